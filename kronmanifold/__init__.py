@@ -1,0 +1,38 @@
+"""Bayesian covariances of multiway data, on a pymanopt manifold of Kronecker products."""
+
+from ._distributions.inverse_wishart import InverseWishart
+from ._distributions.tensor_normal import TensorNormal
+from ._fitting.compare import compare
+from ._fitting.derivatives import check_derivatives
+from ._fitting.fit import fit
+from ._fitting.gibbs import gibbs
+from ._fitting.mle import mle
+from ._geometry.kronecker_spd import KroneckerSPD
+from ._linalg.kronecker import KroneckerMatrix
+from ._optimizers.flip_flop import FlipFlop
+from ._optimizers.geodesic_descent import GeodesicDescent
+from ._variational.posterior import Posterior, load
+from ._variational.problem import VariationalProblem
+from ._warnings import ConvergenceWarning, FewObservationsWarning, RankWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "FewObservationsWarning",
+    "FlipFlop",
+    "GeodesicDescent",
+    "InverseWishart",
+    "KroneckerMatrix",
+    "KroneckerSPD",
+    "Posterior",
+    "RankWarning",
+    "TensorNormal",
+    "VariationalProblem",
+    "check_derivatives",
+    "compare",
+    "fit",
+    "gibbs",
+    "load",
+    "mle",
+]

@@ -1,0 +1,104 @@
+"""Checks of arguments, with errors that name the cause and the remedy."""
+
+import importlib
+import math
+import numbers
+from collections.abc import Collection
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ._types import Array, Dims
+
+MAX_DENSE_BYTES = 2 * 10**9
+
+
+def check_real_dtype(dtype: np.dtype[Any], name: str) -> None:
+    if dtype.kind == "c":
+        raise TypeError(
+            f"{name} is complex. Only real numbers are supported: give the real and "
+            "imaginary parts as two levels of one more mode."
+        )
+    if dtype.kind not in "fiub":
+        raise TypeError(f"{name} must be numeric, not of dtype {dtype}. Convert it to float.")
+
+
+def numeric_array(value: Any, name: str) -> Array:
+    """`value` in its own real dtype, with NaN for masked entries. A view where possible."""
+    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
+        value = np.ma.stack(value)
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged: its parts must all have one shape.") from error
+    check_real_dtype(array.dtype, name)
+    if isinstance(array, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(array), np.nan, array.data)
+    return array if isinstance(array, np.memmap) else np.asarray(array)
+
+
+def finite_array(value: Any, name: str) -> Array:
+    array = np.asarray(numeric_array(value, name), dtype=float)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has NaN or infinite entries; all must be finite.")
+    return array
+
+
+def symmetric_matrix(value: Any, name: str) -> Array:
+    """A copy of `value`, made exactly symmetric if it is so up to rounding."""
+    matrix = finite_array(value, name)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}.")
+    spread = np.sqrt(np.abs(matrix.diagonal()))
+    if (np.abs(matrix - matrix.T) > 1e-6 * spread * spread[:, None]).any():
+        raise ValueError(f"{name} is not symmetric.")
+    return (matrix + matrix.T) / 2
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}.")
+    return float(value)
+
+
+def mode_sizes(dims: Any) -> Dims:
+    if not np.iterable(dims) or len(dims := tuple(dims)) < 2:
+        raise ValueError(f"dims must list the sizes of two or more modes, not {dims!r}.")
+    return tuple(whole_number(size, "each size in dims") for size in dims)
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_dense_size(order: int, alternative: str, count: int = 1) -> None:
+    """Refuse `count` dense matrices of this order before they are allocated."""
+    needed = 8 * count * order**2
+    if needed > MAX_DENSE_BYTES:
+        shape = (order, order) if count == 1 else (count, order, order)
+        raise ValueError(
+            f"A dense result of shape {shape} needs {needed / 1e9:,.1f} GB, past the limit "
+            f"of {MAX_DENSE_BYTES / 1e9:.0f} GB. Instead, {alternative}."
+        )
+
+
+def optional_module(name: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {name.partition('.')[0]}, from the '{extra}' extra. Install it with: "
+            f'pip install "kronmanifold[{extra}]"'
+        ) from error

@@ -1,0 +1,102 @@
+"""The checks that turn what a user passes as data into blocks, labels and moments."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_real_dtype, numeric_array
+from .._distributions.tensor_normal import cell_means
+from .._linalg.conditional import check_missing_count
+from .._scatter.blocks import ArrayBlocks, Blocks
+from .._scatter.dask import DaskBlocks, is_dask_array
+from .._types import Array
+from .labels import Labels, is_data_array
+from .moments import Moments, cell_moments
+
+
+def as_blocks(data: Any, sample: str | None) -> tuple[Blocks, Labels]:
+    labels = None
+    if type(data).__name__ in ("DataFrame", "Dataset") or isinstance(data, str):
+        raise TypeError(
+            f"data is a {type(data).__name__}, not an array. `km.read` makes one of a file or a "
+            "table; of an xarray Dataset, pass one variable."
+        )
+    if is_data_array(data) and data.ndim:
+        data, labels = Labels.split(data, sample)
+    elif sample is not None:
+        raise ValueError(
+            "sample= names a dimension of an xarray.DataArray. In a plain array the observations "
+            "come first: use np.moveaxis."
+        )
+    if is_dask_array(data):
+        check_real_dtype(data.dtype, "data")
+    else:
+        data = numeric_array(data, "data")
+    if 0 in data.shape:
+        raise ValueError(f"data is empty: its shape is {data.shape}.")
+    if data.ndim < 3:
+        raise ValueError(
+            f"data has shape {data.shape}, and needs (observations, d_0, d_1, …), with two or more "
+            "modes. For one matrix observation pass Y[None]; for flattened observations pass "
+            "Y.reshape(n, d_0, d_1, …)."
+        )
+    blocks = DaskBlocks(data) if is_dask_array(data) else ArrayBlocks(data)
+    return blocks, labels or Labels(blocks.dims)
+
+
+def known_mean(center: Any, labels: Labels) -> Array | None:
+    """The mean that `center` states, or None if it is to be estimated."""
+    if isinstance(center, bool | np.bool_):
+        return None if center else np.zeros(labels.dims)
+    if is_data_array(center) and center.ndim and labels.names:
+        everywhere = labels.arrays(np.zeros(labels.dims))
+        absent = [dim for dim in everywhere.dims if dim not in center.dims]
+        spread = center.expand_dims(
+            {dim: everywhere.coords.get(dim, everywhere.sizes[dim]) for dim in absent}
+        )
+        aligned = labels.align(spread, "center")
+        center = aligned.values[0] if aligned.single else aligned.values
+    return cell_means(center, labels.dims, "center")
+
+
+def checked_moments(blocks: Blocks, labels: Labels, mean: Array | None) -> Moments:
+    """The moments around the known mean, if there is one, of data that can be fitted."""
+    moments = cell_moments(blocks)
+    if moments.infinite_cell >= 0:
+        cell = tuple(map(int, np.unravel_index(moments.infinite_cell, blocks.dims)))
+        observation = np.isinf(np.asarray(blocks.array[:, *cell])).argmax()
+        raise ValueError(
+            f"data is infinite in observation {observation}, {labels.describe_cell(cell)}. "
+            "Correct it, or set it to NaN to mark it missing."
+        )
+    if not moments.observations:
+        raise ValueError("Every cell of data is missing (NaN or masked).")
+    if mean is None and moments.observations == 1:
+        raise ValueError(
+            "One observation leaves nothing once its mean is removed. Pass center=False, or a "
+            "known mean as center."
+        )
+    check_missing_count(moments.most_missing)
+    with np.errstate(all="ignore"):
+        if mean is not None:
+            squares = moments.squares + moments.counts * (moments.mean - mean) ** 2
+            moments = moments._replace(mean=mean, squares=squares)
+        if not math.isfinite(moments.squares.sum() * 1e20):
+            raise ValueError("data is too large to square in float64. Rescale it.")
+    if np.ndim(moments.counts):
+        _check_levels_observed(moments.counts, labels, least=1 + (mean is None))
+    return moments
+
+
+def _check_levels_observed(counts: Array, labels: Labels, least: int) -> None:
+    faults = ["never observed", "observed at most once in each cell, which shows no variance"]
+    for needed, fault in enumerate(faults[:least], 1):
+        for mode, size in enumerate(counts.shape):
+            most = np.moveaxis(counts, mode, 0).reshape(size, -1).max(axis=1)
+            if len(rare := np.flatnonzero(most < needed)):
+                raise ValueError(
+                    f"In {labels.describe(mode)}, {labels.describe_levels(mode, rare)} "
+                    f"{'is' if len(rare) == 1 else 'are'} {fault}. Drop "
+                    f"{'it' if len(rare) == 1 else 'them'} from the data."
+                )

@@ -1,0 +1,81 @@
+"""The first pass over the data: each cell's count, mean and sum of squares."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._scatter.blocks import CACHE_CELLS, Blocks
+from .._types import Array
+
+
+class Moments(NamedTuple):
+    observations: int  # those with at least one cell observed
+    counts: Any  # for each cell; a plain number while no cell is missing
+    mean: Array
+    squares: Array  # around the mean
+    most_missing: int = 0  # in one observation
+    infinite_cell: int = -1  # flat index of one that holds an infinity
+
+
+def _of_complete(rows: Array) -> Moments:
+    count, cells = rows.shape
+    mean, squares, ones = np.empty(cells), np.empty(cells), np.ones(count)
+    width = max(256, 2 * CACHE_CELLS // count)
+    for start in range(0, cells, width):
+        panel = slice(start, start + width)
+        # Deviations from an observed value cannot cancel badly, and are exactly 0 in a flat cell.
+        deviations = np.subtract(rows[:, panel], rows[0, panel], dtype=float)
+        sums = ones @ deviations
+        mean[panel] = rows[0, panel] + sums / count
+        squares[panel] = np.einsum("ij,ij->j", deviations, deviations) - sums**2 / count
+    return Moments(count, count, mean, squares)
+
+
+def _of_incomplete(rows: Array) -> Moments:
+    seen = ~np.isnan(rows)
+    counts, per_row = seen.sum(axis=0), seen.sum(axis=1)
+    first = np.where(counts, rows[seen.argmax(axis=0), np.arange(rows.shape[1])], 0).astype(float)
+    deviations = rows - first
+    deviations[~seen] = 0
+    sums = deviations.sum(axis=0)
+    shift = sums / np.maximum(counts, 1)
+    squares = np.einsum("ij,ij->j", deviations, deviations) - sums * shift
+    most_missing = int((rows.shape[1] - per_row[per_row > 0]).max(initial=0))
+    infinite = int(max(np.flatnonzero(np.isinf(rows).any(axis=0))[:1], default=-1))
+    return Moments(int((per_row > 0).sum()), counts, first + shift, squares, most_missing, infinite)
+
+
+def _of_block(block: Array) -> Moments:
+    rows = block.reshape(len(block), -1)
+    with np.errstate(all="ignore"):
+        moments = _of_complete(rows)
+        return moments if math.isfinite(moments.mean.sum()) else _of_incomplete(rows)
+
+
+def _merge(first: Moments, second: Moments) -> Moments:
+    counts = first.counts + second.counts
+    share = second.counts / np.maximum(counts, 1)
+    with np.errstate(all="ignore"):
+        gap = second.mean - first.mean
+        return Moments(
+            first.observations + second.observations,
+            counts,
+            first.mean + gap * share,
+            first.squares + second.squares + gap * (gap * (first.counts * share)),
+            max(first.most_missing, second.most_missing),
+            max(first.infinite_cell, second.infinite_cell),
+        )
+
+
+def cell_moments(blocks: Blocks) -> Moments:
+    """The moments, with each array in the shape of an observation."""
+    cells = min(max(8 * CACHE_CELLS, 32 * math.prod(blocks.dims)), 2**24)
+    moments: Moments = blocks.total(_of_block, _merge, cells)
+    return moments._replace(
+        counts=np.reshape(moments.counts, blocks.dims)
+        if np.ndim(moments.counts)
+        else moments.counts,
+        mean=moments.mean.reshape(blocks.dims),
+        squares=moments.squares.reshape(blocks.dims),
+    )

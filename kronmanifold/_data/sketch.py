@@ -1,0 +1,86 @@
+"""A one-pass sketch of a scatter matrix, from which priors and starting points are made."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg.modes import contract_others
+from .._linalg.roots import Cholesky, Diagonal, Frame, cholesky
+from .._scatter.base import Scatter
+from .._types import Array, Dims
+
+
+def _level_sums(values: Array, mode: int) -> Array:
+    return contract_others(values, [np.ones(size) for size in values.shape], mode)
+
+
+def diagonal_fit(
+    squares: Array, counts: Array | float, start: Sequence[Array] | None = None
+) -> list[Array]:
+    """The variances of each mode's levels in the best diagonal Kronecker covariance.
+
+    Args:
+        squares: Each cell's sum of squares.
+        counts: The degrees of freedom of each sum, or of all.
+        start: Variances near the answer.
+    """
+    totals = [
+        _level_sums(counts, mode)
+        if isinstance(counts, np.ndarray)
+        else counts * squares.size / size
+        for mode, size in enumerate(squares.shape)
+    ]
+    precisions = [1 / v for v in start] if start else [np.ones(size) for size in squares.shape]
+    for _ in range(200):
+        before = np.concatenate(precisions)
+        for mode, total in enumerate(totals):
+            precisions[mode] = total / contract_others(squares, precisions, mode)
+        if np.abs(np.concatenate(precisions) / before - 1).max() < 1e-11:
+            break
+    return [1 / precision for precision in precisions]
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The Gram matrices of a scatter matrix in the frame of its diagonal fit.
+
+    Attributes:
+        n: The scatter's degrees of freedom.
+        trace: Its trace.
+        diagonal: The roots of its diagonal fit.
+        grams: Its Gram matrices in that frame.
+    """
+
+    n: float
+    trace: float
+    diagonal: Frame
+    grams: Sequence[Array]
+
+    @classmethod
+    def of(cls, scatter: Scatter, squares: Array, n: float) -> "Sketch":
+        diagonal = [Diagonal.of(variances) for variances in diagonal_fit(squares, n)]
+        return cls(n, float(squares.sum()), diagonal, scatter.grams(diagonal))
+
+    @cached_property
+    def dims(self) -> Dims:
+        return tuple(len(gram) for gram in self.grams)
+
+    def fibres(self, mode: int) -> float:
+        return self.n * float(np.prod(self.dims)) / self.dims[mode]
+
+    def shrunk(self, ridges: Sequence[float]) -> Frame:
+        """Each mode's pooled covariance, mixed with its diagonal at odds of its ridge to 1."""
+        frame = []
+        for mode, (root, gram) in enumerate(zip(self.diagonal, self.grams, strict=True)):
+            mixed = gram / (self.fibres(mode) * (1 + ridges[mode]))
+            mixed.flat[:: len(gram) + 1] += ridges[mode] / (1 + ridges[mode])
+            frame.append(Cholesky(root.root.diagonal()[:, None] * cholesky(mixed)))
+        return frame
+
+    @cached_property
+    def centre(self) -> Frame:
+        """The centre of the default priors. It is definite however few the fibres are."""
+        ridges = [(size / self.fibres(mode)) ** 2 for mode, size in enumerate(self.dims)]
+        return self.shrunk([max(ridge, 1e-14) for ridge in ridges])

@@ -1,0 +1,1 @@
+"""Probability laws of arrays, covariances and correlations."""

@@ -1,0 +1,172 @@
+"""The inverse-Wishart law, with a Kronecker or a dense scale."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._checks import (
+    check_dense_size,
+    finite_array,
+    positive_number,
+    symmetric_matrix,
+    whole_number,
+)
+from .._linalg.covariance import Covariance
+from .._linalg.kronecker import KroneckerMatrix
+from .._linalg.modes import mode_product
+from .._linalg.roots import Cholesky, Root, semidefinite_root
+from .._linalg.threads import map_stripes
+from .._types import Array, Seed
+from .special import log_gamma, polygamma
+
+_ALTERNATIVE = "draw fewer, or draw observations with `Posterior.sample_predictive`"
+_PANEL_CELLS = 2**16
+
+
+def bartlett_factor(
+    df: float, order: int, rng: np.random.Generator, columns: range | None = None
+) -> Array:
+    """Columns of a lower triangular `T` such that `T Tᵀ` is Wishart with identity scale."""
+    columns = range(order) if columns is None else columns
+    factor = np.zeros((order, len(columns)))
+    rng.standard_normal(out=factor[columns.start :])
+    corner = factor[columns.start : columns.stop]
+    corner *= np.tri(len(columns), k=-1)
+    np.fill_diagonal(corner, np.sqrt(rng.chisquare(df - np.arange(columns.start, columns.stop))))
+    return factor
+
+
+def draw_root(df: float, scale_root: Array, rng: np.random.Generator) -> Cholesky:
+    """One inverse-Wishart draw, from the Cholesky root of its scale, as its own Cholesky root."""
+    # Reversing both axes gives an upper factor, whose inverse transpose is lower.
+    upper = bartlett_factor(df, len(scale_root), rng)[::-1, ::-1]
+    return Cholesky(scale_root.dot(lapack.dtrtri(upper)[0].T))
+
+
+def draw_dense(df: float, scale: Covariance, count: int, rng: np.random.Generator) -> Array:
+    """Dense inverse-Wishart draws. Those of a singular scale lie in its subspace."""
+    order, rank = scale.shape[0], math.prod(scale._ranks)
+    check_dense_size(order, _ALTERNATIVE, count)
+    draws = np.empty((count, order, order))
+    for draw in draws:
+        white = lapack.dtrtri(bartlett_factor(df, rank, rng).T)[0].T
+        half = scale._colour(white.reshape(rank, *scale._ranks)).reshape(rank, order)
+        np.matmul(half.T, half, out=draw)
+    return draws
+
+
+class InverseWishart:
+    """The inverse-Wishart law of a p×p matrix, parametrised as SciPy's `invwishart`.
+
+    It is also how a prior is stated.
+
+    Args:
+        df: The degrees of freedom, above p − 1.
+        scale: A positive-definite `KroneckerMatrix` or array.
+
+    Example:
+        >>> law = km.InverseWishart(9, km.KroneckerMatrix([np.eye(2), np.eye(3)]))
+        >>> law.rvs(4, rng=0).shape
+        (4, 6, 6)
+        >>> round(law.mean().trace(), 6)
+        3.0
+    """
+
+    def __init__(self, df: float, scale: Any) -> None:
+        if isinstance(scale, KroneckerMatrix):
+            self._scale = scale
+        else:
+            scale = symmetric_matrix(scale, "scale")
+            self._scale = KroneckerMatrix._from_roots([semidefinite_root(scale, "scale")])
+        if self._scale._ranks != self._scale.dims:
+            raise ValueError("scale is singular; it must be positive definite.")
+        self.scale = scale
+        self.df = positive_number(df, "df")
+        self._order = self._scale.shape[0]
+        if self.df <= self._order - 1:
+            raise ValueError(
+                f"df must be above {self._order - 1} for a scale of order {self._order}, not {df}."
+            )
+
+    def mean(self) -> Any:
+        """`scale / (df − p − 1)`, of the scale's type."""
+        if self.df <= self._order + 1:
+            raise ValueError(f"The mean exists only for df above {self._order + 1}, not {self.df}.")
+        return self.scale / (self.df - self._order - 1)
+
+    def entropy(self) -> float:
+        """The differential entropy, in nats."""
+        df, order = self.df, self._order
+        return (
+            log_gamma(df, order)
+            + df * order / 2
+            + (order + 1) / 2 * (self._scale.logdet() - order * math.log(2))
+            - (df + order + 1) / 2 * polygamma(0, df, order)
+        )
+
+    def logpdf(self, matrix: Any) -> Any:
+        """The log density of a `KroneckerMatrix`, a p×p array, or each of a stack of arrays."""
+        if isinstance(matrix, KroneckerMatrix) and matrix.dims == self._scale.dims:
+            if matrix._ranks != matrix.dims:
+                return -math.inf
+            pairs = zip(matrix._roots, self._scale._roots, strict=True)
+            trace = math.prod(_relative_trace(root, scale.root) for root, scale in pairs)
+            return self._logpdf(matrix.logdet(), trace)
+        matrices = finite_array(matrix, "matrix")
+        if matrices.shape[-2:] != self._scale.shape:
+            raise ValueError(f"matrix has shape {matrices.shape}, not {self._scale.shape}.")
+        if matrices.ndim > 2:
+            return np.array([self.logpdf(one) for one in matrices])
+        try:
+            root = Cholesky.of(symmetric_matrix(matrices, "matrix"))
+        except np.linalg.LinAlgError:
+            return -math.inf
+        return self._logpdf(root.logdet, float((self._scale @ root.precision).trace()))
+
+    def _logpdf(self, logdet: float, trace: float) -> float:
+        df, order = self.df, self._order
+        constant = df / 2 * (self._scale.logdet() - order * math.log(2)) - log_gamma(df, order)
+        return constant - (df + order + 1) / 2 * logdet - trace / 2
+
+    def rvs(self, size: int | None = None, rng: Seed = None) -> Array:
+        """`size` dense draws stacked on a first axis, or a single one. Refused past 2 GB."""
+        count = 1 if size is None else whole_number(size, "size", 0)
+        draws = draw_dense(self.df, self._scale, count, np.random.default_rng(rng))
+        return draws[0] if size is None else draws
+
+    def rvs_precision_factor(self, size: int | None = None, rng: Seed = None) -> Array:
+        """Draws of `G` such that `G Gᵀ` is the inverse of a draw, shaped as those of `rvs`.
+
+        This is Algorithm 1 of Simonis and Wells: a Bartlett factor times one small matrix along
+        each mode, in `p² Σd` operations where `rvs` takes `p³`.
+        """
+        count = 1 if size is None else whole_number(size, "size", 0)
+        order, generator = self._order, np.random.default_rng(rng)
+        check_dense_size(order, _ALTERNATIVE, count)
+        width = max(16, _PANEL_CELLS // order)
+        panels = [range(start, min(start + width, order)) for start in range(0, order, width)]
+        draws = np.empty((count, order, order))
+
+        def fill(share: Sequence[tuple[Array, range, np.random.Generator]]) -> None:
+            for draw, columns, stream in share:
+                panel = bartlett_factor(self.df, order, stream, columns)
+                panel = panel.reshape(*self._scale.dims, -1)
+                for axis, root in enumerate(self._scale._roots):
+                    panel = mode_product(panel, root.whitener.T, axis)
+                draw[:, columns.start : columns.stop] = panel.reshape(order, -1)
+
+        for draw in draws:
+            # A stream for each panel keeps the draws the same for any number of threads.
+            streams = generator.spawn(len(panels)) if len(panels) > 1 else [generator]
+            map_stripes(fill, [(draw, *pair) for pair in zip(panels, streams, strict=True)])
+        return draws[0] if size is None else draws
+
+    def __repr__(self) -> str:
+        return f"InverseWishart(df={self.df:g}, scale of dims {self._scale.dims})"
+
+
+def _relative_trace(root: Root, scale_root: Array) -> float:
+    return float(np.square(root.whitener @ scale_root).sum())

@@ -1,0 +1,1 @@
+"""The calls that put a problem and an optimizer together."""

@@ -1,0 +1,106 @@
+"""Take a dataset to the optimum of a bound, with or without missing cells."""
+
+from typing import Any, NamedTuple
+
+from .._checks import positive_number, whole_number
+from .._data.dataset import CompleteData, IncompleteData
+from .._optimizers.flip_flop import FLIP_FLOP_TOLERANCE, SINGULAR, FlipFlop
+from .._optimizers.watching import check_optimizer, make_optimizer, run_watched
+from .._types import Array, Point
+from .._variational.problem import VariationalProblem
+from .._variational.report import DEFAULT_TOLERANCE, Report, Step
+from .em import MakeBound, em_rounds
+from .progress import Tick, progress_bar
+
+
+class Settings(NamedTuple):
+    optimizer: Any
+    tol: float
+    max_iterations: int
+    progress: bool | None
+
+    @classmethod
+    def checked(
+        cls, optimizer: Any, tol: float | None, max_iterations: int, progress: bool | None
+    ) -> "Settings":
+        check_optimizer(optimizer)
+        if isinstance(optimizer, FlipFlop):
+            default = optimizer.tol
+        else:
+            default = FLIP_FLOP_TOLERANCE if optimizer == "flip-flop" else DEFAULT_TOLERANCE
+        tol = default if tol is None else positive_number(tol, "tol")
+        return cls(optimizer, tol, whole_number(max_iterations, "max_iterations"), progress)
+
+
+class Solution(NamedTuple):
+    problem: VariationalProblem
+    point: Point
+    report: Report
+    reason: str  # why the iteration stopped
+
+    @property
+    def is_singular(self) -> bool:
+        return SINGULAR in self.reason
+
+    def warn_unless_converged(self) -> None:
+        if self.is_singular:
+            remedy = "The data are too few, or hold an exact relation: drop redundant levels."
+        elif "max iter" in self.reason:
+            remedy = "Raise max_iterations."
+        else:
+            remedy = "Raise tol, or use optimizer='flip-flop' if this was another."
+        self.report.warn_unless_converged(
+            f"{self.reason.replace('Terminated -', 'It stopped:')} {remedy}"
+        )
+
+
+def solve(
+    data: CompleteData | IncompleteData, make_bound: MakeBound, settings: Settings
+) -> Solution:
+    with progress_bar(settings.progress, "fit") as tick:
+        if isinstance(data, IncompleteData):
+            return _by_em(data, make_bound, settings, tick)
+        problem = VariationalProblem._of(data.layout, make_bound(data.scatter, data.sketch))
+        return _by_optimizer(problem, settings, tick, has_elbo=True)
+
+
+def _by_optimizer(
+    problem: VariationalProblem, settings: Settings, tick: Tick, has_elbo: bool
+) -> Solution:
+    objective = problem._objective
+    history: list[Step] = []
+
+    def measure(point: Point) -> tuple[float | None, float]:
+        state = objective.state(point)
+        return objective.bound.elbo(state.cost) if has_elbo else None, state.residual
+
+    def record(point: list[Array]) -> None:
+        history.append(Step(len(history), *measure(point)))
+        tick(f"residual {history[-1].residual:.1e}")
+
+    optimizer = make_optimizer(
+        settings.optimizer, settings.tol, settings.max_iterations, objective.bound.cells
+    )
+    result = run_watched(optimizer, problem, None, record)
+    report = Report(*measure(result.point), settings.tol, result.iterations, history)
+    return Solution(problem, result.point, report, result.stopping_criterion)
+
+
+def _by_em(data: IncompleteData, make_bound: MakeBound, settings: Settings, tick: Tick) -> Solution:
+    history: list[Step] = []
+    reason = f"Terminated - {SINGULAR}."
+    for count, this in enumerate(em_rounds(data, make_bound)):
+        history.append(Step(count, None, this.residual))
+        tick(f"EM residual {this.residual:.1e}")
+        last = this
+        if this.residual <= settings.tol or count >= settings.max_iterations:
+            reason = "Terminated - max iterations reached."
+            break
+    problem = VariationalProblem._of(last.layout(data), last.bound)
+    point, residual = problem._objective.adopt(last.evaluation), last.residual
+    if settings.optimizer != "flip-flop" and residual <= settings.tol:
+        _, solved, report, reason = _by_optimizer(problem, settings, tick, has_elbo=False)
+        point, residual = list(solved), max(residual, report.residual)
+    return Solution(
+        problem, point, Report(None, residual, settings.tol, len(history) - 1, history), reason
+    )

@@ -1,0 +1,1 @@
+"""The manifold and its metrics, one file for each."""

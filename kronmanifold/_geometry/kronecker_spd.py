@@ -1,0 +1,69 @@
+"""The manifold of Kronecker products of positive-definite matrices."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_choice, mode_sizes, symmetric_matrix
+from .._linalg.kronecker import KroneckerMatrix
+from .._linalg.roots import Cholesky, Frame, Root, unit_determinants
+from .._types import Array
+from . import log_cholesky, product, pullback
+from .partwise import PartwiseManifold
+
+METRICS = {"pullback": pullback.parts, "product": product.parts, "log-cholesky": log_cholesky.parts}
+
+
+class KroneckerSPD(PartwiseManifold):
+    """The manifold of Kronecker products of symmetric positive-definite matrices.
+
+    A point is a list of one matrix for each mode, and so is a tangent vector; those that the
+    methods return also support arithmetic. Every method of pymanopt's `Manifold` is exact:
+    `retraction` is `exp` on any ordinary step, and `transport` is parallel transport.
+    `egrad2rgrad` is short for `euclidean_to_riemannian_gradient`. Random points and vectors obey
+    `np.random.seed`. A point of the wrong shape or off the manifold raises `ValueError`.
+
+    Args:
+        dims: The size of each of two or more modes.
+        metric: `"pullback"` is the affine-invariant metric of the p×p product; every factor but
+            the first has determinant 1. `"product"` is the affine-invariant metric of each
+            factor, and `"log-cholesky"` is flat; both leave the factors' scales free.
+
+    Example:
+        >>> manifold = km.KroneckerSPD((2, 3))
+        >>> manifold.dim
+        8
+        >>> point = manifold.normalize([np.eye(2), 4 * np.eye(3)])
+        >>> point[0]
+        array([[4., 0.],
+               [0., 4.]])
+    """
+
+    def __init__(self, dims: Iterable[int], *, metric: str = "pullback") -> None:
+        check_choice(metric, "metric", METRICS)
+        self.dims = mode_sizes(dims)
+        self.metric = metric
+        name = f"Kronecker SPD manifold of dims {self.dims} with the {metric} metric"
+        super().__init__(name, METRICS[metric](self.dims))
+        self._has_free_scales = not isinstance(self._parts[-1], pullback.UnitDeterminant)
+
+    def normalize(self, factors: Iterable[Any] | KroneckerMatrix) -> list[Array]:
+        """The point with the same Kronecker product, and all of its scale in the first factor.
+
+        Args:
+            factors: One positive-definite matrix for each mode, or a `KroneckerMatrix`.
+        """
+        if isinstance(factors, KroneckerMatrix):
+            factors = factors.factors
+        return [root.matrix for root in unit_determinants(definite_frame(self._shaped(factors)))]
+
+
+def definite_frame(factors: Iterable[Any]) -> Frame:
+    frame: list[Root] = []
+    for mode, factor in enumerate(factors):
+        try:
+            frame.append(Cholesky.of(symmetric_matrix(factor, f"Factor {mode}")))
+        except np.linalg.LinAlgError:
+            raise ValueError(f"Factor {mode} is not positive definite.") from None
+    return frame

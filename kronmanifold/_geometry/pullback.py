@@ -1,0 +1,51 @@
+"""The orthogonalised pullback metric.
+
+Every factor but the first has determinant 1, and factor k has the weight p / d_k. The map from
+the factors to their Kronecker product is then an isometry into the affine-invariant p×p matrices.
+"""
+
+import math
+
+import numpy as np
+
+from .._linalg.roots import EPS, Cholesky, symmetrize
+from .._types import Array, Dims
+from .affine_invariant import AffineInvariant
+from .part import Part
+
+
+class UnitDeterminant(AffineInvariant):
+    """The matrices of determinant 1. Geodesics that start along them stay among them."""
+
+    def __init__(self, size: int, weight: float) -> None:
+        super().__init__(size, weight)
+        self.dimension -= 1
+
+    def _checked_root(self, point: Array) -> Cholesky:
+        root = super()._checked_root(point)
+        excess = abs(root.logdet) / self.size - 1e-7
+        if excess > 0 and excess > 16 * EPS * root.inflation:
+            raise ValueError(
+                f"its log-determinant is {root.logdet:.3g}, and the pullback metric needs "
+                "determinant 1 for every factor but the first."
+            )
+        return root
+
+    def _rescaled(self, matrix: Array) -> Array:
+        return matrix * math.exp(-Cholesky.of(matrix).logdet / self.size)
+
+    def random_point(self, centre: Array | None) -> Array:
+        return self._rescaled(super().random_point(centre))
+
+    def project(self, point: Array, vector: Array) -> Array:
+        along = np.vdot(self.root(point).precision, vector) / self.size
+        return symmetrize(vector) - along * point
+
+    def exp(self, point: Array, vector: Array) -> Array:
+        return self._rescaled(super().exp(point, vector))
+
+
+def parts(dims: Dims) -> list[Part]:
+    cells = math.prod(dims)
+    rest = (UnitDeterminant(size, cells / size) for size in dims[1:])
+    return [AffineInvariant(dims[0], cells / dims[0]), *rest]

@@ -1,0 +1,1 @@
+"""Linear algebra on factors and multiway arrays. No statistics."""

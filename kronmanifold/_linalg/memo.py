@@ -1,0 +1,31 @@
+"""A small cache of results by the value of arrays."""
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from .._types import Array
+
+Value = TypeVar("Value")
+
+
+class Memo(Generic[Value]):
+    """The last few results, keyed by content, so that a change in place is a new key."""
+
+    def __init__(self, size: int = 4) -> None:
+        self._size = size
+        self._entries: list[tuple[object, Value]] = []
+
+    def clear(self) -> None:
+        self._entries = []
+
+    def get(self, compute: Callable[[], Value], *arrays: Array) -> Value:
+        key = [(array.shape, array.dtype, array.tobytes()) for array in arrays]
+        entries = self._entries
+        for index, (known, value) in enumerate(entries):
+            if known == key:
+                if index:
+                    self._entries = [entries[index], *entries[:index], *entries[index + 1 :]]
+                return value
+        value = compute()
+        self._entries = [(key, value), *entries[: self._size - 1]]
+        return value

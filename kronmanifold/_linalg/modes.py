@@ -1,0 +1,79 @@
+"""Products along the axes of an array.
+
+Arrays are vectorised in NumPy's C order, so applying `M_k` along each axis k applies
+`M_0 ⊗ … ⊗ M_{D-1}` to `array.ravel()`. Nothing here makes a transposed copy.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._types import Array
+
+
+def mode_product(array: Array, matrix: Array, axis: int, out: Array | None = None) -> Array:
+    """Multiply every fibre along `axis` by `matrix`, into the flat buffer `out` if given."""
+    shape = array.shape
+    before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+    rows, columns = matrix.shape
+    target: Array | None
+    if after == 1:
+        target = None if out is None else out.reshape(before, rows)
+        product = np.matmul(array.reshape(before, columns), matrix.T, out=target)
+    else:
+        target = None if out is None else out.reshape(before, rows, after)
+        product = np.matmul(matrix, array.reshape(before, columns, after), out=target)
+    return product.reshape(*shape[:axis], rows, *shape[axis + 1 :])
+
+
+def mode_products(arrays: Array, matrices: Sequence[Array]) -> Array:
+    """Apply one matrix along each of the trailing axes."""
+    for axis, matrix in enumerate(matrices, arrays.ndim - len(matrices)):
+        arrays = mode_product(arrays, matrix, axis)
+    return arrays
+
+
+def mode_gram(array: Array, axis: int, other: Array | None = None) -> Array:
+    """The sum of the outer products of the fibres along `axis`, with those of `other`."""
+    size, after = array.shape[axis], math.prod(array.shape[axis + 1 :])
+    shape = (-1, size) if after == 1 else (-1, size, after)
+    left = array.reshape(shape)
+    right = left if other is None else other.reshape(shape)
+    if after == 1:
+        return left.T @ right
+    if len(left) == 1:
+        return left[0] @ right[0].T
+    if after * 4 < size:  # One product for each slab would outgrow the array.
+        return np.tensordot(left, right, ([0, 2], [0, 2]))
+    return (left @ right.transpose(0, 2, 1)).sum(axis=0)
+
+
+def contract_others(array: Array, vectors: Sequence[Array], axis: int) -> Array:
+    """Sum every axis but one against its vector."""
+    for vector in vectors[:axis]:
+        array = vector.dot(array.reshape(len(vector), -1))
+    for vector in vectors[:axis:-1]:
+        array = array.reshape(-1, len(vector)).dot(vector)
+    return array.ravel()
+
+
+def outer(vectors: Sequence[Array]) -> Array:
+    product = vectors[0]
+    for vector in vectors[1:]:
+        product = product[..., None] * vector
+    return product
+
+
+def kronecker_entries(
+    matrices: Sequence[Array], rows: Sequence[Array], columns: Sequence[Array]
+) -> Array:
+    """Blocks of a Kronecker product, from each mode's levels of their rows and columns."""
+    blocks = (
+        matrix[row[..., :, None], column[..., None, :]]
+        for matrix, row, column in zip(matrices, rows, columns, strict=True)
+    )
+    entries = next(blocks)
+    for block in blocks:
+        entries *= block
+    return entries

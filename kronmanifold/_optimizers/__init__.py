@@ -1,0 +1,1 @@
+"""Optimizers, and the recording of any optimizer."""

@@ -1,0 +1,78 @@
+"""Algorithm 2 of Simonis and Wells: gradient ascent on the ELBO along geodesics, in fixed steps."""
+
+from typing import Any
+
+from .._checks import positive_number
+from .._types import Array, Point
+from .._variational.free_df import FreeDfObjective
+from .._variational.objective import Objective
+from .base import Iterates, VariationalOptimizer
+
+
+class GeodesicDescent(VariationalOptimizer):
+    """The paper's Algorithm 2, and its mean-field form, for a `VariationalProblem`.
+
+    With `df="free"`, each iteration takes a gradient step in `z` and then moves all the factors at
+    once along their geodesics. With `df="optimal"` there is only the second half. There is no line
+    search. A step that diverges ends the run at the last finite point, with that reason.
+
+    Args:
+        step_size: The multiplier of the Riemannian gradient of the ELBO itself, as in the paper,
+            not of the problem's scaled cost. By default, one that is stable near the optimum
+            under the affine-invariant metrics.
+        df_step_size: The multiplier of the gradient in `z`. By default `step_size`, if that is
+            given, and otherwise a stable one.
+        **options: `max_iterations`, `max_time`, `min_gradient_norm`, `verbosity` (0 by default)
+            and `log_verbosity`, as for any pymanopt optimizer.
+
+    Example:
+        >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
+        >>> problem = km.VariationalProblem(Y, df="free")
+        >>> result = km.GeodesicDescent(step_size=1e-2, df_step_size=2e-3).run(problem)
+        >>> round(problem.posterior(result.point).df, 2)  # 39 + the prior's 13.01
+        52.01
+    """
+
+    def __init__(
+        self, step_size: float | None = None, df_step_size: float | None = None, **options: Any
+    ) -> None:
+        super().__init__(**options)
+        self.step_size = None if step_size is None else positive_number(step_size, "step_size")
+        self.df_step_size = (
+            self.step_size
+            if df_step_size is None
+            else positive_number(df_step_size, "df_step_size")
+        )
+
+    def _stages(self, objective: Objective) -> list[list[float]]:
+        """For each half of an iteration, the step of each entry of the point."""
+        weights, parts = objective.bound.weights, objective.manifold._parts
+        curvature = sum(w / part.weight for w, part in zip(weights, parts, strict=False)) / 2
+        factors = [self.step_size or 1 / curvature] * len(weights)
+        if not isinstance(objective, FreeDfObjective):
+            return [factors]
+        df_step = self.df_step_size or 1 / (len(objective.bound.dfs) * objective.z_curvature())
+        return [[0.0] * len(weights) + [df_step], [*factors, 0.0]]
+
+    def _iterates(self, objective: Objective, start: Point | None) -> Iterates:
+        manifold, stages = objective.manifold, self._stages(objective)
+        point = list(objective.starting_point(objective.bound.start) if start is None else start)
+
+        def gradient_at(point: list[Array]) -> list[Array]:
+            return manifold.euclidean_to_riemannian_gradient(point, objective.gradient(point))
+
+        while True:
+            yield point
+            gradient = gradient_at(point)
+            if manifold.norm(point, gradient) < self._min_gradient_norm:
+                return "Terminated - min grad norm reached."
+            for stage, steps in enumerate(stages):
+                slopes = gradient_at(point) if stage else gradient
+                ascent = [
+                    -step * objective.bound.scale / 2 * g
+                    for step, g in zip(steps, slopes, strict=True)
+                ]
+                moved = manifold._safe_exp(point, ascent)
+                if moved is None or not objective.cost(moved) < 1e100:
+                    return "Terminated - the iteration diverged; take a smaller step."
+                point = moved

@@ -1,0 +1,1 @@
+"""Sources of the contractions through which every bound reads its data."""

@@ -1,0 +1,57 @@
+"""Observations in a Dask array, read where they lie by the user's scheduler."""
+
+import sys
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from .._checks import numeric_array
+from .._types import Array
+from .blocks import Blocks, Combine, OnBlock, serial_total
+
+_FAN_IN = 8
+
+
+def is_dask_array(value: Any) -> bool:
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(value, module.Array)
+
+
+def _on_chunk(function: OnBlock, combine: Combine, step: int, chunk: Array) -> Any:
+    chunk = numeric_array(chunk, "data")
+    return serial_total(chunk, function, combine, step, range(0, len(chunk), step))
+
+
+def _combine_all(combine: Combine, *results: Any) -> Any:
+    return reduce(combine, results)
+
+
+class DaskBlocks(Blocks):
+    """Each pass is one graph: a task for each chunk, and a tree that sums their results.
+
+    Nothing is kept on the workers between passes, so the loss of one costs only a recomputation.
+    """
+
+    def __init__(self, array: Any) -> None:
+        if np.isnan(array.shape).any():
+            array = array.copy().compute_chunk_sizes()
+        if array.size and max(array.numblocks[1:]) > 1:
+            array = array.rechunk({0: "auto", **dict.fromkeys(range(1, array.ndim), -1)})
+        super().__init__(array)
+
+    def _total(self, function: OnBlock, combine: Combine, step: int) -> Any:
+        from dask.delayed import delayed
+
+        # One node holds the task's arguments, so that the graph carries them once.
+        task = delayed(partial(_on_chunk, function, combine, step), traverse=False, pure=False)
+        chunks = zip(self.array.to_delayed().ravel(), self.array.chunks[0], strict=True)
+        results = [delayed(_call)(task, chunk) for chunk, length in chunks if length]
+        merge = delayed(partial(_combine_all, combine))
+        while len(results) > 1:
+            results = [merge(*results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
+        return results[0].compute()
+
+
+def _call(task: OnBlock, chunk: Array) -> Any:
+    return task(chunk)

@@ -1,0 +1,12 @@
+"""Type names shared by the whole package."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Dims = tuple[int, ...]
+Point = Sequence[Array]
+Seed = int | np.random.Generator | None

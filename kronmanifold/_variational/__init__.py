@@ -1,0 +1,1 @@
+"""Priors, the bound of each family, the problem and the posterior."""

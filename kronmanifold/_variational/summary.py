@@ -1,0 +1,67 @@
+"""A posterior in words."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._data.layout import Layout
+from .._linalg.kronecker import KroneckerMatrix
+from .._linalg.roots import correlation_matrix
+from .laws import Law
+from .report import Report
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Rows of text in aligned columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _short(label: str) -> str:
+    label = "".join(c if c.isprintable() else " " for c in label)
+    return label if len(label) <= 24 else label[:23] + "~"
+
+
+def _mode_rows(layout: Layout, centre: KroneckerMatrix) -> list[list[str]]:
+    rows = [["mode", "size", "rank", "leading eigenvalues", "strongest correlation"]]
+    for mode, factor in enumerate(centre.factors):
+        correlation, texts = correlation_matrix(factor), layout.labels.texts(mode)
+        a, b = divmod(int(np.abs(np.triu(correlation, 1)).argmax()), len(factor))
+        pair = f"{correlation[a, b]:+.2f}  {_short(texts[a])} / {_short(texts[b])}"
+        leading = " ".join(f"{value:.2f}" for value in np.linalg.eigvalsh(correlation)[:-4:-1])
+        name = _short(layout.labels.name(mode)) if layout.labels.names else str(mode)
+        rows.append(
+            [
+                name,
+                str(len(factor)),
+                str(layout.subspace.ranks[mode]),
+                leading,
+                pair if a != b else "-",
+            ]
+        )
+    return rows
+
+
+def summary(law: Law, layout: Layout, report: Report, centre: KroneckerMatrix) -> str:
+    data = f"{layout.count:,.0f} observations of {' x '.join(map(str, layout.labels.dims))}"
+    if layout.cell_counts is not None:
+        data += f", {1 - layout.observed_share:.1%} of cells missing"
+    outcome = "converged" if report.converged else "NOT CONVERGED"
+    steps = f" after {report.iterations} iterations" if report.iterations else ""
+    reason = "the prior is improper" if layout.cell_counts is None else "cells are missing"
+    facts = [
+        ["data", data],
+        ["fit", f"{outcome}{steps} (residual {report.residual:.1e})"],
+        ["df", ", ".join(f"{df:,.2f}".rstrip("0").rstrip(".") for df in law.dfs)],
+        [
+            "ELBO" if law.separability is None else "log evidence",
+            f"none: {reason}" if report.elbo is None else f"{report.elbo:,.2f}",
+        ],
+    ]
+    if law.separability is not None:
+        facts.append(["separability", f"{law.separability:.3f}"])
+    heading = f"Posterior of a multiway covariance, {law.family} family\n{table(facts)}"
+    return "\n\n".join(
+        [heading, table(_mode_rows(layout, centre)), textwrap.fill(law.assumptions, 79)]
+    )
