@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-import kronmanifold as km
-
 PAPER_DIMS = (5, 6, 4, 3)
 FAMILIES = ["joint", "mean-field"]
 ALL_FAMILIES = [*FAMILIES, "exact"]

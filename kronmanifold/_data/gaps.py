@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._linalg.modes import mode_gram
-from .._scatter.blocks import CACHE_CELLS, Blocks
+from .._scatter.blocks import Blocks
 from .._types import Array
 
 
@@ -39,7 +39,7 @@ def census(
     blocks: Blocks, mean: Array, spread: Array, live: list[Array], recentre: bool
 ) -> list[ModeCensus]:
     """One pass over the observations, scaled cell by cell as `(y − mean) / spread`."""
-    totals = blocks.total(partial(_count, mean, spread, live), cells=8 * CACHE_CELLS)
+    totals = blocks.total(partial(_count, mean, spread, live))
     modes = []
     for axis, (pairs, gram, sums, counts) in enumerate(totals):
         offset = sums / np.maximum(counts, 1) * recentre

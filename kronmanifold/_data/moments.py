@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._scatter.blocks import CACHE_CELLS, Blocks
+from .._scatter.blocks import BLOCK_CELLS, Blocks
 from .._types import Array
 
 
@@ -21,7 +21,7 @@ class Moments(NamedTuple):
 def _of_complete(rows: Array) -> Moments:
     count, cells = rows.shape
     mean, squares, ones = np.empty(cells), np.empty(cells), np.ones(count)
-    width = max(256, 2 * CACHE_CELLS // count)
+    width = max(256, BLOCK_CELLS // count)
     for start in range(0, cells, width):
         panel = slice(start, start + width)
         # Deviations from an observed value cannot cancel badly, and are exactly 0 in a flat cell.
@@ -70,7 +70,7 @@ def _merge(first: Moments, second: Moments) -> Moments:
 
 def cell_moments(blocks: Blocks) -> Moments:
     """The moments, with each array in the shape of an observation."""
-    cells = min(max(8 * CACHE_CELLS, 32 * math.prod(blocks.dims)), 2**24)
+    cells = min(max(BLOCK_CELLS, 32 * math.prod(blocks.dims)), 2**24)
     moments: Moments = blocks.total(_of_block, _merge, cells)
     return moments._replace(
         counts=np.reshape(moments.counts, blocks.dims)

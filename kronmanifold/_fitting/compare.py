@@ -38,8 +38,8 @@ class Trace:
         point: Where it stopped.
         iteration: The iterate's number.
         time: Seconds so far, without those spent on recording.
-        evaluations: Passes over the data so far: one for a cost with its gradient, and one for a
-            Hessian product.
+        evaluations: Those so far: one for a cost with its gradient, one for a Hessian product, and
+            one for a flip-flop sweep.
         elbo: The ELBO; NaN under an improper prior.
         gradient_norm: The norm of the Riemannian gradient of the problem's cost.
         residual: The fixed-point residual.
@@ -79,7 +79,7 @@ class Comparison:
                 "metric",
                 "optimizer",
                 "iterations",
-                "passes",
+                "evaluations",
                 "ms",
                 "ELBO",
                 "distance",
@@ -153,11 +153,11 @@ def _record(
     objective = problem._objective
     point = objective.starting_point(start)
     rows: list[list[float]] = []
-    origin, passes = time.perf_counter(), objective.bound.passes
+    origin = time.perf_counter()
 
     def record(point: list[Array]) -> None:
-        nonlocal origin, passes
-        paused, used = time.perf_counter(), objective.bound.passes - passes
+        nonlocal origin
+        paused, used = time.perf_counter(), objective.evaluations
         state = objective.state(point)
         elbo = objective.bound.elbo(state.cost)
         with np.errstate(over="ignore"):

@@ -47,10 +47,9 @@ def _sweep(
         geninvgauss,
     )  # Importing scipy.stats would double the package's start-up.
 
-    roots, scales = list(frame), bound.prior_scales.roots
+    roots = list(frame)
     for mode, df in enumerate(bound.dfs):
-        half = roots[mode].whitener.dot(scales[mode].root)
-        statistic = scatter.gram(roots, mode) + half.dot(half.T)
+        statistic = scatter.grams(roots, [mode])[0] + bound.prior_scales.whitened(roots)[0][mode]
         roots[mode] = draw_root(df, roots[mode].root.dot(cholesky(statistic)), rng)
     # The data pin only the product of the scales, so alone those draws barely move their ratios.
     traces = bound.prior_scales.whitened(roots)[1]
@@ -63,8 +62,9 @@ def _sweep(
 
 
 def _chain(bound: MeanFieldBound, frame: Frame, rng: np.random.Generator) -> Iterator[Frame]:
+    scatter = bound.scatter.for_sweeps()
     while True:
-        frame = _sweep(bound, bound.scatter, frame, rng)
+        frame = _sweep(bound, scatter, frame, rng)
         yield frame
 
 
@@ -84,7 +84,8 @@ def _chain_with_gaps(
                 patterns.covariance
             ).swapaxes(1, 2)
         shift = residuals.mean(axis=0) * layout.mean_is_estimated
-        frame = _sweep(bound, ObservationScatter(ArrayBlocks(residuals), shift), frame, rng)
+        scatter = ObservationScatter(ArrayBlocks(residuals), shift).for_sweeps()
+        frame = _sweep(bound, scatter, frame, rng)
         if layout.mean_is_estimated:
             error = KroneckerMatrix._from_roots(frame)._colour(rng.standard_normal(mean.shape))
             mean = mean + shift + error / math.sqrt(len(values))

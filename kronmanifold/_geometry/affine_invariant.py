@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._linalg.memo import Memo
-from .._linalg.roots import symmetrize
+from .._linalg.roots import Cholesky, eigh, symmetrize
 from .._types import Array
 from .part import FullFactor
 
@@ -12,7 +12,7 @@ class AffineInvariant(FullFactor):
     def __init__(self, size: int, weight: float = 1.0) -> None:
         super().__init__(size)
         self.weight = weight
-        self._geodesics: Memo[tuple[Array, Array, Array]] = Memo(1)
+        self._geodesics: Memo[tuple[Array, Array]] = Memo(2)
 
     def random_vector(self, point: Array) -> Array:
         vector = self.root(point).colour(self._random_symmetric() / np.sqrt(self.weight))
@@ -33,25 +33,34 @@ class AffineInvariant(FullFactor):
         change = (point.dot(hessian) + vector.dot(symmetrize(gradient))).dot(point)
         return self.project(point, change / self.weight)
 
+    def _log_stretches(self, root: Cholesky, values: Array) -> Array:
+        """How far a step with these whitened eigenvalues goes along each of its axes."""
+        return values
+
     def exp(self, point: Array, vector: Array) -> Array:
         root = self.root(point)
-        values, vectors = np.linalg.eigh(root.whiten(vector))
-        half = root.root.dot(vectors * np.exp(values / 2))
-        return half.dot(half.T)
+        values, axes = eigh(root.whiten(vector))
+        stretches = np.exp(self._log_stretches(root, values) / 2)
+        half = root.root.dot(axes * stretches)
+        end = half.dot(half.T)
+        # An optimizer often transports along the step that it has just taken.
+        self._geodesics.get(lambda: (axes, stretches), point, end)
+        return end
 
-    def _geodesic(self, start: Array, end: Array) -> tuple[Array, Array, Array]:
-        """The SVD of one root against the other: its squared values are the eigenvalues."""
-        return self._geodesics.get(
-            lambda: np.linalg.svd(self.root(start).whitener.dot(self.root(end).root)), start, end
-        )
+    def _geodesic(self, start: Array, end: Array) -> tuple[Array, Array]:
+        """The eigenvectors of `end` whitened by `start`, and the roots of its eigenvalues."""
+
+        def decompose() -> tuple[Array, Array]:
+            return np.linalg.svd(self.root(start).whitener.dot(self.root(end).root))[:2]
+
+        return self._geodesics.get(decompose, start, end)
 
     def log(self, start: Array, end: Array) -> Array:
-        left, values, _ = self._geodesic(start, end)
-        white = (left * (2 * np.log(values))).dot(left.T)
+        axes, stretches = self._geodesic(start, end)
+        white = (axes * (2 * np.log(stretches))).dot(axes.T)
         return self.project(start, self.root(start).colour(white))
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
-        left, _, right = self._geodesic(start, end)
-        rotation = left.dot(right)
-        white = rotation.T.dot(self.root(start).whiten(vector)).dot(rotation)
-        return self.root(end).colour(white)
+        (axes, stretches), root = self._geodesic(start, end), self.root(start)
+        carrier = root.root.dot(axes * stretches).dot(axes.T.dot(root.whitener))
+        return symmetrize(carrier.dot(vector).dot(carrier.T))

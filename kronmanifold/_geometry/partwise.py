@@ -52,8 +52,12 @@ class PartwiseManifold(Manifold):
 
     def _each(self, method: str, point: Point, *others: Point) -> list[Any]:
         """Call a method of every part, on its entry of each argument."""
-        entries = zip(self._parts, self._checked(point), *others, strict=True)
-        return [getattr(part, method)(*map(np.asarray, arrays)) for part, *arrays in entries]
+        entries = zip(self._parts, self._shaped(point), *others, strict=True)
+        try:
+            return [getattr(part, method)(*map(np.asarray, arrays)) for part, *arrays in entries]
+        except ValueError:
+            self._checked(point)  # A part that rejects its entry cannot say which one it is.
+            raise
 
     def _safe_exp(self, point: Point, tangent_vector: Point) -> list[Array] | None:
         """The exponential, or None if float64 cannot hold it as a point of the manifold."""
@@ -81,7 +85,7 @@ class PartwiseManifold(Manifold):
         return self.norm(point_a, self.log(point_a, point_b))
 
     def projection(self, point: Point, vector: Point) -> TangentVector:
-        return TangentVector(self._each("project", point, vector))
+        return TangentVector(self._each("project", self._checked(point), vector))
 
     to_tangent_space = projection
 
@@ -99,7 +103,7 @@ class PartwiseManifold(Manifold):
     def euclidean_to_riemannian_gradient(
         self, point: Point, euclidean_gradient: Point
     ) -> TangentVector:
-        return TangentVector(self._each("gradient", point, euclidean_gradient))
+        return TangentVector(self._each("gradient", self._checked(point), euclidean_gradient))
 
     egrad2rgrad = euclidean_to_riemannian_gradient
 

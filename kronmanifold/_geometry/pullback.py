@@ -31,18 +31,17 @@ class UnitDeterminant(AffineInvariant):
             )
         return root
 
-    def _rescaled(self, matrix: Array) -> Array:
-        return matrix * math.exp(-Cholesky.of(matrix).logdet / self.size)
-
     def random_point(self, centre: Array | None) -> Array:
-        return self._rescaled(super().random_point(centre))
+        matrix = super().random_point(centre)
+        return matrix * math.exp(-Cholesky.of(matrix).logdet / self.size)
 
     def project(self, point: Array, vector: Array) -> Array:
         along = np.vdot(self.root(point).precision, vector) / self.size
         return symmetrize(vector) - along * point
 
-    def exp(self, point: Array, vector: Array) -> Array:
-        return self._rescaled(super().exp(point, vector))
+    def _log_stretches(self, root: Cholesky, values: Array) -> Array:
+        # Each step also undoes the rounding that has crept into the determinant.
+        return values - (values.sum() + root.logdet) / self.size
 
 
 def parts(dims: Dims) -> list[Part]:

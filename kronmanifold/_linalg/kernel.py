@@ -1,4 +1,4 @@
-"""The tuned kernel: whiten a block of observations and take its Gram matrices.
+"""The tuned kernel: multiply a block of observations along its modes, and take Gram matrices.
 
 A block is laid out as `(d_0, …, d_{D-2}, observations, d_{D-1})`. The first and last modes are
 then one matrix product each, and the modes between are a few wide products, never many narrow
@@ -12,68 +12,92 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .modes import mode_gram, mode_product
+from .modes import fibre_view, mode_gram, mode_product
 from .roots import symmetrize
 
 _local = threading.local()
-_MAX_KEPT_BYTES = 2**23
+_MAX_KEPT_BYTES = 2**22
+_BAND = 48
 
 
-def _buffer(slot: int, size: int, dtype: Any) -> Array:
-    """Scratch memory of this thread. Fresh memory costs a page fault for each 4 kB."""
-    needed = size * np.dtype(dtype).itemsize
+def _scratch(slot: int, like: Array, dtype: Any) -> Array:
+    """Memory that this thread reuses, since fresh memory costs a page fault for each 4 kB."""
+    needed = like.size * np.dtype(dtype).itemsize
     buffers = _local.__dict__
     buffer = buffers.get(str(slot))
     if buffer is None or len(buffer) < needed:
         buffer = np.empty(needed, np.uint8)
         if needed <= _MAX_KEPT_BYTES:
             buffers[str(slot)] = buffer
-    return buffer[:needed].view(dtype)
+    return buffer[:needed].view(dtype).reshape(like.shape)
 
 
-def _axis(mode: int, order: int) -> int:
-    return mode + (mode == order - 1)
+def _axis(mode: int, block: Array) -> int:
+    return mode + (mode == block.ndim - 2)
 
 
-def arrange(block: Array, mean: Array, dtype: Any = float) -> Array:
-    """The residuals of a block in the kernel's layout, valid until the next kernel call."""
-    last = block.ndim - 1
-    moved = block.transpose(*range(1, last), 0, last)
-    out = _buffer(0, block.size, dtype).reshape(moved.shape)
+def arrange(observations: Array, mean: Array, out: Array | None = None) -> Array:
+    """A block of residuals, in `out` or else in scratch memory that the next call reuses."""
+    last = observations.ndim - 1
+    moved = observations.transpose(*range(1, last), 0, last)
+    out = _scratch(0, moved, float) if out is None else out.reshape(moved.shape)
     return np.subtract(moved, mean[..., None, :], out=out, casting="same_kind")
 
 
-def _whiten(residuals: Array, whiteners: Sequence[Array | None]) -> Array:
-    slot = 0
-    for mode, whitener in enumerate(whiteners):
-        if whitener is not None:
-            slot = 1 - slot
-            out = _buffer(slot, residuals.size, residuals.dtype)
-            residuals = mode_product(residuals, whitener, _axis(mode, len(whiteners)), out)
-    return residuals
+def scratch_copy(block: Array) -> Array:
+    """A copy for the functions below to overwrite."""
+    copy = _scratch(0, block, block.dtype)
+    copy[...] = block
+    return copy
 
 
-def grams(residuals: Array, whiteners: Sequence[Array | None], modes: Sequence[int]) -> list[Array]:
-    """The Gram matrices of `modes`, after whitening each mode that has a whitener."""
-    white = _whiten(residuals, whiteners)
-    return [
-        mode_gram(white, _axis(mode, len(whiteners))).astype(float, copy=False) for mode in modes
-    ]
+def _multiply(block: Array, matrix: Array, axis: int, out: Array) -> None:
+    """A mode product into `out`. A large matrix goes in bands that skip its zeros."""
+    source, target, size = fibre_view(block, axis), fibre_view(out, axis), len(matrix)
+    bands = size // _BAND if size >= 2 * _BAND else 1
+    for band in range(bands):
+        top, bottom = size * band // bands, size * (band + 1) // bands
+        rows, used, written = matrix[top:bottom, :bottom], source[:, :bottom], target[:, top:bottom]
+        if source.ndim == 2:
+            np.matmul(used, rows.T, out=written)
+        else:
+            np.matmul(rows, used, out=written)
 
 
-def scaled_grams(residuals: Array, scales: Array) -> list[Array]:
-    """Every mode's Gram matrix, after each cell is multiplied by its scale."""
-    out = _buffer(0, residuals.size, residuals.dtype).reshape(residuals.shape)
-    np.multiply(residuals, scales[..., None, :], out=out)
-    return grams(out, [None] * scales.ndim, range(scales.ndim))
+def transform(
+    block: Array, matrices: Sequence[Array | None], spare: Array | None = None
+) -> tuple[Array, Array]:
+    """Apply each mode's lower triangular matrix, if any, between `block` and `spare` in turn.
+
+    Returns:
+        The one of the two that holds the result, and then the other.
+    """
+    spare = _scratch(1, block, block.dtype) if spare is None else spare
+    for mode, matrix in enumerate(matrices):
+        if matrix is not None:
+            _multiply(block, matrix, _axis(mode, block), spare)
+            block, spare = spare, block
+    return block, spare
 
 
-def couplings(
-    residuals: Array, whiteners: Sequence[Array], directions: Sequence[Array]
-) -> list[Array]:
+def grams(block: Array, modes: Sequence[int]) -> list[Array]:
+    return [mode_gram(block, _axis(mode, block)).astype(float, copy=False) for mode in modes]
+
+
+def whitened_grams(whiteners: Sequence[Array], modes: Sequence[int], block: Array) -> list[Array]:
+    return grams(transform(block, whiteners)[0], modes)
+
+
+def scaled_grams(scales: Array, modes: Sequence[int], block: Array) -> list[Array]:
+    """As `whitened_grams`, where whitening only multiplies each cell by its scale."""
+    block *= scales[..., None, :]
+    return grams(block, modes)
+
+
+def couplings(whiteners: Sequence[Array], directions: Sequence[Array], block: Array) -> list[Array]:
     """For each mode, its whitened Gram matrix with each other mode weighted by its direction."""
-    white = _whiten(residuals, whiteners)
-    axes = [_axis(mode, len(whiteners)) for mode in range(len(whiteners))]
+    white = transform(block, whiteners)[0]
+    axes = [_axis(mode, block) for mode in range(len(whiteners))]
     moved = [mode_product(white, *pair) for pair in zip(directions, axes, strict=True)]
     total = sum(moved[1:], moved[0])
     return [

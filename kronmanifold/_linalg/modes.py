@@ -12,19 +12,17 @@ import numpy as np
 from .._types import Array
 
 
-def mode_product(array: Array, matrix: Array, axis: int, out: Array | None = None) -> Array:
-    """Multiply every fibre along `axis` by `matrix`, into the flat buffer `out` if given."""
-    shape = array.shape
-    before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
-    rows, columns = matrix.shape
-    target: Array | None
-    if after == 1:
-        target = None if out is None else out.reshape(before, rows)
-        product = np.matmul(array.reshape(before, columns), matrix.T, out=target)
-    else:
-        target = None if out is None else out.reshape(before, rows, after)
-        product = np.matmul(matrix, array.reshape(before, columns, after), out=target)
-    return product.reshape(*shape[:axis], rows, *shape[axis + 1 :])
+def mode_product(array: Array, matrix: Array, axis: int) -> Array:
+    """Multiply every fibre along `axis` by `matrix`."""
+    fibres = fibre_view(array, axis)
+    product = fibres @ matrix.T if fibres.ndim == 2 else matrix @ fibres
+    return product.reshape(*array.shape[:axis], len(matrix), *array.shape[axis + 1 :])
+
+
+def fibre_view(array: Array, axis: int) -> Array:
+    """The array as `(before, axis, after)`, or as `(before, axis)` if nothing comes after."""
+    shape = math.prod(array.shape[:axis]), array.shape[axis], math.prod(array.shape[axis + 1 :])
+    return array.reshape(shape[:2] if shape[2] == 1 else shape)
 
 
 def mode_products(arrays: Array, matrices: Sequence[Array]) -> Array:
@@ -36,17 +34,15 @@ def mode_products(arrays: Array, matrices: Sequence[Array]) -> Array:
 
 def mode_gram(array: Array, axis: int, other: Array | None = None) -> Array:
     """The sum of the outer products of the fibres along `axis`, with those of `other`."""
-    size, after = array.shape[axis], math.prod(array.shape[axis + 1 :])
-    shape = (-1, size) if after == 1 else (-1, size, after)
-    left = array.reshape(shape)
-    right = left if other is None else other.reshape(shape)
-    if after == 1:
+    left = fibre_view(array, axis)
+    right = left if other is None else fibre_view(other, axis)
+    if left.ndim == 2:
         return left.T @ right
     if len(left) == 1:
         return left[0] @ right[0].T
-    if after * 4 < size:  # One product for each slab would outgrow the array.
+    if 4 * left.shape[2] < left.shape[1]:  # One product for each slab would outgrow the array.
         return np.tensordot(left, right, ([0, 2], [0, 2]))
-    return (left @ right.transpose(0, 2, 1)).sum(axis=0)
+    return np.add.reduce(left @ right.transpose(0, 2, 1))
 
 
 def contract_others(array: Array, vectors: Sequence[Array], axis: int) -> Array:

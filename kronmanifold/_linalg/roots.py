@@ -6,7 +6,7 @@ roots loses half as many digits.
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -16,6 +16,13 @@ from .._types import Array
 EPS = float(np.finfo(float).eps)
 # Past this variance inflation, rounding a matrix to float64 can make it indefinite.
 MAX_INFLATION = 1e14
+
+
+@lru_cache(16)
+def identity(size: int) -> Array:
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def symmetrize(matrix: Array) -> Array:
@@ -28,6 +35,14 @@ def cholesky(matrix: Array) -> Array:
     if info or not math.isfinite(upper.trace()):
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return upper.T
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """As NumPy's, without its overhead on small matrices."""
+    values, vectors, info = lapack.dsyevd(matrix.T)
+    if info:
+        raise np.linalg.LinAlgError("The eigenvalues did not converge.")
+    return values, vectors
 
 
 def spreads(matrix: Array) -> Array:

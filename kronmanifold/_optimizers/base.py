@@ -51,7 +51,7 @@ class VariationalOptimizer(Optimizer):
             )
         objective, started = problem._objective, time.time()
         start = None if initial_point is None else problem.manifold._checked(initial_point)
-        iterates, passes = self._iterates(objective, start), objective.bound.passes
+        iterates, evaluations = self._iterates(objective, start), objective.evaluations
         self._initialize_log()
         with serial_blas():
             iteration, point = 0, next(iterates)
@@ -77,7 +77,7 @@ class VariationalOptimizer(Optimizer):
             cost=objective.cost(point),
             iterations=iteration,
             stopping_criterion=reason,
-            cost_evaluations=objective.bound.passes - passes,
+            cost_evaluations=objective.evaluations - evaluations,
             gradient_norm=gradient_norm,
         )
 

@@ -6,47 +6,79 @@ from typing import Any
 import numpy as np
 
 from .._checks import positive_number
-from .._linalg.roots import EPS, MAX_INFLATION, Frame, unit_determinants
+from .._linalg.roots import EPS, MAX_INFLATION, Frame
 from .._types import Array, Point
 from .._variational.bound import Bound, Evaluation
 from .._variational.objective import Objective
 from .anderson import Anderson
 from .base import Iterates, VariationalOptimizer
-from .updates import frame_of, relax, scaled_misfits, simultaneous, sweep
+from .updates import frame_of, scaled_misfits, simultaneous, sweep
 
 FLIP_FLOP_TOLERANCE = 1e-8
 SINGULAR = "a factor became singular"
 _DEPTH = 8
 _PATIENCE = 25
+# A sweep that shrinks the residual by more than this gains too little from extrapolation.
+_FAST_RATE = 0.05
 
 
-def _evaluate(bound: Bound, frame: Frame, expected: float = 0.0) -> tuple[Evaluation, float]:
-    """A pass at or near `frame`, and its relative error.
+class _Stepper:
+    """Takes the steps of one run: in float32 while that is accurate enough, then in float64."""
 
-    It is in float32 if the residual is `expected` to be well above the error of that.
-    """
-    scatter, noise = bound.scatter, 0.0
-    if expected and (rough := scatter.rough(frame)) and expected > 3 * rough[1]:
-        scatter, noise = rough
-    bound.passes += 1
-    if not scatter.splits_cheaply or len(frame) > 2:
-        return bound.evaluate(frame, scatter.grams(frame)), noise
-    # Two half passes cost what one whole pass does, and between them one mode is solved for.
-    frame, gram = relax(bound, scatter, frame, 1)
-    return bound.evaluate(unit_determinants(frame), [scatter.gram(frame, 0), gram]), noise
+    def __init__(self, bound: Bound, start: Frame, tol: float, accelerate: bool) -> None:
+        self.bound, self.tol, self.accelerate = bound, tol, accelerate
+        self.modes = range(len(start))
+        rough = bound.scatter.rough(start) if accelerate else None
+        self.scatter, self.noise = rough or (bound.scatter.for_sweeps(), 0.0)
+        self.anderson = Anderson(_DEPTH)
+        self.extrapolates = accelerate and not self.scatter.is_incremental
+
+    def refresh(self) -> None:
+        """Start again from the data, in float64."""
+        del self.scatter  # Two working copies would double the memory.
+        self.scatter, self.noise = self.bound.scatter.for_sweeps(), 0.0
+
+    def settle(self, frame: Frame, modes: range) -> Evaluation:
+        """Evaluate near `frame`, after updating these modes if the source makes that cheap."""
+        modes = modes if self.scatter.is_incremental else range(0)
+        return sweep(self.bound, self.scatter, frame, modes, enough=self.tol)
+
+    def step(self, at: Evaluation, rate: float) -> Evaluation:
+        noise = self.noise
+        self.extrapolates |= self.accelerate and rate > _FAST_RATE and at.residual > 10 * noise
+        if noise and at.residual * rate < max(noise, self.tol):
+            self.refresh()
+        if self.extrapolates:
+            try:
+                roots = self.anderson.extrapolate(simultaneous(at), scaled_misfits(at))
+                step = self.settle(frame_of(roots), self.modes[1:])
+                rise = (step.cost - at.cost) / self.bound.cells
+                if rise <= max(10 * noise, 100 * EPS) or rise <= EPS * _inflation(step):
+                    return step
+            except (np.linalg.LinAlgError, ArithmeticError):
+                pass
+            self.anderson.restart()
+            self.refresh()
+        known = at.grams if noise == self.noise else ()
+        return sweep(self.bound, self.scatter, at.frame, self.modes, known, self.tol * 0.99)
+
+
+def _inflation(at: Evaluation) -> float:
+    return max(root.inflation for root in at.frame)
 
 
 class FlipFlop(VariationalOptimizer):
     """Closed-form updates of each factor given the others, for a `VariationalProblem`.
 
-    One pass over the data gives the updates of all the modes, and Anderson extrapolation combines
-    those of the last few passes. A step that would lower the bound is replaced by a textbook
-    sweep, one mode at a time, which cannot. Mean-field scales are balanced exactly at each step.
-    The metric plays no part.
+    Data in memory are swept one mode at a time. For data on disk or in Dask, one pass gives the
+    updates of all the modes. Anderson extrapolation speeds up slow runs; a step that would lower
+    the bound is replaced by a plain sweep, which cannot. On large arrays the early sweeps are in
+    float32, and the last are always in float64. Mean-field scales are balanced exactly at each
+    step. The metric plays no part.
 
     Args:
         tol: Stop when the fixed-point residual is at most this.
-        accelerate: If False, make textbook sweeps only.
+        accelerate: If False, make only plain sweeps, in float64.
         **options: `max_iterations`, `max_time`, `verbosity` (0 by default) and `log_verbosity`,
             as for any pymanopt optimizer.
 
@@ -65,23 +97,23 @@ class FlipFlop(VariationalOptimizer):
 
     def _settled(self, objective: Objective, point: list[Array]) -> list[Array]:
         # The last pass may have been in float32, and a result is judged in float64.
-        frame = unit_determinants(objective.state(point).evaluation.frame)
+        frame = objective.state(point).evaluation.frame
         return objective.adopt(objective.bound.profiled().evaluate(frame))
 
     def _iterates(self, objective: Objective, start: Point | None) -> Iterates:
-        bound, anderson = objective.bound.profiled(), Anderson(_DEPTH)
-        if start is None and self.accelerate:
-            at, noise = _evaluate(bound, bound.start, 1.0)
+        bound = objective.bound.profiled()
+        if start is None:
+            stepper = _Stepper(bound, bound.start, self.tol, self.accelerate)
+            at = stepper.settle(bound.start, stepper.modes)
         else:
-            given = objective.state(
-                objective.starting_point(bound.start) if start is None else start
-            ).evaluation
-            at, noise = bound.evaluate(unit_determinants(given.frame), given.grams), 0.0
-        rate, least, idle = 0.1, math.inf, 0
+            given = objective.state(start).evaluation
+            stepper = _Stepper(bound, given.frame, self.tol, self.accelerate)
+            at = bound.evaluate(given.frame, given.grams)
+        rate, least, idle = min(at.residual, _FAST_RATE), math.inf, 0
         while True:
-            if noise and at.residual <= max(self.tol, noise):
-                at, noise = bound.evaluate(at.frame), 0.0
-            objective.bound.passes = max(objective.bound.passes, bound.passes)
+            if stepper.noise and (at.residual <= self.tol or idle):
+                stepper.refresh()
+                at = stepper.settle(at.frame, range(0))
             yield objective.adopt(at)
             if at.residual <= self.tol:
                 return f"Terminated - residual below {self.tol:g}."
@@ -89,30 +121,11 @@ class FlipFlop(VariationalOptimizer):
                 return "Terminated - rounding keeps the residual from falling further."
             try:
                 with np.errstate(over="raise", divide="raise", invalid="raise"):
-                    step, noise = self._step(bound, at, noise, anderson, at.residual * rate)
+                    step = stepper.step(at, rate)
             except (np.linalg.LinAlgError, ArithmeticError):
-                step = None
-            if step is None or (
-                at.residual > 1e-3 and max(r.inflation for r in step.frame) > 100 * MAX_INFLATION
-            ):
-                yield objective.adopt(bound.evaluate(at.frame))
                 return f"Terminated - {SINGULAR}."
-            gained = at.cost - step.cost > 1e3 * EPS * bound.cells
+            if step.residual > 1e-3 and _inflation(step) > 100 * MAX_INFLATION:
+                return f"Terminated - {SINGULAR}."
+            gained = at.cost - step.cost > bound.cells * max(1e3 * EPS, stepper.noise)
             idle = 0 if gained or step.residual < 0.9 * least else idle + 1
             rate, least, at = min(step.residual / at.residual, 1), min(least, step.residual), step
-
-    def _step(
-        self, bound: Bound, at: Evaluation, noise: float, anderson: Anderson, expected: float
-    ) -> tuple[Evaluation, float]:
-        if self.accelerate:
-            try:
-                frame = frame_of(anderson.extrapolate(simultaneous(at), scaled_misfits(at)))
-                step, step_noise = _evaluate(bound, frame, expected if noise else 0.0)
-                rounding = EPS * max(100, *(root.inflation for root in frame))
-                if step.cost <= at.cost + bound.cells * max(noise, step_noise, rounding):
-                    return step, step_noise
-            except (np.linalg.LinAlgError, ArithmeticError):
-                pass
-            anderson.restart()
-        bound.passes += len(at.frame)
-        return bound.evaluate(sweep(bound, at.frame)), 0.0

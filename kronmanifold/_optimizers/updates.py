@@ -5,25 +5,43 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._linalg.roots import Cholesky, Frame, cholesky, symmetrize, unit_determinants
+from .._linalg.roots import Cholesky, Frame, cholesky, identity, symmetrize, unit_determinants
 from .._scatter.base import Scatter
 from .._types import Array
 from .._variational.bound import Bound, Evaluation
 
 
-def relax(bound: Bound, scatter: Scatter, frame: Frame, mode: int) -> tuple[Frame, Array]:
-    """Replace one factor by its best value. Also give that mode's Gram matrix afterwards."""
-    gram = scatter.gram(frame, mode)
-    step = Cholesky.of(bound.update(mode, gram, bound.penalty(frame)[1][mode]))
-    root = Cholesky(frame[mode].root.dot(step.root))
-    return [*frame[:mode], root, *frame[mode + 1 :]], symmetrize(step.whiten(gram))
+def sweep(
+    bound: Bound,
+    scatter: Scatter,
+    frame: Frame,
+    modes: Sequence[int],
+    known: Sequence[Array] = (),
+    enough: float = 0.0,
+) -> Evaluation:
+    """Replace each of these modes' factors in turn by its best value, which never lowers the bound.
 
-
-def sweep(bound: Bound, frame: Frame) -> Frame:
-    """Relax each mode in turn. This never lowers the bound, and takes a pass for each mode."""
-    for mode in range(len(frame)):
-        frame = relax(bound, bound.scatter, frame, mode)[0]
-    return unit_determinants(frame)
+    Args:
+        bound: The bound.
+        scatter: Its scatter matrix, or a twin of that.
+        frame: The start.
+        modes: The modes to update.
+        known: The Gram matrices at the start, if they are known.
+        enough: A factor whose residual is within this is left alone, which saves a pass.
+    """
+    roots, grams = list(frame), dict(enumerate(known))
+    for mode in modes:
+        if mode not in grams:
+            [grams[mode]] = scatter.grams(roots, [mode])
+        update = bound.update(mode, grams[mode], *bound.penalty(roots, [mode])[1])
+        misfit = update - identity(len(update))
+        if np.vdot(misfit, misfit) > enough**2 * len(update):
+            step = Cholesky.of(update)
+            roots[mode] = Cholesky(roots[mode].root.dot(step.root))
+            grams = {mode: symmetrize(step.whiten(grams[mode]))}
+    if stale := [mode for mode in range(len(roots)) if mode not in grams]:
+        grams.update(zip(stale, scatter.grams(roots, stale), strict=True))
+    return bound.evaluate(roots, [grams[mode] for mode in range(len(roots))])
 
 
 def simultaneous(at: Evaluation, damping: float = 1.0) -> list[Array]:
@@ -36,7 +54,7 @@ def simultaneous(at: Evaluation, damping: float = 1.0) -> list[Array]:
     for root, update, scale in zip(at.frame, at.updates, scales, strict=True):
         shape = update / scale
         if damping < 1:
-            shape = damping * shape + (1 - damping) * np.eye(len(update))
+            shape = damping * shape + (1 - damping) * identity(len(update))
         roots.append(Cholesky(root.root.dot(cholesky(shape))))
     first, *rest = unit_determinants(roots)
     return [first.root * math.exp(log_scale / 2), *(root.root for root in rest)]
@@ -48,7 +66,7 @@ def scaled_misfits(at: Evaluation) -> list[Array]:
 
 
 def frame_of(roots: Sequence[Array]) -> Frame:
-    """The frame of extrapolated roots, with unit determinants."""
+    """The frame of extrapolated roots."""
     if not all(root.diagonal().min() > 0 for root in roots):
         raise np.linalg.LinAlgError("The extrapolation left the positive-definite matrices.")
-    return unit_determinants(list(map(Cholesky, roots)))
+    return list(map(Cholesky, roots))

@@ -12,8 +12,8 @@ import numpy as np
 from .._linalg.threads import map_stripes
 from .._types import Array
 
-# Two buffers of this many float64 cells fit a core's own cache.
-CACHE_CELLS = 2**15
+# Small enough to stay in cache, and large enough that threads seldom wait for the interpreter.
+BLOCK_CELLS = 2**18
 
 OnBlock = Callable[[Array], Any]
 Combine = Callable[[Any, Any], Any]
@@ -58,11 +58,16 @@ class Blocks(ABC):
     @abstractmethod
     def _total(self, function: OnBlock, combine: Combine, step: int) -> Any: ...
 
-    def total(self, function: OnBlock, combine: Combine = add, cells: int = CACHE_CELLS) -> Any:
+    def total(self, function: OnBlock, combine: Combine = add, cells: int = BLOCK_CELLS) -> Any:
         """One pass: combine `function(block)` over blocks of about `cells` cells."""
         if self._levels is not None:
             function = partial(_on_levels, function, self._levels)
-        return self._total(function, combine, max(1, cells // math.prod(self.array.shape[1:])))
+        return self._total(function, combine, self.step(cells))
+
+    def step(self, cells: int) -> int:
+        """The observations in a block of about `cells` cells, if the blocks are to be equal."""
+        blocks = math.ceil(math.prod(self.array.shape) / cells)
+        return math.ceil(self.count / (blocks if blocks == 1 else blocks + blocks % 2))
 
     def restricted(self, levels: Sequence[Array]) -> Self:
         """The same observations at these levels of the original array."""

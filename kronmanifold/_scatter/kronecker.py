@@ -1,11 +1,12 @@
 """A Kronecker product as a scatter matrix: the scale of a separable prior."""
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
 
-from .._linalg.roots import Frame
+from .._linalg.roots import Frame, Root
 from .._types import Array
 from .base import Scatter
 
@@ -18,15 +19,25 @@ class KroneckerScatter(Scatter):
     def __init__(self, roots: Frame) -> None:
         self.roots = roots
         self.dims = tuple(len(root.root) for root in roots)
+        self._latest: dict[int, tuple[Root, Array, float]] = {}
+
+    def _whitened(self, mode: int, root: Root) -> tuple[Root, Array, float]:
+        """A sweep changes one root at a time, so the others' results are kept."""
+        latest = self._latest.get(mode)
+        if latest is None or latest[0] is not root:
+            half = root.whitener.dot(self.roots[mode].root)
+            latest = self._latest[mode] = root, half.dot(half.T), float(np.vdot(half, half))
+        return latest
 
     def whitened(self, frame: Frame) -> tuple[list[Array], list[float]]:
         """The whitened factors, and their traces."""
-        halves = [a.whitener.dot(b.root) for a, b in zip(frame, self.roots, strict=True)]
-        return [half.dot(half.T) for half in halves], [np.vdot(half, half) for half in halves]
+        results = [self._whitened(mode, root) for mode, root in enumerate(frame)]
+        return [result[1] for result in results], [result[2] for result in results]
 
-    def grams(self, frame: Frame) -> list[Array]:
+    def grams(self, frame: Frame, modes: Sequence[int] | None = None) -> list[Array]:
         factors, traces = self.whitened(frame)
-        return [factor * _products_without(traces, mode) for mode, factor in enumerate(factors)]
+        modes = range(len(frame)) if modes is None else modes
+        return [factors[mode] * _products_without(traces, mode) for mode in modes]
 
     def couplings(self, frame: Frame, directions: list[Array]) -> list[Array]:
         factors, traces = self.whitened(frame)

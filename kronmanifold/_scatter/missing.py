@@ -48,7 +48,7 @@ def _contract(patterns: Patterns, frame: Frame) -> list[Array]:
 
 def _residual_grams(residuals: Array, frame: Frame) -> list[Array]:
     arranged = kernel.arrange(residuals, np.zeros(residuals.shape[1:]))
-    return kernel.grams(arranged, [root.whitener for root in frame], range(len(frame)))
+    return kernel.whitened_grams([root.whitener for root in frame], range(len(frame)), arranged)
 
 
 def _expect(
@@ -111,5 +111,6 @@ class ExpectedScatter(Scatter):
                 total -= self._count * part
         return Expectations(shift, np.maximum(squares - sums * shift, 0), grams)
 
-    def grams(self, frame: Frame) -> list[Array]:
-        return self.expectations([frame]).grams[0]
+    def grams(self, frame: Frame, modes: Sequence[int] | None = None) -> list[Array]:
+        [grams] = self.expectations([frame]).grams
+        return grams if modes is None else [grams[mode] for mode in modes]

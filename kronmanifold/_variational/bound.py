@@ -11,44 +11,36 @@ the `B_k`, where the optimum has `statistic_k = weight_k · I`.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._data.sketch import Sketch
 from .._distributions.special import log_gamma_rise
-from .._linalg.roots import Frame, scale_first, unit_determinants
+from .._linalg.roots import Frame, identity, scale_first, unit_determinants
 from .._scatter.base import Scatter
 from .._types import Array
 
 
-@dataclass(frozen=True)
-class Evaluation:
+class Evaluation(NamedTuple):
     """One pass over the data at one point, shared by the cost and its derivatives.
 
     Attributes:
         frame: The point.
         grams: The data's Gram matrices in its frame.
         updates: Each factor's best value with the others fixed, in the same frame.
+        misfits: Each update less the identity.
+        residual: The largest root-mean-square relative change that an update would make.
         cost: −2 · ELBO over the bound's `scale`, less a constant.
     """
 
     frame: Frame
     grams: Sequence[Array]
     updates: Sequence[Array]
+    misfits: Sequence[Array]
+    residual: float
     cost: float
-
-    @cached_property
-    def misfits(self) -> list[Array]:
-        """Each update less the identity."""
-        return [update - np.eye(len(update)) for update in self.updates]
-
-    @cached_property
-    def residual(self) -> float:
-        """The largest root-mean-square relative change that an update would make."""
-        return math.sqrt(max(np.vdot(misfit, misfit) / len(misfit) for misfit in self.misfits))
 
 
 class Bound(ABC):
@@ -77,11 +69,10 @@ class Bound(ABC):
         self.cells = math.prod(sketch.dims)
         self.added_dfs = [sketch.n * self.cells / order for order in orders]
         self.dfs = [prior + added for prior, added in zip(prior_dfs, self.added_dfs, strict=True)]
-        self.passes = 0
 
     @abstractmethod
-    def penalty(self, frame: Frame) -> tuple[float, Sequence[Array | float]]:
-        """The prior's part of the cost, and of each mode's statistic."""
+    def penalty(self, frame: Frame, modes: Sequence[int]) -> tuple[float, Sequence[Array | float]]:
+        """The prior's part of the cost, and of these modes' statistics."""
 
     @abstractmethod
     def penalty_couplings(self, frame: Frame, directions: list[Array]) -> Sequence[Array | float]:
@@ -111,16 +102,16 @@ class Bound(ABC):
         return unit_determinants(scale_first(self.sketch.centre, 1 / self.mean_scale()))
 
     def evaluate(self, frame: Frame, grams: Sequence[Array] | None = None) -> Evaluation:
-        if grams is None:
-            grams = self.scatter.grams(frame)
-            self.passes += 1
-        cost, statistics = self.penalty(frame)
+        grams = self.scatter.grams(frame) if grams is None else grams
+        cost, statistics = self.penalty(frame, range(len(frame)))
         cost += self.data_weight * grams[0].trace()
         # Pivots are taken relative to the start's: a large total would round small changes away.
         for weight, root, origin in zip(self.weights, frame, self.start, strict=True):
             cost += 2 * weight * np.log(root.root.diagonal() / origin.root.diagonal()).sum()
         updates = [self.update(mode, gram, statistics[mode]) for mode, gram in enumerate(grams)]
-        return Evaluation(frame, grams, updates, float(cost) / self.scale)
+        misfits = [update - identity(len(update)) for update in updates]
+        residual = math.sqrt(max(np.vdot(misfit, misfit) / len(misfit) for misfit in misfits))
+        return Evaluation(frame, grams, updates, misfits, residual, float(cost) / self.scale)
 
     def update(self, mode: int, gram: Array, prior_statistic: Array | float) -> Array:
         return (self.data_weight * gram + prior_statistic) / self.weights[mode]
@@ -135,7 +126,6 @@ class Bound(ABC):
         directions = [root.whiten(part) for root, part in zip(at.frame, vector, strict=True)]
         of_data = self.scatter.couplings(at.frame, directions)
         of_prior = self.penalty_couplings(at.frame, directions)
-        self.passes += 1
         products = []
         for mode, (root, direction) in enumerate(zip(at.frame, directions, strict=True)):
             own = 2 * direction.dot(at.updates[mode]) - direction

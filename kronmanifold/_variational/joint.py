@@ -32,10 +32,10 @@ class JointBound(Bound):
     def under(cls, prior: Any, subspace: Subspace, scatter: Scatter, sketch: Sketch) -> Bound:
         return cls(scatter, sketch, joint_prior(prior, sketch, subspace))
 
-    def penalty(self, frame: Frame) -> tuple[float, Sequence[Array | float]]:
+    def penalty(self, frame: Frame, modes: Sequence[int]) -> tuple[float, Sequence[Array | float]]:
         if self.prior.scale is None:
-            return 0.0, [0.0] * len(frame)
-        grams = self.prior.scale.grams(frame)
+            return 0.0, [0.0] * len(modes)
+        grams = self.prior.scale.grams(frame, modes)
         return grams[0].trace(), grams
 
     def penalty_couplings(self, frame: Frame, directions: list[Array]) -> Sequence[Array | float]:

@@ -67,14 +67,14 @@ class MeanFieldBound(Bound):
         multipliers = balance(self.prior_scales.whitened(frame)[1], self.strengths)
         return [root.scaled(1 / c) for root, c in zip(frame, multipliers, strict=True)]
 
-    def penalty(self, frame: Frame) -> tuple[float, Sequence[Array | float]]:
+    def penalty(self, frame: Frame, modes: Sequence[int]) -> tuple[float, Sequence[Array | float]]:
         scales, traces = self.prior_scales.whitened(frame)
         if not self._is_profiled:
-            return sum(traces), scales
+            return sum(traces), [scales[mode] for mode in modes]
         multipliers = balance(traces, self.strengths)
         terms = zip(multipliers, traces, self.strengths, strict=True)
         value = sum(c * trace - strength * math.log(c) for c, trace, strength in terms)
-        return value, [c * scale for c, scale in zip(multipliers, scales, strict=True)]
+        return value, [multipliers[mode] * scales[mode] for mode in modes]
 
     def penalty_couplings(self, frame: Frame, directions: list[Array]) -> Sequence[Array | float]:
         if not self._is_profiled:

@@ -24,13 +24,18 @@ class State(NamedTuple):
 
 
 class Objective:
-    """The point is the list of the `B_k`, and the degrees of freedom are the optimal ones."""
+    """The point is the list of the `B_k`, and the degrees of freedom are the optimal ones.
+
+    Attributes:
+        evaluations: How many points and Hessian products have been evaluated on the data.
+    """
 
     def __init__(self, bound: Bound, metric: str) -> None:
         factors = KroneckerSPD(bound.sketch.dims, metric=metric)
         self.has_free_scales = factors._has_free_scales
         self.bound = bound if self.has_free_scales else bound.profiled()
         self.manifold: PartwiseManifold = factors
+        self.evaluations = 0
         self._states: Memo[State | None] = Memo()
         self._gradients: Memo[list[Array]] = Memo(1)
 
@@ -52,6 +57,7 @@ class Objective:
 
     def _state_in_domain(self, point: Point) -> State | None:
         def compute() -> State | None:
+            self.evaluations += 1
             try:
                 with np.errstate(all="ignore"):
                     state = self._state_at(point)
@@ -80,6 +86,7 @@ class Objective:
         return [part.copy() for part in gradient]
 
     def hessian(self, point: Point, vector: Point) -> list[Array]:
+        self.evaluations += 1
         parts = [symmetrize(np.asarray(part)) for part in vector]
         return self._hessian(point, self.state(point), parts)
 
@@ -90,12 +97,13 @@ class Objective:
         return self._point_of(self._gauged(frame), self.bound.dfs)
 
     def adopt(self, evaluation: Evaluation) -> list[Array]:
-        """The point of an evaluation of the profiled bound at unit determinants.
-
-        Its pass over the data is kept, in place of all that was cached.
-        """
+        """The point of an evaluation of the profiled bound, which replaces all that was cached."""
+        self.evaluations += 1
+        frame = self._gauged(evaluation.frame)
         if self.has_free_scales:
-            evaluation = self.bound.evaluate(self._gauged(evaluation.frame), evaluation.grams)
+            evaluation = self.bound.evaluate(frame, evaluation.grams)
+        else:  # Nothing else in an evaluation depends on how the factors share the scale.
+            evaluation = evaluation._replace(frame=frame)
         point = self._point_of(evaluation.frame, self.bound.dfs)
         self._states.clear()
         self._gradients.clear()

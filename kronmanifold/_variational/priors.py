@@ -46,7 +46,7 @@ def _identities(sketch: Sketch, variances: Sequence[float]) -> Frame:
 
 
 def _block(root: Root, kept: Array) -> Root:
-    return root if len(kept) == len(root.root) else Cholesky.of(root.matrix[np.ix_(kept, kept)])
+    return Cholesky.of(root.matrix[np.ix_(kept, kept)])
 
 
 def _unknown(prior: Any, family: str, names: str, own: str) -> Exception:

@@ -72,8 +72,8 @@ class VariationalProblem(pymanopt.Problem):
     `initial_point()`, so they are in the data's units.
 
     Args:
-        data: Complete observations, of shape `(n, d_0, …, d_{D-1})`. Large arrays are read in
-            place, so do not change them while the problem is in use.
+        data: Complete observations, of shape `(n, d_0, …, d_{D-1})`. They are read in place,
+            so do not change them while the problem is in use.
         family: `"joint"` or `"mean-field"`.
         prior: As for `fit`.
         center: As for `fit`.

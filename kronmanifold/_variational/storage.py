@@ -16,7 +16,7 @@ from .._data.subspace import Subspace
 from .._linalg.covariance import Covariance
 from .._linalg.kronecker import KroneckerMatrix
 from .._linalg.low_rank import KroneckerPlusLowRank
-from .._linalg.roots import Cholesky, Root
+from .._linalg.roots import Cholesky
 from .._types import Array
 from .laws import LAWS, Law
 from .report import Report, Step
@@ -80,7 +80,7 @@ def _decode(arrays: dict[str, Array]) -> tuple[Law, Layout, Report]:
     centre = KroneckerMatrix._from_roots(list(map(Cholesky, by_mode("root"))))
     mean: Covariance = centre
     if header["family"] == "exact":
-        base = KroneckerMatrix._from_roots(list(map(Root, by_mode("base"))))
+        base = KroneckerMatrix._from_roots(list(map(Cholesky, by_mode("base"))))
         mean = KroneckerPlusLowRank(base, arrays["directions"], arrays["excess"])
     dfs = header["dfs"], header["prior_dfs"], header["added_dfs"]
     law = LAWS[header["family"]](centre, mean, *dfs, header["separability"])

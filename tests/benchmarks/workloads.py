@@ -9,7 +9,7 @@ from ..support import PAPER_DIMS, ar_factors, draw, simulate, trade_array
 def slow_to_converge():
     """Four smooth sources, each with a spatial pattern and a rhythm of its own, plus noise."""
     rng = np.random.default_rng(0)
-    Y = 0.05 * rng.normal(size=(100, 64, 256))
+    Y = 0.01 * rng.normal(size=(100, 64, 256))
     lag = np.subtract.outer(np.arange(256), np.arange(256))
     for source, frequency in enumerate([0.02, 0.1, 0.2, 0.35]):
         reach = np.exp(-(((np.arange(64) - 8 - 16 * source) / 12) ** 2) / 2)
