@@ -2,6 +2,7 @@
 
 from ._distributions.inverse_wishart import InverseWishart
 from ._distributions.tensor_normal import TensorNormal
+from ._files.read import read
 from ._fitting.compare import compare
 from ._fitting.derivatives import check_derivatives
 from ._fitting.fit import fit
@@ -35,4 +36,14 @@ __all__ = [
     "gibbs",
     "load",
     "mle",
+    "read",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import `plot` and `sklearn` on first use, since each needs an extra."""
+    if name in ("plot", "sklearn"):
+        from importlib import import_module
+
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,5 +1,6 @@
 """A one-pass sketch of a scatter matrix, from which priors and starting points are made."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,7 +38,7 @@ def diagonal_fit(
         before = np.concatenate(precisions)
         for mode, total in enumerate(totals):
             precisions[mode] = total / contract_others(squares, precisions, mode)
-        if np.abs(np.concatenate(precisions) / before - 1).max() < 1e-11:
+        if np.abs(np.concatenate(precisions) / before - 1).max() < 1e-9:
             break
     return [1 / precision for precision in precisions]
 
@@ -68,7 +69,7 @@ class Sketch:
         return tuple(len(gram) for gram in self.grams)
 
     def fibres(self, mode: int) -> float:
-        return self.n * float(np.prod(self.dims)) / self.dims[mode]
+        return self.n * math.prod(self.dims) / self.dims[mode]
 
     def shrunk(self, ridges: Sequence[float]) -> Frame:
         """Each mode's pooled covariance, mixed with its diagonal at odds of its ridge to 1."""

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from .._linalg.modes import mode_products
-from .._linalg.roots import Cholesky, Root, spreads
+from .._linalg.roots import Cholesky, Root, identity, spreads
 from .._scatter.blocks import take_levels
 from .._types import Array, Dims
 
@@ -28,7 +28,8 @@ class Subspace:
     @classmethod
     def of_levels(cls, live: Sequence[Array]) -> "Subspace":
         """The subspace in which each level that is not marked live is zero."""
-        return cls([np.flatnonzero(mask) for mask in live], [np.eye(len(m))[:, m] for m in live])
+        kept = [mask.nonzero()[0] for mask in live]
+        return cls(kept, [identity(len(mask)).compress(mask, axis=1) for mask in live])
 
     def narrowed(self, inner: "Subspace") -> "Subspace":
         return Subspace(

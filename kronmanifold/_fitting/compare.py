@@ -4,6 +4,7 @@ import itertools
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -253,7 +254,7 @@ def compare(
                 continue
             for label, optimizer in labelled.items():
                 problem = VariationalProblem._of(layout, bound, metric, df)
-                problem.manifold._centre = problem._objective.starting_point(origin)
+                problem.manifold._centre = partial(problem._objective.starting_point, origin)
                 # Elsewhere the gradient's norm says less of the residual, so it must fall further.
                 cells = bound.cells if is_pullback and df == "optimal" else 1
                 with serial_blas():

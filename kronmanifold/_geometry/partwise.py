@@ -1,7 +1,7 @@
 """A pymanopt manifold whose points are lists of arrays, each with a geometry of its own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,8 @@ class PartwiseManifold(Manifold):
         super().__init__(name, sum(part.dimension for part in parts), point_layout=len(parts))
         self._parts = parts
         self._shapes = [part.shape for part in parts]
-        self._centre: Sequence[Array | None] = [None] * len(parts)
+        # Gives the point around which random ones are drawn.
+        self._centre: Callable[[], Point] | None = None
 
     def _shaped(self, point: Any) -> list[Array]:
         arrays = [np.asarray(entry) for entry in point] if np.iterable(point) else []
@@ -93,8 +94,9 @@ class PartwiseManifold(Manifold):
         return TangentVector(np.zeros(shape) for shape in self._shapes)
 
     def random_point(self) -> list[Array]:
-        pairs = zip(self._parts, self._centre, strict=True)
-        return [part.random_point(centre) for part, centre in pairs]
+        if self._centre is None:
+            return [part.random_point(None) for part in self._parts]
+        return self._each("random_point", self._centre())
 
     def random_tangent_vector(self, point: Point) -> TangentVector:
         vector = TangentVector(self._each("random_vector", point))

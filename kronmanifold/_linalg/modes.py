@@ -21,8 +21,8 @@ def mode_product(array: Array, matrix: Array, axis: int) -> Array:
 
 def fibre_view(array: Array, axis: int) -> Array:
     """The array as `(before, axis, after)`, or as `(before, axis)` if nothing comes after."""
-    shape = math.prod(array.shape[:axis]), array.shape[axis], math.prod(array.shape[axis + 1 :])
-    return array.reshape(shape[:2] if shape[2] == 1 else shape)
+    size, after = array.shape[axis], math.prod(array.shape[axis + 1 :])
+    return array.reshape(-1, size) if after == 1 else array.reshape(-1, size, after)
 
 
 def mode_products(arrays: Array, matrices: Sequence[Array]) -> Array:

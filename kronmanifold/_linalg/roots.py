@@ -32,7 +32,7 @@ def symmetrize(matrix: Array) -> Array:
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor, without NumPy's overhead on small matrices."""
     upper, info = lapack.dpotrf(matrix.T)
-    if info or not math.isfinite(upper.trace()):
+    if info or not math.isfinite(upper[-1, -1]):
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return upper.T
 
@@ -47,7 +47,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 def spreads(matrix: Array) -> Array:
     """Standard deviations to scale by: 1 stands in for that of a flat level."""
-    variances = np.diagonal(matrix, axis1=-2, axis2=-1)
+    variances = matrix.diagonal(0, -2, -1)
     return np.sqrt(np.where(variances > 0, variances, 1.0))
 
 
@@ -130,7 +130,7 @@ class Cholesky(Root):
 
     @cached_property
     def logdet(self) -> float:
-        return 2 * float(np.log(self.root.diagonal()).sum())
+        return 2 * sum(map(math.log, self.root.diagonal().tolist()))
 
 
 class Diagonal(Cholesky):

@@ -68,7 +68,6 @@ class VariationalOptimizer(Optimizer):
                     reason = stop.value
                     break
                 iteration += 1
-            gradient_norm = problem.manifold.norm(point, problem.riemannian_gradient(point))
         if self._verbosity >= 1:
             print(reason)
         return self._return_result(
@@ -78,7 +77,6 @@ class VariationalOptimizer(Optimizer):
             iterations=iteration,
             stopping_criterion=reason,
             cost_evaluations=objective.evaluations - evaluations,
-            gradient_norm=gradient_norm,
         )
 
     def _report(

@@ -56,9 +56,8 @@ class WorkingCopy(Scatter):
                 self._held[mode] = root
 
         def on_stripe(starts: Sequence[int]) -> list[Array]:
-            return reduce(
-                add, (kernel.grams(self._moved(s, moves, starts[0]), modes) for s in starts)
-            )
+            blocks = (self._moved(start, moves, starts[0]) for start in starts)
+            return reduce(add, (kernel.grams(block, modes) for block in blocks))
 
         grams = reduce(add, map_stripes(on_stripe, self._starts))
         return (

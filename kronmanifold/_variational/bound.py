@@ -107,7 +107,8 @@ class Bound(ABC):
         cost += self.data_weight * grams[0].trace()
         # Pivots are taken relative to the start's: a large total would round small changes away.
         for weight, root, origin in zip(self.weights, frame, self.start, strict=True):
-            cost += 2 * weight * np.log(root.root.diagonal() / origin.root.diagonal()).sum()
+            ratios = root.root.diagonal() / origin.root.diagonal()
+            cost += 2 * weight * sum(map(math.log, ratios.tolist()))
         updates = [self.update(mode, gram, statistics[mode]) for mode, gram in enumerate(grams)]
         misfits = [update - identity(len(update)) for update in updates]
         residual = math.sqrt(max(np.vdot(misfit, misfit) / len(misfit) for misfit in misfits))

@@ -142,7 +142,7 @@ class VariationalProblem(pymanopt.Problem):
         self._layout, self._arguments = layout, (layout, bound, metric, df)
         self._objective = objective = OBJECTIVES[df](bound, metric)
         manifold = objective.manifold
-        manifold._centre = self.initial_point()
+        manifold._centre = self.initial_point
         numpy_function = pymanopt.function.numpy(manifold)
 
         def hessian(*arrays: Array) -> list[Array]:

@@ -28,7 +28,7 @@ def _mode_rows(layout: Layout, centre: KroneckerMatrix) -> list[list[str]]:
     for mode, factor in enumerate(centre.factors):
         correlation, texts = correlation_matrix(factor), layout.labels.texts(mode)
         a, b = divmod(int(np.abs(np.triu(correlation, 1)).argmax()), len(factor))
-        pair = f"{correlation[a, b]:+.2f}  {_short(texts[a])} / {_short(texts[b])}"
+        pair = f"{correlation[a, b]:+.3f}  {_short(texts[a])} / {_short(texts[b])}"
         leading = " ".join(f"{value:.2f}" for value in np.linalg.eigvalsh(correlation)[:-4:-1])
         name = _short(layout.labels.name(mode)) if layout.labels.names else str(mode)
         rows.append(

@@ -7,16 +7,10 @@ from ..support import PAPER_DIMS, ar_factors, draw, simulate, trade_array
 
 
 def slow_to_converge():
-    """Four smooth sources, each with a spatial pattern and a rhythm of its own, plus noise."""
-    rng = np.random.default_rng(0)
-    Y = 0.01 * rng.normal(size=(100, 64, 256))
-    lag = np.subtract.outer(np.arange(256), np.arange(256))
-    for source, frequency in enumerate([0.02, 0.1, 0.2, 0.35]):
-        reach = np.exp(-(((np.arange(64) - 8 - 16 * source) / 12) ** 2) / 2)
-        space = ar_factors([64], 0.9)[0] * np.outer(reach, reach) + 1e-9 * np.eye(64)
-        time = 0.97 ** np.abs(lag) * np.cos(2 * np.pi * frequency * lag)
-        Y += draw([space, time], 100, source)
-    return Y
+    """A smooth field under a pulse that travels across the channels, on a quiet background."""
+    offset = np.subtract.outer(np.linspace(0, 1, 64), np.linspace(0, 1, 256))
+    pulse = np.exp(-((offset / 0.25) ** 2) / 2)
+    return draw(ar_factors((64, 256), 0.9), 100) * (pulse + 0.01)
 
 
 def trade():

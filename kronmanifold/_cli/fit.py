@@ -1,0 +1,94 @@
+"""`kronmanifold fit`."""
+
+import argparse
+import json
+import shlex
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._files.read import read
+from .._files.request import IncompleteRequestError
+from .._fitting.fit import fit
+from .._variational.posterior import Posterior
+from .outputs import write_all
+
+
+def guidance(file: str, error: IncompleteRequestError) -> str:
+    """What the file holds, and the call to try."""
+    lines = [
+        f"kronmanifold: {error.need}",
+        f"{file} holds:",
+        *(f"  {item}" for item in error.contents),
+    ]
+    call = "--sample NAME --modes NAME... --value NAME..."
+    if error.guess:
+        options = {
+            "--sample": [error.guess.sample],
+            "--modes": error.guess.modes,
+            "--value": error.guess.values,
+        }
+        call = shlex.join(
+            str(word) for flag, names in options.items() if names for word in (flag, *names)
+        )
+    return "\n".join(
+        [*lines, "Check the roles, then try:", f"  kronmanifold fit {shlex.quote(file)} {call}"]
+    )
+
+
+def _as_json(posterior: Posterior, files: list[Path], notes: list[str]) -> dict[str, Any]:
+    labels = posterior._labels
+    return {
+        "family": posterior.family,
+        "observations": posterior._layout.count,
+        "dims": posterior.dims,
+        "ranks": posterior.ranks,
+        "missing_share": 1 - posterior._layout.observed_share,
+        "converged": posterior.converged,
+        "iterations": posterior.iterations,
+        "elbo": posterior.elbo,
+        "df": np.asarray(posterior.df).tolist(),
+        "separability": posterior.separability,
+        "modes": [
+            {
+                "name": labels.name(mode),
+                "levels": labels.texts(mode),
+                "eigenvalues": np.linalg.eigvalsh(posterior._correlation(mode))[::-1].tolist(),
+            }
+            for mode in range(len(posterior.dims))
+        ],
+        "files": list(map(str, files)),
+        "warnings": notes,
+    }
+
+
+def run(options: argparse.Namespace) -> None:
+    folder = Path(options.out or f"{Path(options.file).stem}-fit")
+    if not 0 < options.level < 1:
+        raise ValueError(f"--level must be between 0 and 1, such as 0.95, not {options.level:g}.")
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--out must be a folder, and {folder} is a file.")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        roles = {
+            name: getattr(options, name)
+            for name in ("sample", "modes", "value", "decimal", "sheet")
+        }
+        data = read(options.file, **roles)
+        if data.ndim < 3:
+            raise ValueError(
+                f"The data have one mode, {data.dims[1]!r}, and a Kronecker covariance needs two "
+                "or more. Name another in --modes, or several values in --value."
+            )
+        posterior = fit(data, family=options.family, center=not options.no_center)
+        files = write_all(posterior, folder, options.level)
+    notes = list(dict.fromkeys(" ".join(str(warning.message).split()) for warning in caught))
+    for note in notes:
+        print(f"kronmanifold: warning: {note}", file=sys.stderr)
+    if options.json:
+        print(json.dumps(_as_json(posterior, files, notes), indent=2))
+    else:
+        print(f"{posterior}\n\nWrote {len(files)} files to {folder}")

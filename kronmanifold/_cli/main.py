@@ -1,0 +1,122 @@
+"""The command's arguments, and the turning of errors into one line."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from .._files.request import IncompleteRequestError
+from . import demo, fit
+
+_EXAMPLES = """examples:
+  kronmanifold fit gapminder.tsv --sample country --modes year --value lifeExp pop gdpPercap
+  kronmanifold fit comtrade.RData --sample 3 --modes exporter importer commodity
+  kronmanifold fit table.csv      (lists the columns, and suggests the options)
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="kronmanifold", description="Covariances of multiway data, with their uncertainty."
+    )
+    parser.add_argument("--version", action="version", version=f"kronmanifold {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command")
+
+    about = "simulate arrays, fit them, and print the estimate beside the truth"
+    command = commands.add_parser("demo", help=about, description=about.capitalize() + ".")
+    command.set_defaults(run=lambda options: demo.run())
+
+    command = commands.add_parser(
+        "fit",
+        help="fit a file, and write the posterior, correlations and figures",
+        description="Fit a file and print a summary. Write the posterior and, for each mode,\n"
+        "a CSV of its correlations with their intervals, and figures.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    command.set_defaults(run=fit.run)
+    command.add_argument(
+        "file",
+        metavar="FILE",
+        help="a long table (.csv .tsv .xlsx) or an array (.npy .npz .RData .rds .mat .nc)",
+    )
+    add = command.add_argument_group("what to read").add_argument
+    add(
+        "--sample",
+        metavar="NAME",
+        help="the column, dimension or axis number that tells observations apart",
+    )
+    add(
+        "--modes",
+        nargs="+",
+        metavar="NAME",
+        help="the columns or dimensions that make the modes, or names for unnamed dimensions",
+    )
+    add(
+        "--value",
+        nargs="+",
+        metavar="NAME",
+        help="the column or array of values; several become one more mode",
+    )
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="'.' or ',', if the numbers do not show which",
+    )
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, if several have the columns")
+    add = command.add_argument_group("how to fit").add_argument
+    add(
+        "--family",
+        choices=["joint", "mean-field", "exact"],
+        default="joint",
+        help="mean-field assumes separability, and has narrower intervals; exact is for "
+        "prediction (default: joint)",
+    )
+    add("--no-center", action="store_true", help="take every cell's mean to be zero")
+    add(
+        "--level", type=float, default=0.95, help="the probability of each interval (default: 0.95)"
+    )
+    add = command.add_argument_group("what to write").add_argument
+    add(
+        "--out",
+        metavar="DIR",
+        help="the folder for the results (default: FILE's name with -fit, here)",
+    )
+    add("--json", action="store_true", help="print the summary as JSON")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if options.command is None:
+        parser.print_help()
+        return 2
+    if hasattr(sys.stdout, "reconfigure"):
+        # A label must not crash a terminal that lacks its script.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        options.run(options)
+        sys.stdout.flush()
+    except IncompleteRequestError as error:
+        print(fit.guidance(options.file, error), file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        print(
+            f"kronmanifold: error: {' '.join(str(error).split()) or type(error).__name__}",
+            file=sys.stderr,
+        )
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,46 @@
+"""Numbers as people write them: with a decimal point or comma, and with groups of thousands."""
+
+import re
+from collections.abc import Iterable
+
+MISSING = ["", "NA", "N/A", "n/a", "N/a", "na", "NaN", "nan", "NAN", "#N/A", "NULL", "null", "None"]
+_MISSING = {text.casefold() for text in MISSING}
+_SPACERS = " '’\u00a0\u202f\u2009"
+_OTHER = {".": ",", ",": "."}
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    groups = rf"(?P<mark>[{_OTHER[decimal]}{_SPACERS}])\d{{3}}(?:(?P=mark)\d{{3}})*"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}{groups})"
+    return re.compile(
+        rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.ASCII
+    )
+
+
+_PATTERNS = {decimal: _pattern(decimal) for decimal in _OTHER}
+_PLAIN = {
+    decimal: str.maketrans({decimal: ".", "−": "-", **dict.fromkeys(other + _SPACERS)})
+    for decimal, other in _OTHER.items()
+}
+
+
+def is_missing(text: str) -> bool:
+    return text.casefold() in _MISSING
+
+
+def parse(text: str, decimal: str) -> float | None:
+    return float(text.translate(_PLAIN[decimal])) if _PATTERNS[decimal].fullmatch(text) else None
+
+
+def readings(text: str) -> set[float]:
+    """What a text could mean under either decimal mark."""
+    return {number for decimal in _OTHER if (number := parse(text, decimal)) is not None}
+
+
+def decimal_mark(texts: Iterable[str]) -> str | None:
+    """The mark of the first text that reads as a number in only one way, if any does."""
+    for text in texts:
+        marks = [decimal for decimal, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
+        if len(marks) == 1:
+            return marks[0]
+    return None

@@ -1,0 +1,63 @@
+"""What a caller asked to read, and the error for a request that says too little."""
+
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+
+class Request(NamedTuple):
+    sample: Any
+    modes: list[Any]
+    values: list[Any]
+
+    @property
+    def keys(self) -> list[Any]:
+        return [self.sample, *self.modes]
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it says enough for a table."""
+        return self.sample is not None and bool(self.modes and self.values)
+
+    def as_arguments(self) -> str:
+        given = {"sample": self.sample, "modes": self.modes, "value": self.values}
+        return ", ".join(
+            f"{name}={item!r}" for name, item in given.items() if item not in (None, [])
+        )
+
+
+class IncompleteRequestError(ValueError):
+    """Carries what the file holds and a guess at the request, for the command line to restate."""
+
+    def __init__(self, need: str, contents: Sequence[str], guess: Request | None) -> None:
+        self.need, self.contents, self.guess = need, contents, guess
+        suggestion = f" Perhaps: {guess.as_arguments()}" if guess else ""
+        super().__init__(f"{need} It holds: {'; '.join(contents)}.{suggestion}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.need, self.contents, self.guess)
+
+
+def folded(name: Any) -> str:
+    """A name without the differences of case and spacing that people do not mean."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def find(name: Any, names: Sequence[Any], kind: str) -> int:
+    """The position of a name: its exact match if there is one, else its only loose one."""
+    matches = [i for i, other in enumerate(names) if str(other).strip() == str(name)]
+    matches = matches or [i for i, other in enumerate(names) if folded(other) == folded(name)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise ValueError(f"{len(matches)} {kind}s are named {name!r}. Rename all but one.")
+    listed = ", ".join(repr(str(other).strip()) for other in names[:30] if str(other).strip())
+    raise ValueError(f"No {kind} is named {name!r}. The {kind}s are: {listed}.")
+
+
+def value_mode_name(taken: Sequence[Any]) -> str:
+    """The name of the mode that several values make."""
+    name = "variable"
+    while name in taken:
+        name += "_"
+    return name

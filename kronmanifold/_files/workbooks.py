@@ -1,0 +1,66 @@
+"""A long table in an Excel workbook."""
+
+import itertools
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._checks import optional_module
+from .request import Request, find
+from .tables import HEAD_ROWS, Table, header_score
+
+
+@contextmanager
+def _sheets(path: Path, data_only: bool) -> Iterator[dict[str, Any]]:
+    openpyxl = optional_module("openpyxl", "data")
+    # Its warnings are about styles and extensions, which are not read.
+    with (
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+        closing(openpyxl.load_workbook(path, read_only=True, data_only=data_only)) as book,
+    ):
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # Some programs write a wrong extent.
+        yield {sheet.title: sheet for sheet in book.worksheets}
+
+
+def _shown(cell: Any) -> Any:
+    """A cell's value, with the leading zeros that its format shows."""
+    if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format or ""):
+        return str(cell.value).zfill(len(cell.number_format))
+    return cell.value
+
+
+def _choose(sheets: dict[str, Any], request: Request, name: str | None) -> tuple[str, int]:
+    titles = list(sheets) if name is None else [list(sheets)[find(name, list(sheets), "sheet")]]
+    heads = {title: list(itertools.islice(sheets[title].values, HEAD_ROWS)) for title in titles}
+    scores = {title: header_score(head, request) for title, head in heads.items()}
+    best = max(scores, key=lambda title: scores[title][0])
+    if scores[best][0][1] < 2:
+        raise ValueError("It holds no table.")
+    rivals = [title for title in titles if scores[title][0][0] == scores[best][0][0]]
+    if len(rivals) > 1 and scores[best][0][0]:
+        raise ValueError(
+            f"The sheets {rivals} all have these columns. Choose one with the option `sheet`."
+        )
+    return best, scores[best][1]
+
+
+def read_workbook(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Table:
+    with _sheets(path, data_only=True) as sheets:
+        title, index = _choose(sheets, request, sheet)
+        rows = [[_shown(cell) for cell in row] for row in sheets[title].iter_rows()]
+    if any(None in row for row in rows[index + 1 :]):
+        # A formula that was never calculated has no value, and must not pass for a gap.
+        with _sheets(path, data_only=False) as sheets:
+            for row, formulas in zip(rows, sheets[title].values, strict=True):
+                row[:] = [
+                    f if value is None else value for value, f in zip(row, formulas, strict=True)
+                ]
+    header = ["" if name is None else name for name in rows[index]]
+    body = pd.DataFrame(rows[index + 1 :], dtype=object).reindex(columns=range(len(header)))
+    return Table(header, body, lambda row: f"row {index + 2 + row}", decimal, None)

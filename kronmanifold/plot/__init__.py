@@ -1,0 +1,14 @@
+"""Matplotlib figures of posteriors and comparisons. They need the `plot` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. Labels are drawn as plain
+text, never as mathtext.
+"""
+
+from .._checks import optional_module
+
+optional_module("matplotlib", "plot")
+
+from ._modes import correlation, eigenvalues, eigenvectors, intervals  # noqa: E402
+from ._runs import convergence  # noqa: E402
+
+__all__ = ["convergence", "correlation", "eigenvalues", "eigenvectors", "intervals"]
