@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("KRONMANIFOLD_DATA", "no-folder")).resolve()
 PAPER_DIMS = (5, 6, 4, 3)
 FAMILIES = ["joint", "mean-field"]
 ALL_FAMILIES = [*FAMILIES, "exact"]
@@ -81,7 +83,7 @@ def textbook_flip_flop(Y, sweeps):
 
 
 def data_file(name):
-    path = Path(os.environ.get("KRONMANIFOLD_DATA", "no-folder")) / name
+    path = DATA / name
     if not path.is_file():
         pytest.skip(f"{name} is not in the folder that KRONMANIFOLD_DATA names")
     return path
