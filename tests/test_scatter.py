@@ -92,7 +92,7 @@ def test_expected_scatter_is_the_dense_conditional_expectation(share):
         unseen[np.ix_(M, M)] += dense[M][:, M] - gain @ dense[K][:, M]
     expected = scatter_of(rows) + 0.7 * unseen
     source = ExpectedScatter(ArrayBlocks(Y), np.zeros(dims), covariance, 0.7, 8)
-    shift, squares, [grams] = source.expectations([frame])
+    shift, squares, [grams], *_ = source.expectations([frame])
     assert_grams(grams, plain_grams(expected, frame))
     assert_grams([shift.ravel(), squares.ravel()], [rows.mean(axis=0), expected.diagonal()])
 

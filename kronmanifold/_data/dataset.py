@@ -190,7 +190,7 @@ def _incomplete(
         spanned_subspace([mode.gram for mode in modes], scales, layout.n, precision, magnitude),
         mean=np.where((moments.counts == 0) & estimated, np.nan, moments.mean),
         cell_counts=moments.counts,
-        pair_shares=[
+        pair_information=[
             m.pair_counts * len(m.pair_counts) / (layout.count * spread.size) for m in modes
         ],
     )

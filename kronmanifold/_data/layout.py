@@ -19,8 +19,8 @@ class Layout:
         mean: The mean of each cell; NaN where it was to be estimated and nothing was observed.
         mean_is_estimated: Whether the mean came from the data.
         cell_counts: How often each cell was observed. None for complete data.
-        pair_shares: For each mode, the share of its fibres in which both of two levels were
-            observed. None for complete data.
+        pair_information: For each mode, the information on each correlation, as a share of
+            what complete data would hold. None for complete data.
     """
 
     labels: Labels
@@ -29,7 +29,7 @@ class Layout:
     mean: Array
     mean_is_estimated: bool
     cell_counts: Array | None = None
-    pair_shares: Sequence[Array] | None = None
+    pair_information: Sequence[Array] | None = None
 
     @property
     def n(self) -> float:

@@ -1,8 +1,8 @@
 """Missing cells, by accelerated EM with one pass over the data for each round.
 
 A round maps the mean, the factors and the diagonal fit behind the default prior to their updates
-under the expected scatter. The prior moves with the scatter and the E-step uses the posterior
-mean, so the map climbs no fixed objective: extrapolation is safeguarded by the residual.
+under the expected scatter. Under a fixed prior, rounds lower the bound's cost less the entropy of
+the missing cells. The default prior moves, so two states are compared under the later one's.
 """
 
 import dataclasses
@@ -16,27 +16,29 @@ from .._data.dataset import IncompleteData
 from .._data.layout import Layout
 from .._data.sketch import Sketch, diagonal_fit
 from .._linalg.kronecker import KroneckerMatrix
-from .._linalg.roots import Diagonal
+from .._linalg.roots import EPS, Diagonal
 from .._optimizers.anderson import Anderson
 from .._optimizers.updates import frame_of, scaled_misfits, simultaneous
 from .._scatter.base import Scatter
 from .._scatter.kronecker import KroneckerScatter
-from .._scatter.missing import ExpectedScatter
+from .._scatter.missing import Expectations, ExpectedScatter
 from .._types import Array
 from .._variational.bound import Bound, Evaluation
+from .._variational.information import pair_information
 from .._variational.joint import Likelihood
+from .._variational.mean_field import MeanFieldBound
 
 MakeBound = Callable[[Scatter, Sketch], Bound]
 _DEPTH = 15
 
 
 class Round(NamedTuple):
-    """A round at one state, which is the list `[mean, *roots, *log variances]`."""
+    """A pass at one mean and one point. `misfits` holds a part for each part of `image`."""
 
-    state: list[Array]
+    mean: Array
+    expectations: Expectations
     bound: Bound
     evaluation: Evaluation
-    shift: Array
     log_variances: list[Array]
     misfits: list[Array]
 
@@ -44,16 +46,31 @@ class Round(NamedTuple):
     def residual(self) -> float:
         return max(float(np.linalg.norm(misfit)) for misfit in self.misfits)
 
-    @property
-    def size(self) -> float:
-        return math.sqrt(sum(np.vdot(misfit, misfit) for misfit in self.misfits))
-
     def image(self, damping: float) -> list[Array]:
+        """The next state: the mean, each root, and the logs of each mode's diagonal fit."""
         roots = simultaneous(self.evaluation, damping)
-        return [self.state[0] + self.shift, *roots, *self.log_variances]
+        return [self.mean + self.expectations.shift, *roots, *self.log_variances]
+
+    def improves_on(self, other: "Round") -> bool:
+        bound, at = self.bound, self.evaluation
+        rise = at.cost - bound.evaluate(other.evaluation.frame, other.evaluation.grams).cost
+        entropy = self.expectations.logdet - other.expectations.logdet
+        rise -= entropy * bound.data_weight * bound.mean_scale() / bound.scale
+        rounding = EPS * max(1e4, math.prod(root.inflation for root in at.frame))
+        return rise <= bound.cells * rounding
 
     def layout(self, data: IncompleteData) -> Layout:
-        return dataclasses.replace(data.layout, mean=data.full_mean(self.state[0]))
+        layout = dataclasses.replace(data.layout, mean=data.full_mean(self.mean))
+        if not isinstance(self.bound, MeanFieldBound):
+            return layout
+        information = []
+        for mode, shares in enumerate(layout.pair_information or ()):
+            half = layout.subspace.embeddings[mode] @ self.evaluation.frame[mode].root
+            unseen = self.expectations.unseen[mode] / (
+                self.bound.sketch.fibres(mode) * self.bound.mean_scale()
+            )
+            information.append(pair_information(shares, half @ half.T, half @ unseen @ half.T))
+        return dataclasses.replace(layout, pair_information=information)
 
 
 def _gauged_logs(variances: list[Array]) -> list[Array]:
@@ -70,48 +87,44 @@ def _round(data: IncompleteData, make_bound: MakeBound, first: Bound, state: lis
     weight = 1.0 if isinstance(first, Likelihood) else layout.n / layout.count
     recentre_count = int(layout.count) if layout.mean_is_estimated else None
     scatter = ExpectedScatter(data.blocks, mean, covariance, weight, recentre_count)
-    shift, squares, (grams, sketch_grams) = scatter.expectations([frame, diagonal])
-    bound = make_bound(
-        scatter, Sketch(layout.n, float(squares.sum()), diagonal, sketch_grams)
-    ).profiled()
-    evaluation = bound.evaluate(frame, grams)
-    new_logs = _gauged_logs(diagonal_fit(squares, layout.n, variances))
+    expected = scatter.expectations([frame, diagonal])
+    sketch = Sketch(layout.n, float(expected.squares.sum()), diagonal, expected.grams[1])
+    bound = make_bound(scatter, sketch).profiled()
+    evaluation = bound.evaluate(frame, expected.grams[0])
+    new_logs = _gauged_logs(diagonal_fit(expected.squares, layout.n, variances))
     misfits = [
-        covariance._whiten(shift) / math.sqrt(shift.size),
+        covariance._whiten(expected.shift) / math.sqrt(mean.size),
         *scaled_misfits(evaluation),
         *((new - old) / math.sqrt(len(old)) for new, old in zip(new_logs, logs, strict=True)),
     ]
-    return Round(state, bound, evaluation, shift, new_logs, misfits)
+    return Round(mean, expected, bound, evaluation, new_logs, misfits)
 
 
 def em_rounds(data: IncompleteData, make_bound: MakeBound) -> Iterator[Round]:
-    """The start and every later round, until a factor becomes singular."""
+    """The best state so far, after each pass, until a factor becomes singular."""
     n, diagonal = data.layout.n, [Diagonal.of(variance) for variance in data.variances]
     assumed = KroneckerScatter([diagonal[0].scaled(n), *diagonal[1:]])
     trace = n * math.prod(float(variance.sum()) for variance in data.variances)
     first = make_bound(assumed, Sketch(n, trace, diagonal, assumed.grams(diagonal)))
     mean = np.nan_to_num(data.layout.subspace.select(data.layout.mean))
     start = [mean, *(root.root for root in first.start), *_gauged_logs(data.variances)]
-
-    def advance(at: Round) -> Round | None:
-        try:
-            with np.errstate(over="raise", divide="raise", invalid="raise"):
-                state = anderson.extrapolate(at.image(damping), at.misfits)
-                return _round(data, make_bound, first, state)
-        except (np.linalg.LinAlgError, ArithmeticError):
-            return None
-
-    current, anderson, damping = _round(data, make_bound, first, start), Anderson(_DEPTH), 1.0
+    current, anderson = _round(data, make_bound, first, start), Anderson(_DEPTH)
+    # Simultaneous updates can overshoot on data far from separable; 1/D of them cannot.
+    damping, safe = 1.0, 1 / len(diagonal)
     while True:
         yield current
-        step = advance(current)
-        if anderson.count > 1 and (step is None or step.size > 2 * current.size):
+        try:
+            with np.errstate(over="raise", divide="raise", invalid="raise"):
+                state = anderson.extrapolate(current.image(damping), current.misfits)
+                step = _round(data, make_bound, first, state)
+        except (np.linalg.LinAlgError, ArithmeticError):
+            if anderson.count <= 1:
+                return
             anderson.restart()
-            step = advance(current)
-        if step is None:
-            return
-        if anderson.count <= 1 and step.size > current.size:
-            # Simultaneous updates overshoot on data that are far from separable; 1/D never does.
-            damping = max(0.8 * damping, 1 / len(diagonal))
-            anderson.restart()
-        current = step
+            continue
+        if step.improves_on(current) or (anderson.count == 1 and damping == safe):
+            current = step
+            continue
+        if anderson.count == 1:
+            damping = max(0.7 * damping, safe)
+        anderson.restart()

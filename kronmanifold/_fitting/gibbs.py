@@ -1,6 +1,5 @@
 """A Gibbs sampler for the separable model: the reference to check a mean-field fit by."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -53,11 +52,12 @@ def _sweep(
         roots[mode] = draw_root(df, roots[mode].root.dot(cholesky(statistic)), rng)
     # The data pin only the product of the scales, so alone those draws barely move their ratios.
     traces = bound.prior_scales.whitened(roots)[1]
-    for j, k in itertools.pairwise(range(len(roots))):
+    j = int(np.argmin(bound.strengths))  # The loosest mode makes the best partner for all.
+    for k in (mode for mode in range(len(roots)) if mode != j):
         shape = (bound.strengths[k] - bound.strengths[j]) / 2
         concentration, scale = math.sqrt(traces[j] * traces[k]), math.sqrt(traces[j] / traces[k])
         c = scale * geninvgauss.rvs(shape, concentration, random_state=rng)
-        roots[j], roots[k], traces[k] = roots[j].scaled(c), roots[k].scaled(1 / c), traces[k] * c
+        roots[j], roots[k], traces[j] = roots[j].scaled(c), roots[k].scaled(1 / c), traces[j] / c
     return roots
 
 
@@ -107,7 +107,7 @@ def gibbs(
     """Draws of the factors from the posterior that the mean-field family approximates.
 
     Each sweep draws every factor given the others (Hoff, 2011), then moves scale between
-    neighbouring modes. Missing cells are drawn too, and data with any are held in memory. Each
+    modes. Missing cells are drawn too, and data with any are held in memory. Each
     chain starts at the mean-field fit.
 
     Args:

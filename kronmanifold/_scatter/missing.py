@@ -27,6 +27,8 @@ class Expectations(NamedTuple):
     shift: Array  # from the assumed mean to that of the completed observations
     squares: Array  # the diagonal of the scatter, for each cell
     grams: list[list[Array]]  # for each frame that was asked for
+    unseen: list[Array]  # the conditional covariances' part of the first frame's
+    logdet: float  # the weighted sum of their log-determinants
 
 
 def _contract(patterns: Patterns, frame: Frame) -> list[Array]:
@@ -57,23 +59,24 @@ def _expect(
     seen = ~np.isnan(block).reshape(len(block), -1).all(axis=1)
     with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN.
         residuals = np.subtract(block[seen], mean, order="C")
-    variances = np.zeros(mean.size)
+    variances, logdet = np.zeros(mean.size), 0.0
     unseen = [[np.zeros((size, size)) for size in mean.shape] for _ in frames]
     for patterns in fill_in(residuals, covariance):
         share = weight * patterns.rows.shape[1]
+        logdet += share * patterns.logdet.sum()
         diagonal = np.einsum("gii->gi", patterns.covariance)
         variances += share * np.bincount(patterns.cells.ravel(), diagonal.ravel(), mean.size)
         for totals, frame in zip(unseen, frames, strict=True):
             for total, part in zip(totals, _contract(patterns, frame), strict=True):
                 total += share * part
-    grams = [
+    grams = unseen = [
         [symmetrize(root.whiten(total)) for root, total in zip(frame, totals, strict=True)]
         for frame, totals in zip(frames, unseen, strict=True)
     ]
     if len(residuals):
         grams = add(grams, [_residual_grams(residuals, frame) for frame in frames])
     squares = np.square(residuals).sum(axis=0) + variances.reshape(mean.shape)
-    return [residuals.sum(axis=0), squares, grams]
+    return [residuals.sum(axis=0), squares, grams, unseen[0], logdet]
 
 
 class ExpectedScatter(Scatter):
@@ -102,14 +105,16 @@ class ExpectedScatter(Scatter):
 
     def expectations(self, frames: Sequence[Frame]) -> Expectations:
         """All that a round of EM needs, in one pass."""
-        sums, squares, grams = self._blocks.total(partial(self._expect, frames), cells=_BLOCK_CELLS)
+        sums, squares, grams, *rest = self._blocks.total(
+            partial(self._expect, frames), cells=_BLOCK_CELLS
+        )
         if self._count is None:
-            return Expectations(np.zeros(self.dims), squares, grams)
+            return Expectations(np.zeros(self.dims), squares, grams, *rest)
         shift = sums / self._count
         for totals, frame in zip(grams, frames, strict=True):
             for total, part in zip(totals, _residual_grams(shift[None], frame), strict=True):
                 total -= self._count * part
-        return Expectations(shift, np.maximum(squares - sums * shift, 0), grams)
+        return Expectations(shift, np.maximum(squares - sums * shift, 0), grams, *rest)
 
     def grams(self, frame: Frame, modes: Sequence[int] | None = None) -> list[Array]:
         [grams] = self.expectations([frame]).grams

@@ -117,7 +117,7 @@ class Posterior:
         pairs = np.triu_indices(len(correlation), 1)
         bounds = np.array([correlation, correlation])
         if len(correlation) > 1:
-            shares = layout.pair_shares
+            shares = layout.pair_information
             information = 1.0 if shares is None else shares[mode][pairs] / layout.observed_share
             df = self._law.correlation_df(mode, information)
             tails = np.array([1 - level, 1 + level]) / 2

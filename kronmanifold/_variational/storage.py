@@ -46,7 +46,7 @@ def _encode(law: Law, layout: Layout, report: Report) -> dict[str, Any]:
         "kept": layout.subspace.kept,
         "embedding": layout.subspace.embeddings,
         "levels": layout.labels.levels,
-        "pair_shares": layout.pair_shares,
+        "pair_information": layout.pair_information,
     }
     if isinstance(law.mean, KroneckerPlusLowRank):
         by_mode["base"] = [root.root for root in law.mean._base._roots]
@@ -75,7 +75,7 @@ def _decode(arrays: dict[str, Array]) -> tuple[Law, Layout, Report]:
         arrays["mean"].reshape(labels.dims),
         header["mean_is_estimated"],
         counts,
-        None if counts is None else by_mode("pair_shares"),
+        None if counts is None else by_mode("pair_information"),
     )
     centre = KroneckerMatrix._from_roots(list(map(Cholesky, by_mode("root"))))
     mean: Covariance = centre
