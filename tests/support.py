@@ -95,3 +95,15 @@ def trade_array():
 
     with warnings.catch_warnings(action="ignore"):
         return np.moveaxis(rdata.read_rda(data_file("comtrade.RData"))["comtrade"].values, -1, 0)
+
+
+def labelled(Y):
+    """Observations of two modes, with text labels on one and numbers on the other."""
+    import xarray as xr
+
+    coords = {
+        "day": np.arange(len(Y)),
+        "site": [f"site {letter}" for letter in "abcdefghij"[: Y.shape[1]]],
+        "hour": 6 * np.arange(Y.shape[2]),
+    }
+    return xr.DataArray(Y, coords, list(coords))

@@ -7,8 +7,9 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from . import numbers
@@ -89,7 +90,7 @@ def _parse(body: bytes, dialect: _Dialect, floats: list[int], decimal: str | Non
             sep=dialect.delimiter,
             header=None,
             names=names,
-            dtype={name: float if name in floats else "category" for name in names},
+            dtype={name: float if name in floats else object for name in names},
             keep_default_na=False,
             na_values=dict.fromkeys(floats, numbers.MISSING),
             decimal=decimal or _NO_MARK,
@@ -116,6 +117,33 @@ def _check_widths(body: bytes, dialect: _Dialect) -> None:
             )
 
 
+def _looks_regular(body: bytes, dialect: _Dialect, frame: pd.DataFrame) -> bool:
+    """A quick test that every row has the header's width, which pandas does not insist on."""
+    last, surplus = frame.iloc[:, -2], frame.iloc[:, -1]
+    if not isinstance(frame.index, pd.RangeIndex) or any(surplus.dropna().unique()):
+        return False
+    if not (last.isna() | (last == "")).any():
+        return True
+    content = np.frombuffer(body, np.uint8)
+    delimiters = np.flatnonzero(content == ord(dialect.delimiter))
+    quotes = np.searchsorted(delimiters, np.flatnonzero(content == ord('"')))
+    quoted = quotes[1::2].sum() - quotes[::2].sum()
+    return len(delimiters) - quoted == (len(dialect.header) - 1) * len(frame)
+
+
+def _frame(body: bytes, dialect: _Dialect, floats: list[int], decimal: str | None) -> pd.DataFrame:
+    try:
+        frame = _parse(body, dialect, floats, decimal)
+    except (ValueError, pd.errors.ParserWarning) as error:
+        if floats:  # Read as text, the entry that is no plain number can be found and judged.
+            return _frame(body, dialect, [], decimal)
+        _check_widths(body, dialect)
+        raise ValueError(f"It cannot be parsed; is a quote left open? ({error})") from error
+    if not _looks_regular(body, dialect, frame):
+        _check_widths(body, dialect)
+    return frame
+
+
 def _line_of(body: bytes, dialect: _Dialect, row: int) -> int:
     """The line on which a record starts; a quoted field may span several."""
     if b'"' in body and row:
@@ -139,7 +167,9 @@ def read_delimited(path: Path, request: Request, decimal: str | None) -> Table:
         raise ValueError("It holds NUL bytes, so it is damaged or is not a text file.")
     dialect = _dialect(content, request)
     lines = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
-    body = content[len("".join(itertools.islice(lines, dialect.header_line)).encode()) :]
+    body = content[len("".join(itertools.islice(lines, dialect.header_line)).encode()) :].rstrip(
+        b"\r\n"
+    )
     del content
     if not body.strip():
         raise ValueError("The table has no rows of data below its header.")
@@ -151,23 +181,9 @@ def read_delimited(path: Path, request: Request, decimal: str | None) -> Table:
         head = (row[c].strip() for row in dialect.head for c in values if c < len(row))
         decimal = decimal or numbers.decimal_mark(head)
         floats = [c for c in _numeric_columns(dialect, decimal or default) if c not in keys]
-        # pandas parses plain numbers fastest, but only if they all follow one known mark.
-        if not set(values) <= set(floats):
+        if not set(values) <= set(floats):  # The value columns settle their decimal mark together.
             floats = [c for c in floats if c not in values]
-    frame: Any = None
-    for attempt in (floats, []):
-        try:
-            frame = _parse(body, dialect, attempt, decimal or default)
-            break
-        except (ValueError, pd.errors.ParserWarning) as error:
-            if not attempt:
-                _check_widths(body, dialect)
-                raise ValueError(f"It cannot be parsed; is a quote left open? ({error})") from error
-    delimiters = body.count(dialect.delimiter.encode())
-    surplus = frame.iloc[:, -1].cat.categories
-    is_regular = isinstance(frame.index, pd.RangeIndex) and not any(surplus)
-    if not is_regular or delimiters < (len(dialect.header) - 1) * len(frame):
-        _check_widths(body, dialect)
+    frame = _frame(body, dialect, floats, decimal or default)
     return Table(
         dialect.header, frame, lambda row: f"row {_line_of(body, dialect, row)}", decimal, default
     )

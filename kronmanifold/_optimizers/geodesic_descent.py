@@ -28,8 +28,8 @@ class GeodesicDescent(VariationalOptimizer):
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
         >>> problem = km.VariationalProblem(Y, df="free")
-        >>> result = km.GeodesicDescent(step_size=1e-2, df_step_size=2e-3).run(problem)
-        >>> round(problem.posterior(result.point).df, 2)  # 39 + the prior's 13.01
+        >>> optimizer = km.GeodesicDescent(1e-2, df_step_size=2e-3, min_gradient_norm=1e-8)
+        >>> round(problem.posterior(optimizer.run(problem).point).df, 2)  # 39 + the prior's 13.01
         52.01
     """
 
