@@ -140,6 +140,12 @@ def test_labels_that_numbers_would_merge_or_mangle_stay_text():
         assert read(text(rows=rows)).year.values.tolist() == labels
 
 
+def test_unseen_differences_in_labels_are_dropped_and_slight_ones_are_pointed_out():
+    xr.testing.assert_identical(read(text(rows=edited(13, 0, "Zed,\u00a0 Rep."))), read(text()))
+    with pytest.warns(UserWarning, match="'CÔTE' and 'Côte' look alike"):
+        read(text(rows=edited(0, 0, "CÔTE")))
+
+
 def test_a_huge_empty_array_is_refused_before_it_is_allocated():
     frame = pd.DataFrame({name: np.arange(50_000) for name in "abcde"})
     with pytest.raises(ValueError, match="nearly empty array: 50,000 a x 50,000 b"):

@@ -2,6 +2,7 @@
 
 import numbers as abstract
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
+from .._warnings import warn
 from . import numbers
 
 # From a position among the rows to the words that lead a user to it.
 RowName = Callable[[int], str]
+_STRAIGHT = str.maketrans("‘’“”–—", "''\"\"--")
 
 
 class Levels(NamedTuple):
@@ -102,7 +105,18 @@ def _natural_order(text: str) -> tuple[list[Any], str]:
 
 
 def _as_text(entry: Any) -> str:
-    return str(int(entry)) if isinstance(entry, float) and entry.is_integer() else str(entry)
+    """A label, without differences that no reader could see."""
+    text = str(int(entry)) if isinstance(entry, float) and entry.is_integer() else str(entry)
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def _warn_of_twins(labels: Sequence[str]) -> None:
+    first_spelling: dict[str, str] = {}
+    for label in labels:
+        twin = first_spelling.setdefault(label.casefold().translate(_STRAIGHT), label)
+        if twin != label:
+            warn(f"The labels {twin!r} and {label!r} look alike, and are read as two levels.")
+            return
 
 
 def _sorted_labels(texts: Sequence[str], decimal: str | None) -> tuple[list[str], Array]:
@@ -142,5 +156,6 @@ def key_column(column: pd.Series, decimal: str | None) -> Levels:
         return key_column(pd.to_datetime(column.astype(object)), decimal)
     texts = [_as_text(entry) for entry in entries]
     ordered, labels = _sorted_labels(list(set(texts) - {""}), decimal)
+    _warn_of_twins(ordered)
     position = {text: index for index, text in enumerate(ordered)}
     return Levels(np.array([*(position.get(text, -1) for text in texts), -1])[codes], labels)

@@ -62,5 +62,6 @@ def read_workbook(path: Path, request: Request, decimal: str | None, sheet: str 
                     f if value is None else value for value, f in zip(row, formulas, strict=True)
                 ]
     header = ["" if name is None else name for name in rows[index]]
-    body = pd.DataFrame(rows[index + 1 :], dtype=object).reindex(columns=range(len(header)))
+    padded = [(row + [None] * len(header))[: len(header)] for row in rows[index + 1 :]]
+    body = pd.DataFrame(padded, columns=range(len(header)), dtype=object)
     return Table(header, body, lambda row: f"row {index + 2 + row}", decimal, None)

@@ -76,10 +76,11 @@ def against_autograd():
 
         def run(make_problem, start, count, Y=Y, optimizer=optimizer):
             stock = optimizer(max_iterations=count, min_gradient_norm=1e-12, verbosity=0)
-            return stock.run(make_problem(Y), initial_point=start).point
+            with np.errstate(invalid="ignore"):  # Conjugate gradient divides 0 by 0 once it stalls.
+                return stock.run(make_problem(Y), initial_point=start).point
 
         # Each starts from the same covariance, in its own scaling.
-        centre = [start[0] * best[0].trace() ** -1 * km.mle(Y).factors[0].trace(), *start[1:]]
+        centre = [start[0] * (km.mle(Y).trace() / km.KroneckerMatrix(best).trace()), *start[1:]]
         runs = partial(run, _autograd_problem, centre), partial(run, km.VariationalProblem, start)
         counts = _fewest(runs[0], km.mle(Y, tol=1e-12)), _fewest(runs[1], best)
         theirs, ours = medians(*(partial(r, n or 400) for r, n in zip(runs, counts, strict=True)))
