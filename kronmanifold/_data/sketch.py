@@ -38,7 +38,7 @@ def diagonal_fit(
         before = np.concatenate(precisions)
         for mode, total in enumerate(totals):
             precisions[mode] = total / contract_others(squares, precisions, mode)
-        if np.abs(np.concatenate(precisions) / before - 1).max() < 1e-9:
+        if np.abs(np.concatenate(precisions) / before - 1).max() < 1e-8:
             break
     return [1 / precision for precision in precisions]
 

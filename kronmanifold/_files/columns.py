@@ -158,4 +158,6 @@ def key_column(column: pd.Series, decimal: str | None) -> Levels:
     ordered, labels = _sorted_labels(list(set(texts) - {""}), decimal)
     _warn_of_twins(ordered)
     position = {text: index for index, text in enumerate(ordered)}
-    return Levels(np.array([*(position.get(text, -1) for text in texts), -1])[codes], labels)
+    return Levels(
+        np.array([*(position.get(text, -1) for text in texts), -1], np.int32)[codes], labels
+    )

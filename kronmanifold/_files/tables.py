@@ -106,11 +106,12 @@ def pivot(table: Table, request: Request) -> xr.DataArray:
     by_name = dict(zip(request.values, columns[len(names) :], strict=True))
     values, decimal = value_columns(by_name, table.row_name, table.decimal, table.default_decimal)
     keys = [key_column(column, decimal) for column in columns[: len(names)]]
-    rows = _filled_rows(table, names, keys, values)
+    filled = _filled_rows(table, names, keys, values)
+    rows = slice(None) if filled.all() else filled
     shape = [len(key.labels) for key in keys]
-    _check_size(names, shape, len(rows), len(values))
+    _check_size(names, shape, int(filled.sum()), len(values))
     cells = np.ravel_multi_index([key.codes[rows] for key in keys], shape)
-    _check_unique(table, names, keys, rows, cells)
+    _check_unique(table, names, keys, filled, cells)
     array = np.full((math.prod(shape), len(values)), np.nan, np.result_type(*values))
     for index, column in enumerate(values):
         array[cells, index] = column[rows]
@@ -122,9 +123,9 @@ def pivot(table: Table, request: Request) -> xr.DataArray:
 
 
 def _filled_rows(table: Table, names: list[str], keys: list[Levels], values: list[Array]) -> Array:
-    """The rows that are not empty, each of which must have all its labels."""
+    """Which rows are not empty. Each of those must have all its labels."""
     unlabelled = np.array([key.codes < 0 for key in keys])
-    empty = unlabelled.all(axis=0) & np.isnan(values).all(axis=0)
+    empty = unlabelled.all(axis=0) & np.all([np.isnan(column) for column in values], axis=0)
     if (faulty := unlabelled.any(axis=0) & ~empty).any():
         row = int(faulty.argmax())
         raise ValueError(
@@ -133,7 +134,7 @@ def _filled_rows(table: Table, names: list[str], keys: list[Levels], values: lis
         )
     if empty.all():
         raise ValueError("The table has no rows of data below its header.")
-    return np.flatnonzero(~empty)
+    return ~empty
 
 
 def _check_size(names: list[str], shape: list[int], rows: int, values: int) -> None:
@@ -147,13 +148,13 @@ def _check_size(names: list[str], shape: list[int], rows: int, values: int) -> N
 
 
 def _check_unique(
-    table: Table, names: list[str], keys: list[Levels], rows: Array, cells: Array
+    table: Table, names: list[str], keys: list[Levels], filled: Array, cells: Array
 ) -> None:
     seen = np.zeros(cells.max() + 1, bool)
     seen[cells] = True
     if np.count_nonzero(seen) == len(cells):
         return
-    second = int(pd.Index(cells).duplicated().argmax())
+    rows, second = np.flatnonzero(filled), int(pd.Index(cells).duplicated().argmax())
     first, second = int(rows[(cells == cells[second]).argmax()]), int(rows[second])
     pairs = [
         f"{name}={level_texts(key.labels)[key.codes[second]]!r}"

@@ -54,7 +54,7 @@ def scratch_copy(block: Array) -> Array:
 def _multiply(block: Array, matrix: Array, axis: int, out: Array) -> None:
     """A mode product into `out`. A large matrix goes in bands that skip its zeros."""
     source, target, size = fibre_view(block, axis), fibre_view(out, axis), len(matrix)
-    bands = max(1, size // _BAND)
+    bands = size // _BAND or 1
     for band in range(bands):
         top, bottom = size * band // bands, size * (band + 1) // bands
         rows, used, written = matrix[top:bottom, :bottom], source[:, :bottom], target[:, top:bottom]

@@ -6,10 +6,14 @@ Arrays are vectorised in NumPy's C order, so applying `M_k` along each axis k ap
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
 from .._types import Array
+
+# The products of a batch of slabs are summed while they are still in cache.
+_BATCH_CELLS = 2**15
 
 
 def mode_product(array: Array, matrix: Array, axis: int) -> Array:
@@ -37,12 +41,16 @@ def mode_gram(array: Array, axis: int, other: Array | None = None) -> Array:
     left = fibre_view(array, axis)
     right = left if other is None else fibre_view(other, axis)
     if left.ndim == 2:
-        return left.T @ right
+        return left.T.dot(right)
     if len(left) == 1:
-        return left[0] @ right[0].T
-    if 4 * left.shape[2] < left.shape[1]:  # One product for each slab would outgrow the array.
+        return left[0].dot(right[0].T)
+    if 4 * left.shape[2] < left.shape[1]:  # The slabs are too narrow to multiply one by one.
         return np.tensordot(left, right, ([0, 2], [0, 2]))
-    return np.add.reduce(left @ right.transpose(0, 2, 1))
+    step, flipped = max(1, _BATCH_CELLS // left.shape[1] ** 2), right.transpose(0, 2, 1)
+    if step >= len(left):
+        return np.add.reduce(left @ flipped)
+    batches = (left[i : i + step] @ flipped[i : i + step] for i in range(0, len(left), step))
+    return reduce(np.add, map(np.add.reduce, batches))
 
 
 def contract_others(array: Array, vectors: Sequence[Array], axis: int) -> Array:

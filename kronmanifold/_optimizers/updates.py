@@ -33,7 +33,7 @@ def sweep(
     for mode in modes:
         if mode not in grams:
             [grams[mode]] = scatter.grams(roots, [mode])
-        update = bound.update(mode, grams[mode], *bound.penalty(roots, [mode])[1])
+        update = bound.update(roots, mode, grams[mode])
         misfit = update - identity(len(update))
         if np.vdot(misfit, misfit) > enough**2 * len(update):
             step = Cholesky.of(update)

@@ -75,7 +75,8 @@ class ObservationScatter(Scatter):
 
     def _copy(self, dtype: Any) -> Scatter:
         step = self._blocks.step(self._block_cells)
-        return WorkingCopy(self._blocks.load(), self._mean, step, dtype)
+        copy = WorkingCopy(self._blocks.load(), self._mean, step, dtype)
+        return copy if self._arranged is None else copy.start_from(self._arranged)
 
     def for_sweeps(self) -> Scatter:
         return self._copy(np.float64) if self._can_copy else self

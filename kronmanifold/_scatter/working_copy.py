@@ -7,7 +7,7 @@ a run of moderate steps, not the wild trial points of a line search.
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -35,6 +35,11 @@ class WorkingCopy(Scatter):
         self._blocks: dict[int, Array] = {}
         self._spares: dict[tuple[int, int], Array] = {}
         self._held: list[Root | None] = [None] * len(self.dims)
+
+    def start_from(self, arranged: Array) -> Self:
+        """Skip arranging observations that make one block, which is at hand."""
+        self._blocks[0] = arranged.copy()
+        return self
 
     def _move(self, mode: int, root: Root) -> Array:
         held = self._held[mode]

@@ -71,8 +71,12 @@ class Bound(ABC):
         self.dfs = [prior + added for prior, added in zip(prior_dfs, self.added_dfs, strict=True)]
 
     @abstractmethod
-    def penalty(self, frame: Frame, modes: Sequence[int]) -> tuple[float, Sequence[Array | float]]:
-        """The prior's part of the cost, and of these modes' statistics."""
+    def penalty(self, frame: Frame) -> float:
+        """The prior's part of the cost."""
+
+    @abstractmethod
+    def prior_statistic(self, frame: Frame, mode: int) -> Array | float:
+        """The prior's part of a mode's statistic."""
 
     @abstractmethod
     def penalty_couplings(self, frame: Frame, directions: list[Array]) -> Sequence[Array | float]:
@@ -103,19 +107,19 @@ class Bound(ABC):
 
     def evaluate(self, frame: Frame, grams: Sequence[Array] | None = None) -> Evaluation:
         grams = self.scatter.grams(frame) if grams is None else grams
-        cost, statistics = self.penalty(frame, range(len(frame)))
-        cost += self.data_weight * grams[0].trace()
+        cost = self.penalty(frame) + self.data_weight * grams[0].trace()
         # Pivots are taken relative to the start's: a large total would round small changes away.
         for weight, root, origin in zip(self.weights, frame, self.start, strict=True):
             ratios = root.root.diagonal() / origin.root.diagonal()
             cost += 2 * weight * sum(map(math.log, ratios.tolist()))
-        updates = [self.update(mode, gram, statistics[mode]) for mode, gram in enumerate(grams)]
+        updates = [self.update(frame, mode, gram) for mode, gram in enumerate(grams)]
         misfits = [update - identity(len(update)) for update in updates]
         residual = math.sqrt(max(np.vdot(misfit, misfit) / len(misfit) for misfit in misfits))
         return Evaluation(frame, grams, updates, misfits, residual, float(cost) / self.scale)
 
-    def update(self, mode: int, gram: Array, prior_statistic: Array | float) -> Array:
-        return (self.data_weight * gram + prior_statistic) / self.weights[mode]
+    def update(self, frame: Frame, mode: int, gram: Array) -> Array:
+        """A factor's best value with the others fixed, from its Gram matrix, in the frame."""
+        return (self.data_weight * gram + self.prior_statistic(frame, mode)) / self.weights[mode]
 
     def gradient(self, at: Evaluation) -> list[Array]:
         """The Euclidean gradient of the cost."""
@@ -130,8 +134,8 @@ class Bound(ABC):
         products = []
         for mode, (root, direction) in enumerate(zip(at.frame, directions, strict=True)):
             own = 2 * direction.dot(at.updates[mode]) - direction
-            white = own + self.update(mode, of_data[mode], of_prior[mode])
-            products.append(root.dual(white * (self.weights[mode] / self.scale)))
+            white = own * self.weights[mode] + self.data_weight * of_data[mode] + of_prior[mode]
+            products.append(root.dual(white / self.scale))
         return products
 
     @cached_property

@@ -32,11 +32,11 @@ class JointBound(Bound):
     def under(cls, prior: Any, subspace: Subspace, scatter: Scatter, sketch: Sketch) -> Bound:
         return cls(scatter, sketch, joint_prior(prior, sketch, subspace))
 
-    def penalty(self, frame: Frame, modes: Sequence[int]) -> tuple[float, Sequence[Array | float]]:
-        if self.prior.scale is None:
-            return 0.0, [0.0] * len(modes)
-        grams = self.prior.scale.grams(frame, modes)
-        return grams[0].trace(), grams
+    def penalty(self, frame: Frame) -> float:
+        return 0.0 if self.prior.scale is None else self.prior.scale.grams(frame, [0])[0].trace()
+
+    def prior_statistic(self, frame: Frame, mode: int) -> Array | float:
+        return 0.0 if self.prior.scale is None else self.prior.scale.grams(frame, [mode])[0]
 
     def penalty_couplings(self, frame: Frame, directions: list[Array]) -> Sequence[Array | float]:
         if self.prior.scale is None:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,8 @@ from .bound import Bound
 from .priors import ModePriors, mode_priors
 
 
-def balance(traces: Sequence[float], strengths: Sequence[float]) -> list[float]:
+@lru_cache(1)
+def balance(traces: tuple[float, ...], strengths: tuple[float, ...]) -> Sequence[float]:
     """The `c_k` with product 1 that minimise `Σ c_k t_k − a_k log c_k`.
 
     They are `(a_k − μ) / t_k`. In `x = log(min a − μ)` the constraint is convex and increasing,
@@ -49,7 +51,7 @@ class MeanFieldBound(Bound):
         super().__init__(scatter, sketch, sketch.dims, priors.dfs)
         self.scale, self.weights = sketch.n, self.dfs
         self.prior_scales = KroneckerScatter(priors.scales)
-        self.strengths = [df * size for df, size in zip(priors.dfs, sketch.dims, strict=True)]
+        self.strengths = tuple(df * size for df, size in zip(priors.dfs, sketch.dims, strict=True))
         self._is_profiled = False
 
     @classmethod
@@ -64,23 +66,26 @@ class MeanFieldBound(Bound):
         return twin
 
     def balanced(self, frame: Frame) -> Frame:
-        multipliers = balance(self.prior_scales.whitened(frame)[1], self.strengths)
+        multipliers = balance(tuple(self.prior_scales.whitened(frame)[1]), self.strengths)
         return [root.scaled(1 / c) for root, c in zip(frame, multipliers, strict=True)]
 
-    def penalty(self, frame: Frame, modes: Sequence[int]) -> tuple[float, Sequence[Array | float]]:
+    def _multipliers(self, traces: Sequence[float]) -> Sequence[float]:
+        return balance(tuple(traces), self.strengths) if self._is_profiled else [1.0] * len(traces)
+
+    def penalty(self, frame: Frame) -> float:
+        traces = self.prior_scales.whitened(frame)[1]
+        terms = zip(self._multipliers(traces), traces, self.strengths, strict=True)
+        return sum(c * trace - strength * math.log(c) for c, trace, strength in terms)
+
+    def prior_statistic(self, frame: Frame, mode: int) -> Array:
         scales, traces = self.prior_scales.whitened(frame)
-        if not self._is_profiled:
-            return sum(traces), [scales[mode] for mode in modes]
-        multipliers = balance(traces, self.strengths)
-        terms = zip(multipliers, traces, self.strengths, strict=True)
-        value = sum(c * trace - strength * math.log(c) for c, trace, strength in terms)
-        return value, [multipliers[mode] * scales[mode] for mode in modes]
+        return self._multipliers(traces)[mode] * scales[mode]
 
     def penalty_couplings(self, frame: Frame, directions: list[Array]) -> Sequence[Array | float]:
         if not self._is_profiled:
             return [0.0] * len(frame)
         scales, traces = self.prior_scales.whitened(frame)
-        multipliers = np.array(balance(traces, self.strengths))
+        multipliers = np.array(self._multipliers(traces))
         rates = np.array(list(map(np.vdot, scales, directions))) / traces
         slack = multipliers * traces
         root_change = rates.sum() / (1 / slack).sum()

@@ -143,17 +143,16 @@ class VariationalProblem(pymanopt.Problem):
         self._objective = objective = OBJECTIVES[df](bound, metric)
         manifold = objective.manifold
         manifold._centre = self.initial_point
-        numpy_function = pymanopt.function.numpy(manifold)
+        cost = pymanopt.function.numpy(manifold)(lambda *point: objective.cost(point))
+        super().__init__(manifold, cost)
 
-        def hessian(*arrays: Array) -> list[Array]:
-            return objective.hessian(arrays[: len(arrays) // 2], arrays[len(arrays) // 2 :])
+    def euclidean_gradient(self, point: Point) -> list[Array]:
+        """The gradient of the cost by each entry of the point."""
+        return self._objective.gradient(point)
 
-        super().__init__(
-            manifold,
-            numpy_function(lambda *point: objective.cost(point)),
-            euclidean_gradient=numpy_function(lambda *point: objective.gradient(point)),
-            euclidean_hessian=numpy_function(hessian),
-        )
+    def euclidean_hessian(self, point: Point, vector: Point) -> list[Array]:
+        """The derivative of `euclidean_gradient` along a tangent vector."""
+        return self._objective.hessian(point, vector)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._of, self._arguments

@@ -1,0 +1,88 @@
+"""The encoding, the delimiter and the header of a text table."""
+
+import codecs
+import csv
+import io
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .request import Request
+from .tables import HEAD_ROWS, header_score
+
+_DELIMITERS = ",\t;|"
+
+
+def as_utf8(content: bytes) -> bytes:
+    """The text in UTF-8 with no byte-order mark."""
+    start = content[:2000]
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif start.count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    else:
+        try:
+            if not content.isascii():
+                content.decode()
+            return content.removeprefix(codecs.BOM_UTF8)
+        except UnicodeDecodeError:
+            encoding = "cp1252"
+    try:
+        return content.decode(encoding).encode()
+    except UnicodeDecodeError:
+        raise ValueError(
+            "It is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8."
+        ) from None
+
+
+def _lines(content: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
+
+
+def _records(content: bytes, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record, with the number of its first line."""
+    reader, line = csv.reader(_lines(content), delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for record in reader:
+            yield line, record
+            line = reader.line_num + 1
+    except csv.Error:
+        return
+
+
+class Text(NamedTuple):
+    """A table in UTF-8, whose header is record `position`, counted from 0."""
+
+    content: bytes
+    delimiter: str
+    position: int
+    header: list[str]
+
+    @classmethod
+    def sniff(cls, content: bytes, request: Request) -> "Text":
+        candidates = []
+        for delimiter in _DELIMITERS:
+            rows = [row for _, row in itertools.islice(_records(content, delimiter), HEAD_ROWS)]
+            (found, width), position = header_score(rows, request)
+            if width > 1:
+                # Decimal commas split the rows into columns too, but only below the header.
+                rank = found, -position, width
+                candidates.append((rank, cls(content, delimiter, position, rows[position])))
+        if not candidates:
+            raise ValueError("It holds no table split by commas, tabs, semicolons or bars.")
+        return max(candidates, key=lambda candidate: candidate[0])[1]
+
+    def rows(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, list[str]]]:
+        """The rows below the header, each with its line's number. The header is row -1."""
+        first = self.position + 1
+        records = _records(self.content, self.delimiter)
+        return itertools.islice(records, first + start, None if stop is None else first + stop)
+
+    def line_of(self, row: int) -> int:
+        """A quoted field may span lines, so the row's position alone does not tell."""
+        return next(self.rows(row), (self.position + row + 2,))[0]
+
+    def header_offset(self) -> int:
+        return len("".join(itertools.islice(_lines(self.content), self.line_of(-1) - 1)).encode())
