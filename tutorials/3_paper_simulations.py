@@ -128,7 +128,7 @@ for metric, log_step in runs:
         f"{metric}, 10^{log_step}", means, elbos, best["joint"], iterations
     )
     ax.semilogy(best["joint"].elbo - elbos, label=f"{metric}, step $10^{{{log_step}}}$")
-ax.set(xlabel="iteration", ylabel="ELBO below its maximum")
+ax.set(xlabel="iteration", ylabel="ELBO below its maximum", ylim=(1e-3, 1e6))
 ax.legend()
 
 # %%

@@ -74,7 +74,8 @@ class FlipFlop(VariationalOptimizer):
     updates of all the modes. Anderson extrapolation speeds up slow runs; a step that would lower
     the bound is replaced by a plain sweep, which cannot. On large arrays the early sweeps are in
     float32, and the last are always in float64. Mean-field scales are balanced exactly at each
-    step. The metric plays no part.
+    step. The metric plays no part. With no initial point, iterate 0 is one sweep on from the
+    problem's own.
 
     Args:
         tol: Stop when the fixed-point residual is at most this.

@@ -36,6 +36,7 @@ class PointLabels(Artist):
         self._ax, self._points = ax, points
         leader = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
         style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 8, "in_layout": False}
+        style["bbox"] = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0}
         self._labels = [
             ax.annotate(
                 text,

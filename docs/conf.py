@@ -1,0 +1,31 @@
+"""Sphinx settings."""
+
+import os
+from pathlib import Path
+
+import kronmanifold
+
+project = "kronmanifold"
+release = kronmanifold.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_gallery.gen_gallery"]
+exclude_patterns = ["_build"]
+default_role = "code"
+html_theme = "furo"
+html_show_copyright = False
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 2
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+
+_has_trade_data = (Path(os.environ.get("KRONMANIFOLD_DATA", ".")) / "comtrade.RData").is_file()
+sphinx_gallery_conf = {
+    "examples_dirs": "../tutorials",
+    "gallery_dirs": "gallery",
+    # Without its data, the trade study is shown but not run.
+    "filename_pattern": r"\.py$" if _has_trade_data else r"(?<!trade_study)\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "capture_repr": (),
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
