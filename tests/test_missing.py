@@ -125,6 +125,8 @@ def test_what_cannot_be_fitted_is_refused_by_name():
     large[0, :100] = np.nan
     with pytest.raises(ValueError, match="15,000 missing cells, past the limit of 10,000"):
         km.fit(large)
+    with pytest.raises(ValueError, match="No maximum-likelihood"):
+        km.mle(with_gaps(simulate((6, 3), 4), 0.3), max_iterations=300)
     gappy = with_gaps(simulate((4, 3), 30), 0.1)
     with pytest.raises(ValueError, match="exact family needs complete data"):
         km.fit(gappy, family="exact")

@@ -97,6 +97,21 @@ def test_a_relation_is_found_among_gaps_and_used_to_impute(family):
     assert deviations[alone].max() < 1e-6 < deviations[np.isnan(gappy) & ~alone].min()
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_relation_that_gaps_hide_is_pointed_out(family):
+    data = simulate((32, 20), 60)
+    km.fit(with_gaps(data, 0.2), family=family, tol=1e-3)
+    with pytest.warns(km.RankWarning, match="mode 0 seems to lack rank"):
+        km.fit(with_gaps(data - data.mean(axis=1, keepdims=True), 0.2), family=family, tol=1e-3)
+
+
+def test_a_large_block_of_constant_cells_is_refused():
+    data = Y.copy()
+    data[:, :6, :10] = 0
+    with pytest.raises(ValueError, match="no separable covariance"):
+        km.fit(data)
+
+
 def test_too_few_observations_get_their_own_warning():
     data = simulate((40, 3), 4)
     with pytest.warns(km.FewObservationsWarning, match="mode 0 has 40 levels.*mean-field"):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import mode_sizes, positive_number, symmetric_matrix
 from .._linalg.modes import contract_others, mode_product, outer
-from .._linalg.roots import EPS, cholesky, spreads
+from .._linalg.roots import EPS, Frame, cholesky, correlation_matrix, spreads
 from .._scatter.base import Scatter
 from .._scatter.blocks import Blocks
 from .._scatter.dense import DenseScatter
@@ -47,12 +47,26 @@ class IncompleteData:
         blocks: The observations at the kept levels.
         variances: Their diagonal fit.
         anchors: For each mode, a mean that obeys that mode's linear relations.
+        unjudged: The modes with too few complete fibres to show such a relation.
     """
 
     layout: Layout
     blocks: Blocks
     variances: list[Array]
     anchors: list[Array]
+    unjudged: list[int]
+
+    def warn_of_hidden_relations(self, frame: Frame) -> None:
+        """A relation that the gaps hid shows in the fit, as one eigenvalue far below the rest."""
+        for mode in self.unjudged:
+            values = np.linalg.eigvalsh(correlation_matrix(frame[mode].matrix))
+            if len(values) > 1 and values[0] < min(0.02, values[1] / 10):
+                warn(
+                    f"The data's {self.layout.labels.describe(mode)} seems to lack rank, as after "
+                    "an average reference, but too few of its fibres are complete to be sure. If "
+                    "so, the other modes are biased towards the prior: drop one of its levels.",
+                    RankWarning,
+                )
 
     def full_mean(self, kept_mean: Array) -> Array:
         """The mean of every cell, from that of the kept ones."""
@@ -195,5 +209,6 @@ def _incomplete(
         ],
     )
     anchors = [moments.mean + mode.offset for mode in modes]
+    unjudged = [index for index, mode in enumerate(modes) if mode.gram is None]
     kept = blocks.restricted(layout.subspace.kept)
-    return IncompleteData(layout, kept, variances_in(layout.subspace), anchors)
+    return IncompleteData(layout, kept, variances_in(layout.subspace), anchors, unjudged)

@@ -11,6 +11,7 @@ from .._linalg.conditional import check_missing_count
 from .._scatter.blocks import ArrayBlocks, Blocks
 from .._scatter.dask import DaskBlocks, is_dask_array
 from .._types import Array
+from .alignment import align
 from .labels import Labels, is_data_array
 from .moments import Moments, cell_moments
 
@@ -55,7 +56,7 @@ def known_mean(center: Any, labels: Labels) -> Array | None:
         spread = center.expand_dims(
             {dim: everywhere.coords.get(dim, everywhere.sizes[dim]) for dim in absent}
         )
-        aligned = labels.align(spread, "center")
+        aligned = align(labels, spread, "center")
         center = aligned.values[0] if aligned.single else aligned.values
     return cell_means(center, labels.dims, "center")
 

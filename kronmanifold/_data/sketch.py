@@ -17,6 +17,7 @@ def _level_sums(values: Array, mode: int) -> Array:
     return contract_others(values, [np.ones(size) for size in values.shape], mode)
 
 
+@np.errstate(all="ignore")
 def diagonal_fit(
     squares: Array, counts: Array | float, start: Sequence[Array] | None = None
 ) -> list[Array]:
@@ -34,12 +35,18 @@ def diagonal_fit(
         for mode, size in enumerate(squares.shape)
     ]
     precisions = [1 / v for v in start] if start else [np.ones(size) for size in squares.shape]
-    for _ in range(200):
+    change, sweeps = math.inf, 0
+    while change > 1e-8 and (sweeps := sweeps + 1) <= 200:
         before = np.concatenate(precisions)
         for mode, total in enumerate(totals):
             precisions[mode] = total / contract_others(squares, precisions, mode)
-        if np.abs(np.concatenate(precisions) / before - 1).max() < 1e-8:
-            break
+        change = np.abs(np.concatenate(precisions) / before - 1).max()
+    if not change < 1e-2 and (math.isnan(change) or not squares.all()):
+        raise ValueError(
+            "So many cells of data never vary, and in such a block, that no separable covariance "
+            "fits: it would need variances of zero and infinity. Set those cells to NaN if they "
+            "are not real observations."
+        )
     return [1 / precision for precision in precisions]
 
 

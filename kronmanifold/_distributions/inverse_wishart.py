@@ -160,7 +160,10 @@ class InverseWishart:
 
         for draw in draws:
             # A stream for each panel keeps the draws the same for any number of threads.
-            streams = generator.spawn(len(panels)) if len(panels) > 1 else [generator]
+            streams = [
+                generator,
+                *map(np.random.default_rng, generator.integers(2**63, size=len(panels) - 1)),
+            ]
             map_stripes(fill, [(draw, *pair) for pair in zip(panels, streams, strict=True)])
         return draws[0] if size is None else draws
 

@@ -43,7 +43,9 @@ def mle(
         if shortages := layout.starved_modes():
             raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {_REMEDY}")
         solution = solve(checked, partial(Likelihood, layout.count), settings)
-    if solution.is_singular:
+    residuals = [step.residual for step in solution.report.history]
+    drifts = len(residuals) > 200 and residuals[-1] > max(0.01, residuals[-100] / 2)
+    if solution.is_singular or drifts:
         raise ValueError(
             "No maximum-likelihood estimate exists: the likelihood rises without bound as a "
             f"factor becomes singular. {_REMEDY}"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import positive_number, whole_number
+from .._data.alignment import align
 from .._data.labels import Mode
 from .._data.layout import Layout
 from .._distributions.correlation import correlation_quantiles
@@ -171,7 +172,7 @@ class Posterior:
         It is a multivariate t for the joint and exact families. Mean-field has no closed form,
         and uses the normal law with the predictive mean and covariance.
         """
-        aligned, scale = self._labels.align(Y), self._predictive_scale
+        aligned, scale = align(self._labels, Y), self._predictive_scale
         scores = scoring.score(self._layout, self._law.mean, aligned.values)
         logdets = scores.logdets + scores.cells * math.log(scale)
         return aligned.per_observation(
@@ -180,7 +181,7 @@ class Posterior:
 
     def mahalanobis(self, Y: Any) -> Any:
         """The squared distance from `mean` of each observation's observed cells."""
-        aligned = self._labels.align(Y)
+        aligned = align(self._labels, Y)
         return aligned.per_observation(
             scoring.score(self._layout, self._law.mean, aligned.values).distances
         )
@@ -191,7 +192,7 @@ class Posterior:
         Each mode is scaled and then whitened by the symmetric root of its correlations, which
         keeps each cell close to its original. A missing cell is first imputed.
         """
-        aligned = self._labels.align(Y)
+        aligned = align(self._labels, Y)
         white = scoring.score(self._layout, self._law.mean, aligned.values).white
         return aligned.like_input(scoring.to_levels(white, self._centre))
 
@@ -201,7 +202,7 @@ class Posterior:
         An observed cell keeps its value, with a deviation of 0. A missing cell whose `mean` is
         NaN has NaN for both.
         """
-        aligned = self._labels.align(Y)
+        aligned = align(self._labels, Y)
         values, deviations = scoring.impute(self._layout, self._law.mean, aligned.values)
         return aligned.like_input(values), aligned.like_input(deviations)
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._checks import check_choice
-from .._fitting.compare import COLUMNS, Comparison
+from .._fitting.comparison import COLUMNS, Comparison
 from .._variational.posterior import Posterior
 from ._style import INK, axes, open_frame
 
