@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._linalg.scratch import scratch
 from .._scatter.blocks import BLOCK_CELLS, Blocks
 from .._types import Array
 
@@ -25,7 +26,8 @@ def _of_complete(rows: Array) -> Moments:
     for start in range(0, cells, width):
         panel = slice(start, start + width)
         # Deviations from an observed value cannot cancel badly, and are exactly 0 in a flat cell.
-        deviations = np.subtract(rows[:, panel], rows[0, panel], dtype=float)
+        deviations = scratch(0, rows[:, panel].shape)
+        np.subtract(rows[:, panel], rows[0, panel], out=deviations, dtype=float)
         sums = ones @ deviations
         mean[panel] = rows[0, panel] + sums / count
         squares[panel] = np.einsum("ij,ij->j", deviations, deviations) - sums**2 / count

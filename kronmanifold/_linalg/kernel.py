@@ -5,31 +5,16 @@ then one matrix product each, and the modes between are a few wide products, nev
 ones. Blocks are small enough to stay in cache from the first product to the last.
 """
 
-import threading
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._types import Array
 from .modes import fibre_view, mode_gram, mode_product
 from .roots import symmetrize
+from .scratch import scratch
 
-_local = threading.local()
-_MAX_KEPT_BYTES = 2**22
 _BAND = 48
-
-
-def _scratch(slot: int, like: Array, dtype: Any) -> Array:
-    """Memory that this thread reuses, since fresh memory costs a page fault for each 4 kB."""
-    needed = like.size * np.dtype(dtype).itemsize
-    buffers = _local.__dict__
-    buffer = buffers.get(str(slot))
-    if buffer is None or len(buffer) < needed:
-        buffer = np.empty(needed, np.uint8)
-        if needed <= _MAX_KEPT_BYTES:
-            buffers[str(slot)] = buffer
-    return buffer[:needed].view(dtype).reshape(like.shape)
 
 
 def _axis(mode: int, block: Array) -> int:
@@ -40,13 +25,13 @@ def arrange(observations: Array, mean: Array, out: Array | None = None) -> Array
     """A block of residuals, in `out` or else in scratch memory that the next call reuses."""
     last = observations.ndim - 1
     moved = observations.transpose(*range(1, last), 0, last)
-    out = _scratch(0, moved, float) if out is None else out.reshape(moved.shape)
+    out = scratch(0, moved.shape) if out is None else out.reshape(moved.shape)
     return np.subtract(moved, mean[..., None, :], out=out, casting="same_kind")
 
 
 def scratch_copy(block: Array) -> Array:
     """A copy for the functions below to overwrite."""
-    copy = _scratch(0, block, block.dtype)
+    copy = scratch(0, block.shape)
     copy[...] = block
     return copy
 
@@ -72,7 +57,7 @@ def transform(
     Returns:
         The one of the two that holds the result, and then the other.
     """
-    spare = _scratch(1, block, block.dtype) if spare is None else spare
+    spare = scratch(1, block.shape) if spare is None else spare
     for mode, matrix in enumerate(matrices):
         if matrix is not None:
             _multiply(block, matrix, _axis(mode, block), spare)

@@ -35,8 +35,7 @@ class _Stepper:
 
     def refresh(self) -> None:
         """Start again from the data, in float64."""
-        del self.scatter  # Two working copies would double the memory.
-        self.scatter, self.noise = self.bound.scatter.for_sweeps(), 0.0
+        self.scatter, self.noise = self.scatter.for_sweeps(), 0.0
 
     def settle(self, frame: Frame, modes: range) -> Evaluation:
         """Evaluate near `frame`, after updating these modes if the source makes that cheap."""

@@ -52,7 +52,7 @@ class Scatter(ABC):
         raise NotImplementedError(f"{type(self).__name__} has no dense form.")
 
     def for_sweeps(self) -> "Scatter":
-        """An incremental twin for one run to use, if there is one; else this source itself."""
+        """A fresh, exact, incremental twin for one run, if there is one; else this source."""
         return self
 
     def rough(self, frame: Frame) -> "tuple[Scatter, float] | None":

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._linalg.scratch import release_large
 from .._linalg.threads import map_stripes
 from .._types import Array
 
@@ -84,7 +85,10 @@ class Blocks(ABC):
 def serial_total(
     array: Array, function: OnBlock, combine: Combine, step: int, starts: Sequence[int]
 ) -> Any:
-    return reduce(combine, (function(array[start : start + step]) for start in starts))
+    try:
+        return reduce(combine, (function(array[start : start + step]) for start in starts))
+    finally:
+        release_large()
 
 
 class ArrayBlocks(Blocks):

@@ -10,6 +10,7 @@ import numpy as np
 from .._linalg import kernel
 from .._linalg.modes import mode_products, outer
 from .._linalg.roots import Diagonal, Frame
+from .._linalg.scratch import scratch
 from .._types import Array
 from .base import Scatter
 from .blocks import BLOCK_CELLS, Blocks
@@ -25,7 +26,8 @@ def _on_residuals(function: Callable[[Array], Any], mean: Array, observations: A
 
 
 def _dense_scatter(mean: Array, whiteners: Sequence[Array], observations: Array) -> Array:
-    rows = mode_products(observations - mean, whiteners).reshape(len(observations), -1)
+    residuals = np.subtract(observations, mean, out=scratch(0, observations.shape))
+    rows = mode_products(residuals, whiteners).reshape(len(observations), -1)
     return rows.T @ rows
 
 

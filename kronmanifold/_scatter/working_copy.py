@@ -13,6 +13,7 @@ import numpy as np
 
 from .._linalg import kernel
 from .._linalg.roots import Frame, Root, symmetrize
+from .._linalg.scratch import view
 from .._linalg.threads import map_stripes
 from .._types import Array
 from .base import Scatter
@@ -30,11 +31,20 @@ class WorkingCopy(Scatter):
     def __init__(self, observations: Array, mean: Array, step: int, dtype: Any = float) -> None:
         self.dims = mean.shape
         self._observations, self._mean, self._step = observations, mean, step
-        self._memory = np.empty(observations.shape, dtype)
         self._starts = range(0, len(observations), step)
+        self._bytes = np.empty(8 * observations.size, np.uint8)
+        self._reset(dtype)
+
+    def _reset(self, dtype: Any) -> None:
+        self._memory = view(self._bytes, self._observations.shape, dtype)
         self._blocks: dict[int, Array] = {}
         self._spares: dict[tuple[int, int], Array] = {}
         self._held: list[Root | None] = [None] * len(self.dims)
+
+    def for_sweeps(self) -> Self:
+        """Start again from the observations, in float64 and in the same memory."""
+        self._reset(np.float64)
+        return self
 
     def start_from(self, arranged: Array) -> Self:
         """Skip arranging observations that make one block, which is at hand."""
