@@ -94,6 +94,12 @@ def test_flip_flop_never_lowers_the_bound_far_from_separable(family, accelerate)
     assert error(result.point, TrustRegions(verbosity=0).run(problem).point) < 1e-6
 
 
+def test_an_ill_conditioned_start_leaves_no_trace_in_flip_flops_result():
+    problem = km.VariationalProblem(Y)
+    start = problem.manifold.normalize([np.ones((d, d)) + 1e-10 * np.eye(d) for d in PAPER_DIMS])
+    assert error(km.FlipFlop().run(problem, initial_point=start).point, optimum(problem)) < 1e-7
+
+
 @pytest.mark.parametrize("optimizer", [*GRADIENT_BASED, km.FlipFlop, km.GeodesicDescent])
 def test_free_degrees_of_freedom_reach_the_default_optimum(optimizer):
     problem, default = km.VariationalProblem(Y, df="free"), km.fit(Y)

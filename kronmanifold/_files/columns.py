@@ -29,6 +29,15 @@ def _distinct(column: pd.Series) -> tuple[Array, list[Any]]:
     return codes, [entry.strip() if isinstance(entry, str) else entry for entry in entries]
 
 
+def _used_categories(column: pd.Series) -> tuple[Array, list[Any]]:
+    """As `_distinct`, but in no order, and without widening the codes of a long column."""
+    codes = column.cat.codes.to_numpy()
+    used = np.zeros(len(column.cat.categories) + 1, bool)
+    used[codes], used[-1] = True, False
+    renumbered = np.where(used, used.cumsum() - 1, -1).astype(codes.dtype)
+    return renumbered[codes], list(column.cat.categories[used[:-1]])
+
+
 def _first_row(codes: Array, code: int) -> int:
     return int((codes == code).argmax())
 
@@ -145,13 +154,14 @@ def _sorted_labels(texts: Sequence[str], decimal: str | None) -> tuple[list[str]
 
 def key_column(column: pd.Series, decimal: str | None) -> Levels:
     """The sorted labels of a column. An ordered categorical keeps its own order."""
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_categorical and column.cat.ordered:
         used = column.cat.remove_unused_categories().cat
         return Levels(used.codes.to_numpy(), used.categories.to_numpy())
     if column.dtype.kind in "fiubmM":
         codes, labels = pd.factorize(column, sort=True)
         return Levels(codes, labels.to_numpy())
-    codes, entries = _distinct(column)
+    codes, entries = _used_categories(column) if is_categorical else _distinct(column)
     if entries and all(hasattr(entry, "toordinal") for entry in entries):
         return key_column(pd.to_datetime(column.astype(object)), decimal)
     texts = [_as_text(entry) for entry in entries]
@@ -159,5 +169,5 @@ def key_column(column: pd.Series, decimal: str | None) -> Levels:
     _warn_of_twins(ordered)
     position = {text: index for index, text in enumerate(ordered)}
     return Levels(
-        np.array([*(position.get(text, -1) for text in texts), -1], np.int32)[codes], labels
+        np.array([*(position.get(text, -1) for text in texts), -1], codes.dtype)[codes], labels
     )

@@ -30,6 +30,10 @@ class _Stepper:
         self.modes = range(len(start))
         rough = bound.scatter.rough(start) if accelerate else None
         self.scatter, self.noise = rough or (bound.scatter.for_sweeps(), 0.0)
+        # A copy whitened by an ill-conditioned start has lost digits too, and is redone likewise.
+        lost = EPS * math.sqrt(math.prod(root.inflation for root in start))
+        if self.scatter is not bound.scatter and lost > tol / 1e3:
+            self.noise = max(self.noise, lost)
         self.anderson = Anderson(_DEPTH)
         self.extrapolates = accelerate and not self.scatter.is_incremental
 
