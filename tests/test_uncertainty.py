@@ -1,6 +1,5 @@
 """Intervals, draws and prediction against SciPy and simulation."""
 
-import arviz
 import numpy as np
 import pytest
 import scipy.stats
@@ -90,6 +89,8 @@ def test_bad_questions_are_named():
 
 
 def test_gibbs_mixes_its_scales_and_goes_into_arviz():
+    import arviz  # Its first import writes a file, which parallel workers would race for.
+
     data = simulate((5, 6, 4), 30)
     draws = km.gibbs(data, draws=400, rng=0)
     assert float(arviz.rhat(draws).to_array().max()) < 1.02
