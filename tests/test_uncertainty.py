@@ -93,8 +93,8 @@ def test_gibbs_mixes_its_scales_and_goes_into_arviz():
 
     data = simulate((5, 6, 4), 30)
     draws = km.gibbs(data, draws=400, rng=0)
-    assert float(arviz.rhat(draws).to_array().max()) < 1.02
-    assert float(arviz.ess(draws).to_array().min()) > 200
+    assert float(arviz.rhat(draws).to_dataarray().max()) < 1.02
+    assert float(arviz.ess(draws).to_dataarray().min()) > 200
     means = [np.mean(correlation_of(factor), axis=(0, 1)) for factor in draws.values()]
     assert error(means, [km.fit(data, family="mean-field").correlation(k) for k in range(3)]) < 0.02
 

@@ -96,7 +96,8 @@ def _by_em(data: IncompleteData, make_bound: MakeBound, settings: Settings, tick
         if this.residual <= settings.tol or count >= settings.max_iterations:
             reason = "Terminated - max iterations reached."
             break
-    data.warn_of_hidden_relations(last.evaluation.frame)
+    if last.residual <= settings.tol:
+        data.warn_of_hidden_relations(last.evaluation.frame)
     problem = VariationalProblem._of(last.layout(data), last.bound)
     point, residual = problem._objective.adopt(last.evaluation), last.residual
     if settings.optimizer != "flip-flop" and residual <= settings.tol:
