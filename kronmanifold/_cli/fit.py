@@ -65,6 +65,12 @@ def _as_json(posterior: Posterior, files: list[Path], notes: list[str]) -> dict[
     }
 
 
+def _one_line(message: str) -> str:
+    if message.startswith("Glyph"):  # Matplotlib warns once for each character.
+        return "The figures' font lacks some characters of the labels; set another in matplotlibrc."
+    return " ".join(message.split())
+
+
 def run(options: argparse.Namespace) -> None:
     folder = Path(options.out or f"{Path(options.file).stem}-fit")
     if not 0 < options.level < 1:
@@ -85,7 +91,7 @@ def run(options: argparse.Namespace) -> None:
             )
         posterior = fit(data, family=options.family, center=not options.no_center)
         files = write_all(posterior, folder, options.level)
-    notes = list(dict.fromkeys(" ".join(str(warning.message).split()) for warning in caught))
+    notes = list(dict.fromkeys(_one_line(str(warning.message)) for warning in caught))
     for note in notes:
         print(f"kronmanifold: warning: {note}", file=sys.stderr)
     if options.json:

@@ -2,27 +2,27 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._checks import mode_sizes, positive_number, symmetric_matrix
-from .._linalg.modes import contract_others, mode_product, outer
-from .._linalg.roots import EPS, Frame, cholesky, correlation_matrix, spreads
+from .._linalg.modes import mode_product, outer
+from .._linalg.roots import EPS, cholesky, spreads
 from .._scatter.base import Scatter
 from .._scatter.blocks import Blocks
 from .._scatter.dense import DenseScatter
 from .._scatter.observations import ObservationScatter
 from .._types import Array
-from .._warnings import RankWarning, warn
 from .gaps import census
 from .inputs import as_blocks, checked_moments, known_mean
 from .labels import Labels
 from .layout import Layout
 from .moments import Moments
+from .rank import confined, live_levels, magnitude_of, spanned_subspace
 from .sketch import Sketch, diagonal_fit
-from .subspace import Subspace, spanned_subspace
+from .subspace import Subspace
 
 # A dense scatter loses these digits in each contraction, unless it is whitened first.
 _MAX_DENSE_INFLATION = 1e4
@@ -56,18 +56,6 @@ class IncompleteData:
     anchors: list[Array]
     unjudged: list[int]
 
-    def warn_of_hidden_relations(self, frame: Frame) -> None:
-        """A relation that the gaps hid shows in the fit, as one eigenvalue far below the rest."""
-        for mode in self.unjudged:
-            values = np.linalg.eigvalsh(correlation_matrix(frame[mode].matrix))
-            if len(values) > 1 and values[0] < min(0.02, values[1] / 10):
-                warn(
-                    f"The data's {self.layout.labels.describe(mode)} seems to lack rank, as after "
-                    "an average reference, but too few of its fibres are complete to be sure. If "
-                    "so, the other modes are biased towards the prior: drop one of its levels.",
-                    RankWarning,
-                )
-
     def full_mean(self, kept_mean: Array) -> Array:
         """The mean of every cell, from that of the kept ones."""
         subspace, observed = self.layout.subspace, self.layout.mean
@@ -86,7 +74,7 @@ def from_observations(data: Any, center: Any, sample: str | None) -> CompleteDat
     moments = checked_moments(blocks, labels, mean)
     dtype = blocks.array.dtype
     precision = max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
-    live = _live_levels(moments, precision)
+    live = live_levels(moments, precision)
     layout = Layout(labels, live, moments.observations, moments.mean, mean is None)
     if np.ndim(moments.counts):
         return _incomplete(layout, blocks, moments, precision)
@@ -117,47 +105,9 @@ def from_scatter(scatter: Any, n: Any, dims: Any) -> CompleteData:
         cells = subspace.select(np.arange(len(matrix)).reshape(dims)).ravel()
         return DenseScatter(matrix[np.ix_(cells, cells)], subspace.ranks)
 
-    layout = Layout(Labels(dims), _live_levels(moments, EPS), n, moments.mean, False)
+    layout = Layout(Labels(dims), live_levels(moments, EPS), n, moments.mean, False)
     # Rounding a scatter matrix is like rounding its data to half as many digits.
     return CompleteData(*_complete(layout, scatter_in, moments.squares, math.sqrt(precision) / 100))
-
-
-def _live_levels(moments: Moments, precision: float) -> Subspace:
-    with np.errstate(over="ignore"):
-        varies = moments.squares > moments.counts * (precision * moments.mean) ** 2
-    if not varies.any() or moments.squares.max() < 1e-280:
-        raise ValueError(
-            "data does not vary around its mean, or too little to square in float64, so it has "
-            "no covariance to fit."
-        )
-    modes = range(varies.ndim)
-    return Subspace.of_levels([varies.any(axis=tuple(j for j in modes if j != k)) for k in modes])
-
-
-def _magnitude(mean: Array, scales: list[Array]) -> float:
-    weights = [scale**-2.0 for scale in scales]
-    with np.errstate(over="ignore"):
-        return 1 + float(contract_others(mean**2, weights, 0) @ weights[0]) / mean.size
-
-
-def _confined(layout: Layout, inner: Subspace | None, **changes: Any) -> Layout:
-    """The layout in its final subspace, with a warning for each mode that lacks rank."""
-    subspace = layout.subspace if inner is None else layout.subspace.narrowed(inner)
-    for mode, (size, rank) in enumerate(zip(subspace.dims, subspace.ranks, strict=True)):
-        if rank < size:
-            flat = layout.subspace.dropped(mode)
-            related = np.setdiff1d(subspace.dropped(mode), flat)
-            causes = [
-                f"{cause}: {layout.labels.describe_levels(mode, levels)}"
-                for cause, levels in (("flat", flat), ("determined by the others", related))
-                if len(levels)
-            ]
-            warn(
-                f"The data's {layout.labels.describe(mode)} has rank {rank} of {size} "
-                f"({'; '.join(causes)}). The fit is in the subspace that the data span.",
-                RankWarning,
-            )
-    return Layout(**{**vars(layout), "subspace": subspace, **changes})
 
 
 def _complete(
@@ -171,15 +121,13 @@ def _complete(
 
     source, scatter, sketch = sketched(layout.subspace)
     scales = [root.root.diagonal() for root in sketch.diagonal]
-    magnitude = _magnitude(layout.subspace.select(layout.mean), scales)
+    magnitude = magnitude_of(layout.subspace.select(layout.mean), scales)
     inner = spanned_subspace(sketch.grams, scales, layout.n, precision, magnitude)
-    layout = _confined(layout, inner)
+    layout = confined(layout, inner)
     if inner is not None:
         source, scatter, sketch = sketched(layout.subspace)
     if isinstance(scatter, DenseScatter):
-        basis = (
-            sketch.shrunk([1e-10] * len(scales)) if not layout.starved_modes() else sketch.centre
-        )
+        basis = sketch.centre if layout.starved_modes() else sketch.shrunk([1e-10] * len(scales))
         if math.prod(root.inflation for root in basis) > _MAX_DENSE_INFLATION:
             scatter = DenseScatter(source.dense(basis), scatter.dims, basis)
     return layout, scatter, sketch
@@ -198,10 +146,10 @@ def _incomplete(
     spread = np.ones(blocks.dims)
     spread[np.ix_(*live.kept)] = outer(scales)
     modes = census(blocks, moments.mean, spread, list(live.kept), estimated)
-    magnitude = _magnitude(live.select(moments.mean), scales)
-    layout = _confined(
-        layout,
-        spanned_subspace([mode.gram for mode in modes], scales, layout.n, precision, magnitude),
+    magnitude = magnitude_of(live.select(moments.mean), scales)
+    inner = spanned_subspace([mode.gram for mode in modes], scales, layout.n, precision, magnitude)
+    layout = replace(
+        confined(layout, inner),
         mean=np.where((moments.counts == 0) & estimated, np.nan, moments.mean),
         cell_counts=moments.counts,
         pair_information=[

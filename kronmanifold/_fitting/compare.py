@@ -2,25 +2,30 @@
 
 import itertools
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._checks import positive_number, whole_number
 from .._data.layout import Layout
-from .._geometry.kronecker_spd import KroneckerSPD, definite_frame
-from .._linalg.kronecker import KroneckerMatrix
+from .._geometry.kronecker_spd import definite_frame
 from .._linalg.roots import Frame, relative_error
 from .._linalg.threads import serial_blas
 from .._optimizers.flip_flop import FlipFlop
-from .._optimizers.watching import OPTIMIZER_NAMES, check_optimizer, make_optimizer, run_watched
+from .._optimizers.watching import (
+    OPTIMIZER_NAMES,
+    run_optimizer,
+)
 from .._types import Array
+from .._variational.bound import Bound
+from .._variational.free_df import FixedScalesError
 from .._variational.problem import VariationalProblem, bound_of, check_options, complete_data
 from .._variational.report import DEFAULT_TOLERANCE
 from .._warnings import warn
-from .comparison import COLUMNS, Comparison, Trace
+from .comparison import Comparison, Trace
+from .solve import Settings
 
 
 def _listed(value: Any, name: str) -> list[Any]:
@@ -42,9 +47,7 @@ def _labelled(optimizers: Any) -> dict[str, Any]:
 
 
 def _frame_in(layout: Layout, matrix: Any, name: str) -> Frame:
-    factors = (
-        matrix.factors if isinstance(matrix, KroneckerMatrix) else list(map(np.asarray, matrix))
-    )
+    factors = [np.asarray(factor) for factor in getattr(matrix, "factors", matrix)]
     shapes, dims = [factor.shape for factor in factors], layout.labels.dims
     if shapes != [(size, size) for size in dims]:
         raise ValueError(f"{name} has factors of shapes {shapes}, and the data have dims {dims}.")
@@ -53,36 +56,44 @@ def _frame_in(layout: Layout, matrix: Any, name: str) -> Frame:
     )
 
 
-def _record(
-    problem: VariationalProblem, optimizer: Any, start: Frame, target: Frame
-) -> tuple[Any, Array]:
-    objective = problem._objective
-    point = objective.starting_point(start)
-    rows: list[list[float]] = []
+def _optimum(layout: Layout, bound: Bound) -> Frame:
+    problem = VariationalProblem._of(layout, bound)
+    state = problem._objective.state(FlipFlop(tol=1e-12).run(problem).point)
+    return problem._objective.mean_frame(state)
+
+
+def _run(
+    problem: VariationalProblem, settings: Settings, start: Frame, target: Frame
+) -> dict[str, Any]:
+    """The fields of a `Trace`, but for its labels."""
+    objective, manifold = problem._objective, problem.manifold
+    manifold._centre = partial(objective.starting_point, start)
+    columns: dict[str, list[float]] = defaultdict(list)
+    (optimizer, tol, max_iterations, _), point = settings, objective.starting_point(start)
     origin = time.perf_counter()
 
     def record(point: list[Array]) -> None:
         nonlocal origin
-        paused, used = time.perf_counter(), objective.evaluations
+        paused, evaluations = time.perf_counter(), objective.evaluations
         state = objective.state(point)
         elbo = objective.bound.elbo(state.cost)
-        with np.errstate(over="ignore"):
-            slope = problem.manifold.norm(point, problem.riemannian_gradient(point))
-        distance = relative_error(objective.mean_frame(state), target)
-        rows.append(
-            [
-                len(rows),
-                paused - origin,
-                used,
-                np.nan if elbo is None else elbo,
-                slope,
-                state.residual,
-                distance,
-            ]
-        )
+        columns["iteration"].append(len(columns["time"]))
+        columns["time"].append(paused - origin)
+        columns["evaluations"].append(evaluations)
+        columns["elbo"].append(np.nan if elbo is None else elbo)
+        columns["gradient_norm"].append(manifold.norm(point, problem.riemannian_gradient(point)))
+        columns["residual"].append(state.residual)
+        columns["distance"].append(relative_error(objective.mean_frame(state), target))
         origin += time.perf_counter() - paused
 
-    return run_watched(optimizer, problem, point, record), np.array(rows).T
+    with serial_blas(), np.errstate(over="ignore"):
+        result = run_optimizer(optimizer, problem, record, tol, max_iterations, point)
+    return {
+        "converged": bool(columns["residual"][-1] <= tol),
+        "stopping_criterion": result.stopping_criterion,
+        "point": result.point,
+        **{name: np.array(values) for name, values in columns.items()},
+    }
 
 
 def compare(
@@ -122,67 +133,27 @@ def compare(
         >>> [trace.converged for trace in comparison.traces]
         [True, True, True, True]
     """
-    labelled, metrics, families = (
-        _labelled(optimizers),
-        _listed(metrics, "metrics"),
-        _listed(families, "families"),
-    )
+    settings = {
+        label: Settings.checked(optimizer, tol, max_iterations, False)
+        for label, optimizer in _labelled(optimizers).items()
+    }
+    metrics, families = _listed(metrics, "metrics"), _listed(families, "families")
     for family, metric in itertools.product(families, metrics):
         check_options(family, metric, df)
-    for optimizer in labelled.values():
-        check_optimizer(optimizer)
-    tol, max_iterations = (
-        positive_number(tol, "tol"),
-        whole_number(max_iterations, "max_iterations"),
-    )
     checked, traces = complete_data(data, center, sample), []
     layout = checked.layout
     for family in families:
         bound = bound_of(checked, family, prior)
         origin = bound.start if start is None else _frame_in(layout, start, "start")
-        if truth is None:
-            best = VariationalProblem._of(layout, bound)
-            target = best._objective.mean_frame(
-                best._objective.state(FlipFlop(tol=1e-12).run(best).point)
-            )
-        else:
-            target = _frame_in(layout, truth, "truth")
+        target = _optimum(layout, bound) if truth is None else _frame_in(layout, truth, "truth")
         for metric in metrics:
-            is_pullback = not KroneckerSPD(layout.subspace.ranks, metric=metric)._has_free_scales
-            if (
-                df == "free"
-                and len(bound.dfs) > 1
-                and is_pullback
-                and len(metrics) * len(families) > 1
-            ):
+            try:
+                problems = [VariationalProblem._of(layout, bound, metric, df) for _ in settings]
+            except FixedScalesError:
+                if len(metrics) == len(families) == 1:
+                    raise
                 warn(f"Skipping {family} under the {metric} metric: df='free' needs free scales.")
                 continue
-            for label, optimizer in labelled.items():
-                problem = VariationalProblem._of(layout, bound, metric, df)
-                problem.manifold._centre = partial(problem._objective.starting_point, origin)
-                # Elsewhere the gradient's norm says less of the residual, so it must fall further.
-                cells = bound.cells if is_pullback and df == "optimal" else 1
-                with serial_blas():
-                    result, columns = _record(
-                        problem,
-                        make_optimizer(optimizer, tol, max_iterations, cells),
-                        origin,
-                        target,
-                    )
-                measures = dict(zip(COLUMNS, columns, strict=True))
-                measures |= {
-                    name: measures[name].astype(int) for name in ("iteration", "evaluations")
-                }
-                converged = bool(measures["residual"][-1] <= tol)
-                traces.append(
-                    Trace(
-                        label,
-                        metric,
-                        family,
-                        converged,
-                        result.stopping_criterion,
-                        result.point,
-                        **measures,
-                    )
-                )
+            for problem, (label, rules) in zip(problems, settings.items(), strict=True):
+                traces.append(Trace(label, metric, family, **_run(problem, rules, origin, target)))
     return Comparison(traces)

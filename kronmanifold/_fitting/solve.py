@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 from .._checks import positive_number, whole_number
 from .._data.dataset import CompleteData, IncompleteData
+from .._data.rank import warn_of_hidden_relations
 from .._optimizers.flip_flop import FLIP_FLOP_TOLERANCE, SINGULAR, FlipFlop
-from .._optimizers.watching import check_optimizer, make_optimizer, run_watched
+from .._optimizers.watching import check_optimizer, run_optimizer
 from .._types import Array, Point
 from .._variational.problem import VariationalProblem
 from .._variational.report import DEFAULT_TOLERANCE, Report, Step
@@ -49,9 +50,8 @@ class Solution(NamedTuple):
             remedy = "Raise max_iterations."
         else:
             remedy = "Raise tol, or use optimizer='flip-flop' if this was another."
-        self.report.warn_unless_converged(
-            f"{self.reason.replace('Terminated -', 'It stopped:')} {remedy}"
-        )
+        reason = self.reason.replace("Terminated -", "It stopped:")
+        self.report.warn_unless_converged(f"{reason} {remedy}")
 
 
 def solve(
@@ -78,11 +78,9 @@ def _by_optimizer(
         history.append(Step(len(history), *measure(point)))
         tick(f"residual {history[-1].residual:.1e}")
 
-    optimizer = make_optimizer(
-        settings.optimizer, settings.tol, settings.max_iterations, objective.bound.cells
-    )
-    result = run_watched(optimizer, problem, None, record)
-    report = Report(*measure(result.point), settings.tol, result.iterations, history)
+    optimizer, tol, max_iterations, _ = settings
+    result = run_optimizer(optimizer, problem, record, tol, max_iterations)
+    report = Report(*measure(result.point), tol, result.iterations, history)
     return Solution(problem, result.point, report, result.stopping_criterion)
 
 
@@ -97,12 +95,11 @@ def _by_em(data: IncompleteData, make_bound: MakeBound, settings: Settings, tick
             reason = "Terminated - max iterations reached."
             break
     if last.residual <= settings.tol:
-        data.warn_of_hidden_relations(last.evaluation.frame)
+        warn_of_hidden_relations(data.layout, last.evaluation.frame, data.unjudged)
     problem = VariationalProblem._of(last.layout(data), last.bound)
     point, residual = problem._objective.adopt(last.evaluation), last.residual
     if settings.optimizer != "flip-flop" and residual <= settings.tol:
         _, solved, report, reason = _by_optimizer(problem, settings, tick, has_elbo=False)
         point, residual = list(solved), max(residual, report.residual)
-    return Solution(
-        problem, point, Report(None, residual, settings.tol, len(history) - 1, history), reason
-    )
+    report = Report(None, residual, settings.tol, len(history) - 1, history)
+    return Solution(problem, point, report, reason)

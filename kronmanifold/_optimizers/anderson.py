@@ -23,10 +23,8 @@ class Anderson:
     def extrapolate(self, image: Sequence[Array], residual: Sequence[Array]) -> list[Array]:
         """Take in the newest image and residual, each in parts, and give the next point."""
         if not self._images.size:
-            self._images, self._residuals = (
-                np.empty((self._depth, sum(part.size for part in parts)))
-                for parts in (image, residual)
-            )
+            self._images = np.empty((self._depth, sum(part.size for part in image)))
+            self._residuals = np.empty((self._depth, sum(part.size for part in residual)))
         slot, used = self.count % self._depth, min(self.count + 1, self._depth)
         self.count += 1
         np.concatenate(image, axis=None, out=self._images[slot])

@@ -35,17 +35,6 @@ def check_optimizer(optimizer: Any) -> None:
         )
 
 
-def make_optimizer(optimizer: Any, tol: float, max_iterations: int, cells: int) -> Optimizer:
-    """A named optimizer that runs until the residual is within `tol`; an instance as it is."""
-    if not isinstance(optimizer, str):
-        return optimizer
-    limits: dict[str, Any] = {"max_iterations": max_iterations, "max_time": math.inf}
-    if optimizer == "flip-flop":
-        return FlipFlop(tol=tol, **limits)
-    # Under the pullback metric this norm is at least √cells times the residual.
-    return _STOCK[optimizer](min_gradient_norm=tol * math.sqrt(cells) / 2, verbosity=0, **limits)
-
-
 class _WatchedProblem:
     def __init__(
         self, problem: VariationalProblem, optimizer: Optimizer, callback: Callback
@@ -81,21 +70,46 @@ class _WatchedProblem:
         return gradient
 
 
-def run_watched(
+def _run_watched(
     optimizer: Optimizer, problem: VariationalProblem, start: Point | None, callback: Callback
 ) -> OptimizerResult:
-    """Call `callback` with the start and each iterate, the last included.
-
-    For an optimizer that keeps a population, the iterates are its best points so far, and it
-    draws its own start.
-    """
     if isinstance(optimizer, VariationalOptimizer):
         return optimizer.run(problem, initial_point=start, callback=callback)
     watched = _WatchedProblem(problem, optimizer, callback)
-    takes_start = (
-        not watched._by_cost and "initial_point" in inspect.signature(optimizer.run).parameters
-    )
-    options = {"initial_point": start or problem.initial_point()} if takes_start else {}
+    options = {}
+    if not watched._by_cost and "initial_point" in inspect.signature(optimizer.run).parameters:
+        options["initial_point"] = start or problem.initial_point()
     result = optimizer.run(watched, **options)
     watched.visit(result.point)
     return result
+
+
+def run_optimizer(
+    optimizer: Any,
+    problem: VariationalProblem,
+    callback: Callback,
+    tol: float,
+    max_iterations: int,
+    start: Point | None = None,
+) -> OptimizerResult:
+    """Run an optimizer, calling `callback` with the start and each iterate, the last included.
+
+    A named optimizer stops by the residual, which means the same under every metric. An instance
+    keeps its own rules; if it has a population, it draws its own start, and its iterates are its
+    best points so far.
+    """
+    limits: dict[str, Any] = {"max_iterations": max_iterations, "max_time": math.inf}
+    if not isinstance(optimizer, str):
+        return _run_watched(optimizer, problem, start, callback)
+    if optimizer == "flip-flop":
+        return _run_watched(FlipFlop(tol=tol, **limits), problem, start, callback)
+    stock = _STOCK[optimizer](min_gradient_norm=0, verbosity=0, **limits)
+
+    def stop_when_converged(point: list[Array]) -> None:
+        callback(point)
+        # pymanopt takes no stopping rule of ours, so we meet one of its own. Steepest descent
+        # takes one more step first, for which the tolerance leaves room.
+        if problem._objective.state(point).residual <= tol / 2:
+            stock._min_gradient_norm = math.inf
+
+    return _run_watched(stock, problem, start, stop_when_converged)

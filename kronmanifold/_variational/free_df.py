@@ -39,12 +39,16 @@ def _curvature(df: float, best: float, order: int) -> float:
     return (best - df) * change - _stiffness(df, order)
 
 
+class FixedScalesError(ValueError):
+    """Each factor has degrees of freedom of its own, and the metric ties the factors' scales."""
+
+
 class FreeDfObjective(Objective):
     def __init__(self, bound: Bound, metric: str) -> None:
         super().__init__(bound, metric)
         count = len(bound.orders)
         if count > 1 and not self.has_free_scales:
-            raise ValueError(
+            raise FixedScalesError(
                 f"The {bound.family} family with df='free' needs a metric that leaves the factors' "
                 f"scales free, which {metric!r} does not. Pass metric='product' or 'log-cholesky'."
             )
@@ -101,9 +105,8 @@ class FreeDfObjective(Objective):
         scale_changes = [
             np.vdot(hessian[i], factors[i]) + np.vdot(gradient[i], moves[i]) for i in range(len(dz))
         ]
-        curvature = (
-            -2 / bound.scale * np.array(list(map(_curvature, state.dfs, bound.dfs, bound.orders)))
-        )
+        curvature = np.array(list(map(_curvature, state.dfs, bound.dfs, bound.orders)))
+        curvature *= -2 / bound.scale
         by_z = dz * (excess * (by_df + excess * curvature) - by_scale * share * (1 - share))
         by_factor = [(hessian[k] - gradient[k] * log_changes[k]) / divisors[k] for k in modes]
         return [*by_factor, by_z - share * scale_changes]

@@ -30,8 +30,7 @@ def pair_information(shares: Array, factor: Array, unseen: Array) -> Array:
         of_sum = (1 - (first + second + 2 * unseen) / (2 + 2 * rho)) ** 2
         of_difference = (1 - (first + second - 2 * unseen) / (2 - 2 * rho)) ** 2
         shared = (first - second) ** 2 / (4 - 4 * rho**2)
-        information = (
-            2 * (of_sum * of_difference - shared**2) / (of_sum + of_difference + 2 * shared)
-        )
+        determinant = of_sum * of_difference - shared**2
+        information = 2 * determinant / (of_sum + of_difference + 2 * shared)
         gain = information / np.outer(shares.diagonal(), shares.diagonal())
     return np.minimum(shares * np.where(np.isfinite(gain), np.maximum(gain, 1), 1), 1)

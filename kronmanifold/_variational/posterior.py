@@ -124,9 +124,8 @@ class Posterior:
             tails = np.array([1 - level, 1 + level]) / 2
             varies = self._centre._matrices[mode].diagonal() > 0
             quantiles = correlation_quantiles(correlation[pairs], df, tails)
-            bounds[:, *pairs] = bounds[:, *pairs[::-1]] = (
-                quantiles * varies[pairs[0]] * varies[pairs[1]]
-            )
+            quantiles *= varies[pairs[0]] & varies[pairs[1]]
+            bounds[:, *pairs] = bounds[:, *pairs[::-1]] = quantiles
         return bounds
 
     def correlation(self, mode: Mode) -> Any:
