@@ -48,6 +48,9 @@ class Solution(NamedTuple):
             remedy = "The data are too few, or hold an exact relation: drop redundant levels."
         elif "max iter" in self.reason:
             remedy = "Raise max_iterations."
+            has_gaps = self.problem._layout.cell_counts is not None
+            if has_gaps and self.problem._objective.bound.family == "joint":
+                remedy += " With many missing cells, family='mean-field' converges more surely."
         else:
             remedy = "Raise tol, or use optimizer='flip-flop' if this was another."
         reason = self.reason.replace("Terminated -", "It stopped:")
