@@ -4,6 +4,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
+from kronmanifold._scatter.blocks import BLOCK_CELLS
 
 from .support import ALL_FAMILIES, FAMILIES, error, scatter_of, simulate, with_gaps
 
@@ -80,6 +81,14 @@ def test_the_other_entry_points_use_the_subspace_too():
         assert km.gibbs(REFERENCED, draws=3, warmup=0)["mode_0"].shape == (2, 3, 8, 8)
     assert dense.manifold.dims == (7, 16)
     assert error([first[:7, :7], second], expected) < 1e-7
+
+
+def test_data_that_fit_one_block_only_once_a_level_is_dropped_are_counted_once():
+    data = simulate((8, 256), 140)
+    assert data[:, 1:].size <= BLOCK_CELLS < data.size
+    data[:, 0] = 0
+    first, second = fit_with_rank_seven(data).covariance.factors
+    assert error([first[1:, 1:], second], km.fit(data[:, 1:]).covariance) < 1e-7
 
 
 def test_two_modes_can_lack_rank_at_once():

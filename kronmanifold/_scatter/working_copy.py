@@ -47,7 +47,8 @@ class WorkingCopy(Scatter):
         return self
 
     def start_from(self, arranged: Array) -> Self:
-        """Skip arranging observations that make one block, which is at hand."""
+        """Take all the observations as one block, which is already arranged."""
+        self._step, self._starts = len(self._observations), range(1)
         self._blocks[0] = arranged.copy()
         return self
 
