@@ -14,10 +14,7 @@ from .._geometry.kronecker_spd import definite_frame
 from .._linalg.roots import Frame, relative_error
 from .._linalg.threads import serial_blas
 from .._optimizers.flip_flop import FlipFlop
-from .._optimizers.watching import (
-    OPTIMIZER_NAMES,
-    run_optimizer,
-)
+from .._optimizers.watching import OPTIMIZER_NAMES, run_optimizer
 from .._types import Array
 from .._variational.bound import Bound
 from .._variational.free_df import FixedScalesError

@@ -47,6 +47,22 @@ class Trace:
     distance: Array
 
 
+def _ending(run: Trace) -> dict[str, str]:
+    """A run's row of the table, by heading."""
+    failure = "diverged" if "diverged" in run.stopping_criterion else "no"
+    return {
+        "family": run.family,
+        "metric": run.metric,
+        "optimizer": run.optimizer,
+        "iterations": f"{run.iteration[-1]:,.0f}",
+        "evaluations": f"{run.evaluations[-1]:,.0f}",
+        "ms": f"{1e3 * run.time[-1]:,.1f}",
+        "ELBO": f"{run.elbo[-1]:,.3f}",
+        "distance": f"{run.distance[-1]:.1e}",
+        "converged": "yes" if run.converged else failure,
+    }
+
+
 @dataclass(frozen=True, repr=False)
 class Comparison:
     """The result of `compare`. It prints as a table of where each run ended.
@@ -58,35 +74,8 @@ class Comparison:
     traces: list[Trace]
 
     def __repr__(self) -> str:
-        rows = [
-            [
-                "family",
-                "metric",
-                "optimizer",
-                "iterations",
-                "evaluations",
-                "ms",
-                "ELBO",
-                "distance",
-                "converged",
-            ]
-        ]
-        for run in self.traces:
-            counts = [f"{column[-1]:,.0f}" for column in (run.iteration, run.evaluations)]
-            measures = [
-                f"{1e3 * run.time[-1]:,.1f}",
-                f"{run.elbo[-1]:,.3f}",
-                f"{run.distance[-1]:.1e}",
-            ]
-            verdict = (
-                "yes"
-                if run.converged
-                else "diverged"
-                if "diverged" in run.stopping_criterion
-                else "no"
-            )
-            rows.append([run.family, run.metric, run.optimizer, *counts, *measures, verdict])
-        return table(rows)
+        endings = [_ending(run) for run in self.traces]
+        return table([list(endings[0]), *(list(ending.values()) for ending in endings)])
 
     def to_dataframe(self) -> Any:
         """A pandas table with a row for each iterate of each run."""

@@ -1,7 +1,7 @@
 """Products along the axes of an array.
 
 Arrays are vectorised in NumPy's C order, so applying `M_k` along each axis k applies
-`M_0 ⊗ … ⊗ M_{D-1}` to `array.ravel()`. Nothing here makes a transposed copy.
+`M_0 ⊗ … ⊗ M_{D-1}` to `array.ravel()`.
 """
 
 import math

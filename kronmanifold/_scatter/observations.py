@@ -41,8 +41,8 @@ class ObservationScatter(Scatter):
         self._can_copy = blocks.in_memory and size <= _MAX_COPIED_CELLS
         # A block must also outweigh the factors that it is multiplied by and summed into.
         self._block_cells = max(BLOCK_CELLS, 2 * max(self.dims) ** 2)
-        self._is_small = blocks.in_memory and size <= BLOCK_CELLS
-        self._arranged = kernel.arrange(blocks.load(), mean).copy() if self._is_small else None
+        is_small = blocks.in_memory and size <= BLOCK_CELLS
+        self._arranged = kernel.arrange(blocks.load(), mean).copy() if is_small else None
 
     def _total(self, function: Callable[[Array], Any]) -> Any:
         if self._arranged is not None:
@@ -85,7 +85,7 @@ class ObservationScatter(Scatter):
 
     def rough(self, frame: Frame) -> tuple[Scatter, float] | None:
         """A working copy in float32, where arithmetic is what takes the time."""
-        if self._is_small or not self._can_copy:
+        if self._arranged is not None or not self._can_copy:
             return None
         reach = [max(np.abs(root.root).max(), np.abs(root.whitener).max()) for root in frame]
         noise = 1e-7 * math.sqrt(math.prod(root.inflation for root in frame))
