@@ -14,21 +14,39 @@ from ._optimizers.flip_flop import FlipFlop
 from ._optimizers.geodesic_descent import GeodesicDescent
 from ._variational.posterior import Posterior, load
 from ._variational.problem import VariationalProblem
-from ._warnings import ConvergenceWarning, FewObservationsWarning, RankWarning
+from ._warnings import (
+    ConstantLevelWarning,
+    ConvergenceWarning,
+    FewObservationsWarning,
+    InSampleWarning,
+    LabelWarning,
+    OutlierWarning,
+    RankWarning,
+    ReadWarning,
+    SkippedWarning,
+    UnidentifiedWarning,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConstantLevelWarning",
     "ConvergenceWarning",
     "FewObservationsWarning",
     "FlipFlop",
     "GeodesicDescent",
+    "InSampleWarning",
     "InverseWishart",
     "KroneckerMatrix",
     "KroneckerSPD",
+    "LabelWarning",
+    "OutlierWarning",
     "Posterior",
     "RankWarning",
+    "ReadWarning",
+    "SkippedWarning",
     "TensorNormal",
+    "UnidentifiedWarning",
     "VariationalProblem",
     "check_derivatives",
     "compare",

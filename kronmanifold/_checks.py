@@ -3,6 +3,7 @@
 import importlib
 import math
 import numbers
+import sys
 from collections.abc import Collection
 from types import ModuleType
 from typing import Any
@@ -24,8 +25,26 @@ def check_real_dtype(dtype: np.dtype[Any], name: str) -> None:
         raise TypeError(f"{name} must be numeric, not of dtype {dtype}. Convert it to float.")
 
 
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """A test for an optional package's class, which has no instance unless that is imported."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_dask_array(value: Any) -> bool:
+    return is_instance(value, "dask.array", "Array")
+
+
 def numeric_array(value: Any, name: str) -> Array:
-    """`value` in its own real dtype, with NaN for masked entries. A view where possible."""
+    """`value` in memory, in its own real dtype, with NaN for masked entries.
+
+    All data comes in through here. The result is a view where possible.
+    """
+    if is_instance(value, "xarray", "DataArray"):
+        value = value.data
+    if is_dask_array(value):
+        value = value.compute()
+    if isinstance(value, list | tuple) and any(map(is_dask_array, value)):
+        value = [numeric_array(item, name) for item in value]
     if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
         value = np.ma.stack(value)
     try:

@@ -1,5 +1,6 @@
 """Type names shared by the whole package."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,3 +11,4 @@ Array = NDArray[Any]
 Dims = tuple[int, ...]
 Point = Sequence[Array]
 Seed = int | np.random.Generator | None
+FilePath = str | os.PathLike[str]

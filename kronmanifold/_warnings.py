@@ -16,7 +16,35 @@ class FewObservationsWarning(UserWarning):
     """A mode has fewer fibres than levels, so the prior decides part of its factor."""
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+class ConstantLevelWarning(UserWarning):
+    """A level is constant along another mode, which drives that mode's correlations to 1."""
+
+
+class OutlierWarning(UserWarning):
+    """A few wild values decide the estimate."""
+
+
+class UnidentifiedWarning(UserWarning):
+    """The data hold no information on part of a result."""
+
+
+class InSampleWarning(UserWarning):
+    """An observation is scored by a fit that has absorbed it."""
+
+
+class LabelWarning(UserWarning):
+    """Labels are absent, so modes or levels are matched by position."""
+
+
+class ReadWarning(UserWarning):
+    """Part of a file was skipped, merged or read as missing."""
+
+
+class SkippedWarning(UserWarning):
+    """Part of what was asked for was left undone."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first calling line outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:

@@ -46,6 +46,7 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         family: str = "joint",
         prior: Any = None,
         center: Any = True,
+        rank: Any = None,
         tol: float | None = None,
         max_iterations: int = 1000,
     ) -> None:
@@ -53,6 +54,7 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         self.family = family
         self.prior = prior
         self.center = center
+        self.rank = rank
         self.tol = tol
         self.max_iterations = max_iterations
 

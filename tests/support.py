@@ -47,6 +47,18 @@ def with_gaps(Y, share, rng=2):
     return np.where(np.random.default_rng(rng).random(Y.shape) < share, np.nan, Y)
 
 
+def heavy_tailed(Y, df, rng=3):
+    """Normal observations made multivariate t."""
+    shape = (len(Y), *[1] * (Y.ndim - 1))
+    return Y / np.sqrt(np.random.default_rng(rng).chisquare(df, shape) / df)
+
+
+def serology():
+    from tensorly.datasets import load_covid19_serology
+
+    return np.asarray(load_covid19_serology().tensor)
+
+
 def scatter_of(Y, center=True):
     rows = (Y - center * Y.mean(axis=0)).reshape(len(Y), -1)
     return rows.T @ rows

@@ -169,7 +169,8 @@ def default_centre():
             kron([np.ones(d) if j == k else variances[j] for j in range(3)])
         ).reshape(DIMS)
         fibres, m = np.moveaxis(scaled, k + 1, 0).reshape(d, -1), N * P / d
-        centre.append((m * fibres @ fibres.T + d**2 * np.diag(variances[k])) / (m**2 + d**2))
+        share = max(0, (16 * d**2 - m**2) / (16 * (d**2 + m**2)))
+        centre.append((1 - share) * fibres @ fibres.T / m + share * np.diag(variances[k]))
     return centre
 
 

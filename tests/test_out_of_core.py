@@ -1,4 +1,5 @@
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 
 import dask
 import dask.array as da
@@ -84,3 +85,16 @@ def test_a_cluster_gives_the_same_answer_after_losing_a_worker():
         with dask.config.set(scheduler=close_a_worker_during_the_fourth_pass):
             assert_same_fit(km.fit(da.from_array(Y, (5, 6, 5, 4))), Y)
         assert len(passes) > 4 and len(client.nthreads()) == 1
+
+
+def test_the_processes_scheduler_starts_one_pool_for_a_whole_fit(monkeypatch):
+    pools, start = [], ProcessPoolExecutor.__init__
+
+    def counted(pool, *arguments, **options):
+        pools.append(id(pool))
+        start(pool, *arguments, **options)
+
+    monkeypatch.setattr(ProcessPoolExecutor, "__init__", counted)
+    with dask.config.set(scheduler="processes", num_workers=1):
+        assert_same_fit(km.fit(da.from_array(Y, (20, 6, 5, 4))), Y)
+    assert len(pools) == 1

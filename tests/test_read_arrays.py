@@ -68,7 +68,7 @@ def test_an_r_data_frame_is_a_long_table():
         labelled(Y)
         .to_dataframe("value")
         .reset_index()
-        .astype({"day": float, "hour": float, "site": "string"})
+        .astype({"day": float, "hour": float, "site": "string[python]"})
     )
     rdata.write_rds("table.rds", pd.DataFrame(frame))
     assert_array_equal(km.read("table.rds", sample="day", modes=["site", "hour"], value="value"), Y)

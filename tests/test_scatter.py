@@ -1,5 +1,7 @@
 """Every source of contractions, and the tuned kernel, against a plain dense partial trace."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import threadpoolctl
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 from kronmanifold._linalg.roots import Cholesky, Diagonal
+from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._scatter.base import Scatter
 from kronmanifold._scatter.blocks import ArrayBlocks
 from kronmanifold._scatter.dense import DenseScatter
@@ -103,3 +106,23 @@ def test_blas_gets_its_threads_back_even_after_an_error():
     with pytest.raises(ValueError, match="does not vary"):
         km.fit(np.ones((9, 3, 2)))
     assert threadpoolctl.threadpool_info() == before
+
+
+def test_fits_in_threads_hold_blas_to_one_thread_and_give_it_back():
+    def limits():
+        return [
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        ]
+
+    def inside(_):
+        with serial_blas():
+            km.fit(simulate((3, 2), 9))
+            return max(limits())
+
+    before = limits()
+    km.fit(simulate((3, 2), 9))
+    with ThreadPoolExecutor(3) as pool:
+        assert set(pool.map(inside, range(12))) == {1}
+    assert limits() == before

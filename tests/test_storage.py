@@ -1,4 +1,5 @@
 import json
+import os
 import pickle
 import warnings
 
@@ -70,8 +71,8 @@ def test_a_cut_off_foreign_or_newer_file_is_refused(tmp_path):
     np.savez("other.npz", x=[1])
     with pytest.raises(ValueError, match="not a saved posterior"):
         km.load("other.npz")
-    np.savez("newer.npz", format_version=2)
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    np.savez("newer.npz", format_version=3)
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         km.load("newer.npz")
 
 
@@ -88,3 +89,50 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
         posterior.save("result.npz")
     assert [path.name for path in tmp_path.iterdir()] == ["result.npz"]
     assert km.load("result.npz").elbo == posterior.elbo
+
+
+def test_save_replaces_neither_a_read_only_file_nor_a_pipe(tmp_path):
+    posterior = km.fit(simulate((3, 2), 9))
+    (tmp_path / "kept.npz").write_text("old")
+    (tmp_path / "kept.npz").chmod(0o444)
+    os.mkfifo("pipe")
+    os.mkdir("folder")
+    for name in "kept.npz", "pipe", "folder", "x" * 300:
+        with pytest.raises(OSError, match=name):
+            posterior.save(name)
+    assert (tmp_path / "kept.npz").read_text() == "old" and (tmp_path / "pipe").is_fifo()
+    assert len(os.listdir()) == 3
+
+
+@pytest.mark.parametrize("family", ["joint", "exact"])
+def test_a_flipped_bit_is_refused_or_harmless(family, tmp_path):
+    _, posterior = example(family)
+    posterior.save("whole.npz")
+    whole, rng = (tmp_path / "whole.npz").read_bytes(), np.random.default_rng(0)
+    directory = whole.index(b"PK\x01\x02")
+    for position in [
+        *rng.integers(len(whole), size=200),
+        *rng.integers(directory, len(whole), 400),
+    ]:
+        damaged = bytearray(whole)
+        damaged[position] ^= 1 << rng.integers(8)
+        (tmp_path / "bad.npz").write_bytes(damaged)
+        try:
+            twin = km.load("bad.npz")
+        except ValueError as error:
+            assert "cut off or damaged" in str(error)
+        else:
+            assert twin.mean.identical(posterior.mean) and str(twin) == str(posterior)
+
+
+@pytest.mark.parametrize("name", ["root_0", "mean", "kept_1", "levels_0", "embedding_0", "excess"])
+def test_an_inconsistent_file_is_refused(name):
+    example("exact")[1].save("whole.npz")
+    arrays = dict(np.load("whole.npz"))
+    faults = [arrays[name][:-1], None]
+    if arrays[name].dtype.kind == "f":
+        faults.append(arrays[name] * np.nan)
+    for fault in faults:
+        np.savez("bad.npz", **{k: v for k, v in (arrays | {name: fault}).items() if v is not None})
+        with pytest.raises(ValueError, match="cut off or damaged"):
+            km.load("bad.npz")

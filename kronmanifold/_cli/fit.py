@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import re
 import shlex
 import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,16 @@ from .._files.request import IncompleteRequestError
 from .._fitting.fit import fit
 from .._variational.posterior import Posterior
 from .outputs import write_all
+
+_FLAGS = {
+    r"center=False, or a known mean as center": "--no-center",
+    r"rank=\{'?(.*?)'?: (\d+)\}": r"--rank \1=\2",
+    r"max_iterations": "--max-iterations",
+    r"Raise tol": "Raise --tol",
+    r"the option `(\w+)`": r"--\1",
+    r"\b(family|duplicates|tails|intervals)='([\w-]+)'": r"--\1 \2",
+    r"\b(design|covariates|structure|name)=": r"--\1",
+}
 
 
 def guidance(file: str, error: IncompleteRequestError) -> str:
@@ -65,10 +77,27 @@ def _as_json(posterior: Posterior, files: list[Path], notes: list[str]) -> dict[
     }
 
 
+def in_flags(message: str) -> str:
+    """A message of the library, with its remedies as this command's options."""
+    for pattern, flag in _FLAGS.items():
+        message = re.sub(pattern, flag, message)
+    return " ".join(message.split())
+
+
 def _one_line(message: str) -> str:
     if message.startswith("Glyph"):  # Matplotlib warns once for each character.
         return "The figures' font lacks some characters of the labels; set another in matplotlibrc."
-    return " ".join(message.split())
+    return in_flags(message)
+
+
+def by_mode(pairs: Sequence[str] | None, flag: str) -> dict[Any, str] | None:
+    """The dict of `MODE=VALUE` arguments, where a mode is a name or an index."""
+    if pairs is None:
+        return None
+    split = [pair.rpartition("=") for pair in pairs]
+    if not all(mode and value for mode, _, value in split):
+        raise ValueError(f"{flag} takes MODE=VALUE, not {' '.join(pairs)}.")
+    return {int(mode) if mode.isdecimal() else mode: value for mode, _, value in split}
 
 
 def run(options: argparse.Namespace) -> None:
@@ -89,7 +118,15 @@ def run(options: argparse.Namespace) -> None:
                 f"The data have one mode, {data.dims[1]!r}, and a Kronecker covariance needs two "
                 "or more. Name another in --modes, or several values in --value."
             )
-        posterior = fit(data, family=options.family, center=not options.no_center)
+        ranks = by_mode(options.rank, "--rank") or {}
+        posterior = fit(
+            data,
+            family=options.family,
+            center=not options.no_center,
+            rank={mode: int(rank) for mode, rank in ranks.items()},
+            tol=options.tol,
+            max_iterations=options.max_iterations,
+        )
         files = write_all(posterior, folder, options.level)
     notes = list(dict.fromkeys(_one_line(str(warning.message)) for warning in caught))
     for note in notes:

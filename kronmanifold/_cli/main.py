@@ -80,6 +80,9 @@ def _parser() -> argparse.ArgumentParser:
         help="mean-field assumes separability, and has narrower intervals; exact is for "
         "prediction (default: joint)",
     )
+    add("--rank", nargs="+", metavar="MODE=RANK", help="a mode's rank, where noise hides it")
+    add("--tol", type=float, help="the residual at which a fit has converged (default: 1e-8)")
+    add("--max-iterations", type=int, default=1000, metavar="N", help="(default: 1000)")
     add("--no-center", action="store_true", help="take every cell's mean to be zero")
     add(
         "--level", type=float, default=0.95, help="the probability of each interval (default: 0.95)"
@@ -113,7 +116,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         print(
-            f"kronmanifold: error: {' '.join(str(error).split()) or type(error).__name__}",
+            f"kronmanifold: error: {fit.in_flags(str(error)) or type(error).__name__}",
             file=sys.stderr,
         )
         return 1

@@ -1,14 +1,16 @@
 """The files that `kronmanifold fit` writes. A label stays text in each of them."""
 
 import csv
+import io
 import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from .._atomic import replacing
 from .._checks import optional_module
 from .._variational.posterior import Posterior
-from .._warnings import warn
+from .._warnings import SkippedWarning, warn
 
 
 def _stem(posterior: Posterior, mode: int) -> str:
@@ -29,11 +31,13 @@ def _inert(label: str) -> str:
 def _write_correlations(posterior: Posterior, mode: int, level: float, path: Path) -> Path:
     labels = [_inert(text) for text in posterior._labels.texts(mode)]
     columns = [posterior._correlation(mode), *posterior._interval(mode, level)]
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(["first", "second", "correlation", "lower", "upper"])
-        for a, b in itertools.combinations(range(len(labels)), 2):
-            writer.writerow([labels[a], labels[b], *(float(column[a, b]) for column in columns)])
+    text = io.StringIO(newline="")
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(["first", "second", "correlation", "lower", "upper"])
+    for a, b in itertools.combinations(range(len(labels)), 2):
+        writer.writerow([labels[a], labels[b], *(float(column[a, b]) for column in columns)])
+    with replacing(path) as file:
+        file.write(text.getvalue().encode())
     return path
 
 
@@ -67,7 +71,8 @@ def _write_figures(posterior: Posterior, folder: Path, level: float) -> Iterator
         figure = Figure(inches, layout="compressed")
         draw(figure.add_subplot())
         for suffix in ("png", "pdf"):
-            figure.savefig(folder / f"{name}.{suffix}", dpi=200, bbox_inches="tight")
+            with replacing(folder / f"{name}.{suffix}") as file:
+                figure.savefig(file, format=suffix, dpi=200, bbox_inches="tight")
             yield folder / f"{name}.{suffix}"
 
 
@@ -81,5 +86,5 @@ def write_all(posterior: Posterior, folder: Path, level: float) -> list[Path]:
     try:
         files += _write_figures(posterior, folder, level)
     except ImportError as error:
-        warn(f"No figures were drawn. {error}")
+        warn(f"No figures were drawn. {error}", SkippedWarning)
     return files

@@ -5,41 +5,54 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import numeric_array
+from .._checks import numeric_array, optional_module
 from .._types import Array
-from .._warnings import warn
-from .labels import Labels, is_data_array, level_texts, levels_of, some
+from .._warnings import LabelWarning, warn
+from .labels import Labels, Levels, is_data_array, level_texts, levels_of, some
+from .netcdf import RANGE_ATTRIBUTES, without_invalid
 
 
-def _order_of(wanted: Array, given: Array, subject: str) -> Array | slice:
+def _is_text(levels: Levels) -> bool:
+    return levels.dtype.kind == "U"
+
+
+def _comparable(wanted: Levels, given: Levels) -> tuple[Any, Any]:
+    """Two pandas indexes whose equal entries are the same level."""
+    pandas = optional_module("pandas", "data")
+    if wanted.dtype.kind == given.dtype.kind == "f":
+        coarser = max(min(wanted.dtype, given.dtype), np.dtype(np.float32))
+        wanted, given = wanted.astype(coarser), given.astype(coarser)
+    elif _is_text(wanted) and given.dtype.kind in "OS":
+        given = np.array(level_texts(given))  # Format 1 saved such labels as their text.
+    first, second = (pandas.Index(levels, tupleize_cols=False) for levels in (wanted, given))
+    if _is_text(wanted) != _is_text(given):  # pandas would parse text as dates.
+        return first.astype(object), second.astype(object)
+    return first, second
+
+
+def _order_of(wanted: Levels, given: Levels, subject: str) -> Array | slice:
     """Where each wanted label is among the given ones."""
-    if wanted.dtype.kind == given.dtype.kind and wanted.dtype.kind in "mM":
-        given = given.astype(wanted.dtype)
-    keys, offered = wanted.tolist(), given.tolist()
-    if keys == offered:
+    known, offered = _comparable(wanted, given)
+    if known.equals(offered):
         return slice(None)
-    position = {key: index for index, key in enumerate(offered)}
-    known = set(keys)
-    lacking = [
-        repr(t) for t, key in zip(level_texts(wanted), keys, strict=True) if key not in position
-    ]
-    extra = [
-        repr(t) for t, key in zip(level_texts(given), offered, strict=True) if key not in known
-    ]
+    lacking, extra = (
+        [repr(text) for text in level_texts(levels[others.unique().get_indexer(index) < 0])]
+        for levels, index, others in ((wanted, known, offered), (given, offered, known))
+    )
     if lacking or extra:
         faults = [f"lacks {some(lacking)}"] * bool(lacking)
         faults += [f"has {some(extra)}, which the fit did not have"] * bool(extra)
-        if (wanted.dtype.kind == "U") != (given.dtype.kind == "U"):
-            faults.append("its labels and the fit's differ in type: text against numbers")
+        if _is_text(wanted) != _is_text(given):
+            faults.append("its labels and the fit's differ in type: text against numbers or dates")
         raise ValueError(
             f"{subject} {'; and '.join(faults)}. Select the fit's levels with `sel`, or add "
             "absent ones as missing cells with `reindex`."
         )
-    if len(position) < len(offered) or len(known) < len(keys):
+    if not (known.is_unique and offered.is_unique):
         raise ValueError(
             f"{subject} has labels that repeat, so it must list them in the fit's order."
         )
-    return np.array([position[key] for key in keys])
+    return offered.get_indexer(known)
 
 
 class Aligned(NamedTuple):
@@ -51,14 +64,18 @@ class Aligned(NamedTuple):
     axes: Sequence[Any] = ()  # its dimensions, in the fit's order
     orders: Sequence[Array | slice] = ()
 
-    def like_input(self, arrays: Array) -> Any:
+    def like_input(self, arrays: Array, same_units: bool = False) -> Any:
+        """The arrays with the input's labels, but none of its packing or ranges."""
         for axis, order in enumerate(self.orders, 1):
             if not isinstance(order, slice):
                 arrays = arrays.take(np.argsort(order), axis)
         arrays = arrays[0] if self.single else arrays
         if self.source is None:
             return arrays
-        return self.source.transpose(*self.axes).copy(data=arrays).transpose(*self.source.dims)
+        source = self.source
+        attrs = {k: v for k, v in source.attrs.items() if same_units and k not in RANGE_ATTRIBUTES}
+        result = type(source)(arrays, source.coords, self.axes, source.name, attrs)
+        return result.transpose(*source.dims)
 
     def per_observation(self, values: Array) -> Any:
         if self.single:
@@ -66,16 +83,17 @@ class Aligned(NamedTuple):
         if self.source is None:
             return values
         sample = self.axes[0]
-        coords = {name: c for name, c in self.source.coords.items() if c.dims == (sample,)}
-        return type(self.source)(values, dims=sample, coords=coords)
+        others = [name for name, c in self.source.coords.items() if c.dims != (sample,)]
+        return type(self.source)(values, self.source.drop_vars(others).coords, [sample])
 
 
 def align(labels: Labels, data: Any, name: str = "Y") -> Aligned:
+    data = without_invalid(data) if is_data_array(data) else data
     if is_data_array(data) and labels.names:
         return _align_labelled(labels, data, labels.names, name)
     if is_data_array(data) or labels.names:
         lacking = "Y has" if labels.names else "The fit's data had"
-        warn(f"{lacking} no labels, so Y's modes and levels are matched by position.")
+        warn(f"{lacking} no labels, so Y's modes and levels are matched by position.", LabelWarning)
     values = numeric_array(data, "Y")
     single = values.shape == labels.dims
     if not single and values.shape[1:] != labels.dims:
@@ -95,7 +113,7 @@ def _align_labelled(labels: Labels, data: Any, names: tuple[str, ...], argument:
             "more for its observations. Use `rename`."
         )
     axes = [*others, *(given[name] for name in names)]
-    values = numeric_array(data.transpose(*axes).values, argument)
+    values = numeric_array(data.transpose(*axes), argument)
     values = values if others else values[None]
     orders: list[Array | slice] = []
     for mode, wanted in enumerate(labels.levels or ()):
@@ -108,6 +126,9 @@ def _align_labelled(labels: Labels, data: Any, names: tuple[str, ...], argument:
         else:
             orders.append(slice(None))
             if wanted is not offered:
-                warn(f"{subject} or the fit has no labels, so levels are matched by position.")
+                warn(
+                    f"{subject} or the fit has no labels, so levels are matched by position.",
+                    LabelWarning,
+                )
         values = values[(slice(None),) * (mode + 1) + (orders[-1],)]
     return Aligned(values, not others, data, axes, orders)

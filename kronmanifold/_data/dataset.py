@@ -20,7 +20,8 @@ from .inputs import as_blocks, checked_moments, known_mean
 from .labels import Labels
 from .layout import Layout
 from .moments import Moments
-from .rank import confined, live_levels, magnitude_of, spanned_subspace
+from .pitfalls import warn_of_pitfalls
+from .rank import Resolution, confined, live_levels, magnitude_of, spanned_subspace, stated_ranks
 from .sketch import Sketch, diagonal_fit
 from .subspace import Subspace
 
@@ -68,22 +69,31 @@ class IncompleteData:
         return np.where(np.isnan(observed), np.nan, mean)
 
 
-def from_observations(data: Any, center: Any, sample: str | None) -> CompleteData | IncompleteData:
+def from_observations(
+    data: Any, center: Any, sample: str | None, rank: Any = None
+) -> CompleteData | IncompleteData:
     blocks, labels = as_blocks(data, sample)
-    mean = known_mean(center, labels)
+    mean, stated = known_mean(center, labels), stated_ranks(rank, labels)
     moments = checked_moments(blocks, labels, mean)
     dtype = blocks.array.dtype
     precision = max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
-    live = live_levels(moments, precision)
+    live = live_levels(moments, precision, labels)
     layout = Layout(labels, live, moments.observations, moments.mean, mean is None)
-    if np.ndim(moments.counts):
-        return _incomplete(layout, blocks, moments, precision)
+    limits = Resolution(precision, 1, lambda: live.select(moments.sample))
 
     def scatter_in(subspace: Subspace) -> Scatter:
         return ObservationScatter(blocks.restricted(subspace.kept), subspace.select(moments.mean))
 
-    layout, scatter, sketch = _complete(layout, scatter_in, moments.squares, precision)
-    return CompleteData(layout, scatter, sketch, blocks.restricted(layout.subspace.kept))
+    checked: CompleteData | IncompleteData
+    if np.ndim(moments.counts):
+        checked, grams = _incomplete(layout, blocks, moments, limits, stated)
+        variances = checked.variances
+    else:
+        layout, scatter, sketch = _complete(layout, scatter_in, moments.squares, limits, stated)
+        checked = CompleteData(layout, scatter, sketch, blocks.restricted(layout.subspace.kept))
+        grams, variances = list(sketch.grams), [root.matrix.diagonal() for root in sketch.diagonal]
+    warn_of_pitfalls(checked.layout, blocks, moments, variances, grams, stated)
+    return checked
 
 
 def from_scatter(scatter: Any, n: Any, dims: Any) -> CompleteData:
@@ -105,13 +115,18 @@ def from_scatter(scatter: Any, n: Any, dims: Any) -> CompleteData:
         cells = subspace.select(np.arange(len(matrix)).reshape(dims)).ravel()
         return DenseScatter(matrix[np.ix_(cells, cells)], subspace.ranks)
 
-    layout = Layout(Labels(dims), live_levels(moments, EPS), n, moments.mean, False)
+    layout = Layout(Labels(dims), live_levels(moments, EPS, Labels(dims)), n, moments.mean, False)
     # Rounding a scatter matrix is like rounding its data to half as many digits.
-    return CompleteData(*_complete(layout, scatter_in, moments.squares, math.sqrt(precision) / 100))
+    limits = Resolution(math.sqrt(precision) / 100, 1, None)
+    return CompleteData(*_complete(layout, scatter_in, moments.squares, limits, {}))
 
 
 def _complete(
-    layout: Layout, scatter_in: Callable[[Subspace], Scatter], squares: Array, precision: float
+    layout: Layout,
+    scatter_in: Callable[[Subspace], Scatter],
+    squares: Array,
+    limits: Resolution,
+    stated: dict[int, int],
 ) -> tuple[Layout, Scatter, Sketch]:
     def sketched(subspace: Subspace) -> tuple[Scatter, Scatter, Sketch]:
         source = scatter = scatter_in(subspace)
@@ -122,8 +137,10 @@ def _complete(
     source, scatter, sketch = sketched(layout.subspace)
     scales = [root.root.diagonal() for root in sketch.diagonal]
     magnitude = magnitude_of(layout.subspace.select(layout.mean), scales)
-    inner = spanned_subspace(sketch.grams, scales, layout.n, precision, magnitude)
-    layout = confined(layout, inner)
+    inner = spanned_subspace(
+        sketch.grams, scales, layout.n, limits._replace(magnitude=magnitude), stated
+    )
+    layout = confined(layout, inner, stated)
     if inner is not None:
         source, scatter, sketch = sketched(layout.subspace)
     if isinstance(scatter, DenseScatter):
@@ -134,8 +151,8 @@ def _complete(
 
 
 def _incomplete(
-    layout: Layout, blocks: Blocks, moments: Moments, precision: float
-) -> IncompleteData:
+    layout: Layout, blocks: Blocks, moments: Moments, limits: Resolution, stated: dict[int, int]
+) -> tuple[IncompleteData, list[Array | None]]:
     live, estimated = layout.subspace, layout.mean_is_estimated
     freedom = np.maximum(moments.counts - estimated, 0).astype(float)
 
@@ -146,10 +163,22 @@ def _incomplete(
     spread = np.ones(blocks.dims)
     spread[np.ix_(*live.kept)] = outer(scales)
     modes = census(blocks, moments.mean, spread, list(live.kept), estimated)
+    for mode, rank in stated.items():
+        if modes[mode].gram is None and rank < live.ranks[mode]:
+            raise ValueError(
+                f"rank is given for {layout.labels.describe(mode)}, but too few of its fibres are "
+                "complete to show which levels the others determine. Drop those levels instead."
+            )
     magnitude = magnitude_of(live.select(moments.mean), scales)
-    inner = spanned_subspace([mode.gram for mode in modes], scales, layout.n, precision, magnitude)
+    inner = spanned_subspace(
+        [mode.gram for mode in modes],
+        scales,
+        layout.n,
+        limits._replace(magnitude=magnitude),
+        stated,
+    )
     layout = replace(
-        confined(layout, inner),
+        confined(layout, inner, stated),
         mean=np.where((moments.counts == 0) & estimated, np.nan, moments.mean),
         cell_counts=moments.counts,
         pair_information=[
@@ -159,4 +188,5 @@ def _incomplete(
     anchors = [moments.mean + mode.offset for mode in modes]
     unjudged = [index for index, mode in enumerate(modes) if mode.gram is None]
     kept = blocks.restricted(layout.subspace.kept)
-    return IncompleteData(layout, kept, variances_in(layout.subspace), anchors, unjudged)
+    grams = [mode.gram if inner is None else None for mode in modes]
+    return IncompleteData(layout, kept, variances_in(layout.subspace), anchors, unjudged), grams

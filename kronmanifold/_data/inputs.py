@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_real_dtype, numeric_array
+from .._checks import check_real_dtype, is_dask_array, numeric_array
 from .._distributions.tensor_normal import cell_means
 from .._linalg.conditional import check_missing_count
 from .._scatter.blocks import ArrayBlocks, Blocks
-from .._scatter.dask import DaskBlocks, is_dask_array
+from .._scatter.dask import DaskBlocks
 from .._types import Array
 from .alignment import align
 from .labels import Labels, is_data_array
 from .moments import Moments, cell_moments
+from .size import check_factor_size, check_mode_count
 
 
 def as_blocks(data: Any, sample: str | None) -> tuple[Blocks, Labels]:
@@ -42,8 +43,12 @@ def as_blocks(data: Any, sample: str | None) -> tuple[Blocks, Labels]:
             "modes. For one matrix observation pass Y[None]; for flattened observations pass "
             "Y.reshape(n, d_0, d_1, …)."
         )
+    check_mode_count(data.ndim - 1)
     blocks = DaskBlocks(data) if is_dask_array(data) else ArrayBlocks(data)
-    return blocks, labels or Labels(blocks.dims)
+    labels = labels or Labels(blocks.dims)
+    for mode in range(len(labels.dims)):
+        check_factor_size(labels, mode)
+    return blocks, labels
 
 
 def known_mean(center: Any, labels: Labels) -> Array | None:

@@ -4,22 +4,23 @@ xarray is optional. An array can be a `DataArray` only if xarray is already impo
 """
 
 import numbers
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._checks import optional_module
+from .._checks import is_instance, optional_module
 from .._types import Array, Dims
+from .netcdf import without_invalid
 
 Mode = int | str
+# A NumPy array of a plain dtype, or a pandas Index of anything else.
+Levels = Any
 
 
 def is_data_array(value: Any) -> bool:
-    module = sys.modules.get("xarray")
-    return module is not None and isinstance(value, module.DataArray)
+    return is_instance(value, "xarray", "DataArray")
 
 
 def some(items: Sequence[Any], most: int = 5) -> str:
@@ -28,23 +29,27 @@ def some(items: Sequence[Any], most: int = 5) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
-def level_texts(levels: Array) -> list[str]:
-    if levels.dtype.kind == "M":
+def level_texts(levels: Levels) -> list[str]:
+    if isinstance(levels, np.ndarray) and levels.dtype.kind == "M":
         return list(np.datetime_as_string(levels, unit="auto"))
     if levels.dtype.kind == "f":
         return [str(level).removesuffix(".0") for level in levels]
-    return [str(level) for level in levels]
+    return [
+        level.decode(errors="backslashreplace") if isinstance(level, bytes) else str(level)
+        for level in levels
+    ]
 
 
-def levels_of(data: Any, dim: Any) -> Array | None:
-    """A dimension's labels, in a dtype that saves without pickle."""
+def levels_of(data: Any, dim: Any) -> Levels | None:
+    """A dimension's labels, in a form that aligns with the original."""
     if dim not in data.coords:
         return None
-    levels = np.array(data.coords[dim].values)
-    if levels.dtype.kind in "OT":
-        plain = all(isinstance(level, numbers.Real) for level in levels)
-        return np.array([level if plain else str(level) for level in levels])
-    return levels
+    index, dtype = data.coords[dim].to_index(), data.coords[dim].dtype
+    if isinstance(dtype, np.dtype) and dtype.kind not in "OT":
+        return np.array(data.coords[dim].values)
+    if index.inferred_type == "string" and not index.hasnans:
+        return np.array(index, dtype=str)
+    return index.copy()
 
 
 @dataclass(frozen=True)
@@ -53,8 +58,9 @@ class Labels:
 
     dims: Dims
     names: tuple[str, ...] | None = None
-    levels: tuple[Array | None, ...] | None = None
+    levels: tuple[Levels | None, ...] | None = None
     sample: str | None = None
+    observations: Levels | None = None
 
     @classmethod
     def split(cls, data: Any, sample: str | None) -> tuple[Any, "Labels"]:
@@ -62,10 +68,11 @@ class Labels:
         sample = data.dims[0] if sample is None else sample
         if sample not in data.dims:
             raise ValueError(f"sample={sample!r} is not among the data's dimensions, {data.dims}.")
-        data = data.transpose(sample, ...)
+        data = without_invalid(data.transpose(sample, ...))
         modes = data.dims[1:]
         levels = tuple(levels_of(data, mode) for mode in modes)
-        return data.data, cls(data.shape[1:], tuple(map(str, modes)), levels, str(sample))
+        names = tuple(map(str, modes))
+        return data.data, cls(data.shape[1:], names, levels, str(sample), levels_of(data, sample))
 
     def index(self, mode: Mode) -> int:
         order = len(self.dims)
@@ -91,6 +98,10 @@ class Labels:
         listed = some([repr(texts[index]) if quoted else texts[index] for index in indices])
         return f"level{'s' * (len(indices) > 1)} {listed}"
 
+    def describe_observation(self, row: int) -> str:
+        text = str(row) if self.observations is None else level_texts(self.observations[[row]])[0]
+        return text if text == str(row) else f"{row} ({self.sample}={text})"
+
     def describe_cell(self, cell: Sequence[int]) -> str:
         keys = [
             f"{self.name(k)}=" * bool(self.names) + self.texts(k)[i] for k, i in enumerate(cell)
@@ -100,9 +111,18 @@ class Labels:
     def _label(self, values: Array, axes: dict[str, int | None]) -> Any:
         if self.levels is None:
             return values
-        coords = {name: self.levels[mode] for name, mode in axes.items() if mode is not None}
-        coords = {name: levels for name, levels in coords.items() if levels is not None}
-        return optional_module("xarray", "data").DataArray(values, dims=list(axes), coords=coords)
+        xarray = optional_module("xarray", "data")
+        array = xarray.DataArray(values, dims=list(axes))
+        for name, mode in axes.items():
+            if mode is None or (levels := self.levels[mode]) is None:
+                continue
+            if getattr(levels, "nlevels", 1) > 1:
+                suffix = name.removeprefix(self.name(mode))
+                levels = levels.set_names([f"{part}{suffix}" for part in levels.names])
+                array = array.assign_coords(xarray.Coordinates.from_pandas_multiindex(levels, name))
+            else:
+                array = array.assign_coords({name: (name, levels)})
+        return array
 
     def matrix(self, mode: int, values: Array) -> Any:
         """A matrix of one mode, whose second dimension has the suffix `_other`."""

@@ -1,6 +1,7 @@
 """The first pass over the data: each cell's count, mean and sum of squares."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ class Moments(NamedTuple):
     squares: Array  # around the mean
     most_missing: int = 0  # in one observation
     infinite_cell: int = -1  # flat index of one that holds an infinity
+    sample: Any = None  # some of the observations
 
 
 def _of_complete(rows: Array) -> Moments:
@@ -48,14 +50,15 @@ def _of_incomplete(rows: Array) -> Moments:
     return Moments(int((per_row > 0).sum()), counts, first + shift, squares, most_missing, infinite)
 
 
-def _of_block(block: Array) -> Moments:
+def _of_block(keep: int, block: Array) -> Moments:
     rows = block.reshape(len(block), -1)
     with np.errstate(all="ignore"):
         moments = _of_complete(rows)
-        return moments if math.isfinite(moments.mean.sum()) else _of_incomplete(rows)
+        moments = moments if math.isfinite(moments.mean.sum()) else _of_incomplete(rows)
+    return moments._replace(sample=block[:keep].copy())
 
 
-def _merge(first: Moments, second: Moments) -> Moments:
+def _merge(keep: int, first: Moments, second: Moments) -> Moments:
     counts = first.counts + second.counts
     share = second.counts / np.maximum(counts, 1)
     with np.errstate(all="ignore"):
@@ -67,14 +70,20 @@ def _merge(first: Moments, second: Moments) -> Moments:
             first.squares + second.squares + gap * (gap * (first.counts * share)),
             max(first.most_missing, second.most_missing),
             max(first.infinite_cell, second.infinite_cell),
+            np.concatenate([first.sample, second.sample[: keep - len(first.sample)]]),
         )
 
 
 def cell_moments(blocks: Blocks) -> Moments:
     """The moments, with each array in the shape of an observation."""
     cells = min(max(BLOCK_CELLS, 32 * math.prod(blocks.dims)), 2**24)
-    moments: Moments = blocks.total(_of_block, _merge, cells)
+    count = min(max(15, 2**15 // math.prod(blocks.dims)), 200)
+    keep = 0 if blocks.is_local else count  # A cluster would need another pass to fetch them.
+    moments: Moments = blocks.total(partial(_of_block, keep), partial(_merge, keep), cells)
+    sample = moments.sample if keep else blocks.array[:: max(1, blocks.count // count)]
     return moments._replace(
+        # R's NA is a signalling NaN, which NumPy warns of, and mishandles in `fmax`.
+        sample=np.where(np.isnan(sample), np.nan, sample) if np.ndim(moments.counts) else sample,
         counts=np.reshape(moments.counts, blocks.dims)
         if np.ndim(moments.counts)
         else moments.counts,

@@ -1,31 +1,78 @@
-"""Finding flat levels and exact linear relations among levels, and warning of them."""
+"""Finding flat levels and linear relations among levels, and warning of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from .._checks import whole_number
 from .._linalg.modes import contract_others
 from .._linalg.roots import Cholesky, Frame, correlation_matrix, spreads
 from .._types import Array
 from .._warnings import RankWarning, warn
+from .labels import Labels
 from .layout import Layout
 from .moments import Moments
+from .rounding import grid_step, rounding_variances
 from .subspace import Subspace
 
+_LEAST_SQUARES = 1e-280
+# A direction with more than this share of its levels' variance is never taken for rounding noise.
+_MOST_ROUNDING = 0.01
 
-def live_levels(moments: Moments, precision: float) -> Subspace:
+
+class Resolution(NamedTuple):
+    """What limits the least variance that the data can show.
+
+    Attributes:
+        precision: The relative rounding error of their dtype.
+        magnitude: The mean square of the scaled data before centring, which is what was rounded.
+        sample: Gives some observations, in which to look for a grid; None if there are none.
+    """
+
+    precision: float
+    magnitude: float
+    sample: Callable[[], Array] | None
+
+
+def stated_ranks(rank: Any, labels: Labels) -> dict[int, int]:
+    if rank is None:
+        return {}
+    if not isinstance(rank, Mapping):
+        raise TypeError(f"rank must be a dict by mode, such as {{0: 7}}, not {rank!r}.")
+    ranks = {labels.index(mode): whole_number(value, "rank") for mode, value in rank.items()}
+    for mode, value in ranks.items():
+        if value > labels.dims[mode]:
+            raise ValueError(
+                f"rank is {value} for {labels.describe(mode)}, of {labels.dims[mode]} levels."
+            )
+    return ranks
+
+
+def live_levels(moments: Moments, precision: float, labels: Labels) -> Subspace:
     with np.errstate(over="ignore"):
         varies = moments.squares > moments.counts * (precision * moments.mean) ** 2
-    if not varies.any() or moments.squares.max() < 1e-280:
-        raise ValueError(
-            "data does not vary around its mean, or too little to square in float64, so it has "
-            "no covariance to fit."
-        )
+    varies &= moments.squares > _LEAST_SQUARES
     modes = range(varies.ndim)
-    return Subspace.of_levels([varies.any(axis=tuple(j for j in modes if j != k)) for k in modes])
+    others = [tuple(j for j in modes if j != k) for k in modes]
+    live = [varies.any(axis=axes) for axes in others]
+    if moments.sample is not None and not all(map(np.all, live)):
+        values = moments.sample.astype(float)
+        spread = np.fmax.reduce(values) - np.fmin.reduce(values)
+        is_tiny = (spread > 4 * precision * np.abs(moments.mean)) & (spread < 1e-130)
+        for mode, axes in enumerate(others):
+            if len(tiny := np.flatnonzero(is_tiny.any(axis=axes) & ~live[mode])):
+                raise ValueError(
+                    f"In {labels.describe(mode)}, the values of "
+                    f"{labels.describe_levels(mode, tiny)} are too small to square in float64. "
+                    "Rescale them."
+                )
+    if not varies.any():
+        raise ValueError("data does not vary around its mean, so it has no covariance to fit.")
+    return Subspace.of_levels(live)
 
 
 def magnitude_of(mean: Array, scales: list[Array]) -> float:
@@ -34,31 +81,46 @@ def magnitude_of(mean: Array, scales: list[Array]) -> float:
         return 1 + float(contract_others(mean**2, weights, 0) @ weights[0]) / mean.size
 
 
-def _null_directions(gram: Array, precision: float, magnitude: float) -> Array:
+def _rounding_noise(scales: Sequence[Array], mode: int, level: int, limits: Resolution) -> Array:
+    """The share of each level's variance that is rounding to a grid, if `level` shows one."""
+    sample = limits.sample() if limits.sample else None
+    if sample is None or not grid_step(sample.take(level, mode + 1), limits.precision):
+        return np.zeros(len(scales[mode]))
+    others = math.prod(np.mean(scale**-2.0) for k, scale in enumerate(scales) if k != mode)
+    return rounding_variances(sample, mode, limits.precision) * others / scales[mode] ** 2
+
+
+def _null_directions(
+    gram: Array, scales: Sequence[Array], mode: int, fibres: float, limits: Resolution
+) -> Array:
     """Eigenvectors of the correlations whose eigenvalues rounding alone could explain."""
-    size, spread = len(gram), spreads(gram)
-    correlation = gram / spread / spread[:, None]
-    relative = min(max((100 * precision) ** 2, 1e-12), 1e-4)
-    absolute = min(4 * size * precision**2 * magnitude, 1e-4)
+    size, correlation = len(gram), correlation_matrix(gram)
+    relative = min(max((100 * limits.precision) ** 2, 1e-12), 1e-4)
+    absolute = min(4 * size * limits.precision**2 * limits.magnitude, 1e-4)
     try:
         # The trace of the inverse bounds the least eigenvalue, at a fraction of eigh's cost.
-        whitener = Cholesky.of(correlation).whitener
-        if np.vdot(whitener, whitener) * (relative * size + absolute) < 1:
-            return np.empty((size, 0))
+        inflations = np.square(Cholesky.of(correlation).whitener).sum(axis=0)
     except np.linalg.LinAlgError:
-        pass
+        inflations = np.full(size, np.inf)
+    noise = np.zeros(size)
+    if inflations.sum() * _MOST_ROUNDING > 1 and fibres > 2 * size:
+        noise = _rounding_noise(scales, mode, int(inflations.argmax()), limits)
+        noise *= 1.5 * (1 + math.sqrt(size / fibres)) ** 2  # Room for its sampling error.
+    if inflations.sum() * (relative * size + absolute + noise.max()) < 1:
+        return np.empty((size, 0))
     values, vectors = np.linalg.eigh(correlation)
-    return vectors[:, values < relative * values[-1] + absolute]
+    floors = np.minimum(noise @ vectors**2, _MOST_ROUNDING)
+    return vectors[:, values < relative * values[-1] + absolute + floors]
 
 
 def spanned_subspace(
     grams: Sequence[Array | None],
     scales: Sequence[Array],
     n: float,
-    precision: float,
-    magnitude: float,
+    limits: Resolution,
+    stated: Mapping[int, int],
 ) -> Subspace | None:
-    """The subspace left by exact linear relations among levels, or None if there are none.
+    """The subspace left by linear relations among levels, or None if there are none.
 
     A Gram matrix that is singular only because it sums too few fibres shows no relation.
 
@@ -66,17 +128,22 @@ def spanned_subspace(
         grams: Each mode's Gram matrix, or None where it tells nothing.
         scales: What each mode's levels were divided by.
         n: The degrees of freedom of the data.
-        precision: The relative rounding error of the data's dtype.
-        magnitude: The mean square of the scaled data before centring, which is what was rounded.
+        limits: What counts as zero.
+        stated: The ranks that the user knows, by mode.
     """
-    nulls = [
-        np.empty((len(scale), 0)) if gram is None else _null_directions(gram, precision, magnitude)
-        for gram, scale in zip(grams, scales, strict=True)
-    ]
+    nulls, cells = [], math.prod(map(len, scales))
+    for mode, (gram, scale) in enumerate(zip(grams, scales, strict=True)):
+        if gram is None:
+            nulls.append(np.empty((len(scale), 0)))
+        elif mode in stated:
+            vectors = np.linalg.eigh(correlation_matrix(gram))[1]
+            nulls.append(vectors[:, : max(len(gram) - stated[mode], 0)])
+        else:
+            nulls.append(_null_directions(gram, scales, mode, n * cells / len(gram), limits))
     ranks = [len(null) - null.shape[1] for null in nulls]
     related = [
-        rank < min(len(null), n * math.prod(ranks) / max(rank, 1)) and rank > 0
-        for rank, null in zip(ranks, nulls, strict=True)
+        0 < rank < len(null) and (mode in stated or rank**2 < n * math.prod(ranks))
+        for mode, (rank, null) in enumerate(zip(ranks, nulls, strict=True))
     ]
     if not any(related):
         return None
@@ -95,11 +162,11 @@ def spanned_subspace(
     return Subspace(kept, embeddings)
 
 
-def confined(layout: Layout, inner: Subspace | None) -> Layout:
-    """The layout in its final subspace, with a warning for each mode that lacks rank."""
+def confined(layout: Layout, inner: Subspace | None, stated: Mapping[int, int]) -> Layout:
+    """The layout in its final subspace, with a warning for each rank that is news to the user."""
     subspace = layout.subspace if inner is None else layout.subspace.narrowed(inner)
     for mode, (size, rank) in enumerate(zip(subspace.dims, subspace.ranks, strict=True)):
-        if rank < size:
+        if rank < stated.get(mode, size):
             flat = layout.subspace.dropped(mode)
             related = np.setdiff1d(subspace.dropped(mode), flat)
             causes = [

@@ -78,17 +78,24 @@ class Sketch:
     def fibres(self, mode: int) -> float:
         return self.n * math.prod(self.dims) / self.dims[mode]
 
-    def shrunk(self, ridges: Sequence[float]) -> Frame:
-        """Each mode's pooled covariance, mixed with its diagonal at odds of its ridge to 1."""
+    def shrunk(self, shares: Sequence[float]) -> Frame:
+        """Each mode's pooled covariance, mixed with this share of its diagonal fit."""
         frame = []
         for mode, (root, gram) in enumerate(zip(self.diagonal, self.grams, strict=True)):
-            mixed = gram / (self.fibres(mode) * (1 + ridges[mode]))
-            mixed.flat[:: len(gram) + 1] += ridges[mode] / (1 + ridges[mode])
+            mixed = gram * ((1 - shares[mode]) / self.fibres(mode))
+            mixed.flat[:: len(gram) + 1] += shares[mode]
             frame.append(Cholesky(root.root.diagonal()[:, None] * cholesky(mixed)))
         return frame
 
     @cached_property
     def centre(self) -> Frame:
-        """The centre of the default priors. It is definite however few the fibres are."""
-        ridges = [(size / self.fibres(mode)) ** 2 for mode, size in enumerate(self.dims)]
-        return self.shrunk([max(ridge, 1e-14) for ridge in ridges])
+        """The centre of the default priors. It is definite however few the fibres are.
+
+        The diagonal's share reaches zero, or it would put a floor under the small eigenvalues.
+        """
+        ratios = [(self.fibres(mode) / size) ** 2 for mode, size in enumerate(self.dims)]
+        shares = [max(0.0, (16 - ratio) / (16 + 16 * ratio)) for ratio in ratios]
+        try:
+            return self.shrunk(shares)
+        except np.linalg.LinAlgError:
+            return self.shrunk([max(share, 1e-10) for share in shares])

@@ -12,6 +12,7 @@ import xarray as xr
 
 from .._checks import check_real_dtype, numeric_array, optional_module
 from .._data.labels import level_texts
+from .._data.netcdf import without_invalid
 from .request import IncompleteRequestError, Request, find, value_mode_name
 
 Variables = dict[str, Any]
@@ -55,7 +56,10 @@ def _netcdf(path: Path) -> Variables:
         if file.read(4) == b"\x89HDF":
             optional_module("h5netcdf", "data")
     with xr.open_dataset(path, decode_timedelta=False) as dataset:
-        return {str(name): variable for name, variable in dataset.load().data_vars.items()}
+        return {
+            str(name): without_invalid(variable)
+            for name, variable in dataset.load().data_vars.items()
+        }
 
 
 READERS: dict[str, Callable[[Path], Variables]] = {

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from .._warnings import warn
+from .._warnings import ReadWarning, warn
 from . import numbers
 
 # From a position among the rows to the words that lead a user to it.
@@ -124,7 +124,10 @@ def _warn_of_twins(labels: Sequence[str]) -> None:
     for label in labels:
         twin = first_spelling.setdefault(label.casefold().translate(_STRAIGHT), label)
         if twin != label:
-            warn(f"The labels {twin!r} and {label!r} look alike, and are read as two levels.")
+            warn(
+                f"The labels {twin!r} and {label!r} look alike, and are read as two levels.",
+                ReadWarning,
+            )
             return
 
 

@@ -20,7 +20,7 @@ from .._variational.bound import Bound
 from .._variational.free_df import FixedScalesError
 from .._variational.problem import VariationalProblem, bound_of, check_options, complete_data
 from .._variational.report import DEFAULT_TOLERANCE
-from .._warnings import warn
+from .._warnings import SkippedWarning, warn
 from .comparison import Comparison, Trace
 from .solve import Settings
 
@@ -101,6 +101,7 @@ def compare(
     families: Sequence[str] = ("joint",),
     prior: Any = None,
     center: Any = True,
+    rank: Any = None,
     df: str = "optimal",
     start: Any = None,
     truth: Any = None,
@@ -137,7 +138,7 @@ def compare(
     metrics, families = _listed(metrics, "metrics"), _listed(families, "families")
     for family, metric in itertools.product(families, metrics):
         check_options(family, metric, df)
-    checked, traces = complete_data(data, center, sample), []
+    checked, traces = complete_data(data, center, sample, rank), []
     layout = checked.layout
     for family in families:
         bound = bound_of(checked, family, prior)
@@ -149,7 +150,10 @@ def compare(
             except FixedScalesError:
                 if len(metrics) == len(families) == 1:
                     raise
-                warn(f"Skipping {family} under the {metric} metric: df='free' needs free scales.")
+                warn(
+                    f"Skipping {family} under the {metric} metric: df='free' needs free scales.",
+                    SkippedWarning,
+                )
                 continue
             for problem, (label, rules) in zip(problems, settings.items(), strict=True):
                 traces.append(Trace(label, metric, family, **_run(problem, rules, origin, target)))

@@ -5,6 +5,7 @@ from typing import Any
 
 from .._checks import check_choice
 from .._data.dataset import CompleteData, IncompleteData, from_observations
+from .._data.pitfalls import warn_of_unpaired_levels
 from .._linalg.threads import serial_blas
 from .._variational.exact import exact_law, is_empirical_bayes
 from .._variational.joint import JointBound
@@ -19,6 +20,7 @@ def fit(
     family: str = "joint",
     prior: Any = None,
     center: Any = True,
+    rank: Any = None,
     optimizer: Any = "flip-flop",
     tol: float | None = None,
     max_iterations: int = 1000,
@@ -37,6 +39,7 @@ def fit(
             for mean-field) or `"empirical-bayes"` (exact only); an `InverseWishart`; or for
             mean-field a list of one `InverseWishart` for each mode.
         center: True to estimate each cell's mean, False for a mean of zero, or a known mean.
+        rank: A dict from modes to their ranks, where rounding or noise hides a lost rank.
         optimizer: `"flip-flop"`, `"steepest-descent"`, `"conjugate-gradient"`, `"trust-regions"`,
             or a pymanopt optimizer, which keeps its own stopping rules. With missing cells, EM
             runs on flip-flop updates, and any other optimizer solves its last problem.
@@ -60,7 +63,7 @@ def fit(
     check_choice(family, "family", [*FAMILIES, "exact"])
     settings = Settings.checked(optimizer, tol, max_iterations, progress)
     with serial_blas():
-        checked = from_observations(data, center, sample)
+        checked = from_observations(data, center, sample, rank)
         if family != "exact":
             return _posterior(checked, family, prior, settings)[0]
     return _exact_posterior(checked, prior, settings)
@@ -70,7 +73,12 @@ def _posterior(
     data: CompleteData | IncompleteData, family: str, prior: Any, settings: Settings
 ) -> tuple[Posterior, Solution]:
     warn_if_starved(data.layout, family)
-    solution = solve(data, partial(FAMILIES[family], prior, data.layout.subspace), settings)
+    warn_of_unpaired_levels(data.layout)
+    subspace, fill_under = data.layout.subspace, None
+    if family == "joint" and (prior is None or isinstance(prior, str)):
+        # A named joint prior is too weak to stop EM from fitting its own imputations.
+        fill_under = partial(FAMILIES["mean-field"], None, subspace)
+    solution = solve(data, partial(FAMILIES[family], prior, subspace), settings, fill_under)
     solution.warn_unless_converged()
     return solution.problem._posterior(solution.point, solution.report), solution
 

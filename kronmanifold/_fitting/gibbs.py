@@ -100,6 +100,7 @@ def gibbs(
     chains: int = 2,
     prior: Any = None,
     center: Any = True,
+    rank: Any = None,
     rng: Seed = None,
     sample: str | None = None,
     progress: bool | None = None,
@@ -129,7 +130,7 @@ def gibbs(
     draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
     warmup, generator = whole_number(warmup, "warmup", 0), np.random.default_rng(rng)
     with serial_blas(), progress_bar(progress, "gibbs", chains * (warmup + draws)) as tick:
-        checked = from_observations(data, center, sample)
+        checked = from_observations(data, center, sample, rank)
         dims, embeddings = checked.layout.labels.dims, checked.layout.subspace.embeddings
         if 8 * chains * draws * sum(size**2 for size in dims) > 4 * MAX_DENSE_BYTES:
             raise ValueError("The draws would need more than 8 GB. Ask for fewer draws or chains.")

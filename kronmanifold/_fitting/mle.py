@@ -4,20 +4,20 @@ from functools import partial
 from typing import Any
 
 from .._data.dataset import from_observations
+from .._data.pitfalls import warn_of_unpaired_levels
 from .._linalg.kronecker import KroneckerMatrix
 from .._linalg.threads import serial_blas
 from .._variational.joint import Likelihood
 from .solve import Settings, solve
 
-_REMEDY = (
-    "Add observations, or use km.fit(data, family='mean-field'), whose prior makes up for them."
-)
+_REMEDY = "Add observations, or turn to km.fit, whose mean-field prior makes up for them."
 
 
 def mle(
     data: Any,
     *,
     center: Any = True,
+    rank: Any = None,
     optimizer: Any = "flip-flop",
     tol: float | None = None,
     max_iterations: int = 1000,
@@ -38,10 +38,11 @@ def mle(
     """
     settings = Settings.checked(optimizer, tol, max_iterations, progress)
     with serial_blas():
-        checked = from_observations(data, center, sample)
+        checked = from_observations(data, center, sample, rank)
         layout = checked.layout
         if shortages := layout.starved_modes():
             raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {_REMEDY}")
+        warn_of_unpaired_levels(layout)
         solution = solve(checked, partial(Likelihood, layout.count), settings)
     residuals = [step.residual for step in solution.report.history]
     drifts = len(residuals) > 200 and residuals[-1] > max(0.01, residuals[-100] / 2)

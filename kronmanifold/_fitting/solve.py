@@ -1,5 +1,6 @@
 """Take a dataset to the optimum of a bound, with or without missing cells."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._checks import positive_number, whole_number
@@ -38,6 +39,7 @@ class Solution(NamedTuple):
     point: Point
     report: Report
     reason: str  # why the iteration stopped
+    optimizer: Any = "flip-flop"
 
     @property
     def is_singular(self) -> bool:
@@ -48,21 +50,25 @@ class Solution(NamedTuple):
             remedy = "The data are too few, or hold an exact relation: drop redundant levels."
         elif "max iter" in self.reason:
             remedy = "Raise max_iterations."
-            has_gaps = self.problem._layout.cell_counts is not None
-            if has_gaps and self.problem._objective.bound.family == "joint":
-                remedy += " With many missing cells, family='mean-field' converges more surely."
         else:
-            remedy = "Raise tol, or use optimizer='flip-flop' if this was another."
+            remedy = (
+                "Raise tol."
+                if self.optimizer == "flip-flop"
+                else "Raise tol, or use optimizer='flip-flop'."
+            )
         reason = self.reason.replace("Terminated -", "It stopped:")
         self.report.warn_unless_converged(f"{reason} {remedy}")
 
 
 def solve(
-    data: CompleteData | IncompleteData, make_bound: MakeBound, settings: Settings
+    data: CompleteData | IncompleteData,
+    make_bound: MakeBound,
+    settings: Settings,
+    fill_under: MakeBound | None = None,
 ) -> Solution:
     with progress_bar(settings.progress, "fit") as tick:
         if isinstance(data, IncompleteData):
-            return _by_em(data, make_bound, settings, tick)
+            return _by_em(data, make_bound, fill_under or make_bound, settings, tick)
         problem = VariationalProblem._of(data.layout, make_bound(data.scatter, data.sketch))
         return _by_optimizer(problem, settings, tick, has_elbo=True)
 
@@ -84,13 +90,19 @@ def _by_optimizer(
     optimizer, tol, max_iterations, _ = settings
     result = run_optimizer(optimizer, problem, record, tol, max_iterations)
     report = Report(*measure(result.point), tol, result.iterations, history)
-    return Solution(problem, result.point, report, result.stopping_criterion)
+    return Solution(problem, result.point, report, result.stopping_criterion, optimizer)
 
 
-def _by_em(data: IncompleteData, make_bound: MakeBound, settings: Settings, tick: Tick) -> Solution:
+def _by_em(
+    data: IncompleteData,
+    make_bound: MakeBound,
+    fill_under: MakeBound,
+    settings: Settings,
+    tick: Tick,
+) -> Solution:
     history: list[Step] = []
     reason = f"Terminated - {SINGULAR}."
-    for count, this in enumerate(em_rounds(data, make_bound)):
+    for count, this in enumerate(em_rounds(data, fill_under)):
         history.append(Step(count, None, this.residual))
         tick(f"EM residual {this.residual:.1e}")
         last = this
@@ -99,10 +111,19 @@ def _by_em(data: IncompleteData, make_bound: MakeBound, settings: Settings, tick
             break
     if last.residual <= settings.tol:
         warn_of_hidden_relations(data.layout, last.evaluation.frame, data.unjudged)
-    problem = VariationalProblem._of(last.layout(data), last.bound)
-    point, residual = problem._objective.adopt(last.evaluation), last.residual
-    if settings.optimizer != "flip-flop" and residual <= settings.tol:
-        _, solved, report, reason = _by_optimizer(problem, settings, tick, has_elbo=False)
+    bound, layout = last.bound, last.layout(data)
+    if fill_under is not make_bound:
+        bound = make_bound(bound.scatter, bound.sketch)
+        layout = replace(layout, pair_information=data.layout.pair_information)
+    problem, residual = VariationalProblem._of(layout, bound), last.residual
+    point = problem._objective.adopt(
+        bound.profiled().evaluate(last.evaluation.frame, last.evaluation.grams)
+    )
+    if fill_under is not make_bound or (
+        settings.optimizer != "flip-flop" and residual <= settings.tol
+    ):
+        _, solved, report, ending, _ = _by_optimizer(problem, settings, tick, has_elbo=False)
+        reason = ending if residual <= settings.tol else reason
         point, residual = list(solved), max(residual, report.residual)
     report = Report(None, residual, settings.tol, len(history) - 1, history)
     return Solution(problem, point, report, reason)

@@ -39,6 +39,17 @@ class KroneckerPlusLowRank(Covariance):
         gains = np.expm1(power * np.log1p(self._excess))
         return (rows + (rows @ self._directions.T * gains) @ self._directions).reshape(noise.shape)
 
+    def leverages(self, arrays: Array) -> Array:
+        """The share of each array's variance under the base that the low-rank part absorbs.
+
+        It is 0 for an array that leaves the span of the directions.
+        """
+        rows = self._base._whiten(arrays).reshape(len(arrays), self._directions.shape[1])
+        along, total = np.square(rows @ self._directions.T), np.square(rows).sum(axis=1)
+        is_inside = along.sum(axis=1) > (1 - 1e-6) * total
+        is_inside &= len(self._excess) < rows.shape[1]
+        return is_inside * (along @ (self._excess / (1 + self._excess))) / np.maximum(total, 1e-300)
+
     def logdet(self) -> float:
         return self._base.logdet() + float(np.log1p(self._excess).sum())
 

@@ -5,11 +5,12 @@ and any thread of ours. Factor-sized products gain little from them. While we co
 pools are held to one thread, and we use as many threads as BLAS was allowed.
 """
 
+import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -23,23 +24,44 @@ def _blas_pools() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def _limit(pools: Sequence[Any], limits: Sequence[int]) -> None:
+    # From 3.8, threadpoolctl's setter obeys only the first thread that called it, for as long as
+    # that thread lives. Our hold is counted across threads, so it needs the setter underneath.
+    for pool, limit in zip(pools, limits, strict=True):
+        getattr(pool, "_real_set_num_threads", pool.set_num_threads)(limit)
+
+
+@cache
+def _pools(per_thread: bool) -> list[Any]:
+    """The pools whose limit belongs to each calling thread, or else to the whole process."""
+
+    def is_per_thread(pool: Any) -> bool:
+        return pool.internal_api == "mkl" or getattr(pool, "threading_layer", "") == "openmp"
+
+    return [pool for pool in _blas_pools() if is_per_thread(pool) == per_thread]
+
+
+def _hold(pools: Sequence[Any]) -> Callable[[], None]:
+    """Limit the pools to one thread, and give the function that undoes it."""
+    allowed = [pool.num_threads for pool in pools]
+    _limit(pools, [1] * len(pools))
+    return partial(_limit, pools, allowed)
+
+
 class _Takeover:
     """BLAS's threads, held by one or more callers at once."""
 
     def __init__(self) -> None:
         self.holders = 0
-        self._allowed = [pool.num_threads for pool in _blas_pools()]
-        self.threads: int = min(self._allowed, default=1)
-        for pool in _blas_pools():
-            pool.set_num_threads(1)
+        self.threads: int = min((pool.num_threads for pool in _blas_pools()), default=1)
+        self._release = _hold(_pools(per_thread=False))
 
     @cached_property
     def helpers(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.threads)
+        return ThreadPoolExecutor(self.threads, initializer=lambda: _hold(_pools(per_thread=True)))
 
     def give_back(self) -> None:
-        for pool, threads in zip(_blas_pools(), self._allowed, strict=True):
-            pool.set_num_threads(threads)
+        self._release()
         if "helpers" in vars(self):
             self.helpers.shutdown()
 
@@ -55,9 +77,11 @@ def serial_blas() -> Iterator[_Takeover]:
     with _lock:
         takeover = _current = _current or _Takeover()
         takeover.holders += 1
+    release = _hold(_pools(per_thread=True))
     try:
         yield takeover
     finally:
+        release()
         with _lock:
             takeover.holders -= 1
             if not takeover.holders:
@@ -68,13 +92,15 @@ def serial_blas() -> Iterator[_Takeover]:
 def map_stripes(
     function: Callable[[Sequence[Item]], Result], items: Sequence[Item]
 ) -> list[Result]:
-    """Deal the items out to the threads, and call `function` on each thread's share."""
+    """Split the items into a run for each thread, and give `function` of each run, in order."""
     if len(items) == 1:
         return [function(items)]
     with serial_blas() as takeover:
         threads = min(takeover.threads, len(items))
-        others = [takeover.helpers.submit(function, items[i::threads]) for i in range(1, threads)]
+        ends = [len(items) * thread // threads for thread in range(threads + 1)]
+        first, *rest = (items[start:stop] for start, stop in itertools.pairwise(ends))
+        others = [takeover.helpers.submit(function, share) for share in rest]
         try:
-            return [function(items[::threads]), *(future.result() for future in others)]
+            return [function(first), *(future.result() for future in others)]
         finally:
             wait(others)  # After an error too, no helper may go on writing.

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -9,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._checks import numeric_array
 from .._linalg.scratch import release_large
 from .._linalg.threads import map_stripes
 from .._types import Array
@@ -25,6 +27,10 @@ def add(first: Any, second: Any) -> Any:
     if isinstance(first, list):
         return [add(a, b) for a, b in zip(first, second, strict=True)]
     return first + second
+
+
+def _listed(function: OnBlock, block: Array) -> list[Any]:
+    return [function(block)]
 
 
 def take_levels(arrays: Array, levels: Sequence[Array]) -> Array:
@@ -65,6 +71,11 @@ class Blocks(ABC):
             function = partial(_on_levels, function, self._levels)
         return self._total(function, combine, self.step(cells))
 
+    def gather(self, function: OnBlock) -> list[Array]:
+        """One pass: join the arrays that `function` gives, each with a row for each observation."""
+        parts = self.total(partial(_listed, function), operator.add)
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+
     def step(self, cells: int) -> int:
         """The observations in a block of about `cells` cells, if the blocks are to be equal."""
         blocks = math.ceil(math.prod(self.array.shape) / cells)
@@ -79,7 +90,7 @@ class Blocks(ABC):
 
     def load(self) -> Array:
         """All the observations at once, not to be changed."""
-        return take_levels(np.asarray(self.array), self._levels or [])
+        return take_levels(numeric_array(self.array, "data"), self._levels or [])
 
 
 def serial_total(

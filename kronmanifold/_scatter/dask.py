@@ -1,7 +1,8 @@
 """Observations in a Dask array, read where they lie by the user's scheduler."""
 
-import sys
-from functools import partial, reduce
+import weakref
+from concurrent.futures import ProcessPoolExecutor
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,6 @@ from .blocks import Blocks, Combine, OnBlock, serial_total
 _FAN_IN = 8
 
 
-def is_dask_array(value: Any) -> bool:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(value, module.Array)
-
-
 def _on_chunk(function: OnBlock, combine: Combine, step: int, chunk: Array) -> Any:
     chunk = numeric_array(chunk, "data")
     return serial_total(chunk, function, combine, step, range(0, len(chunk), step))
@@ -25,6 +21,32 @@ def _on_chunk(function: OnBlock, combine: Combine, step: int, chunk: Array) -> A
 
 def _combine_all(combine: Combine, *results: Any) -> Any:
     return reduce(combine, results)
+
+
+class _Processes:
+    """One pool for all the passes. Dask's `processes` scheduler would start one for each."""
+
+    @cached_property
+    def _pool(self) -> ProcessPoolExecutor:
+        import dask.multiprocessing
+
+        workers = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+        initializer = partial(
+            dask.multiprocessing.initialize_worker_process,
+            dask.config.get("multiprocessing.initializer", None),
+        )
+        pool = ProcessPoolExecutor(workers, dask.multiprocessing.get_context(), initializer)
+        weakref.finalize(self, pool.shutdown)
+        return pool
+
+    def options(self) -> dict[str, Any]:
+        import dask.multiprocessing
+
+        is_chosen = dask.base.get_scheduler() is dask.multiprocessing.get
+        return {"pool": self._pool} if is_chosen and not dask.config.get("pool", None) else {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
 
 
 class DaskBlocks(Blocks):
@@ -39,6 +61,7 @@ class DaskBlocks(Blocks):
         if array.size and max(array.numblocks[1:]) > 1:
             array = array.rechunk({0: "auto", **dict.fromkeys(range(1, array.ndim), -1)})
         super().__init__(array)
+        self._processes = _Processes()
 
     def _total(self, function: OnBlock, combine: Combine, step: int) -> Any:
         from dask.delayed import delayed
@@ -50,7 +73,7 @@ class DaskBlocks(Blocks):
         merge = delayed(partial(_combine_all, combine))
         while len(results) > 1:
             results = [merge(*results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
-        return results[0].compute()
+        return results[0].compute(**self._processes.options())
 
 
 def _call(task: OnBlock, chunk: Array) -> Any:

@@ -17,8 +17,10 @@ from .._linalg.kronecker import KroneckerMatrix
 from .._linalg.low_rank import KroneckerPlusLowRank
 from .._scatter.kronecker import KroneckerScatter
 from .._types import Array
+from .._warnings import RankWarning, warn
 from .joint import JointBound
 from .laws import ExactLaw
+from .priors import WEAK_WEIGHT
 
 # The prior's weight, per observation, is searched between the inverse of this and this.
 _MAX_ODDS = 1e4
@@ -46,11 +48,21 @@ def _log_evidence(n: float, prior_df: float, scale: KroneckerMatrix, values: Arr
     return constant - n / 2 * scale.logdet() - (prior_df + n) / 2 * float(np.log1p(values).sum())
 
 
-def _best_weight(n: float, centre: KroneckerMatrix, values: Array) -> float:
+def _best_weight(data: CompleteData, centre: KroneckerMatrix, values: Array) -> float:
     """The w that maximises the evidence under `IW(p + 1 + w, w · centre)`."""
-    cells = centre.shape[0]
+    n, cells = data.layout.n, centre.shape[0]
     rank = int((values > _NEGLIGIBLE * values.max()).sum())
-    if rank < min(n, cells):
+    if n * cells > (cells + 1 + n) * rank:  # The evidence grows without bound as w falls.
+        rows = () if data.blocks is None else data.blocks.load()
+        distinct = len({row.tobytes() for row in rows}) - (data.layout.count - n)
+        if distinct * cells > (cells + 1 + distinct) * rank:
+            warn(
+                f"The data span only {rank} of their {cells} cells' dimensions, so the cells obey "
+                "a linear relation, or some never vary. The exact fit is nearly singular, and its "
+                "separability means nothing. Mark such cells as missing, or use another family.",
+                RankWarning,
+            )
+            return WEAK_WEIGHT
         # Repeated observations would be taken as proof of a singular covariance.
         n, values = rank, values * rank / n
 
@@ -108,7 +120,7 @@ def exact_law(
     n, cells, prior_df = data.layout.n, bound.cells, bound.prior.df
     if choose_prior:
         values, vectors = _spectrum(data, centre)
-        weight = _best_weight(n, centre, values)
+        weight = _best_weight(data, centre, values)
         prior_df = cells + 1 + weight
         scale, evidence = _with_kronecker_prior(
             n, prior_df, centre * weight, values / weight, vectors

@@ -72,8 +72,8 @@ class Law(ABC):
 class JointLaw(Law):
     family = "joint"
     assumptions = (
-        "Intervals do not assume separability: each is for two cells that differ in one mode "
-        "alone, and is as wide as the number of observations makes it."
+        "Intervals are as wide as the number of observations makes them, but their centres pool "
+        "all the fibres of a mode, so they assume that its correlations are the same in each."
     )
 
     @property

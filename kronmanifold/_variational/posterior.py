@@ -10,10 +10,11 @@ from .._checks import positive_number, whole_number
 from .._data.alignment import align
 from .._data.labels import Mode
 from .._data.layout import Layout
+from .._data.pitfalls import warn_of_unpaired_levels
 from .._distributions.correlation import correlation_quantiles
 from .._linalg.kronecker import KroneckerMatrix
 from .._linalg.roots import correlation_matrix
-from .._types import Array, Dims, Seed
+from .._types import Array, Dims, FilePath, Seed
 from . import scoring, storage
 from .laws import Law
 from .report import Report, Step
@@ -150,6 +151,7 @@ class Posterior:
             and come as an array of shape `(size, p, p)`, which is refused past 2 GB.
         """
         count = whole_number(size, "size", 0)
+        warn_of_unpaired_levels(self._layout)
         return self._law.draw(count, self._layout.subspace, np.random.default_rng(rng))
 
     @property
@@ -172,7 +174,7 @@ class Posterior:
         and uses the normal law with the predictive mean and covariance.
         """
         aligned, scale = align(self._labels, Y), self._predictive_scale
-        scores = scoring.score(self._layout, self._law.mean, aligned.values)
+        scores = scoring.score(self._layout, self._law.mean, aligned.values, False)
         logdets = scores.logdets + scores.cells * math.log(scale)
         return aligned.per_observation(
             self._law.log_predictive(scores.distances / scale, logdets, scores.cells)
@@ -203,9 +205,9 @@ class Posterior:
         """
         aligned = align(self._labels, Y)
         values, deviations = scoring.impute(self._layout, self._law.mean, aligned.values)
-        return aligned.like_input(values), aligned.like_input(deviations)
+        return aligned.like_input(values, True), aligned.like_input(deviations, True)
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: FilePath) -> None:
         """Write one `.npz` file, at exactly `path`. If that fails, an old file there is kept."""
         storage.write(path, self._law, self._layout, self._report)
 
@@ -216,7 +218,7 @@ class Posterior:
         return f"<Posterior: {self.family} family, dims {self.dims}, converged={self.converged}>"
 
 
-def load(path: storage.FilePath) -> Posterior:
+def load(path: FilePath) -> Posterior:
     """Open a file that `Posterior.save` wrote.
 
     Raises:

@@ -46,9 +46,9 @@ def check_options(family: str, metric: str, df: str) -> None:
     check_choice(df, "df", OBJECTIVES)
 
 
-def complete_data(data: Any, center: Any, sample: str | None) -> dataset.CompleteData:
+def complete_data(data: Any, center: Any, sample: str | None, rank: Any) -> dataset.CompleteData:
     with serial_blas():
-        checked = dataset.from_observations(data, center, sample)
+        checked = dataset.from_observations(data, center, sample, rank)
     if isinstance(checked, dataset.IncompleteData):
         raise ValueError(
             "data has missing cells (NaN or masked), and a single problem needs them all. "
@@ -76,7 +76,7 @@ class VariationalProblem(pymanopt.Problem):
             so do not change them while the problem is in use.
         family: `"joint"` or `"mean-field"`.
         prior: As for `fit`.
-        center: As for `fit`.
+        center: As for `fit`, and so is `rank`.
         metric: The metric of `KroneckerSPD`.
         df: With `"optimal"` the degrees of freedom are at their known optimum, and a point is the
             list of factors `B_k` with `E[Σ⁻¹] = ⊗B_k⁻¹`. With `"free"` it is the paper's: the
@@ -98,12 +98,13 @@ class VariationalProblem(pymanopt.Problem):
         family: str = "joint",
         prior: Any = None,
         center: Any = True,
+        rank: Any = None,
         metric: str = "pullback",
         df: str = "optimal",
         sample: str | None = None,
     ) -> None:
         check_options(family, metric, df)
-        checked = complete_data(data, center, sample)
+        checked = complete_data(data, center, sample, rank)
         self._set_up(checked.layout, bound_of(checked, family, prior), metric, df)
 
     @classmethod

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.labels import some
 from .._data.layout import Layout
 from .._linalg.conditional import fill_in
 from .._linalg.covariance import Covariance
 from .._linalg.kronecker import KroneckerMatrix
+from .._linalg.low_rank import KroneckerPlusLowRank
 from .._linalg.modes import kronecker_entries, mode_products
 from .._linalg.roots import spreads
 from .._types import Array
-from .._warnings import RankWarning, warn
+from .._warnings import InSampleWarning, RankWarning, warn
 
 
 class Scores(NamedTuple):
@@ -60,13 +62,30 @@ def _coordinates(layout: Layout, covariance: Covariance, residuals: Array) -> Ar
     return coordinates
 
 
-def score(layout: Layout, covariance: Covariance, values: Array) -> Scores:
+def _warn_if_fitted(layout: Layout, covariance: Covariance, residuals: Array) -> None:
+    """With more cells than observations, only the fitted ones lie in the span of the data."""
+    if isinstance(covariance, KroneckerPlusLowRank) and layout.n < covariance.shape[0]:
+        absorbed = np.flatnonzero(covariance.leverages(residuals) > 0.2)
+        if len(absorbed):
+            warn(
+                f"Observations {some(list(absorbed))} of Y are among the fitted ones. With more cells "
+                "than observations, the exact family absorbs them: their distances and whitened "
+                "values collapse, and hide any outlier. Score held-out data, or use another fit.",
+                InSampleWarning,
+            )
+
+
+def score(
+    layout: Layout, covariance: Covariance, values: Array, warn_if_fitted: bool = True
+) -> Scores:
     coordinates = _coordinates(layout, covariance, _residuals(layout, values))
     order = covariance.shape[0]
     logdets, cells = np.full(len(values), covariance.logdet()), np.full(len(values), order)
     for patterns in fill_in(coordinates, covariance):
         logdets[patterns.rows] -= patterns.logdet[:, None]
         cells[patterns.rows] -= patterns.cells.shape[1]
+    if warn_if_fitted:
+        _warn_if_fitted(layout, covariance, coordinates)
     logdets += layout.subspace.log_volume() * cells / order
     return Scores(covariance._whiten(coordinates), logdets, cells)
 

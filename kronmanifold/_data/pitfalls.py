@@ -1,0 +1,221 @@
+"""Warnings of data that give a wrong answer without any sign of it.
+
+Each check first asks a cheap question of a few observations, so that sound data pay little.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+
+import numpy as np
+
+from .._linalg.modes import contract_others, mode_gram, mode_product, outer
+from .._linalg.roots import Cholesky, correlation_matrix, spreads
+from .._scatter.blocks import Blocks
+from .._types import Array
+from .._warnings import ConstantLevelWarning, OutlierWarning, RankWarning, UnidentifiedWarning, warn
+from .labels import Labels, some
+from .layout import Layout
+from .moments import Moments
+
+# The largest of many t(3) draws is this many times the next in one dataset of a thousand.
+_WILD_GAP = 10
+_CODE_GAP = 3
+_MISSING_CODES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768]
+_CLIFF = 100
+
+
+def _warn_of_constant_levels(labels: Labels, sample: Array, live: Sequence[Array]) -> None:
+    """Warn of a level whose changes along another mode are the same in every observation."""
+    order = len(labels.dims)
+    for along in (mode for mode in range(order) if len(live[mode]) > 1):
+        changes = np.diff(sample.astype(float), axis=along + 1)
+        spread = np.fmax.reduce(changes) - np.fmin.reduce(changes)
+        spread[(~np.isnan(changes)).sum(axis=0) < 2] = np.nan
+        scale = (np.fmax.reduce(sample).astype(float) - np.fmin.reduce(sample)).take(
+            range(1, labels.dims[along]), along
+        )
+        moves, stays = spread > 1e-6 * scale, (spread <= 1e-6 * scale) & (scale > 0)
+        for mode in set(range(order)) - {along}:
+            others = tuple(set(range(order)) - {mode})
+            levels = np.flatnonzero(stays.any(axis=others) & ~moves.any(axis=others))
+            if 0 < len(levels) < len(live[mode]):
+                warn(
+                    f"In {labels.describe(mode)}, {labels.describe_levels(mode, levels)} is "
+                    f"constant along {labels.describe(along)}, as a baseline value is. That drives "
+                    "all of the latter's correlations to 1. Leave it out of the values.",
+                    ConstantLevelWarning,
+                )
+
+
+def _may_have_constant_levels(sample: Array) -> bool:
+    """Whether two observations differ alike at both ends of a whole level's worth of fibres."""
+    change = np.subtract(sample[0], sample[-1], dtype=float)
+    if np.isnan(change).any():
+        return True
+    for along in (np.moveaxis(change, k, 0) for k in range(change.ndim) if change.shape[k] > 1):
+        is_equal = np.abs(along[0] - along[-1]) <= 1e-6 * np.abs(along[0])
+        if np.count_nonzero(is_equal) * max(is_equal.shape) >= is_equal.size:
+            return True
+    return False
+
+
+def _may_have_wild_values(scores: Array) -> bool:
+    """Whether most values of a level are far inside its standard deviation.
+
+    Args:
+        scores: Residuals of a few observations, over the diagonal fit's standard deviations.
+    """
+    seen = ~np.isnan(scores)
+    bounded = np.fmin(np.square(scores), seen).sum(axis=0)  # 0.52 for each normal value.
+    shortfall, ones = bounded - 0.33 * seen.sum(axis=0), list(map(np.ones, bounded.shape))
+    return any(contract_others(shortfall, ones, k).min() < 0 for k in range(bounded.ndim))
+
+
+def _robust_scales(sample: Array) -> tuple[Array, Array]:
+    """Each cell's median, and a spread that is no less than its levels' typical one."""
+    counts = (~np.isnan(sample)).sum(axis=0)
+
+    def quantile(values: Array, share: float) -> Array:
+        position = (share * np.maximum(counts - 1, 0)).astype(int)
+        return np.take_along_axis(np.sort(values, axis=0), position[None], 0)[0]
+
+    median = quantile(sample.astype(float), 0.5)
+    spread = quantile(np.abs(sample - median), 0.75)
+    known = spread > 0
+    logs = np.log(np.where(known, spread, 1))
+    pooled = np.zeros(spread.shape)
+    for mode in range(spread.ndim):
+        others = tuple(set(range(spread.ndim)) - {mode})
+        sums, total = (
+            ((logs - pooled) * known).sum(others, keepdims=True),
+            known.sum(others, keepdims=True),
+        )
+        pooled = pooled + sums / np.maximum(total, 1)
+    return median, np.where(known, np.maximum(spread, np.exp(pooled)), np.nan)
+
+
+def _extremes(median: Array, spread: Array, block: Array) -> list[Array]:
+    """For each observation: its largest score, that cell, its value, and the mean square score."""
+    with np.errstate(invalid="ignore"):
+        scores = np.nan_to_num(np.abs(block - median) / spread).reshape(len(block), -1)
+    cells = scores.argmax(axis=1)
+    at = np.arange(len(block)), cells
+    return [scores[at], cells, block.reshape(len(block), -1)[at], np.square(scores).mean(axis=1)]
+
+
+def _warn_of_wild_values(labels: Labels, blocks: Blocks, sample: Array) -> bool:
+    """Warn of observations whose extremes stand apart from the rest, and outweigh a whole level."""
+    if len(sample) < 5:
+        return False
+    largest, cells, values, squares = blocks.gather(partial(_extremes, *_robust_scales(sample)))
+    ranked = np.argsort(-largest)[: len(largest) // 3 + 2]
+    is_code = np.isclose(np.abs(values[ranked, None]), _MISSING_CODES, rtol=1e-6).any(axis=1)
+    needed = np.where(np.logical_and.accumulate(is_code), _CODE_GAP, _WILD_GAP)[:-1]
+    gaps = np.flatnonzero(largest[ranked[:-1]] > needed * np.maximum(largest[ranked[1:]], 2))
+    wild = ranked[: gaps[-1] + 1] if len(gaps) else ranked[:0]
+    if squares[wild].sum() * max(labels.dims) <= np.delete(squares, wild).sum():
+        return False
+    places = [
+        f"observation {labels.describe_observation(row)}, "
+        f"{labels.describe_cell(np.unravel_index(cells[row], labels.dims))} is {values[row]:g}"
+        for row in wild[:3]
+    ]
+    rest = f", and so on in observations {some(list(map(labels.describe_observation, wild[3:])))}"
+    warn(
+        f"A few wild values decide the estimate: {'; '.join(places)}{rest * (len(wild) > 3)}. "
+        "Correct them, or set them to NaN if they stand for missing cells.",
+        OutlierWarning,
+    )
+    return True
+
+
+def warn_of_unpaired_levels(layout: Layout) -> None:
+    for mode, shares in enumerate(layout.pair_information or ()):
+        kept, texts = layout.subspace.kept[mode], layout.labels.texts(mode)
+        pairs = kept[np.argwhere(np.triu(shares[np.ix_(kept, kept)] == 0))]
+        if len(pairs):
+            warn(
+                f"In {layout.labels.describe(mode)}, these levels are never observed together: "
+                f"{some([f'{texts[a]} and {texts[b]}' for a, b in pairs], 3)}. The data do not "
+                "determine their correlation, so its estimate and its draws mean nothing. "
+                "Drop one of each pair, or ignore that correlation.",
+                UnidentifiedWarning,
+            )
+
+
+def _follows_the_other_modes(scores: Array, mode: int, roots: Sequence[Cholesky | None]) -> bool:
+    """Whether these fibres are plainly better fitted by the other correlations than by none."""
+    gain, scores = 0.0, np.nan_to_num(scores)
+    for other, root in enumerate(roots):
+        if other != mode and root is not None:
+            gram = mode_gram(scores, other + 1)
+            ratio = np.vdot(root.precision, gram) / max(gram.trace(), 1e-300)
+            gain -= scores.size / 2 * (np.log(max(ratio, 1e-300)) + root.logdet / len(gram))
+    return gain > 5
+
+
+def _warn_of_cliffs(
+    layout: Layout, grams: Sequence[Array | None], modes: Sequence[int], scores: Callable[[], Array]
+) -> None:
+    """Warn where eigenvalues fall off a cliff into what looks like noise, as after rounding.
+
+    Args:
+        layout: The data's layout.
+        grams: The Gram matrices of the scaled data, where there are any.
+        modes: The modes to judge.
+        scores: Gives some observations' scaled residuals.
+    """
+
+    def root_of(gram: Array | None) -> Cholesky | None:
+        try:
+            return None if gram is None else Cholesky.of(correlation_matrix(gram))
+        except np.linalg.LinAlgError:
+            return None
+
+    for mode in modes:
+        root = root_of(gram := grams[mode])
+        if gram is None or root is None or np.vdot(root.whitener, root.whitener) < 2 * _CLIFF:
+            continue
+        values, vectors = np.linalg.eigh(root.matrix)
+        cliffs = np.flatnonzero((values[1:] > _CLIFF * values[:-1]) & (values[:-1] < 0.5 / _CLIFF))
+        if not len(cliffs):
+            continue
+        lost = cliffs[0] + 1
+        below = mode_product(scores(), vectors[:, :lost].T / spreads(gram), mode + 1)
+        if not _follows_the_other_modes(below, mode, list(map(root_of, grams))):
+            key = repr(layout.labels.names[mode]) if layout.labels.names else mode
+            warn(
+                f"The eigenvalues of {layout.labels.describe(mode)} fall off a cliff, from "
+                f"{values[lost]:.1e} to {values[lost - 1]:.1e}, so its rank may be "
+                f"{len(gram) - lost}. If what is left is rounding or noise, it weakens the other "
+                f"modes' correlations: pass rank={{{key}: {len(gram) - lost}}}.",
+                RankWarning,
+            )
+
+
+@np.errstate(invalid="ignore")
+def warn_of_pitfalls(
+    layout: Layout,
+    blocks: Blocks,
+    moments: Moments,
+    variances: Sequence[Array],
+    grams: Sequence[Array | None],
+    known_ranks: Collection[int],
+) -> None:
+    """Check data, given their diagonal fit and the Gram matrices that it scales."""
+    sample, spread = moments.sample, outer(list(map(np.sqrt, variances)))
+
+    def scores(observations: Array) -> Array:
+        return layout.subspace.select(observations - moments.mean) / spread
+
+    few = sample[:: max(1, len(sample) // max(2, 2**11 // spread.size))]
+    if _may_have_wild_values(scores(few)) and _warn_of_wild_values(layout.labels, blocks, sample):
+        return  # They would set off the other checks too.
+    if len(few) > 1 and _may_have_constant_levels(few):
+        _warn_of_constant_levels(layout.labels, sample, layout.subspace.kept)
+    modes = [
+        mode
+        for mode, size in enumerate(spread.shape)
+        if mode not in known_ranks and layout.n * spread.size > 2 * size**2
+    ]
+    _warn_of_cliffs(layout, grams, modes, partial(scores, sample))

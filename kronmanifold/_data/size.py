@@ -1,0 +1,46 @@
+"""Refusing at once what would otherwise end in a `MemoryError`, or deep inside NumPy."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from .labels import Labels
+
+# Some steps give each mode two axes, and NumPy allows 64.
+MAX_MODES = 31
+# A fit holds this many matrices of each full factor's size: roots, Gram matrices and their history.
+_COPIES = 40
+
+
+@cache
+def memory_bytes() -> float:
+    """The machine's memory, or this process's limit if that is lower."""
+    limits = [2.0**36]
+    with suppress(AttributeError, ValueError, OSError):
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_mode_count(count: int) -> None:
+    if count > MAX_MODES:
+        raise ValueError(
+            f"data has {count} modes, and NumPy's limit on axes allows {MAX_MODES}. Drop the modes "
+            "of size 1, or merge some with reshape."
+        )
+
+
+def check_factor_size(labels: Labels, mode: int) -> None:
+    needed = 8 * _COPIES * labels.dims[mode] ** 2
+    if needed > memory_bytes():
+        raise ValueError(
+            f"A full factor for {labels.describe(mode)}, with its {labels.dims[mode]:,} levels, "
+            f"would need about {needed / 1e9:,.0f} GB to fit, and there are "
+            f"{memory_bytes() / 1e9:,.0f} GB. Use fewer levels, or split the mode in two."
+        )
