@@ -12,3 +12,5 @@ Dims = tuple[int, ...]
 Point = Sequence[Array]
 Seed = int | np.random.Generator | None
 FilePath = str | os.PathLike[str]
+# Observations or results: a NumPy array, or with labels an `xarray.DataArray`.
+Data = Any

@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._checks import mode_sizes, numeric_array, optional_module
+from ._checks import numeric_array, optional_module, whole_number
 from ._fitting.fit import fit
+from ._linalg.covariance import Covariance
+from ._types import Array, Data, Dims
 
 optional_module("sklearn", "sklearn")
 
@@ -17,20 +19,28 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["KroneckerCovariance"]
 
 
+def _resolved(dims: Sequence[int], cells: int) -> Dims:
+    sizes = [size if size == -1 else whole_number(size, "each size in dims") for size in dims]
+    if sizes.count(-1) == 1:
+        sizes[sizes.index(-1)] = cells // -math.prod(sizes)
+    return tuple(sizes)
+
+
 class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """`kronmanifold.fit` as an estimator, for pipelines and model selection.
+    """`kronmanifold.fit` as an estimator, for pipelines, model selection and LDA.
 
     `X` is an array of shape `(n, d_0, …, d_{D-1})` or, with `dims`, flat rows in C order. NaN is a
     missing cell.
 
     Args:
-        dims: The shape of one observation. Flat rows need it.
-        family: As for `fit`, and so are `prior`, `center`, `tol` and `max_iterations`.
+        dims: The shape of one observation, in which one size may be -1. Flat rows need it.
+        family: As for `fit`, and so are the other arguments.
 
     Attributes:
         posterior_: The `Posterior`.
-        covariance_: Its covariance, which is structured; `to_dense()` gives the array.
+        covariance_: Its covariance, which is structured; `np.asarray` gives the p×p array.
         location_: Its mean, shaped as one observation of `X`.
+        n_iter_: The iterations that the fit took.
 
     Example:
         >>> from kronmanifold.sklearn import KroneckerCovariance
@@ -63,47 +73,98 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
 
-    def _arrays(self, X: Any, dims: Sequence[int] | None, reset: bool) -> Any:
-        if np.ndim(X) != 2:
-            if reset and dims is not None and np.shape(X)[1:] != mode_sizes(dims):
+    def _arrays(self, X: Data, dims: Sequence[int] | None, reset: bool) -> Data:
+        if _is_multiway(X):
+            shape = np.shape(X)[1:]
+            if reset and dims is not None and shape != _resolved(dims, math.prod(shape)):
                 raise ValueError(f"X has shape {np.shape(X)}, which does not go with dims={dims}.")
             return X
         if dims is None:
             raise ValueError("X has flat rows, so the estimator needs dims=, the shape of one.")
-        if np.ma.isMaskedArray(X):
-            X = numeric_array(X, "X")
-        rows = validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
-        if rows.shape[1] != math.prod(mode_sizes(dims)):
-            raise ValueError(
-                f"X has {rows.shape[1]} columns, and dims={dims} needs {math.prod(dims)}."
-            )
-        return rows.reshape(len(rows), *dims)
+        X = numeric_array(X, "X") if np.ma.isMaskedArray(X) else X
+        least = 1 + (reset and self.center is True)
+        rows = validate_data(
+            self, X, reset=reset, ensure_all_finite="allow-nan", ensure_min_samples=least
+        )
+        sizes = _resolved(dims, rows.shape[1])
+        if rows.shape[1] != math.prod(sizes):
+            raise ValueError(f"X has {rows.shape[1]} columns, which dims={dims} does not make.")
+        return rows.reshape(len(rows), *sizes, *[1] * (reset and len(sizes) == 1))
 
-    def _new(self, X: Any) -> Any:
+    def _new(self, X: Data) -> Data:
         check_is_fitted(self, "posterior_")
         return self._arrays(X, self.posterior_.dims, reset=False)
 
-    def fit(self, X: Any, y: None = None) -> Self:
-        """Fit the posterior; `y` is ignored."""
-        options = {name: value for name, value in self.get_params().items() if name != "dims"}
-        self.posterior_ = fit(self._arrays(X, self.dims, reset=True), **options)
-        self.covariance_ = self.posterior_.covariance
-        self.location_ = self.posterior_.mean.ravel() if np.ndim(X) == 2 else self.posterior_.mean
+    def fit(self, X: Data, y: None = None) -> Self:
+        """Fit the posterior.
+
+        Args:
+            X: The observations.
+            y: Ignored.
+
+        Returns:
+            The estimator.
+        """
+        options = self.get_params(deep=False)
+        self.posterior_ = fit(self._arrays(X, options.pop("dims"), reset=True), **options)
+        mean = self.posterior_.mean
+        self.covariance_, self.n_iter_ = self.posterior_.covariance, self.posterior_.iterations
+        self.location_ = mean if _is_multiway(X) else mean.ravel()
         self.n_features_in_ = math.prod(self.posterior_.dims)
         return self
 
-    def score(self, X: Any, y: None = None) -> float:
-        """The mean log predictive density of the observations."""
+    @property
+    def precision_(self) -> Covariance:
+        """The inverse of `covariance_`, with the same structure."""
+        return self.covariance_.inverse()
+
+    def get_precision(self) -> Array:
+        """The inverse of the covariance.
+
+        Returns:
+            A dense p×p array.
+        """
+        check_is_fitted(self, "posterior_")
+        return self.precision_.to_dense()
+
+    def score(self, X: Data, y: None = None) -> float:
+        """How well the fit predicts observations.
+
+        Args:
+            X: New observations.
+            y: Ignored.
+
+        Returns:
+            Their mean log predictive density.
+        """
         arrays = self._new(X)
         return float(np.mean(self.posterior_.log_predictive(arrays)))
 
-    def mahalanobis(self, X: Any) -> Any:
-        """The squared Mahalanobis distance of each observation."""
+    def mahalanobis(self, X: Data) -> Data:
+        """How far observations are from the mean.
+
+        Args:
+            X: New observations.
+
+        Returns:
+            The squared Mahalanobis distance of each.
+        """
         arrays = self._new(X)
         return self.posterior_.mahalanobis(arrays)
 
-    def transform(self, X: Any) -> Any:
-        """The whitened observations, in the shape of `X`."""
+    def transform(self, X: Data) -> Data:
+        """Whiten observations.
+
+        Args:
+            X: New observations.
+
+        Returns:
+            Their whitened residuals, in the shape of `X`.
+        """
         arrays = self._new(X)
         white = self.posterior_.whiten(arrays)
-        return white.reshape(len(white), -1) if np.ndim(X) == 2 else white
+        return white if _is_multiway(X) else white.reshape(len(white), -1)
+
+
+def _is_multiway(X: Data) -> bool:
+    return (X.ndim if hasattr(X, "ndim") else np.asarray(X).ndim) > 2

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
 
 import kronmanifold as km
 from kronmanifold.sklearn import KroneckerCovariance
@@ -53,3 +55,26 @@ def test_mistakes_are_named():
     frame = pd.DataFrame(ROWS, columns=list("abcdefghijkl"))
     with pytest.raises(ValueError, match="feature names"):
         KroneckerCovariance((4, 3)).fit(frame).score(frame.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("solver", ["lsqr", "eigen"])
+def test_it_is_the_covariance_of_a_discriminant_analysis(solver):
+    classes = np.arange(90) % 2
+    X = ROWS + classes[:, None]
+    model = LinearDiscriminantAnalysis(solver, covariance_estimator=KroneckerCovariance((4, 3)))
+    within = [km.fit(Y[classes == c]).covariance.to_dense() for c in (0, 1)]
+    assert_allclose(model.fit(X, classes).covariance_, np.mean(within, axis=0), atol=1e-6)
+    assert model.score(X, classes) > 0.9
+
+
+def test_the_precision_inverts_the_covariance():
+    estimator = KroneckerCovariance((4, -1)).fit(ROWS)
+    assert_allclose(estimator.get_precision() @ estimator.covariance_, np.eye(12), atol=1e-10)
+    assert_allclose(estimator.precision_, estimator.get_precision())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_it_passes_scikit_learns_own_checks():
+    results = check_estimator(KroneckerCovariance((-1, 1)), on_fail=None, on_skip=None)
+    failed = {r["check_name"]: str(r["exception"]) for r in results if r["status"] == "failed"}
+    assert len(results) > 40 and not failed

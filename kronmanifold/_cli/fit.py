@@ -39,7 +39,8 @@ def guidance(file: str, error: IncompleteRequestError) -> str:
     call = "--sample NAME --modes NAME... --value NAME..."
     if error.guess:
         options = {
-            "--sample": [error.guess.sample],
+            "--name": [error.guess.name] * (error.guess.name is not None),
+            "--sample": [error.guess.sample] * (error.guess.sample is not None),
             "--modes": error.guess.modes,
             "--value": error.guess.values,
         }
@@ -110,10 +111,19 @@ def run(options: argparse.Namespace) -> None:
         warnings.simplefilter("always", UserWarning)
         roles = {
             name: getattr(options, name)
-            for name in ("sample", "modes", "value", "decimal", "sheet")
+            for name in (
+                "sample",
+                "modes",
+                "value",
+                "decimal",
+                "sheet",
+                "name",
+                "duplicates",
+                "covariates",
+            )
         }
         data = read(options.file, **roles)
-        if data.ndim < 3:
+        if data.ndim < 3 and "sample" not in data.attrs:
             raise ValueError(
                 f"The data have one mode, {data.dims[1]!r}, and a Kronecker covariance needs two "
                 "or more. Name another in --modes, or several values in --value."

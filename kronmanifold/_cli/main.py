@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
+from .._files.read import DUPLICATES
 from .._files.request import IncompleteRequestError
 from . import demo, fit
 
@@ -45,7 +46,8 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument(
         "file",
         metavar="FILE",
-        help="a long table (.csv .tsv .xlsx) or an array (.npy .npz .RData .rds .mat .nc)",
+        help="a long table (.csv .csv.gz .tsv .xlsx .parquet), or a file that holds a table or "
+        "an array (.npy .npz .RData .rds .mat .nc .h5)",
     )
     add = command.add_argument_group("what to read").add_argument
     add(
@@ -70,6 +72,14 @@ def _parser() -> argparse.ArgumentParser:
         choices=[".", ","],
         metavar="MARK",
         help="'.' or ',', if the numbers do not show which",
+    )
+    add("--name", help="the array or table to read, such as EEG.data, if several fit")
+    add("--covariates", nargs="+", metavar="NAME", help="columns with one value per observation")
+    add(
+        "--duplicates",
+        choices=DUPLICATES,
+        default="error",
+        help="what to do with rows that share their keys (default: error)",
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook, if several have the columns")
     add = command.add_argument_group("how to fit").add_argument

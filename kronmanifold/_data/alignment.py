@@ -8,6 +8,7 @@ import numpy as np
 from .._checks import numeric_array, optional_module
 from .._types import Array
 from .._warnings import LabelWarning, warn
+from .epochs import from_epochs
 from .labels import Labels, Levels, is_data_array, level_texts, levels_of, some
 from .netcdf import RANGE_ATTRIBUTES, without_invalid
 
@@ -88,6 +89,7 @@ class Aligned(NamedTuple):
 
 
 def align(labels: Labels, data: Any, name: str = "Y") -> Aligned:
+    data = from_epochs(data)
     data = without_invalid(data) if is_data_array(data) else data
     if is_data_array(data) and labels.names:
         return _align_labelled(labels, data, labels.names, name)

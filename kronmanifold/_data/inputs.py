@@ -5,43 +5,49 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_real_dtype, is_dask_array, numeric_array
+from .._checks import check_real_dtype, is_dask_array, is_instance, numeric_array
 from .._distributions.tensor_normal import cell_means
 from .._linalg.conditional import check_missing_count
 from .._scatter.blocks import ArrayBlocks, Blocks
 from .._scatter.dask import DaskBlocks
 from .._types import Array
 from .alignment import align
+from .epochs import from_epochs
 from .labels import Labels, is_data_array
 from .moments import Moments, cell_moments
 from .size import check_factor_size, check_mode_count
 
 
 def as_blocks(data: Any, sample: str | None) -> tuple[Blocks, Labels]:
-    labels = None
-    if type(data).__name__ in ("DataFrame", "Dataset") or isinstance(data, str):
+    data, labels = from_epochs(data), None
+    is_table = type(data).__name__ == "DataFrame" or is_instance(data, "xarray", "Dataset")
+    if is_table or isinstance(data, str):
         raise TypeError(
             f"data is a {type(data).__name__}, not an array. `km.read` makes one of a file or a "
             "table; of an xarray Dataset, pass one variable."
         )
+    # Two dimensions are observations of one mode only if the caller, or `read`, says so.
+    least = 3 - (is_data_array(data) and (sample is not None or "sample" in data.attrs))
     if is_data_array(data) and data.ndim:
+        stated = data.attrs.get("sample")
+        sample = stated if sample is None and stated in data.dims else sample
         data, labels = Labels.split(data, sample)
     elif sample is not None:
         raise ValueError(
             "sample= names a dimension of an xarray.DataArray. In a plain array the observations "
             "come first: use np.moveaxis."
         )
-    if is_dask_array(data):
+    if is_dask_array(data) or is_instance(data, "h5py", "Dataset"):
         check_real_dtype(data.dtype, "data")
     else:
         data = numeric_array(data, "data")
     if 0 in data.shape:
         raise ValueError(f"data is empty: its shape is {data.shape}.")
-    if data.ndim < 3:
+    if data.ndim < least:
         raise ValueError(
-            f"data has shape {data.shape}, and needs (observations, d_0, d_1, …), with two or more "
-            "modes. For one matrix observation pass Y[None]; for flattened observations pass "
-            "Y.reshape(n, d_0, d_1, …)."
+            f"data has shape {data.shape}, and needs (observations, d_0, d_1, …). For one matrix "
+            "observation pass Y[None]; for observations of one mode pass Y[:, :, None], or name a "
+            "DataArray's sample dimension; for flattened ones pass Y.reshape(n, d_0, d_1, …)."
         )
     check_mode_count(data.ndim - 1)
     blocks = DaskBlocks(data) if is_dask_array(data) else ArrayBlocks(data)

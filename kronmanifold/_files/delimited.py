@@ -2,18 +2,27 @@
 
 import io
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from . import numbers
+from .header import HEAD_ROWS, Table, locate
 from .request import Request
-from .tables import HEAD_ROWS, Table, locate
-from .text import Text, as_utf8
+from .text import Text, as_utf8, decompressed
 
 _NO_MARK = "\x01"
 _COUNT_BYTES = 2**20
+
+
+@cache
+def _exact_floats() -> dict[str, str]:
+    """Before 3.1, pandas' default parser drops the last digits of a long decimal."""
+    hard = ["0.00012345678901234567", "0.30000000000000004", "123456.78901234567"]
+    parsed = pd.read_csv(io.StringIO("\n".join(hard)), header=None)[0].tolist()
+    return {} if parsed == list(map(float, hard)) else {"float_precision": "round_trip"}
 
 
 def _parse(text: Text, floats: list[int], decimal: str | None) -> pd.DataFrame:
@@ -37,6 +46,7 @@ def _parse(text: Text, floats: list[int], decimal: str | None) -> pd.DataFrame:
             decimal=decimal or _NO_MARK,
             skip_blank_lines=False,
             skipinitialspace=b'"' in text.content,  # It is slow, and only a quote needs it.
+            **_exact_floats(),
         )
     return frame.iloc[1:]
 
@@ -111,19 +121,25 @@ def _plain_columns(text: Text, head: list[list[str]], decimal: str | None) -> li
 
 
 def read_delimited(path: Path, request: Request, decimal: str | None) -> Table:
-    content = as_utf8(path.read_bytes())
+    content = as_utf8(decompressed(path))
     if b"\0" in content:
         raise ValueError("It holds NUL bytes, so it is damaged or is not a text file.")
     text = Text.sniff(content, request)
     default = "." if text.delimiter == "," else None
     floats: list[int] = []
+    mark = decimal
     if request.is_complete:
         positions = locate(text.header, request)
-        keys, values = positions[: len(request.keys)], positions[len(request.keys) :]
+        values = positions[len(request.keys) :][: len(request.values)]
         head = [row for _, row in text.rows(0, HEAD_ROWS) if len(row) >= len(text.header)]
-        decimal = decimal or numbers.decimal_mark(row[c].strip() for row in head for c in values)
-        floats = [c for c in _plain_columns(text, head, decimal or default) if c not in keys]
-        if not set(values) <= set(floats):  # The value columns settle their decimal mark together.
+        marks = {decimal or numbers.decimal_mark(row[c].strip() for row in head) for c in values}
+        # pandas takes one mark for all columns, so each must have shown it.
+        mark = next(iter(marks)) if len(marks) == 1 else None
+        plain = _plain_columns(text, head, mark or default)
+        floats = [c for c in plain if c in values or c not in positions]
+        if not set(values) <= set(floats):
             floats = [c for c in floats if c not in values]
-    frame = _frame(text, floats, decimal or default)
+    frame = _frame(text, floats, mark or default)
+    is_parsed = any(frame[c].dtype.kind == "f" for c in floats if c in values)
+    decimal = mark if is_parsed else decimal
     return Table(text.header, frame, lambda row: f"row {text.line_of(row)}", decimal, default)

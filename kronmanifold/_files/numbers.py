@@ -5,6 +5,9 @@ from collections.abc import Iterable
 
 MISSING = ["", "NA", "N/A", "n/a", "N/a", "na", "NaN", "nan", "NAN", "#N/A", "NULL", "null", "None"]
 _MISSING = {text.casefold() for text in MISSING}
+EMPTY_FORMULA = "#EMPTY!"
+_ERROR_CELL = re.compile(r"#[A-ZÀ-Ý¡¿][A-ZÀ-Ý_/0]+[!?]|#N/?[VBD]|Err:\d{3}")
+_CURRENCY = re.compile(r"(?:[A-Z]{1,2})?[$¢-¥₠-⃀]")
 _SPACERS = " '’\u00a0\u202f\u2009"
 _OTHER = {".": ",", ",": "."}
 
@@ -26,6 +29,22 @@ _PLAIN = {
 
 def is_missing(text: str) -> bool:
     return text.casefold() in _MISSING
+
+
+def is_error_cell(text: str) -> bool:
+    """What a spreadsheet shows where a formula gave no number."""
+    return text[:1] in "#E" and _ERROR_CELL.fullmatch(text) is not None
+
+
+def without_accounting(text: str) -> tuple[str, str]:
+    """An amount such as `($1.50)` or `1.50-` as a plain signed number, and its currency sign."""
+    if text[:1].isdigit() and text[-1].isdigit():
+        return text, ""
+    sign = _CURRENCY.search(text)
+    plain = _CURRENCY.sub("", text, count=1).strip() if sign else text
+    if match := re.fullmatch(r"\((.+)\)|(.+)[-−]|[-−]\s+(.+)", plain):
+        plain = "-" + (match[1] or match[2] or match[3]).strip()
+    return (plain, sign[0] if sign else "") if readings(plain) else (text, "")
 
 
 def parse(text: str, decimal: str) -> float | None:

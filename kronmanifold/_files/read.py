@@ -1,14 +1,23 @@
 """A file or a DataFrame as a labelled array."""
 
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._checks import check_choice, optional_module
-from .request import Request
+from .._types import FilePath
+from .request import IncompleteRequestError, Request
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt")
 _WORKBOOKS = (".xlsx", ".xlsm")
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
+DUPLICATES = ("error", "mean", "first")
 
 
 def _listed(names: Any) -> list[Any]:
@@ -18,23 +27,25 @@ def _listed(names: Any) -> list[Any]:
 
 
 def read(
-    path: Any,
+    path: "FilePath | pandas.DataFrame",
     *,
     sample: str | int | None = None,
-    modes: Any = None,
-    value: Any = None,
+    modes: str | Sequence[str] | None = None,
+    value: str | Sequence[str] | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-) -> Any:
+    covariates: str | Sequence[str] | None = None,
+    name: str | None = None,
+    duplicates: str = "error",
+) -> "xarray.DataArray":
     """Read a long table or an array file as an `xarray.DataArray`, with its observations first.
 
-    A long table has one row for each cell. Absent rows are missing cells, and labels are sorted,
-    numbers as numbers. Whatever is ambiguous raises `ValueError`; so does a call that says too
-    little, with what the file holds. It needs the `data` extra.
+    A long table has one row for each cell. Absent rows are missing cells, and levels come in the
+    order of the numbers or dates that they spell. It needs the `data` extra.
 
     Args:
-        path: A pandas `DataFrame`, or a file: `.csv`, `.tsv`, `.txt`, `.xlsx`, `.npy`, `.npz`,
-            `.RData`, `.rda`, `.rds`, `.mat` or `.nc`.
+        path: A pandas `DataFrame`, or a file: `.csv`, `.tsv` or `.txt`, compressed or not,
+            `.xlsx`, `.parquet`, `.npy`, `.npz`, `.RData`, `.rda`, `.rds`, `.mat`, `.nc` or `.h5`.
         sample: The column or dimension that tells the observations apart. For an array it may
             be an axis number, and for NumPy's files it is 0 by default.
         modes: The columns or dimensions that make the modes, in order. For an array without
@@ -42,6 +53,20 @@ def read(
         value: The column or array that holds the values. Several become a last mode, `variable`.
         decimal: `"."` or `","`, for a table whose numbers do not show their decimal mark.
         sheet: The sheet to read, for a workbook in which several have the columns.
+        covariates: Columns, or vectors of the file, with one value for each observation. They
+            become coordinates along the sample dimension.
+        name: The array or table to read, as in `"EEG.data"`, if several fit the request.
+        duplicates: What to do with rows that share their keys: `"error"`, `"mean"` or `"first"`.
+
+    Returns:
+        An array of shape `(n, d_0, …, d_{D-1})`, with NaN for each missing cell.
+
+    Raises:
+        ValueError: If the file is damaged or ambiguous, or the call says too little. The message
+            then lists what the file holds.
+
+    Warns:
+        ReadWarning: If a row is skipped, a cell is read as a gap, or two labels look alike.
 
     Example:
         >>> import pandas as pd
@@ -55,14 +80,15 @@ def read(
         array([[ 0.,  1.],
                [nan,  3.]])
     """
-    pandas = optional_module("pandas", "data")
+    table_type = optional_module("pandas", "data").DataFrame
     optional_module("xarray", "data")
     from . import tables
 
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
-    request = Request(sample, _listed(modes), _listed(value))
-    if isinstance(path, pandas.DataFrame):
+    check_choice(duplicates, "duplicates", DUPLICATES)
+    request = Request(sample, _listed(modes), _listed(value), _listed(covariates), duplicates, name)
+    if isinstance(path, table_type):
         return tables.pivot(tables.of_dataframe(path, decimal), request)
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's path or a DataFrame, not {type(path).__name__}.")
@@ -71,27 +97,35 @@ def read(
     return _read_file(Path(path), request, decimal, sheet)
 
 
-def _read_file(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Any:
-    from . import arrays, delimited, tables, workbooks
+@contextmanager
+def _as_value_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ImportError, MemoryError, PermissionError, IncompleteRequestError, Warning):
+        raise
+    except Exception as error:  # Each library has errors of its own for a damaged file.
+        raise ValueError(f"Cannot read {path.name}: {str(error) or 'It is damaged.'}") from error
 
-    suffix, known = path.suffix.lower(), (*_TEXT, *_WORKBOOKS, *arrays.READERS)
+
+def _read_file(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Any:
+    from . import arrays, choice, delimited, tables, workbooks
+    from .containers import READERS
+
+    suffix, known = path.suffix.lower(), (*_TEXT, *_COMPRESSED, *_WORKBOOKS, *READERS)
     if suffix not in known:
         raise ValueError(
             f"Cannot read {path.name}: its extension must be one of {', '.join(known)}."
         )
-    try:
-        if suffix in _TEXT:
-            content: Any = delimited.read_delimited(path, request, decimal)
-        elif suffix in _WORKBOOKS:
-            content = workbooks.read_workbook(path, request, decimal, sheet)
+    with _as_value_errors(path), ExitStack() as stack:
+        if suffix in _WORKBOOKS:
+            table = workbooks.read_workbook(path, request, decimal, sheet or request.name)
+        elif suffix not in READERS:
+            table = delimited.read_delimited(path, request, decimal)
         else:
-            content = arrays.READERS[suffix](path)
-    except (ImportError, MemoryError, PermissionError):
-        raise
-    except Exception as error:  # Each library has errors of its own for a damaged file.
-        raise ValueError(f"Cannot read {path.name}: {str(error) or 'It is damaged.'}") from error
-    if isinstance(content, tables.Table):
-        return tables.pivot(content, request)
-    if (frame := arrays.only_table(content)) is not None:
-        return tables.pivot(tables.of_dataframe(frame, decimal), request)
-    return arrays.label_array(content, request, 0 if suffix in (".npy", ".npz") else None)
+            contents = stack.enter_context(READERS[suffix](path))
+            names = choice.choose(contents, request)
+            if not hasattr(contents[names[0]], "columns"):
+                first = 0 if suffix in (".npy", ".npz") else None
+                return arrays.label_array(contents, names, request, first)
+            table = tables.of_dataframe(contents[names[0]], decimal)
+    return tables.pivot(table, request)

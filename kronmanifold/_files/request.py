@@ -9,6 +9,9 @@ class Request(NamedTuple):
     sample: Any
     modes: list[Any]
     values: list[Any]
+    covariates: Sequence[Any] = ()
+    duplicates: str = "error"
+    name: str | None = None
 
     @property
     def keys(self) -> list[Any]:
@@ -20,7 +23,12 @@ class Request(NamedTuple):
         return self.sample is not None and bool(self.modes and self.values)
 
     def as_arguments(self) -> str:
-        given = {"sample": self.sample, "modes": self.modes, "value": self.values}
+        given = {
+            "name": self.name,
+            "sample": self.sample,
+            "modes": self.modes,
+            "value": self.values,
+        }
         return ", ".join(
             f"{name}={item!r}" for name, item in given.items() if item not in (None, [])
         )

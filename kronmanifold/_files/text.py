@@ -1,16 +1,35 @@
 """The encoding, the delimiter and the header of a text table."""
 
+import bz2
 import codecs
 import csv
+import gzip
 import io
 import itertools
+import lzma
+import zipfile
 from collections.abc import Iterator
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
+from .header import HEAD_ROWS, header_score
 from .request import Request
-from .tables import HEAD_ROWS, header_score
 
 _DELIMITERS = ",\t;|"
+
+
+def decompressed(path: Path) -> bytes:
+    """The content of a file, or of the one table in an archive."""
+    modules: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
+    if (suffix := path.suffix.lower()) in modules:
+        return modules[suffix].decompress(path.read_bytes())
+    if suffix != ".zip":
+        return path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if len(names) != 1:
+            raise ValueError(f"It must hold one table, and holds {len(names)} files. Unpack it.")
+        return archive.read(names[0])
 
 
 def as_utf8(content: bytes) -> bytes:

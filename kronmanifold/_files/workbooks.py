@@ -11,8 +11,9 @@ from typing import Any
 import pandas as pd
 
 from .._checks import optional_module
+from .header import HEAD_ROWS, Table, header_score
+from .numbers import EMPTY_FORMULA
 from .request import Request, find
-from .tables import HEAD_ROWS, Table, header_score
 
 
 @contextmanager
@@ -30,6 +31,8 @@ def _sheets(path: Path, data_only: bool) -> Iterator[dict[str, Any]]:
 
 def _shown(cell: Any) -> Any:
     """A cell's value, with the leading zeros that its format shows."""
+    if cell.value is None and cell.data_type == "str":
+        return EMPTY_FORMULA
     if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))
     return cell.value

@@ -85,6 +85,18 @@ class Covariance(ABC):
     def __rmatmul__(self, left: Any) -> Array:
         return self.matvec(np.transpose(left)).T
 
+    def __add__(self, other: Any) -> Array:
+        """Sums have no structure, so they are dense."""
+        return self.to_dense() + np.asarray(other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Array:
+        return self.to_dense() - np.asarray(other)
+
+    def __rsub__(self, other: Any) -> Array:
+        return -(self - other)
+
     def __mul__(self, scale: float) -> Self:
         return self._scaled(positive_number(scale, "A multiplier of a covariance"))
 

@@ -103,13 +103,15 @@ def serial_total(
 
 
 class ArrayBlocks(Blocks):
-    """An array in memory or mapped from a file, read by threads."""
+    """An array in memory, mapped from a file or in an HDF5 dataset, read by threads."""
 
     is_local = True
 
-    def __init__(self, array: Array) -> None:
-        self.in_memory = not _is_mapped(array)
-        super().__init__(np.ascontiguousarray(array) if self.in_memory else np.asarray(array))
+    def __init__(self, array: Any) -> None:
+        self.in_memory = isinstance(array, np.ndarray) and not _is_mapped(array)
+        if isinstance(array, np.ndarray):
+            array = np.ascontiguousarray(array) if self.in_memory else np.asarray(array)
+        super().__init__(array)
 
     def _total(self, function: OnBlock, combine: Combine, step: int) -> Any:
         stripe = partial(serial_total, self.array, function, combine, step)

@@ -68,9 +68,9 @@ def _warn_if_fitted(layout: Layout, covariance: Covariance, residuals: Array) ->
         absorbed = np.flatnonzero(covariance.leverages(residuals) > 0.2)
         if len(absorbed):
             warn(
-                f"Observations {some(list(absorbed))} of Y are among the fitted ones. With more cells "
-                "than observations, the exact family absorbs them: their distances and whitened "
-                "values collapse, and hide any outlier. Score held-out data, or use another fit.",
+                f"Observations {some(list(absorbed))} of Y are among the fitted ones. With more "
+                "cells than observations, the exact family absorbs them: their distances and "
+                "whitened values collapse, and hide any outlier. Score held-out data instead.",
                 InSampleWarning,
             )
 

@@ -37,7 +37,7 @@ def correlation(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> 
     limit = max(math.ceil(10 * np.abs(shown.filled(0)).max()), 1) / 10
     colours, low, high = "RdBu_r", -limit, limit
     if _ALL_STRONG < matrix.min() < 1:
-        colours, low, high = "Reds", matrix.min(), 1
+        colours, low, high = "Reds", matrix.min(), 1.0
     palette = colormaps[colours].with_extremes(bad="0.85")
     image = ax.imshow(shown, cmap=palette, vmin=low, vmax=high, interpolation="nearest")
     ticks = range(0, len(texts), math.ceil(len(texts) / _MOST_LABELS))
@@ -46,7 +46,8 @@ def correlation(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> 
     is_roomy = len(names) * max(map(len, names)) <= 36
     ax.set_xticks(ticks, names, fontsize=8, rotation=0 if is_roomy else 90, **PLAIN)
     ax.tick_params(length=0)
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="correlation")
+    label = "correlation" if low == -1 else f"correlation (colours span only {low:.3g} to {high:g})"
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
     ax.set_title(f"Correlations: {name}", **PLAIN)
     return ax
 

@@ -1,0 +1,56 @@
+"""NetCDF files, with their groups."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ..._checks import optional_module
+
+SUFFIXES = (".nc", ".nc4", ".cdf")
+
+
+def _with_times(dataset: xr.Dataset) -> xr.Dataset:
+    """Times that no calendar can decode, such as months since a date, stay numbers."""
+    for name, coordinate in dataset.coords.items():
+        if " since " in str(coordinate.attrs.get("units")):
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    alone = xr.Dataset({name: coordinate.variable})
+                    dataset = dataset.assign_coords({name: xr.decode_cf(alone)[name].variable})
+            except (ValueError, OverflowError, ImportError):
+                continue
+    return dataset
+
+
+@contextmanager
+def contents(path: Path) -> Iterator[dict[str, Any]]:
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    with open(path, "rb") as file:
+        has_groups = file.read(4) == b"\x89HDF"
+    if has_groups:
+        optional_module("h5netcdf", "data")
+        groups = xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **options)
+    else:
+        groups = {"/": xr.open_dataset(path, **options)}
+    with ExitStack() as stack:
+        found = {}
+        coordinates: dict[str, dict[Any, Any]] = {}
+        for group, dataset in sorted(groups.items()):
+            stack.enter_context(closing(dataset))
+            dataset = _with_times(dataset)
+            # A group sees the coordinates of the groups above it.
+            above = coordinates.get(group.rpartition("/")[0] or "/", {})
+            coordinates[group] = seen = {**above, **dataset.coords}
+            for name, variable in dataset.data_vars.items():
+                inherited = {
+                    dim: seen[dim].variable
+                    for dim, size in variable.sizes.items()
+                    if dim not in variable.coords and dim in seen and seen[dim].shape == (size,)
+                }
+                labelled = variable.assign_coords(inherited)
+                found[f"{group}/{name}".strip("/").replace("/", ".")] = labelled
+        yield found

@@ -1,0 +1,55 @@
+"""A table's header: finding it, and the columns that a request names."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from .request import Request, find, folded
+
+HEAD_ROWS = 200
+# From a position among the rows to the words that lead a user to it.
+RowName = Callable[[int], str]
+
+
+class Table(NamedTuple):
+    """The rows below a header, and the decimal mark that is known, or else to be assumed."""
+
+    header: Sequence[Any]
+    body: pd.DataFrame
+    row_name: RowName
+    decimal: str | None = None
+    default_decimal: str | None = "."
+
+
+def header_score(rows: Sequence[Sequence[Any]], request: Request) -> tuple[tuple[int, int], int]:
+    """How well the likeliest header among these rows fits the request, and its position.
+
+    It names the most columns that were asked for or, failing any, is the first full-width row.
+    """
+    wanted = {folded(name) for name in (*request.keys, *request.values) if name is not None}
+    cells = [
+        [folded(cell) for cell in row if cell is not None and str(cell).strip()] for row in rows
+    ]
+    widths = Counter(len(row) for row in cells if row)
+    if not widths:
+        return (0, 0), 0
+    usual = max(widths, key=lambda width: (widths[width], width))
+    found = [len(wanted.intersection(row)) * (len(row) > 1) for row in cells]
+    if max(found):
+        return (max(found), usual), found.index(max(found))
+    return (0, usual), next(index for index, row in enumerate(cells) if len(row) >= usual)
+
+
+def locate(header: Sequence[Any], request: Request) -> list[int]:
+    """The positions of the key columns, then of the values and the covariates."""
+    names = (*request.keys, *request.values, *request.covariates)
+    positions = [find(name, header, "column") for name in names]
+    for position, uses in Counter(positions).items():
+        if uses > 1:
+            raise ValueError(
+                f"Column {header[position]!r} is named {uses} times among the sample, the modes, "
+                "the values and the covariates. Give it one role."
+            )
+    return positions

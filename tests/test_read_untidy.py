@@ -1,0 +1,161 @@
+"""Tables as people type them: levels in any spelling, stray rows, and amounts of money."""
+
+import contextlib
+import re
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+import kronmanifold as km
+
+
+def read(content, **options):
+    Path("t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return km.read("t.csv", **{"sample": "s", "modes": "m", "value": "v"} | options)
+
+
+def rows(levels, samples=range(3)):
+    return "".join(f'{s},"{m}",{s}.5\n' for s in samples for m in levels)
+
+
+HEADER = "s,m,v\n"
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["-100ms", "-50ms", "0ms", "0.5ms", "50ms"],
+        ["500 ms", "1 s", "2 min"],
+        ["Day -7", "Day -1", "Day 0", "Day 10"],
+        ["site-1", "site-2", "site-10"],
+        ["28/01/2020", "02/02/2020", "13/02/2020"],
+        ["12/30/19", "1/2/20", "1/13/20"],
+        ["30.12.2019", "02.01.2020", "01.02.2020"],
+        ["20 Nov 2023", "January 5, 2024", "1-Feb-24"],
+        ["Nov-19", "Feb-20", "Jan-21"],
+        ["Jan", "Feb", "Mar", "Apr"],
+        ["Q4 2019", "Q1 2020", "Q3 2020"],
+        ["9:00 AM", "11:30 AM", "1:00 PM"],
+        ["Marseille", "Mayence", "Oslo"],
+    ],
+    ids=str,
+)
+def test_levels_come_in_their_true_order_as_typed(levels):
+    assert read(HEADER + rows(levels[::-1])).m.values.tolist() == levels
+
+
+def test_an_order_that_depends_on_day_and_month_is_pointed_out():
+    with pytest.warns(km.ReadWarning, match="Day and month cannot be told apart"):
+        array = read(HEADER + rows(["01/02/2020", "12/01/2020", "02/02/2020"]))
+    assert array.m.values[0] == "12/01/2020"
+    read(HEADER + rows(["01/01/2020", "01/02/2020", "01/03/2020"]))
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("2020-01-13", "13 Jan 2020"),
+        ("1", "1.0"),
+        ("2.5", "2.50"),
+        ("US", "U\u00adS"),
+        ("A1", "Ａ１"),
+        ("Inc", "Inc."),
+    ],
+    ids=str,
+)
+def test_two_spellings_of_a_level_are_pointed_out(pair):
+    with pytest.warns(km.ReadWarning, match="look alike"):
+        read(HEADER + rows(pair[:1], [0, 1]) + rows(pair[1:], [2]))
+
+
+@pytest.mark.parametrize("before", [1, 150])
+@pytest.mark.parametrize(
+    ("stray", "message"), [(HEADER, "header is repeated"), ("Total,,9\n", "a total is not data")]
+)
+def test_a_stray_row_is_skipped_by_its_number(before, stray, message):
+    head, tail = HEADER + rows("ab", range(before)), rows("ab", [200])
+    with pytest.warns(km.ReadWarning, match=f"row {2 * before + 2}: .*{message}"):
+        assert read(head + stray + tail).identical(read(head + tail))
+
+
+def test_units_and_subtotals_are_skipped_but_a_level_named_total_is_not():
+    clean = read(HEADER + rows("ab"))
+    with pytest.warns(km.ReadWarning, match="row 2: it seems to hold units"):
+        assert read(HEADER + "id,,(mg)\n" + rows("ab")).identical(clean)
+    with pytest.warns(km.ReadWarning, match="a total is not data"):
+        assert read(HEADER + rows("ab") + "0,Total,1\n1,Total,3\n2,Total,5\n").identical(clean)
+    with pytest.warns(km.ReadWarning, match="not the sum"):
+        assert read(HEADER + rows(["a", "b", "Total"])).shape == (3, 3)
+
+
+def test_each_column_has_its_own_decimal_mark_and_long_decimals_are_exact():
+    both = {"value": ["v", "w"]}
+    assert read("s;m;v;w\n1;a;1,5;2.25\n", **both).values.ravel().tolist() == [1.5, 2.25]
+    with pytest.warns(km.ReadWarning, match="'w' has '2.500', which is read as 2500"):
+        read("s;m;v;w\n1;a;1,5;2.500\n", **both)
+    values = np.random.default_rng(0).normal(size=50) * 1e-3
+    content = HEADER + "".join(f"{s},a,{value:.22f}\n" for s, value in enumerate(values))
+    assert_array_equal(read(content).values.ravel(), values)
+
+
+def test_amounts_of_money_and_error_cells():
+    content = HEADER + '1,a,($1.50)\n1,b,2.25-\n2,a,"$1,200.50"\n2,b,-$3\n'
+    assert read(content).values.ravel().tolist() == [-1.5, -2.25, 1200.5, -3]
+    with pytest.raises(ValueError, match=r"row 6.*in €, after others in \$"):
+        read(content + "3,a,4 €\n")
+    with pytest.warns(km.ReadWarning, match="row 6, column 'v' has #DIV/0!"):
+        assert np.isnan(read(content + "3,a,#DIV/0!\n")[2]).all()
+
+
+def test_a_formula_with_an_empty_result_is_a_gap():
+    book = openpyxl.Workbook()
+    for row in ["s", "m", "v"], [1, "a", 2], [1, "b", '=""']:
+        book.active.append(row)
+    book.save("draft.xlsx")
+    with zipfile.ZipFile("draft.xlsx") as draft, zipfile.ZipFile("t.xlsx", "w") as saved:
+        for name in draft.namelist():
+            saved.writestr(name, re.sub(rb'<c r="C3"[^>]*', b'<c r="C3" t="str"', draft.read(name)))
+    with pytest.warns(km.ReadWarning, match="formula with an empty result"):
+        assert_array_equal(km.read("t.xlsx", sample="s", modes="m", value="v"), [[2, np.nan]])
+
+
+def test_duplicates_are_refused_averaged_or_dropped():
+    content = HEADER + "1,a,\n1,a,1\n1,a,4\n1,b,7\n"
+    with pytest.raises(ValueError, match="duplicates='mean'"):
+        read(content)
+    assert read(content, duplicates="mean").values.tolist() == [[2.5, 7]]
+    assert read(content, duplicates="first").values.tolist() == [[1, 7]]
+
+
+def test_covariates_become_coordinates_and_must_not_vary():
+    content = "s,m,v,arm,age\n2,a,1,x,30.5\n2,b,2,x,\n1,a,3,y,41\n1,b,4,y,41\n"
+    array = read(content, covariates=["arm", "age"])
+    assert (array.arm.values.tolist(), array.age.values.tolist()) == (["y", "x"], [41, 30.5])
+    with pytest.raises(ValueError, match="row 5, the covariate 'arm' is z"):
+        read(content.replace("4,y", "4,z"), covariates="arm")
+
+
+def test_a_baseline_column_is_not_suggested_as_a_value():
+    lines = [f"{s},{m},{s}.{m},{s + 20}\n" for s in range(9) for m in range(3)]
+    with pytest.raises(ValueError, match=r"value=\['v'\]$"):
+        read("s,m,v,age\n" + "".join(lines), value=None)
+
+
+PIECES = [*',;\t\n\r"-.()$/: ', "s", "m", "v", "1", "23", "1e999", "Jan", "Total", "NA", "\ufeff"]
+SOUP = st.lists(st.sampled_from(PIECES), max_size=40).map(lambda parts: "".join(parts).encode())
+
+
+@settings(max_examples=300)
+@given(st.sampled_from([b"", HEADER.encode(), b"s;m;v\n1;a;2\n"]), SOUP | st.binary(max_size=40))
+def test_any_bytes_give_an_array_or_a_value_error(start, rest):
+    with contextlib.suppress(ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", km.ReadWarning)
+        array = read(start + rest)
+        assert array.ndim == 2 and not np.isinf(array).any()
