@@ -1,19 +1,19 @@
 """Bayesian covariances of multiway data, on a pymanopt manifold of Kronecker products."""
 
+from ._covariances.public import KroneckerMatrix
 from ._distributions.inverse_wishart import InverseWishart
 from ._distributions.tensor_normal import TensorNormal
 from ._files.read import read
-from ._fitting.compare import compare
-from ._fitting.derivatives import check_derivatives
 from ._fitting.fit import fit
 from ._fitting.gibbs import gibbs
 from ._fitting.mle import mle
 from ._geometry.kronecker_spd import KroneckerSPD
-from ._linalg.kronecker import KroneckerMatrix
 from ._optimizers.flip_flop import FlipFlop
 from ._optimizers.geodesic_descent import GeodesicDescent
-from ._variational.posterior import Posterior, load
-from ._variational.problem import VariationalProblem
+from ._posterior.posterior import Posterior, load
+from ._problems.problem import VariationalProblem
+from ._research.compare import compare
+from ._research.derivatives import check_derivatives
 from ._warnings import (
     ConstantLevelWarning,
     ConvergenceWarning,

@@ -91,6 +91,12 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def probability(value: Any, name: str) -> float:
+    if positive_number(value, name) >= 1:
+        raise ValueError(f"{name} must be between 0 and 1, such as 0.95, not {value}.")
+    return float(value)
+
+
 def mode_sizes(dims: Any) -> Dims:
     if not np.iterable(dims) or len(dims := tuple(dims)) < 2:
         raise ValueError(f"dims must list the sizes of two or more modes, not {dims!r}.")

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from ._checks import numeric_array, optional_module, whole_number
+from ._covariances.public import Covariance
 from ._fitting.fit import fit
-from ._linalg.covariance import Covariance
 from ._types import Array, Data, Dims
 
 optional_module("sklearn", "sklearn")

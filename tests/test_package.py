@@ -9,12 +9,19 @@ from .support import ROOT
 # Each room may import only from those after it.
 ROOMS = [
     {"_cli", "plot", "sklearn"},
-    {"_files"},
-    {"_fitting"},
+    {"_files", "_assessment"},
+    {"_fitting", "_research"},
     {"_optimizers"},
-    {"_variational"},
+    {"_problems"},
+    {"_posterior"},
+    {"_solvers"},
+    {"_families", "_likelihoods"},
     {"_data"},
-    {"_geometry", "_distributions", "_scatter"},
+    {"_means"},
+    {"_geometry", "_distributions", "_scatter", "_gaps"},
+    {"_structures"},
+    {"_covariances"},
+    {"_factors"},
     {"_linalg"},
 ]
 

@@ -15,7 +15,7 @@ import numpy as np
 from .._files.read import read
 from .._files.request import IncompleteRequestError
 from .._fitting.fit import fit
-from .._variational.posterior import Posterior
+from .._posterior.posterior import Posterior
 from .outputs import write_all
 
 _FLAGS = {
@@ -53,13 +53,13 @@ def guidance(file: str, error: IncompleteRequestError) -> str:
 
 
 def _as_json(posterior: Posterior, files: list[Path], notes: list[str]) -> dict[str, Any]:
-    labels = posterior._labels
+    labels = posterior.fitted.metadata.labels
     return {
         "family": posterior.family,
-        "observations": posterior._layout.count,
+        "observations": posterior.fitted.metadata.count,
         "dims": posterior.dims,
         "ranks": posterior.ranks,
-        "missing_share": 1 - posterior._layout.observed_share,
+        "missing_share": 1 - posterior.fitted.metadata.observed_share,
         "converged": posterior.converged,
         "iterations": posterior.iterations,
         "elbo": posterior.elbo,
@@ -69,7 +69,9 @@ def _as_json(posterior: Posterior, files: list[Path], notes: list[str]) -> dict[
             {
                 "name": labels.name(mode),
                 "levels": labels.texts(mode),
-                "eigenvalues": np.linalg.eigvalsh(posterior._correlation(mode))[::-1].tolist(),
+                "eigenvalues": np.linalg.eigvalsh(posterior.fitted.correlation(mode))[
+                    ::-1
+                ].tolist(),
             }
             for mode in range(len(posterior.dims))
         ],

@@ -9,14 +9,14 @@ from pathlib import Path
 
 from .._atomic import replacing
 from .._checks import optional_module
-from .._variational.posterior import Posterior
+from .._posterior.posterior import Posterior
 from .._warnings import SkippedWarning, warn
 
 
 def _stem(posterior: Posterior, mode: int) -> str:
     """The index keeps apart the modes whose names differ only in what a file name cannot hold."""
     return f"{mode}-" + (
-        re.sub(r"\W+", "_", posterior._labels.name(mode))[:40].strip("_") or "mode"
+        re.sub(r"\W+", "_", posterior.fitted.metadata.labels.name(mode))[:40].strip("_") or "mode"
     )
 
 
@@ -29,8 +29,8 @@ def _inert(label: str) -> str:
 
 
 def _write_correlations(posterior: Posterior, mode: int, level: float, path: Path) -> Path:
-    labels = [_inert(text) for text in posterior._labels.texts(mode)]
-    columns = [posterior._correlation(mode), *posterior._interval(mode, level)]
+    labels = [_inert(text) for text in posterior.fitted.metadata.labels.texts(mode)]
+    columns = [posterior.fitted.correlation(mode), *posterior.fitted.interval(mode, level)]
     text = io.StringIO(newline="")
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(["first", "second", "correlation", "lower", "upper"])

@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_real_dtype, is_dask_array, is_instance, numeric_array
-from .._distributions.tensor_normal import cell_means
-from .._linalg.conditional import check_missing_count
+from .._means.base import Mean
 from .._scatter.blocks import ArrayBlocks, Blocks
 from .._scatter.dask import DaskBlocks
+from .._scatter.moments import Moments, cell_moments
 from .._types import Array
-from .alignment import align
 from .epochs import from_epochs
 from .labels import Labels, is_data_array
-from .moments import Moments, cell_moments
-from .size import check_factor_size, check_mode_count
+from .size import check_mode_count
 
 
 def as_blocks(data: Any, sample: str | None) -> tuple[Blocks, Labels]:
@@ -51,29 +49,10 @@ def as_blocks(data: Any, sample: str | None) -> tuple[Blocks, Labels]:
         )
     check_mode_count(data.ndim - 1)
     blocks = DaskBlocks(data) if is_dask_array(data) else ArrayBlocks(data)
-    labels = labels or Labels(blocks.dims)
-    for mode in range(len(labels.dims)):
-        check_factor_size(labels, mode)
-    return blocks, labels
+    return blocks, labels or Labels(blocks.dims)
 
 
-def known_mean(center: Any, labels: Labels) -> Array | None:
-    """The mean that `center` states, or None if it is to be estimated."""
-    if isinstance(center, bool | np.bool_):
-        return None if center else np.zeros(labels.dims)
-    if is_data_array(center) and center.ndim and labels.names:
-        everywhere = labels.arrays(np.zeros(labels.dims))
-        absent = [dim for dim in everywhere.dims if dim not in center.dims]
-        spread = center.expand_dims(
-            {dim: everywhere.coords.get(dim, everywhere.sizes[dim]) for dim in absent}
-        )
-        aligned = align(labels, spread, "center")
-        center = aligned.values[0] if aligned.single else aligned.values
-    return cell_means(center, labels.dims, "center")
-
-
-def checked_moments(blocks: Blocks, labels: Labels, mean: Array | None) -> Moments:
-    """The moments around the known mean, if there is one, of data that can be fitted."""
+def checked_moments(blocks: Blocks, labels: Labels) -> Moments:
     moments = cell_moments(blocks)
     if moments.infinite_cell >= 0:
         cell = tuple(map(int, np.unravel_index(moments.infinite_cell, blocks.dims)))
@@ -82,28 +61,31 @@ def checked_moments(blocks: Blocks, labels: Labels, mean: Array | None) -> Momen
             f"data is infinite in observation {observation}, {labels.describe_cell(cell)}. "
             "Correct it, or set it to NaN to mark it missing."
         )
-    if not moments.observations:
+    if len(moments.empty) == blocks.count:
         raise ValueError("Every cell of data is missing (NaN or masked).")
-    if mean is None and moments.observations == 1:
+    return moments
+
+
+def first_fit(mean: Mean, blocks: Blocks, moments: Moments, labels: Labels) -> tuple[Array, Array]:
+    """`mean.start`, for data that leave something to estimate a covariance from."""
+    if mean.count <= mean.spent:
         raise ValueError(
             "One observation leaves nothing once its mean is removed. Pass center=False, or a "
             "known mean as center."
         )
-    check_missing_count(moments.most_missing)
-    with np.errstate(all="ignore"):
-        if mean is not None:
-            squares = moments.squares + moments.counts * (moments.mean - mean) ** 2
-            moments = moments._replace(mean=mean, squares=squares)
-        if not math.isfinite(moments.squares.sum() * 1e20):
-            raise ValueError("data is too large to square in float64. Rescale it.")
     if np.ndim(moments.counts):
-        _check_levels_observed(moments.counts, labels, least=1 + (mean is None))
-    return moments
+        _check_levels_observed(moments.counts, labels, mean.spent)
+    with np.errstate(all="ignore"):
+        coefficients, squares = mean.start(blocks, moments)
+        if not math.isfinite(squares.sum() * 1e20):
+            raise ValueError("data is too large to square in float64. Rescale it.")
+    return coefficients, squares
 
 
-def _check_levels_observed(counts: Array, labels: Labels, least: int) -> None:
-    faults = ["never observed", "observed at most once in each cell, which shows no variance"]
-    for needed, fault in enumerate(faults[:least], 1):
+def _check_levels_observed(counts: Array, labels: Labels, spent: int) -> None:
+    often = "once" if spent == 1 else f"{spent} times"
+    faults = {spent + 1: f"observed at most {often} in each cell, which shows no variance"}
+    for needed, fault in sorted((faults | {1: "never observed"}).items()):
         for mode, size in enumerate(counts.shape):
             most = np.moveaxis(counts, mode, 0).reshape(size, -1).max(axis=1)
             if len(rare := np.flatnonzero(most < needed)):

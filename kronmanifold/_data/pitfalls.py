@@ -8,14 +8,22 @@ from functools import partial
 
 import numpy as np
 
+from .._factors.cholesky import Cholesky
+from .._linalg.dense import correlation_matrix, spreads
 from .._linalg.modes import contract_others, mode_gram, mode_product, outer
-from .._linalg.roots import Cholesky, correlation_matrix, spreads
 from .._scatter.blocks import Blocks
+from .._scatter.moments import Moments
 from .._types import Array
-from .._warnings import ConstantLevelWarning, OutlierWarning, RankWarning, UnidentifiedWarning, warn
+from .._warnings import (
+    ConstantLevelWarning,
+    FewObservationsWarning,
+    OutlierWarning,
+    RankWarning,
+    UnidentifiedWarning,
+    warn,
+)
 from .labels import Labels, some
-from .layout import Layout
-from .moments import Moments
+from .metadata import Metadata
 
 # The largest of many t(3) draws is this many times the next in one dataset of a thousand.
 _WILD_GAP = 10
@@ -94,7 +102,7 @@ def _robust_scales(sample: Array) -> tuple[Array, Array]:
     return median, np.where(known, np.maximum(spread, np.exp(pooled)), np.nan)
 
 
-def _extremes(median: Array, spread: Array, block: Array) -> list[Array]:
+def _extremes(median: Array, spread: Array, block: Array, _: slice) -> list[Array]:
     """For each observation: its largest score, that cell, its value, and the mean square score."""
     with np.errstate(invalid="ignore"):
         scores = np.nan_to_num(np.abs(block - median) / spread).reshape(len(block), -1)
@@ -129,13 +137,24 @@ def _warn_of_wild_values(labels: Labels, blocks: Blocks, sample: Array) -> bool:
     return True
 
 
-def warn_of_unpaired_levels(layout: Layout) -> None:
-    for mode, shares in enumerate(layout.pair_information or ()):
-        kept, texts = layout.subspace.kept[mode], layout.labels.texts(mode)
+def warn_if_undersampled(metadata: Metadata, advice: str) -> None:
+    for shortage in metadata.undersampled_modes():
+        warn(
+            f"Too few observations: {shortage}, so the prior decides the rest of its factor. "
+            + advice,
+            FewObservationsWarning,
+        )
+
+
+def warn_of_unpaired_levels(metadata: Metadata) -> None:
+    for mode, shares in enumerate(metadata.pair_information):
+        if shares is None:
+            continue
+        kept, texts = metadata.subspace.kept[mode], metadata.labels.texts(mode)
         pairs = kept[np.argwhere(np.triu(shares[np.ix_(kept, kept)] == 0))]
         if len(pairs):
             warn(
-                f"In {layout.labels.describe(mode)}, these levels are never observed together: "
+                f"In {metadata.labels.describe(mode)}, these levels are never observed together: "
                 f"{some([f'{texts[a]} and {texts[b]}' for a, b in pairs], 3)}. The data do not "
                 "determine their correlation, so its estimate and its draws mean nothing. "
                 "Drop one of each pair, or ignore that correlation.",
@@ -155,12 +174,15 @@ def _follows_the_other_modes(scores: Array, mode: int, roots: Sequence[Cholesky 
 
 
 def _warn_of_cliffs(
-    layout: Layout, grams: Sequence[Array | None], modes: Sequence[int], scores: Callable[[], Array]
+    metadata: Metadata,
+    grams: Sequence[Array | None],
+    modes: Sequence[int],
+    scores: Callable[[], Array],
 ) -> None:
     """Warn where eigenvalues fall off a cliff into what looks like noise, as after rounding.
 
     Args:
-        layout: The data's layout.
+        metadata: The data's metadata.
         grams: The Gram matrices of the scaled data, where there are any.
         modes: The modes to judge.
         scores: Gives some observations' scaled residuals.
@@ -183,9 +205,9 @@ def _warn_of_cliffs(
         lost = cliffs[0] + 1
         below = mode_product(scores(), vectors[:, :lost].T / spreads(gram), mode + 1)
         if not _follows_the_other_modes(below, mode, list(map(root_of, grams))):
-            key = repr(layout.labels.names[mode]) if layout.labels.names else mode
+            key = repr(metadata.labels.names[mode]) if metadata.labels.names else mode
             warn(
-                f"The eigenvalues of {layout.labels.describe(mode)} fall off a cliff, from "
+                f"The eigenvalues of {metadata.labels.describe(mode)} fall off a cliff, from "
                 f"{values[lost]:.1e} to {values[lost - 1]:.1e}, so its rank may be "
                 f"{len(gram) - lost}. If what is left is rounding or noise, it weakens the other "
                 f"modes' correlations: pass rank={{{key}: {len(gram) - lost}}}.",
@@ -195,7 +217,7 @@ def _warn_of_cliffs(
 
 @np.errstate(invalid="ignore")
 def warn_of_pitfalls(
-    layout: Layout,
+    metadata: Metadata,
     blocks: Blocks,
     moments: Moments,
     variances: Sequence[Array],
@@ -206,16 +228,16 @@ def warn_of_pitfalls(
     sample, spread = moments.sample, outer(list(map(np.sqrt, variances)))
 
     def scores(observations: Array) -> Array:
-        return layout.subspace.select(observations - moments.mean) / spread
+        return metadata.subspace.select(observations - moments.mean) / spread
 
     few = sample[:: max(1, len(sample) // max(2, 2**11 // spread.size))]
-    if _may_have_wild_values(scores(few)) and _warn_of_wild_values(layout.labels, blocks, sample):
+    if _may_have_wild_values(scores(few)) and _warn_of_wild_values(metadata.labels, blocks, sample):
         return  # They would set off the other checks too.
     if len(few) > 1 and _may_have_constant_levels(few):
-        _warn_of_constant_levels(layout.labels, sample, layout.subspace.kept)
+        _warn_of_constant_levels(metadata.labels, sample, metadata.subspace.kept)
     modes = [
         mode
         for mode, size in enumerate(spread.shape)
-        if mode not in known_ranks and layout.n * spread.size > 2 * size**2
+        if mode not in known_ranks and metadata.n * spread.size > 2 * size**2
     ]
-    _warn_of_cliffs(layout, grams, modes, partial(scores, sample))
+    _warn_of_cliffs(metadata, grams, modes, partial(scores, sample))

@@ -9,13 +9,16 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import whole_number
+from .._factors.base import Factors
+from .._factors.cholesky import Cholesky
+from .._linalg.dense import correlation_matrix, spreads
 from .._linalg.modes import contract_others
-from .._linalg.roots import Cholesky, Frame, correlation_matrix, spreads
+from .._scatter.moments import Moments
+from .._structures.full import FullMode
 from .._types import Array
 from .._warnings import RankWarning, warn
 from .labels import Labels
-from .layout import Layout
-from .moments import Moments
+from .metadata import Metadata
 from .rounding import grid_step, rounding_variances
 from .subspace import Subspace
 
@@ -52,10 +55,12 @@ def stated_ranks(rank: Any, labels: Labels) -> dict[int, int]:
     return ranks
 
 
-def live_levels(moments: Moments, precision: float, labels: Labels) -> Subspace:
+def live_levels(moments: Moments, squares: Array, precision: float, labels: Labels) -> Subspace:
+    """The levels whose residuals, with these sums of squares, are more than rounding."""
     with np.errstate(over="ignore"):
-        varies = moments.squares > moments.counts * (precision * moments.mean) ** 2
-    varies &= moments.squares > _LEAST_SQUARES
+        varies = squares > moments.counts * (precision * moments.mean) ** 2 + _LEAST_SQUARES
+    if squares is not moments.squares:  # What a regression explains leaves its rounding behind.
+        varies &= squares > (100 * precision) ** 2 * moments.squares
     modes = range(varies.ndim)
     others = [tuple(j for j in modes if j != k) for k in modes]
     live = [varies.any(axis=axes) for axes in others]
@@ -149,12 +154,12 @@ def spanned_subspace(
         return None
     kept, embeddings = [], []
     for gram, null, scale, is_related in zip(grams, nulls, scales, related, strict=True):
-        levels, embedding = np.arange(len(scale)), np.eye(len(scale))
+        levels, embedding = np.arange(len(scale)), None
         if is_related and gram is not None:
             dropped = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
             levels = np.setdiff1d(levels, dropped)
             units = scale * spreads(gram)
-            embedding = embedding[:, levels]
+            embedding = np.eye(len(scale))[:, levels]
             weights = -np.linalg.solve(null[dropped].T, null[levels].T)
             embedding[dropped] = weights * units[dropped, None] / units[levels]
         kept.append(levels)
@@ -162,33 +167,37 @@ def spanned_subspace(
     return Subspace(kept, embeddings)
 
 
-def confined(layout: Layout, inner: Subspace | None, stated: Mapping[int, int]) -> Layout:
-    """The layout in its final subspace, with a warning for each rank that is news to the user."""
-    subspace = layout.subspace if inner is None else layout.subspace.narrowed(inner)
+def confined(metadata: Metadata, inner: Subspace | None, stated: Mapping[int, int]) -> Metadata:
+    """The metadata in its final subspace, with a warning for each rank that is news to the user."""
+    subspace = metadata.subspace if inner is None else metadata.subspace.narrowed(inner)
     for mode, (size, rank) in enumerate(zip(subspace.dims, subspace.ranks, strict=True)):
         if rank < stated.get(mode, size):
-            flat = layout.subspace.dropped(mode)
+            flat = metadata.subspace.dropped(mode)
             related = np.setdiff1d(subspace.dropped(mode), flat)
             causes = [
-                f"{cause}: {layout.labels.describe_levels(mode, levels)}"
+                f"{cause}: {metadata.labels.describe_levels(mode, levels)}"
                 for cause, levels in (("flat", flat), ("determined by the others", related))
                 if len(levels)
             ]
             warn(
-                f"The data's {layout.labels.describe(mode)} has rank {rank} of {size} "
+                f"The data's {metadata.labels.describe(mode)} has rank {rank} of {size} "
                 f"({'; '.join(causes)}). The fit is in the subspace that the data span.",
                 RankWarning,
             )
-    return replace(layout, subspace=subspace)
+    if inner is None:
+        return metadata
+    pairs = zip(metadata.structures, subspace.ranks, strict=True)
+    structures = [old if old.size == rank else FullMode(rank) for old, rank in pairs]
+    return replace(metadata, subspace=subspace, structures=structures)
 
 
-def warn_of_hidden_relations(layout: Layout, frame: Frame, modes: Sequence[int]) -> None:
+def warn_of_hidden_relations(metadata: Metadata, factors: Factors, modes: Sequence[int]) -> None:
     """A relation that gaps hid shows in the fit, as one eigenvalue far below the rest."""
     for mode in modes:
-        values = np.linalg.eigvalsh(correlation_matrix(frame[mode].matrix))
+        values = np.linalg.eigvalsh(correlation_matrix(factors[mode].matrix))
         if len(values) > 1 and values[0] < min(0.02, values[1] / 10):
             warn(
-                f"The data's {layout.labels.describe(mode)} seems to lack rank, as after an "
+                f"The data's {metadata.labels.describe(mode)} seems to lack rank, as after an "
                 "average reference, but too few of its fibres are complete to be sure. If so, the "
                 "other modes are biased towards the prior: drop one of its levels.",
                 RankWarning,

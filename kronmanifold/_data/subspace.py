@@ -6,64 +6,60 @@ of those, so fitting in the subspace is fitting with the redundant levels droppe
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._checks import check_dense_size
+from .._factors.subspace import OnSubspace
 from .._linalg.modes import mode_products
-from .._linalg.roots import Root, identity
 from .._scatter.blocks import take_levels
-from .._types import Array, Dims
+from .._types import Array
 
 
-@dataclass(frozen=True)
 class Subspace:
-    """For each mode, the levels kept, and the matrix that gives every level from them."""
+    """For each mode, the levels kept and, if it lacks rank, the matrix that gives all from them."""
 
-    kept: Sequence[Array]
-    embeddings: Sequence[Array]
+    def __init__(self, kept: Sequence[Array], embeddings: Sequence[Array | None]) -> None:
+        self.kept, self.embeddings = kept, embeddings
+        self.ranks = tuple(map(len, kept))
+        self.dims = tuple(
+            [len(k if e is None else e) for k, e in zip(kept, embeddings, strict=True)]
+        )
+        self.is_full = self.dims == self.ranks
 
     @classmethod
     def of_levels(cls, live: Sequence[Array]) -> "Subspace":
         """The subspace in which each level that is not marked live is zero."""
+
+        def selection(mask: Array) -> Array:
+            check_dense_size(len(mask), "drop the levels that never vary")
+            return np.eye(len(mask))[:, mask]
+
         kept = [mask.nonzero()[0] for mask in live]
-        return cls(kept, [identity(len(mask)).compress(mask, axis=1) for mask in live])
+        return cls(kept, [None if mask.all() else selection(mask) for mask in live])
 
     def narrowed(self, inner: "Subspace") -> "Subspace":
+        pairs = zip(self.embeddings, inner.embeddings, strict=True)
         return Subspace(
             [outer[kept] for outer, kept in zip(self.kept, inner.kept, strict=True)],
-            [a @ b for a, b in zip(self.embeddings, inner.embeddings, strict=True)],
+            [b if a is None else a if b is None else a @ b for a, b in pairs],
         )
-
-    @cached_property
-    def dims(self) -> Dims:
-        return tuple(len(embedding) for embedding in self.embeddings)
-
-    @cached_property
-    def ranks(self) -> Dims:
-        return tuple(len(kept) for kept in self.kept)
-
-    @property
-    def is_full(self) -> bool:
-        return self.dims == self.ranks
 
     def dropped(self, mode: int) -> Array:
         return np.setdiff1d(np.arange(self.dims[mode]), self.kept[mode])
 
     def select(self, arrays: Array) -> Array:
-        return take_levels(arrays, self.kept)
+        return arrays if self.is_full else take_levels(arrays, self.kept)
 
     def embed(self, arrays: Array) -> Array:
-        return arrays if self.is_full else mode_products(arrays, self.embeddings)
+        return mode_products(arrays, self.embeddings)
 
     def project(self, arrays: Array) -> Array:
         """The coordinates of the orthogonal projection."""
-        return mode_products(arrays, [Root(embedding).whitener for embedding in self.embeddings])
+        inverses = [None if e is None else OnSubspace(e).whitener for e in self.embeddings]
+        return mode_products(arrays, inverses)
 
     def log_volume(self) -> float:
         """What embedding adds to the log-determinant of a covariance."""
-        if self.is_full:
-            return 0.0
-        cells = math.prod(self.ranks)
-        return sum(cells / matrix.shape[1] * Root(matrix).logdet for matrix in self.embeddings)
+        factors = [OnSubspace(matrix) for matrix in self.embeddings if matrix is not None]
+        return sum(math.prod(self.ranks) / factor.rank * factor.logdet for factor in factors)

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from .._checks import (
@@ -14,10 +14,10 @@ from .._checks import (
     symmetric_matrix,
     whole_number,
 )
-from .._linalg.covariance import Covariance
-from .._linalg.kronecker import KroneckerMatrix
-from .._linalg.modes import mode_product
-from .._linalg.roots import Cholesky, Root, semidefinite_root
+from .._covariances.kronecker import Kronecker
+from .._covariances.operator import Operator
+from .._covariances.public import KroneckerMatrix
+from .._factors.cholesky import Cholesky, semidefinite
 from .._linalg.threads import map_stripes
 from .._types import Array, Seed
 from .special import log_gamma, polygamma
@@ -46,14 +46,14 @@ def draw_root(df: float, scale_root: Array, rng: np.random.Generator) -> Cholesk
     return Cholesky(scale_root.dot(lapack.dtrtri(upper)[0].T))
 
 
-def draw_dense(df: float, scale: Covariance, count: int, rng: np.random.Generator) -> Array:
+def draw_dense(df: float, scale: Operator, count: int, rng: np.random.Generator) -> Array:
     """Dense inverse-Wishart draws. Those of a singular scale lie in its subspace."""
-    order, rank = scale.shape[0], math.prod(scale._ranks)
+    order, rank = scale.order, math.prod(scale.ranks)
     check_dense_size(order, _ALTERNATIVE, count)
     draws = np.empty((count, order, order))
     for draw in draws:
         white = lapack.dtrtri(bartlett_factor(df, rank, rng).T)[0].T
-        half = scale._colour(white.reshape(rank, *scale._ranks)).reshape(rank, order)
+        half = scale.colour(white.reshape(rank, *scale.ranks)).reshape(rank, order)
         np.matmul(half.T, half, out=draw)
     return draws
 
@@ -73,75 +73,109 @@ class InverseWishart:
         (4, 6, 6)
         >>> round(law.mean().trace(), 6)
         3.0
+
+    References:
+        Gupta and Nagar (2000). Matrix Variate Distributions, chapter 3. Chapman & Hall.
     """
 
-    def __init__(self, df: float, scale: Any) -> None:
+    def __init__(self, df: float, scale: KroneckerMatrix | ArrayLike) -> None:
         if isinstance(scale, KroneckerMatrix):
-            self._scale = scale
+            self.operator = scale.operator
         else:
             scale = symmetric_matrix(scale, "scale")
-            self._scale = KroneckerMatrix._from_roots([semidefinite_root(scale, "scale")])
-        if self._scale._ranks != self._scale.dims:
+            self.operator = Kronecker([semidefinite(scale, "scale")])
+        if self.operator.ranks != self.operator.dims:
             raise ValueError("scale is singular; it must be positive definite.")
-        self.scale = scale
+        self.scale: KroneckerMatrix | Array = scale
         self.df = positive_number(df, "df")
-        self._order = self._scale.shape[0]
+        self._order = self.operator.order
         if self.df <= self._order - 1:
             raise ValueError(
                 f"df must be above {self._order - 1} for a scale of order {self._order}, not {df}."
             )
 
-    def mean(self) -> Any:
-        """`scale / (df − p − 1)`, of the scale's type."""
+    def mean(self) -> KroneckerMatrix | Array:
+        """The mean, which exists for df above p + 1.
+
+        Returns:
+            `scale / (df − p − 1)`, of the scale's type.
+        """
         if self.df <= self._order + 1:
             raise ValueError(f"The mean exists only for df above {self._order + 1}, not {self.df}.")
         return self.scale / (self.df - self._order - 1)
 
     def entropy(self) -> float:
-        """The differential entropy, in nats."""
+        """The differential entropy.
+
+        Returns:
+            Its value in nats.
+        """
         df, order = self.df, self._order
         return (
             log_gamma(df, order)
             + df * order / 2
-            + (order + 1) / 2 * (self._scale.logdet() - order * math.log(2))
+            + (order + 1) / 2 * (self.operator.logdet() - order * math.log(2))
             - (df + order + 1) / 2 * polygamma(0, df, order)
         )
 
-    def logpdf(self, matrix: Any) -> Any:
-        """The log density of a `KroneckerMatrix`, a p×p array, or each of a stack of arrays."""
-        if isinstance(matrix, KroneckerMatrix) and matrix.dims == self._scale.dims:
-            if matrix._ranks != matrix.dims:
+    def logpdf(self, matrix: KroneckerMatrix | ArrayLike) -> float | Array:
+        """The log density.
+
+        Args:
+            matrix: A `KroneckerMatrix`, a p×p array, or a stack of such arrays.
+
+        Returns:
+            One value for each matrix; −∞ for one that is not positive definite.
+        """
+        if isinstance(matrix, KroneckerMatrix) and matrix.dims == self.operator.dims:
+            if matrix.operator.ranks != matrix.dims:
                 return -math.inf
-            pairs = zip(matrix._roots, self._scale._roots, strict=True)
-            trace = math.prod(_relative_trace(root, scale.root) for root, scale in pairs)
+            pairs = zip(matrix.operator.factors, self.operator.factors, strict=True)
+            trace = math.prod(np.square(own.whiten(scale.root, 0)).sum() for own, scale in pairs)
             return self._logpdf(matrix.logdet(), trace)
         matrices = finite_array(matrix, "matrix")
-        if matrices.shape[-2:] != self._scale.shape:
-            raise ValueError(f"matrix has shape {matrices.shape}, not {self._scale.shape}.")
+        if matrices.shape[-2:] != (shape := (self._order, self._order)):
+            raise ValueError(f"matrix has shape {matrices.shape}, not {shape}.")
         if matrices.ndim > 2:
             return np.array([self.logpdf(one) for one in matrices])
         try:
             root = Cholesky.of(symmetric_matrix(matrices, "matrix"))
         except np.linalg.LinAlgError:
             return -math.inf
-        return self._logpdf(root.logdet, float((self._scale @ root.precision).trace()))
+        product = self.operator.multiply(root.precision.reshape(-1, *self.operator.dims))
+        return self._logpdf(root.logdet, float(product.reshape(shape).trace()))
 
     def _logpdf(self, logdet: float, trace: float) -> float:
         df, order = self.df, self._order
-        constant = df / 2 * (self._scale.logdet() - order * math.log(2)) - log_gamma(df, order)
+        constant = df / 2 * (self.operator.logdet() - order * math.log(2)) - log_gamma(df, order)
         return constant - (df + order + 1) / 2 * logdet - trace / 2
 
     def rvs(self, size: int | None = None, rng: Seed = None) -> Array:
-        """`size` dense draws stacked on a first axis, or a single one. Refused past 2 GB."""
+        """Draw dense matrices.
+
+        Args:
+            size: How many; by default a single one.
+            rng: A seed or a NumPy generator.
+
+        Returns:
+            An array of shape `(size, p, p)`, or `(p, p)`. It is refused past 2 GB.
+        """
         count = 1 if size is None else whole_number(size, "size", 0)
-        draws = draw_dense(self.df, self._scale, count, np.random.default_rng(rng))
+        draws = draw_dense(self.df, self.operator, count, np.random.default_rng(rng))
         return draws[0] if size is None else draws
 
     def rvs_precision_factor(self, size: int | None = None, rng: Seed = None) -> Array:
-        """Draws of `G` such that `G Gᵀ` is the inverse of a draw, shaped as those of `rvs`.
+        """Draws of `G` such that `G Gᵀ` is the inverse of a draw.
 
         This is Algorithm 1 of Simonis and Wells: a Bartlett factor times one small matrix along
         each mode, in `p² Σd` operations where `rvs` takes `p³`.
+
+        Args:
+            size: How many; by default a single one.
+            rng: A seed or a NumPy generator.
+
+        Returns:
+            An array of shape `(size, p, p)`, or `(p, p)`. It is refused past 2 GB.
         """
         count = 1 if size is None else whole_number(size, "size", 0)
         order, generator = self._order, np.random.default_rng(rng)
@@ -153,9 +187,9 @@ class InverseWishart:
         def fill(share: Sequence[tuple[Array, range, np.random.Generator]]) -> None:
             for draw, columns, stream in share:
                 panel = bartlett_factor(self.df, order, stream, columns)
-                panel = panel.reshape(*self._scale.dims, -1)
-                for axis, root in enumerate(self._scale._roots):
-                    panel = mode_product(panel, root.whitener.T, axis)
+                panel = panel.reshape(*self.operator.dims, -1)
+                for axis, factor in enumerate(self.operator.factors):
+                    panel = factor.whiten(panel, axis, transpose=True)
                 draw[:, columns.start : columns.stop] = panel.reshape(order, -1)
 
         for draw in draws:
@@ -168,8 +202,4 @@ class InverseWishart:
         return draws[0] if size is None else draws
 
     def __repr__(self) -> str:
-        return f"InverseWishart(df={self.df:g}, scale of dims {self._scale.dims})"
-
-
-def _relative_trace(root: Root, scale_root: Array) -> float:
-    return float(np.square(root.whitener @ scale_root).sum())
+        return f"InverseWishart(df={self.df:g}, scale of dims {self.operator.dims})"

@@ -4,10 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._checks import finite_array, whole_number
-from .._linalg.covariance import Covariance
+from .._covariances.public import Covariance
 from .._types import Array, Dims, Seed
+from .densities import normal_logpdf
 
 
 def cell_means(mean: Any, dims: Dims, name: str) -> Array:
@@ -19,10 +21,6 @@ def cell_means(mean: Any, dims: Dims, name: str) -> Array:
             f"{name} has shape {values.shape}, which does not broadcast to one observation's "
             f"shape, {dims}."
         ) from None
-
-
-def normal_logpdf(distances: Any, logdet: Any, cells: Any) -> Array:
-    return -(distances + logdet + cells * math.log(2 * math.pi)) / 2
 
 
 class TensorNormal:
@@ -37,9 +35,12 @@ class TensorNormal:
         >>> law = km.TensorNormal(km.KroneckerMatrix([np.eye(2), np.eye(3)]))
         >>> law.logpdf(law.rvs(10, rng=0)).shape
         (10,)
+
+    References:
+        Hoff (2011). Separable covariance arrays via the Tucker product. Bayesian Anal. 6, 179-196.
     """
 
-    def __init__(self, covariance: Covariance, mean: Any = 0) -> None:
+    def __init__(self, covariance: Covariance, mean: ArrayLike = 0) -> None:
         if not isinstance(covariance, Covariance):
             raise TypeError(
                 f"covariance must be a KroneckerMatrix, not {type(covariance).__name__}. "
@@ -48,22 +49,37 @@ class TensorNormal:
         self.covariance = covariance
         self.mean = cell_means(mean, covariance.dims, "mean")
 
-    def logpdf(self, Y: Any) -> Array:
-        """The log density of one array of shape `dims`, or of each in a stack of them."""
+    def logpdf(self, Y: ArrayLike) -> Array:
+        """The log density.
+
+        Args:
+            Y: One complete array of shape `dims`, or a stack of them.
+
+        Returns:
+            One value for each array.
+        """
         dims = self.covariance.dims
         arrays = finite_array(Y, "Y")
         if arrays.shape[-len(dims) :] != dims:
             raise ValueError(f"Y has shape {arrays.shape}, which does not end in {dims}.")
-        white = self.covariance._whiten((arrays - self.mean).reshape(-1, *dims))
-        rank = math.prod(self.covariance._ranks)
+        white = self.covariance.operator.whiten((arrays - self.mean).reshape(-1, *dims))
+        rank = math.prod(self.covariance.operator.ranks)
         distances = np.square(white).reshape(*arrays.shape[: -len(dims)], rank).sum(axis=-1)
         return normal_logpdf(distances, self.covariance.logdet(), rank)
 
     def rvs(self, size: int | None = None, rng: Seed = None) -> Array:
-        """`size` arrays stacked on a first axis, or a single array."""
+        """Draw arrays.
+
+        Args:
+            size: How many; by default a single one.
+            rng: A seed or a NumPy generator.
+
+        Returns:
+            An array of shape `(size, *dims)`, or `dims`.
+        """
         count = 1 if size is None else whole_number(size, "size", 0)
-        noise = np.random.default_rng(rng).standard_normal((count, *self.covariance._ranks))
-        draws = self.covariance._colour(noise)
+        noise = np.random.default_rng(rng).standard_normal((count, *self.covariance.operator.ranks))
+        draws = self.covariance.operator.colour(noise)
         draws += self.mean
         return draws[0] if size is None else draws
 

@@ -1,17 +1,17 @@
 """The posterior from one call."""
 
-from functools import partial
 from typing import Any
 
 from .._checks import check_choice
-from .._data.dataset import CompleteData, IncompleteData, from_observations
-from .._data.pitfalls import warn_of_unpaired_levels
+from .._data.options import ModelOptions
+from .._data.pitfalls import warn_if_undersampled, warn_of_unpaired_levels
+from .._data.preparation import from_observations
+from .._families import FAMILIES
 from .._linalg.threads import serial_blas
-from .._variational.exact import exact_law, is_empirical_bayes
-from .._variational.joint import JointBound
-from .._variational.posterior import Posterior
-from .._variational.problem import FAMILIES, warn_if_starved
-from .solve import Settings, Solution, solve
+from .._posterior.assembly import assemble
+from .._posterior.posterior import Posterior
+from .._solvers.solve import Model
+from .settings import Settings
 
 
 def fit(
@@ -60,46 +60,14 @@ def fit(
         array([[1. , 0.6],
                [0.6, 1. ]])
     """
-    check_choice(family, "family", [*FAMILIES, "exact"])
-    settings = Settings.checked(optimizer, tol, max_iterations, progress)
+    check_choice(family, "family", FAMILIES)
+    model, settings = (
+        Model(FAMILIES[family], prior),
+        Settings.checked(optimizer, tol, max_iterations, progress),
+    )
     with serial_blas():
-        checked = from_observations(data, center, sample, rank)
-        if family != "exact":
-            return _posterior(checked, family, prior, settings)[0]
-    return _exact_posterior(checked, prior, settings)
-
-
-def _posterior(
-    data: CompleteData | IncompleteData, family: str, prior: Any, settings: Settings
-) -> tuple[Posterior, Solution]:
-    warn_if_starved(data.layout, family)
-    warn_of_unpaired_levels(data.layout)
-    subspace, fill_under = data.layout.subspace, None
-    if family == "joint" and (prior is None or isinstance(prior, str)):
-        # A named joint prior is too weak to stop EM from fitting its own imputations.
-        fill_under = partial(FAMILIES["mean-field"], None, subspace)
-    solution = solve(data, partial(FAMILIES[family], prior, subspace), settings, fill_under)
-    solution.warn_unless_converged()
-    return solution.problem._posterior(solution.point, solution.report), solution
-
-
-def _exact_posterior(
-    data: CompleteData | IncompleteData, prior: Any, settings: Settings
-) -> Posterior:
-    if isinstance(data, IncompleteData):
-        raise ValueError(
-            "The exact family needs complete data: with missing cells its posterior has no closed "
-            "form. Use family='joint' or 'mean-field', or fill the gaps first, knowing that filled "
-            "cells count as observed."
-        )
-    if data.blocks is not None and not data.blocks.is_local:
-        raise TypeError(
-            "The exact family's posterior can be as large as the data, so it does not take a Dask "
-            "array. Call .compute() first, or use family='joint' or 'mean-field'."
-        )
-    choose_prior = is_empirical_bayes(prior)
-    joint, solution = _posterior(data, "joint", None if choose_prior else prior, settings)
-    bound = solution.problem._objective.bound
-    assert isinstance(bound, JointBound)
-    law, evidence = exact_law(data, bound, joint._law.centre, choose_prior)
-    return Posterior(law, data.layout, solution.report._replace(elbo=evidence))
+        dataset = from_observations(data, ModelOptions(center, rank, sample))
+        warn_if_undersampled(dataset.metadata, model.family.advice)
+        warn_of_unpaired_levels(dataset.metadata)
+        solution = settings.solve(dataset, model)
+    return Posterior(assemble(dataset, model, solution, settings.report(solution)))

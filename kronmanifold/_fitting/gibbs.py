@@ -2,98 +2,119 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import MAX_DENSE_BYTES, whole_number
-from .._data.dataset import IncompleteData, from_observations
+from .._checks import MAX_DENSE_BYTES, optional_module, whole_number
+from .._covariances.kronecker import Kronecker
+from .._data.dataset import Dataset
 from .._data.labels import Labels, Mode
-from .._data.layout import Layout
+from .._data.options import ModelOptions
+from .._data.pitfalls import warn_if_undersampled
+from .._data.preparation import from_observations
 from .._distributions.inverse_wishart import draw_root
-from .._linalg.conditional import fill_in
-from .._linalg.kronecker import KroneckerMatrix
-from .._linalg.roots import Frame, cholesky, correlation_matrix
+from .._factors.base import Factors
+from .._families.mean_field import MeanField, MeanFieldBound
+from .._linalg.dense import cholesky, correlation_matrix
 from .._linalg.threads import serial_blas
+from .._posterior.scoring import gaps_by_block
+from .._progress import progress_bar
 from .._scatter.base import Scatter
 from .._scatter.blocks import ArrayBlocks
 from .._scatter.observations import ObservationScatter
-from .._types import Array, Seed
-from .._variational.mean_field import MeanFieldBound
-from .._variational.problem import warn_if_starved
-from .progress import progress_bar
-from .solve import Settings, solve
+from .._solvers.solve import Model, Rules, Solution, solve
+from .._types import Array, Data, Seed
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class GibbsDraws(dict[str, Array]):
     """For each mode's name, the draws of its factor, of shape `(chains, draws, d, d)`.
 
-    ArviZ takes it as it is, as in `arviz.rhat(draws)`. Unnamed modes are `mode_0`, `mode_1`, ….
+    ArviZ's statistics take it as it is, as in `arviz.rhat(draws)`; its plots take `to_datatree()`.
+    Unnamed modes are `mode_0`, `mode_1`, ….
     """
 
-    _labels: Labels
+    labels: Labels
 
     def correlation(self, mode: Mode) -> Array:
-        """The draws of a mode's correlation matrix, in the same shape."""
-        return correlation_matrix(self[self._labels.name(self._labels.index(mode))])
+        """The draws of a mode's correlations.
+
+        Args:
+            mode: Its index or name.
+
+        Returns:
+            An array of shape `(chains, draws, d, d)`.
+        """
+        return correlation_matrix(self[self.labels.name(self.labels.index(mode))])
+
+    def to_datatree(self) -> "xarray.DataTree":
+        """The draws as ArviZ holds them. It needs the `data` extra.
+
+        Returns:
+            A tree whose group `posterior` has a labelled variable `<mode>_factor` for each mode.
+        """
+        module, variables = optional_module("xarray", "data"), {}
+        for mode, (name, draws) in enumerate(self.items()):
+            dims, levels = ("chain", "draw", name, f"{name}_other"), self.labels.texts(mode)
+            coords = [np.arange(draws.shape[0]), np.arange(draws.shape[1]), levels, levels]
+            variables[f"{name}_factor"] = module.DataArray(draws, coords, dims)
+        return module.DataTree.from_dict({"posterior": module.Dataset(variables)})
 
 
 def _sweep(
-    bound: MeanFieldBound, scatter: Scatter, frame: Frame, rng: np.random.Generator
-) -> Frame:
-    from scipy.stats import (
-        geninvgauss,
-    )  # Importing scipy.stats would double the package's start-up.
+    bound: MeanFieldBound, scatter: Scatter, start: Factors, rng: np.random.Generator
+) -> Factors:
+    from scipy.stats import geninvgauss  # Importing it sooner would double the start-up.
 
-    roots = list(frame)
+    factors = list(start)
     for mode, df in enumerate(bound.dfs):
-        statistic = scatter.grams(roots, [mode])[0] + bound.prior_scales.whitened(roots)[0][mode]
-        roots[mode] = draw_root(df, roots[mode].root.dot(cholesky(statistic)), rng)
+        [gram], prior = scatter.statistics(factors, [mode]), bound.prior_scales.relative(factors)[0]
+        factors[mode] = draw_root(df, factors[mode].root.dot(cholesky(gram + prior[mode])), rng)
+
     # The data pin only the product of the scales, so alone those draws barely move their ratios.
-    traces = bound.prior_scales.whitened(roots)[1]
+    traces = list(bound.prior_scales.relative(factors)[1])
     j = int(np.argmin(bound.strengths))  # The loosest mode makes the best partner for all.
-    for k in (mode for mode in range(len(roots)) if mode != j):
+    for k in (mode for mode in range(len(factors)) if mode != j):
         shape = (bound.strengths[k] - bound.strengths[j]) / 2
         concentration, scale = math.sqrt(traces[j] * traces[k]), math.sqrt(traces[j] / traces[k])
         c = scale * geninvgauss.rvs(shape, concentration, random_state=rng)
-        roots[j], roots[k], traces[j] = roots[j].scaled(c), roots[k].scaled(1 / c), traces[j] / c
-    return roots
+        factors[j], factors[k], traces[j] = (
+            factors[j].scaled(c),
+            factors[k].scaled(1 / c),
+            traces[j] / c,
+        )
+    return factors
 
 
-def _chain(bound: MeanFieldBound, frame: Frame, rng: np.random.Generator) -> Iterator[Frame]:
-    scatter = bound.scatter.for_sweeps()
+def _chain(data: Dataset, solution: Solution, rng: np.random.Generator) -> Iterator[Factors]:
+    """With gaps: draw those, then the factors with the mean integrated out, then the mean."""
+    bound = solution.bound
+    assert isinstance(bound, MeanFieldBound)
+    factors = bound.balanced(solution.factors)
+    if solution.expectation is None:
+        scatter = bound.scatter.for_sweeps()
+        while True:
+            yield (factors := _sweep(bound, scatter, factors, rng))
+    values, mean = data.blocks.load(), solution.expectation.given.coefficients
     while True:
-        frame = _sweep(bound, scatter, frame, rng)
-        yield frame
-
-
-def _chain_with_gaps(
-    values: Array, layout: Layout, bound: MeanFieldBound, frame: Frame, rng: np.random.Generator
-) -> Iterator[Frame]:
-    """Draw the missing cells, then the factors with the mean integrated out, then the mean."""
-    values = values[~np.isnan(values).reshape(len(values), -1).all(axis=1)]
-    values = np.where(np.isnan(values), np.nan, values)
-    mean = np.nan_to_num(layout.subspace.select(layout.mean))
-    while True:
-        residuals = np.subtract(values, mean, order="C")
-        for patterns in fill_in(residuals, KroneckerMatrix._from_roots(frame)):
-            noise = rng.standard_normal((*patterns.rows.shape, patterns.cells.shape[1]))
-            where = patterns.rows[:, :, None], patterns.cells[:, None, :]
-            residuals.reshape(len(values), -1)[where] += noise @ np.linalg.cholesky(
-                patterns.covariance
-            ).swapaxes(1, 2)
-        shift = residuals.mean(axis=0) * layout.mean_is_estimated
-        scatter = ObservationScatter(ArrayBlocks(residuals), shift).for_sweeps()
-        frame = _sweep(bound, scatter, frame, rng)
-        if layout.mean_is_estimated:
-            error = KroneckerMatrix._from_roots(frame)._colour(rng.standard_normal(mean.shape))
-            mean = mean + shift + error / math.sqrt(len(values))
-        yield frame
+        residuals = data.mean.residuals(mean, values, slice(0, len(values)))
+        noise = (covariance := Kronecker(factors)).colour(rng.standard_normal(values.shape))
+        for rows, gaps in gaps_by_block(residuals, covariance):
+            residuals[rows] = gaps.draw(residuals[rows], noise[rows])
+        shift = residuals.mean(axis=0) * data.mean.spent
+        scatter = ObservationScatter(
+            ArrayBlocks(residuals), shift, data.metadata.kinds
+        ).for_sweeps()
+        yield (factors := _sweep(bound, scatter, factors, rng))
+        error = Kronecker(factors).colour(rng.standard_normal(shift.shape))
+        mean = mean + shift + error * math.sqrt(data.mean.spent / len(values))
 
 
 def gibbs(
-    data: Any,
+    data: Data,
     *,
     draws: int = 1000,
     warmup: int = 100,
@@ -112,7 +133,7 @@ def gibbs(
     chain starts at the mean-field fit.
 
     Args:
-        data: As for `fit`, and so are `prior`, `center`, `sample` and `progress`.
+        data: As for `fit`, and so are `prior`, `center`, `rank`, `sample` and `progress`.
         draws: The sweeps kept from each chain.
         warmup: The sweeps discarded before those.
         chains: The number of chains.
@@ -126,33 +147,28 @@ def gibbs(
         >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
         >>> km.gibbs(Y, draws=50, rng=0).correlation(0).shape
         (2, 50, 4, 4)
+
+    References:
+        Hoff (2011). Separable covariance arrays via the Tucker product. Bayesian Anal. 6, 179-196.
     """
     draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
     warmup, generator = whole_number(warmup, "warmup", 0), np.random.default_rng(rng)
     with serial_blas(), progress_bar(progress, "gibbs", chains * (warmup + draws)) as tick:
-        checked = from_observations(data, center, sample, rank)
-        dims, embeddings = checked.layout.labels.dims, checked.layout.subspace.embeddings
-        if 8 * chains * draws * sum(size**2 for size in dims) > 4 * MAX_DENSE_BYTES:
+        dataset = from_observations(data, ModelOptions(center, rank, sample))
+        labels, embeddings = dataset.metadata.labels, dataset.metadata.subspace.embeddings
+        if 8 * chains * draws * sum(size**2 for size in labels.dims) > 4 * MAX_DENSE_BYTES:
             raise ValueError("The draws would need more than 8 GB. Ask for fewer draws or chains.")
-        warn_if_starved(checked.layout, "mean-field")
-        make_bound = partial(MeanFieldBound.under, prior, checked.layout.subspace)
-        problem, point, *_ = solve(checked, make_bound, Settings("flip-flop", 1e-4, 200, False))
-        bound, layout = problem._objective.bound, problem._layout
-        assert isinstance(bound, MeanFieldBound)
-        start = bound.balanced(problem._objective.state(point).evaluation.frame)
-        run = _chain
-        if isinstance(checked, IncompleteData):
-            run = partial(_chain_with_gaps, checked.blocks.load(), layout)
-        factors = [np.empty((chains, draws, size, size)) for size in dims]
+        warn_if_undersampled(dataset.metadata, MeanField.advice)
+        solution = solve(dataset, Model(MeanField, prior), Rules(1e-4, 200))
+        stacks = [np.empty((chains, draws, size, size)) for size in labels.dims]
         for chain in range(chains):
-            for index, frame in zip(
-                range(-warmup, draws), run(bound, start, generator), strict=False
-            ):
+            sweeps = _chain(dataset, solution, generator)
+            for index, factors in zip(range(-warmup, draws), sweeps, strict=False):
                 tick(f"chain {chain}")
                 if index >= 0:
-                    drawn = KroneckerMatrix._from_roots(frame)._embedded(embeddings)
-                    for stored, matrix in zip(factors, drawn._matrices, strict=True):
-                        stored[chain, index] = matrix
-    result = GibbsDraws((layout.labels.name(mode), drawn) for mode, drawn in enumerate(factors))
-    result._labels = layout.labels
+                    drawn = Kronecker(factors).embedded(embeddings).factors
+                    for stack, factor in zip(stacks, drawn, strict=True):
+                        stack[chain, index] = factor.matrix
+    result = GibbsDraws((labels.name(mode), stack) for mode, stack in enumerate(stacks))
+    result.labels = labels
     return result

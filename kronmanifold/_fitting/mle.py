@@ -1,14 +1,17 @@
 """The maximum-likelihood Kronecker covariance."""
 
-from functools import partial
 from typing import Any
 
-from .._data.dataset import from_observations
+from .._covariances.kronecker import Kronecker
+from .._covariances.public import KroneckerMatrix, wrap
+from .._data.options import ModelOptions
 from .._data.pitfalls import warn_of_unpaired_levels
-from .._linalg.kronecker import KroneckerMatrix
+from .._data.preparation import from_observations
+from .._families.likelihood import MaximumLikelihood
 from .._linalg.threads import serial_blas
-from .._variational.joint import Likelihood
-from .solve import Settings, solve
+from .._solvers.loop import Status
+from .._solvers.solve import Model
+from .settings import Settings
 
 _REMEDY = "Add observations, or turn to km.fit, whose mean-field prior makes up for them."
 
@@ -38,20 +41,18 @@ def mle(
     """
     settings = Settings.checked(optimizer, tol, max_iterations, progress)
     with serial_blas():
-        checked = from_observations(data, center, sample, rank)
-        layout = checked.layout
-        if shortages := layout.starved_modes():
+        dataset = from_observations(data, ModelOptions(center, rank, sample))
+        if shortages := dataset.metadata.undersampled_modes():
             raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {_REMEDY}")
-        warn_of_unpaired_levels(layout)
-        solution = solve(checked, partial(Likelihood, layout.count), settings)
-    residuals = [step.residual for step in solution.report.history]
+        warn_of_unpaired_levels(dataset.metadata)
+        solution = settings.solve(dataset, Model(MaximumLikelihood))
+    residuals = [step.residual for step in solution.history]
     drifts = len(residuals) > 200 and residuals[-1] > max(0.01, residuals[-100] / 2)
-    if solution.is_singular or drifts:
+    if solution.status is Status.SINGULAR or drifts:
         raise ValueError(
             "No maximum-likelihood estimate exists: the likelihood rises without bound as a "
             f"factor becomes singular. {_REMEDY}"
         )
-    solution.warn_unless_converged()
-    objective = solution.problem._objective
-    estimate = KroneckerMatrix._from_roots(objective.mean_frame(objective.state(solution.point)))
-    return estimate._embedded(layout.subspace.embeddings)
+    settings.report(solution)
+    estimate = Kronecker(solution.bound.mean_factors(solution.factors))
+    return wrap(estimate.embedded(dataset.metadata.subspace.embeddings), KroneckerMatrix)

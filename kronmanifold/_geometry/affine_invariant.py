@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .._factors.cholesky import Cholesky
+from .._linalg.dense import eigh, symmetrize
 from .._linalg.memo import Memo
-from .._linalg.roots import Cholesky, eigh, symmetrize
 from .._types import Array
 from .part import FullFactor
 
@@ -14,24 +15,23 @@ class AffineInvariant(FullFactor):
         self.weight = weight
         self._geodesics: Memo[tuple[Array, Array]] = Memo(2)
 
-    def random_vector(self, point: Array) -> Array:
-        vector = self.root(point).colour(self._random_symmetric() / np.sqrt(self.weight))
-        return self.project(point, vector)
+    def random_tangent_vector(self, point: Array) -> Array:
+        vector = self.root(point).coloured(self._random_symmetric() / np.sqrt(self.weight))
+        return self.projection(point, vector)
 
-    def inner(self, point: Array, first: Array, second: Array) -> float:
+    def inner_product(self, point: Array, first: Array, second: Array) -> float:
         root = self.root(point)
-        white = root.whiten(first)
-        return self.weight * np.vdot(white, white if second is first else root.whiten(second))
+        white = root.whitened(first)
+        return self.weight * np.vdot(white, white if second is first else root.whitened(second))
 
-    def project(self, point: Array, vector: Array) -> Array:
-        return symmetrize(vector)
+    def euclidean_to_riemannian_gradient(self, point: Array, gradient: Array) -> Array:
+        return self.projection(point, point.dot(gradient).dot(point) / self.weight)
 
-    def gradient(self, point: Array, gradient: Array) -> Array:
-        return self.project(point, point.dot(gradient).dot(point) / self.weight)
-
-    def hessian(self, point: Array, gradient: Array, hessian: Array, vector: Array) -> Array:
+    def euclidean_to_riemannian_hessian(
+        self, point: Array, gradient: Array, hessian: Array, vector: Array
+    ) -> Array:
         change = (point.dot(hessian) + vector.dot(symmetrize(gradient))).dot(point)
-        return self.project(point, change / self.weight)
+        return self.projection(point, change / self.weight)
 
     def _log_stretches(self, root: Cholesky, values: Array) -> Array:
         """How far a step with these whitened eigenvalues goes along each of its axes."""
@@ -39,7 +39,7 @@ class AffineInvariant(FullFactor):
 
     def exp(self, point: Array, vector: Array) -> Array:
         root = self.root(point)
-        values, axes = eigh(root.whiten(vector))
+        values, axes = eigh(root.whitened(vector))
         stretches = np.exp(self._log_stretches(root, values) / 2)
         half = root.root.dot(axes * stretches)
         end = half.dot(half.T)
@@ -58,7 +58,7 @@ class AffineInvariant(FullFactor):
     def log(self, start: Array, end: Array) -> Array:
         axes, stretches = self._geodesic(start, end)
         white = (axes * (2 * np.log(stretches))).dot(axes.T)
-        return self.project(start, self.root(start).colour(white))
+        return self.projection(start, self.root(start).coloured(white))
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
         (axes, stretches), root = self._geodesic(start, end), self.root(start)

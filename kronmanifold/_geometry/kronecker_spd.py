@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_choice, mode_sizes, symmetric_matrix
-from .._linalg.kronecker import KroneckerMatrix
-from .._linalg.roots import Cholesky, Frame, Root, unit_determinants
+from .._covariances.public import KroneckerMatrix
+from .._factors.base import Factor, Factors, unit_determinants
+from .._factors.cholesky import Cholesky
 from .._types import Array
 from . import log_cholesky, product, pullback
-from .partwise import PartwiseManifold
+from .partwise import PartwiseManifold, shaped
 
 METRICS = {"pullback": pullback.parts, "product": product.parts, "log-cholesky": log_cholesky.parts}
 
@@ -46,7 +47,6 @@ class KroneckerSPD(PartwiseManifold):
         self.metric = metric
         name = f"Kronecker SPD manifold of dims {self.dims} with the {metric} metric"
         super().__init__(name, METRICS[metric](self.dims))
-        self._has_free_scales = not isinstance(self._parts[-1], pullback.UnitDeterminant)
 
     def normalize(self, factors: Iterable[Any] | KroneckerMatrix) -> list[Array]:
         """The point with the same Kronecker product, and all of its scale in the first factor.
@@ -56,14 +56,15 @@ class KroneckerSPD(PartwiseManifold):
         """
         if isinstance(factors, KroneckerMatrix):
             factors = factors.factors
-        return [root.matrix for root in unit_determinants(definite_frame(self._shaped(factors)))]
+        matrices = shaped(factors, [(size, size) for size in self.dims])
+        return [factor.matrix for factor in unit_determinants(definite_factors(matrices))]
 
 
-def definite_frame(factors: Iterable[Any]) -> Frame:
-    frame: list[Root] = []
-    for mode, factor in enumerate(factors):
+def definite_factors(matrices: Iterable[Any]) -> Factors:
+    factors: list[Factor] = []
+    for mode, matrix in enumerate(matrices):
         try:
-            frame.append(Cholesky.of(symmetric_matrix(factor, f"Factor {mode}")))
+            factors.append(Cholesky.of(symmetric_matrix(matrix, f"Factor {mode}")))
         except np.linalg.LinAlgError:
             raise ValueError(f"Factor {mode} is not positive definite.") from None
-    return frame
+    return factors

@@ -7,7 +7,7 @@ levels, so optimizers are slow in it when the variances are far from 1.
 
 import numpy as np
 
-from .._linalg.roots import symmetrize
+from .._linalg.dense import symmetrize
 from .._types import Array, Dims
 from .part import FullFactor, Part
 
@@ -30,7 +30,7 @@ class LogCholesky(FullFactor):
 
     def _root_change(self, point: Array, vector: Array) -> Array:
         root = self.root(point)
-        return root.root @ _scale_diagonal(root.whiten(vector), 0.5)
+        return root.root @ _scale_diagonal(root.whitened(vector), 0.5)
 
     def _to_flat(self, point: Array, vector: Array) -> Array:
         pivots = self.root(point).root.diagonal()
@@ -40,22 +40,21 @@ class LogCholesky(FullFactor):
         root = self.root(point).root
         return 2 * symmetrize(_scale_diagonal(flat, root.diagonal()) @ root.T)
 
-    def random_vector(self, point: Array) -> Array:
+    def random_tangent_vector(self, point: Array) -> Array:
         return self._from_flat(point, np.random.standard_normal(self.shape))
 
-    def inner(self, point: Array, first: Array, second: Array) -> float:
+    def inner_product(self, point: Array, first: Array, second: Array) -> float:
         flat = self._to_flat(point, first)
         return float(np.vdot(flat, flat if second is first else self._to_flat(point, second)))
 
-    def project(self, point: Array, vector: Array) -> Array:
-        return symmetrize(vector)
-
-    def gradient(self, point: Array, gradient: Array) -> Array:
+    def euclidean_to_riemannian_gradient(self, point: Array, gradient: Array) -> Array:
         root = self.root(point).root
         by_root = 2 * symmetrize(gradient) @ root
         return self._from_flat(point, _scale_diagonal(by_root, root.diagonal()))
 
-    def hessian(self, point: Array, gradient: Array, hessian: Array, vector: Array) -> Array:
+    def euclidean_to_riemannian_hessian(
+        self, point: Array, gradient: Array, hessian: Array, vector: Array
+    ) -> Array:
         root, change = self.root(point).root, self._root_change(point, vector)
         gradient = 2 * symmetrize(gradient)
         by_root = 2 * symmetrize(hessian) @ root + gradient @ change

@@ -8,7 +8,7 @@ from .part import Part
 
 class LogVector(Part):
     def __init__(self, size: int) -> None:
-        self.shape, self.dimension = (size,), size
+        super().__init__((size,), size)
 
     def check(self, point: Array) -> None:
         if not np.isfinite(point).all():
@@ -17,22 +17,24 @@ class LogVector(Part):
     def is_safe(self, point: Array) -> bool:
         return bool((np.abs(point) < 100).all())
 
-    def random_point(self, centre: Array | None) -> Array:
+    def random_point(self, centre: Array | None = None) -> Array:
         return np.random.standard_normal(self.shape) + (0 if centre is None else centre)
 
-    def random_vector(self, point: Array) -> Array:
+    def random_tangent_vector(self, point: Array) -> Array:
         return np.random.standard_normal(self.shape)
 
-    def inner(self, point: Array, first: Array, second: Array) -> float:
+    def inner_product(self, point: Array, first: Array, second: Array) -> float:
         return float(first @ second)
 
-    def project(self, point: Array, vector: Array) -> Array:
+    def projection(self, point: Array, vector: Array) -> Array:
         return vector
 
-    def gradient(self, point: Array, gradient: Array) -> Array:
+    def euclidean_to_riemannian_gradient(self, point: Array, gradient: Array) -> Array:
         return gradient
 
-    def hessian(self, point: Array, gradient: Array, hessian: Array, vector: Array) -> Array:
+    def euclidean_to_riemannian_hessian(
+        self, point: Array, gradient: Array, hessian: Array, vector: Array
+    ) -> Array:
         return hessian
 
     def exp(self, point: Array, vector: Array) -> Array:

@@ -1,27 +1,34 @@
 """The geometry of one entry of a point."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
+from pymanopt.manifolds.manifold import Manifold
 
 from .._checks import symmetric_matrix
+from .._factors.cholesky import Cholesky
+from .._linalg.dense import MAX_INFLATION, symmetrize
 from .._linalg.memo import Memo
-from .._linalg.roots import MAX_INFLATION, Cholesky, symmetrize
 from .._types import Array, Dims
 
 
-class Part(ABC):
-    """A manifold of single arrays. The methods are pymanopt's, under shorter names.
+class Part(Manifold):
+    """A pymanopt manifold of single arrays, which can also say whether an array is on it.
+
+    Its random tangent vectors are standard normal in the metric, not of unit length.
 
     Attributes:
         shape: The shape of a point, and of a tangent vector.
-        dimension: The dimension of the tangent space.
         weight: The constant by which the metric is multiplied.
+        fixes_scale: Whether its matrices have determinant 1.
     """
 
-    shape: Dims
-    dimension: int
     weight = 1.0
+    fixes_scale = False
+
+    def __init__(self, shape: Dims, dimension: int) -> None:
+        super().__init__(type(self).__name__, dimension)
+        self.shape = shape
 
     @abstractmethod
     def check(self, point: Array) -> None:
@@ -32,41 +39,24 @@ class Part(ABC):
         """Whether float64 leaves room to compute at the point."""
 
     @abstractmethod
-    def random_point(self, centre: Array | None) -> Array: ...
+    def random_point(self, centre: Array | None = None) -> Array: ...
 
-    @abstractmethod
-    def random_vector(self, point: Array) -> Array:
-        """A standard normal vector in the metric."""
+    def norm(self, point: Array, vector: Array) -> float:
+        return self.inner_product(point, vector, vector) ** 0.5
 
-    @abstractmethod
-    def inner(self, point: Array, first: Array, second: Array) -> float: ...
+    def zero_vector(self, point: Array) -> Array:
+        return np.zeros(self.shape)
 
-    @abstractmethod
-    def project(self, point: Array, vector: Array) -> Array: ...
-
-    @abstractmethod
-    def gradient(self, point: Array, gradient: Array) -> Array: ...
-
-    @abstractmethod
-    def hessian(self, point: Array, gradient: Array, hessian: Array, vector: Array) -> Array: ...
-
-    @abstractmethod
-    def exp(self, point: Array, vector: Array) -> Array: ...
-
-    @abstractmethod
-    def log(self, start: Array, end: Array) -> Array: ...
-
-    @abstractmethod
-    def transport(self, start: Array, end: Array, vector: Array) -> Array: ...
+    def retraction(self, point: Array, vector: Array) -> Array:
+        return self.exp(point, vector)
 
 
 class FullFactor(Part):
     """What all metrics on symmetric positive-definite matrices share."""
 
     def __init__(self, size: int) -> None:
+        super().__init__((size, size), size * (size + 1) // 2)
         self.size = size
-        self.shape = (size, size)
-        self.dimension = size * (size + 1) // 2
         self._roots: Memo[Cholesky] = Memo()
 
     def root(self, point: Array) -> Cholesky:
@@ -91,10 +81,13 @@ class FullFactor(Part):
         in_range = variances.min() > 1e-280 and variances.max() < 1e280
         return in_range and root.inflation < MAX_INFLATION
 
+    def projection(self, point: Array, vector: Array) -> Array:
+        return symmetrize(vector)
+
     def _random_symmetric(self) -> Array:
         return symmetrize(np.random.standard_normal(self.shape))
 
-    def random_point(self, centre: Array | None) -> Array:
+    def random_point(self, centre: Array | None = None) -> Array:
         values, vectors = np.linalg.eigh(self._random_symmetric() / (2 * np.sqrt(self.size)))
         half = vectors * np.exp(values / 2)
         if centre is not None:

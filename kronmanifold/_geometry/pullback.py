@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from .._linalg.roots import EPS, Cholesky, symmetrize
+from .._factors.cholesky import Cholesky
+from .._linalg.dense import EPS, symmetrize
 from .._types import Array, Dims
 from .affine_invariant import AffineInvariant
 from .part import Part
@@ -17,9 +18,11 @@ from .part import Part
 class UnitDeterminant(AffineInvariant):
     """The matrices of determinant 1. Geodesics that start along them stay among them."""
 
+    fixes_scale = True
+
     def __init__(self, size: int, weight: float) -> None:
         super().__init__(size, weight)
-        self.dimension -= 1
+        self._dimension -= 1
 
     def _checked_root(self, point: Array) -> Cholesky:
         root = super()._checked_root(point)
@@ -31,11 +34,11 @@ class UnitDeterminant(AffineInvariant):
             )
         return root
 
-    def random_point(self, centre: Array | None) -> Array:
+    def random_point(self, centre: Array | None = None) -> Array:
         matrix = super().random_point(centre)
         return matrix * math.exp(-Cholesky.of(matrix).logdet / self.size)
 
-    def project(self, point: Array, vector: Array) -> Array:
+    def projection(self, point: Array, vector: Array) -> Array:
         along = np.vdot(self.root(point).precision, vector) / self.size
         return symmetrize(vector) - along * point
 

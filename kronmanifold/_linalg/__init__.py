@@ -1,1 +1,1 @@
-"""Linear algebra on factors and multiway arrays. No statistics."""
+"""Products along the axes of an array, and small dense matrices. No statistics."""

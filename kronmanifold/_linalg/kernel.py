@@ -5,19 +5,20 @@ then one matrix product each, and the modes between are a few wide products, nev
 ones. Blocks are small enough to stay in cache from the first product to the last.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._types import Array
-from .modes import fibre_view, mode_gram, mode_product
-from .roots import symmetrize
+from .modes import fibre_view
 from .scratch import scratch
 
+# Transforms one axis of a block. It may overwrite the block or a spare one, and gives the result.
+Move = Callable[[Array, int, Array], Array]
 _BAND = 48
 
 
-def _axis(mode: int, block: Array) -> int:
+def axis_of(mode: int, block: Array) -> int:
     return mode + (mode == block.ndim - 2)
 
 
@@ -29,17 +30,10 @@ def arrange(observations: Array, mean: Array, out: Array | None = None) -> Array
     return np.subtract(moved, mean[..., None, :], out=out, casting="same_kind")
 
 
-def scratch_copy(block: Array) -> Array:
-    """A copy for the functions below to overwrite."""
-    copy = scratch(0, block.shape)
-    copy[...] = block
-    return copy
-
-
-def _multiply(block: Array, matrix: Array, axis: int, out: Array) -> None:
-    """A mode product into `out`. A large matrix goes in bands that skip its zeros."""
-    source, target, size = fibre_view(block, axis), fibre_view(out, axis), len(matrix)
-    bands = size // _BAND or 1
+def lower_triangular(matrix: Array, block: Array, axis: int, spare: Array) -> Array:
+    """The move that multiplies by a lower triangular matrix, in bands that skip its zeros."""
+    source, target, size = fibre_view(block, axis), fibre_view(spare, axis), len(matrix)
+    matrix, bands = matrix.astype(block.dtype, copy=False), size // _BAND or 1
     for band in range(bands):
         top, bottom = size * band // bands, size * (band + 1) // bands
         rows, used, written = matrix[top:bottom, :bottom], source[:, :bottom], target[:, top:bottom]
@@ -47,45 +41,15 @@ def _multiply(block: Array, matrix: Array, axis: int, out: Array) -> None:
             np.matmul(used, rows.T, out=written)
         else:
             np.matmul(rows, used, out=written)
+    return spare
 
 
 def transform(
-    block: Array, matrices: Sequence[Array | None], spare: Array | None = None
+    block: Array, moves: Sequence[Move | None], spare: Array | None = None
 ) -> tuple[Array, Array]:
-    """Apply each mode's lower triangular matrix, if any, between `block` and `spare` in turn.
-
-    Returns:
-        The one of the two that holds the result, and then the other.
-    """
+    """Apply each mode's move, if any. Of `block` and `spare`, the result's comes back first."""
     spare = scratch(1, block.shape) if spare is None else spare
-    for mode, matrix in enumerate(matrices):
-        if matrix is not None:
-            _multiply(block, matrix, _axis(mode, block), spare)
+    for mode, move in enumerate(moves):
+        if move is not None and move(block, axis_of(mode, block), spare) is spare:
             block, spare = spare, block
     return block, spare
-
-
-def grams(block: Array, modes: Sequence[int]) -> list[Array]:
-    return [mode_gram(block, _axis(mode, block)).astype(float, copy=False) for mode in modes]
-
-
-def whitened_grams(whiteners: Sequence[Array], modes: Sequence[int], block: Array) -> list[Array]:
-    return grams(transform(block, whiteners)[0], modes)
-
-
-def scaled_grams(scales: Array, modes: Sequence[int], block: Array) -> list[Array]:
-    """As `whitened_grams`, where whitening only multiplies each cell by its scale."""
-    block *= scales[..., None, :]
-    return grams(block, modes)
-
-
-def couplings(whiteners: Sequence[Array], directions: Sequence[Array], block: Array) -> list[Array]:
-    """For each mode, its whitened Gram matrix with each other mode weighted by its direction."""
-    white = transform(block, whiteners)[0]
-    axes = [_axis(mode, block) for mode in range(len(whiteners))]
-    moved = [mode_product(white, *pair) for pair in zip(directions, axes, strict=True)]
-    total = sum(moved[1:], moved[0])
-    return [
-        symmetrize(mode_gram(white, axis, total - own))
-        for axis, own in zip(axes, moved, strict=True)
-    ]

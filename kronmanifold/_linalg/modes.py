@@ -29,10 +29,10 @@ def fibre_view(array: Array, axis: int) -> Array:
     return array.reshape(-1, size) if after == 1 else array.reshape(-1, size, after)
 
 
-def mode_products(arrays: Array, matrices: Sequence[Array]) -> Array:
-    """Apply one matrix along each of the trailing axes."""
+def mode_products(arrays: Array, matrices: Sequence[Array | None]) -> Array:
+    """Apply one matrix, if any, along each of the trailing axes."""
     for axis, matrix in enumerate(matrices, arrays.ndim - len(matrices)):
-        arrays = mode_product(arrays, matrix, axis)
+        arrays = arrays if matrix is None else mode_product(arrays, matrix, axis)
     return arrays
 
 
@@ -62,22 +62,18 @@ def contract_others(array: Array, vectors: Sequence[Array], axis: int) -> Array:
     return array.ravel()
 
 
+def level_sums(values: Array, axis: int) -> Array:
+    return contract_others(values, [np.ones(size) for size in values.shape], axis)
+
+
+def row_squares(arrays: Array) -> Array:
+    """The sum of squares of each array of a stack."""
+    rows = arrays.reshape(len(arrays), math.prod(arrays.shape[1:]))
+    return np.einsum("ij,ij->i", rows, rows)
+
+
 def outer(vectors: Sequence[Array]) -> Array:
     product = vectors[0]
     for vector in vectors[1:]:
         product = product[..., None] * vector
     return product
-
-
-def kronecker_entries(
-    matrices: Sequence[Array], rows: Sequence[Array], columns: Sequence[Array]
-) -> Array:
-    """Blocks of a Kronecker product, from each mode's levels of their rows and columns."""
-    blocks = (
-        matrix[row[..., :, None], column[..., None, :]]
-        for matrix, row, column in zip(matrices, rows, columns, strict=True)
-    )
-    entries = next(blocks)
-    for block in blocks:
-        entries *= block
-    return entries

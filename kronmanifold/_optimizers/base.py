@@ -1,20 +1,23 @@
-"""What the package's own optimizers share: their run, their log and their stopping rules."""
+"""What the optimizers of a variational problem share: their run, their log and their limits."""
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import Any
 
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
+from .._covariances.public import KroneckerMatrix
+from .._geometry.partwise import checked
 from .._linalg.threads import serial_blas
+from .._problems.objective import Objective
+from .._problems.problem import VariationalProblem
+from .._solvers.loop import Status
 from .._types import Array, Point
-from .._variational.objective import Objective
-from .._variational.problem import VariationalProblem
 
 Callback = Callable[[list[Array]], object]
-# Yields the start and then each iterate; returns why it stopped.
-Iterates = Generator[list[Array], None, str]
+# Takes the start and then each iterate, with its cost and residual, and may stop the run.
+Visit = Callable[[list[Array], float, float], Status | None]
 
 
 class VariationalOptimizer(Optimizer):
@@ -24,70 +27,59 @@ class VariationalOptimizer(Optimizer):
         super().__init__(verbosity=verbosity, **options)
 
     @abstractmethod
-    def _iterates(self, objective: Objective, start: Point | None) -> Iterates: ...
-
-    def _settled(self, objective: Objective, point: list[Array]) -> list[Array]:
-        """The point to return when a run is cut short at this one."""
-        return point
+    def _solve(
+        self, objective: Objective, start: Point | None, visit: Visit
+    ) -> tuple[list[Array], float, Status]:
+        """The last point, its cost, and why the run ended there."""
 
     def run(
         self,
         problem: VariationalProblem,
         *,
-        initial_point: Point | None = None,
+        initial_point: Point | KroneckerMatrix | None = None,
         callback: Callback | None = None,
     ) -> OptimizerResult:
-        """Run from `initial_point`, by default the problem's own.
+        """Minimise a problem's cost.
 
         Args:
             problem: The problem.
-            initial_point: A point on the problem's manifold.
+            initial_point: A point on its manifold; by default the problem's own.
             callback: Called with the start and with each iterate.
+
+        Returns:
+            pymanopt's record of the run, with the last `point`.
         """
         if not isinstance(problem, VariationalProblem):
             raise TypeError(
                 f"{self} needs a VariationalProblem, not {type(problem).__name__}. For a cost of "
                 "your own, use one of pymanopt's optimizers."
             )
-        objective, started = problem._objective, time.time()
-        start = None if initial_point is None else problem.manifold._checked(initial_point)
-        iterates, evaluations = self._iterates(objective, start), objective.evaluations
+        objective, started, iteration = problem.objective, time.time(), -1
+        start = None if initial_point is None else checked(initial_point, objective.parts)
+        evaluations = objective.work.evaluations
+
+        def visit(point: list[Array], cost: float, residual: float) -> Status | None:
+            nonlocal iteration
+            iteration += 1
+            self._add_log_entry(iteration=iteration, point=point, cost=cost, residual=residual)
+            if self._verbosity >= 2:
+                print(f"{iteration:5d}  cost {cost:+.12e}  residual {residual:.2e}")
+            if callback:
+                callback(point)
+            if iteration >= self._max_iterations:
+                return Status.MAX_ITERATIONS
+            return Status.MAX_TIME if time.time() >= started + self._max_time else None
+
         self._initialize_log()
         with serial_blas():
-            iteration, point = 0, next(iterates)
-            while True:
-                self._report(iteration, objective, point, callback)
-                if reason := self._check_stopping_criterion(
-                    start_time=started, iteration=iteration
-                ):
-                    point = self._settled(objective, point)
-                    break
-                try:
-                    point = next(iterates)
-                except StopIteration as stop:
-                    reason = stop.value
-                    break
-                iteration += 1
+            point, cost, status = self._solve(objective, start, visit)
         if self._verbosity >= 1:
-            print(reason)
+            print(status.criterion)
         return self._return_result(
             start_time=started,
             point=point,
-            cost=objective.cost(point),
+            cost=cost,
             iterations=iteration,
-            stopping_criterion=reason,
-            cost_evaluations=objective.evaluations - evaluations,
+            stopping_criterion=status.criterion,
+            cost_evaluations=objective.work.evaluations - evaluations,
         )
-
-    def _report(
-        self, iteration: int, objective: Objective, point: list[Array], callback: Callback | None
-    ) -> None:
-        if self._verbosity >= 2 or self._log_verbosity >= 1:
-            state = objective.state(point)
-            self._add_log_entry(
-                iteration=iteration, point=point, cost=state.cost, residual=state.residual
-            )
-            if self._verbosity >= 2:
-                print(f"{iteration:5d}  cost {state.cost:+.12e}  residual {state.residual:.2e}")
-        if callback:
-            callback(point)

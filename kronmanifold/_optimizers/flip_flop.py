@@ -1,73 +1,16 @@
 """The fast optimizer: block updates, accelerated and safeguarded by the bound."""
 
-import math
 from typing import Any
 
-import numpy as np
-
 from .._checks import positive_number
-from .._linalg.roots import EPS, MAX_INFLATION, Frame
+from .._families.bound import Evaluation
+from .._problems.objective import Objective
+from .._solvers.loop import Status, iterate
+from .._solvers.sweeps import Sweeps
 from .._types import Array, Point
-from .._variational.bound import Bound, Evaluation
-from .._variational.objective import Objective
-from .anderson import Anderson
-from .base import Iterates, VariationalOptimizer
-from .updates import frame_of, scaled_misfits, simultaneous, sweep
+from .base import VariationalOptimizer, Visit
 
 FLIP_FLOP_TOLERANCE = 1e-8
-SINGULAR = "a factor became singular"
-_DEPTH = 8
-_PATIENCE = 25
-# A sweep that shrinks the residual by more than this gains too little from extrapolation.
-_FAST_RATE = 0.05
-
-
-class _Stepper:
-    """Takes the steps of one run: in float32 while that is accurate enough, then in float64."""
-
-    def __init__(self, bound: Bound, start: Frame, tol: float, accelerate: bool) -> None:
-        self.bound, self.tol, self.accelerate = bound, tol, accelerate
-        self.modes = range(len(start))
-        rough = bound.scatter.rough(start) if accelerate else None
-        self.scatter, self.noise = rough or (bound.scatter.for_sweeps(), 0.0)
-        # A copy whitened by an ill-conditioned start has lost digits too, and is redone likewise.
-        lost = EPS * math.sqrt(math.prod(root.inflation for root in start))
-        if self.scatter is not bound.scatter and lost > tol / 1e3:
-            self.noise = max(self.noise, lost)
-        self.anderson = Anderson(_DEPTH)
-        self.extrapolates = accelerate and not self.scatter.is_incremental
-
-    def refresh(self) -> None:
-        """Start again from the data, in float64."""
-        self.scatter, self.noise = self.scatter.for_sweeps(), 0.0
-
-    def settle(self, frame: Frame, modes: range) -> Evaluation:
-        """Evaluate near `frame`, after updating these modes if the source makes that cheap."""
-        modes = modes if self.scatter.is_incremental else range(0)
-        return sweep(self.bound, self.scatter, frame, modes, enough=self.tol)
-
-    def step(self, at: Evaluation, rate: float) -> Evaluation:
-        noise = self.noise
-        self.extrapolates |= self.accelerate and rate > _FAST_RATE and at.residual > 10 * noise
-        if noise and at.residual * rate < max(noise, self.tol):
-            self.refresh()
-        if self.extrapolates:
-            try:
-                roots = self.anderson.extrapolate(simultaneous(at), scaled_misfits(at))
-                step = self.settle(frame_of(roots), self.modes[1:])
-                rise = (step.cost - at.cost) / self.bound.cells
-                if rise <= max(10 * noise, 100 * EPS) or rise <= EPS * _inflation(step):
-                    return step
-            except (np.linalg.LinAlgError, ArithmeticError):
-                pass
-            self.anderson.restart()
-            self.refresh()
-        known = at.grams if noise == self.noise else ()
-        return sweep(self.bound, self.scatter, at.frame, self.modes, known, self.tol * 0.99)
-
-
-def _inflation(at: Evaluation) -> float:
-    return max(root.inflation for root in at.frame)
 
 
 class FlipFlop(VariationalOptimizer):
@@ -90,6 +33,11 @@ class FlipFlop(VariationalOptimizer):
         >>> problem = km.VariationalProblem(np.random.default_rng(0).normal(size=(40, 4, 3)))
         >>> problem.posterior(km.FlipFlop().run(problem).point, tol=1e-8).converged
         True
+
+    References:
+        Dutilleul (1999). The MLE algorithm for the matrix normal distribution. J. Stat. Comput.
+        Simul. 64, 105-123. Walker and Ni (2011). Anderson acceleration for fixed-point
+        iterations. SIAM J. Numer. Anal. 49, 1715-1735.
     """
 
     def __init__(
@@ -99,37 +47,20 @@ class FlipFlop(VariationalOptimizer):
         self.tol = positive_number(tol, "tol")
         self.accelerate = accelerate
 
-    def _settled(self, objective: Objective, point: list[Array]) -> list[Array]:
-        # The last pass may have been in float32, and a result is judged in float64.
-        frame = objective.state(point).evaluation.frame
-        return objective.adopt(objective.bound.profiled().evaluate(frame))
-
-    def _iterates(self, objective: Objective, start: Point | None) -> Iterates:
+    def _solve(
+        self, objective: Objective, start: Point | None, visit: Visit
+    ) -> tuple[list[Array], float, Status]:
         bound = objective.bound.profiled()
-        if start is None:
-            stepper = _Stepper(bound, bound.start, self.tol, self.accelerate)
-            at = stepper.settle(bound.start, stepper.modes)
-        else:
-            given = objective.state(start).evaluation
-            stepper = _Stepper(bound, given.frame, self.tol, self.accelerate)
-            at = bound.evaluate(given.frame, given.grams)
-        rate, least, idle = min(at.residual, _FAST_RATE), math.inf, 0
-        while True:
-            if stepper.noise and (at.residual <= self.tol or idle):
-                stepper.refresh()
-                at = stepper.settle(at.frame, range(0))
-            yield objective.adopt(at)
-            if at.residual <= self.tol:
-                return f"Terminated - residual below {self.tol:g}."
-            if idle >= _PATIENCE:
-                return "Terminated - rounding keeps the residual from falling further."
-            try:
-                with np.errstate(over="raise", divide="raise", invalid="raise"):
-                    step = stepper.step(at, rate)
-            except (np.linalg.LinAlgError, ArithmeticError):
-                return f"Terminated - {SINGULAR}."
-            if step.residual > 1e-3 and _inflation(step) > 100 * MAX_INFLATION:
-                return f"Terminated - {SINGULAR}."
-            gained = at.cost - step.cost > bound.cells * max(1e3 * EPS, stepper.noise)
-            idle = 0 if gained or step.residual < 0.9 * least else idle + 1
-            rate, least, at = min(step.residual / at.residual, 1), min(least, step.residual), step
+        given = None if start is None else objective.state(start).evaluation
+        sweeps = Sweeps(bound, given.factors if given else bound.start, self.tol, self.accelerate)
+        first = (
+            bound.evaluate(given.factors, given.statistics) if given else sweeps.near(bound.start)
+        )
+
+        def observe(state: Evaluation) -> Status | None:
+            objective.work.evaluations += objective.share * (state is not first or not given)
+            point = objective.point_of(objective.gauged(state.factors))
+            return visit(point, state.cost, state.residual)
+
+        last, status, _ = iterate(sweeps, first, self.tol, self._max_iterations, observe)
+        return objective.point_of(objective.gauged(last.factors)), last.cost, status

@@ -3,10 +3,12 @@
 from typing import Any
 
 from .._checks import positive_number
+from .._geometry.partwise import safe_step
+from .._problems.free_df import FreeDfObjective
+from .._problems.objective import Objective
+from .._solvers.loop import Status
 from .._types import Array, Point
-from .._variational.free_df import FreeDfObjective
-from .._variational.objective import Objective
-from .base import Iterates, VariationalOptimizer
+from .base import VariationalOptimizer, Visit
 
 
 class GeodesicDescent(VariationalOptimizer):
@@ -31,6 +33,10 @@ class GeodesicDescent(VariationalOptimizer):
         >>> optimizer = km.GeodesicDescent(1e-2, df_step_size=2e-3, min_gradient_norm=1e-8)
         >>> round(problem.posterior(optimizer.run(problem).point).df, 2)  # 39 + the prior's 13.01
         52.01
+
+    References:
+        Simonis and Wells (2025). Geodesic variational Bayes for multiway covariances.
+        arXiv:2501.04935.
     """
 
     def __init__(
@@ -46,7 +52,7 @@ class GeodesicDescent(VariationalOptimizer):
 
     def _stages(self, objective: Objective) -> list[list[float]]:
         """For each half of an iteration, the step of each entry of the point."""
-        weights, parts = objective.bound.weights, objective.manifold._parts
+        weights, parts = objective.bound.weights, objective.parts
         curvature = sum(w / part.weight for w, part in zip(weights, parts, strict=False)) / 2
         factors = [self.step_size or 1 / curvature] * len(weights)
         if not isinstance(objective, FreeDfObjective):
@@ -54,25 +60,33 @@ class GeodesicDescent(VariationalOptimizer):
         df_step = self.df_step_size or 1 / (len(objective.bound.dfs) * objective.z_curvature())
         return [[0.0] * len(weights) + [df_step], [*factors, 0.0]]
 
-    def _iterates(self, objective: Objective, start: Point | None) -> Iterates:
-        manifold, stages = objective.manifold, self._stages(objective)
-        point = list(objective.starting_point(objective.bound.start) if start is None else start)
+    def _solve(
+        self, objective: Objective, start: Point | None, visit: Visit
+    ) -> tuple[list[Array], float, Status]:
+        manifold, stages, point = (
+            objective.manifold,
+            self._stages(objective),
+            list(start or objective.start),
+        )
 
         def gradient_at(point: list[Array]) -> list[Array]:
+            objective.work.note("gradient", None)
             return manifold.euclidean_to_riemannian_gradient(point, objective.gradient(point))
 
         while True:
-            yield point
+            state = objective.state(point)
+            if status := visit(point, state.cost, state.residual):
+                return point, state.cost, status
             gradient = gradient_at(point)
             if manifold.norm(point, gradient) < self._min_gradient_norm:
-                return "Terminated - min grad norm reached."
+                return point, state.cost, Status.SMALL_GRADIENT
             for stage, steps in enumerate(stages):
                 slopes = gradient_at(point) if stage else gradient
                 ascent = [
                     -step * objective.bound.scale / 2 * g
                     for step, g in zip(steps, slopes, strict=True)
                 ]
-                moved = manifold._safe_exp(point, ascent)
-                if moved is None or not objective.cost(moved) < 1e100:
-                    return "Terminated - the iteration diverged; take a smaller step."
+                moved = safe_step(objective.parts, point, ascent)
+                if moved is None or not objective.value(moved) < 1e100:
+                    return point, objective.value(point), Status.DIVERGED
                 point = moved

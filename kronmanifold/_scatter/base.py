@@ -5,49 +5,55 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._linalg.roots import Cholesky, Frame, cholesky
-from .._types import Array, Dims
+from .._factors.base import Factors
+from .._factors.cholesky import Cholesky
+from .._linalg.dense import cholesky
+from .._structures.statistic import Statistic
+from .._types import Array
+
+Kinds = Sequence[Statistic]
+Modes = Sequence[int] | None
 
 
 class Scatter(ABC):
     """A symmetric p×p matrix, known by its contractions.
 
-    Whiten `X` by a frame of Cholesky roots and take the partial trace over every mode but k: that
-    is the Gram matrix of mode k, `W_k T_k(X; P) W_kᵀ`. A new source needs only `grams`.
+    Weight every mode but k by its factor's inverse and take the partial trace: that is
+    `T_k(X; P)`, of which a structure reads its statistic. A new source needs only `statistics`.
 
     Attributes:
-        dims: The size of each mode.
+        kinds: The statistic to take of each mode.
         is_incremental: Whether asking for each mode in turn, as its neighbour changes, costs
             about what asking for all at once does.
     """
 
-    dims: Dims
+    kinds: Kinds
     is_incremental = False
 
     @abstractmethod
-    def grams(self, frame: Frame, modes: Sequence[int] | None = None) -> list[Array]:
-        """The Gram matrices of these modes, by default of all."""
+    def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
+        """The statistics of these modes, by default of all."""
 
-    def couplings(self, frame: Frame, directions: list[Array]) -> list[Array]:
+    def couplings(self, factors: Factors, directions: list[Array]) -> list[Array]:
         """How each Gram matrix changes as the others' whitened precisions move in `directions`.
 
         A Gram matrix is linear in each other precision, so a finite difference is exact.
         """
-        before = self.grams(frame)
+        before = self.statistics(factors)
         changes = [np.zeros_like(gram) for gram in before]
         for moved, direction in enumerate(directions):
             length = 2 * np.linalg.norm(direction)
             if not length:
                 continue
             step = Cholesky.of(np.eye(len(direction)) + direction / length)
-            root = Cholesky(frame[moved].root @ cholesky(step.precision))
-            after = self.grams([*frame[:moved], root, *frame[moved + 1 :]])
+            factor = Cholesky(factors[moved].root @ cholesky(step.precision))
+            after = self.statistics([*factors[:moved], factor, *factors[moved + 1 :]])
             for mode, change in enumerate(changes):
                 if mode != moved:
                     change += (after[mode] - before[mode]) * length
         return changes
 
-    def dense(self, frame: Frame) -> Array:
+    def dense(self, factors: Factors) -> Array:
         """The whitened p×p matrix."""
         raise NotImplementedError(f"{type(self).__name__} has no dense form.")
 
@@ -55,6 +61,6 @@ class Scatter(ABC):
         """A fresh, exact, incremental twin for one run, if there is one; else this source."""
         return self
 
-    def rough(self, frame: Frame) -> "tuple[Scatter, float] | None":
-        """A faster, less accurate twin for sweeps near `frame`, and its relative error."""
+    def single_precision(self, factors: Factors) -> "tuple[Scatter, float] | None":
+        """A faster twin for sweeps near `factors`, if there is one, and its relative error."""
         return None

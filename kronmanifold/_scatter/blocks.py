@@ -18,7 +18,8 @@ from .._types import Array
 # Small enough to stay in cache, and large enough that threads seldom wait for the interpreter.
 BLOCK_CELLS = 2**18
 
-OnBlock = Callable[[Array], Any]
+# Takes a block, and the positions of its observations among all of them.
+OnBlock = Callable[[Array, slice], Any]
 Combine = Callable[[Any, Any], Any]
 
 
@@ -29,8 +30,8 @@ def add(first: Any, second: Any) -> Any:
     return first + second
 
 
-def _listed(function: OnBlock, block: Array) -> list[Any]:
-    return [function(block)]
+def _listed(function: OnBlock, block: Array, rows: slice) -> list[Any]:
+    return [function(block, rows)]
 
 
 def take_levels(arrays: Array, levels: Sequence[Array]) -> Array:
@@ -41,8 +42,14 @@ def take_levels(arrays: Array, levels: Sequence[Array]) -> Array:
     return arrays
 
 
-def _on_levels(function: OnBlock, levels: Sequence[Array], block: Array) -> Any:
-    return function(take_levels(block, levels))
+def _levels_of(levels: Sequence[Array], block: Array, _: slice) -> Array:
+    return take_levels(block, levels)
+
+
+def _after(steps: Sequence[OnBlock], function: OnBlock, block: Array, rows: slice) -> Any:
+    for step in steps:
+        block = step(block, rows)
+    return function(block, rows)
 
 
 class Blocks(ABC):
@@ -60,20 +67,18 @@ class Blocks(ABC):
         self.array = array
         self.count: int = array.shape[0]
         self.dims: tuple[int, ...] = tuple(array.shape[1:])
-        self._levels: Sequence[Array] | None = None
+        self._steps: Sequence[OnBlock] = ()
 
     @abstractmethod
     def _total(self, function: OnBlock, combine: Combine, step: int) -> Any: ...
 
     def total(self, function: OnBlock, combine: Combine = add, cells: int = BLOCK_CELLS) -> Any:
         """One pass: combine `function(block)` over blocks of about `cells` cells."""
-        if self._levels is not None:
-            function = partial(_on_levels, function, self._levels)
-        return self._total(function, combine, self.step(cells))
+        return self._total(partial(_after, self._steps, function), combine, self.step(cells))
 
-    def gather(self, function: OnBlock) -> list[Array]:
+    def gather(self, function: OnBlock, cells: int = BLOCK_CELLS) -> list[Array]:
         """One pass: join the arrays that `function` gives, each with a row for each observation."""
-        parts = self.total(partial(_listed, function), operator.add)
+        parts = self.total(partial(_listed, function), operator.add, cells)
         return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
     def step(self, cells: int) -> int:
@@ -81,25 +86,54 @@ class Blocks(ABC):
         blocks = math.ceil(math.prod(self.array.shape) / cells)
         return math.ceil(self.count / (blocks if blocks == 1 else blocks + blocks % 2))
 
-    def restricted(self, levels: Sequence[Array]) -> Self:
-        """The same observations at these levels of the original array."""
+    def mapped(self, function: OnBlock) -> Self:
+        """The observations as `function` changes them, each time that they are read."""
         view = copy.copy(self)
-        view.dims = tuple(map(len, levels))
-        view._levels = None if view.dims == self.array.shape[1:] else levels
+        view._steps = (*self._steps, function)  # noqa: SLF001  (A copy of this object.)
         return view
+
+    def restricted(self, levels: Sequence[Array]) -> Self:
+        """The same observations at these levels."""
+        if (dims := tuple(map(len, levels))) == self.dims:
+            return self
+        view = self.mapped(partial(_levels_of, levels))
+        view.dims = dims
+        return view
+
+    @abstractmethod
+    def subset(self, rows: Array) -> "Blocks":
+        """Some of the stored observations, by their increasing positions."""
 
     def load(self) -> Array:
         """All the observations at once, not to be changed."""
-        return take_levels(numeric_array(self.array, "data"), self._levels or [])
+        array = numeric_array(self.array, "data")
+        return _after(self._steps, lambda block, _: block, array, slice(0, self.count))
 
 
 def serial_total(
-    array: Array, function: OnBlock, combine: Combine, step: int, starts: Sequence[int]
+    array: Array, function: OnBlock, combine: Combine, step: int, offset: int, starts: Sequence[int]
 ) -> Any:
+    """The total over blocks of an array whose first observation has the position `offset`."""
+    spans = [(start, min(start + step, array.shape[0])) for start in starts]
     try:
-        return reduce(combine, (function(array[start : start + step]) for start in starts))
+        parts = (function(array[a:b], slice(offset + a, offset + b)) for a, b in spans)
+        return reduce(combine, parts)
     finally:
         release_large()
+
+
+class _Rows:
+    """Some observations of an array on disk, which are read only when they are asked for."""
+
+    def __init__(self, array: Any, rows: Array) -> None:
+        self._array, self._rows = array, rows
+        self.shape, self.dtype = (len(rows), *array.shape[1:]), array.dtype
+
+    def __getitem__(self, rows: slice | Array) -> Array:
+        return self._array[self._rows[rows]]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:], dtype)
 
 
 class ArrayBlocks(Blocks):
@@ -114,8 +148,11 @@ class ArrayBlocks(Blocks):
         super().__init__(array)
 
     def _total(self, function: OnBlock, combine: Combine, step: int) -> Any:
-        stripe = partial(serial_total, self.array, function, combine, step)
+        stripe = partial(serial_total, self.array, function, combine, step, 0)
         return reduce(combine, map_stripes(stripe, range(0, self.count, step)))
+
+    def subset(self, rows: Array) -> Blocks:
+        return ArrayBlocks(self.array[rows] if self.in_memory else _Rows(self.array, rows))
 
 
 def _is_mapped(array: Any) -> bool:

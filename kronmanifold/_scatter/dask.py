@@ -1,5 +1,7 @@
 """Observations in a Dask array, read where they lie by the user's scheduler."""
 
+import itertools
+import operator
 import weakref
 from concurrent.futures import ProcessPoolExecutor
 from functools import cached_property, partial, reduce
@@ -14,9 +16,9 @@ from .blocks import Blocks, Combine, OnBlock, serial_total
 _FAN_IN = 8
 
 
-def _on_chunk(function: OnBlock, combine: Combine, step: int, chunk: Array) -> Any:
+def _on_chunk(function: OnBlock, combine: Combine, step: int, chunk: Array, offset: int) -> Any:
     chunk = numeric_array(chunk, "data")
-    return serial_total(chunk, function, combine, step, range(0, len(chunk), step))
+    return serial_total(chunk, function, combine, step, offset, range(0, len(chunk), step))
 
 
 def _combine_all(combine: Combine, *results: Any) -> Any:
@@ -55,26 +57,26 @@ class DaskBlocks(Blocks):
     Nothing is kept on the workers between passes, so the loss of one costs only a recomputation.
     """
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Any, processes: _Processes | None = None) -> None:
         if np.isnan(array.shape).any():
             array = array.copy().compute_chunk_sizes()
         if array.size and max(array.numblocks[1:]) > 1:
             array = array.rechunk({0: "auto", **dict.fromkeys(range(1, array.ndim), -1)})
         super().__init__(array)
-        self._processes = _Processes()
+        self._processes = processes or _Processes()
 
     def _total(self, function: OnBlock, combine: Combine, step: int) -> Any:
         from dask.delayed import delayed
 
         # One node holds the task's arguments, so that the graph carries them once.
         task = delayed(partial(_on_chunk, function, combine, step), traverse=False, pure=False)
-        chunks = zip(self.array.to_delayed().ravel(), self.array.chunks[0], strict=True)
-        results = [delayed(_call)(task, chunk) for chunk, length in chunks if length]
+        spans = itertools.pairwise(itertools.accumulate(self.array.chunks[0], initial=0))
+        chunks = zip(self.array.to_delayed().ravel(), spans, strict=True)
+        results = [delayed(operator.call)(task, chunk, a) for chunk, (a, b) in chunks if b > a]
         merge = delayed(partial(_combine_all, combine))
         while len(results) > 1:
             results = [merge(*results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
         return results[0].compute(**self._processes.options())
 
-
-def _call(task: OnBlock, chunk: Array) -> Any:
-    return task(chunk)
+    def subset(self, rows: Array) -> Blocks:
+        return DaskBlocks(self.array[rows], self._processes)

@@ -1,14 +1,14 @@
 """A dense scatter matrix. A contraction costs p², whatever the number of observations."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
+from .._factors.base import Factors
+from .._linalg.dense import symmetrize
 from .._linalg.modes import contract_others, mode_products
-from .._linalg.roots import Cholesky, Frame, symmetrize
 from .._types import Array, Dims
-from .base import Scatter
+from .base import Kinds, Modes, Scatter
 
 
 class DenseScatter(Scatter):
@@ -20,27 +20,26 @@ class DenseScatter(Scatter):
 
     is_incremental = True
 
-    def __init__(self, matrix: Array, dims: Dims, basis: Frame | None = None) -> None:
-        self.dims = dims
-        self._basis = basis or [Cholesky(np.eye(size)) for size in dims]
+    def __init__(self, matrix: Array, dims: Dims, kinds: Kinds, basis: Factors = ()) -> None:
+        self.kinds, self._dims, self._basis = kinds, dims, basis
         self._pairing = [axis + side for axis in range(len(dims)) for side in (0, len(dims))]
         self._paired = np.ascontiguousarray(matrix.reshape(dims * 2).transpose(self._pairing))
 
-    def _whiteners(self, frame: Frame) -> list[Array]:
-        return [a.whitener.dot(b.root) for a, b in zip(frame, self._basis, strict=True)]
+    def _whiteners(self, factors: Factors) -> list[Array]:
+        if not self._basis:
+            return [factor.whitener for factor in factors]
+        return [a.whitener.dot(b.root) for a, b in zip(factors, self._basis, strict=True)]
 
-    def grams(self, frame: Frame, modes: Sequence[int] | None = None) -> list[Array]:
-        whiteners = self._whiteners(frame)
+    def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
+        whiteners, statistics = self._whiteners(factors), []
         precisions = [whitener.T.dot(whitener).ravel() for whitener in whiteners]
-        grams = []
-        for mode in range(len(frame)) if modes is None else modes:
-            contracted = contract_others(self._paired, precisions, mode).reshape(
-                self.dims[mode], -1
-            )
-            grams.append(symmetrize(whiteners[mode].dot(contracted).dot(whiteners[mode].T)))
-        return grams
+        for mode in range(len(factors)) if modes is None else modes:
+            total = contract_others(self._paired, precisions, mode).reshape(self._dims[mode], -1)
+            gram = symmetrize(whiteners[mode].dot(total).dot(whiteners[mode].T))
+            statistics.append(self.kinds[mode].of_gram(gram, factors[mode]))
+        return statistics
 
-    def dense(self, frame: Frame) -> Array:
+    def dense(self, factors: Factors) -> Array:
         folded = self._paired.transpose(np.argsort(self._pairing))
-        white = mode_products(folded, self._whiteners(frame) * 2)
-        return symmetrize(white.reshape(math.prod(self.dims), -1))
+        white = mode_products(folded, self._whiteners(factors) * 2)
+        return symmetrize(white.reshape(math.prod(self._dims), -1))

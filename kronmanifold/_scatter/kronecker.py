@@ -1,46 +1,43 @@
-"""A Kronecker product as a scatter matrix: the scale of a separable prior."""
+"""A Kronecker product as a scatter matrix, such as the scale of a separable prior."""
 
 import math
-from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
 
-from .._linalg.roots import Frame
+from .._factors.base import Factors
+from .._structures.statistic import GRAM
 from .._types import Array
-from .base import Scatter
+from .base import Kinds, Modes, Scatter
 
 
 class KroneckerScatter(Scatter):
-    def __init__(self, roots: Frame) -> None:
-        self.roots = roots
-        self.dims = tuple(len(root.root) for root in roots)
-        self._latest: tuple[Frame, list[Array], list[float]] = ([], [], [])
+    def __init__(self, factors: Factors, kinds: Kinds) -> None:
+        self.factors, self.kinds = factors, kinds
+        self._latest: tuple[Factors, list[Array], list[float]] = ([], [], [])
 
-    def whitened(self, frame: Frame) -> tuple[list[Array], list[float]]:
-        """The whitened factors, and their traces. Those of an unchanged root are reused."""
-        known, factors, traces = self._latest
-        if known != frame:
-            factors, traces = list(factors), list(traces)
-            for mode, root in enumerate(frame):
-                if not known or root is not known[mode]:
-                    half = root.whitener.dot(self.roots[mode].root)
-                    factors[mode : mode + 1] = [half.dot(half.T)]
-                    traces[mode : mode + 1] = [float(np.vdot(half, half))]
-            self._latest = list(frame), factors, traces
-        return factors, traces
+    def relative(self, factors: Factors) -> tuple[list[Array], list[float]]:
+        """Each own factor's statistic and trace. Those against an unchanged factor are reused."""
+        known, statistics, traces = self._latest
+        if known != factors:
+            statistics, traces = list(statistics), list(traces)
+            for mode, (kind, factor) in enumerate(zip(self.kinds, factors, strict=True)):
+                if not known or factor is not known[mode]:
+                    statistics[mode : mode + 1] = [kind.of_factor(self.factors[mode], factor)]
+                    traces[mode : mode + 1] = [float(kind.trace(statistics[mode], factor))]
+            self._latest = list(factors), statistics, traces
+        return statistics, traces
 
-    def grams(self, frame: Frame, modes: Sequence[int] | None = None) -> list[Array]:
-        factors, traces = self.whitened(frame)
-        modes = range(len(frame)) if modes is None else modes
-        return [factors[mode] * (math.prod(traces) / traces[mode]) for mode in modes]
+    def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
+        statistics, traces = self.relative(factors)
+        modes, total = range(len(factors)) if modes is None else modes, math.prod(traces)
+        return [statistics[mode] * (total / traces[mode]) for mode in modes]
 
-    def couplings(self, frame: Frame, directions: list[Array]) -> list[Array]:
-        factors, traces = self.whitened(frame)
-        rates = np.array(list(map(np.vdot, factors, directions))) / traces
-        return [
-            gram * (rates.sum() - rate) for gram, rate in zip(self.grams(frame), rates, strict=True)
-        ]
+    def couplings(self, factors: Factors, directions: list[Array]) -> list[Array]:
+        grams, traces = self.relative(factors)
+        rates = np.array(list(map(np.vdot, grams, directions))) / traces
+        pairs = zip(self.statistics(factors), rates, strict=True)
+        return [gram * (rates.sum() - rate) for gram, rate in pairs]
 
-    def dense(self, frame: Frame) -> Array:
-        return reduce(np.kron, self.whitened(frame)[0])
+    def dense(self, factors: Factors) -> Array:
+        return reduce(np.kron, map(GRAM.of_factor, self.factors, factors))

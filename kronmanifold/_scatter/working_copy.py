@@ -1,4 +1,4 @@
-"""A whitened copy of observations in memory, which follows the frame from call to call.
+"""A whitened copy of observations in memory, which follows the factors from call to call.
 
 When one factor changes at a time, as in a sweep, a Gram matrix then costs one mode product where
 starting from the data would cost D − 1. Each product adds its rounding to the copy, so it suits
@@ -11,12 +11,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._factors.base import Factor, Factors
 from .._linalg import kernel
-from .._linalg.roots import Frame, Root, symmetrize
 from .._linalg.scratch import view
 from .._linalg.threads import map_stripes
+from .._structures.statistic import GRAM, Gram
 from .._types import Array
-from .base import Scatter
+from . import arranged
+from .base import Kinds, Modes, Scatter
 from .blocks import add
 
 # Whitening a Gram matrix after the sum loses the digits of its variance inflation.
@@ -28,8 +30,10 @@ class WorkingCopy(Scatter):
 
     is_incremental = True
 
-    def __init__(self, observations: Array, mean: Array, step: int, dtype: Any = float) -> None:
-        self.dims = mean.shape
+    def __init__(
+        self, observations: Array, mean: Array, kinds: Kinds, step: int, dtype: Any = float
+    ) -> None:
+        self.kinds = kinds
         self._observations, self._mean, self._step = observations, mean, step
         self._starts = range(0, len(observations), step)
         self._bytes = np.empty(8 * observations.size, np.uint8)
@@ -39,50 +43,46 @@ class WorkingCopy(Scatter):
         self._memory = view(self._bytes, self._observations.shape, dtype)
         self._blocks: dict[int, Array] = {}
         self._spares: dict[tuple[int, int], Array] = {}
-        self._held: list[Root | None] = [None] * len(self.dims)
+        self._held: list[Factor | None] = [None] * len(self.kinds)
 
     def for_sweeps(self) -> Self:
         """Start again from the observations, in float64 and in the same memory."""
         self._reset(np.float64)
         return self
 
-    def start_from(self, arranged: Array) -> Self:
+    def start_from(self, block: Array) -> Self:
         """Take all the observations as one block, which is already arranged."""
         self._step, self._starts = len(self._observations), range(1)
-        self._blocks[0] = arranged.copy()
+        self._blocks[0] = block.copy()
         return self
 
-    def _move(self, mode: int, root: Root) -> Array:
-        held = self._held[mode]
-        return root.whitener if held is None else root.whitener.dot(held.root)
-
-    def grams(self, frame: Frame, modes: Sequence[int] | None = None) -> list[Array]:
-        modes = range(len(frame)) if modes is None else modes
-        moves: list[Array | None] = [None] * len(frame)
-        afterwards = None
-        for mode, root in enumerate(frame):
-            if root is self._held[mode]:
+    def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
+        modes = range(len(factors)) if modes is None else modes
+        moves: list[kernel.Move | None] = [None] * len(factors)
+        is_deferred = False
+        for mode, (factor, held) in enumerate(zip(factors, self._held, strict=True)):
+            if factor is held:
                 continue
-            if list(modes) == [mode] and (
-                self._held[mode] or root.inflation < _MAX_INFLATION_AFTER
-            ):
-                afterwards = self._move(mode, root)
+            # A lone Gram matrix can be whitened after the sum, which saves a product.
+            is_alone = list(modes) == [mode] and isinstance(self.kinds[mode], Gram)
+            if is_alone and (held or factor.inflation < _MAX_INFLATION_AFTER):
+                is_deferred = True
             else:
-                moves[mode] = self._move(mode, root).astype(self._memory.dtype, copy=False)
-                self._held[mode] = root
+                moves[mode], self._held[mode] = factor.move(held), factor
 
         def on_stripe(starts: Sequence[int]) -> list[Array]:
             blocks = (self._moved(start, moves, starts[0]) for start in starts)
-            return reduce(add, (kernel.grams(block, modes) for block in blocks))
+            return reduce(add, (arranged.of_white(b, factors, self.kinds, modes) for b in blocks))
 
-        grams = reduce(add, map_stripes(on_stripe, self._starts))
-        return (
-            grams
-            if afterwards is None
-            else [symmetrize(afterwards.dot(grams[0]).dot(afterwards.T))]
-        )
+        totals = reduce(add, map_stripes(on_stripe, self._starts))
+        if not is_deferred:
+            return totals
+        factor, held = factors[modes[0]], self._held[modes[0]]
+        return [
+            GRAM.rebased(totals[0], held, factor) if held else GRAM.of_matrix(totals[0], factor)
+        ]
 
-    def _moved(self, start: int, moves: Sequence[Array | None], stripe: int) -> Array:
+    def _moved(self, start: int, moves: Sequence[kernel.Move | None], stripe: int) -> Array:
         block = self._blocks.get(start)
         if block is None:
             rows = slice(start, start + self._step)

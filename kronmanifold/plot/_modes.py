@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from .._checks import whole_number
 from .._data.labels import Mode
+from .._posterior.posterior import Posterior
 from .._types import Array
-from .._variational.posterior import Posterior
 from ._point_labels import PointLabels
 from ._style import GUIDE, INK, PLAIN, axes, clipped, open_frame, wrapped
 
@@ -21,12 +21,12 @@ _ALL_STRONG = 0.5
 
 def _mode(posterior: Posterior, mode: Mode, least: int = 1) -> tuple[Array, list[str], str]:
     """A mode's correlations, the labels of its levels, and its name."""
-    labels = posterior._labels
+    labels = posterior.fitted.metadata.labels
     index = labels.index(mode)
     if labels.dims[index] < least:
         raise ValueError(f"This figure needs {least} levels, and {labels.describe(index)} has one.")
     name = clipped(labels.name(index), 40) if labels.names else f"mode {index}"
-    return posterior._correlation(index), labels.texts(index), name
+    return posterior.fitted.correlation(index), labels.texts(index), name
 
 
 def correlation(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> Axes:
@@ -104,7 +104,7 @@ def intervals(
 ) -> Axes:
     """The `top` strongest correlations of a mode, each with its credible interval."""
     matrix, texts, name = _mode(posterior, mode, least=2)
-    lower, upper = posterior._interval(posterior._labels.index(mode), level)
+    lower, upper = posterior.fitted.interval(posterior.fitted.metadata.labels.index(mode), level)
     pairs = np.array(np.triu_indices(len(matrix), 1))
     chosen = pairs[
         :, np.argsort(-np.abs(matrix[*pairs]), kind="stable")[: whole_number(top, "top")]

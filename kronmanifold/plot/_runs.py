@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._checks import check_choice
-from .._fitting.comparison import COLUMNS, Comparison
-from .._variational.posterior import Posterior
+from .._posterior.posterior import Posterior
+from .._research.comparison import COLUMNS, Comparison
 from ._style import INK, axes, open_frame
 
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3))]

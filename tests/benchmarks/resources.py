@@ -19,8 +19,10 @@ from .workloads import WORKLOADS
 def million_cells():
     heading("A million cells", "measure", "value")
     Y, square = WORKLOADS["a million cells"](), np.random.default_rng(0).normal(size=(2000, 2000))
-    bound = km.VariationalProblem(Y)._objective.bound
-    product, kernel = medians(lambda: square @ square, partial(bound.scatter.grams, bound.start))
+    bound = km.VariationalProblem(Y).objective.bound
+    product, kernel = medians(
+        lambda: square @ square, partial(bound.scatter.statistics, bound.start)
+    )
     # Per cell and level: 1.5 flops in a product of two triangular bands, and 1 in a Gram matrix.
     rates = 2 * 2000**3 / product / 1e9, 2.5 * Y.size * sum(Y.shape[1:]) / kernel / 1e9
     row(

@@ -1,0 +1,82 @@
+"""The `.npz` container of a saved posterior, read with every check that it allows."""
+
+import io
+import json
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ._atomic import replacing
+from ._types import Array, FilePath
+
+FORMAT_VERSION = 2
+Result = TypeVar("Result")
+
+
+class Archive:
+    """A header of JSON values, and named arrays."""
+
+    def __init__(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        self.header, self.arrays = header, arrays
+
+    def array(self, name: str, shape: Sequence[int | None], gaps: bool = False) -> Array:
+        """A real array of this shape, where None is any size. It is finite, but for any `gaps`."""
+        array = self.arrays[name]
+        fits = all(size in (None, own) for size, own in zip(shape, array.shape, strict=False))
+        require(array.ndim == len(shape) and fits, f"{name} has shape {array.shape}")
+        require(array.dtype.kind in "fiu", f"{name} has dtype {array.dtype}")
+        require((np.isfinite(array) | (gaps & np.isnan(array))).all(), f"{name} is not finite")
+        return array
+
+    def numbers(self, key: str, count: int, least: float = 0.0) -> list[float]:
+        values = np.array(self.header[key], float, ndmin=1)
+        is_valid = values.shape == (count,) and (np.isfinite(values) & (values >= least)).all()
+        require(is_valid, f"{key} is {self.header[key]}")
+        return values.tolist()
+
+    def write(self, path: FilePath) -> None:
+        arrays = {name: array for name, array in self.arrays.items() if array is not None}
+        with replacing(path) as file:
+            np.savez(file, format_version=FORMAT_VERSION, header=json.dumps(self.header), **arrays)
+
+
+def require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
+
+
+def _members(content: bytes) -> dict[str, Array]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        # A damaged directory can end early without an error, and so drop the last members.
+        end = content.rfind(b"PK\x05\x06")
+        listed = int.from_bytes(content[end + 10 : end + 12], "little")
+        require(len(archive.namelist()) == listed, "its directory is incomplete")
+        # Only reading a member to its end checks its CRC.
+        return {
+            name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(archive.read(name)))
+            for name in archive.namelist()
+        }
+
+
+def read(path: FilePath, decode: Callable[[Archive], Result]) -> Result:
+    content = Path(path).read_bytes()
+    try:
+        arrays = _members(content)
+        version = int(arrays["format_version"])
+        require(version >= 1, f"its format version is {version}")
+        if version <= FORMAT_VERSION:
+            return decode(Archive(json.loads(str(arrays["header"])), arrays))
+    except ImportError:
+        raise
+    except Exception as error:  # zipfile, zlib, NumPy and json each have errors of their own.
+        fault = f"{error} is absent" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"{path} is not a saved posterior, or it is cut off or damaged ({fault})."
+        ) from error
+    raise ValueError(
+        f"{path} has format version {version}, and this kronmanifold reads versions up to "
+        f"{FORMAT_VERSION}. Upgrade kronmanifold to open it."
+    )

@@ -1,0 +1,1 @@
+"""Covariances of whole arrays, built from factors and never formed."""

@@ -1,0 +1,56 @@
+"""What a posterior remembers about its data."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .._structures.base import ModeStructure
+from .._structures.statistic import Statistic
+from .._types import Array
+from .labels import Labels
+from .subspace import Subspace
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """The labels, subspace, structures and gaps of a dataset, without its values.
+
+    Attributes:
+        labels: The sizes and names of the modes and levels.
+        subspace: What the data span.
+        structures: Each mode's structure, on the kept levels.
+        count: The number of observations.
+        n: The degrees of freedom of the scatter.
+        cell_counts: How often each cell was observed. None for complete data.
+        pair_information: For each full mode of data with gaps, the information on each
+            correlation, as a share of what complete data would hold.
+    """
+
+    labels: Labels
+    subspace: Subspace
+    structures: Sequence[ModeStructure]
+    count: float
+    n: float
+    cell_counts: Array | None = None
+    pair_information: Sequence[Array | None] = ()
+
+    @property
+    def kinds(self) -> list[Statistic]:
+        return [structure.statistic for structure in self.structures]
+
+    @property
+    def observed_share(self) -> float:
+        return 1.0 if self.cell_counts is None else float(self.cell_counts.mean()) / self.count
+
+    def fibres(self, mode: int) -> float:
+        """The independent fibres along a mode, if no cell were missing."""
+        return self.n * math.prod(self.subspace.ranks) / self.subspace.ranks[mode]
+
+    def undersampled_modes(self) -> list[str]:
+        """A sentence for each mode whose fibres are too few for its structure."""
+        return [
+            f"{self.labels.describe(mode)} has {structure.size} levels, and the data hold only "
+            f"{self.fibres(mode):g} independent fibres along it"
+            for mode, structure in enumerate(self.structures)
+            if self.fibres(mode) < structure.least_fibres
+        ]

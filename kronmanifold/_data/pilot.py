@@ -1,0 +1,95 @@
+"""A pilot estimate from one pass over the data: the centre of the default priors, and a start."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._factors.base import Factors
+from .._linalg.modes import contract_others, level_sums
+from .._types import Array
+from .metadata import Metadata
+
+
+@np.errstate(all="ignore")
+def diagonal_fit(
+    squares: Array,
+    counts: Array | float,
+    heterogeneous: Sequence[bool],
+    start: Sequence[Array] | None = None,
+) -> list[Array]:
+    """The variances of each mode's levels in the best diagonal Kronecker covariance.
+
+    Args:
+        squares: Each cell's sum of squares.
+        counts: The degrees of freedom of each sum, or of all.
+        heterogeneous: For each mode, whether its levels' variances may differ.
+        start: Variances near the answer.
+    """
+    totals = [
+        level_sums(counts, mode) if isinstance(counts, np.ndarray) else counts * squares.size / size
+        for mode, size in enumerate(squares.shape)
+    ]
+    precisions = [1 / v for v in start] if start else [np.ones(size) for size in squares.shape]
+    change, sweeps = math.inf, 0
+    while change > 1e-8 and (sweeps := sweeps + 1) <= 200:
+        before = np.concatenate(precisions)
+        for mode, total in enumerate(totals):
+            sums = contract_others(squares, precisions, mode)
+            if not heterogeneous[mode]:
+                total, sums = np.mean(total), np.full(len(sums), sums.mean())
+            precisions[mode] = total / sums
+        change = np.abs(np.concatenate(precisions) / before - 1).max()
+    if not change < 1e-2 and (math.isnan(change) or not squares.all()):
+        raise ValueError(
+            "So many cells of data never vary, and in such a block, that no separable covariance "
+            "fits: it would need variances of zero and infinity. Set those cells to NaN if they "
+            "are not real observations."
+        )
+    return [1 / precision for precision in precisions]
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The statistics of a scatter matrix relative to its diagonal fit.
+
+    Attributes:
+        metadata: That of the data.
+        trace: The scatter's trace.
+        diagonal: Its diagonal fit.
+        statistics: Its statistics relative to that.
+        near: Factors from which to search for the centre.
+    """
+
+    metadata: Metadata
+    trace: float
+    diagonal: Factors
+    statistics: Sequence[Array]
+    near: Factors = ()
+
+    def shrunk(self, shares: Sequence[float]) -> Factors:
+        """Each structure's fit to its mode's fibres, mixed with a share of the diagonal fit."""
+        factors = []
+        for mode, structure in enumerate(self.metadata.structures):
+            diagonal, share = self.diagonal[mode], shares[mode]
+            mixed = self.statistics[mode] * ((1 - share) / self.metadata.fibres(mode))
+            if share:
+                mixed += share * structure.statistic.of_factor(diagonal, diagonal)
+            factors.append(structure.best(mixed, diagonal, self.near[mode] if self.near else None))
+        return factors
+
+    @cached_property
+    def centre(self) -> Factors:
+        """The centre of the default priors. It is definite however few the fibres are.
+
+        The diagonal's share reaches zero, or it would put a floor under the small eigenvalues.
+        """
+        structures = enumerate(self.metadata.structures)
+        ratios = [(self.metadata.fibres(mode) / s.least_fibres) ** 2 for mode, s in structures]
+        shares = [max(0.0, (16 - ratio) / (16 + 16 * ratio)) for ratio in ratios]
+        try:
+            return self.shrunk(shares)
+        except np.linalg.LinAlgError:
+            return self.shrunk([max(share, 1e-10) for share in shares])

@@ -1,0 +1,197 @@
+"""From what a caller passes to a `Dataset`: the checks, the rank and the pilot estimate."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._checks import mode_sizes, positive_number, symmetric_matrix
+from .._factors.diagonal import Diagonal
+from .._linalg.dense import EPS, cholesky, spreads
+from .._linalg.modes import outer
+from .._means.known import Known
+from .._scatter.base import Scatter
+from .._scatter.blocks import ArrayBlocks
+from .._scatter.dense import DenseScatter
+from .._scatter.moments import Moments
+from .._scatter.observations import ObservationScatter
+from .._structures.base import Levels, ModeStructure, Structure
+from .._types import Array
+from .dataset import Dataset
+from .fibres import survey
+from .inputs import as_blocks, checked_moments, first_fit
+from .labels import Labels
+from .metadata import Metadata
+from .options import ModelOptions
+from .pilot import Pilot, diagonal_fit
+from .pitfalls import warn_of_pitfalls
+from .rank import Resolution, confined, live_levels, magnitude_of, spanned_subspace, stated_ranks
+from .size import check_factor_size
+from .subspace import Subspace
+
+# A dense scatter loses these digits in each contraction, unless it is whitened first.
+_MAX_DENSE_INFLATION = 1e4
+Grams = Sequence[Array | None]
+ScatterOf = Callable[[Dataset], Scatter]
+
+
+def _on_levels(
+    structures: Sequence[Structure], labels: Labels, live: Subspace
+) -> list[ModeStructure]:
+    return [
+        structure.on(Levels(labels.describe(mode), live.kept[mode], labels.dims[mode]))
+        for mode, structure in enumerate(structures)
+    ]
+
+
+def from_observations(data: Any, options: ModelOptions) -> Dataset:
+    blocks, labels = as_blocks(data, options.sample)
+    structures, stated = options.structures(labels), stated_ranks(options.rank, labels)
+    for mode in (mode for mode, structure in enumerate(structures) if structure.is_dense):
+        check_factor_size(labels, mode)
+    moments, given, rows = checked_moments(blocks, labels), blocks, np.arange(blocks.count)
+    if moments.empty:
+        blocks = blocks.subset(rows := np.delete(rows, moments.empty))
+    mean = options.mean(labels, rows)
+    coefficients, squares = first_fit(mean, blocks, moments, labels)
+
+    dtype = blocks.array.dtype
+    precision = max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
+    live = live_levels(moments, squares, precision, labels)
+    metadata = Metadata(
+        labels, live, _on_levels(structures, labels, live), len(rows), len(rows) - mean.spent
+    )
+    dataset = Dataset(metadata, blocks, rows, moments, mean, coefficients)
+    limits = Resolution(precision, 1, lambda: live.select(moments.sample))
+    if np.ndim(moments.counts) and moments.counts.min() < len(rows):
+        dataset, grams = _with_gaps(dataset, squares, limits, stated)
+    else:
+        dataset, grams = _complete(dataset, Dataset.residual_scatter, squares, limits, stated)
+    warn_of_pitfalls(dataset.metadata, given, moments, dataset.variances, grams, stated)
+    return dataset
+
+
+def from_scatter(scatter: Any, n: Any, dims: Any, options: ModelOptions) -> Dataset:
+    dims, n = mode_sizes(dims), positive_number(n, "n")
+    precision = float(np.finfo(np.result_type(getattr(scatter, "dtype", float), np.float32)).eps)
+    matrix = symmetric_matrix(scatter, "S")
+    if len(matrix) != math.prod(dims):
+        raise ValueError(f"S has order {len(matrix)}, and dims {dims} need {math.prod(dims)}.")
+    spread, ridge = spreads(matrix), 100 * len(matrix) * precision
+    try:
+        cholesky(matrix / spread / spread[:, None] + np.eye(len(matrix)) * ridge)
+    except np.linalg.LinAlgError:
+        raise ValueError("S is not positive semi-definite, as a scatter matrix must be.") from None
+
+    def scatter_of(dataset: Dataset) -> Scatter:
+        subspace = dataset.metadata.subspace
+        cells = subspace.select(np.arange(len(matrix)).reshape(dims)).ravel()
+        return DenseScatter(matrix[np.ix_(cells, cells)], subspace.ranks, dataset.metadata.kinds)
+
+    zero, squares, labels = np.zeros((1, *dims)), matrix.diagonal().reshape(dims), Labels(dims)
+    moments = Moments([], n, zero[0], squares)
+    live = live_levels(moments, squares, EPS, labels)
+    metadata = Metadata(labels, live, _on_levels(options.structures(labels), labels, live), n, n)
+    dataset = Dataset(metadata, ArrayBlocks(zero), np.arange(0), moments, Known(0, zero[0]), zero)
+    # Rounding a scatter matrix is like rounding its data to half as many digits.
+    limits = Resolution(math.sqrt(precision) / 100, 1, None)
+    return _complete(dataset, scatter_of, squares, limits, {})[0]
+
+
+def _variances(dataset: Dataset, squares: Array) -> list[Array]:
+    metadata = dataset.metadata
+    select, counts = metadata.subspace.select, metadata.cell_counts
+    freedom = metadata.n if counts is None else select(np.maximum(counts - dataset.mean.spent, 0.0))
+    return diagonal_fit(select(squares), freedom, [s.heterogeneous for s in metadata.structures])
+
+
+def _with_pilot(dataset: Dataset, scatter_of: ScatterOf, squares: Array) -> Dataset:
+    metadata, scatter = dataset.metadata, scatter_of(dataset)
+    if isinstance(scatter, ObservationScatter) and scatter.dense_is_cheaper():
+        scatter = DenseScatter(scatter.dense([]), metadata.subspace.ranks, metadata.kinds)
+    variances = _variances(dataset, squares)
+    diagonal, trace = list(map(Diagonal, variances)), float(metadata.subspace.select(squares).sum())
+    pilot = Pilot(metadata, trace, diagonal, scatter.statistics(diagonal))
+    return replace(dataset, variances=variances, scatter=scatter, pilot=pilot)
+
+
+def _well_conditioned(dataset: Dataset, scatter_of: ScatterOf) -> Dataset:
+    metadata, pilot = dataset.metadata, dataset.pilot
+    if pilot is None or not isinstance(dataset.scatter, DenseScatter):
+        return dataset
+    shares = [1e-10] * len(metadata.structures)
+    basis = pilot.centre if metadata.undersampled_modes() else pilot.shrunk(shares)
+    if math.prod(factor.inflation for factor in basis) <= _MAX_DENSE_INFLATION:
+        return dataset
+    white = scatter_of(dataset).dense(basis)
+    return replace(
+        dataset, scatter=DenseScatter(white, metadata.subspace.ranks, metadata.kinds, basis)
+    )
+
+
+def _within_rank(
+    dataset: Dataset, grams: Grams, limits: Resolution, stated: Mapping[int, int]
+) -> Dataset | None:
+    """The dataset in a smaller subspace, if its levels obey linear relations."""
+    metadata, scales = dataset.metadata, list(map(np.sqrt, dataset.variances))
+    magnitude = magnitude_of(metadata.subspace.select(dataset.moments.mean), scales)
+    inner = spanned_subspace(
+        grams, scales, metadata.n, limits._replace(magnitude=magnitude), stated
+    )
+    metadata = confined(metadata, inner, stated)
+    return None if inner is None else replace(dataset, metadata=metadata)
+
+
+def _full_grams(dataset: Dataset) -> Grams:
+    assert dataset.pilot is not None
+    pairs = zip(dataset.metadata.structures, dataset.pilot.statistics, strict=True)
+    return [gram if structure.is_full else None for structure, gram in pairs]
+
+
+def _complete(
+    dataset: Dataset,
+    scatter_of: ScatterOf,
+    squares: Array,
+    limits: Resolution,
+    stated: Mapping[int, int],
+) -> tuple[Dataset, Grams]:
+    dataset = _with_pilot(dataset, scatter_of, squares)
+    if smaller := _within_rank(dataset, _full_grams(dataset), limits, stated):
+        dataset = _with_pilot(smaller, scatter_of, squares)
+    return _well_conditioned(dataset, scatter_of), _full_grams(dataset)
+
+
+def _with_gaps(
+    dataset: Dataset, squares: Array, limits: Resolution, stated: Mapping[int, int]
+) -> tuple[Dataset, Grams]:
+    metadata = replace(dataset.metadata, cell_counts=dataset.moments.counts)
+    live, mean, dataset = metadata.subspace, dataset.mean, replace(dataset, metadata=metadata)
+    variances, spread = _variances(dataset, squares), np.ones(live.dims)
+    spread[np.ix_(*live.kept)] = outer(list(map(np.sqrt, variances)))
+    full = {mode: live.kept[mode] for mode, s in enumerate(metadata.structures) if s.is_full}
+    residuals = dataset.source.mapped(partial(mean.residuals, dataset.coefficients))
+    modes = survey(residuals, mean, spread, full)
+    unjudged = [mode for mode, fibres in modes.items() if fibres.gram is None]
+    for mode in (mode for mode in unjudged if stated.get(mode, math.inf) < live.ranks[mode]):
+        raise ValueError(
+            f"rank is given for {metadata.labels.describe(mode)}, but too few of its fibres are "
+            "complete to show which levels the others determine. Drop those levels instead."
+        )
+    shares = [
+        modes[mode].pair_counts * size / (metadata.count * spread.size) if mode in modes else None
+        for mode, size in enumerate(live.dims)
+    ]
+    dataset = replace(
+        dataset,
+        metadata=replace(metadata, pair_information=shares),
+        variances=variances,
+        offsets={mode: fibres.offset for mode, fibres in modes.items()},
+        unjudged=unjudged,
+    )
+    grams = [modes[mode].gram if mode in modes else None for mode in range(len(live.dims))]
+    if smaller := _within_rank(dataset, grams, limits, stated):
+        return replace(smaller, variances=_variances(smaller, squares)), [None] * len(grams)
+    return dataset, grams

@@ -1,0 +1,1 @@
+"""Representations of one mode's covariance matrix, one file for each."""

@@ -1,0 +1,156 @@
+"""What every family can do. Its class fits it, and an instance is the fitted law of Σ."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from .._archive import Archive
+from .._covariances.kronecker import Kronecker
+from .._covariances.operator import Operator
+from .._data.dataset import Dataset
+from .._data.pilot import Pilot
+from .._data.subspace import Subspace
+from .._factors.base import Factor, Factors
+from .._factors.cholesky import Cholesky
+from .._scatter.base import Scatter
+from .._types import Array
+from .bound import Bound
+
+
+class Residuals(NamedTuple):
+    """Complete residuals in memory, each with its weight and its leverage."""
+
+    values: Array
+    weights: Array
+    leverages: Array
+
+
+class Optimum(NamedTuple):
+    """Where a bound was maximised.
+
+    Attributes:
+        data: The data.
+        prior: The prior, as the caller gave it.
+        bound: The bound.
+        factors: The point.
+        dfs: The degrees of freedom at the point.
+        elbo: The bound's value there, if it bounds the evidence.
+        residuals: Gives the residuals, with a conditional draw in each gap.
+    """
+
+    data: Dataset
+    prior: Any
+    bound: Bound
+    factors: Factors
+    dfs: Sequence[float]
+    elbo: float | None
+    residuals: Callable[[], Residuals]
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A law of Σ in the coordinates of the data's subspace.
+
+    Attributes:
+        centre: The separable part of the mean.
+        mean: `E[Σ]`.
+        dfs: The degrees of freedom of each inverse-Wishart law in it.
+        prior_dfs: The prior's degrees of freedom in the fit that gave the centre.
+        added_dfs: What the data added to those.
+        elbo: The bound on the log evidence, if there is one.
+        separability: The weight of the centre in the mean, if they differ.
+    """
+
+    name: ClassVar[str]
+    assumptions: ClassVar[str]
+    # Whether the law is the optimum of its bound, so that an optimizer's point stands for it.
+    is_variational: ClassVar[bool] = True
+    # What to tell a caller whose data are too few for it.
+    advice: ClassVar[str] = "family='mean-field' does far better here, or add observations."
+
+    centre: Kronecker
+    mean: Operator
+    dfs: Sequence[float]
+    prior_dfs: Sequence[float]
+    added_dfs: Sequence[float]
+    elbo: float | None = None
+    separability: float | None = None
+
+    def __post_init__(self) -> None:
+        for mode in range(len(self.centre.dims)):
+            index, order = self.law_of(mode)
+            check_mean_exists(self.dfs[index], order)
+
+    @classmethod
+    @abstractmethod
+    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+        """Its bound, under a prior as the caller gave it."""
+
+    @classmethod
+    def imputing(cls, data: Dataset, prior: Any) -> "tuple[type[Family], Any]":
+        """The family and prior under which EM fills the gaps."""
+        return cls, prior
+
+    @classmethod
+    def at(cls, optimum: Optimum) -> Self:
+        """The law. What is missing lowers its degrees of freedom, and leaves its mean."""
+        bound, share = optimum.bound, optimum.data.metadata.observed_share
+        pairs = list(zip(optimum.dfs, bound.laws, strict=True))
+        dfs = [df - (1 - share) * law.added_df for df, law in pairs]
+        priors = [law.prior_df for law in bound.laws]
+        mean = Kronecker(bound.mean_factors(optimum.factors, optimum.dfs))
+        return cls(mean, mean, dfs, priors, np.subtract(dfs, priors).tolist(), optimum.elbo)
+
+    @abstractmethod
+    def law_of(self, mode: int) -> tuple[int, int]:
+        """The index and order of the inverse-Wishart law that holds a mode's correlations."""
+
+    @abstractmethod
+    def draw(self, count: int, subspace: Subspace, rng: np.random.Generator) -> Any:
+        """Draws of Σ, at its full size."""
+
+    @abstractmethod
+    def draw_residuals(self, count: int, rng: np.random.Generator) -> Array:
+        """Normal arrays, each with a draw of Σ of its own as its covariance."""
+
+    @abstractmethod
+    def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
+        """The log density of arrays, from these measures under the predictive covariance."""
+
+    def correlation_df(self, mode: int, information: Array | float) -> Array | float:
+        """The degrees of freedom of a 2×2 block, with the data's part scaled by `information`."""
+        index, order = self.law_of(mode)
+        return self.prior_dfs[index] - order + 2 + self.added_dfs[index] * information
+
+    def save_mean(self, archive: Archive) -> None:
+        """Add what the mean holds beyond the centre."""
+        return
+
+    @classmethod
+    def load_mean(cls, archive: Archive, centre: Kronecker) -> Operator:
+        return centre
+
+
+def check_mean_exists(df: float, order: int) -> None:
+    if order and df <= order + 1:
+        raise ValueError(
+            f"With this prior the posterior has {df:g} degrees of freedom, and no mean unless it "
+            f"has more than {order + 1}. Raise the prior's df."
+        )
+
+
+def prior_name(prior: Any) -> str | None:
+    return "weak" if prior is None else prior if isinstance(prior, str) else None
+
+
+def unknown_prior(prior: Any, family: str, choices: str) -> Exception:
+    error = ValueError if isinstance(prior, str) else TypeError
+    return error(f"For the {family} family, prior must be {choices}, not {prior!r}.")
+
+
+def at_levels(scale: Factor, kept: Array) -> Factor:
+    """A block of a prior's scale."""
+    return scale if len(kept) == scale.size else Cholesky.of(scale.matrix[np.ix_(kept, kept)])

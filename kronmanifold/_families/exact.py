@@ -1,0 +1,158 @@
+"""The exact family: the conjugate posterior of the unstructured model.
+
+Its scale `Λ + S` is a Kronecker product plus a matrix of rank at most n, so after whitening the
+data one thin SVD gives its determinant and its inverse.
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from .._archive import Archive, require
+from .._checks import check_dense_size
+from .._covariances.kronecker import Kronecker
+from .._covariances.low_rank import KroneckerPlusLowRank
+from .._covariances.operator import Operator
+from .._data.dataset import Dataset
+from .._data.pilot import Pilot
+from .._distributions.special import log_gamma_rise
+from .._factors.saving import load_factors, save_factors
+from .._scatter.base import Scatter
+from .._scatter.kronecker import KroneckerScatter
+from .._types import Array
+from .._warnings import RankWarning, warn
+from .base import Family, Optimum
+from .bound import Bound
+from .joint import WEAK_WEIGHT, Joint, JointBound
+
+# The prior's weight, per observation, is searched between the inverse of this and this.
+_MAX_ODDS = 1e4
+_NEGLIGIBLE = 1e-10
+
+
+def _spectrum(optimum: Optimum, base: Kronecker) -> tuple[Array, Array]:
+    """The non-zero eigenvalues of the scatter whitened by `base`, and their vectors as rows."""
+    if optimum.data.metadata.count < base.order:
+        white = base.whiten(optimum.residuals().values).reshape(-1, base.order)
+        vectors, singular, _ = np.linalg.svd(white.T, full_matrices=False)
+        values = singular**2
+    else:
+        values, vectors = np.linalg.eigh(_dense_scatter(optimum, base))
+    kept = values > 1e-15 * values.max()
+    return values[kept], vectors.T[kept]
+
+
+def _dense_scatter(optimum: Optimum, base: Kronecker) -> Array:
+    check_dense_size(base.order, "use family='joint' or 'mean-field'")
+    return optimum.bound.scatter.dense(base.factors)
+
+
+def _log_evidence(n: float, prior_df: float, scale: Kronecker, values: Array) -> float:
+    """`values` are the eigenvalues of `Λ⁻¹ S`."""
+    constant = log_gamma_rise(prior_df, n, scale.order) - n * scale.order / 2 * math.log(math.pi)
+    return constant - n / 2 * scale.logdet() - (prior_df + n) / 2 * float(np.log1p(values).sum())
+
+
+def _best_weight(data: Dataset, centre: Kronecker, values: Array) -> float:
+    """The w that maximises the evidence under `IW(p + 1 + w, w · centre)`."""
+    n, cells = data.metadata.n, centre.order
+    rank = int((values > _NEGLIGIBLE * values.max()).sum())
+    if n * cells > (cells + 1 + n) * rank:  # The evidence grows without bound as w falls.
+        distinct = len({row.tobytes() for row in data.blocks.load()}) - data.mean.spent
+        if distinct * cells > (cells + 1 + distinct) * rank:
+            warn(
+                f"The data span only {rank} of their {cells} cells' dimensions, so the cells obey "
+                "a linear relation, or some never vary. The exact fit is nearly singular, and its "
+                "separability means nothing. Mark such cells as missing, or use another family.",
+                RankWarning,
+            )
+            return WEAK_WEIGHT
+        # Repeated observations would be taken as proof of a singular covariance.
+        n, values = rank, values * rank / n
+
+    def loss(log_weight: float) -> float:
+        weight = math.exp(log_weight)
+        return -_log_evidence(n, cells + 1 + weight, centre.scaled(weight), values / weight)
+
+    grid = math.log(n) + np.linspace(-1, 1, 41) * math.log(_MAX_ODDS)
+    best = int(np.argmin([loss(x) for x in grid]))
+    bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    return math.exp(minimize_scalar(loss, bounds=bounds, method="bounded").x)
+
+
+def _is_empirical_bayes(prior: Any) -> bool:
+    return prior is None or (isinstance(prior, str) and prior == "empirical-bayes")
+
+
+def _posterior_scale(
+    optimum: Optimum, centre: Kronecker
+) -> tuple[float, KroneckerPlusLowRank, float]:
+    """The prior's degrees of freedom, `Λ + S`, and the log evidence."""
+    bound, n = optimum.bound, optimum.data.metadata.n
+    assert isinstance(bound, JointBound)
+    prior, df = bound.prior, bound.prior.df
+    if _is_empirical_bayes(optimum.prior):
+        values, vectors = _spectrum(optimum, centre)
+        weight = _best_weight(optimum.data, centre, values)
+        df, base, values = centre.order + 1 + weight, centre.scaled(weight), values / weight
+    elif isinstance(prior.scale, KroneckerScatter):
+        values, vectors = _spectrum(optimum, base := Kronecker(prior.scale.factors))
+    else:
+        if prior.scale is None and bound.prior_logdets() is None:
+            raise ValueError(
+                "The sample covariance is singular, so under the 'sample-covariance' prior the "
+                "exact posterior is improper. Use the default prior, or family='joint'."
+            )
+        total = bound.data_weight * _dense_scatter(optimum, centre)
+        values, vectors = np.linalg.eigh(
+            total + (prior.scale.dense(centre.factors) if prior.scale else 0)
+        )
+        scale = KroneckerPlusLowRank(centre, vectors.T, values - 1)
+        constant = log_gamma_rise(df, n, centre.order) - n * centre.order / 2 * math.log(math.pi)
+        [logdet] = bound.prior_logdets() or ()
+        return df, scale, constant + df / 2 * logdet - (df + n) / 2 * scale.logdet()
+    return df, KroneckerPlusLowRank(base, vectors, values), _log_evidence(n, df, base, values)
+
+
+class Exact(Joint):
+    name, is_variational = "exact", False
+    assumptions = "Correlations are those of the separable centre. " + Joint.assumptions
+
+    @classmethod
+    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+        """The joint family's, whose optimum is the centre."""
+        return Joint.bound(None if _is_empirical_bayes(prior) else prior, scatter, pilot)
+
+    @classmethod
+    def imputing(cls, data: Dataset, prior: Any) -> tuple[type[Family], Any]:
+        if data.has_gaps:
+            raise ValueError("The exact family needs complete data. Use another family.")
+        if not data.source.is_local:
+            raise TypeError(
+                "The exact family's posterior can be as large as the data, so it does not take a "
+                "Dask array. Call .compute() first, or use family='joint' or 'mean-field'."
+            )
+        return cls, prior
+
+    @classmethod
+    def at(cls, optimum: Optimum) -> Self:
+        joint, n = Joint.at(optimum), optimum.data.metadata.n
+        prior_df, scale, evidence = _posterior_scale(optimum, joint.centre)
+        spare = prior_df + n - scale.order - 1
+        law = joint.centre, scale.scaled(1 / spare), [prior_df + n], joint.prior_dfs
+        return cls(*law, joint.added_dfs, evidence, max(0.0, 1 - n / spare))
+
+    def save_mean(self, archive: Archive) -> None:
+        assert isinstance(self.mean, KroneckerPlusLowRank)
+        save_factors(archive, "base", self.mean.base.factors)
+        archive.arrays |= {"directions": self.mean.directions, "excess": self.mean.excess}
+
+    @classmethod
+    def load_mean(cls, archive: Archive, centre: Kronecker) -> Operator:
+        excess = archive.array("excess", [None])
+        require((excess > -1).all(), "excess is below -1")
+        directions = archive.array("directions", [len(excess), centre.order])
+        base = Kronecker(load_factors(archive, "base", centre.dims))
+        return KroneckerPlusLowRank(base, directions, excess)

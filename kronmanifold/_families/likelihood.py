@@ -1,0 +1,40 @@
+"""No prior and no posterior: the optimum is the maximum-likelihood estimate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._data.dataset import Dataset
+from .._data.pilot import Pilot
+from .._distributions.densities import normal_logpdf
+from .._scatter.base import Scatter
+from .._types import Array
+from .base import Family
+from .bound import Bound
+from .joint import Joint, JointBound, JointPrior
+
+
+class _Likelihood(JointBound):
+    is_restricted = False
+
+    def mean_scale(self, dfs: Sequence[float] | None = None) -> float:
+        return 1.0
+
+
+class MaximumLikelihood(Joint):
+    name = "maximum-likelihood"
+
+    @classmethod
+    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+        # The divisor is the full count, so the mean's degrees of freedom are given back.
+        spent = pilot.metadata.count - pilot.metadata.n
+        return _Likelihood(scatter, pilot, JointPrior(spent, None, None))
+
+    @classmethod
+    def imputing(cls, data: Dataset, prior: Any) -> tuple[type[Family], Any]:
+        return cls, prior
+
+    def law_of(self, mode: int) -> tuple[int, int]:
+        return 0, 0
+
+    def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
+        return normal_logpdf(distances, logdets, cells)

@@ -1,0 +1,168 @@
+"""The mean-field family: an inverse-Wishart law for each factor of a separable model."""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+
+from .._covariances.kronecker import Kronecker
+from .._covariances.public import Covariance, public
+from .._data.pilot import Pilot
+from .._data.subspace import Subspace
+from .._distributions.densities import normal_logpdf
+from .._distributions.inverse_wishart import InverseWishart, draw_root
+from .._factors.base import Factor, Factors, unit_determinants
+from .._factors.cholesky import Cholesky
+from .._factors.diagonal import Diagonal
+from .._scatter.base import Scatter
+from .._scatter.kronecker import KroneckerScatter
+from .._types import Array
+from .base import Family, at_levels, check_mean_exists, prior_name, unknown_prior
+from .bound import Bound, Wishart
+
+
+def _own_priors(priors: Sequence[InverseWishart], pilot: Pilot) -> tuple[list[float], Factors]:
+    subspace, orders = pilot.metadata.subspace, tuple(prior.operator.order for prior in priors)
+    if orders != subspace.dims:
+        raise ValueError(
+            f"The priors' scales have orders {orders}, and the modes have sizes {subspace.dims}."
+        )
+    dfs, scales = [], []
+    for mode, (prior, kept) in enumerate(zip(priors, subspace.kept, strict=True)):
+        check_mean_exists(prior.df + pilot.metadata.fibres(mode), orders[mode])
+        dfs.append(prior.df - orders[mode] + len(kept))
+        scales.append(at_levels(Cholesky.of(prior.operator.dense()), kept))
+    return dfs, scales
+
+
+def _priors(prior: Any, pilot: Pilot) -> tuple[Sequence[float], Factors]:
+    """The degrees of freedom and the scale of each factor's prior."""
+    ranks, name = pilot.metadata.subspace.ranks, prior_name(prior)
+    if isinstance(prior, list | tuple) and all(isinstance(one, InverseWishart) for one in prior):
+        return _own_priors(prior, pilot)
+    if name == "weak":
+        return [size + 2 for size in ranks], pilot.centre
+    if name == "isotropic":
+        share = (pilot.trace / pilot.metadata.n) ** (1 / len(ranks))
+        return [size + 2 for size in ranks], [Diagonal(np.full(d, share / d)) for d in ranks]
+    choices = "'weak', 'isotropic' or a list of one InverseWishart for each mode"
+    raise unknown_prior(prior, "mean-field", choices)
+
+
+@lru_cache(1)
+def balance(traces: tuple[float, ...], strengths: tuple[float, ...]) -> Sequence[float]:
+    """The `c_k` with product 1 that minimise `Σ c_k t_k − a_k log c_k`.
+
+    They are `(a_k − μ) / t_k`. In `x = log(min a − μ)` the constraint is convex and increasing,
+    so Newton's method converges from the right with no safeguard.
+    """
+    gaps = [strength - min(strengths) for strength in strengths]
+    target = sum(map(math.log, traces))
+    x = target / len(traces)
+    for _ in range(100):
+        least = math.exp(x)
+        excess = sum(math.log(gap + least) for gap in gaps) - target
+        step = excess / sum(least / (gap + least) for gap in gaps)
+        x -= step
+        if step < 1e-9:
+            break
+    return [(gap + math.exp(x)) / trace for gap, trace in zip(gaps, traces, strict=True)]
+
+
+class MeanFieldBound(Bound):
+    """The penalty is `Σ t_k`, where `t_k = tr(B_k⁻¹ Λ_k)`.
+
+    Only this penalty decides how the factors share the scale, so that direction is nearly flat
+    and any iteration crawls along it. The profiled bound solves it exactly at each point.
+    """
+
+    def __init__(
+        self, scatter: Scatter, pilot: Pilot, dfs: Sequence[float], scales: Factors
+    ) -> None:
+        metadata = pilot.metadata
+        laws = [
+            Wishart(s.size, dfs[k], metadata.fibres(k)) for k, s in enumerate(metadata.structures)
+        ]
+        super().__init__(scatter, pilot, laws)
+        self.scale, self.weights = metadata.n, self.dfs
+        self.prior_scales = KroneckerScatter(scales, metadata.kinds)
+        self.strengths = tuple(law.prior_df * law.order for law in laws)
+        self.is_profiled = False
+
+    def profiled(self) -> Self:
+        if self.is_profiled:
+            return self
+        twin = copy.copy(self)
+        twin.is_profiled = True
+        return twin
+
+    def balanced(self, factors: Factors) -> Factors:
+        multipliers = balance(tuple(self.prior_scales.relative(factors)[1]), self.strengths)
+        return [factor.scaled(1 / c) for factor, c in zip(factors, multipliers, strict=True)]
+
+    def _multipliers(self, traces: Sequence[float]) -> Sequence[float]:
+        return balance(tuple(traces), self.strengths) if self.is_profiled else [1.0] * len(traces)
+
+    def penalty(self, factors: Factors) -> float:
+        traces = self.prior_scales.relative(factors)[1]
+        terms = zip(self._multipliers(traces), traces, self.strengths, strict=True)
+        return sum(c * trace - strength * math.log(c) for c, trace, strength in terms)
+
+    def prior_statistic(self, factors: Factors, mode: int) -> Array:
+        scales, traces = self.prior_scales.relative(factors)
+        return self._multipliers(traces)[mode] * scales[mode]
+
+    def penalty_couplings(
+        self, factors: Factors, directions: list[Array]
+    ) -> Sequence[Array | float]:
+        if not self.is_profiled:
+            return [0.0] * len(factors)
+        scales, traces = self.prior_scales.relative(factors)
+        multipliers = np.array(self._multipliers(traces))
+        rates = np.array(list(map(np.vdot, scales, directions))) / traces
+        slack = multipliers * traces
+        root_change = rates.sum() / (1 / slack).sum()
+        changes = multipliers * (root_change / slack - rates)
+        return [change * scale for change, scale in zip(changes, scales, strict=True)]
+
+    def prior_logdets(self) -> Sequence[float]:
+        return [factor.logdet for factor in self.prior_scales.factors]
+
+
+class MeanField(Family):
+    name, advice = "mean-field", "Add observations."
+    assumptions = (
+        "Intervals assume that the covariance is separable: each pools all the fibres of its "
+        "mode, and is too narrow if their correlations differ."
+    )
+
+    @classmethod
+    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+        return MeanFieldBound(scatter, pilot, *_priors(prior, pilot))
+
+    def law_of(self, mode: int) -> tuple[int, int]:
+        return mode, self.centre.dims[mode]
+
+    def _draw_factor(self, mode: int, rng: np.random.Generator) -> Factor:
+        df, factor = self.dfs[mode], self.centre.factors[mode]
+        return draw_root(df, factor.root * math.sqrt(df - factor.size - 1), rng)
+
+    def _draw_one(self, rng: np.random.Generator) -> Kronecker:
+        factors = [self._draw_factor(mode, rng) for mode in range(len(self.dfs))]
+        return Kronecker(unit_determinants(factors))
+
+    def draw(self, count: int, subspace: Subspace, rng: np.random.Generator) -> list[Covariance]:
+        return [public(self._draw_one(rng).embedded(subspace.embeddings)) for _ in range(count)]
+
+    def draw_residuals(self, count: int, rng: np.random.Generator) -> Array:
+        residuals = rng.standard_normal((count, *self.centre.dims))
+        for residual in residuals:
+            residual[...] = self._draw_one(rng).colour(residual)
+        return residuals
+
+    def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
+        """There is no closed form; this is the normal law with the predictive covariance."""
+        return normal_logpdf(distances, logdets, cells)

@@ -1,0 +1,74 @@
+"""How a fit is to be solved, and what to say when it falls short."""
+
+from typing import Any, NamedTuple
+
+from .._checks import positive_number, whole_number
+from .._data.dataset import Dataset
+from .._factors.base import Factors
+from .._families.bound import Bound
+from .._optimizers.flip_flop import FLIP_FLOP_TOLERANCE, FlipFlop
+from .._optimizers.running import check_optimizer, run
+from .._posterior.report import DEFAULT_TOLERANCE, Report
+from .._problems.problem import Coordinates, Source, problem_of
+from .._progress import progress_bar
+from .._solvers.loop import Status
+from .._solvers.solve import Model, Rules, Solution, Step, flip_flop, solve
+from .._types import Point
+
+_REMEDIES = {
+    Status.SINGULAR: "The data are too few, or hold an exact relation: drop redundant levels.",
+    Status.MAX_ITERATIONS: "Raise max_iterations.",
+    Status.OWN_RULE: "Raise tol, or use optimizer='flip-flop'.",
+}
+
+
+class Settings(NamedTuple):
+    optimizer: Any = "flip-flop"
+    tol: float = FLIP_FLOP_TOLERANCE
+    max_iterations: int = 1000
+    progress: bool | None = False
+
+    @classmethod
+    def checked(
+        cls, optimizer: Any, tol: float | None, max_iterations: int, progress: bool | None
+    ) -> "Settings":
+        check_optimizer(optimizer)
+        if isinstance(optimizer, FlipFlop):
+            default = optimizer.tol
+        else:
+            default = FLIP_FLOP_TOLERANCE if optimizer == "flip-flop" else DEFAULT_TOLERANCE
+        tol = default if tol is None else positive_number(tol, "tol")
+        return cls(optimizer, tol, whole_number(max_iterations, "max_iterations"), progress)
+
+    def solve(self, data: Dataset, model: Model) -> Solution:
+        def by_optimizer(bound: Bound, start: Factors | None, rules: Rules) -> Solution:
+            problem = problem_of(Source(data, model, bound), Coordinates())
+            history: list[Step] = []
+
+            def visit(iteration: int, point: Point) -> float:
+                history[iteration:] = [
+                    Step(iteration, problem.elbo(point), problem.residual(point))
+                ]
+                rules.tick(f"residual {history[-1].residual:.1e}")
+                return history[-1].residual
+
+            point, count, status, words, _ = run(self.optimizer, problem, visit, *rules[:2])
+            visit(count, point)
+            return Solution(
+                bound, problem.objective.state(point).evaluation.factors, history, status, words
+            )
+
+        with progress_bar(self.progress, "fit") as tick:
+            maximise = flip_flop if self.optimizer == "flip-flop" else by_optimizer
+            return solve(data, model, Rules(self.tol, self.max_iterations, tick), maximise)
+
+    def report(self, solution: Solution) -> Report:
+        """How the fit went, with a warning if it fell short."""
+        report = Report(
+            solution.residual, self.tol, solution.history[-1].iteration, solution.history
+        )
+        reason = (solution.detail or solution.status.criterion).removeprefix("Terminated - ")
+        report.warn_unless_converged(
+            f"It stopped: {reason} {_REMEDIES.get(solution.status, 'Raise tol.')}"
+        )
+        return report

@@ -1,0 +1,1 @@
+"""Models of the mean, one file for each."""

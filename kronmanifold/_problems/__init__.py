@@ -1,0 +1,1 @@
+"""pymanopt's view of a bound."""

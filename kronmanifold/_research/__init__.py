@@ -1,0 +1,1 @@
+"""Racing optimizers, and checking and analysing problems."""

@@ -1,0 +1,135 @@
+"""Rounds of EM, with one pass over the data for each.
+
+A round maps the mean, the factors, the tails and the diagonal fit behind the default prior to their
+updates under the expected scatter. That prior moves, so two rounds are compared under the later's.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._data.pilot import Pilot, diagonal_fit
+from .._factors.base import scale_first
+from .._factors.diagonal import Diagonal
+from .._families.bound import Bound
+from .._gaps.base import Effort
+from .._likelihoods.expectation import Conditions, Expectation
+from .._likelihoods.tails import Tails
+from .._linalg.dense import EPS
+from .._scatter.base import Scatter
+from .._scatter.kronecker import KroneckerScatter
+from .._types import Array
+from .loop import Iteration
+from .sweeps import simultaneous
+
+MakeBound = Callable[[Scatter, Pilot], Bound]
+_HISTORY_CELLS = 2**22
+
+
+def _log_variances(variances: Any) -> list[Array]:
+    """Their logs, with all of the scale in the first mode."""
+    first, *rest = map(np.log, variances)
+    return [first + sum(log.mean() for log in rest), *(log - log.mean() for log in rest)]
+
+
+class Round:
+    """An E-step, the bound on its scatter, and the updates that follow."""
+
+    def __init__(
+        self,
+        data: Dataset,
+        make_bound: MakeBound,
+        given: Conditions,
+        logs: list[Array],
+        effort: Effort,
+    ) -> None:
+        metadata, variances = data.metadata, list(map(np.exp, logs))
+        diagonal = list(map(Diagonal, variances))
+        self.expectation = expected = Expectation(data, given, [diagonal], effort)
+        trace = float(expected.squares.sum())
+        pilot = Pilot(metadata, trace, diagonal, expected.results[1], given.factors)
+        self.bound = make_bound(expected, pilot).profiled()
+        self.evaluation = self.bound.evaluate(given.factors, expected.results[0])
+
+        step, tails = expected.mean_step(), expected.refitted_tails()
+        heterogeneous = [structure.heterogeneous for structure in metadata.structures]
+        new = _log_variances(diagonal_fit(expected.squares, metadata.n, heterogeneous, variances))
+        gram = data.mean.gram(expected.weights)
+        self.others = [given.coefficients + step, gram, tails.parameters, *new]
+        self.changes = [
+            given.covariance.whiten(step) / math.sqrt(step.size),
+            (gram - given.gram) / gram.trace(),
+            tails.parameters - given.tails.parameters,
+            *(
+                (after - before) / math.sqrt(len(after))
+                for after, before in zip(new, logs, strict=True)
+            ),
+            *(update.change for update in self.evaluation.updates),
+        ]
+        self.residual = math.sqrt(max(np.vdot(change, change) for change in self.changes))
+
+    def cost_under(self, bound: Bound) -> float:
+        expected = self.expectation
+        deviance = bound.data_weight * expected.given.scale * expected.deviance
+        return (bound.regulariser(expected.given.factors) + deviance) / bound.scale
+
+
+class Rounds(Iteration[Round]):
+    patience = 60
+
+    def __init__(self, data: Dataset, make_bound: MakeBound, tails: Tails) -> None:
+        self.data, self.make_bound, self.tails = data, make_bound, tails
+        metadata, pilot = data.metadata, data.pilot
+        diagonal = list(map(Diagonal, data.variances))
+        assumed = KroneckerScatter(scale_first(diagonal, metadata.n), metadata.kinds)
+        if pilot is None:
+            trace = metadata.n * math.prod(float(variance.sum()) for variance in data.variances)
+            pilot = Pilot(metadata, trace, diagonal, assumed.statistics(diagonal))
+        self.first = make_bound(assumed, pilot)
+        self.depth = min(max(_HISTORY_CELLS // data.coefficients.size, 4), 15)
+        self.damping, self.effort = 1.0, Effort()
+
+    def start(self) -> Round:
+        data = self.data
+        coefficients = data.metadata.subspace.select(data.coefficients)
+        others = [coefficients, data.mean.gram(), self.tails.parameters]
+        pairs = zip(data.metadata.structures, self.first.start, strict=True)
+        point = [structure.parameters(factor) for structure, factor in pairs]
+        return self.at([*others, *_log_variances(data.variances), *point])
+
+    def image(self, state: Round) -> tuple[list[Array], list[Array]]:
+        return [*state.others, *simultaneous(state.evaluation, self.damping)], state.changes
+
+    def at(self, coordinates: list[Array]) -> Round:
+        (coefficients, gram, tails, *rest), first = coordinates, self.first
+        logs, point = rest[: len(rest) // 2], rest[len(rest) // 2 :]
+        factors = [s.factor(part) for s, part in zip(first.structures, point, strict=True)]
+        given = Conditions(
+            factors,
+            first.mean_scale(),
+            coefficients,
+            gram,
+            self.tails.at(tails),
+            first.is_restricted,
+        )
+        return Round(self.data, self.make_bound, given, logs, self.effort)
+
+    def step(self, state: Round) -> Round:
+        """Simultaneous updates can overshoot on data far from separable; 1/D of them cannot."""
+        safe = 1 / len(self.first.structures)
+        while True:
+            new = self.at(self.image(state)[0])
+            if self.damping == safe or self.accepts(new, state):
+                return new
+            self.damping = max(0.7 * self.damping, safe)
+
+    def rise(self, new: Round, old: Round) -> float:
+        rounding = EPS * max(1e4, math.prod(f.inflation for f in new.evaluation.factors))
+        return (new.cost_under(new.bound) - old.cost_under(new.bound)) / new.bound.cells / rounding
+
+    def accepts(self, new: Round, old: Round) -> bool:
+        """The leverage terms make the cost only nearly monotone, so the residual counts too."""
+        return new.residual < old.residual or self.rise(new, old) <= 1

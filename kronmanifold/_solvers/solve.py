@@ -1,0 +1,120 @@
+"""Take a dataset to the optimum of a family's bound."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from .._data.dataset import Dataset
+from .._data.rank import warn_of_hidden_relations
+from .._factors.base import Factors
+from .._families.base import Family
+from .._families.bound import Bound, Evaluation
+from .._likelihoods.expectation import Expectation
+from .._likelihoods.tails import Tails
+from .em import Round, Rounds
+from .loop import Status, iterate
+from .sweeps import Sweeps
+
+
+class Step(NamedTuple):
+    """One iterate of a fit: its number, its ELBO if there is one, and its residual."""
+
+    iteration: int
+    elbo: float | None
+    residual: float
+
+
+class Model(NamedTuple):
+    """What is assumed of a dataset beyond its mean and structures."""
+
+    family: type[Family]
+    prior: Any = None
+    tails: Tails = Tails()
+
+
+class Solution(NamedTuple):
+    """Where an iteration ended.
+
+    Attributes:
+        bound: The bound; after EM, that on the last round's scatter.
+        factors: The point.
+        history: The start and each iterate.
+        status: Why it stopped.
+        detail: An outside optimizer's own words for that.
+        last_round: EM's, if there was any.
+    """
+
+    bound: Bound
+    factors: Factors
+    history: Sequence[Step]
+    status: Status
+    detail: str = ""
+    last_round: Round | None = None
+
+    @property
+    def residual(self) -> float:
+        return self.history[-1].residual
+
+    @property
+    def expectation(self) -> Expectation | None:
+        return self.last_round.expectation if self.last_round else None
+
+
+class Rules(NamedTuple):
+    """When to stop, and whom to tell of each iterate."""
+
+    tol: float
+    max_iterations: int = 1000
+    tick: Callable[[str], None] = lambda status: None
+
+
+# Maximises one bound, from a start if there is one.
+Maximiser = Callable[[Bound, Factors | None, Rules], Solution]
+
+
+def flip_flop(bound: Bound, start: Factors | None, rules: Rules) -> Solution:
+    history: list[Step] = []
+    bound, start = bound.profiled(), start or bound.start
+
+    def observe(state: Evaluation) -> None:
+        history.append(Step(len(history), bound.elbo(state.cost), state.residual))
+        rules.tick(f"residual {state.residual:.1e}")
+
+    sweeps = Sweeps(bound, start, rules.tol)
+    state, status, _ = iterate(sweeps, sweeps.near(start), *rules[:2], observe)
+    return Solution(bound, state.factors, history, status)
+
+
+def needs_em(data: Dataset, model: Model) -> bool:
+    return data.has_gaps or data.mean.needs_covariance or math.isfinite(model.tails.df)
+
+
+def first_bound(data: Dataset, model: Model) -> Bound:
+    """The bound on complete data's own scatter."""
+    assert data.scatter is not None and data.pilot is not None
+    return model.family.bound(model.prior, data.scatter, data.pilot)
+
+
+def solve(data: Dataset, model: Model, rules: Rules, maximise: Maximiser = flip_flop) -> Solution:
+    family, prior = model.family.imputing(data, model.prior)
+    if not needs_em(data, model):
+        return maximise(first_bound(data, model), None, rules)
+    history: list[Step] = []
+
+    def observe(state: Round) -> None:
+        history.append(Step(len(history), None, state.residual))
+        rules.tick(f"EM residual {state.residual:.1e}")
+
+    rounds = Rounds(data, partial(family.bound, prior), model.tails)
+    last, status, _ = iterate(rounds, rounds.start(), *rules[:2], observe)
+    solution = Solution(last.bound, last.evaluation.factors, history, status, "", last)
+    if status is Status.CONVERGED:
+        warn_of_hidden_relations(data.metadata, solution.factors, data.unjudged)
+    if family is model.family and maximise is flip_flop:
+        return solution
+    bound = model.family.bound(model.prior, last.expectation, last.bound.pilot)
+    final = maximise(bound, bound.point_of(last.bound.mean_factors(solution.factors)), rules)
+    history[-1] = history[-1]._replace(residual=max(last.residual, final.residual))
+    ending = final if status is Status.CONVERGED else solution
+    return Solution(bound, final.factors, history, ending.status, ending.detail, last)

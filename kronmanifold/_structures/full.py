@@ -1,0 +1,44 @@
+"""No structure: any positive-definite matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._factors.base import Factor
+from .._factors.cholesky import Cholesky
+from .._linalg.dense import cholesky, identity
+from .._types import Array
+from .base import Levels, ModeStructure, Structure, Update
+from .statistic import GRAM
+
+
+@dataclass(frozen=True)
+class Full(Structure):
+    """Any positive-definite matrix: `d (d + 1) / 2` parameters. It is every mode's default."""
+
+    is_dense = True
+
+    def on(self, levels: Levels) -> ModeStructure:
+        return FullMode(len(levels.kept))
+
+
+class FullMode(ModeStructure):
+    name, statistic, is_full = "full", GRAM, True
+
+    def __init__(self, size: int) -> None:
+        self.size = self.least_fibres = size
+        self.count = size * (size + 1) // 2
+
+    def best(self, statistic: Array, factor: Factor, near: Factor | None = None) -> Factor:
+        return Cholesky(factor.colour(cholesky(statistic), 0))
+
+    def change(self, update: Update) -> Array:
+        return (update.statistic - identity(self.size)) * self.size**-0.5
+
+    def parameters(self, factor: Factor) -> Array:
+        return factor.root
+
+    def factor(self, parameters: Array) -> Factor:
+        if not parameters.diagonal().min() > 0:
+            raise np.linalg.LinAlgError("The root has left the positive-definite matrices.")
+        return Cholesky(parameters)

@@ -1,1 +1,0 @@
-"""Priors, the bound of each family, the problem and the posterior."""

@@ -1,0 +1,103 @@
+import json
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kronmanifold as km
+from kronmanifold._cli.main import main
+
+from ..support import data_file, labelled, simulate
+
+ROLES = ["--sample", "day", "--modes", "site", "hour", "--value", "value"]
+
+
+@pytest.fixture(autouse=True)
+def table(_seeded_in_a_scratch_folder):
+    labelled(simulate((3, 2), 20)).to_dataframe("value").to_csv("table.csv")
+
+
+@pytest.fixture
+def without_figures(monkeypatch):
+    monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
+
+
+def test_demo_prints_the_estimate_beside_the_truth(capsys):
+    assert main(["demo"]) == 0
+    assert "truth   estimate" in capsys.readouterr().out
+
+
+def test_the_trade_data_in_one_command(capsys, without_figures):
+    file = str(data_file("comtrade.RData"))
+    assert main(["fit", file, "--sample", "3", "--modes", "exporter", "importer", "good"]) == 0
+    printed = capsys.readouterr()
+    assert "3.74 1.30 1.19" in printed.out
+    assert 'pip install "kronmanifold[plot]"' in printed.err
+    assert len(pd.read_csv("comtrade-fit/0-exporter-correlation.csv")) == 435
+
+
+def test_the_suggested_call_on_gapminder_writes_what_the_library_gives(capsys):
+    file = data_file("gapminder.tsv")
+    assert main(["fit", str(file)]) == 2
+    suggestion = shlex.split(capsys.readouterr().err.splitlines()[-1])
+    assert (
+        shlex.join(suggestion[3:]) == "--sample country --modes year --value lifeExp pop gdpPercap"
+    )
+    assert main([*suggestion[1:], "--family", "mean-field", "--out", "a/b", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["dims"] == [12, 3] and report["converged"]
+    assert sorted(report["files"]) == sorted(map(str, Path("a/b").iterdir()))
+    row = pd.read_csv("a/b/1-variable-correlation.csv").iloc[1]
+    upper = km.load("a/b/posterior.npz").correlation_interval("variable")[1]
+    assert row["upper"] == pytest.approx(float(upper.loc[row["first"], row["second"]]))
+
+
+def test_labels_stay_text_in_every_output(tmp_path):
+    data = labelled(simulate((4, 2), 20)).rename(site="../$\\up$")
+    data["../$\\up$"] = ["=1+1", "@SUM(A1)", "$\\broken{$", "-2+3"]
+    data["hour"] = [-6, 6]
+    data.to_dataframe("value").to_csv("odd.csv")
+    assert main(["fit", "odd.csv", *ROLES, "--modes", "../$\\up$", "hour", "--out", "out"]) == 0
+    assert {path.name for path in tmp_path.iterdir()} == {"table.csv", "odd.csv", "out"}
+    written = pd.read_csv("out/0-up-correlation.csv")
+    assert {*written["first"], *written["second"]} == {"'=1+1", "'@SUM(A1)", "$\\broken{$", "'-2+3"}
+    assert pd.read_csv("out/1-hour-correlation.csv")["first"].tolist() == [-6]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.csv", *ROLES], "no file at absent.csv"),
+        (["table.csv", *ROLES, "--value", "rain"], "No column is named 'rain'"),
+        (["table.csv", *ROLES, "--modes", "site"], "Duplicate keys"),
+        (["table.csv", *ROLES, "--out", "table.csv"], "is a file"),
+        (["table.csv", *ROLES, "--level", "95"], "--level"),
+        (["table.csv", *ROLES, "--family", "best"], "invalid choice"),
+        (["flat.npy"], "one mode"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_writes_nothing(arguments, message, capsys, tmp_path):
+    np.save("flat.npy", np.eye(4))
+    with pytest.raises(SystemExit) as stop:
+        sys.exit(main(["fit", *arguments]))
+    [line] = capsys.readouterr().err.splitlines()
+    assert stop.value.code and message in line
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_missing_extra_names_its_install_command(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    assert main(["fit", "table.csv", *ROLES]) == 1
+    assert 'pip install "kronmanifold[data]"' in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"), [(["--version"], km.__version__), (["fit", "--help"], "examples:")]
+)
+def test_version_and_help(arguments, text, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(arguments)
+    assert text in capsys.readouterr().out
