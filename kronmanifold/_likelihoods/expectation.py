@@ -65,7 +65,8 @@ class Totals(NamedTuple):
     rows: list[Array]  # distances, observed cells, weights, leverages and whether simulated
 
     def merged(self, other: "Totals") -> "Totals":
-        return self._make([*map(add, self[:-1], other[:-1]), self.rows + other.rows])
+        parts: list[Any] = [*map(add, self[:-1], other[:-1]), self.rows + other.rows]
+        return Totals(*parts)
 
 
 class _OnBlock:

@@ -7,7 +7,9 @@ import pytest
 import threadpoolctl
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 
+import kronmanifold as km
 from kronmanifold._data.options import ModelOptions
 from kronmanifold._data.preparation import from_observations
 from kronmanifold._factors.cholesky import Cholesky
