@@ -1,5 +1,6 @@
 """Bayesian covariances of multiway data, on a pymanopt manifold of Kronecker products."""
 
+from . import structures
 from ._covariances.public import KroneckerMatrix
 from ._distributions.inverse_wishart import InverseWishart
 from ._distributions.tensor_normal import TensorNormal
@@ -10,16 +11,21 @@ from ._fitting.mle import mle
 from ._geometry.kronecker_spd import KroneckerSPD
 from ._optimizers.flip_flop import FlipFlop
 from ._optimizers.geodesic_descent import GeodesicDescent
+from ._optimizers.lbfgs import LBFGS
+from ._posterior.estimate import Estimate
 from ._posterior.posterior import Posterior, load
 from ._problems.problem import VariationalProblem
 from ._research.compare import compare
 from ._research.derivatives import check_derivatives
+from ._research.spectrum import hessian_spectrum
 from ._warnings import (
+    BoundaryWarning,
     ConstantLevelWarning,
     ConvergenceWarning,
     FewObservationsWarning,
     InSampleWarning,
     LabelWarning,
+    LeverageWarning,
     OutlierWarning,
     RankWarning,
     ReadWarning,
@@ -30,8 +36,11 @@ from ._warnings import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "LBFGS",
+    "BoundaryWarning",
     "ConstantLevelWarning",
     "ConvergenceWarning",
+    "Estimate",
     "FewObservationsWarning",
     "FlipFlop",
     "GeodesicDescent",
@@ -40,6 +49,7 @@ __all__ = [
     "KroneckerMatrix",
     "KroneckerSPD",
     "LabelWarning",
+    "LeverageWarning",
     "OutlierWarning",
     "Posterior",
     "RankWarning",
@@ -52,9 +62,11 @@ __all__ = [
     "compare",
     "fit",
     "gibbs",
+    "hessian_spectrum",
     "load",
     "mle",
     "read",
+    "structures",
 ]
 
 

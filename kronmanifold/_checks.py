@@ -34,11 +34,23 @@ def is_dask_array(value: Any) -> bool:
     return is_instance(value, "dask.array", "Array")
 
 
+def check_not_traced(value: Any) -> None:
+    if is_instance(value, "autograd.tracer", "Box"):
+        raise TypeError(
+            "autograd cannot differentiate through kronmanifold's own methods, which call LAPACK. "
+            "Write this part of the cost in autograd.numpy, or give the problem its gradient."
+        )
+
+
 def numeric_array(value: Any, name: str) -> Array:
     """`value` in memory, in its own real dtype, with NaN for masked entries.
 
     All data comes in through here. The result is a view where possible.
     """
+    if type(value) is np.ndarray:
+        check_real_dtype(value.dtype, name)
+        return value
+    check_not_traced(value)
     if is_instance(value, "xarray", "DataArray"):
         value = value.data
     if is_dask_array(value):
@@ -101,6 +113,14 @@ def mode_sizes(dims: Any) -> Dims:
     if not np.iterable(dims) or len(dims := tuple(dims)) < 2:
         raise ValueError(f"dims must list the sizes of two or more modes, not {dims!r}.")
     return tuple(whole_number(size, "each size in dims") for size in dims)
+
+
+def listed(value: Any, name: str) -> list[Any]:
+    """Several items, or a single one, as a list."""
+    items = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+    if not items:
+        raise ValueError(f"{name} is empty; give at least one.")
+    return items
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:

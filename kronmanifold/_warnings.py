@@ -40,6 +40,14 @@ class ReadWarning(UserWarning):
     """Part of a file was skipped, merged or read as missing."""
 
 
+class BoundaryWarning(UserWarning):
+    """A parameter of a structure is at the end of its range."""
+
+
+class LeverageWarning(UserWarning):
+    """A t likelihood has no maximum, so the estimate maximises an adjusted one."""
+
+
 class SkippedWarning(UserWarning):
     """Part of what was asked for was left undone."""
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ._checks import numeric_array, optional_module, whole_number
 from ._covariances.public import Covariance
+from ._data.options import Design, Modes, Structures
 from ._fitting.fit import fit
 from ._types import Array, Data, Dims
 
@@ -35,6 +36,8 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
     Args:
         dims: The shape of one observation, in which one size may be -1. Flat rows need it.
         family: As for `fit`, and so are the other arguments.
+        design: Best given as names of coordinates of `X`, which follow it through splits. A matrix
+            can also be passed to each method.
 
     Attributes:
         posterior_: The `Posterior`.
@@ -57,6 +60,10 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         prior: Any = None,
         center: Any = True,
         rank: Any = None,
+        structure: Structures = None,
+        design: Design = None,
+        pool_mean: Modes = None,
+        tails: str | float = "normal",
         tol: float | None = None,
         max_iterations: int = 1000,
     ) -> None:
@@ -65,6 +72,10 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         self.prior = prior
         self.center = center
         self.rank = rank
+        self.structure = structure
+        self.design = design
+        self.pool_mean = pool_mean
+        self.tails = tails
         self.tol = tol
         self.max_iterations = max_iterations
 
@@ -95,23 +106,37 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         check_is_fitted(self, "posterior_")
         return self._arrays(X, self.posterior_.dims, reset=False)
 
-    def fit(self, X: Data, y: None = None) -> Self:
+    def fit(self, X: Data, y: None = None, design: Design = None) -> Self:
         """Fit the posterior.
 
         Args:
             X: The observations.
             y: Ignored.
+            design: Their design, if the model has one.
 
         Returns:
             The estimator.
         """
-        options = self.get_params(deep=False)
+        options = self.get_params(deep=False) | ({} if design is None else {"design": design})
         self.posterior_ = fit(self._arrays(X, options.pop("dims"), reset=True), **options)
         mean = self.posterior_.mean
         self.covariance_, self.n_iter_ = self.posterior_.covariance, self.posterior_.iterations
         self.location_ = mean if _is_multiway(X) else mean.ravel()
         self.n_features_in_ = math.prod(self.posterior_.dims)
         return self
+
+    def fit_transform(self, X: Data, y: None = None, design: Design = None) -> Data:
+        """Fit, and whiten the same observations.
+
+        Args:
+            X: The observations.
+            y: Ignored.
+            design: Their design, if the model has one.
+
+        Returns:
+            Their whitened residuals, in the shape of `X`.
+        """
+        return self.fit(X, y, design).transform(X, self.design if design is None else design)
 
     @property
     def precision_(self) -> Covariance:
@@ -127,42 +152,45 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         check_is_fitted(self, "posterior_")
         return self.precision_.to_dense()
 
-    def score(self, X: Data, y: None = None) -> float:
+    def score(self, X: Data, y: None = None, design: Design = None) -> float:
         """How well the fit predicts observations.
 
         Args:
             X: New observations.
             y: Ignored.
+            design: Their design, if the model has one.
 
         Returns:
             Their mean log predictive density.
         """
         arrays = self._new(X)
-        return float(np.mean(self.posterior_.log_predictive(arrays)))
+        return float(np.mean(self.posterior_.log_predictive(arrays, design=design)))
 
-    def mahalanobis(self, X: Data) -> Data:
+    def mahalanobis(self, X: Data, design: Design = None) -> Data:
         """How far observations are from the mean.
 
         Args:
             X: New observations.
+            design: Their design, if the model has one.
 
         Returns:
             The squared Mahalanobis distance of each.
         """
         arrays = self._new(X)
-        return self.posterior_.mahalanobis(arrays)
+        return self.posterior_.mahalanobis(arrays, design=design)
 
-    def transform(self, X: Data) -> Data:
+    def transform(self, X: Data, design: Design = None) -> Data:
         """Whiten observations.
 
         Args:
             X: New observations.
+            design: Their design, if the model has one.
 
         Returns:
             Their whitened residuals, in the shape of `X`.
         """
         arrays = self._new(X)
-        white = self.posterior_.whiten(arrays)
+        white = self.posterior_.whiten(arrays, design=design)
         return white if _is_multiway(X) else white.reshape(len(white), -1)
 
 

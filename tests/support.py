@@ -14,7 +14,7 @@ DATA = Path(os.environ.get("KRONMANIFOLD_DATA", "no-folder")).resolve()
 PAPER_DIMS = (5, 6, 4, 3)
 FAMILIES = ["joint", "mean-field"]
 ALL_FAMILIES = [*FAMILIES, "exact"]
-METRICS = ["pullback", "product", "log-cholesky"]
+METRICS = ["pullback", "product", "log-cholesky", "log-euclidean", "bures-wasserstein"]
 
 
 def kron(factors):

@@ -1,12 +1,13 @@
 """Structured covariances as users see them: matrices that multiply vectors."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import check_dense_size, numeric_array, positive_number, symmetric_matrix
+from .._factors.base import unit_determinants
 from .._factors.cholesky import semidefinite
 from .._types import Array, Dims
 from .kronecker import Kronecker
@@ -142,7 +143,8 @@ class KroneckerMatrix(Covariance):
     """The matrix `factors[0] ⊗ … ⊗ factors[-1]`, held as its factors.
 
     It is the covariance of `array.ravel()` for an array of shape `dims`. It supports `@`, `*`
-    and `/` by a positive number, and SciPy's `aslinearoperator`.
+    and `/` by a positive number, and SciPy's `aslinearoperator`. It serves as an optimizer's start:
+    iterating gives its point on `KroneckerSPD`, with all of the scale in the first factor.
 
     Args:
         factors: Symmetric matrices, positive definite or semi-definite. They are copied.
@@ -174,6 +176,9 @@ class KroneckerMatrix(Covariance):
     def factors(self) -> list[Array]:
         """Dense copies of the factors. One that would take more than 2 GB is refused."""
         return [factor.matrix.copy() for factor in self.operator.factors]
+
+    def __iter__(self) -> Iterator[Array]:
+        return (factor.matrix.copy() for factor in unit_determinants(self.operator.factors))
 
     def __repr__(self) -> str:
         return f"KroneckerMatrix(dims={self.dims})"

@@ -12,6 +12,8 @@ from .epochs import from_epochs
 from .labels import Labels, Levels, is_data_array, level_texts, levels_of, some
 from .netcdf import RANGE_ATTRIBUTES, without_invalid
 
+_REMEDY = "Select the fit's levels with `sel`, or add absent ones as missing cells with `reindex`."
+
 
 def _is_text(levels: Levels) -> bool:
     return levels.dtype.kind == "U"
@@ -31,7 +33,7 @@ def _comparable(wanted: Levels, given: Levels) -> tuple[Any, Any]:
     return first, second
 
 
-def _order_of(wanted: Levels, given: Levels, subject: str) -> Array | slice:
+def order_of(wanted: Levels, given: Levels, subject: str, remedy: str = _REMEDY) -> Array | slice:
     """Where each wanted label is among the given ones."""
     known, offered = _comparable(wanted, given)
     if known.equals(offered):
@@ -45,10 +47,7 @@ def _order_of(wanted: Levels, given: Levels, subject: str) -> Array | slice:
         faults += [f"has {some(extra)}, which the fit did not have"] * bool(extra)
         if _is_text(wanted) != _is_text(given):
             faults.append("its labels and the fit's differ in type: text against numbers or dates")
-        raise ValueError(
-            f"{subject} {'; and '.join(faults)}. Select the fit's levels with `sel`, or add "
-            "absent ones as missing cells with `reindex`."
-        )
+        raise ValueError(f"{subject} {'; and '.join(faults)}. {remedy}")
     if not (known.is_unique and offered.is_unique):
         raise ValueError(
             f"{subject} has labels that repeat, so it must list them in the fit's order."
@@ -77,6 +76,15 @@ class Aligned(NamedTuple):
         attrs = {k: v for k, v in source.attrs.items() if same_units and k not in RANGE_ATTRIBUTES}
         result = type(source)(arrays, source.coords, self.axes, source.name, attrs)
         return result.transpose(*source.dims)
+
+    def sample_labels(self) -> Labels:
+        """The labels and the coordinates of the observations."""
+        if self.source is None:
+            return Labels(())
+        if self.single:
+            fixed = {str(n): c.values[None] for n, c in self.source.coords.items() if not c.ndim}
+            return Labels((), covariates=fixed)
+        return Labels.along(self.source, self.axes[0])
 
     def per_observation(self, values: Array) -> Any:
         if self.single:
@@ -122,7 +130,7 @@ def _align_labelled(labels: Labels, data: Any, names: tuple[str, ...], argument:
         offered = levels_of(data, given[names[mode]])
         subject = f"In {labels.describe(mode)}, {argument}"
         if wanted is not None and offered is not None:
-            orders.append(_order_of(wanted, offered, subject))
+            orders.append(order_of(wanted, offered, subject))
         elif (size := values.shape[mode + 1]) != labels.dims[mode]:
             raise ValueError(f"{subject} has {size} levels, not {labels.dims[mode]}.")
         else:

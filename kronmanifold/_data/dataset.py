@@ -14,6 +14,7 @@ from .._scatter.moments import Moments
 from .._scatter.observations import ObservationScatter
 from .._types import Array
 from .metadata import Metadata
+from .options import Columns
 from .pilot import Pilot
 
 
@@ -33,6 +34,7 @@ class Dataset:
         pilot: Its pilot estimate.
         offsets: With gaps, what makes `coefficients` obey a mode's linear relations.
         unjudged: The modes with too few complete fibres to show such a relation.
+        columns: How the caller's design became the mean's.
     """
 
     metadata: Metadata
@@ -46,6 +48,7 @@ class Dataset:
     pilot: Pilot | None = None
     offsets: Mapping[int, Array] = field(default_factory=dict)
     unjudged: Sequence[int] = ()
+    columns: Columns = field(default_factory=Columns)
 
     @property
     def has_gaps(self) -> bool:

@@ -68,6 +68,10 @@ def checked_moments(blocks: Blocks, labels: Labels) -> Moments:
 
 def first_fit(mean: Mean, blocks: Blocks, moments: Moments, labels: Labels) -> tuple[Array, Array]:
     """`mean.start`, for data that leave something to estimate a covariance from."""
+    if 1 < mean.spent >= mean.count:
+        raise ValueError(
+            f"The design's {mean.spent} columns leave nothing of {mean.count} observations."
+        )
     if mean.count <= mean.spent:
         raise ValueError(
             "One observation leaves nothing once its mean is removed. Pass center=False, or a "

@@ -4,8 +4,8 @@ xarray is optional. An array can be a `DataArray` only if xarray is already impo
 """
 
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,13 @@ class Labels:
     levels: tuple[Levels | None, ...] | None = None
     sample: str | None = None
     observations: Levels | None = None
+    covariates: Mapping[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def along(cls, data: Any, sample: Any) -> "Labels":
+        """Those of the observations alone."""
+        own = {str(name): c.values for name, c in data.coords.items() if c.dims == (sample,)}
+        return cls((), sample=str(sample), observations=levels_of(data, sample), covariates=own)
 
     @classmethod
     def split(cls, data: Any, sample: str | None) -> tuple[Any, "Labels"]:
@@ -72,7 +79,9 @@ class Labels:
         modes = data.dims[1:]
         levels = tuple(levels_of(data, mode) for mode in modes)
         names = tuple(map(str, modes))
-        return data.data, cls(data.shape[1:], names, levels, str(sample), levels_of(data, sample))
+        return data.data, replace(
+            cls.along(data, sample), dims=data.shape[1:], names=names, levels=levels
+        )
 
     def index(self, mode: Mode) -> int:
         order = len(self.dims)
@@ -127,6 +136,22 @@ class Labels:
     def matrix(self, mode: int, values: Array) -> Any:
         """A matrix of one mode, whose second dimension has the suffix `_other`."""
         return self._label(values, {self.name(mode): mode, f"{self.name(mode)}_other": mode})
+
+    def stacked(self, values: Array, name: str, labels: Any) -> Any:
+        """Arrays of shape `dims`, or single numbers, along a first dimension with these labels."""
+        modes = {self.name(k): k for k in range(len(self.dims) * (values.ndim > 1))}
+        array = self._label(values, {name: None, **modes})
+        return (
+            array
+            if self.levels is None or labels is None
+            else array.assign_coords({name: (name, labels)})
+        )
+
+    def by_level(self, mode: int, values: Array) -> Any:
+        """An array whose first axis is a mode's."""
+        return self._label(
+            values, {self.name(mode): mode, **dict.fromkeys(["component"][: values.ndim - 1])}
+        )
 
     def arrays(self, values: Array) -> Any:
         """One array of shape `dims`, or a stack of new observations."""

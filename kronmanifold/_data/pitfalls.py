@@ -223,6 +223,7 @@ def warn_of_pitfalls(
     variances: Sequence[Array],
     grams: Sequence[Array | None],
     known_ranks: Collection[int],
+    is_robust: bool,
 ) -> None:
     """Check data, given their diagonal fit and the Gram matrices that it scales."""
     sample, spread = moments.sample, outer(list(map(np.sqrt, variances)))
@@ -231,7 +232,9 @@ def warn_of_pitfalls(
         return metadata.subspace.select(observations - moments.mean) / spread
 
     few = sample[:: max(1, len(sample) // max(2, 2**11 // spread.size))]
-    if _may_have_wild_values(scores(few)) and _warn_of_wild_values(metadata.labels, blocks, sample):
+    if _may_have_wild_values(scores(few)) and (
+        is_robust or _warn_of_wild_values(metadata.labels, blocks, sample)
+    ):
         return  # They would set off the other checks too.
     if len(few) > 1 and _may_have_constant_levels(few):
         _warn_of_constant_levels(metadata.labels, sample, metadata.subspace.kept)

@@ -5,6 +5,7 @@ import datetime
 import re
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -82,3 +83,42 @@ def readings(texts: Sequence[str]) -> list[Array]:
     if not texts:
         return []
     return times(texts) or ([] if (values := _quantities(texts)) is None else [values])
+
+
+def _calendar_readings(seconds: Array) -> list[Array]:
+    """Days and, for dates on one day of their months or on the last, the months' numbers."""
+    days = np.floor(seconds / 86400).astype("datetime64[D]")
+    months = days.astype("datetime64[M]")
+    within, before_next = (days - months).astype(int), ((months + 1) - days).astype(int)
+    is_monthly = ((within == within.max()) | (before_next == 1)).all() or np.isin(
+        within, [13, 14, 15]
+    ).all()
+    return [seconds / 86400, *[months.astype(float)] * int(is_monthly)]
+
+
+def positions_of(levels: Any, size: int) -> list[Array]:
+    """Each reading of a mode's labels as numbers. That of dates is in days first."""
+    if levels is None:
+        return [np.arange(size, dtype=float)]
+    if levels.dtype.kind in "fiu":
+        return [np.asarray(levels, float)]
+    if levels.dtype.kind == "m":
+        return [np.asarray(levels) / np.timedelta64(1, "D")]
+    levels = levels.to_timestamp() if hasattr(levels, "to_timestamp") else levels
+    if levels.dtype.kind == "M":
+        clocks = (
+            [levels.tz_convert(None), levels.tz_localize(None)]
+            if getattr(levels, "tz", None)
+            else [levels]
+        )
+        epoch, second = np.datetime64(0, "s"), np.timedelta64(1, "s")
+        return [
+            r for clock in clocks for r in _calendar_readings((np.asarray(clock) - epoch) / second)
+        ]
+    if hasattr(levels[0], "calendar"):  # A model's calendar has days of its own.
+        days = [(date - levels[0]).total_seconds() / 86400 for date in levels]
+        return [np.array(days), np.array([12.0 * date.year + date.month for date in levels])]
+    texts = [str(level) for level in levels]
+    if found := times(texts):
+        return _calendar_readings(found[0])
+    return readings(texts)

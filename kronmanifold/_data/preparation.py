@@ -12,13 +12,16 @@ from .._checks import mode_sizes, positive_number, symmetric_matrix
 from .._factors.diagonal import Diagonal
 from .._linalg.dense import EPS, cholesky, spreads
 from .._linalg.modes import outer
+from .._means.base import Mean
 from .._means.known import Known
 from .._scatter.base import Scatter
-from .._scatter.blocks import ArrayBlocks
+from .._scatter.blocks import ArrayBlocks, Blocks
 from .._scatter.dense import DenseScatter
-from .._scatter.moments import Moments
+from .._scatter.moments import Moments, cell_moments
 from .._scatter.observations import ObservationScatter
-from .._structures.base import Levels, ModeStructure, Structure
+from .._structures.base import ModeStructure, Structure
+from .._structures.full import Full
+from .._structures.levels import Levels
 from .._types import Array
 from .dataset import Dataset
 from .fibres import survey
@@ -28,6 +31,7 @@ from .metadata import Metadata
 from .options import ModelOptions
 from .pilot import Pilot, diagonal_fit
 from .pitfalls import warn_of_pitfalls
+from .positions import positions_of
 from .rank import Resolution, confined, live_levels, magnitude_of, spanned_subspace, stated_ranks
 from .size import check_factor_size
 from .subspace import Subspace
@@ -41,10 +45,24 @@ ScatterOf = Callable[[Dataset], Scatter]
 def _on_levels(
     structures: Sequence[Structure], labels: Labels, live: Subspace
 ) -> list[ModeStructure]:
-    return [
-        structure.on(Levels(labels.describe(mode), live.kept[mode], labels.dims[mode]))
-        for mode, structure in enumerate(structures)
-    ]
+    def levels(mode: int) -> Levels:
+        size = labels.dims[mode]
+        positions = partial(positions_of, labels.levels and labels.levels[mode], size)
+        return Levels(labels.describe(mode), live.kept[mode], size, positions)
+
+    return [structure.on(levels(mode)) for mode, structure in enumerate(structures)]
+
+
+def _check_combinations(dataset: Dataset, stated: Mapping[int, int]) -> None:
+    metadata = dataset.metadata
+    for mode, structure in enumerate(metadata.structures):
+        name = metadata.labels.describe(mode)
+        if mode in stated and not structure.is_full:
+            raise ValueError(f"rank= and structure= do not go together, as they do on {name}.")
+        if mode in dataset.mean.pooled and structure.size < metadata.labels.dims[mode]:
+            raise ValueError(
+                f"pool_mean= cannot pool along {name}, which lacks rank. Drop its redundant levels."
+            )
 
 
 def from_observations(data: Any, options: ModelOptions) -> Dataset:
@@ -55,22 +73,29 @@ def from_observations(data: Any, options: ModelOptions) -> Dataset:
     moments, given, rows = checked_moments(blocks, labels), blocks, np.arange(blocks.count)
     if moments.empty:
         blocks = blocks.subset(rows := np.delete(rows, moments.empty))
-    mean = options.mean(labels, rows)
+    mean, columns = options.mean(labels, given.count, rows)
     coefficients, squares = first_fit(mean, blocks, moments, labels)
 
     dtype = blocks.array.dtype
     precision = max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
-    live = live_levels(moments, squares, precision, labels)
+    # Among a few fibres, a residual of zero is chance, and a structure can bear it.
+    fibres = (len(rows) - mean.spent) * squares.size
+    bearable = [k for k, s in enumerate(structures) if s != Full() and fibres < 4 * labels.dims[k]]
+    live = live_levels(
+        moments, squares, precision, labels, bearable if mean.pooled or not mean.spent else ()
+    )
     metadata = Metadata(
         labels, live, _on_levels(structures, labels, live), len(rows), len(rows) - mean.spent
     )
-    dataset = Dataset(metadata, blocks, rows, moments, mean, coefficients)
+    dataset = Dataset(metadata, blocks, rows, moments, mean, coefficients, columns=columns)
     limits = Resolution(precision, 1, lambda: live.select(moments.sample))
     if np.ndim(moments.counts) and moments.counts.min() < len(rows):
         dataset, grams = _with_gaps(dataset, squares, limits, stated)
     else:
         dataset, grams = _complete(dataset, Dataset.residual_scatter, squares, limits, stated)
-    warn_of_pitfalls(dataset.metadata, given, moments, dataset.variances, grams, stated)
+    _check_combinations(dataset, stated)
+    is_robust = math.isfinite(options.tail_df)
+    warn_of_pitfalls(dataset.metadata, given, moments, dataset.variances, grams, stated, is_robust)
     return dataset
 
 
@@ -195,3 +220,35 @@ def _with_gaps(
     if smaller := _within_rank(dataset, grams, limits, stated):
         return replace(smaller, variances=_variances(smaller, squares)), [None] * len(grams)
     return dataset, grams
+
+
+def resampled(data: Dataset, source: Blocks, mean: Mean, keep_pilot: bool = False) -> Dataset:
+    """Other observations of the same kind: a subset, or a simulation. Nothing is checked anew.
+
+    With `keep_pilot`, complete data keep the prior's centre, which saves two passes.
+    """
+    old, rows = data.metadata, np.arange(mean.count)
+    metadata = replace(old, count=mean.count, n=mean.count - mean.spent)
+    data = replace(data, metadata=metadata, source=source, rows=rows, mean=mean)
+    if keep_pilot and data.pilot is not None and not mean.pooled:
+        statistics = [statistic * (metadata.n / old.n) for statistic in data.pilot.statistics]
+        pilot = Pilot(
+            metadata,
+            data.pilot.trace * metadata.n / old.n,
+            data.pilot.diagonal,
+            statistics,
+            data.pilot.centre,
+        )
+        data = replace(data, coefficients=mean.refit(source, data.coefficients), pilot=pilot)
+        return replace(data, scatter=data.residual_scatter())
+    moments = cell_moments(source)
+    coefficients, squares = first_fit(mean, source, moments, old.labels)
+    data = replace(data, moments=moments, coefficients=coefficients)
+    if not data.has_gaps:
+        return _well_conditioned(
+            _with_pilot(data, Dataset.residual_scatter, squares), Dataset.residual_scatter
+        )
+    data = replace(
+        data, metadata=replace(metadata, cell_counts=np.broadcast_to(moments.counts, squares.shape))
+    )
+    return replace(data, variances=_variances(data, squares))

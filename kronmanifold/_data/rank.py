@@ -55,7 +55,13 @@ def stated_ranks(rank: Any, labels: Labels) -> dict[int, int]:
     return ranks
 
 
-def live_levels(moments: Moments, squares: Array, precision: float, labels: Labels) -> Subspace:
+def live_levels(
+    moments: Moments,
+    squares: Array,
+    precision: float,
+    labels: Labels,
+    whole_modes: Sequence[int] = (),
+) -> Subspace:
     """The levels whose residuals, with these sums of squares, are more than rounding."""
     with np.errstate(over="ignore"):
         varies = squares > moments.counts * (precision * moments.mean) ** 2 + _LEAST_SQUARES
@@ -63,7 +69,7 @@ def live_levels(moments: Moments, squares: Array, precision: float, labels: Labe
         varies &= squares > (100 * precision) ** 2 * moments.squares
     modes = range(varies.ndim)
     others = [tuple(j for j in modes if j != k) for k in modes]
-    live = [varies.any(axis=axes) for axes in others]
+    live = [varies.any(axis=axes) | (mode in whole_modes) for mode, axes in enumerate(others)]
     if moments.sample is not None and not all(map(np.all, live)):
         values = moments.sample.astype(float)
         spread = np.fmax.reduce(values) - np.fmin.reduce(values)

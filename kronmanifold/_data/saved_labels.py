@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._archive import Archive, require
 from .._checks import is_instance, optional_module
-from .labels import Levels
+from .labels import Labels, Levels
 
 
 def _zone(zone: Any) -> str | float | None:
@@ -78,7 +79,7 @@ def _decode(saved: Any) -> Any:
     return makers[saved[0]](*saved[1:])
 
 
-def encode_index(index: Levels) -> dict[str, Any]:
+def _encode_index(index: Levels) -> dict[str, Any]:
     saved = {
         "labels": [_encode(label) for label in index],
         "is_object": str(index.dtype) == "object",
@@ -86,15 +87,51 @@ def encode_index(index: Levels) -> dict[str, Any]:
     if index.nlevels > 1:
         saved["names"] = list(map(str, index.names))
     if hasattr(index, "categories"):
-        saved |= {"categories": encode_index(index.categories), "ordered": bool(index.ordered)}
+        saved |= {"categories": _encode_index(index.categories), "ordered": bool(index.ordered)}
     return saved | {"unit": getattr(index, "unit", None)}
 
 
-def decode_index(saved: dict[str, Any]) -> Levels:
+def _decode_index(saved: dict[str, Any]) -> Levels:
     pandas, labels = optional_module("pandas", "data"), list(map(_decode, saved["labels"]))
     if "names" in saved:
         return pandas.MultiIndex.from_tuples(labels, names=saved["names"])
     if "categories" in saved:
-        return pandas.CategoricalIndex(labels, decode_index(saved["categories"]), saved["ordered"])
+        return pandas.CategoricalIndex(labels, _decode_index(saved["categories"]), saved["ordered"])
     index = pandas.Index(labels, object if saved["is_object"] else None, tupleize_cols=False)
     return index.as_unit(saved["unit"]) if saved["unit"] else index
+
+
+def _save_levels(saved: Archive, name: str, levels: Levels | None) -> Any:
+    if isinstance(levels, np.ndarray):
+        saved.arrays[name] = levels
+        return "array"
+    return None if levels is None else _encode_index(levels)
+
+
+def _load_levels(saved: Archive, name: str, entry: Any) -> Levels | None:
+    return saved.arrays[name] if entry == "array" else entry and _decode_index(entry)
+
+
+def save_labels(saved: Archive, labels: Labels) -> None:
+    levels = [_save_levels(saved, f"levels_{k}", one) for k, one in enumerate(labels.levels or ())]
+    saved.header |= {
+        "dims": labels.dims,
+        "names": labels.names,
+        "sample": labels.sample,
+        "levels": levels,
+    }
+    saved.header["observations"] = _save_levels(saved, "observations", labels.observations)
+
+
+def load_labels(saved: Archive) -> Labels:
+    header = saved.header
+    dims = tuple(map(int, saved.numbers("dims", len(header["dims"]), least=1)))
+    if not header["names"]:
+        return Labels(dims)
+    levels = tuple(
+        _load_levels(saved, f"levels_{k}", one) for k, one in enumerate(header["levels"])
+    )
+    for name, one, size in zip(header["names"], levels, dims, strict=True):
+        require(one is None or one.shape == (size,), f"the labels of {name} do not fit it")
+    observations = _load_levels(saved, "observations", header["observations"])
+    return Labels(dims, tuple(header["names"]), levels, header["sample"], observations)

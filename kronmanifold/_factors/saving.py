@@ -2,11 +2,15 @@
 
 from .._archive import Archive
 from .._types import Dims
+from .banded import Banded
 from .base import Factors, SavedFactor
 from .cholesky import Cholesky
 from .diagonal import Diagonal
+from .equicorrelated import Equicorrelated
 
-KINDS: dict[str, type[SavedFactor]] = {kind.name: kind for kind in (Cholesky, Diagonal)}
+KINDS: dict[str, type[SavedFactor]] = {
+    kind.name: kind for kind in (Banded, Cholesky, Diagonal, Equicorrelated)
+}
 
 
 def save_factors(archive: Archive, name: str, factors: Factors) -> None:

@@ -1,5 +1,6 @@
 """What every family can do. Its class fits it, and an instance is the fitted law of Σ."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,11 +14,15 @@ from .._covariances.operator import Operator
 from .._data.dataset import Dataset
 from .._data.pilot import Pilot
 from .._data.subspace import Subspace
+from .._distributions.inverse_wishart import InverseWishart
 from .._factors.base import Factor, Factors
 from .._factors.cholesky import Cholesky
 from .._scatter.base import Scatter
+from .._structures.uncertainty import ParameterLaw
 from .._types import Array
 from .bound import Bound
+
+Prior = str | InverseWishart | Sequence[InverseWishart] | None
 
 
 class Residuals(NamedTuple):
@@ -39,6 +44,9 @@ class Optimum(NamedTuple):
         dfs: The degrees of freedom at the point.
         elbo: The bound's value there, if it bounds the evidence.
         residuals: Gives the residuals, with a conditional draw in each gap.
+        tail_df: The degrees of freedom of the tails.
+        has_free_tails: Whether they were estimated.
+        is_plain: Whether the scatter is that of the observations themselves, with no EM.
     """
 
     data: Dataset
@@ -48,6 +56,9 @@ class Optimum(NamedTuple):
     dfs: Sequence[float]
     elbo: float | None
     residuals: Callable[[], Residuals]
+    tail_df: float
+    has_free_tails: bool
+    is_plain: bool
 
 
 @dataclass(frozen=True)
@@ -62,6 +73,9 @@ class Family(ABC):
         added_dfs: What the data added to those.
         elbo: The bound on the log evidence, if there is one.
         separability: The weight of the centre in the mean, if they differ.
+        tail_df: The degrees of freedom of the tails. If they are finite, Σ is their scale matrix.
+        parameters: The law of each structured mode's parameters.
+        left_out: The squared distance of each observation under the fit without it, if known.
     """
 
     name: ClassVar[str]
@@ -78,11 +92,12 @@ class Family(ABC):
     added_dfs: Sequence[float]
     elbo: float | None = None
     separability: float | None = None
+    tail_df: float = math.inf
+    parameters: Sequence[ParameterLaw | None] = ()
+    left_out: Array | None = None
 
-    def __post_init__(self) -> None:
-        for mode in range(len(self.centre.dims)):
-            index, order = self.law_of(mode)
-            check_mean_exists(self.dfs[index], order)
+    def parameters_of(self, mode: int) -> ParameterLaw | None:
+        return self.parameters[mode] if self.parameters else None
 
     @classmethod
     @abstractmethod
@@ -96,13 +111,25 @@ class Family(ABC):
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
-        """The law. What is missing lowers its degrees of freedom, and leaves its mean."""
+        """The law. Gaps and heavy tails lower its degrees of freedom, and leave its mean."""
         bound, share = optimum.bound, optimum.data.metadata.observed_share
+        share *= 1 - 2 / (optimum.tail_df + bound.cells * share + 2)
         pairs = list(zip(optimum.dfs, bound.laws, strict=True))
         dfs = [df - (1 - share) * law.added_df for df, law in pairs]
+        for df, law in zip(dfs, bound.laws, strict=True):
+            check_mean_exists(df, law.order)
         priors = [law.prior_df for law in bound.laws]
         mean = Kronecker(bound.mean_factors(optimum.factors, optimum.dfs))
-        return cls(mean, mean, dfs, priors, np.subtract(dfs, priors).tolist(), optimum.elbo)
+        return cls(
+            mean,
+            mean,
+            dfs,
+            priors,
+            np.subtract(dfs, priors).tolist(),
+            optimum.elbo,
+            None,
+            optimum.tail_df,
+        )
 
     @abstractmethod
     def law_of(self, mode: int) -> tuple[int, int]:

@@ -22,6 +22,7 @@ from .._factors.base import Factor, Factors, scale_first, unit_determinants
 from .._linalg.dense import identity, symmetrize
 from .._scatter.base import Scatter
 from .._structures.base import Update
+from .._structures.parametrised import Parametrised
 from .._types import Array
 
 
@@ -116,6 +117,10 @@ class Bound(ABC):
         pairs = zip(dfs or self.dfs, self.laws, strict=True)
         return math.prod([df / (df - law.order - 1) for df, law in pairs if law.order])
 
+    def error_scale(self) -> float:
+        """The covariance under which the mean's error is taken, over `⊗B_k`."""
+        return self.mean_scale()
+
     def mean_factors(self, factors: Factors, dfs: Sequence[float] | None = None) -> Factors:
         """Those of the posterior mean, with the scale in the first."""
         return unit_determinants(scale_first(factors, self.mean_scale(dfs)))
@@ -148,10 +153,14 @@ class Bound(ABC):
         return Update(self.structures[mode], total / self.weights[mode], factors[mode])
 
     def gradient(self, at: Evaluation, mode: int) -> Array:
-        """The cost's Euclidean gradient with respect to a full mode's matrix."""
-        factor = at.factors[mode]
-        white = identity(factor.size) - at.updates[mode].statistic
-        return _unwhitened(white * (self.weights[mode] / self.scale), factor)
+        """The cost's Euclidean gradient with respect to a mode's matrix, or its parameters."""
+        factor, structure, update = at.factors[mode], self.structures[mode], at.updates[mode]
+        weight = self.weights[mode] / self.scale
+        if isinstance(structure, Parametrised):
+            return (
+                weight * structure.loss(update.statistic, factor, structure.parameters(factor))[1]
+            )
+        return _unwhitened((identity(factor.size) - update.statistic) * weight, factor)
 
     def hessian(self, at: Evaluation, vector: Sequence[Array]) -> list[Array]:
         """The cost's Euclidean Hessian applied to symmetric matrices, if all modes are full."""

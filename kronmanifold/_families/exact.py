@@ -18,12 +18,14 @@ from .._covariances.operator import Operator
 from .._data.dataset import Dataset
 from .._data.pilot import Pilot
 from .._distributions.special import log_gamma_rise
+from .._distributions.t_fit import best_df_at_best_scale, best_scale
 from .._factors.saving import load_factors, save_factors
+from .._linalg.modes import row_squares
 from .._scatter.base import Scatter
 from .._scatter.kronecker import KroneckerScatter
 from .._types import Array
 from .._warnings import RankWarning, warn
-from .base import Family, Optimum
+from .base import Family, Optimum, Residuals, prior_name
 from .bound import Bound
 from .joint import WEAK_WEIGHT, Joint, JointBound
 
@@ -32,11 +34,15 @@ _MAX_ODDS = 1e4
 _NEGLIGIBLE = 1e-10
 
 
+def _white_rows(optimum: Optimum, base: Kronecker) -> Array:
+    values, weights, _ = optimum.residuals()
+    return base.whiten(values).reshape(len(values), -1) * np.sqrt(weights)[:, None]
+
+
 def _spectrum(optimum: Optimum, base: Kronecker) -> tuple[Array, Array]:
     """The non-zero eigenvalues of the scatter whitened by `base`, and their vectors as rows."""
-    if optimum.data.metadata.count < base.order:
-        white = base.whiten(optimum.residuals().values).reshape(-1, base.order)
-        vectors, singular, _ = np.linalg.svd(white.T, full_matrices=False)
+    if 0 < len(optimum.data.rows) < base.order:
+        vectors, singular, _ = np.linalg.svd(_white_rows(optimum, base).T, full_matrices=False)
         values = singular**2
     else:
         values, vectors = np.linalg.eigh(_dense_scatter(optimum, base))
@@ -46,7 +52,16 @@ def _spectrum(optimum: Optimum, base: Kronecker) -> tuple[Array, Array]:
 
 def _dense_scatter(optimum: Optimum, base: Kronecker) -> Array:
     check_dense_size(base.order, "use family='joint' or 'mean-field'")
-    return optimum.bound.scatter.dense(base.factors)
+    if optimum.is_plain:
+        return optimum.bound.scatter.dense(base.factors)
+    return (rows := _white_rows(optimum, base)).T @ rows
+
+
+def _left_out_distances(residuals: Residuals, scale: Operator) -> Array:
+    """Each observation's squared distance, under the mean and the `Λ + S` of the others."""
+    values, weights, leverages = residuals
+    own, stretch = row_squares(scale.whiten(values)), 1 / np.maximum(1 - weights * leverages, 1e-8)
+    return np.maximum(stretch**2 * own / np.maximum(1 - stretch * weights * own, 1e-14), 1e-30)
 
 
 def _log_evidence(n: float, prior_df: float, scale: Kronecker, values: Array) -> float:
@@ -100,6 +115,11 @@ def _posterior_scale(
     elif isinstance(prior.scale, KroneckerScatter):
         values, vectors = _spectrum(optimum, base := Kronecker(prior.scale.factors))
     else:
+        if prior.scale is None and not optimum.is_plain:
+            raise ValueError(
+                "With gaps, t tails or a pooled mean, the exact family does not take the "
+                "'sample-covariance' prior. Use the default one."
+            )
         if prior.scale is None and bound.prior_logdets() is None:
             raise ValueError(
                 "The sample covariance is singular, so under the 'sample-covariance' prior the "
@@ -127,22 +147,39 @@ class Exact(Joint):
 
     @classmethod
     def imputing(cls, data: Dataset, prior: Any) -> tuple[type[Family], Any]:
-        if data.has_gaps:
-            raise ValueError("The exact family needs complete data. Use another family.")
         if not data.source.is_local:
             raise TypeError(
                 "The exact family's posterior can be as large as the data, so it does not take a "
                 "Dask array. Call .compute() first, or use family='joint' or 'mean-field'."
             )
-        return cls, prior
+        return Joint.imputing(data, prior) if data.has_gaps and prior_name(prior) else (cls, prior)
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
         joint, n = Joint.at(optimum), optimum.data.metadata.n
         prior_df, scale, evidence = _posterior_scale(optimum, joint.centre)
         spare = prior_df + n - scale.order - 1
-        law = joint.centre, scale.scaled(1 / spare), [prior_df + n], joint.prior_dfs
-        return cls(*law, joint.added_dfs, evidence, max(0.0, 1 - n / spare))
+        mean, tail_df, distances = scale.scaled(1 / spare), optimum.tail_df, None
+        if math.isfinite(tail_df):
+            # The fit's own distances collapse, so the tails and the scale come from left-out ones.
+            residuals = optimum.residuals()
+            distances, cells = _left_out_distances(residuals, scale), scale.order
+            tail_df = best_df_at_best_scale(distances, cells) if optimum.has_free_tails else tail_df
+            multiple = best_scale(distances, cells, tail_df)
+            # They hold the mean's error, which prediction adds again.
+            mean, distances = (
+                scale.scaled(multiple / (1 + residuals.leverages.mean())),
+                distances / multiple,
+            )
+        law = joint.centre, mean, [prior_df + n], joint.prior_dfs, joint.added_dfs
+        return cls(
+            *law,
+            evidence if optimum.is_plain else None,
+            max(0.0, 1 - n / spare),
+            tail_df,
+            (),
+            distances,
+        )
 
     def save_mean(self, archive: Archive) -> None:
         assert isinstance(self.mean, KroneckerPlusLowRank)

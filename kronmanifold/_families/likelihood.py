@@ -1,14 +1,15 @@
 """No prior and no posterior: the optimum is the maximum-likelihood estimate."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
+from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
 from .._data.pilot import Pilot
 from .._distributions.densities import normal_logpdf
 from .._scatter.base import Scatter
 from .._types import Array
-from .base import Family
+from .base import Family, Optimum
 from .bound import Bound
 from .joint import Joint, JointBound, JointPrior
 
@@ -33,8 +34,10 @@ class MaximumLikelihood(Joint):
     def imputing(cls, data: Dataset, prior: Any) -> tuple[type[Family], Any]:
         return cls, prior
 
-    def law_of(self, mode: int) -> tuple[int, int]:
-        return 0, 0
+    @classmethod
+    def at(cls, optimum: Optimum) -> Self:
+        estimate = Kronecker(optimum.bound.mean_factors(optimum.factors))
+        return cls(estimate, estimate, [], [], [], tail_df=optimum.tail_df)
 
     def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
         return normal_logpdf(distances, logdets, cells)

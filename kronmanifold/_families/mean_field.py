@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -24,24 +24,29 @@ from .base import Family, at_levels, check_mean_exists, prior_name, unknown_prio
 from .bound import Bound, Wishart
 
 
-def _own_priors(priors: Sequence[InverseWishart], pilot: Pilot) -> tuple[list[float], Factors]:
-    subspace, orders = pilot.metadata.subspace, tuple(prior.operator.order for prior in priors)
-    if orders != subspace.dims:
+def _own_priors(priors: Sequence[Any], pilot: Pilot) -> tuple[list[float], Factors]:
+    metadata, orders = pilot.metadata, tuple(prior and prior.operator.order for prior in priors)
+    pairs = zip(metadata.subspace.dims, metadata.structures, strict=True)
+    if orders != (wanted := tuple(size if s.is_full else None for size, s in pairs)):
         raise ValueError(
-            f"The priors' scales have orders {orders}, and the modes have sizes {subspace.dims}."
+            f"The priors' scales have orders {orders}, and the modes need {wanted}."
+            + " A structured mode takes None, since it has no prior." * (None in wanted)
         )
-    dfs, scales = [], []
-    for mode, (prior, kept) in enumerate(zip(priors, subspace.kept, strict=True)):
-        check_mean_exists(prior.df + pilot.metadata.fibres(mode), orders[mode])
-        dfs.append(prior.df - orders[mode] + len(kept))
-        scales.append(at_levels(Cholesky.of(prior.operator.dense()), kept))
+    dfs, scales = [0.0] * len(priors), list(pilot.diagonal)
+    for mode, (prior, kept) in enumerate(zip(priors, metadata.subspace.kept, strict=True)):
+        if prior is not None:
+            check_mean_exists(prior.df + metadata.fibres(mode), orders[mode])
+            dfs[mode] = prior.df - orders[mode] + len(kept)
+            scales[mode] = at_levels(Cholesky.of(prior.operator.dense()), kept)
     return dfs, scales
 
 
 def _priors(prior: Any, pilot: Pilot) -> tuple[Sequence[float], Factors]:
     """The degrees of freedom and the scale of each factor's prior."""
     ranks, name = pilot.metadata.subspace.ranks, prior_name(prior)
-    if isinstance(prior, list | tuple) and all(isinstance(one, InverseWishart) for one in prior):
+    if isinstance(prior, list | tuple) and all(
+        isinstance(one, InverseWishart | None) for one in prior
+    ):
         return _own_priors(prior, pilot)
     if name == "weak":
         return [size + 2 for size in ranks], pilot.centre
@@ -59,6 +64,10 @@ def balance(traces: tuple[float, ...], strengths: tuple[float, ...]) -> Sequence
     They are `(a_k − μ) / t_k`. In `x = log(min a − μ)` the constraint is convex and increasing,
     so Newton's method converges from the right with no safeguard.
     """
+    if 0 in strengths:  # A mode with no prior takes up the scale, so μ is 0.
+        shares = [strength / trace or 1 for strength, trace in zip(strengths, traces, strict=True)]
+        shares[strengths.index(0)] /= math.prod(shares)
+        return shares
     gaps = [strength - min(strengths) for strength in strengths]
     target = sum(map(math.log, traces))
     x = target / len(traces)
@@ -77,6 +86,7 @@ class MeanFieldBound(Bound):
 
     Only this penalty decides how the factors share the scale, so that direction is nearly flat
     and any iteration crawls along it. The profiled bound solves it exactly at each point.
+    A structured mode has no prior: its parameters are maximised.
     """
 
     def __init__(
@@ -84,7 +94,8 @@ class MeanFieldBound(Bound):
     ) -> None:
         metadata = pilot.metadata
         laws = [
-            Wishart(s.size, dfs[k], metadata.fibres(k)) for k, s in enumerate(metadata.structures)
+            Wishart(s.size * s.is_full, dfs[k] * s.is_full, metadata.fibres(k))
+            for k, s in enumerate(metadata.structures)
         ]
         super().__init__(scatter, pilot, laws)
         self.scale, self.weights = metadata.n, self.dfs
@@ -103,15 +114,20 @@ class MeanFieldBound(Bound):
         multipliers = balance(tuple(self.prior_scales.relative(factors)[1]), self.strengths)
         return [factor.scaled(1 / c) for factor, c in zip(factors, multipliers, strict=True)]
 
+    def error_scale(self) -> float:
+        return 1.0
+
     def _multipliers(self, traces: Sequence[float]) -> Sequence[float]:
         return balance(tuple(traces), self.strengths) if self.is_profiled else [1.0] * len(traces)
 
     def penalty(self, factors: Factors) -> float:
         traces = self.prior_scales.relative(factors)[1]
         terms = zip(self._multipliers(traces), traces, self.strengths, strict=True)
-        return sum(c * trace - strength * math.log(c) for c, trace, strength in terms)
+        return sum(c * trace - strength * math.log(c) for c, trace, strength in terms if strength)
 
-    def prior_statistic(self, factors: Factors, mode: int) -> Array:
+    def prior_statistic(self, factors: Factors, mode: int) -> Array | float:
+        if not self.strengths[mode]:
+            return 0.0
         scales, traces = self.prior_scales.relative(factors)
         return self._multipliers(traces)[mode] * scales[mode]
 
@@ -144,10 +160,19 @@ class MeanField(Family):
         return MeanFieldBound(scatter, pilot, *_priors(prior, pilot))
 
     def law_of(self, mode: int) -> tuple[int, int]:
-        return mode, self.centre.dims[mode]
+        return mode, 0 if self.parameters_of(mode) else self.centre.dims[mode]
+
+    @cached_property
+    def _typical_variances(self) -> list[float]:
+        return [
+            law.structure.factor(law.values).variances.mean() if law else 1
+            for law in self.parameters
+        ]
 
     def _draw_factor(self, mode: int, rng: np.random.Generator) -> Factor:
         df, factor = self.dfs[mode], self.centre.factors[mode]
+        if law := self.parameters_of(mode):
+            return law.draw(rng).scaled(factor.variances.mean() / self._typical_variances[mode])
         return draw_root(df, factor.root * math.sqrt(df - factor.size - 1), rng)
 
     def _draw_one(self, rng: np.random.Generator) -> Kronecker:

@@ -1,27 +1,40 @@
 """The posterior from one call."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+
+from pymanopt.optimizers.optimizer import Optimizer
 
 from .._checks import check_choice
-from .._data.options import ModelOptions
+from .._data.labels import Mode
+from .._data.options import Center, Design, ModelOptions, Modes, Structures
 from .._data.pitfalls import warn_if_undersampled, warn_of_unpaired_levels
 from .._data.preparation import from_observations
 from .._families import FAMILIES
+from .._families.base import Prior
+from .._likelihoods.student import stated_tails
 from .._linalg.threads import serial_blas
 from .._posterior.assembly import assemble
 from .._posterior.posterior import Posterior
 from .._solvers.solve import Model
+from .._types import Data
+from .jackknife import groups_of, jackknife
 from .settings import Settings
 
 
 def fit(
-    data: Any,
+    data: Data,
     *,
     family: str = "joint",
-    prior: Any = None,
-    center: Any = True,
-    rank: Any = None,
-    optimizer: Any = "flip-flop",
+    prior: Prior = None,
+    center: Center = True,
+    rank: Mapping[Mode, int] | None = None,
+    structure: Structures = None,
+    design: Design = None,
+    pool_mean: Modes = None,
+    tails: str | float = "normal",
+    intervals: str = "model",
+    optimizer: str | Optimizer = "flip-flop",
     tol: float | None = None,
     max_iterations: int = 1000,
     sample: str | None = None,
@@ -30,28 +43,43 @@ def fit(
     """The posterior of the covariance of multiway observations.
 
     Args:
-        data: Observations of shape `(n, d_0, …, d_{D-1})`, with D ≥ 2: an array, a `np.memmap`, a
-            Dask array or an `xarray.DataArray`. NaN or a masked entry is a missing cell.
+        data: Observations of shape `(n, d_0, …, d_{D-1})`: an array, a `np.memmap`, a Dask array,
+            an h5py dataset, an `xarray.DataArray` or MNE's `Epochs`. NaN or a masked entry is a
+            missing cell.
         family: `"joint"` approximates the unstructured posterior by one with a Kronecker scale.
             `"mean-field"` assumes that the covariance is separable. `"exact"` is the unstructured
-            posterior itself, and needs complete data that is not in Dask.
+            posterior itself, and does not take Dask.
         prior: None for the family's default; `"weak"`, `"isotropic"`, `"sample-covariance"` (not
             for mean-field) or `"empirical-bayes"` (exact only); an `InverseWishart`; or for
             mean-field a list of one `InverseWishart` for each mode.
         center: True to estimate each cell's mean, False for a mean of zero, or a known mean.
         rank: A dict from modes to their ranks, where rounding or noise hides a lost rank.
-        optimizer: `"flip-flop"`, `"steepest-descent"`, `"conjugate-gradient"`, `"trust-regions"`,
-            or a pymanopt optimizer, which keeps its own stopping rules. With missing cells, EM
-            runs on flip-flop updates, and any other optimizer solves its last problem.
+        structure: A dict by mode, or a sequence with an entry for each. Each is an object from
+            `km.structures`, or `"full"`, `"identity"`, `"diagonal"`, `"exchangeable"`, `"ar1"`,
+            `"antedependent"` or `"matern"`.
+        design: Covariates on which each cell's mean depends: an n×q array or DataFrame, or names
+            of coordinates along the observations. An intercept comes first, unless the columns
+            span one. Text becomes indicators against its first level, as in `arm[treated]`.
+        pool_mean: Modes along which the mean is constant.
+        tails: `"normal"`, `"t"` to estimate the degrees of freedom, or their number.
+        intervals: `"model"`, or `"jackknife"` for intervals that assume neither separability nor
+            normality, at the cost of up to 20 refits.
+        optimizer: `"flip-flop"`, `"l-bfgs"`, `"steepest-descent"`, `"conjugate-gradient"`,
+            `"trust-regions"`, or a pymanopt optimizer, which keeps its own stopping rules. Where
+            EM is needed it runs on flip-flop updates, and any other solves its last problem.
         tol: The bound on the fixed-point residual: by default 1e-8 for flip-flop, else 1e-6.
         max_iterations: The limit on iterations, and on rounds of EM.
         sample: The dimension of a `DataArray` that counts observations; by default its first.
         progress: Whether to show a progress bar; by default only for a long fit in a terminal.
 
+    Returns:
+        The `Posterior`, which prints as a summary.
+
     Warns:
         ConvergenceWarning: If the residual ends above `tol`.
         RankWarning: If a mode lacks rank. The fit is then in the subspace that the data span.
-        FewObservationsWarning: If a mode has fewer fibres than levels.
+        FewObservationsWarning: If a mode has fewer fibres than its factor needs.
+        OutlierWarning: If a few wild values decide the estimate.
 
     Example:
         >>> truth = km.KroneckerMatrix([[[1, 0.6], [0.6, 1]], np.eye(5)])
@@ -59,15 +87,28 @@ def fit(
         >>> posterior.correlation(0).round(1)
         array([[1. , 0.6],
                [0.6, 1. ]])
+
+    References:
+        Simonis and Wells (2025). Geodesic variational Bayes for multiway covariances.
+        arXiv:2501.04935. Hoff, McCormack and Zhang (2023). Core shrinkage covariance estimation
+        for matrix-variate data. J. R. Stat. Soc. B 85, 1659-1679.
     """
     check_choice(family, "family", FAMILIES)
-    model, settings = (
-        Model(FAMILIES[family], prior),
-        Settings.checked(optimizer, tol, max_iterations, progress),
-    )
+    check_choice(intervals, "intervals", ("model", "jackknife"))
+    model = Model(FAMILIES[family], prior, stated_tails(tails))
+    options = ModelOptions(center, rank, sample, structure, design, pool_mean, model.tails.df)
+    settings = Settings.checked(optimizer, tol, max_iterations, progress)
     with serial_blas():
-        dataset = from_observations(data, ModelOptions(center, rank, sample))
+        dataset = from_observations(data, options)
+        if intervals == "jackknife":
+            groups_of(dataset)  # Too few observations are refused before any work.
         warn_if_undersampled(dataset.metadata, model.family.advice)
         warn_of_unpaired_levels(dataset.metadata)
         solution = settings.solve(dataset, model)
-    return Posterior(assemble(dataset, model, solution, settings.report(solution)))
+    fitted = assemble(dataset, model, solution, settings.report(solution))
+    if intervals == "jackknife":
+        with serial_blas():
+            fitted = replace(
+                fitted, jackknife=jackknife(dataset, model, solution, fitted, progress)
+            )
+    return Posterior(fitted)

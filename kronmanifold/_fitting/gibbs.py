@@ -1,8 +1,8 @@
 """A Gibbs sampler for the separable model: the reference to check a mean-field fit by."""
 
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from .._checks import MAX_DENSE_BYTES, optional_module, whole_number
 from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
 from .._data.labels import Labels, Mode
-from .._data.options import ModelOptions
+from .._data.options import Center, ModelOptions
 from .._data.pitfalls import warn_if_undersampled
 from .._data.preparation import from_observations
 from .._distributions.inverse_wishart import draw_root
 from .._factors.base import Factors
+from .._families.base import Prior
 from .._families.mean_field import MeanField, MeanFieldBound
 from .._linalg.dense import cholesky, correlation_matrix
 from .._linalg.threads import serial_blas
@@ -119,9 +120,10 @@ def gibbs(
     draws: int = 1000,
     warmup: int = 100,
     chains: int = 2,
-    prior: Any = None,
-    center: Any = True,
-    rank: Any = None,
+    prior: Prior = None,
+    center: Center = True,
+    rank: Mapping[Mode, int] | None = None,
+    structure: None = None,
     rng: Seed = None,
     sample: str | None = None,
     progress: bool | None = None,
@@ -134,14 +136,15 @@ def gibbs(
 
     Args:
         data: As for `fit`, and so are `prior`, `center`, `rank`, `sample` and `progress`.
+        structure: Refused: a structured mode has no conjugate law to draw from.
         draws: The sweeps kept from each chain.
         warmup: The sweeps discarded before those.
         chains: The number of chains.
         rng: A seed or a NumPy generator.
 
     Returns:
-        A dict from each mode's name to an array of shape `(chains, draws, d, d)`, which ArviZ
-        takes as it is. Its method `correlation(mode)` gives the draws of the correlations.
+        A dict from each mode's name to an array of shape `(chains, draws, d, d)`, with the
+        methods `correlation(mode)` and, for ArviZ's plots, `to_datatree()`.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
@@ -151,6 +154,10 @@ def gibbs(
     References:
         Hoff (2011). Separable covariance arrays via the Tucker product. Bayesian Anal. 6, 179-196.
     """
+    if structure is not None:
+        raise ValueError(
+            "gibbs samples full factors only. For structure=, use km.fit, and its `sample`."
+        )
     draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
     warmup, generator = whole_number(warmup, "warmup", 0), np.random.default_rng(rng)
     with serial_blas(), progress_bar(progress, "gibbs", chains * (warmup + draws)) as tick:

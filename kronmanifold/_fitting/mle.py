@@ -1,51 +1,52 @@
 """The maximum-likelihood Kronecker covariance."""
 
-from typing import Any
+import math
+from collections.abc import Mapping
+
+from pymanopt.optimizers.optimizer import Optimizer
 
 from .._covariances.kronecker import Kronecker
 from .._covariances.public import KroneckerMatrix, wrap
-from .._data.options import ModelOptions
+from .._data.dataset import Dataset
+from .._data.labels import Mode
+from .._data.options import Center, Design, ModelOptions, Modes, Structures
 from .._data.pitfalls import warn_of_unpaired_levels
 from .._data.preparation import from_observations
 from .._families.likelihood import MaximumLikelihood
+from .._likelihoods.student import Student, stated_tails
+from .._likelihoods.tails import Tails
 from .._linalg.threads import serial_blas
+from .._posterior.assembly import warn_of_boundaries
 from .._solvers.loop import Status
-from .._solvers.solve import Model
+from .._solvers.solve import Model, Solution
+from .._types import Data
+from .._warnings import LeverageWarning, warn
 from .settings import Settings
 
 _REMEDY = "Add observations, or turn to km.fit, whose mean-field prior makes up for them."
 
 
-def mle(
-    data: Any,
-    *,
-    center: Any = True,
-    rank: Any = None,
-    optimizer: Any = "flip-flop",
-    tol: float | None = None,
-    max_iterations: int = 1000,
-    sample: str | None = None,
-    progress: bool | None = None,
-) -> KroneckerMatrix:
-    """The maximum-likelihood estimate of a separable covariance.
+def likelihood_model(data: Dataset, tails: Tails) -> Model:
+    if math.isinf(tails.df):
+        return Model(MaximumLikelihood)
+    metadata = data.metadata
+    cells = math.prod(metadata.subspace.ranks) * metadata.observed_share * data.mean.spent
+    can_collapse = data.mean.spent > 0 and cells > metadata.n * (
+        1 if tails.is_estimated else tails.df
+    )
+    if can_collapse:
+        warn(
+            "With so many cells for each observation, the t likelihood grows without bound as the "
+            "mean nears one of them. Each distance includes its leverage to prevent that.",
+            LeverageWarning,
+        )
+    return Model(MaximumLikelihood, None, Student(tails.df, tails.is_estimated, can_collapse))
 
-    Its divisor is the full count of observations, whether or not the mean is estimated. The
-    arguments, missing cells and modes that lack rank are as for `fit`.
 
-    Raises:
-        ValueError: If the likelihood has no maximum, as happens with too few observations.
-
-    Example:
-        >>> km.mle(np.random.default_rng(0).normal(size=(40, 4, 3)))
-        KroneckerMatrix(dims=(4, 3))
-    """
-    settings = Settings.checked(optimizer, tol, max_iterations, progress)
-    with serial_blas():
-        dataset = from_observations(data, ModelOptions(center, rank, sample))
-        if shortages := dataset.metadata.undersampled_modes():
-            raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {_REMEDY}")
-        warn_of_unpaired_levels(dataset.metadata)
-        solution = settings.solve(dataset, Model(MaximumLikelihood))
+def maximum(data: Dataset, model: Model, settings: Settings) -> Solution:
+    if shortages := data.metadata.undersampled_modes():
+        raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {_REMEDY}")
+    solution = settings.solve(data, model)
     residuals = [step.residual for step in solution.history]
     drifts = len(residuals) > 200 and residuals[-1] > max(0.01, residuals[-100] / 2)
     if solution.status is Status.SINGULAR or drifts:
@@ -54,5 +55,55 @@ def mle(
             f"factor becomes singular. {_REMEDY}"
         )
     settings.report(solution)
-    estimate = Kronecker(solution.bound.mean_factors(solution.factors))
-    return wrap(estimate.embedded(dataset.metadata.subspace.embeddings), KroneckerMatrix)
+    return solution
+
+
+def mle(
+    data: Data,
+    *,
+    center: Center = True,
+    rank: Mapping[Mode, int] | None = None,
+    structure: Structures = None,
+    design: Design = None,
+    pool_mean: Modes = None,
+    tails: str | float = "normal",
+    optimizer: str | Optimizer = "flip-flop",
+    tol: float | None = None,
+    max_iterations: int = 1000,
+    sample: str | None = None,
+    progress: bool | None = None,
+) -> KroneckerMatrix:
+    """The maximum-likelihood estimate of a separable covariance.
+
+    Its divisor is the full count of observations, whether or not the mean is estimated.
+
+    Args:
+        data: As for `fit`, and so are the other arguments.
+
+    Returns:
+        The covariance or, under t tails, the scale matrix.
+
+    Warns:
+        LeverageWarning: If a t likelihood has no maximum, because the mean could collapse onto
+            one observation. Distances then include each observation's leverage, as in `fit`.
+
+    Raises:
+        ValueError: If the likelihood has no maximum, as happens with too few observations.
+
+    Example:
+        >>> km.mle(np.random.default_rng(0).normal(size=(40, 4, 3)))
+        KroneckerMatrix(dims=(4, 3))
+
+    References:
+        Dutilleul (1999). The MLE algorithm for the matrix normal distribution. J. Stat. Comput.
+        Simul. 64, 105-123.
+    """
+    settings, law = Settings.checked(optimizer, tol, max_iterations, progress), stated_tails(tails)
+    options = ModelOptions(center, rank, sample, structure, design, pool_mean, law.df)
+    with serial_blas():
+        dataset = from_observations(data, options)
+        warn_of_unpaired_levels(dataset.metadata)
+        solution = maximum(dataset, likelihood_model(dataset, law), settings)
+    warn_of_boundaries(dataset.metadata, solution.estimate)
+    estimate = Kronecker(solution.estimate).embedded(dataset.metadata.subspace.embeddings)
+    return wrap(estimate, KroneckerMatrix)

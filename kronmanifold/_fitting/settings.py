@@ -9,7 +9,9 @@ from .._families.bound import Bound
 from .._optimizers.flip_flop import FLIP_FLOP_TOLERANCE, FlipFlop
 from .._optimizers.running import check_optimizer, run
 from .._posterior.report import DEFAULT_TOLERANCE, Report
-from .._problems.problem import Coordinates, Source, problem_of
+from .._problems.coordinates import Coordinates
+from .._problems.problem import problem_of
+from .._problems.source import Source
 from .._progress import progress_bar
 from .._solvers.loop import Status
 from .._solvers.solve import Model, Rules, Solution, Step, flip_flop, solve
@@ -46,13 +48,12 @@ class Settings(NamedTuple):
             history: list[Step] = []
 
             def visit(iteration: int, point: Point) -> float:
-                history[iteration:] = [
-                    Step(iteration, problem.elbo(point), problem.residual(point))
-                ]
+                del history[iteration:]
+                history.append(Step(iteration, problem.elbo(point), problem.residual(point)))
                 rules.tick(f"residual {history[-1].residual:.1e}")
                 return history[-1].residual
 
-            point, count, status, words, _ = run(self.optimizer, problem, visit, *rules[:2])
+            point, count, status, words = run(self.optimizer, problem, visit, *rules[:2])
             visit(count, point)
             return Solution(
                 bound, problem.objective.state(point).evaluation.factors, history, status, words

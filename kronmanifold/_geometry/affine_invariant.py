@@ -1,12 +1,13 @@
 """The affine-invariant metric on one factor, `⟨U, V⟩ = weight · tr(A⁻¹ U A⁻¹ V)`."""
 
 import numpy as np
+from scipy.linalg import helmert
 
 from .._factors.cholesky import Cholesky
 from .._linalg.dense import eigh, symmetrize
 from .._linalg.memo import Memo
 from .._types import Array
-from .part import FullFactor
+from .part import FullFactor, symmetric_units
 
 
 class AffineInvariant(FullFactor):
@@ -18,6 +19,13 @@ class AffineInvariant(FullFactor):
     def random_tangent_vector(self, point: Array) -> Array:
         vector = self.root(point).coloured(self._random_symmetric() / np.sqrt(self.weight))
         return self.projection(point, vector)
+
+    def basis(self, point: Array) -> list[Array]:
+        units = symmetric_units(self.size) / np.sqrt(self.weight)
+        if self.fixes_scale:
+            traceless = np.tensordot(helmert(self.size), units[: self.size], 1)
+            units = np.concatenate([traceless, units[self.size :]])
+        return [self.root(point).coloured(unit) for unit in units]
 
     def inner_product(self, point: Array, first: Array, second: Array) -> float:
         root = self.root(point)

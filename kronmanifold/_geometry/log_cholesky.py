@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg.dense import symmetrize
 from .._types import Array, Dims
-from .part import FullFactor, Part
+from .part import FullFactor, Part, symmetric_units
 
 
 def _lower(matrix: Array, diagonal: Array) -> Array:
@@ -42,6 +42,9 @@ class LogCholesky(FullFactor):
 
     def random_tangent_vector(self, point: Array) -> Array:
         return self._from_flat(point, np.random.standard_normal(self.shape))
+
+    def basis(self, point: Array) -> list[Array]:
+        return [self._from_flat(point, np.sign(unit)) for unit in symmetric_units(self.size)]
 
     def inner_product(self, point: Array, first: Array, second: Array) -> float:
         flat = self._to_flat(point, first)

@@ -7,7 +7,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from .._checks import symmetric_matrix
 from .._factors.cholesky import Cholesky
-from .._linalg.dense import MAX_INFLATION, symmetrize
+from .._linalg.dense import MAX_INFLATION, spreads, symmetrize
 from .._linalg.memo import Memo
 from .._types import Array, Dims
 
@@ -50,6 +50,30 @@ class Part(Manifold):
     def retraction(self, point: Array, vector: Array) -> Array:
         return self.exp(point, vector)
 
+    def _spanning_vectors(self, point: Array) -> list[Array]:
+        return [self.projection(point, unit) for unit in np.eye(self.shape[0])]
+
+    def basis(self, point: Array) -> list[Array]:
+        """`dim` orthonormal tangent vectors."""
+        vectors = self._spanning_vectors(point)
+        gram = np.zeros((len(vectors),) * 2)
+        for i, j in zip(*np.tril_indices(len(vectors)), strict=True):
+            gram[i, j] = self.inner_product(point, vectors[i], vectors[j])
+        spread = spreads(gram)
+        values, axes = np.linalg.eigh(gram / spread / spread[:, None])
+        kept = slice(len(values) - self.dim, None)
+        return list(
+            np.tensordot(axes[:, kept] / np.sqrt(values[kept]) / spread[:, None], vectors, (0, 0))
+        )
+
+
+def symmetric_units(size: int) -> Array:
+    """An orthonormal basis of the symmetric matrices, with the diagonal ones first."""
+    rows, columns = np.hstack([np.diag_indices(size), np.triu_indices(size, 1)])
+    units, index = np.zeros((len(rows), size, size)), np.arange(len(rows))
+    units[index, rows, columns] = units[index, columns, rows] = np.where(index < size, 1, 0.5**0.5)
+    return units
+
 
 class FullFactor(Part):
     """What all metrics on symmetric positive-definite matrices share."""
@@ -83,6 +107,9 @@ class FullFactor(Part):
 
     def projection(self, point: Array, vector: Array) -> Array:
         return symmetrize(vector)
+
+    def _spanning_vectors(self, point: Array) -> list[Array]:
+        return [self.root(point).coloured(unit) for unit in symmetric_units(self.size)]
 
     def _random_symmetric(self) -> Array:
         return symmetrize(np.random.standard_normal(self.shape))

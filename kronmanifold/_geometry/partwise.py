@@ -1,13 +1,16 @@
 """A pymanopt manifold whose points are lists of arrays, each with a geometry of its own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
+from .._checks import check_dense_size, finite_array, numeric_array
 from .._types import Array, Dims, Point
+from .._warnings import ConvergenceWarning, warn
 from .part import Part
 from .tangent import TangentVector
 
@@ -15,8 +18,12 @@ _REMEDY = "`KroneckerSPD.normalize(factors)` makes a point of positive-definite 
 _LONGEST_STEP = 1e3
 
 
+def _arrays(entries: Any) -> list[Array]:
+    return [e if type(e) is np.ndarray else numeric_array(e, "An entry") for e in entries]
+
+
 def shaped(point: Any, shapes: Sequence[Dims]) -> list[Array]:
-    arrays = [np.asarray(entry) for entry in point] if np.iterable(point) else []
+    arrays = _arrays(point) if np.iterable(point) else []
     if (given := [array.shape for array in arrays]) != shapes:
         raise ValueError(
             f"A point must be a list of arrays of shapes {shapes}, not {given}. {_REMEDY}"
@@ -59,9 +66,9 @@ class PartwiseManifold(Manifold):
 
     def _each(self, method: str, point: Point, *others: Point) -> list[Any]:
         """Call a method of every part, on its entry of each argument."""
-        entries = zip(self.parts, shaped(point, self._shapes), *others, strict=True)
+        entries = zip(self.parts, shaped(point, self._shapes), *map(_arrays, others), strict=True)
         try:
-            return [getattr(part, method)(*map(np.asarray, arrays)) for part, *arrays in entries]
+            return [getattr(part, method)(*arrays) for part, *arrays in entries]
         except ValueError:
             checked(point, self.parts)  # A part that rejects its entry cannot say which one it is.
             raise
@@ -157,4 +164,80 @@ class PartwiseManifold(Manifold):
         )
 
     def pair_mean(self, point_a: Point, point_b: Point) -> list[Array]:
-        return self.exp(point_a, self.log(point_a, point_b) / 2)
+        return self.geodesic(point_a, point_b, 0.5)
+
+    def geodesic(self, a: Point, b: Point, t: float) -> list[Array]:
+        """A point on the geodesic through two others.
+
+        Args:
+            a: The point at `t = 0`.
+            b: The point at `t = 1`.
+            t: How far along, at constant speed.
+
+        Returns:
+            The point.
+        """
+        return self.exp(a, self.log(a, b) * float(t))
+
+    def mean(self, points: Iterable[Point], weights: ArrayLike | None = None) -> list[Array]:
+        """The Fréchet mean: the point with the least weighted sum of squared distances.
+
+        Args:
+            points: One or more points.
+            weights: One for each, not negative and not all zero; by default equal.
+
+        Returns:
+            The mean.
+
+        Warns:
+            ConvergenceWarning: If the iteration stops short of it.
+        """
+        given = [checked(point, self.parts) for point in points]
+        shares = np.ones(len(given)) if weights is None else finite_array(weights, "weights")
+        if shares.shape != (len(given),) or (shares < 0).any() or not shares.any():
+            raise ValueError(
+                "A mean needs one or more points, and weights with one entry for each, none "
+                "negative and not all zero."
+            )
+
+        def pull(point: Point) -> tuple[TangentVector, float]:
+            logs = [self.log(point, other) for other in given]
+            total = sum(
+                (v * w for v, w in zip(logs, shares / shares.sum(), strict=True)),
+                self.zero_vector(point),
+            )
+            return total, self.norm(point, total)
+
+        mean = [entry.copy() for entry in given[shares.argmax()]]
+        (direction, length), step = pull(mean), 1.0
+        spread = max(self.dist(mean, other) for other in given)
+        for _ in range(1000):
+            if length <= 1e-13 * spread or step < 1e-3:
+                break
+            new = pull(trial := self.retraction(mean, direction * step))
+            step /= 2 if new[1] > (1 - step / 4) * length else 1
+            if new[1] < length:
+                mean, (direction, length) = trial, new
+        if length > 1e-6 * spread and spread > 1e-9:
+            warn(
+                f"The mean did not converge: its gradient has norm {length:.2g}.",
+                ConvergenceWarning,
+            )
+        return mean
+
+    def basis(self, point: Point) -> list[TangentVector]:
+        """An orthonormal basis of a tangent space. Each vector moves one entry of the point.
+
+        Args:
+            point: The point.
+
+        Returns:
+            A list of `dim` tangent vectors.
+        """
+        check_dense_size(self.dim, "use `random_tangent_vector`")
+        basis = []
+        for index, vectors in enumerate(self._each("basis", checked(point, self.parts))):
+            for vector in vectors:
+                basis.append(self.zero_vector(point))
+                basis[-1][index] = vector
+        return basis

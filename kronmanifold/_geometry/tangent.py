@@ -14,6 +14,15 @@ class TangentVector(list[Array]):
     def __add__(self, other: Iterable[Array]) -> Self:  # type: ignore[override]
         return type(self)(a + b for a, b in zip(self, other, strict=True))
 
+    def __radd__(self, other: Iterable[Array] | int) -> Self:
+        """`sum` starts from 0."""
+        if isinstance(other, int):
+            return self.copy() if other == 0 else NotImplemented
+        return self + other
+
+    def copy(self) -> Self:
+        return type(self)(part.copy() for part in self)
+
     def __sub__(self, other: Iterable[Array]) -> Self:
         return type(self)(a - b for a, b in zip(self, other, strict=True))
 
@@ -29,5 +38,5 @@ class TangentVector(list[Array]):
     def __neg__(self) -> Self:
         return type(self)(-part for part in self)
 
-    __radd__ = __iadd__ = __add__
+    __iadd__ = __add__
     __rmul__ = __imul__ = __mul__  # type: ignore[assignment]

@@ -6,7 +6,7 @@ of EM needs, and nothing the size of the data is kept.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,6 +39,7 @@ class Conditions(NamedTuple):
         gram: `XᵀWX`, from which the leverages come.
         tails: The tails.
         is_restricted: Whether the error of the mean counts, as in REML.
+        error_scale: The covariance under which that is taken, over the product of the factors.
     """
 
     factors: Factors
@@ -47,6 +48,7 @@ class Conditions(NamedTuple):
     gram: Array
     tails: Tails
     is_restricted: bool = True
+    error_scale: float = 1.0
 
     @property
     def covariance(self) -> Kronecker:
@@ -127,6 +129,15 @@ class _OnBlock:
         return Totals(sums, squares, seen, hidden[0], hidden[1], hidden[2], [columns])
 
 
+class _Computed(Scatter):
+    def __init__(self, kinds: Kinds, function: Callable[[Factors], list[Array]]) -> None:
+        self.kinds, self._function = kinds, function
+
+    def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
+        statistics = self._function(factors)
+        return statistics if modes is None else [statistics[mode] for mode in modes]
+
+
 class Expectation(Scatter):
     """One E-step, and then the scatter matrix that it stands for.
 
@@ -172,26 +183,41 @@ class Expectation(Scatter):
         )
         self.deviance = given.tails.deviance(self.distances, self.cells) - totals.entropy
         if self._error:
-            self.squares += Kronecker(self._error[0]).diagonal() * given.scale
+            self.squares += Kronecker(self._error[0]).diagonal() * given.error_scale
             self.deviance -= self._error[1]
 
     def _pass(self, sets: Sequence[Factors], weights: Array | None) -> Totals:
         on_block = partial(self.on_block, sets, weights)
         return self.blocks.total(on_block, Totals.merged, self.block_cells)
 
-    def _combined(self, sets: Sequence[Factors], totals: Totals) -> list[list[Array]]:
+    def _combined(
+        self, sets: Sequence[Factors], totals: Totals, weight: float = 1
+    ) -> list[list[Array]]:
         # Dividing by the mean weight, which is 1 at the fixed point, takes EM there much sooner.
         level, results = self.weights.mean(), []
         for factors, seen, unseen in zip(sets, totals.seen, totals.unseen, strict=True):
-            results.append([a / level + b for a, b in zip(seen, unseen, strict=True)])
+            results.append([(a / level + b) * weight for a, b in zip(seen, unseen, strict=True)])
             if self._error:
                 hidden = KroneckerScatter(self._error[0], self.kinds).statistics(factors)
-                results[-1] = add(results[-1], [part * self.given.scale for part in hidden])
+                results[-1] = add(results[-1], [part * self.given.error_scale for part in hidden])
         return results
 
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
         [statistics] = self._combined([factors], self._pass([factors], self.weights))
         return statistics if modes is None else [statistics[mode] for mode in modes]
+
+    def of_rows(self, rows: Array, weight: float) -> Scatter:
+        """The scatter of some of the observations, times `weight`."""
+        data, on_block = self.data, self.on_block
+        blocks = data.source.subset(rows).restricted(data.metadata.subspace.kept)
+        own = _OnBlock(data.mean.subset(rows), self.kinds, self.given, on_block.effort, True)
+        on_rows, weights = partial(blocks.total, combine=Totals.merged), self.weights[rows]
+
+        def statistics(factors: Factors) -> list[Array]:
+            totals = on_rows(partial(own, [factors], weights), cells=self.block_cells)
+            return self._combined([factors], totals, weight)[0]
+
+        return _Computed(self.kinds, statistics)
 
     def refitted_tails(self) -> Tails:
         tails = self.given.tails

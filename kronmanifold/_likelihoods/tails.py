@@ -1,7 +1,6 @@
 """The law of an observation's distance from its mean."""
 
 import math
-from typing import Self
 
 import numpy as np
 
@@ -21,7 +20,7 @@ class Tails:
 
     df = math.inf
     parameters = np.empty(0)
-    needs_leverage = False
+    is_estimated = needs_leverage = False
 
     def weights(self, distances: Array, cells: Array) -> Array:
         return np.ones(len(distances))
@@ -30,8 +29,8 @@ class Tails:
         """−2 times the log likelihood, less a constant and the log-determinants."""
         return float(distances.sum())
 
-    def refitted(self, distances: Array, cells: Array) -> Self:
+    def refitted(self, distances: Array, cells: Array) -> "Tails":
         return self
 
-    def at(self, parameters: Array) -> Self:
+    def at(self, parameters: Array) -> "Tails":
         return self

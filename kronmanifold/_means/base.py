@@ -21,11 +21,13 @@ class Mean(ABC):
         spent: The degrees of freedom that the scatter loses to the mean.
         share: The free coefficients over all of them, which scales the leverages.
         needs_covariance: Whether even complete normal data need Σ to estimate it.
+        pooled: The modes along which it is constant.
     """
 
     spent: int
     share: float
     needs_covariance = False
+    pooled: tuple[int, ...] = ()
 
     def __init__(self, count: int, design: Array | None = None) -> None:
         self.count, self.design = count, design
@@ -63,6 +65,15 @@ class Mean(ABC):
     def leverages(self, inverse_gram: Array, rows: slice) -> Array:
         design = self.rows(rows)
         return self.share * np.einsum("ij,ij->i", design @ inverse_gram, design)
+
+    def _products(self, block: Array, rows: slice) -> Array:
+        return np.tensordot(self.rows(rows), block, (0, 0))
+
+    def refit(self, blocks: Blocks, coefficients: Array) -> Array:
+        """The coefficients of other complete observations, if they need no covariance."""
+        if not self.spent:
+            return coefficients
+        return np.tensordot(pseudo_inverse(self.gram()), blocks.total(self._products), 1)
 
     def subset(self, rows: Array) -> Self:
         """The same model, for some of the observations."""

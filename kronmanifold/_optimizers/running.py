@@ -18,14 +18,16 @@ from .._problems.counted import CountedProblem
 from .._solvers.loop import Status
 from .._types import Point
 from .flip_flop import FlipFlop
+from .lbfgs import LBFGS
 
 _STOCK = {
     "steepest-descent": optimizers.SteepestDescent,
     "conjugate-gradient": optimizers.ConjugateGradient,
     "trust-regions": optimizers.TrustRegions,
 }
-NAMED: dict[str, Any] = {"flip-flop": partial(FlipFlop, tol=1e-300), **_STOCK}
+NAMED: dict[str, Any] = {"flip-flop": partial(FlipFlop, tol=1e-300), **_STOCK, "l-bfgs": LBFGS}
 _NO_LIMITS = {"max_iterations": 10**9, "max_time": math.inf, "min_gradient_norm": 0, "verbosity": 0}
+_NO_LIMITS |= {"max_cost_evaluations": 10**9}
 # Takes an iterate's number and the iterate, and gives its residual.
 Visit = Callable[[int, Point], float]
 
@@ -35,7 +37,6 @@ class Ending(NamedTuple):
     iterations: int
     status: Status
     criterion: str
-    log: Any = None
 
 
 class _Stop(BaseException):
@@ -54,12 +55,6 @@ def check_optimizer(optimizer: Any) -> None:
 
 def _is_stock(optimizer: Optimizer) -> bool:
     return any(type(optimizer).run is kind.run for kind in _STOCK.values())
-
-
-def shows_iterates(optimizer: Any) -> bool:
-    if isinstance(optimizer, str):
-        return True
-    return _is_stock(optimizer) or "callback" in inspect.signature(optimizer.run).parameters
 
 
 class _Watcher:
@@ -91,12 +86,18 @@ class _Watcher:
 
 
 def run(
-    optimizer: Any, problem: CountedProblem, visit: Visit, tol: float, max_iterations: int
+    optimizer: Any,
+    problem: CountedProblem,
+    visit: Visit,
+    tol: float,
+    max_iterations: int,
+    listener: Callable[[str, Point], None] | None = None,
 ) -> Ending:
     """Run from the problem's initial point. `visit` sees the start and each known iterate.
 
     A named optimizer stops at the first iterate whose residual is within `tol`. An instance keeps
-    its own rules, and one with a population draws that around the start.
+    its own rules, and one with a population draws that around the start. If the iterates
+    cannot be known, `listener` hears of every call instead.
     """
     limits = (tol, max_iterations) if isinstance(optimizer, str) else (-1, math.inf)
     optimizer = NAMED[optimizer](**_NO_LIMITS) if isinstance(optimizer, str) else optimizer
@@ -112,6 +113,7 @@ def run(
         problem.objective.work.listener = watcher.call
     else:
         visit(0, problem.initial_point())
+        problem.objective.work.listener = listener
     try:
         result = optimizer.run(problem, **options)
     except _Stop as stop:
@@ -119,4 +121,4 @@ def run(
     finally:
         problem.objective.work.listener = None
     criterion = str(result.stopping_criterion)
-    return Ending(result.point, result.iterations, Status.OWN_RULE, criterion, result.log)
+    return Ending(result.point, result.iterations, Status.OWN_RULE, criterion)

@@ -1,21 +1,32 @@
 """From the solution of a bound to what a posterior holds."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
+from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
+from .._data.labels import some
 from .._data.metadata import Metadata
+from .._factors.base import Factors
 from .._families.base import Optimum, Residuals
 from .._families.mean_field import MeanField
 from .._likelihoods.expectation import Expectation
 from .._likelihoods.information import pair_information
+from .._linalg.dense import along
+from .._means.base import pseudo_inverse
 from .._solvers.solve import Model, Solution
-from .._types import Array
+from .._structures.parametrised import Parametrised
+from .._warnings import BoundaryWarning, UnidentifiedWarning, warn
 from .fitted import Fitted
+from .fitted_mean import FittedMean
+from .parameters import parameter_laws
 from .report import Report
+from .scoring import gaps_by_block
+from .standard_errors import mean_covariance, own_grams
 
 
 def _with_pair_information(metadata: Metadata, expected: Expectation) -> Metadata:
@@ -29,22 +40,74 @@ def _with_pair_information(metadata: Metadata, expected: Expectation) -> Metadat
     return replace(metadata, pair_information=information)
 
 
-def _residuals(data: Dataset) -> Residuals:
-    coefficients, rows = data.metadata.subspace.select(data.coefficients), slice(0, data.mean.count)
-    values = data.mean.residuals(coefficients, data.blocks.load(), rows)
-    return Residuals(values, np.ones(len(values)), np.zeros(len(values)))
+def _residuals(data: Dataset, expected: Expectation | None) -> Residuals:
+    """Each gap takes a conditional draw, from a fixed seed: conditional means are too smooth."""
+    mean, rows = data.mean, slice(0, data.mean.count)
+    kept = (
+        expected.given.coefficients
+        if expected
+        else data.metadata.subspace.select(data.coefficients)
+    )
+    values = mean.residuals(kept, data.blocks.load(), rows)
+    weights = expected.weights / expected.weights.mean() if expected else np.ones(len(values))
+    inverse = pseudo_inverse(mean.gram(weights))
+    if expected and data.has_gaps:
+        covariance, rng = expected.given.covariance, np.random.default_rng(0)
+        for block, gaps in gaps_by_block(values, covariance):
+            noise = covariance.colour(rng.standard_normal(values[block].shape))
+            values[block] = gaps.draw(
+                values[block], noise / along(np.sqrt(weights[block]), 0, noise.ndim)
+            )
+        shift = np.tensordot(inverse @ mean.rows(rows).T * weights, values, 1)
+        values -= mean.at(mean.project(shift, covariance.factors), rows)
+    return Residuals(values, weights, mean.leverages(inverse, rows))
 
 
-def _coefficients(data: Dataset, expected: Expectation | None) -> Array:
-    if expected is None:
-        return data.coefficients
-    coefficients, counts = (
-        data.at_all_levels(expected.given.coefficients),
-        data.metadata.cell_counts,
+def _fitted_mean(data: Dataset, covariance: Kronecker, expected: Expectation | None) -> FittedMean:
+    mean, weights = data.mean, expected.weights if expected else np.ones(data.mean.count)
+    coefficients = (
+        data.at_all_levels(expected.given.coefficients) if expected else data.coefficients
     )
-    return (
-        coefficients if counts is None else np.where(counts < data.mean.spent, np.nan, coefficients)
+    average = np.ones(1) if mean.design is None else mean.design.mean(axis=0)
+    inverse = pseudo_inverse(mean.gram(weights)) * mean.share
+    if not mean.share:
+        return FittedMean(data.columns, coefficients, average, inverse, np.zeros((1, 1)))
+    grams, undetermined = own_grams(data, weights), None
+    if (
+        data.has_gaps
+        and ((open := np.eye(len(average)) - pseudo_inverse(grams) @ grams) > 1e-3).any()
+    ):
+        undetermined = np.broadcast_to(
+            open * (np.abs(open) > 1e-5), (*covariance.dims, *open.shape[-2:])
+        )
+    errors = mean_covariance(data, coefficients, covariance, expected, grams)
+    return FittedMean(
+        data.columns, coefficients, average, inverse, *errors, undetermined, mean.pooled
     )
+
+
+def _warn_of_undetermined(mean: FittedMean, metadata: Metadata) -> None:
+    if mean.columns.coding and mean.undetermined is not None:
+        column, *cell = (places := np.argwhere(np.isnan(mean.at(mean.columns.transform))))[0]
+        warn(
+            f"A cell's own observations do not determine {len(places):,} of the coefficients, "
+            f"which are NaN. The first is {mean.names[column]!r} in "
+            f"{metadata.labels.describe_cell(cell)}.",
+            UnidentifiedWarning,
+        )
+
+
+def warn_of_boundaries(metadata: Metadata, factors: Factors) -> None:
+    for mode, (structure, factor) in enumerate(zip(metadata.structures, factors, strict=True)):
+        if isinstance(structure, Parametrised) and (
+            names := structure.at_boundary(structure.parameters(factor))
+        ):
+            warn(
+                f"In the {structure.name} structure of {metadata.labels.describe(mode)}, "
+                f"{some(names)} is at the boundary of its range, where a standard error is only a "
+                "rough guide. Another structure may suit the data better.",
+                BoundaryWarning,
+            )
 
 
 def assemble(
@@ -52,9 +115,39 @@ def assemble(
 ) -> Fitted:
     """`dfs` are the degrees of freedom, if they are not the optimal ones."""
     bound, expected, metadata = solution.bound, solution.expectation, data.metadata
-    elbo = None if expected else solution.history[-1].elbo
-    residuals = partial(_residuals, data)
-    optimum = Optimum(data, model.prior, bound, solution.factors, dfs or bound.dfs, elbo, residuals)
+    elbo, tails = (
+        (None, expected.given.tails) if expected else (solution.history[-1].elbo, model.tails)
+    )
+    law = model.family.at(
+        Optimum(
+            data,
+            model.prior,
+            bound,
+            solution.factors,
+            dfs or bound.dfs,
+            elbo,
+            cache(partial(_residuals, data, expected)),
+            tails.df,
+            tails.is_estimated,
+            expected is None,
+        )
+    )
     if expected and model.family is MeanField:
         metadata = _with_pair_information(metadata, expected)
-    return Fitted(model.family.at(optimum), metadata, _coefficients(data, expected)[0], report)
+    if not all(structure.is_full for structure in metadata.structures):
+        warn_of_boundaries(metadata, law.centre.factors)
+        law = replace(law, parameters=parameter_laws(data, law.centre.factors, tails.df))
+        pairs = zip(metadata.structures, law.parameters, strict=True)
+        metadata = replace(metadata, structures=[own.structure if own else s for s, own in pairs])
+    mean = _fitted_mean(data, law.centre.embedded(metadata.subspace.embeddings), expected)
+    _warn_of_undetermined(mean, metadata)
+    weights = np.full(len(data.rows) + len(data.moments.empty), math.nan)
+    weights[data.rows] = expected.weights if expected else 1
+    metadata = replace(metadata, labels=replace(metadata.labels, covariates={}))
+    return Fitted(
+        law,
+        metadata,
+        mean,
+        report._replace(is_simulated=bool(expected and expected.is_simulated)),
+        weights,
+    )

@@ -1,21 +1,23 @@
 """The result of a fit."""
 
-import math
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._checks import whole_number
 from .._covariances.public import Covariance, public
-from .._data.alignment import align
-from .._data.labels import Mode
+from .._data.alignment import Aligned, align
+from .._data.labels import Labels, Mode
+from .._data.options import Design
 from .._data.pitfalls import warn_of_unpaired_levels
 from .._solvers.solve import Step
 from .._types import Array, Data, Dims, FilePath, Seed
-from . import storage
+from . import prediction, storage
+from .estimate import Estimate
 from .fitted import Fitted
-from .imputation import impute
-from .scoring import residuals_of, score
+from .scoring import score
 from .summary import summary
 
 
@@ -34,6 +36,10 @@ class Posterior:
         True
         >>> posterior.log_predictive(Y[:5]).shape
         (5,)
+
+    References:
+        Simonis and Wells (2025). Geodesic variational Bayes for multiway covariances.
+        arXiv:2501.04935.
     """
 
     def __init__(self, fitted: Fitted) -> None:
@@ -46,14 +52,31 @@ class Posterior:
         """The posterior mean of Σ: a `KroneckerMatrix` whose first factor carries the scale.
 
         For the exact family it is a Kronecker product plus a matrix of low rank, with the same
-        operations but `factors`.
+        operations but `factors`. Under t tails it is the scale matrix.
         """
         return public(self._law.mean.embedded(self._metadata.subspace.embeddings))
 
     @property
     def mean(self) -> Data:
-        """The mean of each cell; NaN for one that was never observed."""
-        return self._labels.arrays(self.fitted.mean.copy())
+        """The mean of each cell, at the average row of any design; NaN if it is undetermined."""
+        return self._labels.arrays(self.fitted.mean.at(self.fitted.mean.average[None])[0])
+
+    @property
+    def coefficients(self) -> Data:
+        """Each column of the design's effect on each cell, of shape `(q, *dims)`."""
+        mean = self.fitted.mean
+        return self._labels.stacked(mean.at(mean.columns.transform), "coefficient", mean.names)
+
+    @property
+    def tail_df(self) -> float:
+        """The tails' degrees of freedom, ν. They are infinite for normal tails."""
+        return self._law.tail_df
+
+    @property
+    def weights(self) -> Data:
+        """Each fitted observation's weight: 1 under normal tails, and NaN if it had no cell."""
+        labels = self._labels
+        return labels.stacked(self.fitted.weights.copy(), str(labels.sample), labels.observations)
 
     @property
     def df(self) -> float | Array:
@@ -80,7 +103,7 @@ class Posterior:
     def elbo(self) -> float | None:
         """The bound on the log evidence, or for the exact family the log evidence itself.
 
-        It is None under an improper prior, and with missing cells.
+        It is None under an improper prior, and with missing cells, t tails or a pooled mean.
         """
         return self._law.elbo
 
@@ -91,7 +114,7 @@ class Posterior:
 
     @property
     def iterations(self) -> int:
-        """The optimizer's iterations or, with missing cells, the rounds of EM."""
+        """The optimizer's iterations or the rounds of EM."""
         return self._report.iterations
 
     @property
@@ -130,6 +153,32 @@ class Posterior:
         lower, upper = self.fitted.interval(index, level)
         return self._labels.matrix(index, lower), self._labels.matrix(index, upper)
 
+    def parameters(self, mode: Mode) -> dict[str, Estimate]:
+        """The parameters of a structured mode. Their variances are a fibre's of average variance.
+
+        Args:
+            mode: Its index or name.
+
+        Returns:
+            An `Estimate` for each name that the structure lists; none for a full mode.
+        """
+        return self.fitted.parameters(self._labels.index(mode))
+
+    def contrast(self, weights: str | ArrayLike | Mapping[str, float]) -> Estimate:
+        """A combination of each cell's coefficients. Its errors do not assume separability.
+
+        Args:
+            weights: A column's name, as in `"arm[treated]"`, a weight for each of the q columns,
+                or a dict of weights by name.
+
+        Returns:
+            An `Estimate` of shape `dims`.
+        """
+        mean, row = self.fitted.mean, self.fitted.mean.row_of_contrast(weights)
+        return Estimate(
+            mean.at(row[None])[0], mean.standard_errors(row), mean.df, label=self._labels.arrays
+        )
+
     def sample(self, size: int, rng: Seed = None) -> Array | list[Covariance]:
         """Draws of Σ.
 
@@ -145,47 +194,90 @@ class Posterior:
         warn_of_unpaired_levels(self._metadata)
         return self._law.draw(count, self._metadata.subspace, np.random.default_rng(rng))
 
-    @property
-    def _predictive_scale(self) -> float:
-        """The predictive covariance over `covariance`: an estimated mean adds its own error."""
-        metadata = self._metadata
-        return 1 + (metadata.count - metadata.n) / (metadata.count * metadata.observed_share)
+    def sample_predictive(self, size: int, rng: Seed = None, *, design: Design = None) -> Data:
+        """New observations, each from a draw of Σ of its own, or under t tails from the t law.
 
-    def sample_predictive(self, size: int, rng: Seed = None) -> Data:
+        Args:
+            size: How many.
+            rng: A seed or a NumPy generator.
+            design: A row for each, if the fit had a design. In a dict, one value serves for all.
+
+        Returns:
+            An array of shape `(size, *dims)`. No p×p matrix is formed.
+        """
         count = whole_number(size, "size", 0)
-        residuals = self._law.draw_residuals(count, np.random.default_rng(rng))
-        residuals = self._metadata.subspace.embed(residuals * math.sqrt(self._predictive_scale))
-        return self._labels.arrays(residuals + self.fitted.mean)
-
-    def log_predictive(self, Y: Data) -> Data:
-        aligned, scale = align(self._labels, Y), self._predictive_scale
-        scores = score(self._metadata, self._law.mean, aligned.values, self.fitted.mean, True)
-        logdets = scores.logdets + scores.cells * math.log(scale)
-        return aligned.per_observation(
-            self._law.log_predictive(scores.distances / scale, logdets, scores.cells)
+        rows = self.fitted.mean.rows_of(design, Labels(()), count)
+        return self._labels.arrays(
+            prediction.draws(self.fitted, count, rows, np.random.default_rng(rng))
         )
 
-    def mahalanobis(self, Y: Data) -> Data:
+    def _new(self, Y: Data, design: Design) -> tuple[Aligned, Array]:
         aligned = align(self._labels, Y)
-        scores = score(self._metadata, self._law.mean, aligned.values, self.fitted.mean)
+        return aligned, self.fitted.mean.rows_of(
+            design, aligned.sample_labels(), len(aligned.values)
+        )
+
+    def log_predictive(self, Y: Data, *, design: Design = None) -> Data:
+        """The log predictive density of each observation's observed cells.
+
+        It is a multivariate t for the joint and exact families, and under t tails. Mean-field has
+        no closed form, and uses the normal law with the predictive mean and covariance.
+
+        Args:
+            Y: New observations, or a single one.
+            design: Their design, if the fit had one; by default their coordinates of its names.
+
+        Returns:
+            One value for each observation.
+        """
+        aligned, rows = self._new(Y, design)
+        return aligned.per_observation(prediction.log_density(self.fitted, aligned.values, rows))
+
+    def mahalanobis(self, Y: Data, *, design: Design = None) -> Data:
+        """The squared distance from their mean of each observation's observed cells.
+
+        Args:
+            Y: New observations, or a single one.
+            design: Their design, if the fit had one; by default their coordinates of its names.
+
+        Returns:
+            One value for each observation.
+        """
+        aligned, rows = self._new(Y, design)
+        scores = score(self._metadata, self._law.mean, aligned.values, self.fitted.mean.at(rows))
         return aligned.per_observation(scores.distances)
 
-    def whiten(self, Y: Data) -> Data:
-        aligned = align(self._labels, Y)
-        white = score(self._metadata, self._law.mean, aligned.values, self.fitted.mean).white
-        return aligned.like_input(self.fitted.centre.along_modes("to_levels", white))
+    def whiten(self, Y: Data, *, design: Design = None) -> Data:
+        """`Y` less its mean, transformed to unit covariance; its squares sum to `mahalanobis`.
 
-    def impute(self, Y: Data) -> tuple[Data, Data]:
-        aligned, metadata, mean = align(self._labels, Y), self._metadata, self.fitted.mean
-        residuals, missing = (
-            residuals_of(aligned.values, mean, self._labels),
-            np.isnan(aligned.values),
-        )
-        completed, variances = impute(metadata.subspace, self._law.mean, residuals)
-        counts = metadata.count if metadata.cell_counts is None else metadata.cell_counts
-        variances *= 1 + (metadata.count - metadata.n) / np.maximum(counts, 1)
-        values = np.where(missing, metadata.subspace.embed(completed) + mean, aligned.values)
-        deviations = np.where(missing, np.where(np.isnan(values), np.nan, np.sqrt(variances)), 0.0)
+        Each mode is scaled and then whitened by the symmetric root of its correlations, which
+        keeps each cell close to its original. An autoregressive or antedependent mode gives its
+        innovations instead. A missing cell is first imputed.
+
+        Args:
+            Y: New observations, or a single one.
+            design: Their design, if the fit had one; by default their coordinates of its names.
+
+        Returns:
+            An array shaped as `Y`.
+        """
+        aligned, rows = self._new(Y, design)
+        scores = score(self._metadata, self._law.mean, aligned.values, self.fitted.mean.at(rows))
+        return aligned.like_input(self.fitted.centre.along_modes("to_levels", scores.white))
+
+    def impute(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
+        """Each missing cell, given its observation's other cells.
+
+        Args:
+            Y: New observations, or a single one.
+            design: Their design, if the fit had one; by default their coordinates of its names.
+
+        Returns:
+            `(values, standard_deviations)`, shaped as `Y`. An observed cell keeps its value, with a
+            deviation of 0. A missing cell whose mean is NaN has NaN for both.
+        """
+        aligned, rows = self._new(Y, design)
+        values, deviations = prediction.imputed(self.fitted, aligned.values, rows)
         return aligned.like_input(values, True), aligned.like_input(deviations, True)
 
     def save(self, path: FilePath) -> None:

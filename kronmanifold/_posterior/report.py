@@ -15,6 +15,7 @@ class Report(NamedTuple):
     tol: float
     iterations: int = 0
     history: Sequence[Step] = ()
+    is_simulated: bool = False
 
     @property
     def converged(self) -> bool:

@@ -40,13 +40,18 @@ def residuals_of(values: Array, mean: Array, labels: Labels) -> Array:
         return np.subtract(values, mean, dtype=float, order="C")
 
 
-def gaps_by_block(residuals: Array, covariance: Operator) -> Iterator[tuple[slice, Gaps]]:
+def gaps_by_block(
+    residuals: Array, covariance: Operator, accuracy: float = 1e-9
+) -> Iterator[tuple[slice, Gaps]]:
     missing = np.isnan(residuals)
     if missing.any():
         step = max(1, block_cells(missing[:: max(1, len(missing) // 50)]) // covariance.order)
         for start in range(0, len(missing), step):
             block = missing[rows := slice(start, start + step)]
-            yield rows, Gaps(block, covariance, Effort(seeds=start + np.arange(len(block))))
+            yield (
+                rows,
+                Gaps(block, covariance, Effort(accuracy, seeds=start + np.arange(len(block)))),
+            )
 
 
 def _coordinates(metadata: Metadata, covariance: Operator, residuals: Array, mean: Array) -> Array:
@@ -77,7 +82,8 @@ def _warn_if_fitted(metadata: Metadata, covariance: Operator, residuals: Array) 
             warn(
                 f"Observations {some(list(absorbed))} of Y are among the fitted ones. With more "
                 "cells than observations, the exact family absorbs them: their distances and "
-                "whitened values collapse, and hide any outlier. Score held-out data instead.",
+                "whitened values collapse, and hide any outlier. Use held-out data, or "
+                "km.diagnose.",
                 InSampleWarning,
             )
 

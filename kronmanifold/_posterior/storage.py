@@ -1,5 +1,7 @@
 """A posterior as one `.npz` file, with no pickle. `docs/format.md` describes the format."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,68 +10,58 @@ import numpy as np
 from .. import _archive as archive
 from .._archive import Archive, require
 from .._covariances.kronecker import Kronecker
-from .._data.labels import Labels
+from .._data.design import Coding
 from .._data.metadata import Metadata
-from .._data.saved_labels import decode_index, encode_index
+from .._data.options import Columns
+from .._data.saved_labels import load_labels, save_labels
 from .._data.subspace import Subspace
 from .._factors.saving import load_factors, save_factors
 from .._families import FAMILIES
 from .._solvers.solve import Step
-from .._structures.full import FullMode
-from .._types import Dims, FilePath
-from .fitted import Fitted
+from .._structures.saving import load_structures, save_structures
+from .._types import Array, Dims, FilePath
+from .fitted import Fitted, Jackknife
+from .fitted_mean import FittedMean
 from .report import Report
 
 _DFS = ("dfs", "prior_dfs", "added_dfs")
 
 
-def _describe(levels: Any) -> Any:
-    if levels is None:
-        return None
-    return "array" if isinstance(levels, np.ndarray) else encode_index(levels)
+def _by_mode(name: str, items: Sequence[Array | None]) -> dict[str, Any]:
+    return {f"{name}_{mode}": item for mode, item in enumerate(items)}
 
 
-def _labels(saved: Archive) -> Labels:
-    header = saved.header
-    dims = tuple(map(int, saved.numbers("dims", len(header["dims"]), least=1)))
-    if not header["names"]:
-        return Labels(dims)
-    arrays = [saved.arrays.get(f"levels_{mode}") for mode in range(len(dims))]
-    kinds = header.get("levels") or [None if array is None else "array" for array in arrays]
-    levels = tuple(
-        saved.arrays[f"levels_{mode}"] if kind == "array" else kind and decode_index(kind)
-        for mode, kind in enumerate(kinds)
-    )
-    for name, one, size in zip(header["names"], levels, dims, strict=True):
-        require(one is None or one.shape == (size,), f"the labels of {name} do not fit it")
-    return Labels(dims, tuple(header["names"]), levels, header["sample"])
+def _save_mean(saved: Archive, mean: FittedMean) -> None:
+    coding = mean.columns.coding
+    saved.header |= {"design": coding and coding._asdict(), "pooled": mean.pooled}
+    saved.arrays |= {"mean": mean.at(mean.average[None])[0], "inverse_gram": mean.inverse_gram}
+    saved.arrays |= {"mean_covariance": mean.covariance, "mean_df": np.minimum(mean.df, 1e12)}
+    if coding:
+        saved.arrays |= {"coefficients": mean.coefficients, "undetermined": mean.undetermined}
+        saved.arrays |= {"transform": mean.columns.transform, "average": mean.average}
 
 
 def write(path: FilePath, fitted: Fitted) -> None:
-    law, metadata = fitted.law, fitted.metadata
-    labels, levels = metadata.labels, metadata.labels.levels or ()
+    law, metadata, jackknife = fitted.law, fitted.metadata, fitted.jackknife
     header = {
         "family": law.name,
-        "dims": labels.dims,
-        "names": labels.names,
-        "levels": [_describe(one) for one in levels],
-        "sample": labels.sample,
         "count": metadata.count,
-        "mean_is_estimated": metadata.count > metadata.n,
+        "n": metadata.n,
         "separability": law.separability,
+        "tail_df": None if math.isinf(law.tail_df) else law.tail_df,
+        "jackknife_groups": jackknife and jackknife.groups,
         "report": {"elbo": law.elbo, **fitted.report._asdict()},
         **{key: list(getattr(law, key)) for key in _DFS},
     }
-    saved = Archive(header, {"mean": fitted.mean, "cell_counts": metadata.cell_counts})
-    by_mode = {
-        "kept": metadata.subspace.kept,
-        "embedding": metadata.subspace.embeddings,
-        "levels": [one if isinstance(one, np.ndarray) else None for one in levels],
-        "pair_information": metadata.pair_information,
-    }
-    for name, items in by_mode.items():
-        saved.arrays |= {f"{name}_{mode}": item for mode, item in enumerate(items)}
+    saved = Archive(header, {"cell_counts": metadata.cell_counts, "weights": fitted.weights})
+    saved.arrays |= _by_mode("kept", metadata.subspace.kept)
+    saved.arrays |= _by_mode("embedding", metadata.subspace.embeddings)
+    saved.arrays |= _by_mode("pair_information", metadata.pair_information)
+    saved.arrays |= _by_mode("jackknife", jackknife.spreads if jackknife else ())
+    save_labels(saved, metadata.labels)
     save_factors(saved, "root", law.centre.factors)
+    save_structures(saved, law.parameters)
+    _save_mean(saved, fitted.mean)
     law.save_mean(saved)
     saved.write(path)
 
@@ -85,32 +77,104 @@ def _subspace(saved: Archive, dims: Dims) -> Subspace:
     return Subspace(kept, embeddings)
 
 
-def _metadata(saved: Archive) -> Metadata:
-    header, labels = saved.header, _labels(saved)
-    subspace = _subspace(saved, labels.dims)
-    count = saved.numbers("count", 1, least=1e-300)[0] and header["count"]
-    structures = list(map(FullMode, subspace.ranks))
-    metadata = Metadata(labels, subspace, structures, count, count - header["mean_is_estimated"])
+def _with_gaps(saved: Archive, metadata: Metadata) -> Metadata:
     if not any(name.startswith(("cell_counts", "pair_information")) for name in saved.arrays):
         return metadata
+    dims, structures = metadata.labels.dims, metadata.structures
     shares = [
         saved.array(f"pair_information_{mode}", [size, size]) if structures[mode].is_full else None
-        for mode, size in enumerate(labels.dims)
+        for mode, size in enumerate(dims)
     ]
-    return replace(
-        metadata, cell_counts=saved.array("cell_counts", labels.dims), pair_information=shares
+    return replace(metadata, cell_counts=saved.array("cell_counts", dims), pair_information=shares)
+
+
+def _broadcastable(saved: Archive, name: str, shape: Dims) -> Array:
+    array = saved.array(name, [None] * saved.arrays[name].ndim)
+    require(np.broadcast_shapes(array.shape, shape) == shape, f"{name} has shape {array.shape}")
+    return array
+
+
+def _load_mean(saved: Archive, metadata: Metadata) -> FittedMean:
+    dims, design = metadata.labels.dims, saved.header["design"]
+    values = saved.array("mean", dims, gaps=metadata.cell_counts is not None)
+    columns, coefficients, average = Columns(), np.nan_to_num(values)[None], np.ones(1)
+    undetermined = np.isnan(values)[..., None, None] * 1.0 if np.isnan(values).any() else None
+    if design:
+        count = len((coding := Coding(**design)).names)
+        columns, average = (
+            Columns(coding, saved.array("transform", [count] * 2)),
+            saved.array("average", [count]),
+        )
+        coefficients = saved.array("coefficients", [count, *dims])
+        undetermined = (
+            saved.array("undetermined", [*dims, count, count])
+            if "undetermined" in saved.arrays
+            else None
+        )
+    square = (len(average),) * 2
+    covariance = (
+        _broadcastable(saved, "mean_covariance", dims + square)
+        if "mean_covariance" in saved.arrays
+        else None
+    )
+    errors = covariance, _broadcastable(saved, "mean_df", dims)
+    return FittedMean(
+        columns,
+        coefficients,
+        average,
+        saved.array("inverse_gram", square),
+        *errors,
+        undetermined,
+        tuple(saved.header["pooled"]),
     )
 
 
+def _from_version_1(saved: Archive) -> None:
+    """Add what version 2 states, and version 1 left understood."""
+    header, count = saved.header, saved.header["count"]
+    spent = int(header["mean_is_estimated"])
+    header |= dict.fromkeys(["tail_df", "jackknife_groups", "design", "observations"])
+    header |= {"n": count - spent, "pooled": [], "structures": []}
+    header["levels"] = [
+        "array" if f"levels_{k}" in saved.arrays else None for k in range(len(header["dims"]))
+    ]
+    saved.arrays |= {
+        "inverse_gram": np.array([[spent / count]]),
+        "mean_df": np.ones(()),
+        "weights": np.ones(int(count)),
+    }
+
+
 def _decode(saved: Archive) -> Fitted:
-    header, metadata, family = saved.header, _metadata(saved), FAMILIES[saved.header["family"]]
-    centre = Kronecker(load_factors(saved, "root", metadata.subspace.ranks))
+    if saved.arrays["format_version"] == 1:
+        _from_version_1(saved)
+    header, labels, family = saved.header, load_labels(saved), FAMILIES[saved.header["family"]]
+    subspace = _subspace(saved, labels.dims)
+    structures, parameters = load_structures(saved, subspace.ranks)
+    count, n = (saved.numbers(key, 1, least=1e-300)[0] and header[key] for key in ("count", "n"))
+    metadata = _with_gaps(saved, Metadata(labels, subspace, structures, count, n))
+
+    centre, report = Kronecker(load_factors(saved, "root", subspace.ranks)), dict(header["report"])
     dfs, priors, added = (saved.numbers(key, len(header["dfs"])) for key in _DFS)
-    mean, report = family.load_mean(saved, centre), dict(header["report"])
-    law = family(centre, mean, dfs, priors, added, report.pop("elbo"), header["separability"])
-    report["history"] = [Step(*step) for step in report["history"]]
-    means = saved.array("mean", metadata.labels.dims, gaps=metadata.cell_counts is not None)
-    return Fitted(law, metadata, means, Report(**report))
+    tail_df = math.inf if header["tail_df"] is None else saved.numbers("tail_df", 1, 1e-300)[0]
+    facts = report.pop("elbo"), header["separability"], tail_df, parameters
+    law = family(centre, family.load_mean(saved, centre), dfs, priors, added, *facts)
+    for index, order in map(law.law_of, range(len(structures))):
+        require(not order or dfs[index] > order + 1, f"dfs is {dfs}")
+    report["history"], jackknife = [Step(*step) for step in report["history"]], None
+    if groups := header["jackknife_groups"]:
+        own = map(law.parameters_of, range(len(structures)))
+        shapes = [
+            (groups, len(one.values)) if one else (d, d)
+            for one, d in zip(own, labels.dims, strict=True)
+        ]
+        jackknife = Jackknife(
+            groups, [saved.array(f"jackknife_{k}", shape) for k, shape in enumerate(shapes)]
+        )
+    weights = saved.array(
+        "weights", [None if labels.observations is None else len(labels.observations)], gaps=True
+    )
+    return Fitted(law, metadata, _load_mean(saved, metadata), Report(**report), weights, jackknife)
 
 
 def read(path: FilePath) -> Fitted:

@@ -68,9 +68,9 @@ class FreeDfObjective(Objective):
         pairs = zip(factors, self._divisors(dfs := dfs or self.bound.dfs), strict=True)
         return [*(factor.matrix * df for factor, df in pairs), np.log(dfs - self._floors)]
 
-    def starting_point(self, factors: Factors) -> list[Array]:
+    def first_point(self, factors: Factors) -> list[Array]:
         """As in the paper, the degrees of freedom start at z = 0."""
-        return self.point_of(self.gauged(factors), (self._floors + 1).tolist())
+        return self.point_of(factors, (self._floors + 1).tolist())
 
     def _slopes(self, state: State) -> tuple[Array, Array]:
         """The cost's derivatives by the log of each scaled `B_i`, and by `ν_i` with `B` fixed."""

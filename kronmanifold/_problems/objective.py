@@ -6,15 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._factors.base import Factors, unit_determinants
+from .._factors.base import Factor, Factors, unit_determinants
 from .._factors.cholesky import Cholesky
 from .._families.bound import Bound, Evaluation
 from .._geometry.part import Part
 from .._geometry.partwise import checked, shaped
 from .._linalg.dense import symmetrize
 from .._linalg.memo import Memo
+from .._structures.base import ModeStructure
 from .._types import Array, Point
 from .counted import Cost
+
+
+def entry_of(structure: ModeStructure, factor: Factor) -> Array:
+    """A factor's entry of a point: its matrix, or its structure's parameters."""
+    return factor.matrix.copy() if structure.is_full else structure.parameters(factor)
+
+
+def within(structure: ModeStructure, factor: Factor, diagonal: Factor) -> Factor:
+    """The structure's nearest matrix to a factor, given a diagonal one in the same units."""
+    if structure.is_full:
+        return factor
+    return structure.best(structure.statistic.of_factor(factor, diagonal), diagonal)
 
 
 class State(NamedTuple):
@@ -38,17 +51,27 @@ class Objective(Cost):
         self.parts, self._shapes = parts, [part.shape for part in parts]
         self._states: Memo[State | None] = Memo()
         self._gradients: Memo[list[Array]] = Memo(1)
-        super().__init__(manifold, self.starting_point(bound.start))
+        super().__init__(manifold, self.first_point(self.gauged(bound.start)))
+
+    def factors_of(self, point: Point) -> Factors:
+        pairs = zip(self.bound.structures, point, strict=True)
+        return [Cholesky.of(symmetrize(x)) if s.is_full else s.factor(x) for s, x in pairs]
 
     def _state_at(self, point: Point) -> State:
-        evaluation = self.bound.evaluate([Cholesky.of(symmetrize(entry)) for entry in point])
+        evaluation = self.bound.evaluate(self.factors_of(point))
         return State(evaluation, self.bound.dfs, evaluation.cost)
 
     def _gradient(self, point: Point, state: State) -> list[Array]:
         return [self.bound.gradient(state.evaluation, mode) for mode in range(len(point))]
 
     def _hessian(self, point: Point, state: State, vector: Point) -> list[Array]:
-        return self.bound.hessian(state.evaluation, vector)
+        if all(structure.is_full for structure in self.bound.structures):
+            return self.bound.hessian(state.evaluation, vector)
+        # With a structure there is no closed form, so the gradient is differenced.
+        step = 1e-5 * math.sqrt(self.bound.cells) / (self.manifold.norm(point, vector) or 1)
+        ends = [[x + t * v for x, v in zip(point, vector, strict=True)] for t in (step, -step)]
+        ahead, behind = (self._gradient(end, self._state_at(end)) for end in ends)
+        return [(a - b) / (2 * step) for a, b in zip(ahead, behind, strict=True)]
 
     def _state_in_domain(self, point: Point) -> State | None:
         def compute() -> State | None:
@@ -82,17 +105,18 @@ class Objective(Cost):
     def hessian(self, point: Point, vector: Point) -> list[Array]:
         self.work.evaluations += self.share
         parts = [symmetrize(np.asarray(part)) for part in vector]
-        return self._hessian(point, self.state(point), parts)
+        return self._hessian(shaped(point, self._shapes), self.state(point), parts)
 
     def residual(self, point: Point) -> float:
         return self.state(point).residual
 
     def gauged(self, factors: Factors) -> Factors:
         """The same product, with its scale shared as this objective's points share it."""
-        return unit_determinants(factors) if self.is_solved else self.bound.balanced(factors)
+        factors = unit_determinants(factors)
+        return factors if self.is_solved else self.bound.balanced(factors)
 
     def point_of(self, factors: Factors, dfs: Sequence[float] = ()) -> list[Array]:
-        return [factor.matrix.copy() for factor in factors]
+        return list(map(entry_of, self.bound.structures, factors))
 
-    def starting_point(self, factors: Factors) -> list[Array]:
-        return self.point_of(self.gauged(factors))
+    def first_point(self, factors: Factors) -> list[Array]:
+        return self.point_of(factors)

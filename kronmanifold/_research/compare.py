@@ -1,160 +1,175 @@
-"""Optimizers, metrics and families side by side on one dataset."""
+"""Optimizers, metrics and families side by side, on one problem or a suite."""
 
+import contextlib
 import itertools
-import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymanopt
 
-from .._checks import positive_number, whole_number
-from .._data.metadata import Metadata
-from .._data.options import ModelOptions
+from .._checks import listed, positive_number, whole_number
+from .._data.labels import Mode
+from .._data.options import Center, Design, ModelOptions, Modes, Structures
 from .._data.preparation import from_observations
-from .._factors.base import Factors, relative_error
-from .._geometry.kronecker_spd import definite_factors
+from .._factors.base import Factors, unit_determinants
+from .._families.base import Prior
+from .._geometry.kronecker_spd import metric_name
+from .._likelihoods.student import stated_tails
 from .._linalg.threads import serial_blas
-from .._optimizers.running import NAMED, check_optimizer, run
+from .._optimizers.running import check_optimizer
 from .._posterior.report import DEFAULT_TOLERANCE
-from .._problems.problem import Coordinates, FixedScalesError, Source, problem_of, variational_model
-from .._solvers.solve import Rules, flip_flop
-from .._types import Point
+from .._problems.coordinates import Coordinates, FixedScalesError
+from .._problems.problem import VariationalProblem
+from .._problems.source import Source, variational_family
+from .._solvers.solve import Model, Rules
+from .._types import Data, Seed
 from .._warnings import SkippedWarning, warn
-from .comparison import COLUMNS, Comparison, Trace
-
-OPTIMIZER_NAMES = tuple(NAMED)
-
-
-def _listed(value: Any, name: str) -> list[Any]:
-    items = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
-    if not items:
-        raise ValueError(f"{name} is empty; give at least one.")
-    return items
+from .comparison import Comparison, Trace
+from .contests import Contest, OwnCost, Variational
+from .recording import Recorder, trace_fields
+from .seeding import global_seed
 
 
-def _labelled(optimizers: Any) -> dict[str, Any]:
-    items = _listed(optimizers, "optimizers")
-    if isinstance(optimizers, Mapping):
-        return {str(label): optimizers[label] for label in items}
-    names = [str(item) for item in items]
+def _labelled(value: Any, name: str) -> dict[str, Any]:
+    items = listed(value, name)
+    if isinstance(value, Mapping):
+        return {str(label): value[label] for label in items}
+    names = list(map(metric_name, items))
     return {
         name if names.count(name) == 1 else f"{name} {names[: index + 1].count(name)}": item
         for index, (name, item) in enumerate(zip(names, items, strict=True))
     }
 
 
-def _kept_factors(metadata: Metadata, matrix: Any, name: str) -> Factors:
-    factors = [np.asarray(factor) for factor in getattr(matrix, "factors", matrix)]
-    shapes, dims = [factor.shape for factor in factors], metadata.labels.dims
-    if shapes != [(size, size) for size in dims]:
-        raise ValueError(f"{name} has factors of shapes {shapes}, and the data have dims {dims}.")
-    return definite_factors(
-        f[np.ix_(k, k)] for f, k in zip(factors, metadata.subspace.kept, strict=True)
-    )
+def _contests(data: Any, models: Sequence[Model], options: ModelOptions) -> Iterator[Contest]:
+    if isinstance(data, VariationalProblem):
+        yield Variational(data.source, data)
+    elif isinstance(data, pymanopt.Problem):
+        yield OwnCost(data)
+    else:
+        dataset = from_observations(data, options)
+        yield from (Variational(Source.of(dataset, model)) for model in models)
 
 
-def _run(
-    source: Source,
-    where: Coordinates,
-    optimizer: Any,
-    rules: Rules,
-    start: Factors,
-    target: Factors,
-) -> dict[str, Any]:
-    """The fields of a `Trace`, but for its labels."""
-    problem, judge = problem_of(source, where), problem_of(source, where)
-    problem.objective.start = problem.manifold.centre = problem.objective.starting_point(start)
-    rows, origin = {}, time.perf_counter()
-
-    def visit(iteration: int, point: Point) -> float:
-        nonlocal origin
-        paused, state, elbo = time.perf_counter(), judge.objective.state(point), judge.elbo(point)
-        mean = source.bound.mean_factors(state.evaluation.factors, state.dfs)
-        slope = judge.manifold.norm(point, judge.riemannian_gradient(point))
-        work = paused - origin, problem.objective.work.evaluations
-        rows[iteration] = (
-            iteration,
-            *work,
-            elbo or np.nan,
-            slope,
-            state.residual,
-            relative_error(mean, target),
-        )
-        origin += time.perf_counter() - paused
-        return state.residual
-
-    with serial_blas(), np.errstate(over="ignore"):
-        ending = run(optimizer, problem, visit, *rules[:2])
-    is_converged = visit(ending.iterations, ending.point) <= rules.tol
-    columns = dict(zip(COLUMNS, map(np.array, zip(*rows.values(), strict=True)), strict=True))
-    return {
-        "converged": is_converged,
-        "stopping_criterion": ending.criterion,
-        "point": ending.point,
-        **columns,
-    }
+def _start(contest: Contest, where: Coordinates, given: Any, is_random: bool) -> Factors:
+    if given is None:
+        return contest.random_start(where) if is_random else contest.default_start(where)
+    factors = contest.factors(given, "start")
+    return factors if "free" in (where.df, where.scales) else unit_determinants(factors)
 
 
 def compare(
-    data: Any,
+    data: Data | pymanopt.Problem | Mapping[str, Any],
     *,
-    optimizers: Any = OPTIMIZER_NAMES,
-    metrics: Sequence[str] = ("pullback", "product"),
+    optimizers: Iterable[Any] | None = None,
+    metrics: Iterable[Any] = ("pullback", "product"),
     families: Sequence[str] = ("joint",),
-    prior: Any = None,
-    center: Any = True,
-    rank: Any = None,
+    prior: Prior = None,
+    center: Center = True,
+    rank: Mapping[Mode, int] | None = None,
+    structure: Structures = None,
+    design: Design = None,
+    pool_mean: Modes = None,
+    tails: str | float = "normal",
+    scales: str | Sequence[str] | None = None,
     df: str = "optimal",
     start: Any = None,
     truth: Any = None,
     tol: float = DEFAULT_TOLERANCE,
     max_iterations: int = 1000,
+    repeats: int = 1,
+    rng: Seed = None,
     sample: str | None = None,
 ) -> Comparison:
-    """Run each optimizer under each metric for each family, from a common start.
+    """Race each optimizer under each metric, on one cost, from one start and to one tolerance.
 
     Args:
-        data: As for `VariationalProblem`, and so are `prior`, `center`, `df` and `sample`.
-        optimizers: Names as for `fit`, pymanopt optimizers, or a dict of either by label.
-        metrics: Names of metrics. With `df="free"`, mean-field skips those that fix the scales.
+        data: Observations, as for `VariationalProblem`, which says what is raced on data with
+            gaps. Or such a problem, or any pymanopt problem on `KroneckerSPD` with Euclidean
+            derivatives. Or a dict of any of these, by name.
+        optimizers: Names as for `fit`, pymanopt optimizers, or a dict of either by label. By
+            default, flip-flop (for a cost of one's own, L-BFGS) and pymanopt's three.
+        metrics: Any that `VariationalProblem` takes, or a dict of them by label.
         families: Any of `"joint"` and `"mean-field"`.
+        prior: As for `fit`, and so are `center`, `rank`, `structure`, `design`, `pool_mean`,
+            `tails` and `sample`. A problem that is given keeps its own, and its family.
+        scales: `"solved"`, the default, `"free"` or both. Free scales, and `df="free"`, skip
+            mean-field under a metric that fixes them.
+        df: As for `VariationalProblem`.
         start: The factors `B_k` to start from, as a list or a `KroneckerMatrix`; by default those
-            of `initial_point()`. `NelderMead` and `ParticleSwarm` draw their own around it.
-        truth: The covariance to measure distances to; by default each family's optimum.
-        tol: The residual that counts as converged, and at which named optimizers stop.
-        max_iterations: The limit for named optimizers.
+            of `initial_point()`, or identities. `NelderMead` and `ParticleSwarm` draw around it.
+        truth: The covariance to measure distances to; by default the optimum.
+        tol: The residual at which the work is counted, and at which named optimizers stop.
+        max_iterations: The limit for named optimizers. Instances keep their own rules.
+        repeats: How often to run the race. With several and no `start`, each has a random one.
+        rng: A seed or a NumPy generator, for the starts and for optimizers that use `np.random`.
 
     Returns:
-        A `Comparison`: it prints as a table, and has `traces`, `to_dataframe()` and `plot()`.
+        A `Comparison`, in which a run that raised an exception is a failed row.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
         >>> comparison = km.compare(Y, optimizers=["flip-flop", "trust-regions"])
         >>> [trace.converged for trace in comparison.traces]
         [True, True, True, True]
+
+    References:
+        Dolan and Moré (2002). Benchmarking optimization software with performance profiles.
+        Math. Program. 91, 201-213.
     """
     rules = Rules(positive_number(tol, "tol"), whole_number(max_iterations, "max_iterations"))
-    for optimizer in (optimizers := _labelled(optimizers)).values():
+    entrants = None if optimizers is None else _labelled(optimizers, "optimizers")
+    for optimizer in (entrants or {}).values():
         check_optimizer(optimizer)
-    metrics, families, traces = _listed(metrics, "metrics"), _listed(families, "families"), []
-    dataset = from_observations(data, ModelOptions(center, rank, sample))
-    for family, metric in itertools.product(families, metrics):
-        source = Source.of(
-            dataset, variational_model(family, prior, where := Coordinates(metric, df))
+    models = [
+        Model(variational_family(f), prior, stated_tails(tails))
+        for f in listed(families, "families")
+    ]
+    options = ModelOptions(center, rank, sample, structure, design, pool_mean, models[0].tails.df)
+    ways = listed(("free" if df == "free" else "solved") if scales is None else scales, "scales")
+    geometries = {
+        (label, way): Coordinates(metric, df, way)
+        for way, (label, metric) in itertools.product(ways, _labelled(metrics, "metrics").items())
+    }
+    for where in geometries.values():
+        where.check()
+    seeds = (
+        np.random.default_rng(rng).integers(2**32, size=whole_number(repeats, "repeats")).tolist()
+    )
+    is_suite = isinstance(data, Mapping) and not hasattr(data, "data_vars")
+    suite = _labelled(data, "data") if is_suite else {"data": data}
+    with serial_blas():
+        contests = [
+            (name, c) for name, item in suite.items() for c in _contests(item, models, options)
+        ]
+
+    def seeded(repeat: int) -> Any:
+        return (
+            global_seed(seeds[repeat])
+            if rng is not None or repeats > 1
+            else contextlib.nullcontext()
         )
-        bound, metadata = source.bound, dataset.metadata
-        origin = bound.start if start is None else _kept_factors(metadata, start, "start")
-        best = bound.mean_factors(flip_flop(bound, None, Rules(1e-12)).factors)
-        target = best if truth is None else _kept_factors(metadata, truth, "truth")
-        try:
-            for label, optimizer in optimizers.items():
-                fields = _run(source, where, optimizer, rules, origin, target)
-                traces.append(Trace(label, metric, family, **fields))
-        except FixedScalesError:
-            if len(metrics) == len(families) == 1:
-                raise
-            warn(
-                f"Skipping {family} under the {metric} metric: df='free' needs free scales.",
-                SkippedWarning,
-            )
+
+    traces, skipped = [], {}
+    for (name, contest), repeat in itertools.product(contests, range(repeats)):
+        target = None if truth is None else contest.factors(truth, "truth")
+        for (metric, way), where in geometries.items():
+            with seeded(repeat):
+                origin = _start(contest, where, start, repeats > 1)
+            labels = {"problem": name, "repeat": repeat, "scales": way}
+            for label, optimizer in (entrants or _labelled(contest.default_optimizers, "")).items():
+                try:
+                    with seeded(repeat):
+                        fields = Recorder(contest, where, origin, target, rules).record(optimizer)
+                except FixedScalesError as error:
+                    skipped[f"Skipping {contest.family} under the {metric} metric. {error}"] = error
+                    break
+                except Exception as error:  # A metric may be anyone's code too.
+                    fields = trace_fields([], error)
+                traces.append(Trace(label, metric, contest.family, **fields | labels))
+    for message, reason in skipped.items():
+        if not traces:
+            raise reason
+        warn(message, SkippedWarning)
     return Comparison(traces)

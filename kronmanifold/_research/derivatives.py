@@ -1,8 +1,6 @@
 """Checks of a problem's gradient and Hessian against its cost."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +9,7 @@ import pymanopt
 
 from .._linalg.dense import EPS
 from .._types import Array, Seed
+from .seeding import global_seed
 
 _STEPS = np.logspace(-9, 0, 46)
 _WINDOW = 6
@@ -45,17 +44,6 @@ class DerivativeCheck:
 
     def __bool__(self) -> bool:
         return self.passed
-
-
-@contextmanager
-def _global_seed(rng: Seed) -> Iterator[None]:
-    """pymanopt's manifolds draw from NumPy's global generator."""
-    saved = np.random.get_state()
-    np.random.seed(np.random.default_rng(rng).integers(2**32))
-    try:
-        yield
-    finally:
-        np.random.set_state(saved)
 
 
 def _slope(errors: Array, noise: float) -> float:
@@ -93,9 +81,12 @@ def check_derivatives(
         >>> check = km.check_derivatives(problem, rng=0)
         >>> check.passed, round(check.gradient_slope), round(check.hessian_slope)
         (True, 2, 3)
+
+    References:
+        Boumal (2023). An Introduction to Optimization on Smooth Manifolds, sections 4.8 and 6.8.
     """
     manifold = problem.manifold
-    with _global_seed(rng):
+    with global_seed(rng):
         point = manifold.random_point() if point is None else point
         direction, other = (manifold.random_tangent_vector(point) for _ in range(2))
 
@@ -103,11 +94,14 @@ def check_derivatives(
         gap = manifold.norm(point, manifold.to_tangent_space(point, vector) * -1.0 + vector)
         return float(gap / (manifold.norm(point, vector) or 1))
 
+    def moved(step: float) -> Any:
+        try:
+            return manifold.exp(point, direction * step)
+        except NotImplementedError:
+            return manifold.retraction(point, direction * step)
+
     def changes(steps: Array) -> Array:
-        return (
-            np.array([problem.cost(manifold.exp(point, direction * float(t))) for t in steps])
-            - cost
-        )
+        return np.array([problem.cost(moved(float(t))) for t in steps]) - cost
 
     cost, gradient = problem.cost(point), problem.riemannian_gradient(point)
     rate = manifold.inner_product(point, gradient, direction)

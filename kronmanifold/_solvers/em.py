@@ -92,12 +92,20 @@ class Rounds(Iteration[Round]):
         self.depth = min(max(_HISTORY_CELLS // data.coefficients.size, 4), 15)
         self.damping, self.effort = 1.0, Effort()
 
-    def start(self) -> Round:
-        data = self.data
-        coefficients = data.metadata.subspace.select(data.coefficients)
-        others = [coefficients, data.mean.gram(), self.tails.parameters]
-        pairs = zip(data.metadata.structures, self.first.start, strict=True)
-        point = [structure.parameters(factor) for structure, factor in pairs]
+    def start(self, near: Round | None = None) -> Round:
+        data, factors, tails = self.data, self.first.start, self.tails
+        if near:
+            factors = self.first.point_of(near.bound.mean_factors(near.evaluation.factors))
+            tails = near.expectation.given.tails
+        others = [
+            data.metadata.subspace.select(data.coefficients),
+            data.mean.gram(),
+            tails.parameters,
+        ]
+        point = [
+            s.parameters(factor)
+            for s, factor in zip(data.metadata.structures, factors, strict=True)
+        ]
         return self.at([*others, *_log_variances(data.variances), *point])
 
     def image(self, state: Round) -> tuple[list[Array], list[Array]]:
@@ -114,6 +122,7 @@ class Rounds(Iteration[Round]):
             gram,
             self.tails.at(tails),
             first.is_restricted,
+            first.error_scale(),
         )
         return Round(self.data, self.make_bound, given, logs, self.effort)
 

@@ -57,16 +57,22 @@ class Solution(NamedTuple):
         return self.history[-1].residual
 
     @property
+    def estimate(self) -> Factors:
+        """The factors of the posterior mean."""
+        return self.bound.mean_factors(self.factors)
+
+    @property
     def expectation(self) -> Expectation | None:
         return self.last_round.expectation if self.last_round else None
 
 
 class Rules(NamedTuple):
-    """When to stop, and whom to tell of each iterate."""
+    """When to stop, and whom to tell of each iterate. A rough fit may end in float32."""
 
     tol: float
     max_iterations: int = 1000
     tick: Callable[[str], None] = lambda status: None
+    is_rough: bool = False
 
 
 # Maximises one bound, from a start if there is one.
@@ -81,7 +87,7 @@ def flip_flop(bound: Bound, start: Factors | None, rules: Rules) -> Solution:
         history.append(Step(len(history), bound.elbo(state.cost), state.residual))
         rules.tick(f"residual {state.residual:.1e}")
 
-    sweeps = Sweeps(bound, start, rules.tol)
+    sweeps = Sweeps(bound, start, rules.tol, is_rough=rules.is_rough)
     state, status, _ = iterate(sweeps, sweeps.near(start), *rules[:2], observe)
     return Solution(bound, state.factors, history, status)
 
@@ -96,10 +102,18 @@ def first_bound(data: Dataset, model: Model) -> Bound:
     return model.family.bound(model.prior, data.scatter, data.pilot)
 
 
-def solve(data: Dataset, model: Model, rules: Rules, maximise: Maximiser = flip_flop) -> Solution:
+def solve(
+    data: Dataset,
+    model: Model,
+    rules: Rules,
+    maximise: Maximiser = flip_flop,
+    near: Solution | None = None,
+) -> Solution:
+    """`near` is the solution of similar data, from which to start."""
     family, prior = model.family.imputing(data, model.prior)
     if not needs_em(data, model):
-        return maximise(first_bound(data, model), None, rules)
+        bound = first_bound(data, model)
+        return maximise(bound, bound.point_of(near.estimate) if near else None, rules)
     history: list[Step] = []
 
     def observe(state: Round) -> None:
@@ -107,14 +121,16 @@ def solve(data: Dataset, model: Model, rules: Rules, maximise: Maximiser = flip_
         rules.tick(f"EM residual {state.residual:.1e}")
 
     rounds = Rounds(data, partial(family.bound, prior), model.tails)
-    last, status, _ = iterate(rounds, rounds.start(), *rules[:2], observe)
+    last, status, _ = iterate(
+        rounds, rounds.start(near.last_round if near else None), *rules[:2], observe
+    )
     solution = Solution(last.bound, last.evaluation.factors, history, status, "", last)
     if status is Status.CONVERGED:
         warn_of_hidden_relations(data.metadata, solution.factors, data.unjudged)
     if family is model.family and maximise is flip_flop:
         return solution
     bound = model.family.bound(model.prior, last.expectation, last.bound.pilot)
-    final = maximise(bound, bound.point_of(last.bound.mean_factors(solution.factors)), rules)
+    final = maximise(bound, bound.point_of(solution.estimate), rules)
     history[-1] = history[-1]._replace(residual=max(last.residual, final.residual))
     ending = final if status is Status.CONVERGED else solution
     return Solution(bound, final.factors, history, ending.status, ending.detail, last)

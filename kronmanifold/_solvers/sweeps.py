@@ -45,7 +45,14 @@ class Sweeps(Iteration[Evaluation]):
 
     depth, patience = 8, 25
 
-    def __init__(self, bound: Bound, start: Factors, tol: float, accelerate: bool = True) -> None:
+    def __init__(
+        self,
+        bound: Bound,
+        start: Factors,
+        tol: float,
+        accelerate: bool = True,
+        is_rough: bool = False,
+    ) -> None:
         self.bound, self.tol, self.accelerate = bound, tol, accelerate
         self.modes = range(len(start))
         fast = bound.scatter.single_precision(start) if accelerate else None
@@ -54,6 +61,7 @@ class Sweeps(Iteration[Evaluation]):
         lost = EPS * math.sqrt(math.prod([factor.inflation for factor in start]))
         if self.scatter is not bound.scatter and lost > tol / 1e3:
             self.noise = max(self.noise, lost)
+        self._may_stay = is_rough and tol > 10 * self.noise
         self._extrapolates = accelerate and not self.scatter.is_incremental
         self._is_stale, self._cost_noise = False, self.noise
 
@@ -91,7 +99,7 @@ class Sweeps(Iteration[Evaluation]):
         self._cost_noise = self.noise
         is_slow = rate > _FAST_RATE and state.residual > 10 * self.noise
         self._extrapolates |= self.accelerate and is_slow
-        if self.noise and state.residual * rate < max(self.noise, self.tol):
+        if self.noise and not self._may_stay and state.residual * rate < max(self.noise, self.tol):
             self._refresh()
         return self._extrapolates
 
@@ -113,7 +121,7 @@ class Sweeps(Iteration[Evaluation]):
         return (new.cost - old.cost) / self.bound.cells / noise
 
     def confirmed(self, state: Evaluation) -> Evaluation:
-        if not self.noise:
+        if not self.noise or self._may_stay:
             return state
         self._refresh()
         return self._sweep(state.factors, (), (), 0)

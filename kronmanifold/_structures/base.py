@@ -1,29 +1,13 @@
 """What every structure can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from .._factors.base import Factor
 from .._types import Array
+from .levels import Levels
 from .statistic import Statistic
-
-
-class Levels(NamedTuple):
-    """The levels of one mode that are fitted.
-
-    Attributes:
-        mode: The mode, in words for a message.
-        kept: Their indices among all of its levels.
-        total: The number of all its levels.
-        positions: Gives the numbers, or days, that all its labels stand for; None for plain names.
-    """
-
-    mode: str
-    kept: Array
-    total: int
-    positions: Callable[[], Array | None] = lambda: None
 
 
 class Structure(ABC):
@@ -31,7 +15,6 @@ class Structure(ABC):
 
     # Whether it works with d×d matrices, so that the mode's size is limited.
     is_dense: ClassVar[bool] = False
-    heterogeneous: bool = True
 
     @abstractmethod
     def on(self, levels: Levels) -> "ModeStructure":
@@ -49,6 +32,8 @@ class ModeStructure(ABC):
     """A structure on the levels of one mode.
 
     Attributes:
+        kind: Its name in a saved file.
+        arguments: Those of its constructor, which are saved.
         name: What the summary calls it.
         size: The number of levels.
         count: The number of its free parameters, the scale among them.
@@ -58,6 +43,8 @@ class ModeStructure(ABC):
         heterogeneous: Whether the levels' variances may differ.
     """
 
+    kind: ClassVar[str]
+    arguments: dict[str, Any]
     name: str
     size: int
     count: int

@@ -8,13 +8,20 @@ from .._factors.base import Factor
 from .._factors.cholesky import Cholesky
 from .._linalg.dense import cholesky, identity
 from .._types import Array
-from .base import Levels, ModeStructure, Structure, Update
+from .base import ModeStructure, Structure, Update
+from .levels import Levels
 from .statistic import GRAM
 
 
 @dataclass(frozen=True)
 class Full(Structure):
-    """Any positive-definite matrix: `d (d + 1) / 2` parameters. It is every mode's default."""
+    """Any positive-definite matrix: `d (d + 1) / 2` parameters. It is every mode's default.
+
+    Example:
+        >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
+        >>> km.fit(Y, structure=[km.structures.Full(), "diagonal"]).converged
+        True
+    """
 
     is_dense = True
 
@@ -23,9 +30,11 @@ class Full(Structure):
 
 
 class FullMode(ModeStructure):
-    name, statistic, is_full = "full", GRAM, True
+    kind = name = "full"
+    statistic, is_full = GRAM, True
 
     def __init__(self, size: int) -> None:
+        self.arguments = {"size": size}
         self.size = self.least_fibres = size
         self.count = size * (size + 1) // 2
 

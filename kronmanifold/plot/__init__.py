@@ -9,6 +9,13 @@ from .._checks import optional_module
 optional_module("matplotlib", "plot")
 
 from ._modes import correlation, eigenvalues, eigenvectors, intervals  # noqa: E402
-from ._runs import convergence  # noqa: E402
+from ._runs import convergence, performance_profile  # noqa: E402
 
-__all__ = ["convergence", "correlation", "eigenvalues", "eigenvectors", "intervals"]
+__all__ = [
+    "convergence",
+    "correlation",
+    "eigenvalues",
+    "eigenvectors",
+    "intervals",
+    "performance_profile",
+]

@@ -1,39 +1,136 @@
 """Figures of how runs converge."""
 
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._checks import check_choice
 from .._posterior.posterior import Posterior
-from .._research.comparison import COLUMNS, Comparison
-from ._style import INK, axes, open_frame
+from .._research.comparison import MEASURES, WORK, Comparison, Trace, varying, work_of
+from ._style import INK, axes, clipped, open_frame
 
-_DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3))]
-_AXIS_NAMES = {"time": "seconds", "elbo": "ELBO", "gradient_norm": "gradient norm"}
+_DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3))]
+_AXIS_NAMES = {"time": "seconds", "elbo": "ELBO"}
+_MOST_IN_LEGEND = 12
 
 
-def _draw_comparison(ax: Axes, comparison: Comparison, x: str, y: str) -> None:
-    """An optimizer has a colour; a family with a metric has a dash."""
-    traces = comparison.traces
-    optimizers = list(dict.fromkeys(trace.optimizer for trace in traces))
-    settings = dict.fromkeys((trace.family, trace.metric) for trace in traces)
-    dashes = dict(zip(settings, itertools.cycle(_DASHES), strict=False))
-    varying = [name for name in ("family", "metric") if len({getattr(t, name) for t in traces}) > 1]
-    lines, names = [], []
-    for trace in traces:
-        colour, dash = f"C{optimizers.index(trace.optimizer)}", dashes[trace.family, trace.metric]
-        lines += ax.plot(
-            getattr(trace, x), getattr(trace, y), color=colour, linestyle=dash, linewidth=1.3
+def _styled(
+    ax: Axes, traces: list[Trace], settings: list[str]
+) -> Callable[[Trace], dict[str, Any]]:
+    """Give an optimizer a colour and a setting a dash, and draw the legend.
+
+    Many runs have a key of the colours and of the dashes, in place of an entry each.
+    """
+
+    def setting(run: Trace) -> str:
+        return ", ".join(
+            f"{getattr(run, name)}{' scales' * (name == 'scales')}" for name in settings
         )
-        names.append(", ".join(getattr(trace, name) for name in ("optimizer", *varying)))
-    legend = ax.legend(
-        lines, names, fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+
+    optimizers = dict.fromkeys(run.optimizer for run in traces)
+    palette = map(colormaps["tab10" if len(optimizers) <= 10 else "tab20"], range(20))
+    colours = dict(zip(optimizers, itertools.cycle(palette), strict=False))
+    dashes = dict(zip(dict.fromkeys(map(setting, traces)), itertools.cycle(_DASHES), strict=False))
+
+    def style(run: Trace) -> dict[str, Any]:
+        return {
+            "color": colours[run.optimizer],
+            "linestyle": dashes[setting(run)],
+            "linewidth": 1.3,
+        }
+
+    entries = {", ".join(filter(None, [run.optimizer, setting(run)])): style(run) for run in traces}
+    if len(entries) > _MOST_IN_LEGEND:
+        entries = {name: {"color": colour} for name, colour in colours.items()}
+        entries |= {
+            name: {"color": "0.3", "linestyle": dash} for name, dash in dashes.items() if name
+        }
+    handles, names = (
+        [Line2D([], [], **look) for look in entries.values()],
+        [clipped(n, 48) for n in entries],
     )
-    for text in legend.get_texts():
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 3}
+    for text in ax.legend(handles, names, fontsize=8, frameon=False, **place).get_texts():
         text.set(parse_math=False, usetex=False)
+    return style
+
+
+def _draw_comparison(ax: Axes, traces: list[Trace], x: str, y: str) -> None:
+    style = _styled(ax, traces, [n for n in varying(traces) if n in ("family", "metric", "scales")])
+    for run in traces:
+        # Of a run whose iterates are unknown, only the ends are drawn.
+        is_sparse = len(run.iteration) <= 2 and run.iteration[-1] > 2
+        look: dict[str, Any] = (
+            {"linestyle": "none", "marker": "o", "markersize": 4} if is_sparse else {}
+        )
+        ax.plot(
+            getattr(run, x),
+            getattr(run, y),
+            alpha=1 if len(traces) <= 30 else 0.6,
+            **style(run) | look,
+        )
+    lengths = [getattr(run, x)[-1] for run in traces]
+    if max(lengths) > 20 * np.median(lengths) > 0:
+        ax.set_xscale("symlog", linthresh=float(np.median(lengths)) / 10)
+        ax.set_xlim(left=0)
+
+
+def performance_profile(
+    comparison: Comparison, *, measure: str = "evaluations", ax: Axes | None = None
+) -> Axes:
+    """For each solver, the share of problems that it solves within a factor of the best one's work.
+
+    A solver is an optimizer under a metric. A problem is a dataset, with a family and a repeat.
+
+    Args:
+        comparison: The result of `compare`.
+        measure: The work: `"evaluations"`, `"time"`, `"iterations"`, `"cost_calls"`,
+            `"gradient_calls"` or `"hessian_calls"`.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
+        >>> km.plot.performance_profile(km.compare(Y, repeats=2, rng=0)).get_ylabel()
+        'share of problems solved'
+
+    References:
+        Dolan and Moré (2002). Benchmarking optimization software with performance profiles.
+        Math. Program. 91, 201-213.
+    """
+    check_choice(measure, "measure", ["iterations", *WORK])
+    traces, column = (
+        comparison.traces,
+        measure.removesuffix("s") if measure == "iterations" else measure,
+    )
+    solvers = {(run.optimizer, run.metric, run.scales): run for run in traces}
+    problems = list(dict.fromkeys((run.problem, run.family, run.repeat) for run in traces))
+    work = np.full((len(solvers), len(problems)), np.inf)
+    for run in (run for run in traces if run.converged):
+        row = list(solvers).index((run.optimizer, run.metric, run.scales))
+        done = work_of(run)[column]
+        work[row, problems.index((run.problem, run.family, run.repeat))] = done or 1
+    ratios = work / np.where(np.isfinite(work.min(axis=0)), work.min(axis=0), 1)
+    end = 1.3 * max(ratios[np.isfinite(ratios)], default=1)
+    ax = axes(ax, (8, 4))
+    style = _styled(ax, traces, [name for name in varying(traces) if name in ("metric", "scales")])
+    for run, own in zip(solvers.values(), ratios, strict=True):
+        corners = np.unique([1, *own[np.isfinite(own)], end])
+        ax.step(corners, (own <= corners[:, None]).mean(axis=1), where="post", **style(run))
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.set(xlim=(1, end), ylim=(-0.02, 1.02), ylabel="share of problems solved")
+    ax.set_xlabel(f"{measure.replace('_', ' ')}, over the best solver's")
+    open_frame(ax)
+    return ax
 
 
 def convergence(
@@ -47,17 +144,20 @@ def convergence(
 
     Args:
         result: A `Posterior`, or the result of `compare`.
-        x: `"iteration"`; for a comparison also `"time"` or `"evaluations"`.
+        x: `"iteration"`; for a comparison also `"time"`, `"evaluations"` or a count of calls.
         y: `"residual"` (a posterior's default) or `"elbo"`; for a comparison also `"distance"`
-            (its default) or `"gradient_norm"`.
+            (its default), `"gradient_norm"` or `"cost"`.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
     """
     if isinstance(result, Comparison):
         y = y or "distance"
-        check_choice(x, "x", COLUMNS[:3])
-        check_choice(y, "y", COLUMNS[3:])
+        check_choice(x, "x", WORK)
+        check_choice(y, "y", MEASURES)
         ax = axes(ax, (8, 4))
-        _draw_comparison(ax, result, x, y)
+        _draw_comparison(ax, result.traces, x, y)
     else:
         y = y or "residual"
         check_choice(x, "x", ["iteration"])
@@ -66,12 +166,22 @@ def convergence(
         if np.isnan(values).all():
             raise ValueError(f"This posterior has no history of its {y}.")
         ax = axes(ax, (5, 3.4))
-        ax.plot(values, "o-", color=INK, markersize=3, linewidth=1)
+        ax.plot(
+            [step.iteration for step in result.history],
+            values,
+            "o-",
+            color=INK,
+            markersize=3,
+            linewidth=1,
+        )
         ax.set_title("Convergence")
-    if x != "time":
+    if x != "time" and ax.get_xscale() == "linear":
         ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=True))
-    if y != "elbo" and any(np.any(np.asarray(line.get_ydata()) > 0) for line in ax.lines):
+    if y not in ("elbo", "cost") and any(
+        np.any(np.asarray(line.get_ydata()) > 0) for line in ax.lines
+    ):
         ax.set_yscale("log", nonpositive="mask")
-    ax.set(xlabel=_AXIS_NAMES.get(x, x), ylabel=_AXIS_NAMES.get(y, y))
+    x, y = (_AXIS_NAMES.get(name, name.replace("_", " ")) for name in (x, y))
+    ax.set(xlabel=x, ylabel=y)
     open_frame(ax)
     return ax

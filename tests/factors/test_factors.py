@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from kronmanifold._factors.banded import Banded
 from kronmanifold._factors.base import SavedFactor
 from kronmanifold._factors.cholesky import Cholesky
 from kronmanifold._factors.diagonal import Diagonal
+from kronmanifold._factors.equicorrelated import Equicorrelated
 from kronmanifold._factors.subspace import OnSubspace
 
 from ..support import wishart_factors
@@ -14,7 +16,12 @@ from ..support import wishart_factors
 D = 6
 RNG = np.random.default_rng(0)
 [MATRIX], VARIANCES, ROOT = wishart_factors([D]), RNG.uniform(1, 9, D), RNG.normal(size=(D, 4))
+ROWS = np.tril(RNG.uniform(0.5, 1, (D, 3)))
+WHITENER = sum(np.diag(ROWS[lag:, lag], -lag) for lag in range(3))
+SHARED = (np.eye(D) * 0.7 + 0.3) * np.sqrt(np.outer(VARIANCES, VARIANCES))
 KINDS = {
+    "banded": (lambda: Banded(ROWS), np.linalg.inv(WHITENER.T @ WHITENER)),
+    "equicorrelated": (lambda: Equicorrelated(VARIANCES, np.log(2.5 / 0.7)), SHARED),
     "cholesky": (lambda: Cholesky.of(MATRIX), MATRIX),
     "diagonal": (lambda: Diagonal(VARIANCES), np.diag(VARIANCES)),
     "subspace": (lambda: OnSubspace(ROOT), ROOT @ ROOT.T),

@@ -6,7 +6,7 @@ import pymanopt
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
-from pymanopt.manifolds import Euclidean, Product
+from pymanopt.manifolds import Euclidean, Product, SymmetricPositiveDefinite
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 import kronmanifold as km
@@ -215,3 +215,56 @@ def test_an_autograd_cost_converges_alone_and_in_a_product(optimizer):
     factors, mean = optimizer(verbosity=0).run(pymanopt.Problem(nested, cost)).point
     assert error(factors, km.mle(Y)) < 1e-5
     assert_allclose(mean, Y.mean(axis=0), atol=1e-5)
+
+
+def test_a_basis_is_orthonormal_and_a_geodesic_keeps_its_speed(manifold):
+    x, y, u, _ = sample(manifold)
+    basis = manifold.basis(x)
+    gram = [[manifold.inner_product(x, a, b) for a in basis] for b in basis]
+    assert_allclose(gram, np.eye(manifold.dim), atol=1e-10)
+    assert_same(sum(vector * manifold.inner_product(x, vector, u) for vector in basis), u)
+    assert manifold.dist(x, manifold.geodesic(x, y, 0.3)) == pytest.approx(
+        0.3 * manifold.dist(x, y)
+    )
+
+
+def test_a_mean_balances_its_points(manifold):
+    points, weights = [manifold.random_point() for _ in range(4)], [1, 2, 3, 0]
+    mean = manifold.mean(points, weights)
+    pull = sum(manifold.log(mean, point) * w for point, w in zip(points, weights, strict=True))
+    assert manifold.norm(mean, pull) < 1e-9
+    assert_same(manifold.mean(points[:2], [3, 1]), manifold.geodesic(*points[:2], 0.25))
+    with pytest.raises(ValueError, match="weights"):
+        manifold.mean(points, [1, -1, 1, 1])
+
+
+def test_log_euclidean_and_bures_wasserstein_distances_have_their_closed_forms():
+    x, y = wishart_factors((3, 4), 0), wishart_factors((3, 4), 1)
+    logs = [scipy.linalg.logm(a) - scipy.linalg.logm(b) for a, b in zip(x, y, strict=True)]
+    roots = [np.trace(a + b - 2 * scipy.linalg.sqrtm(a @ b)) for a, b in zip(x, y, strict=True)]
+    squares = {
+        "log-euclidean": sum(np.sum(log**2) for log in logs),
+        "bures-wasserstein": sum(roots),
+    }
+    for metric, square in squares.items():
+        assert km.KroneckerSPD((3, 4), metric=metric).dist(x, y) ** 2 == pytest.approx(square)
+
+
+def test_pymanopts_own_manifold_gives_the_product_metric():
+    own, named = (km.KroneckerSPD((3, 2), metric=m) for m in (SymmetricPositiveDefinite, "product"))
+    x, y, u, v = sample(named)
+    assert own.inner_product(x, u, v) == pytest.approx(named.inner_product(x, u, v))
+    assert own.dist(x, y) == pytest.approx(named.dist(x, y)) and len(own.basis(x)) == 9
+    assert_same(own.egrad2rgrad(x, u), named.egrad2rgrad(x, u))
+    with pytest.raises(TypeError, match=r"metric\(3\) must be"):
+        km.KroneckerSPD((3, 2), metric=Euclidean)
+
+
+def test_vectors_survive_copy_and_sum_and_autograd_is_told_what_it_cannot_do():
+    manifold = km.KroneckerSPD((3, 2))
+    x, y, u, _ = sample(manifold)
+    assert_same(u.copy() + u.copy(), sum([u, u]))
+    for cost in lambda *f: manifold.dist(f, y), lambda *f: km.KroneckerMatrix(f).logdet():
+        problem = pymanopt.Problem(manifold, pymanopt.function.autograd(manifold)(cost))
+        with pytest.raises(TypeError, match="autograd cannot differentiate"):
+            problem.euclidean_gradient(x)

@@ -127,8 +127,17 @@ def test_what_cannot_be_fitted_is_refused_by_name():
         km.fit(large)
     with pytest.raises(ValueError, match="No maximum-likelihood"):
         km.mle(with_gaps(simulate((6, 3), 4), 0.3), max_iterations=300)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("options", [{}, {"tails": "t"}, {"pool_mean": 0}], ids=str)
+def test_a_problem_with_gaps_is_that_of_the_last_round(family, options):
     gappy = with_gaps(simulate((4, 3), 30), 0.1)
-    with pytest.raises(ValueError, match="exact family needs complete data"):
-        km.fit(gappy, family="exact")
-    with pytest.raises(ValueError, match=r"km\.fit handles"):
-        km.VariationalProblem(gappy)
+    problem, expected = (
+        f(gappy, family=family, **options) for f in (km.VariationalProblem, km.fit)
+    )
+    posterior = problem.posterior(km.LBFGS(min_gradient_norm=1e-8).run(problem).point)
+    assert error(posterior.covariance, expected.covariance) < 1e-6 and posterior.elbo is None
+    assert_allclose(posterior.mean, expected.mean)
+    assert_allclose(posterior.df, expected.df)
+    assert km.check_derivatives(problem, rng=0)

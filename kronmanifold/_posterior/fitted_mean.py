@@ -1,0 +1,83 @@
+"""The fitted mean: its coefficients, their uncertainty, and its values at new designs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import finite_array
+from .._data.design import INTERCEPT
+from .._data.labels import Labels, some
+from .._data.options import Columns
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class FittedMean:
+    """All is stated for the design's well-scaled basis, `X @ columns.transform`.
+
+    Attributes:
+        columns: The caller's design.
+        coefficients: Of shape `(q, *dims)`.
+        average: The design's mean row.
+        inverse_gram: The matrix whose quadratic form is a row's leverage.
+        covariance: That of each cell's coefficients, of shape `(*dims, q, q)`, if it is known.
+        df: The degrees of freedom of that.
+        undetermined: In the same shape, the projection on what a cell's observations leave open.
+        pooled: The modes along which the mean is constant.
+    """
+
+    columns: Columns
+    coefficients: Array
+    average: Array
+    inverse_gram: Array
+    covariance: Array | None = None
+    df: Array | float = np.inf
+    undetermined: Array | None = None
+    pooled: tuple[int, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return self.columns.coding.names if self.columns.coding else [INTERCEPT]
+
+    def at(self, rows: Array) -> Array:
+        """The means of some rows of the basis; NaN where the data do not determine them."""
+        values = np.tensordot(rows, self.coefficients, 1)
+        if self.undetermined is not None:
+            unit = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+            values[np.einsum("...jk,ij,ik->i...", self.undetermined, unit, unit) > 1e-9] = np.nan
+        return values
+
+    def leverages(self, rows: Array) -> Array:
+        return np.einsum("ij,ij->i", rows @ self.inverse_gram, rows)
+
+    def rows_of(self, design: Any, labels: Labels, count: int) -> Array:
+        """The basis at new observations: a row for each, or one for all if there is no design."""
+        if self.columns.coding is not None:
+            return self.columns.coding.matrix(design, labels, count) @ self.columns.transform
+        if design is not None:
+            raise ValueError("design= is for a posterior that was fitted with one.")
+        return self.average[None]
+
+    def row_of_contrast(self, weights: Any) -> Array:
+        names = self.names
+        if isinstance(weights, str | Mapping):
+            given = {weights: 1} if isinstance(weights, str) else weights
+            if unknown := [name for name in given if name not in names]:
+                raise ValueError(
+                    f"The design has no column {unknown[0]!r}. It has "
+                    f"{some(list(map(repr, names)), 20)}."
+                )
+            weights = [given.get(name, 0) for name in names]
+        if (weights := finite_array(weights, "weights")).shape != (len(names),):
+            raise ValueError(f"weights needs one number for each of the columns {some(names, 20)}.")
+        return weights @ self.columns.transform
+
+    def standard_errors(self, row: Array) -> Array:
+        if self.covariance is None:
+            raise ValueError(
+                "This posterior was saved without its mean's standard errors. Refit it."
+            )
+        errors = np.sqrt(np.maximum(self.covariance @ row @ row, 0))
+        return np.where(np.isnan(self.at(row[None])[0]), np.nan, errors)
