@@ -1,6 +1,8 @@
 """Bayesian covariances of multiway data, on a pymanopt manifold of Kronecker products."""
 
 from . import structures
+from ._assessment.diagnose import diagnose
+from ._assessment.select import select
 from ._covariances.public import KroneckerMatrix
 from ._distributions.inverse_wishart import InverseWishart
 from ._distributions.tensor_normal import TensorNormal
@@ -60,12 +62,14 @@ __all__ = [
     "VariationalProblem",
     "check_derivatives",
     "compare",
+    "diagnose",
     "fit",
     "gibbs",
     "hessian_spectrum",
     "load",
     "mle",
     "read",
+    "select",
     "structures",
 ]
 

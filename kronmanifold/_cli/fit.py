@@ -2,105 +2,84 @@
 
 import argparse
 import json
-import re
-import shlex
+import math
 import sys
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from .._assessment.diagnose import diagnose
+from .._assessment.select import select
+from .._families import FAMILIES
 from .._files.read import read
-from .._files.request import IncompleteRequestError
 from .._fitting.fit import fit
-from .._posterior.posterior import Posterior
+from .._fitting.jackknife import JackknifeError
+from .model import model_options, seconds_per_fit
 from .outputs import write_all
+from .results import Results
+from .wording import in_flags, one_line
 
-_FLAGS = {
-    r"center=False, or a known mean as center": "--no-center",
-    r"rank=\{'?(.*?)'?: (\d+)\}": r"--rank \1=\2",
-    r"max_iterations": "--max-iterations",
-    r"Raise tol": "Raise --tol",
-    r"the option `(\w+)`": r"--\1",
-    r"\b(family|duplicates|tails|intervals)='([\w-]+)'": r"--\1 \2",
-    r"\b(design|covariates|structure|name)=": r"--\1",
-}
+_ROLES = ("sample", "modes", "value", "decimal", "sheet", "name", "duplicates")
+_MOST_SECONDS = 15
+_JACKKNIFE_FITS, _DIAGNOSIS_FITS = 20, 100
 
 
-def guidance(file: str, error: IncompleteRequestError) -> str:
-    """What the file holds, and the call to try."""
-    lines = [
-        f"kronmanifold: {error.need}",
-        f"{file} holds:",
-        *(f"  {item}" for item in error.contents),
-    ]
-    call = "--sample NAME --modes NAME... --value NAME..."
-    if error.guess:
-        options = {
-            "--name": [error.guess.name] * (error.guess.name is not None),
-            "--sample": [error.guess.sample] * (error.guess.sample is not None),
-            "--modes": error.guess.modes,
-            "--value": error.guess.values,
-        }
-        call = shlex.join(
-            str(word) for flag, names in options.items() if names for word in (flag, *names)
-        )
-    return "\n".join(
-        [*lines, "Check the roles, then try:", f"  kronmanifold fit {shlex.quote(file)} {call}"]
+def _is_wanted(
+    choice: bool | None, flag: str, seconds: float, is_possible: bool, skipped: list[str]
+) -> bool:
+    if choice is not None:
+        return choice
+    if not is_possible:
+        skipped.append(f"There are too few observations for --{flag}.")
+    elif seconds > _MOST_SECONDS:
+        skipped.append(f"--{flag} was left out, since it could take a while. Pass it to run it.")
+    return is_possible and seconds <= _MOST_SECONDS
+
+
+def _results(data: Any, options: argparse.Namespace) -> Results:
+    model, skipped = model_options(options, data.dims[1:]), list[str]()
+    count = int(data.notnull().any(data.dims[1:]).sum())
+    columns = 1 + sum(
+        len(set(data[name].values.tolist())) - 1 if data[name].dtype.kind in "UO" else 1
+        for name in options.design or ()
+    )
+    has_enough = count >= columns + max(3, 1 + math.ceil(count / 20))
+    choice = options.jackknife if options.intervals is None else options.intervals == "jackknife"
+    seconds = _JACKKNIFE_FITS * seconds_per_fit(data, model, model["tails"] != "normal")
+    intervals = (
+        "jackknife" if _is_wanted(choice, "jackknife", seconds, has_enough, skipped) else "model"
     )
 
-
-def _as_json(posterior: Posterior, files: list[Path], notes: list[str]) -> dict[str, Any]:
-    labels = posterior.fitted.metadata.labels
-    return {
-        "family": posterior.family,
-        "observations": posterior.fitted.metadata.count,
-        "dims": posterior.dims,
-        "ranks": posterior.ranks,
-        "missing_share": 1 - posterior.fitted.metadata.observed_share,
-        "converged": posterior.converged,
-        "iterations": posterior.iterations,
-        "elbo": posterior.elbo,
-        "df": np.asarray(posterior.df).tolist(),
-        "separability": posterior.separability,
-        "modes": [
-            {
-                "name": labels.name(mode),
-                "levels": labels.texts(mode),
-                "eigenvalues": np.linalg.eigvalsh(posterior.fitted.correlation(mode))[
-                    ::-1
-                ].tolist(),
-            }
-            for mode in range(len(posterior.dims))
-        ],
-        "files": list(map(str, files)),
-        "warnings": notes,
+    family, selection = options.family or "joint", None
+    if options.select:
+        candidates: dict[str, Any] = {
+            "family": [options.family] if options.family else list(FAMILIES),
+            "tails": [options.tails] if options.tails else ["normal", "t"],
+            "structure": [model["structure"], None] if model["structure"] else [None],
+        }
+        selection = select(data, **model | candidates, folds=min(5, count), rng=options.seed)
+        model |= selection.options | {"structure": selection.options["structure"] or {}}
+        family = model.pop("family")
+    settings: dict[str, Any] = model | {
+        "family": family,
+        "tol": options.tol,
+        "max_iterations": options.max_iterations,
     }
+    try:
+        posterior = fit(data, intervals=intervals, **settings)
+    except JackknifeError as error:
+        if choice:
+            raise
+        skipped.append(f"--jackknife was left out. {error}")
+        posterior = fit(data, **settings)
 
-
-def in_flags(message: str) -> str:
-    """A message of the library, with its remedies as this command's options."""
-    for pattern, flag in _FLAGS.items():
-        message = re.sub(pattern, flag, message)
-    return " ".join(message.split())
-
-
-def _one_line(message: str) -> str:
-    if message.startswith("Glyph"):  # Matplotlib warns once for each character.
-        return "The figures' font lacks some characters of the labels; set another in matplotlibrc."
-    return in_flags(message)
-
-
-def by_mode(pairs: Sequence[str] | None, flag: str) -> dict[Any, str] | None:
-    """The dict of `MODE=VALUE` arguments, where a mode is a name or an index."""
-    if pairs is None:
-        return None
-    split = [pair.rpartition("=") for pair in pairs]
-    if not all(mode and value for mode, _, value in split):
-        raise ValueError(f"{flag} takes MODE=VALUE, not {' '.join(pairs)}.")
-    return {int(mode) if mode.isdecimal() else mode: value for mode, _, value in split}
+    seconds, diagnosis = _DIAGNOSIS_FITS * seconds_per_fit(data, model, True), None
+    if _is_wanted(options.diagnose, "diagnose", seconds, has_enough, skipped):
+        try:
+            diagnosis = diagnose(data, rng=options.seed, **model)
+        except ValueError as error:  # The fit is done, and must not be lost.
+            skipped.append(f"--diagnose failed. {error}")
+    return Results(posterior, diagnosis, selection, [one_line(text) for text in skipped])
 
 
 def run(options: argparse.Namespace) -> None:
@@ -111,39 +90,25 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--out must be a folder, and {folder} is a file.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        roles = {
-            name: getattr(options, name)
-            for name in (
-                "sample",
-                "modes",
-                "value",
-                "decimal",
-                "sheet",
-                "name",
-                "duplicates",
-                "covariates",
-            )
-        }
-        data = read(options.file, **roles)
+        covariates = list(dict.fromkeys([*(options.covariates or ()), *(options.design or ())]))
+        data = read(
+            options.file, covariates=covariates, **{name: getattr(options, name) for name in _ROLES}
+        )
         if data.ndim < 3 and "sample" not in data.attrs:
             raise ValueError(
-                f"The data have one mode, {data.dims[1]!r}, and a Kronecker covariance needs two "
-                "or more. Name another in --modes, or several values in --value."
+                f"The array has one mode, {data.dims[1]!r}, or is one observation of two. Add an "
+                "axis of size 1 to say which, or give the data as a long table."
             )
-        ranks = by_mode(options.rank, "--rank") or {}
-        posterior = fit(
-            data,
-            family=options.family,
-            center=not options.no_center,
-            rank={mode: int(rank) for mode, rank in ranks.items()},
-            tol=options.tol,
-            max_iterations=options.max_iterations,
-        )
-        files = write_all(posterior, folder, options.level)
-    notes = list(dict.fromkeys(_one_line(str(warning.message)) for warning in caught))
+        results = _results(data, options)
+        files = write_all(results, folder, options.level)
+    notes = list(dict.fromkeys(one_line(str(warning.message)) for warning in caught))
     for note in notes:
         print(f"kronmanifold: warning: {note}", file=sys.stderr)
     if options.json:
-        print(json.dumps(_as_json(posterior, files, notes), indent=2))
+        print(
+            json.dumps(
+                results.as_json() | {"files": list(map(str, files)), "warnings": notes}, indent=2
+            )
+        )
     else:
-        print(f"{posterior}\n\nWrote {len(files)} files to {folder}")
+        print(f"{in_flags(results.as_text(options.level))}\n\nWrote {len(files)} files to {folder}")

@@ -9,11 +9,13 @@ from typing import NoReturn
 from .. import __version__
 from .._files.read import DUPLICATES
 from .._files.request import IncompleteRequestError
-from . import demo, fit
+from . import demo, fit, model
+from .wording import guidance, one_line
 
 _EXAMPLES = """examples:
   kronmanifold fit gapminder.tsv --sample country --modes year --value lifeExp pop gdpPercap
   kronmanifold fit comtrade.RData --sample 3 --modes exporter importer commodity
+  kronmanifold fit fev.csv --sample USUBJID --modes AVISIT --value FEV1 --design ARMCD FEV1_BL
   kronmanifold fit table.csv      (lists the columns, and suggests the options)
 """
 
@@ -86,9 +88,23 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--family",
         choices=["joint", "mean-field", "exact"],
-        default="joint",
         help="mean-field assumes separability, and has narrower intervals; exact is for "
         "prediction (default: joint)",
+    )
+    add("--structure", nargs="+", action="extend", metavar="MODE=NAME", help=model.STRUCTURE_HELP)
+    add(
+        "--design",
+        nargs="+",
+        metavar="NAME",
+        help="the covariates on which each cell's mean depends",
+    )
+    add("--pool-mean", nargs="+", metavar="MODE", help="modes along which the mean is constant")
+    add("--tails", type=model.tails, help="normal (the default), t, or the degrees of freedom")
+    add(
+        "--select",
+        action="store_true",
+        help="cross-validate the families and tails that are not given, with and without any "
+        "structure, and fit the best",
     )
     add("--rank", nargs="+", metavar="MODE=RANK", help="a mode's rank, where noise hides it")
     add("--tol", type=float, help="the residual at which a fit has converged (default: 1e-8)")
@@ -97,6 +113,14 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--level", type=float, default=0.95, help="the probability of each interval (default: 0.95)"
     )
+    add = command.add_argument_group(
+        "how to check (by default, each runs if it takes seconds)"
+    ).add_argument
+    add("--diagnose", action=argparse.BooleanOptionalAction, help="test the model's assumptions")
+    add("--jackknife", action=argparse.BooleanOptionalAction, help="use jackknife intervals")
+    add("--intervals", choices=["model", "jackknife"], help="the same choice, by name")
+    add("--seed", type=int, default=0, help="of the simulations and the folds (default: 0)")
+
     add = command.add_argument_group("what to write").add_argument
     add(
         "--out",
@@ -120,13 +144,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options.run(options)
         sys.stdout.flush()
     except IncompleteRequestError as error:
-        print(fit.guidance(options.file, error), file=sys.stderr)
+        print(guidance(options.file, error), file=sys.stderr)
         return 2
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         print(
-            f"kronmanifold: error: {fit.in_flags(str(error)) or type(error).__name__}",
+            f"kronmanifold: error: {one_line(str(error)) or type(error).__name__}",
             file=sys.stderr,
         )
         return 1

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pymanopt.optimizers.optimizer import Optimizer
 
 from .._checks import check_choice
+from .._data.dataset import Dataset
 from .._data.labels import Mode
 from .._data.options import Center, Design, ModelOptions, Modes, Structures
 from .._data.pitfalls import warn_if_undersampled, warn_of_unpaired_levels
@@ -20,6 +21,22 @@ from .._solvers.solve import Model
 from .._types import Data
 from .jackknife import groups_of, jackknife
 from .settings import Settings
+
+INTERVALS = ("model", "jackknife")
+
+
+def posterior_at(data: Dataset, model: Model, settings: Settings, intervals: str) -> Posterior:
+    if intervals == "jackknife":
+        groups_of(data)  # Too few observations are refused before any work.
+    warn_if_undersampled(data.metadata, model.family.advice)
+    warn_of_unpaired_levels(data.metadata)
+    with serial_blas():
+        solution = settings.solve(data, model)
+        fitted = assemble(data, model, solution, settings.report(solution))
+        if intervals == "jackknife":
+            spreads = jackknife(data, model, solution, fitted, settings.progress)
+            fitted = replace(fitted, jackknife=spreads)
+    return Posterior(fitted)
 
 
 def fit(
@@ -94,21 +111,10 @@ def fit(
         for matrix-variate data. J. R. Stat. Soc. B 85, 1659-1679.
     """
     check_choice(family, "family", FAMILIES)
-    check_choice(intervals, "intervals", ("model", "jackknife"))
+    check_choice(intervals, "intervals", INTERVALS)
     model = Model(FAMILIES[family], prior, stated_tails(tails))
     options = ModelOptions(center, rank, sample, structure, design, pool_mean, model.tails.df)
     settings = Settings.checked(optimizer, tol, max_iterations, progress)
     with serial_blas():
         dataset = from_observations(data, options)
-        if intervals == "jackknife":
-            groups_of(dataset)  # Too few observations are refused before any work.
-        warn_if_undersampled(dataset.metadata, model.family.advice)
-        warn_of_unpaired_levels(dataset.metadata)
-        solution = settings.solve(dataset, model)
-    fitted = assemble(dataset, model, solution, settings.report(solution))
-    if intervals == "jackknife":
-        with serial_blas():
-            fitted = replace(
-                fitted, jackknife=jackknife(dataset, model, solution, fitted, progress)
-            )
-    return Posterior(fitted)
+        return posterior_at(dataset, model, settings, intervals)

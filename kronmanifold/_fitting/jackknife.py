@@ -20,11 +20,15 @@ _MOST_GROUPS = 20
 _LARGE = 2**18
 
 
+class JackknifeError(ValueError):
+    """The data can be fitted, but not without each group of them."""
+
+
 def groups_of(data: Dataset) -> Array:
     """Runs of consecutive observations or, under a design, interleaved ones."""
     count, groups = data.mean.count, min(_MOST_GROUPS, data.mean.count)
     if count < (least := max(data.mean.spent + 1 + math.ceil(count / groups), 4)):
-        raise ValueError(
+        raise JackknifeError(
             f"intervals='jackknife' needs at least {least} observations, and there are {count}. "
             "Use intervals='model'."
         )
@@ -67,7 +71,7 @@ def jackknife(
                 left_out = metadata.labels.describe_observation(
                     int(data.rows[(groups == group).argmax()])
                 )
-                raise ValueError(
+                raise JackknifeError(
                     f"The jackknife cannot refit without the group of observation {left_out}. "
                     f"{error} Or use intervals='model'."
                 ) from error

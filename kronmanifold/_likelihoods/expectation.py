@@ -6,7 +6,7 @@ of EM needs, and nothing the size of the data is kept.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -205,6 +205,14 @@ class Expectation(Scatter):
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
         [statistics] = self._combined([factors], self._pass([factors], self.weights))
         return statistics if modes is None else [statistics[mode] for mode in modes]
+
+    def gaps(self) -> Iterator[tuple[slice, Gaps]]:
+        """Each block of observations in memory, with its gaps as this step conditioned them."""
+        values, step = self.blocks.load(), self.blocks.step(self.block_cells)
+        for start in range(0, len(values), step):
+            rows = slice(start, min(start + step, len(values)))
+            if gaps := self.on_block.gaps(values[rows], rows):
+                yield rows, gaps
 
     def of_rows(self, rows: Array, weight: float) -> Scatter:
         """The scatter of some of the observations, times `weight`."""

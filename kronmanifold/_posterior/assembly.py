@@ -12,7 +12,7 @@ from .._data.dataset import Dataset
 from .._data.labels import some
 from .._data.metadata import Metadata
 from .._factors.base import Factors
-from .._families.base import Optimum, Residuals
+from .._families.base import Family, Optimum, Residuals
 from .._families.mean_field import MeanField
 from .._likelihoods.expectation import Expectation
 from .._likelihoods.information import pair_information
@@ -63,7 +63,9 @@ def _residuals(data: Dataset, expected: Expectation | None) -> Residuals:
     return Residuals(values, weights, mean.leverages(inverse, rows))
 
 
-def _fitted_mean(data: Dataset, covariance: Kronecker, expected: Expectation | None) -> FittedMean:
+def _fitted_mean(
+    data: Dataset, covariance: Kronecker | None, expected: Expectation | None
+) -> FittedMean:
     mean, weights = data.mean, expected.weights if expected else np.ones(data.mean.count)
     coefficients = (
         data.at_all_levels(expected.given.coefficients) if expected else data.coefficients
@@ -73,16 +75,18 @@ def _fitted_mean(data: Dataset, covariance: Kronecker, expected: Expectation | N
     if not mean.share:
         return FittedMean(data.columns, coefficients, average, inverse, np.zeros((1, 1)))
     grams, undetermined = own_grams(data, weights), None
-    if (
-        data.has_gaps
-        and ((open := np.eye(len(average)) - pseudo_inverse(grams) @ grams) > 1e-3).any()
-    ):
+    unknown = np.eye(len(average)) - pseudo_inverse(grams) @ grams
+    if (unknown > 1e-3).any():
         undetermined = np.broadcast_to(
-            open * (np.abs(open) > 1e-5), (*covariance.dims, *open.shape[-2:])
+            unknown * (np.abs(unknown) > 1e-5), (*data.metadata.labels.dims, *unknown.shape[-2:])
         )
-    errors = mean_covariance(data, coefficients, covariance, expected, grams)
+    errors, df = (
+        mean_covariance(data, coefficients, covariance, expected, grams)
+        if covariance
+        else (None, math.inf)
+    )
     return FittedMean(
-        data.columns, coefficients, average, inverse, *errors, undetermined, mean.pooled
+        data.columns, coefficients, average, inverse, errors, df, undetermined, mean.pooled
     )
 
 
@@ -110,33 +114,44 @@ def warn_of_boundaries(metadata: Metadata, factors: Factors) -> None:
             )
 
 
+def law_at(data: Dataset, model: Model, solution: Solution, dfs: Sequence[float] = ()) -> Family:
+    """`dfs` are the degrees of freedom, if they are not the optimal ones."""
+    expected = solution.expectation
+    tails = expected.given.tails if expected else model.tails
+    optimum = Optimum(
+        data=data,
+        prior=model.prior,
+        bound=solution.bound,
+        factors=solution.factors,
+        dfs=dfs or solution.bound.dfs,
+        elbo=None if expected else solution.history[-1].elbo,
+        residuals=cache(partial(_residuals, data, expected)),
+        tail_df=tails.df,
+        has_free_tails=tails.is_estimated,
+        is_plain=expected is None,
+    )
+    return model.family.at(optimum)
+
+
+def for_prediction(data: Dataset, model: Model, solution: Solution) -> Fitted:
+    """Enough to score observations, without the cost of standard errors."""
+    mean, report = _fitted_mean(data, None, solution.expectation), Report(solution.residual, 0)
+    return Fitted(law_at(data, model, solution), data.metadata, mean, report, np.empty(0))
+
+
 def assemble(
     data: Dataset, model: Model, solution: Solution, report: Report, dfs: Sequence[float] = ()
 ) -> Fitted:
-    """`dfs` are the degrees of freedom, if they are not the optimal ones."""
-    bound, expected, metadata = solution.bound, solution.expectation, data.metadata
-    elbo, tails = (
-        (None, expected.given.tails) if expected else (solution.history[-1].elbo, model.tails)
-    )
-    law = model.family.at(
-        Optimum(
-            data,
-            model.prior,
-            bound,
-            solution.factors,
-            dfs or bound.dfs,
-            elbo,
-            cache(partial(_residuals, data, expected)),
-            tails.df,
-            tails.is_estimated,
-            expected is None,
-        )
+    law, expected, metadata = (
+        law_at(data, model, solution, dfs),
+        solution.expectation,
+        data.metadata,
     )
     if expected and model.family is MeanField:
         metadata = _with_pair_information(metadata, expected)
     if not all(structure.is_full for structure in metadata.structures):
         warn_of_boundaries(metadata, law.centre.factors)
-        law = replace(law, parameters=parameter_laws(data, law.centre.factors, tails.df))
+        law = replace(law, parameters=parameter_laws(data, law.centre.factors, law.tail_df))
         pairs = zip(metadata.structures, law.parameters, strict=True)
         metadata = replace(metadata, structures=[own.structure if own else s for s, own in pairs])
     mean = _fitted_mean(data, law.centre.embedded(metadata.subspace.embeddings), expected)

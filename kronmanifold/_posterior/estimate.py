@@ -15,6 +15,15 @@ def critical_value(level: float, df: Array | float) -> Array:
     return stdtrit(np.minimum(df, 1e12), (1 + probability(level, "level")) / 2)
 
 
+def adjusted(p_values: Array) -> Array:
+    """Benjamini and Hochberg's adjustment for the false discovery rate, passing over NaN."""
+    from scipy.stats import false_discovery_control
+
+    result, known = np.array(p_values, float), ~np.isnan(np.asarray(p_values))
+    result[known] = false_discovery_control(result[known])
+    return result
+
+
 class Estimate:
     """A number, or an array with the data's labels, and how well it is known.
 

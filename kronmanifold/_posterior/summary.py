@@ -115,7 +115,7 @@ def _assumptions(fitted: Fitted) -> str:
         text = fitted.law.assumptions + " Those of parameters assume the whole model." * bool(
             fitted.law.parameters
         )
-    return textwrap.fill(f"{text} km.diagnose checks these assumptions.", 79)
+    return textwrap.fill(f"{text} To check that, see km.diagnose.", 79)
 
 
 def summary(fitted: Fitted) -> str:

@@ -29,8 +29,41 @@ def _mode(posterior: Posterior, mode: Mode, least: int = 1) -> tuple[Array, list
     return posterior.fitted.correlation(index), labels.texts(index), name
 
 
+def _by_lag(posterior: Posterior, mode: int, level: float, ax: Axes | None) -> Axes:
+    labels, (middle, lower, upper) = (
+        posterior.fitted.metadata.labels,
+        posterior.fitted.by_lag(mode, level),
+    )
+    ax, lags = axes(ax, (6, 3.6)), np.arange(1, len(middle) + 1)
+    ax.axhline(0, **GUIDE)
+    ax.fill_between(lags, lower, upper, color=INK, alpha=0.25, linewidth=0)
+    ax.plot(lags, middle, color=INK, linewidth=1.2)
+    ax.set(
+        xlabel="lag, in levels",
+        ylabel=f"correlation, with {100 * level:g}% interval",
+        xlim=(0, lags[-1]),
+    )
+    name = clipped(labels.name(mode), 40) if labels.names else f"mode {mode}"
+    ax.set_title(f"Correlation by lag: {name}", **PLAIN)
+    open_frame(ax)
+    return ax
+
+
 def correlation(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> Axes:
-    """A heat map of a mode's correlations, scaled to the strongest; the diagonal is grey."""
+    """A heat map of a mode's correlations, scaled to the strongest; the diagonal is grey.
+
+    A mode of over 100 levels whose structure is not dense is drawn by lag instead.
+
+    Args:
+        posterior: The posterior.
+        mode: The mode's index or name.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+    """
+    if posterior.fitted.is_long(index := posterior.fitted.metadata.labels.index(mode)):
+        return _by_lag(posterior, index, 0.95, ax)
     matrix, texts, name = _mode(posterior, mode)
     ax = axes(ax, (7, 6))
     shown = np.ma.masked_array(matrix, np.eye(len(matrix), dtype=bool))
@@ -53,7 +86,16 @@ def correlation(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> 
 
 
 def eigenvalues(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> Axes:
-    """The eigenvalues of a mode's correlations, largest first, beside the 1 of independence."""
+    """The eigenvalues of a mode's correlations, largest first, beside the 1 of independence.
+
+    Args:
+        posterior: The posterior.
+        mode: The mode's index or name.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+    """
     matrix, _, name = _mode(posterior, mode)
     ax = axes(ax, (5, 3.4))
     ax.axhline(1, **GUIDE)
@@ -78,6 +120,14 @@ def eigenvectors(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) ->
     """A map of a mode's levels by the two leading eigenvectors of its correlations.
 
     Each vector's largest entry is made positive. Past 40 levels, the outermost are labelled.
+
+    Args:
+        posterior: The posterior.
+        mode: The mode's index or name.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
     """
     matrix, texts, name = _mode(posterior, mode, least=2)
     ax = axes(ax, (7.5, 6))
@@ -102,9 +152,22 @@ def eigenvectors(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) ->
 def intervals(
     posterior: Posterior, mode: Mode, *, level: float = 0.95, top: int = 20, ax: Axes | None = None
 ) -> Axes:
-    """The `top` strongest correlations of a mode, each with its credible interval."""
+    """The strongest correlations of a mode, each with its interval; for a long mode, by lag.
+
+    Args:
+        posterior: The posterior.
+        mode: The mode's index or name.
+        level: The probability of each interval.
+        top: How many to draw.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+    """
+    if posterior.fitted.is_long(index := posterior.fitted.metadata.labels.index(mode)):
+        return _by_lag(posterior, index, level, ax)
     matrix, texts, name = _mode(posterior, mode, least=2)
-    lower, upper = posterior.fitted.interval(posterior.fitted.metadata.labels.index(mode), level)
+    lower, upper = posterior.fitted.interval(index, level)
     pairs = np.array(np.triu_indices(len(matrix), 1))
     chosen = pairs[
         :, np.argsort(-np.abs(matrix[*pairs]), kind="stable")[: whole_number(top, "top")]

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 INK = "#1f5b8c"
+ALERT = "#c23b22"
 GUIDE: dict[str, Any] = {"color": "0.75", "linewidth": 0.8, "zorder": 0}
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
+from statsmodels.stats.multitest import multipletests
 
 import kronmanifold as km
 from kronmanifold._cli.main import main
@@ -101,3 +103,48 @@ def test_version_and_help(arguments, text, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(arguments)
     assert text in capsys.readouterr().out
+
+
+def test_one_command_gives_the_trials_table_of_effects(capsys, without_figures):
+    peer = json.loads(data_file("fev-mmrm.json").read_text())["ar1h"]
+    roles = "--sample USUBJID --modes AVISIT --value FEV1 --design ARMCD FEV1_BL --no-diagnose"
+    assert (
+        main(["fit", str(data_file("fev.csv")), *roles.split(), "--structure", "AVISIT=ar1-h"]) == 0
+    )
+    table = pd.read_csv("fev-fit/coefficients.csv").query("coefficient == 'ARMCD[TRT]'")
+    assert_allclose(table.estimate, peer["reml_effect"], atol=0.01)
+    assert_allclose(table.standard_error, peer["jackknife_standard_error"], rtol=0.02)
+    assert_allclose(table.p_fdr, multipletests(table.p_value, method="fdr_bh")[1])
+    assert (
+        len(pd.read_csv("fev-fit/parameters.csv")) == 5 and "ARMCD[TRT]" in capsys.readouterr().out
+    )
+
+
+def test_checks_run_by_default_and_flags_turn_them_off_or_select(capsys, without_figures):
+    def report(*flags):
+        assert main(["fit", "table.csv", *ROLES, "--json", *flags]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    default = report()
+    assert default["intervals"] == "jackknife" and 0 < default["diagnosis"]["tails_p"] <= 1
+    cells, posterior = pd.read_csv("table-fit/cells.csv"), km.load("table-fit/posterior.npz")
+    assert_allclose(cells["mean"], simulate((3, 2), 20).mean(axis=0).ravel())
+    assert_allclose(cells.standard_deviation**2, posterior.covariance.diagonal())
+    bare = report("--no-diagnose", "--no-jackknife", "--select", "--pool-mean", "hour")
+    assert (bare["intervals"], bare["diagnosis"], len(bare["selection"])) == ("model", None, 6)
+    assert bare["family"] == bare["selection"][0]["family"]
+
+
+def test_a_long_mode_is_shown_by_lag_and_slow_checks_are_left_out(capsys):
+    noise = np.random.default_rng(0).normal(size=(20, 20_001, 2))
+    np.save("long.npy", noise[:, 1:] + noise[:, :-1])
+    assert (
+        main(
+            ["fit", "long.npy", "--modes", "time", "b", "--structure", "time=ar1", "--no-jackknife"]
+        )
+        == 0
+    )
+    assert "--diagnose was left out" in capsys.readouterr().out
+    lags = pd.read_csv("long-fit/0-time-correlation.csv")
+    assert_allclose(lags.correlation[:2], [0.5, 0.25], atol=0.01)
+    assert Path("long-fit/0-time-correlation.png").exists()

@@ -1,0 +1,96 @@
+"""What one command found, as text and as JSON."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._assessment.diagnosis import Diagnosis
+from .._assessment.selection import Selection
+from .._posterior.posterior import Posterior
+from .._posterior.summary import table
+from .tables import coefficient_rows
+
+_MOST_PRINTED = 40
+_DIAGNOSED = (
+    "covariance_p",
+    "tails_p",
+    "independence_p",
+    "tail_df",
+    "separability",
+    "autocorrelation",
+)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has neither NaN nor infinity."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Results(NamedTuple):
+    posterior: Posterior
+    diagnosis: Diagnosis | None
+    selection: Selection | None
+    skipped: list[str]
+
+    def _effects(self, level: float) -> list[str]:
+        fitted = self.posterior.fitted
+        if not fitted.mean.columns.coding or fitted.mean.coefficients.size > _MOST_PRINTED:
+            return []
+        rows = coefficient_rows(self.posterior, level)
+        return [table([[v if isinstance(v, str) else f"{v:.4g}" for v in row] for row in rows])]
+
+    def as_text(self, level: float) -> str:
+        parts = [
+            self.selection,
+            self.posterior,
+            *self._effects(level),
+            self.diagnosis,
+            "\n".join(self.skipped),
+        ]
+        return "\n\n".join(str(part) for part in parts if part)
+
+    def _mode(self, mode: int) -> dict[str, Any]:
+        fitted = self.posterior.fitted
+        values = (
+            None
+            if fitted.is_long(mode)
+            else np.linalg.eigvalsh(fitted.correlation(mode))[::-1].tolist()
+        )
+        return {
+            "name": fitted.metadata.labels.name(mode),
+            "levels": fitted.metadata.labels.texts(mode),
+            "eigenvalues": values,
+            "structure": fitted.metadata.structures[mode].name,
+        }
+
+    def as_json(self) -> dict[str, Any]:
+        posterior, metadata, diagnosis = (
+            self.posterior,
+            self.posterior.fitted.metadata,
+            self.diagnosis,
+        )
+        return {
+            "family": posterior.family,
+            "observations": metadata.count,
+            "dims": posterior.dims,
+            "ranks": posterior.ranks,
+            "missing_share": 1 - metadata.observed_share,
+            "converged": posterior.converged,
+            "iterations": posterior.iterations,
+            "elbo": posterior.elbo,
+            "df": np.asarray(posterior.df).tolist(),
+            "separability": posterior.separability,
+            "tail_df": _plain(posterior.tail_df),
+            "intervals": "jackknife" if posterior.fitted.jackknife else "model",
+            "modes": [self._mode(mode) for mode in range(len(posterior.dims))],
+            "diagnosis": diagnosis
+            and {name: getattr(diagnosis, name) for name in _DIAGNOSED}
+            | {"outliers": list(map(str, diagnosis.outliers))},
+            "selection": self.selection
+            and [
+                {name: _plain(value) for name, value in row._asdict().items()}
+                for row in self.selection.rows
+            ],
+            "skipped": self.skipped,
+        }
