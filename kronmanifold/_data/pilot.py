@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._factors.base import Factors
+from .._factors.base import Factor, Factors
 from .._linalg.modes import contract_others, level_sums
 from .._types import Array
 from .metadata import Metadata
@@ -68,28 +67,34 @@ class Pilot:
     diagonal: Factors
     statistics: Sequence[Array]
     near: Factors = ()
+    _centres: dict[int, Factor] = field(default_factory=dict, init=False)
 
-    def shrunk(self, shares: Sequence[float]) -> Factors:
-        """Each structure's fit to its mode's fibres, mixed with a share of the diagonal fit."""
-        factors = []
-        for mode, structure in enumerate(self.metadata.structures):
-            diagonal, share = self.diagonal[mode], shares[mode]
-            mixed = self.statistics[mode] * ((1 - share) / self.metadata.fibres(mode))
-            if share:
-                mixed += share * structure.statistic.of_factor(diagonal, diagonal)
-            factors.append(structure.best(mixed, diagonal, self.near[mode] if self.near else None))
-        return factors
+    def _shrunk(self, mode: int, share: float) -> Factor:
+        structure, diagonal = self.metadata.structures[mode], self.diagonal[mode]
+        mixed = self.statistics[mode] * ((1 - share) / self.metadata.fibres(mode))
+        if share:
+            mixed += share * structure.statistic.of_factor(diagonal, diagonal)
+        return structure.best(mixed, diagonal, self.near[mode] if self.near else None)
 
-    @cached_property
-    def centre(self) -> Factors:
-        """The centre of the default priors. It is definite however few the fibres are.
+    def unshrunk(self) -> Factors:
+        """Each structure's fit to its mode's fibres, with just enough added to be definite."""
+        return [self._shrunk(mode, 1e-10) for mode in range(len(self.diagonal))]
 
-        The diagonal's share reaches zero, or it would put a floor under the small eigenvalues.
+    def centre_of(self, mode: int) -> Factor:
+        """That fit, mixed with a share of the diagonal one that keeps it definite for few fibres.
+
+        The share reaches zero, or it would put a floor under the small eigenvalues. It goes by the
+        fibres that the structure needs, so a long series is not taken for a full matrix.
         """
-        structures = enumerate(self.metadata.structures)
-        ratios = [(self.metadata.fibres(mode) / s.least_fibres) ** 2 for mode, s in structures]
-        shares = [max(0.0, (16 - ratio) / (16 + 16 * ratio)) for ratio in ratios]
-        try:
-            return self.shrunk(shares)
-        except np.linalg.LinAlgError:
-            return self.shrunk([max(share, 1e-10) for share in shares])
+        if mode not in self._centres:
+            ratio = (self.metadata.fibres(mode) / self.metadata.structures[mode].least_fibres) ** 2
+            try:
+                self._centres[mode] = self._shrunk(mode, max(0.0, (16 - ratio) / (16 + 16 * ratio)))
+            except np.linalg.LinAlgError:
+                self._centres[mode] = self._shrunk(mode, 1e-10)
+        return self._centres[mode]
+
+    @property
+    def centre(self) -> Factors:
+        """The centre of the default priors."""
+        return [self.centre_of(mode) for mode in range(len(self.diagonal))]

@@ -147,8 +147,7 @@ def _well_conditioned(dataset: Dataset, scatter_of: ScatterOf) -> Dataset:
     metadata, pilot = dataset.metadata, dataset.pilot
     if pilot is None or not isinstance(dataset.scatter, DenseScatter):
         return dataset
-    shares = [1e-10] * len(metadata.structures)
-    basis = pilot.centre if metadata.undersampled_modes() else pilot.shrunk(shares)
+    basis = pilot.centre if metadata.undersampled_modes() else pilot.unshrunk()
     if math.prod(factor.inflation for factor in basis) <= _MAX_DENSE_INFLATION:
         return dataset
     white = scatter_of(dataset).dense(basis)

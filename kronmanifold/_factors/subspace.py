@@ -12,6 +12,19 @@ from .._types import Array
 from .base import Factor
 
 
+def _gathered(matrix: Array, rows: Array, columns: Array) -> Array:
+    """`matrix[rows, columns]`. Large blocks are taken an axis at a time, which is far quicker."""
+    is_blocks = (
+        rows.ndim == 3 and rows.shape[::2] == (len(columns), 1) and columns.shape[1:2] == (1,)
+    )
+    if not is_blocks or rows.shape[1] * columns.shape[2] < 1000:
+        return matrix[rows, columns]
+    blocks = np.empty((len(rows), rows.shape[1], columns.shape[2]))
+    for block, down, across in zip(blocks, rows[:, :, 0], columns[:, 0], strict=True):
+        matrix.take(across, 1).take(down, 0, block, "clip")
+    return blocks
+
+
 class OnSubspace(Factor):
     is_dense = True
 
@@ -43,6 +56,12 @@ class OnSubspace(Factor):
 
     def whiten(self, array: Array, axis: int, transpose: bool = False) -> Array:
         return mode_product(array, self.whitener.T if transpose else self.whitener, axis)
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        return _gathered(self.matrix, rows, columns)
+
+    def precision_entries(self, rows: Array, columns: Array) -> Array:
+        return _gathered(self.precision, rows, columns)
 
     def multiply(self, array: Array, axis: int) -> Array:
         return mode_product(array, self.matrix, axis)

@@ -133,11 +133,15 @@ class Bound(ABC):
     def start(self) -> Factors:
         return self.point_of(self.pilot.centre)
 
+    @cached_property
+    def _origin(self) -> Factors:
+        return self.pilot.near or self.start
+
     def regulariser(self, factors: Factors) -> float:
         """All of −2 · ELBO but its constant and the data's trace."""
         total = self.penalty(factors)
         # Pivots are taken relative to the start's: a large total would round small changes away.
-        for weight, factor, origin in zip(self.weights, factors, self.start, strict=True):
+        for weight, factor, origin in zip(self.weights, factors, self._origin, strict=True):
             total += 2 * weight * np.add.reduce(np.log(factor.pivots / origin.pivots))
         return total
 
@@ -188,7 +192,7 @@ class Bound(ABC):
                 constant += values / 2 * math.log(2) + prior / 2 * logdet
                 constant += log_gamma_rise(prior, added, order)
                 constant += df * order / 2 * (1 - math.log(df))
-        origin = zip(self.weights, self.start, strict=True)
+        origin = zip(self.weights, self._origin, strict=True)
         return constant - sum(weight * factor.logdet for weight, factor in origin) / 2
 
     def elbo(self, cost: float) -> float | None:

@@ -49,7 +49,9 @@ def _priors(prior: Any, pilot: Pilot) -> tuple[Sequence[float], Factors]:
     ):
         return _own_priors(prior, pilot)
     if name == "weak":
-        return [size + 2 for size in ranks], pilot.centre
+        modes = enumerate(pilot.metadata.structures)
+        scales = [pilot.centre_of(k) if s.is_full else pilot.diagonal[k] for k, s in modes]
+        return [size + 2 for size in ranks], scales
     if name == "isotropic":
         share = (pilot.trace / pilot.metadata.n) ** (1 / len(ranks))
         return [size + 2 for size in ranks], [Diagonal(np.full(d, share / d)) for d in ranks]

@@ -30,6 +30,7 @@ def posterior_at(data: Dataset, model: Model, settings: Settings, intervals: str
         groups_of(data)  # Too few observations are refused before any work.
     warn_if_undersampled(data.metadata, model.family.advice)
     warn_of_unpaired_levels(data.metadata)
+    settings = settings.suited_to(data)
     with serial_blas():
         solution = settings.solve(data, model)
         fitted = assemble(data, model, solution, settings.report(solution))
@@ -84,7 +85,8 @@ def fit(
         optimizer: `"flip-flop"`, `"l-bfgs"`, `"steepest-descent"`, `"conjugate-gradient"`,
             `"trust-regions"`, or a pymanopt optimizer, which keeps its own stopping rules. Where
             EM is needed it runs on flip-flop updates, and any other solves its last problem.
-        tol: The bound on the fixed-point residual: by default 1e-8 for flip-flop, else 1e-6.
+        tol: The bound on the fixed-point residual: by default 1e-8 for flip-flop, else 1e-6,
+            and 1e-4 where gaps are so many that the fit rests on simulated draws.
         max_iterations: The limit on iterations, and on rounds of EM.
         sample: The dimension of a `DataArray` that counts observations; by default its first.
         progress: Whether to show a progress bar; by default only for a long fit in a terminal.

@@ -17,6 +17,7 @@ from .._distributions.inverse_wishart import draw_root
 from .._factors.base import Factors
 from .._families.base import Prior
 from .._families.mean_field import MeanField, MeanFieldBound
+from .._gaps.base import Effort
 from .._linalg.dense import cholesky, correlation_matrix
 from .._linalg.threads import serial_blas
 from .._posterior.scoring import gaps_by_block
@@ -103,7 +104,7 @@ def _chain(data: Dataset, solution: Solution, rng: np.random.Generator) -> Itera
     while True:
         residuals = data.mean.residuals(mean, values, slice(0, len(values)))
         noise = (covariance := Kronecker(factors)).colour(rng.standard_normal(values.shape))
-        for rows, gaps in gaps_by_block(residuals, covariance):
+        for rows, gaps in gaps_by_block(residuals, covariance, Effort(1e-7, exact_limit=2000)):
             residuals[rows] = gaps.draw(residuals[rows], noise[rows])
         shift = residuals.mean(axis=0) * data.mean.spent
         scatter = ObservationScatter(

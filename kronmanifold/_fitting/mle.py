@@ -46,6 +46,7 @@ def likelihood_model(data: Dataset, tails: Tails) -> Model:
 def maximum(data: Dataset, model: Model, settings: Settings) -> Solution:
     if shortages := data.metadata.undersampled_modes():
         raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {_REMEDY}")
+    settings = settings.suited_to(data)
     solution = settings.solve(data, model)
     residuals = [step.residual for step in solution.history]
     drifts = len(residuals) > 200 and residuals[-1] > max(0.01, residuals[-100] / 2)

@@ -14,7 +14,7 @@ from .._problems.problem import problem_of
 from .._problems.source import Source
 from .._progress import progress_bar
 from .._solvers.loop import Status
-from .._solvers.solve import Model, Rules, Solution, Step, flip_flop, solve
+from .._solvers.solve import Model, Rules, Solution, Step, attainable, flip_flop, solve
 from .._types import Point
 
 _REMEDIES = {
@@ -29,6 +29,7 @@ class Settings(NamedTuple):
     tol: float = FLIP_FLOP_TOLERANCE
     max_iterations: int = 1000
     progress: bool | None = False
+    is_default_tol: bool = True
 
     @classmethod
     def checked(
@@ -39,8 +40,13 @@ class Settings(NamedTuple):
             default = optimizer.tol
         else:
             default = FLIP_FLOP_TOLERANCE if optimizer == "flip-flop" else DEFAULT_TOLERANCE
-        tol = default if tol is None else positive_number(tol, "tol")
-        return cls(optimizer, tol, whole_number(max_iterations, "max_iterations"), progress)
+        chosen = default if tol is None else positive_number(tol, "tol")
+        return cls(
+            optimizer, chosen, whole_number(max_iterations, "max_iterations"), progress, tol is None
+        )
+
+    def suited_to(self, data: Dataset) -> "Settings":
+        return self._replace(tol=attainable(data, self.tol)) if self.is_default_tol else self
 
     def solve(self, data: Dataset, model: Model) -> Solution:
         def by_optimizer(bound: Bound, start: Factors | None, rules: Rules) -> Solution:

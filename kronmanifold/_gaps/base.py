@@ -13,6 +13,8 @@ from .._factors.base import Factors
 from .._structures.statistic import Statistic
 from .._types import Array
 
+MOST_EXACT = 10_000
+
 
 class Effort(NamedTuple):
     """Settings for a route that iterates or simulates. The exact routes need none.
@@ -22,12 +24,16 @@ class Effort(NamedTuple):
         draws: The simulated draws for each array.
         seeds: A number for each array, which fixes its draws.
         warm: Earlier solutions for the same arrays, which the route reads and updates.
+        exact_limit: The most scattered gaps of one array that are factorised.
+        is_fitting: Whether this is a round of EM, whose fixed point needs its draws accurate too.
     """
 
     accuracy: float = 1e-9
     draws: int = 16
     seeds: Array | None = None
     warm: dict[Any, Array] | None = None
+    exact_limit: int = MOST_EXACT
+    is_fitting: bool = False
 
 
 class Conditional(ABC):
@@ -40,7 +46,7 @@ class Conditional(ABC):
 
     @classmethod
     @abstractmethod
-    def costs(cls, missing: Array, counts: Array, covariance: Operator) -> Array:
+    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Array:
         """Rough flops for each array, given its count of gaps; infinite where it cannot serve."""
 
     @abstractmethod
@@ -54,6 +60,10 @@ class Conditional(ABC):
     @abstractmethod
     def variances(self) -> Array:
         """The diagonal of each `V`, in the arrays' shape."""
+
+    def total_variances(self, weights: Array) -> Array:
+        """The diagonal of the weighted sum of the `V`, flattened."""
+        return weights @ self.variances().reshape(len(weights), -1)
 
     @abstractmethod
     def statistics(

@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._covariances.operator import Operator
 from .._factors.base import Factors
+from .._factors.diagonal import Diagonal
+from .._linalg import blas
 from .._linalg.dense import spreads
 from .._structures.statistic import Statistic
 from .._types import Array
 from .base import Conditional, Effort
 
-MAX_MISSING = 10_000
 _BATCH_CELLS = 2**18
 
 
@@ -27,19 +27,7 @@ class Patterns(NamedTuple):
     levels: tuple[Array, ...]  # the same cells, as one (g, m) array for each mode
     covariance: Array  # (g, m, m)
     logdet: Array  # (g,), of the covariance
-
-    @property
-    def where(self) -> tuple[Array, Array]:
-        return self.rows[:, :, None], self.cells[:, None, :]
-
-
-def check_missing_count(most: int) -> None:
-    if most > MAX_MISSING:
-        raise ValueError(
-            f"An observation has {most:,} missing cells, past the limit of {MAX_MISSING:,}: the "
-            "work grows as the cube of that count. Drop that observation, or the levels that "
-            "hold most of its gaps."
-        )
+    places: Array  # (g, r, m), in the flattened stack of arrays
 
 
 def _panels(batch: int, size: int) -> list[slice]:
@@ -73,13 +61,49 @@ def invert(blocks: Array) -> Array:
         return -2 * np.log(pivots).sum(axis=1)
     logdets = np.empty(len(blocks))
     for index, block in enumerate(blocks):
-        upper, info = lapack.dpotrf(block.T, overwrite_a=True)
-        if info:
+        if not blas.cholesky_in_place(block):
             raise np.linalg.LinAlgError("The precision of the missing cells is singular.")
-        logdets[index] = -2 * np.log(upper.diagonal()).sum()
-        lapack.dpotri(upper, overwrite_c=True)
-        block += np.tril(block, -1).T
+        logdets[index] = -2 * np.log(block.diagonal()).sum()
+        blas.invert_in_place(block)
+    np.copyto(blocks, blocks.swapaxes(1, 2), where=~np.tri(blocks.shape[1], dtype=bool))
     return logdets
+
+
+# A mode, and the rows, columns and values of terms of its `T_k`.
+Terms = Iterator[tuple[int, Array, Array, Array]]
+
+
+def _all_pairs(batch: Patterns, weights: Array, factors: Factors) -> Terms:
+    for panel in _panels(*batch.cells.shape):
+        pairs = [(level[:, panel, None], level[:, None, :]) for level in batch.levels]
+        entries = [f.precision_entries(*at) for f, at in zip(factors, pairs, strict=True)]
+        weighted = batch.covariance[:, panel] * weights[:, None, None]
+        for mode, (rows, columns) in enumerate(pairs):
+            others = entries[:mode] + entries[mode + 1 :]
+            if len(others) == 1:  # Those entries serve no other mode, so they may be overwritten.
+                yield mode, rows, columns, np.multiply(others[0], weighted, out=others[0])
+            else:
+                yield mode, rows, columns, math.prod(others, start=weighted)
+
+
+def _within_fibres(batch: Patterns, weights: Array, factors: Factors) -> Terms:
+    """Under diagonal factors, only the pairs of cells in one fibre count."""
+    variances = [
+        factor.variances[level] for factor, level in zip(factors, batch.levels, strict=True)
+    ]
+    size = batch.cells.shape[1]
+    for mode, level in enumerate(batch.levels):
+        fibres = batch.cells - level * math.prod(f.size for f in factors[mode + 1 :])
+        fibres = fibres.astype(np.min_scalar_type(batch.cells.max()))
+        places = np.flatnonzero(fibres[:, :, None] == fibres[:, None])
+        first, second = places // size, places // size**2 * size + places % size
+        scales = weights[:, None] * variances[mode] / math.prod(variances)
+        yield (
+            mode,
+            level.take(first),
+            level.take(second),
+            batch.covariance.take(places) * scales.take(first),
+        )
 
 
 class CellByCell(Conditional):
@@ -91,18 +115,18 @@ class CellByCell(Conditional):
             blocks = np.empty((*cells.shape, cells.shape[1]))
             for panel in _panels(*cells.shape):
                 blocks[:, panel] = self._precision.entries([k[:, panel] for k in levels], levels)
-            self.batches.append(Patterns(rows, cells, levels, blocks, invert(blocks)))
+            places = rows[:, :, None] * covariance.order + cells[:, None]
+            self.batches.append(Patterns(rows, cells, levels, blocks, invert(blocks), places))
 
     @classmethod
-    def costs(cls, missing: Array, counts: Array, covariance: Operator) -> Array:
-        check_missing_count(int(counts.max()))
-        return counts**2.0 * (counts + 200 * len(covariance.dims))
+    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Array:
+        flops = counts**2.0 * (counts + 200 * len(covariance.dims))
+        return np.where(counts <= effort.exact_limit, flops, np.inf)
 
     def fill(self, residuals: Array) -> None:
-        flat = residuals.reshape(len(residuals), -1)
-        pull = self._precision.multiply(residuals).reshape(flat.shape)
+        pull = self._precision.multiply(residuals)
         for batch in self.batches:
-            flat[batch.where] = -pull[batch.where] @ batch.covariance
+            residuals.put(batch.places, -pull.take(batch.places) @ batch.covariance)
 
     def logdets(self) -> Array:
         logdets = np.zeros(len(self.missing))
@@ -111,22 +135,22 @@ class CellByCell(Conditional):
         return logdets
 
     def variances(self) -> Array:
-        variances = np.zeros((len(self.missing), self.covariance.order))
+        variances = np.zeros(self.missing.size)
         for batch in self.batches:
-            variances[batch.where] = np.einsum("gii->gi", batch.covariance)[:, None]
+            variances[batch.places] = np.einsum("gii->gi", batch.covariance)[:, None]
         return variances.reshape(self.missing.shape)
 
     def statistics(
         self, weights: Array, factors: Factors, kinds: Sequence[Statistic]
     ) -> list[Array]:
         totals: list = [0.0] * len(factors)
+        terms = _within_fibres if all(isinstance(f, Diagonal) for f in factors) else _all_pairs
         for batch in self.batches:
-            shares = weights[batch.rows].sum(axis=1)[:, None, None]
-            for panel in _panels(*batch.cells.shape):
-                pairs = [(level[:, panel, None], level[:, None, :]) for level in batch.levels]
-                entries = [f.precision_entries(*at) for f, at in zip(factors, pairs, strict=True)]
-                weighted = batch.covariance[:, panel] * shares
-                for mode, (kind, factor) in enumerate(zip(kinds, factors, strict=True)):
-                    values = math.prod(entries[:mode] + entries[mode + 1 :], start=weighted)
-                    totals[mode] += kind.of_entries(*pairs[mode], values, factor)
-        return totals
+            for mode, rows, columns, values in terms(
+                batch, weights[batch.rows].sum(axis=1), factors
+            ):
+                totals[mode] += kinds[mode].collect(rows, columns, values, factors[mode])
+        return [
+            kind.of_collected(total, f)
+            for kind, total, f in zip(kinds, totals, factors, strict=True)
+        ]

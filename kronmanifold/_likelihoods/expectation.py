@@ -16,7 +16,7 @@ from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
 from .._factors.base import Factors
 from .._gaps.base import Effort
-from .._gaps.routes import Gaps, block_cells
+from .._gaps.routes import Gaps, Plan
 from .._linalg import kernel
 from .._means.base import Mean, pseudo_inverse
 from .._scatter import arranged
@@ -85,7 +85,10 @@ class _OnBlock:
         if self.effort is None:
             return None
         if (gaps := (self.kept or {}).get(rows.start)) is None:
-            effort = self.effort._replace(seeds=np.arange(rows.start, rows.stop))
+            known = self.effort.seeds
+            effort = self.effort._replace(
+                seeds=np.arange(rows.start, rows.stop) if known is None else known[rows]
+            )
             gaps = Gaps(np.isnan(block), self.covariance, effort)
         if self.kept is not None:
             self.kept[rows.start] = gaps
@@ -103,7 +106,7 @@ class _OnBlock:
         weights, seen = None if known is None else known[rows], []
         distances = np.zeros(len(block))
         for factors in sets:
-            white = arranged.whitened(kernel.arrange(residuals, np.zeros(block.shape[1:])), factors)
+            white = arranged.whitened(kernel.arrange(residuals, None), factors)
             if weights is None:
                 slabs = white.reshape(-1, *white.shape[-2:])
                 distances = np.einsum("aij,aij->i", slabs, slabs) / given.scale
@@ -120,7 +123,7 @@ class _OnBlock:
         if gaps and gaps.parts:
             shares = np.maximum(1 - weights * leverages * given.is_restricted, 0)
             hidden = [
-                shares @ gaps.variances().reshape(flat.shape),
+                gaps.total_variances(shares),
                 [gaps.statistics(shares, factors, self.kinds) for factors in sets],
                 math.nan if gaps.is_simulated else shares @ gaps.logdets(),
             ]
@@ -154,21 +157,14 @@ class Expectation(Scatter):
     """
 
     def __init__(
-        self, data: Dataset, given: Conditions, others: Sequence[Factors], effort: Effort
+        self, data: Dataset, given: Conditions, others: Sequence[Factors], plan: Plan | None
     ) -> None:
         self.data, self.given, self.kinds = data, given, data.metadata.kinds
         self.blocks = blocks = data.blocks
-        self.block_cells = BLOCK_CELLS
-        if data.has_gaps:
-            self.block_cells = block_cells(
-                np.isnan(data.metadata.subspace.select(data.moments.sample))
-            )
-        keeps = blocks.in_memory and blocks.count <= _MAX_KEPT_BLOCKS * blocks.step(
-            self.block_cells
-        )
-        self.on_block = _OnBlock(
-            data.mean, self.kinds, given, effort if data.has_gaps else None, keeps
-        )
+        self.block_cells = plan.block_cells if plan else BLOCK_CELLS
+        most = math.inf if plan and plan.is_simulated else _MAX_KEPT_BLOCKS
+        keeps = blocks.in_memory and blocks.count <= most * blocks.step(self.block_cells)
+        self.on_block = _OnBlock(data.mean, self.kinds, given, plan.effort if plan else None, keeps)
         self._error = data.mean.error(given.factors) if given.is_restricted else None
 
         sets = [given.factors, *others]
@@ -208,6 +204,10 @@ class Expectation(Scatter):
 
     def gaps(self) -> Iterator[tuple[slice, Gaps]]:
         """Each block of observations in memory, with its gaps as this step conditioned them."""
+        if self.on_block.kept:
+            for start, kept in sorted(self.on_block.kept.items()):
+                yield slice(start, start + len(kept.counts)), kept
+            return
         values, step = self.blocks.load(), self.blocks.step(self.block_cells)
         for start in range(0, len(values), step):
             rows = slice(start, min(start + step, len(values)))
@@ -218,7 +218,8 @@ class Expectation(Scatter):
         """The scatter of some of the observations, times `weight`."""
         data, on_block = self.data, self.on_block
         blocks = data.source.subset(rows).restricted(data.metadata.subspace.kept)
-        own = _OnBlock(data.mean.subset(rows), self.kinds, self.given, on_block.effort, True)
+        effort = on_block.effort and on_block.effort._replace(seeds=rows, warm=None)
+        own = _OnBlock(data.mean.subset(rows), self.kinds, self.given, effort or None, True)
         on_rows, weights = partial(blocks.total, combine=Totals.merged), self.weights[rows]
 
         def statistics(factors: Factors) -> list[Array]:
@@ -233,7 +234,7 @@ class Expectation(Scatter):
         return tails.refitted(self.distances + guard, self.cells)
 
     def mean_step(self) -> Array:
-        """The change that takes the coefficients to their fit to the completed data."""
+        """The change that takes the coefficients to their fit to the completed data: EM's own."""
         mean = self.data.mean
         change = np.tensordot(pseudo_inverse(mean.gram(self.weights)), self.sums, 1)
         return mean.project(change, self.given.factors)

@@ -10,37 +10,40 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._types import Array
+from . import blas
 from .modes import fibre_view
 from .scratch import scratch
 
 # Transforms one axis of a block. It may overwrite the block or a spare one, and gives the result.
 Move = Callable[[Array, int, Array], Array]
-_BAND = 48
+_LEAST_TRIANGULAR, _LEAST_SLAB = 36, 2**13
 
 
 def axis_of(mode: int, block: Array) -> int:
     return mode + (mode == block.ndim - 2)
 
 
-def arrange(observations: Array, mean: Array, out: Array | None = None) -> Array:
+def arrange(observations: Array, mean: Array | None, out: Array | None = None) -> Array:
     """A block of residuals, in `out` or else in scratch memory that the next call reuses."""
     last = observations.ndim - 1
     moved = observations.transpose(*range(1, last), 0, last)
     out = scratch(0, moved.shape) if out is None else out.reshape(moved.shape)
+    if mean is None:
+        out[...] = moved
+        return out
     return np.subtract(moved, mean[..., None, :], out=out, casting="same_kind")
 
 
 def lower_triangular(matrix: Array, block: Array, axis: int, spare: Array) -> Array:
-    """The move that multiplies by a lower triangular matrix, in bands that skip its zeros."""
-    source, target, size = fibre_view(block, axis), fibre_view(spare, axis), len(matrix)
-    matrix, bands = matrix.astype(block.dtype, copy=False), size // _BAND or 1
-    for band in range(bands):
-        top, bottom = size * band // bands, size * (band + 1) // bands
-        rows, used, written = matrix[top:bottom, :bottom], source[:, :bottom], target[:, top:bottom]
-        if source.ndim == 2:
-            np.matmul(used, rows.T, out=written)
-        else:
-            np.matmul(rows, used, out=written)
+    """The move that multiplies by a lower triangular matrix: in place, where that is quicker."""
+    fibres, matrix = fibre_view(block, axis), np.ascontiguousarray(matrix, block.dtype)
+    if len(matrix) >= _LEAST_TRIANGULAR and (fibres.ndim == 2 or fibres[0].size >= _LEAST_SLAB):
+        blas.triangular_product(matrix, fibres)
+        return block
+    if fibres.ndim == 2:
+        np.dot(fibres, matrix.T, out=spare.reshape(fibres.shape))
+    else:
+        np.matmul(matrix, fibres, out=spare.reshape(fibres.shape))
     return spare
 
 

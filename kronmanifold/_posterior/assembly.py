@@ -14,6 +14,7 @@ from .._data.metadata import Metadata
 from .._factors.base import Factors
 from .._families.base import Family, Optimum, Residuals
 from .._families.mean_field import MeanField
+from .._gaps.base import Effort
 from .._likelihoods.expectation import Expectation
 from .._likelihoods.information import pair_information
 from .._linalg.dense import along
@@ -53,7 +54,7 @@ def _residuals(data: Dataset, expected: Expectation | None) -> Residuals:
     inverse = pseudo_inverse(mean.gram(weights))
     if expected and data.has_gaps:
         covariance, rng = expected.given.covariance, np.random.default_rng(0)
-        for block, gaps in gaps_by_block(values, covariance):
+        for block, gaps in gaps_by_block(values, covariance, Effort(exact_limit=2000)):
             noise = covariance.colour(rng.standard_normal(values[block].shape))
             values[block] = gaps.draw(
                 values[block], noise / along(np.sqrt(weights[block]), 0, noise.ndim)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._covariances.operator import Operator
 from .._data.subspace import Subspace
-from .._gaps.base import Effort
+from .._gaps.base import MOST_EXACT, Effort
 from .._gaps.cell_by_cell import CellByCell
 from .._types import Array
 from .scoring import gaps_by_block
@@ -20,6 +20,11 @@ def impute(subspace: Subspace, covariance: Operator, residuals: Array) -> tuple[
         if subspace.is_full:
             variances[rows] = gaps.variances()
             continue
+        if gaps.counts.max() > MOST_EXACT:
+            raise ValueError(
+                f"On a fit that lacks rank, impute takes at most {MOST_EXACT:,} gaps in an "
+                "observation. Drop the redundant levels, and refit."
+            )
         for batch in CellByCell(gaps.missing, covariance, Effort()).batches:
             for sharing, cells, own in zip(batch.rows, batch.cells, batch.covariance, strict=True):
                 for row in sharing:

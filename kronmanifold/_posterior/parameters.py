@@ -9,6 +9,7 @@ import numpy as np
 from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
 from .._factors.base import Factors
+from .._gaps.base import Effort
 from .._structures.parametrised import Parametrised
 from .._structures.uncertainty import ParameterLaw
 from .._types import Array
@@ -28,7 +29,7 @@ def typical(structure: Parametrised, factors: Factors, mode: int) -> Array:
 def _precision_times(covariance: Kronecker, arrays: Array, missing: Array) -> Array:
     """By the precision of each array's observed cells."""
     arrays = np.where(missing, np.nan, arrays)
-    for rows, gaps in gaps_by_block(arrays, covariance, accuracy=1e-4):
+    for rows, gaps in gaps_by_block(arrays, covariance, Effort(1e-4, exact_limit=1000)):
         gaps.fill(arrays[rows])
     return covariance.inverse().multiply(arrays)
 

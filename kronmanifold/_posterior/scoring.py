@@ -10,10 +10,12 @@ from .._covariances.operator import Operator
 from .._data.labels import Labels, some
 from .._data.metadata import Metadata
 from .._gaps.base import Effort
-from .._gaps.routes import Gaps, block_cells
+from .._gaps.routes import Gaps, Plan
 from .._linalg.modes import mode_products, row_squares
 from .._types import Array
 from .._warnings import InSampleWarning, RankWarning, warn
+
+_EXACT = Effort()
 
 
 class Scores(NamedTuple):
@@ -41,16 +43,16 @@ def residuals_of(values: Array, mean: Array, labels: Labels) -> Array:
 
 
 def gaps_by_block(
-    residuals: Array, covariance: Operator, accuracy: float = 1e-9
+    residuals: Array, covariance: Operator, effort: Effort = _EXACT
 ) -> Iterator[tuple[slice, Gaps]]:
     missing = np.isnan(residuals)
     if missing.any():
-        step = max(1, block_cells(missing[:: max(1, len(missing) // 50)]) // covariance.order)
-        for start in range(0, len(missing), step):
+        plan = Plan.of(missing[:: max(1, len(missing) // 50)], covariance, effort)
+        for start in range(0, len(missing), step := max(1, plan.block_cells // covariance.order)):
             block = missing[rows := slice(start, start + step)]
             yield (
                 rows,
-                Gaps(block, covariance, Effort(accuracy, seeds=start + np.arange(len(block)))),
+                Gaps(block, covariance, effort._replace(seeds=start + np.arange(len(block)))),
             )
 
 

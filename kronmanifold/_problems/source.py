@@ -16,7 +16,7 @@ from .._posterior.report import Report
 from .._scatter.blocks import ArrayBlocks
 from .._scatter.observations import ObservationScatter
 from .._solvers.em import Round
-from .._solvers.solve import Model, Rules, first_bound, needs_em, solve
+from .._solvers.solve import Model, Rules, attainable, first_bound, needs_em, solve
 
 
 def variational_family(name: Any) -> type[Family]:
@@ -42,7 +42,7 @@ class Source(NamedTuple):
         warn_if_undersampled(data.metadata, model.family.advice)
         if not needs_em(data, model):
             return cls(data, model, first_bound(data, model))
-        solution = solve(data, model, rules := Rules(1e-8))
+        solution = solve(data, model, rules := Rules(attainable(data, 1e-8)))
         Report(solution.residual, rules.tol).warn_unless_converged(
             "That is of the EM whose last round makes this problem."
         )

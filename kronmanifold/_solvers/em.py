@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
 from .._data.pilot import Pilot, diagonal_fit
 from .._factors.base import scale_first
 from .._factors.diagonal import Diagonal
 from .._families.bound import Bound
-from .._gaps.base import Effort
+from .._gaps.routes import Plan
 from .._likelihoods.expectation import Conditions, Expectation
+from .._likelihoods.least_squares import mean_step
 from .._likelihoods.tails import Tails
 from .._linalg.dense import EPS
 from .._scatter.base import Scatter
@@ -35,6 +37,14 @@ def _log_variances(variances: Any) -> list[Array]:
     return [first + sum(log.mean() for log in rest), *(log - log.mean() for log in rest)]
 
 
+def plan_for(data: Dataset) -> Plan | None:
+    if not data.has_gaps:
+        return None
+    sample = data.metadata.subspace.select(np.isnan(data.moments.sample))
+    covariance = Kronecker(list(map(Diagonal, data.variances)))
+    return Plan.for_fitting(sample, covariance, data.metadata.kinds, data.mean.count)
+
+
 class Round:
     """An E-step, the bound on its scatter, and the updates that follow."""
 
@@ -44,17 +54,17 @@ class Round:
         make_bound: MakeBound,
         given: Conditions,
         logs: list[Array],
-        effort: Effort,
+        plan: Plan | None,
     ) -> None:
         metadata, variances = data.metadata, list(map(np.exp, logs))
         diagonal = list(map(Diagonal, variances))
-        self.expectation = expected = Expectation(data, given, [diagonal], effort)
+        self.expectation = expected = Expectation(data, given, [diagonal], plan)
         trace = float(expected.squares.sum())
         pilot = Pilot(metadata, trace, diagonal, expected.results[1], given.factors)
         self.bound = make_bound(expected, pilot).profiled()
         self.evaluation = self.bound.evaluate(given.factors, expected.results[0])
 
-        step, tails = expected.mean_step(), expected.refitted_tails()
+        step, tails = mean_step(expected), expected.refitted_tails()
         heterogeneous = [structure.heterogeneous for structure in metadata.structures]
         new = _log_variances(diagonal_fit(expected.squares, metadata.n, heterogeneous, variances))
         gram = data.mean.gram(expected.weights)
@@ -90,7 +100,8 @@ class Rounds(Iteration[Round]):
             pilot = Pilot(metadata, trace, diagonal, assumed.statistics(diagonal))
         self.first = make_bound(assumed, pilot)
         self.depth = min(max(_HISTORY_CELLS // data.coefficients.size, 4), 15)
-        self.damping, self.effort = 1.0, Effort()
+        self.damping, self.plan, self.accuracy = 1.0, plan_for(data), 1e-2
+        self.warm: dict[Any, Array] | None = {} if data.source.in_memory else None
 
     def start(self, near: Round | None = None) -> Round:
         data, factors, tails = self.data, self.first.start, self.tails
@@ -124,7 +135,12 @@ class Rounds(Iteration[Round]):
             first.is_restricted,
             first.error_scale(),
         )
-        return Round(self.data, self.make_bound, given, logs, self.effort)
+        plan = self.plan and self.plan._replace(
+            effort=self.plan.effort._replace(accuracy=self.accuracy, warm=self.warm)
+        )
+        state = Round(self.data, self.make_bound, given, logs, plan or None)
+        self.accuracy = min(self.accuracy, max(state.residual / 100, 1e-12))
+        return state
 
     def step(self, state: Round) -> Round:
         """Simultaneous updates can overshoot on data far from separable; 1/D of them cannot."""

@@ -12,7 +12,7 @@ from .._families.base import Family
 from .._families.bound import Bound, Evaluation
 from .._likelihoods.expectation import Expectation
 from .._likelihoods.tails import Tails
-from .em import Round, Rounds
+from .em import Round, Rounds, plan_for
 from .loop import Status, iterate
 from .sweeps import Sweeps
 
@@ -90,6 +90,12 @@ def flip_flop(bound: Bound, start: Factors | None, rules: Rules) -> Solution:
     sweeps = Sweeps(bound, start, rules.tol, is_rough=rules.is_rough)
     state, status, _ = iterate(sweeps, sweeps.near(start), *rules[:2], observe)
     return Solution(bound, state.factors, history, status)
+
+
+def attainable(data: Dataset, tol: float) -> float:
+    """Simulated draws move a fit by far more than this, so it is pointless to go further."""
+    plan = plan_for(data)
+    return max(tol, 1e-4) if plan and plan.is_simulated else tol
 
 
 def needs_em(data: Dataset, model: Model) -> bool:

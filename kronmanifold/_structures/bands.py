@@ -51,7 +51,7 @@ class Bands(Statistic):
         levels, earlier, exists = lag_pairs(factor.size, self.order)
         return other.entries(levels, earlier) * exists / unit(factor)
 
-    def of_entries(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
+    def collect(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
         lags, width = rows - columns, self.order + 1
         inside = np.broadcast_to((lags >= 0) & (lags < width), values.shape)
         places = np.broadcast_to(rows * width + lags, values.shape)[inside]

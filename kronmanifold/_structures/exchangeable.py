@@ -57,7 +57,7 @@ class Sums(Statistic):
         weights = factor.variances**-0.5
         return np.array([other.variances * weights**2, other.multiply(weights, 0) * weights])
 
-    def of_entries(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
+    def collect(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
         weights, places = factor.variances**-0.5, np.broadcast_to(rows, values.shape).ravel()
         scaled = values * weights[rows] * weights[columns]
         parts = scaled * (rows == columns), scaled

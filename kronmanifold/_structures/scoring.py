@@ -34,11 +34,14 @@ def minimise(loss: Loss, solver: Solver, point: Array, lower: Any, upper: Any, s
     """The minimum within bounds, for a structure on `size` levels."""
     point = np.clip(point, lower, upper)
     (value, gradient), pairs, first = loss(point), list[tuple[Array, Array]](), 0.0
-    held = np.zeros(len(point), bool)
+    held, distance = np.zeros(len(point), bool), math.inf
     for _ in range(200):
         before, held = held, at_bounds(point, gradient, lower, upper)
         pairs = pairs[-_MEMORY:] if (held == before).all() else []
-        solve, free = solver(point, held), gradient * ~held
+        # The information changes slowly, and costs more than a gradient.
+        if distance > 0.05 or not pairs:
+            solve = solver(point, held)
+        free = gradient * ~held
         distance = math.sqrt(max(free @ solve(free), 0) / size)
         if distance <= max(1e-12, 1e-7 * min(first := first or distance, 1)):
             break

@@ -5,9 +5,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from .._factors.base import Factor
-from .._linalg.dense import symmetrize
+from .._linalg.dense import identity, symmetrize
 from .._linalg.modes import mode_gram
 from .._types import Array
+
+_MOST_FOR_PRODUCTS = 48
 
 
 class Statistic(ABC):
@@ -26,8 +28,14 @@ class Statistic(ABC):
         """Where `U` is another factor."""
 
     @abstractmethod
+    def collect(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
+        """A partial sum, where `U` is the symmetric sum of these values at these places."""
+
+    def of_collected(self, total: Array, factor: Factor) -> Array:
+        return total
+
     def of_entries(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
-        """Where `U` is the symmetric sum of these values at these places."""
+        return self.of_collected(self.collect(rows, columns, values, factor), factor)
 
     @abstractmethod
     def trace(self, statistic: Array, factor: Factor) -> float:
@@ -56,9 +64,18 @@ class Gram(Statistic):
         half = factor.whitener.dot(other.root)
         return half.dot(half.T)
 
-    def of_entries(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
-        total = np.bincount((rows * factor.size + columns).ravel(), values.ravel(), factor.size**2)
-        return self.of_matrix(total.reshape(factor.size, -1), factor)
+    def collect(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
+        size = factor.size
+        if values.ndim == 3 and size <= min(values.shape[1], _MOST_FOR_PRODUCTS):
+            # For a few levels, products with indicators are quicker than counting.
+            down, across = (identity(size)[levels] for levels in (rows[:, :, 0], columns[:, 0]))
+            return (down.swapaxes(1, 2) @ values @ across).sum(axis=0)
+        return np.bincount((rows * size + columns).ravel(), values.ravel(), size**2).reshape(
+            size, size
+        )
+
+    def of_collected(self, total: Array, factor: Factor) -> Array:
+        return self.of_matrix(total, factor)
 
     def trace(self, statistic: Array, factor: Factor) -> float:
         return statistic.trace()

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.special import fdtri
 
 from .._assessment.diagnosis import Diagnosis
@@ -18,10 +19,10 @@ def _log_axes(ax: Axes, first: np.ndarray, second: np.ndarray) -> None:
     ax.plot(ends, ends, color="0.4", linewidth=0.8)
     ax.set(xscale="log", yscale="log")
     for axis, values in (ax.xaxis, first), (ax.yaxis, second):
-        if values.min() > 0.01 and values.max() < 1e5:
+        if values.max() < 10 * values.min():
+            axis.set_major_locator(MaxNLocator(4))
             axis.set_major_formatter("{x:g}")
-            is_narrow = values.max() < 10 * values.min()
-            axis.set_minor_formatter("{x:g}" if is_narrow else "")
+            axis.set_minor_locator(NullLocator())
     open_frame(ax)
 
 

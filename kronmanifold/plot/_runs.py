@@ -76,8 +76,8 @@ def _draw_comparison(ax: Axes, traces: list[Trace], x: str, y: str) -> None:
             **style(run) | look,
         )
     lengths = [getattr(run, x)[-1] for run in traces]
-    if max(lengths) > 20 * np.median(lengths) > 0:
-        ax.set_xscale("symlog", linthresh=float(np.median(lengths)) / 10)
+    if max(lengths) > 8 * np.median(lengths) > 0:
+        ax.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(np.median(lengths))))
         ax.set_xlim(left=0)
 
 

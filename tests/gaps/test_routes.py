@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from kronmanifold._covariances.kronecker import Kronecker
 from kronmanifold._factors.cholesky import Cholesky
 from kronmanifold._gaps.base import Effort
+from kronmanifold._gaps.grid import Grid
 from kronmanifold._gaps.routes import ROUTES
 from kronmanifold._structures.statistic import GRAM
 
@@ -30,10 +31,10 @@ def masks(pattern):
 @pytest.mark.parametrize("pattern", ["few", "many", "channels", "grid"])
 def test_a_route_gives_the_dense_conditional_law(route, pattern):
     missing, dense = masks(pattern), COVARIANCE.dense()
-    if np.isinf(route.costs(missing, missing.sum(axis=(1, 2, 3)), COVARIANCE)).any():
-        assert pattern in ("few", "many") or route.is_simulated
-        if not route.is_simulated:
-            return
+    costs = route.costs(missing, missing.sum(axis=(1, 2, 3)), COVARIANCE, Effort())
+    if np.isinf(costs).any():
+        assert route is Grid and pattern in ("few", "many")
+        return
     residuals, weights = np.where(missing, 0, simulate(DIMS, 6)), RNG.random(6)
     filled, unseen, logdets = residuals.reshape(6, -1).copy(), np.zeros((6, 60, 60)), []
     for row, M, V in zip(filled, missing.reshape(6, -1), unseen, strict=True):
@@ -48,6 +49,7 @@ def test_a_route_gives_the_dense_conditional_law(route, pattern):
     for ours, theirs in [
         (conditional.logdets(), logdets),
         (conditional.variances().reshape(6, -1), np.einsum("nii->ni", unseen)),
+        (conditional.total_variances(weights), np.einsum("nii,n->i", unseen, weights)),
         *zip(
             conditional.statistics(weights, factors, [GRAM] * 3),
             plain_grams(np.tensordot(weights, unseen, 1), factors),

@@ -121,10 +121,6 @@ def test_what_cannot_be_fitted_is_refused_by_name():
     Y[:, :, 1] = np.nan
     with pytest.raises(ValueError, match="mode 1, level 1 is never observed"):
         km.fit(Y)
-    large = simulate((150, 150), 3)
-    large[0, :100] = np.nan
-    with pytest.raises(ValueError, match="15,000 missing cells, past the limit of 10,000"):
-        km.fit(large)
     with pytest.raises(ValueError, match="No maximum-likelihood"):
         km.mle(with_gaps(simulate((6, 3), 4), 0.3), max_iterations=300)
 
