@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from .._factors.cholesky import Cholesky
-from .._linalg.dense import correlation_matrix, spreads
+from .._linalg.dense import correlation_matrix, has_eigenvalue_below, spreads
 from .._linalg.modes import contract_others, mode_gram, mode_product, outer
 from .._scatter.blocks import Blocks
 from .._scatter.moments import Moments
@@ -56,26 +56,28 @@ def _warn_of_constant_levels(labels: Labels, sample: Array, live: Sequence[Array
 
 
 def _may_have_constant_levels(sample: Array) -> bool:
-    """Whether two observations differ alike at both ends of a whole level's worth of fibres."""
+    """Whether two observations differ alike at both ends of all of a level's fibres."""
     change = np.subtract(sample[0], sample[-1], dtype=float)
-    if np.isnan(change).any():
-        return True
-    for along in (np.moveaxis(change, k, 0) for k in range(change.ndim) if change.shape[k] > 1):
-        is_equal = np.abs(along[0] - along[-1]) <= 1e-6 * np.abs(along[0])
-        if np.count_nonzero(is_equal) * max(is_equal.shape) >= is_equal.size:
-            return True
+    for along in (change.swapaxes(0, k) for k in range(change.ndim) if change.shape[k] > 1):
+        differs = np.abs(along[0] - along[-1]) > 1e-6 * np.abs(along[0])
+        if not differs.all():
+            axes = set(range(differs.ndim))
+            if not all(differs.any(axis=tuple(axes - {k})).all() for k in axes):
+                return True
     return False
 
 
-def _may_have_wild_values(scores: Array) -> bool:
-    """Whether most values of a level are far inside its standard deviation.
+def _may_have_wild_values(scores: Array, excess: Array) -> bool:
+    """Whether a level's values are mostly far inside its deviation, or one cell outweighs a level.
 
     Args:
         scores: Residuals of a few observations, over the diagonal fit's standard deviations.
+        excess: Each cell's variance, over the diagonal fit's.
     """
     seen = ~np.isnan(scores)
     bounded = np.fmin(np.square(scores), seen).sum(axis=0)  # 0.52 for each normal value.
-    shortfall, ones = bounded - 0.33 * seen.sum(axis=0), list(map(np.ones, bounded.shape))
+    least = 0.33 if excess.max() * max(excess.shape) > 0.3 * excess.size else 0.12
+    shortfall, ones = bounded - least * seen.sum(axis=0), list(map(np.ones, bounded.shape))
     return any(contract_others(shortfall, ones, k).min() < 0 for k in range(bounded.ndim))
 
 
@@ -195,14 +197,15 @@ def _warn_of_cliffs(
             return None
 
     for mode in modes:
-        root = root_of(gram := grams[mode])
-        if gram is None or root is None or np.vdot(root.whitener, root.whitener) < 2 * _CLIFF:
+        if (gram := grams[mode]) is None or not has_eigenvalue_below(gram, 0.5 / _CLIFF):
             continue
-        values, vectors = np.linalg.eigh(root.matrix)
+        if (root := root_of(gram)) is None:
+            continue
+        values = np.linalg.eigvalsh(root.matrix)
         cliffs = np.flatnonzero((values[1:] > _CLIFF * values[:-1]) & (values[:-1] < 0.5 / _CLIFF))
         if not len(cliffs):
             continue
-        lost = cliffs[0] + 1
+        lost, vectors = cliffs[0] + 1, np.linalg.eigh(root.matrix)[1]
         below = mode_product(scores(), vectors[:, :lost].T / spreads(gram), mode + 1)
         if not _follows_the_other_modes(below, mode, list(map(root_of, grams))):
             key = repr(metadata.labels.names[mode]) if metadata.labels.names else mode
@@ -232,7 +235,8 @@ def warn_of_pitfalls(
         return metadata.subspace.select(observations - moments.mean) / spread
 
     few = sample[:: max(1, len(sample) // max(2, 2**11 // spread.size))]
-    if _may_have_wild_values(scores(few)) and (
+    excess = metadata.subspace.select(moments.squares) / (spread**2 * metadata.n)
+    if _may_have_wild_values(scores(few), excess) and (
         is_robust or _warn_of_wild_values(metadata.labels, blocks, sample)
     ):
         return  # They would set off the other checks too.

@@ -11,7 +11,7 @@ import scipy.linalg
 from .._checks import whole_number
 from .._factors.base import Factors
 from .._factors.cholesky import Cholesky
-from .._linalg.dense import correlation_matrix, spreads
+from .._linalg.dense import correlation_matrix, has_eigenvalue_below, spreads
 from .._linalg.modes import contract_others
 from .._scatter.moments import Moments
 from .._structures.full import FullMode
@@ -105,9 +105,12 @@ def _null_directions(
     gram: Array, scales: Sequence[Array], mode: int, fibres: float, limits: Resolution
 ) -> Array:
     """Eigenvectors of the correlations whose eigenvalues rounding alone could explain."""
-    size, correlation = len(gram), correlation_matrix(gram)
+    size = len(gram)
     relative = min(max((100 * limits.precision) ** 2, 1e-12), 1e-4)
     absolute = min(4 * size * limits.precision**2 * limits.magnitude, 1e-4)
+    if not has_eigenvalue_below(gram, max(_MOST_ROUNDING, relative * size) + absolute):
+        return np.empty((size, 0))
+    correlation = correlation_matrix(gram)
     try:
         # The trace of the inverse bounds the least eigenvalue, at a fraction of eigh's cost.
         inflations = np.square(Cholesky.of(correlation).whitener).sum(axis=0)

@@ -7,13 +7,13 @@ roots loses half as many digits.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
 
 from .._checks import check_dense_size
 from .._linalg.kernel import Move
+from .._linalg.memo import cached_property
 from .._types import Array
 
 

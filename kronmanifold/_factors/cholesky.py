@@ -1,6 +1,6 @@
 """A factor held as its lower Cholesky root."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from .._linalg.dense import EPS, cholesky, spreads
 from .._linalg.kernel import Move, lower_triangular
+from .._linalg.memo import cached_property
 from .._types import Array
 from .base import Factor, SavedFactor
 from .subspace import OnSubspace

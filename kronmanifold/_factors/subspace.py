@@ -1,12 +1,12 @@
 """A factor held as any dense root of full column rank, so that it may be singular."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._linalg.dense import spreads, symmetrize
+from .._linalg.memo import cached_property
 from .._linalg.modes import mode_product
 from .._types import Array
 from .base import Factor

@@ -11,7 +11,6 @@ and a family supplies the weights and the prior's penalty. Everything is compute
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,6 +19,7 @@ from .._data.pilot import Pilot
 from .._distributions.special import log_gamma_rise
 from .._factors.base import Factor, Factors, scale_first, unit_determinants
 from .._linalg.dense import identity, symmetrize
+from .._linalg.memo import cached_property
 from .._scatter.base import Scatter
 from .._structures.base import Update
 from .._structures.parametrised import Parametrised

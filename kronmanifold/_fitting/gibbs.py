@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 class GibbsDraws(dict[str, Array]):
     """For each mode's name, the draws of its factor, of shape `(chains, draws, d, d)`.
 
-    ArviZ's statistics take it as it is, as in `arviz.rhat(draws)`; its plots take `to_datatree()`.
+    ArviZ's statistics take it as it is, as in `arviz.rhat(draws)`; its plots take `to_xarray()`.
     Unnamed modes are `mode_0`, `mode_1`, ….
     """
 
@@ -52,66 +52,77 @@ class GibbsDraws(dict[str, Array]):
         """
         return correlation_matrix(self[self.labels.name(self.labels.index(mode))])
 
-    def to_datatree(self) -> "xarray.DataTree":
-        """The draws as ArviZ holds them. It needs the `data` extra.
+    def to_xarray(self) -> "xarray.Dataset":
+        """The draws with their labels, which all of ArviZ takes. It needs the `data` extra.
 
         Returns:
-            A tree whose group `posterior` has a labelled variable `<mode>_factor` for each mode.
+            A dataset with a labelled variable `<mode>_factor` for each mode.
         """
         module, variables = optional_module("xarray", "data"), {}
         for mode, (name, draws) in enumerate(self.items()):
             dims, levels = ("chain", "draw", name, f"{name}_other"), self.labels.texts(mode)
             coords = [np.arange(draws.shape[0]), np.arange(draws.shape[1]), levels, levels]
             variables[f"{name}_factor"] = module.DataArray(draws, coords, dims)
-        return module.DataTree.from_dict({"posterior": module.Dataset(variables)})
+        return module.Dataset(variables)
+
+
+class _State(NamedTuple):
+    """Factor k is `scales[k] * factors[k]`, and the scales' product is 1.
+
+    Kept apart so, a move of the scales does not make the data's working copy follow it.
+    """
+
+    factors: Factors
+    scales: list[float]
+
+    @property
+    def whole(self) -> Factors:
+        return [factor.scaled(c) for factor, c in zip(self.factors, self.scales, strict=True)]
 
 
 def _sweep(
-    bound: MeanFieldBound, scatter: Scatter, start: Factors, rng: np.random.Generator
-) -> Factors:
+    bound: MeanFieldBound, scatter: Scatter, start: _State, rng: np.random.Generator
+) -> _State:
     from scipy.stats import geninvgauss  # Importing it sooner would double the start-up.
 
-    factors = list(start)
+    factors, scales = list(start.factors), list(start.scales)
     for mode, df in enumerate(bound.dfs):
         [gram], prior = scatter.statistics(factors, [mode]), bound.prior_scales.relative(factors)[0]
-        factors[mode] = draw_root(df, factors[mode].root.dot(cholesky(gram + prior[mode])), rng)
+        root = cholesky(gram + prior[mode] / scales[mode])
+        factors[mode] = draw_root(df, factors[mode].root.dot(root), rng)
 
     # The data pin only the product of the scales, so alone those draws barely move their ratios.
-    traces = list(bound.prior_scales.relative(factors)[1])
+    traces = bound.prior_scales.relative(factors)[1]
     j = int(np.argmin(bound.strengths))  # The loosest mode makes the best partner for all.
     for k in (mode for mode in range(len(factors)) if mode != j):
+        own, other = traces[j] / scales[j], traces[k] / scales[k]
         shape = (bound.strengths[k] - bound.strengths[j]) / 2
-        concentration, scale = math.sqrt(traces[j] * traces[k]), math.sqrt(traces[j] / traces[k])
-        c = scale * geninvgauss.rvs(shape, concentration, random_state=rng)
-        factors[j], factors[k], traces[j] = (
-            factors[j].scaled(c),
-            factors[k].scaled(1 / c),
-            traces[j] / c,
+        c = math.sqrt(own / other) * geninvgauss.rvs(
+            shape, math.sqrt(own * other), random_state=rng
         )
-    return factors
+        scales[j], scales[k] = scales[j] * c, scales[k] / c
+    return _State(factors, scales)
 
 
 def _chain(data: Dataset, solution: Solution, rng: np.random.Generator) -> Iterator[Factors]:
     """With gaps: draw those, then the factors with the mean integrated out, then the mean."""
     bound = solution.bound
     assert isinstance(bound, MeanFieldBound)
-    factors = bound.balanced(solution.factors)
+    state = _State(bound.balanced(solution.factors), [1.0] * len(solution.factors))
     if solution.expectation is None:
         scatter = bound.scatter.for_sweeps()
         while True:
-            yield (factors := _sweep(bound, scatter, factors, rng))
+            yield (state := _sweep(bound, scatter, state, rng)).whole
     values, mean = data.blocks.load(), solution.expectation.given.coefficients
     while True:
         residuals = data.mean.residuals(mean, values, slice(0, len(values)))
-        noise = (covariance := Kronecker(factors)).colour(rng.standard_normal(values.shape))
+        noise = (covariance := Kronecker(state.factors)).colour(rng.standard_normal(values.shape))
         for rows, gaps in gaps_by_block(residuals, covariance, Effort(1e-7, exact_limit=2000)):
             residuals[rows] = gaps.draw(residuals[rows], noise[rows])
         shift = residuals.mean(axis=0) * data.mean.spent
-        scatter = ObservationScatter(
-            ArrayBlocks(residuals), shift, data.metadata.kinds
-        ).for_sweeps()
-        yield (factors := _sweep(bound, scatter, factors, rng))
-        error = Kronecker(factors).colour(rng.standard_normal(shift.shape))
+        scatter = ObservationScatter(ArrayBlocks(residuals), shift, data.metadata.kinds)
+        yield (state := _sweep(bound, scatter.for_sweeps(), state, rng)).whole
+        error = Kronecker(state.factors).colour(rng.standard_normal(shift.shape))
         mean = mean + shift + error * math.sqrt(data.mean.spent / len(values))
 
 
@@ -145,7 +156,7 @@ def gibbs(
 
     Returns:
         A dict from each mode's name to an array of shape `(chains, draws, d, d)`, with the
-        methods `correlation(mode)` and, for ArviZ's plots, `to_datatree()`.
+        methods `correlation(mode)` and, for ArviZ's plots, `to_xarray()`.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))

@@ -6,7 +6,7 @@ whose underlying normal numbers are fixed, so that the answer repeats and EM has
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .._factors.base import Factors
 from .._linalg import kernel
 from .._linalg.dense import correlation_matrix
 from .._linalg.krylov import conjugate_gradients, log_quadratures
+from .._linalg.memo import cached_property
 from .._linalg.modes import mode_products
 from .._scatter import arranged
 from .._scatter.blocks import add
@@ -43,10 +44,15 @@ class UnitPrecision:
             ]
 
     def multiply(self, rows: Array) -> Array:
+        """The rows may be overwritten."""
         if rows.dtype == np.float32 and self._single:
             return mode_products(rows.reshape(-1, *self.dims), self._single).reshape(rows.shape)
-        product = self.precision.multiply((rows / self.scales).reshape(-1, *self.dims))
-        return (product.reshape(rows.shape) / self.scales).astype(rows.dtype, copy=False)
+        product = self.precision.multiply(
+            np.divide(rows, self.scales, out=rows if rows.itemsize == 8 else None).reshape(
+                -1, *self.dims
+            )
+        ).reshape(rows.shape)
+        return np.divide(product, self.scales, out=rows, casting="same_kind")
 
     def on_cells(self, cells: Array, vectors: Array) -> Array:
         rows = np.zeros((len(vectors), len(self.scales)), vectors.dtype)

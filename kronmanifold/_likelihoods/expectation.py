@@ -202,6 +202,10 @@ class Expectation(Scatter):
         [statistics] = self._combined([factors], self._pass([factors], self.weights))
         return statistics if modes is None else [statistics[mode] for mode in modes]
 
+    def release(self) -> None:
+        """Free the conditioned gaps. They are worked out again if they are needed."""
+        self.on_block.kept = None
+
     def gaps(self) -> Iterator[tuple[slice, Gaps]]:
         """Each block of observations in memory, with its gaps as this step conditioned them."""
         if self.on_block.kept:

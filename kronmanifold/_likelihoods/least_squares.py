@@ -21,7 +21,7 @@ from .._types import Array
 from .expectation import Expectation
 
 # The rounds that follow mend what a solve leaves.
-_REDUCTION, _MOST_STEPS = 0.03, 50
+_REDUCTION, _MOST_STEPS = 0.1, 50
 
 
 def _by_coefficients(expected: Expectation, blocks: Sequence[tuple[slice, Gaps]]) -> Array:
@@ -121,7 +121,7 @@ def _by_missing_cells(expected: Expectation, blocks: Sequence[tuple[slice, Gaps]
     size = float(np.abs(step.reshape(len(step), -1) * unit.scales).max()) or 1.0
     right = -pulls(np.zeros(sum(map(len, cells)), np.float32), step / size)
     [changes] = conjugate_gradients(
-        lambda v: pulls(v[0], fit_of(v[0]))[None], right[None], 3 * _REDUCTION, _MOST_STEPS
+        lambda v: pulls(v[0], fit_of(v[0]))[None], right[None], _REDUCTION, _MOST_STEPS
     )
     step = step + fit_of(changes) * size
     warm = expected.on_block.effort.warm if expected.on_block.effort else None

@@ -54,9 +54,9 @@ def cholesky_in_place(matrix: Array) -> bool:
 
 
 def _invert_root(start: int, size: int, stride: int) -> None:
-    """By halves, since LAPACK's own routine runs at a fifth of the speed of its products."""
+    """By halves, since LAPACK's own routine is slow on large matrices."""
     ld = _integer(stride)
-    if size <= 32:
+    if size <= 110:
         _routine("dtrtri")(b"U", b"N", _integer(size), start, ld, _integer())
         return
     half = size // 2

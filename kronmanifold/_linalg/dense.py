@@ -32,6 +32,13 @@ def cholesky(matrix: Array) -> Array:
     return upper.T
 
 
+def has_eigenvalue_below(covariance: Array, floor: float) -> bool:
+    """Whether its correlation matrix has, at the cost of one Cholesky factorisation."""
+    lowered = covariance.copy()
+    lowered.ravel()[:: len(lowered) + 1] *= 1 - floor
+    return bool(lapack.dpotrf(lowered.T, overwrite_a=True, clean=False)[1])
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """As NumPy's, without its overhead on small matrices."""
     values, vectors, info = lapack.dsyevd(matrix.T)

@@ -12,7 +12,6 @@ import numpy as np
 from .._types import Array
 from . import blas
 from .modes import fibre_view
-from .scratch import scratch
 
 # Transforms one axis of a block. It may overwrite the block or a spare one, and gives the result.
 Move = Callable[[Array, int, Array], Array]
@@ -24,10 +23,10 @@ def axis_of(mode: int, block: Array) -> int:
 
 
 def arrange(observations: Array, mean: Array | None, out: Array | None = None) -> Array:
-    """A block of residuals, in `out` or else in scratch memory that the next call reuses."""
+    """A block of residuals, in `out` if that is given."""
     last = observations.ndim - 1
     moved = observations.transpose(*range(1, last), 0, last)
-    out = scratch(0, moved.shape) if out is None else out.reshape(moved.shape)
+    out = np.empty(moved.shape) if out is None else out.reshape(moved.shape)
     if mean is None:
         out[...] = moved
         return out
@@ -51,7 +50,7 @@ def transform(
     block: Array, moves: Sequence[Move | None], spare: Array | None = None
 ) -> tuple[Array, Array]:
     """Apply each mode's move, if any. Of `block` and `spare`, the result's comes back first."""
-    spare = scratch(1, block.shape) if spare is None else spare
+    spare = np.empty_like(block) if spare is None else spare
     for mode, move in enumerate(moves):
         if move is not None and move(block, axis_of(mode, block), spare) is spare:
             block, spare = spare, block

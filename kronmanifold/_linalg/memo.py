@@ -1,7 +1,8 @@
 """A small cache of results by the value of arrays."""
 
+import sys
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from .._types import Array
 
@@ -29,3 +30,20 @@ class Memo(Generic[Value]):
         value = compute()
         self._entries = [(key, value), *entries[: self._size - 1]]
         return value
+
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property:
+        """As the standard one, without the lock that it has in Python 3.11 and threads share."""
+
+        def __init__(self, function: Callable[[object], object]) -> None:
+            self._function, self._name, self.__doc__ = function, function.__name__, function.__doc__
+
+        def __get__(self, instance: object, owner: type | None = None) -> object:
+            if instance is None:
+                return self
+            value = instance.__dict__[self._name] = self._function(instance)
+            return value

@@ -11,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 
 from .._checks import numeric_array
-from .._linalg.scratch import release_large
 from .._linalg.threads import map_stripes
 from .._types import Array
 
@@ -115,11 +114,11 @@ def serial_total(
 ) -> Any:
     """The total over blocks of an array whose first observation has the position `offset`."""
     spans = [(start, min(start + step, array.shape[0])) for start in starts]
-    try:
-        parts = (function(array[a:b], slice(offset + a, offset + b)) for a, b in spans)
-        return reduce(combine, parts)
-    finally:
-        release_large()
+    parts = (function(array[a:b], slice(offset + a, offset + b)) for a, b in spans)
+    total = next(parts)
+    for _ in spans[1:]:  # `reduce` would hold the last two parts while it makes the next.
+        total = combine(total, next(parts))
+    return total
 
 
 class _Rows:

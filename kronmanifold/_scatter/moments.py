@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg.scratch import scratch
 from .._types import Array
 from .blocks import BLOCK_CELLS, Blocks
 
@@ -27,8 +26,7 @@ def _of_complete(rows: Array) -> Moments:
     for start in range(0, cells, width):
         panel = slice(start, start + width)
         # Deviations from an observed value cannot cancel badly, and are exactly 0 in a flat cell.
-        deviations = scratch(0, rows[:, panel].shape)
-        np.subtract(rows[:, panel], rows[0, panel], out=deviations, dtype=float)
+        deviations = np.subtract(rows[:, panel], rows[0, panel], dtype=float)
         sums = ones @ deviations
         mean[panel] = rows[0, panel] + sums / count
         squares[panel] = np.einsum("ij,ij->j", deviations, deviations) - sums**2 / count
@@ -81,7 +79,9 @@ def cell_moments(blocks: Blocks) -> Moments:
     sample = moments.sample if keep else blocks.array[:: max(1, blocks.count // count)]
     return moments._replace(
         # R's NA is a signalling NaN, which NumPy warns of, and mishandles in `fmax`.
-        sample=np.where(np.isnan(sample), np.nan, sample) if np.ndim(moments.counts) else sample,
+        sample=np.where(np.isnan(sample), np.nan, sample)
+        if np.ndim(moments.counts) and sample.size < 2**22
+        else sample,
         counts=np.reshape(moments.counts, blocks.dims)
         if np.ndim(moments.counts)
         else moments.counts,

@@ -10,7 +10,6 @@ import numpy as np
 from .._covariances.kronecker import Kronecker
 from .._factors.base import Factors
 from .._linalg import kernel
-from .._linalg.scratch import scratch
 from .._structures.statistic import Gram
 from .._types import Array
 from . import arranged
@@ -28,7 +27,7 @@ def _on_residuals(function: Callable[[Array], Any], mean: Array, block: Array, _
 
 
 def _dense_scatter(mean: Array, factors: Factors, block: Array, _: slice) -> Array:
-    residuals = np.subtract(block, mean, out=scratch(0, block.shape))
+    residuals = np.subtract(block, mean, dtype=float)
     rows = Kronecker(factors).whiten(residuals).reshape(len(block), -1)
     return rows.T @ rows
 
@@ -49,9 +48,7 @@ class ObservationScatter(Scatter):
 
     def _total(self, function: Callable[[Array], Any]) -> Any:
         if self._arranged is not None:
-            block = scratch(0, self._arranged.shape)
-            block[...] = self._arranged
-            return function(block)
+            return function(self._arranged.copy())
         on_block = partial(_on_residuals, function, self._mean)
         return self._blocks.total(on_block, cells=self._block_cells)
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._factors.base import Factor, Factors
 from .._linalg import kernel
-from .._linalg.scratch import view
 from .._linalg.threads import map_stripes
 from .._structures.statistic import GRAM, Gram
 from .._types import Array
@@ -36,11 +35,13 @@ class WorkingCopy(Scatter):
         self.kinds = kinds
         self._observations, self._mean, self._step = observations, mean, step
         self._starts = range(0, len(observations), step)
-        self._bytes = np.empty(8 * observations.size, np.uint8)
+        self._buffer = np.empty(observations.size)
         self._reset(dtype)
 
     def _reset(self, dtype: Any) -> None:
-        self._memory = view(self._bytes, self._observations.shape, dtype)
+        self._memory = self._buffer.view(dtype)[: self._buffer.size].reshape(
+            self._observations.shape
+        )
         self._blocks: dict[int, Array] = {}
         self._spares: dict[tuple[int, int], Array] = {}
         self._held: list[Factor | None] = [None] * len(self.kinds)
@@ -74,7 +75,10 @@ class WorkingCopy(Scatter):
             blocks = (self._moved(start, moves, starts[0]) for start in starts)
             return reduce(add, (arranged.of_white(b, factors, self.kinds, modes) for b in blocks))
 
-        totals = reduce(add, map_stripes(on_stripe, self._starts))
+        if len(self._starts) == 1:
+            totals = arranged.of_white(self._moved(0, moves, 0), factors, self.kinds, modes)
+        else:
+            totals = reduce(add, map_stripes(on_stripe, self._starts))
         if not is_deferred:
             return totals
         factor, held = factors[modes[0]], self._held[modes[0]]

@@ -28,7 +28,7 @@ from .loop import Iteration
 from .sweeps import simultaneous
 
 MakeBound = Callable[[Scatter, Pilot], Bound]
-_HISTORY_CELLS = 2**22
+_HISTORY_CELLS = 2**20
 
 
 def _log_variances(variances: Any) -> list[Array]:
@@ -99,7 +99,7 @@ class Rounds(Iteration[Round]):
             trace = metadata.n * math.prod(float(variance.sum()) for variance in data.variances)
             pilot = Pilot(metadata, trace, diagonal, assumed.statistics(diagonal))
         self.first = make_bound(assumed, pilot)
-        self.depth = min(max(_HISTORY_CELLS // data.coefficients.size, 4), 15)
+        self.depth = min(max(_HISTORY_CELLS // data.coefficients.size, data.mean.count // 8, 3), 15)
         self.damping, self.plan, self.accuracy = 1.0, plan_for(data), 1e-2
         self.warm: dict[Any, Array] | None = {} if data.source.in_memory else None
 
@@ -120,6 +120,7 @@ class Rounds(Iteration[Round]):
         return self.at([*others, *_log_variances(data.variances), *point])
 
     def image(self, state: Round) -> tuple[list[Array], list[Array]]:
+        state.expectation.release()
         return [*state.others, *simultaneous(state.evaluation, self.damping)], state.changes
 
     def at(self, coordinates: list[Array]) -> Round:

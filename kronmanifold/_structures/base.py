@@ -1,10 +1,10 @@
 """What every structure can do."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, ClassVar
 
 from .._factors.base import Factor
+from .._linalg.memo import cached_property
 from .._types import Array
 from .levels import Levels
 from .statistic import Statistic

@@ -39,7 +39,7 @@ class FullMode(ModeStructure):
         self.count = size * (size + 1) // 2
 
     def best(self, statistic: Array, factor: Factor, near: Factor | None = None) -> Factor:
-        return Cholesky(factor.colour(cholesky(statistic), 0))
+        return Cholesky(factor.root.dot(cholesky(statistic)))
 
     def change(self, update: Update) -> Array:
         return (update.statistic - identity(self.size)) * self.size**-0.5

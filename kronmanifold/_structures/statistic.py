@@ -78,7 +78,7 @@ class Gram(Statistic):
         return self.of_matrix(total, factor)
 
     def trace(self, statistic: Array, factor: Factor) -> float:
-        return statistic.trace()
+        return sum(statistic.diagonal().tolist())  # Quicker than NumPy, for a small matrix.
 
     def of_matrix(self, matrix: Array, factor: Factor) -> Array:
         return symmetrize(factor.whitener.dot(matrix).dot(factor.whitener.T))

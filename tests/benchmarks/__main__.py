@@ -2,7 +2,7 @@
 
 import sys
 
-from . import fitting, resources, statistics
+from . import calibration, fitting, refits, resources, solvers, statistics
 
 BENCHMARKS = {
     "textbook": fitting.against_textbook,
@@ -13,6 +13,20 @@ BENCHMARKS = {
     "memmap": resources.memmap,
     "dask": resources.dask_passes,
     "reading": resources.reading,
+    "options": refits.against_plain_fits,
+    "many-gaps": refits.very_many_gaps,
+    "long": refits.long_modes,
+    "threads": refits.in_threads,
+    "solvers": solvers.race,
+    "scales": solvers.scales,
+    "parameters": calibration.parameters,
+    "effects": calibration.effects,
+    "jackknife": calibration.jackknife,
+    "diagnose": calibration.diagnoses,
+    "select": calibration.selections,
+    "structures": statistics.structures,
+    "overfitting": statistics.many_gaps,
+    "contamination": statistics.contamination,
     "held-out": statistics.held_out,
     "intervals": statistics.intervals,
     "missing": statistics.missing_cells,

@@ -69,12 +69,14 @@ def _autograd_problem(Y):
 def against_autograd():
     columns = ["autograd iterations", "autograd ms", "our iterations", "our ms", "ratio"]
     heading("A stock optimizer on either problem", "workload", "optimizer", *columns)
-    optimizers = [SteepestDescent, ConjugateGradient, TrustRegions]
+    optimizers = [SteepestDescent, ConjugateGradient, TrustRegions, km.LBFGS]
     for (name, Y), optimizer in itertools.product(workloads(2), optimizers):
         problem = km.VariationalProblem(Y)
         start, best = problem.initial_point(), km.FlipFlop(tol=1e-12).run(problem).point
 
         def run(make_problem, start, count, Y=Y, optimizer=optimizer):
+            if optimizer is km.LBFGS and make_problem is _autograd_problem:
+                optimizer = ConjugateGradient  # pymanopt has no L-BFGS.
             stock = optimizer(max_iterations=count, min_gradient_norm=1e-12, verbosity=0)
             with np.errstate(invalid="ignore"):  # Conjugate gradient divides 0 by 0 once it stalls.
                 return stock.run(make_problem(Y), initial_point=start).point

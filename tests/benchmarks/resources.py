@@ -23,8 +23,8 @@ def million_cells():
     product, kernel = medians(
         lambda: square @ square, partial(bound.scatter.statistics, bound.start)
     )
-    # Per cell and level: 1.5 flops in a product of two triangular bands, and 1 in a Gram matrix.
-    rates = 2 * 2000**3 / product / 1e9, 2.5 * Y.size * sum(Y.shape[1:]) / kernel / 1e9
+    # Per cell and level: 1 flop in a triangular product, and 1 in a Gram matrix.
+    rates = 2 * 2000**3 / product / 1e9, 2 * Y.size * sum(Y.shape[1:]) / kernel / 1e9
     row(
         "float64 kernel over matrix multiply",
         f"{rates[1]:.0f} / {rates[0]:.0f} Gflop/s = {rates[1] / rates[0]:.2f}",

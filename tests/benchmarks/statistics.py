@@ -6,17 +6,17 @@ import numpy as np
 import scipy.linalg
 import scipy.stats
 from sklearn.covariance import LedoitWolf
-from sklearn.model_selection import KFold
 from sklearn.preprocessing import StandardScaler
 from tensorly.datasets import load_covid19_serology
 
 import kronmanifold as km
 
-from ..calibration import TRUTHS, coverage, width_over_gibbs
+from ..calibration import TRUTHS, coverage, pairs, width_over_gibbs
 from ..support import (
     ALL_FAMILIES,
     DATA,
     FAMILIES,
+    correlation_of,
     draw,
     error,
     simulate,
@@ -27,9 +27,9 @@ from .timing import heading, row
 from .workloads import trade
 
 
-def _ledoit_wolf(train, test, standardise):
+def _ledoit_wolf(train, test):
     train, test = train.reshape(len(train), -1), test.reshape(len(test), -1)
-    scale = StandardScaler().fit(train).scale_ if standardise else np.ones(train.shape[1])
+    scale = StandardScaler().fit(train).scale_
     model = LedoitWolf(store_precision=False).fit(train / scale)
     root = scipy.stats.Covariance.from_cholesky(
         scipy.linalg.cholesky(model.covariance_, lower=True)
@@ -38,37 +38,99 @@ def _ledoit_wolf(train, test, standardise):
     return np.atleast_1d(densities) - np.log(scale).sum()
 
 
-def _real_arrays():
+def real_arrays():
     if (Y := trade()) is not None:
         yield "trade, zeros filled in", Y
         values = ["lifeExp", "pop", "gdpPercap"]
-        yield (
-            "gapminder",
-            km.read(DATA / "gapminder.tsv", sample="country", modes="year", value=values).values,
-        )
+        countries = km.read(DATA / "gapminder.tsv", sample="country", modes="year", value=values)
+        yield "gapminder", countries.values
+        yield "log gapminder", np.log(countries.values)
     yield "serology", np.asarray(load_covid19_serology().tensor)
 
 
 def held_out():
-    columns = [
-        *ALL_FAMILIES,
-        "Ledoit-Wolf",
-        "Ledoit-Wolf, standardised",
-        "exact less the best other",
+    models = {f: {"family": f} for f in ALL_FAMILIES} | {
+        f"{f}, t": {"family": f, "tails": "t"} for f in ALL_FAMILIES[1:]
+    }
+    heading("Held-out log density per observation", "data", "shape", *models, "Ledoit-Wolf")
+    for name, Y in real_arrays():
+        folds, scores = np.arange(len(Y)) % 5, []
+        for train, test in ((Y[folds != f], Y[folds == f]) for f in range(5)):
+            with warnings.catch_warnings(action="ignore", category=km.OutlierWarning):
+                ours = [
+                    km.fit(train, **options).log_predictive(test) for options in models.values()
+                ]
+            scores.append([*ours, _ledoit_wolf(train, test)])
+        row(
+            name,
+            Y.shape,
+            *(f"{score:,.1f}" for score in np.concatenate(scores, axis=1).mean(axis=1)),
+        )
+
+
+def structures():
+    choices = [
+        "full",
+        "identity",
+        "exchangeable",
+        "ar1",
+        "matern",
+        km.structures.LowRank(1),
+        km.structures.Antedependent(2),
     ]
-    heading("Held-out log density per observation, ten folds", "data", "shape", *columns)
-    for name, Y in _real_arrays():
-        folds = []
-        for train, test in KFold(10, shuffle=True, random_state=0).split(Y):
-            ours = [km.fit(Y[train], family=f).log_predictive(Y[test]) for f in ALL_FAMILIES]
-            folds.append(
-                [*ours, *(_ledoit_wolf(Y[train], Y[test], flag) for flag in (False, True))]
+    heading(
+        "Held-out log density by one mode's structure",
+        "data, mode",
+        "fitted to",
+        *map(str, choices),
+    )
+    real, rng = dict(real_arrays()), np.random.default_rng(0)
+    for name, mode, meaning in ("log gapminder", 0, "year"), ("serology", 1, "receptor"):
+        for count in (5, 100) if name in real else ():
+            scores = []
+            for Y in (rng.permutation(real[name]) for _ in range(10)):
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    options = {"family": "mean-field", "tails": "t", "tol": 1e-4}
+                    fits = [km.fit(Y[:count], structure={mode: one}, **options) for one in choices]
+                scores.append([fit.log_predictive(Y[100:]).mean() for fit in fits])
+            row(f"{name}, {meaning}", count, *(f"{score:.1f}" for score in np.mean(scores, axis=0)))
+
+
+def many_gaps():
+    heading("Error on dims (12, 20), n = 30, over 5 datasets", "missing", *FAMILIES, "most rounds")
+    for share in 0.2, 0.4, 0.6, 0.85:
+        with warnings.catch_warnings(action="ignore", category=km.RankWarning):
+            data = [with_gaps(simulate((12, 20), 30, seed), share, seed) for seed in range(5)]
+            fits = [[km.fit(Y, family=family) for Y in data] for family in FAMILIES]
+        errors = [
+            [error(f.covariance, wishart_factors((12, 20), s)) for s, f in enumerate(own)]
+            for own in fits
+        ]
+        row(
+            f"{share:.0%}",
+            *(f"{np.mean(own):.2f}" for own in errors),
+            max(f.iterations for f in fits[0]),
+        )
+
+
+def contamination():
+    heading(
+        "Error of the correlations on dims (8, 6), n = 200, over 20 datasets",
+        "data",
+        "normal fit",
+        "t fit",
+    )
+    for name, count in ("clean", 0), ("10% replaced by noise ten times as large", 20):
+        errors = []
+        for seed in range(20):
+            Y, truth = (
+                simulate((8, 6), 200, seed),
+                pairs(map(correlation_of, wishart_factors((8, 6), seed))),
             )
-        scores = np.concatenate(folds, axis=1)
-        others = np.delete(scores, 2, axis=0)
-        lead = scores[2] - others[others.mean(axis=1).argmax()]
-        means = [f"{score:,.1f}" for score in scores.mean(axis=1)]
-        row(name, Y.shape, *means, f"{lead.mean():+.1f} ± {scipy.stats.sem(lead):.1f}")
+            Y[:count] = 10 * np.random.default_rng(seed).normal(size=Y[:count].shape)
+            fits = [km.fit(Y, tails=tails) for tails in ("normal", "t")]
+            errors.append([np.std(pairs(map(fit.correlation, range(2))) - truth) for fit in fits])
+        row(name, *(f"{value:.4f}" for value in np.mean(errors, axis=0)))
 
 
 def intervals():

@@ -81,7 +81,7 @@ def test_a_working_copy_follows_a_sweep(dims, step, precision):
 
 
 @pytest.mark.parametrize(("dims", "n"), [((100, 7), 900), ((3, 150), 1300), ((2, 101, 3), 1000)])
-def test_blocks_threads_and_triangular_bands_change_nothing(dims, n):
+def test_blocks_threads_and_triangular_products_change_nothing(dims, n):
     Y = simulate(dims, n)
     source = ObservationScatter(ArrayBlocks(Y), Y.mean(axis=0), [GRAM] * len(dims))
     for factors in factors_of(dims, 1), [Diagonal(np.arange(1.0, size + 1)) for size in dims]:
