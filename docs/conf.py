@@ -23,12 +23,14 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 
-_has_trade_data = (Path(os.environ.get("KRONMANIFOLD_DATA", ".")) / "comtrade.RData").is_file()
+# Without its data, a tutorial is shown but not run.
+_needs = {"trade_study": "comtrade.RData", "file_to_answer": "gapminder.tsv"}
+_folder = Path(os.environ.get("KRONMANIFOLD_DATA", "."))
+_absent = [name for name, file in _needs.items() if not (_folder / file).is_file()]
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "gallery",
-    # Without its data, the trade study is shown but not run.
-    "filename_pattern": r"\.py$" if _has_trade_data else r"(?<!trade_study)\.py$",
+    "filename_pattern": "".join(f"(?<!{name})" for name in _absent) + r"\.py$",
     "within_subsection_order": "FileNameSortKey",
     "capture_repr": (),
     "download_all_examples": False,

@@ -3,7 +3,7 @@ Choosing an optimizer and a metric
 ==================================
 
 A ``VariationalProblem`` is an ordinary pymanopt problem, so any optimizer can maximise its ELBO
-under any of three metrics. Here we race them, and then see why the pullback metric needs its
+under any metric. Here we race three of each, and then see why the pullback metric needs its
 unit determinants.
 """
 
@@ -27,7 +27,8 @@ print(problem.posterior(result.point))
 # %%
 # The race
 # --------
-# ``compare`` runs every optimizer under every metric from one start, here the identity.
+# ``compare`` runs every optimizer under every metric on one cost and from one start, here the
+# identity.
 
 comparison = km.compare(
     Y,
@@ -39,15 +40,37 @@ print(comparison)
 comparison.plot(x="evaluations").set(xscale="log", ylim=(1e-8, 10))
 
 # %%
-# The closed-form updates of flip-flop need the fewest evaluations, and use no metric. Every other
-# optimizer does best under the pullback metric, in which the cost's Hessian is near the identity.
+# The closed-form updates of flip-flop need the fewest evaluations, and use no metric. The
+# first-order optimizers do best under the pullback metric, in which the cost's Hessian is near the
+# identity. Trust regions know that Hessian, and gain nothing over the product metric.
 
 work = {(run.optimizer, run.metric): run.evaluations[-1] for run in comparison.traces}
 assert work["flip-flop", "pullback"] == min(work.values())
-for optimizer in "steepest-descent", "conjugate-gradient", "trust-regions":
+for optimizer in "steepest-descent", "conjugate-gradient":
     assert (
         work[optimizer, "pullback"] < work[optimizer, "product"] < work[optimizer, "log-cholesky"]
     )
+
+# %%
+# Metric or cost?
+# ---------------
+# Mean-field's bound also depends, weakly, on how the factors share their scale. Leaving that to the
+# optimizer changes the cost, and slows it far more than the metric does.
+
+free, solved = (
+    km.compare(
+        Y,
+        optimizers=["steepest-descent"],
+        metrics=["product"],
+        families=["mean-field"],
+        scales=scales,
+        start=[np.eye(d) for d in dims],
+        max_iterations=300,
+    ).summary()
+    for scales in ("free", "solved")
+)
+print("solved:", solved.iterations[0], "iterations; free: unfinished after", free.iterations[0])
+assert solved.converged[0] and not free.converged[0]
 
 # %%
 # Why the determinants are fixed

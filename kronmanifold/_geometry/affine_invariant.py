@@ -15,6 +15,7 @@ class AffineInvariant(FullFactor):
         super().__init__(size)
         self.weight = weight
         self._geodesics: Memo[tuple[Array, Array]] = Memo(2)
+        self._carriers: Memo[Array] = Memo(1)
 
     def random_tangent_vector(self, point: Array) -> Array:
         vector = self.root(point).coloured(self._random_symmetric() / np.sqrt(self.weight))
@@ -69,6 +70,9 @@ class AffineInvariant(FullFactor):
         return self.projection(start, self.root(start).coloured(white))
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
-        (axes, stretches), root = self._geodesic(start, end), self.root(start)
-        carrier = root.root.dot(axes * stretches).dot(axes.T.dot(root.whitener))
+        def carrier_of() -> Array:
+            (axes, stretches), root = self._geodesic(start, end), self.root(start)
+            return root.root.dot(axes * stretches).dot(axes.T.dot(root.whitener))
+
+        carrier = self._carriers.get(carrier_of, start, end)
         return symmetrize(carrier.dot(vector).dot(carrier.T))

@@ -11,6 +11,7 @@ from .loop import Iteration
 
 # A sweep that shrinks the residual by more than this gains too little from extrapolation.
 _FAST_RATE = 0.05
+_LONG_MODE = 20_000
 
 
 def simultaneous(at: Evaluation, damping: float = 1.0) -> list[Array]:
@@ -43,7 +44,7 @@ class Sweeps(Iteration[Evaluation]):
     all the modes, and the steps are extrapolated from the start.
     """
 
-    depth, patience = 8, 25
+    patience = 25
 
     def __init__(
         self,
@@ -55,6 +56,8 @@ class Sweeps(Iteration[Evaluation]):
     ) -> None:
         self.bound, self.tol, self.accelerate = bound, tol, accelerate
         self.modes = range(len(start))
+        # A very long mode has about as many parameters as the data have cells.
+        self.depth = 3 if max(factor.size for factor in start) > _LONG_MODE else 8
         fast = bound.scatter.single_precision(start) if accelerate else None
         self.scatter, self.noise = fast or (bound.scatter.for_sweeps(), 0.0)
         # A copy whitened by an ill-conditioned start has lost digits too, and is redone likewise.

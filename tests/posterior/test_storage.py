@@ -62,6 +62,24 @@ def test_files_of_format_1_still_open(family):
     assert posterior.log_predictive(posterior.mean) == pytest.approx(expected["density_at_mean"])
 
 
+@pytest.mark.parametrize("family", ALL_FAMILIES)
+def test_files_of_format_2_still_open(family):
+    posterior = km.load(SAVED / f"format-2-{family}.npz")
+    expected = json.loads((SAVED / "format-2.json").read_text())[family]
+    correlation = posterior.parameters("hour")["correlation"]
+    found = {
+        "lower": posterior.correlation_interval("site")[0][0],
+        "correlation": [correlation.value, correlation.standard_error],
+        "p_value": posterior.contrast("arm[b]").p_value[0],
+        "tail_df": posterior.tail_df,
+        "weights": posterior.weights[:3],
+        "density_at_mean": posterior.log_predictive(posterior.mean, design={"arm": ["b"]}),
+    }
+    assert (posterior.family, set(found)) == (family, set(expected))
+    for key, value in expected.items():
+        assert_allclose(found[key], value)
+
+
 def test_a_cut_off_foreign_or_newer_file_is_refused(tmp_path):
     whole = (SAVED / "format-1-joint.npz").read_bytes()
     for content in b"", whole[:40], whole[: len(whole) // 2], whole[:-5], pickle.dumps([1]):

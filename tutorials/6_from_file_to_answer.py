@@ -1,0 +1,83 @@
+"""
+From a file to an honest answer
+===============================
+
+Life expectancy, population and income of 142 countries in 12 years, from Gapminder. We fit the
+plain model, let ``diagnose`` say what is wrong with it, choose a better one, and draw intervals
+that do not depend on it. Put ``gapminder.tsv`` of the R package ``gapminder`` in a folder, and
+name the folder in the environment variable ``KRONMANIFOLD_DATA``.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import kronmanifold as km
+
+path = Path(os.environ.get("KRONMANIFOLD_DATA", ".")) / "gapminder.tsv"
+if not path.is_file():
+    print("Get gapminder.tsv from the R package gapminder; set KRONMANIFOLD_DATA to its folder.")
+    sys.exit()
+
+values = ["lifeExp", "pop", "gdpPercap"]
+table = km.read(path, sample="country", modes=["year"], value=values, covariates=["continent"])
+data = np.log(table)
+
+# %%
+# Is the plain model true?
+# ------------------------
+# It is not. The tails are heavy, because wars and famines hit a few countries hard, and the three
+# variables do not share one pattern in time.
+
+diagnosis = km.diagnose(data, rng=0)
+print(diagnosis)
+diagnosis.plot()
+assert diagnosis.covariance_p < 0.05 and diagnosis.tails_p < 0.05
+assert set(diagnosis.outliers[:2]) == {"Cambodia", "Rwanda"}
+
+# %%
+# A better model
+# --------------
+# Each continent gets a mean of its own, and cross-validation judges the rest. Heavy tails gain the
+# most, and then the exact family, which keeps what is not separable.
+
+selection = km.select(
+    data,
+    family=["mean-field", "exact"],
+    tails=["normal", "t"],
+    structure=[{}, {"year": km.structures.Antedependent(2)}],
+    design="continent",
+    intervals="jackknife",
+    rng=0,
+)
+print(selection)
+best = selection.best
+assert best.family == "exact" and best.tail_df < 4
+
+# %%
+# Honest intervals
+# ----------------
+# The plain model counts each year of each country as new evidence on how the variables correlate.
+# The jackknife counts countries, so its intervals are wider.
+
+plain = km.fit(data, family="mean-field")
+jackknifed = km.fit(data, family="mean-field", intervals="jackknife")
+titles = "plain model", "plain model, jackknife", "best model, jackknife"
+figure, panels = plt.subplots(3, 1, figsize=(6.5, 5.5), sharex=True, layout="constrained")
+for posterior, title, ax in zip([plain, jackknifed, best], titles, panels, strict=True):
+    km.plot.intervals(posterior, "variable", ax=ax).set_title(title)
+    ax.label_outer()
+narrow, wide = (np.ptp(fit.correlation_interval("variable"), axis=0) for fit in (plain, jackknifed))
+assert (wide >= narrow).all()
+
+# %%
+# The design answers a question of its own: how far is Europe from Africa, the first continent, in
+# each cell? These standard errors assume neither separability nor normality.
+
+gap = best.contrast("continent[Europe]")
+print(np.exp(gap.value.sel(year=[1952, 2007])).to_pandas().round(2))
+km.plot.contrast(best, "continent[Europe]")
+plt.show()
