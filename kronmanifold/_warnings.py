@@ -55,6 +55,7 @@ class SkippedWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first calling line outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    inside = __package__, "numpy", "contextlib"  # The others' decorators wrap our functions.
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -73,8 +73,8 @@ class SVRG(Optimizer):
 # %%
 # The race
 # --------
-# Every run has the same cost, start and tolerance. ``rng`` seeds ``np.random`` for each. Evaluations
-# are those of the whole problem, not of its minibatches, so judge a stochastic optimizer by time.
+# Every run has the same cost, start and tolerance. ``rng`` seeds ``np.random`` for each.
+# Calls on minibatches are not counted, so judge a stochastic optimizer by time.
 
 metrics = {"pullback": "pullback", "product": "product", "flat": Flat}
 optimizers = {"svrg": SVRG(n), "steepest-descent": "steepest-descent", "l-bfgs": "l-bfgs"}

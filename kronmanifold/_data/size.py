@@ -42,5 +42,6 @@ def check_factor_size(labels: Labels, mode: int) -> None:
         raise ValueError(
             f"A full factor for {labels.describe(mode)}, with its {labels.dims[mode]:,} levels, "
             f"would need about {needed / 1e9:,.0f} GB to fit, and there are "
-            f"{memory_bytes() / 1e9:,.0f} GB. Use fewer levels, or split the mode in two."
+            f"{memory_bytes() / 1e9:,.0f} GB. Use fewer levels, or fit with a structure that "
+            f"needs no matrix, such as structure={{{mode}: 'ar1'}}."
         )

@@ -36,7 +36,6 @@ class Banded(SavedFactor):
             white[target] += array[source] * along(self.rows[lag:, lag], axis, array.ndim)
         return white
 
-    @cached_property
     def _columns(self) -> Array:
         """The whitener as LAPACK stores a band."""
         return np.asfortranarray([np.roll(row, -lag) for lag, row in enumerate(self.rows.T)])
@@ -45,7 +44,7 @@ class Banded(SavedFactor):
         fibres = np.array(np.moveaxis(array, axis, -1), float, order="C")
         if fibres.size:
             right, trans = fibres.reshape(-1, self.size).T, "T" if transpose else "N"
-            solved = lapack.dtbtrs(self._columns, right, "L", trans, overwrite_b=True)[0]
+            solved = lapack.dtbtrs(self._columns(), right, "L", trans, overwrite_b=True)[0]
             fibres = solved.T.reshape(fibres.shape)
         return np.ascontiguousarray(np.moveaxis(fibres, -1, axis))
 

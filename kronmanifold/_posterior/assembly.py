@@ -109,8 +109,8 @@ def warn_of_boundaries(metadata: Metadata, factors: Factors) -> None:
         ):
             warn(
                 f"In the {structure.name} structure of {metadata.labels.describe(mode)}, "
-                f"{some(names)} is at the boundary of its range, where a standard error is only a "
-                "rough guide. Another structure may suit the data better.",
+                f"the estimate of {some(names)} is at the boundary of its range, where a standard "
+                "error is only a rough guide. Another structure may suit the data better.",
                 BoundaryWarning,
             )
 

@@ -17,6 +17,7 @@ BENCHMARKS = {
     "many-gaps": refits.very_many_gaps,
     "long": refits.long_modes,
     "threads": refits.in_threads,
+    "pitfalls": refits.pitfall_checks,
     "solvers": solvers.race,
     "scales": solvers.scales,
     "parameters": calibration.parameters,

@@ -3,15 +3,17 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import scipy.signal
 
 import kronmanifold as km
+from kronmanifold._data import preparation
 
 from ..support import draw, error, heavy_tailed, simulate, wishart_factors, with_gaps
 from .timing import heading, medians, peak_bytes, row
-from .workloads import WORKLOADS
+from .workloads import WORKLOADS, workloads
 
 
 def against_plain_fits():
@@ -86,3 +88,19 @@ def in_threads():
             *(lambda each=each: list(each(km.fit, data)) for each in (map, pool.map))
         )
     row(f"{1e3 * plain:.0f}", f"{1e3 * threaded:.0f}", f"{threaded / plain:.2f}")
+
+
+def pitfall_checks():
+    heading("The checks for pitfalls", "workload", "share of a fit's time")
+    check, spent = preparation.warn_of_pitfalls, []
+
+    def timed(*arguments, **options):
+        start = time.perf_counter()
+        check(*arguments, **options)
+        spent.append(time.perf_counter() - start)
+
+    with mock.patch.object(preparation, "warn_of_pitfalls", timed):
+        for name, Y in workloads():
+            spent.clear()
+            [whole] = medians(partial(km.fit, Y), rounds=3)
+            row(name, f"{np.median(spent) / whole:.1%}")

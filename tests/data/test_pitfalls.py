@@ -177,3 +177,11 @@ def test_mle_suggests_no_option_that_it_lacks():
     with pytest.raises(ValueError) as refusal:
         km.mle(simulate((40, 3), 3))
     assert "family=" not in f"{said[0].message} {refusal.value}"
+
+
+def test_a_warning_points_at_the_calling_line():
+    Y = simulate((4, 3), 40)
+    Y[3, 1, 1] = -999
+    with pytest.warns(km.OutlierWarning) as caught:
+        km.fit(Y)
+    assert [warning.filename for warning in caught] == [__file__]
