@@ -49,7 +49,8 @@ def maximum(data: Dataset, model: Model, settings: Settings) -> Solution:
     settings = settings.suited_to(data)
     solution = settings.solve(data, model)
     residuals = [step.residual for step in solution.history]
-    drifts = len(residuals) > 200 and residuals[-1] > max(0.01, residuals[-100] / 2)
+    # Near a singular factor the residual jumps about, so only its least values are compared.
+    drifts = len(residuals) > 200 and min(residuals[-100:]) > max(0.01, min(residuals[:-100]) / 2)
     if solution.status is Status.SINGULAR or drifts:
         raise ValueError(
             "No maximum-likelihood estimate exists: the likelihood rises without bound as a "
