@@ -52,8 +52,8 @@ def diagnoses():
         "tails",
         "independence",
     )
-    for index, case in enumerate(calibration.DIAGNOSED):
-        repeats = 400 if index < 4 else 60
+    repeats = 400
+    for case in calibration.DIAGNOSED:
         row(
             case,
             repeats,
