@@ -23,7 +23,7 @@ from .._posterior.report import Report
 from .._scatter.blocks import ArrayBlocks
 from .._solvers.solve import Rules, solve
 from .._types import Array, Data, Seed
-from .diagnosis import Details, Diagnosis
+from .diagnosis import MOST_SHOWN, Details, Diagnosis
 from .simulation import MODEL, measure, p_values
 
 _FALSE_ALARMS = 0.01
@@ -66,7 +66,7 @@ def _details(
     df = min(assumed_df, exact.dfs[0] - cells + 1, 1e9)
     distances = exact.left_out * cells * fdtri(cells, df, 0.5) / np.median(exact.left_out)
     cutoff = cells * fdtri(cells, df, 1 - _FALSE_ALARMS / count)
-    worst = [row for row in np.argsort(-distances)[:5] if distances[row] > cutoff]
+    worst = [row for row in np.argsort(-distances)[:MOST_SHOWN] if distances[row] > cutoff]
     notes = [
         _note(data, expected, residuals[row], row, distances[row] / np.median(distances))
         for row in worst
@@ -78,18 +78,8 @@ def _details(
     own = (weights * seen * residuals**2).sum(axis=0)[spare > 0] / spare[spare > 0]
     model = expected.given.covariance.diagonal()[spare > 0]
     is_structured = not all(structure.is_full for structure in data.metadata.structures)
-    ratios = np.quantile(own / model, [0.05, 0.95])
     return Details(
-        is_structured,
-        math.isinf(assumed_df),
-        distances,
-        cells,
-        df,
-        cutoff,
-        notes,
-        own,
-        model,
-        ratios,
+        is_structured, math.isinf(assumed_df), distances, cells, df, cutoff, notes, own, model
     )
 
 

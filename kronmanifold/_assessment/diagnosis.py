@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from .._checks import optional_module
 from .._types import Array, Data
 
@@ -12,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEVEL = 0.05
-_MOST_SHOWN = 5
+MOST_SHOWN = 5
 
 
 class Details(NamedTuple):
@@ -28,7 +30,6 @@ class Details(NamedTuple):
         notes: A line on each of the worst outliers.
         own_variances: Each cell's.
         model_variances: The model's.
-        variance_ratios: The range of their ratio over the middle 90% of the cells.
     """
 
     is_structured: bool
@@ -40,7 +41,6 @@ class Details(NamedTuple):
     notes: Sequence[str]
     own_variances: Array
     model_variances: Array
-    variance_ratios: Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,7 +73,8 @@ class Diagnosis:
     details: Details
 
     def _covariance(self) -> str:
-        low, high = self.details.variance_ratios
+        ratios = self.details.own_variances / self.details.model_variances
+        low, high = np.quantile(ratios, [0.05, 0.95])
         model = "separable with these structures" if self.details.is_structured else "separable"
         size = (
             f"Separability is {self.separability:.2f} of 1, and most cells' own variances are "
@@ -104,31 +105,25 @@ class Diagnosis:
             "or make their order a mode with a structure= such as 'ar1'."
         )
 
+    def _outliers(self) -> str:
+        if not (count := len(self.outliers)):
+            return "none."
+        found = f"{count:,} of {len(self.details.distances):,} observations"
+        return f"{found}; the worst {MOST_SHOWN} are:" if count > MOST_SHOWN else f"{found}:"
+
     def __repr__(self) -> str:
         def paragraph(name: str, text: str) -> str:
             return textwrap.fill(
                 text, 79, initial_indent=name.ljust(14), subsequent_indent=" " * 14
             )
 
-        count = len(self.outliers)
-        found = f"{count:,} of {len(self.details.distances):,} observations" if count else "none"
         lines = [
             f"Diagnosis, from {self.draws} simulations",
             paragraph("covariance", self._covariance()),
             paragraph("tails", self._tails()),
             paragraph("independence", self._independence()),
-            paragraph(
-                "outliers",
-                found
-                + (
-                    f"; the worst {_MOST_SHOWN} are:"
-                    if count > _MOST_SHOWN
-                    else ":"
-                    if count
-                    else "."
-                ),
-            ),
-            *(paragraph("", note) for note in self.details.notes[:_MOST_SHOWN]),
+            paragraph("outliers", self._outliers()),
+            *(paragraph("", note) for note in self.details.notes),
         ]
         return "\n".join(lines)
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
 from .._likelihoods.expectation import Expectation
-from .._linalg.dense import along
+from .._linalg.dense import along, spreads
 from .._means.base import Mean, cell_grams, pseudo_inverse
 from .._types import Array
 
@@ -102,7 +102,7 @@ def _whole_sandwich(data: Dataset, fit: _Fit) -> Array:
     )
     on_block = partial(_sandwich_parts, fit, fit.covariance.dense(), free)
     information, middle = data.source.total(on_block, cells=max(2**21 // len(free), len(free)))
-    spread = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
+    spread = spreads(information)
     inverse = (
         np.linalg.pinv(information / spread / spread[:, None], 1e-13, hermitian=True)
         / spread

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.special import fdtri
 
-from .._assessment.diagnosis import Diagnosis
+from .._assessment.diagnosis import MOST_SHOWN, Diagnosis
 from ._point_labels import PointLabels
 from ._style import ALERT, INK, clipped, open_frame
 
@@ -39,7 +39,7 @@ def diagnosis(result: Diagnosis, axes: Sequence[Axes] | None) -> Sequence[Axes]:
     left.scatter(expected, distances, s=12, c=np.where(is_out, ALERT, INK), linewidths=0)
     _log_axes(left, expected, distances)
     left.margins(0.08)
-    if named := [clipped(str(label), 20) for label in result.outliers[:5]]:
+    if named := [clipped(str(label), 20) for label in result.outliers[:MOST_SHOWN]]:
         points = np.column_stack([expected, distances])[::-1][: len(named)]
         left.add_artist(PointLabels(left, points, named))
     law = "normal" if details.assumes_normal else "t"
