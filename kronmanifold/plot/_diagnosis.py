@@ -15,7 +15,9 @@ _MOST_POINTS = 20_000
 
 
 def _log_axes(ax: Axes, first: np.ndarray, second: np.ndarray) -> None:
-    ends = np.min(first), np.max(first)
+    # A stationary model has one variance, and its line would shrink to a point.
+    span = second if np.allclose(first, first[0], atol=0) else first
+    ends = np.min(span), np.max(span)
     ax.plot(ends, ends, color="0.4", linewidth=0.8)
     ax.set(xscale="log", yscale="log")
     for axis, values in (ax.xaxis, first), (ax.yaxis, second):

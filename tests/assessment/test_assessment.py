@@ -101,3 +101,10 @@ def test_aic_and_bic_are_those_of_the_maximum_likelihood():
 
 def test_select_finds_the_truth():
     assert selections(4) >= 0.75
+
+
+def test_the_line_of_equal_variances_shows_under_a_model_with_one_variance():
+    Y = np.random.default_rng(0).normal(size=(30, 4, 3))
+    _, cells = km.diagnose(Y, structure=["ar1", "identity"], draws=1, rng=0).plot()
+    own = cells.collections[0].get_offsets()[:, 1]
+    assert list(cells.lines[0].get_xdata()) == [own.min(), own.max()]
