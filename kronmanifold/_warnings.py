@@ -1,7 +1,13 @@
-"""The package's warnings."""
+"""The package's warnings, and ways to hold warnings back that are safe among threads."""
 
 import inspect
+import os
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Literal, NamedTuple
 
 
 class ConvergenceWarning(UserWarning):
@@ -52,10 +58,61 @@ class SkippedWarning(UserWarning):
     """Part of what was asked for was left undone."""
 
 
+class _Hold(NamedTuple):
+    category: type[Warning]
+    caught: list[Warning]
+
+
+# Python's own filters belong to the whole process, so what one fit withholds is kept apart here.
+_holds: ContextVar[tuple[_Hold, ...]] = ContextVar("holds", default=())
+_filters_lock = threading.RLock()
+
+
+def _renew_lock() -> None:
+    """A forked child lacks the thread that may hold the lock."""
+    global _filters_lock
+    _filters_lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+@contextmanager
+def withheld(category: type[Warning] = UserWarning) -> Iterator[list[Warning]]:
+    """Collect this thread's calls of `warn` in a category, in place of showing them."""
+    hold = _Hold(category, [])
+    token = _holds.set((*_holds.get(), hold))
+    try:
+        yield hold.caught
+    finally:
+        _holds.reset(token)
+
+
+@contextmanager
+def foreign_warnings(
+    action: Literal["ignore", "error"], category: type[Warning] = Warning
+) -> Iterator[None]:
+    """Filter another library's warnings.
+
+    `catch_warnings` restores the filters that it found, so two that overlap in threads leave one's
+    filter in force for good. The lock makes them take turns, and `warn` waits for it too.
+    """
+    with _filters_lock, warnings.catch_warnings(action=action, category=category):
+        yield
+
+
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first calling line outside this package."""
-    frame, level = inspect.currentframe(), 1
+    """Warn at the first calling line outside this package, unless the warning is `withheld`."""
+    for hold in reversed(_holds.get()):
+        if issubclass(category, hold.category):
+            hold.caught.append(category(message))
+            return
     inside = __package__, "numpy", "contextlib"  # The others' decorators wrap our functions.
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame = frame.f_back
+        level += 1
+    with _filters_lock:
+        warnings.warn(message, category, stacklevel=level)

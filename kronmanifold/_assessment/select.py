@@ -1,9 +1,7 @@
 """Choosing among models by how well they predict held-out observations."""
 
-import contextlib
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -30,6 +28,7 @@ from .._progress import Tick, progress_bar
 from .._solvers.solve import Model, Rules, Solution, solve
 from .._structures.base import Structure
 from .._types import Array, Data, Seed
+from .._warnings import withheld
 from .selection import Row, Selection
 
 _RULES = Rules(1e-4)
@@ -74,21 +73,23 @@ def _criteria(data: Dataset, model: Model) -> dict[str, float]:
     seen = np.broadcast_to(data.moments.counts, metadata.labels.dims) > 0
     cells = np.count_nonzero(metadata.subspace.select(seen).any(axis=mean.pooled))
     count += len(data.coefficients) * int(cells) * (mean.share > 0)
-    with (
-        contextlib.suppress(ValueError, UserWarning),
-        warnings.catch_warnings(action="error", category=UserWarning),
-    ):
-        plain = likelihood_model(data, model.tails)
-        fitted = for_prediction(
-            data, plain, maximum(data, plain, Settings(tol=1e-5, max_iterations=300))
-        )
-        deviance = -2 * _densities(fitted, data, np.arange(mean.count), False).sum()
-        return {
-            "parameters": count,
-            "aic": deviance + 2 * count,
-            "bic": deviance + count * math.log(mean.count),
-        }
-    return {"parameters": count}
+    with withheld() as doubts:
+        try:
+            plain = likelihood_model(data, model.tails)
+            if doubts:  # The likelihood has no maximum.
+                return {"parameters": count}
+            solution = maximum(data, plain, Settings(tol=1e-5, max_iterations=300))
+            fitted = for_prediction(data, plain, solution)
+            deviance = -2 * _densities(fitted, data, np.arange(mean.count), False).sum()
+        except ValueError:
+            return {"parameters": count}
+    if doubts:
+        return {"parameters": count}
+    return {
+        "parameters": count,
+        "aic": deviance + 2 * count,
+        "bic": deviance + count * math.log(mean.count),
+    }
 
 
 def _structure_candidates(structure: Any, labels: Labels) -> list[Any]:
@@ -205,7 +206,7 @@ def select(
         )
         try:
             dataset, model = dataset_of(index), Model(FAMILIES[name], prior, stated_tails(law))
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
+            with withheld():
                 solution = solve(dataset, model, _RULES)
                 densities = _held_out(
                     dataset, model, solution, order[dataset.rows].argsort().argsort() % folds, tick

@@ -1,7 +1,6 @@
 """Three statistics of a fit with t tails, and their p-values from data simulated under it."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from .._progress import progress_bar
 from .._scatter.blocks import ArrayBlocks
 from .._solvers.solve import Model, Rules, Solution, solve
 from .._types import Array
-from .._warnings import RankWarning
+from .._warnings import RankWarning, withheld
 
 MODEL = Model(MeanField, None, stated_tails("t"))
 # The statistics change with the square of the residual, so a loose tolerance loses nothing.
@@ -70,7 +69,7 @@ def p_values(
     means = np.where(np.isnan(data.source.load()), np.nan, means)
     with (
         progress_bar(progress, "diagnose", draws) as tick,
-        warnings.catch_warnings(action="ignore", category=RankWarning),
+        withheld(RankWarning),
     ):
         while done < draws and exceedances.min() < math.ceil(_ENOUGH * (draws + 1)):
             noise = covariance.colour(rng.standard_normal((len(means), *covariance.ranks)))

@@ -3,7 +3,6 @@
 import calendar
 import datetime
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from .._checks import optional_module
 from .._types import Array
+from .._warnings import foreign_warnings
 
 _QUANTITY = re.compile(r"([^\d+−-]*?)([-+−]?)\s?(\d{1,30}(?:[.,]\d{1,30})?|\.\d{1,30})\s*(\D*)")
 _SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "sec": 1, "min": 60, "h": 3600, "hr": 3600}
@@ -62,7 +62,7 @@ def _seconds(text: str, day_first: bool) -> float:
         if month := re.fullmatch(r"([A-Za-z]{3,9})[-'](\d\d)", text):  # Jan-21 is a whole month.
             text = f"{month[1]} {19 + (month[2] < '69')}{month[2]}"
         parser = optional_module("dateutil.parser", "data")
-        with warnings.catch_warnings(action="ignore"):
+        with foreign_warnings("ignore"):
             time = parser.parse(text, default=datetime.datetime(2000, 1, 1), dayfirst=day_first)
     return time.timestamp() if time.tzinfo else (time - _EPOCH).total_seconds()
 

@@ -1,13 +1,13 @@
 """Delimited text, parsed by pandas with nothing left to its guesses."""
 
 import io
-import warnings
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from .._warnings import foreign_warnings
 from . import numbers
 from .header import HEAD_ROWS, Table, locate
 from .request import Request
@@ -34,7 +34,7 @@ def _parse(text: Text, floats: list[int], decimal: str | None) -> pd.DataFrame:
     stream.seek(text.header_offset())
     names = [*text.header, "surplus"]
     as_text = ["category" if _is_word(name) else object for name in names]
-    with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+    with foreign_warnings("error", pd.errors.ParserWarning):
         frame = pd.read_csv(
             stream,
             sep=text.delimiter,

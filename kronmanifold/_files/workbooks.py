@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from .._checks import optional_module
+from .._warnings import foreign_warnings
 from .header import HEAD_ROWS, Table, header_score
 from .numbers import EMPTY_FORMULA
 from .request import Request, find
@@ -21,7 +21,7 @@ def _sheets(path: Path, data_only: bool) -> Iterator[dict[str, Any]]:
     openpyxl = optional_module("openpyxl", "data")
     # Its warnings are about styles and extensions, which are not read.
     with (
-        warnings.catch_warnings(action="ignore", category=UserWarning),
+        foreign_warnings("ignore", UserWarning),
         closing(openpyxl.load_workbook(path, read_only=True, data_only=data_only)) as book,
     ):
         for sheet in book.worksheets:

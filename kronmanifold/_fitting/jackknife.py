@@ -1,7 +1,6 @@
 """The grouped jackknife: the spread of refits that each leave out some observations."""
 
 import math
-import warnings
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from .._progress import progress_bar
 from .._solvers.solve import Model, Rules, Solution, solve
 from .._structures.parametrised import Parametrised
 from .._types import Array
-from .._warnings import RankWarning
+from .._warnings import RankWarning, withheld
 
 _MOST_GROUPS = 20
 _LARGE = 2**18
@@ -60,7 +59,7 @@ def jackknife(
     residual = 0.0
     with (
         progress_bar(progress, "jackknife", count) as tick,
-        warnings.catch_warnings(action="ignore", category=RankWarning),
+        withheld(RankWarning),
     ):
         for group in range(count):
             rows = np.flatnonzero(groups != group)

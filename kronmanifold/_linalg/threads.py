@@ -5,8 +5,11 @@ and any thread of ours. Factor-sized products gain little from them. While we co
 pools are held to one thread, and we use as many threads as BLAS was allowed.
 """
 
+import contextvars
 import itertools
+import os
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -52,7 +55,7 @@ class _Takeover:
     """BLAS's threads, held by one or more callers at once."""
 
     def __init__(self) -> None:
-        self.holders = 0
+        self.holders: Counter[int] = Counter()  # How deep each thread's hold is nested.
         self.threads: int = min((pool.num_threads for pool in _blas_pools()), default=1)
         self._release = _hold(_pools(per_thread=False))
 
@@ -65,26 +68,48 @@ class _Takeover:
         if "helpers" in vars(self):
             self.helpers.shutdown()
 
+    def keep_own_thread(self) -> None:
+        """After a fork, only the thread that forked is left: no helper, and no other holder."""
+        vars(self).pop("helpers", None)
+        own = threading.get_ident()
+        self.holders = Counter({own: self.holders[own]})
+
 
 _lock = threading.Lock()
 _current: _Takeover | None = None
+
+
+def _after_fork() -> None:
+    global _lock, _current
+    _lock = threading.Lock()
+    if _current is None:
+        return
+    _current.keep_own_thread()
+    if not _current.holders.total():
+        _current.give_back()
+        _current = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 @contextmanager
 def serial_blas() -> Iterator[_Takeover]:
     """Hold BLAS to one thread. It nests, also across threads."""
     global _current
+    thread = threading.get_ident()
     with _lock:
         takeover = _current = _current or _Takeover()
-        takeover.holders += 1
+        takeover.holders[thread] += 1
     release = _hold(_pools(per_thread=True))
     try:
         yield takeover
     finally:
         release()
         with _lock:
-            takeover.holders -= 1
-            if not takeover.holders:
+            takeover.holders[thread] -= 1
+            if not takeover.holders.total():
                 _current = None
                 takeover.give_back()
 
@@ -99,7 +124,11 @@ def map_stripes(
         threads = min(takeover.threads, len(items))
         ends = [len(items) * thread // threads for thread in range(threads + 1)]
         first, *rest = (items[start:stop] for start, stop in itertools.pairwise(ends))
-        others = [takeover.helpers.submit(function, share) for share in rest]
+        # The context carries the caller's withheld warnings and NumPy's error state.
+        others = [
+            takeover.helpers.submit(contextvars.copy_context().run, function, share)
+            for share in rest
+        ]
         try:
             return [function(first), *(future.result() for future in others)]
         finally:

@@ -1,6 +1,5 @@
 """NetCDF files, with their groups."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from ..._checks import optional_module
+from ..._warnings import foreign_warnings
 
 SUFFIXES = (".nc", ".nc4", ".cdf")
 
@@ -18,7 +18,7 @@ def _with_times(dataset: xr.Dataset) -> xr.Dataset:
     for name, coordinate in dataset.coords.items():
         if " since " in str(coordinate.attrs.get("units")):
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with foreign_warnings("ignore"):
                     alone = xr.Dataset({name: coordinate.variable})
                     dataset = dataset.assign_coords({name: xr.decode_cf(alone)[name].variable})
             except (ValueError, OverflowError, ImportError):

@@ -4,12 +4,13 @@ import bz2
 import gzip
 import lzma
 import struct
-import warnings
 from typing import Any
 
 from rdata import parser
 from rdata.parser._parser import BYTECODE_SPECIAL_SET, parse_r_object_info
 from rdata.parser._xdr import ParserXDR
+
+from ..._warnings import foreign_warnings
 
 _DECOMPRESS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _CHAR, _WEAK_REFERENCE, _RAW, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 9, 23, 24, 248, 250, 252
@@ -71,7 +72,7 @@ def parse(content: bytes) -> Any:
         if content.startswith(magic):
             content = module.decompress(content)
     body = content[5:] if content.startswith(b"RD") else content  # A workspace has a prefix.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with foreign_warnings("ignore", UserWarning):
         if body.startswith(b"X\n"):
             return _Parser(body[2:]).parse_all().object
         return parser.parse_data(content).object
