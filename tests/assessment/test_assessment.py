@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 
-from ..calibration import rejections, selections
+from ..calibration.diagnoses import rejections, selections
 from ..support import ar_factors, draw, error, heavy_tailed, labelled, simulate, with_gaps
 
 Y = simulate((4, 3), 60, 1)

@@ -2,7 +2,17 @@
 
 import sys
 
-from . import calibration, fitting, refits, resources, solvers, statistics
+from . import (
+    correlations,
+    diagnoses,
+    effects,
+    fitting,
+    parameters,
+    refits,
+    resources,
+    solvers,
+    statistics,
+)
 
 BENCHMARKS = {
     "textbook": fitting.against_textbook,
@@ -20,11 +30,11 @@ BENCHMARKS = {
     "pitfalls": refits.pitfall_checks,
     "solvers": solvers.race,
     "scales": solvers.scales,
-    "parameters": calibration.parameters,
-    "effects": calibration.effects,
-    "jackknife": calibration.jackknife,
-    "diagnose": calibration.diagnoses,
-    "select": calibration.selections,
+    "parameters": parameters.parameters,
+    "effects": effects.effects,
+    "jackknife": correlations.jackknife,
+    "diagnose": diagnoses.diagnoses,
+    "select": diagnoses.selections,
     "structures": statistics.structures,
     "overfitting": statistics.many_gaps,
     "contamination": statistics.contamination,

@@ -11,7 +11,7 @@ from tensorly.datasets import load_covid19_serology
 
 import kronmanifold as km
 
-from ..calibration import TRUTHS, coverage, pairs, width_over_gibbs
+from ..calibration.correlations import TRUTHS, coverage, pairs, width_over_gibbs
 from ..support import (
     ALL_FAMILIES,
     DATA,

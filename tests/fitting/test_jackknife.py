@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 
-from ..calibration import resampled_coverage
+from ..calibration.correlations import resampled_coverage
 from ..support import ALL_FAMILIES, ar_factors, draw, serology, simulate, with_gaps
 
 Y = draw(ar_factors((5, 3), 0.5), 30)

@@ -13,7 +13,7 @@ import kronmanifold as km
 from kronmanifold.sklearn import KroneckerCovariance
 from kronmanifold.structures import Autoregressive, Exchangeable
 
-from ..calibration import NULLS, false_discoveries
+from ..calibration.effects import NULLS, false_discoveries
 from ..support import ALL_FAMILIES, data_file, error, heavy_tailed, labelled, simulate, with_gaps
 
 RNG = np.random.default_rng(0)

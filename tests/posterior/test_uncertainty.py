@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 
-from ..calibration import TRUTHS, coverage, width_over_gibbs
+from ..calibration.correlations import TRUTHS, coverage, width_over_gibbs
 from ..support import ALL_FAMILIES, correlation_of, error, simulate, wishart_factors, with_gaps
 
 Y, NEW = simulate((3, 2), 14), simulate((3, 2), 6, 1)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import kronmanifold as km
 from kronmanifold.structures import Antedependent, Autoregressive, Exchangeable, LowRank, Matern
 
-from ..calibration import parameter_coverage
+from ..calibration.parameters import parameter_coverage
 from ..support import ar_factors, draw, error, simulate, with_gaps
 
 Y = draw(ar_factors((6, 3), 0.6), 40)

@@ -1,0 +1,78 @@
+"""Coverage of the intervals of correlations."""
+
+import warnings
+
+import numpy as np
+
+import kronmanifold as km
+
+from ..support import (
+    ar_factors,
+    correlation_of,
+    draw,
+    wishart_factors,
+    with_gaps,
+)
+
+DIMS, COUNT = (8, 6), 40
+TRUTHS = {"Wishart": wishart_factors, "AR(0.99)": lambda dims, seed: ar_factors(dims)}
+
+
+def dataset(kind, share, seed):
+    truth = TRUTHS[kind](DIMS, seed)
+    return truth, with_gaps(draw(truth, COUNT, seed + 10_000), share, seed + 20_000)
+
+
+def pairs(matrices):
+    return np.concatenate([m[..., *np.triu_indices(m.shape[-1], 1)] for m in matrices], axis=-1)
+
+
+def intervals(Y):
+    posterior = km.fit(Y, family="mean-field", tol=1e-4)
+    return pairs(np.array(posterior.correlation_interval(mode)) for mode in range(2))
+
+
+def coverage(kind, share, repeats):
+    hits = []
+    for seed in range(repeats):
+        truth, Y = dataset(kind, share, seed)
+        (lower, upper), true = intervals(Y), pairs(map(correlation_of, truth))
+        hits.append((lower < true) & (true < upper))
+    return np.mean(hits)
+
+
+def width_over_gibbs(kind, share, draws):
+    _, Y = dataset(kind, share, 0)
+    sampled = km.gibbs(Y, draws=draws, chains=1, rng=0)
+    reference = np.quantile(
+        pairs(sampled.correlation(k)[0] for k in range(2)), [0.025, 0.975], axis=0
+    )
+    return np.mean(np.ptp(intervals(Y), axis=0) / np.ptp(reference, axis=0))
+
+
+def _covers(posterior, truth):
+    lower, upper = pairs(np.array(posterior.correlation_interval(k)) for k in range(2))
+    return np.mean((lower < truth) & (truth < upper)), np.mean(upper - lower)
+
+
+def _both_intervals(Y, truth):
+    with warnings.catch_warnings(action="ignore", category=km.OutlierWarning):
+        fits = km.fit(Y, intervals="jackknife"), km.fit(Y, family="mean-field")
+    return [_covers(fit, truth) for fit in fits]
+
+
+def resampled_coverage(Y, repeats):
+    """How often the jackknife and mean-field cover the whole data's correlations, from 60 draws."""
+    rng, truth = np.random.default_rng(0), pairs(map(km.fit(Y).correlation, range(2)))
+    return np.mean([_both_intervals(rng.choice(Y, 60), truth) for _ in range(repeats)], axis=0)[
+        :, 0
+    ]
+
+
+def separable_coverage(repeats):
+    """The jackknife's coverage, and its width over mean-field's."""
+    cases = (dataset("Wishart", 0, seed) for seed in range(repeats))
+    means = np.mean(
+        [_both_intervals(Y, pairs(map(correlation_of, truth))) for truth, Y in cases], axis=0
+    )
+    return means[0, 0], means[0, 1] / means[1, 1]
