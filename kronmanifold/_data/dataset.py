@@ -29,6 +29,7 @@ class Dataset:
         moments: Their raw moments.
         mean: The model of their mean.
         coefficients: Its least-squares fit, at all levels.
+        constant: Whether each cell's residuals from that fit are no more than rounding.
         variances: The diagonal fit of the residuals, at the kept levels.
         scatter: Their scatter, if no cell is missing.
         pilot: Its pilot estimate.
@@ -43,6 +44,7 @@ class Dataset:
     moments: Moments
     mean: Mean
     coefficients: Array
+    constant: Array
     variances: Sequence[Array] = ()
     scatter: Scatter | None = None
     pilot: Pilot | None = None

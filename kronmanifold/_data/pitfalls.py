@@ -46,6 +46,7 @@ def _warn_of_constant_levels(labels: Labels, sample: Array, live: Sequence[Array
         for mode in set(range(order)) - {along}:
             others = tuple(set(range(order)) - {mode})
             levels = np.flatnonzero(stays.any(axis=others) & ~moves.any(axis=others))
+            levels = np.intersect1d(levels, live[mode])  # The others are not fitted.
             if 0 < len(levels) < len(live[mode]):
                 warn(
                     f"In {labels.describe(mode)}, {labels.describe_levels(mode, levels)} is "

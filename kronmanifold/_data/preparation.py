@@ -22,9 +22,10 @@ from .._scatter.observations import ObservationScatter
 from .._structures.base import ModeStructure, Structure
 from .._structures.full import Full
 from .._structures.levels import Levels
-from .._types import Array
+from .._types import Array, Dims
 from .dataset import Dataset
 from .fibres import survey
+from .flat import constant_cells, live_levels, varying_cells
 from .inputs import as_blocks, checked_moments, first_fit
 from .labels import Labels
 from .metadata import Metadata
@@ -32,7 +33,7 @@ from .options import ModelOptions
 from .pilot import Pilot, diagonal_fit
 from .pitfalls import warn_of_pitfalls
 from .positions import positions_of
-from .rank import Resolution, confined, live_levels, magnitude_of, spanned_subspace, stated_ranks
+from .rank import Resolution, confined, magnitude_of, spanned_subspace, stated_ranks
 from .size import check_factor_size
 from .subspace import Subspace
 
@@ -65,29 +66,49 @@ def _check_combinations(dataset: Dataset, stated: Mapping[int, int]) -> None:
             )
 
 
+def _precision_of(dtype: np.dtype[Any]) -> float:
+    """The relative rounding error of data, which are worked on in float64."""
+    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
+
+
+def _modes_kept_whole(structures: Sequence[Structure], mean: Mean, dims: Dims) -> list[int]:
+    """Among a few fibres, a residual of zero is chance, and a structure can bear it."""
+    if mean.spent:
+        return []
+    values = mean.count * math.prod(dims)
+    return [
+        mode
+        for mode, structure in enumerate(structures)
+        if structure != Full() and values < 4 * dims[mode]
+    ]
+
+
 def from_observations(data: Any, options: ModelOptions) -> Dataset:
-    blocks, labels = as_blocks(data, options.sample)
-    structures, stated = options.structures(labels), stated_ranks(options.rank, labels)
-    for mode in (mode for mode, structure in enumerate(structures) if structure.is_dense):
-        check_factor_size(labels, mode)
-    moments, given, rows = checked_moments(blocks, labels), blocks, np.arange(blocks.count)
-    if moments.empty:
-        blocks = blocks.subset(rows := np.delete(rows, moments.empty))
+    """Check a caller's data against the model's options, and learn what a fit needs of them."""
+    given, labels = as_blocks(data, options.sample)
+    structures = options.structures(labels)
+    stated = stated_ranks(options.rank, labels)
+    for mode, structure in enumerate(structures):
+        if structure.is_dense:
+            check_factor_size(labels, mode)
+    moments = checked_moments(given, labels)
+    rows = np.delete(np.arange(given.count), moments.empty)
+    blocks = given.subset(rows) if moments.empty else given
     mean, columns = options.mean(labels, given.count, rows)
     coefficients, squares = first_fit(mean, blocks, moments, labels)
 
-    dtype = blocks.array.dtype
-    precision = max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
-    # Among a few fibres, a residual of zero is chance, and a structure can bear it.
-    fibres = (len(rows) - mean.spent) * squares.size
-    bearable = [k for k, s in enumerate(structures) if s != Full() and fibres < 4 * labels.dims[k]]
-    live = live_levels(
-        moments, squares, precision, labels, bearable if mean.pooled or not mean.spent else ()
-    )
+    precision = _precision_of(blocks.array.dtype)
+    varies = varying_cells(moments, squares, precision)
+    whole_modes = _modes_kept_whole(structures, mean, labels.dims)
+    live = live_levels(varies, moments, precision, labels, whole_modes)
+    squares = squares * varies
     metadata = Metadata(
         labels, live, _on_levels(structures, labels, live), len(rows), len(rows) - mean.spent
     )
-    dataset = Dataset(metadata, blocks, rows, moments, mean, coefficients, columns=columns)
+    constant = constant_cells(varies, moments, mean)
+    dataset = Dataset(
+        metadata, blocks, rows, moments, mean, coefficients, constant, columns=columns
+    )
     limits = Resolution(precision, 1, lambda: live.select(moments.sample))
     if np.ndim(moments.counts) and moments.counts.min() < len(rows):
         dataset, grams = _with_gaps(dataset, squares, limits, stated)
@@ -118,9 +139,11 @@ def from_scatter(scatter: Any, n: Any, dims: Any, options: ModelOptions) -> Data
 
     zero, squares, labels = np.zeros((1, *dims)), matrix.diagonal().reshape(dims), Labels(dims)
     moments = Moments([], n, zero[0], squares)
-    live = live_levels(moments, squares, EPS, labels)
+    varies = varying_cells(moments, squares, EPS)
+    live = live_levels(varies, moments, EPS, labels)
     metadata = Metadata(labels, live, _on_levels(options.structures(labels), labels, live), n, n)
-    dataset = Dataset(metadata, ArrayBlocks(zero), np.arange(0), moments, Known(0, zero[0]), zero)
+    mean = Known(0, zero[0])
+    dataset = Dataset(metadata, ArrayBlocks(zero), np.arange(0), moments, mean, zero, ~varies)
     # Rounding a scatter matrix is like rounding its data to half as many digits.
     limits = Resolution(math.sqrt(precision) / 100, 1, None)
     return _complete(dataset, scatter_of, squares, limits, {})[0]

@@ -1,4 +1,4 @@
-"""Finding flat levels and linear relations among levels, and warning of them."""
+"""Finding linear relations among levels, and warning of lost rank."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -13,7 +13,6 @@ from .._factors.base import Factors
 from .._factors.cholesky import Cholesky
 from .._linalg.dense import correlation_matrix, has_eigenvalue_below, spreads
 from .._linalg.modes import contract_others
-from .._scatter.moments import Moments
 from .._structures.full import FullMode
 from .._types import Array
 from .._warnings import RankWarning, warn
@@ -22,7 +21,6 @@ from .metadata import Metadata
 from .rounding import grid_step, rounding_variances
 from .subspace import Subspace
 
-_LEAST_SQUARES = 1e-280
 # A direction with more than this share of its levels' variance is never taken for rounding noise.
 _MOST_ROUNDING = 0.01
 
@@ -53,37 +51,6 @@ def stated_ranks(rank: Any, labels: Labels) -> dict[int, int]:
                 f"rank is {value} for {labels.describe(mode)}, of {labels.dims[mode]} levels."
             )
     return ranks
-
-
-def live_levels(
-    moments: Moments,
-    squares: Array,
-    precision: float,
-    labels: Labels,
-    whole_modes: Sequence[int] = (),
-) -> Subspace:
-    """The levels whose residuals, with these sums of squares, are more than rounding."""
-    with np.errstate(over="ignore"):
-        varies = squares > moments.counts * (precision * moments.mean) ** 2 + _LEAST_SQUARES
-    if squares is not moments.squares:  # What a regression explains leaves its rounding behind.
-        varies &= squares > (100 * precision) ** 2 * moments.squares
-    modes = range(varies.ndim)
-    others = [tuple(j for j in modes if j != k) for k in modes]
-    live = [varies.any(axis=axes) | (mode in whole_modes) for mode, axes in enumerate(others)]
-    if moments.sample is not None and not all(map(np.all, live)):
-        values = moments.sample.astype(float)
-        spread = np.fmax.reduce(values) - np.fmin.reduce(values)
-        is_tiny = (spread > 4 * precision * np.abs(moments.mean)) & (spread < 1e-130)
-        for mode, axes in enumerate(others):
-            if len(tiny := np.flatnonzero(is_tiny.any(axis=axes) & ~live[mode])):
-                raise ValueError(
-                    f"In {labels.describe(mode)}, the values of "
-                    f"{labels.describe_levels(mode, tiny)} are too small to square in float64. "
-                    "Rescale them."
-                )
-    if not varies.any():
-        raise ValueError("data does not vary around its mean, so it has no covariance to fit.")
-    return Subspace.of_levels(live)
 
 
 def magnitude_of(mean: Array, scales: list[Array]) -> float:

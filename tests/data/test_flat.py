@@ -1,0 +1,53 @@
+"""Cells and levels that never vary, under each model of the mean."""
+
+import numpy as np
+import pytest
+
+import kronmanifold as km
+from kronmanifold._data.options import ModelOptions
+from kronmanifold._data.preparation import from_observations
+
+from ..support import error, simulate, with_gaps
+
+
+def covariates(seed):
+    rng = np.random.default_rng(seed)
+    return {"age": rng.normal(50, 10, 60).round(), "arm": rng.choice(["a", "b"], 60)}
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+@pytest.mark.parametrize("tails", ["normal", "t"])
+@pytest.mark.parametrize("slope", [0, 0.003])
+def test_a_level_that_the_design_explains_is_left_out(slope, tails, share):
+    for seed, offset in enumerate([1, 100, 37.2, -1e6 / 3]):
+        design = covariates(seed)
+        Y = simulate((4, 5), 60, seed)
+        Y[:, 0] = offset + slope * design["age"][:, None]
+        Y = with_gaps(Y, share)
+        with pytest.warns(km.RankWarning, match="flat: level 0"):
+            whole = km.fit(Y, design=design, tails=tails)
+        rest = km.fit(Y[:, 1:], design=design, tails=tails)
+        first, second = whole.covariance.factors
+        assert error([first[1:, 1:], second], rest.covariance) < 1e-6
+
+
+def test_a_small_variance_beside_a_large_offset_is_kept():
+    Y = simulate((4, 5), 60)
+    Y[:, 0] = 1 + 1e-11 * Y[:, 0]
+    assert km.fit(Y, design=covariates(0)).ranks == (4, 5)
+
+
+def test_constant_cells_are_those_that_could_have_varied():
+    design = covariates(0)
+    Y = simulate((4, 5), 60)
+    Y[:, 0, 0] = 37.2
+    Y[:, 1, 1] = design["age"] / 7
+    Y[3:, 2, 2] = np.nan  # Three coefficients fit what is left, whatever it is.
+    constant = from_observations(Y, ModelOptions(design=design)).constant
+    assert np.argwhere(constant).tolist() == [[0, 0], [1, 1]]
+
+
+def test_a_value_that_equals_a_pooled_mean_is_no_constant_cell():
+    series = np.array([1.0, 2, 4, 3, 5, 3])[None, :, None]
+    options = ModelOptions(structure={0: "ar1"}, pool_mean=0)
+    assert not from_observations(series, options).constant.any()
