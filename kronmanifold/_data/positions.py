@@ -22,6 +22,8 @@ _DATE_LIKE = re.compile(
     re.IGNORECASE,
 )
 _QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])|Q([1-4])[- /]?(\d{4})", re.IGNORECASE)
+_DEGREES_EAST = re.compile(r"degrees?[_ ]?e(ast)?", re.IGNORECASE)
+_LONGITUDE_NAMES = {"lon", "lons", "long", "longitude", "longitudes"}
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -94,6 +96,21 @@ def _calendar_readings(seconds: Array) -> list[Array]:
         within, [13, 14, 15]
     ).all()
     return [seconds / 86400, *[months.astype(float)] * int(is_monthly)]
+
+
+def is_longitude(coordinate: Any) -> bool:
+    """Whether an xarray coordinate holds longitudes in degrees, by its CF attributes or name."""
+    if coordinate.dtype.kind not in "fiu":
+        return False
+    units = str(coordinate.attrs.get("units", "degrees")).strip()
+    if _DEGREES_EAST.fullmatch(units):
+        return True
+    if not units.lower().startswith(("deg", "°")):
+        return False
+    if coordinate.attrs.get("standard_name") in ("longitude", "grid_longitude"):
+        return True
+    is_named = str(coordinate.name).lower() in _LONGITUDE_NAMES
+    return is_named and bool((np.abs(coordinate.values) <= 720).all())
 
 
 def positions_of(levels: Any, size: int) -> list[Array]:

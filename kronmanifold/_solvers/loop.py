@@ -12,7 +12,7 @@ import numpy as np
 from .._types import Array
 from .anderson import Anderson
 
-_FAILURES = (np.linalg.LinAlgError, ArithmeticError)
+FAILURES = (np.linalg.LinAlgError, ArithmeticError)
 
 
 class Status(enum.Enum):
@@ -94,7 +94,7 @@ def _next(iteration: Iteration[State], anderson: Anderson, state: State, rate: f
             new = iteration.at(anderson.extrapolate(*iteration.image(state)))
             if iteration.accepts(new, state):
                 return new
-        except _FAILURES:
+        except FAILURES:
             pass
         anderson.restart()
     return iteration.step(state)
@@ -126,7 +126,7 @@ def iterate(
                 new = _next(iteration, anderson, state, rate)
                 if iteration.is_singular(new):
                     raise np.linalg.LinAlgError
-        except _FAILURES:
+        except FAILURES:
             status = Status.SINGULAR
             break
         progressed = new.residual < 0.9 * least or iteration.rise(new, state) < -10

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._checks import whole_number
 from .._covariances.operator import Operator
@@ -11,6 +12,7 @@ from .._factors.base import Factor
 from .._types import Array
 from .bands import Bands, lag_pairs, unit, windows
 from .base import ModeStructure, Structure
+from .collapse import Collapse, Span
 from .information import banded_information
 from .levels import Levels
 from .parametrised import LINEAR, POSITIVE, Parametrised, Quantity
@@ -49,6 +51,7 @@ class AntedependentMode(Parametrised):
     """The parameters are, level by level, its log innovation variance and its coefficients."""
 
     kind = "antedependent"
+    can_collapse = True
 
     def __init__(self, size: int, order: int) -> None:
         self.size, self.arguments = size, {"size": size, "order": order}
@@ -58,6 +61,23 @@ class AntedependentMode(Parametrised):
 
     def is_closed_form(self) -> bool:
         return True
+
+    def collapse(self, span: Span) -> Collapse | None:
+        """A level has no innovation if the `order` levels before it determine it."""
+        width = self._exists.shape[1]
+        if not span.can_judge(width):
+            return None
+        runs = sliding_window_view(span.rows, width, axis=1).swapaxes(0, 1)
+        related = np.flatnonzero(span.are_related(runs))
+        if not len(related):
+            return None
+        levels = related[0] + np.arange(width)
+        # Name only the shortest run, so that dropping any of them helps.
+        while len(levels) > 2 and span.are_related(span.rows[:, levels[1:]]):
+            levels = levels[1:]
+        while len(levels) > 2 and span.are_related(span.rows[:, levels[:-1]]):
+            levels = levels[:-1]
+        return Collapse(levels)
 
     def _rows(self, parameters: Array) -> Array:
         rows = np.zeros(self._exists.shape)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import toeplitz
 from scipy.optimize import brentq
 
@@ -13,6 +14,7 @@ from .._factors.base import Factor
 from .._types import Array
 from .bands import Bands, lag_pairs, unit, windows
 from .base import ModeStructure, Structure
+from .collapse import Collapse, Span
 from .levels import Levels
 from .parametrised import CORRELATION, Quantity
 from .scaled import ScaledCorrelation
@@ -69,10 +71,22 @@ def _levinson(shape: Array) -> tuple[Array, Array, Array]:
     return rows[0].real, np.moveaxis(rows.imag, 0, -1) * 1e30, correlations
 
 
+def _obeys_recursion(span: Span, rows: Array, width: int) -> bool:
+    """Whether one set of weights cancels every run of `width` levels, forwards and backwards.
+
+    A recursion that holds in both directions neither grows nor dies away.
+    """
+    # A few mixtures of the fibres obey just the relations that all of them do.
+    mixtures = np.random.default_rng(0).normal(size=(2 + 2 * width**2 // rows.shape[1], len(rows)))
+    runs = sliding_window_view(mixtures @ rows, width, axis=1).reshape(-1, width)
+    return bool(span.are_related(np.concatenate([runs, runs[:, ::-1]])))
+
+
 class AutoregressiveMode(ScaledCorrelation):
     """φ holds the inverse hyperbolic tangents of the partial autocorrelations."""
 
     kind = "autoregressive"
+    can_collapse = True
 
     def __init__(self, size: int, order: int, heterogeneous: bool) -> None:
         super().__init__(size, heterogeneous, order, 8)
@@ -83,6 +97,19 @@ class AutoregressiveMode(ScaledCorrelation):
 
     def is_closed_form(self) -> bool:
         return self.order == 1 and not self.heterogeneous
+
+    def collapse(self, span: Span) -> Collapse | None:
+        """The innovations vanish if all runs of `order + 1` levels obey one undamped recursion."""
+        width = self.order + 1
+        if not span.can_judge(width):
+            return None
+        if collapse := span.common_signal(self.heterogeneous):
+            return collapse
+        scalings = [span.rows, span.standardised()] if self.heterogeneous else [span.rows]
+        if not any(_obeys_recursion(span, rows, width) for rows in scalings):
+            return None
+        remedy = "Lower the order" if self.order > 1 else "Use 'diagonal'"
+        return Collapse(np.arange(self.size), "obey an exact recursion", remedy)
 
     def _lagged_spreads(self, variances: Array) -> tuple[Array, Array]:
         _, earlier, exists = lag_pairs(self.size, self.order)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from .._factors.base import Factor
 from .._linalg.memo import cached_property
 from .._types import Array
+from .collapse import Collapse, Span
 from .levels import Levels
 from .statistic import Statistic
 
@@ -41,6 +42,7 @@ class ModeStructure(ABC):
         statistic: What it reads of the fibres.
         is_full: Whether it is all positive-definite matrices, which have a conjugate prior.
         heterogeneous: Whether the levels' variances may differ.
+        can_collapse: Whether it has a `collapse` to look for.
     """
 
     kind: ClassVar[str]
@@ -52,6 +54,7 @@ class ModeStructure(ABC):
     statistic: Statistic
     is_full = False
     heterogeneous = True
+    can_collapse = False
 
     @abstractmethod
     def best(self, statistic: Array, factor: Factor, near: Factor | None = None) -> Factor:
@@ -59,6 +62,14 @@ class ModeStructure(ABC):
 
         A search starts from `near`, or else from `factor` if that is in the structure.
         """
+
+    def rivals(self, statistic: Array, factor: Factor) -> list[Factor]:
+        """The best few local minima of that loss, other than the one at `factor`."""
+        return []
+
+    def collapse(self, span: Span) -> Collapse | None:
+        """A relation in the fibres along which its matrix can become singular, if there is one."""
+        return None
 
     @abstractmethod
     def change(self, update: "Update") -> Array:

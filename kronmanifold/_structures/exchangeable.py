@@ -5,15 +5,20 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.optimize import nnls
 
 from .._factors.base import Factor
 from .._factors.equicorrelated import Equicorrelated
 from .._types import Array
 from .base import ModeStructure, Structure
+from .collapse import Collapse, Span
 from .levels import Levels
 from .parametrised import Link, Quantity
 from .scaled import ScaledCorrelation
 from .statistic import Statistic
+
+# The least ratio of the two eigenvalues that a fit can reach is a little below this, over d.
+_LEAST_RATIO = 2e-7
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,7 @@ class ExchangeableMode(ScaledCorrelation):
     """φ is the log of the ratio of the correlation matrix's two eigenvalues."""
 
     kind, statistic = "exchangeable", Sums()
+    can_collapse = True
 
     def __init__(self, size: int, heterogeneous: bool) -> None:
         super().__init__(size, heterogeneous, 1, 16 + math.log(size))
@@ -90,6 +96,25 @@ class ExchangeableMode(ScaledCorrelation):
 
     def is_closed_form(self) -> bool:
         return not self.heterogeneous
+
+    def collapse(self, span: Span) -> Collapse | None:
+        """The correlation goes to 1 if the levels vary as one, and to −1/(d − 1) if they cancel.
+
+        With variances of their own, they may cancel under any positive weights.
+        """
+        if not span.can_judge(1):
+            return None
+        levels = np.arange(self.size)
+        tolerance = max(span.tolerance, _LEAST_RATIO / self.size)
+        if np.square(span.rows.sum(axis=1)).sum() < tolerance * np.square(span.rows).sum():
+            return Collapse(levels, "have a constant sum, as after an average reference")
+        if self.heterogeneous and span.can_judge(self.size):
+            rows = span.standardised()
+            # The weights are 1 plus something that is not negative.
+            extra, norm = nnls(rows, -rows.sum(axis=1), maxiter=100 * self.size)
+            if norm**2 < tolerance * np.square(1 + extra).sum():
+                return Collapse(levels, "have a constant weighted sum")
+        return span.common_signal(self.heterogeneous)
 
     def _build(self, parameters: Array) -> Equicorrelated:
         return Equicorrelated(self._split(parameters)[0], parameters[-1])

@@ -27,12 +27,14 @@ class Levels(NamedTuple):
         total: The number of all its levels.
         positions: Gives the readings of all its labels as numbers: none for plain names, and for
             dates the days first, and then their numbers in the calendar.
+        is_longitude: Whether those numbers are degrees around a circle.
     """
 
     mode: str
     kept: Array
     total: int
     positions: Callable[[], Sequence[Array]] = tuple
+    is_longitude: bool = False
 
     def check_size(self, least: int, structure: object) -> int:
         if len(self.kept) < least:
@@ -44,8 +46,10 @@ class Levels(NamedTuple):
 
     def check_even(self, structure: object) -> None:
         readings = self.positions() or [np.arange(self.total, dtype=float)]
+        if self.is_longitude:
+            readings = [*readings, np.unwrap(readings[0], period=360)]
         if not any(_is_even(positions[self.kept]) for positions in readings):
-            cause = " once its flat levels are left out" * any(map(_is_even, readings))
+            cause = " once its flat levels are left out" if any(map(_is_even, readings)) else ""
             raise ValueError(
                 f"{structure} takes the levels as evenly spaced, and those of {self.mode} are "
                 f"not{cause}. Use 'matern', which takes their positions, or 'antedependent'."

@@ -1,28 +1,25 @@
 """A few common factors, plus independent noise."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
+import scipy.linalg
 
 from .._checks import check_dense_size, whole_number
 from .._covariances.operator import Operator
 from .._factors.base import Factor
 from .._factors.cholesky import Cholesky
-from .._linalg.dense import eigh, identity
-from .._linalg.memo import Memo
+from .._linalg.dense import identity
 from .._types import Array
+from . import factor_analysis
 from .base import ModeStructure, Structure
-from .information import dense_information, dense_solver
+from .collapse import Collapse, Span
+from .factor_analysis import LEAST_NOISE, Profile
+from .information import dense_information
 from .levels import Levels
 from .parametrised import LINEAR, POSITIVE, Parametrised, Quantity
-from .scoring import minimise
 from .statistic import GRAM
-
-# No level's own noise falls below this share of its variance.
-_LEAST_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -56,10 +53,20 @@ class LowRank(Structure):
         return LowRankMode(levels.check_size(least, self), int(self.rank))
 
 
+def _standardised(statistic: Array, factor: Factor) -> tuple[Array, Array]:
+    """The correlations and the standard deviations of `U`, which is stated relative to `factor`."""
+    matrix = factor.colour(factor.colour(statistic, 0), 1)
+    if not matrix.diagonal().min() > 0:
+        raise np.linalg.LinAlgError("A variance is zero.")
+    spread = np.sqrt(matrix.diagonal())
+    return matrix / spread / spread[:, None], spread
+
+
 class LowRankMode(Parametrised):
     """The parameters are `log ψ`, and then Λ by rows."""
 
     kind, statistic = "low-rank", GRAM
+    can_collapse = True
 
     def __init__(self, size: int, rank: int) -> None:
         self.size, self._rank, self.arguments = size, rank, {"size": size, "rank": rank}
@@ -95,51 +102,55 @@ class LowRankMode(Parametrised):
 
     def at_boundary(self, parameters: Array) -> list[str]:
         noise, loadings = self._split(parameters)
-        return ["unique_variance"] * bool(
-            (noise < 10 * _LEAST_NOISE * np.square(loadings).sum(axis=1)).any()
-        )
+        is_at_floor = noise < 10 * LEAST_NOISE * np.square(loadings).sum(axis=1)
+        return ["unique_variance"] if is_at_floor.any() else []
 
-    def _profile(self, correlation: Array, logs: Array) -> tuple[Array, Array, int]:
-        """The spectrum of the matrix scaled by its noise, and how much of it the loadings take."""
-        weights = np.exp(-logs / 2)
-        values, vectors = eigh(correlation * weights * weights[:, None])
-        return values[::-1], vectors[:, ::-1], min(self._rank, int((values > 1).sum()))
+    def _parameters_of(self, profile: Profile, spread: Array) -> Array:
+        """Those of a fit to the correlations of levels with these standard deviations."""
+        # Unless all modes agree on the best scale, they pass the difference around for ever.
+        spread = spread * math.sqrt(profile.best_scale)
+        log_noise = np.log(profile.noise) + 2 * np.log(spread)
+        return np.append(log_noise, profile.loadings * spread[:, None])
 
-    def _fit(self, statistic: Array, factor: Factor, near: Array | None) -> Array:
-        """The loadings have a closed form given the noise, so only that is searched."""
-        matrix = factor.colour(factor.colour(statistic, 0), 1)
-        spread, latest = np.sqrt(matrix.diagonal()), Memo[tuple[Array, Array, int]](1)
-        correlation = matrix / spread / spread[:, None]
-
-        def profile(logs: Array) -> tuple[Array, Array, int]:
-            return latest.get(partial(self._profile, correlation, logs), logs)
-
-        def loss(logs: Array) -> tuple[float, Array]:
-            values, vectors, taken = profile(logs)
-            value = logs.sum() + (np.log(values[:taken]) + 1).sum() + values[taken:].sum()
-            return float(value), vectors[:, taken:] ** 2 @ (1 - values[taken:])
-
-        def solver(logs: Array, held: Array) -> Callable[[Array], Array]:
-            _, vectors, taken = profile(logs)
-            return dense_solver((vectors[:, taken:] @ vectors[:, taken:].T) ** 2, held)
-
-        start = np.full(self.size, -1.0) if near is None else near[: self.size] - 2 * np.log(spread)
-        logs = minimise(loss, solver, start, math.log(_LEAST_NOISE), 0.0, self.size)
-        values, vectors, _ = profile(logs)
-        loadings = vectors[:, : self._rank] * np.sqrt(np.maximum(values[: self._rank] - 1, 0))
-        return np.append(logs + 2 * np.log(spread), loadings * (spread * np.exp(logs / 2))[:, None])
+    def optima(self, statistic: Array, factor: Factor) -> list[Array]:
+        correlation, spread = _standardised(statistic, factor)
+        profiles = factor_analysis.optima(correlation, self._rank)
+        return [self._parameters_of(profile, spread) for profile in profiles]
 
     def guess(self, statistic: Array, factor: Factor) -> Array:
-        return self._fit(statistic, factor, None)
+        correlation, spread = _standardised(statistic, factor)
+        best = factor_analysis.optima(correlation, self._rank)[0].minimum()
+        return self._parameters_of(best, spread)
 
     def best(self, statistic: Array, factor: Factor, near: Factor | None = None) -> Factor:
-        if (near := near or factor).origin is None:
+        near = near or factor
+        if near.origin is None:
             return self.factor(self.guess(statistic, factor))
         start = self.parameters(near)
-        has_loadings = np.square(self._split(start)[1]).sum() > 1e-6 * near.variances.min()
-        return self.factor(
-            self.aligned(self._fit(statistic, factor, start if has_loadings else None), start)
-        )
+        noise, loadings = self._split(start)
+        correlation, spread = _standardised(statistic, factor)
+        if (np.square(loadings).sum(axis=1) > 1e-6 * noise).any():
+            profile = Profile(correlation, self._rank, noise / near.variances).minimum()
+        else:
+            profile = factor_analysis.first_optimum(correlation, self._rank)
+        return self.factor(self.aligned(self._parameters_of(profile, spread), start))
+
+    def collapse(self, span: Span) -> Collapse | None:
+        """The factors can explain all of any `rank + 1` levels that are related."""
+        if not span.can_judge(self._rank + 1):
+            return None
+        rows = span.standardised()
+        unexplained = 1 - np.triu(rows.T @ rows, 1) ** 2
+        if unexplained.min() < span.tolerance:
+            return Collapse(np.argwhere(unexplained == unexplained.min())[0])
+        upper, order = scipy.linalg.qr(rows, mode="r", pivoting=True)
+        spanned = int((upper.diagonal() ** 2 > span.tolerance).sum())
+        weights = np.linalg.solve(upper[:spanned, :spanned], upper[:spanned, spanned:])
+        for level, own in zip(order[spanned:], weights.T, strict=True):
+            others = order[:spanned][own**2 > span.tolerance]
+            if len(others) <= self._rank:
+                return Collapse(np.sort(np.append(others, level)))
+        return None
 
     def loss(self, statistic: Array, factor: Factor, parameters: Array) -> tuple[float, Array]:
         at, (noise, loadings) = self._build(parameters), self._split(parameters)

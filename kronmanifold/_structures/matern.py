@@ -1,24 +1,32 @@
 """Correlations that fall with the distance between levels."""
 
 import contextlib
-import itertools
 import math
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import ndimage, special
 
 from .._checks import finite_array, positive_number
 from .._factors.base import Factor
-from .._linalg.dense import identity
+from .._linalg.dense import EPS, eigh, identity
 from .._linalg.memo import Memo
 from .._types import Array
 from .base import ModeStructure, Structure
+from .collapse import Collapse, Span
 from .dense import DenseFunction
 from .levels import Levels
 from .parametrised import POSITIVE, Link, Quantity
+from .places import of_longitudes, without_rounding
+
+# A search starts from the lowest few hollows in a grid of lengths and nuggets.
+_LENGTH_RATIO = 1.6
+_NUGGETS = np.concatenate(
+    [[0], np.geomspace(1e-10, 0.01, 17), special.expit(np.arange(-8, 13) / 2)]
+)
+_MOST_STARTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +40,8 @@ class Matern(Structure):
     Args:
         smoothness: ν, at most 50. At 0.5 the correlation falls exponentially.
         coordinates: A position for each level, or a d×k array of places. By default they are the
-            mode's labels or, if it has none, 0 to d − 1.
+            mode's labels or, if it has none, 0 to d − 1. Labels that are longitudes are taken
+            around the circle; coordinates that you give are taken as they are.
         nugget: Whether to fit a nugget.
 
     Example:
@@ -70,6 +79,9 @@ class Matern(Structure):
                 f"{levels.total} levels of {levels.mode}."
             )
         places = places.reshape(levels.total, -1)[levels.kept]
+        if levels.is_longitude and self.coordinates is None:
+            places = of_longitudes(places[:, 0])
+        places = without_rounding(places)
         if len(np.unique(places, axis=0)) < (2 if self.nugget else len(places)):
             raise ValueError(
                 f"Levels of {levels.mode} share their coordinates. That needs a nugget, and at "
@@ -82,6 +94,7 @@ class MaternMode(DenseFunction):
     """The parameters are the log variance, the log length and the nugget."""
 
     kind, heterogeneous = "matern", False
+    can_collapse = True
 
     def __init__(self, places: Array, smoothness: float, nugget: bool) -> None:
         self.arguments = {"places": places, "smoothness": smoothness, "nugget": nugget}
@@ -125,23 +138,74 @@ class MaternMode(DenseFunction):
             else [slope]
         )
 
-    def guess(self, statistic: Array, factor: Factor) -> Array:
-        lengths, found = np.log(np.geomspace(self._nearest / 2, self._farthest * 2, 8)), []
-        for shape in itertools.product(lengths, *[(0.01, 0.3, 0.8)] * self._has_nugget):
+    def _losses(self, matrix: Array, log_length: float, nuggets: Array) -> Array:
+        """At one length, the loss of each nugget η at its best scale, less d.
+
+        If the kernel is `Q diag(λ) Qᵀ` and `U` is `matrix`, then with `μ = (1 − η) λ + η` that is
+        `Σ log μ + d log mean(diag(Qᵀ U Q) / μ)`. It is infinite where rounding hides the least μ.
+        """
+        values, vectors = eigh(self._kernel(np.array([log_length]))[0][self._places])
+        squares = np.maximum((matrix @ vectors * vectors).sum(axis=0), 0)
+        spectra = np.outer(1 - nuggets, values) + nuggets[:, None]
+        is_definite = spectra[:, 0] > 10 * EPS * spectra[:, -1]
+        spectra = spectra[is_definite]
+        log_scales = np.log((squares / spectra).mean(axis=1))
+        losses = np.full(len(nuggets), np.inf)
+        losses[is_definite] = np.log(spectra).sum(axis=1) + self.size * log_scales
+        return losses
+
+    def _hollows(self, statistic: Array, factor: Factor) -> list[Array]:
+        """The parameters at the local minima of the loss on a grid, the best first."""
+        matrix = factor.colour(factor.colour(statistic, 0), 1)
+        step = math.log(_LENGTH_RATIO)
+        longest = math.log(self._farthest * 4)
+        log_lengths = np.append(
+            np.arange(math.log(self._nearest / 4), longest, step), longest + np.log([1, 4, 32])
+        )
+        nuggets = _NUGGETS if self._has_nugget else np.zeros(1)
+        losses = np.array([self._losses(matrix, one, nuggets) for one in log_lengths])
+        is_hollow = (losses == ndimage.minimum_filter(losses, 3)) & np.isfinite(losses)
+        # Of the points on a plateau, one is enough.
+        _, distinct = np.unique(losses[is_hollow].round(6), return_index=True)
+        hollows = []
+        for row, column in np.argwhere(is_hollow)[distinct[:_MOST_STARTS]]:
+            shape = np.array([log_lengths[row], nuggets[column]])[: self.count - 1]
             with contextlib.suppress(np.linalg.LinAlgError):
-                found.append(self._with_best_scale(statistic, factor, np.array(shape)))
-        return min(found, key=lambda pair: pair[0])[1]
+                hollows.append(self._with_best_scale(statistic, factor, shape)[1])
+        if not hollows:
+            raise np.linalg.LinAlgError("No length gives a definite matrix.")
+        return hollows
+
+    def optima(self, statistic: Array, factor: Factor) -> list[Array]:
+        starts = self._hollows(statistic, factor)
+        found = [self._descended(statistic, factor, start) for start in starts]
+        return sorted(found, key=lambda one: self._with_best_scale(statistic, factor, one[1:])[0])
+
+    def guess(self, statistic: Array, factor: Factor) -> Array:
+        return self.optima(statistic, factor)[0]
 
     def _start(self, statistic: Array, factor: Factor, near: Factor) -> Array:
         """Where the levels are nearly independent the loss is flat, and a search would stay."""
         start = super()._start(statistic, factor, near)
-        if near.origin is not None and np.triu(self._matrix(start[1:]), 1).max() < 0.02:
-            other = self.guess(statistic, factor)
-            losses = [
-                self._with_best_scale(statistic, factor, one[1:])[0] for one in (start, other)
-            ]
-            return other if losses[1] < losses[0] else start
-        return start
+        if near.origin is None or np.triu(self._matrix(start[1:]), 1).max() >= 0.02:
+            return start
+        starts = start, self._hollows(statistic, factor)[0]
+        return min(starts, key=lambda one: self._with_best_scale(statistic, factor, one[1:])[0])
+
+    def collapse(self, span: Span) -> Collapse | None:
+        """The nugget goes to zero if the levels that share a place are always equal."""
+        if not span.can_judge(1):
+            return None
+        first_at_place = self._places.argmin(axis=1)
+        repeats = np.flatnonzero(first_at_place != np.arange(self.size))
+        rows = span.rows[:, repeats]
+        differences = rows - span.rows[:, first_at_place[repeats]]
+        if np.square(differences).sum() < span.tolerance * np.square(rows).sum():
+            levels = np.union1d(repeats, first_at_place[repeats])
+            return Collapse(
+                levels, "repeat places and their values", "Keep one level at each place"
+            )
+        return span.common_signal(heterogeneous=False)
 
     def quantities(self) -> dict[str, Quantity]:
         share = Link(partial(np.clip, a_min=0, a_max=1), np.ones_like)

@@ -30,6 +30,9 @@ LINEAR, POSITIVE = Link(np.positive, np.ones_like), Link(np.exp, np.exp, False)
 CORRELATION = Link(np.tanh, _tanh_slope)
 # The positions of a quantity among the parameters, where -1 is a fixed zero, and its link.
 Quantity = tuple[Any, Link]
+_MOST_RIVALS = 4
+# Two matrices whose root-mean-square relative difference is less than this are one optimum.
+_SAME_OPTIMUM = 1e-3
 
 
 class Parametrised(ModeStructure):
@@ -65,6 +68,10 @@ class Parametrised(ModeStructure):
     @abstractmethod
     def quantities(self) -> dict[str, Quantity]:
         """What is reported, by name."""
+
+    def optima(self, statistic: Array, factor: Factor) -> list[Array]:
+        """If the loss can have several local minima, the parameters of each, the best first."""
+        return []
 
     def is_closed_form(self) -> bool:
         """Whether `guess` is the best itself."""
@@ -108,14 +115,27 @@ class Parametrised(ModeStructure):
     def best(self, statistic: Array, factor: Factor, near: Factor | None = None) -> Factor:
         if self.is_closed_form():
             return self.factor(self.guess(statistic, factor))
-        loss, start = (
-            partial(self.loss, statistic, factor),
-            self._start(statistic, factor, near or factor),
-        )
+        start = self._start(statistic, factor, near or factor)
+        return self.factor(self._descended(statistic, factor, start))
+
+    def _descended(self, statistic: Array, factor: Factor, start: Array) -> Array:
+        """The parameters of the local minimum that lies downhill of `start`."""
+        loss = partial(self.loss, statistic, factor)
         # The scale is solved for first, since the loss is far from quadratic in it.
         trace = loss(start)[0] - self.factor(start).logdet
         start = self.rescaled(start, np.log(max(trace / self.size, 1e-12)))
-        return self.factor(minimise(loss, self.solver, start, self.lower, self.upper, self.size))
+        return minimise(loss, self.solver, start, self.lower, self.upper, self.size)
+
+    def rivals(self, statistic: Array, factor: Factor) -> list[Factor]:
+        rivals: list[Factor] = []
+        for parameters in self.optima(statistic, factor):
+            rival = self.factor(self.aligned(parameters, self.parameters(factor)))
+            changes = [self._relative_change(known, rival) for known in (factor, *rivals)]
+            if min(map(np.linalg.norm, changes)) > _SAME_OPTIMUM:
+                rivals.append(rival)
+            if len(rivals) == _MOST_RIVALS:
+                break
+        return rivals
 
     @cached_property
     def _probes(self) -> Array:
@@ -125,7 +145,10 @@ class Parametrised(ModeStructure):
         count = 4 if self.size < 10_000 else 1
         return np.random.default_rng(0).normal(size=(count, self.size)) / count**0.5
 
+    def _relative_change(self, old: Factor, new: Factor) -> Array:
+        """`(L⁻¹ B L⁻ᵀ − I) / √d` times each probe, where `old = L Lᵀ` and `new = B`."""
+        moved = old.whiten(new.multiply(old.whiten(self._probes, 1, True), 1), 1)
+        return (moved - self._probes) * self.size**-0.5
+
     def change(self, update: Update) -> Array:
-        start, probes = update.start, self._probes
-        moved = start.whiten(update.factor.multiply(start.whiten(probes, 1, True), 1), 1)
-        return (moved - probes) * self.size**-0.5
+        return self._relative_change(update.start, update.factor)

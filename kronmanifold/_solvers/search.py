@@ -1,0 +1,125 @@
+"""Leaving a local optimum of a bound for a better one.
+
+Some structures have several local optima, and which is best depends on the other modes, the mean
+and the gaps. So a finished fit is run again from each rival optimum of each mode. A rival that
+cannot catch up is dropped early, often after one pass, and other structures cost nothing.
+"""
+
+import contextlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Generic
+
+import numpy as np
+
+from .._factors.base import Factor
+from .._families.bound import Bound, Evaluation
+from .em import Round, Rounds
+from .loop import FAILURES, Iteration, Outcome, State, Status, iterate
+from .sweeps import Sweeps
+
+_MOST_MOVES = 10
+# A smaller gain in −2 · ELBO for each value in the data is taken for the same optimum.
+_LEAST_GAIN = 1e-8
+# A step at residual r gains about r² for each value. No run is expected to gain this many times it.
+_REACH = 100
+
+
+class Search(ABC, Generic[State]):
+    """What a search must know of an iteration."""
+
+    @abstractmethod
+    def evaluation(self, state: State) -> Evaluation:
+        """The state's factors, with their updates."""
+
+    @abstractmethod
+    def restart(self, state: State, mode: int, factor: Factor) -> tuple[Iteration[State], State]:
+        """An iteration, and its start: the state with another factor for one mode."""
+
+    @abstractmethod
+    def excess(self, new: State, old: State) -> float:
+        """How much higher the cost of `new` is, for each value in the data."""
+
+    def _rivals(self, state: State) -> Iterator[tuple[int, Factor]]:
+        for mode, update in enumerate(self.evaluation(state).updates):
+            for factor in update.structure.rivals(update.statistic, update.start):
+                yield mode, factor
+
+    def _better(self, state: State, tol: float, max_iterations: int) -> Outcome[State] | None:
+        """The end of the first run from a rival that ends at a lower cost."""
+
+        def unless_hopeless(trial: State) -> Status | None:
+            is_hopeless = self.excess(trial, state) > _REACH * trial.residual**2
+            return Status.OWN_RULE if is_hopeless else None
+
+        # A loose tolerance leaves the costs of one optimum that far apart.
+        least_gain = max(_LEAST_GAIN, tol**2)
+        for mode, factor in self._rivals(state):
+            with contextlib.suppress(*FAILURES):
+                with np.errstate(over="raise", divide="raise", invalid="raise"):
+                    iteration, start = self.restart(state, mode, factor)
+                trial = iterate(iteration, start, tol, max_iterations, unless_hopeless)
+                is_sound = trial.status not in (Status.SINGULAR, Status.OWN_RULE)
+                if is_sound and self.excess(trial.state, state) < -least_gain:
+                    return trial
+        return None
+
+    def improved(
+        self,
+        outcome: Outcome[State],
+        tol: float,
+        max_iterations: int,
+        observe: Callable[[State], Status | None],
+    ) -> Outcome[State]:
+        """Move on to better optima while there are any. `observe` sees each as one iterate."""
+        for _ in range(_MOST_MOVES):
+            is_at_rest = outcome.status in (Status.CONVERGED, Status.STALLED)
+            if not is_at_rest or outcome.iterations >= max_iterations:
+                break
+            better = self._better(outcome.state, tol, max_iterations)
+            if better is None:
+                break
+            outcome = better._replace(iterations=outcome.iterations + 1)
+            observe(outcome.state)
+        return outcome
+
+
+class SweepSearch(Search[Evaluation]):
+    def __init__(self, bound: Bound, tol: float) -> None:
+        self._bound = bound
+        self._tol = tol
+
+    def evaluation(self, state: Evaluation) -> Evaluation:
+        return state
+
+    def restart(self, state: Evaluation, mode: int, factor: Factor) -> tuple[Sweeps, Evaluation]:
+        factors = list(state.factors)
+        factors[mode] = factor
+        return Sweeps(self._bound, factors, self._tol), self._bound.evaluate(factors)
+
+    def excess(self, new: Evaluation, old: Evaluation) -> float:
+        return (new.cost - old.cost) / self._bound.cells
+
+
+class RoundSearch(Search[Round]):
+    def __init__(self, rounds: Rounds) -> None:
+        self._rounds = rounds
+
+    def evaluation(self, state: Round) -> Evaluation:
+        return state.evaluation
+
+    def restart(self, state: Round, mode: int, factor: Factor) -> tuple[Rounds, Round]:
+        """A round's coordinates end with each mode's parameters, and the first holds the scale."""
+        updates = state.evaluation.updates
+        structure = updates[mode].structure
+        coordinates, _ = self._rounds.image(state)
+        place = len(coordinates) - len(updates) + mode
+        log_scale = structure.factor(coordinates[place]).logdet - updates[mode].start.logdet
+        coordinates[place] = structure.parameters(factor.scaled(math.exp(log_scale / factor.size)))
+        return self._rounds, self._rounds.at(coordinates)
+
+    def excess(self, new: Round, old: Round) -> float:
+        """Each round's prior is centred on itself and favours it, so both priors judge."""
+        gaps = [new.cost_under(bound) - old.cost_under(bound) for bound in (new.bound, old.bound)]
+        return sum(gaps) / 2 / new.bound.cells
