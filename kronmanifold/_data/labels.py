@@ -13,6 +13,7 @@ import numpy as np
 from .._checks import is_instance, optional_module
 from .._types import Array, Dims
 from .netcdf import without_invalid
+from .positions import is_longitude
 
 Mode = int | str
 # A NumPy array of a plain dtype, or a pandas Index of anything else.
@@ -62,6 +63,7 @@ class Labels:
     sample: str | None = None
     observations: Levels | None = None
     covariates: Mapping[str, Array] = field(default_factory=dict)
+    longitudes: tuple[int, ...] = ()  # the modes whose levels are degrees around a circle
 
     @classmethod
     def along(cls, data: Any, sample: Any) -> "Labels":
@@ -79,9 +81,11 @@ class Labels:
         modes = data.dims[1:]
         levels = tuple(levels_of(data, mode) for mode in modes)
         names = tuple(map(str, modes))
-        return data.data, replace(
-            cls.along(data, sample), dims=data.shape[1:], names=names, levels=levels
+        longitudes = tuple(
+            mode for mode, dim in enumerate(modes) if dim in data.coords and is_longitude(data[dim])
         )
+        labels = replace(cls.along(data, sample), dims=data.shape[1:], names=names, levels=levels)
+        return data.data, replace(labels, longitudes=longitudes)
 
     def index(self, mode: Mode) -> int:
         order = len(self.dims)

@@ -34,6 +34,7 @@ from .pilot import Pilot, diagonal_fit
 from .pitfalls import warn_of_pitfalls
 from .positions import positions_of
 from .rank import Resolution, confined, magnitude_of, spanned_subspace, stated_ranks
+from .relations import check_relations
 from .size import check_factor_size
 from .subspace import Subspace
 
@@ -49,7 +50,8 @@ def _on_levels(
     def levels(mode: int) -> Levels:
         size = labels.dims[mode]
         positions = partial(positions_of, labels.levels and labels.levels[mode], size)
-        return Levels(labels.describe(mode), live.kept[mode], size, positions)
+        is_longitude = mode in labels.longitudes
+        return Levels(labels.describe(mode), live.kept[mode], size, positions, is_longitude)
 
     return [structure.on(levels(mode)) for mode, structure in enumerate(structures)]
 
@@ -64,6 +66,7 @@ def _check_combinations(dataset: Dataset, stated: Mapping[int, int]) -> None:
             raise ValueError(
                 f"pool_mean= cannot pool along {name}, which lacks rank. Drop its redundant levels."
             )
+        check_relations(dataset, mode)
 
 
 def _precision_of(dtype: np.dtype[Any]) -> float:

@@ -14,6 +14,7 @@ from .._likelihoods.expectation import Expectation
 from .._likelihoods.tails import Tails
 from .em import Round, Rounds, plan_for
 from .loop import Status, iterate
+from .search import RoundSearch, SweepSearch
 from .sweeps import Sweeps
 
 
@@ -81,15 +82,19 @@ Maximiser = Callable[[Bound, Factors | None, Rules], Solution]
 
 def flip_flop(bound: Bound, start: Factors | None, rules: Rules) -> Solution:
     history: list[Step] = []
-    bound, start = bound.profiled(), start or bound.start
+    bound = bound.profiled()
+    first = start or bound.start
 
     def observe(state: Evaluation) -> None:
         history.append(Step(len(history), bound.elbo(state.cost), state.residual))
         rules.tick(f"residual {state.residual:.1e}")
 
-    sweeps = Sweeps(bound, start, rules.tol, is_rough=rules.is_rough)
-    state, status, _ = iterate(sweeps, sweeps.near(start), *rules[:2], observe)
-    return Solution(bound, state.factors, history, status)
+    sweeps = Sweeps(bound, first, rules.tol, is_rough=rules.is_rough)
+    outcome = iterate(sweeps, sweeps.near(first), rules.tol, rules.max_iterations, observe)
+    if start is None:  # A refit stays by the optimum that it starts from.
+        search = SweepSearch(bound, rules.tol)
+        outcome = search.improved(outcome, rules.tol, rules.max_iterations, observe)
+    return Solution(bound, outcome.state.factors, history, outcome.status)
 
 
 def attainable(data: Dataset, tol: float) -> float:
@@ -127,9 +132,11 @@ def solve(
         rules.tick(f"EM residual {state.residual:.1e}")
 
     rounds = Rounds(data, partial(family.bound, prior), model.tails)
-    last, status, _ = iterate(
-        rounds, rounds.start(near.last_round if near else None), *rules[:2], observe
-    )
+    earlier = near.last_round if near else None
+    outcome = iterate(rounds, rounds.start(earlier), rules.tol, rules.max_iterations, observe)
+    if near is None:
+        outcome = RoundSearch(rounds).improved(outcome, rules.tol, rules.max_iterations, observe)
+    last, status = outcome.state, outcome.status
     solution = Solution(last.bound, last.evaluation.factors, history, status, "", last)
     if status is Status.CONVERGED:
         warn_of_hidden_relations(data.metadata, solution.factors, data.unjudged)
