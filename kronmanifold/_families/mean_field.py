@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import digamma
 
 from .._covariances.kronecker import Kronecker
 from .._covariances.public import Covariance, public
@@ -164,21 +165,46 @@ class MeanField(Family):
     def law_of(self, mode: int) -> tuple[int, int]:
         return mode, 0 if self.parameters_of(mode) else self.centre.dims[mode]
 
-    @cached_property
-    def _typical_variances(self) -> list[float]:
-        return [
-            law.structure.factor(law.values).variances.mean() if law else 1
-            for law in self.parameters
-        ]
-
     def _draw_factor(self, mode: int, rng: np.random.Generator) -> Factor:
-        df, factor = self.dfs[mode], self.centre.factors[mode]
-        if law := self.parameters_of(mode):
-            return law.draw(rng).scaled(factor.variances.mean() / self._typical_variances[mode])
-        return draw_root(df, factor.root * math.sqrt(df - factor.size - 1), rng)
+        centre = self.centre.factors[mode]
+        law = self.parameters_of(mode)
+        if law is not None:
+            # The law is stated for a fibre of average variance, and not at the centre's scale.
+            return law.draw(rng).scaled(centre.variances.mean() / law.estimate.variances.mean())
+        df = self.dfs[mode]
+        return draw_root(df, centre.root * math.sqrt(df - centre.size - 1), rng)
+
+    @cached_property
+    def _mean_logdets(self) -> list[float]:
+        """Each drawn factor's typical log-determinant.
+
+        For `IW(ν, A)` of order d, its mean is `log|A/2| − Σ_{i<d} ψ((ν − i)/2)`.
+        """
+        logdets = []
+        for mode, centre in enumerate(self.centre.factors):
+            logdet = centre.logdet
+            if self.parameters_of(mode) is None:
+                df = self.dfs[mode]
+                logdet += centre.size * math.log((df - centre.size - 1) / 2)
+                logdet -= digamma((df - np.arange(centre.size)) / 2).sum()
+            logdets.append(logdet)
+        return logdets
+
+    def _with_one_scale(self, factors: Factors, carrier: int) -> Factors:
+        """Only the mode `carrier` keeps the determinant that it was drawn with."""
+        held = [
+            factor.scaled(math.exp((logdet - factor.logdet) / factor.size))
+            for factor, logdet in zip(factors, self._mean_logdets, strict=True)
+        ]
+        held[carrier] = factors[carrier]
+        return held
 
     def _draw_one(self, rng: np.random.Generator) -> Kronecker:
-        factors = [self._draw_factor(mode, rng) for mode in range(len(self.dfs))]
+        factors: Factors = [self._draw_factor(mode, rng) for mode in range(len(self.dfs))]
+        structured = [mode for mode, law in enumerate(self.parameters) if law is not None]
+        if structured:
+            # A structured mode's law holds the whole error of the scale, which counts only once.
+            factors = self._with_one_scale(factors, carrier=structured[0])
         return Kronecker(unit_determinants(factors))
 
     def draw(self, count: int, subspace: Subspace, rng: np.random.Generator) -> list[Covariance]:

@@ -1,5 +1,6 @@
 """All that a posterior holds."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -19,6 +20,7 @@ from .._structures.uncertainty import ParameterLaw
 from .._types import Array
 from .estimate import Estimate, critical_value
 from .fitted_mean import FittedMean
+from .parameter_errors import is_by_level, jackknife_errors, model_errors
 from .report import Report
 
 # A mode with no dense factor is shown by lag past this size, and up to this lag.
@@ -84,15 +86,25 @@ class Fitted:
         )
 
     def parameters(self, mode: int) -> dict[str, Estimate]:
-        if (law := self.parameter_law(mode)) is None:
+        law = self.parameter_law(mode)
+        if law is None:
             return {}
-        values, errors, estimates = np.append(law.values, 0), np.append(law.standard_errors, 0), {}
+        if self.jackknife is None:
+            errors = model_errors(law, self.law, self.metadata, mode)
+        else:
+            errors = jackknife_errors(law, self.law, self.metadata)
+        # The last position is that of a fixed zero.
+        values = np.append(law.values, 0)
+        standard_errors = np.append(errors.standard_errors, 0)
+        df = np.append(errors.df, math.inf)
+        estimates = {}
         for name, (where, link) in law.structure.quantities().items():
-            is_by_level = np.shape(where)[:1] == (law.structure.size,) and name not in ("theta",)
-            label: Callable[[Array], Array] = (
-                partial(self._by_level, mode) if is_by_level else np.asarray
+            label: Callable[[Array], Array] = np.asarray
+            if is_by_level(law.structure, name):
+                label = partial(self._by_level, mode)
+            estimates[name] = Estimate(
+                values[where], standard_errors[where], df[where], link, label
             )
-            estimates[name] = Estimate(values[where], errors[where], law.df, link, label)
         return estimates
 
     def _by_level(self, mode: int, values: Array) -> Array:

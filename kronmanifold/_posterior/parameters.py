@@ -1,4 +1,4 @@
-"""The uncertainty of the structured modes' parameters, from their information."""
+"""The law of each structured mode's parameters, from their information."""
 
 import math
 from dataclasses import replace
@@ -13,6 +13,7 @@ from .._gaps.base import Effort
 from .._structures.parametrised import Parametrised
 from .._structures.uncertainty import ParameterLaw
 from .._types import Array
+from .parameter_errors import tail_efficiency, tail_variance
 from .scoring import gaps_by_block
 
 # With more parameters than this, what gaps cost them is one share for all.
@@ -64,29 +65,37 @@ def _inverse_root(matrix: Array) -> Array:
     return vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1])) @ vectors.T
 
 
+def _with_gaps(data: Dataset, factors: Factors, mode: int, law: ParameterLaw) -> ParameterLaw:
+    """A law for complete data, widened by the information that the gaps take."""
+    if math.isfinite(law.fibres):
+        share = _retained(data, factors, mode, law, law.directions(1)).item()
+        return replace(law, fibres=law.fibres * share)
+    retained = _retained(data, factors, mode, law, law.spread)
+    return replace(law, spread=_inverse_root(retained) @ law.spread)
+
+
+def _parameter_law(
+    data: Dataset, factors: Factors, tail_df: float, mode: int, fitted_structure: Parametrised
+) -> ParameterLaw:
+    metadata = data.metadata
+    structure, values = fitted_structure.frozen(typical(fitted_structure, factors, mode))
+    fibres = metadata.fibres(mode) * tail_efficiency(metadata, tail_df)
+    law = ParameterLaw(structure, values, np.empty((0, len(values))), fibres)
+    if len(values) <= _FEW:
+        law = ParameterLaw(structure, values, law.directions(_FEW))
+    if data.has_gaps:
+        law = _with_gaps(data, factors, mode, law)
+    if math.isfinite(tail_df):
+        of_tails = structure.scale_direction(values) * math.sqrt(tail_variance(metadata, tail_df))
+        law = replace(law, spread=np.vstack([law.spread, of_tails]))
+    return law
+
+
 def parameter_laws(data: Dataset, factors: Factors, tail_df: float) -> list[ParameterLaw | None]:
-    metadata, laws = data.metadata, list[ParameterLaw | None]()
-    cells = math.prod(metadata.subspace.ranks) * metadata.observed_share
-    for mode, structure in enumerate(metadata.structures):
-        if not isinstance(structure, Parametrised):
-            laws.append(None)
-            continue
-        structure, values = structure.frozen(typical(structure, factors, mode))
-        fibres = metadata.fibres(mode) * (1 - 2 / (tail_df + cells + 2))
-        law = ParameterLaw(structure, values, np.empty((0, len(values))), fibres)
-        if len(values) <= _FEW:
-            rows = law.directions(_FEW)
-            rows = (
-                _inverse_root(_retained(data, factors, mode, law, rows)) @ rows
-                if data.has_gaps
-                else rows
-            )
-            law = ParameterLaw(structure, values, rows)
-        elif data.has_gaps:
-            law = replace(
-                law, fibres=fibres * _retained(data, factors, mode, law, law.directions(1)).item()
-            )
-        # Under t tails the overall scale is known far less well than the shape.
-        extra = structure.scale_direction(values) * math.sqrt(2 / (metadata.n * tail_df))
-        laws.append(replace(law, spread=np.vstack([law.spread, extra])) if extra.any() else law)
-    return laws
+    """Each mode's law, with the shapes of the other modes held; None for a full mode."""
+    return [
+        _parameter_law(data, factors, tail_df, mode, structure)
+        if isinstance(structure, Parametrised)
+        else None
+        for mode, structure in enumerate(data.metadata.structures)
+    ]

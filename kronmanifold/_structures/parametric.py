@@ -144,6 +144,13 @@ class Linearised(DenseFunction):
     def _dense_information(self, parameters: Array) -> Array:
         return np.tensordot(self._slopes, self._slopes, ((1, 2), (1, 2)))
 
+    def scale_direction(self, parameters: Array) -> Array:
+        """Where θ holds the scale, it is the δ with `Σ δ_a T_a = I`."""
+        if self._slopes[0].any():
+            return super().scale_direction(parameters)
+        traces = np.trace(self._slopes, axis1=1, axis2=2)
+        return self.solver(parameters, np.zeros(len(parameters), bool))(traces)
+
     def guess(self, statistic: Array, factor: Factor) -> Array:
         return self._centre
 

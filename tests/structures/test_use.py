@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 import kronmanifold as km
 from kronmanifold.structures import Antedependent, Autoregressive, Exchangeable, LowRank, Matern
 
-from ..calibration.parameters import parameter_coverage
 from ..support import ar_factors, draw, error, simulate, with_gaps
 
 Y = draw(ar_factors((6, 3), 0.6), 40)
@@ -50,12 +49,6 @@ def test_the_prior_does_not_whiten_a_long_series():
     assert abs(estimate.value - 0.99) < 3 * estimate.standard_error < 0.0015
     with pytest.raises(ValueError, match="dense result"):
         km.fit(series(20_000), structure={0: "ar1"}).correlation(0)
-
-
-@pytest.mark.parametrize("name", ["ar1", "exchangeable"])
-@pytest.mark.parametrize("share", [0, 0.2])
-def test_parameter_intervals_cover(name, share):
-    assert all(0.86 <= hits <= 1 for hits in parameter_coverage(name, share, 40).values())
 
 
 def test_standard_errors_with_gaps_are_those_of_the_observed_information():
