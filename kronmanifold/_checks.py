@@ -43,10 +43,16 @@ def check_not_traced(value: Any) -> None:
 
 
 def numeric_array(value: Any, name: str) -> Array:
-    """`value` in memory, in its own real dtype, with NaN for masked entries.
+    """`value` in memory, with NaN for masked entries.
 
-    All data comes in through here. The result is a view where possible.
+    All data comes in through here. The result is a view where possible, and keeps its real dtype
+    unless that is wider than the float64 in which all is computed.
     """
+    array = _real_array(value, name)
+    return array.astype(float) if array.dtype.itemsize > 8 else array
+
+
+def _real_array(value: Any, name: str) -> Array:
     if type(value) is np.ndarray:
         check_real_dtype(value.dtype, name)
         return value

@@ -10,7 +10,7 @@ from .._types import Array
 from .._warnings import LabelWarning, warn
 from .epochs import from_epochs
 from .labels import Labels, Levels, is_data_array, level_texts, levels_of, some
-from .netcdf import RANGE_ATTRIBUTES, without_invalid
+from .netcdf import RANGE_ATTRIBUTES, as_given
 
 _REMEDY = "Select the fit's levels with `sel`, or add absent ones as missing cells with `reindex`."
 
@@ -98,7 +98,7 @@ class Aligned(NamedTuple):
 
 def align(labels: Labels, data: Any, name: str = "Y") -> Aligned:
     data = from_epochs(data)
-    data = without_invalid(data) if is_data_array(data) else data
+    data = as_given(data) if is_data_array(data) else data
     if is_data_array(data) and labels.names:
         return _align_labelled(labels, data, labels.names, name)
     if is_data_array(data) or labels.names:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._checks import is_instance, optional_module
 from .._types import Array, Dims
-from .netcdf import without_invalid
+from .netcdf import as_given
 from .positions import is_longitude
 
 Mode = int | str
@@ -77,7 +77,7 @@ class Labels:
         sample = data.dims[0] if sample is None else sample
         if sample not in data.dims:
             raise ValueError(f"sample={sample!r} is not among the data's dimensions, {data.dims}.")
-        data = without_invalid(data.transpose(sample, ...))
+        data = as_given(data.transpose(sample, ...))
         modes = data.dims[1:]
         levels = tuple(levels_of(data, mode) for mode in modes)
         names = tuple(map(str, modes))

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._warnings import ReadWarning, warn
+
 # What the NetCDF library stores in a cell that was never written. Bytes have no such value.
 _DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
@@ -15,34 +17,89 @@ _DEFAULT_FILLS = {
     "u4": 4294967295,
     "u8": 18446744073709551614,
 }
-RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max", "actual_range")
+_VALID_RANGE = ("valid_range", "valid_min", "valid_max")
+RANGE_ATTRIBUTES = (*_VALID_RANGE, "actual_range")
 
 
-def without_invalid(array: Any) -> Any:
-    """A `DataArray` with NaN for the default fill value, and for values outside the valid range.
+def _is_from_a_file(array: Any) -> bool:
+    """Most arithmetic drops an array's `encoding`, though arithmetic in place keeps it."""
+    return "dtype" in array.encoding and array.dtype.kind in "fiu"
 
-    Only an array straight from a file is changed. Arithmetic drops its `encoding` but may keep its
-    attributes, whose range then no longer applies.
-    """
-    encoding, attrs = array.encoding, array.attrs
-    if "dtype" not in encoding or array.dtype.kind not in "fiu":
-        return array
-    stored = np.dtype(encoding["dtype"])
-    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
-    packed = array if (scale, offset) == (1, 0) else (array.astype(float) - offset) / scale
-    packed = packed.round() if stored.kind in "iu" else packed
-    invalid = []
-    if encoding.get("_FillValue") is None and stored.str[1:] in _DEFAULT_FILLS:
-        invalid.append(packed == stored.type(_DEFAULT_FILLS[stored.str[1:]]))
+
+def _as_stored(array: Any) -> Any:
+    """The values as the file holds them: `(value − add_offset) / scale_factor`."""
+    scale = array.encoding.get("scale_factor", 1)
+    offset = array.encoding.get("add_offset", 0)
+    is_packed = (scale, offset) != (1, 0)
+    packed = (array.astype(float) - offset) / scale if is_packed else array
+    return packed.round() if np.dtype(array.encoding["dtype"]).kind in "iu" else packed
+
+
+def _never_written(array: Any) -> list[Any]:
+    """The mask of the cells that hold the default fill value, if that applies."""
+    stored = np.dtype(array.encoding["dtype"])
+    default_fill = _DEFAULT_FILLS.get(stored.str[1:])
+    if default_fill is None or array.encoding.get("_FillValue") is not None:
+        return []
+    return [_as_stored(array) == stored.type(default_fill)]
+
+
+def _out_of_range(array: Any) -> list[Any]:
+    """A mask for each limit of the valid range, of the cells that are beyond it."""
+    stored = np.dtype(array.encoding["dtype"])
+    attrs = array.attrs
     limits = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    masks = []
     for limit, is_beyond in zip(np.ravel(limits), (np.less, np.greater), strict=False):
-        if isinstance(limit, int | float | np.number):
-            # The convention states the range in packed units, but a real range on integers is not.
-            is_unpacked = stored.kind in "iu" and not isinstance(limit, int | np.integer)
-            if encoding.get("_Unsigned") == "true" and not is_unpacked:
-                limit = np.array(limit).astype(f"u{stored.itemsize}")
-            invalid.append(is_beyond(array if is_unpacked else packed, limit))
-    for cells in invalid:
+        if not isinstance(limit, int | float | np.number):
+            continue
+        # The convention states the range in packed units, but a real range on integers is not.
+        if stored.kind in "iu" and not isinstance(limit, int | np.integer):
+            masks.append(is_beyond(array, limit))
+            continue
+        if array.encoding.get("_Unsigned") == "true":
+            limit = np.array(limit).astype(f"u{stored.itemsize}")
+        masks.append(is_beyond(_as_stored(array), limit))
+    return masks
+
+
+def _masked(array: Any, masks: list[Any]) -> Any:
+    for cells in masks:
         if array.chunks or cells.any():
             array = array.where(~cells)
     return array
+
+
+def as_read(array: Any) -> Any:
+    """A `DataArray` that was just read, with NaN for each cell that its file marks as invalid.
+
+    The range is dropped once it has been applied, since it need not hold for what the array
+    becomes.
+    """
+    if not _is_from_a_file(array):
+        return array
+    valid = _masked(array, _never_written(array) + _out_of_range(array)).copy(deep=False)
+    valid.attrs = {key: value for key, value in array.attrs.items() if key not in _VALID_RANGE}
+    return valid
+
+
+def as_given(array: Any) -> Any:
+    """A caller's `DataArray`, with NaN for the default fill value, which is never data.
+
+    The caller may have changed its values since xarray opened it, so its range is not applied.
+    """
+    if not _is_from_a_file(array):
+        return array
+    never_written = _never_written(array)
+    beyond = _out_of_range(array)
+    for unwritten in never_written:
+        beyond = [cells & ~unwritten for cells in beyond]
+    count = sum(int(cells.sum()) for cells in beyond)
+    if count:
+        warn(
+            f"The array's attributes state a valid range, and {count:,} of its values are outside "
+            "it. They are used as they are. If they stand for missing cells, open the file with "
+            "km.read. If the range no longer applies, remove it with drop_attrs().",
+            ReadWarning,
+        )
+    return _masked(array, never_written)

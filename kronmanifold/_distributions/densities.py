@@ -16,5 +16,5 @@ def normal_logpdf(distances: Any, logdets: Any, cells: Any) -> Array:
 def t_logpdf(distances: Any, logdets: Any, cells: Any, df: float) -> Array:
     half = np.maximum(cells, 1) / 2
     ratio = np.where(cells, gammaln(half) - betaln(df / 2, half), 0)
-    normaliser = ratio - (logdets + cells * math.log(math.pi * df)) / 2
+    normaliser = ratio - (logdets + cells * (math.log(math.pi) + math.log(df))) / 2
     return normaliser - (df + cells) / 2 * np.log1p(distances / df)

@@ -35,7 +35,9 @@ def best_scale(distances: Array, cells: int, df: float) -> float:
     """The divisor of the distances under which their weights average 1."""
 
     def excess(log: float) -> float:
-        return float(np.mean((df + cells) / (df + distances / math.exp(log)))) - 1
+        """The mean weight less 1, times df, in a form that does not cancel when df is huge."""
+        scaled = distances / math.exp(log)
+        return float(np.mean((cells - scaled) / (1 + scaled / df)))
 
     high = math.log(distances.max() / cells)
     return math.exp(brentq(excess, high - 100, high + 1))

@@ -10,14 +10,14 @@ import xarray as xr
 
 from .._checks import check_real_dtype
 from .._data.labels import level_texts
-from .._data.netcdf import without_invalid
+from .._data.netcdf import as_read
 from .choice import Contents, lookup
 from .request import IncompleteRequestError, Request, find, folded, value_mode_name
 
 
 def _loaded(item: Any) -> xr.DataArray:
     if isinstance(item, xr.DataArray):
-        return without_invalid(item.load())
+        return as_read(item.load())
     return xr.DataArray(item if isinstance(item, np.ndarray) else item[()])
 
 

@@ -126,6 +126,16 @@ def _chain(data: Dataset, solution: Solution, rng: np.random.Generator) -> Itera
         mean = mean + shift + error * math.sqrt(data.mean.spent / len(values))
 
 
+def _check_plain_model(**options: object) -> None:
+    for name, value in options.items():
+        is_default = value is None or (name == "tails" and str(value) == "normal")
+        if not is_default:
+            raise ValueError(
+                f"gibbs does not take {name}=: it samples full factors only, under normal tails "
+                "and a mean for each cell. Use km.fit with family='mean-field', and its `sample`."
+            )
+
+
 def gibbs(
     data: Data,
     *,
@@ -136,6 +146,9 @@ def gibbs(
     center: Center = True,
     rank: Mapping[Mode, int] | None = None,
     structure: None = None,
+    design: None = None,
+    pool_mean: None = None,
+    tails: str = "normal",
     rng: Seed = None,
     sample: str | None = None,
     progress: bool | None = None,
@@ -148,7 +161,7 @@ def gibbs(
 
     Args:
         data: As for `fit`, and so are `prior`, `center`, `rank`, `sample` and `progress`.
-        structure: Refused: a structured mode has no conjugate law to draw from.
+        structure: Refused, and so are `design`, `pool_mean` and any `tails` but `"normal"`.
         draws: The sweeps kept from each chain.
         warmup: The sweeps discarded before those.
         chains: The number of chains.
@@ -166,10 +179,7 @@ def gibbs(
     References:
         Hoff (2011). Separable covariance arrays via the Tucker product. Bayesian Anal. 6, 179-196.
     """
-    if structure is not None:
-        raise ValueError(
-            "gibbs samples full factors only. For structure=, use km.fit, and its `sample`."
-        )
+    _check_plain_model(structure=structure, design=design, pool_mean=pool_mean, tails=tails)
     draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
     warmup, generator = whole_number(warmup, "warmup", 0), np.random.default_rng(rng)
     with serial_blas(), progress_bar(progress, "gibbs", chains * (warmup + draws)) as tick:

@@ -37,7 +37,7 @@ def _of_incomplete(rows: Array, offset: int) -> Moments:
     seen = ~np.isnan(rows)
     counts, empty = seen.sum(axis=0), offset + np.flatnonzero(~seen.any(axis=1))
     first = np.where(counts, rows[seen.argmax(axis=0), np.arange(rows.shape[1])], 0).astype(float)
-    deviations = rows - first
+    deviations = np.subtract(rows, first, dtype=float)
     deviations[~seen] = 0
     sums = deviations.sum(axis=0)
     shift = sums / np.maximum(counts, 1)

@@ -143,4 +143,26 @@ def test_netcdf_fill_values_and_values_out_of_range_are_gaps(dtype, fill):
         variable = file.createVariable("y", dtype, tuple("nab"))
         variable[:], variable.scale_factor, variable.valid_max = values, 0.5, np.array(1000, dtype)
     assert np.argwhere(km.read("a.nc", sample="n").isnull().values)[:, 0].tolist() == [5, 6]
-    assert km.fit(xr.load_dataarray("a.nc")).elbo is None
+    with pytest.warns(km.ReadWarning, match="1 of its values are outside"):
+        assert km.fit(xr.load_dataarray("a.nc")).elbo is None
+
+
+@pytest.mark.parametrize("limits", [{"valid_range": [-2.0, 40]}, {"valid_min": -2.0}])
+def test_a_valid_range_is_not_applied_to_values_that_were_changed(limits):
+    values = 15 + 3 * simulate((4, 3), 60)
+    xr.DataArray(values, dims=list("tab"), name="sst", attrs=limits).to_netcdf("sst.nc")
+    expected = km.fit(values).covariance.to_dense()
+
+    anomalies = km.read("sst.nc", sample="t")
+    anomalies -= anomalies.mean("t")
+    posterior = km.fit(anomalies)
+    assert np.allclose(posterior.covariance.to_dense(), expected)
+    assert not posterior.impute(anomalies)[1].any()
+
+    anomalies.to_netcdf("anomalies.nc")
+    assert km.read("anomalies.nc", sample="t").notnull().all()
+
+    opened = xr.load_dataarray("sst.nc")
+    opened -= opened.mean("t")
+    with pytest.warns(km.ReadWarning, match="used as they are"):
+        assert np.allclose(km.fit(opened).covariance.to_dense(), expected)

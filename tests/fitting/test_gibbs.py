@@ -33,3 +33,11 @@ def test_arviz_summarises_and_plots_the_labelled_draws():
     arviz.plot_trace(dataset)
     assert plt.get_fignums()
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "option", [{"design": range(9)}, {"pool_mean": 0}, {"tails": "t"}, {"tails": 4}], ids=str
+)
+def test_options_that_it_lacks_are_refused_by_name(option):
+    with pytest.raises(ValueError, match=f"gibbs does not take {next(iter(option))}="):
+        km.gibbs(simulate((3, 2), 9), **option)

@@ -143,3 +143,12 @@ def test_a_problem_with_gaps_is_that_of_the_last_round(family, options):
     assert_allclose(posterior.mean, expected.mean)
     assert_allclose(posterior.df, expected.df)
     assert km.check_derivatives(problem, rng=0)
+
+
+def test_long_doubles_with_gaps_are_fitted_in_float64():
+    Y = with_gaps(simulate((3, 2), 30), 0.1)
+    wide = Y.astype(np.longdouble)
+    values, _ = km.fit(wide, design=np.arange(30)).impute(wide, design=np.arange(30))
+    expected, _ = km.fit(Y, design=np.arange(30)).impute(Y, design=np.arange(30))
+    assert values.dtype == np.float64
+    assert np.array_equal(values, expected)

@@ -114,3 +114,13 @@ def test_left_out_distances_are_those_of_dropping_each_observation():
 def test_other_tails_are_refused(tails):
     with pytest.raises((ValueError, TypeError), match="tails"):
         km.fit(simulate((3, 2), 9), tails=tails)
+
+
+@pytest.mark.parametrize("family", ["joint", "mean-field", "exact"])
+def test_huge_degrees_of_freedom_give_the_limit(family):
+    Y = simulate((3, 2), 50)
+    densities = [
+        km.fit(Y, family=family, tails=df).log_predictive(Y[0] + 0.1)
+        for df in (1e8, 1e15, 1e20, 1e308)
+    ]
+    assert np.ptp(densities) < 1e-5
