@@ -4,6 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from .._linalg.modes import level_sums
 from .._structures.base import ModeStructure
 from .._structures.statistic import Statistic
 from .._types import Array
@@ -45,6 +48,14 @@ class Metadata:
     def fibres(self, mode: int) -> float:
         """The independent fibres along a mode, if no cell were missing."""
         return self.n * math.prod(self.subspace.ranks) / self.subspace.ranks[mode]
+
+    def least_observed_fibres(self, mode: int) -> float:
+        """The independent fibres along a mode in which its least observed level is seen."""
+        if self.cell_counts is None:
+            return self.fibres(mode)
+        spent = self.count - self.n
+        freedom = np.maximum(self.subspace.select(self.cell_counts) - spent, 0.0)
+        return float(level_sums(freedom, mode).min())
 
     def undersampled_modes(self) -> list[str]:
         """A sentence for each mode whose fibres are too few for its structure."""

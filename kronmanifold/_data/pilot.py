@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -60,6 +60,7 @@ class Pilot:
         diagonal: Its diagonal fit.
         statistics: Its statistics relative to that.
         near: Factors from which to search for the centre.
+        held_centre: The centre, if it is not to be estimated.
     """
 
     metadata: Metadata
@@ -67,6 +68,7 @@ class Pilot:
     diagonal: Factors
     statistics: Sequence[Array]
     near: Factors = ()
+    held_centre: Factors = ()
     _centres: dict[int, Factor] = field(default_factory=dict, init=False)
 
     def _shrunk(self, mode: int, share: float) -> Factor:
@@ -80,19 +82,32 @@ class Pilot:
         """Each structure's fit to its mode's fibres, with just enough added to be definite."""
         return [self._shrunk(mode, 1e-10) for mode in range(len(self.diagonal))]
 
-    def centre_of(self, mode: int) -> Factor:
-        """That fit, mixed with a share of the diagonal one that keeps it definite for few fibres.
+    def _diagonal_share(self, mode: int) -> float:
+        """`max(0, (16 − r²) / (16 (1 + r²)))`, where r is the fibres over those that are needed.
 
         The share reaches zero, or it would put a floor under the small eigenvalues. It goes by the
-        fibres that the structure needs, so a long series is not taken for a full matrix.
+        fibres that the structure needs, so a long series is not taken for a full matrix. With gaps
+        the centre follows EM, and only this share keeps the factor from collapsing, so the fibres
+        are those of the least observed level.
         """
+        fibres = self.metadata.least_observed_fibres(mode)
+        ratio = fibres / self.metadata.structures[mode].least_fibres
+        return max(0.0, (16 - ratio**2) / (16 * (1 + ratio**2)))
+
+    def centre_of(self, mode: int) -> Factor:
+        """That fit, mixed with enough of the diagonal one to be definite for few fibres."""
+        if self.held_centre:
+            return self.held_centre[mode]
         if mode not in self._centres:
-            ratio = (self.metadata.fibres(mode) / self.metadata.structures[mode].least_fibres) ** 2
             try:
-                self._centres[mode] = self._shrunk(mode, max(0.0, (16 - ratio) / (16 + 16 * ratio)))
+                self._centres[mode] = self._shrunk(mode, self._diagonal_share(mode))
             except np.linalg.LinAlgError:
                 self._centres[mode] = self._shrunk(mode, 1e-10)
         return self._centres[mode]
+
+    def centred_at(self, centre: Factors) -> "Pilot":
+        """The same pilot, with a centre that is given and not estimated."""
+        return replace(self, held_centre=centre)
 
     @property
     def centre(self) -> Factors:

@@ -4,8 +4,10 @@ A round maps the mean, the factors, the tails and the diagonal fit behind the de
 updates under the expected scatter. That prior moves, so two rounds are compared under the later's.
 """
 
+import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ import numpy as np
 from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
 from .._data.pilot import Pilot, diagonal_fit
-from .._factors.base import scale_first
+from .._factors.base import Factors, scale_first
 from .._factors.diagonal import Diagonal
 from .._families.bound import Bound
 from .._gaps.routes import Plan
@@ -45,6 +47,10 @@ def plan_for(data: Dataset) -> Plan | None:
     return Plan.for_fitting(sample, covariance, data.metadata.kinds, data.mean.count)
 
 
+def _centred_bound(make_bound: MakeBound, centre: Factors, scatter: Scatter, pilot: Pilot) -> Bound:
+    return make_bound(scatter, pilot.centred_at(centre))
+
+
 class Round:
     """An E-step, the bound on its scatter, and the updates that follow."""
 
@@ -57,6 +63,7 @@ class Round:
         plan: Plan | None,
     ) -> None:
         metadata, variances = data.metadata, list(map(np.exp, logs))
+        self.logs = logs
         diagonal = list(map(Diagonal, variances))
         self.expectation = expected = Expectation(data, given, [diagonal], plan)
         trace = float(expected.squares.sum())
@@ -119,9 +126,27 @@ class Rounds(Iteration[Round]):
         ]
         return self.at([*others, *_log_variances(data.variances), *point])
 
+    def with_held_centre(self, state: Round) -> "Rounds":
+        """The same iteration, with the default prior centred for good at this round's estimate."""
+        centre = state.bound.mean_factors(state.evaluation.factors)
+        held = copy.copy(self)
+        held.make_bound = partial(_centred_bound, self.make_bound, centre)
+        return held
+
+    def again(self, state: Round) -> Round:
+        """This iteration's round at the point of another's."""
+        return Round(self.data, self.make_bound, state.expectation.given, state.logs, self._plan())
+
     def image(self, state: Round) -> tuple[list[Array], list[Array]]:
         state.expectation.release()
         return [*state.others, *simultaneous(state.evaluation, self.damping)], state.changes
+
+    def _plan(self) -> Plan | None:
+        """The plan for the gaps, at the accuracy that the last rounds call for."""
+        if self.plan is None:
+            return None
+        effort = self.plan.effort._replace(accuracy=self.accuracy, warm=self.warm)
+        return self.plan._replace(effort=effort)
 
     def at(self, coordinates: list[Array]) -> Round:
         (coefficients, gram, tails, *rest), first = coordinates, self.first
@@ -136,10 +161,7 @@ class Rounds(Iteration[Round]):
             first.is_restricted,
             first.error_scale(),
         )
-        plan = self.plan and self.plan._replace(
-            effort=self.plan.effort._replace(accuracy=self.accuracy, warm=self.warm)
-        )
-        state = Round(self.data, self.make_bound, given, logs, plan or None)
+        state = Round(self.data, self.make_bound, given, logs, self._plan())
         self.accuracy = min(self.accuracy, max(state.residual / 100, 1e-12))
         return state
 

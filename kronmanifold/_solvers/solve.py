@@ -17,6 +17,10 @@ from .loop import Status, iterate
 from .search import RoundSearch, SweepSearch
 from .sweeps import Sweeps
 
+# EM often finds its way after a long plateau, so its pace is judged late and over many rounds.
+_FREE_ROUNDS = 60
+_JUDGED_ROUNDS = 25
+
 
 class Step(NamedTuple):
     """One iterate of a fit: its number, its ELBO if there is one, and its residual."""
@@ -113,6 +117,45 @@ def first_bound(data: Dataset, model: Model) -> Bound:
     return model.family.bound(model.prior, data.scatter, data.pilot)
 
 
+def _is_crawling(history: Sequence[Step]) -> bool:
+    """Whether the latest rounds have failed to halve the least residual."""
+    if len(history) <= _FREE_ROUNDS:
+        return False
+    residuals = [step.residual for step in history]
+    return min(residuals[-_JUDGED_ROUNDS:]) > min(residuals[:-_JUDGED_ROUNDS]) / 2
+
+
+def _run_rounds(
+    rounds: Rounds, near: Round | None, rules: Rules
+) -> tuple[Round, Status, list[Step]]:
+    """Run EM, and give its last round, why it stopped and its history.
+
+    The default prior's centre follows the rounds. Along directions on which the observed cells say
+    little, the two then draw each other on without end, so a fit that crawls holds the centre.
+    """
+    history: list[Step] = []
+
+    def record(state: Round) -> None:
+        history.append(Step(len(history), None, state.residual))
+        rules.tick(f"EM residual {state.residual:.1e}")
+
+    def record_until_crawling(state: Round) -> Status | None:
+        record(state)
+        return Status.STALLED if rounds.data.has_gaps and _is_crawling(history) else None
+
+    start = rounds.start(near)
+    outcome = iterate(rounds, start, rules.tol, rules.max_iterations, record_until_crawling)
+    if outcome.status is Status.STALLED and rounds.data.has_gaps:
+        rounds = rounds.with_held_centre(outcome.state)
+        history.pop()  # The same point is judged again, under the held centre.
+        remaining = rules.max_iterations - outcome.iterations
+        outcome = iterate(rounds, rounds.again(outcome.state), rules.tol, remaining, record)
+        outcome = outcome._replace(iterations=len(history) - 1)
+    if near is None:  # A refit stays by the optimum that it starts from.
+        outcome = RoundSearch(rounds).improved(outcome, rules.tol, rules.max_iterations, record)
+    return outcome.state, outcome.status, history
+
+
 def solve(
     data: Dataset,
     model: Model,
@@ -125,18 +168,8 @@ def solve(
     if not needs_em(data, model):
         bound = first_bound(data, model)
         return maximise(bound, bound.point_of(near.estimate) if near else None, rules)
-    history: list[Step] = []
-
-    def observe(state: Round) -> None:
-        history.append(Step(len(history), None, state.residual))
-        rules.tick(f"EM residual {state.residual:.1e}")
-
     rounds = Rounds(data, partial(family.bound, prior), model.tails)
-    earlier = near.last_round if near else None
-    outcome = iterate(rounds, rounds.start(earlier), rules.tol, rules.max_iterations, observe)
-    if near is None:
-        outcome = RoundSearch(rounds).improved(outcome, rules.tol, rules.max_iterations, observe)
-    last, status = outcome.state, outcome.status
+    last, status, history = _run_rounds(rounds, near.last_round if near else None, rules)
     solution = Solution(last.bound, last.evaluation.factors, history, status, "", last)
     if status is Status.CONVERGED:
         warn_of_hidden_relations(data.metadata, solution.factors, data.unjudged)
