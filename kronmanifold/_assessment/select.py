@@ -12,10 +12,10 @@ from .._checks import check_choice, listed, whole_number
 from .._data.dataset import Dataset
 from .._data.inputs import as_blocks
 from .._data.labels import Labels, Mode
-from .._data.options import Center, Design, ModelOptions, Modes
+from .._data.options import Center, Design, ModelOptions, Modes, Structures
 from .._data.preparation import from_observations, resampled
 from .._families import FAMILIES
-from .._families.base import Prior
+from .._families.base import Prior, UnsuitedTypeError
 from .._fitting.fit import INTERVALS, posterior_at
 from .._fitting.mle import likelihood_model, maximum
 from .._fitting.settings import Settings
@@ -32,13 +32,56 @@ from .._warnings import withheld
 from .selection import Row, Selection
 
 _RULES = Rules(1e-4)
+_BROKE_DOWN = (
+    "A covariance became singular during the fit. Try a simpler structure, or drop the levels that "
+    "others determine."
+)
+_NOT_COMPARABLE = "Its structure hides a mode's lost rank, so its density is not comparable."
+
+
+class _Candidate(NamedTuple):
+    """Three arguments of `fit`."""
+
+    family: str
+    tails: str | float
+    structure: Structures
+
+    def row(self, **columns: Any) -> Row:
+        return Row(self.family, self.tails, _described(self.structure), **columns)
 
 
 class _Scored(NamedTuple):
-    row: Row
-    options: dict[str, Any]
-    densities: Array | None = None
-    fit: tuple[Dataset, Model] | None = None
+    """A candidate that was fitted, with the held-out log density of each observation."""
+
+    candidate: _Candidate
+    dataset: Dataset
+    model: Model
+    densities: Array
+    criteria: dict[str, float]
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.dataset.metadata.subspace.ranks)
+
+    def row(self, best: "_Scored") -> Row:
+        differences = self.densities - best.densities
+        return self.candidate.row(
+            log_density=self.densities.mean(),
+            difference=differences.mean(),
+            standard_error=float(differences.std(ddof=1)) / math.sqrt(len(differences)),
+            **self.criteria,
+        )
+
+
+class _Refused(NamedTuple):
+    """A candidate that could not be fitted."""
+
+    candidate: _Candidate
+    error: Exception
+
+    @property
+    def reason(self) -> str:
+        return _BROKE_DOWN if isinstance(self.error, np.linalg.LinAlgError) else str(self.error)
 
 
 def _densities(fitted: Fitted, data: Dataset, rows: Array, is_predictive: bool = True) -> Array:
@@ -109,26 +152,39 @@ def _described(structure: Any) -> str:
     return "full" if structure is None else str(structure)
 
 
-def _ranked(scored: list[_Scored]) -> list[_Scored]:
-    """Densities can be compared only on one subspace, so that is the smallest that any found."""
-    cells = [
-        math.prod(one.fit[0].metadata.subspace.ranks) if one.fit else math.inf for one in scored
-    ]
-    if math.isinf(min(cells)):
-        raise ValueError(f"Every candidate failed. The first: {scored[0].row.reason}")
-    good = [one for one, own in zip(scored, cells, strict=True) if own == min(cells)]
-    good.sort(key=lambda one: -one.row.log_density)
-    for index, one in enumerate(good):
-        gaps = np.subtract(one.densities, good[0].densities)  # type: ignore[arg-type]
-        error = float(gaps.std(ddof=1)) / math.sqrt(len(gaps))
-        good[index] = one._replace(
-            row=one.row._replace(difference=gaps.mean(), standard_error=error)
-        )
-    other = "Its structure hides a mode's lost rank, so its density is not comparable."
-    failed = [one for one, own in zip(scored, cells, strict=True) if own > min(cells)]
-    return good + [
-        one._replace(row=Row(*one.row[:3], reason=one.row.reason or other)) for one in failed
-    ]
+def _failure(refused: list[_Refused]) -> Exception:
+    """What to raise when no candidate is left. A type that none takes is the caller's error."""
+    for one in refused:
+        if isinstance(one.error, TypeError):
+            return TypeError(one.reason)
+    return ValueError(f"Every candidate failed. The first: {refused[0].reason}")
+
+
+def _ranked(outcomes: list[_Scored | _Refused]) -> tuple[_Scored, list[Row]]:
+    """The best candidate, and the table.
+
+    Densities can be compared only on one subspace, so that is the smallest that any found.
+    """
+    scored = [one for one in outcomes if isinstance(one, _Scored)]
+    if not scored:
+        raise _failure([one for one in outcomes if isinstance(one, _Refused)])
+    cells = min(one.cells for one in scored)
+    comparable = [one for one in scored if one.cells == cells]
+    comparable.sort(key=lambda one: -one.densities.mean())
+    best = comparable[0]
+    rows = [one.row(best) for one in comparable]
+    for one in outcomes:
+        if isinstance(one, _Refused):
+            rows.append(one.candidate.row(reason=one.reason))
+        elif one.cells > cells:
+            rows.append(one.candidate.row(reason=_NOT_COMPARABLE))
+    return best, rows
+
+
+def _check_structures(structures: list[Any], labels: Labels) -> None:
+    """A structure that cannot be read is a mistake in the call, whatever the data hold."""
+    for structure in structures:
+        ModelOptions(structure=structure).structures(labels)
 
 
 def select(
@@ -161,6 +217,7 @@ def select(
 
     Returns:
         A `Selection`, in which a candidate that cannot be fitted is a row with its reason.
+        An argument that is wrong for all of them raises an error, as does a misspelt structure.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(30, 8, 3)).cumsum(axis=1)
@@ -172,58 +229,48 @@ def select(
         cross-validation and WAIC. Stat. Comput. 27, 1413-1432.
     """
     if family is None and tails is None and structure is None:
-        family, tails = list(FAMILIES), ["normal", "t"]
-    families, laws = (
-        listed("mean-field" if family is None else family, "family"),
-        listed("normal" if tails is None else tails, "tails"),
-    )
+        family = list(FAMILIES)
+        tails = ["normal", "t"]
+    families = listed("mean-field" if family is None else family, "family")
     for name in families:
         check_choice(name, "family", FAMILIES)
+    laws = listed("normal" if tails is None else tails, "tails")
+    least_df = min(stated_tails(law).df for law in laws)
     check_choice(intervals, "intervals", INTERVALS)
-    least_df, folds = min(stated_tails(law).df for law in laws), whole_number(folds, "folds", 2)
+    folds = whole_number(folds, "folds", 2)
     blocks, labels = as_blocks(data, sample)
     if blocks.count < folds:
         raise ValueError(f"folds is {folds}, and there are only {blocks.count} observations.")
-    structures, order = (
-        _structure_candidates(structure, labels),
-        np.random.default_rng(rng).permutation(blocks.count),
-    )
+    structures = _structure_candidates(structure, labels)
+    _check_structures(structures, labels)
+    order = np.random.default_rng(rng).permutation(blocks.count)
 
     @cache
     def dataset_of(index: int) -> Dataset:
-        return from_observations(
-            data, ModelOptions(center, rank, sample, structures[index], design, pool_mean, least_df)
-        )
+        options = ModelOptions(center, rank, sample, structures[index], design, pool_mean, least_df)
+        return from_observations(data, options)
 
     @cache
-    def criteria_of(index: int, law: Any) -> dict[str, float]:
+    def criteria_of(index: int, law: str | float) -> dict[str, float]:
         return _criteria(dataset_of(index), Model(FAMILIES["joint"], None, stated_tails(law)))
 
-    def score(index: int, law: Any, name: str, tick: Tick) -> _Scored:
-        row, options = (
-            Row(name, law, _described(structures[index])),
-            {"family": name, "tails": law, "structure": structures[index]},
-        )
+    def score(index: int, law: str | float, name: str, tick: Tick) -> _Scored | _Refused:
+        candidate = _Candidate(name, law, structures[index])
+        model = Model(FAMILIES[name], prior, stated_tails(law))
         try:
-            dataset, model = dataset_of(index), Model(FAMILIES[name], prior, stated_tails(law))
+            dataset = dataset_of(index)
+            fold_of_row = order[dataset.rows].argsort().argsort() % folds
             with withheld():
                 solution = solve(dataset, model, _RULES)
-                densities = _held_out(
-                    dataset, model, solution, order[dataset.rows].argsort().argsort() % folds, tick
-                )
-        except (ValueError, TypeError) as error:
-            return _Scored(row._replace(reason=str(error)), options)
-        criteria: dict[str, Any] = criteria_of(index, law) if model.family.is_variational else {}
-        return _Scored(
-            row._replace(log_density=densities.mean(), **criteria),
-            options,
-            densities,
-            (dataset, model),
-        )
+                densities = _held_out(dataset, model, solution, fold_of_row, tick)
+        except (ValueError, UnsuitedTypeError) as error:
+            return _Refused(candidate, error)
+        criteria = criteria_of(index, law) if model.family.is_variational else {}
+        return _Scored(candidate, dataset, model, densities, criteria)
 
-    candidates = list(itertools.product(range(len(structures)), laws, families))
-    with serial_blas(), progress_bar(progress, "select", folds * len(candidates)) as tick:
-        ranked = _ranked([score(index, law, name, tick) for index, law, name in candidates])
-    assert ranked[0].fit is not None
-    best = posterior_at(*ranked[0].fit, Settings(progress=progress), intervals)
-    return Selection(best, ranked[0].options, [one.row for one in ranked])
+    combinations = list(itertools.product(range(len(structures)), laws, families))
+    with serial_blas(), progress_bar(progress, "select", folds * len(combinations)) as tick:
+        outcomes = [score(index, law, name, tick) for index, law, name in combinations]
+    best, rows = _ranked(outcomes)
+    posterior = posterior_at(best.dataset, best.model, Settings(progress=progress), intervals)
+    return Selection(posterior, best.candidate._asdict(), rows)

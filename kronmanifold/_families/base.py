@@ -25,6 +25,10 @@ from .bound import Bound
 Prior = str | InverseWishart | Sequence[InverseWishart] | None
 
 
+class UnsuitedTypeError(TypeError):
+    """One family does not take a kind of data or of prior, which another family may."""
+
+
 class Residuals(NamedTuple):
     """Complete residuals in memory, each with its weight and its leverage."""
 
@@ -174,7 +178,7 @@ def prior_name(prior: Any) -> str | None:
 
 
 def unknown_prior(prior: Any, family: str, choices: str) -> Exception:
-    error = ValueError if isinstance(prior, str) else TypeError
+    error = ValueError if isinstance(prior, str) else UnsuitedTypeError
     return error(f"For the {family} family, prior must be {choices}, not {prior!r}.")
 
 

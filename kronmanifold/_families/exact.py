@@ -25,7 +25,7 @@ from .._scatter.base import Scatter
 from .._scatter.kronecker import KroneckerScatter
 from .._types import Array
 from .._warnings import RankWarning, warn
-from .base import Family, Optimum, Residuals, prior_name
+from .base import Family, Optimum, Residuals, UnsuitedTypeError, prior_name
 from .bound import Bound
 from .joint import WEAK_WEIGHT, Joint, JointBound
 
@@ -148,7 +148,7 @@ class Exact(Joint):
     @classmethod
     def imputing(cls, data: Dataset, prior: Any) -> tuple[type[Family], Any]:
         if not data.source.is_local:
-            raise TypeError(
+            raise UnsuitedTypeError(
                 "The exact family's posterior can be as large as the data, so it does not take a "
                 "Dask array. Call .compute() first, or use family='joint' or 'mean-field'."
             )
