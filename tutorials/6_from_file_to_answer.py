@@ -30,13 +30,22 @@ data = np.log(table)
 # Is the plain model true?
 # ------------------------
 # It is not. The tails are heavy, because wars and famines hit a few countries hard, and the three
-# variables do not share one pattern in time.
+# variables do not share one pattern in time. That changes what their correlations mean. Life
+# expectancy and income have an ordinary correlation of 0.78. The model first whitens the years,
+# which leaves mostly the changes from one to the next, and then they correlate by only 0.06.
 
 diagnosis = km.diagnose(data, rng=0)
 print(diagnosis)
 diagnosis.plot()
 assert diagnosis.covariance_p < 0.05 and diagnosis.tails_p < 0.05
 assert set(diagnosis.outliers[:2]) == {"Cambodia", "Rwanda"}
+assert diagnosis.correlation_p <= 0.05 and diagnosis.correlation_gap > 0.7
+
+# %%
+# The ordinary correlations come from a model that leaves the years as they are.
+
+ordinary = km.fit(data, structure={"year": "identity"}, intervals="jackknife")
+print(ordinary.correlation("variable").to_pandas().round(2))
 
 # %%
 # A better model
@@ -61,7 +70,8 @@ assert best.family == "exact" and best.tail_df < 4
 # Honest intervals
 # ----------------
 # The plain model counts each year of each country as new evidence on how the variables correlate.
-# The jackknife counts countries, so its intervals are wider.
+# The jackknife counts countries, so its intervals are wider. All of these are for the correlations
+# with the years whitened.
 
 plain = km.fit(data, family="mean-field")
 jackknifed = km.fit(data, family="mean-field", intervals="jackknife")

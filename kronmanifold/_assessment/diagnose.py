@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import fdtri
 
 from .._checks import whole_number
 from .._data.dataset import Dataset
@@ -21,66 +20,68 @@ from .._linalg.threads import serial_blas
 from .._posterior.assembly import law_at
 from .._posterior.report import Report
 from .._scatter.blocks import ArrayBlocks
-from .._solvers.solve import Rules, solve
+from .._solvers.solve import Rules, Solution, solve
 from .._types import Array, Data, Seed
-from .diagnosis import MOST_SHOWN, Details, Diagnosis
-from .simulation import MODEL, measure, p_values
+from .diagnosis import CellVariances, Details, Diagnosis
+from .outliers import Distances, left_out_distances
+from .relations import linear_relations
+from .simulation import MODEL, measure, simulate
+from .whitening import correlation_gaps
 
-_FALSE_ALARMS = 0.01
 _LEAST_SPARE = 3
+_RULES = Rules(1e-5)
 
 
-def _note(data: Dataset, expected: Expectation, residual: Array, row: int, ratio: float) -> str:
-    """An outlier in words, with the cells that are least like what the others predict."""
-    labels, precision = data.metadata.labels, expected.given.covariance.inverse()
-    scores = precision.multiply(residual[None])[0] / np.sqrt(precision.diagonal())
-    typical = np.median(np.abs(scores[np.abs(scores) > 1e-6])) / 0.6745
-    worst = np.argsort(-np.abs(scores), axis=None)[:3]
-    cells = [
-        labels.describe_cell(
-            [kept[i] for kept, i in zip(data.metadata.subspace.kept, cell, strict=True)]
+def _in_memory(data: Data, options: ModelOptions) -> Dataset:
+    dataset = from_observations(data, options)
+    least = dataset.mean.spent + _LEAST_SPARE
+    if dataset.mean.count < least:
+        raise ValueError(
+            f"diagnose needs at least {least} observations, and there are {dataset.mean.count}."
         )
-        + f" by {scores[cell]:+.1f}"
-        for cell in zip(*np.unravel_index(worst, scores.shape), strict=True)
-        if cell == np.unravel_index(worst[0], scores.shape)
-        or abs(scores[cell]) > abs(scores.flat[worst[0]]) / 2
-    ]
-    where = (
-        "It is off throughout, most of all in"
-        if typical > abs(scores.flat[worst[0]]) / 5
-        else "It is off in"
-    )
-    return (
-        f"- {labels.describe_observation(int(data.rows[row]))}, at {ratio:,.1f} times the median "
-        f"distance. {where} {', '.join(cells)} standard deviations."
-    )
+    if dataset.source.in_memory:
+        return dataset
+    return replace(dataset, source=ArrayBlocks(np.array(dataset.source.load())))
 
 
-def _details(
-    data: Dataset, expected: Expectation, residuals: Array, exact: Family, assumed_df: float
-) -> Details:
-    """`assumed_df` is that of the tails in the model that is in question."""
-    assert exact.left_out is not None
-    cells, count = exact.mean.order, len(residuals)
-    # Under normal tails the distances still spread by what the covariance leaves unknown.
-    df = min(assumed_df, exact.dfs[0] - cells + 1, 1e9)
-    distances = exact.left_out * cells * fdtri(cells, df, 0.5) / np.median(exact.left_out)
-    cutoff = cells * fdtri(cells, df, 1 - _FALSE_ALARMS / count)
-    worst = [row for row in np.argsort(-distances)[:MOST_SHOWN] if distances[row] > cutoff]
-    notes = [
-        _note(data, expected, residuals[row], row, distances[row] / np.median(distances))
-        for row in worst
-    ]
+def _exact_law(data: Dataset, near: Solution) -> Family:
+    model = MODEL._replace(family=Exact)
+    return law_at(data, model, solve(data, model, _RULES, near=near))
 
+
+def _cell_variances(data: Dataset, expected: Expectation, residuals: Array) -> CellVariances:
+    """Each cell's own is its weighted mean square, over the observations that have it."""
     seen = ~np.isnan(data.blocks.load())
     weights = along(expected.weights / expected.weights.mean(), 0, seen.ndim)
-    spare = seen.sum(axis=0) - data.mean.spent
-    own = (weights * seen * residuals**2).sum(axis=0)[spare > 0] / spare[spare > 0]
-    model = expected.given.covariance.diagonal()[spare > 0]
-    is_structured = not all(structure.is_full for structure in data.metadata.structures)
-    return Details(
-        is_structured, math.isinf(assumed_df), distances, cells, df, cutoff, notes, own, model
-    )
+    squares = (weights * seen * residuals**2).sum(axis=0)
+    dfs = seen.sum(axis=0) - data.mean.spent
+    known = dfs > 0
+    model = expected.given.covariance.diagonal()
+    return CellVariances(own=squares[known] / dfs[known], dfs=dfs[known], model=model[known])
+
+
+def _misfit(excess_alignment: float, cells: int) -> float:
+    """`√(tr Δ² / p)`, where `I + Δ` is the whitened residuals' true covariance.
+
+    Scaling them to length 1 shrinks Δ by `p / (p + 2)`, to first order.
+    """
+    return math.sqrt(max(excess_alignment, 0)) * (cells + 2) / cells
+
+
+def _for_every_row(data: Dataset, distances: Distances) -> Array:
+    """With NaN for an observation that has no cell."""
+    values = np.full(len(data.rows) + len(data.moments.empty), np.nan)
+    values[data.rows] = distances.values
+    return values
+
+
+def _outliers(data: Dataset, distances: Distances) -> list:
+    count = np.count_nonzero(distances.values > distances.cutoff)
+    rows = data.rows[np.argsort(-distances.values)[:count]]
+    observations = data.metadata.labels.observations
+    outliers = rows if observations is None else observations[rows]
+    # `tolist` would turn times into integers.
+    return list(outliers) if outliers.dtype.kind in "mM" else outliers.tolist()
 
 
 def diagnose(
@@ -101,13 +102,16 @@ def diagnose(
 
     The data are fitted with t tails. Each p-value compares a statistic of that fit with those of
     normal data simulated under it, so it holds with more cells than observations, and with gaps.
-    The covariance's also holds under heavy tails. The data are held in memory.
+    All but the tails' own also hold under heavy tails. It also looks for volatility that clusters,
+    for linear relations among the cells, and for a gap between the model's correlations and the
+    ordinary ones. The data are held in memory.
 
     Args:
         data: As for `fit`, and so are `center`, `rank`, `structure`, `design`, `pool_mean`,
             `sample` and `progress`.
         tails: Those of the model in question, against which outliers are judged.
-        draws: The most simulations to run. They stop once no p-value can end up under 0.05.
+        draws: The most simulations to run. They stop once no p-value can end up at 0.05 or less.
+            It takes 19 to reach that.
         rng: A seed or a NumPy generator.
 
     Returns:
@@ -122,45 +126,53 @@ def diagnose(
     References:
         Besag and Clifford (1991). Sequential Monte Carlo p-values. Biometrika 78, 301-304.
     """
-    draws, assumed, generator = (
-        whole_number(draws, "draws"),
-        stated_tails(tails),
-        np.random.default_rng(rng),
-    )
+    draws = whole_number(draws, "draws")
+    assumed = stated_tails(tails)
+    generator = np.random.default_rng(rng)
     options = ModelOptions(center, rank, sample, structure, design, pool_mean, MODEL.tails.df)
     with serial_blas():
-        dataset = from_observations(data, options)
-        if dataset.mean.count < (least := dataset.mean.spent + _LEAST_SPARE):
-            raise ValueError(
-                f"diagnose needs at least {least} observations, and there are {dataset.mean.count}."
-            )
-        if not dataset.source.in_memory:
-            dataset = replace(dataset, source=ArrayBlocks(np.array(dataset.source.load())))
-        solution = solve(dataset, MODEL, Rules(1e-5))
+        dataset = _in_memory(data, options)
+        solution = solve(dataset, MODEL, _RULES)
         Report(solution.residual, 1e-3).warn_unless_converged("So the diagnosis is only a guide.")
-        observed, expected = measure(dataset, solution), solution.expectation
-        model = MODEL._replace(family=Exact)
-        exact = law_at(dataset, model, solve(dataset, model, Rules(1e-5), near=solution))
-        p, done = p_values(dataset, solution, observed.statistics, draws, generator, progress)
-    assert expected is not None and exact.separability is not None
+        expected = solution.expectation
+        assert expected is not None
+        covariance = expected.given.covariance
+        observed = measure(dataset, solution)
+        exact = _exact_law(dataset, solution)
+        relations = linear_relations(dataset, covariance, expected.weights)
+        gaps = correlation_gaps(data, dataset, options, assumed)
+        simulated = simulate(dataset, solution, observed.statistics, draws, generator, progress)
+
+    assert exact.separability is not None
     assumed_df = exact.tail_df if assumed.is_estimated else assumed.df
-    details, labels = (
-        _details(dataset, expected, observed.residuals, exact, assumed_df),
-        dataset.metadata.labels,
+    distances = left_out_distances(dataset, covariance, observed.residuals, exact, assumed_df)
+    labels = dataset.metadata.labels
+    details = Details(
+        labels=labels,
+        is_structured=not all(one.is_full for one in dataset.metadata.structures),
+        assumes_normal=math.isinf(assumed_df),
+        most_draws=draws,
+        misfit=_misfit(observed.statistics.alignment - simulated.mean_alignment, covariance.order),
+        distances=distances,
+        variances=_cell_variances(dataset, expected, observed.residuals),
+        relations=relations,
+        gaps=gaps,
     )
-    distances = np.full(len(dataset.rows) + len(dataset.moments.empty), np.nan)
-    distances[dataset.rows] = details.distances
-    worst = np.argsort(-distances)[: np.count_nonzero(distances > details.cutoff)]
-    outliers = worst if labels.observations is None else labels.observations[worst]
+    every_distance = _for_every_row(dataset, distances)
     return Diagnosis(
-        covariance_p=float(p[0]),
-        tails_p=float(p[1]),
-        independence_p=float(p[2]),
+        covariance_p=simulated.p_values.covariance,
+        tails_p=simulated.p_values.tails,
+        independence_p=simulated.p_values.independence,
         tail_df=expected.given.tails.df,
         separability=exact.separability,
         autocorrelation=observed.autocorrelation,
-        distances=labels.stacked(distances, str(labels.sample), labels.observations),
-        outliers=list(outliers) if outliers.dtype.kind in "mM" else outliers.tolist(),
-        draws=done,
+        distances=labels.stacked(every_distance, str(labels.sample), labels.observations),
+        outliers=_outliers(dataset, distances),
+        draws=simulated.draws,
+        volatility_p=simulated.p_values.volatility,
+        volatility_autocorrelation=observed.statistics.volatility,
+        correlation_p=simulated.p_values.correlation,
+        correlation_gap=max((gap.size for gap in gaps), default=0.0),
+        relations=relations.found,
         details=details,
     )

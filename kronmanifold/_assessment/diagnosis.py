@@ -1,6 +1,6 @@
 """The result of `diagnose`."""
 
-import textwrap
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -8,44 +8,66 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._checks import optional_module
+from .._data.labels import Labels
 from .._types import Array, Data
+from .outliers import Distances
+from .relations import Relations
+from .verdicts import in_words
+from .whitening import CorrelationGap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEVEL = 0.05
-MOST_SHOWN = 5
+
+class CellVariances(NamedTuple):
+    """Each cell's own variance, its degrees of freedom, and the model's variance."""
+
+    own: Array
+    dfs: Array
+    model: Array
+
+    @property
+    def misfit(self) -> float:
+        """The root mean square of `own / model − 1`, less the `2 / df` of sampling noise."""
+        excess = (self.own / self.model - 1) ** 2 - 2 / self.dfs
+        return math.sqrt(max(np.average(excess, weights=self.dfs), 0))
 
 
 class Details(NamedTuple):
     """What the verdicts and the figure need.
 
     Attributes:
+        labels: Those of the data.
         is_structured: Whether any mode has a structure.
         assumes_normal: Whether the model in question has normal tails.
-        distances: Those of the observations that have any cell.
-        cells: The dimension of an observation.
-        df: The distances over `cells` should follow the F law with `cells` and this many.
-        cutoff: The distance past which an observation is an outlier.
-        notes: A line on each of the worst outliers.
-        own_variances: Each cell's.
-        model_variances: The model's.
+        most_draws: The simulations that the caller allowed.
+        misfit: The spread of the true covariance's eigenvalues, once the model has whitened it.
+        distances: The observations' distances, with their law.
+        variances: The cells' variances.
+        relations: What the search for linear relations found.
+        gaps: The two kinds of correlation, for each mode in which they can differ.
     """
 
+    labels: Labels
     is_structured: bool
     assumes_normal: bool
-    distances: Array
-    cells: int
-    df: float
-    cutoff: float
-    notes: Sequence[str]
-    own_variances: Array
-    model_variances: Array
+    most_draws: int
+    misfit: float
+    distances: Distances
+    variances: CellVariances
+    relations: Relations
+    gaps: Sequence[CorrelationGap]
+
+    @property
+    def widest_gap(self) -> CorrelationGap | None:
+        return max(self.gaps, key=lambda gap: gap.size, default=None)
 
 
 @dataclass(frozen=True, repr=False)
 class Diagnosis:
     """The result of `diagnose`. It prints a verdict on each assumption, and the remedy.
+
+    A p-value of 0.05 or less rejects its assumption.
 
     Attributes:
         covariance_p: The p-value of a separable covariance, in any structures that were given.
@@ -59,6 +81,14 @@ class Diagnosis:
         outliers: The observations whose distances that law rules out, worst first: their labels,
             or else their indices. Data that follow it have any about once in a hundred.
         draws: The simulations that were run.
+        volatility_p: The p-value of volatility that does not cluster.
+        volatility_autocorrelation: The correlation of consecutive observations' log distances.
+        correlation_p: The p-value of no gap between a posterior's `correlation`, which whitens the
+            other modes, and the ordinary correlation. It is never below `covariance_p`.
+        correlation_gap: The largest such gap, over all modes and pairs of levels.
+        relations: The number of linear relations that were found among the cells, beyond those
+            of a mode that lacks rank. With fewer complete observations than cells, only the sum
+            of all cells is checked.
     """
 
     covariance_p: float
@@ -70,70 +100,28 @@ class Diagnosis:
     distances: Data
     outliers: list
     draws: int
+    volatility_p: float
+    volatility_autocorrelation: float
+    correlation_p: float
+    correlation_gap: float
+    relations: int
     details: Details
 
-    def _covariance(self) -> str:
-        ratios = self.details.own_variances / self.details.model_variances
-        low, high = np.quantile(ratios, [0.05, 0.95])
-        model = "separable with these structures" if self.details.is_structured else "separable"
-        size = (
-            f"Separability is {self.separability:.2f} of 1, and most cells' own variances are "
-            f"{low:.2f} to {high:.2f} times the model's."
-        )
-        if self.covariance_p >= _LEVEL:
-            return f"no sign that it is not {model} (p = {self.covariance_p:.3f}). {size}"
-        other = " Compare other choices of structure= with km.select." * self.details.is_structured
-        return (
-            f"NOT {model} (p = {self.covariance_p:.3f}). {size} Use intervals='jackknife' for "
-            f"honest intervals, and family='exact' to predict.{other}"
-        )
-
-    def _tails(self) -> str:
-        df = "over 1,000" if self.tail_df > 1000 else f"{self.tail_df:,.1f}"
-        size = f"(p = {self.tails_p:.3f}). A t law fits with {df} degrees of freedom."
-        if self.tails_p >= _LEVEL:
-            return f"no sign that they are heavier than normal {size}"
-        remedy = "Use tails='t'." if self.details.assumes_normal else "The model allows for that."
-        return f"HEAVIER than normal {size} {remedy}"
-
-    def _independence(self) -> str:
-        size = f"(p = {self.independence_p:.3f}). Their correlation is {self.autocorrelation:+.3f}."
-        if self.independence_p >= _LEVEL:
-            return f"no sign that consecutive observations are related {size}"
-        return (
-            f"consecutive observations are RELATED {size} Put a trend or their groups in design=, "
-            "or make their order a mode with a structure= such as 'ar1'."
-        )
-
-    def _outliers(self) -> str:
-        if not (count := len(self.outliers)):
-            return "none."
-        found = f"{count:,} of {len(self.details.distances):,} observations"
-        return f"{found}; the worst {MOST_SHOWN} are:" if count > MOST_SHOWN else f"{found}:"
-
     def __repr__(self) -> str:
-        def paragraph(name: str, text: str) -> str:
-            return textwrap.fill(
-                text, 79, initial_indent=name.ljust(14), subsequent_indent=" " * 14
-            )
-
-        lines = [
-            f"Diagnosis, from {self.draws} simulations",
-            paragraph("covariance", self._covariance()),
-            paragraph("tails", self._tails()),
-            paragraph("independence", self._independence()),
-            paragraph("outliers", self._outliers()),
-            *(paragraph("", note) for note in self.details.notes),
-        ]
-        return "\n".join(lines)
+        return in_words(self)
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
-        """Draw the distances against their law, and each cell's own variance against the model's.
+        """Draw the observations' distances, the cells' variances and the modes' correlations.
+
+        The distances stand against their law, each cell's own variance against the model's, and
+        the model's correlations against the ordinary ones.
 
         Args:
-            axes: Two axes to draw on; by default those of a new figure.
+            axes: Three axes to draw on, or two to leave out the correlations. By default the
+                three panels make a new figure.
 
         Returns:
-            The two axes.
+            The axes that were given. Of a new figure, the first two; `axes[0].figure.axes` has
+            all three.
         """
         return optional_module("kronmanifold.plot._diagnosis", "plot").diagnosis(self, axes)

@@ -38,7 +38,7 @@ def test_sound_data_stop_early_and_repeat_exactly():
 
 @pytest.mark.parametrize("case", ["p > n", "t(3) tails"])
 def test_a_true_covariance_is_seldom_rejected(case):
-    assert rejections(case, 12, draws=19)[0] <= 0.25
+    assert rejections(case, 12, draws=19)["covariance"] <= 0.25
 
 
 def test_a_wrong_structure_is_found_and_a_design_is_allowed_for():
@@ -96,7 +96,7 @@ def test_aic_and_bic_are_those_of_the_maximum_likelihood():
     )
     assert np.isnan(table.aic["exact"])
     with pytest.raises(ValueError, match="Every candidate failed"):
-        km.select(Y, structure=[{5: "ar1"}])
+        km.select(Y, structure=[{1: km.structures.LowRank(2)}])
 
 
 def test_select_finds_the_truth():

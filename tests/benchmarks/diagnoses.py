@@ -1,27 +1,17 @@
 """Whether `diagnose` holds its level, and `select` finds the true model."""
 
-import numpy as np
-
 from ..calibration import diagnoses as calibration
 from .timing import heading, row
 
 
 def diagnoses():
-    heading(
-        "p-values of at most 0.05, with 19 draws",
-        "data",
-        "datasets",
-        "covariance",
-        "tails",
-        "independence",
-    )
-    repeats = 400
+    columns = [*calibration.TESTS, "relations"]
+    heading("Rejections with 19 draws", "data", "datasets", *columns)
     for case in calibration.DIAGNOSED:
-        row(
-            case,
-            repeats,
-            *(f"{share:.1%}" for share in np.ravel(calibration.rejections(case, repeats, 19))),
-        )
+        # Fits with gaps take several times as long.
+        repeats = 50 if "gaps" in case or "missing" in case else 200
+        shares = calibration.rejections(case, repeats, 19)
+        row(case, repeats, *(f"{shares[column]:.1%}" for column in columns))
 
 
 def selections():

@@ -5,6 +5,7 @@ import numpy as np
 import kronmanifold as km
 
 from ..support import (
+    ar_factors,
     draw,
     heavy_tailed,
     simulate,
@@ -13,26 +14,66 @@ from ..support import (
 )
 
 DIMS = (8, 6)
+TESTS = ["covariance", "correlation", "tails", "independence", "volatility"]
+
+
+def with_uneven_gaps(Y, rng=0):
+    """The first half of the observations lose 70% of their cells, and the rest none."""
+    half = len(Y) // 2
+    return np.concatenate([with_gaps(Y[:half], 0.7, rng), Y[half:]])
+
+
+def with_spells(Y, spread, rng=0):
+    """Each observation times a scale whose log is AR(1), with the coefficient 0.8."""
+    lags = np.abs(np.subtract.outer(range(len(Y)), range(len(Y))))
+    logs = np.linalg.cholesky(0.8**lags) @ np.random.default_rng(rng).normal(size=len(Y))
+    return Y * np.exp(spread * logs)[:, None, None]
+
+
+def two_sources(n, rng=0):
+    """A smooth signal that the rows share, plus rough noise that they do not."""
+    rows, columns = DIMS
+    shared = 0.8 + 0.2 * np.eye(rows)
+    [smooth] = ar_factors([columns], 0.95)
+    noise = np.random.default_rng(rng + 1).normal(size=(n, *DIMS))
+    return draw([shared, smooth], n, rng) + 0.6 * noise
+
+
+def _scales_off(seed):
+    scales = np.exp(0.2 * np.random.default_rng(seed + 1).normal(size=DIMS))
+    return simulate(DIMS, 30, seed) * scales
+
+
+def _autocorrelated(seed):
+    Y = simulate(DIMS, 31, seed)
+    return Y[1:] + 0.1 * Y[:-1]
+
+
 DIAGNOSED = {
     "n > p": lambda seed: simulate((4, 3), 50, seed),
     "p > n": lambda seed: simulate(DIMS, 20, seed),
+    "8 observations": lambda seed: simulate((4, 3), 8, seed),
     "20% missing": lambda seed: with_gaps(simulate((4, 3), 50, seed), 0.2, seed + 1),
-    "t(3) tails": lambda seed: heavy_tailed(simulate(DIMS, 30, seed), 3, seed + 1),
-    "t(10) tails": lambda seed: heavy_tailed(simulate(DIMS, 30, seed), 10, seed + 1),
-    "cells' scales off by 20%": lambda seed: (
-        simulate(DIMS, 30, seed) * np.exp(0.2 * np.random.default_rng(seed + 1).normal(size=DIMS))
+    "uneven gaps": lambda seed: with_uneven_gaps(simulate((4, 3), 50, seed), seed + 1),
+    "uneven gaps, t(3) tails": lambda seed: with_uneven_gaps(
+        heavy_tailed(simulate((4, 3), 50, seed), 3, seed + 2), seed + 1
     ),
-    "autocorrelation 0.1": lambda seed: (Y := simulate(DIMS, 31, seed))[1:] + 0.1 * Y[:-1],
+    "t(3) tails": lambda seed: heavy_tailed(simulate(DIMS, 30, seed), 3, seed + 1),
+    "independent t(5) cells": lambda seed: np.random.default_rng(seed).standard_t(5, (30, *DIMS)),
+    "cells' scales off by 20%": _scales_off,
+    "smooth signal plus noise": lambda seed: two_sources(30, seed),
+    "autocorrelation 0.1": _autocorrelated,
+    "spells of volatility": lambda seed: with_spells(simulate(DIMS, 30, seed), 0.2, seed + 1),
 }
 
 
 def rejections(case, repeats, draws, first=0):
-    """The shares of p-values of at most 0.05: for the covariance, the tails and independence."""
+    """For each test the share of p-values of at most 0.05, and the share with a relation."""
     seeds = range(first, first + repeats)
     found = [km.diagnose(DIAGNOSED[case](seed), draws=draws, rng=seed + 10**6) for seed in seeds]
-    return np.mean(
-        [[d.covariance_p, d.tails_p, d.independence_p] for d in found] <= np.float64(0.05), axis=0
-    )
+    shares = {test: np.mean([getattr(one, f"{test}_p") <= 0.05 for one in found]) for test in TESTS}
+    shares["relations"] = np.mean([one.relations > 0 for one in found])
+    return shares
 
 
 def selections(repeats):

@@ -57,3 +57,20 @@ def test_the_thirty_countries_do_not_overprint(inches):
         boxes = [Text.get_window_extent(label) for label in ax.texts]
         assert len(boxes) == 30
         assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_a_diagnosis_draws_on_two_axes_or_three():
+    diagnosis = km.diagnose(Y, draws=1, rng=0)
+    observations, _ = diagnosis.plot()
+    assert len(observations.figure.axes) == 3
+    for count in 2, 3:
+        figure, axes = plt.subplots(1, count)
+        assert diagnosis.plot(axes) is axes
+        figure.canvas.draw()
+
+    pairs = np.triu_indices(4, 1)
+    pearson = np.corrcoef((Y - Y.mean(axis=0)).swapaxes(0, 1).reshape(4, -1))
+    expected = np.column_stack([pearson[pairs], POSTERIOR.correlation(0).values[pairs]])
+    assert_allclose(axes[2].collections[0].get_offsets(), expected, atol=1e-3)
+    with pytest.raises(ValueError, match="two or three axes"):
+        diagnosis.plot(axes[:1])
