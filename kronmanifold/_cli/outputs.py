@@ -72,7 +72,7 @@ def _drawings(results: Results, level: float) -> Iterator[Drawing]:
             partial(plot.contrast, posterior, name, level=level),
         )
     if diagnosis := results.diagnosis:
-        yield "diagnosis", (9, 4), 2, lambda ax: diagnosis.plot(ax)
+        yield "diagnosis", (13, 4), 3, lambda ax: diagnosis.plot(ax)
 
 
 def _write_figures(results: Results, folder: Path, level: float) -> Iterator[Path]:

@@ -19,6 +19,11 @@ _DIAGNOSED = (
     "tail_df",
     "separability",
     "autocorrelation",
+    "volatility_p",
+    "volatility_autocorrelation",
+    "correlation_p",
+    "correlation_gap",
+    "relations",
 )
 
 

@@ -19,7 +19,16 @@ _FLAGS = {
 }
 
 
+def _structure_flag(written: re.Match[str]) -> str:
+    """`structure={'year': 'identity'}` as `--structure year=identity`."""
+    pairs = re.findall(r"'?([^\s',][^':]*)'?:\s+'([\w-]+)'", written[1])
+    return shlex.join(
+        ["--structure", *(f"{' '.join(mode.split())}={name}" for mode, name in pairs)]
+    )
+
+
 def in_flags(text: str) -> str:
+    text = re.sub(r"\bstructure=\{([^{}]+:\s+'[\w-]+')\}", _structure_flag, text)
     for pattern, flag in _FLAGS.items():
         text = re.sub(pattern, flag, text)
     return text
