@@ -12,7 +12,7 @@ import numpy as np
 from ._atomic import replacing
 from ._types import Array, FilePath
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Result = TypeVar("Result")
 
 

@@ -9,6 +9,7 @@ from .._assessment.diagnosis import Diagnosis
 from .._assessment.selection import Selection
 from .._posterior.posterior import Posterior
 from .._posterior.summary import table
+from .._types import Array
 from .tables import coefficient_rows
 
 _MOST_PRINTED = 40
@@ -32,6 +33,15 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _texts(row: list[Any]) -> list[str]:
+    return [value if isinstance(value, str) else f"{value:.4g}" for value in row]
+
+
+def _range(values: Array) -> list[float] | None:
+    known = values[np.isfinite(values)]
+    return [float(known.min()), float(known.max())] if len(known) else None
+
+
 class Results(NamedTuple):
     posterior: Posterior
     diagnosis: Diagnosis | None
@@ -42,8 +52,17 @@ class Results(NamedTuple):
         fitted = self.posterior.fitted
         if not fitted.mean.columns.coding or fitted.mean.coefficients.size > _MOST_PRINTED:
             return []
-        rows = coefficient_rows(self.posterior, level)
-        return [table([[v if isinstance(v, str) else f"{v:.4g}" for v in row] for row in rows])]
+        # The summary has just named the method, which is the same in each row.
+        rows = [_texts(row) for *row, _method in coefficient_rows(self.posterior, level)]
+        return [table(rows)]
+
+    def _about_effects(self) -> dict[str, Any] | None:
+        """The method, and the range of each coefficient's degrees of freedom over the cells."""
+        mean = self.posterior.fitted.mean
+        if not mean.columns.coding or mean.errors is None:
+            return None
+        ranges = {name: _range(np.ravel(self.posterior.contrast(name).df)) for name in mean.names}
+        return {"method": mean.errors.method, "df": ranges}
 
     def as_text(self, level: float) -> str:
         parts = [
@@ -88,6 +107,7 @@ class Results(NamedTuple):
             "separability": posterior.separability,
             "tail_df": _plain(posterior.tail_df),
             "intervals": "jackknife" if posterior.fitted.jackknife else "model",
+            "effects": self._about_effects(),
             "modes": [self._mode(mode) for mode in range(len(posterior.dims))],
             "diagnosis": diagnosis
             and {name: getattr(diagnosis, name) for name in _DIAGNOSED}

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._posterior.estimate import adjusted
+from .._posterior.estimate import Estimate, adjusted
 from .._posterior.posterior import Posterior
+from .._types import Data
 
 Rows = Iterator[Sequence[Any]]
+_MEASURES = ("estimate", "standard_error", "lower", "upper")
 
 
 def _by_cell(posterior: Posterior, *columns: Any) -> Rows:
@@ -48,21 +50,27 @@ def cell_rows(posterior: Posterior) -> Rows:
     yield from _by_cell(posterior, posterior.mean, deviations, *extra)
 
 
+def _measures(estimate: Estimate, level: float) -> list[Data]:
+    """The columns that `_MEASURES` names."""
+    return [estimate.value, estimate.standard_error, *estimate.interval(level)]
+
+
 def coefficient_rows(posterior: Posterior, level: float) -> Rows:
-    """The adjustment for false discoveries is over the cells of one coefficient."""
-    measures = "estimate", "standard_error", "lower", "upper", "p_value", "p_fdr"
-    yield ["coefficient", *_mode_names(posterior), *measures]
+    """The adjustment for false discoveries is over a coefficient's cells that have a test."""
+    yield ["coefficient", *_mode_names(posterior), *_MEASURES, "p_value", "p_fdr", "df", "method"]
     for name in posterior.fitted.mean.names:
         effect = posterior.contrast(name)
-        columns = effect.value, effect.standard_error, *effect.interval(level), effect.p_value
-        yield from ([name, *row] for row in _by_cell(posterior, *columns, adjusted(columns[-1])))
+        p_values = effect.p_value
+        columns = [*_measures(effect, level), p_values, adjusted(p_values), effect.df]
+        for row in _by_cell(posterior, *columns):
+            yield [name, *row, effect.method]
 
 
 def parameter_rows(posterior: Posterior, level: float) -> Rows:
-    yield ["mode", "parameter", "index", "estimate", "standard_error", "lower", "upper"]
+    yield ["mode", "parameter", "index", *_MEASURES, "df", "method"]
     for mode, mode_name in enumerate(_mode_names(posterior)):
         for name, estimate in posterior.parameters(mode).items():
-            columns = estimate.value, estimate.standard_error, *estimate.interval(level)
+            columns = [*_measures(estimate, level), estimate.df]
             values = zip(*(np.ravel(column).tolist() for column in columns), strict=True)
-            for index, row in zip(np.ndindex(np.shape(columns[0])), values, strict=True):
-                yield [mode_name, name, " ".join(map(str, index)), *row]
+            for index, row in zip(np.ndindex(np.shape(estimate.value)), values, strict=True):
+                yield [mode_name, name, " ".join(map(str, index)), *row, estimate.method]

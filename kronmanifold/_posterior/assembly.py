@@ -7,7 +7,6 @@ from functools import cache, partial
 
 import numpy as np
 
-from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
 from .._data.labels import some
 from .._data.metadata import Metadata
@@ -21,13 +20,15 @@ from .._linalg.dense import along
 from .._means.base import pseudo_inverse
 from .._solvers.solve import Model, Solution
 from .._structures.parametrised import Parametrised
+from .._types import Array, Dims
 from .._warnings import BoundaryWarning, UnidentifiedWarning, warn
+from .cell_errors import MeanFit, own_grams
 from .fitted import Fitted
-from .fitted_mean import FittedMean
+from .fitted_mean import STATED, FittedMean
 from .parameters import parameter_laws
 from .report import Report
 from .scoring import gaps_by_block
-from .standard_errors import mean_covariance, own_grams
+from .standard_errors import mean_errors
 
 
 def _with_pair_information(metadata: Metadata, expected: Expectation) -> Metadata:
@@ -64,30 +65,31 @@ def _residuals(data: Dataset, expected: Expectation | None) -> Residuals:
     return Residuals(values, weights, mean.leverages(inverse, rows))
 
 
-def _fitted_mean(
-    data: Dataset, covariance: Kronecker | None, expected: Expectation | None
-) -> FittedMean:
-    mean, weights = data.mean, expected.weights if expected else np.ones(data.mean.count)
+def _undetermined(grams: Array, inverses: Array, dims: Dims) -> Array | None:
+    """For each cell the projection `I − G⁺G`, or None if all of those are zero."""
+    unknown = np.eye(grams.shape[-1]) - inverses @ grams
+    if not (unknown > 1e-3).any():
+        return None
+    return np.broadcast_to(unknown * (np.abs(unknown) > 1e-5), (*dims, *unknown.shape[-2:]))
+
+
+def _fitted_mean(data: Dataset, law: Family | None, expected: Expectation | None) -> FittedMean:
+    """With no `law`, it has no standard errors."""
+    mean = data.mean
+    weights = expected.weights if expected else np.ones(mean.count)
     coefficients = (
         data.at_all_levels(expected.given.coefficients) if expected else data.coefficients
     )
     average = np.ones(1) if mean.design is None else mean.design.mean(axis=0)
     inverse = pseudo_inverse(mean.gram(weights)) * mean.share
     if not mean.share:
-        return FittedMean(data.columns, coefficients, average, inverse, np.zeros((1, 1)))
-    grams, undetermined = own_grams(data, weights), None
-    unknown = np.eye(len(average)) - pseudo_inverse(grams) @ grams
-    if (unknown > 1e-3).any():
-        undetermined = np.broadcast_to(
-            unknown * (np.abs(unknown) > 1e-5), (*data.metadata.labels.dims, *unknown.shape[-2:])
-        )
-    errors, df = (
-        mean_covariance(data, coefficients, covariance, expected, grams)
-        if covariance
-        else (None, math.inf)
-    )
+        return FittedMean(data.columns, coefficients, average, inverse, STATED)
+    grams = own_grams(data, weights)
+    fit = MeanFit(mean, coefficients, weights, pseudo_inverse(grams))
+    errors = None if law is None else mean_errors(data, law, fit, expected)
+    undetermined = _undetermined(grams, fit.own_inverses, data.metadata.labels.dims)
     return FittedMean(
-        data.columns, coefficients, average, inverse, errors, df, undetermined, mean.pooled
+        data.columns, coefficients, average, inverse, errors, undetermined, mean.pooled
     )
 
 
@@ -155,7 +157,7 @@ def assemble(
         law = replace(law, parameters=parameter_laws(data, law.centre.factors, law.tail_df))
         pairs = zip(metadata.structures, law.parameters, strict=True)
         metadata = replace(metadata, structures=[own.structure if own else s for s, own in pairs])
-    mean = _fitted_mean(data, law.centre.embedded(metadata.subspace.embeddings), expected)
+    mean = _fitted_mean(data, law, expected)
     _warn_of_undetermined(mean, metadata)
     weights = np.full(len(data.rows) + len(data.moments.empty), math.nan)
     weights[data.rows] = expected.weights if expected else 1

@@ -30,6 +30,9 @@ class Estimate:
     Intervals and p-values are taken on a scale without bounds, such as the log of a variance, so
     an interval need not be symmetric.
 
+    Attributes:
+        method: A phrase that says how the standard error was made, such as `"HC3"`.
+
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 6, 3))
         >>> estimate = km.fit(Y, structure={0: "ar1"}).parameters(0)["correlation"]
@@ -45,14 +48,14 @@ class Estimate:
         df: Array | float = math.inf,
         link: Link = LINEAR,
         label: Callable[[Array], Data] = np.asarray,
+        method: str = "the model's information",
     ) -> None:
-        self._centre, self._spread, self._df, self._link, self._label = (
-            centre,
-            spread,
-            df,
-            link,
-            label,
-        )
+        self._centre = centre
+        self._spread = spread
+        self._df = df
+        self._link = link
+        self._label = label
+        self.method = method
 
     def _shown(self, values: Array) -> Data:
         return self._label(values) if np.ndim(values) else float(values)
@@ -64,8 +67,13 @@ class Estimate:
 
     @property
     def standard_error(self) -> Data:
-        """Its standard error."""
+        """Its standard error; NaN where the data show none, as in a constant cell."""
         return self._shown(self._link.slope(self._centre) * self._spread)
+
+    @property
+    def df(self) -> Data:
+        """The degrees of freedom of the t law behind intervals and p-values; infinite if normal."""
+        return self._shown(np.full(np.shape(self._centre), self._df, float))
 
     @property
     def p_value(self) -> Data:

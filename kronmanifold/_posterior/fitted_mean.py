@@ -1,8 +1,8 @@
 """The fitted mean: its coefficients, their uncertainty, and its values at new designs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,29 @@ from .._checks import finite_array
 from .._data.design import INTERCEPT
 from .._data.labels import Labels, some
 from .._data.options import Columns
-from .._types import Array
+from .._types import Array, Data
+from .estimate import Estimate
+from .satterthwaite import Satterthwaite
+
+# A variance that is this share of its cell's largest, or less, is rounding.
+_ROUNDING = 1e-14
+
+
+class MeanErrors(NamedTuple):
+    """The uncertainty of each cell's coefficients.
+
+    Attributes:
+        covariance: It broadcasts to `(*dims, q, q)`, and is zero in a cell that does not vary.
+        df: Its degrees of freedom, or what gives them if they depend on the contrast.
+        method: A phrase that says how it was made.
+    """
+
+    covariance: Array
+    df: Array | Satterthwaite
+    method: str
+
+
+STATED = MeanErrors(np.zeros((1, 1)), np.array(np.inf), "none, as the mean was stated")
 
 
 @dataclass(frozen=True)
@@ -22,9 +44,9 @@ class FittedMean:
         coefficients: Of shape `(q, *dims)`.
         average: The design's mean row.
         inverse_gram: The matrix whose quadratic form is a row's leverage.
-        covariance: That of each cell's coefficients, of shape `(*dims, q, q)`, if it is known.
-        df: The degrees of freedom of that.
-        undetermined: In the same shape, the projection on what a cell's observations leave open.
+        errors: The uncertainty of the coefficients, if it is known.
+        undetermined: Of shape `(*dims, q, q)`, the projection on what a cell's observations leave
+            open.
         pooled: The modes along which the mean is constant.
     """
 
@@ -32,14 +54,18 @@ class FittedMean:
     coefficients: Array
     average: Array
     inverse_gram: Array
-    covariance: Array | None = None
-    df: Array | float = np.inf
+    errors: MeanErrors | None = None
     undetermined: Array | None = None
     pooled: tuple[int, ...] = ()
 
     @property
     def names(self) -> list[str]:
         return self.columns.coding.names if self.columns.coding else [INTERCEPT]
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether the caller gave the mean, so that no observation has any leverage."""
+        return not self.inverse_gram.any()
 
     def at(self, rows: Array) -> Array:
         """The means of some rows of the basis; NaN where the data do not determine them."""
@@ -74,10 +100,19 @@ class FittedMean:
             raise ValueError(f"weights needs one number for each of the columns {some(names, 20)}.")
         return weights @ self.columns.transform
 
-    def standard_errors(self, row: Array) -> Array:
-        if self.covariance is None:
+    def estimate(self, row: Array, label: Callable[[Array], Data]) -> Estimate:
+        """The combination `row` of each cell's coefficients, with the variance `rowᵀ C row`."""
+        if self.errors is None:
             raise ValueError(
                 "This posterior was saved without its mean's standard errors. Refit it."
             )
-        errors = np.sqrt(np.maximum(self.covariance @ row @ row, 0))
-        return np.where(np.isnan(self.at(row[None])[0]), np.nan, errors)
+        covariance, df, method = self.errors
+        values = self.at(row[None])[0]
+        variances = covariance @ row @ row
+        is_known = ~np.isnan(values)
+        if not self.is_stated:
+            is_known &= variances > _ROUNDING * np.einsum("...jj", covariance) * (row @ row)
+        if isinstance(df, Satterthwaite):
+            df = df.of(row)
+        spread = np.sqrt(np.where(is_known, variances, np.nan))
+        return Estimate(values, spread, np.where(is_known, df, np.nan), label=label, method=method)

@@ -128,7 +128,13 @@ class Posterior:
         return self._law.separability
 
     def correlation(self, mode: Mode) -> Data:
-        """The correlations among a mode's levels.
+        """The correlations among a mode's levels, after whitening the other modes.
+
+        They are those of the mode's factor. If the covariance is separable, every fibre has these
+        correlations. If it is not, they can be far from the ordinary Pearson correlations pooled
+        over the fibres, even in sign, because whitening gives the weak directions of the other
+        modes as much say as the strong ones. For the ordinary ones, fit with `structure=` set to
+        `"identity"` on the other modes.
 
         Args:
             mode: Its index or name.
@@ -141,6 +147,11 @@ class Posterior:
 
     def correlation_interval(self, mode: Mode, level: float = 0.95) -> tuple[Data, Data]:
         """The central interval of each correlation of a mode. The summary says what it assumes.
+
+        It is for the quantity that `correlation` gives: the correlation after whitening the other
+        modes. So is the jackknife's interval. On data that are not separable, neither need cover
+        the ordinary Pearson correlation pooled over the fibres. For an interval of that, fit with
+        `intervals="jackknife"`, and `structure=` set to `"identity"` on the other modes.
 
         Args:
             mode: Its index or name.
@@ -162,10 +173,19 @@ class Posterior:
         Returns:
             An `Estimate` for each name that the structure lists; none for a full mode.
         """
-        return self.fitted.parameters(self._labels.index(mode))
+        estimates = self.fitted.parameters(self._labels.index(mode))
+        if self.fitted.jackknife:
+            for estimate in estimates.values():
+                estimate.method = f"a jackknife of {self.fitted.jackknife.groups} groups"
+        return estimates
 
     def contrast(self, weights: str | ArrayLike | Mapping[str, float]) -> Estimate:
         """A combination of each cell's coefficients. Its errors do not assume separability.
+
+        Intervals and p-values use Satterthwaite's degrees of freedom, which are few for a contrast
+        that rests on a small group. The result's `df` and `method` say how it was made, which
+        `intervals="jackknife"` does not change. A cell that is constant, or that the design
+        explains exactly, has a value but NaN for all else.
 
         Args:
             weights: A column's name, as in `"arm[treated]"`, a weight for each of the q columns,
@@ -174,10 +194,8 @@ class Posterior:
         Returns:
             An `Estimate` of shape `dims`.
         """
-        mean, row = self.fitted.mean, self.fitted.mean.row_of_contrast(weights)
-        return Estimate(
-            mean.at(row[None])[0], mean.standard_errors(row), mean.df, label=self._labels.arrays
-        )
+        mean = self.fitted.mean
+        return mean.estimate(mean.row_of_contrast(weights), self._labels.arrays)
 
     def sample(self, size: int, rng: Seed = None) -> Array | list[Covariance]:
         """Draws of Σ.

@@ -1,161 +1,113 @@
-"""The covariance of each cell's coefficients, by a sandwich that does not lean on separability."""
+"""Which method gives the standard errors of the mean, and their degrees of freedom."""
 
 import math
-from functools import partial, reduce
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
+from .._families.base import Family
 from .._likelihoods.expectation import Expectation
-from .._linalg.dense import along, spreads
-from .._means.base import Mean, cell_grams, pseudo_inverse
+from .._means.base import Mean
 from .._types import Array
+from .cell_errors import MeanFit, cell_errors, is_plain_average, seen_cells
+from .fitted_mean import MeanErrors
+from .pooling import model_df, weighting_cost
+from .sandwich import sandwich
+from .satterthwaite import Satterthwaite, pooled_shape
 
-_MAX_SANDWICH_ORDER = 3000
-# A fit with no design spends little on standard errors, since few callers want them.
-_MAX_FLOPS = {True: 1e11, False: 3e7}
+# The sandwich inverts a matrix with a row for each coefficient of each cell. A fit with no design
+# spends less on that, since few of its callers want standard errors.
+_MOST_COEFFICIENTS = 3000
+_MOST_CELLS_WITHOUT_DESIGN = 500
 _LEAST_OBSERVATIONS = 5
 
 
-class _Fit(NamedTuple):
-    """What a pass needs to know of the fit."""
-
-    mean: Mean
-    coefficients: Array
-    weights: Array
-    covariance: Kronecker
-
-
-def own_grams(data: Dataset, weights: Array) -> Array:
-    """`XᵀWX` of the observations in which each cell, or any that is pooled with it, is seen."""
-    mean, counts = data.mean, data.metadata.cell_counts
-    if counts is None:
-        return mean.gram(weights)
-    if mean.design is None and not mean.pooled and (weights == 1).all():
-        return counts[..., None, None].astype(float)
-    return data.source.total(partial(_grams, mean, weights))
-
-
-def _grams(mean: Mean, weights: Array, block: Array, rows: slice) -> Array:
-    seen = ~np.isnan(block).all(tuple(mode + 1 for mode in mean.pooled), keepdims=True)
-    return cell_grams(mean.rows(rows) * np.sqrt(weights[rows, None]), np.asarray(seen))
-
-
-def _cell_squares(fit: _Fit, inverse: Array, has_gaps: bool, block: Array, rows: slice) -> Array:
-    """The middle of each cell's own HC3 sandwich."""
-    mean, design = fit.mean, fit.mean.rows(rows)
-    residuals, weights = (
-        mean.residuals(fit.coefficients, block, rows),
-        along(fit.weights[rows], 0, block.ndim),
-    )
-    if mean.pooled and has_gaps:
-        axes = tuple(mode + 1 for mode in mean.pooled)
-        counts = (~np.isnan(residuals)).sum(axes, keepdims=True)
-        residuals = np.nansum(residuals, axes, keepdims=True) / np.where(counts, counts, np.nan)
-    elif mean.pooled:
-        residuals = mean.project(residuals, fit.covariance.factors)
-    inverse = inverse.reshape(*[1] * (block.ndim + 1 - inverse.ndim), *inverse.shape)
-    rest = 1 - weights * np.einsum("...jk,ij,ik->i...", inverse, design, design)
-    # An observation that alone fixes a coefficient has no residual; the model's variance stands in.
-    modelled = fit.covariance.diagonal().mean(mean.pooled if has_gaps else (), keepdims=True)
-    squares = (
-        np.where(rest > 1e-8, (residuals / np.maximum(rest, 1e-8)) ** 2, modelled) * weights**2
-    )
-    return cell_grams(design, np.where(np.isnan(residuals), 0, squares))
-
-
-def _precisions(dense: Array, missing: Array) -> Array:
-    """For each observation, the precision of its observed cells, padded with zeros."""
-    patterns, which = np.unique(missing, axis=0, return_inverse=True)
-    spread = np.sqrt(dense.diagonal())
-    both = (~patterns[:, None] & ~patterns[:, :, None]) / spread / spread[:, None]
-    return (np.linalg.inv(dense * both + patterns[:, None] * np.eye(len(dense))) * both)[
-        which.ravel()
-    ]
-
-
-def _sandwich_parts(fit: _Fit, dense: Array, free: Array, block: Array, rows: slice) -> list[Array]:
-    """The information `Σ w x xᵀ ⊗ P`, and the sum of the outer products of the scores."""
-    mean, design, weights = fit.mean, fit.mean.rows(rows), fit.weights[rows]
-    residuals = mean.residuals(fit.coefficients, block, rows).reshape(len(block), -1)
-    pulled = free.T @ _precisions(dense, np.isnan(residuals))
-    information = cell_grams(design * np.sqrt(weights[:, None]), pulled @ free).transpose(
-        0, 2, 1, 3
-    )
-    rest = 1 - weights * mean.leverages(pseudo_inverse(mean.gram(fit.weights)), rows) / mean.share
-    pulls = (
-        np.einsum("iab,ib->ia", pulled, np.nan_to_num(residuals))
-        * (weights / np.maximum(rest, 1e-8))[:, None]
-    )
-    scores = (pulls[:, :, None] * design[:, None]).reshape(len(block), -1)
-    return [information.reshape(scores.shape[1], -1), scores.T @ scores]
-
-
-def _whole_sandwich(data: Dataset, fit: _Fit) -> Array:
-    dims, columns = data.metadata.labels.dims, len(fit.coefficients)
-    sizes = [1 if mode in data.mean.pooled else size for mode, size in enumerate(dims)]
-    free: Array = reduce(
-        lambda a, b: np.kron(a, b).astype(float),
-        [np.eye(size) * np.ones((d, 1)) for d, size in zip(dims, sizes, strict=True)],
-    )
-    on_block = partial(_sandwich_parts, fit, fit.covariance.dense(), free)
-    information, middle = data.source.total(on_block, cells=max(2**21 // len(free), len(free)))
-    spread = spreads(information)
-    inverse = (
-        np.linalg.pinv(information / spread / spread[:, None], 1e-13, hermitian=True)
-        / spread
-        / spread[:, None]
-    )
-    left, right = (part.reshape(-1, columns, len(inverse)) for part in (inverse @ middle, inverse))
-    return (left @ right.swapaxes(1, 2)).reshape(*sizes, columns, columns)
-
-
 def _slope_under_tails(expected: Expectation | None) -> float:
-    """The weights fall as a residual grows, which flattens the estimating equation."""
-    if expected is None or math.isinf(df := expected.given.tails.df):
+    """The weights fall as a residual grows, which flattens the estimating equation.
+
+    Its slope is `1 − 2 Σ (w² δ / ((ν + p) p)) / Σ w`, for squared distances δ on p cells.
+    """
+    if expected is None or math.isinf(expected.given.tails.df):
         return 1.0
-    weights, cells = expected.weights, expected.cells
-    return 1 - 2 * (weights**2 * expected.distances / (df + cells) / cells).sum() / weights.sum()
+    weights = expected.weights
+    cells = expected.cells
+    falls = weights**2 * expected.distances / (expected.given.tails.df + cells) / cells
+    return 1 - 2 * falls.sum() / weights.sum()
 
 
-def mean_covariance(
-    data: Dataset,
-    coefficients: Array,
-    covariance: Kronecker,
-    expected: Expectation | None,
-    grams: Array,
-) -> tuple[Array, Array | float]:
-    """The covariance, which broadcasts to `(*dims, q, q)`, and its degrees of freedom."""
-    metadata, mean, columns = data.metadata, data.mean, len(coefficients)
-    counts = metadata.count if metadata.cell_counts is None else metadata.cell_counts
-    inverse, df = pseudo_inverse(grams), np.maximum(counts - columns, 1)
-    is_normal = expected is None or math.isinf(expected.given.tails.df)
-    fit = _Fit(
-        mean, coefficients, expected.weights if expected else np.ones(mean.count), covariance
+def _packed_seen(mean: Mean, block: Array, _: slice) -> list[Array]:
+    return [np.packbits(seen_cells(mean, block).reshape(len(block), -1), axis=1)]
+
+
+def _degrees_of_freedom(data: Dataset, fit: MeanFit) -> Array | Satterthwaite:
+    """The numbers themselves if there is only one coefficient, and else what gives them."""
+    metadata = data.metadata
+    if is_plain_average(fit.mean, fit.weights):
+        counts = metadata.count if metadata.cell_counts is None else metadata.cell_counts
+        return np.maximum(counts - 1.0, 1)
+    seen = None
+    if data.has_gaps:
+        [seen] = data.source.gather(partial(_packed_seen, fit.mean))
+    shape = pooled_shape(metadata.labels.dims, fit.mean.pooled)
+    share = weighting_cost(data).df_share
+    df = Satterthwaite(fit.design(slice(0, fit.mean.count)), shape, seen, share)
+    return df.of(np.ones(1)) if len(fit.coefficients) == 1 else df
+
+
+def _from_the_model(data: Dataset, law: Family, fit: MeanFit, centre: Kronecker) -> MeanErrors:
+    error = data.mean.error(centre.factors)
+    assert error is not None
+    factors, _ = error
+    variances = Kronecker(factors).diagonal() / len(fit.coefficients)
+    variances = variances / data.metadata.observed_share
+    return MeanErrors(
+        variances[..., None, None] * fit.own_inverses,
+        np.array(model_df(data, law)),
+        "the model's covariance, as the observations are too few for a sandwich",
     )
-    if mean.pooled:
-        df = np.max(np.broadcast_to(df, covariance.dims), mean.pooled, keepdims=True)
-    if (error := mean.error(covariance.factors)) and mean.count < columns + _LEAST_OBSERVATIONS:
-        # So few observations cannot show the error, and only the model can.
-        variances = Kronecker(error[0]).diagonal() / columns / metadata.observed_share
-        return variances[..., None, None] * inverse, max(mean.count / mean.share - columns, 1)
-    cells = covariance.order
-    flops = mean.count * cells**2 * (4 * cells + columns**2)
-    is_affordable = (
-        flops < _MAX_FLOPS[mean.design is not None] and columns * cells <= _MAX_SANDWICH_ORDER
+
+
+def _from_residuals(
+    data: Dataset, fit: MeanFit, centre: Kronecker, expected: Expectation | None
+) -> MeanErrors:
+    is_weighted = not (fit.weights == 1).all()
+    # A cell's own least squares are what its own observations can judge.
+    own_fit = (
+        fit if is_weighted or fit.mean.pooled else fit._replace(coefficients=data.coefficients)
     )
-    is_regular = (
-        mean.design is None
-        or np.max(mean.leverages(pseudo_inverse(mean.gram()), slice(0, mean.count)))
-        < 0.999 * mean.share
-    )
-    if data.has_gaps and is_affordable and is_regular and metadata.subspace.is_full:
-        return _whole_sandwich(data, fit) / _slope_under_tails(expected) ** 2, df
-    if is_normal and mean.design is None and not mean.pooled:
-        variances = np.where(counts > 1, data.moments.squares / df**2, covariance.diagonal())
-        return variances[..., None, None], df
-    fit = fit._replace(coefficients=data.coefficients) if is_normal and not mean.pooled else fit
-    middle = data.source.total(partial(_cell_squares, fit, inverse, data.has_gaps))
-    return inverse @ middle @ inverse / _slope_under_tails(expected) ** 2, df
+    own = cell_errors(data, own_fit, centre.factors)
+    most = _MOST_CELLS_WITHOUT_DESIGN if fit.mean.design is None else _MOST_COEFFICIENTS
+
+    measured = own.measured
+    method = "weighted HC3" if is_weighted else "HC3"
+    if data.has_gaps and fit.coefficients.size > most:
+        method += " on each cell's own observations, as the cells are too many for a sandwich"
+    elif data.has_gaps:
+        assert expected is not None
+        measured = sandwich(data, fit, expected.given.covariance)
+        method = "a weighted sandwich across cells" if is_weighted else "a sandwich across cells"
+    if own.assumed.any():
+        method += ", with the cell's residual variance for an observation of leverage 1"
+
+    varies = own.has_residuals & ~data.constant.all(fit.mean.pooled, keepdims=True)
+    covariance = (measured + own.assumed) / _slope_under_tails(expected) ** 2
+    covariance = np.where(varies[..., None, None], covariance, 0)
+    return MeanErrors(covariance, _degrees_of_freedom(data, fit), method)
+
+
+def mean_errors(
+    data: Dataset, law: Family, fit: MeanFit, expected: Expectation | None
+) -> MeanErrors:
+    """The uncertainty of a mean that was estimated."""
+    centre = law.centre.embedded(data.metadata.subspace.embeddings)
+    if data.mean.pooled and data.mean.count < len(fit.coefficients) + _LEAST_OBSERVATIONS:
+        errors = _from_the_model(data, law, fit, centre)
+    else:
+        errors = _from_residuals(data, fit, centre, expected)
+    inflation = weighting_cost(data).inflation
+    if math.isinf(inflation):
+        method = "no method, as the fibres are too few to weigh the levels of a pooled mode"
+        return MeanErrors(np.zeros_like(errors.covariance), errors.df, method)
+    return errors._replace(covariance=errors.covariance * inflation)

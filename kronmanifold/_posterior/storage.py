@@ -10,9 +10,7 @@ import numpy as np
 from .. import _archive as archive
 from .._archive import Archive, require
 from .._covariances.kronecker import Kronecker
-from .._data.design import Coding
 from .._data.metadata import Metadata
-from .._data.options import Columns
 from .._data.saved_labels import load_labels, save_labels
 from .._data.subspace import Subspace
 from .._factors.saving import load_factors, save_factors
@@ -21,24 +19,14 @@ from .._solvers.solve import Step
 from .._structures.saving import load_structures, save_structures
 from .._types import Array, Dims, FilePath
 from .fitted import Fitted, Jackknife
-from .fitted_mean import FittedMean
 from .report import Report
+from .saved_mean import load_mean, save_mean
 
 _DFS = ("dfs", "prior_dfs", "added_dfs")
 
 
 def _by_mode(name: str, items: Sequence[Array | None]) -> dict[str, Any]:
     return {f"{name}_{mode}": item for mode, item in enumerate(items)}
-
-
-def _save_mean(saved: Archive, mean: FittedMean) -> None:
-    coding = mean.columns.coding
-    saved.header |= {"design": coding and coding._asdict(), "pooled": mean.pooled}
-    saved.arrays |= {"mean": mean.at(mean.average[None])[0], "inverse_gram": mean.inverse_gram}
-    saved.arrays |= {"mean_covariance": mean.covariance, "mean_df": np.minimum(mean.df, 1e12)}
-    if coding:
-        saved.arrays |= {"coefficients": mean.coefficients, "undetermined": mean.undetermined}
-        saved.arrays |= {"transform": mean.columns.transform, "average": mean.average}
 
 
 def write(path: FilePath, fitted: Fitted) -> None:
@@ -61,7 +49,7 @@ def write(path: FilePath, fitted: Fitted) -> None:
     save_labels(saved, metadata.labels)
     save_factors(saved, "root", law.centre.factors)
     save_structures(saved, law.parameters)
-    _save_mean(saved, fitted.mean)
+    save_mean(saved, fitted.mean)
     law.save_mean(saved)
     saved.write(path)
 
@@ -88,47 +76,6 @@ def _with_gaps(saved: Archive, metadata: Metadata) -> Metadata:
     return replace(metadata, cell_counts=saved.array("cell_counts", dims), pair_information=shares)
 
 
-def _broadcastable(saved: Archive, name: str, shape: Dims) -> Array:
-    array = saved.array(name, [None] * saved.arrays[name].ndim)
-    require(np.broadcast_shapes(array.shape, shape) == shape, f"{name} has shape {array.shape}")
-    return array
-
-
-def _load_mean(saved: Archive, metadata: Metadata) -> FittedMean:
-    dims, design = metadata.labels.dims, saved.header["design"]
-    values = saved.array("mean", dims, gaps=metadata.cell_counts is not None)
-    columns, coefficients, average = Columns(), np.nan_to_num(values)[None], np.ones(1)
-    undetermined = np.isnan(values)[..., None, None] * 1.0 if np.isnan(values).any() else None
-    if design:
-        count = len((coding := Coding(**design)).names)
-        columns, average = (
-            Columns(coding, saved.array("transform", [count] * 2)),
-            saved.array("average", [count]),
-        )
-        coefficients = saved.array("coefficients", [count, *dims])
-        undetermined = (
-            saved.array("undetermined", [*dims, count, count])
-            if "undetermined" in saved.arrays
-            else None
-        )
-    square = (len(average),) * 2
-    covariance = (
-        _broadcastable(saved, "mean_covariance", dims + square)
-        if "mean_covariance" in saved.arrays
-        else None
-    )
-    errors = covariance, _broadcastable(saved, "mean_df", dims)
-    return FittedMean(
-        columns,
-        coefficients,
-        average,
-        saved.array("inverse_gram", square),
-        *errors,
-        undetermined,
-        tuple(saved.header["pooled"]),
-    )
-
-
 def _from_version_1(saved: Archive) -> None:
     """Add what version 2 states, and version 1 left understood."""
     header, count = saved.header, saved.header["count"]
@@ -138,16 +85,21 @@ def _from_version_1(saved: Archive) -> None:
     header["levels"] = [
         "array" if f"levels_{k}" in saved.arrays else None for k in range(len(header["dims"]))
     ]
-    saved.arrays |= {
-        "inverse_gram": np.array([[spent / count]]),
-        "mean_df": np.ones(()),
-        "weights": np.ones(int(count)),
-    }
+    saved.arrays |= {"inverse_gram": np.array([[spent / count]]), "weights": np.ones(int(count))}
+
+
+def _from_version_2(saved: Archive) -> None:
+    """Version 2 named no method, and kept too little of the design for Satterthwaite's formula."""
+    saved.header["mean_method"] = (
+        "an earlier release's method, whose degrees of freedom are too many for a small group"
+    )
 
 
 def _decode(saved: Archive) -> Fitted:
     if saved.arrays["format_version"] == 1:
         _from_version_1(saved)
+    if saved.arrays["format_version"] <= 2:
+        _from_version_2(saved)
     header, labels, family = saved.header, load_labels(saved), FAMILIES[saved.header["family"]]
     subspace = _subspace(saved, labels.dims)
     structures, parameters = load_structures(saved, subspace.ranks)
@@ -174,7 +126,7 @@ def _decode(saved: Archive) -> Fitted:
     weights = saved.array(
         "weights", [None if labels.observations is None else len(labels.observations)], gaps=True
     )
-    return Fitted(law, metadata, _load_mean(saved, metadata), Report(**report), weights, jackknife)
+    return Fitted(law, metadata, load_mean(saved, metadata), Report(**report), weights, jackknife)
 
 
 def read(path: FilePath) -> Fitted:

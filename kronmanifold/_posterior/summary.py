@@ -9,6 +9,8 @@ import numpy as np
 from .._data.labels import some
 from .fitted import Fitted, lag_z
 
+_WIDTH = 79
+
 
 def table(rows: Sequence[Sequence[str]]) -> str:
     """Rows of text in aligned columns."""
@@ -105,17 +107,35 @@ def _facts(fitted: Fitted) -> list[list[str]]:
     return [[name, text] for name, text in facts.items() if isinstance(text, str)]
 
 
-def _assumptions(fitted: Fitted) -> str:
+def _about_correlations(fitted: Fitted) -> str:
+    sentences = []
+    if sum(size > 1 for size in fitted.centre.dims) > 1:
+        sentences.append(
+            "A mode's correlations, and their intervals, are those after whitening the other "
+            "modes. On data that are not separable they can be far from Pearson's, pooled over "
+            'fibres, which the structure "identity" on the other modes gives.'
+        )
     if fitted.jackknife:
-        text = (
-            f"Intervals are from a jackknife of {fitted.jackknife.groups} groups. They assume that "
-            "the observations are independent, but neither separability nor normality."
+        subjects = "correlations and parameters" if fitted.law.parameters else "correlations"
+        sentences.append(
+            f"Intervals of {subjects} are from a jackknife of {fitted.jackknife.groups} groups. "
+            "They assume that the observations are independent, but neither separability nor "
+            "normality."
         )
     else:
-        text = fitted.law.assumptions + " Those of parameters assume the whole model." * bool(
-            fitted.law.parameters
-        )
-    return textwrap.fill(f"{text} To check that, see km.diagnose.", 79)
+        sentences.append(fitted.law.assumptions)
+        if fitted.law.parameters:
+            sentences.append("Those of parameters assume the whole model.")
+    sentences.append("To check that, see km.diagnose.")
+    return textwrap.fill(" ".join(sentences), _WIDTH)
+
+
+def _about_the_mean(fitted: Fitted) -> str | None:
+    mean = fitted.mean
+    if mean.errors is None or mean.is_stated:
+        return None
+    subject = "effects" if mean.columns.coding else "the mean"
+    return textwrap.fill(f"Standard errors of {subject} are from {mean.errors.method}.", _WIDTH)
 
 
 def summary(fitted: Fitted) -> str:
@@ -123,7 +143,8 @@ def summary(fitted: Fitted) -> str:
     sections = [
         f"Posterior of a multiway covariance, {fitted.law.name} family\n{table(_facts(fitted))}",
         table([list(modes[0]), *(list(row.values()) for row in modes)]),
-        *([table(_parameter_rows(fitted))] if fitted.law.parameters else []),
-        _assumptions(fitted),
+        table(_parameter_rows(fitted)) if fitted.law.parameters else None,
+        _about_correlations(fitted),
+        _about_the_mean(fitted),
     ]
-    return "\n\n".join(sections)
+    return "\n\n".join(section for section in sections if section)
