@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
@@ -71,10 +72,10 @@ def test_complete_data_give_least_squares_with_hc3(family, design):
         ols = sm.OLS(Y[:, *cell], X).fit(cov_type="HC3", use_t=True)
         test = ols.t_test([0, -1, 1, 0])
         assert_allclose(posterior.coefficients[:, *cell], ols.params)
-        assert_allclose(
-            [effect.standard_error[cell], effect.p_value[cell]], [test.sd.item(), test.pvalue]
-        )
-        assert_allclose([bound[cell] for bound in effect.interval()], test.conf_int()[0])
+        assert_allclose(effect.standard_error[cell], test.sd.item())
+        law = scipy.stats.t(effect.df[cell], test.effect.item(), test.sd.item())
+        assert_allclose(effect.p_value[cell], 2 * min(law.cdf(0), law.sf(0)))
+        assert_allclose([bound[cell] for bound in effect.interval()], law.interval(0.95))
 
 
 @pytest.mark.parametrize("pooled", [(), (0,), (0, 1)])
@@ -91,8 +92,16 @@ def test_the_mean_is_generalised_least_squares_with_its_sandwich(pooled, share):
     best = inverse @ np.einsum("nai,nab,nb->i", designs, precisions, rows)
     assert_allclose(posterior.coefficients.reshape(4, -1), best.reshape(4, -1) @ free.T, atol=1e-6)
     scores = np.einsum("nai,nab,nb->ni", designs, precisions, rows - designs @ best)
-    errors = np.linalg.norm(scores / (1 - leverages[:, None]) @ inverse, axis=0).reshape(4, -1)
-    assert_allclose(posterior.contrast("x2").standard_error.ravel(), free @ errors[2], rtol=1e-5)
+    moves = (scores @ inverse).reshape(42, 4, -1)[:, 2]
+    leverages = leverages[:, None]
+    if not pooled:
+        absorbed = np.einsum("nai,ij,naj->na", designs, inverse, designs) / dense.diagonal()
+        leverages = np.where(seen, absorbed, leverages)
+    errors = np.linalg.norm(moves / (1 - leverages), axis=0)
+    for size in [(4, 3)[mode] for mode in pooled]:
+        fibres = (42 * 12 / size - 4 * free.shape[1]) * seen.mean()
+        errors *= np.sqrt(fibres / (fibres - size + 1) * (fibres - 1) / (fibres - size))
+    assert_allclose(posterior.contrast("x2").standard_error.ravel(), free @ errors, rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", NULLS)

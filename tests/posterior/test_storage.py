@@ -80,6 +80,40 @@ def test_files_of_format_2_still_open(family):
         assert_allclose(found[key], value)
 
 
+def test_an_older_file_says_what_its_errors_lack_even_when_saved_again():
+    km.load(SAVED / "format-2-joint.npz").save("2.npz")
+    before = km.load(SAVED / "format-2-joint.npz").contrast("arm[b]")
+    after = km.load("2.npz").contrast("arm[b]")
+    assert "earlier release" in before.method and after.method == before.method
+    assert after.df.identical(before.df) and after.p_value.identical(before.p_value)
+    km.load(SAVED / "format-1-joint.npz").save("1.npz")
+    for path in SAVED / "format-1-joint.npz", "1.npz":
+        with pytest.raises(ValueError, match="Refit"):
+            km.load(path).contrast("intercept")
+
+
+@pytest.mark.parametrize("family", ALL_FAMILIES)
+def test_files_of_format_3_still_open(family):
+    posterior = km.load(SAVED / f"format-3-{family}.npz")
+    expected = json.loads((SAVED / "format-3.json").read_text())[family]
+    effect = posterior.contrast("arm[b]")
+    assert (posterior.family, effect.method) == (family, expected["method"])
+    for name in "value", "standard_error", "df", "p_value":
+        assert_allclose(getattr(effect, name), np.array(expected[name], float))
+    assert_allclose(posterior.correlation_interval("site")[0][0], expected["lower"])
+
+
+@pytest.mark.parametrize("name", ["weighted_design", "seen"])
+def test_a_file_that_lacks_part_of_the_design_is_refused(name):
+    arrays = dict(np.load(SAVED / "format-3-joint.npz"))
+    np.savez("short.npz", **arrays | {name: arrays[name][:-1]})
+    del arrays[name]
+    np.savez("absent.npz", **arrays)
+    for path in "short.npz", "absent.npz":
+        with pytest.raises(ValueError, match="cut off or damaged"):
+            km.load(path)
+
+
 def test_a_cut_off_foreign_or_newer_file_is_refused(tmp_path):
     whole = (SAVED / "format-1-joint.npz").read_bytes()
     for content in b"", whole[:40], whole[: len(whole) // 2], whole[:-5], pickle.dumps([1]):
@@ -89,8 +123,8 @@ def test_a_cut_off_foreign_or_newer_file_is_refused(tmp_path):
     np.savez("other.npz", x=[1])
     with pytest.raises(ValueError, match="not a saved posterior"):
         km.load("other.npz")
-    np.savez("newer.npz", format_version=3)
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+    np.savez("newer.npz", format_version=4)
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         km.load("newer.npz")
 
 
