@@ -116,7 +116,7 @@ def cell_errors(data: Dataset, fit: MeanFit, factors: Factors) -> CellErrors:
         counts = data.metadata.cell_counts
         df = np.asarray(data.metadata.count if counts is None else counts) - 1.0
         variances = data.moments.squares / np.maximum(df, 1) ** 2
-        return CellErrors(variances[..., None, None], np.zeros((1, 1)), df > 0)
+        return CellErrors(variances[..., None, None], np.zeros((1, 1)), np.asarray(df > 0))
     on_block = partial(_sums, fit, None if data.has_gaps else factors)
     middle, lone_grams, squares, df = data.source.total(on_block)
     variances = squares / np.maximum(df, 1)

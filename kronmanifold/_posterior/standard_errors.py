@@ -91,9 +91,8 @@ def _from_residuals(
     if own.assumed.any():
         method += ", with the cell's residual variance for an observation of leverage 1"
 
-    varies = own.has_residuals & ~data.constant.all(fit.mean.pooled, keepdims=True)
     covariance = (measured + own.assumed) / _slope_under_tails(expected) ** 2
-    covariance = np.where(varies[..., None, None], covariance, 0)
+    covariance = np.where(own.has_residuals[..., None, None], covariance, 0)
     return MeanErrors(covariance, _degrees_of_freedom(data, fit), method)
 
 
@@ -110,4 +109,6 @@ def mean_errors(
     if math.isinf(inflation):
         method = "no method, as the fibres are too few to weigh the levels of a pooled mode"
         return MeanErrors(np.zeros_like(errors.covariance), errors.df, method)
-    return errors._replace(covariance=errors.covariance * inflation)
+    varies = ~np.asarray(data.constant.all(data.mean.pooled, keepdims=True))
+    covariance = np.where(varies[..., None, None], errors.covariance * inflation, 0)
+    return errors._replace(covariance=covariance)
