@@ -13,7 +13,7 @@ from typing import Generic
 
 import numpy as np
 
-from .._factors.base import Factor
+from .._factors.base import Factor, relative_error
 from .._families.bound import Bound, Evaluation
 from .em import Round, Rounds
 from .loop import FAILURES, Iteration, Outcome, State, Status, iterate
@@ -24,6 +24,8 @@ _MOST_MOVES = 10
 _LEAST_GAIN = 1e-8
 # A step at residual r gains about r² for each value. No run is expected to gain this many times it.
 _REACH = 100
+# A run that comes this near to the optimum in hand, in relative terms, is going back to it.
+_RETURNED = 0.05
 
 
 class Search(ABC, Generic[State]):
@@ -46,23 +48,37 @@ class Search(ABC, Generic[State]):
             for factor in update.structure.rivals(update.statistic, update.start):
                 yield mode, factor
 
-    def _better(self, state: State, tol: float, max_iterations: int) -> Outcome[State] | None:
-        """The end of the first run from a rival that ends at a lower cost."""
+    def _trial(
+        self, state: State, mode: int, factor: Factor, tol: float, max_iterations: int
+    ) -> Outcome[State]:
+        """A run from another factor, which stops by `OWN_RULE` once it cannot beat `state`."""
+
+        def distance(trial: State) -> float:
+            own, other = (self.evaluation(one).factors[mode] for one in (state, trial))
+            return relative_error([own], [other])
 
         def unless_hopeless(trial: State) -> Status | None:
-            is_hopeless = self.excess(trial, state) > _REACH * trial.residual**2
-            return Status.OWN_RULE if is_hopeless else None
+            excess = self.excess(trial, state)
+            is_far_behind = excess > _REACH * trial.residual**2
+            has_returned = excess > 0 and distance(trial) < near
+            return Status.OWN_RULE if is_far_behind or has_returned else None
 
+        with np.errstate(over="raise", divide="raise", invalid="raise"):
+            iteration, start = self.restart(state, mode, factor)
+        near = min(_RETURNED, distance(start) / 3)
+        return iterate(iteration, start, tol, max_iterations, unless_hopeless)
+
+    def _better(self, state: State, tol: float, max_iterations: int) -> Outcome[State] | None:
+        """The end of the first run from a rival that ends at a lower cost."""
         # A loose tolerance leaves the costs of one optimum that far apart.
         least_gain = max(_LEAST_GAIN, tol**2)
-        for mode, factor in self._rivals(state):
-            with contextlib.suppress(*FAILURES):
-                with np.errstate(over="raise", divide="raise", invalid="raise"):
-                    iteration, start = self.restart(state, mode, factor)
-                trial = iterate(iteration, start, tol, max_iterations, unless_hopeless)
-                is_sound = trial.status not in (Status.SINGULAR, Status.OWN_RULE)
-                if is_sound and self.excess(trial.state, state) < -least_gain:
-                    return trial
+        with contextlib.suppress(*FAILURES):  # A rival that cannot be formed is no rival.
+            for mode, factor in self._rivals(state):
+                with contextlib.suppress(*FAILURES):
+                    trial = self._trial(state, mode, factor, tol, max_iterations)
+                    is_sound = trial.status not in (Status.SINGULAR, Status.OWN_RULE)
+                    if is_sound and self.excess(trial.state, state) < -least_gain:
+                        return trial
         return None
 
     def improved(
@@ -108,6 +124,25 @@ class RoundSearch(Search[Round]):
 
     def evaluation(self, state: Round) -> Evaluation:
         return state.evaluation
+
+    def _rivals(self, state: Round) -> Iterator[tuple[int, Factor]]:
+        """Gaps are filled in to suit the current optimum, which can hide all the others.
+
+        So the optima of the first round, whose gaps are filled in with the mean, are tried too, and
+        then starts that are no optima at all.
+        """
+        yield from super()._rivals(state)
+        updates = state.evaluation.updates
+        modes = [mode for mode, update in enumerate(updates) if update.structure.has_local_optima]
+        if not modes or not self._rounds.data.has_gaps:
+            return
+        first_updates = self._rounds.start().evaluation.updates
+        for mode in modes:
+            first, last = first_updates[mode], updates[mode]
+            for factor in first.structure.rivals(first.statistic, first.start):
+                yield mode, factor.scaled(last.start.variances.mean() / factor.variances.mean())
+            for factor in last.structure.scattered_starts(last.statistic, last.start):
+                yield mode, factor
 
     def restart(self, state: Round, mode: int, factor: Factor) -> tuple[Rounds, Round]:
         """A round's coordinates end with each mode's parameters, and the first holds the scale."""

@@ -42,6 +42,7 @@ class ModeStructure(ABC):
         statistic: What it reads of the fibres.
         is_full: Whether it is all positive-definite matrices, which have a conjugate prior.
         heterogeneous: Whether the levels' variances may differ.
+        has_local_optima: Whether `best` can depend on where its search starts.
         can_collapse: Whether it has a `collapse` to look for.
     """
 
@@ -54,6 +55,7 @@ class ModeStructure(ABC):
     statistic: Statistic
     is_full = False
     heterogeneous = True
+    has_local_optima = False
     can_collapse = False
 
     @abstractmethod
@@ -65,6 +67,10 @@ class ModeStructure(ABC):
 
     def rivals(self, statistic: Array, factor: Factor) -> list[Factor]:
         """The best few local minima of that loss, other than the one at `factor`."""
+        return []
+
+    def scattered_starts(self, statistic: Array, factor: Factor) -> list[Factor]:
+        """Rough fits that lie far apart, for when `U` itself was filled in under `factor`."""
         return []
 
     def collapse(self, span: Span) -> Collapse | None:

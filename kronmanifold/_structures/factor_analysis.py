@@ -137,14 +137,18 @@ def first_optimum(correlation: Array, rank: int) -> Profile:
     return Profile(correlation, rank, (1 - rank / size / 2) * partial_variances).minimum()
 
 
-def optima(correlation: Array, rank: int) -> list[Profile]:
-    """The distinct local minima that several starts lead to, the best first."""
+def starts(correlation: Array, rank: int) -> list[Array]:
+    """Noises from which to search: those of the principal components, and anchored ones."""
     size = len(correlation)
     most_anchored = 36 if size <= _MANY_LEVELS else 6
     width = max(1, min(12, most_anchored // rank))
-    anchored = _anchored_starts(correlation, rank, width)[-most_anchored:]
+    return [np.full(size, 0.5), *_anchored_starts(correlation, rank, width)[-most_anchored:]]
+
+
+def optima(correlation: Array, rank: int) -> list[Profile]:
+    """The distinct local minima that several starts lead to, the best first."""
     found = [first_optimum(correlation, rank)]
-    for noise in [np.full(size, 0.5), *anchored]:
+    for noise in starts(correlation, rank):
         new = Profile(correlation, rank, noise).minimum(least_gain=1e-9)
         if all(abs(new.loss - old.loss) > 1e-7 for old in found):
             found.append(new)

@@ -21,6 +21,10 @@ from .levels import Levels
 from .parametrised import LINEAR, POSITIVE, Parametrised, Quantity
 from .statistic import GRAM
 
+_SCATTERED_STARTS = 6
+# EM is slow to leave a noise of zero, so a start keeps this share of each variance.
+_LEAST_STARTING_NOISE = 0.02
+
 
 @dataclass(frozen=True)
 class LowRank(Structure):
@@ -66,6 +70,7 @@ class LowRankMode(Parametrised):
     """The parameters are `log ψ`, and then Λ by rows."""
 
     kind, statistic = "low-rank", GRAM
+    has_local_optima = True
     can_collapse = True
 
     def __init__(self, size: int, rank: int) -> None:
@@ -116,6 +121,15 @@ class LowRankMode(Parametrised):
         correlation, spread = _standardised(statistic, factor)
         profiles = factor_analysis.optima(correlation, self._rank)
         return [self._parameters_of(profile, spread) for profile in profiles]
+
+    def scattered_starts(self, statistic: Array, factor: Factor) -> list[Factor]:
+        correlation, spread = _standardised(statistic, factor)
+        noises = np.maximum(factor_analysis.starts(correlation, self._rank), _LEAST_STARTING_NOISE)
+        profiles = [Profile(correlation, self._rank, noise) for noise in noises]
+        profiles.sort(key=lambda profile: profile.loss)
+        return [
+            self.factor(self._parameters_of(one, spread)) for one in profiles[:_SCATTERED_STARTS]
+        ]
 
     def guess(self, statistic: Array, factor: Factor) -> Array:
         correlation, spread = _standardised(statistic, factor)

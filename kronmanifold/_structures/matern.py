@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage, special
+from scipy import linalg, ndimage, special
 
 from .._checks import finite_array, positive_number
 from .._factors.base import Factor
@@ -94,6 +94,7 @@ class MaternMode(DenseFunction):
     """The parameters are the log variance, the log length and the nugget."""
 
     kind, heterogeneous = "matern", False
+    has_local_optima = True
     can_collapse = True
 
     def __init__(self, places: Array, smoothness: float, nugget: bool) -> None:
@@ -111,11 +112,10 @@ class MaternMode(DenseFunction):
         """At each distinct distance, the correlation and its derivative by the log length."""
 
         def compute() -> Array:
-            order, x = (
-                self._smoothness,
-                math.sqrt(2 * self._smoothness) * self._distances[1:] / np.exp(log_length),
-            )
-            x = np.maximum(x, 10 ** (-250 / order) * order if order > 1 else 1e-250)
+            order = self._smoothness
+            x = math.sqrt(2 * order) * self._distances[1:] / np.exp(log_length)
+            # Outside this range the Bessel function is not finite, and the kernel is 1 or 0.
+            x = np.clip(x, 10 ** (-250 / order) * order if order > 1 else 1e-250, 1e6)
             scale = np.exp(
                 (1 - order) * math.log(2) - special.gammaln(order) + order * np.log(x) - x
             )
@@ -205,7 +205,20 @@ class MaternMode(DenseFunction):
             return Collapse(
                 levels, "repeat places and their values", "Keep one level at each place"
             )
-        return span.common_signal(heterogeneous=False)
+        return span.common_signal(heterogeneous=False) or self._straight_lines(span)
+
+    def _straight_lines(self, span: Span) -> Collapse | None:
+        """A smooth kernel of endless length allows just the linear functions of place."""
+        places = self.arguments["places"]
+        offsets = (places - places.mean(axis=0)) / self._farthest
+        basis = linalg.orth(np.column_stack([np.ones(self.size), offsets]))
+        if self._smoothness <= 1 or basis.shape[1] == self.size:
+            return None
+        bends = span.rows - span.rows @ basis @ basis.T
+        if np.square(bends).sum() > span.tolerance * np.square(span.rows).sum():
+            return None
+        relation = "are an exact linear function of their places"
+        return Collapse(np.arange(self.size), relation, "Lower the smoothness to 0.5")
 
     def quantities(self) -> dict[str, Quantity]:
         share = Link(partial(np.clip, a_min=0, a_max=1), np.ones_like)
