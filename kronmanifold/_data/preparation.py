@@ -23,6 +23,7 @@ from .._structures.base import ModeStructure, Structure
 from .._structures.full import Full
 from .._structures.levels import Levels
 from .._types import Array, Dims
+from .._warnings import withheld
 from .dataset import Dataset
 from .fibres import survey
 from .flat import constant_cells, live_levels, varying_cells
@@ -59,14 +60,40 @@ def _on_levels(
 def _check_combinations(dataset: Dataset, stated: Mapping[int, int]) -> None:
     metadata = dataset.metadata
     for mode, structure in enumerate(metadata.structures):
-        name = metadata.labels.describe(mode)
         if mode in stated and not structure.is_full:
+            name = metadata.labels.describe(mode)
             raise ValueError(f"rank= and structure= do not go together, as they do on {name}.")
-        if mode in dataset.mean.pooled and structure.size < metadata.labels.dims[mode]:
-            raise ValueError(
-                f"pool_mean= cannot pool along {name}, which lacks rank. Drop its redundant levels."
-            )
         check_relations(dataset, mode)
+
+
+def _unpooled_subspace(data: Any, options: ModelOptions, dataset: Dataset) -> Subspace | None:
+    """What the data span around a mean for each cell; None if they are too few to have one."""
+    plain = ["full" if own.is_full else "diagonal" for own in dataset.metadata.structures]
+    try:
+        with withheld():
+            unpooled = from_observations(data, options._replace(pool_mean=None, structure=plain))
+    except ValueError:
+        return None
+    return unpooled.metadata.subspace
+
+
+def _check_pooling(data: Any, options: ModelOptions, dataset: Dataset) -> None:
+    """Refuse to pool the mean along a mode that lacks rank.
+
+    A flat level does not seem flat around a pooled mean. But the fit would move the mean onto it
+    and shrink its variance without end, unless the structure ties that to the other levels'.
+    """
+    metadata = dataset.metadata
+    can_shrink = [mode for mode in dataset.mean.pooled if metadata.structures[mode].heterogeneous]
+    unpooled = _unpooled_subspace(data, options, dataset) if can_shrink else None
+    for mode in dataset.mean.pooled:
+        subspace = unpooled if unpooled and mode in can_shrink else metadata.subspace
+        redundant = np.union1d(subspace.dropped(mode), metadata.subspace.dropped(mode))
+        if len(redundant):
+            raise ValueError(
+                f"pool_mean= cannot pool along {metadata.labels.describe(mode)}, which lacks rank. "
+                f"Drop its flat or redundant {metadata.labels.describe_levels(mode, redundant)}."
+            )
 
 
 def _precision_of(dtype: np.dtype[Any]) -> float:
@@ -118,6 +145,7 @@ def from_observations(data: Any, options: ModelOptions) -> Dataset:
     else:
         dataset, grams = _complete(dataset, Dataset.residual_scatter, squares, limits, stated)
     _check_combinations(dataset, stated)
+    _check_pooling(data, options, dataset)
     is_robust = math.isfinite(options.tail_df)
     warn_of_pitfalls(dataset.metadata, given, moments, dataset.variances, grams, stated, is_robust)
     return dataset

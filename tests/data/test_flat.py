@@ -51,3 +51,26 @@ def test_a_value_that_equals_a_pooled_mean_is_no_constant_cell():
     series = np.array([1.0, 2, 4, 3, 5, 3])[None, :, None]
     options = ModelOptions(structure={0: "ar1"}, pool_mean=0)
     assert not from_observations(series, options).constant.any()
+
+
+@pytest.mark.parametrize("share", [0, 0.15])
+@pytest.mark.parametrize("structure", ["full", "diagonal", "antedependent"])
+@pytest.mark.parametrize("value", [0, 37.2])
+def test_pooling_along_a_flat_level_is_refused(value, structure, share):
+    Y = simulate((4, 5), 60)
+    Y[:, :, 1] = value
+    with pytest.raises(ValueError, match=r"pool_mean= cannot pool along mode 1.* level 1\."):
+        km.fit(with_gaps(Y, share), structure={1: structure}, pool_mean=1)
+
+
+def test_pooling_along_levels_of_which_one_is_a_sum_is_refused():
+    Y = 5 + simulate((4, 5), 60)
+    Y[:, :, 2] = Y[:, :, 0] + Y[:, :, 1]
+    with pytest.raises(ValueError, match="pool_mean= cannot pool along mode 1"):
+        km.fit(Y, pool_mean=1)
+
+
+def test_a_stationary_structure_pools_along_series_that_start_at_zero():
+    Y = simulate((12, 2), 30)
+    Y[:, 0] = 0
+    assert km.fit(Y, structure={0: "ar1"}, pool_mean=0).converged
