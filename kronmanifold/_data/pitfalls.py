@@ -11,8 +11,6 @@ import numpy as np
 from .._factors.cholesky import Cholesky
 from .._linalg.dense import correlation_matrix, has_eigenvalue_below, spreads
 from .._linalg.modes import contract_others, mode_gram, mode_product, outer
-from .._scatter.blocks import Blocks
-from .._scatter.moments import Moments
 from .._types import Array
 from .._warnings import (
     ConstantLevelWarning,
@@ -22,6 +20,7 @@ from .._warnings import (
     UnidentifiedWarning,
     warn,
 )
+from .dataset import Dataset
 from .labels import Labels, some
 from .metadata import Metadata
 
@@ -30,6 +29,8 @@ _WILD_GAP = 10
 _CODE_GAP = 3
 _MISSING_CODES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768]
 _CLIFF = 100
+# A wild value in a group of two or more keeps at least half of its deviation as a residual.
+_UNEXPLAINED_SHARE = 0.25
 
 
 def _warn_of_constant_levels(labels: Labels, sample: Array, live: Sequence[Array]) -> None:
@@ -114,26 +115,44 @@ def _extremes(median: Array, spread: Array, block: Array, _: slice) -> list[Arra
     return [scores[at], cells, block.reshape(len(block), -1)[at], np.square(scores).mean(axis=1)]
 
 
-def _warn_of_wild_values(labels: Labels, blocks: Blocks, sample: Array) -> bool:
+def _is_explained(
+    dataset: Dataset, rows: Array, cells: Array, values: Array, median: Array
+) -> Array:
+    """Whether the design accounts for each value, as it does for a small group far off."""
+    design = dataset.mean.design
+    if design is None:
+        return np.zeros(len(rows), bool)
+    coefficients = dataset.coefficients.reshape(design.shape[1], -1)
+    fitted = np.einsum("ij,ji->i", design[rows], coefficients[:, cells])
+    return np.abs(values - fitted) < _UNEXPLAINED_SHARE * np.abs(values - median.ravel()[cells])
+
+
+def _warn_of_wild_values(dataset: Dataset) -> bool:
     """Warn of observations whose extremes stand apart from the rest, and outweigh a whole level."""
+    labels = dataset.metadata.labels
+    sample = dataset.moments.sample
     if len(sample) < 5:
         return False
-    largest, cells, values, squares = blocks.gather(partial(_extremes, *_robust_scales(sample)))
+    median, spread = _robust_scales(sample)
+    largest, cells, values, squares = dataset.source.gather(partial(_extremes, median, spread))
     ranked = np.argsort(-largest)[: len(largest) // 3 + 2]
     is_code = np.isclose(np.abs(values[ranked, None]), _MISSING_CODES, rtol=1e-6).any(axis=1)
     needed = np.where(np.logical_and.accumulate(is_code), _CODE_GAP, _WILD_GAP)[:-1]
     gaps = np.flatnonzero(largest[ranked[:-1]] > needed * np.maximum(largest[ranked[1:]], 2))
     wild = ranked[: gaps[-1] + 1] if len(gaps) else ranked[:0]
-    if squares[wild].sum() * max(labels.dims) <= np.delete(squares, wild).sum():
+    ordinary_squares = np.delete(squares, wild).sum()
+    wild = wild[~_is_explained(dataset, wild, cells[wild], values[wild], median)]
+    if squares[wild].sum() * max(labels.dims) <= ordinary_squares:
         return False
+    names = [labels.describe_observation(int(row)) for row in dataset.rows[wild]]
     places = [
-        f"observation {labels.describe_observation(row)}, "
+        f"observation {name}, "
         f"{labels.describe_cell(np.unravel_index(cells[row], labels.dims))} is {values[row]:g}"
-        for row in wild[:3]
+        for name, row in zip(names[:3], wild, strict=False)
     ]
-    rest = f", and so on in observations {some(list(map(labels.describe_observation, wild[3:])))}"
+    rest = f", and so on in observations {some(names[3:])}" if len(wild) > 3 else ""
     warn(
-        f"A few wild values decide the estimate: {'; '.join(places)}{rest * (len(wild) > 3)}. "
+        f"A few wild values decide the estimate: {'; '.join(places)}{rest}. "
         "Correct them, or set them to NaN if they stand for missing cells.",
         OutlierWarning,
     )
@@ -219,33 +238,37 @@ def _warn_of_cliffs(
             )
 
 
+def _some_residuals(dataset: Dataset) -> Array:
+    """Those of a sample of the observations, at all levels."""
+    mean = dataset.mean
+    sample = dataset.moments.sample
+    if mean.design is None:
+        return sample - dataset.moments.mean
+    rows = np.arange(0, mean.count, max(1, mean.count // len(sample)))
+    residuals = partial(mean.subset(rows).residuals, dataset.coefficients)
+    return dataset.source.subset(rows).mapped(residuals).load()
+
+
 @np.errstate(invalid="ignore")
 def warn_of_pitfalls(
-    metadata: Metadata,
-    blocks: Blocks,
-    moments: Moments,
-    variances: Sequence[Array],
-    grams: Sequence[Array | None],
-    known_ranks: Collection[int],
-    is_robust: bool,
+    dataset: Dataset, grams: Sequence[Array | None], known_ranks: Collection[int], is_robust: bool
 ) -> None:
-    """Check data, given their diagonal fit and the Gram matrices that it scales."""
-    sample, spread = moments.sample, outer(list(map(np.sqrt, variances)))
+    """Check data, given the Gram matrices that their diagonal fit scales."""
+    metadata = dataset.metadata
+    moments = dataset.moments
+    select = metadata.subspace.select
+    spread = outer([np.sqrt(variances) for variances in dataset.variances])
 
-    def scores(observations: Array) -> Array:
-        return metadata.subspace.select(observations - moments.mean) / spread
-
-    few = sample[:: max(1, len(sample) // max(2, 2**11 // spread.size))]
-    excess = metadata.subspace.select(moments.squares) / (spread**2 * metadata.n)
-    if _may_have_wild_values(scores(few), excess) and (
-        is_robust or _warn_of_wild_values(metadata.labels, blocks, sample)
-    ):
+    few = moments.sample[:: max(1, len(moments.sample) // max(2, 2**11 // spread.size))]
+    scores = select(few - moments.mean) / spread
+    excess = select(moments.squares) / (spread**2 * metadata.n)
+    if _may_have_wild_values(scores, excess) and (is_robust or _warn_of_wild_values(dataset)):
         return  # They would set off the other checks too.
     if len(few) > 1 and _may_have_constant_levels(few):
-        _warn_of_constant_levels(metadata.labels, sample, metadata.subspace.kept)
+        _warn_of_constant_levels(metadata.labels, moments.sample, metadata.subspace.kept)
     modes = [
         mode
         for mode, size in enumerate(spread.shape)
         if mode not in known_ranks and metadata.n * spread.size > 2 * size**2
     ]
-    _warn_of_cliffs(metadata, grams, modes, partial(scores, sample))
+    _warn_of_cliffs(metadata, grams, modes, lambda: select(_some_residuals(dataset)) / spread)

@@ -147,7 +147,7 @@ def from_observations(data: Any, options: ModelOptions) -> Dataset:
     _check_combinations(dataset, stated)
     _check_pooling(data, options, dataset)
     is_robust = math.isfinite(options.tail_df)
-    warn_of_pitfalls(dataset.metadata, given, moments, dataset.variances, grams, stated, is_robust)
+    warn_of_pitfalls(dataset, grams, stated, is_robust)
     return dataset
 
 

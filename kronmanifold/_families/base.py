@@ -114,6 +114,11 @@ class Family(ABC):
         return cls, prior
 
     @classmethod
+    def has_moving_centre(cls, data: Dataset, prior: Any) -> bool:
+        """Whether EM re-estimates the prior's centre from gaps that were filled under it."""
+        return False
+
+    @classmethod
     def at(cls, optimum: Optimum) -> Self:
         """The law. Gaps and heavy tails lower its degrees of freedom, and leave its mean."""
         bound, share = optimum.bound, optimum.data.metadata.observed_share

@@ -11,6 +11,7 @@ from scipy.special import digamma
 
 from .._covariances.kronecker import Kronecker
 from .._covariances.public import Covariance, public
+from .._data.dataset import Dataset
 from .._data.pilot import Pilot
 from .._data.subspace import Subspace
 from .._distributions.densities import normal_logpdf
@@ -161,6 +162,11 @@ class MeanField(Family):
     @classmethod
     def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
         return MeanFieldBound(scatter, pilot, *_priors(prior, pilot))
+
+    @classmethod
+    def has_moving_centre(cls, data: Dataset, prior: Any) -> bool:
+        has_prior = any(structure.is_full for structure in data.metadata.structures)
+        return data.has_gaps and has_prior and prior_name(prior) == "weak"
 
     def law_of(self, mode: int) -> tuple[int, int]:
         return mode, 0 if self.parameters_of(mode) else self.centre.dims[mode]

@@ -12,6 +12,7 @@ from .._families.base import Family
 from .._families.bound import Bound, Evaluation
 from .._likelihoods.expectation import Expectation
 from .._likelihoods.tails import Tails
+from .._warnings import UnidentifiedWarning, warn
 from .em import Round, Rounds, plan_for
 from .loop import Status, iterate
 from .search import RoundSearch, SweepSearch
@@ -20,6 +21,8 @@ from .sweeps import Sweeps
 # EM often finds its way after a long plateau, so its pace is judged late and over many rounds.
 _FREE_ROUNDS = 60
 _JUDGED_ROUNDS = 25
+# Below this, it makes no visible difference where the centre is held.
+_SETTLED_RESIDUAL = 1e-6
 
 
 class Step(NamedTuple):
@@ -125,8 +128,19 @@ def _is_crawling(history: Sequence[Step]) -> bool:
     return min(residuals[-_JUDGED_ROUNDS:]) > min(residuals[:-_JUDGED_ROUNDS]) / 2
 
 
+def _warn_of_held_centre(history: Sequence[Step]) -> None:
+    if min(step.residual for step in history) > _SETTLED_RESIDUAL:
+        warn(
+            "The observed cells say too little to settle part of the covariance, so EM held the "
+            f"prior's centre where it was after {history[-1].iteration} rounds. What concerns "
+            "levels that are seldom observed, or seldom together, depends on that. Drop those "
+            "levels, or give their mode a structure=.",
+            UnidentifiedWarning,
+        )
+
+
 def _run_rounds(
-    rounds: Rounds, near: Round | None, rules: Rules
+    rounds: Rounds, near: Round | None, rules: Rules, has_moving_centre: bool
 ) -> tuple[Round, Status, list[Step]]:
     """Run EM, and give its last round, why it stopped and its history.
 
@@ -141,11 +155,12 @@ def _run_rounds(
 
     def record_until_crawling(state: Round) -> Status | None:
         record(state)
-        return Status.STALLED if rounds.data.has_gaps and _is_crawling(history) else None
+        return Status.STALLED if has_moving_centre and _is_crawling(history) else None
 
     start = rounds.start(near)
     outcome = iterate(rounds, start, rules.tol, rules.max_iterations, record_until_crawling)
-    if outcome.status is Status.STALLED and rounds.data.has_gaps:
+    if outcome.status is Status.STALLED and has_moving_centre:
+        _warn_of_held_centre(history)
         rounds = rounds.with_held_centre(outcome.state)
         history.pop()  # The same point is judged again, under the held centre.
         remaining = rules.max_iterations - outcome.iterations
@@ -169,7 +184,9 @@ def solve(
         bound = first_bound(data, model)
         return maximise(bound, bound.point_of(near.estimate) if near else None, rules)
     rounds = Rounds(data, partial(family.bound, prior), model.tails)
-    last, status, history = _run_rounds(rounds, near.last_round if near else None, rules)
+    earlier = near.last_round if near else None
+    has_moving_centre = family.has_moving_centre(data, prior)
+    last, status, history = _run_rounds(rounds, earlier, rules, has_moving_centre)
     solution = Solution(last.bound, last.evaluation.factors, history, status, "", last)
     if status is Status.CONVERGED:
         warn_of_hidden_relations(data.metadata, solution.factors, data.unjudged)

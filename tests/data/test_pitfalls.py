@@ -185,3 +185,13 @@ def test_a_warning_points_at_the_calling_line():
     with pytest.warns(km.OutlierWarning) as caught:
         km.fit(Y)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_small_group_far_off_is_not_wild_if_the_design_has_it():
+    Y = simulate((4, 3), 40)
+    group = np.arange(40) < 3
+    Y[group] += 1000
+    assert km.fit(Y, design={"group": group}).converged
+    Y[20, 1, 1] = -99999
+    with pytest.warns(km.OutlierWarning, match=r"estimate: observation 20, cell \(1, 1\)"):
+        km.fit(Y, design={"group": group})

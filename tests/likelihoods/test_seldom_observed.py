@@ -49,7 +49,9 @@ def test_holding_the_centre_barely_moves_well_observed_data(monkeypatch):
     Y = with_gaps(simulate((4, 3), 200), 0.2)
     following = km.fit(Y)
     monkeypatch.setattr(solve, "_is_crawling", lambda history: len(history) > 8)
-    held = km.fit(Y)
+    monkeypatch.setattr(solve, "_SETTLED_RESIDUAL", 0)
+    with pytest.warns(km.UnidentifiedWarning, match="held the prior's centre .* after 8 rounds"):
+        held = km.fit(Y)
     assert held.converged
     assert [step.iteration for step in held.history] == list(range(held.iterations + 1))
     assert 0 < error(held.covariance, following.covariance) < 1e-3
