@@ -108,6 +108,7 @@ class Rounds(Iteration[Round]):
         self.first = make_bound(assumed, pilot)
         self.depth = min(max(_HISTORY_CELLS // data.coefficients.size, data.mean.count // 8, 3), 15)
         self.damping, self.plan, self.accuracy = 1.0, plan_for(data), 1e-2
+        self.least_residual = math.inf
         self.warm: dict[Any, Array] | None = {} if data.source.in_memory else None
 
     def start(self, near: Round | None = None) -> Round:
@@ -126,10 +127,16 @@ class Rounds(Iteration[Round]):
         ]
         return self.at([*others, *_log_variances(data.variances), *point])
 
+    def renewed(self) -> "Rounds":
+        """The same iteration, for a run from another start."""
+        fresh = copy.copy(self)
+        fresh.least_residual = math.inf
+        return fresh
+
     def with_held_centre(self, state: Round) -> "Rounds":
         """The same iteration, with the default prior centred for good at this round's estimate."""
         centre = state.bound.mean_factors(state.evaluation.factors)
-        held = copy.copy(self)
+        held = self.renewed()
         held.make_bound = partial(_centred_bound, self.make_bound, centre)
         return held
 
@@ -179,5 +186,9 @@ class Rounds(Iteration[Round]):
         return (new.cost_under(new.bound) - old.cost_under(new.bound)) / new.bound.cells / rounding
 
     def accepts(self, new: Round, old: Round) -> bool:
-        """The leverage terms make the cost only nearly monotone, so the residual counts too."""
-        return new.residual < old.residual or self.rise(new, old) <= 1
+        """The leverage terms make the cost only nearly monotone, so the residual counts too.
+
+        It must be the least so far, or steps that lower it and the cost in turn could cycle.
+        """
+        self.least_residual = min(self.least_residual, old.residual)
+        return new.residual < self.least_residual or self.rise(new, old) <= 1

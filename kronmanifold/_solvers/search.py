@@ -152,7 +152,8 @@ class RoundSearch(Search[Round]):
         place = len(coordinates) - len(updates) + mode
         log_scale = structure.factor(coordinates[place]).logdet - updates[mode].start.logdet
         coordinates[place] = structure.parameters(factor.scaled(math.exp(log_scale / factor.size)))
-        return self._rounds, self._rounds.at(coordinates)
+        rounds = self._rounds.renewed()
+        return rounds, rounds.at(coordinates)
 
     def excess(self, new: Round, old: Round) -> float:
         """Each round's prior is centred on itself and favours it, so both priors judge."""
