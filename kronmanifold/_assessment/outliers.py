@@ -20,7 +20,7 @@ class Distances(NamedTuple):
     """The left-out squared distances of the observations that have any cell.
 
     Attributes:
-        values: The distances.
+        values: The distances; NaN for an observation that alone fixes a coefficient.
         cells: The dimension of an observation.
         df: The distances over `cells` should follow the F law with `cells` and this many.
         cutoff: The distance past which an observation is an outlier.
@@ -59,7 +59,7 @@ def left_out_distances(
     cells = exact.mean.order
     # Under normal tails the distances still spread by what the covariance leaves unknown.
     df = min(assumed_df, exact.dfs[0] - cells + 1, 1e9)
-    ratios = exact.left_out / np.median(exact.left_out)
+    ratios = exact.left_out / np.nanmedian(exact.left_out)
     values = ratios * cells * fdtri(cells, df, 0.5)
     cutoff = cells * fdtri(cells, df, 1 - _FALSE_ALARMS / len(values))
     notes = []

@@ -49,13 +49,13 @@ class Metadata:
         """The independent fibres along a mode, if no cell were missing."""
         return self.n * math.prod(self.subspace.ranks) / self.subspace.ranks[mode]
 
-    def least_observed_fibres(self, mode: int) -> float:
-        """The independent fibres along a mode in which its least observed level is seen."""
+    def observed_fibres(self, mode: int) -> Array:
+        """For each kept level of a mode, the independent fibres in which it is observed."""
         if self.cell_counts is None:
-            return self.fibres(mode)
+            return np.full(self.subspace.ranks[mode], self.fibres(mode))
         spent = self.count - self.n
         freedom = np.maximum(self.subspace.select(self.cell_counts) - spent, 0.0)
-        return float(level_sums(freedom, mode).min())
+        return level_sums(freedom, mode)
 
     def undersampled_modes(self) -> list[str]:
         """A sentence for each mode whose fibres are too few for its structure."""

@@ -90,7 +90,7 @@ class Pilot:
         the centre follows EM, and only this share keeps the factor from collapsing, so the fibres
         are those of the least observed level.
         """
-        fibres = self.metadata.least_observed_fibres(mode)
+        fibres = float(self.metadata.observed_fibres(mode).min())
         ratio = fibres / self.metadata.structures[mode].least_fibres
         return max(0.0, (16 - ratio**2) / (16 * (1 + ratio**2)))
 

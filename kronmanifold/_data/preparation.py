@@ -216,9 +216,9 @@ def _within_rank(
     """The dataset in a smaller subspace, if its levels obey linear relations."""
     metadata, scales = dataset.metadata, list(map(np.sqrt, dataset.variances))
     magnitude = magnitude_of(metadata.subspace.select(dataset.moments.mean), scales)
-    inner = spanned_subspace(
-        grams, scales, metadata.n, limits._replace(magnitude=magnitude), stated
-    )
+    limits = limits._replace(magnitude=magnitude)
+    observed = [metadata.observed_fibres(mode) for mode in range(len(scales))]
+    inner = spanned_subspace(grams, scales, metadata.n, limits, stated, observed)
     metadata = confined(metadata, inner, stated)
     return None if inner is None else replace(dataset, metadata=metadata)
 

@@ -94,12 +94,32 @@ def _null_directions(
     return vectors[:, values < relative * values[-1] + absolute + floors]
 
 
+def _levels_to_drop(null: Array, observed: Array) -> Array:
+    """As many levels as there are relations, which the others determine well.
+
+    A dropped level's values are not used, so one with more gaps goes first. Among equals, such as
+    two copies, it is the later one, so that rounding does not decide.
+    """
+    preference = (1 + 1e-6 * np.linspace(0, 1, len(null))) / np.maximum(observed, 1)
+    _, order = scipy.linalg.qr(null.T * preference, mode="r", pivoting=True)
+    return order[: null.shape[1]]
+
+
+def _embedding(null: Array, kept: Array, dropped: Array, units: Array) -> Array:
+    """The matrix E with `y = E y[kept]`, given that `nullᵀ (y / units) = 0`."""
+    embedding = np.eye(len(null))[:, kept]
+    weights = -np.linalg.solve(null[dropped].T, null[kept].T)
+    embedding[dropped] = weights * units[dropped, None] / units[kept]
+    return embedding
+
+
 def spanned_subspace(
     grams: Sequence[Array | None],
     scales: Sequence[Array],
     n: float,
     limits: Resolution,
     stated: Mapping[int, int],
+    observed: Sequence[Array],
 ) -> Subspace | None:
     """The subspace left by linear relations among levels, or None if there are none.
 
@@ -111,6 +131,7 @@ def spanned_subspace(
         n: The degrees of freedom of the data.
         limits: What counts as zero.
         stated: The ranks that the user knows, by mode.
+        observed: For each mode, how many values each level has.
     """
     nulls, cells = [], math.prod(map(len, scales))
     for mode, (gram, scale) in enumerate(zip(grams, scales, strict=True)):
@@ -128,18 +149,14 @@ def spanned_subspace(
     ]
     if not any(related):
         return None
-    kept, embeddings = [], []
-    for gram, null, scale, is_related in zip(grams, nulls, scales, related, strict=True):
-        levels, embedding = np.arange(len(scale)), None
-        if is_related and gram is not None:
-            dropped = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
-            levels = np.setdiff1d(levels, dropped)
-            units = scale * spreads(gram)
-            embedding = np.eye(len(scale))[:, levels]
-            weights = -np.linalg.solve(null[dropped].T, null[levels].T)
-            embedding[dropped] = weights * units[dropped, None] / units[levels]
-        kept.append(levels)
-        embeddings.append(embedding)
+    kept = [np.arange(len(scale)) for scale in scales]
+    embeddings: list[Array | None] = [None] * len(scales)
+    for mode, gram in enumerate(grams):
+        if related[mode] and gram is not None:
+            dropped = _levels_to_drop(nulls[mode], observed[mode])
+            kept[mode] = np.setdiff1d(kept[mode], dropped)
+            units = scales[mode] * spreads(gram)
+            embeddings[mode] = _embedding(nulls[mode], kept[mode], dropped, units)
     return Subspace(kept, embeddings)
 
 

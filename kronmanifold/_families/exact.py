@@ -5,7 +5,8 @@ data one thin SVD gives its determinant and its inverse.
 """
 
 import math
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -32,6 +33,8 @@ from .joint import WEAK_WEIGHT, Joint, JointBound
 # The prior's weight, per observation, is searched between the inverse of this and this.
 _MAX_ODDS = 1e4
 _NEGLIGIBLE = 1e-10
+# An observation whose leverage is this near 1 has no residual.
+_LONE = 1e-6
 
 
 def _white_rows(optimum: Optimum, base: Kronecker) -> Array:
@@ -58,10 +61,44 @@ def _dense_scatter(optimum: Optimum, base: Kronecker) -> Array:
 
 
 def _left_out_distances(residuals: Residuals, scale: Operator) -> Array:
-    """Each observation's squared distance, under the mean and the `Λ + S` of the others."""
-    values, weights, leverages = residuals
-    own, stretch = row_squares(scale.whiten(values)), 1 / np.maximum(1 - weights * leverages, 1e-8)
-    return np.maximum(stretch**2 * own / np.maximum(1 - stretch * weights * own, 1e-14), 1e-30)
+    """Each observation's squared distance, under the mean and the `Λ + S` of the others.
+
+    With `g = rᵀ (Λ + S)⁻¹ r` and `c = 1 / (1 − w h)`, it is `c² g / (1 − c w g)`. It is NaN for an
+    observation that alone fixes a coefficient, since the others then give it no mean.
+    """
+    unabsorbed = 1 - residuals.weights * residuals.leverages
+    stretch = 1 / np.where(unabsorbed > _LONE, unabsorbed, np.nan)
+    own = row_squares(scale.whiten(residuals.values))
+    remaining = np.maximum(1 - stretch * residuals.weights * own, 1e-14)
+    return np.maximum(stretch**2 * own / remaining, 1e-30)
+
+
+class _LeftOutTails(NamedTuple):
+    """The t law that fits the left-out distances.
+
+    Attributes:
+        df: Its degrees of freedom.
+        scale: Its scale matrix.
+        distances: The distances, in its units.
+    """
+
+    df: float
+    scale: Operator
+    distances: Array
+
+
+def _left_out_tails(optimum: Optimum, scale: Operator) -> _LeftOutTails:
+    """The fit's own distances collapse, so the tails and the scale come from left-out ones."""
+    residuals = optimum.residuals()
+    distances = _left_out_distances(residuals, scale)
+    is_known = ~np.isnan(distances)
+    df = optimum.tail_df
+    if optimum.has_free_tails:
+        df = best_df_at_best_scale(distances[is_known], scale.order)
+    multiple = best_scale(distances[is_known], scale.order, df)
+    # The distances hold the mean's error, which prediction adds again.
+    widening = 1 + residuals.leverages[is_known].mean()
+    return _LeftOutTails(df, scale.scaled(multiple / widening), distances / multiple)
 
 
 def _log_evidence(n: float, prior_df: float, scale: Kronecker, values: Array) -> float:
@@ -156,30 +193,23 @@ class Exact(Joint):
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
-        joint, n = Joint.at(optimum), optimum.data.metadata.n
+        joint = Joint.at(optimum)
+        n = optimum.data.metadata.n
         prior_df, scale, evidence = _posterior_scale(optimum, joint.centre)
         spare = prior_df + n - scale.order - 1
-        mean, tail_df, distances = scale.scaled(1 / spare), optimum.tail_df, None
-        if math.isfinite(tail_df):
-            # The fit's own distances collapse, so the tails and the scale come from left-out ones.
-            residuals = optimum.residuals()
-            distances, cells = _left_out_distances(residuals, scale), scale.order
-            tail_df = best_df_at_best_scale(distances, cells) if optimum.has_free_tails else tail_df
-            multiple = best_scale(distances, cells, tail_df)
-            # They hold the mean's error, which prediction adds again.
-            mean, distances = (
-                scale.scaled(multiple / (1 + residuals.leverages.mean())),
-                distances / multiple,
-            )
-        law = joint.centre, mean, [prior_df + n], joint.prior_dfs, joint.added_dfs
-        return cls(
-            *law,
-            evidence if optimum.is_plain else None,
-            max(0.0, 1 - n / spare),
-            tail_df,
-            (),
-            distances,
+        law = cls(
+            centre=joint.centre,
+            mean=scale.scaled(1 / spare),
+            dfs=[prior_df + n],
+            prior_dfs=joint.prior_dfs,
+            added_dfs=joint.added_dfs,
+            elbo=evidence if optimum.is_plain else None,
+            separability=max(0.0, 1 - n / spare),
         )
+        if math.isinf(optimum.tail_df):
+            return law
+        tails = _left_out_tails(optimum, scale)
+        return replace(law, mean=tails.scale, tail_df=tails.df, left_out=tails.distances)
 
     def save_mean(self, archive: Archive) -> None:
         assert isinstance(self.mean, KroneckerPlusLowRank)

@@ -12,7 +12,7 @@ from .._data.options import Center, Design, ModelOptions, Modes, Structures
 from .._data.pitfalls import warn_if_undersampled, warn_of_unpaired_levels
 from .._data.preparation import from_observations
 from .._families import FAMILIES
-from .._families.base import Prior
+from .._families.base import Prior, prior_name
 from .._likelihoods.student import stated_tails
 from .._linalg.threads import serial_blas
 from .._posterior.assembly import assemble
@@ -20,6 +20,7 @@ from .._posterior.posterior import Posterior
 from .._solvers.solve import Model
 from .._types import Data
 from .jackknife import groups_of, jackknife
+from .prior_pull import warn_of_prior_pull
 from .settings import Settings
 
 INTERVALS = ("model", "jackknife")
@@ -33,6 +34,8 @@ def posterior_at(data: Dataset, model: Model, settings: Settings, intervals: str
     settings = settings.suited_to(data)
     with serial_blas():
         solution = settings.solve(data, model)
+        if prior_name(model.prior) == "weak":
+            warn_of_prior_pull(solution.bound, solution.factors)
         fitted = assemble(data, model, solution, settings.report(solution))
         if intervals == "jackknife":
             spreads = jackknife(data, model, solution, fitted, settings.progress)
@@ -97,7 +100,8 @@ def fit(
     Warns:
         ConvergenceWarning: If the residual ends above `tol`.
         RankWarning: If a mode lacks rank. The fit is then in the subspace that the data span.
-        FewObservationsWarning: If a mode has fewer fibres than its factor needs.
+        FewObservationsWarning: If a mode has fewer fibres than its factor needs, or so few that
+            its prior moves the other modes.
         OutlierWarning: If a few wild values decide the estimate.
 
     Example:

@@ -17,11 +17,23 @@ from .._solvers.loop import Status
 from .._solvers.solve import Model, Rules, Solution, Step, attainable, flip_flop, solve
 from .._types import Point
 
+# Rounding does not explain a stall at a larger residual than this.
+_MOST_ROUNDING = 1e-3
 _REMEDIES = {
     Status.SINGULAR: "The data are too few, or hold an exact relation: drop redundant levels.",
     Status.MAX_ITERATIONS: "Raise max_iterations.",
     Status.OWN_RULE: "Raise tol, or use optimizer='flip-flop'.",
 }
+
+
+def _why_it_stopped(solution: Solution) -> str:
+    if solution.status is Status.STALLED and solution.residual > _MOST_ROUNDING:
+        return (
+            "It stopped: the iterations made no progress. The observations may be too few for "
+            "this model: use fewer parameters, or normal tails."
+        )
+    reason = (solution.detail or solution.status.criterion).removeprefix("Terminated - ")
+    return f"It stopped: {reason} {_REMEDIES.get(solution.status, 'Raise tol.')}"
 
 
 class Settings(NamedTuple):
@@ -74,8 +86,5 @@ class Settings(NamedTuple):
         report = Report(
             solution.residual, self.tol, solution.history[-1].iteration, solution.history
         )
-        reason = (solution.detail or solution.status.criterion).removeprefix("Terminated - ")
-        report.warn_unless_converged(
-            f"It stopped: {reason} {_REMEDIES.get(solution.status, 'Raise tol.')}"
-        )
+        report.warn_unless_converged(_why_it_stopped(solution))
         return report

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
+from .._data.metadata import Metadata
 from .._factors.base import Factors
 from .._gaps.base import Effort
 from .._structures.parametrised import Parametrised
@@ -19,6 +20,8 @@ from .scoring import gaps_by_block
 # With more parameters than this, what gaps cost them is one share for all.
 _FEW = 8
 _PROBE_CELLS = 200_000
+# A full mode with too few fibres rests on its prior, which leaves the others something.
+_LEAST_EFFICIENCY = 0.1
 
 
 def typical(structure: Parametrised, factors: Factors, mode: int) -> Array:
@@ -74,12 +77,26 @@ def _with_gaps(data: Dataset, factors: Factors, mode: int, law: ParameterLaw) ->
     return replace(law, spread=_inverse_root(retained) @ law.spread)
 
 
+def _whitening_efficiency(metadata: Metadata, mode: int) -> float:
+    """The share of a mode's information that is left when the full modes are estimated too.
+
+    A factor of d levels that is fitted to m fibres absorbs `(d + 1) / (m + 2)` of their freedom.
+    """
+    efficiency = 1.0
+    for other, structure in enumerate(metadata.structures):
+        if other != mode and structure.is_full and structure.size > 1:
+            absorbed = (structure.size + 1) / (metadata.fibres(other) + 2)
+            efficiency *= max(1 - absorbed, _LEAST_EFFICIENCY)
+    return efficiency
+
+
 def _parameter_law(
     data: Dataset, factors: Factors, tail_df: float, mode: int, fitted_structure: Parametrised
 ) -> ParameterLaw:
     metadata = data.metadata
     structure, values = fitted_structure.frozen(typical(fitted_structure, factors, mode))
     fibres = metadata.fibres(mode) * tail_efficiency(metadata, tail_df)
+    fibres *= _whitening_efficiency(metadata, mode)
     law = ParameterLaw(structure, values, np.empty((0, len(values))), fibres)
     if len(values) <= _FEW:
         law = ParameterLaw(structure, values, law.directions(_FEW))

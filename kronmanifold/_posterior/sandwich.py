@@ -28,8 +28,9 @@ from .cell_errors import MeanFit, cell_leverages, seen_cells
 from .satterthwaite import LONE
 
 _MOST_ENTRIES = 2**22
-# The scores are zero along an undetermined coefficient, so any small pivot serves there.
-_RIDGE = 1e-12
+# The scores are zero along an undetermined coefficient, so any small pivot serves there. A
+# smaller one would magnify their rounding.
+_RIDGE = 1e-10
 
 
 class _Basis(NamedTuple):

@@ -32,7 +32,7 @@ def _slope_under_tails(expected: Expectation | None) -> float:
     if expected is None or math.isinf(expected.given.tails.df):
         return 1.0
     weights = expected.weights
-    cells = expected.cells
+    cells = np.maximum(expected.cells, 1)  # An observation may have only dropped levels.
     falls = weights**2 * expected.distances / (expected.given.tails.df + cells) / cells
     return 1 - 2 * falls.sum() / weights.sum()
 

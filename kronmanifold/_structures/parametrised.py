@@ -33,6 +33,8 @@ Quantity = tuple[Any, Link]
 _MOST_RIVALS = 4
 # Two matrices whose root-mean-square relative difference is less than this are one optimum.
 _SAME_OPTIMUM = 1e-3
+# A parameter that is relatively this near a bound is taken to be at it.
+_AT_BOUND = 1e-9
 
 
 class Parametrised(ModeStructure):
@@ -97,10 +99,16 @@ class Parametrised(ModeStructure):
         ends = np.append((parameters <= self.lower) | (parameters >= self.upper), False)
         return [name for name, (where, _) in self.quantities().items() if ends[where].any()]
 
+    def _within_bounds(self, parameters: Array) -> Array:
+        """Extrapolation rounds a value at its bound to just inside, where a search would stall."""
+        slack = _AT_BOUND * np.abs(parameters)
+        parameters = np.where(parameters - slack <= self.lower, self.lower, parameters)
+        return np.where(parameters + slack >= self.upper, self.upper, parameters)
+
     def factor(self, parameters: Array) -> Factor:
         if not np.isfinite(parameters).all():
             raise np.linalg.LinAlgError("The parameters are not finite.")
-        parameters = np.minimum(np.maximum(parameters, self.lower), self.upper)
+        parameters = self._within_bounds(parameters)
         factor = self._build(parameters)
         factor.origin = parameters, factor.logdet
         return factor

@@ -44,7 +44,7 @@ def _dot_size(count: int) -> int:
 
 def _draw_observations(ax: Axes, result: Diagnosis) -> None:
     law = result.details.distances
-    distances = np.sort(law.values)
+    distances = np.sort(law.values[~np.isnan(law.values)])
     shares = (np.arange(len(distances)) + 0.5) / len(distances)
     expected = law.cells * fdtri(law.cells, law.df, shares)
     colours = np.where(distances > law.cutoff, ALERT, INK)

@@ -132,3 +132,12 @@ def test_too_few_observations_get_their_own_warning():
 def test_a_strong_correlation_or_a_large_offset_is_not_lost_rank():
     nearly = changed(7, Y[:, 0] + 1e-4 * Y[:, 7])
     assert km.fit(nearly).ranks == km.fit((Y + 1e4).astype(np.float32)).ranks == (8, 16)
+
+
+@pytest.mark.parametrize("gappy", [0, 3])
+def test_of_two_copies_the_one_with_more_gaps_is_dropped(gappy):
+    Y = simulate((4, 3), 40)
+    Y[:, 3] = Y[:, 0]
+    Y[:10, gappy] = np.nan
+    with pytest.warns(km.RankWarning, match=f"determined by the others: level {gappy}"):
+        km.fit(Y)

@@ -74,3 +74,13 @@ def test_duplicated_observations_do_not_collapse_it(dims, repeated):
 def test_an_improper_exact_posterior_is_refused():
     with pytest.raises(ValueError, match="improper"):
         km.fit(simulate(DIMS, 6), family="exact", prior="sample-covariance")
+
+
+def test_an_observation_alone_in_its_group_does_not_set_the_tails():
+    Y = simulate((3, 2), 25)
+    group = np.arange(25) == 0
+    with_it = km.fit(Y + 100 * group[:, None, None], family="exact", tails=5, design=group)
+    without = km.fit(Y[1:], family="exact", tails=5)
+    assert np.isclose(with_it.covariance.trace(), without.covariance.trace(), rtol=0.05)
+    distances = km.diagnose(Y, design=group, draws=1, rng=0).distances
+    assert np.isnan(distances).tolist() == group.tolist()

@@ -124,3 +124,12 @@ def test_huge_degrees_of_freedom_give_the_limit(family):
         for df in (1e8, 1e15, 1e20, 1e308)
     ]
     assert np.ptp(densities) < 1e-5
+
+
+def test_an_observation_with_only_a_dropped_level_leaves_the_standard_errors_known():
+    Y = simulate((3, 1), 40)
+    Y[:, 2] = 5
+    Y[0, :2] = np.nan
+    with pytest.warns(km.RankWarning):
+        errors = km.fit(Y, tails="t").contrast("intercept").standard_error
+    assert (errors[:2] > 0).all()

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
+from kronmanifold._posterior import parameters
 from kronmanifold.structures import LowRank
 
 from ..calibration.parameters import CASES, SIZE, Setting, fitted, parameter_coverage
@@ -38,7 +39,9 @@ def test_a_variance_has_the_error_of_the_whole_model_beside_a_structured_mode():
     assert_allclose(second["variance"].interval(), first["variance"].interval(), rtol=1e-6)
 
 
-def test_a_variance_has_the_error_of_the_whole_model_beside_a_full_mode():
+def test_a_variance_has_the_error_of_the_whole_model_beside_a_full_mode(monkeypatch):
+    # The information is the limit of many fibres, in which a full mode absorbs none of them.
+    monkeypatch.setattr(parameters, "_whitening_efficiency", lambda metadata, mode: 1)
     Y = draw([np.diag([1.0, 2, 5]), *wishart_factors([4])], 40)
     posterior = km.fit(Y, structure={0: "diagonal"}, center=False)
     variance = posterior.parameters(0)["variance"]
@@ -58,6 +61,11 @@ def test_a_variance_has_the_error_of_the_whole_model_beside_a_full_mode():
 @pytest.mark.parametrize("name", CASES)
 def test_every_parameter_covers_beside_a_correlated_mode(name):
     assert min(parameter_coverage(CASES[name], CORRELATED, 20).values()) >= 0.8
+
+
+def test_intervals_cover_beside_a_full_mode_with_few_fibres():
+    setting = Setting(family="joint", other_size=30, count=8)
+    assert parameter_coverage(CASES["AR(1)"], setting, 100)["correlation"] >= 0.9
 
 
 def test_a_variance_covers_despite_the_bias_of_a_mean_field_mean():
