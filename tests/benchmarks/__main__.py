@@ -7,11 +7,13 @@ from . import (
     diagnoses,
     effects,
     fitting,
+    optima,
     parameters,
     refits,
     resources,
     solvers,
     statistics,
+    sweep,
 )
 
 BENCHMARKS = {
@@ -42,6 +44,9 @@ BENCHMARKS = {
     "intervals": statistics.intervals,
     "missing": statistics.missing_cells,
     "few": statistics.few_observations,
+    "seldom": statistics.seldom_observed,
+    "optima": optima.optima,
+    "sweep": sweep.sweep,
 }
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

@@ -9,7 +9,7 @@ def diagnoses():
     heading("Rejections with 19 draws", "data", "datasets", *columns)
     for case in calibration.DIAGNOSED:
         # Fits with gaps take several times as long.
-        repeats = 28 if "gaps" in case or "missing" in case else 112
+        repeats = 150 if "gaps" in case or "missing" in case else 400
         shares = calibration.rejections(case, repeats, 19)
         row(case, repeats, *(f"{shares[column]:.1%}" for column in columns))
 

@@ -25,7 +25,7 @@ FOR_TWO_STRUCTURES = {
 
 def _coverage(name, setting):
     is_slow = setting.missing or setting.intervals == "jackknife"
-    return parameter_coverage(CASES[name], setting, 25 if is_slow else 100)
+    return parameter_coverage(CASES[name], setting, 150 if is_slow else 400)
 
 
 def _by_structure():

@@ -113,6 +113,39 @@ def many_gaps():
         )
 
 
+def seldom_observed():
+    """Stations open and close, so that some are seldom observed, and many never together."""
+    if not (DATA / "pm10.npz").is_file():
+        return
+    heading(
+        "Every fourth week of log PM10, scored on the weeks halfway between",
+        "stations",
+        "converged",
+        "rounds",
+        "least eigenvalue",
+        "error of hidden cells",
+        "coverage",
+    )
+    values = np.load(DATA / "pm10.npz")["Y"]
+    Y = np.log(np.where(values > 0, values, np.nan))
+    held_out = Y[2::4]
+    is_hidden = np.random.default_rng(0).random(held_out.shape) < 0.1
+    for structure in "full", "diagonal":
+        with warnings.catch_warnings(action="ignore", category=km.UnidentifiedWarning):
+            posterior = km.fit(Y[::4], structure={0: structure})
+        filled, deviations = posterior.impute(np.where(is_hidden, np.nan, held_out))
+        is_scored = is_hidden & np.isfinite(filled - held_out)
+        errors = (filled - held_out)[is_scored]
+        row(
+            structure,
+            posterior.converged,
+            posterior.iterations,
+            f"{np.linalg.eigvalsh(posterior.correlation(0))[0]:.3f}",
+            f"{np.sqrt(np.mean(errors**2)):.3f}",
+            f"{np.mean(np.abs(errors) < 1.96 * deviations[is_scored]):.1%}",
+        )
+
+
 def contamination():
     heading(
         "Error of the correlations on dims (8, 6), n = 200, over 20 datasets",

@@ -1,0 +1,66 @@
+"""What came of fitting a case, and whether the user was told only what is true."""
+
+import traceback
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+import kronmanifold as km
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A posterior or else a refusal, and the warnings on the way."""
+
+    posterior: km.Posterior | None
+    refusal: str | None
+    warned: list
+
+    @property
+    def categories(self):
+        return {warning.category for warning in self.warned}
+
+    @property
+    def is_settled(self):
+        """Whether the fit claims to be the one answer, and not just where its rounds ended."""
+        is_held = any("held the prior's centre" in str(one.message) for one in self.warned)
+        return km.ConvergenceWarning not in self.categories and not is_held
+
+
+def _is_named_refusal(error):
+    """Whether the package itself raised it, on purpose."""
+    origin = traceback.extract_tb(error.__traceback__)[-1]
+    is_deliberate = "kronmanifold" in origin.filename and origin.line.startswith("raise")
+    return is_deliberate and not isinstance(error, np.linalg.LinAlgError)
+
+
+def outcome_of(case):
+    """Any error but a named refusal is raised."""
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        try:
+            return Outcome(case.fit(), None, warned)
+        except (ValueError, TypeError) as error:
+            if not _is_named_refusal(error):
+                raise
+            return Outcome(None, str(error), warned)
+
+
+def _true_warnings(case):
+    """The categories of warning for which the case gives a reason."""
+    reasons = {
+        km.RankWarning: case.defect or not case.is_ample,
+        km.FewObservationsWarning: not case.is_ample,
+        km.ConvergenceWarning: len(case.values) <= 8,
+        km.UnidentifiedWarning: case.gaps,
+        km.BoundaryWarning: any(structure != "full" for structure in case.structures),
+    }
+    return {category for category, reason in reasons.items() if reason}
+
+
+def check_what_is_said(case, outcome):
+    for warning in outcome.warned:
+        assert warning.category in _true_warnings(case), f"false warning: {warning.message!r}"
+    if case.is_ample and not case.defect:
+        assert outcome.refusal is None, f"false refusal: {outcome.refusal}"
