@@ -34,6 +34,10 @@ class UnidentifiedWarning(UserWarning):
     """The data hold no information on part of a result."""
 
 
+class HeldCentreWarning(UnidentifiedWarning):
+    """EM did not settle, so part of the result depends on where the prior's centre was held."""
+
+
 class InSampleWarning(UserWarning):
     """An observation is scored by a fit that has absorbed it."""
 

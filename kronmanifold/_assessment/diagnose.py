@@ -60,6 +60,13 @@ def _cell_variances(data: Dataset, expected: Expectation, residuals: Array) -> C
     return CellVariances(own=squares[known] / dfs[known], dfs=dfs[known], model=model[known])
 
 
+def _constant_cells(data: Dataset) -> list[str]:
+    is_fitted = np.zeros(data.constant.shape, bool)
+    is_fitted[np.ix_(*data.metadata.subspace.kept)] = True
+    cells = np.argwhere(data.constant & is_fitted).tolist()
+    return [data.metadata.labels.describe_cell(cell) for cell in cells]
+
+
 def _misfit(excess_alignment: float, cells: int) -> float:
     """`√(tr Δ² / p)`, where `I + Δ` is the whitened residuals' true covariance.
 
@@ -155,6 +162,7 @@ def diagnose(
         misfit=_misfit(observed.statistics.alignment - simulated.mean_alignment, covariance.order),
         distances=distances,
         variances=_cell_variances(dataset, expected, observed.residuals),
+        constant=_constant_cells(dataset),
         relations=relations,
         gaps=gaps,
     )

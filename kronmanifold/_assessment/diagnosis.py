@@ -44,6 +44,7 @@ class Details(NamedTuple):
         misfit: The spread of the true covariance's eigenvalues, once the model has whitened it.
         distances: The observations' distances, with their law.
         variances: The cells' variances.
+        constant: The constant cells among the fitted levels, in words.
         relations: What the search for linear relations found.
         gaps: The two kinds of correlation, for each mode in which they can differ.
     """
@@ -55,6 +56,7 @@ class Details(NamedTuple):
     misfit: float
     distances: Distances
     variances: CellVariances
+    constant: Sequence[str]
     relations: Relations
     gaps: Sequence[CorrelationGap]
 

@@ -98,7 +98,13 @@ def _held_out(data: Dataset, model: Model, whole: Solution, folds: Array, tick: 
     densities = np.empty(len(folds))
     for fold in np.unique(folds):
         train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-        part = resampled(data, data.source.subset(train), data.mean.subset(train))
+        try:
+            part = resampled(data, data.source.subset(train), data.mean.subset(train))
+        except ValueError as error:
+            raise ValueError(
+                f"The data can be fitted, but not without fold {fold + 1}; more folds may help. "
+                f"In what is left of them: {error}"
+            ) from error
         solution = solve(part, model, _RULES, near=whole)
         if solution.residual > 100 * _RULES.tol:
             raise ValueError(f"A fold did not converge: {solution.status.value}.")

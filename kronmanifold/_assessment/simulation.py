@@ -13,7 +13,7 @@ from .._likelihoods.expectation import Expectation
 from .._likelihoods.student import stated_tails
 from .._linalg.dense import along
 from .._linalg.modes import row_squares
-from .._means.base import Mean, pseudo_inverse
+from .._means.base import LONE, Mean, pseudo_inverse
 from .._progress import progress_bar
 from .._scatter.blocks import ArrayBlocks
 from .._solvers.solve import Model, Rules, Solution, solve
@@ -84,7 +84,7 @@ def _volatility(mean: Mean, expected: Expectation) -> float:
     """
     spare = 1 - mean.leverages(pseudo_inverse(mean.gram()), slice(0, mean.count))
     # An observation that the design fits exactly has no distance to speak of.
-    has_distance = (spare > 1e-8) & (expected.distances > 1e-12 * np.median(expected.distances))
+    has_distance = (spare > LONE) & (expected.distances > 1e-12 * np.median(expected.distances))
     halves = expected.cells[has_distance] / 2
     logs = np.log(expected.distances[has_distance] / spare[has_distance]) - digamma(halves)
     precisions = 1 / (polygamma(1, halves) + polygamma(1, expected.given.tails.df / 2))

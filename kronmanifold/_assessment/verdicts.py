@@ -46,6 +46,11 @@ def _covariance(result: "Diagnosis") -> str:
     model = "separable with these structures" if details.is_structured else "separable"
     low, high = np.quantile(details.variances.own / details.variances.model, [0.05, 0.95])
     cells = f"Most cells' own variances are {low:.2f} to {high:.2f} times the model's."
+    if details.constant:
+        cells += (
+            f" The model gives a variance to what is constant: {some(details.constant, 3)}. Set "
+            "that to NaN if it is no measurement."
+        )
     p_value = f"(p = {result.covariance_p:.3f})"
 
     if result.covariance_p > LEVEL:

@@ -37,16 +37,36 @@ def _count(
     return totals
 
 
+def _offset(mean: Mean, mode: int, spread: Array, grams: Array, sums: Array) -> Array:
+    """The complete fibres' own coefficients, which are shared along the other pooled modes.
+
+    `sums` are over each cell's `spread`, and the result is in the data's units.
+    """
+    if not mean.share:
+        return np.zeros_like(sums)
+    shared = tuple(other for other in mean.pooled if other != mode)
+    if not shared:
+        return solve_cells(grams, sums) * spread
+    shared_grams = (grams / spread[..., None, None] ** 2).sum(shared, keepdims=True)
+    shared_sums = (sums / spread).sum(tuple(other + 1 for other in shared), keepdims=True)
+    return np.broadcast_to(solve_cells(shared_grams, shared_sums), sums.shape)
+
+
 def survey(
     residuals: Blocks, mean: Mean, spread: Array, live: Mapping[int, Array]
 ) -> dict[int, Fibres]:
     """One pass over the residuals, each over its cell's `spread`, for the modes in `live`."""
-    totals, modes = residuals.total(partial(_count, mean, spread, live)) if live else [], {}
-    for (mode, levels), (pairs, gram, counts, grams, sums) in zip(
-        live.items(), totals, strict=True
-    ):
-        offset = solve_cells(grams, sums) * bool(mean.spent)
-        gram = (gram - mode_gram(offset, mode + 1, sums))[np.ix_(levels, levels)]
-        enough = np.maximum(counts - mean.spent, 0).sum() >= 2 * len(gram)
-        modes[mode] = Fibres(pairs, gram if enough else None, offset * spread)
+    if not live:
+        return {}
+    modes = {}
+    totals = residuals.total(partial(_count, mean, spread, live))
+    for mode, (pairs, gram, counts, grams, sums) in zip(live, totals, strict=True):
+        offset = _offset(mean, mode, spread, grams, sums)
+        explained = mode_gram(offset / spread, mode + 1, sums)
+        centred = (gram - explained)[np.ix_(live[mode], live[mode])]
+        shared = tuple(other for other in mean.pooled if other != mode)
+        spent = len(sums) if mean.share else 0
+        spare = np.maximum(counts.sum(shared) - spent, 0).sum()
+        is_enough = spare >= 2 * len(centred)
+        modes[mode] = Fibres(pairs, centred if is_enough else None, offset)
     return modes

@@ -87,14 +87,21 @@ def first_fit(mean: Mean, blocks: Blocks, moments: Moments, labels: Labels) -> t
 
 
 def _check_levels_observed(counts: Array, labels: Labels, spent: int) -> None:
-    often = "once" if spent == 1 else f"{spent} times"
-    faults = {spent + 1: f"observed at most {often} in each cell, which shows no variance"}
-    for needed, fault in sorted((faults | {1: "never observed"}).items()):
+    faults = {1: "never observed"}
+    if spent == 1:
+        faults[2] = "observed at most once in each cell, which shows no variance"
+    elif spent:
+        faults[spent + 1] = (
+            f"observed at most {spent} times in each cell, and a design of {spent} columns needs "
+            "more"
+        )
+    for needed, fault in faults.items():
         for mode, size in enumerate(counts.shape):
             most = np.moveaxis(counts, mode, 0).reshape(size, -1).max(axis=1)
-            if len(rare := np.flatnonzero(most < needed)):
+            rare = np.flatnonzero(most < needed)
+            if len(rare):
+                verb, pronoun = ("is", "it") if len(rare) == 1 else ("are", "them")
                 raise ValueError(
-                    f"In {labels.describe(mode)}, {labels.describe_levels(mode, rare)} "
-                    f"{'is' if len(rare) == 1 else 'are'} {fault}. Drop "
-                    f"{'it' if len(rare) == 1 else 'them'} from the data."
+                    f"In {labels.describe(mode)}, {labels.describe_levels(mode, rare)} {verb} "
+                    f"{fault}. Drop {pronoun} from the data."
                 )

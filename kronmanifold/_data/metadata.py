@@ -13,6 +13,9 @@ from .._types import Array
 from .labels import Labels
 from .subspace import Subspace
 
+# With this many fibres for each that a structure needs, its prior has no diagonal share.
+AMPLE_FIBRES = 4
+
 
 @dataclass(frozen=True)
 class Metadata:
@@ -56,6 +59,15 @@ class Metadata:
         spent = self.count - self.n
         freedom = np.maximum(self.subspace.select(self.cell_counts) - spent, 0.0)
         return level_sums(freedom, mode)
+
+    def has_thin_pairs(self, mode: int) -> bool:
+        """Whether gaps leave two levels of a full mode together in fewer than ample fibres."""
+        shares = self.pair_information[mode] if self.pair_information else None
+        if shares is None:
+            return False
+        kept = self.subspace.kept[mode]
+        least = shares[np.ix_(kept, kept)].min() * self.fibres(mode)
+        return bool(least < AMPLE_FIBRES * len(kept))
 
     def undersampled_modes(self) -> list[str]:
         """A sentence for each mode whose fibres are too few for its structure."""

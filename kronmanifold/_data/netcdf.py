@@ -1,5 +1,7 @@
 """The gaps of a NetCDF variable that xarray leaves as numbers."""
 
+import operator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -63,6 +65,17 @@ def _out_of_range(array: Any) -> list[Any]:
     return masks
 
 
+def _count_beyond(array: Any) -> int:
+    """How many written values are outside the valid range."""
+    beyond = _out_of_range(array)
+    if not beyond:
+        return 0
+    cells = reduce(operator.or_, beyond)
+    for unwritten in _never_written(array):
+        cells = cells & ~unwritten
+    return int(cells.sum())
+
+
 def _masked(array: Any, masks: list[Any]) -> Any:
     for cells in masks:
         if array.chunks or cells.any():
@@ -78,6 +91,13 @@ def as_read(array: Any) -> Any:
     """
     if not _is_from_a_file(array):
         return array
+    count = _count_beyond(array)
+    if count:
+        warn(
+            f"{count:,} of the {array.size:,} values of {array.name!r} are outside the valid range "
+            "that the file states, and are read as gaps. To keep them, open it with xarray.",
+            ReadWarning,
+        )
     valid = _masked(array, _never_written(array) + _out_of_range(array)).copy(deep=False)
     valid.attrs = {key: value for key, value in array.attrs.items() if key not in _VALID_RANGE}
     return valid
@@ -90,11 +110,7 @@ def as_given(array: Any) -> Any:
     """
     if not _is_from_a_file(array):
         return array
-    never_written = _never_written(array)
-    beyond = _out_of_range(array)
-    for unwritten in never_written:
-        beyond = [cells & ~unwritten for cells in beyond]
-    count = sum(int(cells.sum()) for cells in beyond)
+    count = _count_beyond(array)
     if count:
         warn(
             f"The array's attributes state a valid range, and {count:,} of its values are outside "
@@ -102,4 +118,4 @@ def as_given(array: Any) -> Any:
             "km.read. If the range no longer applies, remove it with drop_attrs().",
             ReadWarning,
         )
-    return _masked(array, never_written)
+    return _masked(array, _never_written(array))

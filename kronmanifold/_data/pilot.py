@@ -9,7 +9,7 @@ import numpy as np
 from .._factors.base import Factor, Factors
 from .._linalg.modes import contract_others, level_sums
 from .._types import Array
-from .metadata import Metadata
+from .metadata import AMPLE_FIBRES, Metadata
 
 
 @np.errstate(all="ignore")
@@ -83,7 +83,7 @@ class Pilot:
         return [self._shrunk(mode, 1e-10) for mode in range(len(self.diagonal))]
 
     def _diagonal_share(self, mode: int) -> float:
-        """`max(0, (16 − r²) / (16 (1 + r²)))`, where r is the fibres over those that are needed.
+        """`max(0, (1 − r²/16) / (1 + r²))`, where r is the fibres over those that are needed.
 
         The share reaches zero, or it would put a floor under the small eigenvalues. It goes by the
         fibres that the structure needs, so a long series is not taken for a full matrix. With gaps
@@ -92,7 +92,7 @@ class Pilot:
         """
         fibres = float(self.metadata.observed_fibres(mode).min())
         ratio = fibres / self.metadata.structures[mode].least_fibres
-        return max(0.0, (16 - ratio**2) / (16 * (1 + ratio**2)))
+        return max(0.0, (1 - (ratio / AMPLE_FIBRES) ** 2) / (1 + ratio**2))
 
     def centre_of(self, mode: int) -> Factor:
         """That fit, mixed with enough of the diagonal one to be definite for few fibres."""

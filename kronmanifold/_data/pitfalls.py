@@ -168,6 +168,23 @@ def warn_if_undersampled(metadata: Metadata, advice: str) -> None:
         )
 
 
+def warn_of_seldom_observed_levels(metadata: Metadata) -> None:
+    """Warn of a full mode's levels that lack most of their fibres, and have few left."""
+    for mode, structure in enumerate(metadata.structures):
+        fibres = metadata.observed_fibres(mode)
+        is_seldom = fibres < min(structure.size, metadata.fibres(mode) / 2)
+        if structure.is_full and is_seldom.any():
+            labels = metadata.labels
+            levels = labels.describe_levels(mode, metadata.subspace.kept[mode][is_seldom])
+            warn(
+                f"In {labels.describe(mode)}, gaps leave {levels} with as few as {fibres.min():g} "
+                f"fibres, for a factor of {structure.size} levels. The prior draws such a level's "
+                "correlations towards zero, and its intervals can miss. Give the mode a "
+                "structure=, or drop such levels.",
+                FewObservationsWarning,
+            )
+
+
 def warn_of_unpaired_levels(metadata: Metadata) -> None:
     for mode, shares in enumerate(metadata.pair_information):
         if shares is None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,16 +14,18 @@ from .._linalg.dense import EPS, cholesky, spreads
 from .._linalg.modes import outer
 from .._means.base import Mean
 from .._means.known import Known
+from .._means.regression import Regression
 from .._scatter.base import Scatter
 from .._scatter.blocks import ArrayBlocks, Blocks
 from .._scatter.dense import DenseScatter
 from .._scatter.moments import Moments, cell_moments
 from .._scatter.observations import ObservationScatter
 from .._structures.base import ModeStructure, Structure
+from .._structures.diagonal import Diagonal as Independence
 from .._structures.full import Full
 from .._structures.levels import Levels
 from .._types import Array, Dims
-from .._warnings import withheld
+from .._warnings import RankWarning, withheld
 from .dataset import Dataset
 from .fibres import survey
 from .flat import constant_cells, live_levels, varying_cells
@@ -36,6 +38,7 @@ from .pitfalls import warn_of_pitfalls
 from .positions import positions_of
 from .rank import Resolution, confined, magnitude_of, spanned_subspace, stated_ranks
 from .relations import check_relations
+from .rounding import precision_of
 from .size import check_factor_size
 from .subspace import Subspace
 
@@ -43,6 +46,15 @@ from .subspace import Subspace
 _MAX_DENSE_INFLATION = 1e4
 Grams = Sequence[Array | None]
 ScatterOf = Callable[[Dataset], Scatter]
+
+
+class _Observed(NamedTuple):
+    """The observations that have any cell, with their positions among all, before any model."""
+
+    blocks: Blocks
+    rows: Array
+    moments: Moments
+    labels: Labels
 
 
 def _on_levels(
@@ -66,18 +78,20 @@ def _check_combinations(dataset: Dataset, stated: Mapping[int, int]) -> None:
         check_relations(dataset, mode)
 
 
-def _unpooled_subspace(data: Any, options: ModelOptions, dataset: Dataset) -> Subspace | None:
+def _unpooled_subspace(dataset: Dataset, stated: Mapping[int, int]) -> Subspace | None:
     """What the data span around a mean for each cell; None if they are too few to have one."""
-    plain = ["full" if own.is_full else "diagonal" for own in dataset.metadata.structures]
+    mean = Regression(dataset.mean.count, dataset.mean.design)
+    plain = [Full() if own.is_full else Independence() for own in dataset.metadata.structures]
+    observed = _Observed(dataset.source, dataset.rows, dataset.moments, dataset.metadata.labels)
     try:
-        with withheld():
-            unpooled = from_observations(data, options._replace(pool_mean=None, structure=plain))
+        with withheld(RankWarning):
+            unpooled, _ = _in_its_subspace(observed, mean, plain, stated)
     except ValueError:
         return None
     return unpooled.metadata.subspace
 
 
-def _check_pooling(data: Any, options: ModelOptions, dataset: Dataset) -> None:
+def _check_pooling(dataset: Dataset, stated: Mapping[int, int]) -> None:
     """Refuse to pool the mean along a mode that lacks rank.
 
     A flat level does not seem flat around a pooled mean. But the fit would move the mean onto it
@@ -85,7 +99,7 @@ def _check_pooling(data: Any, options: ModelOptions, dataset: Dataset) -> None:
     """
     metadata = dataset.metadata
     can_shrink = [mode for mode in dataset.mean.pooled if metadata.structures[mode].heterogeneous]
-    unpooled = _unpooled_subspace(data, options, dataset) if can_shrink else None
+    unpooled = _unpooled_subspace(dataset, stated) if can_shrink else None
     for mode in dataset.mean.pooled:
         subspace = unpooled if unpooled and mode in can_shrink else metadata.subspace
         redundant = np.union1d(subspace.dropped(mode), metadata.subspace.dropped(mode))
@@ -94,11 +108,6 @@ def _check_pooling(data: Any, options: ModelOptions, dataset: Dataset) -> None:
                 f"pool_mean= cannot pool along {metadata.labels.describe(mode)}, which lacks rank. "
                 f"Drop its flat or redundant {metadata.labels.describe_levels(mode, redundant)}."
             )
-
-
-def _precision_of(dtype: np.dtype[Any]) -> float:
-    """The relative rounding error of data, which are worked on in float64."""
-    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
 
 
 def _modes_kept_whole(structures: Sequence[Structure], mean: Mean, dims: Dims) -> list[int]:
@@ -113,6 +122,30 @@ def _modes_kept_whole(structures: Sequence[Structure], mean: Mean, dims: Dims) -
     ]
 
 
+def _in_its_subspace(
+    observed: _Observed, mean: Mean, structures: Sequence[Structure], stated: Mapping[int, int]
+) -> tuple[Dataset, Grams]:
+    """The dataset without its flat and redundant levels, and its full modes' Gram matrices."""
+    blocks, rows, moments, labels = observed
+    coefficients, squares = first_fit(mean, blocks, moments, labels)
+    precision = precision_of(blocks.array.dtype)
+    varies = varying_cells(moments, squares, precision)
+    whole_modes = _modes_kept_whole(structures, mean, labels.dims)
+    live = live_levels(varies, moments, precision, labels, whole_modes)
+    squares = squares * varies
+
+    count = len(rows)
+    metadata = Metadata(
+        labels, live, _on_levels(structures, labels, live), count, count - mean.spent
+    )
+    constant = constant_cells(varies, moments, mean)
+    dataset = Dataset(metadata, blocks, rows, moments, mean, coefficients, constant)
+    limits = Resolution(precision, 1, lambda: live.select(moments.sample))
+    if np.min(moments.counts) < count:
+        return _with_gaps(dataset, squares, limits, stated)
+    return _complete(dataset, Dataset.residual_scatter, squares, limits, stated)
+
+
 def from_observations(data: Any, options: ModelOptions) -> Dataset:
     """Check a caller's data against the model's options, and learn what a fit needs of them."""
     given, labels = as_blocks(data, options.sample)
@@ -125,29 +158,13 @@ def from_observations(data: Any, options: ModelOptions) -> Dataset:
     rows = np.delete(np.arange(given.count), moments.empty)
     blocks = given.subset(rows) if moments.empty else given
     mean, columns = options.mean(labels, given.count, rows)
-    coefficients, squares = first_fit(mean, blocks, moments, labels)
 
-    precision = _precision_of(blocks.array.dtype)
-    varies = varying_cells(moments, squares, precision)
-    whole_modes = _modes_kept_whole(structures, mean, labels.dims)
-    live = live_levels(varies, moments, precision, labels, whole_modes)
-    squares = squares * varies
-    metadata = Metadata(
-        labels, live, _on_levels(structures, labels, live), len(rows), len(rows) - mean.spent
-    )
-    constant = constant_cells(varies, moments, mean)
-    dataset = Dataset(
-        metadata, blocks, rows, moments, mean, coefficients, constant, columns=columns
-    )
-    limits = Resolution(precision, 1, lambda: live.select(moments.sample))
-    if np.ndim(moments.counts) and moments.counts.min() < len(rows):
-        dataset, grams = _with_gaps(dataset, squares, limits, stated)
-    else:
-        dataset, grams = _complete(dataset, Dataset.residual_scatter, squares, limits, stated)
+    observed = _Observed(blocks, rows, moments, labels)
+    dataset, grams = _in_its_subspace(observed, mean, structures, stated)
+    dataset = replace(dataset, columns=columns)
     _check_combinations(dataset, stated)
-    _check_pooling(data, options, dataset)
-    is_robust = math.isfinite(options.tail_df)
-    warn_of_pitfalls(dataset, grams, stated, is_robust)
+    _check_pooling(dataset, stated)
+    warn_of_pitfalls(dataset, grams, stated, is_robust=math.isfinite(options.tail_df))
     return dataset
 
 

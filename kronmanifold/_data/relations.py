@@ -9,13 +9,13 @@ from functools import partial
 
 import numpy as np
 
-from .._linalg.dense import EPS
 from .._linalg.modes import outer
 from .._scatter.blocks import BLOCK_CELLS
 from .._structures.collapse import Span
 from .._types import Array
 from .dataset import Dataset
 from .rank import magnitude_of
+from .rounding import precision_of
 
 # A block is centred by its own mean, so it must hold several observations.
 _BLOCK_OBSERVATIONS = 16
@@ -43,8 +43,7 @@ def _span_of(
 
 def _tolerance(dataset: Dataset) -> float:
     """The share of a level's variance that rounding to the data's dtype could explain."""
-    dtype = dataset.source.array.dtype
-    precision = max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
+    precision = precision_of(dataset.source.array.dtype)
     mean = dataset.metadata.subspace.select(dataset.moments.mean)
     magnitude = magnitude_of(mean, list(map(np.sqrt, dataset.variances)))
     return min(max(1e-12, precision**2 * (1e4 + 4 * magnitude)), 1e-4)

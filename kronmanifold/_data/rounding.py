@@ -2,11 +2,17 @@
 
 import numpy as np
 
+from .._linalg.dense import EPS
 from .._types import Array
 
 _MOST_VALUES = 2000
 # A gap this many steps wide has gathered too much rounding error to judge.
 _MOST_STEPS = 300
+
+
+def precision_of(dtype: np.dtype) -> float:
+    """The relative rounding error of data, which are worked on in float64."""
+    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
 
 
 def grid_step(values: Array, precision: float) -> float:

@@ -115,7 +115,7 @@ class Family(ABC):
 
     @classmethod
     def has_moving_centre(cls, data: Dataset, prior: Any) -> bool:
-        """Whether EM re-estimates the prior's centre from gaps that were filled under it."""
+        """Whether part of the prior's centre rests on little but the gaps filled under it."""
         return False
 
     @classmethod

@@ -117,6 +117,10 @@ class Bound(ABC):
         pairs = zip(dfs or self.dfs, self.laws, strict=True)
         return math.prod([df / (df - law.order - 1) for df, law in pairs if law.order])
 
+    def filling_scale(self) -> float:
+        """The covariance under which EM fills gaps and weighs observations, over `⊗B_k`."""
+        return self.mean_scale()
+
     def error_scale(self) -> float:
         """The covariance under which the mean's error is taken, over `⊗B_k`."""
         return self.mean_scale()

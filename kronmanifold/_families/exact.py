@@ -22,6 +22,7 @@ from .._distributions.special import log_gamma_rise
 from .._distributions.t_fit import best_df_at_best_scale, best_scale
 from .._factors.saving import load_factors, save_factors
 from .._linalg.modes import row_squares
+from .._means.base import LONE
 from .._scatter.base import Scatter
 from .._scatter.kronecker import KroneckerScatter
 from .._types import Array
@@ -33,8 +34,6 @@ from .joint import WEAK_WEIGHT, Joint, JointBound
 # The prior's weight, per observation, is searched between the inverse of this and this.
 _MAX_ODDS = 1e4
 _NEGLIGIBLE = 1e-10
-# An observation whose leverage is this near 1 has no residual.
-_LONE = 1e-6
 
 
 def _white_rows(optimum: Optimum, base: Kronecker) -> Array:
@@ -67,7 +66,7 @@ def _left_out_distances(residuals: Residuals, scale: Operator) -> Array:
     observation that alone fixes a coefficient, since the others then give it no mean.
     """
     unabsorbed = 1 - residuals.weights * residuals.leverages
-    stretch = 1 / np.where(unabsorbed > _LONE, unabsorbed, np.nan)
+    stretch = 1 / np.where(unabsorbed > LONE, unabsorbed, np.nan)
     own = row_squares(scale.whiten(residuals.values))
     remaining = np.maximum(1 - stretch * residuals.weights * own, 1e-14)
     return np.maximum(stretch**2 * own / remaining, 1e-30)

@@ -118,6 +118,22 @@ class MeanFieldBound(Bound):
         multipliers = balance(tuple(self.prior_scales.relative(factors)[1]), self.strengths)
         return [factor.scaled(1 / c) for factor, c in zip(factors, multipliers, strict=True)]
 
+    def filling_scale(self) -> float:
+        """That of the posterior mean, less what would blow up a seldom observed level.
+
+        A factor's mean is `N / (N − d − 1)` times `B_k`, so filling gaps under it adds the variance
+        of d + 1 fibres in each round. Only a level's observed fibres draw that back, so no more
+        than half of their number is let in.
+        """
+        metadata = self.pilot.metadata
+        scale = 1.0
+        for mode, law in enumerate(self.laws):
+            if law.order:
+                enough = min(2 * (law.order + 1), metadata.fibres(mode))
+                share = min(float(metadata.observed_fibres(mode).min()) / enough, 1.0)
+                scale *= (law.df / (law.df - law.order - 1)) ** share
+        return scale
+
     def error_scale(self) -> float:
         return 1.0
 
@@ -165,8 +181,10 @@ class MeanField(Family):
 
     @classmethod
     def has_moving_centre(cls, data: Dataset, prior: Any) -> bool:
-        has_prior = any(structure.is_full for structure in data.metadata.structures)
-        return data.has_gaps and has_prior and prior_name(prior) == "weak"
+        metadata = data.metadata
+        if not data.has_gaps or prior_name(prior) != "weak":
+            return False
+        return any(map(metadata.has_thin_pairs, range(len(metadata.structures))))
 
     def law_of(self, mode: int) -> tuple[int, int]:
         return mode, 0 if self.parameters_of(mode) else self.centre.dims[mode]

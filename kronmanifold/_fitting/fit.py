@@ -9,7 +9,11 @@ from .._checks import check_choice
 from .._data.dataset import Dataset
 from .._data.labels import Mode
 from .._data.options import Center, Design, ModelOptions, Modes, Structures
-from .._data.pitfalls import warn_if_undersampled, warn_of_unpaired_levels
+from .._data.pitfalls import (
+    warn_if_undersampled,
+    warn_of_seldom_observed_levels,
+    warn_of_unpaired_levels,
+)
 from .._data.preparation import from_observations
 from .._families import FAMILIES
 from .._families.base import Prior, prior_name
@@ -30,6 +34,7 @@ def posterior_at(data: Dataset, model: Model, settings: Settings, intervals: str
     if intervals == "jackknife":
         groups_of(data)  # Too few observations are refused before any work.
     warn_if_undersampled(data.metadata, model.family.advice)
+    warn_of_seldom_observed_levels(data.metadata)
     warn_of_unpaired_levels(data.metadata)
     settings = settings.suited_to(data)
     with serial_blas():

@@ -18,6 +18,7 @@ from .._factors.base import Factors
 from .._families.base import Prior
 from .._families.mean_field import MeanField, MeanFieldBound
 from .._gaps.base import Effort
+from .._likelihoods.student import stated_tails
 from .._linalg.dense import cholesky, correlation_matrix
 from .._linalg.threads import serial_blas
 from .._posterior.scoring import gaps_by_block
@@ -126,14 +127,12 @@ def _chain(data: Dataset, solution: Solution, rng: np.random.Generator) -> Itera
         mean = mean + shift + error * math.sqrt(data.mean.spent / len(values))
 
 
-def _check_plain_model(**options: object) -> None:
-    for name, value in options.items():
-        is_default = value is None or (name == "tails" and str(value) == "normal")
-        if not is_default:
-            raise ValueError(
-                f"gibbs does not take {name}=: it samples full factors only, under normal tails "
-                "and a mean for each cell. Use km.fit with family='mean-field', and its `sample`."
-            )
+def _check_plain_model(is_given: Mapping[str, bool]) -> None:
+    for name in (name for name in is_given if is_given[name]):
+        raise ValueError(
+            f"gibbs does not take {name}=: it samples full factors only, under normal tails "
+            "and a mean for each cell. Use km.fit with family='mean-field', and its `sample`."
+        )
 
 
 def gibbs(
@@ -179,7 +178,14 @@ def gibbs(
     References:
         Hoff (2011). Separable covariance arrays via the Tucker product. Bayesian Anal. 6, 179-196.
     """
-    _check_plain_model(structure=structure, design=design, pool_mean=pool_mean, tails=tails)
+    _check_plain_model(
+        {
+            "structure": structure is not None,
+            "design": design is not None,
+            "pool_mean": pool_mean is not None,
+            "tails": math.isfinite(stated_tails(tails).df),
+        }
+    )
     draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
     warmup, generator = whole_number(warmup, "warmup", 0), np.random.default_rng(rng)
     with serial_blas(), progress_bar(progress, "gibbs", chains * (warmup + draws)) as tick:

@@ -72,7 +72,8 @@ def jackknife(
                 )
                 raise JackknifeError(
                     f"The jackknife cannot refit without the group of observation {left_out}. "
-                    f"{error} Or use intervals='model'."
+                    f"In what is left of the data: {error} Or shuffle the rows, if alike ones "
+                    "stand together, or use intervals='model'."
                 ) from error
             for mode in modes:
                 replicates[mode].append(_replicate(data, fitted, refit, mode))

@@ -11,6 +11,9 @@ from .._scatter.blocks import Blocks
 from .._scatter.moments import Moments
 from .._types import Array
 
+# An observation whose leverage is this near 1 alone fixes a coefficient, and has no residual.
+LONE = 1e-6
+
 
 class Mean(ABC):
     """Observation i has the mean `Σ_j X_ij M_j`, with coefficients `M` of shape `(q, *dims)`.

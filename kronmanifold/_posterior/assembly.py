@@ -23,6 +23,7 @@ from .._structures.parametrised import Parametrised
 from .._types import Array, Dims
 from .._warnings import BoundaryWarning, UnidentifiedWarning, warn
 from .cell_errors import MeanFit, own_grams
+from .exact_cells import exact_cells
 from .fitted import Fitted
 from .fitted_mean import STATED, FittedMean
 from .parameters import parameter_laws
@@ -34,11 +35,16 @@ from .standard_errors import mean_errors
 def _with_pair_information(metadata: Metadata, expected: Expectation) -> Metadata:
     information = list(metadata.pair_information)
     for mode, shares in enumerate(information):
-        if shares is not None:
-            root, embedding = expected.given.factors[mode].root, metadata.subspace.embeddings[mode]
-            root = root if embedding is None else embedding @ root
-            unseen = expected.unseen[mode] / (metadata.fibres(mode) * expected.given.scale)
-            information[mode] = pair_information(shares, root @ root.T, root @ unseen @ root.T)
+        if shares is None:
+            continue
+        root = expected.given.factors[mode].root
+        # It is a plain zero if the only gaps are in levels that were dropped.
+        unseen = np.broadcast_to(expected.unseen[mode], root.shape)
+        unseen = unseen / (metadata.fibres(mode) * expected.given.scale)
+        embedding = metadata.subspace.embeddings[mode]
+        if embedding is not None:
+            root = embedding @ root
+        information[mode] = pair_information(shares, root @ root.T, root @ unseen @ root.T)
     return replace(metadata, pair_information=information)
 
 
@@ -86,7 +92,11 @@ def _fitted_mean(data: Dataset, law: Family | None, expected: Expectation | None
         return FittedMean(data.columns, coefficients, average, inverse, STATED)
     grams = own_grams(data, weights)
     fit = MeanFit(mean, coefficients, weights, pseudo_inverse(grams))
-    errors = None if law is None else mean_errors(data, law, fit, expected)
+    exact = exact_cells(data)
+    errors = None if law is None else mean_errors(data, law, fit, expected, exact)
+    if expected and exact.where.any():
+        own = np.where(exact.where, data.coefficients, coefficients)
+        coefficients = data.at_all_levels(data.metadata.subspace.select(own))
     undetermined = _undetermined(grams, fit.own_inverses, data.metadata.labels.dims)
     return FittedMean(
         data.columns, coefficients, average, inverse, errors, undetermined, mean.pooled

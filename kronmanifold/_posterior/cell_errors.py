@@ -11,9 +11,8 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._factors.base import Factors
 from .._linalg.dense import along
-from .._means.base import Mean, cell_grams
+from .._means.base import LONE, Mean, cell_grams
 from .._types import Array
-from .satterthwaite import LONE
 
 
 class MeanFit(NamedTuple):

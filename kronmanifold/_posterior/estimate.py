@@ -48,7 +48,7 @@ class Estimate:
         df: Array | float = math.inf,
         link: Link = LINEAR,
         label: Callable[[Array], Data] = np.asarray,
-        method: str = "the model's information",
+        method: str = "",
     ) -> None:
         self._centre = centre
         self._spread = spread

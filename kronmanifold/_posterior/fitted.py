@@ -20,7 +20,7 @@ from .._structures.uncertainty import ParameterLaw
 from .._types import Array
 from .estimate import Estimate, critical_value
 from .fitted_mean import FittedMean
-from .parameter_errors import is_by_level, jackknife_errors, model_errors
+from .parameter_errors import Errors, is_by_level, jackknife_errors, model_errors
 from .report import Report
 
 # A mode with no dense factor is shown by lag past this size, and up to this lag.
@@ -86,13 +86,20 @@ class Fitted:
         )
 
     def parameters(self, mode: int) -> dict[str, Estimate]:
-        law = self.parameter_law(mode)
+        law = self.law.parameters_of(mode)
         if law is None:
             return {}
-        if self.jackknife is None:
-            errors = model_errors(law, self.law, self.metadata, mode)
-        else:
-            errors = jackknife_errors(law, self.law, self.metadata)
+        by_model = self._estimates(mode, law, model_errors(law, self.law, self.metadata, mode))
+        refitted = self.parameter_law(mode)
+        if self.jackknife is None or refitted is None:
+            return by_model
+        estimates = self._estimates(mode, law, jackknife_errors(refitted, self.law, self.metadata))
+        # Refits that all stop at a bound agree, however little the data say.
+        for name in law.structure.at_boundary(law.values):
+            estimates[name] = by_model[name]
+        return estimates
+
+    def _estimates(self, mode: int, law: ParameterLaw, errors: Errors) -> dict[str, Estimate]:
         # The last position is that of a fixed zero.
         values = np.append(law.values, 0)
         standard_errors = np.append(errors.standard_errors, 0)
@@ -103,7 +110,7 @@ class Fitted:
             if is_by_level(law.structure, name):
                 label = partial(self._by_level, mode)
             estimates[name] = Estimate(
-                values[where], standard_errors[where], df[where], link, label
+                values[where], standard_errors[where], df[where], link, label, errors.method
             )
         return estimates
 

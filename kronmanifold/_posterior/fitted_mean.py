@@ -15,7 +15,7 @@ from .estimate import Estimate
 from .satterthwaite import Satterthwaite
 
 # A variance that is this share of its cell's largest, or less, is rounding.
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 
 
 class MeanErrors(NamedTuple):
@@ -111,7 +111,7 @@ class FittedMean:
         variances = covariance @ row @ row
         is_known = ~np.isnan(values)
         if not self.is_stated:
-            is_known &= variances > _ROUNDING * np.einsum("...jj", covariance) * (row @ row)
+            is_known &= variances > ROUNDING * np.einsum("...jj", covariance) * (row @ row)
         if isinstance(df, Satterthwaite):
             df = df.of(row)
         spread = np.sqrt(np.where(is_known, variances, np.nan))

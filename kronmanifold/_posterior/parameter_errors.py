@@ -29,12 +29,13 @@ class Errors(NamedTuple):
 
     standard_errors: Array
     df: Array
+    method: str
 
 
 def is_by_level(structure: Parametrised, name: str) -> bool:
     """Whether a reported quantity has a row for each level."""
     positions, _ = structure.quantities()[name]
-    return name != "theta" and np.shape(positions)[:1] == (structure.size,)
+    return structure.reports_levels and np.shape(positions)[:1] == (structure.size,)
 
 
 def tail_efficiency(metadata: Metadata, tail_df: float) -> float:
@@ -141,11 +142,14 @@ def model_errors(law: ParameterLaw, family: Family, metadata: Metadata, mode: in
     of_tails = tail_variance(metadata, family.tail_df) * sensitivity
     with np.errstate(divide="ignore", over="ignore"):
         df = metadata.n * (variances / of_tails) ** 2
-    return Errors(np.sqrt(variances), np.where(np.isnan(df), math.inf, df))
+    return Errors(
+        np.sqrt(variances), np.where(np.isnan(df), math.inf, df), "the model's information"
+    )
 
 
 def jackknife_errors(law: ParameterLaw, family: Family, metadata: Metadata) -> Errors:
     """The refits move every mode, so their spread lacks only the bias that they all share."""
     bias = _scale_bias(family, metadata) * law.structure.scale_direction(law.values)
     variances = _own_variances(law) + bias**2
-    return Errors(np.sqrt(variances), np.full(len(variances), float(law.df)))
+    method = f"a jackknife of {law.df + 1:g} groups"
+    return Errors(np.sqrt(variances), np.full(len(variances), float(law.df)), method)

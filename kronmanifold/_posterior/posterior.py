@@ -173,11 +173,7 @@ class Posterior:
         Returns:
             An `Estimate` for each name that the structure lists; none for a full mode.
         """
-        estimates = self.fitted.parameters(self._labels.index(mode))
-        if self.fitted.jackknife:
-            for estimate in estimates.values():
-                estimate.method = f"a jackknife of {self.fitted.jackknife.groups} groups"
-        return estimates
+        return self.fitted.parameters(self._labels.index(mode))
 
     def contrast(self, weights: str | ArrayLike | Mapping[str, float]) -> Estimate:
         """A combination of each cell's coefficients. Its errors do not assume separability.

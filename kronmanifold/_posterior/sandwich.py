@@ -22,10 +22,10 @@ from .._gaps.base import Effort
 from .._gaps.cell_by_cell import CellByCell
 from .._gaps.routes import Gaps
 from .._linalg.dense import along
+from .._means.base import LONE
 from .._scatter.blocks import BLOCK_CELLS, take_levels
 from .._types import Array
 from .cell_errors import MeanFit, cell_leverages, seen_cells
-from .satterthwaite import LONE
 
 _MOST_ENTRIES = 2**22
 # The scores are zero along an undetermined coefficient, so any small pivot serves there. A

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._means.base import pseudo_inverse
+from .._means.base import LONE, pseudo_inverse
 from .._types import Array, Dims
 
-# An observation whose leverage is this near 1 fixes a coefficient alone, and has no residual.
-LONE = 1e-6
 _CHUNK_ENTRIES = 2**20
 
 

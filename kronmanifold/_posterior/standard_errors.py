@@ -11,7 +11,9 @@ from .._families.base import Family
 from .._likelihoods.expectation import Expectation
 from .._means.base import Mean
 from .._types import Array
+from .._warnings import FewObservationsWarning, warn
 from .cell_errors import MeanFit, cell_errors, is_plain_average, seen_cells
+from .exact_cells import ExactCells
 from .fitted_mean import MeanErrors
 from .pooling import model_df, weighting_cost
 from .sandwich import sandwich
@@ -97,7 +99,7 @@ def _from_residuals(
 
 
 def mean_errors(
-    data: Dataset, law: Family, fit: MeanFit, expected: Expectation | None
+    data: Dataset, law: Family, fit: MeanFit, expected: Expectation | None, exact: ExactCells
 ) -> MeanErrors:
     """The uncertainty of a mean that was estimated."""
     centre = law.centre.embedded(data.metadata.subspace.embeddings)
@@ -105,9 +107,16 @@ def mean_errors(
         errors = _from_the_model(data, law, fit, centre)
     else:
         errors = _from_residuals(data, fit, centre, expected)
+        is_exact = np.asarray(exact.where.all(data.mean.pooled, keepdims=True))[..., None, None]
+        errors = errors._replace(covariance=np.where(is_exact, exact.covariance, errors.covariance))
     inflation = weighting_cost(data).inflation
     if math.isinf(inflation):
-        method = "no method, as the fibres are too few to weigh the levels of a pooled mode"
+        warn(
+            "The fibres are too few to weigh the levels along which the mean is pooled, so it has "
+            "no standard errors. Give that mode a structure=, or add observations.",
+            FewObservationsWarning,
+        )
+        method = "nothing: the fibres are too few to weigh the levels of a pooled mode"
         return MeanErrors(np.zeros_like(errors.covariance), errors.df, method)
     varies = ~np.asarray(data.constant.all(data.mean.pooled, keepdims=True))
     covariance = np.where(varies[..., None, None], errors.covariance * inflation, 0)

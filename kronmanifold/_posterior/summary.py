@@ -135,6 +135,8 @@ def _about_the_mean(fitted: Fitted) -> str | None:
     if mean.errors is None or mean.is_stated:
         return None
     subject = "effects" if mean.columns.coding else "the mean"
+    if not mean.errors.covariance.any():
+        return f"The observations are too few for standard errors of {subject}."
     return textwrap.fill(f"Standard errors of {subject} are from {mean.errors.method}.", _WIDTH)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from .._covariances.kronecker import Kronecker
 from .._data.dataset import Dataset
 from .._data.pilot import Pilot, diagonal_fit
-from .._factors.base import Factors, scale_first
+from .._factors.base import Factor, Factors, scale_first
 from .._factors.diagonal import Diagonal
 from .._families.bound import Bound
 from .._gaps.routes import Plan
@@ -144,6 +144,15 @@ class Rounds(Iteration[Round]):
         """This iteration's round at the point of another's."""
         return Round(self.data, self.make_bound, state.expectation.given, state.logs, self._plan())
 
+    def with_factor(self, state: Round, mode: int, factor: Factor) -> Round:
+        """The round after `state`, but with another shape for one mode's factor."""
+        update = state.evaluation.updates[mode]
+        structure = update.structure
+        point = simultaneous(state.evaluation, self.damping)
+        log_scale = (structure.factor(point[mode]).logdet - update.start.logdet) / factor.size
+        point[mode] = structure.parameters(factor.scaled(math.exp(log_scale)))
+        return self.at([*state.others, *point])
+
     def image(self, state: Round) -> tuple[list[Array], list[Array]]:
         state.expectation.release()
         return [*state.others, *simultaneous(state.evaluation, self.damping)], state.changes
@@ -161,7 +170,7 @@ class Rounds(Iteration[Round]):
         factors = [s.factor(part) for s, part in zip(first.structures, point, strict=True)]
         given = Conditions(
             factors,
-            first.mean_scale(),
+            first.filling_scale(),
             coefficients,
             gram,
             self.tails.at(tails),

@@ -6,7 +6,6 @@ cannot catch up is dropped early, often after one pass, and other structures cos
 """
 
 import contextlib
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Generic
@@ -145,15 +144,8 @@ class RoundSearch(Search[Round]):
                 yield mode, factor
 
     def restart(self, state: Round, mode: int, factor: Factor) -> tuple[Rounds, Round]:
-        """A round's coordinates end with each mode's parameters, and the first holds the scale."""
-        updates = state.evaluation.updates
-        structure = updates[mode].structure
-        coordinates, _ = self._rounds.image(state)
-        place = len(coordinates) - len(updates) + mode
-        log_scale = structure.factor(coordinates[place]).logdet - updates[mode].start.logdet
-        coordinates[place] = structure.parameters(factor.scaled(math.exp(log_scale / factor.size)))
         rounds = self._rounds.renewed()
-        return rounds, rounds.at(coordinates)
+        return rounds, rounds.with_factor(state, mode, factor)
 
     def excess(self, new: Round, old: Round) -> float:
         """Each round's prior is centred on itself and favours it, so both priors judge."""

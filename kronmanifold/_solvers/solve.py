@@ -12,7 +12,7 @@ from .._families.base import Family
 from .._families.bound import Bound, Evaluation
 from .._likelihoods.expectation import Expectation
 from .._likelihoods.tails import Tails
-from .._warnings import UnidentifiedWarning, warn
+from .._warnings import HeldCentreWarning, warn
 from .em import Round, Rounds, plan_for
 from .loop import Status, iterate
 from .search import RoundSearch, SweepSearch
@@ -135,7 +135,7 @@ def _warn_of_held_centre(history: Sequence[Step]) -> None:
             f"prior's centre where it was after {history[-1].iteration} rounds. What concerns "
             "levels that are seldom observed, or seldom together, depends on that. Drop those "
             "levels, or give their mode a structure=.",
-            UnidentifiedWarning,
+            HeldCentreWarning,
         )
 
 

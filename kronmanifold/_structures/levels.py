@@ -50,6 +50,10 @@ class Levels(NamedTuple):
             readings = [*readings, np.unwrap(readings[0], period=360)]
         if not any(_is_even(positions[self.kept]) for positions in readings):
             cause = " once its flat levels are left out" if any(map(_is_even, readings)) else ""
+            if self.is_longitude:
+                cause += (
+                    " in their order; if they cross the date line, roll them so that they run on"
+                )
             raise ValueError(
                 f"{structure} takes the levels as evenly spaced, and those of {self.mode} are "
                 f"not{cause}. Use 'matern', which takes their positions, or 'antedependent'."

@@ -127,6 +127,7 @@ class Linearised(DenseFunction):
     """A fitted `Parametric` near its estimate, `L exp(Σ δ_a T_a) Lᵀ`, which needs no function."""
 
     kind = name = "parametric"
+    reports_levels = False
 
     def __init__(self, root: Array, slopes: Array, centre: Array) -> None:
         self.arguments = {"root": root, "slopes": slopes, "centre": centre}

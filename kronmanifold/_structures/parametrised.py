@@ -43,10 +43,12 @@ class Parametrised(ModeStructure):
     Attributes:
         lower: The least value of each parameter.
         upper: The greatest.
+        reports_levels: Whether a quantity with as many rows as levels has one for each level.
     """
 
     lower: Any = -np.inf
     upper: Any = np.inf
+    reports_levels = True
 
     @abstractmethod
     def _build(self, parameters: Array) -> Factor: ...

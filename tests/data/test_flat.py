@@ -74,3 +74,30 @@ def test_a_stationary_structure_pools_along_series_that_start_at_zero():
     Y = simulate((12, 2), 30)
     Y[:, 0] = 0
     assert km.fit(Y, structure={0: "ar1"}, pool_mean=0).converged
+
+
+@pytest.mark.parametrize("tails", ["normal", "t"])
+def test_gaps_give_a_constant_no_other_value_and_no_error(tails):
+    Y = simulate((4, 3), 30).cumsum(axis=1)
+    Y[:15, 0, 0] = 5
+    Y[:, 1, 1] = 7
+    Y = with_gaps(Y, 0.1)
+    posterior = km.fit(Y, design={"arm": ["a"] * 15 + ["b"] * 15}, tails=tails)
+    first_arm = posterior.contrast("intercept")
+    assert np.allclose(first_arm.value[[0, 1], [0, 1]], [5, 7])
+    assert np.argwhere(np.isnan(first_arm.p_value)).tolist() == [[0, 0], [1, 1]]
+    assert np.argwhere(np.isnan(posterior.contrast("arm[b]").p_value)).tolist() == [[1, 1]]
+    assert np.isclose(km.fit(Y, tails=tails).mean[1, 1], 7)
+
+
+def test_diagnose_names_a_constant_cell():
+    Y = simulate((4, 3), 40)
+    Y[:, 1, 1] = 0
+    assert "constant: cell (1, 1)" in " ".join(str(km.diagnose(Y, draws=1, rng=0)).split())
+
+
+def test_a_relation_is_found_among_gaps_when_another_mode_is_pooled():
+    Y = simulate((6, 3), 40)
+    Y = with_gaps(Y - Y.mean(axis=1, keepdims=True), 0.1)
+    with pytest.warns(km.RankWarning, match="mode 0 has rank 5 of 6"):
+        assert km.fit(Y, pool_mean=1).converged

@@ -142,7 +142,8 @@ def test_netcdf_fill_values_and_values_out_of_range_are_gaps(dtype, fill):
             file.createDimension(name, size)
         variable = file.createVariable("y", dtype, tuple("nab"))
         variable[:], variable.scale_factor, variable.valid_max = values, 0.5, np.array(1000, dtype)
-    assert np.argwhere(km.read("a.nc", sample="n").isnull().values)[:, 0].tolist() == [5, 6]
+    with pytest.warns(km.ReadWarning, match="1 of the 360 values of 'y' are outside"):
+        assert np.argwhere(km.read("a.nc", sample="n").isnull().values)[:, 0].tolist() == [5, 6]
     with (
         pytest.warns(km.OutlierWarning),
         pytest.warns(km.ReadWarning, match="1 of its values are outside"),

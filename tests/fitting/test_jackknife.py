@@ -64,3 +64,13 @@ def test_it_covers_on_real_data_where_mean_field_does_not():
 def test_too_few_observations_are_refused():
     with pytest.raises(ValueError, match="at least 4 observations"):
         km.fit(Y[:3], intervals="jackknife")
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.BoundaryWarning")
+def test_a_parameter_at_its_bound_keeps_the_interval_of_the_model():
+    Y = np.random.default_rng(4).normal(size=(40, 6, 3))
+    estimates = km.fit(Y, structure={0: "matern"}, intervals="jackknife").parameters(0)
+    lower, upper = estimates["length"].interval()
+    assert lower < 1 < upper
+    assert estimates["length"].method == "the model's information"
+    assert estimates["variance"].method == "a jackknife of 20 groups"

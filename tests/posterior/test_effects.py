@@ -109,7 +109,8 @@ def test_a_repeated_level_has_the_errors_of_its_original():
 
 
 def test_too_few_fibres_to_pool_give_no_standard_error():
-    posterior = km.fit(simulate((6, 2), 4), pool_mean=0, tol=1e-3, family="mean-field")
+    with pytest.warns(km.FewObservationsWarning, match="no standard errors"):
+        posterior = km.fit(simulate((6, 2), 4), pool_mean=0, tol=1e-3, family="mean-field")
     effect = posterior.contrast("intercept")
     assert np.isnan(effect.p_value).all() and "too few" in effect.method
 

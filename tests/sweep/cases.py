@@ -66,6 +66,12 @@ class Case:
         """Whether the observations are so many that no model here should find them too few."""
         return len(self.values) >= 25
 
+    @property
+    def shown_defect(self):
+        """A constant cell is a flat level, if the level has no other cell."""
+        is_whole_level = self.defect == "a constant cell" and max(self.dims) == math.prod(self.dims)
+        return "a flat level" if is_whole_level else self.defect
+
     def wrap(self, values):
         """Observations in the form in which this case passes them."""
         if not self.is_labelled:
@@ -139,7 +145,7 @@ def _add_gaps(rng, values, gaps):
     elif gaps == "dropout":
         last_level = rng.integers(2 * first_size, size=(count, 1))
         values[np.arange(first_size) > last_level] = np.nan
-    elif gaps == "an empty observation":
+    elif gaps == "an empty observation" and count > 3:
         values[rng.integers(count)] = np.nan
     elif gaps == "an unseen cell" and sum(size > 1 for size in values.shape[1:]) > 1:
         values[:, *map(rng.integers, values.shape[1:])] = np.nan

@@ -7,6 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 import kronmanifold as km
+from kronmanifold._warnings import HeldCentreWarning
+
+# What a refusal of ample data must say, for each defect that can justify one.
+_SINGULAR = ["cannot pool along", "its matrix would be singular"]
+JUSTIFIED_REFUSALS = {
+    "a flat level": [*_SINGULAR, "flat levels are left out", "levels that vary"],
+    "an average reference": _SINGULAR,
+    "a repeated level": _SINGULAR,
+}
 
 
 @dataclass(frozen=True)
@@ -24,8 +33,7 @@ class Outcome:
     @property
     def is_settled(self):
         """Whether the fit claims to be the one answer, and not just where its rounds ended."""
-        is_held = any("held the prior's centre" in str(one.message) for one in self.warned)
-        return km.ConvergenceWarning not in self.categories and not is_held
+        return not self.categories & {km.ConvergenceWarning, HeldCentreWarning}
 
 
 def _is_named_refusal(error):
@@ -54,6 +62,7 @@ def _true_warnings(case):
         km.FewObservationsWarning: not case.is_ample,
         km.ConvergenceWarning: len(case.values) <= 8,
         km.UnidentifiedWarning: case.gaps,
+        HeldCentreWarning: case.gaps and not case.is_ample,
         km.BoundaryWarning: any(structure != "full" for structure in case.structures),
     }
     return {category for category, reason in reasons.items() if reason}
@@ -62,5 +71,7 @@ def _true_warnings(case):
 def check_what_is_said(case, outcome):
     for warning in outcome.warned:
         assert warning.category in _true_warnings(case), f"false warning: {warning.message!r}"
-    if case.is_ample and not case.defect:
-        assert outcome.refusal is None, f"false refusal: {outcome.refusal}"
+    if outcome.refusal and case.is_ample:
+        justified = JUSTIFIED_REFUSALS.get(case.shown_defect, [])
+        is_justified = any(words in outcome.refusal for words in justified)
+        assert is_justified, f"false refusal: {outcome.refusal}"

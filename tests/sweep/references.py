@@ -44,10 +44,35 @@ def _log_density(posterior, residual, covariance):
     return law.logpdf(white) - np.log(root.diagonal()).sum()
 
 
+def _check_distances_on_a_subspace(case, posterior, means, rng):
+    residuals = km.TensorNormal(posterior.covariance).rvs(len(means), rng)
+    distances = posterior.mahalanobis(case.wrap(means + residuals), design=case.design)
+    rows = residuals.reshape(len(means), -1)
+    precision = np.linalg.pinv(posterior.covariance.to_dense(), 1e-12, hermitian=True)
+    expected = np.einsum("ij,ij->i", rows @ precision, rows)
+    assert np.allclose(distances, expected, rtol=1e-4), "mahalanobis on a subspace"
+
+
+def check_constant_cells(case, posterior, rng):
+    """A cell that never varies has its value as its mean, and no standard error."""
+    if case.pooled or not case.options.get("center", True):
+        return
+    values = np.ma.masked_invalid(case.values)
+    has_freedom = values.count(axis=0) > len(posterior.coefficients)
+    is_constant = has_freedom & (values.ptp(axis=0).filled(1) == 0)
+    intercept = posterior.contrast("intercept")
+    assert np.isnan(np.asarray(intercept.p_value)[is_constant]).all(), "a constant's p-value"
+    wrong = np.abs(np.asarray(intercept.value) - values.mean(axis=0).filled(0)) > 1e-9
+    assert not wrong[is_constant].any(), "a constant's value"
+
+
 def check_predictions(case, posterior, rng):
     """New observations with gaps of their own are scored and imputed as dense conditioning does."""
     means = np.tensordot(_design_matrix(case), np.asarray(posterior.coefficients), 1)
-    if posterior.ranks != posterior.dims or np.isnan(means).any():
+    if np.isnan(means).any():
+        return
+    if posterior.ranks != posterior.dims:
+        _check_distances_on_a_subspace(case, posterior, means, rng)
         return
     covariance = posterior.covariance.to_dense()
     new = means + km.TensorNormal(posterior.covariance).rvs(len(means), rng)
@@ -103,4 +128,4 @@ def check_saved_copy(case, posterior, rng):
     assert np.allclose(before, after, equal_nan=True), "an interval changes on loading"
 
 
-REFERENCES = [check_predictions, check_every_answer, check_saved_copy]
+REFERENCES = [check_predictions, check_constant_cells, check_every_answer, check_saved_copy]

@@ -9,7 +9,7 @@ import kronmanifold as km
 from .cases import random_case
 from .outcomes import check_what_is_said, outcome_of
 from .references import REFERENCES
-from .symmetries import SYMMETRIES, OtherOptimumError, check_symmetry
+from .symmetries import SYMMETRIES, OtherOptimumError, UnsettledError, check_symmetry
 
 FITTED = "fitted"
 UNSETTLED = "fitted, with a warning that the rounds did not settle"
@@ -21,7 +21,14 @@ ENDINGS = [FITTED, UNSETTLED, OTHER_OPTIMUM, REFUSED]
 def check_case(seed):
     """Raise if the case of this seed shows a fault, and otherwise say how it ended."""
     case = random_case(seed)
-    rng = np.random.default_rng([seed, 1])
+    try:
+        return _check(case, np.random.default_rng([seed, 1]))
+    except Exception as error:
+        error.add_note(f"Seed {seed}: {case}")
+        raise
+
+
+def _check(case, rng):
     outcome = outcome_of(case)
     check_what_is_said(case, outcome)
     if outcome.refusal:
@@ -37,4 +44,6 @@ def check_case(seed):
                 check_symmetry(SYMMETRIES[index], case, outcome, rng)
         except OtherOptimumError:
             return OTHER_OPTIMUM
+        except UnsettledError:
+            return UNSETTLED
     return FITTED

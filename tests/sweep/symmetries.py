@@ -6,14 +6,19 @@ import numpy as np
 
 import kronmanifold as km
 
-from .outcomes import outcome_of
+from .outcomes import check_what_is_said, outcome_of
 
 # Fits stop at a residual of 1e-8, which a slow one leaves many times as far from its answer.
 TOLERANCE = 1e-4
+SHAPE_PARAMETERS = ["correlation", "partial_correlations", "coefficients"]
 
 
 class OtherOptimumError(Exception):
     """The changed case reached another optimum, as t tails can on very few observations."""
+
+
+class UnsettledError(Exception):
+    """The changed case warned that its rounds did not settle, so it claims no answer."""
 
 
 @dataclass(frozen=True)
@@ -25,12 +30,22 @@ class Results:
         correlations: For each mode, its correlations and then the two ends of their intervals.
         effect: Of the design's last column on each cell.
         standard_error: That effect's.
+        df: Its degrees of freedom.
+        shapes: For each mode, those of its parameters that have no unit.
     """
 
     covariance: np.ndarray
     correlations: list
     effect: np.ndarray
     standard_error: np.ndarray
+    df: np.ndarray
+    shapes: list
+
+
+def _shape_parameters(posterior, mode):
+    estimates = posterior.parameters(mode)
+    names = [name for name in estimates if name in SHAPE_PARAMETERS]
+    return np.concatenate([[0], *(np.ravel(estimates[name].value) for name in names)])
 
 
 def results_of(case, posterior):
@@ -44,6 +59,8 @@ def results_of(case, posterior):
         correlations=correlations,
         effect=np.asarray(effect.value),
         standard_error=np.asarray(effect.standard_error),
+        df=np.asarray(effect.df),
+        shapes=[_shape_parameters(posterior, mode) for mode in range(len(case.dims))],
     )
 
 
@@ -67,6 +84,8 @@ def reversed_modes(case, results, rng):
         correlations=results.correlations[::-1],
         effect=results.effect.T,
         standard_error=results.standard_error.T,
+        df=results.df.T,
+        shapes=results.shapes[::-1],
     )
     return changed, expected
 
@@ -166,6 +185,9 @@ def check_symmetry(symmetry, case, outcome, rng):
     if again.refusal and symmetry is permuted_observations and "jackknife" in again.refusal:
         return
     assert again.refusal is None, f"{name}: refused: {again.refusal}"
+    if not again.is_settled:
+        check_what_is_said(changed, again)
+        raise UnsettledError
     if _is_another_optimum(case, outcome.posterior, again.posterior):
         raise OtherOptimumError
     said = [str(warning.message) for warning in (*again.warned, *outcome.warned)]
@@ -179,7 +201,11 @@ def check_symmetry(symmetry, case, outcome, rng):
     for mode, structure in enumerate(changed.structures):
         own, wanted = found.correlations[mode], expected.correlations[mode]
         _assert_near(own[0], wanted[0], 1, f"{name}: a correlation")
+        _assert_near(found.shapes[mode], expected.shapes[mode], 1, f"{name}: a parameter")
         if not _has_other_intervals(symmetry, case, structure):
             _assert_near(own[1:], wanted[1:], 1, f"{name}: an interval")
     _assert_near(found.effect, expected.effect, spreads, f"{name}: an effect")
     _assert_near(found.standard_error, expected.standard_error, spreads, f"{name}: an error")
+    # The degrees of freedom of a pooled mean can come from a structure's information.
+    if not (case.pooled and _has_other_draws(symmetry, case)):
+        _assert_near(1 / found.df, 1 / expected.df, 1, f"{name}: a df")

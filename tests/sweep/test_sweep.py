@@ -2,9 +2,10 @@
 
 import pytest
 
-from .run import ENDINGS, check_case
+from .run import FITTED, check_case
 
 
-@pytest.mark.parametrize("seed", range(80))
-def test_a_random_combination_of_options(seed):
-    assert check_case(seed) in ENDINGS
+@pytest.mark.parametrize("first", range(0, 80, 20))
+def test_random_combinations_of_options(first):
+    endings = [check_case(seed) for seed in range(first, first + 20)]
+    assert endings.count(FITTED) >= 15
