@@ -83,6 +83,7 @@ def read(
     table_type = optional_module("pandas", "data").DataFrame
     optional_module("xarray", "data")
     from . import tables
+    from .containers.parquet import is_folder_of_parts
 
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
@@ -92,7 +93,7 @@ def read(
         return tables.pivot(tables.of_dataframe(path, decimal), request)
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's path or a DataFrame, not {type(path).__name__}.")
-    if not Path(path).is_file():
+    if not Path(path).is_file() and not is_folder_of_parts(Path(path)):
         raise FileNotFoundError(f"There is no file at {os.fspath(path)}.")
     return _read_file(Path(path), request, decimal, sheet)
 
@@ -110,8 +111,10 @@ def _as_value_errors(path: Path) -> Iterator[None]:
 def _read_file(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Any:
     from . import arrays, choice, delimited, tables, workbooks
     from .containers import READERS
+    from .containers.value_labels import with_labelled_factors
 
-    suffix, known = path.suffix.lower(), (*_TEXT, *_COMPRESSED, *_WORKBOOKS, *READERS)
+    suffix = ".parquet" if path.is_dir() else path.suffix.lower()
+    known = (*_TEXT, *_COMPRESSED, *_WORKBOOKS, *READERS)
     if suffix not in known:
         raise ValueError(
             f"Cannot read {path.name}: its extension must be one of {', '.join(known)}."
@@ -127,5 +130,6 @@ def _read_file(path: Path, request: Request, decimal: str | None, sheet: str | N
             if not hasattr(contents[names[0]], "columns"):
                 first = 0 if suffix in (".npy", ".npz") else None
                 return arrays.label_array(contents, names, request, first)
-            table = tables.of_dataframe(contents[names[0]], decimal)
+            frame = with_labelled_factors(contents[names[0]], request.covariates)
+            table = tables.of_dataframe(frame, decimal)
     return tables.pivot(table, request)
