@@ -53,6 +53,11 @@ def levels_of(data: Any, dim: Any) -> Levels | None:
     return index.copy()
 
 
+def _has_declared_order(coordinate: Any) -> bool:
+    is_ordered_categorical = getattr(coordinate.to_index(), "ordered", False)
+    return bool(is_ordered_categorical) or str(coordinate.attrs.get("order")) == "declared"
+
+
 @dataclass(frozen=True)
 class Labels:
     """The sizes of the modes and, for labelled data, their names and those of their levels."""
@@ -64,6 +69,7 @@ class Labels:
     observations: Levels | None = None
     covariates: Mapping[str, Array] = field(default_factory=dict)
     longitudes: tuple[int, ...] = ()  # the modes whose levels are degrees around a circle
+    declared: tuple[int, ...] = ()  # the modes whose owner has stated the order of their levels
 
     @classmethod
     def along(cls, data: Any, sample: Any) -> "Labels":
@@ -81,11 +87,11 @@ class Labels:
         modes = data.dims[1:]
         levels = tuple(levels_of(data, mode) for mode in modes)
         names = tuple(map(str, modes))
-        longitudes = tuple(
-            mode for mode, dim in enumerate(modes) if dim in data.coords and is_longitude(data[dim])
-        )
+        labelled = {mode: data[dim] for mode, dim in enumerate(modes) if dim in data.coords}
+        longitudes = tuple(mode for mode in labelled if is_longitude(labelled[mode]))
+        declared = tuple(mode for mode in labelled if _has_declared_order(labelled[mode]))
         labels = replace(cls.along(data, sample), dims=data.shape[1:], names=names, levels=levels)
-        return data.data, replace(labels, longitudes=longitudes)
+        return data.data, replace(labels, longitudes=longitudes, declared=declared)
 
     def index(self, mode: Mode) -> int:
         order = len(self.dims)
