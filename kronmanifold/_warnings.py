@@ -43,7 +43,11 @@ class InSampleWarning(UserWarning):
 
 
 class LabelWarning(UserWarning):
-    """Labels are absent, so modes or levels are matched by position."""
+    """Labels are absent or unclear, so modes or levels are matched by position or by a guess."""
+
+
+class OrderWarning(LabelWarning):
+    """A structure depends on the order of a mode's levels, which may not be their true one."""
 
 
 class ReadWarning(UserWarning):
@@ -91,6 +95,18 @@ def withheld(category: type[Warning] = UserWarning) -> Iterator[list[Warning]]:
         yield hold.caught
     finally:
         _holds.reset(token)
+
+
+@contextmanager
+def once_each(category: type[Warning]) -> Iterator[None]:
+    """Give each distinct warning of a category once, at the end of work that may repeat it."""
+    caught: list[Warning] = []
+    try:
+        with withheld(category) as caught:
+            yield
+    finally:
+        for message, kind in {str(one): type(one) for one in caught}.items():
+            warn(message, kind)
 
 
 @contextmanager

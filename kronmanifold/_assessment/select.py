@@ -28,7 +28,7 @@ from .._progress import Tick, progress_bar
 from .._solvers.solve import Model, Rules, Solution, solve
 from .._structures.base import Structure
 from .._types import Array, Data, Seed
-from .._warnings import withheld
+from .._warnings import LabelWarning, once_each, withheld
 from .selection import Row, Selection
 
 _RULES = Rules(1e-4)
@@ -275,7 +275,11 @@ def select(
         return _Scored(candidate, dataset, model, densities, criteria)
 
     combinations = list(itertools.product(range(len(structures)), laws, families))
-    with serial_blas(), progress_bar(progress, "select", folds * len(combinations)) as tick:
+    with (
+        once_each(LabelWarning),
+        serial_blas(),
+        progress_bar(progress, "select", folds * len(combinations)) as tick,
+    ):
         outcomes = [score(index, law, name, tick) for index, law, name in combinations]
     best, rows = _ranked(outcomes)
     posterior = posterior_at(best.dataset, best.model, Settings(progress=progress), intervals)

@@ -32,10 +32,10 @@ from .flat import constant_cells, live_levels, varying_cells
 from .inputs import as_blocks, checked_moments, first_fit
 from .labels import Labels
 from .metadata import Metadata
+from .mode_labels import ModeLabels
 from .options import ModelOptions
 from .pilot import Pilot, diagonal_fit
 from .pitfalls import warn_of_pitfalls
-from .positions import positions_of
 from .rank import Resolution, confined, magnitude_of, spanned_subspace, stated_ranks
 from .relations import check_relations
 from .rounding import precision_of
@@ -61,10 +61,13 @@ def _on_levels(
     structures: Sequence[Structure], labels: Labels, live: Subspace
 ) -> list[ModeStructure]:
     def levels(mode: int) -> Levels:
-        size = labels.dims[mode]
-        positions = partial(positions_of, labels.levels and labels.levels[mode], size)
-        is_longitude = mode in labels.longitudes
-        return Levels(labels.describe(mode), live.kept[mode], size, positions, is_longitude)
+        return Levels(
+            mode=labels.describe(mode),
+            kept=live.kept[mode],
+            total=labels.dims[mode],
+            labels=ModeLabels(labels, mode),
+            is_longitude=mode in labels.longitudes,
+        )
 
     return [structure.on(levels(mode)) for mode, structure in enumerate(structures)]
 

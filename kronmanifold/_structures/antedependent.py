@@ -44,7 +44,9 @@ class Antedependent(Structure):
         whole_number(self.order, "order")
 
     def on(self, levels: Levels) -> ModeStructure:
-        return AntedependentMode(levels.check_size(self.order + 1, self), int(self.order))
+        size = levels.check_size(self.order + 1, self)
+        levels.labels.warn_of_order()
+        return AntedependentMode(size, int(self.order))
 
 
 class AntedependentMode(Parametrised):

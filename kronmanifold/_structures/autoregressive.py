@@ -51,6 +51,7 @@ class Autoregressive(Structure):
     def on(self, levels: Levels) -> ModeStructure:
         size = levels.check_size(self.order + 1, self)
         levels.check_even(self)
+        levels.labels.warn_of_order()
         return AutoregressiveMode(size, int(self.order), bool(self.heterogeneous))
 
 

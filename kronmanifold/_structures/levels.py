@@ -1,21 +1,53 @@
 """The levels of a mode, as a structure sees them."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._checks import finite_array
 from .._types import Array
+
+# Among this many levels, uneven steps may come of rounding the times of a regular sampling.
+_LEAST_TO_SHOW_ROUNDING = 16
+
+
+def _rounding_unit(positions: Array) -> float:
+    """The last decimal place that the positions use, or 0 if they use more than eight."""
+    for decimals in range(9):
+        if np.allclose(positions, positions.round(decimals), rtol=1e-7, atol=0):
+            return 10.0**-decimals
+    return 0.0
 
 
 def _is_even(positions: Array) -> bool:
     step = abs(positions[-1] - positions[0]) / (len(positions) - 1)
     slack = 0.01 * step
-    if len(positions) >= 16:  # Many samples' times may have been rounded.
-        units = [10.0**-k for k in range(9) if np.allclose(positions, positions.round(k), 1e-7, 0)]
-        slack += units[0] if units and 3 * units[0] < step else 0
+    if len(positions) >= _LEAST_TO_SHOW_ROUNDING:
+        unit = _rounding_unit(positions)
+        if 3 * unit < step:
+            slack += unit
     even = np.linspace(positions[0], positions[-1], len(positions))
     return bool(step > 0 and np.abs(positions - even).max() <= slack)
+
+
+class Unlabelled:
+    """What a structure can ask of a mode's labels. Here there are none; `_data` has a subclass."""
+
+    def counts(self) -> Sequence[Array]:
+        """All the levels' positions, in each count in which they may be evenly spaced."""
+        return ()
+
+    def positions(self) -> Array | None:
+        """All the levels' positions, in days for dates. Plain names have none."""
+        return None
+
+    def matched(self, coordinates: Any) -> Array:
+        """A caller's coordinates as numbers, in the order of the levels."""
+        return finite_array(coordinates, "coordinates")
+
+    def warn_of_order(self) -> None:
+        """Warn if the labels suggest that the levels are not in their true order."""
 
 
 class Levels(NamedTuple):
@@ -25,15 +57,14 @@ class Levels(NamedTuple):
         mode: The mode, in words for a message.
         kept: Their indices among all of its levels.
         total: The number of all its levels.
-        positions: Gives the readings of all its labels as numbers: none for plain names, and for
-            dates the days first, and then their numbers in the calendar.
-        is_longitude: Whether those numbers are degrees around a circle.
+        labels: What the labels of all its levels say.
+        is_longitude: Whether their positions are degrees around a circle.
     """
 
     mode: str
     kept: Array
     total: int
-    positions: Callable[[], Sequence[Array]] = tuple
+    labels: Unlabelled = Unlabelled()
     is_longitude: bool = False
 
     def check_size(self, least: int, structure: object) -> int:
@@ -45,16 +76,21 @@ class Levels(NamedTuple):
         return len(self.kept)
 
     def check_even(self, structure: object) -> None:
-        readings = self.positions() or [np.arange(self.total, dtype=float)]
-        if self.is_longitude:
-            readings = [*readings, np.unwrap(readings[0], period=360)]
-        if not any(_is_even(positions[self.kept]) for positions in readings):
-            cause = " once its flat levels are left out" if any(map(_is_even, readings)) else ""
-            if self.is_longitude:
-                cause += (
-                    " in their order; if they cross the date line, roll them so that they run on"
-                )
-            raise ValueError(
-                f"{structure} takes the levels as evenly spaced, and those of {self.mode} are "
-                f"not{cause}. Use 'matern', which takes their positions, or 'antedependent'."
-            )
+        counts = self.labels.counts() or [np.arange(self.total, dtype=float)]
+        if any(_is_even(positions[self.kept]) for positions in counts):
+            return
+        cause = ""
+        remedy = "Use 'matern', which takes their positions, or 'antedependent'."
+        if any(_is_even(positions) for positions in counts):
+            cause = " once its flat levels are left out"
+        elif self.is_longitude:
+            cause = " in their order; if they cross the date line, roll them so that they run on"
+        elif any(_is_even(np.sort(positions)) for positions in counts):
+            cause = " in the order of their numbers or dates"
+            remedy = "Put them in that order, or use 'matern', which takes their positions."
+        else:
+            remedy += " To count each as one step, as across holidays, label them 0, 1, 2 and on."
+        raise ValueError(
+            f"{structure} takes the levels as evenly spaced, and those of {self.mode} are "
+            f"not{cause}. {remedy}"
+        )

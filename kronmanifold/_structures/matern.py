@@ -2,8 +2,10 @@
 
 import contextlib
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,9 +41,11 @@ class Matern(Structure):
 
     Args:
         smoothness: ν, at most 50. At 0.5 the correlation falls exponentially.
-        coordinates: A position for each level, or a d×k array of places. By default they are the
-            mode's labels or, if it has none, 0 to d − 1. Labels that are longitudes are taken
-            around the circle; coordinates that you give are taken as they are.
+        coordinates: A position for each level, or a d×k array of places. Dates and durations
+            count in days. A Series, DataFrame, DataArray or dict is matched to the mode's labels
+            by its index. By default the positions are the mode's labels or, if it has none, 0 to
+            d − 1. Labels that are longitudes are taken around the circle; coordinates that you
+            give are not.
         nugget: Whether to fit a nugget.
 
     Example:
@@ -56,7 +60,7 @@ class Matern(Structure):
     """
 
     smoothness: float = 1.5
-    coordinates: ArrayLike | None = field(default=None, repr=False)
+    coordinates: ArrayLike | Mapping[Any, Any] | None = field(default=None, repr=False)
     nugget: bool = True
     is_dense = True
 
@@ -64,24 +68,28 @@ class Matern(Structure):
         if positive_number(self.smoothness, "smoothness") > 50:
             raise ValueError(f"smoothness must be at most 50, not {self.smoothness}.")
 
-    def on(self, levels: Levels) -> ModeStructure:
-        levels.check_size(2 + self.nugget, self)
-        given = [self.coordinates] if self.coordinates is not None else levels.positions()
-        if not given:
-            raise ValueError(
-                f"The labels of {levels.mode} are neither numbers nor dates, so {self} needs "
-                "their positions as `coordinates`."
-            )
-        places = finite_array(given[0], "coordinates")
+    def _places(self, levels: Levels) -> Array:
+        """The d×k places of the levels that are fitted."""
+        if self.coordinates is None:
+            positions = levels.labels.positions()
+            if positions is None:
+                raise ValueError(
+                    f"The labels of {levels.mode} are neither numbers nor dates, so {self} needs "
+                    "their positions as `coordinates`."
+                )
+            positions = finite_array(positions, "coordinates")[levels.kept]
+            return of_longitudes(positions) if levels.is_longitude else positions[:, None]
+        places = levels.labels.matched(self.coordinates)
         if places.ndim not in (1, 2) or len(places) != levels.total:
             raise ValueError(
                 f"coordinates has shape {places.shape}, and needs a row for each of the "
                 f"{levels.total} levels of {levels.mode}."
             )
-        places = places.reshape(levels.total, -1)[levels.kept]
-        if levels.is_longitude and self.coordinates is None:
-            places = of_longitudes(places[:, 0])
-        places = without_rounding(places)
+        return places.reshape(levels.total, -1)[levels.kept]
+
+    def on(self, levels: Levels) -> ModeStructure:
+        levels.check_size(3 if self.nugget else 2, self)
+        places = without_rounding(self._places(levels))
         if len(np.unique(places, axis=0)) < (2 if self.nugget else len(places)):
             raise ValueError(
                 f"Levels of {levels.mode} share their coordinates. That needs a nugget, and at "

@@ -1,0 +1,122 @@
+"""A caller's coordinates for the levels of a mode: matched by their index, with dates as days."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import finite_array, is_instance, optional_module
+from .._types import Array
+from .._warnings import LabelWarning, warn
+from .alignment import order_of
+from .labels import Labels, Levels, is_data_array, levels_of, some
+from .positions import positions_of
+
+_REMEDY = (
+    "Give one position for each of the mode's labels, or a plain array to match them by position."
+)
+
+
+class _Index(NamedTuple):
+    """The labels of the rows of some coordinates.
+
+    Attributes:
+        labels: One for each row.
+        is_of_levels: Whether they are known to be the mode's levels, and not a count of the rows.
+    """
+
+    labels: Levels
+    is_of_levels: bool
+
+
+def _is_pandas(value: Any, *kinds: str) -> bool:
+    return any(is_instance(value, "pandas", kind) for kind in kinds)
+
+
+def _as_levels(index: Any) -> Levels:
+    """A pandas Index in the form that the labels of a mode have."""
+    if index.inferred_type == "string" and not index.hasnans:
+        return np.array(index, dtype=str)
+    return np.asarray(index) if index.dtype.kind in "fiu" else index
+
+
+def _split(coordinates: Any, name: str) -> tuple[Any, _Index | None]:
+    """The coordinates with a row for each level, and the labels of the rows if they have any."""
+    if isinstance(coordinates, Mapping):
+        keys = optional_module("pandas", "data").Index(list(coordinates))
+        return list(coordinates.values()), _Index(_as_levels(keys), is_of_levels=True)
+    if _is_pandas(coordinates, "Series", "DataFrame"):
+        index = coordinates.index
+        return coordinates, _Index(_as_levels(index), is_of_levels=index.name == name)
+    if is_data_array(coordinates) and coordinates.ndim:
+        dim = name if name in coordinates.dims else coordinates.dims[0]
+        own = levels_of(coordinates, dim)
+        index = None if own is None else _Index(own, is_of_levels=dim == name)
+        return coordinates.transpose(dim, ...).values, index
+    return coordinates, None
+
+
+def _days(column: Any) -> Array:
+    """One coordinate that is not a number."""
+    if _is_pandas(column, "Series"):
+        column = optional_module("pandas", "data").Index(column)
+    positions = positions_of(column)
+    shown = some([str(entry) for entry in column], 3)
+    if not positions.is_time:
+        raise TypeError(
+            f"coordinates must be numbers, dates or durations, with none missing, not {shown}. "
+            "Labels of levels belong in the index."
+        )
+    if positions.is_in_doubt():
+        raise ValueError(
+            f"coordinates has dates that can be read in several ways: {shown}. Write them as "
+            "year-month-day."
+        )
+    return positions.counts[0]
+
+
+def _as_numbers(values: Any) -> Array:
+    if _is_pandas(values, "DataFrame"):
+        return np.column_stack([_as_numbers(column) for _, column in values.items()])
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError("coordinates must have as many numbers for each level.") from None
+    are_numbers = array.dtype.kind in "biufc" or all(
+        isinstance(entry, numbers.Number) and not isinstance(entry, np.timedelta64)
+        for entry in array.flat
+    )
+    if are_numbers or array.ndim not in (1, 2):
+        return finite_array(values, "coordinates")
+    if array.ndim == 2:
+        return np.column_stack([_as_numbers(column) for column in array.T])
+    days = _days(values if _is_pandas(values, "Series", "Index") else array)
+    return finite_array(days, "coordinates")
+
+
+def _counts_rows(labels: Levels) -> bool:
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+
+
+def matched_coordinates(labels: Labels, mode: int, coordinates: Any) -> Array:
+    """The coordinates as numbers, with their rows in the order of the mode's levels."""
+    values, index = _split(coordinates, labels.name(mode))
+    places = _as_numbers(values)
+    if index is None or (_counts_rows(index.labels) and not index.is_of_levels):
+        return places
+
+    wanted = labels.levels[mode] if labels.levels else None
+    if wanted is None:
+        wanted = np.arange(labels.dims[mode])
+        are_level_numbers = index.is_of_levels and set(index.labels) == set(wanted)
+        if not are_level_numbers:
+            warn(
+                f"The levels of {labels.describe(mode)} have no labels, so coordinates are matched "
+                "to them by position, and not by their index. Label the levels, or give the "
+                "coordinates as a plain array.",
+                LabelWarning,
+            )
+            return places
+    subject = f"In {labels.describe(mode)}, the index of coordinates"
+    return places[order_of(wanted, index.labels, subject, _REMEDY)]

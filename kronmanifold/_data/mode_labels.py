@@ -1,0 +1,118 @@
+"""What the labels of one mode tell a structure of its levels' order and positions."""
+
+import re
+import string
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._structures.levels import Unlabelled
+from .._types import Array
+from .._warnings import LabelWarning, OrderWarning, warn
+from .coordinates import matched_coordinates
+from .labels import Labels, Levels, some
+from .positions import Positions, is_monotonic, positions_of
+
+_NUMBER = re.compile(r"([0-9]{1,50})")
+_MOST_SHOWN = 12
+
+
+def _natural_order(text: str) -> list[str | int]:
+    """A key for sorting, under which t2 comes before t10."""
+    parts = _NUMBER.split(text.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def _is_alphabetical(texts: list[str]) -> bool:
+    return texts in (sorted(texts), sorted(texts, key=str.casefold))
+
+
+def _differ_only_in_numbers(texts: list[str]) -> bool:
+    return len({_NUMBER.sub("0", text.casefold()) for text in texts}) == 1
+
+
+def _are_lettered(texts: list[str]) -> bool:
+    """Whether the labels count by letters, as Visit A, Visit B and Visit C do."""
+    prefix = texts[0][:-1]
+    endings = [text.removeprefix(prefix).lower() for text in texts]
+    return endings == list(string.ascii_lowercase[: len(texts)])
+
+
+@dataclass(frozen=True)
+class ModeLabels(Unlabelled):
+    """The labels of one mode. They are parsed only if a structure asks."""
+
+    labels: Labels
+    mode: int
+
+    @property
+    def _levels(self) -> Levels | None:
+        return self.labels.levels[self.mode] if self.labels.levels else None
+
+    @cached_property
+    def _positions(self) -> Positions:
+        if self._levels is None:
+            return Positions([np.arange(self.labels.dims[self.mode], dtype=float)])
+        return positions_of(self._levels)
+
+    def _shown(self) -> str:
+        return some([repr(str(text)) for text in self.labels.texts(self.mode)], _MOST_SHOWN)
+
+    def counts(self) -> Sequence[Array]:
+        counts = list(self._positions.counts)
+        if self.mode in self.labels.longitudes:
+            counts.append(np.unwrap(counts[0], period=360))
+        return counts
+
+    def positions(self) -> Array | None:
+        if not self._positions.counts:
+            return None
+        best = self._positions.counts[0]
+        if self._positions.is_in_doubt():
+            warn(
+                f"The labels of {self.labels.describe(self.mode)}, {self._shown()}, can be read as "
+                f"dates in several ways. They are taken to span {np.ptp(best):,.0f} days. Write "
+                "them as year-month-day to settle it.",
+                LabelWarning,
+            )
+        return best
+
+    def matched(self, coordinates: Any) -> Array:
+        return matched_coordinates(self.labels, self.mode, coordinates)
+
+    def _doubt_of_order(self) -> str | None:
+        """Why the levels may not be in their true order, if there is a reason."""
+        if self._levels is None or len(self._levels) < 3:
+            return None
+        texts = self.labels.texts(self.mode)
+        is_declared = self.mode in self.labels.declared
+        is_text = all(isinstance(level, str | bytes) for level in self._levels)
+        natural = sorted(texts, key=_natural_order)
+
+        if self.counts():
+            is_in_order = any(is_monotonic(counts) for counts in self.counts())
+        elif is_text and _differ_only_in_numbers(texts):
+            is_in_order = texts in (natural, natural[::-1])
+        else:
+            is_sorted = is_text and (_is_alphabetical(texts) or texts == natural)
+            if is_declared or not is_sorted or _are_lettered(texts):
+                return None
+            return "which is only alphabetical"
+        # A categorical declares t1, t10, t2 when nobody has stated its categories.
+        is_chosen = is_declared and not _is_alphabetical(texts)
+        return None if is_in_order or is_chosen else "which is not that of their numbers or dates"
+
+    def warn_of_order(self) -> None:
+        doubt = self._doubt_of_order()
+        if doubt is None:
+            return
+        warn(
+            f"The structure of {self.labels.describe(self.mode)} depends on the order of its "
+            f"levels, and takes them as {self._shown()}, {doubt}. In a table, number the labels or "
+            "make the column an ordered categorical. In an array, put them in order with `sel`. If "
+            "this order is right, set the coordinate's attrs['order'] to 'declared'.",
+            OrderWarning,
+        )
