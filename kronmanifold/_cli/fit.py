@@ -14,12 +14,12 @@ from .._families import FAMILIES
 from .._files.read import read
 from .._fitting.fit import fit
 from .._fitting.jackknife import JackknifeError
-from .model import model_options, seconds_per_fit
+from .model import design_columns, model_options, seconds_per_fit
 from .outputs import write_all
 from .results import Results
 from .wording import in_flags, one_line
 
-_ROLES = ("sample", "modes", "value", "decimal", "sheet", "name", "duplicates")
+_ROLES = ("sample", "modes", "value", "decimal", "sheet", "name", "duplicates", "categorical")
 _MOST_SECONDS = 15
 _JACKKNIFE_FITS, _DIAGNOSIS_FITS = 20, 100
 
@@ -39,10 +39,7 @@ def _is_wanted(
 def _results(data: Any, options: argparse.Namespace) -> Results:
     model, skipped = model_options(options, data.dims[1:]), list[str]()
     count = int(data.notnull().any(data.dims[1:]).sum())
-    columns = 1 + sum(
-        len(set(data[name].values.tolist())) - 1 if data[name].dtype.kind in "UO" else 1
-        for name in options.design or ()
-    )
+    columns = design_columns(data, options.design or ())
     has_enough = count >= columns + max(3, 1 + math.ceil(count / 20))
     choice = options.jackknife if options.intervals is None else options.intervals == "jackknife"
     seconds = _JACKKNIFE_FITS * seconds_per_fit(data, model, model["tails"] != "normal")

@@ -78,6 +78,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--name", help="the array or table to read, such as EEG.data, if several fit")
     add("--covariates", nargs="+", metavar="NAME", help="columns with one value per observation")
     add(
+        "--categorical",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="covariates whose numbers are codes, to be read as factors",
+    )
+    add(
         "--duplicates",
         choices=DUPLICATES,
         default="error",

@@ -65,6 +65,16 @@ def model_options(options: argparse.Namespace, names: Sequence[str]) -> dict[str
     }
 
 
+def design_columns(data: Any, names: Sequence[str]) -> int:
+    """One for the intercept, one for each number, and one for each level but a factor's first."""
+    columns = 1
+    for name in names:
+        covariate = data[name].variable.to_index()
+        is_number = covariate.dtype.kind in "fiub"
+        columns += 1 if is_number else covariate.nunique() - 1
+    return columns
+
+
 def seconds_per_fit(data: Any, model: dict[str, Any], has_tails: bool) -> float:
     """A guess from the data's size. It is no timing, so every machine makes the same choice."""
     names = list(data.dims[1:])

@@ -5,6 +5,7 @@ import shlex
 
 from .._files.request import IncompleteRequestError
 
+_QUOTED = r"'[^']*'|\"[^\"]*\""
 _FLAGS = {
     r"center=False, or a known mean as center": "--no-center",
     r"rank=\{'?(.*?)'?: (\d+)\}": r"--rank \1=\2",
@@ -12,7 +13,7 @@ _FLAGS = {
     r"Raise tol": "Raise --tol",
     r"the option `(\w+)`": r"--\1",
     r"\b(family|duplicates|tails|intervals)='([\w-]+)'": r"--\1 \2",
-    r"\b(design|covariates|structure|name|rank)=(?![\w'])": r"--\1",
+    r"\b(design|covariates|categorical|structure|name|rank)=(?![\w'])": r"--\1",
     r"\bpool_mean=": "--pool-mean",
     r"\bcenter=(?!\w)": "--no-center",
     r"km\.(select|diagnose)\b": r"--\1",
@@ -27,7 +28,16 @@ def _structure_flag(written: re.Match[str]) -> str:
     )
 
 
+def _categorical_flag(written: re.Match[str]) -> str:
+    """`categorical='site'` or `categorical=['site', 'arm']` as `--categorical site arm`."""
+    names = [quoted[1:-1] for quoted in re.findall(_QUOTED, written[1])]
+    return shlex.join(["--categorical", *names])
+
+
 def in_flags(text: str) -> str:
+    text = re.sub(
+        rf"\bcategorical=({_QUOTED}|\[(?:(?:{_QUOTED}),?\s*)+\])", _categorical_flag, text
+    )
     text = re.sub(r"\bstructure=\{([^{}]+:\s+'[\w-]+')\}", _structure_flag, text)
     for pattern, flag in _FLAGS.items():
         text = re.sub(pattern, flag, text)

@@ -14,13 +14,28 @@ RowName = Callable[[int], str]
 
 
 class Table(NamedTuple):
-    """The rows below a header, and the decimal mark that is known, or else to be assumed."""
+    """The rows below a header.
+
+    Attributes:
+        header: The columns' names.
+        body: The rows.
+        row_name: Names a row in a message.
+        decimal: The decimal mark, if it is known.
+        default_decimal: The mark to assume if no number shows one.
+        frame_index: The labels of the rows, if the table was a data frame.
+    """
 
     header: Sequence[Any]
     body: pd.DataFrame
     row_name: RowName
     decimal: str | None = None
     default_decimal: str | None = "."
+    frame_index: pd.Index | None = None
+
+    @property
+    def has_types(self) -> bool:
+        """Whether the columns' types are their owner's. Those of a text file are the parser's."""
+        return self.frame_index is not None
 
 
 def header_score(rows: Sequence[Sequence[Any]], request: Request) -> tuple[tuple[int, int], int]:

@@ -1,5 +1,6 @@
-"""The key and covariate columns of a long table, as ordered labels."""
+"""The key columns of a long table, as ordered labels."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -13,17 +14,19 @@ from .._data.positions import readings
 from .._types import Array
 from .._warnings import ReadWarning, warn
 from . import numbers
-from .header import Table
-from .values import distinct, value_columns
+from .values import distinct
 
 _STRAIGHT = str.maketrans("‘’“”–—", "''\"\"--")
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|&nbsp;|\*\*|`|\s")
+_PUNCTUATION_RANKS = {ord(mark): rank for rank, mark in enumerate(" _-,;:!?.'()[]/&#%+<=>")}
+_SPREADSHEET_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
 class Levels(NamedTuple):
     codes: Array  # for each row; -1 where it has no label
     labels: Array
     positions: Sequence[float] = ()  # the numbers or times that text labels spell
+    is_declared: bool = False  # whether the order is the table's own
 
 
 def _used_categories(column: pd.Series) -> tuple[Array, list[Any]]:
@@ -40,7 +43,7 @@ def _natural_order(text: str) -> tuple[list[Any], str]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], text
 
 
-def _as_text(entry: Any) -> str:
+def as_label(entry: Any) -> str:
     """A label, without differences that no reader could see."""
     text = str(int(entry)) if isinstance(entry, float) and entry.is_integer() else str(entry)
     text = "" if text == numbers.EMPTY_FORMULA else text
@@ -56,11 +59,12 @@ def _likeness(label: str) -> str | float:
     return _MARKUP.sub("", label).casefold().rstrip(".")
 
 
-def warn_of_twins(name: str, key: Levels, values: Array) -> None:
-    """Warn of labels that may be one level. `values` has their mode first."""
+def warn_of_twins(name: str, key: Levels, values: Array | None = None) -> None:
+    """Warn of labels that may be one level. A mode's `values` have that mode first."""
     if key.labels.dtype.kind != "U":
         return
-    texts, twins = key.labels.tolist(), []
+    texts = key.labels.tolist()
+    twins = []
     first_spelling: dict[Any, int] = {}
     for index, meaning in enumerate(key.positions or map(_likeness, texts)):
         twin = first_spelling.setdefault(meaning, index)
@@ -68,7 +72,7 @@ def warn_of_twins(name: str, key: Levels, values: Array) -> None:
             continue
         # Sections 1.1 and 1.10 are two levels, and show it by being observed together.
         may_differ = all(re.fullmatch(r"\d+\.\d+", texts[i]) for i in (twin, index))
-        if not may_differ or np.isnan(values[twin] + values[index]).all():
+        if not may_differ or values is None or np.isnan(values[twin] + values[index]).all():
             twins.append(f"{texts[twin]!r} and {texts[index]!r}")
     if twins:
         warn(
@@ -78,7 +82,7 @@ def warn_of_twins(name: str, key: Levels, values: Array) -> None:
         )
 
 
-def _in_true_order(texts: Sequence[str]) -> tuple[list[str], list[float]]:
+def in_true_order(texts: Sequence[str]) -> tuple[list[str], list[float]]:
     ordered = sorted(texts, key=_natural_order)
     candidates = readings(ordered)
     if not candidates:
@@ -105,7 +109,7 @@ def _sorted_labels(
         values = {text: numbers.parse(text, ".") for text in texts}
     known = {text: value for text, value in values.items() if value is not None}
     if len(known) < len(texts):
-        ordered, positions = _in_true_order(texts)
+        ordered, positions = in_true_order(texts)
         return ordered, np.array(ordered), positions
     ordered = sorted(texts, key=lambda text: (known[text], text))
     labels = np.array([known[text] for text in ordered])
@@ -121,45 +125,85 @@ def _sorted_labels(
     return ordered, labels.astype(np.int64) if (labels % 1 == 0).all() else labels, []
 
 
-def key_column(column: pd.Series, decimal: str | None) -> Levels:
-    """The sorted labels of a column. An ordered categorical keeps its own order."""
-    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if is_categorical and column.cat.ordered:
-        used = column.cat.remove_unused_categories().cat
-        return Levels(used.codes.to_numpy(), used.categories.to_numpy())
+def are_dates(entries: Sequence[Any]) -> bool:
+    return bool(entries) and all(isinstance(entry, datetime.date) for entry in entries)
+
+
+def _duration(entry: Any) -> datetime.timedelta | None:
+    """A spreadsheet gives a duration as such, as a time of day, or as a date early in 1900."""
+    if isinstance(entry, datetime.time):
+        entry = datetime.datetime.combine(_SPREADSHEET_DAY_ZERO, entry)
+    if isinstance(entry, datetime.datetime) and entry.year <= 1900 and entry.tzinfo is None:
+        return entry - _SPREADSHEET_DAY_ZERO
+    return entry if isinstance(entry, datetime.timedelta) else None
+
+
+def _are_durations(entries: Sequence[Any]) -> bool:
+    """Times of day alone are not: they stay labels such as `06:30:00`."""
+    if all(isinstance(entry, datetime.time) for entry in entries):
+        return False
+    return all(_duration(entry) is not None for entry in entries)
+
+
+def _sorted_levels(column: pd.Series, decimal: str | None) -> Levels:
+    """The labels of a column, in the order of what they spell."""
     if column.dtype.kind in "fiubmM":
         codes, labels = pd.factorize(column, sort=True)
         return Levels(codes, labels.to_numpy())
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     codes, entries = _used_categories(column) if is_categorical else distinct(column)
-    if entries and all(hasattr(entry, "toordinal") for entry in entries):
-        return key_column(pd.to_datetime(column.astype(object)), decimal)
-    texts = [_as_text(entry) for entry in entries]
+    if are_dates(entries):
+        return _sorted_levels(pd.to_datetime(column.astype(object)), decimal)
+    if _are_durations(entries):
+        durations = pd.to_timedelta([*map(_duration, entries), None])
+        return _sorted_levels(pd.Series(durations[codes]), decimal)
+    texts = [as_label(entry) for entry in entries]
     ordered, labels, positions = _sorted_labels(list(set(texts) - {""}), decimal)
     position = {text: index for index, text in enumerate(ordered)}
     renumbered = np.array([*(position.get(text, -1) for text in texts), -1], codes.dtype)
     return Levels(renumbered[codes], labels, positions)
 
 
-def covariate_column(
-    name: str, column: pd.Series, sample: Levels, table: Table, decimal: str | None
-) -> Array:
-    """One value for each observation: numbers if all are numbers. An empty cell states none."""
-    codes, entries = distinct(column)
-    texts = [_as_text(entry) for entry in entries]
-    known = [text for text in texts if not numbers.is_missing(text)]
-    if all(numbers.readings(numbers.without_accounting(text)[0]) for text in known):
-        [values], _ = value_columns({name: column}, table._replace(default_decimal=decimal or "."))
-    else:
-        texts = [text if text not in ("", "NA") else None for text in texts]  # type: ignore[misc]
-        values = np.array([*texts, None], object)[codes]
-    rows = np.flatnonzero(~pd.isna(values) & (sample.codes >= 0))
-    result = np.full(len(sample.labels), np.nan, values.dtype)
-    result[sample.codes[rows[::-1]]] = values[rows[::-1]]
-    if len(varying := rows[result[sample.codes[rows]] != values[rows]]):
-        row, observation = int(varying[0]), sample.codes[varying[0]]
-        raise ValueError(
-            f"In {table.row_name(row)}, the covariate {name!r} is {values[row]}, but an earlier "
-            f"row of observation {level_texts(sample.labels)[observation]!r} has "
-            f"{result[observation]}. A covariate has one value for each observation."
+def key_column(column: pd.Series, decimal: str | None) -> Levels:
+    """The sorted labels of a column. An ordered categorical keeps its own order."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        used = column.cat.remove_unused_categories().cat
+        return Levels(used.codes.to_numpy(), used.categories.to_numpy(), is_declared=True)
+    return _sorted_levels(column, decimal)
+
+
+def _is_alphabetical(texts: list[str]) -> bool:
+    """Whether this is an order that pandas, or R in some locale, gives when none is declared."""
+    plain = [unicodedata.normalize("NFKD", text).casefold() for text in texts]
+    unaccented = ["".join(c for c in text if not unicodedata.combining(c)) for text in plain]
+    # Some locales pass over punctuation, and others put it first, with "_" before "-" and "+".
+    unpunctuated = [re.sub(r"[\W_]", "", text) for text in unaccented]
+    punctuation_first = [text.translate(_PUNCTUATION_RANKS) for text in unaccented]
+    spellings = texts, unaccented, unpunctuated, punctuation_first
+    return any(spelling == sorted(spelling) for spelling in spellings)
+
+
+def factor_column(name: str, column: pd.Series, decimal: str | None) -> Levels:
+    """The labels of a factor in its declared order, unless that is only the alphabet's."""
+    key = key_column(column, decimal)
+    codes, entries = _used_categories(column)
+    if key.is_declared or _is_alphabetical([str(entry) for entry in entries]):
+        return key
+
+    sorted_place = np.empty(len(entries) + 1, int)
+    sorted_place[codes] = key.codes
+    order = pd.unique(sorted_place[:-1])  # Tidying may have merged levels, or emptied one.
+    order = order[order >= 0]
+    labels = key.labels[order]
+    has_own_order = bool(key.positions) or labels.dtype.kind != "U"
+    steps = np.diff(order)
+    if has_own_order and (steps > 0).any() and (steps < 0).any():
+        warn(
+            f"The factor {name!r} declares the order {some(level_texts(labels), 8)}, which is "
+            "kept, though its labels spell another. To have them sorted, make the column text. To "
+            "confirm the order, make it an ordered factor.",
+            ReadWarning,
         )
-    return result.astype(str) if result.dtype == object and not pd.isna(result).any() else result
+    declared_place = np.append(np.argsort(order), -1)
+    positions = [key.positions[index] for index in order] if key.positions else []
+    return Levels(declared_place[key.codes], labels, positions, is_declared=True)

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._checks import check_choice, optional_module
+from .._checks import check_choice, is_instance, optional_module
 from .._types import FilePath
 from .request import IncompleteRequestError, Request
 
@@ -37,6 +37,7 @@ def read(
     covariates: str | Sequence[str] | None = None,
     name: str | None = None,
     duplicates: str = "error",
+    categorical: str | Sequence[str] | None = None,
 ) -> "xarray.DataArray":
     """Read a long table or an array file as an `xarray.DataArray`, with its observations first.
 
@@ -44,8 +45,9 @@ def read(
     order of the numbers or dates that they spell. It needs the `data` extra.
 
     Args:
-        path: A pandas `DataFrame`, or a file: `.csv`, `.tsv` or `.txt`, compressed or not,
-            `.xlsx`, `.parquet`, `.npy`, `.npz`, `.RData`, `.rda`, `.rds`, `.mat`, `.nc` or `.h5`.
+        path: A pandas or polars `DataFrame`, or a file: `.csv`, `.tsv` or `.txt`, compressed or
+            not, `.xlsx`, `.parquet`, `.npy`, `.npz`, `.RData`, `.rda`, `.rds`, `.mat`, `.nc` or
+            `.h5`.
         sample: The column or dimension that tells the observations apart. For an array it may
             be an axis number, and for NumPy's files it is 0 by default.
         modes: The columns or dimensions that make the modes, in order. For an array without
@@ -57,6 +59,8 @@ def read(
             become coordinates along the sample dimension.
         name: The array or table to read, as in `"EEG.data"`, if several fit the request.
         duplicates: What to do with rows that share their keys: `"error"`, `"mean"` or `"first"`.
+        categorical: Covariates whose numbers are codes, to be read as factors. They need not be
+            named in `covariates` too.
 
     Returns:
         An array of shape `(n, d_0, …, d_{D-1})`, with NaN for each missing cell.
@@ -83,19 +87,38 @@ def read(
     table_type = optional_module("pandas", "data").DataFrame
     optional_module("xarray", "data")
     from . import tables
-    from .containers.parquet import is_folder_of_parts
+    from .covariates import with_factors
 
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
     check_choice(duplicates, "duplicates", DUPLICATES)
-    request = Request(sample, _listed(modes), _listed(value), _listed(covariates), duplicates, name)
+    factors = _listed(categorical)
+    request = Request(
+        sample=sample,
+        modes=_listed(modes),
+        values=_listed(value),
+        covariates=list(dict.fromkeys([*_listed(covariates), *factors])),
+        duplicates=duplicates,
+        name=name,
+        categorical=factors,
+    )
     if isinstance(path, table_type):
-        return tables.pivot(tables.of_dataframe(path, decimal), request)
+        array = tables.pivot(tables.of_dataframe(path, decimal), request)
+    elif is_instance(path, "polars", "DataFrame"):
+        array = tables.pivot(tables.of_polars(path, decimal), request)
+    else:
+        array = _read_file(_existing(path), request, decimal, sheet)
+    return with_factors(array, factors)
+
+
+def _existing(path: object) -> Path:
+    from .containers.parquet import is_folder_of_parts
+
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's path or a DataFrame, not {type(path).__name__}.")
     if not Path(path).is_file() and not is_folder_of_parts(Path(path)):
         raise FileNotFoundError(f"There is no file at {os.fspath(path)}.")
-    return _read_file(Path(path), request, decimal, sheet)
+    return Path(path)
 
 
 @contextmanager

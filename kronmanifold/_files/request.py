@@ -12,6 +12,7 @@ class Request(NamedTuple):
     covariates: Sequence[Any] = ()
     duplicates: str = "error"
     name: str | None = None
+    categorical: Sequence[Any] = ()  # those of the covariates that are factors
 
     @property
     def keys(self) -> list[Any]:

@@ -9,8 +9,9 @@ import xarray as xr
 
 from .._data.labels import level_texts
 from .._types import Array
+from .covariates import covariate_column
 from .header import Table, locate
-from .keys import Levels, covariate_column, key_column, warn_of_twins
+from .keys import Levels, factor_column, key_column, warn_of_twins
 from .request import Request, value_mode_name
 from .stray_rows import without_headers, without_totals
 from .suggestion import ask_for_columns
@@ -37,7 +38,8 @@ def pivot(table: Table, request: Request) -> xr.DataArray:
     if (shorter := without_totals(table, of_keys, values[0])) is not table:
         kept = table.body.index.isin(shorter.body.index)
         table, values = shorter, [column[kept] for column in values]
-    keys = [key_column(table.body.iloc[:, position], decimal) for position in of_keys]
+    keys = [key_column(table.body.iloc[:, of_keys[0]], decimal)]
+    keys += [_mode_levels(table, position, decimal) for position in of_keys[1:]]
     filled = _filled_rows(table, names, keys, values)
     rows = slice(None) if filled.all() else filled
     shape = [len(key.labels) for key in keys]
@@ -51,16 +53,28 @@ def pivot(table: Table, request: Request) -> xr.DataArray:
     for axis, (name, key) in enumerate(zip(names, keys, strict=True)):
         warn_of_twins(name, key, np.moveaxis(array.reshape(*shape, -1), axis, 0))
 
-    coords: dict[str, Any] = {name: key.labels for name, key in zip(names, keys, strict=True)}
+    coords: dict[str, Any] = {
+        name: (name, key.labels, {"order": "declared"} if key.is_declared else {})
+        for name, key in zip(names, keys, strict=True)
+    }
+    table = table._replace(default_decimal=decimal or ".")
     for name, position in zip(request.covariates, of_covariates, strict=True):
-        column = covariate_column(str(name), table.body.iloc[:, position], keys[0], table, decimal)
-        coords[str(name)] = names[0], column
+        column = table.body.iloc[:, position]
+        is_factor = name in request.categorical
+        coords[str(name)] = names[0], covariate_column(str(name), column, keys[0], table, is_factor)
     if len(values) > 1:
         coords[mode := value_mode_name(list(coords))] = np.array(list(map(str, request.values)))
         return xr.DataArray(array.reshape(*shape, -1), coords, [*names, mode])
     # Two dimensions could be one observation of two modes, so the array says which it is.
     attrs = {"sample": names[0]} if len(names) == 2 else {}
     return xr.DataArray(array.reshape(shape), coords, names, str(request.values[0]), attrs)
+
+
+def _mode_levels(table: Table, position: int, decimal: str | None) -> Levels:
+    column = table.body.iloc[:, position]
+    if table.has_types and isinstance(column.dtype, pd.CategoricalDtype):
+        return factor_column(str(table.header[position]), column, decimal)
+    return key_column(column, decimal)
 
 
 def _fill(target: Array, cells: Array, values: Array, duplicates: str) -> None:
@@ -121,4 +135,20 @@ def of_dataframe(frame: pd.DataFrame, decimal: str | None) -> Table:
         frame = frame.reset_index(named)
     header = list(frame.columns)
     body = frame.set_axis(range(len(header)), axis=1).reset_index(drop=True)
-    return Table(header, body, lambda row: f"row {index[row : row + 1].tolist()[0]!r}", decimal)
+
+    def row_name(row: int) -> str:
+        return f"row {index[row : row + 1].tolist()[0]!r}"
+
+    return Table(header, body, row_name, decimal, frame_index=index)
+
+
+def of_polars(frame: Any, decimal: str | None) -> Table:
+    """An `Enum` declares its order. A `Categorical` has only that in which its levels were met."""
+    converted = frame.to_pandas()
+    for name, column in converted.items():
+        if (
+            isinstance(column.dtype, pd.CategoricalDtype)
+            and frame[name].dtype.base_type().__name__ != "Enum"
+        ):
+            converted[name] = column.cat.reorder_categories(sorted(column.cat.categories), False)
+    return of_dataframe(converted, decimal)

@@ -1,0 +1,174 @@
+"""The covariates of a table, each with one value for each observation, in the type that it has."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._data.labels import level_texts, some
+from .._data.positions import times
+from .._types import Array
+from .._warnings import ReadWarning, warn
+from . import numbers
+from .header import Table
+from .keys import Levels, are_dates, as_label, in_true_order, warn_of_twins
+from .values import distinct, value_columns
+
+# Among names, "None" is a level, as of a treatment.
+_NO_NAME = set(numbers.MISSING) - {"None"}
+
+
+def covariate_column(
+    name: str, column: pd.Series, sample: Levels, table: Table, is_factor: bool
+) -> Any:
+    """One value for each observation. An empty cell states none.
+
+    Args:
+        name: The covariate's name.
+        column: Its entry in each row.
+        sample: The observation of each row.
+        table: The table that it is from.
+        is_factor: Whether the caller said that it is a factor.
+    """
+    values = _typed(name, column, table, is_factor)
+    rows = np.flatnonzero(values.notna().to_numpy() & (sample.codes >= 0))
+    first_rows = np.full(len(sample.labels), -1)
+    first_rows[sample.codes[rows[::-1]]] = rows[::-1]
+
+    codes, _ = pd.factorize(values)
+    varying = rows[codes[rows] != codes[first_rows[sample.codes[rows]]]]
+    if len(varying):
+        row = int(varying[0])
+        observation = sample.codes[row]
+        raise ValueError(
+            f"In {table.row_name(row)}, the covariate {name!r} is {values.iloc[row]}, but an "
+            f"earlier row of observation {level_texts(sample.labels)[observation]!r} has "
+            f"{values.iloc[first_rows[observation]]}. A covariate has one value for each "
+            "observation."
+        )
+
+    result = values.array.take(first_rows, allow_fill=True)
+    if isinstance(result, pd.Categorical):
+        result = result.remove_unused_categories()
+        if not _is_as_good_as_text(result):
+            return _factor_coordinate(result)
+    if result.dtype.kind in "mM":
+        return pd.Index(result)
+    plain = np.asarray(result)
+    is_full_text = plain.dtype == object and not pd.isna(plain).any()
+    return plain.astype(str) if is_full_text else plain
+
+
+def _typed(name: str, column: pd.Series, table: Table, is_factor: bool) -> pd.Series:
+    """Each row's entry as a level of a factor, a time, a number or a text."""
+    if table.has_types and isinstance(column.dtype, pd.CategoricalDtype):
+        _warn_of_twin_levels(
+            name, level_texts(column.cat.remove_unused_categories().cat.categories)
+        )
+        return column
+    if column.dtype.kind in "mM":
+        return column
+    if column.dtype.kind in "fiu":
+        return _as_numbers(name, column, table)
+
+    codes, entries = distinct(column)
+    if are_dates(entries):
+        return pd.to_datetime(column.astype(object))
+    texts = [as_label(entry) for entry in entries]
+    stated = [text for text in texts if not _is_gap(text)]
+    words = [text for text in stated if not _is_number(text)]
+    if not words and not _are_codes(entries, table):
+        return _as_numbers(name, column, table)
+
+    levels = sorted({text for text in texts if not _is_no_name(text)})
+    _warn_of_twin_levels(name, levels)
+    if words and not is_factor and len(set(words)) < len(set(stated)) / 2:
+        row = table.row_name(int((codes == texts.index(words[0])).argmax()))
+        warn(
+            f"The covariate {name!r} is read as text, not as numbers, because it has "
+            f"{some(list(map(repr, words)), 3)}, first in {row}. Write NA for a missing number. If "
+            f"these are levels, pass categorical={name!r}.",
+            ReadWarning,
+        )
+    labels = [np.nan if _is_no_name(text) else text for text in texts]
+    return pd.Series(np.array([*labels, np.nan], object)[codes], dtype=object)
+
+
+def _as_numbers(name: str, column: pd.Series, table: Table) -> pd.Series:
+    [values], _ = value_columns({name: column}, table)
+    return pd.Series(values, dtype=float)
+
+
+def _is_gap(text: str) -> bool:
+    return numbers.is_missing(text) or numbers.is_error_cell(text)
+
+
+def _is_no_name(text: str) -> bool:
+    return text in _NO_NAME or numbers.is_error_cell(text)
+
+
+def _is_number(text: str) -> bool:
+    plain, _ = numbers.without_accounting(text)
+    return bool(numbers.readings(plain))
+
+
+def _are_codes(entries: Sequence[Any], table: Table) -> bool:
+    """Whether these numerals are names: one has a leading zero, or their type is declared text."""
+    numerals = [entry for entry in entries if isinstance(entry, str) and entry.isdecimal()]
+    if any(re.match(r"0\d", numeral) for numeral in numerals):
+        return True
+    return table.has_types and 0 < len(numerals) == len(entries)
+
+
+def _warn_of_twin_levels(name: str, levels: list[str]) -> None:
+    readings = times(levels) if levels else []
+    positions = readings[0].tolist() if readings else []
+    warn_of_twins(name, Levels(np.arange(len(levels)), np.array(levels, str), positions))
+
+
+def _is_as_good_as_text(factor: pd.Categorical) -> bool:
+    """Whether plain text, which xarray can also join and save, means the same in a design."""
+    levels = factor.categories
+    is_sorted_text = levels.inferred_type == "string" and levels.is_monotonic_increasing
+    return is_sorted_text and not factor.ordered
+
+
+def _factor_coordinate(factor: pd.Categorical) -> pd.CategoricalIndex:
+    """A factor in a form that xarray holds safely.
+
+    Given a bare `Categorical`, xarray crashes on printing one observation. Given an index of
+    integers, it makes a huge number of a missing level.
+    """
+    if factor.categories.dtype.kind in "iub" and factor.isna().any():
+        factor = factor.rename_categories(factor.categories.astype(object))
+    return pd.CategoricalIndex(factor)
+
+
+def _levels(values: Array) -> Any:
+    """The distinct values in order, with whole numbers as integers."""
+    levels = pd.Index(values).dropna().unique()
+    if levels.inferred_type == "string":
+        ordered, _ = in_true_order(list(levels))
+        return ordered
+    if levels.dtype.kind == "f" and (levels % 1 == 0).all() and (abs(levels) < 2**63).all():
+        levels = levels.astype(np.int64)
+    return levels.sort_values()
+
+
+def with_factors(array: xr.DataArray, names: Sequence[Any]) -> xr.DataArray:
+    """The array, with these coordinates of its observations as factors."""
+    sample = array.dims[0]
+    for name in map(str, names):
+        if name == sample or array[name].dims != (sample,):
+            raise ValueError(
+                f"categorical= names {name!r}, which is no covariate: it must have one value for "
+                f"each level of {sample!r}, and not be their identifier."
+            )
+        values = array[name].variable.to_index()
+        if not isinstance(values, pd.CategoricalIndex):
+            values = pd.Categorical(values, _levels(values))
+        array = array.assign_coords({name: (sample, _factor_coordinate(pd.Categorical(values)))})
+    return array
