@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .._data.labels import level_texts, some
-from .._data.positions import times
+from .._data.positions import readings
 from .._types import Array
 from .._warnings import ReadWarning, warn
 from . import numbers
@@ -124,8 +124,8 @@ def _are_codes(entries: Sequence[Any], table: Table) -> bool:
 
 
 def _warn_of_twin_levels(name: str, levels: list[str]) -> None:
-    readings = times(levels) if levels else []
-    positions = readings[0].tolist() if readings else []
+    spelled = readings(levels)
+    positions = spelled[0].tolist() if spelled else []
     warn_of_twins(name, Levels(np.arange(len(levels)), np.array(levels, str), positions))
 
 
