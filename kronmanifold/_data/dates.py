@@ -192,9 +192,8 @@ def _days_or_months(as_days: list[Dates], as_months: Dates, is_hyphenated: bool)
     # A visit in each month, on about the same day, fills no grid of days and is still plausible.
     month_steps = np.diff(np.sort(days.astype("datetime64[M]"))).astype(int)
     is_one_in_each_month = (month_steps == 1).all()
-    is_same_order = np.array_equal(np.argsort(days), np.argsort(months))
     are_months_even = len(set(np.diff(np.sort(months)).astype(int))) == 1
-    may_be_visits = is_one_in_each_month and not (is_same_order and are_months_even)
+    may_be_visits = is_one_in_each_month and not are_months_even
     if odds_of_months < decisive or may_be_visits:
         return [as_months, *as_days]
     return [as_months]

@@ -28,6 +28,7 @@ def levels_read(labels):
         written("2023-01-20", 30, "D", "%B %d"),
         written("2021-01-01", 12, "MS", "%b-%y"),
         written("2019-11-01", 30, "MS", "%b-%y"),
+        written("2019-10-01", 12, "MS", "%b-%y"),
         written("1998-11-01", 30, "MS", "%b %y"),
         written("2010-01-01", 12, "QS", "%b-%y"),
         ["Jan-9", "Jan-10", "Feb-1"],
