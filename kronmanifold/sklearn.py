@@ -8,6 +8,7 @@ import numpy as np
 
 from ._checks import numeric_array, optional_module, whole_number
 from ._covariances.public import Covariance
+from ._data.epochs import is_epochs
 from ._data.options import Design, Modes, Structures
 from ._fitting.fit import fit
 from ._types import Array, Data, Dims
@@ -30,8 +31,8 @@ def _resolved(dims: Sequence[int], cells: int) -> Dims:
 class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """`kronmanifold.fit` as an estimator, for pipelines, model selection and LDA.
 
-    `X` is an array of shape `(n, d_0, …, d_{D-1})` or, with `dims`, flat rows in C order. NaN is a
-    missing cell.
+    `X` is an array of shape `(n, d_0, …, d_{D-1})`, MNE's `Epochs` or, with `dims`, flat rows in C
+    order. NaN is a missing cell.
 
     Args:
         dims: The shape of one observation, in which one size may be -1. Flat rows need it.
@@ -85,6 +86,8 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         return tags
 
     def _arrays(self, X: Data, dims: Sequence[int] | None, reset: bool) -> Data:
+        if is_epochs(X):
+            return X  # Their channels and times say what their shape is.
         if _is_multiway(X):
             shape = np.shape(X)[1:]
             if reset and dims is not None and shape != _resolved(dims, math.prod(shape)):
@@ -195,4 +198,6 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
 
 
 def _is_multiway(X: Data) -> bool:
+    if is_epochs(X):
+        return True
     return (X.ndim if hasattr(X, "ndim") else np.asarray(X).ndim) > 2

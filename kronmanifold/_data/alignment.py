@@ -1,6 +1,7 @@
 """New observations, put in the order of a fit's modes and levels by their labels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .._checks import numeric_array, optional_module
 from .._types import Array
 from .._warnings import LabelWarning, warn
-from .epochs import from_epochs
+from .epochs import from_epochs, is_epochs
 from .labels import Labels, Levels, is_data_array, level_texts, levels_of, some
 from .netcdf import RANGE_ATTRIBUTES, as_given
 
@@ -84,7 +85,8 @@ class Aligned(NamedTuple):
         if self.single:
             fixed = {str(n): c.values[None] for n, c in self.source.coords.items() if not c.ndim}
             return Labels((), covariates=fixed)
-        return Labels.along(self.source, self.axes[0])
+        modes = tuple(map(str, self.axes[1:]))
+        return replace(Labels.along(self.source, self.axes[0]), names=modes)
 
     def per_observation(self, values: Array) -> Any:
         if self.single:
@@ -97,7 +99,9 @@ class Aligned(NamedTuple):
 
 
 def align(labels: Labels, data: Any, name: str = "Y") -> Aligned:
-    data = from_epochs(data)
+    if is_epochs(data):
+        has_channels = "channel" in (labels.names or ())
+        data = from_epochs(data, labels.texts(labels.index("channel")) if has_channels else ())
     data = as_given(data) if is_data_array(data) else data
     if is_data_array(data) and labels.names:
         return _align_labelled(labels, data, labels.names, name)

@@ -1,4 +1,4 @@
-"""A design matrix, from columns of numbers and text. No formula is ever evaluated."""
+"""A design matrix, from a table of covariates. No formula is ever evaluated."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,202 +6,183 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
-from .alignment import order_of
-from .labels import Labels, is_data_array, level_texts, levels_of, some
+from .covariate import Covariate, number_in
+from .covariate_table import CovariateTable, Origin, fitted_table, new_table, numbered_names
+from .intercept import own_intercept
+from .labels import Labels, level_texts, some
 
 INTERCEPT = "intercept"
+# A factor with more levels is taken for an identifier: each cell would keep a q×q covariance.
+_MOST_LEVELS = 1000
+# Whole numbers with no more distinct values than this may be codes.
+_MOST_CODES = 12
 
 
-def _named(design: Any, labels: Labels) -> dict[str, Any] | None:
-    """The coordinates that the design names, if it is a list of names."""
-    names = [design] if isinstance(design, str) else design
-    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-        return None
-    absent = [name for name in names if name not in labels.covariates]
-    if absent and len(set(names)) < len(names):
-        return None  # It is a column of text.
-    if absent:
-        known = some(list(map(repr, labels.covariates)), 20) or "none"
-        raise ValueError(
-            f"design names {absent[0]!r}, which is not a coordinate along the observations. Those "
-            f"are: {known}. A formula is not evaluated: name the columns, or pass a matrix."
-        )
-    return {name: labels.covariates[name] for name in names}
-
-
-def _columns(design: Any, labels: Labels, count: int) -> dict[str, Any]:
-    """Each column by name, in the order of the observations."""
-    columns, index = _named(design, labels), None
-    if columns is not None:
-        return columns
-    if is_data_array(design) and design.ndim in (1, 2):
-        design = design.transpose(labels.sample, ...) if labels.sample in design.dims else design
-        index, design = levels_of(design, design.dims[0]), design.to_pandas().reset_index(drop=True)
-    if hasattr(design, "iloc"):
-        design = design.to_frame(design.name or "x0") if design.ndim == 1 else design
-        if index is None and not np.array_equal(design.index, range(len(design))):
-            index = (
-                np.array(design.index, str)
-                if design.index.inferred_type == "string"
-                else design.index
-            )
-        columns = {str(name): column.array for name, column in design.items()}
-        if len(columns) < design.shape[1]:
-            raise ValueError(f"design has columns of the same name, among {some(list(columns))}.")
-    elif isinstance(design, Mapping):
-        columns = {str(name): np.asanyarray(column) for name, column in design.items()}
-    else:
-        names, matrix = (
-            getattr(getattr(design, "design_info", None), "column_names", None),
-            np.ma.asarray(design),
-        )
-        if matrix.ndim not in (1, 2):
-            raise ValueError(f"design must be an n×q matrix, not of shape {matrix.shape}.")
-        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-        columns = {names[j] if names else f"x{j}": column for j, column in enumerate(matrix.T)}
-    if index is not None and labels.observations is not None and columns:
-        subject = (
-            f"The index of the design's column {next(iter(columns))!r}, against the observations,"
-        )
-        order = order_of(labels.observations, index, subject, "Give it one row for each of them.")
-        columns = {name: column[order] for name, column in columns.items()}
-    for name, column in columns.items():
-        if np.shape(column) != (count,):
-            raise ValueError(
-                f"The design's column {name!r} has {np.size(column)} values, for {count} "
-                "observations."
-            )
-    return columns
-
-
-def _values(name: str, column: Any, rows: Array, labels: Labels) -> Array:
-    """A column at these rows, as floats or as text."""
-    if column.dtype.kind in "mMc":
-        raise TypeError(
-            f"The design's column {name!r} has dtype {column.dtype}. Make it real numbers."
-        )
-    entries = column[rows]
-    absent = (
-        np.asarray(entries.isna())
-        if hasattr(entries, "isna")
-        else np.ma.getmaskarray(entries).copy()
-    )
-    values = np.asarray(entries, object if absent.any() or hasattr(column, "categories") else None)
-    if values.dtype.kind == "O":
-        absent |= [entry is None or absent[i] or entry != entry for i, entry in enumerate(values)]
-        is_text = hasattr(column, "categories") or any(isinstance(v, str | bytes) for v in values)
-        values = values if is_text or absent.any() else values.astype(float)
-    absent |= ~np.isfinite(values) if values.dtype.kind == "f" else False
-    if absent.any():
-        raise ValueError(
-            f"The design's column {name!r} is missing or infinite in observation "
-            f"{labels.describe_observation(int(rows[absent.argmax()]))}. Fill it in, or drop that "
-            "one."
-        )
-    return values.astype(float) if values.dtype.kind in "fiub" else np.array(level_texts(values))
+def indicator_name(factor: str, level: str) -> str:
+    return f"{factor}[{level}]"
 
 
 class Coding(NamedTuple):
-    """How columns become a design matrix.
+    """How covariates become a design matrix. Its fields are those of a saved posterior.
 
     Attributes:
-        levels: For each column, its levels if it is text, or else None.
+        levels: For each covariate, None if it is a slope, or else its levels. The first is the
+            reference, and each other one has an indicator.
         adds_intercept: Whether a column of ones comes first.
+        own_intercept: Otherwise, the covariates that add up to one.
+        possible_codes: The slopes whose values are a few whole numbers.
+        numbered: Whether the covariates also answer to x0, x1 and so on.
     """
 
     levels: Mapping[str, Sequence[str] | None]
     adds_intercept: bool = True
+    own_intercept: Sequence[str] = ()
+    possible_codes: Sequence[str] = ()
+    numbered: bool = False
 
     @property
     def names(self) -> list[str]:
-        names = [INTERCEPT] * self.adds_intercept
+        """The names of the matrix's columns."""
+        names = [INTERCEPT] if self.adds_intercept else []
         for name, levels in self.levels.items():
-            names += [name] if levels is None else [f"{name}[{level}]" for level in levels[1:]]
+            if levels is None:
+                names.append(name)
+            else:
+                names.extend(indicator_name(name, level) for level in levels[1:])
         return names
-
-    def encoded(self, values: Mapping[str, Array], count: int) -> Array:
-        parts = [np.ones((count, int(self.adds_intercept)))]
-        for name, levels in self.levels.items():
-            column = values[name]
-            if levels is None and column.dtype.kind == "U":
-                raise ValueError(
-                    f"The design's column {name!r} has text, where the fit's had numbers."
-                )
-            if levels is not None:
-                column = column if column.dtype.kind == "U" else np.array(level_texts(column))
-                if len(new := np.setdiff1d(column, levels)):
-                    raise ValueError(
-                        f"The design's column {name!r} has {str(new[0])!r}, which the fit's did "
-                        "not."
-                    )
-            parts.append(
-                column[:, None] if levels is None else column[:, None] == np.array(levels[1:])
-            )
-        return np.hstack(parts)
 
     @classmethod
     def of(cls, design: Any, labels: Labels, count: int, rows: Array) -> tuple["Coding", Array]:
         """The coding of a fit's design, and its matrix at the observations that have any cell."""
-        columns, levels = _columns(design, labels, count), dict[str, Sequence[str] | None]()
-        values = {name: _values(name, column, rows, labels) for name, column in columns.items()}
-        for name, column in values.items():
-            seen = np.unique(column).tolist() if column.dtype.kind == "U" else None
-            if seen and hasattr(columns[name], "categories"):
-                seen = [level for level in level_texts(columns[name].categories) if level in seen]
-            if seen and len(seen) == 1:
-                raise ValueError(
-                    f"The design lacks rank: its column {name!r} is always {seen[0]!r}."
-                )
-            levels[name] = seen
-        bare = cls(levels, False).encoded(values, len(rows))
-        scaled, ones = bare / np.maximum(np.abs(bare).max(axis=0), 1e-300), np.ones(len(rows))
-        spans_one = np.abs(scaled @ np.linalg.lstsq(scaled, ones)[0] - 1).max() < 1e-11
-        coding = cls(levels, not spans_one)
-        return coding, coding.encoded(values, len(rows))
+        table = fitted_table(design, labels, count).complete_at(rows, labels)
+        levels = {name: _levels(name, column) for name, column in table.columns.items()}
+        bare = cls(levels, adds_intercept=False)
+        slopes = [name for name in levels if levels[name] is None]
+        matrix = bare._encoded(table.columns, len(rows))
+        intercept = own_intercept(matrix, bare.names, slopes, table.origin)
+        coding = cls(
+            levels,
+            adds_intercept=not intercept,
+            own_intercept=intercept,
+            possible_codes=_possible_codes(table),
+            numbered=table.numbered,
+        )
+        return coding, coding._encoded(table.columns, len(rows))
 
     def matrix(self, design: Any, labels: Labels, count: int) -> Array:
         """The design matrix of new observations. By default, it comes from their coordinates."""
-        if design is None and not set(self.levels) <= set(labels.covariates):
+        needed = list(self.levels)
+        if design is None and not set(needed) <= set(labels.covariates):
             raise ValueError(
-                "The fit has a design, so new observations need design=, with "
-                f"{some(list(self.levels))}."
+                f"The fit has a design, so new observations need design=, with {some(needed)}."
             )
-        if isinstance(design, Mapping):
-            design = {
-                name: np.full(count, v) if np.ndim(v) == 0 else v for name, v in design.items()
-            }
-        elif (
-            count == 1 and isinstance(design, list | np.ndarray) and _named(design, labels) is None
-        ):
-            design = np.reshape(design, (1, -1))
-        columns = _columns(list(self.levels) if design is None else design, labels, count)
-        if list(columns) == [f"x{j}" for j in range(len(columns))]:
-            if len(columns) == len(self.levels):
-                columns = dict(zip(self.levels, columns.values(), strict=True))
+        table = new_table(needed if design is None else design, labels, count, needed)
+        columns = table.complete_at(np.arange(count), labels).columns
+        if self._matches_by_position(table):
+            if len(columns) == len(needed):
+                columns = dict(zip(needed, columns.values(), strict=True))
             elif len(columns) == len(self.names):  # It is coded already.
-                return np.column_stack(
-                    [_values(n, c, np.arange(count), labels) for n, c in columns.items()]
-                )
-        if absent := [name for name in self.levels if name not in columns]:
+                return np.column_stack([_numbers(name, one) for name, one in columns.items()])
+        absent = [name for name in needed if name not in columns]
+        if absent:
             raise ValueError(
                 f"design lacks the column {absent[0]!r}. It has {some(list(columns))}."
             )
-        rows = np.arange(count)
-        return self.encoded(
-            {name: _values(name, columns[name], rows, labels) for name in self.levels}, count
+        return self._encoded(columns, count)
+
+    def _matches_by_position(self, table: CovariateTable) -> bool:
+        """Whether the new table, or the fit's, has no names to go by."""
+        if list(table.columns) == numbered_names(len(table.columns)):
+            return True
+        return table.numbered and list(self.levels) == numbered_names(len(self.levels))
+
+    def _encoded(self, columns: Mapping[str, Covariate], count: int) -> Array:
+        """The matrix, of shape `(count, len(self.names))`."""
+        parts = [np.ones((count, 1 if self.adds_intercept else 0))]
+        for name, levels in self.levels.items():
+            if levels is None:
+                parts.append(_numbers(name, columns[name])[:, None])
+            else:
+                positions = _positions(name, columns[name], levels)
+                parts.append(positions[:, None] == np.arange(1, len(levels)))
+        return np.hstack(parts)
+
+
+def _levels(name: str, column: Covariate) -> list[str] | None:
+    """The levels of a factor that can be fitted, or None for numbers."""
+    if not column.is_factor:
+        return None
+    levels = column.levels()
+    count = len(column.values)
+    if len(levels) == 1:
+        raise ValueError(
+            f"The design lacks rank: its column {name!r} is always {levels[0]!r}. Drop it."
         )
+    if len(levels) == count or len(levels) > _MOST_LEVELS:
+        raise ValueError(
+            f"The design's column {name!r} has {len(levels):,} levels among {count:,} "
+            "observations, so it looks like an identifier. Drop it or, if it is a quantity, make "
+            "it numbers."
+        )
+    return levels
+
+
+def _possible_codes(table: CovariateTable) -> list[str]:
+    if table.origin is Origin.FORMULA:
+        return []
+    return [name for name, column in table.columns.items() if _may_be_codes(column)]
+
+
+def _may_be_codes(column: Covariate) -> bool:
+    if column.is_factor:
+        return False
+    distinct = np.unique(column.values.astype(float))
+    are_few = len(distinct) <= _MOST_CODES and len(distinct) < len(column.values)
+    are_whole = bool((distinct == distinct.round()).all())
+    is_indicator = set(distinct) <= {0, 1}
+    return are_few and are_whole and not is_indicator
+
+
+def _numbers(name: str, column: Covariate) -> Array:
+    """The values of a slope. In new data they may come as levels that spell numbers."""
+    if not column.is_factor:
+        return column.values.astype(float)
+    numbers = [number_in(text) for text in column.values.tolist()]
+    if None in numbers:
+        raise ValueError(f"The design's column {name!r} has text, where the fit's had numbers.")
+    return np.array(numbers, float)
+
+
+def _positions(name: str, column: Covariate, levels: Sequence[str]) -> Array:
+    """Where each value is among a factor's levels. A number finds the one level that spells it."""
+    distinct, inverse = np.unique(column.values, return_inverse=True)
+    position_of = {level: position for position, level in enumerate(levels)}
+    spelled = [number_in(level) for level in levels]
+    positions = []
+    for value, text in zip(distinct.tolist(), level_texts(distinct), strict=True):
+        if text in position_of:
+            positions.append(position_of[text])
+        elif spelled.count(value) == 1:
+            positions.append(spelled.index(value))
+        else:
+            raise ValueError(f"The design's column {name!r} has {text!r}, which the fit's did not.")
+    return np.array(positions, int)[inverse]
 
 
 def orthogonalised(matrix: Array, names: Sequence[str]) -> tuple[Array, Array]:
-    """A basis of the design's span with `XᵀX = nI`, and the T with `matrix @ T` equal to it."""
+    """A basis of the design's span with `XᵀX = nI`, and the T with `matrix @ T` equal to it.
+
+    With D the lengths of the n×q matrix's columns and `matrix D⁻¹ = QR`, the basis is `√n Q` and
+    T is `√n D⁻¹R⁻¹`.
+    """
     count, columns = matrix.shape
     lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
     basis, upper = np.linalg.qr(matrix / lengths)
     pivots = np.pad(np.abs(upper.diagonal()), (0, max(columns - count, 0)))
-    if (pivots < 1e-10).any():
+    is_dependent = pivots < 1e-10
+    if is_dependent.any():
         raise ValueError(
             f"The design lacks rank: among the {count} observations that have any cell, its column "
-            f"{names[int((pivots < 1e-10).argmax())]!r} is a combination of those before it. Drop "
-            "it."
+            f"{names[int(is_dependent.argmax())]!r} is a combination of those before it. Drop it."
         )
     return basis * count**0.5, np.linalg.inv(upper) / lengths[:, None] * count**0.5

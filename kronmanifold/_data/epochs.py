@@ -1,22 +1,76 @@
 """MNE's `Epochs` as a labelled array."""
 
+from collections.abc import Collection, Sequence
 from typing import Any
+
+import numpy as np
 
 from .._checks import is_instance, optional_module
 
+_DIMENSIONS = ("epoch", "channel", "time")
 
-def from_epochs(data: Any) -> Any:
-    """Epoch × channel × time, without bad and trigger channels. Other data are left alone."""
-    if not is_instance(data, "mne", "BaseEpochs"):
+
+def is_epochs(data: Any) -> bool:
+    """Whether it is `Epochs` or a list of them, which is what scikit-learn's splits make."""
+    parts = data if isinstance(data, list | tuple) and data else [data]
+    return all(is_instance(part, "mne", "BaseEpochs") for part in parts)
+
+
+def from_epochs(data: Any, fitted_channels: Collection[str] = ()) -> Any:
+    """Epoch × channel × time, of the data channels that are not bad. Other data are left alone.
+
+    Args:
+        data: What the caller passed.
+        fitted_channels: A posterior's channels, which are kept whatever their type.
+    """
+    if not is_epochs(data):
         return data
-    kinds = zip(data.ch_names, data.get_channel_types(), strict=True)
-    names = [name for name, kind in kinds if kind != "stim" and name not in data.info["bads"]]
-    values = data.get_data(picks=names, verbose="error")  # Loading may drop epochs, so it is first.
-    conditions = {code: name for name, code in data.event_id.items()}
-    coords = {"epoch": data.selection, "channel": names, "time": data.times}
-    coords["condition"] = "epoch", [conditions[code] for code in data.events[:, 2]]
-    array = optional_module("xarray", "data").DataArray(values, coords, list(coords)[:3])
-    for name, column in () if data.metadata is None else data.metadata.items():
-        if name not in coords:
-            array = array.assign_coords({name: ("epoch", column.to_numpy())})
-    return array
+    parts = data if isinstance(data, list | tuple) else [data]
+    channels = _channels(parts, fitted_channels)
+    # Loading may drop epochs, so it comes before their labels.
+    values = [part.get_data(picks=channels, verbose="error") for part in parts]
+    coordinates = {
+        "epoch": np.concatenate([part.selection for part in parts]),
+        "channel": channels,
+        "time": parts[0].times,
+    }
+    for name, column in _covariates(parts).items():
+        coordinates[name] = ("epoch", column)
+    joined = values[0] if len(values) == 1 else np.concatenate(values)
+    return optional_module("xarray", "data").DataArray(joined, coordinates, _DIMENSIONS)
+
+
+def _channels(parts: Sequence[Any], fitted_channels: Collection[str]) -> list[str]:
+    first = parts[0]
+    for part in parts[1:]:
+        if part.ch_names != first.ch_names or not np.array_equal(part.times, first.times):
+            raise ValueError("The Epochs in a list must have the same channels and times.")
+    bad = {name for part in parts for name in part.info["bads"]}
+    kinds = dict(zip(first.ch_names, first.get_channel_types(), strict=True))
+    try:
+        data_kinds = set(first.get_channel_types(picks="data"))
+    except ValueError:  # None is a data channel to MNE, as in a recording of EMG alone.
+        data_kinds = set(kinds.values())
+    data_kinds -= {"stim", "ref_meg"}
+    wanted = [name for name in kinds if kinds[name] in data_kinds or name in fitted_channels]
+    channels = [name for name in wanted if name not in bad]
+    if not channels:
+        raise ValueError("The Epochs have no data channel that is not marked as bad.")
+    return channels
+
+
+def _covariates(parts: Sequence[Any]) -> dict[str, Any]:
+    """The metadata, and the events' names as `condition` or, if that is taken, as `event`."""
+    covariates = {}
+    if all(part.metadata is not None for part in parts):
+        metadata = optional_module("pandas", "data").concat([part.metadata for part in parts])
+        for name, column in metadata.items():
+            if name not in _DIMENSIONS:
+                is_factor = column.dtype.name == "category"
+                covariates[name] = column.array if is_factor else column.to_numpy()
+    events: list[str] = []
+    for part in parts:
+        event_names = {code: name for name, code in part.event_id.items()}
+        events.extend(event_names[code] for code in part.events[:, 2])
+    covariates.setdefault("event" if "condition" in covariates else "condition", events)
+    return covariates

@@ -58,6 +58,13 @@ def _has_declared_order(coordinate: Any) -> bool:
     return bool(is_ordered_categorical) or str(coordinate.attrs.get("order")) == "declared"
 
 
+def coordinate_values(array: Any) -> Levels:
+    """The values of a `DataArray`. A categorical one keeps its levels and their order."""
+    if array.ndim == 1 and array.dtype.name == "category":
+        return array.variable.to_index()
+    return array.values
+
+
 @dataclass(frozen=True)
 class Labels:
     """The sizes of the modes and, for labelled data, their names and those of their levels."""
@@ -67,14 +74,18 @@ class Labels:
     levels: tuple[Levels | None, ...] | None = None
     sample: str | None = None
     observations: Levels | None = None
-    covariates: Mapping[str, Array] = field(default_factory=dict)
+    covariates: Mapping[str, Levels] = field(default_factory=dict)
     longitudes: tuple[int, ...] = ()  # the modes whose levels are degrees around a circle
     declared: tuple[int, ...] = ()  # the modes whose owner has stated the order of their levels
 
     @classmethod
     def along(cls, data: Any, sample: Any) -> "Labels":
         """Those of the observations alone."""
-        own = {str(name): c.values for name, c in data.coords.items() if c.dims == (sample,)}
+        own = {
+            str(name): coordinate_values(coordinate)
+            for name, coordinate in data.coords.items()
+            if coordinate.dims == (sample,)
+        }
         return cls((), sample=str(sample), observations=levels_of(data, sample), covariates=own)
 
     @classmethod

@@ -22,7 +22,7 @@ from .labels import Labels, Mode, is_data_array
 
 Center = bool | ArrayLike
 Structures = Mapping[Any, str | Structure] | Sequence[str | Structure] | None
-# Names of coordinates, a matrix, or a pandas DataFrame.
+# Names of coordinates, a matrix, or any table that `covariate_table` takes apart.
 Design = str | Sequence[str] | ArrayLike | Mapping[str, Any] | None
 Modes = Mode | Sequence[Mode] | None
 

@@ -11,6 +11,7 @@ from .._data.design import INTERCEPT
 from .._data.labels import Labels, some
 from .._data.options import Columns
 from .._types import Array, Data
+from .contrast_names import weights_by_name
 from .estimate import Estimate
 from .satterthwaite import Satterthwaite
 
@@ -87,17 +88,16 @@ class FittedMean:
         return self.average[None]
 
     def row_of_contrast(self, weights: Any) -> Array:
-        names = self.names
-        if isinstance(weights, str | Mapping):
-            given = {weights: 1} if isinstance(weights, str) else weights
-            if unknown := [name for name in given if name not in names]:
-                raise ValueError(
-                    f"The design has no column {unknown[0]!r}. It has "
-                    f"{some(list(map(repr, names)), 20)}."
-                )
-            weights = [given.get(name, 0) for name in names]
-        if (weights := finite_array(weights, "weights")).shape != (len(names),):
-            raise ValueError(f"weights needs one number for each of the columns {some(names, 20)}.")
+        """A name, weights by name or a weight for each column, as weights on the basis."""
+        if isinstance(weights, str):
+            weights = {weights: 1}
+        if isinstance(weights, Mapping):
+            weights = weights_by_name(weights, self.columns.coding)
+        weights = finite_array(weights, "weights")
+        if weights.shape != (len(self.names),):
+            raise ValueError(
+                f"weights needs one number for each of the columns {some(self.names, 20)}."
+            )
         return weights @ self.columns.transform
 
     def estimate(self, row: Array, label: Callable[[Array], Data]) -> Estimate:

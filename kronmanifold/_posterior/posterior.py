@@ -185,7 +185,8 @@ class Posterior:
 
         Args:
             weights: A column's name, as in `"arm[treated]"`, a weight for each of the q columns,
-                or a dict of weights by name.
+                or a dict of weights by name. A level is compared with its factor's reference
+                level; the manual's page on covariates says how the reference itself is read.
 
         Returns:
             An `Estimate` of shape `dims`.

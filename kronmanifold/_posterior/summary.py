@@ -140,6 +140,19 @@ def _about_the_mean(fitted: Fitted) -> str | None:
     return textwrap.fill(f"Standard errors of {subject} are from {mean.errors.method}.", _WIDTH)
 
 
+def _about_possible_codes(fitted: Fitted) -> str | None:
+    coding = fitted.mean.columns.coding
+    if coding is None or not coding.possible_codes:
+        return None
+    names = some([repr(_short(name)) for name in coding.possible_codes], 8)
+    text = (
+        f"Taken as a slope, though it has only a few whole values: {names}. If the numbers are "
+        "codes for groups, name the covariate in categorical= of km.read (--categorical on the "
+        "command line), or make it a pandas Categorical."
+    )
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False)
+
+
 def summary(fitted: Fitted) -> str:
     modes = [_mode_row(fitted, mode) for mode in range(len(fitted.centre.dims))]
     sections = [
@@ -148,5 +161,6 @@ def summary(fitted: Fitted) -> str:
         table(_parameter_rows(fitted)) if fitted.law.parameters else None,
         _about_correlations(fitted),
         _about_the_mean(fitted),
+        _about_possible_codes(fitted),
     ]
     return "\n\n".join(section for section in sections if section)

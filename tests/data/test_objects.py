@@ -3,9 +3,12 @@
 import h5py
 import mne
 import numpy as np
+import pandas as pd
 from numpy.testing import assert_allclose
+from sklearn.model_selection import cross_val_score
 
 import kronmanifold as km
+from kronmanifold.sklearn import KroneckerCovariance
 
 from ..support import error, simulate, with_gaps
 
@@ -20,6 +23,37 @@ def test_epochs_are_fitted_by_name_without_bad_or_trigger_channels():
     assert posterior.mean.channel.values.tolist() == ["Fz", "Pz", "Oz"]
     assert_allclose(posterior.mean.time, np.arange(-2, 4) / 100)
     assert_allclose(posterior.mahalanobis(epochs), plain.mahalanobis(Y[:, [0, 2, 3]] * 1e-6))
+
+
+def recording(kinds, metadata=None):
+    info = mne.create_info(list("ABCDE"), 100, kinds)
+    return mne.EpochsArray(Y, info, metadata=metadata, verbose="error")
+
+
+def test_only_data_channels_are_fitted_unless_there_are_none():
+    mixed = recording(["eeg", "eog", "eeg", "chpi", "ref_meg"])
+    assert km.fit(mixed).mean.channel.values.tolist() == ["A", "C"]
+    muscles = recording(["emg"] * 4 + ["stim"])
+    assert km.fit(muscles).mean.channel.values.tolist() == list("ABCD")
+
+
+def test_a_posterior_that_has_other_channels_still_scores_them():
+    posterior = km.fit(recording("eeg"))
+    scores = posterior.mahalanobis(recording(["eeg"] * 4 + ["eog"]))
+    assert_allclose(scores, km.fit(Y).mahalanobis(Y))
+
+
+def test_epochs_keep_bad_channels_out_and_their_metadata_when_they_are_split():
+    metadata = pd.DataFrame({"condition": pd.Categorical(["hard", "easy"] * 15, ["hard", "easy"])})
+    epochs = recording("eeg", metadata)
+    epochs.info["bads"] = ["B"]
+    estimator = KroneckerCovariance(design="condition")
+    parts = [epochs[row] for row in range(20)]
+    assert estimator.fit(parts).posterior_.fitted.mean.names == ["intercept", "condition[easy]"]
+    good = Y[:, [0, 2, 3, 4]]
+    plain = km.fit(good[:15], design=metadata[:15])
+    expected = plain.log_predictive(good[15:], design=metadata[15:]).mean()
+    assert_allclose(cross_val_score(estimator, epochs, cv=2)[1], expected)
 
 
 def test_an_hdf5_dataset_is_fitted_and_scored():
