@@ -16,6 +16,7 @@ _EXAMPLES = """examples:
   kronmanifold fit gapminder.tsv --sample country --modes year --value lifeExp pop gdpPercap
   kronmanifold fit comtrade.RData --sample 3 --modes exporter importer commodity
   kronmanifold fit fev.csv --sample USUBJID --modes AVISIT --value FEV1 --design ARMCD FEV1_BL
+  kronmanifold fit wide.csv --value week1 week2 week3 --design site --categorical site
   kronmanifold fit table.csv      (lists the columns, and suggests the options)
 """
 
@@ -48,14 +49,15 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument(
         "file",
         metavar="FILE",
-        help="a long table (.csv .csv.gz .tsv .xlsx .parquet), or a file that holds a table or "
+        help="a table (.csv .csv.gz .tsv .xlsx .parquet), or a file that holds a table or "
         "an array (.npy .npz .RData .rds .mat .nc .h5)",
     )
     add = command.add_argument_group("what to read").add_argument
     add(
         "--sample",
         metavar="NAME",
-        help="the column, dimension or axis number that tells observations apart",
+        help="the column, dimension or axis number that tells observations apart; without it "
+        "and --modes, each row of a table is one",
     )
     add(
         "--modes",
@@ -151,7 +153,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options.run(options)
         sys.stdout.flush()
     except IncompleteRequestError as error:
-        print(guidance(options.file, error), file=sys.stderr)
+        print(guidance(options, error), file=sys.stderr)
         return 2
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

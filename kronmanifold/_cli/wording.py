@@ -1,12 +1,15 @@
 """The library's messages, with their remedies as this command's options."""
 
+import argparse
 import re
 import shlex
 
-from .._files.request import IncompleteRequestError
+from .._files.request import IncompleteRequestError, Request
 
 _QUOTED = r"'[^']*'|\"[^\"]*\""
 _FLAGS = {
+    r"categorical=\s+of\s+km\.read\s+\(--categorical\s+on\s+the\s+command\s+line\)"
+    r"(,\s+or\s+make\s+it\s+a\s+pandas\s+Categorical)?": "--categorical",
     r"center=False, or a known mean as center": "--no-center",
     r"rank=\{'?(.*?)'?: (\d+)\}": r"--rank \1=\2",
     r"max_iterations": "--max-iterations",
@@ -50,24 +53,38 @@ def one_line(message: str) -> str:
     return " ".join(in_flags(message).split())
 
 
-def guidance(file: str, error: IncompleteRequestError) -> str:
+def _flags_of(request: Request) -> str:
+    options = {
+        "--name": [request.name],
+        "--sample": [request.sample],
+        "--modes": request.modes,
+        "--value": request.values,
+    }
+    words = []
+    for flag, names in options.items():
+        given = [str(name) for name in names if name is not None]
+        if given:
+            # A word that starts with a hyphen passes for a flag, unless it has a space.
+            words += [flag, *(f" {name}" if _is_like_a_flag(name) else name for name in given)]
+    return shlex.join(words)
+
+
+def _is_like_a_flag(name: str) -> bool:
+    return name.startswith("-") and not name[1:].isdecimal()
+
+
+def guidance(options: argparse.Namespace, error: IncompleteRequestError) -> str:
     """What the file holds, and the call to try."""
-    lines = [
-        f"kronmanifold: {error.need}",
-        f"{file} holds:",
-        *(f"  {item}" for item in error.contents),
-    ]
-    call = "--sample NAME --modes NAME... --value NAME..."
-    if error.guess:
-        options = {
-            "--name": [error.guess.name] * (error.guess.name is not None),
-            "--sample": [error.guess.sample] * (error.guess.sample is not None),
-            "--modes": error.guess.modes,
-            "--value": error.guess.values,
-        }
-        call = shlex.join(
-            str(word) for flag, names in options.items() if names for word in (flag, *names)
-        )
-    return "\n".join(
-        [*lines, "Check the roles, then try:", f"  kronmanifold fit {shlex.quote(file)} {call}"]
-    )
+    lines = [f"kronmanifold: {error.need}", f"{options.file} holds:"]
+    lines += [f"  {item}" for item in error.contents]
+    if error.guess is None:
+        usage = "Name them with --sample NAME --modes NAME... --value NAME..."
+        return "\n".join([*lines, usage])
+
+    call = f"kronmanifold fit {shlex.quote(options.file)} {_flags_of(error.guess)}"
+    for name in "sheet", "decimal":
+        if getattr(options, name) is not None:
+            call += f" --{name} {shlex.quote(getattr(options, name))}"
+    if error.guess.duplicates != "error":
+        call += f" --duplicates {error.guess.duplicates}"
+    return "\n".join([*lines, "Check the roles, then try:", f"  {call}"])

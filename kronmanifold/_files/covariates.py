@@ -78,8 +78,8 @@ def _typed(name: str, column: pd.Series, table: Table, is_factor: bool) -> pd.Se
     if are_dates(entries):
         return pd.to_datetime(column.astype(object))
     texts = [as_label(entry) for entry in entries]
-    stated = [text for text in texts if not _is_gap(text)]
-    words = [text for text in stated if not _is_number(text)]
+    stated = [text for text in texts if not numbers.is_gap(text)]
+    words = [text for text in stated if not numbers.is_number(text)]
     if not words and not _are_codes(entries, table):
         return _as_numbers(name, column, table)
 
@@ -102,17 +102,8 @@ def _as_numbers(name: str, column: pd.Series, table: Table) -> pd.Series:
     return pd.Series(values, dtype=float)
 
 
-def _is_gap(text: str) -> bool:
-    return numbers.is_missing(text) or numbers.is_error_cell(text)
-
-
 def _is_no_name(text: str) -> bool:
     return text in _NO_NAME or numbers.is_error_cell(text)
-
-
-def _is_number(text: str) -> bool:
-    plain, _ = numbers.without_accounting(text)
-    return bool(numbers.readings(plain))
 
 
 def _are_codes(entries: Sequence[Any], table: Table) -> bool:

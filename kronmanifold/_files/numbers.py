@@ -36,6 +36,16 @@ def is_error_cell(text: str) -> bool:
     return text[:1] in "#E" and _ERROR_CELL.fullmatch(text) is not None
 
 
+def is_gap(text: str) -> bool:
+    return is_missing(text) or is_error_cell(text)
+
+
+def is_number(text: str) -> bool:
+    """Whether it is a number or an amount under either decimal mark."""
+    plain, _ = without_accounting(text)
+    return bool(readings(plain))
+
+
 def without_accounting(text: str) -> tuple[str, str]:
     """An amount such as `($1.50)` or `1.50-` as a plain signed number, and its currency sign."""
     if text[:1].isdigit() and text[-1].isdigit():

@@ -16,12 +16,18 @@ class Request(NamedTuple):
 
     @property
     def keys(self) -> list[Any]:
-        return [self.sample, *self.modes]
+        """The columns of a table that tell its rows apart."""
+        return list(self.modes) if self.sample is None else [self.sample, *self.modes]
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it takes each row of a table for a whole observation."""
+        return not self.modes and len(self.values) > 1
 
     @property
     def is_complete(self) -> bool:
         """Whether it says enough for a table."""
-        return self.sample is not None and bool(self.modes and self.values)
+        return self.is_wide or (self.sample is not None and bool(self.modes and self.values))
 
     def as_arguments(self) -> str:
         given = {
@@ -64,9 +70,12 @@ def find(name: Any, names: Sequence[Any], kind: str) -> int:
     raise ValueError(f"No {kind} is named {name!r}. The {kind}s are: {listed}.")
 
 
-def value_mode_name(taken: Sequence[Any]) -> str:
-    """The name of the mode that several values make."""
-    name = "variable"
+def unused_name(name: str, taken: Sequence[Any]) -> str:
     while name in taken:
         name += "_"
     return name
+
+
+def value_mode_name(taken: Sequence[Any]) -> str:
+    """The name of the mode that several values make."""
+    return unused_name("variable", taken)

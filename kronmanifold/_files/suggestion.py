@@ -1,52 +1,148 @@
 """A guess at the roles of a table's columns, for a request that says too little."""
 
-from typing import NoReturn
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import pandas as pd
 
 from . import numbers
 from .header import Table
 from .request import IncompleteRequestError, Request, folded
 
+_MOST_ROWS = 10**5
+_MOST_ENTRIES = 500
+_LEAST_FILLED = 0.2
+_IDENTIFIER = re.compile(r"(.*[ _.])?(id|subject|patient|participant|index|row)")
+_NEED = (
+    "A long table needs the names of its sample column, its mode columns and its value columns. "
+    "A wide one, with a row for each observation, needs those of two or more value columns."
+)
+
+
+def as_texts(body: pd.DataFrame) -> pd.DataFrame:
+    """Each entry as text, which is empty for a null."""
+    entries = body.astype(object)
+    return entries.where(entries.notna(), "").map(lambda entry: str(entry).strip())
+
+
+def _are_numbers(texts: Sequence[str]) -> bool:
+    stated = [text for text in texts[:_MOST_ENTRIES] if not numbers.is_gap(text)]
+    return bool(stated) and all(map(numbers.is_number, stated))
+
+
+class _Columns:
+    """The first rows of a table as text, under the names of its columns."""
+
+    def __init__(self, table: Table) -> None:
+        names = [str(name).strip() for name in table.header]
+        body = as_texts(table.body.iloc[:_MOST_ROWS, : len(names)]).set_axis(names, axis=1)
+        body = body[(body != "").any(axis=1) & (body != names).any(axis=1)]
+        self.repeated = [name for name, uses in Counter(names).items() if name and uses > 1]
+        self.names = [name for name in names if name and name not in self.repeated]
+        self.body = body[self.names]
+        self.entries = {name: self.body[name].unique() for name in self.names}
+        self.numeric = [name for name in self.names if _are_numbers(self.entries[name])]
+
+    def describe(self) -> list[str]:
+        lines = []
+        for name, entries in self.entries.items():
+            kind = "numbers" if name in self.numeric else "labels"
+            first = ", ".join(repr(text[:20]) for text in entries[:3])
+            lines.append(f"{name} ({len(entries):,} distinct {kind}: {first})")
+        return lines + [f"{name} (several columns; rename them)" for name in self.repeated]
+
+    def named(self, wanted: Sequence[Any]) -> list[str]:
+        folded_names = {folded(name) for name in wanted}
+        return [name for name in self.names if folded(name) in folded_names]
+
+    def count(self, name: str) -> int:
+        return len(self.entries[name])
+
+    def tell_rows_apart(self, names: Sequence[str]) -> bool:
+        return bool(names) and not self.body.duplicated(names).any()
+
+    def varies_within(self, name: str, sample: str) -> bool:
+        return len(self.body.drop_duplicates([sample, name])) > self.count(sample)
+
+    def is_labelled(self, name: str) -> bool:
+        return "" not in self.entries[name]
+
+    def is_identifier(self, name: str) -> bool:
+        """Whether a column looks like the names of the rows, and not like a measurement."""
+        if self.count(name) < len(self.body) or not self.is_labelled(name):
+            return False
+        if name not in self.numeric or _IDENTIFIER.fullmatch(folded(name)):
+            return True
+        steps = pd.to_numeric(self.body[name], errors="coerce").diff().iloc[1:]
+        return bool((steps == 1).all())
+
+
+def _long_guess(columns: _Columns, request: Request) -> Request | None:
+    """The keys are those that were given, and the fewest others that tell the rows apart."""
+    given = columns.named(request.keys)
+    taken = columns.named([*request.keys, *request.values, *request.covariates])
+    candidates = [
+        name
+        for name in columns.names
+        if name not in taken
+        and 1 < columns.count(name) < len(columns.body)
+        and columns.is_labelled(name)
+    ]
+    # Of two columns that would do, a key has fewer levels than a measurement, and stands earlier.
+    often_repeated = [name for name in candidates if columns.count(name) <= len(columns.body) / 2]
+    identifiers = [name for name in candidates if _IDENTIFIER.fullmatch(folded(name))]
+    optional = [name for name in candidates if name in often_repeated or name in identifiers]
+    keys = [*given, *optional]
+    if not columns.tell_rows_apart(keys) and request.duplicates == "error":
+        return None
+    for name in sorted(reversed(optional), key=identifiers.__contains__):
+        others = [key for key in keys if key != name]
+        if columns.tell_rows_apart(others):
+            keys = others
+    if len(keys) < 2 or not _is_a_grid(columns, keys):
+        return None
+
+    samples = [key for key in keys if key not in columns.named(request.modes)]
+    if request.sample is not None:
+        samples = columns.named([request.sample])
+    if not samples:
+        return None
+    sample = max(samples, key=columns.count)
+    measured = [name for name in columns.numeric if name not in keys and name not in taken]
+    # A column that is constant within each observation is a baseline, not a value.
+    varying = [name for name in measured if columns.varies_within(name, sample)]
+    values = [name for name in varying if not columns.is_identifier(name)]
+    values = request.values or values or varying or measured
+    modes = [key for key in keys if key != sample]
+    return request._replace(sample=sample, modes=modes, values=values) if values else None
+
+
+def _is_a_grid(columns: _Columns, keys: Sequence[str]) -> bool:
+    """Whether the rows fill a fair share of the cells. Measurements taken for keys do not."""
+    cells = math.prod(columns.count(key) for key in keys)
+    return len(columns.body) >= _LEAST_FILLED * cells
+
+
+def _wide_guess(columns: _Columns, request: Request) -> Request | None:
+    given = columns.named(request.keys)
+    if request.modes or (given and not columns.tell_rows_apart(given)):
+        return None
+    taken = columns.named([*request.keys, *request.values, *request.covariates])
+    free = [name for name in columns.names if name not in taken]
+    identifiers = [name for name in free if columns.is_identifier(name)]
+    measured = [name for name in free if name in columns.numeric and name not in identifiers]
+    values = [*request.values, *(name for name in measured if columns.count(name) > 1)]
+    if len(values) < 2:
+        return None
+    sample = next(iter([*given, *identifiers]), None)
+    return request._replace(sample=sample, values=values)
+
 
 def ask_for_columns(table: Table, request: Request) -> NoReturn:
-    """Raise with the table's columns, and a guess from the fewest that tell its rows apart."""
-    body = table.body.head(10**5).astype(object).fillna("").astype(str)
-    body = body[(body != "").any(axis=1)]
-    names = {
-        c: str(name).strip()
-        for c, name in zip(body, table.header, strict=False)
-        if str(name).strip()
-    }
-    entries = {column: body[column].str.strip().unique() for column in names}
-    is_numeric = {
-        column: all(
-            numbers.is_missing(text) or numbers.readings(numbers.without_accounting(text)[0])
-            for text in texts[:500]
-        )
-        for column, texts in entries.items()
-    }
-    contents = [
-        f"{name} ({len(entries[c]):,} distinct {'numbers' if is_numeric[c] else 'labels'}: "
-        f"{', '.join(repr(text[:20]) for text in entries[c][:3])})"
-        for c, name in names.items()
-    ]
-    keys = [column for column in names if 1 < len(entries[column]) <= len(body) / 2]
-    is_keyed = bool(keys) and not body.duplicated(keys).any()
-    for column in reversed(keys) if is_keyed else ():
-        others = [key for key in keys if key != column]
-        if others and not body.duplicated(others).any():
-            keys = others
-    values = [names[column] for column in names if column not in keys and is_numeric[column]]
-    guess = None
-    if len(keys) > 1 and values:
-        labels = [names[key] for key in sorted(keys, key=lambda key: -len(entries[key]))]
-        sample = labels[0] if request.sample is None else request.sample
-        modes = [names[key] for key in keys if folded(names[key]) != folded(sample)]
-        # A column that is constant within each observation is a baseline, not a value.
-        unit = next((c for c in names if folded(names[c]) == folded(sample)), keys[0])
-        varying = [names[c] for c in names if len(body.groupby([unit, c])) > len(entries[unit])]
-        values = [name for name in values if name in varying] or values
-        guess = request._replace(
-            sample=sample, modes=request.modes or modes, values=request.values or values
-        )
-    need = "A table needs the names of its sample column, its mode columns and its value columns."
-    raise IncompleteRequestError(need, contents, guess)
+    """Raise with the table's columns, and a guess at their roles if one fits."""
+    columns = _Columns(table)
+    guess = _long_guess(columns, request) or _wide_guess(columns, request)
+    raise IncompleteRequestError(_NEED, columns.describe(), guess)

@@ -1,7 +1,7 @@
-"""From a long table to a labelled array."""
+"""From a long or wide table to a labelled array."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,9 @@ from .._types import Array
 from .covariates import covariate_column
 from .header import Table, locate
 from .keys import Levels, factor_column, key_column, warn_of_twins
-from .request import Request, value_mode_name
+from .request import Request, unused_name, value_mode_name
 from .stray_rows import without_headers, without_totals
-from .suggestion import ask_for_columns
+from .suggestion import as_texts, ask_for_columns
 from .values import value_columns
 
 # An array is refused if it is larger than this and emptier than that.
@@ -22,52 +22,113 @@ _SMALL_CELLS = 10**6
 _LEAST_FILLED = 0.02
 
 
+class _Roles(NamedTuple):
+    """The positions of the columns that a request names."""
+
+    keys: list[int]
+    values: list[int]
+    covariates: list[int]
+
+    @classmethod
+    def of(cls, table: Table, request: Request) -> "_Roles":
+        positions = locate(table.header, request)
+        first_value = len(request.keys)
+        first_covariate = first_value + len(request.values)
+        return cls(
+            keys=positions[:first_value],
+            values=positions[first_value:first_covariate],
+            covariates=positions[first_covariate:],
+        )
+
+
 def pivot(table: Table, request: Request) -> xr.DataArray:
     if not request.is_complete:
         ask_for_columns(table, request)
-    positions, names = locate(table.header, request), [str(name) for name in request.keys]
-    roles = np.split(positions, np.cumsum([len(names), len(request.values)]))
-    of_keys, of_values, of_covariates = (role.tolist() for role in roles)
+    roles = _Roles.of(table, request)
+    table, values, decimal = _data_rows(table, request, roles)
 
-    def parsed(table: Table) -> tuple[list[Array], str | None]:
-        pairs = zip(request.values, of_values, strict=True)
-        return value_columns({name: table.body.iloc[:, c] for name, c in pairs}, table)
-
-    table = without_headers(table, of_keys, of_values)
-    values, decimal = parsed(table)
-    if (shorter := without_totals(table, of_keys, values[0])) is not table:
-        kept = table.body.index.isin(shorter.body.index)
-        table, values = shorter, [column[kept] for column in values]
-    keys = [key_column(table.body.iloc[:, of_keys[0]], decimal)]
-    keys += [_mode_levels(table, position, decimal) for position in of_keys[1:]]
-    filled = _filled_rows(table, names, keys, values)
-    rows = slice(None) if filled.all() else filled
-    shape = [len(key.labels) for key in keys]
-    _check_size(names, shape, int(filled.sum()), len(values))
-    cells = np.ravel_multi_index([key.codes[rows] for key in keys], shape)
-    if request.duplicates == "error":
-        _check_unique(table, names, keys, filled, cells)
-    array = np.full((math.prod(shape), len(values)), np.nan, np.result_type(*values))
-    for index, column in enumerate(values):
-        _fill(array[:, index], cells, column[rows], request.duplicates)
-    for axis, (name, key) in enumerate(zip(names, keys, strict=True)):
-        warn_of_twins(name, key, np.moveaxis(array.reshape(*shape, -1), axis, 0))
+    if roles.keys:
+        names = [str(name) for name in request.keys]
+        keys = [key_column(table.body.iloc[:, roles.keys[0]], decimal)]
+        keys += [_mode_levels(table, position, decimal) for position in roles.keys[1:]]
+    else:
+        names = [unused_name("row", request.covariates)]
+        keys = [_rows_as_observations(table)]
+    array = _cells(table, request, names, keys, values)
 
     coords: dict[str, Any] = {
         name: (name, key.labels, {"order": "declared"} if key.is_declared else {})
         for name, key in zip(names, keys, strict=True)
     }
     table = table._replace(default_decimal=decimal or ".")
-    for name, position in zip(request.covariates, of_covariates, strict=True):
+    for name, position in zip(request.covariates, roles.covariates, strict=True):
         column = table.body.iloc[:, position]
         is_factor = name in request.categorical
         coords[str(name)] = names[0], covariate_column(str(name), column, keys[0], table, is_factor)
-    if len(values) > 1:
-        coords[mode := value_mode_name(list(coords))] = np.array(list(map(str, request.values)))
-        return xr.DataArray(array.reshape(*shape, -1), coords, [*names, mode])
-    # Two dimensions could be one observation of two modes, so the array says which it is.
-    attrs = {"sample": names[0]} if len(names) == 2 else {}
-    return xr.DataArray(array.reshape(shape), coords, names, str(request.values[0]), attrs)
+
+    if len(values) == 1:
+        result = xr.DataArray(array[..., 0], coords, names, str(request.values[0]))
+    else:
+        mode = value_mode_name(list(coords))
+        coords[mode] = np.array([str(name) for name in request.values])
+        result = xr.DataArray(array, coords, [*names, mode])
+    if result.ndim == 2:  # It could be one observation of two modes, so it says which it is.
+        result.attrs["sample"] = names[0]
+    return result
+
+
+def _data_rows(
+    table: Table, request: Request, roles: _Roles
+) -> tuple[Table, list[Array], str | None]:
+    """The table without its stray rows, its values, and the decimal mark that they show."""
+    table = without_headers(table, roles.keys or roles.values, roles.values)
+    columns = {
+        name: table.body.iloc[:, position]
+        for name, position in zip(request.values, roles.values, strict=True)
+    }
+    values, decimal = value_columns(columns, table)
+
+    others = [position for position in range(len(table.header)) if position not in roles.values]
+    shorter = without_totals(table, roles.keys or others, values[0])
+    if shorter is table:
+        return table, values, decimal
+    kept = table.body.index.isin(shorter.body.index)
+    return shorter, [column[kept] for column in values], decimal
+
+
+def _rows_as_observations(table: Table) -> Levels:
+    """A data frame's rows keep their index. A file's count from 0, passing over empty ones."""
+    if table.frame_index is not None:
+        index = table.frame_index[table.body.index]
+        codes = np.arange(len(index))
+        is_usable = index.is_unique and index.nlevels == 1
+        return Levels(codes, index.to_numpy() if is_usable else codes)
+    is_filled = (as_texts(table.body) != "").any(axis=1).to_numpy()
+    codes = np.where(is_filled, is_filled.cumsum() - 1, -1)
+    return Levels(codes, np.arange(is_filled.sum()))
+
+
+def _cells(
+    table: Table, request: Request, names: list[str], keys: list[Levels], values: list[Array]
+) -> Array:
+    """The values in their places, with one axis for each key and a last for the value columns."""
+    filled = _filled_rows(table, names, keys, values)
+    rows = slice(None) if filled.all() else filled
+    shape = [len(key.labels) for key in keys]
+    _check_size(names, shape, int(filled.sum()), len(values))
+    cells = np.ravel_multi_index([key.codes[rows] for key in keys], shape)
+    if request.duplicates == "error":
+        if request.is_wide and len(cells) >= 2 * shape[0]:
+            ask_for_columns(table, request)  # The table is long, and its modes were left out.
+        _check_unique(table, names, keys, filled, cells)
+
+    flat = np.full((math.prod(shape), len(values)), np.nan, np.result_type(*values))
+    for index, column in enumerate(values):
+        _fill(flat[:, index], cells, column[rows], request.duplicates)
+    array = flat.reshape(*shape, -1)
+    for axis, (name, key) in enumerate(zip(names, keys, strict=True)):
+        warn_of_twins(name, key, np.moveaxis(array, axis, 0))
+    return array
 
 
 def _mode_levels(table: Table, position: int, decimal: str | None) -> Levels:

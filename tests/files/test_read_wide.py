@@ -1,0 +1,55 @@
+"""Tables with a row for each observation."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import kronmanifold as km
+
+VALUES = [[1, 2], [3, np.nan], [5, 6]]
+
+
+def read(content, **options):
+    Path("wide.csv").write_text(content)
+    return km.read("wide.csv", value=["pre", "post"], **options)
+
+
+def test_each_row_is_an_observation_and_empty_ones_are_none():
+    array = read("Title\n\npre,post,arm\n1,2,a\n\n3,,b\n,,\n5,6,a\n", covariates="arm")
+    assert array.dims == ("row", "variable")
+    assert_array_equal(array, VALUES)
+    assert array.arm.values.tolist() == ["a", "b", "a"]
+
+
+def test_an_identifier_labels_the_rows():
+    array = read("id,pre,post\nc,5,6\na,1,2\nb,3,\n", sample="id")
+    assert array.id.values.tolist() == ["a", "b", "c"]
+    assert_array_equal(array, VALUES)
+
+
+def test_a_data_frame_keeps_its_rows_and_its_index():
+    frame = pd.DataFrame(VALUES, index=[30, 10, 20], columns=["pre", "post"])
+    array = km.read(frame, value=["pre", "post"])
+    assert array.row.values.tolist() == [30, 10, 20]
+    assert_array_equal(array, VALUES)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "who,pre,post\na,1,2\nb,3,\nc,5,6\nTotal,9,8\n",
+        "pre,post\n1,2\npre,post\n3,\n5,6\n",
+        "pre,post\nkg,kg\n1,2\n3,\n5,6\n",
+    ],
+)
+def test_stray_rows_are_no_observations(content):
+    with pytest.warns(km.ReadWarning, match="Skipped"):
+        assert_array_equal(read(content), VALUES)
+
+
+def test_a_long_table_is_asked_for_its_modes():
+    with pytest.raises(ValueError, match=r"Perhaps: sample='id', modes=\['eye'\]"):
+        read("id,eye,pre,post\n1,l,1,2\n1,r,3,4\n2,l,5,6\n2,r,7,8\n", sample="id")
