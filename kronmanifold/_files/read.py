@@ -39,24 +39,25 @@ def read(
     duplicates: str = "error",
     categorical: str | Sequence[str] | None = None,
 ) -> "xarray.DataArray":
-    """Read a long table or an array file as an `xarray.DataArray`, with its observations first.
+    """Read a table or an array file as an `xarray.DataArray`, with its observations first.
 
     A long table has one row for each cell. Absent rows are missing cells, and levels come in the
-    order of the numbers or dates that they spell. It needs the `data` extra.
+    order that a factor declares, or of the numbers or dates that they spell. A wide table has one
+    row for each observation: name its columns in `value`, and no `modes`. It needs the `data` extra.
 
     Args:
         path: A pandas or polars `DataFrame`, or a file: `.csv`, `.tsv` or `.txt`, compressed or
             not, `.xlsx`, `.parquet`, `.npy`, `.npz`, `.RData`, `.rda`, `.rds`, `.mat`, `.nc` or
             `.h5`.
         sample: The column or dimension that tells the observations apart. For an array it may
-            be an axis number, and for NumPy's files it is 0 by default.
+            be an axis number, and for NumPy's files it is 0 by default. A wide table needs none.
         modes: The columns or dimensions that make the modes, in order. For an array without
             dimension names, the names to give them.
         value: The column or array that holds the values. Several become a last mode, `variable`.
         decimal: `"."` or `","`, for a table whose numbers do not show their decimal mark.
         sheet: The sheet to read, for a workbook in which several have the columns.
         covariates: Columns, or vectors of the file, with one value for each observation. They
-            become coordinates along the sample dimension.
+            become coordinates along the sample dimension. A factor keeps its levels' order.
         name: The array or table to read, as in `"EEG.data"`, if several fit the request.
         duplicates: What to do with rows that share their keys: `"error"`, `"mean"` or `"first"`.
         categorical: Covariates whose numbers are codes, to be read as factors. They need not be

@@ -91,14 +91,14 @@ def _long_guess(columns: _Columns, request: Request) -> Request | None:
         and 1 < columns.count(name) < len(columns.body)
         and columns.is_labelled(name)
     ]
-    # Of two columns that would do, a key has fewer levels than a measurement, and stands earlier.
     often_repeated = [name for name in candidates if columns.count(name) <= len(columns.body) / 2]
     identifiers = [name for name in candidates if _IDENTIFIER.fullmatch(folded(name))]
     optional = [name for name in candidates if name in often_repeated or name in identifiers]
     keys = [*given, *optional]
     if not columns.tell_rows_apart(keys) and request.duplicates == "error":
         return None
-    for name in sorted(reversed(optional), key=identifiers.__contains__):
+    # Of two columns that would do, an identifier is kept, or else the earlier.
+    for name in sorted(optional[::-1], key=identifiers.__contains__):
         others = [key for key in keys if key != name]
         if columns.tell_rows_apart(others):
             keys = others
@@ -133,6 +133,9 @@ def _wide_guess(columns: _Columns, request: Request) -> Request | None:
     taken = columns.named([*request.keys, *request.values, *request.covariates])
     free = [name for name in columns.names if name not in taken]
     identifiers = [name for name in free if columns.is_identifier(name)]
+    is_long = any(_IDENTIFIER.fullmatch(folded(name)) for name in free) and not identifiers
+    if is_long and not given:  # Its identifier repeats.
+        return None
     measured = [name for name in free if name in columns.numeric and name not in identifiers]
     values = [*request.values, *(name for name in measured if columns.count(name) > 1)]
     if len(values) < 2:
