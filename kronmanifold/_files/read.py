@@ -43,7 +43,8 @@ def read(
 
     A long table has one row for each cell. Absent rows are missing cells, and levels come in the
     order that a factor declares, or of the numbers or dates that they spell. A wide table has one
-    row for each observation: name its columns in `value`, and no `modes`. It needs the `data` extra.
+    row for each observation: name its columns in `value`, and no `modes`. It needs the `data`
+    extra.
 
     Args:
         path: A pandas or polars `DataFrame`, or a file: `.csv`, `.tsv` or `.txt`, compressed or

@@ -98,7 +98,8 @@ def _long_guess(columns: _Columns, request: Request) -> Request | None:
     if not columns.tell_rows_apart(keys) and request.duplicates == "error":
         return None
     # Of two columns that would do, an identifier is kept, or else the earlier.
-    for name in sorted(optional[::-1], key=identifiers.__contains__):
+    ordinary = [name for name in optional if name not in identifiers]
+    for name in reversed([*identifiers, *ordinary]):
         others = [key for key in keys if key != name]
         if columns.tell_rows_apart(others):
             keys = others
@@ -110,7 +111,7 @@ def _long_guess(columns: _Columns, request: Request) -> Request | None:
         samples = columns.named([request.sample])
     if not samples:
         return None
-    sample = max(samples, key=columns.count)
+    sample = max(samples, key=lambda name: (name in identifiers, columns.count(name)))
     measured = [name for name in columns.numeric if name not in keys and name not in taken]
     # A column that is constant within each observation is a baseline, not a value.
     varying = [name for name in measured if columns.varies_within(name, sample)]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._checks import optional_module
 from .._data.labels import level_texts
 from .._types import Array
 from .covariates import covariate_column
@@ -205,11 +206,9 @@ def of_dataframe(frame: pd.DataFrame, decimal: str | None) -> Table:
 
 def of_polars(frame: Any, decimal: str | None) -> Table:
     """An `Enum` declares its order. A `Categorical` has only that in which its levels were met."""
-    converted = frame.to_pandas()
-    for name, column in converted.items():
-        if (
-            isinstance(column.dtype, pd.CategoricalDtype)
-            and frame[name].dtype.base_type().__name__ != "Enum"
-        ):
-            converted[name] = column.cat.reorder_categories(sorted(column.cat.categories), False)
+    polars = optional_module("polars", "data")
+    as_text = frame.with_columns(polars.col(polars.Categorical).cast(polars.String))
+    converted = as_text.to_pandas()
+    for name in frame.select(polars.col(polars.Categorical)).columns:
+        converted[name] = converted[name].astype("category")
     return of_dataframe(converted, decimal)
