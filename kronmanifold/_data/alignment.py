@@ -45,7 +45,7 @@ def order_of(wanted: Levels, given: Levels, subject: str, remedy: str = _REMEDY)
     )
     if lacking or extra:
         faults = [f"lacks {some(lacking)}"] * bool(lacking)
-        faults += [f"has {some(extra)}, which the fit did not have"] * bool(extra)
+        faults += [f"has {some(extra)}, which the fitted data lack"] * bool(extra)
         if _is_text(wanted) != _is_text(given):
             faults.append("its labels and the fit's differ in type: text against numbers or dates")
         raise ValueError(f"{subject} {'; and '.join(faults)}. {remedy}")

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from .._types import Array
+from .._warnings import UnidentifiedWarning, warn
 from .covariate_table import Origin
 from .labels import some
 
@@ -18,7 +19,7 @@ def own_intercept(
     """The columns that take the place of an intercept; none if the design needs one added.
 
     A covariate that took that place by accident would be credited with the whole mean, so it is
-    refused.
+    refused. One that may have been meant, as a column of ones or shares of a whole, is warned of.
 
     Args:
         matrix: The coded covariates, n×q, with no intercept added.
@@ -43,25 +44,39 @@ def own_intercept(
     # In a bare matrix, shares of one are a basis such as B-splines.
     if add_up_to_one and (are_indicators or origin is Origin.MATRIX):
         return used
+    listing = some(list(map(repr, used)), 20)
+    if add_up_to_one:
+        _warn_of_stand_in(f"columns {listing} add up to one, so they take", "one of them")
+        return used
     raise ValueError(
-        f"The design lacks rank: a combination of its columns {some(list(map(repr, used)), 20)} "
-        "is constant, so their effects cannot be told from the intercept. Drop one of them."
+        f"The design lacks rank: a combination of its columns {listing} is constant, so their "
+        "effects cannot be told from the intercept. Drop one of them."
+    )
+
+
+def _warn_of_stand_in(cause: str, surplus: str) -> None:
+    warn(
+        f"The design's {cause} the place of the intercept, and the whole mean is counted as an "
+        f"effect. If that was not meant, drop {surplus}.",
+        UnidentifiedWarning,
     )
 
 
 def _constant_columns(matrix: Array, names: Sequence[str], origin: Origin) -> list[str]:
-    """The columns of ones that were meant as an intercept. Any other constant is refused."""
+    """The columns of ones. Any other constant is refused."""
     constants = []
     for position in np.flatnonzero(np.ptp(matrix, axis=0) == 0).tolist():
         name = names[position]
         value = matrix[0, position]
         plain_name = "".join(filter(str.isalnum, name.lower()))
         is_meant = origin is not Origin.COVARIATES or plain_name in _NAMES_OF_ONES
-        if value != 1 or not is_meant:
+        if value != 1:
             raise ValueError(
                 f"The design lacks rank: its column {name!r} is always {value:g}, so its effect "
                 "cannot be told from the intercept. Drop it; an intercept is added for you."
             )
+        if not is_meant:
+            _warn_of_stand_in(f"column {name!r} is always 1, so it takes", "it")
         constants.append(name)
     return constants
 

@@ -91,9 +91,9 @@ def in_true_order(texts: Sequence[str]) -> tuple[list[str], list[float]]:
     ordered = [ordered[index] for index in orders[0]]
     if not np.array_equal(orders[0], orders[-1]):
         warn(
-            "Day and month cannot be told apart in these dates, and their order depends on it. "
-            f"They are put in the order {some(ordered)}, which spans the least time. Write them as "
-            "year-month-day to settle it.",
+            "Day and month cannot be told apart in these dates, or their year is unclear, and "
+            f"their order depends on it. They are put in the likeliest order, {some(ordered)}. "
+            "Write them as year-month-day to settle it.",
             ReadWarning,
         )
     return ordered, np.sort(candidates[0]).tolist()
