@@ -65,13 +65,13 @@ def _out_of_range(array: Any) -> list[Any]:
     return masks
 
 
-def _count_beyond(array: Any) -> int:
+def _count_beyond(array: Any, never_written: list[Any]) -> int:
     """How many written values are outside the valid range."""
     beyond = _out_of_range(array)
     if not beyond:
         return 0
     cells = reduce(operator.or_, beyond)
-    for unwritten in _never_written(array):
+    for unwritten in never_written:
         cells = cells & ~unwritten
     return int(cells.sum())
 
@@ -83,22 +83,23 @@ def _masked(array: Any, masks: list[Any]) -> Any:
     return array
 
 
-def as_read(array: Any) -> Any:
+def as_read(array: Any, *, has_default_fill: bool = True) -> Any:
     """A `DataArray` that was just read, with NaN for each cell that its file marks as invalid.
 
     The range is dropped once it has been applied, since it need not hold for what the array
-    becomes.
+    becomes. Only the NetCDF library has default fill values: in other files 65535 is a number.
     """
     if not _is_from_a_file(array):
         return array
-    count = _count_beyond(array)
+    never_written = _never_written(array) if has_default_fill else []
+    count = _count_beyond(array, never_written)
     if count:
         warn(
             f"{count:,} of the {array.size:,} values of {array.name!r} are outside the valid range "
             "that the file states, and are read as gaps. To keep them, open it with xarray.",
             ReadWarning,
         )
-    valid = _masked(array, _never_written(array) + _out_of_range(array)).copy(deep=False)
+    valid = _masked(array, never_written + _out_of_range(array)).copy(deep=False)
     valid.attrs = {key: value for key, value in array.attrs.items() if key not in _VALID_RANGE}
     return valid
 
@@ -110,7 +111,8 @@ def as_given(array: Any) -> Any:
     """
     if not _is_from_a_file(array):
         return array
-    count = _count_beyond(array)
+    never_written = _never_written(array)
+    count = _count_beyond(array, never_written)
     if count:
         warn(
             f"The array's attributes state a valid range, and {count:,} of its values are outside "
@@ -118,4 +120,4 @@ def as_given(array: Any) -> Any:
             "km.read. If the range no longer applies, remove it with drop_attrs().",
             ReadWarning,
         )
-    return _masked(array, _never_written(array))
+    return _masked(array, never_written)

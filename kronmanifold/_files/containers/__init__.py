@@ -1,7 +1,8 @@
 """Files that hold named arrays and tables, one module for each format. None of them unpickles.
 
-A reader is a context manager that gives everything it finds, by dotted path. An array may be lazy,
-and is valid until the context ends.
+A reader is a context manager that gives everything it finds, by dotted path. A table is a
+`DataFrame`. An array is NumPy's, xarray's, a `Series` or an `hdf5.StoredArray`; it may be lazy, and
+is valid until the context ends.
 """
 
 from collections.abc import Callable

@@ -1,5 +1,6 @@
 """R's files. Lists and S4 slots are searched; functions and environments are passed over."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,106 +11,114 @@ import pandas as pd
 import xarray as xr
 
 from ..._checks import optional_module
+from .r_vectors import (
+    Node,
+    attribute,
+    entries_of,
+    inherits,
+    is_vector,
+    kind_of,
+    texts_of,
+    value_labels_of,
+    values_of,
+)
+from .value_labels import VALUE_LABELS, as_factor
 
 SUFFIXES = (".rdata", ".rda", ".rds")
-_VECTORS = ("LGL", "INT", "REAL", "CPLX", "STR")
-_LATIN_1 = 4
 
 
-def _kind(node: Any) -> str:
-    return "NILVALUE" if node is None else node.info.type.name
+def _shape(node: Node) -> tuple[int, ...]:
+    """Empty for a plain vector."""
+    dim = attribute(node, "dim")
+    return () if dim is None else tuple(int(size) for size in dim.value)
 
 
-def _text(node: Any) -> str | None:
-    node = node.referenced_object or node
-    if _kind(node) == "SYM":
-        return _text(node.value)
-    if node.value is None:
-        return None
-    try:
-        return node.value.decode("cp1252" if node.info.gp & _LATIN_1 else "utf-8")
-    except UnicodeDecodeError:
-        return node.value.decode("latin-1")
+def _labels(node: Node, axis: int) -> list[str]:
+    """The labels along an axis, if it has any."""
+    dimnames = attribute(node, "dimnames")
+    if not _shape(node) and kind_of(node) != "VEC":
+        names = attribute(node, "names")
+    else:
+        names = dimnames.value[axis] if dimnames else None
+    return ["NA" if text is None else text for text in texts_of(names)]
 
 
-def _pairs(node: Any) -> dict[str, Any]:
-    """The entries of a pairlist: a workspace, or an object's attributes and slots."""
-    entries = {}
-    while _kind(node) == "LIST":
-        entries[str(node.tag and _text(node.tag))], node = node.value
-    return entries
-
-
-def _texts(node: Any) -> list[Any]:
-    if _kind(node) != "STR":
-        return []
-    decoded = {key: _text(item) for key, item in {id(item): item for item in node.value}.items()}
-    return [decoded[id(item)] for item in node.value]
-
-
-def _vector(node: Any) -> Any:
-    if _kind(node) == "STR":
-        return np.array(_texts(node), object)
-    attributes, values = _pairs(node.attributes), node.value
-    classes = _texts(attributes.get("class"))
-    if "factor" in classes:
-        levels = pd.Categorical(names := _texts(attributes["levels"]), pd.Index(names).dropna())
-        codes = np.append(levels.codes, -1)[np.ma.filled(values, 0) - 1]
-        return pd.Categorical.from_codes(codes, levels.categories, "ordered" in classes)
-    if "integer64" in classes:
-        values = np.ma.masked_equal(values.view(np.int64), -(2**63))
-    if np.ma.isMaskedArray(values):
-        values = np.where(values.mask, np.nan, values.data) if values.mask.any() else values.data
-    if "Date" in classes or "POSIXct" in classes:
-        with np.errstate(invalid="ignore"):
-            micros = np.round(values * (1e6 if "POSIXct" in classes else 864e8))
-        times = pd.DatetimeIndex(micros.astype("datetime64[us]"))
-        zone = "".join(_texts(attributes.get("tzone"))[:1])
-        return times if zone in ("", "UTC", "GMT") else times.tz_localize("UTC").tz_convert(zone)
-    return values
-
-
-def _array(node: Any, attributes: dict[str, Any]) -> xr.DataArray:
-    values = np.asarray(_vector(node)).reshape(tuple(attributes["dim"].value), order="F")
-    dimnames = attributes.get("dimnames")
-    given = _texts(_pairs(dimnames.attributes).get("names")) if dimnames else []
+def _dimension_names(node: Node) -> list[str]:
+    given = texts_of(attribute(attribute(node, "dimnames"), "names"))
     dims: list[str] = []
-    for axis in range(values.ndim):
-        name = (given and given[axis]) or f"dim_{axis}"
+    for axis in range(len(_shape(node)) or 1):
+        name = given[axis] if given and given[axis] else f"dim_{axis}"
         dims.append(f"{name}_{axis}" if name in dims else name)
-    labels = zip(dims, dimnames.value if dimnames else (), strict=False)
-    coords = {
-        dim: ["NA" if text is None else text for text in _texts(levels)]
-        for dim, levels in labels
-        if _texts(levels)
-    }
-    return xr.DataArray(values, coords, dims)
+    return dims
 
 
-def _walk(name: str, node: Any) -> Iterator[tuple[str, Any]]:
-    kind, attributes = _kind(node), _pairs(node.attributes)
-    children: list[tuple[Any, Any]] = []
-    if kind in _VECTORS and "dim" in attributes:
-        yield name, _array(node, attributes)
-    elif kind in _VECTORS:
-        yield name, np.asarray(_vector(node))
-    elif kind in ("S4", "LIST"):
-        children = list((attributes if kind == "S4" else _pairs(node)).items())
-    elif kind == "VEC":
-        keys = _texts(attributes.get("names")) or [""] * len(node.value)
-        children = [(key or i + 1, node.value[i]) for i, key in enumerate(keys)]
-        if "data.frame" in _texts(attributes.get("class")):
-            columns = [
-                pd.Series(_vector(child), name=key)
-                for key, child in children
-                if _kind(child) in _VECTORS and "dim" not in _pairs(child.attributes)
-            ]
-            if columns:
-                frame = pd.concat(columns, axis=1)
-                yield name, frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-            return
-    for key, child in children:
-        yield from _walk(f"{name}.{key}" if name else str(key), child)
+def _array(node: Node) -> xr.DataArray:
+    values = np.asarray(values_of(node)).reshape(_shape(node), order="F")
+    dims = _dimension_names(node)
+    labels = {dim: _labels(node, axis) for axis, dim in enumerate(dims)}
+    return xr.DataArray(values, {dim: texts for dim, texts in labels.items() if texts}, dims)
+
+
+def _vector(node: Node) -> pd.Series:
+    """A vector can only be a covariate, so its value labels apply at once."""
+    vector = pd.Series(values_of(node))
+    value_labels = value_labels_of(node)
+    if value_labels:
+        vector = as_factor(vector, value_labels)
+    labels = _labels(node, 0)
+    if labels:
+        vector = vector.set_axis(labels)
+    return vector.rename_axis(_dimension_names(node)[0])
+
+
+def _children(node: Node) -> list[tuple[str, Node]]:
+    """The slots of an object, or the entries of a list. Those without a name count from 1."""
+    if kind_of(node) == "S4":
+        return list(entries_of(node.attributes).items())
+    if kind_of(node) != "VEC":
+        return list(entries_of(node).items())
+    names = texts_of(attribute(node, "names")) or [""] * len(node.value)
+    return [(name or str(index + 1), node.value[index]) for index, name in enumerate(names)]
+
+
+def _columns(name: str, node: Node) -> list[pd.Series]:
+    """One column, even from `scale` or `tapply`, or one for each column of a wider matrix."""
+    shape = _shape(node)
+    values = values_of(node)
+    width = math.prod(shape[1:])
+    if width == 1:
+        return [pd.Series(values, name=name)]
+    labels = _labels(node, 1) if len(shape) == 2 else []
+    height = shape[0]
+    return [
+        pd.Series(values[index * height : (index + 1) * height], name=f"{name}.{label}")
+        for index, label in enumerate(labels or range(1, width + 1))
+    ]
+
+
+def _table(node: Node) -> pd.DataFrame | None:
+    vectors = [(name, child) for name, child in _children(node) if is_vector(child)]
+    columns = [column for name, child in vectors for column in _columns(name, child)]
+    if not columns:
+        return None
+    frame = pd.concat(columns, axis=1)
+    frame.index = pd.RangeIndex(1, len(frame) + 1)
+    labelled = {name: value_labels_of(child) for name, child in vectors if name in frame.columns}
+    if any(labelled.values()):
+        frame.attrs[VALUE_LABELS] = {name: labels for name, labels in labelled.items() if labels}
+    return frame
+
+
+def _walk(path: str, node: Node) -> Iterator[tuple[str, Any]]:
+    if is_vector(node):
+        yield path, _array(node) if len(_shape(node)) > 1 else _vector(node)
+    elif inherits(node, "data.frame"):
+        table = _table(node)
+        if table is not None:
+            yield path, table
+    else:
+        for name, child in _children(node):
+            yield from _walk(f"{path}.{name}" if path else name, child)
 
 
 @contextmanager
@@ -117,4 +126,5 @@ def contents(path: Path) -> Iterator[dict[str, Any]]:
     optional_module("rdata", "data")
     from .r_parser import parse
 
-    yield {name or path.stem: item for name, item in _walk("", parse(path.read_bytes()))}
+    root = parse(path.read_bytes())
+    yield {name or path.stem: item for name, item in _walk("", root)}

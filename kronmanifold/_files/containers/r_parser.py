@@ -1,78 +1,200 @@
-"""rdata's parser, taught to pass over what fitted models hold, and quick on long text vectors."""
+"""rdata's parser, taught to pass over what fitted models hold, and quick on long text vectors.
+
+The format is that of `serialize.c` in R's sources. Each item starts with a word of flags, whose
+last byte is its type.
+"""
 
 import bz2
 import gzip
 import lzma
 import struct
+from collections.abc import Callable
 from typing import Any
 
-from rdata import parser
-from rdata.parser._parser import BYTECODE_SPECIAL_SET, parse_r_object_info
+from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectType, parse_data
+from rdata.parser._ascii import ParserASCII
+from rdata.parser._parser import Parser, parse_r_object_info, wrap_constructor
 from rdata.parser._xdr import ParserXDR
 
+from ..._checks import optional_module
 from ..._warnings import foreign_warnings
 
-_DECOMPRESS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_CHAR, _WEAK_REFERENCE, _RAW, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 9, 23, 24, 248, 250, 252
+_TYPE_BYTE = 0xFF
+_HAS_ATTRIBUTES = 1 << 9
+_HAS_TAG = 1 << 10
+
+_WEAK_REFERENCE = 23
+_RAW = 24
+_PACKAGE = 248
+_BASE_NAMESPACE = 250
+_UNBOUND = 252
 _UNKNOWN_TO_RDATA = {_WEAK_REFERENCE, _RAW, _PACKAGE, _BASE_NAMESPACE, _UNBOUND}
-_NULL, _HAS_ATTRIBUTES = 254, 1 << 9
-_two_ints = struct.Struct(">ii").unpack_from
+_CELLS_WITH_ATTRIBUTES = {RObjectType.ATTRLANG.value, RObjectType.ATTRLIST.value}
+_CELLS = {RObjectType.LANG.value, RObjectType.LIST.value, *_CELLS_WITH_ATTRIBUTES}
+
+_COMPACT_FORMS = {**DEFAULT_ALTREP_MAP, b"wrap_list": wrap_constructor}
+_TEXT_HEADER = struct.Struct(">ii")  # flags, and the length in bytes or -1 for NA
+_WORKSPACE_PREFIX_BYTES = len(b"RDX3\n")
 
 
-class _Parser(ParserXDR):
-    def __init__(self, content: bytes) -> None:
-        constructors = parser.DEFAULT_ALTREP_MAP
-        super().__init__(
-            memoryview(content), expand_altrep=True, altrep_constructor_dict=constructors
-        )
-        self._content = content
+class _TolerantParser(Parser):
+    """What the parsers of binary and of ASCII files share."""
+
+    _peeked: int | None = None
+
+    def parse_int(self) -> int:
+        if self._peeked is None:
+            return super().parse_int()
+        word = self._peeked
+        self._peeked = None
+        return word
 
     def _next_type(self) -> int:
-        return self._content[self.file.tell() + 3]
+        self._peeked = self.parse_int()
+        return self._peeked & _TYPE_BYTE
 
     def parse_R_object(
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
     ) -> Any:
-        is_bytecode = info_int is not None and parser.RObjectType(info_int) in BYTECODE_SPECIAL_SET
-        if is_bytecode or (kind := self._next_type()) not in _UNKNOWN_TO_RDATA:
-            return super().parse_R_object(reference_list, bytecode_rep_list, info_int)
-        flags, nothing = self.parse_int(), parser.RObject(parse_r_object_info(_NULL), None, None)
+        references = [] if reference_list is None else reference_list
+        kind = self._next_type()
+        if kind == RObjectType.LIST.value:
+            return self._parse_pairlist(references)
+        if kind in _UNKNOWN_TO_RDATA:
+            return self._skip_unknown(references)
+        return super().parse_R_object(references)
+
+    def _parse_pairlist(self, references: list[Any]) -> Any:
+        """In a loop, since a workspace may have more entries than Python has stack frames."""
+        cells = []
+        while self._next_type() == RObjectType.LIST.value:
+            flags = self.parse_int()
+            attributes = self.parse_R_object(references) if flags & _HAS_ATTRIBUTES else None
+            tag = self.parse_R_object(references) if flags & _HAS_TAG else None
+            cells.append((flags, attributes, tag, self.parse_R_object(references)))
+        rest = self.parse_R_object(references)
+        for flags, attributes, tag, entry in reversed(cells):
+            rest = RObject(parse_r_object_info(flags), (entry, rest), attributes, tag)
+        return rest
+
+    def _skip_unknown(self, references: list[Any]) -> RObject:
+        flags = self.parse_int()
+        kind = flags & _TYPE_BYTE
+        nothing = RObject(parse_r_object_info(RObjectType.NILVALUE.value), None, None)
         if kind == _RAW:
-            self.parse_string(self.parse_int())
+            self._skip_bytes(self.parse_int())
         if kind == _PACKAGE:
             self.parse_int()
-            self._parse_vector_value(reference_list)
+            self._parse_vector_value(references)
         if kind in (_PACKAGE, _WEAK_REFERENCE):
-            reference_list.append(nothing)
+            references.append(nothing)
         if flags & _HAS_ATTRIBUTES:
-            self.parse_R_object(reference_list, bytecode_rep_list)
+            self.parse_R_object(references)
         return nothing
+
+    def _skip_bytes(self, count: int) -> None:
+        self.parse_string(count)
+
+    def _parse_bytecode(self, reference_list: Any, bytecode_rep_list: Any = None) -> Any:
+        """Pass over compiled code. rdata misreads that of a function among its constants."""
+        self.parse_int()  # how many cells are shared
+        self._skip_code(reference_list)
+
+    def _skip_code(self, references: list[Any]) -> None:
+        self.parse_R_object(references)  # the instructions
+        for _ in range(self.parse_int()):
+            kind = self.parse_int()
+            if kind == RObjectType.BCODE.value:
+                self._skip_code(references)
+            else:
+                self._skip_constant(kind, references)
+
+    def _skip_constant(self, kind: int, references: list[Any]) -> None:
+        """Calls are chains of cells in a form of their own. All else is an ordinary item."""
+        while kind in _CELLS or kind == RObjectType.BCREPDEF.value:
+            if kind == RObjectType.BCREPDEF.value:
+                self.parse_int()  # its place among the shared cells
+                kind = self.parse_int()
+            if kind in _CELLS_WITH_ATTRIBUTES:
+                self.parse_R_object(references)
+            self.parse_R_object(references)  # the tag
+            self._skip_constant(self.parse_int(), references)
+            kind = self.parse_int()
+        if kind == RObjectType.BCREPREF.value:
+            self.parse_int()
+        else:
+            self.parse_R_object(references)
+
+
+class _AsciiParser(_TolerantParser, ParserASCII):
+    def _skip_bytes(self, count: int) -> None:
+        for _ in range(count):
+            self._readline()
+
+
+class _BinaryParser(_TolerantParser, ParserXDR):
+    def __init__(self, content: bytes) -> None:
+        super().__init__(
+            memoryview(content), expand_altrep=True, altrep_constructor_dict=_COMPACT_FORMS
+        )
+        self._content = content
 
     def _parse_vector_value(self, reference_list: Any, bytecode_rep_list: Any = None) -> list[Any]:
         length = self.parse_int()
-        if not length or self._next_type() != _CHAR:
-            return [self.parse_R_object(reference_list, bytecode_rep_list) for _ in range(length)]
-        content, start, items = self._content, self.file.tell(), []
-        known: dict[bytes, Any] = {}
+        if length and self._content[self.file.tell() + 3] == RObjectType.CHAR.value:
+            return self._parse_texts(length)
+        return [self.parse_R_object(reference_list) for _ in range(length)]
+
+    def _parse_texts(self, length: int) -> list[RObject]:
+        """Equal texts share one object, as a column of labels has few distinct ones."""
+        start = self.file.tell()
+        known: dict[bytes, RObject] = {}
+        items = []
         for _ in range(length):
-            flags, size = _two_ints(content, start)
-            stop = start + 8 + max(size, 0)
-            if (item := known.get(record := content[start:stop])) is None:
-                text = record[8:] if size >= 0 else None
-                item = known[record] = parser.RObject(parse_r_object_info(flags), text, None)
-            items.append(item)
+            flags, size = _TEXT_HEADER.unpack_from(self._content, start)
+            stop = start + _TEXT_HEADER.size + max(size, 0)
+            record = self._content[start:stop]
+            if record not in known:
+                text = record[_TEXT_HEADER.size :] if size >= 0 else None
+                known[record] = RObject(parse_r_object_info(flags), text, None)
+            items.append(known[record])
             start = stop
         self.file.seek(start)
         return items
 
 
-def parse(content: bytes) -> Any:
-    """The tree of R objects."""
-    for magic, module in _DECOMPRESS.items():
+def _decompress_zstd(content: bytes) -> bytes:
+    zstandard = optional_module("zstandard", "data")
+    frames = []
+    while content:
+        stream = zstandard.ZstdDecompressor().decompressobj()
+        frames.append(stream.decompress(content))
+        if not stream.eof:
+            raise ValueError("It ends before its compressed data do.")
+        content = stream.unused_data
+    return b"".join(frames)
+
+
+_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+    b"\x28\xb5\x2f\xfd": _decompress_zstd,
+}
+
+
+def parse(content: bytes) -> RObject:
+    """The tree of R objects in a file's bytes."""
+    for magic, decompress in _DECOMPRESSORS.items():
         if content.startswith(magic):
-            content = module.decompress(content)
-    body = content[5:] if content.startswith(b"RD") else content  # A workspace has a prefix.
+            content = decompress(content)
+    body = content[_WORKSPACE_PREFIX_BYTES:] if content.startswith(b"RD") else content
     with foreign_warnings("ignore", UserWarning):
         if body.startswith(b"X\n"):
-            return _Parser(body[2:]).parse_all().object
-        return parser.parse_data(content).object
+            return _BinaryParser(body[2:]).parse_all().object
+        if body.startswith(b"A\n"):
+            parser = _AsciiParser(
+                memoryview(body)[2:], expand_altrep=True, altrep_constructor_dict=_COMPACT_FORMS
+            )
+            return parser.parse_all().object
+        return parse_data(content).object
