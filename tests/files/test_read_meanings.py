@@ -20,6 +20,12 @@ Y = simulate((3, 2), 12)
 ARMS = ["placebo", "drug"] * 6
 
 
+@pytest.fixture(autouse=True)
+def without_output_files(monkeypatch):
+    """The command reads and fits, but draws no figures, which take most of its time."""
+    monkeypatch.setattr("kronmanifold._cli.fit.write_all", lambda *arguments: [])
+
+
 def test_an_exact_name_beats_a_longer_one():
     rdata.write_rda("a.rda", {"wind": Y, "wind.loc": 2 * Y, "rain": Y[:, 0, 0], "rain.loc": Y})
     for name in "wind", "WIND":
@@ -50,7 +56,11 @@ def test_hdf5_fill_values_packing_and_ranges():
 
 def test_a_covariate_of_another_dimension_is_refused_though_its_length_agrees():
     values = np.ones((3, 3, 2))
-    variables = {"x": (("t", "a", "b"), values), "height": ("a", [1, 2, 3]), "far": ("c", [1, 2, 3])}
+    variables = {
+        "x": (("t", "a", "b"), values),
+        "height": ("a", [1, 2, 3]),
+        "far": ("c", [1, 2, 3]),
+    }
     xr.Dataset(variables, {"depth": ("a", [1, 2, 3])}).to_netcdf("a.nc")
     with h5py.File("a.h5", "w") as file:
         file["x"] = values

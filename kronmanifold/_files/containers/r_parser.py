@@ -28,11 +28,15 @@ _RAW = 24
 _PACKAGE = 248
 _BASE_NAMESPACE = 250
 _UNBOUND = 252
+_NULL = 254
+_REFERENCE = 255
 _UNKNOWN_TO_RDATA = {_WEAK_REFERENCE, _RAW, _PACKAGE, _BASE_NAMESPACE, _UNBOUND}
 _CELLS_WITH_ATTRIBUTES = {RObjectType.ATTRLANG.value, RObjectType.ATTRLIST.value}
 _CELLS = {RObjectType.LANG.value, RObjectType.LIST.value, *_CELLS_WITH_ATTRIBUTES}
 
+_NOTHING = RObject(parse_r_object_info(_NULL), None, None)
 _COMPACT_FORMS = {**DEFAULT_ALTREP_MAP, b"wrap_list": wrap_constructor}
+_WORD = struct.Struct(">i")
 _TEXT_HEADER = struct.Struct(">ii")  # flags, and the length in bytes or -1 for NA
 _WORKSPACE_PREFIX_BYTES = len(b"RDX3\n")
 
@@ -44,10 +48,13 @@ class _TolerantParser(Parser):
 
     def parse_int(self) -> int:
         if self._peeked is None:
-            return super().parse_int()
+            return self._read_int()
         word = self._peeked
         self._peeked = None
         return word
+
+    def _read_int(self) -> int:
+        return super().parse_int()
 
     def _next_type(self) -> int:
         self._peeked = self.parse_int()
@@ -58,11 +65,20 @@ class _TolerantParser(Parser):
     ) -> Any:
         references = [] if reference_list is None else reference_list
         kind = self._next_type()
+        if kind in (_NULL, _REFERENCE):
+            return self._parse_single_word(references)
         if kind == RObjectType.LIST.value:
             return self._parse_pairlist(references)
         if kind in _UNKNOWN_TO_RDATA:
             return self._skip_unknown(references)
         return super().parse_R_object(references)
+
+    def _parse_single_word(self, references: list[Any]) -> RObject:
+        """NULL, or a reference to an earlier symbol or environment: most of what code is."""
+        flags = self.parse_int()
+        if flags & _TYPE_BYTE == _NULL:
+            return _NOTHING
+        return references[((flags >> 8) or self.parse_int()) - 1]
 
     def _parse_pairlist(self, references: list[Any]) -> Any:
         """In a loop, since a workspace may have more entries than Python has stack frames."""
@@ -80,17 +96,16 @@ class _TolerantParser(Parser):
     def _skip_unknown(self, references: list[Any]) -> RObject:
         flags = self.parse_int()
         kind = flags & _TYPE_BYTE
-        nothing = RObject(parse_r_object_info(RObjectType.NILVALUE.value), None, None)
         if kind == _RAW:
             self._skip_bytes(self.parse_int())
         if kind == _PACKAGE:
             self.parse_int()
             self._parse_vector_value(references)
         if kind in (_PACKAGE, _WEAK_REFERENCE):
-            references.append(nothing)
+            references.append(_NOTHING)
         if flags & _HAS_ATTRIBUTES:
             self.parse_R_object(references)
-        return nothing
+        return _NOTHING
 
     def _skip_bytes(self, count: int) -> None:
         self.parse_string(count)
@@ -138,6 +153,10 @@ class _BinaryParser(_TolerantParser, ParserXDR):
             memoryview(content), expand_altrep=True, altrep_constructor_dict=_COMPACT_FORMS
         )
         self._content = content
+
+    def _read_int(self) -> int:
+        """Without NumPy, since a fitted model is millions of single words."""
+        return _WORD.unpack(self.file.read(_WORD.size))[0]
 
     def _parse_vector_value(self, reference_list: Any, bytecode_rep_list: Any = None) -> list[Any]:
         length = self.parse_int()

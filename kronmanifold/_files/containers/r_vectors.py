@@ -71,7 +71,10 @@ def _plain(node: Node) -> Array:
         values = np.ma.masked_equal(values.view(np.int64), _INTEGER64_NA)
     if np.ma.is_masked(values):
         return np.where(values.mask, np.nan, values.data)
-    return np.ma.getdata(values)
+    values = np.ma.getdata(values)
+    if values.dtype.kind == "f":
+        values[np.isnan(values)] = np.nan  # R's NA is a NaN on which arithmetic warns.
+    return values
 
 
 def _factor(node: Node) -> pd.Categorical:
