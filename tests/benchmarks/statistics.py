@@ -131,7 +131,7 @@ def seldom_observed():
     held_out = Y[2::4]
     is_hidden = np.random.default_rng(0).random(held_out.shape) < 0.1
     for structure in "full", "diagonal":
-        with warnings.catch_warnings(action="ignore", category=km.UnidentifiedWarning):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             posterior = km.fit(Y[::4], structure={0: structure})
         filled, deviations = posterior.impute(np.where(is_hidden, np.nan, held_out))
         is_scored = is_hidden & np.isfinite(filled - held_out)
