@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import structures
+from .._data.covariate import as_covariate
+from .._data.labels import coordinate_values
 from .._structures.registry import NAMED
 
 _WITH_ORDER = {
@@ -69,9 +71,8 @@ def design_columns(data: Any, names: Sequence[str]) -> int:
     """One for the intercept, one for each number, and one for each level but a factor's first."""
     columns = 1
     for name in names:
-        covariate = data[name].variable.to_index()
-        is_number = covariate.dtype.kind in "fiub"
-        columns += 1 if is_number else covariate.nunique() - 1
+        covariate = as_covariate(name, coordinate_values(data[name]))
+        columns += len(covariate.levels()) - 1 if covariate.is_factor else 1
     return columns
 
 

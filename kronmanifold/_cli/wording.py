@@ -6,6 +6,20 @@ import shlex
 
 from .._files.request import IncompleteRequestError, Request
 
+# The options that say what is read and fitted, which a suggested command must keep.
+_REPEATED = [
+    "sheet",
+    "decimal",
+    "covariates",
+    "categorical",
+    "design",
+    "family",
+    "structure",
+    "pool_mean",
+    "tails",
+    "rank",
+]
+_REPEATED_SWITCHES = ["no_center", "select"]
 _QUOTED = r"'[^']*'|\"[^\"]*\""
 _FLAGS = {
     r"categorical=\s+of\s+km\.read\s+\(--categorical\s+on\s+the\s+command\s+line\)"
@@ -82,9 +96,14 @@ def guidance(options: argparse.Namespace, error: IncompleteRequestError) -> str:
         return "\n".join([*lines, usage])
 
     call = f"kronmanifold fit {shlex.quote(options.file)} {_flags_of(error.guess)}"
-    for name in "sheet", "decimal":
-        if getattr(options, name) is not None:
-            call += f" --{name} {shlex.quote(getattr(options, name))}"
+    for name in _REPEATED:
+        given = getattr(options, name)
+        if given is not None:
+            words = given if isinstance(given, list) else [str(given)]
+            call += f" --{name.replace('_', '-')} {shlex.join(words)}"
+    for name in _REPEATED_SWITCHES:
+        if getattr(options, name):
+            call += f" --{name.replace('_', '-')}"
     if error.guess.duplicates != "error":
         call += f" --duplicates {error.guess.duplicates}"
     return "\n".join([*lines, "Check the roles, then try:", f"  {call}"])

@@ -34,6 +34,14 @@ def _comparable(wanted: Levels, given: Levels) -> tuple[Any, Any]:
     return first, second
 
 
+def is_shuffled_count(levels: Levels | None) -> bool:
+    """Whether labels are 0 to n − 1 out of order, so that a count of rows may be meant as them."""
+    if levels is None or levels.dtype.kind not in "iuf":
+        return False
+    count = np.arange(len(levels))
+    return np.array_equal(np.sort(levels), count) and not np.array_equal(levels, count)
+
+
 def order_of(wanted: Levels, given: Levels, subject: str, remedy: str = _REMEDY) -> Array | slice:
     """Where each wanted label is among the given ones."""
     known, offered = _comparable(wanted, given)
@@ -45,7 +53,7 @@ def order_of(wanted: Levels, given: Levels, subject: str, remedy: str = _REMEDY)
     )
     if lacking or extra:
         faults = [f"lacks {some(lacking)}"] * bool(lacking)
-        faults += [f"has {some(extra)}, which the fitted data lack"] * bool(extra)
+        faults += [f"has {some(extra)}, which it should not have"] * bool(extra)
         if _is_text(wanted) != _is_text(given):
             faults.append("its labels and the fit's differ in type: text against numbers or dates")
         raise ValueError(f"{subject} {'; and '.join(faults)}. {remedy}")

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import finite_array, is_instance, optional_module
 from .._types import Array
 from .._warnings import LabelWarning, warn
-from .alignment import order_of
+from .alignment import is_shuffled_count, order_of
 from .labels import Labels, Levels, is_data_array, levels_of, some
 from .positions import positions_of
 
@@ -103,10 +103,19 @@ def matched_coordinates(labels: Labels, mode: int, coordinates: Any) -> Array:
     """The coordinates as numbers, with their rows in the order of the mode's levels."""
     values, index = _split(coordinates, labels.name(mode))
     places = _as_numbers(values)
-    if index is None or (_counts_rows(index.labels) and not index.is_of_levels):
+    wanted = labels.levels[mode] if labels.levels else None
+    if index is None:
+        return places
+    if _counts_rows(index.labels) and not index.is_of_levels:
+        if is_shuffled_count(wanted):
+            warn(
+                f"The index of coordinates counts from 0, and {labels.describe(mode)} has the same "
+                "labels in another order. Its rows are taken by position. To match "
+                "them by label, give the index the mode's name.",
+                LabelWarning,
+            )
         return places
 
-    wanted = labels.levels[mode] if labels.levels else None
     if wanted is None:
         wanted = np.arange(labels.dims[mode])
         are_level_numbers = index.is_of_levels and set(index.labels) == set(wanted)

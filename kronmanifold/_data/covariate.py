@@ -1,6 +1,7 @@
 """One covariate, in the same form whatever carried it."""
 
 import numbers
+import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
@@ -11,9 +12,13 @@ from .._checks import is_instance
 from .._types import Array
 from .labels import level_texts
 
-# What a spreadsheet shows in a cell whose formula failed.
-_ERROR_CELLS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+_ERROR_CELL = re.compile(r"#[A-ZÀ-Ý¡¿][A-ZÀ-Ý_/0]+[!?]|#N/?[VBD]|Err:\d{3}")
 _TRUTH_VALUES = {"False": 0.0, "True": 1.0}
+
+
+def is_error_cell(text: str) -> bool:
+    """What a spreadsheet shows where a formula gave no number."""
+    return text[:1] in "#E" and _ERROR_CELL.fullmatch(text) is not None
 
 
 def number_in(text: str) -> float | None:
@@ -116,7 +121,7 @@ def _from_array(name: str, column: Any) -> Covariate:
 
 def _is_gap(entry: object) -> bool:
     if isinstance(entry, str):
-        return entry in _ERROR_CELLS
+        return is_error_cell(entry) or entry == "#N/A"
     if isinstance(entry, float | np.floating | Decimal):
         return not np.isfinite(float(entry))
     return entry is None or type(entry).__name__ in ("NAType", "NaTType", "MaskedConstant")

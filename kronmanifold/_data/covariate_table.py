@@ -9,9 +9,10 @@ import scipy.sparse
 
 from .._checks import is_instance
 from .._types import Array
-from .alignment import order_of
+from .._warnings import LabelWarning, once_each, warn
+from .alignment import is_shuffled_count, order_of
 from .covariate import Covariate, as_covariate
-from .labels import Labels, Levels, coordinate_values, is_data_array, levels_of, some
+from .labels import Labels, Levels, coordinate_values, is_data_array, level_texts, levels_of, some
 
 
 class Origin(Enum):
@@ -50,11 +51,15 @@ class CovariateTable(NamedTuple):
 
 
 class _Carried(NamedTuple):
-    """A design taken apart into columns, each still of its carrier's type."""
+    """A design taken apart into columns, each still of its carrier's type.
+
+    `key` holds each row's observation, if a column says so.
+    """
 
     columns: dict[str, Any]
     origin: Origin = Origin.COVARIATES
     numbered: bool = False
+    key: Levels | None = None
 
 
 def numbered_names(count: int) -> list[str]:
@@ -63,7 +68,7 @@ def numbered_names(count: int) -> list[str]:
 
 def fitted_table(design: Any, labels: Labels, count: int) -> CovariateTable:
     """The covariates of the `count` observations that are fitted."""
-    return _table(_take_apart(design, labels), labels, count)
+    return _table(_keyed(_take_apart(design, labels), labels), labels, count)
 
 
 def new_table(design: Any, labels: Labels, count: int, needed: Collection[str]) -> CovariateTable:
@@ -75,13 +80,24 @@ def new_table(design: Any, labels: Labels, count: int, needed: Collection[str]) 
     is_bare = isinstance(design, list | np.ndarray) and np.ndim(design) < 2
     if count == 1 and is_bare and _coordinate_names(design, labels) is None:
         design = [design] if isinstance(design, list) else design.reshape(1, -1)
-    carried = _take_apart(design, labels)
+    carried = _keyed(_take_apart(design, labels), labels)
     columns = carried.columns
     has_no_names = carried.origin is Origin.MATRIX and list(columns) == numbered_names(len(columns))
     if set(needed) <= set(columns) and not has_no_names:
         columns = {name: columns[name] for name in needed}
     columns = {name: _repeated_if_single(column, count) for name, column in columns.items()}
     return _table(carried._replace(columns=columns), labels, count)
+
+
+def _keyed(carried: _Carried, labels: Labels) -> _Carried:
+    """A column that has the observations' name, and holds their labels, serves as an index."""
+    column = carried.columns.get(str(labels.sample))
+    if column is None or labels.observations is None or np.ndim(column) != 1:
+        return carried
+    key = np.array(np.asarray(column).tolist())
+    has_their_labels = sorted(level_texts(key)) == sorted(level_texts(labels.observations))
+    is_key = has_their_labels and key.dtype.kind in "Uiuf"
+    return carried._replace(key=key) if is_key else carried
 
 
 def _repeated_if_single(column: Any, count: int) -> Any:
@@ -213,6 +229,13 @@ def _index_of(name: str, column: Any, labels: Labels) -> Levels | None:
     _refuse_a_mode(name, index.name, labels)
     names_the_observations = index.name is not None and str(index.name) == labels.sample
     if np.array_equal(index, range(len(index))) and not names_the_observations:
+        if is_shuffled_count(labels.observations):
+            warn(
+                f"The design's index counts from 0, and the labels of {labels.sample!r} are the "
+                "same numbers in another order. Its rows are taken by position. To match them by "
+                f"label, name the index {labels.sample!r}.",
+                LabelWarning,
+            )
         return None
     return np.array(index, str) if index.inferred_type == "string" else index
 
@@ -237,12 +260,13 @@ def _refuse_rival_orders(columns: Mapping[str, Any]) -> None:
             )
 
 
+@once_each(LabelWarning)
 def _table(carried: _Carried, labels: Labels, count: int) -> CovariateTable:
     if labels.observations is None:
         _refuse_rival_orders(carried.columns)
     covariates = {}
     for name, column in carried.columns.items():
-        index = _index_of(name, column, labels)
+        index = _index_of(name, column, labels) if carried.key is None else carried.key
         values = coordinate_values(column) if is_data_array(column) else column
         covariate = as_covariate(name, values)
         if index is not None and labels.observations is not None:

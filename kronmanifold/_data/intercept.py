@@ -45,8 +45,9 @@ def own_intercept(
     if add_up_to_one and (are_indicators or origin is Origin.MATRIX):
         return used
     listing = some(list(map(repr, used)), 20)
-    if add_up_to_one:
-        _warn_of_stand_in(f"columns {listing} add up to one, so they take", "one of them")
+    if add_up_to_one or origin is Origin.MATRIX:
+        relation = "add up to one" if add_up_to_one else "span a constant"
+        _warn_of_stand_in(f"columns {listing} {relation}, so they take", "one of them")
         return used
     raise ValueError(
         f"The design lacks rank: a combination of its columns {listing} is constant, so their "
@@ -63,20 +64,21 @@ def _warn_of_stand_in(cause: str, surplus: str) -> None:
 
 
 def _constant_columns(matrix: Array, names: Sequence[str], origin: Origin) -> list[str]:
-    """The columns of ones. Any other constant is refused."""
+    """The constant columns. A named covariate that is any constant but 1 is refused."""
     constants = []
     for position in np.flatnonzero(np.ptp(matrix, axis=0) == 0).tolist():
         name = names[position]
         value = matrix[0, position]
         plain_name = "".join(filter(str.isalnum, name.lower()))
-        is_meant = origin is not Origin.COVARIATES or plain_name in _NAMES_OF_ONES
-        if value != 1:
+        is_named = origin is Origin.COVARIATES
+        if value == 0 or (is_named and value != 1):
             raise ValueError(
                 f"The design lacks rank: its column {name!r} is always {value:g}, so its effect "
                 "cannot be told from the intercept. Drop it; an intercept is added for you."
             )
-        if not is_meant:
-            _warn_of_stand_in(f"column {name!r} is always 1, so it takes", "it")
+        is_plain_one = value == 1 and (not is_named or plain_name in _NAMES_OF_ONES)
+        if not is_plain_one and origin is not Origin.FORMULA:
+            _warn_of_stand_in(f"column {name!r} is always {value:g}, so it takes", "it")
         constants.append(name)
     return constants
 

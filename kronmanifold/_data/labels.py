@@ -3,6 +3,7 @@
 xarray is optional. An array can be a `DataArray` only if xarray is already imported.
 """
 
+import json
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,7 @@ from .positions import is_longitude
 Mode = int | str
 # A NumPy array of a plain dtype, or a pandas Index of anything else.
 Levels = Any
+_LEVELS = "factor_levels"
 
 
 def is_data_array(value: Any) -> bool:
@@ -58,11 +60,38 @@ def _has_declared_order(coordinate: Any) -> bool:
     return bool(is_ordered_categorical) or str(coordinate.attrs.get("order")) == "declared"
 
 
+def factor_attributes(levels: Array) -> dict[str, str]:
+    """What marks a coordinate of plain values as a factor with these levels, in this order.
+
+    xarray can neither concatenate nor save a categorical coordinate, and JSON suits every format.
+    """
+    return {_LEVELS: json.dumps(level_texts(levels))}
+
+
+def _marked_factor(array: Any) -> Levels | None:
+    """A coordinate as the categorical that its attributes describe, if they still apply."""
+    try:
+        levels = list(json.loads(array.attrs[_LEVELS]))
+    except (KeyError, TypeError, ValueError):
+        return None
+    pandas = optional_module("pandas", "data")
+    is_known = ~pandas.isna(array.values)
+    texts = np.array(level_texts(array.values), object)
+    new = sorted(set(texts[is_known]) - set(levels))
+    if new and array.dtype.kind in "fiu":
+        return None  # They were computed from the codes, and inherited their attributes.
+    texts[~is_known] = None
+    return pandas.Categorical(texts, [*levels, *new])
+
+
 def coordinate_values(array: Any) -> Levels:
-    """The values of a `DataArray`. A categorical one keeps its levels and their order."""
-    if array.ndim == 1 and array.dtype.name == "category":
+    """The values of a `DataArray`. A factor keeps its levels and their order."""
+    if array.ndim != 1:
+        return array.values
+    if array.dtype.name == "category":
         return array.variable.to_index()
-    return array.values
+    factor = _marked_factor(array)
+    return array.values if factor is None else factor
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What the labels of one mode tell a structure of its levels' order and positions."""
 
-import re
 import string
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,29 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from .._structures.levels import Unlabelled
+from .._structures.levels import LevelLabels
 from .._types import Array
 from .._warnings import LabelWarning, OrderWarning, warn
 from .coordinates import matched_coordinates
 from .labels import Labels, Levels, some
+from .ordering import NUMBER, is_alphabetical, natural_order
 from .positions import Positions, is_monotonic, positions_of
 
-_NUMBER = re.compile(r"([0-9]{1,50})")
 _MOST_SHOWN = 12
 
 
-def _natural_order(text: str) -> list[str | int]:
-    """A key for sorting, under which t2 comes before t10."""
-    parts = _NUMBER.split(text.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
-
-
-def _is_alphabetical(texts: list[str]) -> bool:
-    return texts in (sorted(texts), sorted(texts, key=str.casefold))
-
-
 def _differ_only_in_numbers(texts: list[str]) -> bool:
-    return len({_NUMBER.sub("0", text.casefold()) for text in texts}) == 1
+    return len({NUMBER.sub("0", text.casefold()) for text in texts}) == 1
+
+
+def _are_numbered_in_order(texts: list[str]) -> bool:
+    """Whether labels that differ only in their numbers run up or down, whatever stands between."""
+    series = defaultdict(list)
+    for text in texts:
+        series[NUMBER.sub("0", text.casefold())].append(natural_order(text))
+    return all(keys in (sorted(keys), sorted(keys, reverse=True)) for keys in series.values())
 
 
 def _are_lettered(texts: list[str]) -> bool:
@@ -42,7 +40,7 @@ def _are_lettered(texts: list[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class ModeLabels(Unlabelled):
+class ModeLabels(LevelLabels):
     """The labels of one mode. They are parsed only if a structure asks."""
 
     labels: Labels
@@ -90,19 +88,21 @@ class ModeLabels(Unlabelled):
         texts = self.labels.texts(self.mode)
         is_declared = self.mode in self.labels.declared
         is_text = all(isinstance(level, str | bytes) for level in self._levels)
-        natural = sorted(texts, key=_natural_order)
+        natural = sorted(texts, key=natural_order)
 
         if self.counts():
             is_in_order = any(is_monotonic(counts) for counts in self.counts())
         elif is_text and _differ_only_in_numbers(texts):
             is_in_order = texts in (natural, natural[::-1])
+        elif is_text and not _are_numbered_in_order(texts):
+            is_in_order = False
         else:
-            is_sorted = is_text and (_is_alphabetical(texts) or texts == natural)
+            is_sorted = is_text and (is_alphabetical(texts) or texts == natural)
             if is_declared or not is_sorted or _are_lettered(texts):
                 return None
             return "which is only alphabetical"
         # A categorical declares t1, t10, t2 when nobody has stated its categories.
-        is_chosen = is_declared and not _is_alphabetical(texts)
+        is_chosen = is_declared and not is_alphabetical(texts)
         return None if is_in_order or is_chosen else "which is not that of their numbers or dates"
 
     def warn_of_order(self) -> None:

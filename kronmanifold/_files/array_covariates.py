@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from .._data.labels import level_texts, some
+from .covariates import covariate_coordinate
 from .dimensions import declared_names
 
 
@@ -111,4 +112,4 @@ def with_covariate(
             f"The covariate {name!r} has shape {values.shape}, and needs one value for each of "
             f"the {len(array)} observations."
         )
-    return array.assign_coords({name: (sample, values)})
+    return array.assign_coords({name: covariate_coordinate(sample, values)})

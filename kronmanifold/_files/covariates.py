@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._data.labels import level_texts, some
+from .._data.covariate import is_error_cell
+from .._data.labels import coordinate_values, factor_attributes, level_texts, some
 from .._data.positions import readings
 from .._types import Array
 from .._warnings import ReadWarning, warn
@@ -52,9 +53,7 @@ def covariate_column(
 
     result = values.array.take(first_rows, allow_fill=True)
     if isinstance(result, pd.Categorical):
-        result = result.remove_unused_categories()
-        if not _is_as_good_as_text(result):
-            return _factor_coordinate(result)
+        return result
     if result.dtype.kind in "mM":
         return pd.Index(result)
     plain = np.asarray(result)
@@ -80,7 +79,7 @@ def _typed(name: str, column: pd.Series, table: Table, is_factor: bool) -> pd.Se
     texts = [as_label(entry) for entry in entries]
     stated = [text for text in texts if not numbers.is_gap(text)]
     words = [text for text in stated if not numbers.is_number(text)]
-    if not words and not _are_codes(entries, table):
+    if not words and not _are_codes(stated):
         return _as_numbers(name, column, table)
 
     levels = sorted({text for text in texts if not _is_no_name(text)})
@@ -103,15 +102,12 @@ def _as_numbers(name: str, column: pd.Series, table: Table) -> pd.Series:
 
 
 def _is_no_name(text: str) -> bool:
-    return text in _NO_NAME or numbers.is_error_cell(text)
+    return text in _NO_NAME or is_error_cell(text)
 
 
-def _are_codes(entries: Sequence[Any], table: Table) -> bool:
-    """Whether these numerals are names: one has a leading zero, or their type is declared text."""
-    numerals = [entry for entry in entries if isinstance(entry, str) and entry.isdecimal()]
-    if any(re.match(r"0\d", numeral) for numeral in numerals):
-        return True
-    return table.has_types and 0 < len(numerals) == len(entries)
+def _are_codes(texts: Sequence[str]) -> bool:
+    """Whether these numerals are names, as one with a leading zero shows."""
+    return any(re.fullmatch(r"0\d+", text) for text in texts)
 
 
 def _warn_of_twin_levels(name: str, levels: list[str]) -> None:
@@ -120,22 +116,22 @@ def _warn_of_twin_levels(name: str, levels: list[str]) -> None:
     warn_of_twins(name, Levels(np.arange(len(levels)), np.array(levels, str), positions))
 
 
-def _is_as_good_as_text(factor: pd.Categorical) -> bool:
-    """Whether plain text, which xarray can also join and save, means the same in a design."""
-    levels = factor.categories
-    is_sorted_text = levels.inferred_type == "string" and levels.is_monotonic_increasing
-    return is_sorted_text and not factor.ordered
+def _plain(factor: pd.Categorical | pd.Index) -> Array:
+    """Numbers, dates or text, which is NumPy's own if none of it is missing."""
+    values = np.asarray(factor)
+    if values.dtype != object:
+        return values
+    texts = np.array(level_texts(values))
+    is_missing = pd.isna(values)
+    return np.where(is_missing, np.array(np.nan, object), texts) if is_missing.any() else texts
 
 
-def _factor_coordinate(factor: pd.Categorical) -> pd.CategoricalIndex:
-    """A factor in a form that xarray holds safely.
-
-    Given a bare `Categorical`, xarray crashes on printing one observation. Given an index of
-    integers, it makes a huge number of a missing level.
-    """
-    if factor.categories.dtype.kind in "iub" and factor.isna().any():
-        factor = factor.rename_categories(factor.categories.astype(object))
-    return pd.CategoricalIndex(factor)
+def covariate_coordinate(sample: Any, values: Any) -> xr.Variable:
+    """A coordinate along the observations. A factor's has plain values, and lists its levels."""
+    if not isinstance(values, pd.Categorical):
+        return xr.Variable(sample, values)
+    used = values.remove_unused_categories()
+    return xr.Variable(sample, _plain(used), factor_attributes(_plain(used.categories)))
 
 
 def _levels(values: Array) -> Any:
@@ -158,8 +154,8 @@ def with_factors(array: xr.DataArray, names: Sequence[Any]) -> xr.DataArray:
                 f"categorical= names {name!r}, which is no covariate: it must have one value for "
                 f"each level of {sample!r}, and not be their identifier."
             )
-        values = array[name].variable.to_index()
-        if not isinstance(values, pd.CategoricalIndex):
-            values = pd.Categorical(values, _levels(values))
-        array = array.assign_coords({name: (sample, _factor_coordinate(pd.Categorical(values)))})
+        if not isinstance(coordinate_values(array[name]), pd.Categorical):
+            values = array[name].variable.to_index()
+            factor = pd.Categorical(values, _levels(values))
+            array = array.assign_coords({name: covariate_coordinate(sample, factor)})
     return array

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.labels import level_texts, some
+from .._data.ordering import is_alphabetical, natural_order
 from .._data.positions import readings
 from .._types import Array
 from .._warnings import ReadWarning, warn
@@ -18,7 +19,6 @@ from .values import distinct
 
 _STRAIGHT = str.maketrans("‘’“”–—", "''\"\"--")
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|&nbsp;|\*\*|`|\s")
-_PUNCTUATION_RANKS = {ord(mark): rank for rank, mark in enumerate(" _-,;:!?.'()[]/&#%+<=>")}
 _SPREADSHEET_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
@@ -36,11 +36,6 @@ def _used_categories(column: pd.Series) -> tuple[Array, list[Any]]:
     used[codes], used[-1] = True, False
     renumbered = np.where(used, used.cumsum() - 1, -1).astype(codes.dtype)
     return renumbered[codes], list(column.cat.categories[used[:-1]])
-
-
-def _natural_order(text: str) -> tuple[list[Any], str]:
-    parts = re.split(r"([0-9]{1,50})", text.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], text
 
 
 def as_label(entry: Any) -> str:
@@ -83,7 +78,7 @@ def warn_of_twins(name: str, key: Levels, values: Array | None = None) -> None:
 
 
 def in_true_order(texts: Sequence[str]) -> tuple[list[str], list[float]]:
-    ordered = sorted(texts, key=_natural_order)
+    ordered = sorted(texts, key=natural_order)
     candidates = readings(ordered)
     if not candidates:
         return ordered, []
@@ -172,22 +167,11 @@ def key_column(column: pd.Series, decimal: str | None) -> Levels:
     return _sorted_levels(column, decimal)
 
 
-def _is_alphabetical(texts: list[str]) -> bool:
-    """Whether this is an order that pandas, or R in some locale, gives when none is declared."""
-    plain = [unicodedata.normalize("NFKD", text).casefold() for text in texts]
-    unaccented = ["".join(c for c in text if not unicodedata.combining(c)) for text in plain]
-    # Some locales pass over punctuation, and others put it first, with "_" before "-" and "+".
-    unpunctuated = [re.sub(r"[\W_]", "", text) for text in unaccented]
-    punctuation_first = [text.translate(_PUNCTUATION_RANKS) for text in unaccented]
-    spellings = texts, unaccented, unpunctuated, punctuation_first
-    return any(spelling == sorted(spelling) for spelling in spellings)
-
-
 def factor_column(name: str, column: pd.Series, decimal: str | None) -> Levels:
     """The labels of a factor in its declared order, unless that is only the alphabet's."""
     key = key_column(column, decimal)
     codes, entries = _used_categories(column)
-    if key.is_declared or _is_alphabetical([str(entry) for entry in entries]):
+    if key.is_declared or is_alphabetical([str(entry) for entry in entries]):
         return key
 
     sorted_place = np.empty(len(entries) + 1, int)

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Iterable
 
+from .._data.covariate import is_error_cell
+
 MISSING = ["", "NA", "N/A", "n/a", "N/a", "na", "NaN", "nan", "NAN", "#N/A", "NULL", "null", "None"]
 _MISSING = {text.casefold() for text in MISSING}
 EMPTY_FORMULA = "#EMPTY!"
-_ERROR_CELL = re.compile(r"#[A-ZÀ-Ý¡¿][A-ZÀ-Ý_/0]+[!?]|#N/?[VBD]|Err:\d{3}")
 _CURRENCY = re.compile(r"(?:[A-Z]{1,2})?[$¢-¥₠-⃀]")
 _SPACERS = " '’\u00a0\u202f\u2009"
 _OTHER = {".": ",", ",": "."}
@@ -29,11 +30,6 @@ _PLAIN = {
 
 def is_missing(text: str) -> bool:
     return text.casefold() in _MISSING
-
-
-def is_error_cell(text: str) -> bool:
-    """What a spreadsheet shows where a formula gave no number."""
-    return text[:1] in "#E" and _ERROR_CELL.fullmatch(text) is not None
 
 
 def is_gap(text: str) -> bool:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._checks import check_choice, is_instance, optional_module
 from .._types import FilePath
-from .request import IncompleteRequestError, Request
+from .request import IncompleteRequestError, Request, folded
 
 if TYPE_CHECKING:
     import pandas
@@ -94,7 +94,9 @@ def read(
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
     check_choice(duplicates, "duplicates", DUPLICATES)
-    factors = _listed(categorical)
+    # Columns are named in any letter case, so one may be spelt in two ways.
+    spellings = {folded(name): name for name in [*_listed(categorical), *_listed(covariates)]}
+    factors = [spellings[folded(name)] for name in _listed(categorical)]
     request = Request(
         sample=sample,
         modes=_listed(modes),

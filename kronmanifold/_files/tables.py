@@ -10,7 +10,7 @@ import xarray as xr
 from .._checks import optional_module
 from .._data.labels import level_texts
 from .._types import Array
-from .covariates import covariate_column
+from .covariates import covariate_column, covariate_coordinate
 from .header import Table, locate
 from .keys import Levels, factor_column, key_column, warn_of_twins
 from .request import Request, unused_name, value_mode_name
@@ -65,13 +65,15 @@ def pivot(table: Table, request: Request) -> xr.DataArray:
     for name, position in zip(request.covariates, roles.covariates, strict=True):
         column = table.body.iloc[:, position]
         is_factor = name in request.categorical
-        coords[str(name)] = names[0], covariate_column(str(name), column, keys[0], table, is_factor)
+        by_observation = covariate_column(str(name), column, keys[0], table, is_factor)
+        coords[str(name)] = covariate_coordinate(names[0], by_observation)
 
     if len(values) == 1:
         result = xr.DataArray(array[..., 0], coords, names, str(request.values[0]))
     else:
         mode = value_mode_name(list(coords))
-        coords[mode] = np.array([str(name) for name in request.values])
+        # The caller listed the value columns, so their order is declared.
+        coords[mode] = mode, np.array([str(name) for name in request.values]), {"order": "declared"}
         result = xr.DataArray(array, coords, [*names, mode])
     if result.ndim == 2:  # It could be one observation of two modes, so it says which it is.
         result.attrs["sample"] = names[0]

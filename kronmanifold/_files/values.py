@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.covariate import is_error_cell
 from .._types import Array
 from .._warnings import ReadWarning, warn
 from . import numbers
@@ -23,7 +24,7 @@ def _number(entry: Any, decimal: str | None) -> float | str:
     if isinstance(entry, abstract.Real) or type(entry).__name__ == "Decimal":
         return float(entry)
     text = str(entry)
-    if numbers.is_missing(text) or numbers.is_error_cell(text):
+    if numbers.is_missing(text) or is_error_cell(text):
         return np.nan
     if decimal and (number := numbers.parse(text, decimal)) is not None:
         return number
@@ -85,9 +86,7 @@ class _TextColumn:
                         ReadWarning,
                     )
                     break
-        if failed := [
-            i for i, entry in enumerate(self.entries) if numbers.is_error_cell(str(entry))
-        ]:
+        if failed := [i for i, entry in enumerate(self.entries) if is_error_cell(str(entry))]:
             entry = self.entries[failed[0]]
             what = "a formula with an empty result" if entry == numbers.EMPTY_FORMULA else entry
             warn(

@@ -13,6 +13,7 @@ from .._data.covariate import number_in
 from .._data.covariate_table import numbered_names
 from .._data.design import INTERCEPT, Coding, indicator_name
 from .._data.labels import some
+from .._warnings import LabelWarning, warn
 
 
 def weights_by_name(given: Mapping[str, float], coding: Coding | None) -> list[float]:
@@ -21,7 +22,14 @@ def weights_by_name(given: Mapping[str, float], coding: Coding | None) -> list[f
     names = coding.names
     weights = {_unnumbered(name, coding): weight for name, weight in given.items()}
     if not set(weights) <= set(names):
+        others = [name for name in weights if name not in names]
         weights = _from_plain_coding(weights, coding)
+        warn(
+            f"{others[0]!r} is no column of the design, so the whole contrast is read as if no "
+            "factor were declared: against each one's alphabetically first level, and with two "
+            f"numbers as a slope. The columns are {some(list(map(repr, names)), 20)}.",
+            LabelWarning,
+        )
     return [weights.get(name, 0) for name in names]
 
 

@@ -31,8 +31,8 @@ def _is_even(positions: Array) -> bool:
     return bool(step > 0 and np.abs(positions - even).max() <= slack)
 
 
-class Unlabelled:
-    """What a structure can ask of a mode's labels. Here there are none; `_data` has a subclass."""
+class LevelLabels:
+    """What a structure can ask of a mode's labels. These answers are for a mode with none."""
 
     def counts(self) -> Sequence[Array]:
         """All the levels' positions, in each count in which they may be evenly spaced."""
@@ -64,7 +64,7 @@ class Levels(NamedTuple):
     mode: str
     kept: Array
     total: int
-    labels: Unlabelled = Unlabelled()
+    labels: LevelLabels = LevelLabels()
     is_longitude: bool = False
 
     def check_size(self, least: int, structure: object) -> int:

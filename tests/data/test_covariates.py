@@ -251,7 +251,8 @@ def test_a_coded_matrix_keeps_its_own_intercept(build, formula):
     ],
 )
 def test_names_of_the_plain_coding_keep_their_answers(column, weights):
-    declared = km.fit(Y, design={"g": column, "age": AGE}).contrast(weights)
+    with pytest.warns(km.LabelWarning, match="is no column of the design"):
+        declared = km.fit(Y, design={"g": column, "age": AGE}).contrast(weights)
     plain = km.fit(Y, design={"g": np.asarray(column), "age": AGE}).contrast(weights)
     for measure in "value", "standard_error", "df":
         assert_allclose(getattr(declared, measure), getattr(plain, measure))
@@ -297,3 +298,27 @@ def test_plain_designs_do_not_need_pandas():
         "km.fit(Y, design={'g': ['a', 'b'] * 10}).log_predictive(Y, design={'g': 'a'})"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_column_of_the_observations_labels_serves_as_an_index():
+    table = pd.DataFrame({"id": DATA.id.values, "age": AGE})
+    posterior = km.fit(DATA, design=table[["age"]])
+    shuffled = table.iloc[SHUFFLED].reset_index(drop=True)
+    assert_allclose(
+        posterior.log_predictive(DATA, design=shuffled),
+        posterior.log_predictive(DATA, design=table[["age"]]),
+    )
+
+
+def test_a_count_of_rows_beside_shuffled_labels_is_pointed_out():
+    data = DATA.assign_coords(id=SHUFFLED)
+    with pytest.warns(km.LabelWarning, match="taken by position") as said:
+        km.fit(data, design=pd.DataFrame({"age": AGE, "square": AGE**2}))
+    assert len(said) == 1
+
+
+def test_a_bare_matrix_that_spans_a_constant_is_named_and_fitted():
+    basis, _ = np.linalg.qr(np.column_stack([np.ones(COUNT), AGE]))
+    with pytest.warns(km.UnidentifiedWarning, match="x0"):
+        posterior = km.fit(Y, design=basis)
+    assert_allclose(posterior.covariance.to_dense(), km.fit(Y, design=AGE).covariance.to_dense())

@@ -7,9 +7,11 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_array_equal
 
 import kronmanifold as km
+from kronmanifold._data.labels import coordinate_values
 
 ROLES = {"sample": "id", "modes": "visit", "value": "y"}
 VISITS = ["Screening", "Baseline", "Week 2", "Follow-up"]
@@ -29,7 +31,7 @@ def from_text(entries, **options):
 
 
 def levels(coordinate):
-    return coordinate.variable.to_index().categories.tolist()
+    return coordinate_values(coordinate).categories.tolist()
 
 
 def mode(labels):
@@ -41,7 +43,7 @@ def mode(labels):
 def test_a_factor_keeps_its_levels_and_their_order(declared):
     factor = pd.Categorical.from_codes([2, 0, 1, 0], declared)
     array = km.read(table(factor), **ROLES, covariates="x")
-    assert levels(array.x) == declared
+    assert levels(array.x) == list(map(str, declared))
     assert array.x.values.tolist() == list(factor)
     assert str(declared[2]) in repr(array[0].x)
 
@@ -54,18 +56,18 @@ def test_parquet_keeps_a_reference_level():
 def test_codes_stay_text_and_numbers_do_not():
     assert from_text(["006", "12"]).values.tolist() == ["006", "12"]
     assert from_text(["6", "0.5"]).values.tolist() == [6, 0.5]
-    assert km.read(table(["6", "12"]), **ROLES, covariates="x").x.values.tolist() == ["6", "12"]
+    assert km.read(table(["6", "12"]), **ROLES, covariates="x").x.values.tolist() == [6, 12]
 
 
 def test_categorical_makes_one_level_of_each_number():
     coordinate = from_text(["10", "1.0", "2", "1", "NA"], categorical="x")
-    assert levels(coordinate) == [1, 2, 10]
+    assert levels(coordinate) == ["1", "2", "10"]
     assert_array_equal(coordinate.values.astype(float), [10, 1, 2, 1, np.nan])
 
 
 def test_categorical_applies_to_the_vectors_of_an_array_file():
     np.savez("data.npz", y=np.ones((4, 2, 3)), site=[7, 2, 7, 3])
-    assert levels(km.read("data.npz", categorical="site").site) == [2, 3, 7]
+    assert levels(km.read("data.npz", categorical="site").site) == ["2", "3", "7"]
 
 
 def test_an_error_cell_in_a_covariate_is_missing():
@@ -91,7 +93,7 @@ def test_a_word_among_numbers_is_reported_unless_they_are_levels():
 def test_dates_stay_dates_unless_they_are_named_as_levels():
     frame = table([datetime.date(2020, 2, 1), datetime.date(2020, 1, 2)])
     assert km.read(frame, **ROLES, covariates="x").x.dtype.kind == "M"
-    assert levels(km.read(frame, **ROLES, categorical="x").x)[0] == pd.Timestamp("2020-01-02")
+    assert levels(km.read(frame, **ROLES, categorical="x").x)[0] == "2020-01-02"
 
 
 @pytest.mark.parametrize("ordered", [False, True])
@@ -149,3 +151,24 @@ def test_only_an_enum_of_polars_declares_an_order():
     assert declared.visit.values.tolist() == VISITS
     met = km.read(frame.cast({"visit": polars.Categorical}), **ROLES)
     assert met.visit.values.tolist() == sorted(VISITS)
+
+
+def test_a_factor_survives_what_xarray_does_with_plain_values():
+    ids = np.repeat(np.arange(12), 2)
+    frame = pd.DataFrame(
+        {
+            "id": ids,
+            "visit": np.tile([1, 2], 12),
+            "y": np.random.default_rng(0).normal(size=24),
+            "arm": pd.Categorical.from_codes(ids % 2, ["placebo", "drug"]),
+            "Site": ids % 3 + 1,
+        }
+    )
+    array = km.read(frame, **ROLES, covariates=["arm", "Site"], categorical="site")
+    assert int((array.Site > 2).sum()) == 4
+    xr.concat([array[:5], array[5:]], "id").to_netcdf("joined.nc")
+    posterior = km.fit(km.read("joined.nc", sample="id"), design=["arm", "Site"])
+    names = posterior.coefficients.coefficient.values.tolist()
+    assert names == ["intercept", "arm[drug]", "Site[2]", "Site[3]"]
+    logged = array.assign_coords(Site=np.log(array.Site))
+    assert len(km.fit(logged, design="Site").coefficients) == 2

@@ -107,7 +107,7 @@ def test_a_parquet_folder_has_its_levels_in_their_true_order():
     assert_array_equal(array, Y)
     assert array.week.values.tolist() == [1, 2, 10]
     assert array.site.values.tolist() == ["006", "010"]
-    assert isinstance(array.diet.dtype, pd.CategoricalDtype)
+    assert array.diet.attrs["factor_levels"] == '["0", "1", "2"]'
     assert main(shlex.split("fit parts --sample id --modes week site --value y")) == 0
 
 

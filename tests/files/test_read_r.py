@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
+from kronmanifold._data.labels import coordinate_values
 
 from .test_read_containers import COUNTING, R_FILES
 
@@ -56,9 +57,9 @@ def test_spss_missing_codes_are_gaps_and_labelled_values_stay_numbers():
 def test_factors_and_labelled_covariates_keep_their_levels():
     table = read_trial(covariates=["diet", "arm"])
     for diet in table.diet, read_beside("diet"):
-        assert list(diet.dtype.categories) == ["3", "1", "2"]
+        assert list(coordinate_values(diet).categories) == ["3", "1", "2"]
     for arm in table.arm, read_beside("arm"):
-        assert list(arm.dtype.categories) == ["placebo", "drug"]
+        assert list(coordinate_values(arm).categories) == ["placebo", "drug"]
         assert arm.values[0] == "drug" and pd.isna(arm.values).sum() == 1
 
 

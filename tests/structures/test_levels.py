@@ -202,3 +202,13 @@ def test_an_index_is_not_ignored_in_silence():
 def test_matern_says_how_it_took_dates_of_several_meanings():
     with pytest.warns(km.LabelWarning, match="span 5 days"):
         correlation(along([f"Jan-{number}" for number in range(15, 21)]), "matern")
+
+
+def test_numbered_labels_out_of_order_are_shown_beside_an_unnumbered_one():
+    with pytest.warns(km.OrderWarning, match="not that of their numbers"):
+        correlation(along(["Screening", "Week 2", "Week 12", "Week 4"]), "antedependent")
+
+
+def test_a_count_of_rows_beside_shuffled_labels_is_pointed_out():
+    with pytest.warns(km.LabelWarning, match="taken by position"):
+        correlation(along([3, 2, 0, 1]), Matern(coordinates=pd.Series([0.0, 1, 2, 4])))
