@@ -1,25 +1,25 @@
 """Bayesian covariances of multiway data, on a pymanopt manifold of Kronecker products."""
 
 from . import structures
-from ._assessment.diagnose import diagnose
-from ._assessment.select import select
-from ._covariances.public import KroneckerMatrix
-from ._distributions.inverse_wishart import InverseWishart
-from ._distributions.tensor_normal import TensorNormal
+from ._analysis.diagnosis.diagnose import diagnose
+from ._analysis.fitting.fit import fit
+from ._analysis.fitting.gibbs import gibbs
+from ._analysis.fitting.mle import mle
+from ._analysis.selection.select import select
 from ._files.read import read
-from ._fitting.fit import fit
-from ._fitting.gibbs import gibbs
-from ._fitting.mle import mle
-from ._geometry.kronecker_spd import KroneckerSPD
-from ._optimizers.flip_flop import FlipFlop
-from ._optimizers.geodesic_descent import GeodesicDescent
-from ._optimizers.lbfgs import LBFGS
-from ._posterior.estimate import Estimate
-from ._posterior.posterior import Posterior, load
-from ._problems.problem import VariationalProblem
-from ._research.compare import compare
-from ._research.derivatives import check_derivatives
-from ._research.spectrum import hessian_spectrum
+from ._inference.estimate import Estimate
+from ._inference.posterior.posterior import Posterior, load
+from ._manifold.kronecker_spd import KroneckerSPD
+from ._matrices.covariances.public import KroneckerMatrix
+from ._matrices.distributions.inverse_wishart import InverseWishart
+from ._matrices.distributions.tensor_normal import TensorNormal
+from ._optimization.bench.compare import compare
+from ._optimization.bench.derivatives import check_derivatives
+from ._optimization.bench.spectrum import hessian_spectrum
+from ._optimization.optimizers.flip_flop import FlipFlop
+from ._optimization.optimizers.geodesic_descent import GeodesicDescent
+from ._optimization.optimizers.lbfgs import LBFGS
+from ._optimization.problems.problem import VariationalProblem
 from ._warnings import (
     BoundaryWarning,
     ConstantLevelWarning,

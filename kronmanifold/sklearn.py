@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from ._analysis.fitting.fit import fit
 from ._checks import numeric_array, optional_module, whole_number
-from ._covariances.public import Covariance
 from ._data.epochs import is_epochs
-from ._data.options import Design, Modes, Structures
-from ._fitting.fit import fit
+from ._matrices.covariances.public import Covariance
+from ._model.options import Design, Modes, Structures
 from ._types import Array, Data, Dims
 
 optional_module("sklearn", "sklearn")

@@ -1,1 +1,4 @@
-"""The `kronmanifold` command."""
+"""The `kronmanifold` command.
+
+`main` parses the arguments, `fit` and `demo` run the two commands, and the rest write the results.
+"""

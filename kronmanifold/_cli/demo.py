@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import toeplitz
 
-from .._covariances.public import KroneckerMatrix
-from .._distributions.tensor_normal import TensorNormal
-from .._fitting.fit import fit
-from .._posterior.summary import table
+from kronmanifold._analysis.fitting.fit import fit
+from kronmanifold._inference.posterior.summary import table
+from kronmanifold._matrices.covariances.public import KroneckerMatrix
+from kronmanifold._matrices.distributions.tensor_normal import TensorNormal
 
 _COUNT = 50
 _NEIGHBOUR_CORRELATIONS = {5: 0.8, 6: -0.5, 4: 0.3, 3: 0.6}

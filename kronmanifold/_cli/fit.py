@@ -8,12 +8,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from .._assessment.diagnose import diagnose
-from .._assessment.select import select
-from .._families import FAMILIES
-from .._files.read import read
-from .._fitting.fit import fit
-from .._fitting.jackknife import JackknifeError
+from kronmanifold._analysis.diagnosis.diagnose import diagnose
+from kronmanifold._analysis.fitting.fit import fit
+from kronmanifold._analysis.fitting.jackknife import JackknifeError
+from kronmanifold._analysis.selection.select import select
+from kronmanifold._files.read import read
+from kronmanifold._model.families import FAMILIES
+
 from .model import design_columns, model_options, seconds_per_fit
 from .outputs import write_all
 from .results import Results

@@ -6,9 +6,10 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .. import __version__
-from .._files.read import DUPLICATES
-from .._files.request import IncompleteRequestError
+from kronmanifold import __version__
+from kronmanifold._files.read import DUPLICATES
+from kronmanifold._files.request import IncompleteRequestError
+
 from . import demo, fit, model
 from .wording import guidance, one_line
 

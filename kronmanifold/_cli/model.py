@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import structures
-from .._data.covariate import as_covariate
-from .._data.labels import coordinate_values
-from .._structures.registry import NAMED
+from kronmanifold import structures
+from kronmanifold._data.covariate import as_covariate
+from kronmanifold._data.labels import coordinate_values
+from kronmanifold._matrices.structures.registry import NAMED
 
 _WITH_ORDER = {
     "ar": structures.Autoregressive,

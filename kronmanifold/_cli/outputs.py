@@ -8,10 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._atomic import replacing
-from .._checks import optional_module
-from .._posterior.posterior import Posterior
-from .._warnings import SkippedWarning, warn
+from kronmanifold._atomic import replacing
+from kronmanifold._checks import optional_module
+from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._warnings import SkippedWarning, warn
+
 from . import tables
 from .results import Results
 

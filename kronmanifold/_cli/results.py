@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._assessment.diagnosis import Diagnosis
-from .._assessment.selection import Selection
-from .._posterior.posterior import Posterior
-from .._posterior.summary import table
-from .._types import Array
+from kronmanifold._analysis.diagnosis.diagnosis import Diagnosis
+from kronmanifold._analysis.selection.selection import Selection
+from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._inference.posterior.summary import table
+from kronmanifold._types import Array
+
 from .tables import coefficient_rows
 
 _MOST_PRINTED = 40

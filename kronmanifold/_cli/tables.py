@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._posterior.estimate import Estimate, adjusted
-from .._posterior.posterior import Posterior
-from .._types import Data
+from kronmanifold._inference.estimate import Estimate, adjusted
+from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._types import Data
 
 Rows = Iterator[Sequence[Any]]
 _MEASURES = ("estimate", "standard_error", "lower", "upper")

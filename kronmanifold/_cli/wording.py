@@ -4,7 +4,7 @@ import argparse
 import re
 import shlex
 
-from .._files.request import IncompleteRequestError, Request
+from kronmanifold._files.request import IncompleteRequestError, Request
 
 # The options that say what is read and fitted, which a suggested command must keep.
 _REPEATED = [

@@ -1,1 +1,5 @@
-"""From what a user passes in to a checked dataset: labels, moments, gaps and rank."""
+"""Observations and what names them, before any model.
+
+Here are labels and their alignment, covariates and designs, the positions of levels, and the blocks
+in which an array is read from memory, from disk or on Dask.
+"""

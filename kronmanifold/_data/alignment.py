@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import numeric_array, optional_module
-from .._types import Array
-from .._warnings import LabelWarning, warn
+from kronmanifold._checks import numeric_array, optional_module
+from kronmanifold._types import Array
+from kronmanifold._warnings import LabelWarning, warn
+
 from .epochs import from_epochs, is_epochs
 from .labels import Labels, Levels, is_data_array, level_texts, levels_of, some
 from .netcdf import RANGE_ATTRIBUTES, as_given

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from kronmanifold._types import Array
+
 from .quantities import SECONDS_PER_DAY
 
 # With no year, the weekdays are unknown, and it takes a few weeks to show where the weekends are.

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import finite_array, is_instance, optional_module
-from .._types import Array
-from .._warnings import LabelWarning, warn
+from kronmanifold._checks import finite_array, is_instance, optional_module
+from kronmanifold._types import Array
+from kronmanifold._warnings import LabelWarning, warn
+
 from .alignment import is_shuffled_count, order_of
 from .labels import Labels, Levels, is_data_array, levels_of, some
 from .positions import positions_of

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import is_instance
-from .._types import Array
+from kronmanifold._checks import is_instance
+from kronmanifold._types import Array
+
 from .labels import level_texts
 
 _ERROR_CELL = re.compile(r"#[A-ZÀ-Ý¡¿][A-ZÀ-Ý_/0]+[!?]|#N/?[VBD]|Err:\d{3}")

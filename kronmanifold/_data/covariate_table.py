@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._checks import is_instance
-from .._types import Array
-from .._warnings import LabelWarning, once_each, warn
+from kronmanifold._checks import is_instance
+from kronmanifold._types import Array
+from kronmanifold._warnings import LabelWarning, once_each, warn
+
 from .alignment import is_shuffled_count, order_of
 from .covariate import Covariate, as_covariate
 from .labels import Labels, Levels, coordinate_values, is_data_array, level_texts, levels_of, some

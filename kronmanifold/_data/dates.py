@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import optional_module
-from .._types import Array
-from .._warnings import foreign_warnings
+from kronmanifold._checks import optional_module
+from kronmanifold._types import Array
+from kronmanifold._warnings import foreign_warnings
+
 from .quantities import SECONDS_PER_DAY
 
 _MONTHS = (

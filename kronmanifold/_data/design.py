@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from kronmanifold._types import Array
+
 from .covariate import Covariate, number_in
 from .covariate_table import CovariateTable, Origin, fitted_table, new_table, numbered_names
 from .intercept import own_intercept

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import is_instance, optional_module
+from kronmanifold._checks import is_instance, optional_module
 
 _DIMENSIONS = ("epoch", "channel", "time")
 

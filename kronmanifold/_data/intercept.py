@@ -4,8 +4,9 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from .._types import Array
-from .._warnings import UnidentifiedWarning, warn
+from kronmanifold._types import Array
+from kronmanifold._warnings import UnidentifiedWarning, warn
+
 from .covariate_table import Origin
 from .labels import some
 

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import is_instance, optional_module
-from .._types import Array, Dims
+from kronmanifold._checks import is_instance, optional_module
+from kronmanifold._types import Array, Dims
+
 from .netcdf import as_given
 from .positions import is_longitude
 

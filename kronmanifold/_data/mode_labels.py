@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._structures.levels import LevelLabels
-from .._types import Array
-from .._warnings import LabelWarning, OrderWarning, warn
+from kronmanifold._matrices.structures.levels import LevelLabels
+from kronmanifold._types import Array
+from kronmanifold._warnings import LabelWarning, OrderWarning, warn
+
 from .coordinates import matched_coordinates
 from .labels import Labels, Levels, some
 from .ordering import NUMBER, is_alphabetical, natural_order

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._warnings import ReadWarning, warn
+from kronmanifold._warnings import ReadWarning, warn
 
 # What the NetCDF library stores in a cell that was never written. Bytes have no such value.
 _DEFAULT_FILLS = {

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from kronmanifold._types import Array
+
 from .calendars import calendar_counts, model_calendar_counts
 from .dates import dates
 from .quantities import SECONDS_PER_DAY, durations, quantities

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._types import Array
+from kronmanifold._types import Array
 
 SECONDS_PER_DAY = 86400
 _SECONDS_PER_UNIT = {

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._archive import Archive, require
-from .._checks import is_instance, optional_module
+from kronmanifold._archive import Archive, require
+from kronmanifold._checks import is_instance, optional_module
+
 from .labels import Labels, Levels
 
 

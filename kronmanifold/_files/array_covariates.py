@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._data.labels import level_texts, some
+from kronmanifold._data.labels import level_texts, some
+
 from .covariates import covariate_coordinate
 from .dimensions import declared_names
 

@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from .._checks import check_real_dtype
-from .._data.labels import level_texts
-from .._data.netcdf import as_read
+from kronmanifold._checks import check_real_dtype
+from kronmanifold._data.labels import level_texts
+from kronmanifold._data.netcdf import as_read
+
 from .array_covariates import (
     Vector,
     along_another_dimension,

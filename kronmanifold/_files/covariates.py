@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._data.covariate import is_error_cell
-from .._data.labels import coordinate_values, factor_attributes, level_texts, some
-from .._data.positions import readings
-from .._types import Array
-from .._warnings import ReadWarning, warn
+from kronmanifold._data.covariate import is_error_cell
+from kronmanifold._data.labels import coordinate_values, factor_attributes, level_texts, some
+from kronmanifold._data.positions import readings
+from kronmanifold._types import Array
+from kronmanifold._warnings import ReadWarning, warn
+
 from . import numbers
 from .header import Table
 from .keys import Levels, are_dates, as_label, in_true_order, warn_of_twins

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._warnings import foreign_warnings
+from kronmanifold._warnings import foreign_warnings
+
 from . import numbers
 from .header import HEAD_ROWS, Table, locate
 from .request import Request

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._data.labels import level_texts, some
-from .._data.ordering import is_alphabetical, natural_order
-from .._data.positions import readings
-from .._types import Array
-from .._warnings import ReadWarning, warn
+from kronmanifold._data.labels import level_texts, some
+from kronmanifold._data.ordering import is_alphabetical, natural_order
+from kronmanifold._data.positions import readings
+from kronmanifold._types import Array
+from kronmanifold._warnings import ReadWarning, warn
+
 from . import numbers
 from .values import distinct
 

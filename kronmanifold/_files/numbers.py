@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from .._data.covariate import is_error_cell
+from kronmanifold._data.covariate import is_error_cell
 
 MISSING = ["", "NA", "N/A", "n/a", "N/a", "na", "NaN", "nan", "NAN", "#N/A", "NULL", "null", "None"]
 _MISSING = {text.casefold() for text in MISSING}

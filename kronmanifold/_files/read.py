@@ -6,8 +6,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._checks import check_choice, is_instance, optional_module
-from .._types import FilePath
+from kronmanifold._checks import check_choice, is_instance, optional_module
+from kronmanifold._types import FilePath
+
 from .request import IncompleteRequestError, Request, folded
 
 if TYPE_CHECKING:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.labels import some
-from .._types import Array
-from .._warnings import ReadWarning, warn
+from kronmanifold._data.labels import some
+from kronmanifold._types import Array
+from kronmanifold._warnings import ReadWarning, warn
+
 from . import numbers
 from .header import Table
 from .request import folded

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._checks import optional_module
-from .._data.labels import level_texts
-from .._types import Array
+from kronmanifold._checks import optional_module
+from kronmanifold._data.labels import level_texts
+from kronmanifold._types import Array
+
 from .covariates import covariate_column, covariate_coordinate
 from .header import Table, locate
 from .keys import Levels, factor_column, key_column, warn_of_twins

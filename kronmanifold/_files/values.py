@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.covariate import is_error_cell
-from .._types import Array
-from .._warnings import ReadWarning, warn
+from kronmanifold._data.covariate import is_error_cell
+from kronmanifold._types import Array
+from kronmanifold._warnings import ReadWarning, warn
+
 from . import numbers
 from .header import Table
 

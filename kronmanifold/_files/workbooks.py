@@ -9,8 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from .._checks import optional_module
-from .._warnings import foreign_warnings
+from kronmanifold._checks import optional_module
+from kronmanifold._warnings import foreign_warnings
+
 from .header import HEAD_ROWS, Table, header_score
 from .numbers import EMPTY_FORMULA
 from .request import Request, find

@@ -4,7 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. Labels ar
 text, never as mathtext.
 """
 
-from .._checks import optional_module
+from kronmanifold._checks import optional_module
 
 optional_module("matplotlib", "plot")
 

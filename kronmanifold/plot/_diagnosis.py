@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from scipy.special import fdtri
 
-from .._assessment.diagnosis import CellVariances, Diagnosis
-from .._assessment.outliers import MOST_SHOWN
-from .._assessment.verdicts import LEVEL
+from kronmanifold._analysis.diagnosis.diagnosis import CellVariances, Diagnosis
+from kronmanifold._analysis.diagnosis.outliers import MOST_SHOWN
+from kronmanifold._analysis.diagnosis.verdicts import LEVEL
+
 from ._point_labels import PointLabels
 from ._style import ALERT, GUIDE, INK, PLAIN, clipped, open_frame
 

@@ -9,10 +9,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from .._data.labels import Labels
-from .._posterior.estimate import adjusted
-from .._posterior.posterior import Posterior
-from .._types import Array
+from kronmanifold._data.labels import Labels
+from kronmanifold._inference.estimate import adjusted
+from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._types import Array
+
 from ._style import ALERT, GUIDE, INK, PLAIN, axes, clipped, open_frame
 
 _MOST_ROWS = 40

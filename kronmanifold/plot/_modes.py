@@ -7,10 +7,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._checks import whole_number
-from .._data.labels import Mode
-from .._posterior.posterior import Posterior
-from .._types import Array
+from kronmanifold._checks import whole_number
+from kronmanifold._data.labels import Mode
+from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._types import Array
+
 from ._point_labels import PointLabels
 from ._style import GUIDE, INK, PLAIN, axes, clipped, open_frame, wrapped
 

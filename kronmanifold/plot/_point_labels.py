@@ -8,7 +8,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.text import Text
 
-from .._types import Array
+from kronmanifold._types import Array
+
 from ._style import PLAIN
 
 # Directions to try, best first, and distances from the point in typographic points.

@@ -10,9 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from .._checks import check_choice
-from .._posterior.posterior import Posterior
-from .._research.comparison import MEASURES, WORK, Comparison, Trace, varying, work_of
+from kronmanifold._checks import check_choice
+from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._optimization.bench.comparison import (
+    MEASURES,
+    WORK,
+    Comparison,
+    Trace,
+    varying,
+    work_of,
+)
+
 from ._style import INK, axes, clipped, open_frame
 
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3))]

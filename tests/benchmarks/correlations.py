@@ -1,6 +1,7 @@
 """Whether the jackknife's intervals of correlations cover."""
 
-from ..calibration import correlations as calibration
+from tests.calibration import correlations as calibration
+
 from .statistics import real_arrays
 from .timing import heading, row
 

@@ -1,6 +1,7 @@
 """Whether `diagnose` holds its level, and `select` finds the true model."""
 
-from ..calibration import diagnoses as calibration
+from tests.calibration import diagnoses as calibration
+
 from .timing import heading, row
 
 

@@ -1,6 +1,7 @@
 """Whether the tests of effects hold their level."""
 
-from ..calibration import effects as calibration
+from tests.calibration import effects as calibration
+
 from .timing import heading, row
 
 REPEATS = 200

@@ -11,8 +11,8 @@ from pymanopt.manifolds import Product, SymmetricPositiveDefinite
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 import kronmanifold as km
+from tests.support import error, kron, textbook_flip_flop, wishart_factors
 
-from ..support import error, kron, textbook_flip_flop, wishart_factors
 from .timing import heading, medians, row
 from .workloads import workloads
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..structures.rival import REGIMES, TWINS, random_case
+from tests.matrices.structures.rival import REGIMES, TWINS, random_case
+
 from .timing import heading, row
 
 RESTARTS = 6

@@ -1,6 +1,7 @@
 """Whether the intervals of structures' parameters cover."""
 
-from ..calibration.parameters import CASES, Setting, parameter_coverage
+from tests.calibration.parameters import CASES, Setting, parameter_coverage
+
 from .timing import heading, row
 
 FOR_EVERY_STRUCTURE = {

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.signal
 
 import kronmanifold as km
-from kronmanifold._data import preparation
+from kronmanifold._model.dataset import preparation
+from tests.support import draw, error, heavy_tailed, simulate, wishart_factors, with_gaps
 
-from ..support import draw, error, heavy_tailed, simulate, wishart_factors, with_gaps
 from .timing import heading, medians, peak_bytes, row
 from .workloads import WORKLOADS, workloads
 

@@ -10,8 +10,8 @@ import pandas as pd
 from dask.callbacks import Callback
 
 import kronmanifold as km
+from tests.support import simulate, with_gaps
 
-from ..support import simulate, with_gaps
 from .timing import heading, medians, peak_bytes, row
 from .workloads import WORKLOADS
 

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 import kronmanifold as km
+from tests.support import FAMILIES, METRICS, PAPER_DIMS, ROOT, ar_factors, draw, simulate
 
-from ..support import FAMILIES, METRICS, PAPER_DIMS, ROOT, ar_factors, draw, simulate
 from .statistics import real_arrays
 from .timing import heading, row
 

@@ -10,9 +10,8 @@ from sklearn.preprocessing import StandardScaler
 from tensorly.datasets import load_covid19_serology
 
 import kronmanifold as km
-
-from ..calibration.correlations import TRUTHS, coverage, pairs, width_over_gibbs
-from ..support import (
+from tests.calibration.correlations import TRUTHS, coverage, pairs, width_over_gibbs
+from tests.support import (
     ALL_FAMILIES,
     DATA,
     FAMILIES,
@@ -23,6 +22,7 @@ from ..support import (
     wishart_factors,
     with_gaps,
 )
+
 from .timing import heading, row
 from .workloads import trade
 

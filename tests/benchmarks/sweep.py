@@ -5,8 +5,9 @@ from concurrent.futures import ProcessPoolExecutor
 
 from threadpoolctl import threadpool_limits
 
-from ..sweep.cases import random_case
-from ..sweep.run import ENDINGS, check_case
+from tests.sweep.cases import random_case
+from tests.sweep.run import ENDINGS, check_case
+
 from .timing import heading, row
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ..support import PAPER_DIMS, ar_factors, draw, simulate, trade_array
+from tests.support import PAPER_DIMS, ar_factors, draw, simulate, trade_array
 
 
 def slow_to_converge():

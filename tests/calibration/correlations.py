@@ -5,14 +5,7 @@ import warnings
 import numpy as np
 
 import kronmanifold as km
-
-from ..support import (
-    ar_factors,
-    correlation_of,
-    draw,
-    wishart_factors,
-    with_gaps,
-)
+from tests.support import ar_factors, correlation_of, draw, wishart_factors, with_gaps
 
 DIMS, COUNT = (8, 6), 40
 TRUTHS = {"Wishart": wishart_factors, "AR(0.99)": lambda dims, seed: ar_factors(dims)}

@@ -3,15 +3,7 @@
 import numpy as np
 
 import kronmanifold as km
-
-from ..support import (
-    ar_factors,
-    draw,
-    heavy_tailed,
-    simulate,
-    wishart_factors,
-    with_gaps,
-)
+from tests.support import ar_factors, draw, heavy_tailed, simulate, wishart_factors, with_gaps
 
 DIMS = (8, 6)
 TESTS = ["covariance", "correlation", "tails", "independence", "volatility"]

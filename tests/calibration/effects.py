@@ -8,8 +8,7 @@ import scipy.linalg
 
 import kronmanifold as km
 from kronmanifold._warnings import withheld
-
-from ..support import heavy_tailed, simulate, with_gaps
+from tests.support import heavy_tailed, simulate, with_gaps
 
 DIMS = (8, 6)
 

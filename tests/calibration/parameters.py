@@ -10,8 +10,7 @@ import scipy.linalg
 
 import kronmanifold as km
 from kronmanifold import structures
-
-from ..support import ar_factors, draw, heavy_tailed, with_gaps
+from tests.support import ar_factors, draw, heavy_tailed, with_gaps
 
 SIZE = 8
 LAGS = np.abs(np.subtract.outer(range(SIZE), range(SIZE)))

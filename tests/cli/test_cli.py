@@ -11,8 +11,7 @@ from statsmodels.stats.multitest import multipletests
 
 import kronmanifold as km
 from kronmanifold._cli.main import main
-
-from ..support import data_file, labelled, simulate
+from tests.support import data_file, labelled, simulate
 
 ROLES = ["--sample", "day", "--modes", "site", "hour", "--value", "value"]
 

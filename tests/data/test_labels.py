@@ -8,8 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-
-from ..support import labelled, simulate, with_gaps
+from tests.support import labelled, simulate, with_gaps
 
 Y = with_gaps(simulate((4, 3), 30), 0.1)
 DATA = labelled(Y)

@@ -9,8 +9,7 @@ from sklearn.model_selection import cross_val_score
 
 import kronmanifold as km
 from kronmanifold.sklearn import KroneckerCovariance
-
-from ..support import error, simulate, with_gaps
+from tests.support import error, simulate, with_gaps
 
 Y = simulate((5, 6), 30)
 

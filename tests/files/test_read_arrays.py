@@ -11,8 +11,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import kronmanifold as km
-
-from ..support import data_file, labelled, simulate
+from tests.support import data_file, labelled, simulate
 
 Y = simulate((4, 3), 5)
 LAST = np.moveaxis(Y, 0, -1)

@@ -13,8 +13,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import kronmanifold as km
-
-from ..support import ROOT, labelled, simulate
+from tests.support import ROOT, labelled, simulate
 
 Y = simulate((4, 3), 5)
 ROLES = {"sample": "day", "modes": ["site", "hour"], "value": "value"}

@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
 from kronmanifold._cli.main import main
-
-from ..support import simulate
+from tests.support import simulate
 
 Y = simulate((3, 2), 12)
 ARMS = ["placebo", "drug"] * 6

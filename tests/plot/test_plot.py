@@ -7,8 +7,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-
-from ..support import data_file, labelled, simulate
+from tests.support import data_file, labelled, simulate
 
 Y = simulate((4, 3), 30)
 POSTERIOR = km.fit(labelled(Y))

@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 import kronmanifold as km
-
-from ..support import ALL_FAMILIES, ar_factors, draw, heavy_tailed, wishart_factors
+from tests.support import ALL_FAMILIES, ar_factors, draw, heavy_tailed, wishart_factors
 
 # Each structure, with the fewest levels that it takes.
 STRUCTURES = [

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._checks import optional_module
-from ..._data.netcdf import as_read
-from ..._warnings import ReadWarning, foreign_warnings, warn
+from kronmanifold._checks import optional_module
+from kronmanifold._data.netcdf import as_read
+from kronmanifold._warnings import ReadWarning, foreign_warnings, warn
+
 from . import netcdf
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import optional_module
+from kronmanifold._checks import optional_module
 
 SUFFIXES = (".mat",)
 _DEEPEST = 32  # References may form a loop.

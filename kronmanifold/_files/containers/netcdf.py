@@ -7,8 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from ..._checks import optional_module
-from ..._warnings import foreign_warnings
+from kronmanifold._checks import optional_module
+from kronmanifold._warnings import foreign_warnings
 
 SUFFIXES = (".nc", ".nc4", ".cdf")
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._checks import optional_module
+from kronmanifold._checks import optional_module
 
 SUFFIXES = (".parquet", ".pq")
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._checks import optional_module
+from kronmanifold._checks import optional_module
+
 from .r_vectors import (
     Node,
     attribute,

@@ -16,8 +16,8 @@ from rdata.parser._ascii import ParserASCII
 from rdata.parser._parser import Parser, parse_r_object_info, wrap_constructor
 from rdata.parser._xdr import ParserXDR
 
-from ..._checks import optional_module
-from ..._warnings import foreign_warnings
+from kronmanifold._checks import optional_module
+from kronmanifold._warnings import foreign_warnings
 
 _TYPE_BYTE = 0xFF
 _HAS_ATTRIBUTES = 1 << 9

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._types import Array
+from kronmanifold._types import Array
 
 Node = Any  # one of rdata's `RObject`s, or None
 

@@ -1,0 +1,1 @@
+"""Whether data meet a model's assumptions."""

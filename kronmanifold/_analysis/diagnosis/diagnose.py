@@ -1,0 +1,187 @@
+"""Whether data meet a model's assumptions."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from kronmanifold._checks import whole_number
+from kronmanifold._data.blocks import ArrayBlocks
+from kronmanifold._data.labels import Mode
+from kronmanifold._inference.posterior.assembly import law_at
+from kronmanifold._inference.posterior.report import Report
+from kronmanifold._inference.solving.solve import Rules, Solution, solve
+from kronmanifold._matrices.linalg.dense import along
+from kronmanifold._matrices.linalg.threads import serial_blas
+from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.preparation import from_observations
+from kronmanifold._model.families.base import Family
+from kronmanifold._model.families.exact import Exact
+from kronmanifold._model.likelihoods.expectation import Expectation
+from kronmanifold._model.options import Center, Design, ModelOptions, Modes, Structures
+from kronmanifold._model.tails.student import stated_tails
+from kronmanifold._types import Array, Data, Seed
+
+from .diagnosis import CellVariances, Details, Diagnosis
+from .outliers import Distances, left_out_distances
+from .relations import linear_relations
+from .simulation import MODEL, measure, simulate
+from .whitening import correlation_gaps
+
+_LEAST_SPARE = 3
+_RULES = Rules(1e-5)
+
+
+def _in_memory(data: Data, options: ModelOptions) -> Dataset:
+    dataset = from_observations(data, options)
+    least = dataset.mean.spent + _LEAST_SPARE
+    if dataset.mean.count < least:
+        raise ValueError(
+            f"diagnose needs at least {least} observations, and there are {dataset.mean.count}."
+        )
+    if dataset.source.in_memory:
+        return dataset
+    return replace(dataset, source=ArrayBlocks(np.array(dataset.source.load())))
+
+
+def _exact_law(data: Dataset, near: Solution) -> Family:
+    model = MODEL._replace(family=Exact)
+    return law_at(data, model, solve(data, model, _RULES, near=near))
+
+
+def _cell_variances(data: Dataset, expected: Expectation, residuals: Array) -> CellVariances:
+    """Each cell's own is its weighted mean square, over the observations that have it."""
+    seen = ~np.isnan(data.blocks.load())
+    weights = along(expected.weights / expected.weights.mean(), 0, seen.ndim)
+    squares = (weights * seen * residuals**2).sum(axis=0)
+    dfs = seen.sum(axis=0) - data.mean.spent
+    known = dfs > 0
+    model = expected.given.covariance.diagonal()
+    return CellVariances(own=squares[known] / dfs[known], dfs=dfs[known], model=model[known])
+
+
+def _constant_cells(data: Dataset) -> list[str]:
+    is_fitted = np.zeros(data.constant.shape, bool)
+    is_fitted[np.ix_(*data.metadata.subspace.kept)] = True
+    cells = np.argwhere(data.constant & is_fitted).tolist()
+    return [data.metadata.labels.describe_cell(cell) for cell in cells]
+
+
+def _misfit(excess_alignment: float, cells: int) -> float:
+    """`√(tr Δ² / p)`, where `I + Δ` is the whitened residuals' true covariance.
+
+    Scaling them to length 1 shrinks Δ by `p / (p + 2)`, to first order.
+    """
+    return math.sqrt(max(excess_alignment, 0)) * (cells + 2) / cells
+
+
+def _for_every_row(data: Dataset, distances: Distances) -> Array:
+    """With NaN for an observation that has no cell."""
+    values = np.full(len(data.rows) + len(data.moments.empty), np.nan)
+    values[data.rows] = distances.values
+    return values
+
+
+def _outliers(data: Dataset, distances: Distances) -> list:
+    count = np.count_nonzero(distances.values > distances.cutoff)
+    rows = data.rows[np.argsort(-distances.values)[:count]]
+    observations = data.metadata.labels.observations
+    outliers = rows if observations is None else observations[rows]
+    # `tolist` would turn times into integers.
+    return list(outliers) if outliers.dtype.kind in "mM" else outliers.tolist()
+
+
+def diagnose(
+    data: Data,
+    *,
+    center: Center = True,
+    rank: Mapping[Mode, int] | None = None,
+    structure: Structures = None,
+    design: Design = None,
+    pool_mean: Modes = None,
+    tails: str | float = "normal",
+    draws: int = 199,
+    rng: Seed = None,
+    sample: str | None = None,
+    progress: bool | None = None,
+) -> Diagnosis:
+    """Test a model's covariance, tails and independence, and find outlying observations.
+
+    The data are fitted with t tails. Each p-value compares a statistic of that fit with those of
+    normal data simulated under it, so it holds with more cells than observations, and with gaps.
+    All but the tails' own also hold under heavy tails. It also looks for volatility that clusters,
+    for linear relations among the cells, and for a gap between the model's correlations and the
+    ordinary ones. The data are held in memory.
+
+    Args:
+        data: As for `fit`, and so are `center`, `rank`, `structure`, `design`, `pool_mean`,
+            `sample` and `progress`.
+        tails: Those of the model in question, against which outliers are judged.
+        draws: The most simulations to run. They stop once no p-value can end up at 0.05 or less.
+            It takes 19 to reach that.
+        rng: A seed or a NumPy generator.
+
+    Returns:
+        A `Diagnosis`, which prints its verdicts and has `plot()`.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> Y = rng.normal(size=(60, 4, 3)) / rng.chisquare(3, (60, 1, 1)) ** 0.5
+        >>> km.diagnose(Y, draws=39, rng=0).tails_p
+        0.025
+
+    References:
+        Besag and Clifford (1991). Sequential Monte Carlo p-values. Biometrika 78, 301-304.
+    """
+    draws = whole_number(draws, "draws")
+    assumed = stated_tails(tails)
+    generator = np.random.default_rng(rng)
+    options = ModelOptions(center, rank, sample, structure, design, pool_mean, MODEL.tails.df)
+    with serial_blas():
+        dataset = _in_memory(data, options)
+        solution = solve(dataset, MODEL, _RULES)
+        Report(solution.residual, 1e-3).warn_unless_converged("So the diagnosis is only a guide.")
+        expected = solution.expectation
+        assert expected is not None
+        covariance = expected.given.covariance
+        observed = measure(dataset, solution)
+        exact = _exact_law(dataset, solution)
+        relations = linear_relations(dataset, covariance, expected.weights)
+        gaps = correlation_gaps(data, dataset, options, assumed)
+        simulated = simulate(dataset, solution, observed.statistics, draws, generator, progress)
+
+    assert exact.separability is not None
+    assumed_df = exact.tail_df if assumed.is_estimated else assumed.df
+    distances = left_out_distances(dataset, covariance, observed.residuals, exact, assumed_df)
+    labels = dataset.metadata.labels
+    details = Details(
+        labels=labels,
+        is_structured=not all(one.is_full for one in dataset.metadata.structures),
+        assumes_normal=math.isinf(assumed_df),
+        most_draws=draws,
+        misfit=_misfit(observed.statistics.alignment - simulated.mean_alignment, covariance.order),
+        distances=distances,
+        variances=_cell_variances(dataset, expected, observed.residuals),
+        constant=_constant_cells(dataset),
+        relations=relations,
+        gaps=gaps,
+    )
+    every_distance = _for_every_row(dataset, distances)
+    return Diagnosis(
+        covariance_p=simulated.p_values.covariance,
+        tails_p=simulated.p_values.tails,
+        independence_p=simulated.p_values.independence,
+        tail_df=expected.given.tails.df,
+        separability=exact.separability,
+        autocorrelation=observed.autocorrelation,
+        distances=labels.stacked(every_distance, str(labels.sample), labels.observations),
+        outliers=_outliers(dataset, distances),
+        draws=simulated.draws,
+        volatility_p=simulated.p_values.volatility,
+        volatility_autocorrelation=observed.statistics.volatility,
+        correlation_p=simulated.p_values.correlation,
+        correlation_gap=max((gap.size for gap in gaps), default=0.0),
+        relations=relations.found,
+        details=details,
+    )

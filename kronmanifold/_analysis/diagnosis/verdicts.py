@@ -1,0 +1,213 @@
+"""A diagnosis in words: a verdict on each assumption, with its size and its remedy."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kronmanifold._data.labels import Labels, some
+
+from .outliers import MOST_SHOWN
+
+if TYPE_CHECKING:
+    from .diagnosis import Diagnosis
+
+LEVEL = 0.05
+# With fewer, the smallest p-value, 1 / (draws + 1), is above the level.
+_LEAST_DRAWS = 19
+_SLIGHT_VARIANCE_ERROR = 0.25
+_SLIGHT_CORRELATION_GAP = 0.1
+_HIGH_SEPARABILITY = 0.8
+_INDENT = 14
+
+
+def _not_rejected(result: "Diagnosis", fault: str, p_value: float) -> str:
+    if result.details.most_draws < _LEAST_DRAWS:
+        return f"too few draws to tell whether {fault} (p = {p_value:.3f})."
+    return f"no sign that {fault} (p = {p_value:.3f})."
+
+
+def _has_wide_gap(result: "Diagnosis") -> bool:
+    return result.correlation_p <= LEVEL and result.correlation_gap >= _SLIGHT_CORRELATION_GAP
+
+
+def _separability(result: "Diagnosis", is_gross: bool) -> str:
+    """It weighs the model against the data's own covariance, so it is no measure of the misfit."""
+    value = f"{result.separability:.2f} of 1"
+    if is_gross and result.separability >= _HIGH_SEPARABILITY:
+        return (
+            f"Separability is still {value}, which says only that the exact family can do little "
+            "better from these observations."
+        )
+    return f"Separability, the exact family's weight on the model, is {value}."
+
+
+def _covariance(result: "Diagnosis") -> str:
+    details = result.details
+    model = "separable with these structures" if details.is_structured else "separable"
+    low, high = np.quantile(details.variances.own / details.variances.model, [0.05, 0.95])
+    cells = f"Most cells' own variances are {low:.2f} to {high:.2f} times the model's."
+    if details.constant:
+        cells += (
+            f" The model gives a variance to what is constant: {some(details.constant, 3)}. Set "
+            "that to NaN if it is no measurement."
+        )
+    p_value = f"(p = {result.covariance_p:.3f})"
+
+    if result.covariance_p > LEVEL:
+        if result.relations:
+            return (
+                f"NOT {model}, because of the relation below, which the general test misses "
+                f"{p_value}. {cells} {_separability(result, is_gross=True)}"
+            )
+        verdict = _not_rejected(result, f"it is not {model}", result.covariance_p)
+        return f"{verdict} {cells} {_separability(result, is_gross=False)}"
+
+    error = max(details.misfit, details.variances.misfit)
+    size = f"Beyond sampling noise, its variances are off by about {error:.0%}. {cells}"
+    if error < _SLIGHT_VARIANCE_ERROR and not result.relations and not _has_wide_gap(result):
+        return (
+            f"nearly {model}: the departure is significant {p_value} but slight. {size} "
+            f"{_separability(result, is_gross=False)} To be safe, use intervals='jackknife'."
+        )
+    remedy = "Use intervals='jackknife' for honest intervals, and family='exact' to predict."
+    if details.is_structured:
+        remedy += " Compare other choices of structure= with km.select."
+    return f"NOT {model} {p_value}. {size} {_separability(result, is_gross=True)} {remedy}"
+
+
+def _relations(result: "Diagnosis") -> str:
+    relations = result.details.relations
+    is_partial = relations.complete < relations.needed
+    limit = (
+        f"takes {relations.needed:,} complete observations, and there are {relations.complete:,}."
+    )
+    if not relations.found:
+        if not is_partial:
+            return "no linear relation among the cells."
+        if relations.has_checked_sum:
+            return f"none in the sum of all cells. To look for any other {limit}"
+        return f"not checked. To look for a linear relation among the cells {limit}"
+
+    cells = [result.details.labels.describe_cell(cell) for cell in relations.cells]
+    if relations.is_sum:
+        example = "the sum of all cells is constant"
+    else:
+        example = f"a combination of {some(cells, 3)} is constant"
+    if relations.found == 1:
+        verdict = f"the cells obey a LINEAR RELATION: {example}, or nearly."
+        remedy = f"Set one cell of it, such as {cells[0]}, to NaN in every observation."
+    else:
+        verdict = (
+            f"the cells obey {relations.found:,} LINEAR RELATIONS. In one, {example}, or nearly."
+        )
+        remedy = "Drop the redundant levels, or set one cell of each to NaN in every observation."
+    text = f"{verdict} The model gives that a variance which the data lack. {remedy}"
+    return f"{text} To look for any other {limit}" if is_partial else text
+
+
+def _identity_elsewhere(labels: Labels, mode: int) -> str:
+    keys = labels.names or range(len(labels.dims))
+    structure = {key: "identity" for index, key in enumerate(keys) if index != mode}
+    return f"structure={structure}"
+
+
+def _correlations(result: "Diagnosis") -> str:
+    labels = result.details.labels
+    gap = result.details.widest_gap
+    if gap is None:
+        return "this model has none that whitening another mode could change."
+    if result.correlation_p > LEVEL:
+        fault = "whitening the other modes moves them from the ordinary ones"
+        verdict = _not_rejected(result, fault, result.correlation_p)
+        return f"{verdict} With sampling noise, the two differ by up to {gap.size:.2f}."
+
+    p_value = f"(p = {result.correlation_p:.3f})"
+    if not _has_wide_gap(result):
+        return (
+            f"whitening the other modes moves them from the ordinary ones {p_value}, but by no "
+            f"more than {gap.size:.2f}."
+        )
+    sentences = [f"the model's, which whiten the other modes, are NOT the ordinary ones {p_value}."]
+    for one in sorted(result.details.gaps, key=lambda one: -one.size):
+        if one.size >= _SLIGHT_CORRELATION_GAP:
+            sentences.append(
+                f"In {labels.describe(one.mode)}, "
+                f"{labels.describe_levels(one.mode, one.worst_levels)} have "
+                f"{one.whitened[one.worst]:+.2f} in the model and {one.ordinary[one.worst]:+.2f} "
+                f"ordinarily, and {one.flipped_share:.0%} of pairs change sign."
+            )
+    options = _identity_elsewhere(labels, gap.mode)
+    if gap.is_structured:
+        options += " added to its own structure,"
+    sentences.append(
+        f"For the ordinary ones of {labels.describe(gap.mode)}, fit with {options} and "
+        "intervals='jackknife'."
+    )
+    return " ".join(sentences)
+
+
+def _tails(result: "Diagnosis") -> str:
+    df = "over 1,000" if result.tail_df > 1000 else f"{result.tail_df:,.1f}"
+    size = f"A t law fits with {df} degrees of freedom."
+    if result.tails_p > LEVEL:
+        return f"{_not_rejected(result, 'they are heavier than normal', result.tails_p)} {size}"
+    remedy = "Use tails='t'." if result.details.assumes_normal else "The model allows for that."
+    return f"HEAVIER than normal (p = {result.tails_p:.3f}). {size} {remedy}"
+
+
+def _independence(result: "Diagnosis") -> str:
+    p_value = result.independence_p
+    size = f"Their correlation is {result.autocorrelation:+.3f}."
+    if p_value > LEVEL:
+        return f"{_not_rejected(result, 'consecutive observations are related', p_value)} {size}"
+    return (
+        f"consecutive observations are RELATED (p = {p_value:.3f}). {size} Put a trend or their "
+        "groups in design=, or make their order a mode with a structure= such as 'ar1'."
+    )
+
+
+def _volatility(result: "Diagnosis") -> str:
+    size = f"Consecutive log distances correlate by {result.volatility_autocorrelation:+.2f}."
+    if result.volatility_p > LEVEL:
+        return f"{_not_rejected(result, 'it clusters', result.volatility_p)} {size}"
+    return (
+        f"it CLUSTERS in calm and wild spells (p = {result.volatility_p:.3f}). {size} The fit is "
+        "an average over them. With tails='t' each observation has its own scale, and "
+        "intervals='jackknife' allows for short spells if the rows are in order."
+    )
+
+
+def _outliers(result: "Diagnosis") -> str:
+    count = len(result.outliers)
+    if not count:
+        return "none."
+    found = f"{count:,} of {len(result.details.distances.values):,} observations"
+    return f"{found}; the worst {MOST_SHOWN} are:" if count > MOST_SHOWN else f"{found}:"
+
+
+def _paragraph(name: str, text: str) -> str:
+    indent = " " * _INDENT
+    return textwrap.fill(text, 79, initial_indent=name.ljust(_INDENT), subsequent_indent=indent)
+
+
+def in_words(result: "Diagnosis") -> str:
+    lines = [f"Diagnosis, from {result.draws} simulations"]
+    if result.details.most_draws < _LEAST_DRAWS:
+        shortage = (
+            f"TOO FEW: with draws={result.details.most_draws} no p-value can reach {LEVEL}. "
+            f"Use draws={_LEAST_DRAWS} at least, or leave it at its default."
+        )
+        lines.append(_paragraph("draws", shortage))
+    verdicts = {
+        "covariance": _covariance,
+        "relations": _relations,
+        "correlations": _correlations,
+        "tails": _tails,
+        "independence": _independence,
+        "volatility": _volatility,
+        "outliers": _outliers,
+    }
+    lines += [_paragraph(name, verdict(result)) for name, verdict in verdicts.items()]
+    lines += [_paragraph("", note) for note in result.details.distances.notes]
+    return "\n".join(lines)

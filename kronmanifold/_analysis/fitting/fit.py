@@ -1,0 +1,132 @@
+"""The posterior from one call."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from pymanopt.optimizers.optimizer import Optimizer
+
+from kronmanifold._checks import check_choice
+from kronmanifold._data.labels import Mode
+from kronmanifold._inference.posterior.assembly import assemble
+from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._inference.solving.solve import Model
+from kronmanifold._matrices.linalg.threads import serial_blas
+from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.pitfalls import (
+    warn_if_undersampled,
+    warn_of_seldom_observed_levels,
+    warn_of_unpaired_levels,
+)
+from kronmanifold._model.dataset.preparation import from_observations
+from kronmanifold._model.families import FAMILIES
+from kronmanifold._model.families.base import Prior, prior_name
+from kronmanifold._model.options import Center, Design, ModelOptions, Modes, Structures
+from kronmanifold._model.tails.student import stated_tails
+from kronmanifold._types import Data
+
+from .jackknife import groups_of, jackknife
+from .prior_pull import warn_of_prior_pull
+from .settings import Settings
+
+INTERVALS = ("model", "jackknife")
+
+
+def posterior_at(data: Dataset, model: Model, settings: Settings, intervals: str) -> Posterior:
+    if intervals == "jackknife":
+        groups_of(data)  # Too few observations are refused before any work.
+    warn_if_undersampled(data.metadata, model.family.advice)
+    warn_of_seldom_observed_levels(data.metadata)
+    warn_of_unpaired_levels(data.metadata)
+    settings = settings.suited_to(data)
+    with serial_blas():
+        solution = settings.solve(data, model)
+        if prior_name(model.prior) == "weak":
+            warn_of_prior_pull(solution.bound, solution.factors)
+        fitted = assemble(data, model, solution, settings.report(solution))
+        if intervals == "jackknife":
+            spreads = jackknife(data, model, solution, fitted, settings.progress)
+            fitted = replace(fitted, jackknife=spreads)
+    return Posterior(fitted)
+
+
+def fit(
+    data: Data,
+    *,
+    family: str = "joint",
+    prior: Prior = None,
+    center: Center = True,
+    rank: Mapping[Mode, int] | None = None,
+    structure: Structures = None,
+    design: Design = None,
+    pool_mean: Modes = None,
+    tails: str | float = "normal",
+    intervals: str = "model",
+    optimizer: str | Optimizer = "flip-flop",
+    tol: float | None = None,
+    max_iterations: int = 1000,
+    sample: str | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """The posterior of the covariance of multiway observations.
+
+    Args:
+        data: Observations of shape `(n, d_0, …, d_{D-1})`: an array, a `np.memmap`, a Dask array,
+            an h5py dataset, an `xarray.DataArray` or MNE's `Epochs`. NaN or a masked entry is a
+            missing cell.
+        family: `"joint"` approximates the unstructured posterior by one with a Kronecker scale.
+            `"mean-field"` assumes that the covariance is separable. `"exact"` is the unstructured
+            posterior itself, and does not take Dask.
+        prior: None for the family's default; `"weak"`, `"isotropic"`, `"sample-covariance"` (not
+            for mean-field) or `"empirical-bayes"` (exact only); an `InverseWishart`; or for
+            mean-field a list of one `InverseWishart` for each mode.
+        center: True to estimate each cell's mean, False for a mean of zero, or a known mean.
+        rank: A dict from modes to their ranks, where rounding or noise hides a lost rank.
+        structure: A dict by mode, or a sequence with an entry for each. Each is an object from
+            `km.structures`, or `"full"`, `"identity"`, `"diagonal"`, `"exchangeable"`, `"ar1"`,
+            `"antedependent"` or `"matern"`.
+        design: Covariates on which each cell's mean depends: an n×q array or DataFrame, or names
+            of coordinates along the observations. An intercept comes first, unless the columns
+            span one. Text becomes indicators against its first level, as in `arm[treated]`.
+        pool_mean: Modes along which the mean is constant.
+        tails: `"normal"`, `"t"` to estimate the degrees of freedom, or their number.
+        intervals: `"model"`, or `"jackknife"` for intervals that assume neither separability nor
+            normality, at the cost of up to 20 refits.
+        optimizer: `"flip-flop"`, `"l-bfgs"`, `"steepest-descent"`, `"conjugate-gradient"`,
+            `"trust-regions"`, or a pymanopt optimizer, which keeps its own stopping rules. Where
+            EM is needed it runs on flip-flop updates, and any other solves its last problem.
+        tol: The bound on the fixed-point residual: by default 1e-8 for flip-flop, else 1e-6,
+            and 1e-4 where gaps are so many that the fit rests on simulated draws.
+        max_iterations: The limit on iterations, and on rounds of EM.
+        sample: The dimension of a `DataArray` that counts observations; by default its first.
+        progress: Whether to show a progress bar; by default only for a long fit in a terminal.
+
+    Returns:
+        The `Posterior`, which prints as a summary.
+
+    Warns:
+        ConvergenceWarning: If the residual ends above `tol`.
+        RankWarning: If a mode lacks rank. The fit is then in the subspace that the data span.
+        FewObservationsWarning: If a mode has fewer fibres than its factor needs, or so few that
+            its prior moves the other modes.
+        OutlierWarning: If a few wild values decide the estimate.
+
+    Example:
+        >>> truth = km.KroneckerMatrix([[[1, 0.6], [0.6, 1]], np.eye(5)])
+        >>> posterior = km.fit(km.TensorNormal(truth).rvs(2000, rng=0))
+        >>> posterior.correlation(0).round(1)
+        array([[1. , 0.6],
+               [0.6, 1. ]])
+
+    References:
+        Simonis and Wells (2025). Geodesic variational Bayes for multiway covariances.
+        arXiv:2501.04935. Hoff, McCormack and Zhang (2023). Core shrinkage covariance estimation
+        for matrix-variate data. J. R. Stat. Soc. B 85, 1659-1679.
+    """
+    check_choice(family, "family", FAMILIES)
+    check_choice(intervals, "intervals", INTERVALS)
+    model = Model(FAMILIES[family], prior, stated_tails(tails))
+    options = ModelOptions(center, rank, sample, structure, design, pool_mean, model.tails.df)
+    settings = Settings.checked(optimizer, tol, max_iterations, progress)
+    with serial_blas():
+        dataset = from_observations(data, options)
+        return posterior_at(dataset, model, settings, intervals)

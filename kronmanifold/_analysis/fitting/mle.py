@@ -1,0 +1,112 @@
+"""The maximum-likelihood Kronecker covariance."""
+
+import math
+from collections.abc import Mapping
+
+from pymanopt.optimizers.optimizer import Optimizer
+
+from kronmanifold._data.labels import Mode
+from kronmanifold._inference.posterior.assembly import warn_of_boundaries
+from kronmanifold._inference.solving.loop import Status
+from kronmanifold._inference.solving.solve import Model, Solution
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.public import KroneckerMatrix, wrap
+from kronmanifold._matrices.linalg.threads import serial_blas
+from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels
+from kronmanifold._model.dataset.preparation import from_observations
+from kronmanifold._model.families.likelihood import MaximumLikelihood
+from kronmanifold._model.options import Center, Design, ModelOptions, Modes, Structures
+from kronmanifold._model.tails.base import Tails
+from kronmanifold._model.tails.student import Student, stated_tails
+from kronmanifold._types import Data
+from kronmanifold._warnings import LeverageWarning, warn
+
+from .settings import Settings
+
+_REMEDY = "Add observations, or turn to km.fit, whose mean-field prior makes up for them."
+
+
+def likelihood_model(data: Dataset, tails: Tails) -> Model:
+    if math.isinf(tails.df):
+        return Model(MaximumLikelihood)
+    metadata = data.metadata
+    cells = math.prod(metadata.subspace.ranks) * metadata.observed_share * data.mean.spent
+    can_collapse = data.mean.spent > 0 and cells > metadata.n * (
+        1 if tails.is_estimated else tails.df
+    )
+    if can_collapse:
+        warn(
+            "With so many cells for each observation, the t likelihood grows without bound as the "
+            "mean nears one of them. Each distance includes its leverage to prevent that.",
+            LeverageWarning,
+        )
+    return Model(MaximumLikelihood, None, Student(tails.df, tails.is_estimated, can_collapse))
+
+
+def maximum(data: Dataset, model: Model, settings: Settings) -> Solution:
+    if shortages := data.metadata.undersampled_modes():
+        raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {_REMEDY}")
+    settings = settings.suited_to(data)
+    solution = settings.solve(data, model)
+    residuals = [step.residual for step in solution.history]
+    # Near a singular factor the residual jumps about, so only its least values are compared.
+    drifts = len(residuals) > 200 and min(residuals[-100:]) > max(0.01, min(residuals[:-100]) / 2)
+    if solution.status is Status.SINGULAR or drifts:
+        raise ValueError(
+            "No maximum-likelihood estimate exists: the likelihood rises without bound as a "
+            f"factor becomes singular. {_REMEDY}"
+        )
+    settings.report(solution)
+    return solution
+
+
+def mle(
+    data: Data,
+    *,
+    center: Center = True,
+    rank: Mapping[Mode, int] | None = None,
+    structure: Structures = None,
+    design: Design = None,
+    pool_mean: Modes = None,
+    tails: str | float = "normal",
+    optimizer: str | Optimizer = "flip-flop",
+    tol: float | None = None,
+    max_iterations: int = 1000,
+    sample: str | None = None,
+    progress: bool | None = None,
+) -> KroneckerMatrix:
+    """The maximum-likelihood estimate of a separable covariance.
+
+    Its divisor is the full count of observations, whether or not the mean is estimated.
+
+    Args:
+        data: As for `fit`, and so are the other arguments.
+
+    Returns:
+        The covariance or, under t tails, the scale matrix.
+
+    Warns:
+        LeverageWarning: If a t likelihood has no maximum, because the mean could collapse onto
+            one observation. Distances then include each observation's leverage, as in `fit`.
+
+    Raises:
+        ValueError: If the likelihood has no maximum, as happens with too few observations.
+
+    Example:
+        >>> km.mle(np.random.default_rng(0).normal(size=(40, 4, 3)))
+        KroneckerMatrix(dims=(4, 3))
+
+    References:
+        Dutilleul (1999). The MLE algorithm for the matrix normal distribution. J. Stat. Comput.
+        Simul. 64, 105-123.
+    """
+    settings, law = Settings.checked(optimizer, tol, max_iterations, progress), stated_tails(tails)
+    options = ModelOptions(center, rank, sample, structure, design, pool_mean, law.df)
+    with serial_blas():
+        dataset = from_observations(data, options)
+        warn_of_unpaired_levels(dataset.metadata)
+        solution = maximum(dataset, likelihood_model(dataset, law), settings)
+    warn_of_boundaries(dataset.metadata, solution.estimate)
+    estimate = Kronecker(solution.estimate).embedded(dataset.metadata.subspace.embeddings)
+    return wrap(estimate, KroneckerMatrix)

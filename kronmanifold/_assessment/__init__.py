@@ -1,1 +1,0 @@
-"""Whether a model fits, and which fits best."""

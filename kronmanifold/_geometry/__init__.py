@@ -1,1 +1,0 @@
-"""The manifold and its metrics, one file for each."""

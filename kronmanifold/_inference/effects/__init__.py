@@ -1,0 +1,1 @@
+"""The fitted mean: its contrasts, their standard errors and their degrees of freedom."""

@@ -1,0 +1,124 @@
+"""Which method gives the standard errors of the mean, and their degrees of freedom."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.families.base import Family
+from kronmanifold._model.likelihoods.expectation import Expectation
+from kronmanifold._model.means.base import Mean
+from kronmanifold._types import Array
+from kronmanifold._warnings import FewObservationsWarning, warn
+
+from .cell_errors import MeanFit, cell_errors, is_plain_average, seen_cells
+from .exact_cells import ExactCells
+from .fitted_mean import MeanErrors
+from .pooling import model_df, weighting_cost
+from .sandwich import sandwich
+from .satterthwaite import Satterthwaite, pooled_shape
+
+# The sandwich inverts a matrix with a row for each coefficient of each cell. A fit with no design
+# spends less on that, since few of its callers want standard errors.
+_MOST_COEFFICIENTS = 3000
+_MOST_CELLS_WITHOUT_DESIGN = 500
+_LEAST_OBSERVATIONS = 5
+
+
+def _slope_under_tails(expected: Expectation | None) -> float:
+    """The weights fall as a residual grows, which flattens the estimating equation.
+
+    Its slope is `1 − 2 Σ (w² δ / ((ν + p) p)) / Σ w`, for squared distances δ on p cells.
+    """
+    if expected is None or math.isinf(expected.given.tails.df):
+        return 1.0
+    weights = expected.weights
+    cells = np.maximum(expected.cells, 1)  # An observation may have only dropped levels.
+    falls = weights**2 * expected.distances / (expected.given.tails.df + cells) / cells
+    return 1 - 2 * falls.sum() / weights.sum()
+
+
+def _packed_seen(mean: Mean, block: Array, _: slice) -> list[Array]:
+    return [np.packbits(seen_cells(mean, block).reshape(len(block), -1), axis=1)]
+
+
+def _degrees_of_freedom(data: Dataset, fit: MeanFit) -> Array | Satterthwaite:
+    """The numbers themselves if there is only one coefficient, and else what gives them."""
+    metadata = data.metadata
+    if is_plain_average(fit.mean, fit.weights):
+        counts = metadata.count if metadata.cell_counts is None else metadata.cell_counts
+        return np.maximum(counts - 1.0, 1)
+    seen = None
+    if data.has_gaps:
+        [seen] = data.source.gather(partial(_packed_seen, fit.mean))
+    shape = pooled_shape(metadata.labels.dims, fit.mean.pooled)
+    share = weighting_cost(data).df_share
+    df = Satterthwaite(fit.design(slice(0, fit.mean.count)), shape, seen, share)
+    return df.of(np.ones(1)) if len(fit.coefficients) == 1 else df
+
+
+def _from_the_model(data: Dataset, law: Family, fit: MeanFit, centre: Kronecker) -> MeanErrors:
+    error = data.mean.error(centre.factors)
+    assert error is not None
+    factors, _ = error
+    variances = Kronecker(factors).diagonal() / len(fit.coefficients)
+    variances = variances / data.metadata.observed_share
+    return MeanErrors(
+        variances[..., None, None] * fit.own_inverses,
+        np.array(model_df(data, law)),
+        "the model's covariance, as the observations are too few for a sandwich",
+    )
+
+
+def _from_residuals(
+    data: Dataset, fit: MeanFit, centre: Kronecker, expected: Expectation | None
+) -> MeanErrors:
+    is_weighted = not (fit.weights == 1).all()
+    # A cell's own least squares are what its own observations can judge.
+    own_fit = (
+        fit if is_weighted or fit.mean.pooled else fit._replace(coefficients=data.coefficients)
+    )
+    own = cell_errors(data, own_fit, centre.factors)
+    most = _MOST_CELLS_WITHOUT_DESIGN if fit.mean.design is None else _MOST_COEFFICIENTS
+
+    measured = own.measured
+    method = "weighted HC3" if is_weighted else "HC3"
+    if data.has_gaps and fit.coefficients.size > most:
+        method += " on each cell's own observations, as the cells are too many for a sandwich"
+    elif data.has_gaps:
+        assert expected is not None
+        measured = sandwich(data, fit, expected.given.covariance)
+        method = "a weighted sandwich across cells" if is_weighted else "a sandwich across cells"
+    if own.assumed.any():
+        method += ", with the cell's residual variance for an observation of leverage 1"
+
+    covariance = (measured + own.assumed) / _slope_under_tails(expected) ** 2
+    covariance = np.where(own.has_residuals[..., None, None], covariance, 0)
+    return MeanErrors(covariance, _degrees_of_freedom(data, fit), method)
+
+
+def mean_errors(
+    data: Dataset, law: Family, fit: MeanFit, expected: Expectation | None, exact: ExactCells
+) -> MeanErrors:
+    """The uncertainty of a mean that was estimated."""
+    centre = law.centre.embedded(data.metadata.subspace.embeddings)
+    if data.mean.pooled and data.mean.count < len(fit.coefficients) + _LEAST_OBSERVATIONS:
+        errors = _from_the_model(data, law, fit, centre)
+    else:
+        errors = _from_residuals(data, fit, centre, expected)
+        is_exact = np.asarray(exact.where.all(data.mean.pooled, keepdims=True))[..., None, None]
+        errors = errors._replace(covariance=np.where(is_exact, exact.covariance, errors.covariance))
+    inflation = weighting_cost(data).inflation
+    if math.isinf(inflation):
+        warn(
+            "The fibres are too few to weigh the levels along which the mean is pooled, so it has "
+            "no standard errors. Give that mode a structure=, or add observations.",
+            FewObservationsWarning,
+        )
+        method = "nothing: the fibres are too few to weigh the levels of a pooled mode"
+        return MeanErrors(np.zeros_like(errors.covariance), errors.df, method)
+    varies = ~np.asarray(data.constant.all(data.mean.pooled, keepdims=True))
+    covariance = np.where(varies[..., None, None], errors.covariance * inflation, 0)
+    return errors._replace(covariance=covariance)

@@ -1,0 +1,331 @@
+"""The result of a fit."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronmanifold._checks import whole_number
+from kronmanifold._data.alignment import Aligned, align
+from kronmanifold._data.labels import Labels, Mode
+from kronmanifold._inference.estimate import Estimate
+from kronmanifold._inference.solving.solve import Step
+from kronmanifold._matrices.covariances.public import Covariance, public
+from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels
+from kronmanifold._model.options import Design
+from kronmanifold._types import Array, Data, Dims, FilePath, Seed
+
+from . import prediction, storage
+from .fitted import Fitted
+from .scoring import score
+from .summary import summary
+
+
+class Posterior:
+    """The posterior of a covariance, as `fit` and `VariationalProblem.posterior` return it.
+
+    A mode is named by its index from 0, not counting the observations, or by its name. New data
+    `Y` is a stack of observations or a single one, and may have missing cells. If the fit's data
+    had labels, results have them too, and `Y` is aligned by its own. `print` gives a summary.
+
+    Example:
+        >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
+        >>> posterior = km.fit(Y, family="mean-field")
+        >>> lower, upper = posterior.correlation_interval(0)
+        >>> bool((lower <= posterior.correlation(0)).all())
+        True
+        >>> posterior.log_predictive(Y[:5]).shape
+        (5,)
+
+    References:
+        Simonis and Wells (2025). Geodesic variational Bayes for multiway covariances.
+        arXiv:2501.04935.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted = fitted
+        self._law, self._metadata, self._report = fitted.law, fitted.metadata, fitted.report
+        self._labels = fitted.metadata.labels
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The posterior mean of Σ: a `KroneckerMatrix` whose first factor carries the scale.
+
+        For the exact family it is a Kronecker product plus a matrix of low rank, with the same
+        operations but `factors`. Under t tails it is the scale matrix.
+        """
+        return public(self._law.mean.embedded(self._metadata.subspace.embeddings))
+
+    @property
+    def mean(self) -> Data:
+        """The mean of each cell, at the average row of any design; NaN if it is undetermined."""
+        return self._labels.arrays(self.fitted.mean.at(self.fitted.mean.average[None])[0])
+
+    @property
+    def coefficients(self) -> Data:
+        """Each column of the design's effect on each cell, of shape `(q, *dims)`."""
+        mean = self.fitted.mean
+        return self._labels.stacked(mean.at(mean.columns.transform), "coefficient", mean.names)
+
+    @property
+    def tail_df(self) -> float:
+        """The tails' degrees of freedom, ν. They are infinite for normal tails."""
+        return self._law.tail_df
+
+    @property
+    def weights(self) -> Data:
+        """Each fitted observation's weight: 1 under normal tails, and NaN if it had no cell."""
+        labels = self._labels
+        return labels.stacked(self.fitted.weights.copy(), str(labels.sample), labels.observations)
+
+    @property
+    def df(self) -> float | Array:
+        """The degrees of freedom: a number, or under mean-field an array of one for each mode."""
+        dfs = self._law.dfs
+        return float(dfs[0]) if len(dfs) == 1 else np.array(dfs)
+
+    @property
+    def family(self) -> str:
+        """`"joint"`, `"mean-field"` or `"exact"`."""
+        return self._law.name
+
+    @property
+    def dims(self) -> Dims:
+        """The size of each mode."""
+        return self._labels.dims
+
+    @property
+    def ranks(self) -> Dims:
+        """The dimension that the data span in each mode."""
+        return self._metadata.subspace.ranks
+
+    @property
+    def elbo(self) -> float | None:
+        """The bound on the log evidence, or for the exact family the log evidence itself.
+
+        It is None under an improper prior, and with missing cells, t tails or a pooled mean.
+        """
+        return self._law.elbo
+
+    @property
+    def converged(self) -> bool:
+        """Whether the residual is within the tolerance, whatever the optimizer said."""
+        return self._report.converged
+
+    @property
+    def iterations(self) -> int:
+        """The optimizer's iterations or the rounds of EM."""
+        return self._report.iterations
+
+    @property
+    def history(self) -> list[Step]:
+        """A named tuple `(iteration, elbo, residual)` for the start and for each iterate."""
+        return list(self._report.history)
+
+    @property
+    def separability(self) -> float | None:
+        """For the exact family, the weight in [0, 1] on the separable centre; else None."""
+        return self._law.separability
+
+    def correlation(self, mode: Mode) -> Data:
+        """The correlations among a mode's levels, after whitening the other modes.
+
+        They are those of the mode's factor. If the covariance is separable, every fibre has these
+        correlations. If it is not, they can be far from the ordinary Pearson correlations pooled
+        over the fibres, even in sign, because whitening gives the weak directions of the other
+        modes as much say as the strong ones. For the ordinary ones, fit with `structure=` set to
+        `"identity"` on the other modes.
+
+        Args:
+            mode: Its index or name.
+
+        Returns:
+            A d×d matrix. A flat level has 0 with the others.
+        """
+        index = self._labels.index(mode)
+        return self._labels.matrix(index, self.fitted.correlation(index))
+
+    def correlation_interval(self, mode: Mode, level: float = 0.95) -> tuple[Data, Data]:
+        """The central interval of each correlation of a mode. The summary says what it assumes.
+
+        It is for the quantity that `correlation` gives: the correlation after whitening the other
+        modes. So is the jackknife's interval. On data that are not separable, neither need cover
+        the ordinary Pearson correlation pooled over the fibres. For an interval of that, fit with
+        `intervals="jackknife"`, and `structure=` set to `"identity"` on the other modes.
+
+        Args:
+            mode: Its index or name.
+            level: The interval's probability.
+
+        Returns:
+            `(lower, upper)`, two d×d matrices.
+        """
+        index = self._labels.index(mode)
+        lower, upper = self.fitted.interval(index, level)
+        return self._labels.matrix(index, lower), self._labels.matrix(index, upper)
+
+    def parameters(self, mode: Mode) -> dict[str, Estimate]:
+        """The parameters of a structured mode. Their variances are a fibre's of average variance.
+
+        Args:
+            mode: Its index or name.
+
+        Returns:
+            An `Estimate` for each name that the structure lists; none for a full mode.
+        """
+        return self.fitted.parameters(self._labels.index(mode))
+
+    def contrast(self, weights: str | ArrayLike | Mapping[str, float]) -> Estimate:
+        """A combination of each cell's coefficients. Its errors do not assume separability.
+
+        Intervals and p-values use Satterthwaite's degrees of freedom, which are few for a contrast
+        that rests on a small group. The result's `df` and `method` say how it was made, which
+        `intervals="jackknife"` does not change. A cell that is constant, or that the design
+        explains exactly, has a value but NaN for all else.
+
+        Args:
+            weights: A column's name, as in `"arm[treated]"`, a weight for each of the q columns,
+                or a dict of weights by name. A level is compared with its factor's reference
+                level; the manual's page on covariates says how the reference itself is read.
+
+        Returns:
+            An `Estimate` of shape `dims`.
+        """
+        mean = self.fitted.mean
+        return mean.estimate(mean.row_of_contrast(weights), self._labels.arrays)
+
+    def sample(self, size: int, rng: Seed = None) -> Array | list[Covariance]:
+        """Draws of Σ.
+
+        Args:
+            size: How many.
+            rng: A seed or a NumPy generator.
+
+        Returns:
+            Under mean-field, a list of `KroneckerMatrix`. Otherwise the draws are not separable,
+            and come as an array of shape `(size, p, p)`, which is refused past 2 GB.
+        """
+        count = whole_number(size, "size", 0)
+        warn_of_unpaired_levels(self._metadata)
+        return self._law.draw(count, self._metadata.subspace, np.random.default_rng(rng))
+
+    def sample_predictive(self, size: int, rng: Seed = None, *, design: Design = None) -> Data:
+        """New observations, each from a draw of Σ of its own, or under t tails from the t law.
+
+        Args:
+            size: How many.
+            rng: A seed or a NumPy generator.
+            design: A row for each, if the fit had a design. In a dict, one value serves for all.
+
+        Returns:
+            An array of shape `(size, *dims)`. No p×p matrix is formed.
+        """
+        count = whole_number(size, "size", 0)
+        rows = self.fitted.mean.rows_of(design, Labels(()), count)
+        return self._labels.arrays(
+            prediction.draws(self.fitted, count, rows, np.random.default_rng(rng))
+        )
+
+    def _new(self, Y: Data, design: Design) -> tuple[Aligned, Array]:
+        aligned = align(self._labels, Y)
+        return aligned, self.fitted.mean.rows_of(
+            design, aligned.sample_labels(), len(aligned.values)
+        )
+
+    def log_predictive(self, Y: Data, *, design: Design = None) -> Data:
+        """The log predictive density of each observation's observed cells.
+
+        It is a multivariate t for the joint and exact families, and under t tails. Mean-field has
+        no closed form, and uses the normal law with the predictive mean and covariance.
+
+        Args:
+            Y: New observations, or a single one.
+            design: Their design, if the fit had one; by default their coordinates of its names.
+
+        Returns:
+            One value for each observation.
+        """
+        aligned, rows = self._new(Y, design)
+        return aligned.per_observation(prediction.log_density(self.fitted, aligned.values, rows))
+
+    def mahalanobis(self, Y: Data, *, design: Design = None) -> Data:
+        """The squared distance from their mean of each observation's observed cells.
+
+        Args:
+            Y: New observations, or a single one.
+            design: Their design, if the fit had one; by default their coordinates of its names.
+
+        Returns:
+            One value for each observation.
+        """
+        aligned, rows = self._new(Y, design)
+        scores = score(self._metadata, self._law.mean, aligned.values, self.fitted.mean.at(rows))
+        return aligned.per_observation(scores.distances)
+
+    def whiten(self, Y: Data, *, design: Design = None) -> Data:
+        """`Y` less its mean, transformed to unit covariance; its squares sum to `mahalanobis`.
+
+        Each mode is scaled and then whitened by the symmetric root of its correlations, which
+        keeps each cell close to its original. An autoregressive or antedependent mode gives its
+        innovations instead. A missing cell is first imputed.
+
+        Args:
+            Y: New observations, or a single one.
+            design: Their design, if the fit had one; by default their coordinates of its names.
+
+        Returns:
+            An array shaped as `Y`.
+        """
+        aligned, rows = self._new(Y, design)
+        scores = score(self._metadata, self._law.mean, aligned.values, self.fitted.mean.at(rows))
+        return aligned.like_input(self.fitted.centre.along_modes("to_levels", scores.white))
+
+    def impute(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
+        """Each missing cell, given its observation's other cells.
+
+        Args:
+            Y: New observations, or a single one.
+            design: Their design, if the fit had one; by default their coordinates of its names.
+
+        Returns:
+            `(values, standard_deviations)`, shaped as `Y`. An observed cell keeps its value, with a
+            deviation of 0. A missing cell whose mean is NaN has NaN for both.
+        """
+        aligned, rows = self._new(Y, design)
+        values, deviations = prediction.imputed(self.fitted, aligned.values, rows)
+        return aligned.like_input(values, True), aligned.like_input(deviations, True)
+
+    def save(self, path: FilePath) -> None:
+        """Write one `.npz` file. If that fails, an old file of the same name is kept.
+
+        Args:
+            path: Exactly where; no extension is added.
+        """
+        storage.write(path, self.fitted)
+
+    def __str__(self) -> str:
+        return summary(self.fitted)
+
+    def __repr__(self) -> str:
+        return f"<Posterior: {self.family} family, dims {self.dims}, converged={self.converged}>"
+
+
+def load(path: FilePath) -> Posterior:
+    """Open a file that `Posterior.save` wrote, in this or any earlier release.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The posterior.
+
+    Raises:
+        ValueError: If the file is cut off, damaged or of a newer format version.
+
+    Example:
+        >>> km.fit(np.random.default_rng(0).normal(size=(40, 4, 3))).save("posterior.npz")
+        >>> km.load("posterior.npz").dims
+        (4, 3)
+    """
+    return Posterior(storage.read(path))

@@ -1,0 +1,4 @@
+"""`KroneckerSPD`, the pymanopt manifold of Kronecker products.
+
+A manifold is a list of parts, one for each factor, and `metrics` has a file for each metric.
+"""

@@ -1,0 +1,1 @@
+"""The metrics on one factor, one file for each."""

@@ -1,0 +1,81 @@
+"""The log-Cholesky metric (Lin, 2019) on each factor.
+
+The strict lower triangle of a factor's Cholesky root and the logs of its diagonal are flat
+coordinates. The scales are free. The metric depends on the data's units and on the order of the
+levels, so optimizers are slow in it when the variances are far from 1.
+"""
+
+import numpy as np
+
+from kronmanifold._manifold.part import FullFactor, Part, symmetric_units
+from kronmanifold._matrices.linalg.dense import symmetrize
+from kronmanifold._types import Array, Dims
+
+
+def _lower(matrix: Array, diagonal: Array) -> Array:
+    """The strict lower triangle of `matrix`, with another diagonal."""
+    lower = np.tril(matrix)
+    np.fill_diagonal(lower, diagonal)
+    return lower
+
+
+def _scale_diagonal(matrix: Array, scales: Array | float) -> Array:
+    return _lower(matrix, matrix.diagonal() * scales)
+
+
+class LogCholesky(FullFactor):
+    def _coordinates(self, point: Array) -> Array:
+        root = self.root(point).root
+        return _lower(root, np.log(root.diagonal()))
+
+    def _root_change(self, point: Array, vector: Array) -> Array:
+        root = self.root(point)
+        return root.root @ _scale_diagonal(root.whitened(vector), 0.5)
+
+    def _to_flat(self, point: Array, vector: Array) -> Array:
+        pivots = self.root(point).root.diagonal()
+        return _scale_diagonal(self._root_change(point, vector), 1 / pivots)
+
+    def _from_flat(self, point: Array, flat: Array) -> Array:
+        root = self.root(point).root
+        return 2 * symmetrize(_scale_diagonal(flat, root.diagonal()) @ root.T)
+
+    def random_tangent_vector(self, point: Array) -> Array:
+        return self._from_flat(point, np.random.standard_normal(self.shape))
+
+    def basis(self, point: Array) -> list[Array]:
+        return [self._from_flat(point, np.sign(unit)) for unit in symmetric_units(self.size)]
+
+    def inner_product(self, point: Array, first: Array, second: Array) -> float:
+        flat = self._to_flat(point, first)
+        return float(np.vdot(flat, flat if second is first else self._to_flat(point, second)))
+
+    def euclidean_to_riemannian_gradient(self, point: Array, gradient: Array) -> Array:
+        root = self.root(point).root
+        by_root = 2 * symmetrize(gradient) @ root
+        return self._from_flat(point, _scale_diagonal(by_root, root.diagonal()))
+
+    def euclidean_to_riemannian_hessian(
+        self, point: Array, gradient: Array, hessian: Array, vector: Array
+    ) -> Array:
+        root, change = self.root(point).root, self._root_change(point, vector)
+        gradient = 2 * symmetrize(gradient)
+        by_root = 2 * symmetrize(hessian) @ root + gradient @ change
+        by_log = by_root.diagonal() * root.diagonal()
+        by_log += (gradient @ root).diagonal() * change.diagonal()
+        return self._from_flat(point, _lower(by_root, by_log))
+
+    def exp(self, point: Array, vector: Array) -> Array:
+        flat = self._coordinates(point) + self._to_flat(point, vector)
+        root = _lower(flat, np.exp(flat.diagonal()))
+        return root @ root.T
+
+    def log(self, start: Array, end: Array) -> Array:
+        return self._from_flat(start, self._coordinates(end) - self._coordinates(start))
+
+    def transport(self, start: Array, end: Array, vector: Array) -> Array:
+        return self._from_flat(end, self._to_flat(start, vector))
+
+
+def parts(dims: Dims) -> list[Part]:
+    return [LogCholesky(size) for size in dims]

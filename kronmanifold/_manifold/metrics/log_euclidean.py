@@ -1,0 +1,71 @@
+"""The log-Euclidean metric (Arsigny et al., 2007) on each factor.
+
+The matrix logarithm is a flat coordinate, and the scales are free. The metric ignores the overall
+unit, but not those of single levels, and it suits a factor less the worse that is conditioned.
+"""
+
+import numpy as np
+from scipy.special import exprel
+
+from kronmanifold._manifold.part import Part
+from kronmanifold._matrices.linalg.dense import eigh, symmetrize
+from kronmanifold._types import Array, Dims
+
+from .spectral import Spectral
+
+
+def _second_differences(logs: Array, first: Array, row: int) -> Array:
+    """Those of `exp` at one of the ascending `logs` and each pair, from the first differences."""
+    indices = np.broadcast_arrays(row, *np.ogrid[: len(logs), : len(logs)])
+    low, middle, high = np.sort(indices, axis=0)
+    gap, mean = logs[high] - logs[low], (logs[low] + logs[middle] + logs[high]) / 3
+    apart = (first[high, middle] - first[middle, low]) / np.maximum(gap, 1e-5)
+    return np.where(gap > 1e-5, apart, np.exp(mean) / 2)
+
+
+class LogEuclidean(Spectral):
+    def _stretches(self, values: Array) -> Array:
+        """The divided differences of `exp`, which are its derivative in the eigenvectors."""
+        logs = np.log(values)
+        return np.maximum.outer(values, values) * exprel(-np.abs(logs - logs[:, None]))
+
+    def _logarithm(self, point: Array) -> Array:
+        at = self.spectrum(point)
+        return (at.vectors * np.log(at.values)).dot(at.vectors.T)
+
+    def _to_flat(self, point: Array, vector: Array) -> Array:
+        at = self.spectrum(point)
+        return at.out_of(at.into(vector) / at.stretches)
+
+    def _from_flat(self, point: Array, flat: Array) -> Array:
+        at = self.spectrum(point)
+        return at.out_of(at.into(flat) * at.stretches)
+
+    def euclidean_to_riemannian_hessian(
+        self, point: Array, gradient: Array, hessian: Array, vector: Array
+    ) -> Array:
+        at = self.spectrum(point)
+        flat, slope, logs = (
+            at.into(vector) / at.stretches,
+            at.into(symmetrize(gradient)),
+            np.log(at.values),
+        )
+        rows = [
+            flat[i] @ (_second_differences(logs, at.stretches, i) * slope) for i in range(self.size)
+        ]
+        return at.out_of((at.into(hessian) * at.stretches + 2 * np.array(rows)) * at.stretches)
+
+    def exp(self, point: Array, vector: Array) -> Array:
+        logs, vectors = eigh(self._logarithm(point) + self._to_flat(point, vector))
+        half = vectors * np.exp(logs / 2)
+        return half.dot(half.T)
+
+    def log(self, start: Array, end: Array) -> Array:
+        return self._from_flat(start, self._logarithm(end) - self._logarithm(start))
+
+    def transport(self, start: Array, end: Array, vector: Array) -> Array:
+        return self._from_flat(end, self._to_flat(start, vector))
+
+
+def parts(dims: Dims) -> list[Part]:
+    return [LogEuclidean(size) for size in dims]

@@ -1,0 +1,57 @@
+"""A caller's own pymanopt manifold of positive-definite matrices, on each factor."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from kronmanifold._manifold.part import FullFactor, Part
+from kronmanifold._types import Array, Dims
+
+
+def _delegated(name: str) -> Any:
+    def method(self: "OwnMetric", point: Array, *arrays: Array) -> Any:
+        self.check(point)
+        return getattr(self.manifold, name)(point, *arrays)
+
+    return method
+
+
+class OwnMetric(FullFactor):
+    """The manifold's own geometry, with this package's checks of the domain."""
+
+    def __init__(self, size: int, manifold: Any) -> None:
+        super().__init__(size)
+        if not isinstance(manifold, Manifold) or manifold.dim not in (self.dim, self.dim - 1):
+            raise TypeError(
+                f"metric({size}) must be a pymanopt manifold of {size}×{size} positive-definite "
+                f"matrices, of dimension {self.dim}, not {manifold}."
+            )
+        self.manifold, self.fixes_scale = manifold, manifold.dim < self.dim
+        self._dimension = manifold.dim
+
+    def random_point(self, centre: Array | None = None) -> Array:
+        is_free = centre is not None and not self.fixes_scale
+        return super().random_point(centre) if is_free else self.manifold.random_point()
+
+    def random_tangent_vector(self, point: Array) -> Array:
+        if not self.dim:
+            return np.zeros(self.shape)
+        return self.manifold.random_tangent_vector(point) * self.dim**0.5
+
+    def _spanning_vectors(self, point: Array) -> list[Array]:
+        return [self.projection(point, vector) for vector in super()._spanning_vectors(point)]
+
+    inner_product = _delegated("inner_product")
+    projection = _delegated("projection")
+    euclidean_to_riemannian_gradient = _delegated("euclidean_to_riemannian_gradient")
+    euclidean_to_riemannian_hessian = _delegated("euclidean_to_riemannian_hessian")
+    retraction = _delegated("retraction")
+    exp = _delegated("exp")
+    log = _delegated("log")
+    transport = _delegated("transport")
+
+
+def parts(metric: Callable[[int], Manifold], dims: Dims) -> list[Part]:
+    return [OwnMetric(size, metric(size)) for size in dims]

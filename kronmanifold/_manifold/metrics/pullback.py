@@ -1,0 +1,54 @@
+"""The orthogonalised pullback metric.
+
+Every factor but the first has determinant 1, and factor k has the weight p / d_k. The map from
+the factors to their Kronecker product is then an isometry into the affine-invariant p×p matrices.
+"""
+
+import math
+
+import numpy as np
+
+from kronmanifold._manifold.part import Part
+from kronmanifold._matrices.factors.cholesky import Cholesky
+from kronmanifold._matrices.linalg.dense import EPS, symmetrize
+from kronmanifold._types import Array, Dims
+
+from .affine_invariant import AffineInvariant
+
+
+class UnitDeterminant(AffineInvariant):
+    """The matrices of determinant 1. Geodesics that start along them stay among them."""
+
+    fixes_scale = True
+
+    def __init__(self, size: int, weight: float) -> None:
+        super().__init__(size, weight)
+        self._dimension -= 1
+
+    def _checked_root(self, point: Array) -> Cholesky:
+        root = super()._checked_root(point)
+        excess = abs(root.logdet) / self.size - 1e-7
+        if excess > 0 and excess > 16 * EPS * root.inflation:
+            raise ValueError(
+                f"its log-determinant is {root.logdet:.3g}, and the pullback metric needs "
+                "determinant 1 for every factor but the first."
+            )
+        return root
+
+    def random_point(self, centre: Array | None = None) -> Array:
+        matrix = super().random_point(centre)
+        return matrix * math.exp(-Cholesky.of(matrix).logdet / self.size)
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        along = np.vdot(self.root(point).precision, vector) / self.size
+        return symmetrize(vector) - along * point
+
+    def _log_stretches(self, root: Cholesky, values: Array) -> Array:
+        # Each step also undoes the rounding that has crept into the determinant.
+        return values - (values.sum() + root.logdet) / self.size
+
+
+def parts(dims: Dims) -> list[Part]:
+    cells = math.prod(dims)
+    rest = (UnitDeterminant(size, cells / size) for size in dims[1:])
+    return [AffineInvariant(dims[0], cells / dims[0]), *rest]

@@ -1,0 +1,57 @@
+"""Metrics that weight each entry of a vector in its point's eigenvectors."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kronmanifold._manifold.part import FullFactor, symmetric_units
+from kronmanifold._matrices.linalg.dense import symmetrize
+from kronmanifold._matrices.linalg.memo import Memo
+from kronmanifold._types import Array
+
+
+class Spectrum(NamedTuple):
+    values: Array  # ascending
+    vectors: Array
+    stretches: Array  # a vector's entries over these are orthonormal coordinates
+
+    def into(self, matrix: Array) -> Array:
+        return self.vectors.T.dot(matrix).dot(self.vectors)
+
+    def out_of(self, matrix: Array) -> Array:
+        return symmetrize(self.vectors.dot(matrix).dot(self.vectors.T))
+
+
+class Spectral(FullFactor):
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self._spectra: Memo[Spectrum] = Memo()
+
+    @abstractmethod
+    def _stretches(self, values: Array) -> Array: ...
+
+    def spectrum(self, point: Array) -> Spectrum:
+        def decompose() -> Spectrum:
+            # The root's singular values are positive, and keep more digits than eigenvalues would.
+            vectors, singular, _ = np.linalg.svd(self.root(point).root)
+            values = singular[::-1] ** 2
+            return Spectrum(values, np.ascontiguousarray(vectors[:, ::-1]), self._stretches(values))
+
+        return self._spectra.get(decompose, point)
+
+    def inner_product(self, point: Array, first: Array, second: Array) -> Any:
+        at = self.spectrum(point)
+        return np.vdot(at.into(first) / at.stretches, at.into(second) / at.stretches)
+
+    def random_tangent_vector(self, point: Array) -> Array:
+        at = self.spectrum(point)
+        return at.out_of(self._random_symmetric() * at.stretches)
+
+    def basis(self, point: Array) -> list[Array]:
+        at = self.spectrum(point)
+        return [at.out_of(unit * at.stretches) for unit in symmetric_units(self.size)]
+
+    def euclidean_to_riemannian_gradient(self, point: Array, gradient: Array) -> Array:
+        at = self.spectrum(point)
+        return at.out_of(at.into(gradient) * at.stretches**2)

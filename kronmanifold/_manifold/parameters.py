@@ -1,0 +1,95 @@
+"""A structured mode's parameters, under the metric pulled back from its matrix.
+
+Geodesics have no closed form. `exp` is a step in the coordinates, `log` its inverse and `transport`
+a projection, which is all that pymanopt's optimizers need. A step stops at a parameter's bound.
+"""
+
+import contextlib
+
+import numpy as np
+
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.linalg.memo import Memo
+from kronmanifold._matrices.structures.parametrised import Parametrised
+from kronmanifold._matrices.structures.scoring import at_bounds
+from kronmanifold._types import Array
+
+from .part import Part
+
+
+class Parameters(Part):
+    def __init__(self, structure: Parametrised, length: int, like: Part) -> None:
+        """It has the weight of the part that it replaces, and fixes the scale if that does."""
+        super().__init__((length,), structure.count - like.fixes_scale)
+        self.structure, self.weight, self.fixes_scale = structure, like.weight, like.fixes_scale
+        self._metrics: Memo[Operator] = Memo()
+
+    def _metric(self, point: Array) -> Operator:
+        return self._metrics.get(lambda: self.structure.information(point), point)
+
+    def _log_scale(self, point: Array) -> float:
+        return self.fixes_scale * self.structure.factor(point).logdet / self.structure.size
+
+    def check(self, point: Array) -> None:
+        try:
+            with np.errstate(over="raise", divide="raise", invalid="raise"):
+                log_scale = self._log_scale(point)
+        except (np.linalg.LinAlgError, ArithmeticError):
+            raise ValueError("its parameters give no positive-definite matrix.") from None
+        if abs(log_scale) > 1e-6:
+            raise ValueError(
+                "the pullback metric needs determinant 1 for every factor but the first."
+            )
+
+    def is_safe(self, point: Array) -> bool:
+        return abs(self.structure.factor(point).logdet) < 600 * self.structure.size
+
+    def inner_product(self, point: Array, first: Array, second: Array) -> float:
+        return self.weight * first.dot(self._metric(point).multiply(second[None])[0])
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        if not self.fixes_scale:
+            return vector
+        scale = self.structure.scale_direction(point)
+        return (
+            vector
+            - scale * self.inner_product(point, scale, vector) / self.weight / self.structure.size
+        )
+
+    def _raised(self, point: Array, gradient: Array, covector: Array) -> Array:
+        held = at_bounds(point, gradient, self.structure.lower, self.structure.upper)
+        solve = self.structure.solver(point, held)
+        return self.projection(point, solve(covector * ~held) * ~held / self.weight)
+
+    def euclidean_to_riemannian_gradient(self, point: Array, gradient: Array) -> Array:
+        return self._raised(point, gradient, gradient)
+
+    def euclidean_to_riemannian_hessian(
+        self, point: Array, gradient: Array, hessian: Array, vector: Array
+    ) -> Array:
+        """The connection's term is left out. It vanishes with the gradient."""
+        return self._raised(point, gradient, hessian)
+
+    def exp(self, point: Array, vector: Array) -> Array:
+        moved = np.clip(point + vector, self.structure.lower, self.structure.upper)
+        return self.structure.rescaled(moved, -self._log_scale(moved))
+
+    def log(self, start: Array, end: Array) -> Array:
+        return self.projection(start, end - start)
+
+    def transport(self, start: Array, end: Array, vector: Array) -> Array:
+        return self.projection(end, vector)
+
+    def random_tangent_vector(self, point: Array) -> Array:
+        inverse = self._metric(point).inverse()
+        noise = np.random.standard_normal((1, *inverse.ranks)) / self.weight**0.5
+        return self.projection(point, inverse.colour(noise)[0])
+
+    def random_point(self, centre: Array | None = None) -> Array:
+        assert centre is not None, "A problem's manifold has a centre."
+        step = self.random_tangent_vector(centre) * (0.01 * self.weight) ** 0.5
+        for halvings in range(30):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if self.is_safe(point := self.exp(centre, step / 2**halvings)):
+                    return point
+        return centre.copy()

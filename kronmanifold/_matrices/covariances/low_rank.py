@@ -1,0 +1,84 @@
+"""A Kronecker product plus a matrix of low rank."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from kronmanifold._types import Array
+
+from .kronecker import Kronecker
+from .operator import Operator
+
+
+class KroneckerPlusLowRank(Operator):
+    """The matrix `R (I + Uᵀ diag(excess) U) Rᵀ`, where `R Rᵀ` is a Kronecker product.
+
+    Args:
+        base: The Kronecker product.
+        directions: The orthonormal rows of `U`, in the coordinates that whiten `base`.
+        excess: The variance along each direction beyond the base's, above -1.
+    """
+
+    def __init__(self, base: Kronecker, directions: Array, excess: Array) -> None:
+        self.base, self.directions, self.excess = base, directions, excess
+        self.dims, self.ranks = base.dims, base.ranks
+
+    @cached_property
+    def _loadings(self) -> Array:
+        """The rows of `U Rᵀ`."""
+        coloured = self.base.colour(self.directions.reshape(-1, *self.ranks))
+        return coloured.reshape(len(coloured), self.order)
+
+    def _stretch(self, noise: Array, power: float) -> Array:
+        """Apply a power of the middle matrix."""
+        rows = noise.reshape(len(noise), self.directions.shape[1])
+        gains = np.expm1(power * np.log1p(self.excess))
+        return (rows + (rows @ self.directions.T * gains) @ self.directions).reshape(noise.shape)
+
+    def leverages(self, arrays: Array) -> Array:
+        """The share of each array's variance under the base that the low-rank part absorbs.
+
+        It is 0 for an array that leaves the span of the directions.
+        """
+        rows = self.base.whiten(arrays).reshape(len(arrays), self.directions.shape[1])
+        along, total = np.square(rows @ self.directions.T), np.square(rows).sum(axis=1)
+        is_inside = along.sum(axis=1) > (1 - 1e-6) * total
+        is_inside &= len(self.excess) < rows.shape[1]
+        return is_inside * (along @ (self.excess / (1 + self.excess))) / np.maximum(total, 1e-300)
+
+    def logdet(self) -> float:
+        return self.base.logdet() + float(np.log1p(self.excess).sum())
+
+    def diagonal(self) -> Array:
+        return self.base.diagonal() + (self.excess @ self._loadings**2).reshape(self.dims)
+
+    def inverse(self) -> Self:
+        return type(self)(self.base.inverse(), self.directions, 1 / (1 + self.excess) - 1)
+
+    def scaled(self, scale: float) -> Self:
+        return type(self)(self.base.scaled(scale), self.directions, self.excess)
+
+    def embedded(self, embeddings: Sequence[Array | None]) -> Self:
+        return type(self)(self.base.embedded(embeddings), self.directions, self.excess)
+
+    def dense(self) -> Array:
+        return self.base.dense() + (self._loadings.T * self.excess) @ self._loadings
+
+    def multiply(self, arrays: Array) -> Array:
+        noise = self.base.along_modes("colour", arrays, True)
+        return self.base.colour(self._stretch(noise, 1))
+
+    def whiten(self, arrays: Array) -> Array:
+        return self._stretch(self.base.whiten(arrays), -0.5)
+
+    def colour(self, noise: Array) -> Array:
+        return self.base.colour(self._stretch(noise, 0.5))
+
+    def entries(self, rows: Sequence[Array], columns: Sequence[Array]) -> Array:
+        left, right = (
+            self._loadings.T[np.ravel_multi_index(tuple(levels), self.dims)]
+            for levels in (rows, columns)
+        )
+        return self.base.entries(rows, columns) + (left * self.excess) @ right.swapaxes(-1, -2)

@@ -1,0 +1,66 @@
+"""Small dense matrices."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from kronmanifold._types import Array
+
+EPS = float(np.finfo(float).eps)
+# Past this variance inflation, rounding a matrix to float64 can make it indefinite.
+MAX_INFLATION = 1e14
+
+
+@lru_cache(16)
+def identity(size: int) -> Array:
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
+
+
+def symmetrize(matrix: Array) -> Array:
+    return (matrix + matrix.T) * 0.5
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor, without NumPy's overhead on small matrices."""
+    upper, info = lapack.dpotrf(matrix.T)
+    if info or not math.isfinite(upper[-1, -1]):
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return upper.T
+
+
+def has_eigenvalue_below(covariance: Array, floor: float) -> bool:
+    """Whether its correlation matrix has, at the cost of one Cholesky factorisation."""
+    lowered = covariance.copy()
+    lowered.ravel()[:: len(lowered) + 1] *= 1 - floor
+    return bool(lapack.dpotrf(lowered.T, overwrite_a=True, clean=False)[1])
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """As NumPy's, without its overhead on small matrices."""
+    values, vectors, info = lapack.dsyevd(matrix.T)
+    if info:
+        raise np.linalg.LinAlgError("The eigenvalues did not converge.")
+    return values, vectors
+
+
+def spreads(matrix: Array) -> Array:
+    """Standard deviations to scale by: 1 stands in for that of a flat level."""
+    variances = matrix.diagonal(0, -2, -1)
+    return np.sqrt(np.where(variances > 0, variances, 1.0))
+
+
+def correlation_matrix(covariance: Array) -> Array:
+    """Correlations of a covariance or a stack of them; a flat level's are 0."""
+    spread = spreads(covariance)
+    correlation = np.clip(covariance / (spread[..., None, :] * spread[..., :, None]), -1, 1)
+    np.einsum("...ii->...i", correlation)[...] = 1
+    return correlation
+
+
+def along(vector: Array, axis: int, ndim: int) -> Array:
+    """A vector, shaped to broadcast along one axis."""
+    return vector.reshape(-1, *[1] * (ndim - axis - 1))

@@ -1,0 +1,58 @@
+"""The tuned kernel: multiply a block of observations along its modes, and take Gram matrices.
+
+A block is laid out as `(d_0, …, d_{D-2}, observations, d_{D-1})`. The first and last modes are
+then one matrix product each, and the modes between are a few wide products, never many narrow
+ones. Blocks are small enough to stay in cache from the first product to the last.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kronmanifold._types import Array
+
+from . import blas
+from .modes import fibre_view
+
+# Transforms one axis of a block. It may overwrite the block or a spare one, and gives the result.
+Move = Callable[[Array, int, Array], Array]
+_LEAST_TRIANGULAR, _LEAST_SLAB = 36, 2**13
+
+
+def axis_of(mode: int, block: Array) -> int:
+    return mode + (mode == block.ndim - 2)
+
+
+def arrange(observations: Array, mean: Array | None, out: Array | None = None) -> Array:
+    """A block of residuals, in `out` if that is given."""
+    last = observations.ndim - 1
+    moved = observations.transpose(*range(1, last), 0, last)
+    out = np.empty(moved.shape) if out is None else out.reshape(moved.shape)
+    if mean is None:
+        out[...] = moved
+        return out
+    return np.subtract(moved, mean[..., None, :], out=out, casting="same_kind")
+
+
+def lower_triangular(matrix: Array, block: Array, axis: int, spare: Array) -> Array:
+    """The move that multiplies by a lower triangular matrix: in place, where that is quicker."""
+    fibres, matrix = fibre_view(block, axis), np.ascontiguousarray(matrix, block.dtype)
+    if len(matrix) >= _LEAST_TRIANGULAR and (fibres.ndim == 2 or fibres[0].size >= _LEAST_SLAB):
+        blas.triangular_product(matrix, fibres)
+        return block
+    if fibres.ndim == 2:
+        np.dot(fibres, matrix.T, out=spare.reshape(fibres.shape))
+    else:
+        np.matmul(matrix, fibres, out=spare.reshape(fibres.shape))
+    return spare
+
+
+def transform(
+    block: Array, moves: Sequence[Move | None], spare: Array | None = None
+) -> tuple[Array, Array]:
+    """Apply each mode's move, if any. Of `block` and `spare`, the result's comes back first."""
+    spare = np.empty_like(block) if spare is None else spare
+    for mode, move in enumerate(moves):
+        if move is not None and move(block, axis_of(mode, block), spare) is spare:
+            block, spare = spare, block
+    return block, spare

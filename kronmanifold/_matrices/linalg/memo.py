@@ -1,0 +1,49 @@
+"""A small cache of results by the value of arrays."""
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+from kronmanifold._types import Array
+
+Value = TypeVar("Value")
+
+
+class Memo(Generic[Value]):
+    """The last few results, keyed by content, so that a change in place is a new key."""
+
+    def __init__(self, size: int = 4) -> None:
+        self._size = size
+        self._entries: list[tuple[object, Value]] = []
+
+    def clear(self) -> None:
+        self._entries = []
+
+    def get(self, compute: Callable[[], Value], *arrays: Array) -> Value:
+        key = [(array.shape, array.dtype, array.tobytes()) for array in arrays]
+        entries = self._entries
+        for index, (known, value) in enumerate(entries):
+            if known == key:
+                if index:
+                    self._entries = [entries[index], *entries[:index], *entries[index + 1 :]]
+                return value
+        value = compute()
+        self._entries = [(key, value), *entries[: self._size - 1]]
+        return value
+
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property:
+        """As the standard one, without the lock that it has in Python 3.11 and threads share."""
+
+        def __init__(self, function: Callable[[object], object]) -> None:
+            self._function, self._name, self.__doc__ = function, function.__name__, function.__doc__
+
+        def __get__(self, instance: object, owner: type | None = None) -> object:
+            if instance is None:
+                return self
+            value = instance.__dict__[self._name] = self._function(instance)
+            return value

@@ -1,0 +1,66 @@
+"""Exact linear relations among a mode's levels, on which a structure can become singular."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._types import Array
+
+
+class Collapse(NamedTuple):
+    """A relation that leaves a structure with no best matrix.
+
+    Attributes:
+        levels: The levels in it.
+        relation: What they do, in words that follow their names.
+        remedy: What to do about it.
+    """
+
+    levels: Array
+    relation: str = "obey an exact linear relation"
+    remedy: str = "Drop one of those levels"
+
+
+class Span(NamedTuple):
+    """The space that a mode's fibres span.
+
+    Attributes:
+        rows: An m×d array with the same Gram matrix as the fibres.
+        fibres: The number of independent fibres. Any more levels than that are related by chance.
+        tolerance: The share of a level's variance that counts as none.
+    """
+
+    rows: Array
+    fibres: int
+    tolerance: float
+
+    def compressed(self) -> "Span":
+        """The same span, in at most d rows."""
+        if len(self.rows) <= self.rows.shape[1]:
+            return self
+        return self._replace(rows=np.asarray(np.linalg.qr(self.rows, mode="r")))
+
+    def joined(self, other: "Span") -> "Span":
+        rows = np.concatenate([self.rows, other.rows])
+        return Span(rows, self.fibres + other.fibres, self.tolerance).compressed()
+
+    def can_judge(self, levels: int) -> bool:
+        """Whether a relation among this many levels would be more than chance."""
+        return self.fibres > levels + 1 and bool(self.rows.any(axis=0).all())
+
+    def standardised(self) -> Array:
+        """The rows, with each level scaled to a sum of squares of 1."""
+        return self.rows / np.linalg.norm(self.rows, axis=0)
+
+    def are_related(self, columns: Array) -> Array:
+        """For a stack of m×k arrays, whether each one's columns are linearly dependent."""
+        norms = np.linalg.norm(columns, axis=-2, keepdims=True)
+        values = np.linalg.svd(columns / norms, compute_uv=False)
+        return (values[..., -1] ** 2 < self.tolerance) | (values.shape[-1] < columns.shape[-1])
+
+    def common_signal(self, heterogeneous: bool) -> Collapse | None:
+        """The collapse of levels that are all equal or, if `heterogeneous`, all proportional."""
+        rows = self.standardised() if heterogeneous else self.rows
+        if np.square(rows - rows[:, :1]).sum() > self.tolerance * np.square(rows).sum():
+            return None
+        return Collapse(np.arange(rows.shape[1]), "all vary as one", "Keep only one of them")

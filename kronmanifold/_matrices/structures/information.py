@@ -1,0 +1,92 @@
+"""Information matrices of parameters, dense or banded, as operators."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky_banded
+
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.low_rank import KroneckerPlusLowRank
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.factors.banded import Banded
+from kronmanifold._matrices.factors.base import Factor
+from kronmanifold._matrices.factors.subspace import OnSubspace
+from kronmanifold._matrices.linalg.dense import eigh, spreads
+from kronmanifold._types import Array
+
+
+class _Spectrum(NamedTuple):
+    """A matrix as `S V diag(λ) Vᵀ S`, without the eigenvalues that are zero but for rounding.
+
+    Attributes:
+        spread: The diagonal of S, which takes out the parameters' units.
+        values: λ, of length r.
+        vectors: V, with r orthonormal columns.
+    """
+
+    spread: Array
+    values: Array
+    vectors: Array
+
+    @property
+    def root(self) -> Array:
+        """`S V diag(λ)^½`."""
+        return self.spread[:, None] * self.vectors * np.sqrt(self.values)
+
+    @property
+    def inverse_root(self) -> Array:
+        """`S⁻¹ V diag(λ)^-½`, a root of a generalised inverse."""
+        return self.vectors / self.spread[:, None] / np.sqrt(self.values)
+
+
+def _spectrum(matrix: Array) -> _Spectrum:
+    spread = spreads(matrix)
+    values, vectors = eigh(matrix / spread / spread[:, None])
+    kept = values > 1e-11 * values[-1]
+    return _Spectrum(spread, values[kept], vectors[:, kept])
+
+
+class _DenseInformation(OnSubspace):
+    """A singular matrix whose inverse follows the units of its rows.
+
+    Moore and Penrose's inverse does not, and loses every digit where loadings of 1e-13 stand
+    beside logarithms.
+    """
+
+    def __init__(self, spectrum: _Spectrum) -> None:
+        super().__init__(spectrum.root)
+        self._spectrum = spectrum
+        self.whitener = spectrum.inverse_root.T
+
+    def _times(self, scale: float) -> Factor:
+        spread = self._spectrum.spread * math.sqrt(scale)
+        return _DenseInformation(self._spectrum._replace(spread=spread))
+
+
+def dense_information(matrix: Array) -> Operator:
+    """Directions that change nothing, such as a rotation of loadings, are left out."""
+    return Kronecker([_DenseInformation(_spectrum(matrix))])
+
+
+def dense_solver(matrix: Array, held: Array) -> Callable[[Array], Array]:
+    """Division by the block of the parameters that are not `held`."""
+    if held.all():
+        return np.zeros_like
+    half = _spectrum(matrix * ~held * ~held[:, None]).inverse_root
+    return lambda gradient: half.dot(gradient.dot(half))
+
+
+def banded_information(bands: Array) -> Kronecker:
+    """From `I[i, i − lag]` at `[i, lag]`."""
+    # A Cholesky factor of the reversed matrix is the banded whitener of the inverse.
+    rows = cholesky_banded(bands[::-1].T, lower=True).T[::-1]
+    return Kronecker([Banded(np.ascontiguousarray(rows)).inverse()])
+
+
+def plus_low_rank(base: Kronecker, vectors: Array, core: Array) -> Operator:
+    """`base + vectorsᵀ core vectors`."""
+    basis, upper = np.linalg.qr(base.whiten(vectors).T)
+    excess, rotation = np.linalg.eigh(upper @ core @ upper.T)
+    return KroneckerPlusLowRank(base, (basis @ rotation).T, np.maximum(excess, 1e-14 - 1))

@@ -1,0 +1,94 @@
+"""What a structure needs to know of the scatter `U` of its mode's fibres."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from kronmanifold._matrices.factors.base import Factor
+from kronmanifold._matrices.linalg.dense import identity, symmetrize
+from kronmanifold._matrices.linalg.modes import mode_gram
+from kronmanifold._types import Array
+
+_MOST_FOR_PRODUCTS = 48
+
+
+class Statistic(ABC):
+    """An array that is linear in `U`, and is stated relative to the mode's current factor.
+
+    Scaling `U` and the factor alike leaves it as it is, so it does not depend on how the factors
+    share their scale.
+    """
+
+    @abstractmethod
+    def of_white(self, white: Array, axis: int, factor: Factor) -> Array:
+        """From the fibres along an axis, which `factor` has whitened."""
+
+    @abstractmethod
+    def of_factor(self, other: Factor, factor: Factor) -> Array:
+        """Where `U` is another factor."""
+
+    @abstractmethod
+    def collect(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
+        """A partial sum, where `U` is the symmetric sum of these values at these places."""
+
+    def of_collected(self, total: Array, factor: Factor) -> Array:
+        return total
+
+    def of_entries(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
+        return self.of_collected(self.collect(rows, columns, values, factor), factor)
+
+    @abstractmethod
+    def trace(self, statistic: Array, factor: Factor) -> float:
+        """`tr(B⁻¹ U)`."""
+
+    def of_matrix(self, matrix: Array, factor: Factor) -> Array:
+        levels = np.arange(len(matrix))
+        return self.of_entries(levels[:, None], levels, matrix, factor)
+
+    def of_gram(self, gram: Array, factor: Factor) -> Array:
+        """From all of the whitened `U`."""
+        return self.of_matrix(factor.colour(factor.colour(gram, 0), 1), factor)
+
+    def rebased(self, statistic: Array, old: Factor, new: Factor) -> Array | None:
+        """The same `U` relative to another factor, if that needs no pass over the data."""
+        return None
+
+
+class Gram(Statistic):
+    """All of `U`, whitened. It is near a multiple of the identity, however ill-conditioned."""
+
+    def of_white(self, white: Array, axis: int, factor: Factor) -> Array:
+        return mode_gram(white, axis).astype(float, copy=False)
+
+    def of_factor(self, other: Factor, factor: Factor) -> Array:
+        half = factor.whitener.dot(other.root)
+        return half.dot(half.T)
+
+    def collect(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
+        size = factor.size
+        if values.ndim == 3 and size <= min(values.shape[1], _MOST_FOR_PRODUCTS):
+            # For a few levels, products with indicators are quicker than counting.
+            down, across = (identity(size)[levels] for levels in (rows[:, :, 0], columns[:, 0]))
+            return (down.swapaxes(1, 2) @ values @ across).sum(axis=0)
+        return np.bincount((rows * size + columns).ravel(), values.ravel(), size**2).reshape(
+            size, size
+        )
+
+    def of_collected(self, total: Array, factor: Factor) -> Array:
+        return self.of_matrix(total, factor)
+
+    def trace(self, statistic: Array, factor: Factor) -> float:
+        return sum(statistic.diagonal().tolist())  # Quicker than NumPy, for a small matrix.
+
+    def of_matrix(self, matrix: Array, factor: Factor) -> Array:
+        return symmetrize(factor.whitener.dot(matrix).dot(factor.whitener.T))
+
+    def of_gram(self, gram: Array, factor: Factor) -> Array:
+        return gram
+
+    def rebased(self, statistic: Array, old: Factor, new: Factor) -> Array:
+        move = new.whitener.dot(old.root)
+        return symmetrize(move.dot(statistic).dot(move.T))
+
+
+GRAM = Gram()

@@ -1,0 +1,86 @@
+"""A checked dataset, confined to the subspace that it spans."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from kronmanifold._data.blocks import ArrayBlocks, Blocks
+from kronmanifold._data.moments import Moments
+from kronmanifold._matrices.linalg.modes import mode_product
+from kronmanifold._model.means.base import Mean
+from kronmanifold._model.options import Columns
+from kronmanifold._model.scatter.base import Scatter
+from kronmanifold._model.scatter.observations import ObservationScatter
+from kronmanifold._types import Array
+
+from .metadata import Metadata
+from .pilot import Pilot
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Observations, with what one pass or two have shown of them.
+
+    Attributes:
+        metadata: The labels, subspace, structures and gaps.
+        source: The observations that have any cell, at all their levels.
+        rows: Their positions among those that were given.
+        moments: Their raw moments.
+        mean: The model of their mean.
+        coefficients: Its least-squares fit, at all levels.
+        constant: Whether each cell's residuals from that fit are no more than rounding.
+        variances: The diagonal fit of the residuals, at the kept levels.
+        scatter: Their scatter, if no cell is missing.
+        pilot: Its pilot estimate.
+        offsets: With gaps, what makes `coefficients` obey a mode's linear relations.
+        unjudged: The modes with too few complete fibres to show such a relation.
+        columns: How the caller's design became the mean's.
+    """
+
+    metadata: Metadata
+    source: Blocks
+    rows: Array
+    moments: Moments
+    mean: Mean
+    coefficients: Array
+    constant: Array
+    variances: Sequence[Array] = ()
+    scatter: Scatter | None = None
+    pilot: Pilot | None = None
+    offsets: Mapping[int, Array] = field(default_factory=dict)
+    unjudged: Sequence[int] = ()
+    columns: Columns = field(default_factory=Columns)
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.metadata.cell_counts is not None
+
+    @property
+    def blocks(self) -> Blocks:
+        """The observations at the kept levels."""
+        return self.source.restricted(self.metadata.subspace.kept)
+
+    def residual_scatter(self) -> ObservationScatter:
+        blocks, kinds = self.blocks, self.metadata.kinds
+        coefficients = self.metadata.subspace.select(self.coefficients)
+        if self.mean.design is None:
+            return ObservationScatter(blocks, coefficients[0], kinds)
+        blocks = blocks.mapped(partial(self.mean.residuals, coefficients))
+        blocks = ArrayBlocks(blocks.load()) if blocks.in_memory else blocks
+        return ObservationScatter(blocks, np.zeros(blocks.dims), kinds)
+
+    def at_all_levels(self, kept_coefficients: Array) -> Array:
+        """The coefficients of every cell, from those of the kept ones."""
+        subspace = self.metadata.subspace
+        if subspace.is_full:
+            return kept_coefficients
+        coefficients = self.coefficients.copy()
+        coefficients[np.ix_(np.arange(len(coefficients)), *subspace.kept)] = kept_coefficients
+        for mode, embedding in enumerate(subspace.embeddings):
+            if embedding is not None:
+                related = self.coefficients + self.offsets.get(mode, 0)
+                shift = (coefficients - related).take(subspace.kept[mode], mode + 1)
+                coefficients = related + mode_product(shift, embedding, mode + 1)
+        return coefficients

@@ -1,0 +1,80 @@
+"""What a posterior remembers about its data."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kronmanifold._data.labels import Labels
+from kronmanifold._matrices.linalg.modes import level_sums
+from kronmanifold._matrices.structures.base import ModeStructure
+from kronmanifold._matrices.structures.statistic import Statistic
+from kronmanifold._types import Array
+
+from .subspace import Subspace
+
+# With this many fibres for each that a structure needs, its prior has no diagonal share.
+AMPLE_FIBRES = 4
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """The labels, subspace, structures and gaps of a dataset, without its values.
+
+    Attributes:
+        labels: The sizes and names of the modes and levels.
+        subspace: What the data span.
+        structures: Each mode's structure, on the kept levels.
+        count: The number of observations.
+        n: The degrees of freedom of the scatter.
+        cell_counts: How often each cell was observed. None for complete data.
+        pair_information: For each full mode of data with gaps, the information on each
+            correlation, as a share of what complete data would hold.
+    """
+
+    labels: Labels
+    subspace: Subspace
+    structures: Sequence[ModeStructure]
+    count: float
+    n: float
+    cell_counts: Array | None = None
+    pair_information: Sequence[Array | None] = ()
+
+    @property
+    def kinds(self) -> list[Statistic]:
+        return [structure.statistic for structure in self.structures]
+
+    @property
+    def observed_share(self) -> float:
+        return 1.0 if self.cell_counts is None else float(self.cell_counts.mean()) / self.count
+
+    def fibres(self, mode: int) -> float:
+        """The independent fibres along a mode, if no cell were missing."""
+        return self.n * math.prod(self.subspace.ranks) / self.subspace.ranks[mode]
+
+    def observed_fibres(self, mode: int) -> Array:
+        """For each kept level of a mode, the independent fibres in which it is observed."""
+        if self.cell_counts is None:
+            return np.full(self.subspace.ranks[mode], self.fibres(mode))
+        spent = self.count - self.n
+        freedom = np.maximum(self.subspace.select(self.cell_counts) - spent, 0.0)
+        return level_sums(freedom, mode)
+
+    def has_thin_pairs(self, mode: int) -> bool:
+        """Whether gaps leave two levels of a full mode together in fewer than ample fibres."""
+        shares = self.pair_information[mode] if self.pair_information else None
+        if shares is None:
+            return False
+        kept = self.subspace.kept[mode]
+        least = shares[np.ix_(kept, kept)].min() * self.fibres(mode)
+        return bool(least < AMPLE_FIBRES * len(kept))
+
+    def undersampled_modes(self) -> list[str]:
+        """A sentence for each mode whose fibres are too few for its structure."""
+        return [
+            f"{self.labels.describe(mode)} has {structure.size} levels, and the data hold only "
+            f"{self.fibres(mode):g} independent fibres along it"
+            for mode, structure in enumerate(self.structures)
+            if self.fibres(mode) < structure.least_fibres
+        ]

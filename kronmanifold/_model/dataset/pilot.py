@@ -1,0 +1,116 @@
+"""A pilot estimate from one pass over the data: the centre of the default priors, and a start."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from kronmanifold._matrices.factors.base import Factor, Factors
+from kronmanifold._matrices.linalg.modes import contract_others, level_sums
+from kronmanifold._types import Array
+
+from .metadata import AMPLE_FIBRES, Metadata
+
+
+@np.errstate(all="ignore")
+def diagonal_fit(
+    squares: Array,
+    counts: Array | float,
+    heterogeneous: Sequence[bool],
+    start: Sequence[Array] | None = None,
+) -> list[Array]:
+    """The variances of each mode's levels in the best diagonal Kronecker covariance.
+
+    Args:
+        squares: Each cell's sum of squares.
+        counts: The degrees of freedom of each sum, or of all.
+        heterogeneous: For each mode, whether its levels' variances may differ.
+        start: Variances near the answer.
+    """
+    totals = [
+        level_sums(counts, mode) if isinstance(counts, np.ndarray) else counts * squares.size / size
+        for mode, size in enumerate(squares.shape)
+    ]
+    precisions = [1 / v for v in start] if start else [np.ones(size) for size in squares.shape]
+    change, sweeps = math.inf, 0
+    while change > 1e-8 and (sweeps := sweeps + 1) <= 200:
+        before = np.concatenate(precisions)
+        for mode, total in enumerate(totals):
+            sums = contract_others(squares, precisions, mode)
+            if not heterogeneous[mode]:
+                total, sums = np.mean(total), np.full(len(sums), sums.mean())
+            precisions[mode] = total / sums
+        change = np.abs(np.concatenate(precisions) / before - 1).max()
+    if not change < 1e-2 and (math.isnan(change) or not squares.all()):
+        raise ValueError(
+            "So many cells of data never vary, and in such a block, that no separable covariance "
+            "fits: it would need variances of zero and infinity. Set those cells to NaN if they "
+            "are not real observations."
+        )
+    return [1 / precision for precision in precisions]
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The statistics of a scatter matrix relative to its diagonal fit.
+
+    Attributes:
+        metadata: That of the data.
+        trace: The scatter's trace.
+        diagonal: Its diagonal fit.
+        statistics: Its statistics relative to that.
+        near: Factors from which to search for the centre.
+        held_centre: The centre, if it is not to be estimated.
+    """
+
+    metadata: Metadata
+    trace: float
+    diagonal: Factors
+    statistics: Sequence[Array]
+    near: Factors = ()
+    held_centre: Factors = ()
+    _centres: dict[int, Factor] = field(default_factory=dict, init=False)
+
+    def _shrunk(self, mode: int, share: float) -> Factor:
+        structure, diagonal = self.metadata.structures[mode], self.diagonal[mode]
+        mixed = self.statistics[mode] * ((1 - share) / self.metadata.fibres(mode))
+        if share:
+            mixed += share * structure.statistic.of_factor(diagonal, diagonal)
+        return structure.best(mixed, diagonal, self.near[mode] if self.near else None)
+
+    def unshrunk(self) -> Factors:
+        """Each structure's fit to its mode's fibres, with just enough added to be definite."""
+        return [self._shrunk(mode, 1e-10) for mode in range(len(self.diagonal))]
+
+    def _diagonal_share(self, mode: int) -> float:
+        """`max(0, (1 − r²/16) / (1 + r²))`, where r is the fibres over those that are needed.
+
+        The share reaches zero, or it would put a floor under the small eigenvalues. It goes by the
+        fibres that the structure needs, so a long series is not taken for a full matrix. With gaps
+        the centre follows EM, and only this share keeps the factor from collapsing, so the fibres
+        are those of the least observed level.
+        """
+        fibres = float(self.metadata.observed_fibres(mode).min())
+        ratio = fibres / self.metadata.structures[mode].least_fibres
+        return max(0.0, (1 - (ratio / AMPLE_FIBRES) ** 2) / (1 + ratio**2))
+
+    def centre_of(self, mode: int) -> Factor:
+        """That fit, mixed with enough of the diagonal one to be definite for few fibres."""
+        if self.held_centre:
+            return self.held_centre[mode]
+        if mode not in self._centres:
+            try:
+                self._centres[mode] = self._shrunk(mode, self._diagonal_share(mode))
+            except np.linalg.LinAlgError:
+                self._centres[mode] = self._shrunk(mode, 1e-10)
+        return self._centres[mode]
+
+    def centred_at(self, centre: Factors) -> "Pilot":
+        """The same pilot, with a centre that is given and not estimated."""
+        return replace(self, held_centre=centre)
+
+    @property
+    def centre(self) -> Factors:
+        """The centre of the default priors."""
+        return [self.centre_of(mode) for mode in range(len(self.diagonal))]

@@ -1,0 +1,193 @@
+"""What every family can do. Its class fits it, and an instance is the fitted law of Σ."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from kronmanifold._archive import Archive
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.distributions.inverse_wishart import InverseWishart
+from kronmanifold._matrices.factors.base import Factor, Factors
+from kronmanifold._matrices.factors.cholesky import Cholesky
+from kronmanifold._matrices.structures.uncertainty import ParameterLaw
+from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.pilot import Pilot
+from kronmanifold._model.dataset.subspace import Subspace
+from kronmanifold._model.scatter.base import Scatter
+from kronmanifold._types import Array
+
+from .bound import Bound
+
+Prior = str | InverseWishart | Sequence[InverseWishart] | None
+
+
+class UnsuitedTypeError(TypeError):
+    """One family does not take a kind of data or of prior, which another family may."""
+
+
+class Residuals(NamedTuple):
+    """Complete residuals in memory, each with its weight and its leverage."""
+
+    values: Array
+    weights: Array
+    leverages: Array
+
+
+class Optimum(NamedTuple):
+    """Where a bound was maximised.
+
+    Attributes:
+        data: The data.
+        prior: The prior, as the caller gave it.
+        bound: The bound.
+        factors: The point.
+        dfs: The degrees of freedom at the point.
+        elbo: The bound's value there, if it bounds the evidence.
+        residuals: Gives the residuals, with a conditional draw in each gap.
+        tail_df: The degrees of freedom of the tails.
+        has_free_tails: Whether they were estimated.
+        is_plain: Whether the scatter is that of the observations themselves, with no EM.
+    """
+
+    data: Dataset
+    prior: Any
+    bound: Bound
+    factors: Factors
+    dfs: Sequence[float]
+    elbo: float | None
+    residuals: Callable[[], Residuals]
+    tail_df: float
+    has_free_tails: bool
+    is_plain: bool
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A law of Σ in the coordinates of the data's subspace.
+
+    Attributes:
+        centre: The separable part of the mean.
+        mean: `E[Σ]`.
+        dfs: The degrees of freedom of each inverse-Wishart law in it.
+        prior_dfs: The prior's degrees of freedom in the fit that gave the centre.
+        added_dfs: What the data added to those.
+        elbo: The bound on the log evidence, if there is one.
+        separability: The weight of the centre in the mean, if they differ.
+        tail_df: The degrees of freedom of the tails. If they are finite, Σ is their scale matrix.
+        parameters: The law of each structured mode's parameters.
+        left_out: The squared distance of each observation under the fit without it, if known.
+    """
+
+    name: ClassVar[str]
+    assumptions: ClassVar[str]
+    # Whether the law is the optimum of its bound, so that an optimizer's point stands for it.
+    is_variational: ClassVar[bool] = True
+    # What to tell a caller whose data are too few for it.
+    advice: ClassVar[str] = "family='mean-field' does far better here, or add observations."
+
+    centre: Kronecker
+    mean: Operator
+    dfs: Sequence[float]
+    prior_dfs: Sequence[float]
+    added_dfs: Sequence[float]
+    elbo: float | None = None
+    separability: float | None = None
+    tail_df: float = math.inf
+    parameters: Sequence[ParameterLaw | None] = ()
+    left_out: Array | None = None
+
+    def parameters_of(self, mode: int) -> ParameterLaw | None:
+        return self.parameters[mode] if self.parameters else None
+
+    @classmethod
+    @abstractmethod
+    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+        """Its bound, under a prior as the caller gave it."""
+
+    @classmethod
+    def imputing(cls, data: Dataset, prior: Any) -> "tuple[type[Family], Any]":
+        """The family and prior under which EM fills the gaps."""
+        return cls, prior
+
+    @classmethod
+    def has_moving_centre(cls, data: Dataset, prior: Any) -> bool:
+        """Whether part of the prior's centre rests on little but the gaps filled under it."""
+        return False
+
+    @classmethod
+    def at(cls, optimum: Optimum) -> Self:
+        """The law. Gaps and heavy tails lower its degrees of freedom, and leave its mean."""
+        bound, share = optimum.bound, optimum.data.metadata.observed_share
+        share *= 1 - 2 / (optimum.tail_df + bound.cells * share + 2)
+        pairs = list(zip(optimum.dfs, bound.laws, strict=True))
+        dfs = [df - (1 - share) * law.added_df for df, law in pairs]
+        for df, law in zip(dfs, bound.laws, strict=True):
+            check_mean_exists(df, law.order)
+        priors = [law.prior_df for law in bound.laws]
+        mean = Kronecker(bound.mean_factors(optimum.factors, optimum.dfs))
+        return cls(
+            mean,
+            mean,
+            dfs,
+            priors,
+            np.subtract(dfs, priors).tolist(),
+            optimum.elbo,
+            None,
+            optimum.tail_df,
+        )
+
+    @abstractmethod
+    def law_of(self, mode: int) -> tuple[int, int]:
+        """The index and order of the inverse-Wishart law that holds a mode's correlations."""
+
+    @abstractmethod
+    def draw(self, count: int, subspace: Subspace, rng: np.random.Generator) -> Any:
+        """Draws of Σ, at its full size."""
+
+    @abstractmethod
+    def draw_residuals(self, count: int, rng: np.random.Generator) -> Array:
+        """Normal arrays, each with a draw of Σ of its own as its covariance."""
+
+    @abstractmethod
+    def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
+        """The log density of arrays, from these measures under the predictive covariance."""
+
+    def correlation_df(self, mode: int, information: Array | float) -> Array | float:
+        """The degrees of freedom of a 2×2 block, with the data's part scaled by `information`."""
+        index, order = self.law_of(mode)
+        return self.prior_dfs[index] - order + 2 + self.added_dfs[index] * information
+
+    def save_mean(self, archive: Archive) -> None:
+        """Add what the mean holds beyond the centre."""
+        return
+
+    @classmethod
+    def load_mean(cls, archive: Archive, centre: Kronecker) -> Operator:
+        return centre
+
+
+def check_mean_exists(df: float, order: int) -> None:
+    if order and df <= order + 1:
+        raise ValueError(
+            f"With this prior the posterior has {df:g} degrees of freedom, and no mean unless it "
+            f"has more than {order + 1}. Raise the prior's df."
+        )
+
+
+def prior_name(prior: Any) -> str | None:
+    return "weak" if prior is None else prior if isinstance(prior, str) else None
+
+
+def unknown_prior(prior: Any, family: str, choices: str) -> Exception:
+    error = ValueError if isinstance(prior, str) else UnsuitedTypeError
+    return error(f"For the {family} family, prior must be {choices}, not {prior!r}.")
+
+
+def at_levels(scale: Factor, kept: Array) -> Factor:
+    """A block of a prior's scale."""
+    return scale if len(kept) == scale.size else Cholesky.of(scale.matrix[np.ix_(kept, kept)])

@@ -1,0 +1,153 @@
+"""The joint family: one inverse-Wishart law with a Kronecker scale, for an unstructured model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.distributions.densities import t_logpdf
+from kronmanifold._matrices.distributions.inverse_wishart import InverseWishart, draw_dense
+from kronmanifold._matrices.factors.base import Factors, scale_first
+from kronmanifold._matrices.factors.cholesky import Cholesky
+from kronmanifold._matrices.factors.diagonal import Diagonal
+from kronmanifold._matrices.linalg.dense import MAX_INFLATION, along
+from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.metadata import Metadata
+from kronmanifold._model.dataset.pilot import Pilot
+from kronmanifold._model.dataset.subspace import Subspace
+from kronmanifold._model.scatter.base import Scatter
+from kronmanifold._model.scatter.dense import DenseScatter
+from kronmanifold._model.scatter.kronecker import KroneckerScatter
+from kronmanifold._types import Array
+
+from .base import Family, at_levels, check_mean_exists, prior_name, unknown_prior
+from .bound import Bound, Wishart
+from .mean_field import MeanField
+
+# The weak prior counts as this many observations.
+WEAK_WEIGHT = 0.01
+
+
+class JointPrior(NamedTuple):
+    """`IW(df, Λ)` on the whole covariance, where `Λ = scale + data_share · S`."""
+
+    df: float
+    scale: Scatter | None
+    logdet: float | None
+    data_share: float = 0.0
+
+
+def _separable(df: float, scale: Factors, metadata: Metadata) -> JointPrior:
+    return JointPrior(df, KroneckerScatter(scale, metadata.kinds), Kronecker(scale).logdet())
+
+
+def _own_prior(prior: InverseWishart, metadata: Metadata) -> JointPrior:
+    scale, subspace = prior.operator, metadata.subspace
+    if scale.dims not in (subspace.dims, (cells := math.prod(subspace.dims),)):
+        raise ValueError(
+            f"The prior's scale has dims {scale.dims}. The data need a KroneckerMatrix of dims "
+            f"{subspace.dims}, or a dense matrix of order {cells}."
+        )
+    check_mean_exists(prior.df + metadata.n, cells)
+    # The marginal of a block has one degree of freedom less for each row left out.
+    df = prior.df - cells + math.prod(subspace.ranks)
+    if scale.dims == subspace.dims:
+        return _separable(df, list(map(at_levels, scale.factors, subspace.kept)), metadata)
+    kept = subspace.select(np.arange(cells).reshape(subspace.dims)).ravel()
+    block = at_levels(scale.factors[0], kept)
+    return JointPrior(df, DenseScatter(block.matrix, subspace.ranks, metadata.kinds), block.logdet)
+
+
+def _prior(prior: Any, pilot: Pilot) -> JointPrior:
+    metadata, name = pilot.metadata, prior_name(prior)
+    cells = math.prod(ranks := metadata.subspace.ranks)
+    if isinstance(prior, InverseWishart):
+        return _own_prior(prior, metadata)
+    if name == "weak":
+        return _separable(cells + 1 + WEAK_WEIGHT, scale_first(pilot.centre, WEAK_WEIGHT), metadata)
+    if name == "isotropic":
+        scale = scale_first([Diagonal(np.ones(d)) for d in ranks], pilot.trace / metadata.n / cells)
+        return _separable(cells + 2, scale, metadata)
+    if name == "sample-covariance":
+        return JointPrior(cells + 2, None, None, 1 / metadata.n)
+    names = "'weak', 'isotropic', 'sample-covariance', 'empirical-bayes' (family 'exact' only)"
+    raise unknown_prior(prior, "joint or exact", f"{names} or an InverseWishart")
+
+
+class JointBound(Bound):
+    """The penalty is `tr((⊗B_k)⁻¹ Λ)`: the prior's scale adds to the scatter."""
+
+    def __init__(self, scatter: Scatter, pilot: Pilot, prior: JointPrior) -> None:
+        ranks = pilot.metadata.subspace.ranks
+        super().__init__(scatter, pilot, [Wishart(math.prod(ranks), prior.df, pilot.metadata.n)])
+        self.prior, self.data_weight, self.scale = prior, 1 + prior.data_share, self.dfs[0]
+        self.weights = [self.scale * self.cells / size for size in ranks]
+
+    def penalty(self, factors: Factors) -> float:
+        if (scale := self.prior.scale) is None:
+            return 0.0
+        return scale.kinds[0].trace(scale.statistics(factors, [0])[0], factors[0])
+
+    def prior_statistic(self, factors: Factors, mode: int) -> Array | float:
+        return 0.0 if self.prior.scale is None else self.prior.scale.statistics(factors, [mode])[0]
+
+    def penalty_couplings(
+        self, factors: Factors, directions: list[Array]
+    ) -> Sequence[Array | float]:
+        if self.prior.scale is None:
+            return [0.0] * len(factors)
+        return self.prior.scale.couplings(factors, directions)
+
+    def prior_logdets(self) -> Sequence[float] | None:
+        if self.prior.logdet is not None:
+            return [self.prior.logdet]
+        if not self.prior.data_share or self.pilot.metadata.n < self.cells:
+            return None
+        try:
+            white = Cholesky.of(self.scatter.dense(self.start) * self.prior.data_share)
+        except (np.linalg.LinAlgError, NotImplementedError):
+            return None
+        if white.inflation * self.cells > MAX_INFLATION:
+            return None
+        return [white.logdet + Kronecker(self.start).logdet()]
+
+
+class Joint(Family):
+    name = "joint"
+    assumptions = (
+        "Intervals are as wide as the number of observations makes them, but their centres pool "
+        "all the fibres of a mode, so they assume that its correlations are the same in each."
+    )
+
+    @classmethod
+    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+        return JointBound(scatter, pilot, _prior(prior, pilot))
+
+    @classmethod
+    def imputing(cls, data: Dataset, prior: Any) -> tuple[type[Family], Any]:
+        # A named prior is too weak to stop EM from fitting its own imputations.
+        return (MeanField, None) if data.has_gaps and prior_name(prior) else (cls, prior)
+
+    @property
+    def _spare_df(self) -> float:
+        """The scale matrix over the mean."""
+        return self.dfs[0] - self.mean.order - 1
+
+    def law_of(self, mode: int) -> tuple[int, int]:
+        return 0, self.mean.order
+
+    def draw(self, count: int, subspace: Subspace, rng: np.random.Generator) -> Array:
+        scale = self.mean.scaled(self._spare_df).embedded(subspace.embeddings)
+        return draw_dense(self.dfs[0], scale, count, rng)
+
+    def draw_residuals(self, count: int, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal((count, *self.mean.dims))
+        stretch = np.sqrt(self._spare_df / rng.chisquare(self._spare_df + 2, count))
+        return self.mean.colour(noise) * along(stretch, 0, noise.ndim)
+
+    def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
+        shape = self._spare_df / (self._spare_df + 2)
+        logdets = logdets + cells * math.log(shape)
+        return t_logpdf(distances / shape, logdets, cells, self._spare_df + 2)

@@ -1,0 +1,44 @@
+"""No prior and no posterior: the optimum is the maximum-likelihood estimate."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.distributions.densities import normal_logpdf
+from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.pilot import Pilot
+from kronmanifold._model.scatter.base import Scatter
+from kronmanifold._types import Array
+
+from .base import Family, Optimum
+from .bound import Bound
+from .joint import Joint, JointBound, JointPrior
+
+
+class _Likelihood(JointBound):
+    is_restricted = False
+
+    def mean_scale(self, dfs: Sequence[float] | None = None) -> float:
+        return 1.0
+
+
+class MaximumLikelihood(Joint):
+    name = "maximum-likelihood"
+
+    @classmethod
+    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+        # The divisor is the full count, so the mean's degrees of freedom are given back.
+        spent = pilot.metadata.count - pilot.metadata.n
+        return _Likelihood(scatter, pilot, JointPrior(spent, None, None))
+
+    @classmethod
+    def imputing(cls, data: Dataset, prior: Any) -> tuple[type[Family], Any]:
+        return cls, prior
+
+    @classmethod
+    def at(cls, optimum: Optimum) -> Self:
+        estimate = Kronecker(optimum.bound.mean_factors(optimum.factors))
+        return cls(estimate, estimate, [], [], [], tail_df=optimum.tail_df)
+
+    def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
+        return normal_logpdf(distances, logdets, cells)

@@ -1,0 +1,41 @@
+"""A mean with coefficients of its own in each cell. With no design, it is the cell's mean."""
+
+from functools import partial
+
+import numpy as np
+
+from kronmanifold._data.blocks import Blocks
+from kronmanifold._data.moments import Moments
+from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._types import Array
+
+from .base import Mean, cell_grams, pseudo_inverse, solve_cells
+
+
+class Regression(Mean):
+    share = 1.0
+
+    @property
+    def spent(self) -> int:  # type: ignore[override]
+        return 1 if self.design is None else int(np.linalg.matrix_rank(self.gram(), hermitian=True))
+
+    def _sums(self, centre: Array, has_gaps: bool, block: Array, rows: slice) -> list[Array]:
+        design, seen = self.rows(rows), ~np.isnan(block)
+        with np.errstate(invalid="ignore"):
+            sums = np.tensordot(design, np.where(seen, block - centre, 0), (0, 0))
+        return [cell_grams(design, seen) if has_gaps else design.T @ design, sums]
+
+    def squares(self, coefficients: Array, block: Array, rows: slice) -> Array:
+        return np.nansum(np.square(self.residuals(coefficients, block, rows)), axis=0)
+
+    def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
+        if self.design is None:
+            return moments.mean[None], moments.squares
+        # Centred data keep their digits, and the design spans the constant that was removed.
+        grams, sums = blocks.total(partial(self._sums, moments.mean, np.ndim(moments.counts) > 0))
+        constant = pseudo_inverse(self.gram()) @ self.design.sum(axis=0)
+        coefficients = solve_cells(grams, sums) + np.multiply.outer(constant, moments.mean)
+        return coefficients, blocks.total(partial(self.squares, coefficients))
+
+    def project(self, change: Array, factors: Factors) -> Array:
+        return change

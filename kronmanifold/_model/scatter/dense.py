@@ -1,0 +1,46 @@
+"""A dense scatter matrix. A contraction costs p², whatever the number of observations."""
+
+import math
+
+import numpy as np
+
+from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._matrices.linalg.dense import symmetrize
+from kronmanifold._matrices.linalg.modes import contract_others, mode_products
+from kronmanifold._types import Array, Dims
+
+from .base import Kinds, Modes, Scatter
+
+
+class DenseScatter(Scatter):
+    """A p×p matrix, already whitened by `basis`.
+
+    Contractions lose as many digits as the product of the factors' condition numbers, so an
+    ill-conditioned matrix must be held in a basis that nearly whitens it.
+    """
+
+    is_incremental = True
+
+    def __init__(self, matrix: Array, dims: Dims, kinds: Kinds, basis: Factors = ()) -> None:
+        self.kinds, self._dims, self._basis = kinds, dims, basis
+        self._pairing = [axis + side for axis in range(len(dims)) for side in (0, len(dims))]
+        self._paired = np.ascontiguousarray(matrix.reshape(dims * 2).transpose(self._pairing))
+
+    def _whiteners(self, factors: Factors) -> list[Array]:
+        if not self._basis:
+            return [factor.whitener for factor in factors]
+        return [a.whitener.dot(b.root) for a, b in zip(factors, self._basis, strict=True)]
+
+    def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
+        whiteners, statistics = self._whiteners(factors), []
+        precisions = [whitener.T.dot(whitener).ravel() for whitener in whiteners]
+        for mode in range(len(factors)) if modes is None else modes:
+            total = contract_others(self._paired, precisions, mode).reshape(self._dims[mode], -1)
+            gram = symmetrize(whiteners[mode].dot(total).dot(whiteners[mode].T))
+            statistics.append(self.kinds[mode].of_gram(gram, factors[mode]))
+        return statistics
+
+    def dense(self, factors: Factors) -> Array:
+        folded = self._paired.transpose(np.argsort(self._pairing))
+        white = mode_products(folded, self._whiteners(factors) * 2)
+        return symmetrize(white.reshape(math.prod(self._dims), -1))

@@ -1,0 +1,67 @@
+"""The fast optimizer: block updates, accelerated and safeguarded by the bound."""
+
+from typing import Any
+
+from kronmanifold._checks import positive_number
+from kronmanifold._inference.solving.loop import Status, iterate
+from kronmanifold._inference.solving.sweeps import Sweeps
+from kronmanifold._model.families.bound import Evaluation
+from kronmanifold._optimization.problems.objective import Objective
+from kronmanifold._types import Array, Point
+
+from .base import VariationalOptimizer, Visit
+
+FLIP_FLOP_TOLERANCE = 1e-8
+
+
+class FlipFlop(VariationalOptimizer):
+    """Closed-form updates of each factor given the others, for a `VariationalProblem`.
+
+    Data in memory are swept one mode at a time. For data on disk or in Dask, one pass gives the
+    updates of all the modes. Anderson extrapolation speeds up slow runs; a step that would lower
+    the bound is replaced by a plain sweep, which cannot. On large arrays the early sweeps are in
+    float32, and the last are always in float64. Mean-field scales are balanced exactly at each
+    step. The metric plays no part. With no initial point, iterate 0 is one sweep on from the
+    problem's own.
+
+    Args:
+        tol: Stop when the fixed-point residual is at most this.
+        accelerate: If False, make only plain sweeps, in float64.
+        **options: `max_iterations`, `max_time`, `verbosity` (0 by default) and `log_verbosity`,
+            as for any pymanopt optimizer.
+
+    Example:
+        >>> problem = km.VariationalProblem(np.random.default_rng(0).normal(size=(40, 4, 3)))
+        >>> problem.posterior(km.FlipFlop().run(problem).point, tol=1e-8).converged
+        True
+
+    References:
+        Dutilleul (1999). The MLE algorithm for the matrix normal distribution. J. Stat. Comput.
+        Simul. 64, 105-123. Walker and Ni (2011). Anderson acceleration for fixed-point
+        iterations. SIAM J. Numer. Anal. 49, 1715-1735.
+    """
+
+    def __init__(
+        self, *, tol: float = FLIP_FLOP_TOLERANCE, accelerate: bool = True, **options: Any
+    ) -> None:
+        super().__init__(**options)
+        self.tol = positive_number(tol, "tol")
+        self.accelerate = accelerate
+
+    def _solve(
+        self, objective: Objective, start: Point | None, visit: Visit
+    ) -> tuple[list[Array], float, Status]:
+        bound = objective.bound.profiled()
+        given = None if start is None else objective.state(start).evaluation
+        sweeps = Sweeps(bound, given.factors if given else bound.start, self.tol, self.accelerate)
+        first = (
+            bound.evaluate(given.factors, given.statistics) if given else sweeps.near(bound.start)
+        )
+
+        def observe(state: Evaluation) -> Status | None:
+            objective.work.evaluations += objective.share * (state is not first or not given)
+            point = objective.point_of(objective.gauged(state.factors))
+            return visit(point, state.cost, state.residual)
+
+        last, status, _ = iterate(sweeps, first, self.tol, self._max_iterations, observe)
+        return objective.point_of(objective.gauged(last.factors)), last.cost, status

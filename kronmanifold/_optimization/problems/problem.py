@@ -1,0 +1,194 @@
+"""The variational problem, as pymanopt sees it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+from pymanopt.manifolds.manifold import Manifold
+
+from kronmanifold._checks import positive_number
+from kronmanifold._data.labels import Mode
+from kronmanifold._inference.posterior.assembly import assemble
+from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE, Report
+from kronmanifold._inference.solving.loop import Status
+from kronmanifold._inference.solving.solve import Model, Solution, Step
+from kronmanifold._manifold.kronecker_spd import Metric
+from kronmanifold._matrices.linalg.threads import serial_blas
+from kronmanifold._model.dataset import preparation
+from kronmanifold._model.families.base import Prior
+from kronmanifold._model.options import Center, Design, ModelOptions, Modes, Structures
+from kronmanifold._model.tails.student import stated_tails
+from kronmanifold._types import Data, Point
+
+from .coordinates import Coordinates
+from .counted import CountedProblem
+from .objective import Objective
+from .source import Source, variational_family
+
+Preconditioner = Callable[[Point, Point], Point]
+
+
+class VariationalProblem(CountedProblem):
+    """The ELBO of a covariance's posterior, as a cost for any pymanopt optimizer to minimise.
+
+    The cost is −2 · ELBO over the degrees of freedom, less a constant, so that its Hessian is
+    near the identity in the pullback metric. It has a closed-form gradient and Hessian, and all
+    three share one pass over the data. The manifold's random points are drawn around
+    `initial_point()`, so they are in the data's units.
+
+    With missing cells, t tails or a pooled mean, EM runs first. The problem is then that of its
+    last round, whose optimum is `fit`'s answer.
+
+    Args:
+        data: As for `fit`. They are read in place, so do not change them while it is in use.
+        family: `"joint"` or `"mean-field"`.
+        prior: As for `fit`, and so are `center`, `rank`, `design`, `pool_mean`, `tails` and
+            `sample`.
+        structure: As for `fit`. A structured mode's entry of the point is its vector of
+            parameters, under the metric pulled back from its matrix.
+        metric: That of `KroneckerSPD`, or a whole pymanopt manifold of lists of factors.
+        scales: Under mean-field, `"solved"` shares the scale among the factors in the best way at
+            each point, and `"free"` leaves that to the optimizer. By default they are solved
+            only where the metric fixes them, as the pullback does.
+        df: With `"optimal"` the degrees of freedom are at their known optimum, and a point is the
+            list of factors `B_k` with `E[Σ⁻¹] = ⊗B_k⁻¹`. With `"free"` it is the paper's: the
+            scales `A_k`, then one array `z`, with `ν = order + 1 + exp(z)`.
+        preconditioner: As for pymanopt's `Problem`.
+
+    Example:
+        >>> from pymanopt.optimizers import ConjugateGradient
+        >>> problem = km.VariationalProblem(np.random.default_rng(0).normal(size=(40, 4, 3)))
+        >>> result = ConjugateGradient(verbosity=0).run(problem)
+        >>> problem.posterior(result.point).converged
+        True
+
+    References:
+        Simonis and Wells (2025). Geodesic variational Bayes for multiway covariances.
+        arXiv:2501.04935.
+    """
+
+    objective: Objective
+
+    def __init__(
+        self,
+        data: Data,
+        *,
+        family: str = "joint",
+        prior: Prior = None,
+        center: Center = True,
+        rank: Mapping[Mode, int] | None = None,
+        structure: Structures = None,
+        design: Design = None,
+        pool_mean: Modes = None,
+        tails: str | float = "normal",
+        metric: Metric | Manifold = "pullback",
+        scales: str | None = None,
+        df: str = "optimal",
+        preconditioner: Preconditioner | None = None,
+        sample: str | None = None,
+    ) -> None:
+        model = Model(variational_family(family), prior, stated_tails(tails))
+        (coordinates := Coordinates(metric, df, scales)).check()
+        options = ModelOptions(center, rank, sample, structure, design, pool_mean, model.tails.df)
+        with serial_blas():
+            source = Source.of(preparation.from_observations(data, options), model)
+            self.__setstate__((source, coordinates, preconditioner))
+
+    @classmethod
+    def from_scatter(
+        cls,
+        S: ArrayLike,
+        n: float,
+        dims: Sequence[int],
+        *,
+        family: str = "joint",
+        prior: Prior = None,
+        structure: Structures = None,
+        metric: Metric | Manifold = "pullback",
+        scales: str | None = None,
+        df: str = "optimal",
+        preconditioner: Preconditioner | None = None,
+    ) -> Self:
+        """The problem of a dense scatter matrix. Its posterior takes the mean to be zero.
+
+        Args:
+            S: The p×p sum of the outer products of the flattened observations.
+            n: Its degrees of freedom: the count, less one if the mean was removed.
+            dims: The size of each mode.
+            family: As for the class, and so are the other arguments.
+
+        Returns:
+            The problem.
+        """
+        model = Model(variational_family(family), prior)
+        (coordinates := Coordinates(metric, df, scales)).check()
+        dataset = preparation.from_scatter(S, n, dims, ModelOptions(structure=structure))
+        problem = cls.__new__(cls)
+        problem.__setstate__((Source.of(dataset, model), coordinates, preconditioner))
+        return problem
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.source, self.coordinates, self.own_preconditioner
+
+    def __setstate__(self, state: tuple[Source, Coordinates, Preconditioner | None]) -> None:
+        self.source, self.coordinates, self.own_preconditioner = state
+        super().__init__(self.coordinates.objective(self.source.bound), self.own_preconditioner)
+        self.objective.share = self.source.share
+
+    def elbo(self, point: Point) -> float | None:
+        """The bound on the log evidence, with its constants.
+
+        Args:
+            point: A point of the manifold.
+
+        Returns:
+            Its value, or None if the prior is improper. After EM it is the last round's, which
+            ranks points but does not bound the evidence.
+        """
+        return self.objective.bound.elbo(self.objective.state(point).cost)
+
+    def minibatch(self, indices: ArrayLike) -> "VariationalProblem":
+        """The problem of some observations, whose gradient is unbiased for this one's.
+
+        Their scatter, about the whole data's mean, is scaled up to stand for all of them.
+
+        Args:
+            indices: Their positions.
+
+        Returns:
+            A problem with the same manifold, prior and coordinates.
+        """
+        batch = problem_of(
+            self.source.minibatch(indices), self.coordinates, self.own_preconditioner
+        )
+        batch.objective.work = self.objective.work
+        return batch
+
+    def posterior(self, point: Point, *, tol: float = DEFAULT_TOLERANCE) -> Posterior:
+        """The approximation that a point stands for.
+
+        Args:
+            point: A point of the manifold.
+            tol: The residual that counts as converged.
+
+        Returns:
+            The posterior.
+
+        Warns:
+            ConvergenceWarning: If the point's residual is above `tol`.
+        """
+        state, (data, model, bound, last_round, _) = self.objective.state(point), self.source
+        report = Report(state.residual, positive_number(tol, "tol"))
+        report.warn_unless_converged("Run the optimizer for longer, or from `initial_point()`.")
+        history, factors = [Step(0, self.elbo(point), state.residual)], state.evaluation.factors
+        solution = Solution(bound, factors, history, Status.OWN_RULE, "", last_round)
+        return Posterior(assemble(data, model, solution, report, state.dfs))
+
+
+def problem_of(
+    source: Source, coordinates: Coordinates, preconditioner: Preconditioner | None = None
+) -> VariationalProblem:
+    problem = VariationalProblem.__new__(VariationalProblem)
+    problem.__setstate__((source, coordinates, preconditioner))
+    return problem

@@ -1,0 +1,110 @@
+"""One suite that every route to the missing cells passes against dense conditioning."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kronmanifold as km
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.factors.cholesky import Cholesky
+from kronmanifold._matrices.structures.statistic import GRAM
+from kronmanifold._model.gaps.base import Effort
+from kronmanifold._model.gaps.cell_by_cell import CellByCell
+from kronmanifold._model.gaps.grid import Grid
+from kronmanifold._model.gaps.routes import ROUTES
+from tests.model.scatter.test_scatter import factors_of, plain_grams
+from tests.support import ar_factors, draw, error, simulate, wishart_factors, with_gaps
+
+DIMS, RNG = (4, 3, 5), np.random.default_rng(0)
+COVARIANCE = Kronecker(list(map(Cholesky.of, wishart_factors(DIMS))))
+
+
+def masks(pattern):
+    missing = RNG.random((6, *DIMS)) < {"few": 0.1, "many": 0.6}.get(pattern, 0)
+    for row, one in enumerate(missing):
+        one[row % 4] |= pattern in ("channels", "grid")
+        one[:, :, : row % 3] |= pattern == "grid"
+    missing[1] = missing[0]
+    return missing
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("pattern", ["few", "many", "channels", "grid"])
+def test_a_route_gives_the_dense_conditional_law(route, pattern):
+    missing, dense = masks(pattern), COVARIANCE.dense()
+    costs = route.costs(missing, missing.sum(axis=(1, 2, 3)), COVARIANCE, Effort())
+    if np.isinf(costs).any():
+        assert route is Grid and pattern in ("few", "many")
+        return
+    residuals, weights = np.where(missing, 0, simulate(DIMS, 6)), RNG.random(6)
+    filled, unseen, logdets = residuals.reshape(6, -1).copy(), np.zeros((6, 60, 60)), []
+    for row, M, V in zip(filled, missing.reshape(6, -1), unseen, strict=True):
+        gain = dense[M][:, ~M] @ np.linalg.inv(dense[~M][:, ~M])
+        row[M], V[np.ix_(M, M)] = gain @ row[~M], dense[M][:, M] - gain @ dense[~M][:, M]
+        logdets.append(np.linalg.slogdet(V[M][:, M])[1])
+
+    conditional = route(missing, COVARIANCE, Effort(1e-11, 1500, np.arange(6)))
+    conditional.fill(residuals)
+    assert_allclose(residuals.reshape(6, -1), filled, atol=1e-9)
+    share, factors = 0.1 if route.is_simulated else 1e-9, factors_of(DIMS, 1)
+    for ours, theirs in [
+        (conditional.logdets(), logdets),
+        (conditional.variances().reshape(6, -1), np.einsum("nii->ni", unseen)),
+        (conditional.total_variances(weights), np.einsum("nii,n->i", unseen, weights)),
+        *zip(
+            conditional.statistics(weights, factors, [GRAM] * 3),
+            plain_grams(np.tensordot(weights, unseen, 1), factors),
+            strict=True,
+        ),
+    ]:
+        assert_allclose(ours, theirs, rtol=0, atol=share * np.abs(theirs).max())
+
+
+def fit_by(monkeypatch, routes, data, **options):
+    monkeypatch.setattr(Grid, "costs", lambda missing, counts, *rest: np.full(len(counts), np.inf))
+    monkeypatch.setattr(
+        CellByCell,
+        "costs",
+        lambda m, counts, *rest: np.full(len(counts), 0 if CellByCell in routes else np.inf),
+    )
+    return km.fit(data, **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"tails": "t", "design": np.arange(30)}, {"structure": {0: "ar1"}}], ids=str
+)
+def test_em_on_a_grid_is_cell_by_cell_em(monkeypatch, options):
+    data = np.where(np.tile(masks("grid"), (5, 1, 1, 1)), np.nan, simulate(DIMS, 30))
+    data[:3] = with_gaps(data[:3], 0.1)
+    ours, plain = km.fit(data, **options), fit_by(monkeypatch, [CellByCell], data, **options)
+    assert error(ours.covariance, plain.covariance) < 1e-7
+    assert_allclose(ours.coefficients, plain.coefficients, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"tails": "t", "pool_mean": 0}, {"structure": {0: "ar1"}}], ids=str
+)
+def test_simulated_em_is_near_cell_by_cell_em_and_repeats(monkeypatch, options):
+    truth = [*ar_factors([12], 0.7), *wishart_factors((10, 8))]
+    data = with_gaps(draw(truth, 8), 0.1)
+    plain = km.fit(data, **options)
+    ours, again, lazy = (
+        fit_by(monkeypatch, [], Y, **options)
+        for Y in (data, data, da.from_array(data, (4, 12, 10, 8)))
+    )
+    assert error(ours.covariance, plain.covariance) < 0.2 * error(plain.covariance, truth)
+    assert (ours.mean == again.mean).all() and error(ours.covariance, lazy.covariance) < 2e-3
+    assert "simulated draws" in str(ours) and "simulated" not in str(plain)
+
+
+def test_an_observation_may_have_any_number_of_gaps():
+    truth = ar_factors((50, 50, 45), 0.7)
+    whole = draw(truth, 4)
+    gappy = with_gaps(whole, 0.1)
+    posterior = km.fit(gappy, center=False)
+    assert error(posterior.covariance, truth) < 1.25 * error(
+        km.fit(whole, center=False).covariance, truth
+    )
+    values, deviations = posterior.impute(gappy[0])
+    assert 0.93 < (np.abs(values - whole[0]) < 1.96 * deviations)[np.isnan(gappy[0])].mean() < 0.96
