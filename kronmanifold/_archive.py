@@ -2,10 +2,12 @@
 
 import io
 import json
+import os
 import zipfile
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
@@ -37,9 +39,9 @@ class Archive:
         require(is_valid, f"{key} is {self.header[key]}")
         return values.tolist()
 
-    def write(self, path: FilePath) -> None:
+    def write(self, path: FilePath | BinaryIO) -> None:
         arrays = {name: array for name, array in self.arrays.items() if array is not None}
-        with replacing(path) as file:
+        with replacing(path) if isinstance(path, str | os.PathLike) else nullcontext(path) as file:
             np.savez(file, format_version=FORMAT_VERSION, header=json.dumps(self.header), **arrays)
 
 
@@ -61,8 +63,8 @@ def _members(content: bytes) -> dict[str, Array]:
         }
 
 
-def read(path: FilePath, decode: Callable[[Archive], Result]) -> Result:
-    content = Path(path).read_bytes()
+def read(path: FilePath | BinaryIO, decode: Callable[[Archive], Result]) -> Result:
+    content = Path(path).read_bytes() if isinstance(path, str | os.PathLike) else path.read()
     try:
         arrays = _members(content)
         version = int(arrays["format_version"])

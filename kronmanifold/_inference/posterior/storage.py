@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def _by_mode(name: str, items: Sequence[Array | None]) -> dict[str, Any]:
     return {f"{name}_{mode}": item for mode, item in enumerate(items)}
 
 
-def write(path: FilePath, fitted: Fitted) -> None:
+def write(path: FilePath | BinaryIO, fitted: Fitted) -> None:
     law, metadata, jackknife = fitted.law, fitted.metadata, fitted.jackknife
     header = {
         "family": law.name,
@@ -130,5 +130,5 @@ def _decode(saved: Archive) -> Fitted:
     return Fitted(law, metadata, load_mean(saved, metadata), Report(**report), weights, jackknife)
 
 
-def read(path: FilePath) -> Fitted:
+def read(path: FilePath | BinaryIO) -> Fitted:
     return archive.read(path, _decode)
