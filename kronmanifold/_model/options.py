@@ -1,4 +1,4 @@
-"""The model that a caller asked for."""
+"""From a caller's options to the structures and the mean that they state."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -35,56 +35,66 @@ class Columns(NamedTuple):
     transform: Array = np.ones((1, 1))
 
 
-class ModelOptions(NamedTuple):
-    """The arguments of `fit` that say what the data are, as they were given."""
+def _structure_entries(given: Structures, labels: Labels) -> list[str | Structure]:
+    """A caller's `structure=` as a list, which should have an entry for each mode."""
+    modes = range(len(labels.dims))
+    if given is None:
+        return ["full" for _ in modes]
+    if isinstance(given, Mapping):
+        by_mode = {labels.index(mode): entry for mode, entry in given.items()}
+        if len(by_mode) < len(given):
+            raise ValueError("structure names a mode twice, by its index and by its name.")
+        return [by_mode.get(mode, "full") for mode in modes]
+    if isinstance(given, str | Structure):
+        if len(modes) > 1:
+            raise TypeError(f"structure must say which mode it is for, as in {{0: {given!r}}}.")
+        return [given]
+    return listed(given, "structure")
 
-    center: Center = True
-    rank: Mapping[Mode, int] | None = None
-    sample: str | None = None
-    structure: Structures = None
-    design: Design = None
-    pool_mean: Modes = None
-    tail_df: float = math.inf
 
-    def structures(self, labels: Labels) -> list[Structure]:
-        given, order = self.structure, len(labels.dims)
-        if given is None or isinstance(given, Mapping):
-            by_mode = {labels.index(mode): one for mode, one in (given or {}).items()}
-            if len(by_mode) < len(given or {}):
-                raise ValueError("structure names a mode twice, by its index and by its name.")
-            given = [by_mode.get(mode, "full") for mode in range(order)]
-        elif isinstance(given, str | Structure):
-            if order > 1:
-                raise TypeError(f"structure must say which mode it is for, as in {{0: {given!r}}}.")
-            given = [given]
-        if len(given := listed(given, "structure")) != order:
-            raise ValueError(
-                f"structure has {len(given)} entries, and the data have {order} modes."
-            )
-        for one in (one for one in given if not isinstance(one, Structure)):
-            check_choice(one, "A structure, if not an object from km.structures,", NAMED)
-        return [one if isinstance(one, Structure) else NAMED[one] for one in given]
-
-    def mean(self, labels: Labels, count: int, rows: Array) -> tuple[Mean, Columns]:
-        """The model of the mean, for the observations that have any cell."""
-        pooled = (
-            []
-            if self.pool_mean is None or np.size(self.pool_mean) == 0
-            else listed(self.pool_mean, "pool_mean")
+def stated_structures(given: Structures, labels: Labels) -> list[Structure]:
+    """The structure of each mode."""
+    entries = _structure_entries(given, labels)
+    if len(entries) != len(labels.dims):
+        raise ValueError(
+            f"structure has {len(entries)} entries, and the data have {len(labels.dims)} modes."
         )
-        modes, matrix, columns = sorted(set(map(labels.index, pooled))), None, Columns()
-        if not (isinstance(self.center, bool | np.bool_) and self.center):
-            if modes or self.design is not None:
-                option = "pool_mean" if modes else "design"
-                raise ValueError(f"{option}= estimates the mean, so it does not go with center=.")
-            return Known(len(rows), _known_mean(self.center, labels)), columns
-        if self.design is not None:
-            coding, given = Coding.of(self.design, labels, count, rows)
-            matrix, transform = orthogonalised(given, coding.names)
-            columns = Columns(coding, transform)
-        if math.prod(labels.dims[mode] for mode in modes) > 1:
-            return Pooled(len(rows), matrix, modes, labels.dims), columns
-        return Regression(len(rows), matrix), columns
+    structures = []
+    for entry in entries:
+        if not isinstance(entry, Structure):
+            check_choice(entry, "A structure, if not an object from km.structures,", NAMED)
+            entry = NAMED[entry]
+        structures.append(entry)
+    return structures
+
+
+def _pooled_modes(given: Modes, labels: Labels) -> list[int]:
+    if given is None or np.size(given) == 0:
+        return []
+    return sorted({labels.index(mode) for mode in listed(given, "pool_mean")})
+
+
+def stated_mean(
+    center: Center, design: Design, pool_mean: Modes, labels: Labels, count: int, rows: Array
+) -> tuple[Mean, Columns]:
+    """The model of the mean, for the `rows` of the `count` observations that have any cell."""
+    pooled = _pooled_modes(pool_mean, labels)
+    is_estimated = isinstance(center, bool | np.bool_) and center
+    if not is_estimated:
+        if pooled or design is not None:
+            option = "pool_mean" if pooled else "design"
+            raise ValueError(f"{option}= estimates the mean, so it does not go with center=.")
+        return Known(len(rows), _known_mean(center, labels)), Columns()
+
+    basis = None
+    columns = Columns()
+    if design is not None:
+        coding, matrix = Coding.of(design, labels, count, rows)
+        basis, transform = orthogonalised(matrix, coding.names)
+        columns = Columns(coding, transform)
+    if math.prod(labels.dims[mode] for mode in pooled) > 1:
+        return Pooled(len(rows), basis, pooled, labels.dims), columns
+    return Regression(len(rows), basis), columns
 
 
 def _known_mean(center: Any, labels: Labels) -> Array:

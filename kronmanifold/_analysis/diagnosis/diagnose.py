@@ -19,8 +19,9 @@ from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.families.exact import Exact
 from kronmanifold._model.likelihoods.expectation import Expectation
-from kronmanifold._model.options import Center, Design, ModelOptions, Modes, Structures
-from kronmanifold._model.tails.student import stated_tails
+from kronmanifold._model.model import Model
+from kronmanifold._model.options import Center, Design, Modes, Structures
+from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._types import Array, Data, Seed
 
 from .diagnosis import CellVariances, Details, Diagnosis
@@ -33,8 +34,8 @@ _LEAST_SPARE = 3
 _RULES = Rules(1e-5)
 
 
-def _in_memory(data: Data, options: ModelOptions) -> Dataset:
-    dataset = from_observations(data, options)
+def _in_memory(data: Data, model: Model) -> Dataset:
+    dataset = from_observations(data, model)
     least = dataset.mean.spent + _LEAST_SPARE
     if dataset.mean.count < least:
         raise ValueError(
@@ -46,7 +47,7 @@ def _in_memory(data: Data, options: ModelOptions) -> Dataset:
 
 
 def _exact_law(data: Dataset, near: Solution) -> Family:
-    model = MODEL._replace(family=Exact)
+    model = replace(MODEL, family=Exact)
     return law_at(data, model, solve(data, model, _RULES, near=near))
 
 
@@ -137,9 +138,17 @@ def diagnose(
     draws = whole_number(draws, "draws")
     assumed = stated_tails(tails)
     generator = np.random.default_rng(rng)
-    options = ModelOptions(center, rank, sample, structure, design, pool_mean, MODEL.tails.df)
+    model = replace(
+        MODEL,
+        structure=structure,
+        rank=rank,
+        center=center,
+        design=design,
+        pool_mean=pool_mean,
+        sample=sample,
+    )
     with serial_blas():
-        dataset = _in_memory(data, options)
+        dataset = _in_memory(data, model)
         solution = solve(dataset, MODEL, _RULES)
         Report(solution.residual, 1e-3).warn_unless_converged("So the diagnosis is only a guide.")
         expected = solution.expectation
@@ -148,17 +157,17 @@ def diagnose(
         observed = measure(dataset, solution)
         exact = _exact_law(dataset, solution)
         relations = linear_relations(dataset, covariance, expected.weights)
-        gaps = correlation_gaps(data, dataset, options, assumed)
+        gaps = correlation_gaps(data, dataset, model, assumed)
         simulated = simulate(dataset, solution, observed.statistics, draws, generator, progress)
 
     assert exact.separability is not None
-    assumed_df = exact.tail_df if assumed.is_estimated else assumed.df
+    assumed_df = exact.tails.df if assumed.is_estimated else assumed.df
     distances = left_out_distances(dataset, covariance, observed.residuals, exact, assumed_df)
     labels = dataset.metadata.labels
     details = Details(
         labels=labels,
         is_structured=not all(one.is_full for one in dataset.metadata.structures),
-        assumes_normal=math.isinf(assumed_df),
+        assumes_normal=not assumed.has_weights,
         most_draws=draws,
         misfit=_misfit(observed.statistics.alignment - simulated.mean_alignment, covariance.order),
         distances=distances,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from kronmanifold._data.blocks import ArrayBlocks
-from kronmanifold._inference.solving.solve import Model, Rules, Solution, solve
+from kronmanifold._inference.solving.solve import Rules, Solution, solve
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._model.dataset.dataset import Dataset
@@ -15,14 +15,15 @@ from kronmanifold._model.dataset.preparation import resampled
 from kronmanifold._model.families.mean_field import MeanField
 from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._model.means.base import LONE, Mean, pseudo_inverse
-from kronmanifold._model.tails.student import stated_tails
+from kronmanifold._model.model import Model
+from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._progress import progress_bar
 from kronmanifold._types import Array
 from kronmanifold._warnings import RankWarning, withheld
 
 from .whitening import gap_statistic
 
-MODEL = Model(MeanField, None, stated_tails("t"))
+MODEL = Model(family=MeanField, tails=stated_tails("t"))
 # The statistics change with the square of the residual, so a loose tolerance loses nothing.
 _RULES = Rules(2e-3, 200)
 # Once each statistic has been exceeded in this share of the draws, none can end up significant.

@@ -1,12 +1,13 @@
 """How far whitening the other modes takes a mode's correlations from the ordinary ones."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.report import Report
-from kronmanifold._inference.solving.solve import Model, Rules, solve
+from kronmanifold._inference.solving.solve import Rules, solve
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.linalg.dense import correlation_matrix
@@ -15,8 +16,7 @@ from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.dataset.rank import stated_ranks
-from kronmanifold._model.families.joint import Joint
-from kronmanifold._model.options import ModelOptions
+from kronmanifold._model.model import Model
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array, Data
 from kronmanifold._warnings import withheld
@@ -122,7 +122,7 @@ def gap_statistic(metadata: Metadata, covariance: Kronecker, residuals: Array) -
 def _fitted_factors(data: Dataset, tails: Tails) -> list[Factor]:
     """Those of `fit`'s default family."""
     with withheld():
-        solution = solve(data, Model(Joint, None, tails), _RULES)
+        solution = solve(data, Model(tails=tails), _RULES)
     report = Report(solution.residual, 1e-2)
     report.warn_unless_converged("So the correlations in the diagnosis are only a guide.")
     return list(solution.estimate)
@@ -135,22 +135,20 @@ def _fitted_correlations(data: Dataset, factor: Factor, mode: int, levels: Array
     return _above_diagonal(embedding[levels] @ factor.multiply(embedding[levels].T, 0))
 
 
-def _with_identity_elsewhere(
-    data: Data, dataset: Dataset, options: ModelOptions, mode: int
-) -> Dataset:
+def _with_identity_elsewhere(data: Data, dataset: Dataset, model: Model, mode: int) -> Dataset:
     labels = dataset.metadata.labels
     structures = [
         structure if index == mode else "identity"
-        for index, structure in enumerate(options.structures(labels))
+        for index, structure in enumerate(model.structures(labels))
     ]
-    stated = stated_ranks(options.rank, labels)
+    stated = stated_ranks(model.rank, labels)
     rank: dict[Mode, int] | None = {mode: stated[mode]} if mode in stated else None
     with withheld():  # The caller has been warned of these data already.
-        return from_observations(data, options._replace(structure=structures, rank=rank))
+        return from_observations(data, replace(model, structure=structures, rank=rank))
 
 
 def correlation_gaps(
-    data: Data, dataset: Dataset, options: ModelOptions, tails: Tails
+    data: Data, dataset: Dataset, model: Model, tails: Tails
 ) -> list[CorrelationGap]:
     """Fit the model in question, and again with "identity" on all modes but each one in turn.
 
@@ -166,7 +164,7 @@ def correlation_gaps(
         embedding = subspace.embeddings[mode]
         varying = subspace.kept[mode] if embedding is None else np.flatnonzero(embedding.any(1))
         levels = _few_enough(varying, factors[mode])
-        plain = _with_identity_elsewhere(data, dataset, options, mode)
+        plain = _with_identity_elsewhere(data, dataset, model, mode)
         plain_factor = _fitted_factors(plain, tails)[mode]
         whitened = _fitted_correlations(dataset, factors[mode], mode, levels)
         ordinary = _fitted_correlations(plain, plain_factor, mode, levels)

@@ -9,7 +9,6 @@ from kronmanifold._checks import check_choice
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.assembly import assemble
 from kronmanifold._inference.posterior.posterior import Posterior
-from kronmanifold._inference.solving.solve import Model
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pitfalls import (
@@ -20,8 +19,9 @@ from kronmanifold._model.dataset.pitfalls import (
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families import FAMILIES
 from kronmanifold._model.families.base import Prior, prior_name
-from kronmanifold._model.options import Center, Design, ModelOptions, Modes, Structures
-from kronmanifold._model.tails.student import stated_tails
+from kronmanifold._model.model import Model
+from kronmanifold._model.options import Center, Design, Modes, Structures
+from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._types import Data
 
 from .jackknife import groups_of, jackknife
@@ -124,9 +124,18 @@ def fit(
     """
     check_choice(family, "family", FAMILIES)
     check_choice(intervals, "intervals", INTERVALS)
-    model = Model(FAMILIES[family], prior, stated_tails(tails))
-    options = ModelOptions(center, rank, sample, structure, design, pool_mean, model.tails.df)
+    model = Model(
+        family=FAMILIES[family],
+        prior=prior,
+        tails=stated_tails(tails),
+        structure=structure,
+        rank=rank,
+        center=center,
+        design=design,
+        pool_mean=pool_mean,
+        sample=sample,
+    )
     settings = Settings.checked(optimizer, tol, max_iterations, progress)
     with serial_blas():
-        dataset = from_observations(data, options)
+        dataset = from_observations(data, model)
         return posterior_at(dataset, model, settings, intervals)

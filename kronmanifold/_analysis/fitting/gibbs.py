@@ -10,7 +10,7 @@ from kronmanifold._checks import MAX_DENSE_BYTES, optional_module, whole_number
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._inference.posterior.scoring import gaps_by_block
-from kronmanifold._inference.solving.solve import Model, Rules, Solution, solve
+from kronmanifold._inference.solving.solve import Rules, Solution, solve
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.distributions.inverse_wishart import draw_root
 from kronmanifold._matrices.factors.base import Factors
@@ -22,10 +22,11 @@ from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families.base import Prior
 from kronmanifold._model.families.mean_field import MeanField, MeanFieldBound
 from kronmanifold._model.gaps.base import Effort
-from kronmanifold._model.options import Center, ModelOptions
+from kronmanifold._model.model import Model
+from kronmanifold._model.options import Center
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.observations import ObservationScatter
-from kronmanifold._model.tails.student import stated_tails
+from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._progress import progress_bar
 from kronmanifold._types import Array, Data, Seed
 
@@ -183,18 +184,19 @@ def gibbs(
             "structure": structure is not None,
             "design": design is not None,
             "pool_mean": pool_mean is not None,
-            "tails": math.isfinite(stated_tails(tails).df),
+            "tails": stated_tails(tails).has_weights,
         }
     )
     draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
     warmup, generator = whole_number(warmup, "warmup", 0), np.random.default_rng(rng)
+    model = Model(family=MeanField, prior=prior, rank=rank, center=center, sample=sample)
     with serial_blas(), progress_bar(progress, "gibbs", chains * (warmup + draws)) as tick:
-        dataset = from_observations(data, ModelOptions(center, rank, sample))
+        dataset = from_observations(data, model)
         labels, embeddings = dataset.metadata.labels, dataset.metadata.subspace.embeddings
         if 8 * chains * draws * sum(size**2 for size in labels.dims) > 4 * MAX_DENSE_BYTES:
             raise ValueError("The draws would need more than 8 GB. Ask for fewer draws or chains.")
         warn_if_undersampled(dataset.metadata, MeanField.advice)
-        solution = solve(dataset, Model(MeanField, prior), Rules(1e-4, 200))
+        solution = solve(dataset, model, Rules(1e-4, 200))
         stacks = [np.empty((chains, draws, size, size)) for size in labels.dims]
         for chain in range(chains):
             sweeps = _chain(dataset, solution, generator)

@@ -7,10 +7,11 @@ import numpy as np
 from kronmanifold._inference.posterior.fitted import Fitted, Jackknife, fisher_z
 from kronmanifold._inference.posterior.parameters import typical
 from kronmanifold._inference.posterior.report import Report
-from kronmanifold._inference.solving.solve import Model, Rules, Solution, solve
+from kronmanifold._inference.solving.solve import Rules, Solution, solve
 from kronmanifold._matrices.structures.parametrised import Parametrised
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.preparation import resampled
+from kronmanifold._model.model import Model
 from kronmanifold._progress import progress_bar
 from kronmanifold._types import Array
 from kronmanifold._warnings import RankWarning, withheld

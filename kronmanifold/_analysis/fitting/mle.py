@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from pymanopt.optimizers.optimizer import Optimizer
 
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.assembly import warn_of_boundaries
 from kronmanifold._inference.solving.loop import Status
-from kronmanifold._inference.solving.solve import Model, Solution
+from kronmanifold._inference.solving.solve import Solution
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.public import KroneckerMatrix, wrap
 from kronmanifold._matrices.linalg.threads import serial_blas
@@ -16,9 +17,9 @@ from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families.likelihood import MaximumLikelihood
-from kronmanifold._model.options import Center, Design, ModelOptions, Modes, Structures
-from kronmanifold._model.tails.base import Tails
-from kronmanifold._model.tails.student import Student, stated_tails
+from kronmanifold._model.model import Model
+from kronmanifold._model.options import Center, Design, Modes, Structures
+from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._types import Data
 from kronmanifold._warnings import LeverageWarning, warn
 
@@ -27,21 +28,18 @@ from .settings import Settings
 _REMEDY = "Add observations, or turn to km.fit, whose mean-field prior makes up for them."
 
 
-def likelihood_model(data: Dataset, tails: Tails) -> Model:
-    if math.isinf(tails.df):
-        return Model(MaximumLikelihood)
+def likelihood_model(data: Dataset, model: Model) -> Model:
+    """The model with no prior, and with the tails adjusted if their likelihood has no maximum."""
     metadata = data.metadata
-    cells = math.prod(metadata.subspace.ranks) * metadata.observed_share * data.mean.spent
-    can_collapse = data.mean.spent > 0 and cells > metadata.n * (
-        1 if tails.is_estimated else tails.df
-    )
-    if can_collapse:
+    observed_cells = math.prod(metadata.subspace.ranks) * metadata.observed_share
+    tails = model.tails.for_likelihood(observed_cells * data.mean.spent, metadata.n)
+    if tails.needs_leverage:
         warn(
             "With so many cells for each observation, the t likelihood grows without bound as the "
             "mean nears one of them. Each distance includes its leverage to prevent that.",
             LeverageWarning,
         )
-    return Model(MaximumLikelihood, None, Student(tails.df, tails.is_estimated, can_collapse))
+    return replace(model, family=MaximumLikelihood, prior=None, tails=tails)
 
 
 def maximum(data: Dataset, model: Model, settings: Settings) -> Solution:
@@ -101,12 +99,20 @@ def mle(
         Dutilleul (1999). The MLE algorithm for the matrix normal distribution. J. Stat. Comput.
         Simul. 64, 105-123.
     """
-    settings, law = Settings.checked(optimizer, tol, max_iterations, progress), stated_tails(tails)
-    options = ModelOptions(center, rank, sample, structure, design, pool_mean, law.df)
+    settings = Settings.checked(optimizer, tol, max_iterations, progress)
+    model = Model(
+        tails=stated_tails(tails),
+        structure=structure,
+        rank=rank,
+        center=center,
+        design=design,
+        pool_mean=pool_mean,
+        sample=sample,
+    )
     with serial_blas():
-        dataset = from_observations(data, options)
+        dataset = from_observations(data, model)
         warn_of_unpaired_levels(dataset.metadata)
-        solution = maximum(dataset, likelihood_model(dataset, law), settings)
+        solution = maximum(dataset, likelihood_model(dataset, model), settings)
     warn_of_boundaries(dataset.metadata, solution.estimate)
     estimate = Kronecker(solution.estimate).embedded(dataset.metadata.subspace.embeddings)
     return wrap(estimate, KroneckerMatrix)

@@ -6,7 +6,6 @@ from kronmanifold._checks import positive_number, whole_number
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE, Report
 from kronmanifold._inference.solving.loop import Status
 from kronmanifold._inference.solving.solve import (
-    Model,
     Rules,
     Solution,
     Step,
@@ -17,6 +16,7 @@ from kronmanifold._inference.solving.solve import (
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.families.bound import Bound
+from kronmanifold._model.model import Model
 from kronmanifold._optimization.optimizers.flip_flop import FLIP_FLOP_TOLERANCE, FlipFlop
 from kronmanifold._optimization.optimizers.running import check_optimizer, run
 from kronmanifold._optimization.problems.coordinates import Coordinates

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -17,15 +18,16 @@ from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._inference.posterior.assembly import for_prediction
 from kronmanifold._inference.posterior.fitted import Fitted
 from kronmanifold._inference.posterior.prediction import log_density
-from kronmanifold._inference.solving.solve import Model, Rules, Solution, solve
+from kronmanifold._inference.solving.solve import Rules, Solution, solve
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._matrices.structures.base import Structure
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.preparation import from_observations, resampled
 from kronmanifold._model.families import FAMILIES
 from kronmanifold._model.families.base import Prior, UnsuitedTypeError
-from kronmanifold._model.options import Center, Design, ModelOptions, Modes, Structures
-from kronmanifold._model.tails.student import stated_tails
+from kronmanifold._model.model import Model
+from kronmanifold._model.options import Center, Design, Modes, Structures, stated_structures
+from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._progress import Tick, progress_bar
 from kronmanifold._types import Array, Data, Seed
 from kronmanifold._warnings import LabelWarning, once_each, withheld
@@ -125,7 +127,7 @@ def _criteria(data: Dataset, model: Model) -> dict[str, float]:
     count += len(data.coefficients) * int(cells) * (mean.share > 0)
     with withheld() as doubts:
         try:
-            plain = likelihood_model(data, model.tails)
+            plain = likelihood_model(data, model)
             if doubts:  # The likelihood has no maximum.
                 return {"parameters": count}
             solution = maximum(data, plain, Settings(tol=1e-5, max_iterations=300))
@@ -191,7 +193,7 @@ def _ranked(outcomes: list[_Scored | _Refused]) -> tuple[_Scored, list[Row]]:
 def _check_structures(structures: list[Any], labels: Labels) -> None:
     """A structure that cannot be read is a mistake in the call, whatever the data hold."""
     for structure in structures:
-        ModelOptions(structure=structure).structures(labels)
+        stated_structures(structure, labels)
 
 
 def select(
@@ -242,7 +244,16 @@ def select(
     for name in families:
         check_choice(name, "family", FAMILIES)
     laws = listed("normal" if tails is None else tails, "tails")
-    least_df = min(stated_tails(law).df for law in laws)
+    heaviest = min((stated_tails(law) for law in laws), key=lambda one: one.df)
+    shared = Model(
+        prior=prior,
+        tails=heaviest,
+        rank=rank,
+        center=center,
+        design=design,
+        pool_mean=pool_mean,
+        sample=sample,
+    )
     check_choice(intervals, "intervals", INTERVALS)
     folds = whole_number(folds, "folds", 2)
     blocks, labels = as_blocks(data, sample)
@@ -254,16 +265,17 @@ def select(
 
     @cache
     def dataset_of(index: int) -> Dataset:
-        options = ModelOptions(center, rank, sample, structures[index], design, pool_mean, least_df)
-        return from_observations(data, options)
+        return from_observations(data, replace(shared, structure=structures[index]))
 
     @cache
     def criteria_of(index: int, law: str | float) -> dict[str, float]:
-        return _criteria(dataset_of(index), Model(FAMILIES["joint"], None, stated_tails(law)))
+        return _criteria(dataset_of(index), replace(shared, tails=stated_tails(law)))
 
     def score(index: int, law: str | float, name: str, tick: Tick) -> _Scored | _Refused:
         candidate = _Candidate(name, law, structures[index])
-        model = Model(FAMILIES[name], prior, stated_tails(law))
+        model = replace(
+            shared, family=FAMILIES[name], tails=stated_tails(law), structure=structures[index]
+        )
         try:
             dataset = dataset_of(index)
             fold_of_row = order[dataset.rows].argsort().argsort() % folds

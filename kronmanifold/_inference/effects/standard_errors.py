@@ -30,14 +30,13 @@ _LEAST_OBSERVATIONS = 5
 def _slope_under_tails(expected: Expectation | None) -> float:
     """The weights fall as a residual grows, which flattens the estimating equation.
 
-    Its slope is `1 − 2 Σ (w² δ / ((ν + p) p)) / Σ w`, for squared distances δ on p cells.
+    Its slope is `1 + 2 Σ (δ w′ / p) / Σ w`, for squared distances δ on p cells.
     """
-    if expected is None or math.isinf(expected.given.tails.df):
+    if expected is None:
         return 1.0
-    weights = expected.weights
     cells = np.maximum(expected.cells, 1)  # An observation may have only dropped levels.
-    falls = weights**2 * expected.distances / (expected.given.tails.df + cells) / cells
-    return 1 - 2 * falls.sum() / weights.sum()
+    slopes = expected.given.tails.weight_slopes(expected.distances, expected.cells)
+    return 1 + 2 * (slopes / cells).sum() / expected.weights.sum()
 
 
 def _packed_seen(mean: Mean, block: Array, _: slice) -> list[Array]:

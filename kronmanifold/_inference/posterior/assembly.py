@@ -12,7 +12,7 @@ from kronmanifold._inference.effects.cell_errors import MeanFit, own_grams
 from kronmanifold._inference.effects.exact_cells import exact_cells
 from kronmanifold._inference.effects.fitted_mean import STATED, FittedMean
 from kronmanifold._inference.effects.standard_errors import mean_errors
-from kronmanifold._inference.solving.solve import Model, Solution
+from kronmanifold._inference.solving.solve import Solution
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.structures.parametrised import Parametrised
@@ -24,6 +24,7 @@ from kronmanifold._model.gaps.base import Effort
 from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._model.likelihoods.information import pair_information
 from kronmanifold._model.means.base import pseudo_inverse
+from kronmanifold._model.model import Model
 from kronmanifold._types import Array, Dims
 from kronmanifold._warnings import BoundaryWarning, UnidentifiedWarning, warn
 
@@ -140,8 +141,7 @@ def law_at(data: Dataset, model: Model, solution: Solution, dfs: Sequence[float]
         dfs=dfs or solution.bound.dfs,
         elbo=None if expected else solution.history[-1].elbo,
         residuals=cache(partial(_residuals, data, expected)),
-        tail_df=tails.df,
-        has_free_tails=tails.is_estimated,
+        tails=tails,
         is_plain=expected is None,
     )
     return model.family.at(optimum)
@@ -165,7 +165,7 @@ def assemble(
         metadata = _with_pair_information(metadata, expected)
     if not all(structure.is_full for structure in metadata.structures):
         warn_of_boundaries(metadata, law.centre.factors)
-        law = replace(law, parameters=parameter_laws(data, law.centre.factors, law.tail_df))
+        law = replace(law, parameters=parameter_laws(data, law.centre.factors, law.tails))
         pairs = zip(metadata.structures, law.parameters, strict=True)
         metadata = replace(metadata, structures=[own.structure if own else s for s, own in pairs])
     mean = _fitted_mean(data, law, expected)

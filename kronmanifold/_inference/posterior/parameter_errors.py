@@ -17,6 +17,7 @@ from kronmanifold._matrices.structures.uncertainty import ParameterLaw
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.families.mean_field import MeanField
+from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
 # A structure with more parameters than this is followed along so many random directions.
@@ -38,15 +39,14 @@ def is_by_level(structure: Parametrised, name: str) -> bool:
     return structure.reports_levels and np.shape(positions)[:1] == (structure.size,)
 
 
-def tail_efficiency(metadata: Metadata, tail_df: float) -> float:
-    """The information on a shape under t tails, over that under normal ones: `(ν+p)/(ν+p+2)`."""
-    cells = math.prod(metadata.subspace.ranks) * metadata.observed_share
-    return 1 - 2 / (tail_df + cells + 2)
+def tail_efficiency(metadata: Metadata, tails: Tails) -> float:
+    """The information on a shape under these tails, over that under normal ones."""
+    return tails.shape_efficiency(math.prod(metadata.subspace.ranks) * metadata.observed_share)
 
 
-def tail_variance(metadata: Metadata, tail_df: float) -> float:
-    """What t tails add to the variance of log c, `2/(nν)`: an observation has only one weight."""
-    return 2 / (metadata.n * tail_df)
+def tail_variance(metadata: Metadata, tails: Tails) -> float:
+    """What the tails add to the variance of log c: an observation has only one weight."""
+    return tails.scale_variance() / metadata.n
 
 
 def _level_shares(metadata: Metadata, mode: int) -> Array:
@@ -76,7 +76,7 @@ def _shape_variance(family: Family, metadata: Metadata, mode: int) -> float:
     matrix = family.centre.factors[mode].matrix
     squares = np.square(matrix / matrix.trace()).sum(axis=1)
     unevenness = max(squares.sum() - 1 / len(matrix), 0.0)
-    fibres = metadata.fibres(mode) * tail_efficiency(metadata, family.tail_df)
+    fibres = metadata.fibres(mode) * tail_efficiency(metadata, family.tails)
     observed = fibres * _level_shares(metadata, mode)
     return 2 * unevenness * float(np.average(1 / observed, weights=squares))
 
@@ -139,7 +139,7 @@ def model_errors(law: ParameterLaw, family: Family, metadata: Metadata, mode: in
     own = _own_variances(law) * _inflation_by_gaps(law, metadata, mode)
     variances = own + of_scale * sensitivity
 
-    of_tails = tail_variance(metadata, family.tail_df) * sensitivity
+    of_tails = tail_variance(metadata, family.tails) * sensitivity
     with np.errstate(divide="ignore", over="ignore"):
         df = metadata.n * (variances / of_tails) ** 2
     return Errors(

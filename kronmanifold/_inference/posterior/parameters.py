@@ -13,6 +13,7 @@ from kronmanifold._matrices.structures.uncertainty import ParameterLaw
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.gaps.base import Effort
+from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
 from .parameter_errors import tail_efficiency, tail_variance
@@ -92,27 +93,27 @@ def _whitening_efficiency(metadata: Metadata, mode: int) -> float:
 
 
 def _parameter_law(
-    data: Dataset, factors: Factors, tail_df: float, mode: int, fitted_structure: Parametrised
+    data: Dataset, factors: Factors, tails: Tails, mode: int, fitted_structure: Parametrised
 ) -> ParameterLaw:
     metadata = data.metadata
     structure, values = fitted_structure.frozen(typical(fitted_structure, factors, mode))
-    fibres = metadata.fibres(mode) * tail_efficiency(metadata, tail_df)
+    fibres = metadata.fibres(mode) * tail_efficiency(metadata, tails)
     fibres *= _whitening_efficiency(metadata, mode)
     law = ParameterLaw(structure, values, np.empty((0, len(values))), fibres)
     if len(values) <= _FEW:
         law = ParameterLaw(structure, values, law.directions(_FEW))
     if data.has_gaps:
         law = _with_gaps(data, factors, mode, law)
-    if math.isfinite(tail_df):
-        of_tails = structure.scale_direction(values) * math.sqrt(tail_variance(metadata, tail_df))
+    if tails.has_weights:
+        of_tails = structure.scale_direction(values) * math.sqrt(tail_variance(metadata, tails))
         law = replace(law, spread=np.vstack([law.spread, of_tails]))
     return law
 
 
-def parameter_laws(data: Dataset, factors: Factors, tail_df: float) -> list[ParameterLaw | None]:
+def parameter_laws(data: Dataset, factors: Factors, tails: Tails) -> list[ParameterLaw | None]:
     """Each mode's law, with the shapes of the other modes held; None for a full mode."""
     return [
-        _parameter_law(data, factors, tail_df, mode, structure)
+        _parameter_law(data, factors, tails, mode, structure)
         if isinstance(structure, Parametrised)
         else None
         for mode, structure in enumerate(data.metadata.structures)

@@ -71,7 +71,7 @@ class Posterior:
     @property
     def tail_df(self) -> float:
         """The tails' degrees of freedom, ν. They are infinite for normal tails."""
-        return self._law.tail_df
+        return self._law.tails.df
 
     @property
     def weights(self) -> Data:

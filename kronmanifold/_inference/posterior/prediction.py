@@ -1,11 +1,9 @@
 """What a fit says of new observations: densities, distances, imputations and draws."""
 
-import math
-
 import numpy as np
 
-from kronmanifold._matrices.distributions.densities import t_logpdf
 from kronmanifold._matrices.linalg.dense import along
+from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._types import Array
 
 from .fitted import Fitted
@@ -21,43 +19,60 @@ def _widening(fitted: Fitted, rows: Array) -> Array:
 
 
 def log_density(fitted: Fitted, values: Array, rows: Array, is_predictive: bool = True) -> Array:
-    law, scale = fitted.law, _widening(fitted, rows) if is_predictive else 1
+    """That of each observation's observed cells. A predictive one allows for the mean's error."""
+    law = fitted.law
+    widening = _widening(fitted, rows) if is_predictive else 1
     scores = score(fitted.metadata, law.mean, values, fitted.mean.at(rows), for_density=True)
-    measures = scores.distances / scale, scores.logdets + scores.cells * np.log(scale), scores.cells
-    return (
-        law.log_predictive(*measures)
-        if math.isinf(law.tail_df)
-        else t_logpdf(*measures, law.tail_df)
-    )
+    distances = scores.distances / widening
+    logdets = scores.logdets + scores.cells * np.log(widening)
+    # Heavy tails dwarf the uncertainty of Σ, which shapes the prediction under normal ones.
+    if law.tails.has_weights:
+        return law.tails.log_density(distances, logdets, scores.cells)
+    return law.log_predictive(distances, logdets, scores.cells)
 
 
 def draws(fitted: Fitted, count: int, rows: Array, rng: np.random.Generator) -> Array:
-    law, variances = fitted.law, _widening(fitted, rows)
-    if math.isinf(law.tail_df):
-        residuals = law.draw_residuals(count, rng)
-    else:
+    """New observations, from the law whose density `log_density` gives."""
+    law = fitted.law
+    if law.tails.has_weights:
         residuals = law.mean.colour(rng.standard_normal((count, *law.mean.ranks)))
-        variances = variances * law.tail_df / rng.chisquare(law.tail_df, count)
-    residuals = residuals * along(np.sqrt(variances), 0, residuals.ndim)
+    else:
+        residuals = law.draw_residuals(count, rng)
+    multipliers = _widening(fitted, rows) * law.tails.draw_multipliers(count, rng)
+    residuals = residuals * along(np.sqrt(multipliers), 0, residuals.ndim)
     return fitted.metadata.subspace.embed(residuals) + fitted.mean.at(rows)
+
+
+def _inflation_by_the_mean(fitted: Fitted, rows: Array) -> Array:
+    """`1 + h`, with the leverage h raised in each cell by how seldom that cell was observed."""
+    metadata = fitted.metadata
+    leverages = along(fitted.mean.leverages(rows), 0, len(metadata.labels.dims) + 1)
+    if metadata.cell_counts is None:
+        return 1 + leverages
+    return 1 + leverages * metadata.count / np.maximum(metadata.cell_counts, 1)
+
+
+def _inflation_by_the_tails(fitted: Fitted, residuals: Array, completed: Array) -> Array:
+    """An observation whose observed cells are far out has its missing ones far out too."""
+    is_seen = ~np.isnan(fitted.metadata.subspace.select(residuals))
+    cells = is_seen.sum(axis=tuple(range(1, is_seen.ndim)))
+    distances = row_squares(fitted.law.mean.whiten(completed))
+    return along(fitted.law.tails.gap_inflations(distances, cells), 0, residuals.ndim)
 
 
 def imputed(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     """The completed observations, and the standard deviation of each cell."""
-    law, metadata, mean = fitted.law, fitted.metadata, fitted.mean.at(rows)
-    residuals, missing = residuals_of(values, mean, metadata.labels), np.isnan(values)
-    completed, variances = impute(metadata.subspace, law.mean, residuals)
-    counts = metadata.count if metadata.cell_counts is None else np.maximum(metadata.cell_counts, 1)
-    variances *= 1 + along(fitted.mean.leverages(rows), 0, values.ndim) * metadata.count / counts
-    if math.isfinite(law.tail_df):
-        axes = tuple(range(1, values.ndim))
-        cells = (~np.isnan(metadata.subspace.select(residuals))).sum(axes, keepdims=True)
-        distances, spare = (
-            np.square(law.mean.whiten(completed)).sum(axes, keepdims=True),
-            law.tail_df + cells - 2,
-        )
-        variances = np.where(
-            spare > 0, variances * (law.tail_df + distances) / np.maximum(spare, 1e-9), np.inf
-        )
-    filled = np.where(missing, metadata.subspace.embed(completed) + mean, values)
-    return filled, np.where(missing, np.where(np.isnan(filled), np.nan, np.sqrt(variances)), 0.0)
+    subspace = fitted.metadata.subspace
+    mean = fitted.mean.at(rows)
+    residuals = residuals_of(values, mean, fitted.metadata.labels)
+    completed, variances = impute(subspace, fitted.law.mean, residuals)
+    variances *= _inflation_by_the_mean(fitted, rows)
+    if fitted.law.tails.has_weights:
+        inflation = _inflation_by_the_tails(fitted, residuals, completed)
+        with np.errstate(invalid="ignore"):
+            variances = np.where(np.isinf(inflation), np.inf, variances * inflation)
+
+    missing = np.isnan(values)
+    filled = np.where(missing, subspace.embed(completed) + mean, values)
+    deviations = np.where(np.isnan(filled), np.nan, np.sqrt(variances))
+    return filled, np.where(missing, deviations, 0.0)

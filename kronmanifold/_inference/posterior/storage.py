@@ -1,6 +1,5 @@
 """A posterior as one `.npz` file, with no pickle. `docs/format.md` describes the format."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -18,6 +17,7 @@ from kronmanifold._matrices.structures.saving import load_structures, save_struc
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._model.families import FAMILIES
+from kronmanifold._model.tails.registry import saved_tails
 from kronmanifold._types import Array, Dims, FilePath
 
 from .fitted import Fitted, Jackknife
@@ -37,7 +37,7 @@ def write(path: FilePath | BinaryIO, fitted: Fitted) -> None:
         "count": metadata.count,
         "n": metadata.n,
         "separability": law.separability,
-        "tail_df": None if math.isinf(law.tail_df) else law.tail_df,
+        "tail_df": law.tails.saved_df(),
         "jackknife_groups": jackknife and jackknife.groups,
         "report": {"elbo": law.elbo, **fitted.report._asdict()},
         **{key: list(getattr(law, key)) for key in _DFS},
@@ -109,8 +109,8 @@ def _decode(saved: Archive) -> Fitted:
 
     centre, report = Kronecker(load_factors(saved, "root", subspace.ranks)), dict(header["report"])
     dfs, priors, added = (saved.numbers(key, len(header["dfs"])) for key in _DFS)
-    tail_df = math.inf if header["tail_df"] is None else saved.numbers("tail_df", 1, 1e-300)[0]
-    facts = report.pop("elbo"), header["separability"], tail_df, parameters
+    tail_df = None if header["tail_df"] is None else saved.numbers("tail_df", 1, 1e-300)[0]
+    facts = report.pop("elbo"), header["separability"], saved_tails(tail_df), parameters
     law = family(centre, family.load_mean(saved, centre), dfs, priors, added, *facts)
     for index, order in map(law.law_of, range(len(structures))):
         require(not order or dfs[index] > order + 1, f"dfs is {dfs}")

@@ -1,6 +1,5 @@
 """A posterior in words."""
 
-import math
 import textwrap
 from collections.abc import Sequence
 
@@ -77,7 +76,7 @@ def _parameter_rows(fitted: Fitted) -> list[list[str]]:
 
 def _facts(fitted: Fitted) -> list[list[str]]:
     law, metadata, report, mean = fitted.law, fitted.metadata, fitted.report, fitted.mean
-    has_gaps, has_tails = metadata.cell_counts is not None, math.isfinite(law.tail_df)
+    has_gaps, has_tails = metadata.cell_counts is not None, law.tails.has_weights
     data = f"{metadata.count:,.0f} observations of {' x '.join(map(str, metadata.labels.dims))}"
     data += f", {1 - metadata.observed_share:.1%} of cells missing" * has_gaps
     outcome = "converged" if report.converged else "NOT CONVERGED"
@@ -93,7 +92,7 @@ def _facts(fitted: Fitted) -> list[list[str]]:
         "design": mean.columns.coding and some(list(map(_short, mean.names)), 8),
         "mean": mean.pooled
         and "constant along " + some([metadata.labels.describe(k) for k in mean.pooled]),
-        "tails": has_tails and f"t, with {law.tail_df:,.3g} degrees of freedom",
+        "tails": has_tails and law.tails.description,
         "fit": f"{outcome}{steps} (residual {report.residual:.1e})",
         "gaps": report.is_simulated
         and "so many that the fit rests on simulated draws, from a fixed seed",

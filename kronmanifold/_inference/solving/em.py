@@ -174,7 +174,7 @@ class Rounds(Iteration[Round]):
             first.filling_scale(),
             coefficients,
             gram,
-            self.tails.at(tails),
+            self.tails.with_parameters(tails),
             first.is_restricted,
             first.error_scale(),
         )

@@ -1,17 +1,15 @@
 """Take a dataset to the optimum of a family's bound."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.rank import warn_of_hidden_relations
-from kronmanifold._model.families.base import Family
 from kronmanifold._model.families.bound import Bound, Evaluation
 from kronmanifold._model.likelihoods.expectation import Expectation
-from kronmanifold._model.tails.base import Tails
+from kronmanifold._model.model import Model
 from kronmanifold._warnings import HeldCentreWarning, warn
 
 from .em import Round, Rounds, plan_for
@@ -32,14 +30,6 @@ class Step(NamedTuple):
     iteration: int
     elbo: float | None
     residual: float
-
-
-class Model(NamedTuple):
-    """What is assumed of a dataset beyond its mean and structures."""
-
-    family: type[Family]
-    prior: Any = None
-    tails: Tails = Tails()
 
 
 class Solution(NamedTuple):
@@ -112,7 +102,7 @@ def attainable(data: Dataset, tol: float) -> float:
 
 
 def needs_em(data: Dataset, model: Model) -> bool:
-    return data.has_gaps or data.mean.needs_covariance or math.isfinite(model.tails.df)
+    return data.has_gaps or data.mean.needs_covariance or model.tails.has_weights
 
 
 def first_bound(data: Dataset, model: Model) -> Bound:

@@ -25,7 +25,7 @@ from kronmanifold._matrices.structures.levels import Levels
 from kronmanifold._model.means.base import Mean
 from kronmanifold._model.means.known import Known
 from kronmanifold._model.means.regression import Regression
-from kronmanifold._model.options import ModelOptions
+from kronmanifold._model.model import Model
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.dense import DenseScatter
 from kronmanifold._model.scatter.observations import ObservationScatter
@@ -151,29 +151,29 @@ def _in_its_subspace(
     return _complete(dataset, Dataset.residual_scatter, squares, limits, stated)
 
 
-def from_observations(data: Any, options: ModelOptions) -> Dataset:
+def from_observations(data: Any, model: Model) -> Dataset:
     """Check a caller's data against the model's options, and learn what a fit needs of them."""
-    given, labels = as_blocks(data, options.sample)
-    structures = options.structures(labels)
-    stated = stated_ranks(options.rank, labels)
+    given, labels = as_blocks(data, model.sample)
+    structures = model.structures(labels)
+    stated = stated_ranks(model.rank, labels)
     for mode, structure in enumerate(structures):
         if structure.is_dense:
             check_factor_size(labels, mode)
     moments = checked_moments(given, labels)
     rows = np.delete(np.arange(given.count), moments.empty)
     blocks = given.subset(rows) if moments.empty else given
-    mean, columns = options.mean(labels, given.count, rows)
+    mean, columns = model.mean(labels, given.count, rows)
 
     observed = _Observed(blocks, rows, moments, labels)
     dataset, grams = _in_its_subspace(observed, mean, structures, stated)
     dataset = replace(dataset, columns=columns)
     _check_combinations(dataset, stated)
     _check_pooling(dataset, stated)
-    warn_of_pitfalls(dataset, grams, stated, is_robust=math.isfinite(options.tail_df))
+    warn_of_pitfalls(dataset, grams, stated, is_robust=model.tails.has_weights)
     return dataset
 
 
-def from_scatter(scatter: Any, n: Any, dims: Any, options: ModelOptions) -> Dataset:
+def from_scatter(scatter: Any, n: Any, dims: Any, model: Model) -> Dataset:
     dims, n = mode_sizes(dims), positive_number(n, "n")
     precision = float(np.finfo(np.result_type(getattr(scatter, "dtype", float), np.float32)).eps)
     matrix = symmetric_matrix(scatter, "S")
@@ -194,7 +194,7 @@ def from_scatter(scatter: Any, n: Any, dims: Any, options: ModelOptions) -> Data
     moments = Moments([], n, zero[0], squares)
     varies = varying_cells(moments, squares, EPS)
     live = live_levels(varies, moments, EPS, labels)
-    metadata = Metadata(labels, live, _on_levels(options.structures(labels), labels, live), n, n)
+    metadata = Metadata(labels, live, _on_levels(model.structures(labels), labels, live), n, n)
     mean = Known(0, zero[0])
     dataset = Dataset(metadata, ArrayBlocks(zero), np.arange(0), moments, mean, zero, ~varies)
     # Rounding a scatter matrix is like rounding its data to half as many digits.

@@ -1,6 +1,5 @@
 """What every family can do. Its class fits it, and an instance is the fitted law of Σ."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,6 +18,8 @@ from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._model.scatter.base import Scatter
+from kronmanifold._model.tails.base import Tails
+from kronmanifold._model.tails.normal import NORMAL
 from kronmanifold._types import Array
 
 from .bound import Bound
@@ -49,8 +50,7 @@ class Optimum(NamedTuple):
         dfs: The degrees of freedom at the point.
         elbo: The bound's value there, if it bounds the evidence.
         residuals: Gives the residuals, with a conditional draw in each gap.
-        tail_df: The degrees of freedom of the tails.
-        has_free_tails: Whether they were estimated.
+        tails: The fitted tails.
         is_plain: Whether the scatter is that of the observations themselves, with no EM.
     """
 
@@ -61,8 +61,7 @@ class Optimum(NamedTuple):
     dfs: Sequence[float]
     elbo: float | None
     residuals: Callable[[], Residuals]
-    tail_df: float
-    has_free_tails: bool
+    tails: Tails
     is_plain: bool
 
 
@@ -78,7 +77,7 @@ class Family(ABC):
         added_dfs: What the data added to those.
         elbo: The bound on the log evidence, if there is one.
         separability: The weight of the centre in the mean, if they differ.
-        tail_df: The degrees of freedom of the tails. If they are finite, Σ is their scale matrix.
+        tails: The fitted tails. Unless they are normal, Σ is their scale matrix.
         parameters: The law of each structured mode's parameters.
         left_out: The squared distance of each observation under the fit without it, if known.
     """
@@ -97,7 +96,7 @@ class Family(ABC):
     added_dfs: Sequence[float]
     elbo: float | None = None
     separability: float | None = None
-    tail_df: float = math.inf
+    tails: Tails = NORMAL
     parameters: Sequence[ParameterLaw | None] = ()
     left_out: Array | None = None
 
@@ -122,23 +121,23 @@ class Family(ABC):
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
         """The law. Gaps and heavy tails lower its degrees of freedom, and leave its mean."""
-        bound, share = optimum.bound, optimum.data.metadata.observed_share
-        share *= 1 - 2 / (optimum.tail_df + bound.cells * share + 2)
-        pairs = list(zip(optimum.dfs, bound.laws, strict=True))
-        dfs = [df - (1 - share) * law.added_df for df, law in pairs]
-        for df, law in zip(dfs, bound.laws, strict=True):
-            check_mean_exists(df, law.order)
-        priors = [law.prior_df for law in bound.laws]
+        bound = optimum.bound
+        observed = optimum.data.metadata.observed_share
+        information = observed * optimum.tails.shape_efficiency(bound.cells * observed)
+        dfs = []
+        for df, law in zip(optimum.dfs, bound.laws, strict=True):
+            dfs.append(df - (1 - information) * law.added_df)
+            check_mean_exists(dfs[-1], law.order)
+        prior_dfs = [law.prior_df for law in bound.laws]
         mean = Kronecker(bound.mean_factors(optimum.factors, optimum.dfs))
         return cls(
-            mean,
-            mean,
-            dfs,
-            priors,
-            np.subtract(dfs, priors).tolist(),
-            optimum.elbo,
-            None,
-            optimum.tail_df,
+            centre=mean,
+            mean=mean,
+            dfs=dfs,
+            prior_dfs=prior_dfs,
+            added_dfs=np.subtract(dfs, prior_dfs).tolist(),
+            elbo=optimum.elbo,
+            tails=optimum.tails,
         )
 
     @abstractmethod

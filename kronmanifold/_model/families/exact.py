@@ -17,7 +17,6 @@ from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.low_rank import KroneckerPlusLowRank
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.distributions.special import log_gamma_rise
-from kronmanifold._matrices.distributions.t_fit import best_df_at_best_scale, best_scale
 from kronmanifold._matrices.factors.saving import load_factors, save_factors
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._model.dataset.dataset import Dataset
@@ -25,6 +24,7 @@ from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.means.base import LONE
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
+from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 from kronmanifold._warnings import RankWarning, warn
 
@@ -74,15 +74,15 @@ def _left_out_distances(residuals: Residuals, scale: Operator) -> Array:
 
 
 class _LeftOutTails(NamedTuple):
-    """The t law that fits the left-out distances.
+    """The tails that fit the left-out distances.
 
     Attributes:
-        df: Its degrees of freedom.
-        scale: Its scale matrix.
-        distances: The distances, in its units.
+        tails: Their law.
+        scale: Their scale matrix.
+        distances: The distances under that.
     """
 
-    df: float
+    tails: Tails
     scale: Operator
     distances: Array
 
@@ -92,13 +92,10 @@ def _left_out_tails(optimum: Optimum, scale: Operator) -> _LeftOutTails:
     residuals = optimum.residuals()
     distances = _left_out_distances(residuals, scale)
     is_known = ~np.isnan(distances)
-    df = optimum.tail_df
-    if optimum.has_free_tails:
-        df = best_df_at_best_scale(distances[is_known], scale.order)
-    multiple = best_scale(distances[is_known], scale.order, df)
+    tails, multiple = optimum.tails.refitted_with_scale(distances[is_known], scale.order)
     # The distances hold the mean's error, which prediction adds again.
     widening = 1 + residuals.leverages[is_known].mean()
-    return _LeftOutTails(df, scale.scaled(multiple / widening), distances / multiple)
+    return _LeftOutTails(tails, scale.scaled(multiple / widening), distances / multiple)
 
 
 def _log_evidence(n: float, prior_df: float, scale: Kronecker, values: Array) -> float:
@@ -206,10 +203,10 @@ class Exact(Joint):
             elbo=evidence if optimum.is_plain else None,
             separability=max(0.0, 1 - n / spare),
         )
-        if math.isinf(optimum.tail_df):
+        if not optimum.tails.has_weights:
             return law
-        tails = _left_out_tails(optimum, scale)
-        return replace(law, mean=tails.scale, tail_df=tails.df, left_out=tails.distances)
+        left_out = _left_out_tails(optimum, scale)
+        return replace(law, mean=left_out.scale, tails=left_out.tails, left_out=left_out.distances)
 
     def save_mean(self, archive: Archive) -> None:
         assert isinstance(self.mean, KroneckerPlusLowRank)

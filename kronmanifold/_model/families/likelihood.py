@@ -38,7 +38,9 @@ class MaximumLikelihood(Joint):
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
         estimate = Kronecker(optimum.bound.mean_factors(optimum.factors))
-        return cls(estimate, estimate, [], [], [], tail_df=optimum.tail_df)
+        return cls(
+            centre=estimate, mean=estimate, dfs=[], prior_dfs=[], added_dfs=[], tails=optimum.tails
+        )
 
     def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
         return normal_logpdf(distances, logdets, cells)

@@ -112,7 +112,7 @@ class _OnBlock:
                 distances = np.einsum("aij,aij->i", slabs, slabs) / given.scale
                 guarded = distances + cells * leverages * given.tails.needs_leverage
                 weights = given.tails.weights(guarded, cells)
-            if math.isfinite(given.tails.df):
+            if given.tails.has_weights:
                 white *= np.sqrt(weights)[:, None]
             seen.append(arranged.of_white(white, factors, self.kinds, modes))
         assert weights is not None
@@ -174,9 +174,9 @@ class Expectation(Scatter):
         self.sums, self.unseen = totals.sums.reshape(given.coefficients.shape), totals.unseen[0]
         self.results = self._combined(sets, totals)
         self.gap_variances = totals.variances
-        self.squares = (totals.squares / self.weights.mean() + totals.variances).reshape(
-            blocks.dims
-        )
+        self.squares = (
+            totals.squares / given.tails.weight_level(self.weights) + totals.variances
+        ).reshape(blocks.dims)
         self.deviance = given.tails.deviance(self.distances, self.cells) - totals.entropy
         if self._error:
             self.squares += Kronecker(self._error[0]).diagonal() * given.error_scale
@@ -190,7 +190,7 @@ class Expectation(Scatter):
         self, sets: Sequence[Factors], totals: Totals, weight: float = 1
     ) -> list[list[Array]]:
         # Dividing by the mean weight, which is 1 at the fixed point, takes EM there much sooner.
-        level, results = self.weights.mean(), []
+        level, results = self.given.tails.weight_level(self.weights), []
         for factors, seen, unseen in zip(sets, totals.seen, totals.unseen, strict=True):
             results.append([(a / level + b) * weight for a, b in zip(seen, unseen, strict=True)])
             if self._error:

@@ -1,36 +1,109 @@
-"""The law of an observation's distance from its mean."""
+"""What every law of the tails can do."""
 
 import math
+from abc import ABC, abstractmethod
+from typing import Self
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from kronmanifold._types import Array
 
+_SLOPE_STEP = 1e-5
 
-class Tails:
-    """Normal tails, under which every observation has the weight 1.
 
-    Methods take each observation's squared distance, and its number of observed cells.
+class Tails(ABC):
+    """The law of an observation's distance from its mean: a normal law whose variance is random.
+
+    Given a multiplier u of its own, an observation is normal with covariance `u Σ`. Methods take
+    each observation's squared distance `δ = rᵀ Σ⁻¹ r` on its observed cells, and their number p.
+    A new law needs only `weights`, `log_density` and `draw_multipliers`. The other methods have
+    defaults for a law with nothing to estimate, or refine the intervals.
 
     Attributes:
-        df: The degrees of freedom.
-        parameters: What EM estimates of the tails, as coordinates in which it may extrapolate.
+        description: What the summary calls it.
+        df: What `Posterior.tail_df` reports.
+        has_weights: Whether observations differ in weight, so that a fit takes rounds of EM.
+        parameters: What EM estimates of it, as coordinates in which EM may extrapolate.
         needs_leverage: Whether a distance includes what the fitted mean has absorbed of it.
     """
 
-    df = math.inf
+    description = "of your own"
+    df = math.nan
+    has_weights = True
     parameters = np.empty(0)
-    is_estimated = needs_leverage = False
+    needs_leverage = False
 
+    @abstractmethod
     def weights(self, distances: Array, cells: Array) -> Array:
-        return np.ones(len(distances))
+        """`E[1/u | δ]`, which is −2 times the derivative of the log density by δ."""
+
+    @abstractmethod
+    def log_density(self, distances: Array, logdets: Array | float, cells: Array) -> Array:
+        """That of each observation, where `logdets` holds `log|Σ|` on its observed cells."""
+
+    @abstractmethod
+    def draw_multipliers(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of u."""
+
+    @property
+    def is_estimated(self) -> bool:
+        return len(self.parameters) > 0
 
     def deviance(self, distances: Array, cells: Array) -> float:
-        """−2 times the log likelihood, less a constant and the log-determinants."""
-        return float(distances.sum())
+        """−2 times the log likelihood, less the log-determinants and any constant."""
+        return -2 * float(self.log_density(distances, 0.0, cells).sum())
 
-    def refitted(self, distances: Array, cells: Array) -> "Tails":
+    def weight_level(self, weights: Array) -> float:
+        """What EM may divide the weights by without moving its fixed point."""
+        return 1.0
+
+    def refitted(self, distances: Array, cells: Array) -> Self:
+        """The law with the best parameters for these distances."""
         return self
 
-    def at(self, parameters: Array) -> "Tails":
+    def with_parameters(self, parameters: Array) -> Self:
         return self
+
+    def refitted_with_scale(self, distances: Array, cells: int) -> tuple[Self, float]:
+        """The best law, and the best multiple c of Σ, for distances that are measured under Σ."""
+        counts = np.full(len(distances), cells)
+
+        def loss(log_scale: float) -> float:
+            scaled = distances / math.exp(log_scale)
+            return -float(self.log_density(scaled, cells * log_scale, counts).sum())
+
+        typical = math.log(np.median(distances) / cells)
+        best = minimize_scalar(loss, bracket=(typical - 1, typical + 1))
+        return self, math.exp(best.x)
+
+    def for_likelihood(self, cells_spent: float, freedom: float) -> Self:
+        """The law for `mle`, which needs the leverage only if the mean could collapse.
+
+        Args:
+            cells_spent: The observed cells of one observation, times the mean's columns.
+            freedom: The degrees of freedom of the scatter.
+        """
+        return self
+
+    def weight_slopes(self, distances: Array, cells: Array) -> Array:
+        """`δ dw/dδ`, by which the weights flatten the mean's estimating equation."""
+        ahead = self.weights(distances * (1 + _SLOPE_STEP), cells)
+        behind = self.weights(distances * (1 - _SLOPE_STEP), cells)
+        return (ahead - behind) / (2 * _SLOPE_STEP)
+
+    def gap_inflations(self, distances: Array, cells: Array) -> Array:
+        """`E[u | δ]`, which multiplies the variance of a missing cell. This default is rough."""
+        return 1 / self.weights(distances, cells)
+
+    def shape_efficiency(self, cells: float) -> float:
+        """An observation's information on the shape of Σ, over a normal one's."""
+        return 1.0
+
+    def scale_variance(self) -> float:
+        """What one observation's multiplier adds to the variance of the log scale of Σ."""
+        return 0.0
+
+    def saved_df(self) -> float | None:
+        """The law as a saved file holds it."""
+        raise ValueError(f"A posterior with {type(self).__name__} tails cannot be saved.")

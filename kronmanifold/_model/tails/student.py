@@ -1,43 +1,88 @@
 """Multivariate t tails: an observation far from the mean has a small weight."""
 
-import math
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from kronmanifold._checks import check_choice, positive_number
 from kronmanifold._matrices.distributions.densities import t_logpdf
-from kronmanifold._matrices.distributions.t_fit import LEAST_DF, MOST_DF, best_df
+from kronmanifold._matrices.distributions.t_fit import (
+    LEAST_DF,
+    MOST_DF,
+    best_df,
+    best_df_at_best_scale,
+    best_scale,
+)
 from kronmanifold._types import Array
 
 from .base import Tails
 
 
+@dataclass
 class Student(Tails):
-    """The leverage term keeps the mean from collapsing onto one observation."""
+    """The multiplier is `ν / χ²_ν`.
 
-    def __init__(self, df: float, is_estimated: bool, needs_leverage: bool = True) -> None:
-        self.df, self.is_estimated, self.needs_leverage = df, is_estimated, needs_leverage
-        self.parameters = np.array([1 / df] * is_estimated)
+    Attributes:
+        df: ν.
+        is_free: Whether ν is estimated. EM then works on 1/ν.
+        needs_leverage: It keeps the mean from collapsing onto one observation.
+    """
+
+    df: float
+    is_free: bool = False
+    needs_leverage: bool = True
+
+    def __post_init__(self) -> None:
+        self.description = f"t, with {self.df:,.3g} degrees of freedom"
+        self.parameters = np.array([1 / self.df] if self.is_free else [])
 
     def weights(self, distances: Array, cells: Array) -> Array:
         return (self.df + cells) / (self.df + distances)
 
-    def deviance(self, distances: Array, cells: Array) -> float:
-        return -2 * float(t_logpdf(distances, 0, cells, self.df).sum())
+    def log_density(self, distances: Array, logdets: Array | float, cells: Array) -> Array:
+        return t_logpdf(distances, logdets, cells, self.df)
 
-    def refitted(self, distances: Array, cells: Array) -> Tails:
-        return self.at(np.array([1 / best_df(distances, cells)])) if self.is_estimated else self
+    def draw_multipliers(self, count: int, rng: np.random.Generator) -> Array:
+        return self.df / rng.chisquare(self.df, count)
 
-    def at(self, parameters: Array) -> Tails:
-        if not self.is_estimated:
+    def weight_level(self, weights: Array) -> float:
+        """The weights average 1 at the fixed point, and making them do so saves most rounds."""
+        return float(weights.mean())
+
+    def refitted(self, distances: Array, cells: Array) -> Self:
+        if not self.is_free:
             return self
-        df = 1 / min(max(float(parameters[0]), 1 / MOST_DF), 1 / LEAST_DF)
-        return Student(df, True, self.needs_leverage)
+        return self.with_parameters(np.array([1 / best_df(distances, cells)]))
 
+    def with_parameters(self, parameters: Array) -> Self:
+        if not self.is_free:
+            return self
+        inverse = min(max(float(parameters[0]), 1 / MOST_DF), 1 / LEAST_DF)
+        return replace(self, df=1 / inverse)
 
-def stated_tails(tails: Any) -> Tails:
-    if isinstance(tails, str):
-        check_choice(tails, "tails, if not a number of degrees of freedom,", ("normal", "t"))
-        return Student(8.0, True) if tails == "t" else Tails()
-    return Tails() if tails == math.inf else Student(positive_number(tails, "tails"), False)
+    def refitted_with_scale(self, distances: Array, cells: int) -> tuple[Self, float]:
+        df = best_df_at_best_scale(distances, cells) if self.is_free else self.df
+        return replace(self, df=df), best_scale(distances, cells, df)
+
+    def for_likelihood(self, cells_spent: float, freedom: float) -> Self:
+        """The likelihood is unbounded if `p q > n ν`. An estimated ν is taken to reach 1."""
+        least_df = 1 if self.is_free else self.df
+        return replace(self, needs_leverage=cells_spent > freedom * least_df)
+
+    def weight_slopes(self, distances: Array, cells: Array) -> Array:
+        return -self.weights(distances, cells) * distances / (self.df + distances)
+
+    def gap_inflations(self, distances: Array, cells: Array) -> Array:
+        """`(ν + δ) / (ν + p − 2)`, which is infinite unless `ν + p > 2`."""
+        spare = self.df + cells - 2
+        return np.where(spare > 0, (self.df + distances) / np.maximum(spare, 1e-9), np.inf)
+
+    def shape_efficiency(self, cells: float) -> float:
+        """`(ν + p) / (ν + p + 2)`."""
+        return 1 - 2 / (self.df + cells + 2)
+
+    def scale_variance(self) -> float:
+        return 2 / self.df
+
+    def saved_df(self) -> float:
+        return self.df

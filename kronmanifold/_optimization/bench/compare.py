@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ import pymanopt
 from kronmanifold._checks import listed, positive_number, whole_number
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE
-from kronmanifold._inference.solving.solve import Model, Rules
+from kronmanifold._inference.solving.solve import Rules
 from kronmanifold._manifold.kronecker_spd import metric_name
 from kronmanifold._matrices.factors.base import Factors, unit_determinants
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families.base import Prior
-from kronmanifold._model.options import Center, Design, ModelOptions, Modes, Structures
-from kronmanifold._model.tails.student import stated_tails
+from kronmanifold._model.model import Model
+from kronmanifold._model.options import Center, Design, Modes, Structures
+from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._optimization.optimizers.running import check_optimizer
 from kronmanifold._optimization.problems.coordinates import Coordinates, FixedScalesError
 from kronmanifold._optimization.problems.problem import VariationalProblem
@@ -43,13 +45,13 @@ def _labelled(value: Any, name: str) -> dict[str, Any]:
     }
 
 
-def _contests(data: Any, models: Sequence[Model], options: ModelOptions) -> Iterator[Contest]:
+def _contests(data: Any, models: Sequence[Model]) -> Iterator[Contest]:
     if isinstance(data, VariationalProblem):
         yield Variational(data.source, data)
     elif isinstance(data, pymanopt.Problem):
         yield OwnCost(data)
     else:
-        dataset = from_observations(data, options)
+        dataset = from_observations(data, models[0])
         yield from (Variational(Source.of(dataset, model)) for model in models)
 
 
@@ -123,11 +125,19 @@ def compare(
     entrants = None if optimizers is None else _labelled(optimizers, "optimizers")
     for optimizer in (entrants or {}).values():
         check_optimizer(optimizer)
+    model = Model(
+        prior=prior,
+        tails=stated_tails(tails),
+        structure=structure,
+        rank=rank,
+        center=center,
+        design=design,
+        pool_mean=pool_mean,
+        sample=sample,
+    )
     models = [
-        Model(variational_family(f), prior, stated_tails(tails))
-        for f in listed(families, "families")
+        replace(model, family=variational_family(name)) for name in listed(families, "families")
     ]
-    options = ModelOptions(center, rank, sample, structure, design, pool_mean, models[0].tails.df)
     ways = listed(("free" if df == "free" else "solved") if scales is None else scales, "scales")
     geometries = {
         (label, way): Coordinates(metric, df, way)
@@ -141,9 +151,7 @@ def compare(
     is_suite = isinstance(data, Mapping) and not hasattr(data, "data_vars")
     suite = _labelled(data, "data") if is_suite else {"data": data}
     with serial_blas():
-        contests = [
-            (name, c) for name, item in suite.items() for c in _contests(item, models, options)
-        ]
+        contests = [(name, c) for name, item in suite.items() for c in _contests(item, models)]
 
     def seeded(repeat: int) -> Any:
         return (

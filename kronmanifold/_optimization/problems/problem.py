@@ -12,13 +12,14 @@ from kronmanifold._inference.posterior.assembly import assemble
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE, Report
 from kronmanifold._inference.solving.loop import Status
-from kronmanifold._inference.solving.solve import Model, Solution, Step
+from kronmanifold._inference.solving.solve import Solution, Step
 from kronmanifold._manifold.kronecker_spd import Metric
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset import preparation
 from kronmanifold._model.families.base import Prior
-from kronmanifold._model.options import Center, Design, ModelOptions, Modes, Structures
-from kronmanifold._model.tails.student import stated_tails
+from kronmanifold._model.model import Model
+from kronmanifold._model.options import Center, Design, Modes, Structures
+from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._types import Data, Point
 
 from .coordinates import Coordinates
@@ -88,11 +89,21 @@ class VariationalProblem(CountedProblem):
         preconditioner: Preconditioner | None = None,
         sample: str | None = None,
     ) -> None:
-        model = Model(variational_family(family), prior, stated_tails(tails))
-        (coordinates := Coordinates(metric, df, scales)).check()
-        options = ModelOptions(center, rank, sample, structure, design, pool_mean, model.tails.df)
+        model = Model(
+            family=variational_family(family),
+            prior=prior,
+            tails=stated_tails(tails),
+            structure=structure,
+            rank=rank,
+            center=center,
+            design=design,
+            pool_mean=pool_mean,
+            sample=sample,
+        )
+        coordinates = Coordinates(metric, df, scales)
+        coordinates.check()
         with serial_blas():
-            source = Source.of(preparation.from_observations(data, options), model)
+            source = Source.of(preparation.from_observations(data, model), model)
             self.__setstate__((source, coordinates, preconditioner))
 
     @classmethod
@@ -121,9 +132,9 @@ class VariationalProblem(CountedProblem):
         Returns:
             The problem.
         """
-        model = Model(variational_family(family), prior)
+        model = Model(family=variational_family(family), prior=prior, structure=structure)
         (coordinates := Coordinates(metric, df, scales)).check()
-        dataset = preparation.from_scatter(S, n, dims, ModelOptions(structure=structure))
+        dataset = preparation.from_scatter(S, n, dims, model)
         problem = cls.__new__(cls)
         problem.__setstate__((Source.of(dataset, model), coordinates, preconditioner))
         return problem

@@ -10,19 +10,13 @@ from kronmanifold._checks import check_choice, numeric_array
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.em import Round
-from kronmanifold._inference.solving.solve import (
-    Model,
-    Rules,
-    attainable,
-    first_bound,
-    needs_em,
-    solve,
-)
+from kronmanifold._inference.solving.solve import Rules, attainable, first_bound, needs_em, solve
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pitfalls import warn_if_undersampled
 from kronmanifold._model.families import FAMILIES
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.families.bound import Bound
+from kronmanifold._model.model import Model
 from kronmanifold._model.scatter.observations import ObservationScatter
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import kronmanifold as km
 from kronmanifold._model.dataset.preparation import from_observations
-from kronmanifold._model.options import ModelOptions
+from kronmanifold._model.model import Model
 from tests.support import error, simulate, with_gaps
 
 
@@ -42,13 +42,13 @@ def test_constant_cells_are_those_that_could_have_varied():
     Y[:, 0, 0] = 37.2
     Y[:, 1, 1] = design["age"] / 7
     Y[3:, 2, 2] = np.nan  # Three coefficients fit what is left, whatever it is.
-    constant = from_observations(Y, ModelOptions(design=design)).constant
+    constant = from_observations(Y, Model(design=design)).constant
     assert np.argwhere(constant).tolist() == [[0, 0], [1, 1]]
 
 
 def test_a_value_that_equals_a_pooled_mean_is_no_constant_cell():
     series = np.array([1.0, 2, 4, 3, 5, 3])[None, :, None]
-    options = ModelOptions(structure={0: "ar1"}, pool_mean=0)
+    options = Model(structure={0: "ar1"}, pool_mean=0)
     assert not from_observations(series, options).constant.any()
 
 

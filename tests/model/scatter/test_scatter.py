@@ -17,7 +17,7 @@ from kronmanifold._matrices.factors.subspace import OnSubspace
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._matrices.structures.statistic import GRAM
 from kronmanifold._model.dataset.preparation import from_observations
-from kronmanifold._model.options import ModelOptions
+from kronmanifold._model.model import Model
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.dense import DenseScatter
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
@@ -100,7 +100,7 @@ def test_a_root_that_is_not_triangular_gives_the_plain_grams_too():
     ("dims", "n", "route"), [((4, 3, 2), 5000, DenseScatter), ((12, 20), 50, ObservationScatter)]
 )
 def test_many_small_observations_take_the_dense_route(dims, n, route):
-    assert type(from_observations(simulate(dims, n), ModelOptions()).scatter) is route
+    assert type(from_observations(simulate(dims, n), Model()).scatter) is route
 
 
 def test_blas_gets_its_threads_back_even_after_an_error():

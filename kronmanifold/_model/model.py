@@ -1,0 +1,42 @@
+"""All that a caller assumes of the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from kronmanifold._data.labels import Labels, Mode
+from kronmanifold._matrices.structures.base import Structure
+from kronmanifold._types import Array
+
+from .families.base import Family, Prior
+from .families.joint import Joint
+from .means.base import Mean
+from .options import Center, Columns, Design, Modes, Structures, stated_mean, stated_structures
+from .tails.base import Tails
+from .tails.normal import NORMAL
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Model:
+    """The arguments of `fit` that say what the data are.
+
+    The family and the tails are checked already. The others need the data's labels, and are checked
+    when a dataset is made.
+    """
+
+    family: type[Family] = Joint
+    prior: Prior = None
+    tails: Tails = NORMAL
+    structure: Structures = None
+    rank: Mapping[Mode, int] | None = None
+    center: Center = True
+    design: Design = None
+    pool_mean: Modes = None
+    sample: str | None = None
+
+    def structures(self, labels: Labels) -> list[Structure]:
+        """One for each mode."""
+        return stated_structures(self.structure, labels)
+
+    def mean(self, labels: Labels, count: int, rows: Array) -> tuple[Mean, Columns]:
+        """The model of the mean, for the `rows` of the `count` observations that have any cell."""
+        return stated_mean(self.center, self.design, self.pool_mean, labels, count, rows)
