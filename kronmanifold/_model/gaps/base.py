@@ -5,14 +5,15 @@ and their conditional mean is `−V (P r)_M` for residuals `r` that are zero on 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array
 
+# The most scattered gaps of one array whose `V` is ever formed.
 MOST_EXACT = 10_000
 
 
@@ -31,7 +32,7 @@ class Effort(NamedTuple):
     accuracy: float = 1e-9
     draws: int = 16
     seeds: Array | None = None
-    warm: dict[Any, Array] | None = None
+    warm: dict[Hashable, Array] | None = None
     exact_limit: int = MOST_EXACT
     is_fitting: bool = False
 
@@ -42,7 +43,9 @@ class Conditional(ABC):
     is_simulated = False
 
     def __init__(self, missing: Array, covariance: Operator, effort: Effort) -> None:
-        self.missing, self.covariance, self.effort = missing, covariance, effort
+        self.missing = missing
+        self.covariance = covariance
+        self.effort = effort
 
     @classmethod
     @abstractmethod
@@ -67,6 +70,6 @@ class Conditional(ABC):
 
     @abstractmethod
     def statistics(
-        self, weights: Array, factors: Factors, kinds: Sequence[Statistic]
+        self, weights: Array, factors: Factors, statistics: Sequence[Statistic]
     ) -> list[Array]:
         """Each mode's statistic of the weighted sum of the `V`, as a `Scatter` gives them."""

@@ -18,6 +18,10 @@ from kronmanifold._types import Array
 from .base import Conditional, Effort
 
 _BATCH_CELLS = 2**18
+# Up to this size, a call to LAPACK for each matrix costs more than its arithmetic.
+_MOST_STACKED = 12
+# What gathering one entry of one mode's precision costs, in flops.
+ENTRY_FLOPS = 200
 
 
 class Patterns(NamedTuple):
@@ -38,23 +42,30 @@ def _panels(batch: int, size: int) -> list[slice]:
 
 
 def _batches(missing: Array) -> Iterator[tuple[Array, Array]]:
-    """Rows and cells of the distinct patterns, in batches of one shape."""
-    counts, packed = missing.sum(axis=1), np.packbits(missing, axis=1)
-    sharing, alike = defaultdict(list), defaultdict(list)
-    for row in np.flatnonzero(counts).tolist():
-        sharing[packed[row].tobytes()].append(row)
-    for rows in sharing.values():
-        alike[int(counts[rows[0]]), len(rows)].append(rows)
-    for (count, _), members in alike.items():
-        step = max(1, _BATCH_CELLS // count**2)
-        for start in range(0, len(members), step):
-            batch = np.array(members[start : start + step])
-            yield batch, missing[batch[:, 0]].nonzero()[1].reshape(-1, count)
+    """The `rows` and `cells` of `Patterns`, from a mask of shape `(n, p)`."""
+    gap_counts = missing.sum(axis=1)
+    packed = np.packbits(missing, axis=1)
+    rows_by_pattern = defaultdict(list)
+    for row in np.flatnonzero(gap_counts).tolist():
+        rows_by_pattern[packed[row].tobytes()].append(row)
+
+    # Patterns can be stacked if they have as many gaps, and as many arrays share them.
+    patterns_by_shape = defaultdict(list)
+    for rows in rows_by_pattern.values():
+        gap_count = int(gap_counts[rows[0]])
+        patterns_by_shape[gap_count, len(rows)].append(rows)
+
+    for (gap_count, _), patterns in patterns_by_shape.items():
+        step = max(1, _BATCH_CELLS // gap_count**2)
+        for start in range(0, len(patterns), step):
+            batch = np.array(patterns[start : start + step])
+            _, cells = missing[batch[:, 0]].nonzero()
+            yield batch, cells.reshape(-1, gap_count)
 
 
 def invert(blocks: Array) -> Array:
     """Invert a stack of definite matrices in place, and give the inverses' log-determinants."""
-    if blocks.shape[1] <= 12:  # Here the call costs more than the arithmetic.
+    if blocks.shape[1] <= _MOST_STACKED:
         spread = spreads(blocks)
         scale = spread[:, :, None] * spread[:, None, :]
         pivots = np.einsum("gii->gi", np.linalg.cholesky(blocks))
@@ -70,58 +81,75 @@ def invert(blocks: Array) -> Array:
     return logdets
 
 
-# A mode, and the rows, columns and values of terms of its `T_k`.
-Terms = Iterator[tuple[int, Array, Array, Array]]
+class _Terms(NamedTuple):
+    """Values to add at some rows and columns of one mode's partial trace `T_k`."""
+
+    mode: int
+    rows: Array
+    columns: Array
+    values: Array
 
 
-def _all_pairs(batch: Patterns, weights: Array, factors: Factors) -> Terms:
+def _all_pairs(batch: Patterns, weights: Array, factors: Factors) -> Iterator[_Terms]:
+    """Each pair of unknown cells a and b adds `w V[a, b] Π_{j≠k} P_j[a_j, b_j]` to `T_k[a_k, b_k]`.
+
+    `P_j` is the inverse of factor j, and `weights` has a w for each pattern.
+    """
     for panel in _panels(*batch.cells.shape):
         pairs = [(level[:, panel, None], level[:, None, :]) for level in batch.levels]
-        entries = [f.precision_entries(*at) for f, at in zip(factors, pairs, strict=True)]
+        entries = [
+            factor.precision_entries(*pair) for factor, pair in zip(factors, pairs, strict=True)
+        ]
         weighted = batch.covariance[:, panel] * weights[:, None, None]
         for mode, (rows, columns) in enumerate(pairs):
             others = entries[:mode] + entries[mode + 1 :]
             if len(others) == 1:  # Those entries serve no other mode, so they may be overwritten.
-                yield mode, rows, columns, np.multiply(others[0], weighted, out=others[0])
+                values = np.multiply(others[0], weighted, out=others[0])
             else:
-                yield mode, rows, columns, math.prod(others, start=weighted)
+                values = math.prod(others, start=weighted)
+            yield _Terms(mode, rows, columns, values)
 
 
-def _within_fibres(batch: Patterns, weights: Array, factors: Factors) -> Terms:
-    """Under diagonal factors, only the pairs of cells in one fibre count."""
+def _within_fibres(batch: Patterns, weights: Array, factors: Factors) -> Iterator[_Terms]:
+    """The same terms under diagonal factors, where only the pairs of cells in one fibre count."""
     variances = [
         factor.variances[level] for factor, level in zip(factors, batch.levels, strict=True)
     ]
     size = batch.cells.shape[1]
     for mode, level in enumerate(batch.levels):
-        fibres = batch.cells - level * math.prod(f.size for f in factors[mode + 1 :])
+        # A fibre is known by the flat index of its first cell.
+        stride = math.prod(factor.size for factor in factors[mode + 1 :])
+        fibres = batch.cells - level * stride
         fibres = fibres.astype(np.min_scalar_type(batch.cells.max()))
-        places = np.flatnonzero(fibres[:, :, None] == fibres[:, None])
-        first, second = places // size, places // size**2 * size + places % size
+        # Each pair's flat index in (g, m, m), and those of its two cells in (g, m).
+        pairs = np.flatnonzero(fibres[:, :, None] == fibres[:, None])
+        first = pairs // size
+        second = pairs // size**2 * size + pairs % size
         scales = weights[:, None] * variances[mode] / math.prod(variances)
-        yield (
-            mode,
-            level.take(first),
-            level.take(second),
-            batch.covariance.take(places) * scales.take(first),
-        )
+        values = batch.covariance.take(pairs) * scales.take(first)
+        yield _Terms(mode, level.take(first), level.take(second), values)
 
 
 class CellByCell(Conditional):
+    """Forms `V = P_MM⁻¹` once for each distinct pattern of gaps."""
+
     def __init__(self, missing: Array, covariance: Operator, effort: Effort) -> None:
         super().__init__(missing, covariance, effort)
-        self._precision, self.batches = covariance.inverse(), []
+        self._precision = covariance.inverse()
+        self.batches: list[Patterns] = []
         for rows, cells in _batches(missing.reshape(len(missing), -1)):
             levels = np.unravel_index(cells, covariance.dims)
             blocks = np.empty((*cells.shape, cells.shape[1]))
             for panel in _panels(*cells.shape):
-                blocks[:, panel] = self._precision.entries([k[:, panel] for k in levels], levels)
+                panel_levels = [level[:, panel] for level in levels]
+                blocks[:, panel] = self._precision.entries(panel_levels, levels)
+            logdets = invert(blocks)
             places = rows[:, :, None] * covariance.order + cells[:, None]
-            self.batches.append(Patterns(rows, cells, levels, blocks, invert(blocks), places))
+            self.batches.append(Patterns(rows, cells, levels, blocks, logdets, places))
 
     @classmethod
     def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Array:
-        flops = counts**2.0 * (counts + 200 * len(covariance.dims))
+        flops = counts**2.0 * (counts + ENTRY_FLOPS * len(covariance.dims))
         return np.where(counts <= effort.exact_limit, flops, np.inf)
 
     def fill(self, residuals: Array) -> None:
@@ -142,16 +170,16 @@ class CellByCell(Conditional):
         return variances.reshape(self.missing.shape)
 
     def statistics(
-        self, weights: Array, factors: Factors, kinds: Sequence[Statistic]
+        self, weights: Array, factors: Factors, statistics: Sequence[Statistic]
     ) -> list[Array]:
+        is_diagonal = all(isinstance(factor, Diagonal) for factor in factors)
+        terms_of = _within_fibres if is_diagonal else _all_pairs
         totals: list = [0.0] * len(factors)
-        terms = _within_fibres if all(isinstance(f, Diagonal) for f in factors) else _all_pairs
         for batch in self.batches:
-            for mode, rows, columns, values in terms(
-                batch, weights[batch.rows].sum(axis=1), factors
-            ):
-                totals[mode] += kinds[mode].collect(rows, columns, values, factors[mode])
+            pattern_weights = weights[batch.rows].sum(axis=1)
+            for mode, rows, columns, values in terms_of(batch, pattern_weights, factors):
+                totals[mode] += statistics[mode].collect(rows, columns, values, factors[mode])
         return [
-            kind.of_collected(total, f)
-            for kind, total, f in zip(kinds, totals, factors, strict=True)
+            statistic.of_collected(total, factor)
+            for statistic, total, factor in zip(statistics, totals, factors, strict=True)
         ]

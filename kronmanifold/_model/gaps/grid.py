@@ -19,7 +19,9 @@ from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array
 
 from .base import MOST_EXACT, Conditional, Effort
-from .cell_by_cell import invert
+from .cell_by_cell import ENTRY_FLOPS, invert
+
+_MOST_ABSENT_LEVELS = MOST_EXACT // 4
 
 
 def _absent_levels(missing: Array) -> list[Array]:
@@ -39,51 +41,59 @@ class _Mode(NamedTuple):
 
     @classmethod
     def of(cls, absent: Array, factor: Factor) -> "_Mode":
-        levels = np.argsort(~absent, axis=1, kind="stable")[:, : absent.sum(axis=1).max()]
+        """Condition on the observed levels O, given the mask `(n, d)` of the absent ones M.
+
+        With `P` the factor's inverse, the covariance is `P_MM⁻¹` and the gains are `−P_MM⁻¹ P_MO`.
+        """
+        most_absent = absent.sum(axis=1).max()
+        levels = np.argsort(~absent, axis=1, kind="stable")[:, :most_absent]
         is_real = np.take_along_axis(absent, levels, 1)
-        both = is_real[:, None] & is_real[:, :, None]
-        rows = factor.precision_entries(levels[:, :, None], np.arange(factor.size))
-        blocks = np.where(
-            both, np.take_along_axis(rows, levels[:, None], 2), np.eye(levels.shape[1])
-        )
+        is_real_pair = is_real[:, None] & is_real[:, :, None]
+        precision_rows = factor.precision_entries(levels[:, :, None], np.arange(factor.size))
+        blocks = np.take_along_axis(precision_rows, levels[:, None], 2)
+        # Padding with the identity changes neither the inverse nor the determinant.
+        blocks = np.where(is_real_pair, blocks, np.eye(most_absent))
         logdet = invert(blocks)
-        return cls(
-            levels, is_real, blocks * both, logdet, -(blocks * both) @ (rows * ~absent[:, None])
-        )
+        covariance = blocks * is_real_pair
+        gains = -covariance @ (precision_rows * ~absent[:, None])
+        return cls(levels, is_real, covariance, logdet, gains)
 
     @property
     def pairs(self) -> tuple[Array, Array]:
+        """The rows and columns of the factor at which `covariance` lies."""
         return self.levels[:, :, None], self.levels[:, None]
 
 
 class Grid(Conditional):
+    """Conditions each mode that has absent levels on its observed ones."""
+
     covariance: Kronecker
 
     def __init__(self, missing: Array, covariance: Operator, effort: Effort) -> None:
         super().__init__(missing, covariance, effort)
         self._absent = _absent_levels(missing)
-        pairs = enumerate(zip(self._absent, self.covariance.factors, strict=True))
-        self._modes = {mode: _Mode.of(*pair) for mode, pair in pairs if pair[0].any()}
+        self._modes = {
+            mode: _Mode.of(absent, self.covariance.factors[mode])
+            for mode, absent in enumerate(self._absent)
+            if absent.any()
+        }
 
     @classmethod
     def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Array:
+        # The counts of levels have a row for each mode and a column for each array.
         absent = np.array([levels.sum(axis=1) for levels in _absent_levels(missing)])
-        is_grid = (np.array(covariance.dims)[:, None] - absent).prod(
-            axis=0
-        ) == covariance.order - counts
-        is_grid &= isinstance(covariance, Kronecker) & (absent.max(axis=0) <= MOST_EXACT // 4)
-        flops = (absent**2.0 * (absent + 200) + 2 * absent * covariance.order).sum(axis=0)
-        return np.where(is_grid, flops, np.inf)
+        present = np.array(covariance.dims)[:, None] - absent
+        is_grid = present.prod(axis=0) == covariance.order - counts
+        is_small = absent.max(axis=0) <= _MOST_ABSENT_LEVELS
+        can_serve = is_grid & is_small & isinstance(covariance, Kronecker)
+        flops = absent**2.0 * (absent + ENTRY_FLOPS) + 2 * absent * covariance.order
+        return np.where(can_serve, flops.sum(axis=0), np.inf)
 
     def fill(self, residuals: Array) -> None:
+        count, *dims = residuals.shape
         for mode, own in self._modes.items():
-            fibres = residuals.reshape(
-                len(residuals),
-                math.prod(residuals.shape[1 : mode + 1]),
-                residuals.shape[mode + 1],
-                -1,
-            )
-            if fibres.shape[-1] == 1:
+            fibres = residuals.reshape(count, math.prod(dims[:mode]), dims[mode], -1)
+            if fibres.shape[-1] == 1:  # One product for each array, and not for each fibre.
                 values = (fibres[..., 0] @ own.gains.swapaxes(1, 2))[..., None]
             else:
                 values = own.gains[:, None] @ fibres
@@ -91,22 +101,25 @@ class Grid(Conditional):
             fibres[rows, :, own.levels[rows, slots]] = values[rows, :, slots]
 
     def logdets(self) -> Array:
-        seen = [(~absent).sum(axis=1) for absent in self._absent]
+        """`log|V| = log|Σ| − log|Σ_OO|`, where the observed cells' `Σ_OO` is Kronecker too."""
+        present = [(~absent).sum(axis=1) for absent in self._absent]
         logdets = np.full(len(self.missing), self.covariance.logdet())
         for mode, factor in enumerate(self.covariance.factors):
-            own = factor.logdet - (self._modes[mode].logdet if mode in self._modes else 0)
-            logdets -= own * math.prod(seen[:mode] + seen[mode + 1 :])
+            absent_logdet = self._modes[mode].logdet if mode in self._modes else 0
+            fibres = math.prod(present[:mode] + present[mode + 1 :])
+            logdets -= (factor.logdet - absent_logdet) * fibres
         return logdets
 
     def variances(self) -> Array:
+        """The share of a cell's variance that is explained is the product of its levels' shares."""
         explained = np.ones([1] * self.missing.ndim)
         for mode, own in self._modes.items():
-            shares = np.zeros(self._absent[mode].shape)
-            np.put_along_axis(shares, own.levels, np.einsum("imm->im", own.covariance), 1)
-            shape = len(shares), *[1] * mode, -1, *[1] * (len(self._absent) - mode - 1)
-            explained = explained * (1 - shares / self.covariance.factors[mode].variances).reshape(
-                shape
-            )
+            unexplained = np.zeros(self._absent[mode].shape)
+            np.put_along_axis(unexplained, own.levels, np.einsum("imm->im", own.covariance), 1)
+            shares = 1 - unexplained / self.covariance.factors[mode].variances
+            shape = [1] * len(self._absent)
+            shape[mode] = -1
+            explained = explained * shares.reshape(len(shares), *shape)
         return (1 - explained) * self.covariance.diagonal()
 
     def total_variances(self, weights: Array) -> Array:
@@ -119,26 +132,37 @@ class Grid(Conditional):
         return outer(parts).ravel()
 
     def statistics(
-        self, weights: Array, factors: Factors, kinds: Sequence[Statistic]
+        self, weights: Array, factors: Factors, statistics: Sequence[Statistic]
     ) -> list[Array]:
-        parts = list(zip(kinds, self.covariance.factors, factors, strict=True))
-        whole = [kind.of_factor(own, factor) for kind, own, factor in parts]
-        traces = [
-            kind.trace(one, factor) for one, (kind, _, factor) in zip(whole, parts, strict=True)
-        ]
-        seen = [np.full(len(weights), trace) for trace in traces]
-        for mode, own in self._modes.items():
-            seen[mode] -= (factors[mode].precision_entries(*own.pairs) * own.covariance).sum(
-                axis=(1, 2)
-            )
-        statistics = []
-        for mode, (kind, _, factor) in enumerate(parts):
-            others = weights * math.prod(seen[:mode] + seen[mode + 1 :])
-            statistics.append(
-                whole[mode] * (weights.sum() * math.prod(traces) / traces[mode] - others.sum())
-            )
-            if own_mode := self._modes.get(mode):
-                statistics[-1] += kind.of_entries(
-                    *own_mode.pairs, own_mode.covariance * along(others, 0, 3), factor
-                )
-        return statistics
+        """The statistics of `Σ_i w_i (⊗F_k − ⊗(F_k − V_ik))`.
+
+        With `P_j` the inverse of `factors[j]`, let `t_j = tr(P_j F_j)` and
+        `s_ij = tr(P_j (F_j − V_ij))`. With products over the modes j other than k,
+
+            T_k = F_k Σ_i w_i (Π t_j − Π s_ij) + Σ_i w_i V_ik Π s_ij.
+        """
+        wholes = []
+        traces = []
+        for statistic, own, factor in zip(
+            statistics, self.covariance.factors, factors, strict=True
+        ):
+            whole = statistic.of_factor(own, factor)
+            wholes.append(whole)
+            traces.append(statistic.trace(whole, factor))
+
+        explained = [np.full(len(weights), trace) for trace in traces]
+        for mode, gaps in self._modes.items():
+            precisions = factors[mode].precision_entries(*gaps.pairs)
+            explained[mode] -= (precisions * gaps.covariance).sum(axis=(1, 2))
+
+        totals = []
+        for mode, statistic in enumerate(statistics):
+            others_whole = weights.sum() * math.prod(traces) / traces[mode]
+            others_explained = weights * math.prod(explained[:mode] + explained[mode + 1 :])
+            total = wholes[mode] * (others_whole - others_explained.sum())
+            if mode in self._modes:
+                gaps = self._modes[mode]
+                weighted = gaps.covariance * along(others_explained, 0, 3)
+                total += statistic.of_entries(*gaps.pairs, weighted, factors[mode])
+            totals.append(total)
+        return totals

@@ -21,7 +21,18 @@ _BLOCK_CELLS = 2**21
 _LEAST_SHARED_CELLS = 2**18
 _DEFAULT_EFFORT = Effort()
 # Exact conditioning is kept while a round of it takes about a second, or thrice the other route.
-_CHEAP_FLOPS, _STEPS = 3e10, 200
+_CHEAP_FLOPS = 3e10
+_EXACT_ALLOWANCE = 3
+_ITERATIVE_PRODUCTS = 200
+# It is always kept for an array that takes no more than this.
+_TRIVIAL_FLOPS = 1e9
+# A product with a structured factor costs about as much as with a full one of this size.
+_STRUCTURED_SIZE = 30
+# The entries that the conditional covariances of one block may have together.
+_COVARIANCE_ENTRIES = 2**22
+# The cells that a round of EM may simulate, and the most draws for each array.
+_SIMULATED_CELLS = 2**22
+_MOST_FITTING_DRAWS = 4
 
 
 def _routes(missing: Array, covariance: Operator, effort: Effort) -> tuple[Array, Array]:
@@ -32,8 +43,22 @@ def _routes(missing: Array, covariance: Operator, effort: Effort) -> tuple[Array
 
 
 def _is_shared(sample: Array) -> bool:
+    """Whether a pattern of gaps serves two arrays or more, on average."""
     rows = sample.reshape(len(sample), -1)
-    return 2 * len({np.packbits(row).tobytes() for row in rows}) <= len(rows)
+    patterns = {np.packbits(row).tobytes() for row in rows}
+    return 2 * len(patterns) <= len(rows)
+
+
+def _affordable_gaps(covariance: Operator, statistics: Sequence[Statistic], count: int) -> int:
+    """The most gaps m for which each of `count` arrays is worth the `m³` flops of exactness."""
+    sizes = [
+        size if isinstance(statistic, Gram) else _STRUCTURED_SIZE
+        for size, statistic in zip(covariance.dims, statistics, strict=True)
+    ]
+    product_flops = 2 * covariance.order * sum(sizes)
+    iterative_flops = _ITERATIVE_PRODUCTS * product_flops
+    flops = max(_CHEAP_FLOPS / count, _EXACT_ALLOWANCE * iterative_flops, _TRIVIAL_FLOPS)
+    return min(int(flops ** (1 / 3)), MOST_EXACT)
 
 
 class Plan(NamedTuple):
@@ -45,30 +70,25 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, sample: Array, covariance: Operator, effort: Effort) -> "Plan":
-        counts, chosen = _routes(sample, covariance, effort)
-        is_simulated = any(ROUTES[index].is_simulated for index in set(chosen[chosen >= 0]))
-        most = int(counts[chosen == ROUTES.index(CellByCell)].max(initial=1))
-        if is_simulated:
-            return cls(effort, covariance.order, True)
+        gap_counts, chosen = _routes(sample, covariance, effort)
+        if any(ROUTES[index].is_simulated for index in set(chosen[chosen >= 0])):
+            return cls(effort, covariance.order, is_simulated=True)
         if _is_shared(sample):  # Large blocks let many arrays share one factorisation.
-            return cls(effort, _BLOCK_CELLS, False)
-        return cls(effort, max(1, min(_BLOCK_CELLS, covariance.order * 2**22 // most**2)), False)
+            return cls(effort, _BLOCK_CELLS, is_simulated=False)
+        most_gaps = int(gap_counts[chosen == ROUTES.index(CellByCell)].max(initial=1))
+        cells = covariance.order * _COVARIANCE_ENTRIES // most_gaps**2
+        return cls(effort, max(1, min(_BLOCK_CELLS, cells)), is_simulated=False)
 
     @classmethod
     def for_fitting(
-        cls, sample: Array, covariance: Operator, kinds: Sequence[Statistic], count: int
+        cls, sample: Array, covariance: Operator, statistics: Sequence[Statistic], count: int
     ) -> "Plan":
-        step = (
-            2
-            * covariance.order
-            * sum(
-                d if isinstance(kind, Gram) else 30
-                for d, kind in zip(covariance.dims, kinds, strict=True)
-            )
+        """The plan for EM, which conditions `count` arrays in each of its many rounds."""
+        limit = (
+            MOST_EXACT if _is_shared(sample) else _affordable_gaps(covariance, statistics, count)
         )
-        limit = max(_CHEAP_FLOPS / count, 3 * _STEPS * step, 1e9) ** (1 / 3)
-        limit = MOST_EXACT if _is_shared(sample) else min(int(limit), MOST_EXACT)
-        draws = min(max(2**22 // (count * covariance.order), 1), 4)
+        draws = _SIMULATED_CELLS // (count * covariance.order)
+        draws = min(max(draws, 1), _MOST_FITTING_DRAWS)
         plan = cls.of(sample, covariance, Effort(draws=draws, exact_limit=limit, is_fitting=True))
         # Two blocks give a second thread its share.
         half = max(math.ceil(count / 2) * covariance.order, _LEAST_SHARED_CELLS)
@@ -76,7 +96,15 @@ class Plan(NamedTuple):
 
 
 class Gaps:
-    """A `Conditional` for any stack of arrays, complete ones included."""
+    """A `Conditional` for any stack of arrays, complete ones included.
+
+    Attributes:
+        missing: The mask of the unknown cells, of shape `(n, *dims)`.
+        counts: How many each array has.
+        parts: For each route in use, its arrays and their `Conditional`. The arrays are given
+            by a slice only if they are the whole stack.
+        is_simulated: Whether any of those routes simulates.
+    """
 
     def __init__(
         self, missing: Array, covariance: Operator, effort: Effort = _DEFAULT_EFFORT
@@ -96,8 +124,9 @@ class Gaps:
         if self.parts:
             np.putmask(residuals, self.missing, 0)
         for rows, part in self.parts:
-            part.fill(own := residuals[rows])
-            if not isinstance(rows, slice):
+            own = residuals[rows]
+            part.fill(own)
+            if not isinstance(rows, slice):  # Then `own` is a copy.
                 residuals[rows] = own
         return residuals
 
@@ -112,8 +141,9 @@ class Gaps:
         return logdets
 
     def variances(self) -> Array:
-        if self.parts and isinstance(self.parts[0][0], slice):
-            return self.parts[0][1].variances()
+        for rows, part in self.parts:
+            if isinstance(rows, slice):  # One route has the whole stack.
+                return part.variances()
         variances = np.zeros(self.missing.shape)
         for rows, part in self.parts:
             variances[rows] = part.variances()
@@ -123,7 +153,7 @@ class Gaps:
         return np.sum([part.total_variances(weights[rows]) for rows, part in self.parts], axis=0)
 
     def statistics(
-        self, weights: Array, factors: Factors, kinds: Sequence[Statistic]
+        self, weights: Array, factors: Factors, statistics: Sequence[Statistic]
     ) -> list[Array]:
-        parts = [part.statistics(weights[rows], factors, kinds) for rows, part in self.parts]
+        parts = [part.statistics(weights[rows], factors, statistics) for rows, part in self.parts]
         return [sum(part[mode] for part in parts) for mode in range(len(factors))]  # type: ignore[misc]

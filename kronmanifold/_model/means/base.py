@@ -13,6 +13,8 @@ from kronmanifold._types import Array
 
 # An observation whose leverage is this near 1 alone fixes a coefficient, and has no residual.
 LONE = 1e-6
+# An eigenvalue of a Gram matrix below this share of the largest is taken for zero.
+_SINGULAR = 1e-11
 
 
 class Mean(ABC):
@@ -33,7 +35,8 @@ class Mean(ABC):
     pooled: tuple[int, ...] = ()
 
     def __init__(self, count: int, design: Array | None = None) -> None:
-        self.count, self.design = count, design
+        self.count = count
+        self.design = design
 
     @abstractmethod
     def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
@@ -48,6 +51,7 @@ class Mean(ABC):
         return None
 
     def rows(self, rows: slice) -> Array:
+        """These rows of `X`."""
         return np.ones((rows.stop - rows.start, 1)) if self.design is None else self.design[rows]
 
     def gram(self, weights: Array | None = None) -> Array:
@@ -66,6 +70,7 @@ class Mean(ABC):
             return np.subtract(block, self.at(coefficients, rows), dtype=float, order="C")
 
     def leverages(self, inverse_gram: Array, rows: slice) -> Array:
+        """`share · x_iᵀ G⁻¹ x_i` for these observations, given the inverse of `G = gram()`."""
         design = self.rows(rows)
         return self.share * np.einsum("ij,ij->i", design @ inverse_gram, design)
 
@@ -81,7 +86,8 @@ class Mean(ABC):
     def subset(self, rows: Array) -> Self:
         """The same model, for some of the observations."""
         twin = copy.copy(self)
-        twin.count, twin.design = len(rows), None if self.design is None else self.design[rows]
+        twin.count = len(rows)
+        twin.design = None if self.design is None else self.design[rows]
         return twin
 
 
@@ -91,9 +97,10 @@ def cell_grams(design: Array, seen: Array) -> Array:
 
 
 def pseudo_inverse(grams: Array) -> Array:
+    """That of each Gram matrix in a stack of shape `(..., q, q)`."""
     if grams.shape[-1] == 1:
         return (grams > 0) / np.where(grams > 0, grams, 1)
-    return np.linalg.pinv(grams, 1e-11, hermitian=True)
+    return np.linalg.pinv(grams, _SINGULAR, hermitian=True)
 
 
 def solve_cells(grams: Array, sums: Array) -> Array:

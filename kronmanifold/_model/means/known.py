@@ -11,7 +11,10 @@ from .base import Mean
 
 
 class Known(Mean):
-    spent, share = 0, 0.0
+    """Every observation has the mean `values`, and nothing is estimated."""
+
+    spent = 0
+    share = 0.0
 
     def __init__(self, count: int, values: Array) -> None:
         super().__init__(count)

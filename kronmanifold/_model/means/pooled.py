@@ -13,7 +13,7 @@ from kronmanifold._matrices.factors.subspace import OnSubspace
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._types import Array, Dims
 
-from .base import pseudo_inverse, solve_cells
+from .base import solve_cells
 from .regression import Regression
 
 
@@ -28,29 +28,32 @@ class _Constant(OnSubspace):
 
 
 class Pooled(Regression):
-    spent, needs_covariance = 0, True
+    """The cells along the `pooled` modes share their coefficients."""
+
+    spent = 0
+    needs_covariance = True
 
     def __init__(self, count: int, design: Array | None, modes: Sequence[int], dims: Dims) -> None:
         super().__init__(count, design)
-        self.pooled, self.share = tuple(modes), 1 / math.prod(dims[mode] for mode in modes)
+        self.pooled = tuple(modes)
+        self.share = 1 / math.prod(dims[mode] for mode in modes)
 
     def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
-        counts, axes = np.broadcast_to(moments.counts, blocks.dims), self.pooled
-        centre = (counts * moments.mean).sum(axes, keepdims=True)
-        centre = np.broadcast_to(
-            centre / np.maximum(counts.sum(axes, keepdims=True), 1), blocks.dims
-        )
+        counts = np.broadcast_to(moments.counts, blocks.dims)
+        totals = (counts * moments.mean).sum(self.pooled, keepdims=True)
+        pooled_counts = np.maximum(counts.sum(self.pooled, keepdims=True), 1)
+        centre = np.broadcast_to(totals / pooled_counts, blocks.dims)
         if self.design is None:
-            return centre[None].copy(), moments.squares + counts * (moments.mean - centre) ** 2
+            squares = moments.squares + counts * (moments.mean - centre) ** 2
+            return centre[None].copy(), squares
         grams, sums = blocks.total(partial(self._sums, centre, True))
-        sums = sums.sum(tuple(axis + 1 for axis in axes), keepdims=True)
-        constant = pseudo_inverse(self.gram()) @ self.design.sum(axis=0)
-        coefficients = solve_cells(grams.sum(axes, keepdims=True), sums) + np.multiply.outer(
-            constant, centre
-        )
+        grams = grams.sum(self.pooled, keepdims=True)
+        sums = sums.sum(tuple(mode + 1 for mode in self.pooled), keepdims=True)
+        coefficients = solve_cells(grams, sums) + self._coefficients_of(centre, self.design)
         return coefficients, blocks.total(partial(self.squares, coefficients))
 
     def project(self, change: Array, factors: Factors) -> Array:
+        """Average along each pooled mode, with the weights `F⁻¹1 / 1ᵀF⁻¹1` of its factor F."""
         shape = change.shape
         for mode in self.pooled:
             weights = factors[mode].solve(np.ones(factors[mode].size), 0)
@@ -59,10 +62,13 @@ class Pooled(Regression):
         return np.broadcast_to(change, shape).copy()
 
     def error(self, factors: Factors) -> tuple[Factors, float]:
-        columns, parts = 1 if self.design is None else self.design.shape[1], list[Factor](factors)
+        """Each of the q columns hides `⊗F_k`, with `11ᵀ / 1ᵀF⁻¹1` in place of a pooled mode's F."""
+        columns = 1 if self.design is None else self.design.shape[1]
+        parts: list[Factor] = list(factors)
         for mode in self.pooled:
             ones = np.ones((factors[mode].size, 1))
             parts[mode] = _Constant(ones / np.linalg.norm(factors[mode].whiten(ones, 0)))
         free = math.prod(part.rank for part in parts)
         logdet = sum(free / part.rank * part.logdet for part in parts)
-        return [parts[0].scaled(columns), *parts[1:]], columns * logdet
+        parts[0] = parts[0].scaled(columns)
+        return parts, columns * logdet

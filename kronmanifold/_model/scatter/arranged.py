@@ -17,15 +17,22 @@ def whitened(block: Array, factors: Factors) -> Array:
     if all(isinstance(factor, Diagonal) for factor in factors):
         block *= outer([1 / factor.pivots for factor in factors])[..., None, :]
         return block
-    return kernel.transform(block, [factor.move() for factor in factors])[0]
+    white, _ = kernel.transform(block, [factor.move() for factor in factors])
+    return white
 
 
-def of_white(white: Array, factors: Factors, kinds: Kinds, modes: Sequence[int]) -> list[Array]:
-    return [kinds[k].of_white(white, kernel.axis_of(k, white), factors[k]) for k in modes]
+def of_white(
+    white: Array, factors: Factors, statistics: Kinds, modes: Sequence[int]
+) -> list[Array]:
+    """The statistics of these modes, from a block that `factors` have whitened."""
+    return [statistics[k].of_white(white, kernel.axis_of(k, white), factors[k]) for k in modes]
 
 
-def statistics(factors: Factors, kinds: Kinds, modes: Sequence[int], block: Array) -> list[Array]:
-    return of_white(whitened(block, factors), factors, kinds, modes)
+def statistics(
+    factors: Factors, statistics: Kinds, modes: Sequence[int], block: Array
+) -> list[Array]:
+    """The statistics of these modes, from a block that is overwritten."""
+    return of_white(whitened(block, factors), factors, statistics, modes)
 
 
 def couplings(factors: Factors, directions: Sequence[Array], block: Array) -> list[Array]:

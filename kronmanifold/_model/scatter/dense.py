@@ -22,17 +22,22 @@ class DenseScatter(Scatter):
     is_incremental = True
 
     def __init__(self, matrix: Array, dims: Dims, kinds: Kinds, basis: Factors = ()) -> None:
-        self.kinds, self._dims, self._basis = kinds, dims, basis
+        self.kinds = kinds
+        self._dims = dims
+        self._basis = basis
+        # Each mode's row and column axes lie side by side, so that one product contracts both.
         self._pairing = [axis + side for axis in range(len(dims)) for side in (0, len(dims))]
         self._paired = np.ascontiguousarray(matrix.reshape(dims * 2).transpose(self._pairing))
 
     def _whiteners(self, factors: Factors) -> list[Array]:
         if not self._basis:
             return [factor.whitener for factor in factors]
-        return [a.whitener.dot(b.root) for a, b in zip(factors, self._basis, strict=True)]
+        pairs = zip(factors, self._basis, strict=True)
+        return [factor.whitener.dot(basis.root) for factor, basis in pairs]
 
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
-        whiteners, statistics = self._whiteners(factors), []
+        statistics = []
+        whiteners = self._whiteners(factors)
         precisions = [whitener.T.dot(whitener).ravel() for whitener in whiteners]
         for mode in range(len(factors)) if modes is None else modes:
             total = contract_others(self._paired, precisions, mode).reshape(self._dims[mode], -1)

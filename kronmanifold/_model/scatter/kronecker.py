@@ -13,25 +13,37 @@ from .base import Kinds, Modes, Scatter
 
 
 class KroneckerScatter(Scatter):
+    """`X = ⊗A_k`, for which `T_k(X; P) = A_k Π_{j≠k} tr(P_j A_j)`."""
+
     def __init__(self, factors: Factors, kinds: Kinds) -> None:
-        self.factors, self.kinds = factors, kinds
+        self.factors = factors
+        self.kinds = kinds
+        # The latest argument of `relative` and its results, in one value that threads swap whole.
         self._latest: tuple[Factors, list[Array], list[float]] = ([], [], [])
 
     def relative(self, factors: Factors) -> tuple[list[Array], list[float]]:
         """Each own factor's statistic and trace. Those against an unchanged factor are reused."""
-        known, statistics, traces = self._latest
-        if known != factors:
-            statistics, traces = list(statistics), list(traces)
-            for mode, (kind, factor) in enumerate(zip(self.kinds, factors, strict=True)):
-                if not known or factor is not known[mode]:
-                    statistics[mode : mode + 1] = [kind.of_factor(self.factors[mode], factor)]
-                    traces[mode : mode + 1] = [float(kind.trace(statistics[mode], factor))]
-            self._latest = list(factors), statistics, traces
-        return statistics, traces
+        known, known_values, known_traces = self._latest
+        if known == factors:
+            return known_values, known_traces
+        values = []
+        traces = []
+        for mode, (statistic, factor) in enumerate(zip(self.kinds, factors, strict=True)):
+            if known and factor is known[mode]:
+                value = known_values[mode]
+                trace = known_traces[mode]
+            else:
+                value = statistic.of_factor(self.factors[mode], factor)
+                trace = float(statistic.trace(value, factor))
+            values.append(value)
+            traces.append(trace)
+        self._latest = list(factors), values, traces
+        return values, traces
 
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
         statistics, traces = self.relative(factors)
-        modes, total = range(len(factors)) if modes is None else modes, math.prod(traces)
+        modes = range(len(factors)) if modes is None else modes
+        total = math.prod(traces)
         return [statistics[mode] * (total / traces[mode]) for mode in modes]
 
     def couplings(self, factors: Factors, directions: list[Array]) -> list[Array]:

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kronmanifold._data.blocks import BLOCK_CELLS, Blocks
 from kronmanifold._matrices.covariances.kronecker import Kronecker
@@ -21,9 +21,19 @@ from .working_copy import WorkingCopy
 _MAX_COPIED_CELLS = 2**28
 _MAX_DENSE_ORDER = 2048
 _TYPICAL_PASSES = 6
+# Memory traffic costs more than small products do. These are its flops for each number and mode.
+_DENSE_TRAFFIC = 20
+_PASS_TRAFFIC = 100
+# Float32 serves while whitening scales by less than this, and leaves a smaller relative error.
+_MAX_SINGLE_REACH = 1e12
+_MAX_SINGLE_NOISE = 1e-4
+_SINGLE_ROUNDING = 1e-7
+
+# Takes an arranged block of residuals, and gives an array for each mode.
+_OnResiduals = Callable[[Array], list[Array]]
 
 
-def _on_residuals(function: Callable[[Array], Any], mean: Array, block: Array, _: slice) -> Any:
+def _on_residuals(function: _OnResiduals, mean: Array, block: Array, _: slice) -> list[Array]:
     return function(kernel.arrange(block, mean))
 
 
@@ -37,7 +47,9 @@ class ObservationScatter(Scatter):
     """The sum of the outer products of the observations, less their `mean`."""
 
     def __init__(self, blocks: Blocks, mean: Array, kinds: Kinds) -> None:
-        self._blocks, self._mean, self.kinds = blocks, mean, kinds
+        self.kinds = kinds
+        self._blocks = blocks
+        self._mean = mean
         size = blocks.count * mean.size
         self._can_copy = blocks.in_memory and size <= _MAX_COPIED_CELLS
         # A block must also outweigh the factors that it is multiplied by and summed into.
@@ -47,7 +59,7 @@ class ObservationScatter(Scatter):
         is_small = blocks.in_memory and size <= BLOCK_CELLS
         self._arranged = kernel.arrange(blocks.load(), mean, np.empty(size)) if is_small else None
 
-    def _total(self, function: Callable[[Array], Any]) -> Any:
+    def _total(self, function: _OnResiduals) -> list[Array]:
         if self._arranged is not None:
             return function(self._arranged.copy())
         on_block = partial(_on_residuals, function, self._mean)
@@ -66,17 +78,17 @@ class ObservationScatter(Scatter):
         return self._blocks.total(on_block, cells=max(BLOCK_CELLS, self._mean.size**2))
 
     def dense_is_cheaper(self) -> bool:
-        """Whether forming the p×p matrix beats a fit's passes, counted in flops.
-
-        The constants stand for memory traffic, which costs more than small products do.
-        """
-        count, cells, order = self._blocks.count, self._mean.size, self._mean.ndim
-        dense = cells**2 * (count + _TYPICAL_PASSES * 20 * order)
-        passes = _TYPICAL_PASSES * count * cells * (3 * sum(self._mean.shape) + 100 * order)
+        """Whether forming the p×p matrix beats a fit's passes, counted in flops."""
+        count = self._blocks.count
+        cells = self._mean.size
+        order = self._mean.ndim
+        dense = cells**2 * (count + _TYPICAL_PASSES * _DENSE_TRAFFIC * order)
+        one_pass = count * cells * (3 * sum(self._mean.shape) + _PASS_TRAFFIC * order)
         is_allowed = self._blocks.is_local and self._is_dense
-        return is_allowed and cells <= min(count, _MAX_DENSE_ORDER) and dense < passes
+        is_small = cells <= min(count, _MAX_DENSE_ORDER)
+        return is_allowed and is_small and dense < _TYPICAL_PASSES * one_pass
 
-    def _copy(self, dtype: Any) -> Scatter:
+    def _copy(self, dtype: DTypeLike) -> Scatter:
         step = self._blocks.step(self._block_cells)
         copy = WorkingCopy(self._blocks.load(), self._mean, self.kinds, step, dtype)
         return copy if self._arranged is None else copy.start_from(self._arranged)
@@ -89,5 +101,7 @@ class ObservationScatter(Scatter):
         if self._arranged is not None or not (self._can_copy and self._is_dense):
             return None
         reach = [max(np.abs(f.root).max(), np.abs(f.whitener).max()) for f in factors]
-        noise = 1e-7 * math.sqrt(math.prod(factor.inflation for factor in factors))
-        return (self._copy(np.float32), noise) if math.prod(reach) < 1e12 and noise < 1e-4 else None
+        noise = _SINGLE_ROUNDING * math.sqrt(math.prod(factor.inflation for factor in factors))
+        if math.prod(reach) < _MAX_SINGLE_REACH and noise < _MAX_SINGLE_NOISE:
+            return self._copy(np.float32), noise
+        return None

@@ -7,9 +7,10 @@ a run of moderate steps, not the wild trial points of a line search.
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kronmanifold._data.blocks import add
 from kronmanifold._matrices.factors.base import Factor, Factors
@@ -31,21 +32,22 @@ class WorkingCopy(Scatter):
     is_incremental = True
 
     def __init__(
-        self, observations: Array, mean: Array, kinds: Kinds, step: int, dtype: Any = float
+        self, observations: Array, mean: Array, kinds: Kinds, step: int, dtype: DTypeLike = float
     ) -> None:
         self.kinds = kinds
-        self._observations, self._mean, self._step = observations, mean, step
+        self._observations = observations
+        self._mean = mean
+        self._step = step
         self._starts = range(0, len(observations), step)
         self._buffer = np.empty(observations.size)
         self._reset(dtype)
 
-    def _reset(self, dtype: Any) -> None:
-        self._memory = self._buffer.view(dtype)[: self._buffer.size].reshape(
-            self._observations.shape
-        )
-        self._blocks: dict[int, Array] = {}
-        self._spares: dict[tuple[int, int], Array] = {}
-        self._held: list[Factor | None] = [None] * len(self.kinds)
+    def _reset(self, dtype: DTypeLike) -> None:
+        numbers = self._buffer.view(dtype)[: self._buffer.size]
+        self._memory = numbers.reshape(self._observations.shape)
+        self._blocks: dict[int, Array] = {}  # by their first observation
+        self._spares: dict[tuple[int, int], Array] = {}  # scratch, by stripe and size
+        self._held: list[Factor | None] = [None] * len(self.kinds)  # what has whitened each mode
 
     def for_sweeps(self) -> Self:
         """Start again from the observations, in float64 and in the same memory."""
@@ -54,11 +56,13 @@ class WorkingCopy(Scatter):
 
     def start_from(self, block: Array) -> Self:
         """Take all the observations as one block, which is already arranged."""
-        self._step, self._starts = len(self._observations), range(1)
+        self._step = len(self._observations)
+        self._starts = range(1)
         self._blocks[0] = block.copy()
         return self
 
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
+        """Move the copy along each mode whose factor has changed, and sum over its blocks."""
         modes = range(len(factors)) if modes is None else modes
         moves: list[kernel.Move | None] = [None] * len(factors)
         is_deferred = False
@@ -70,7 +74,8 @@ class WorkingCopy(Scatter):
             if is_alone and (held or factor.inflation < _MAX_INFLATION_AFTER):
                 is_deferred = True
             else:
-                moves[mode], self._held[mode] = factor.move(held), factor
+                moves[mode] = factor.move(held)
+                self._held[mode] = factor
 
         def on_stripe(starts: Sequence[int]) -> list[Array]:
             blocks = (self._moved(start, moves, starts[0]) for start in starts)
@@ -82,19 +87,22 @@ class WorkingCopy(Scatter):
             totals = reduce(add, map_stripes(on_stripe, self._starts))
         if not is_deferred:
             return totals
-        factor, held = factors[modes[0]], self._held[modes[0]]
-        return [
-            GRAM.rebased(totals[0], held, factor) if held else GRAM.of_matrix(totals[0], factor)
-        ]
+        [mode] = modes
+        [gram] = totals
+        held = self._held[mode]
+        if held:
+            return [GRAM.rebased(gram, held, factors[mode])]
+        return [GRAM.of_matrix(gram, factors[mode])]
 
     def _moved(self, start: int, moves: Sequence[kernel.Move | None], stripe: int) -> Array:
+        """The block that begins at observation `start`, after these moves."""
         block = self._blocks.get(start)
         if block is None:
             rows = slice(start, start + self._step)
             block = kernel.arrange(self._observations[rows], self._mean, self._memory[rows])
         spare = self._spares.get((stripe, block.size))
         spare = np.empty_like(block) if spare is None else spare
-        self._blocks[start], self._spares[stripe, block.size] = kernel.transform(
-            block, moves, spare
-        )
-        return self._blocks[start]
+        block, spare = kernel.transform(block, moves, spare)
+        self._blocks[start] = block
+        self._spares[stripe, block.size] = spare
+        return block
