@@ -35,8 +35,8 @@ def _slope_under_tails(expected: Expectation | None) -> float:
     if expected is None:
         return 1.0
     cells = np.maximum(expected.cells, 1)  # An observation may have only dropped levels.
-    slopes = expected.given.tails.weight_slopes(expected.distances, expected.cells)
-    return 1 + 2 * (slopes / cells).sum() / expected.weights.sum()
+    slopes = expected.given.tails.weight_slopes(expected.guarded_distances, cells)
+    return 1 + 2 * (slopes * expected.distances / cells).sum() / expected.weights.sum()
 
 
 def _packed_seen(mean: Mean, block: Array, _: slice) -> list[Array]:

@@ -232,10 +232,12 @@ class Expectation(Scatter):
 
         return _Computed(self.kinds, statistics)
 
+    @property
+    def guarded_distances(self) -> Array:
+        return self.distances + self.cells * self.leverages * self.given.tails.needs_leverage
+
     def refitted_tails(self) -> Tails:
-        tails = self.given.tails
-        guard = self.cells * self.leverages * tails.needs_leverage
-        return tails.refitted(self.distances + guard, self.cells)
+        return self.given.tails.refitted(self.guarded_distances, self.cells)
 
     def mean_step(self) -> Array:
         """The change that takes the coefficients to their fit to the completed data: EM's own."""

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 from kronmanifold._types import Array
 
-_SLOPE_STEP = 1e-5
+_SLOPE_STEP = 1e-7
 
 
 class Tails(ABC):
@@ -87,10 +87,9 @@ class Tails(ABC):
         return self
 
     def weight_slopes(self, distances: Array, cells: Array) -> Array:
-        """`δ dw/dδ`, by which the weights flatten the mean's estimating equation."""
-        ahead = self.weights(distances * (1 + _SLOPE_STEP), cells)
-        behind = self.weights(distances * (1 - _SLOPE_STEP), cells)
-        return (ahead - behind) / (2 * _SLOPE_STEP)
+        """`dw/dδ`, by which the weights flatten the mean's estimating equation."""
+        step = _SLOPE_STEP * (distances + 1)
+        return (self.weights(distances + step, cells) - self.weights(distances, cells)) / step
 
     def gap_inflations(self, distances: Array, cells: Array) -> Array:
         """`E[u | δ]`, which multiplies the variance of a missing cell. This default is rough."""

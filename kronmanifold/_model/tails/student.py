@@ -70,7 +70,7 @@ class Student(Tails):
         return replace(self, needs_leverage=cells_spent > freedom * least_df)
 
     def weight_slopes(self, distances: Array, cells: Array) -> Array:
-        return -self.weights(distances, cells) * distances / (self.df + distances)
+        return -self.weights(distances, cells) / (self.df + distances)
 
     def gap_inflations(self, distances: Array, cells: Array) -> Array:
         """`(ν + δ) / (ν + p − 2)`, which is infinite unless `ν + p > 2`."""
