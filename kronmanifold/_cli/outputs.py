@@ -98,7 +98,7 @@ def write_all(results: Results, folder: Path, level: float) -> list[Path]:
         contents[name] = tables.correlation_rows(posterior, mode, level)
     if fitted.mean.columns.coding:
         contents["coefficients"] = tables.coefficient_rows(posterior, level)
-    if fitted.law.parameters:
+    if fitted.distribution.parameters:
         contents["parameters"] = tables.parameter_rows(posterior, level)
     if results.selection:
         contents["selection"] = iter([results.selection.rows[0]._fields, *results.selection.rows])

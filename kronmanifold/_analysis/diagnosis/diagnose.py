@@ -9,7 +9,7 @@ import numpy as np
 from kronmanifold._checks import whole_number
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._data.labels import Mode
-from kronmanifold._inference.posterior.assembly import law_at
+from kronmanifold._inference.posterior.assembly import distribution_at
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.solve import Rules, Solution, solve
 from kronmanifold._matrices.linalg.dense import along
@@ -48,7 +48,7 @@ def _in_memory(data: Data, model: Model) -> Dataset:
 
 def _exact_law(data: Dataset, near: Solution) -> Family:
     model = replace(MODEL, family=Exact)
-    return law_at(data, model, solve(data, model, _RULES, near=near))
+    return distribution_at(data, model, solve(data, model, _RULES, near=near))
 
 
 def _cell_variances(data: Dataset, expected: Expectation, residuals: Array) -> CellVariances:

@@ -122,7 +122,7 @@ def _chain(data: Dataset, solution: Solution, rng: np.random.Generator) -> Itera
         for rows, gaps in gaps_by_block(residuals, covariance, Effort(1e-7, exact_limit=2000)):
             residuals[rows] = gaps.draw(residuals[rows], noise[rows])
         shift = residuals.mean(axis=0) * data.mean.spent
-        scatter = ObservationScatter(ArrayBlocks(residuals), shift, data.metadata.kinds)
+        scatter = ObservationScatter(ArrayBlocks(residuals), shift, data.metadata.statistic_types)
         yield (state := _sweep(bound, scatter.for_sweeps(), state, rng)).whole
         error = Kronecker(state.factors).colour(rng.standard_normal(shift.shape))
         mean = mean + shift + error * math.sqrt(data.mean.spent / len(values))

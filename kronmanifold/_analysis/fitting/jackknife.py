@@ -41,7 +41,7 @@ def groups_of(data: Dataset) -> Array:
 
 def _replicate(data: Dataset, fitted: Fitted, solution: Solution, mode: int) -> Array:
     factors, structure = solution.estimate, data.metadata.structures[mode]
-    law = fitted.law.parameters_of(mode)
+    law = fitted.distribution.parameters_of(mode)
     if law is None or not isinstance(structure, Parametrised):
         return fisher_z(factors[mode], data.metadata.subspace.embeddings[mode])
     return structure.aligned(structure.frozen(typical(structure, factors, mode))[1], law.values)

@@ -32,7 +32,7 @@ def likelihood_model(data: Dataset, model: Model) -> Model:
     """The model with no prior, and with the tails adjusted if their likelihood has no maximum."""
     metadata = data.metadata
     observed_cells = math.prod(metadata.subspace.ranks) * metadata.observed_share
-    tails = model.tails.for_likelihood(observed_cells * data.mean.spent, metadata.n)
+    tails = model.tails.for_likelihood(observed_cells * data.mean.spent, metadata.freedom)
     if tails.needs_leverage:
         warn(
             "With so many cells for each observation, the t likelihood grows without bound as the "

@@ -65,7 +65,7 @@ def model_df(data: Dataset, law: Family) -> float:
     """
     metadata = data.metadata
     cells = math.prod(metadata.subspace.ranks)
-    free_count = metadata.n - len(data.coefficients) * data.mean.share
+    free_count = metadata.freedom - len(data.coefficients) * data.mean.share
     values = max(free_count * cells * metadata.observed_share, 1)
     of_scale = 2 / values
     total = of_scale

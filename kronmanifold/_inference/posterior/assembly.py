@@ -29,7 +29,7 @@ from kronmanifold._types import Array, Dims
 from kronmanifold._warnings import BoundaryWarning, UnidentifiedWarning, warn
 
 from .fitted import Fitted
-from .parameters import parameter_laws
+from .parameters import parameter_uncertainties
 from .report import Report
 from .scoring import gaps_by_block
 
@@ -129,7 +129,9 @@ def warn_of_boundaries(metadata: Metadata, factors: Factors) -> None:
             )
 
 
-def law_at(data: Dataset, model: Model, solution: Solution, dfs: Sequence[float] = ()) -> Family:
+def distribution_at(
+    data: Dataset, model: Model, solution: Solution, dfs: Sequence[float] = ()
+) -> Family:
     """`dfs` are the degrees of freedom, if they are not the optimal ones."""
     expected = solution.expectation
     tails = expected.given.tails if expected else model.tails
@@ -150,14 +152,14 @@ def law_at(data: Dataset, model: Model, solution: Solution, dfs: Sequence[float]
 def for_prediction(data: Dataset, model: Model, solution: Solution) -> Fitted:
     """Enough to score observations, without the cost of standard errors."""
     mean, report = _fitted_mean(data, None, solution.expectation), Report(solution.residual, 0)
-    return Fitted(law_at(data, model, solution), data.metadata, mean, report, np.empty(0))
+    return Fitted(distribution_at(data, model, solution), data.metadata, mean, report, np.empty(0))
 
 
 def assemble(
     data: Dataset, model: Model, solution: Solution, report: Report, dfs: Sequence[float] = ()
 ) -> Fitted:
     law, expected, metadata = (
-        law_at(data, model, solution, dfs),
+        distribution_at(data, model, solution, dfs),
         solution.expectation,
         data.metadata,
     )
@@ -165,7 +167,7 @@ def assemble(
         metadata = _with_pair_information(metadata, expected)
     if not all(structure.is_full for structure in metadata.structures):
         warn_of_boundaries(metadata, law.centre.factors)
-        law = replace(law, parameters=parameter_laws(data, law.centre.factors, law.tails))
+        law = replace(law, parameters=parameter_uncertainties(data, law.centre.factors, law.tails))
         pairs = zip(metadata.structures, law.parameters, strict=True)
         metadata = replace(metadata, structures=[own.structure if own else s for s, own in pairs])
     mean = _fitted_mean(data, law, expected)

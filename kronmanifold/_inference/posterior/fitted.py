@@ -16,7 +16,7 @@ from kronmanifold._matrices.distributions.correlation import correlation_quantil
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.factors.subspace import OnSubspace
 from kronmanifold._matrices.linalg.dense import correlation_matrix
-from kronmanifold._matrices.structures.uncertainty import ParameterLaw
+from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.base import Family
 from kronmanifold._types import Array
@@ -55,7 +55,7 @@ class Fitted:
     """The inside of a `Posterior`, in plain arrays.
 
     Attributes:
-        law: The law of Σ, on the kept levels.
+        distribution: The law of Σ, on the kept levels.
         metadata: That of the data.
         mean: The fitted mean.
         report: How the fit went.
@@ -63,7 +63,7 @@ class Fitted:
         jackknife: What intervals come from, if not from the law.
     """
 
-    law: Family
+    distribution: Family
     metadata: Metadata
     mean: FittedMean
     report: Report
@@ -73,34 +73,40 @@ class Fitted:
     @cached_property
     def centre(self) -> Kronecker:
         """The separable part of the posterior mean, at all levels."""
-        return self.law.centre.embedded(self.metadata.subspace.embeddings)
+        return self.distribution.centre.embedded(self.metadata.subspace.embeddings)
 
     def is_long(self, mode: int) -> bool:
         return not self.centre.factors[mode].is_dense and self.centre.dims[mode] > _LONG
 
-    def parameter_law(self, mode: int) -> ParameterLaw | None:
-        law = self.law.parameters_of(mode)
+    def parameter_uncertainty(self, mode: int) -> ParameterUncertainty | None:
+        law = self.distribution.parameters_of(mode)
         if law is None or self.jackknife is None:
             return law
-        return ParameterLaw(
+        return ParameterUncertainty(
             law.structure, law.values, self.jackknife.spreads[mode], df=self.jackknife.groups - 1
         )
 
     def parameters(self, mode: int) -> dict[str, Estimate]:
-        law = self.law.parameters_of(mode)
+        law = self.distribution.parameters_of(mode)
         if law is None:
             return {}
-        by_model = self._estimates(mode, law, model_errors(law, self.law, self.metadata, mode))
-        refitted = self.parameter_law(mode)
+        by_model = self._estimates(
+            mode, law, model_errors(law, self.distribution, self.metadata, mode)
+        )
+        refitted = self.parameter_uncertainty(mode)
         if self.jackknife is None or refitted is None:
             return by_model
-        estimates = self._estimates(mode, law, jackknife_errors(refitted, self.law, self.metadata))
+        estimates = self._estimates(
+            mode, law, jackknife_errors(refitted, self.distribution, self.metadata)
+        )
         # Refits that all stop at a bound agree, however little the data say.
         for name in law.structure.at_boundary(law.values):
             estimates[name] = by_model[name]
         return estimates
 
-    def _estimates(self, mode: int, law: ParameterLaw, errors: Errors) -> dict[str, Estimate]:
+    def _estimates(
+        self, mode: int, law: ParameterUncertainty, errors: Errors
+    ) -> dict[str, Estimate]:
         # The last position is that of a fixed zero.
         values = np.append(law.values, 0)
         standard_errors = np.append(errors.standard_errors, 0)
@@ -126,7 +132,7 @@ class Fitted:
 
     def by_lag(self, mode: int, level: float) -> Array:
         """A long mode's mean correlation at each lag from 1, with its parameters' bounds."""
-        law, z = self.parameter_law(mode), lag_z(self.centre.factors[mode])
+        law, z = self.parameter_uncertainty(mode), lag_z(self.centre.factors[mode])
         assert law is not None
         reach = critical_value(level, law.df) * law.standard_error(
             lag_z, 40 if len(law.values) < 20_000 else 10
@@ -136,10 +142,10 @@ class Fitted:
     def interval(self, mode: int, level: float) -> Array:
         """The lower and the upper bound of each correlation."""
         law, to_z = (
-            self.parameter_law(mode),
+            self.parameter_uncertainty(mode),
             partial(fisher_z, embedding=self.metadata.subspace.embeddings[mode]),
         )
-        if law and (self.jackknife or not self.law.law_of(mode)[1]):
+        if law and (self.jackknife or not self.distribution.wishart_of(mode)[1]):
             reach = critical_value(level, law.df) * law.standard_error(to_z)
         elif self.jackknife:
             reach = critical_value(level, self.jackknife.groups - 1) * self.jackknife.spreads[mode]
@@ -163,7 +169,7 @@ class Fitted:
         pairs, bounds = np.triu_indices(len(correlation), 1), np.array([correlation, correlation])
         if len(correlation) > 1:
             information = 1.0 if shares is None else shares[pairs] / self.metadata.observed_share
-            df = self.law.correlation_df(mode, information)
+            df = self.distribution.correlation_df(mode, information)
             varies = self.centre.factors[mode].variances > 0
             quantiles = correlation_quantiles(correlation[pairs], df, tails)
             quantiles *= varies[pairs[0]] & varies[pairs[1]]

@@ -13,7 +13,7 @@ import numpy as np
 
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.structures.parametrised import Parametrised
-from kronmanifold._matrices.structures.uncertainty import ParameterLaw
+from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.families.mean_field import MeanField
@@ -46,7 +46,7 @@ def tail_efficiency(metadata: Metadata, tails: Tails) -> float:
 
 def tail_variance(metadata: Metadata, tails: Tails) -> float:
     """What the tails add to the variance of log c: an observation has only one weight."""
-    return tails.scale_variance() / metadata.n
+    return tails.scale_variance() / metadata.freedom
 
 
 def _level_shares(metadata: Metadata, mode: int) -> Array:
@@ -97,7 +97,7 @@ def _scale_bias(family: Family, metadata: Metadata) -> float:
     return bias
 
 
-def _own_variances(law: ParameterLaw) -> Array:
+def _own_variances(law: ParameterUncertainty) -> Array:
     """The variances that a mode's law gives its reported parameters; NaN where it gives none.
 
     Where many vectors give one matrix, as rotated loadings do, `frozen` picks the one to report.
@@ -114,7 +114,7 @@ def _own_variances(law: ParameterLaw) -> Array:
     return np.where(np.isnan(law.standard_errors), np.nan, variances)
 
 
-def _inflation_by_gaps(law: ParameterLaw, metadata: Metadata, mode: int) -> Array:
+def _inflation_by_gaps(law: ParameterUncertainty, metadata: Metadata, mode: int) -> Array:
     """For a law that shares the gaps evenly, what each level's own share does to its variances."""
     inflation = np.ones(len(law.values) + 1)  # The last position is that of a fixed zero.
     if math.isfinite(law.fibres):
@@ -126,7 +126,9 @@ def _inflation_by_gaps(law: ParameterLaw, metadata: Metadata, mode: int) -> Arra
     return inflation[:-1]
 
 
-def model_errors(law: ParameterLaw, family: Family, metadata: Metadata, mode: int) -> Errors:
+def model_errors(
+    law: ParameterUncertainty, family: Family, metadata: Metadata, mode: int
+) -> Errors:
     """From a mode's own law, the other modes' errors, and the bias of the scale.
 
     The part that t tails add rests on n weights alone, so Satterthwaite's rule gives the whole
@@ -141,13 +143,13 @@ def model_errors(law: ParameterLaw, family: Family, metadata: Metadata, mode: in
 
     of_tails = tail_variance(metadata, family.tails) * sensitivity
     with np.errstate(divide="ignore", over="ignore"):
-        df = metadata.n * (variances / of_tails) ** 2
+        df = metadata.freedom * (variances / of_tails) ** 2
     return Errors(
         np.sqrt(variances), np.where(np.isnan(df), math.inf, df), "the model's information"
     )
 
 
-def jackknife_errors(law: ParameterLaw, family: Family, metadata: Metadata) -> Errors:
+def jackknife_errors(law: ParameterUncertainty, family: Family, metadata: Metadata) -> Errors:
     """The refits move every mode, so their spread lacks only the bias that they all share."""
     bias = _scale_bias(family, metadata) * law.structure.scale_direction(law.values)
     variances = _own_variances(law) + bias**2

@@ -9,7 +9,7 @@ import numpy as np
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.structures.parametrised import Parametrised
-from kronmanifold._matrices.structures.uncertainty import ParameterLaw
+from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.gaps.base import Effort
@@ -41,7 +41,7 @@ def _precision_times(covariance: Kronecker, arrays: Array, missing: Array) -> Ar
 
 
 def _retained(
-    data: Dataset, factors: Factors, mode: int, law: ParameterLaw, directions: Array
+    data: Dataset, factors: Factors, mode: int, law: ParameterUncertainty, directions: Array
 ) -> Array:
     """The information along some directions that the gaps leave, relative to complete data's.
 
@@ -70,7 +70,9 @@ def _inverse_root(matrix: Array) -> Array:
     return vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1])) @ vectors.T
 
 
-def _with_gaps(data: Dataset, factors: Factors, mode: int, law: ParameterLaw) -> ParameterLaw:
+def _with_gaps(
+    data: Dataset, factors: Factors, mode: int, law: ParameterUncertainty
+) -> ParameterUncertainty:
     """A law for complete data, widened by the information that the gaps take."""
     if math.isfinite(law.fibres):
         share = _retained(data, factors, mode, law, law.directions(1)).item()
@@ -94,14 +96,14 @@ def _whitening_efficiency(metadata: Metadata, mode: int) -> float:
 
 def _parameter_law(
     data: Dataset, factors: Factors, tails: Tails, mode: int, fitted_structure: Parametrised
-) -> ParameterLaw:
+) -> ParameterUncertainty:
     metadata = data.metadata
     structure, values = fitted_structure.frozen(typical(fitted_structure, factors, mode))
     fibres = metadata.fibres(mode) * tail_efficiency(metadata, tails)
     fibres *= _whitening_efficiency(metadata, mode)
-    law = ParameterLaw(structure, values, np.empty((0, len(values))), fibres)
+    law = ParameterUncertainty(structure, values, np.empty((0, len(values))), fibres)
     if len(values) <= _FEW:
-        law = ParameterLaw(structure, values, law.directions(_FEW))
+        law = ParameterUncertainty(structure, values, law.directions(_FEW))
     if data.has_gaps:
         law = _with_gaps(data, factors, mode, law)
     if tails.has_weights:
@@ -110,7 +112,9 @@ def _parameter_law(
     return law
 
 
-def parameter_laws(data: Dataset, factors: Factors, tails: Tails) -> list[ParameterLaw | None]:
+def parameter_uncertainties(
+    data: Dataset, factors: Factors, tails: Tails
+) -> list[ParameterUncertainty | None]:
     """Each mode's law, with the shapes of the other modes held; None for a full mode."""
     return [
         _parameter_law(data, factors, tails, mode, structure)

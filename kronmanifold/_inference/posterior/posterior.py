@@ -45,7 +45,11 @@ class Posterior:
 
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
-        self._law, self._metadata, self._report = fitted.law, fitted.metadata, fitted.report
+        self._law, self._metadata, self._report = (
+            fitted.distribution,
+            fitted.metadata,
+            fitted.report,
+        )
         self._labels = fitted.metadata.labels
 
     @cached_property

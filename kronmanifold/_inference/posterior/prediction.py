@@ -20,7 +20,7 @@ def _widening(fitted: Fitted, rows: Array) -> Array:
 
 def log_density(fitted: Fitted, values: Array, rows: Array, is_predictive: bool = True) -> Array:
     """That of each observation's observed cells. A predictive one allows for the mean's error."""
-    law = fitted.law
+    law = fitted.distribution
     widening = _widening(fitted, rows) if is_predictive else 1
     scores = score(fitted.metadata, law.mean, values, fitted.mean.at(rows), for_density=True)
     distances = scores.distances / widening
@@ -33,7 +33,7 @@ def log_density(fitted: Fitted, values: Array, rows: Array, is_predictive: bool 
 
 def draws(fitted: Fitted, count: int, rows: Array, rng: np.random.Generator) -> Array:
     """New observations, from the law whose density `log_density` gives."""
-    law = fitted.law
+    law = fitted.distribution
     if law.tails.has_weights:
         residuals = law.mean.colour(rng.standard_normal((count, *law.mean.ranks)))
     else:
@@ -56,8 +56,8 @@ def _inflation_by_the_tails(fitted: Fitted, residuals: Array, completed: Array) 
     """An observation whose observed cells are far out has its missing ones far out too."""
     is_seen = ~np.isnan(fitted.metadata.subspace.select(residuals))
     cells = is_seen.sum(axis=tuple(range(1, is_seen.ndim)))
-    distances = row_squares(fitted.law.mean.whiten(completed))
-    return along(fitted.law.tails.gap_inflations(distances, cells), 0, residuals.ndim)
+    distances = row_squares(fitted.distribution.mean.whiten(completed))
+    return along(fitted.distribution.tails.gap_inflations(distances, cells), 0, residuals.ndim)
 
 
 def imputed(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
@@ -65,9 +65,9 @@ def imputed(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     subspace = fitted.metadata.subspace
     mean = fitted.mean.at(rows)
     residuals = residuals_of(values, mean, fitted.metadata.labels)
-    completed, variances = impute(subspace, fitted.law.mean, residuals)
+    completed, variances = impute(subspace, fitted.distribution.mean, residuals)
     variances *= _inflation_by_the_mean(fitted, rows)
-    if fitted.law.tails.has_weights:
+    if fitted.distribution.tails.has_weights:
         inflation = _inflation_by_the_tails(fitted, residuals, completed)
         with np.errstate(invalid="ignore"):
             variances = np.where(np.isinf(inflation), np.inf, variances * inflation)

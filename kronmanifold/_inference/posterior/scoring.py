@@ -78,7 +78,7 @@ def _coordinates(metadata: Metadata, covariance: Operator, residuals: Array, mea
 
 def _warn_if_fitted(metadata: Metadata, covariance: Operator, residuals: Array) -> None:
     """With more cells than observations, only the fitted ones lie in the span of the data."""
-    if isinstance(covariance, KroneckerPlusLowRank) and metadata.n < covariance.order:
+    if isinstance(covariance, KroneckerPlusLowRank) and metadata.freedom < covariance.order:
         absorbed = np.flatnonzero(covariance.leverages(residuals) > 0.2)
         if len(absorbed):
             warn(

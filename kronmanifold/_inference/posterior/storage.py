@@ -31,11 +31,11 @@ def _by_mode(name: str, items: Sequence[Array | None]) -> dict[str, Any]:
 
 
 def write(path: FilePath | BinaryIO, fitted: Fitted) -> None:
-    law, metadata, jackknife = fitted.law, fitted.metadata, fitted.jackknife
+    law, metadata, jackknife = fitted.distribution, fitted.metadata, fitted.jackknife
     header = {
         "family": law.name,
         "count": metadata.count,
-        "n": metadata.n,
+        "n": metadata.freedom,
         "separability": law.separability,
         "tail_df": law.tails.saved_df(),
         "jackknife_groups": jackknife and jackknife.groups,
@@ -112,7 +112,7 @@ def _decode(saved: Archive) -> Fitted:
     tail_df = None if header["tail_df"] is None else saved.numbers("tail_df", 1, 1e-300)[0]
     facts = report.pop("elbo"), header["separability"], saved_tails(tail_df), parameters
     law = family(centre, family.load_mean(saved, centre), dfs, priors, added, *facts)
-    for index, order in map(law.law_of, range(len(structures))):
+    for index, order in map(law.wishart_of, range(len(structures))):
         require(not order or dfs[index] > order + 1, f"dfs is {dfs}")
     report["history"], jackknife = [Step(*step) for step in report["history"]], None
     if groups := header["jackknife_groups"]:

@@ -35,7 +35,7 @@ def _mode_row(fitted: Fitted, mode: int) -> dict[str, str]:
         "size": str(size),
         "rank": str(metadata.subspace.ranks[mode]),
     }
-    if fitted.law.parameters:
+    if fitted.distribution.parameters:
         row["structure"] = metadata.structures[mode].name
     if fitted.is_long(mode):
         leading, pair = (
@@ -54,7 +54,7 @@ def _mode_row(fitted: Fitted, mode: int) -> dict[str, str]:
 
 def _parameter_rows(fitted: Fitted) -> list[list[str]]:
     rows = [["mode", "parameter", "estimate", "standard error", "95% interval"]]
-    for mode, law in enumerate(fitted.law.parameters):
+    for mode, law in enumerate(fitted.distribution.parameters):
         ends = law.structure.at_boundary(law.values) if law else []
         for name, estimate in fitted.parameters(mode).items():
             columns = [
@@ -75,7 +75,7 @@ def _parameter_rows(fitted: Fitted) -> list[list[str]]:
 
 
 def _facts(fitted: Fitted) -> list[list[str]]:
-    law, metadata, report, mean = fitted.law, fitted.metadata, fitted.report, fitted.mean
+    law, metadata, report, mean = fitted.distribution, fitted.metadata, fitted.report, fitted.mean
     has_gaps, has_tails = metadata.cell_counts is not None, law.tails.has_weights
     data = f"{metadata.count:,.0f} observations of {' x '.join(map(str, metadata.labels.dims))}"
     data += f", {1 - metadata.observed_share:.1%} of cells missing" * has_gaps
@@ -116,15 +116,17 @@ def _about_correlations(fitted: Fitted) -> str:
             'fibres, which the structure "identity" on the other modes gives.'
         )
     if fitted.jackknife:
-        subjects = "correlations and parameters" if fitted.law.parameters else "correlations"
+        subjects = (
+            "correlations and parameters" if fitted.distribution.parameters else "correlations"
+        )
         sentences.append(
             f"Intervals of {subjects} are from a jackknife of {fitted.jackknife.groups} groups. "
             "They assume that the observations are independent, but neither separability nor "
             "normality."
         )
     else:
-        sentences.append(fitted.law.assumptions)
-        if fitted.law.parameters:
+        sentences.append(fitted.distribution.assumptions)
+        if fitted.distribution.parameters:
             sentences.append("Those of parameters assume the whole model.")
     sentences.append("To check that, see km.diagnose.")
     return textwrap.fill(" ".join(sentences), _WIDTH)
@@ -156,9 +158,9 @@ def _about_possible_codes(fitted: Fitted) -> str | None:
 def summary(fitted: Fitted) -> str:
     modes = [_mode_row(fitted, mode) for mode in range(len(fitted.centre.dims))]
     sections = [
-        f"Posterior of a multiway covariance, {fitted.law.name} family\n{table(_facts(fitted))}",
+        f"Posterior of a multiway covariance, {fitted.distribution.name} family\n{table(_facts(fitted))}",
         table([list(modes[0]), *(list(row.values()) for row in modes)]),
-        table(_parameter_rows(fitted)) if fitted.law.parameters else None,
+        table(_parameter_rows(fitted)) if fitted.distribution.parameters else None,
         _about_correlations(fitted),
         _about_the_mean(fitted),
         _about_possible_codes(fitted),

@@ -45,7 +45,7 @@ def plan_for(data: Dataset) -> Plan | None:
         return None
     sample = data.metadata.subspace.select(np.isnan(data.moments.sample))
     covariance = Kronecker(list(map(Diagonal, data.variances)))
-    return Plan.for_fitting(sample, covariance, data.metadata.kinds, data.mean.count)
+    return Plan.for_fitting(sample, covariance, data.metadata.statistic_types, data.mean.count)
 
 
 def _centred_bound(make_bound: MakeBound, centre: Factors, scatter: Scatter, pilot: Pilot) -> Bound:
@@ -74,7 +74,9 @@ class Round:
 
         step, tails = mean_step(expected), expected.refitted_tails()
         heterogeneous = [structure.heterogeneous for structure in metadata.structures]
-        new = _log_variances(diagonal_fit(expected.squares, metadata.n, heterogeneous, variances))
+        new = _log_variances(
+            diagonal_fit(expected.squares, metadata.freedom, heterogeneous, variances)
+        )
         gram = data.mean.gram(expected.weights)
         self.others = [given.coefficients + step, gram, tails.parameters, *new]
         self.changes = [
@@ -102,9 +104,13 @@ class Rounds(Iteration[Round]):
         self.data, self.make_bound, self.tails = data, make_bound, tails
         metadata, pilot = data.metadata, data.pilot
         diagonal = list(map(Diagonal, data.variances))
-        assumed = KroneckerScatter(scale_first(diagonal, metadata.n), metadata.kinds)
+        assumed = KroneckerScatter(
+            scale_first(diagonal, metadata.freedom), metadata.statistic_types
+        )
         if pilot is None:
-            trace = metadata.n * math.prod(float(variance.sum()) for variance in data.variances)
+            trace = metadata.freedom * math.prod(
+                float(variance.sum()) for variance in data.variances
+            )
             pilot = Pilot(metadata, trace, diagonal, assumed.statistics(diagonal))
         self.first = make_bound(assumed, pilot)
         self.depth = min(max(_HISTORY_CELLS // data.coefficients.size, data.mean.count // 8, 3), 15)

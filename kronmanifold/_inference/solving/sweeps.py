@@ -85,7 +85,7 @@ class Sweeps(Iteration[Evaluation]):
             update = self.bound.update(factors, mode, statistics[mode])
             if update.residual > enough:
                 factors[mode] = update.factor
-                own = self.scatter.kinds[mode].rebased(
+                own = self.scatter.statistic_types[mode].rebased(
                     statistics[mode], update.start, update.factor
                 )
                 statistics = {} if own is None else {mode: own}

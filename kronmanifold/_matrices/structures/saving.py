@@ -12,10 +12,10 @@ from .base import ModeStructure
 from .full import FullMode
 from .parametrised import Parametrised
 from .registry import SAVED
-from .uncertainty import ParameterLaw
+from .uncertainty import ParameterUncertainty
 
 
-def save_structures(saved: Archive, laws: Sequence[ParameterLaw | None]) -> None:
+def save_structures(saved: Archive, laws: Sequence[ParameterUncertainty | None]) -> None:
     saved.header["structures"] = entries = list[dict | None]()
     for mode, law in enumerate(laws):
         if law is None:
@@ -37,9 +37,9 @@ def save_structures(saved: Archive, laws: Sequence[ParameterLaw | None]) -> None
 
 def load_structures(
     saved: Archive, ranks: Dims
-) -> tuple[list[ModeStructure], list[ParameterLaw | None]]:
+) -> tuple[list[ModeStructure], list[ParameterUncertainty | None]]:
     structures: list[ModeStructure] = list(map(FullMode, ranks))
-    laws: list[ParameterLaw | None] = [None] * len(saved.header["structures"])
+    laws: list[ParameterUncertainty | None] = [None] * len(saved.header["structures"])
     for mode, entry in enumerate(saved.header["structures"]):
         if entry is None:
             continue
@@ -57,5 +57,5 @@ def load_structures(
             f"the structure of mode {mode} does not fit it",
         )
         spread = saved.array(f"spread_{mode}", [None, len(values)])
-        laws[mode] = ParameterLaw(structure, values, spread, entry["fibres"] or math.inf)
+        laws[mode] = ParameterUncertainty(structure, values, spread, entry["fibres"] or math.inf)
     return structures, laws

@@ -29,7 +29,7 @@ def _log_variances(factor: Factor) -> Array:
 
 
 @dataclass(frozen=True)
-class ParameterLaw:
+class ParameterUncertainty:
     """A normal law, whose covariance is the sum of two parts.
 
     Attributes:

@@ -63,13 +63,13 @@ class Dataset:
         return self.source.restricted(self.metadata.subspace.kept)
 
     def residual_scatter(self) -> ObservationScatter:
-        blocks, kinds = self.blocks, self.metadata.kinds
+        blocks, statistic_types = self.blocks, self.metadata.statistic_types
         coefficients = self.metadata.subspace.select(self.coefficients)
         if self.mean.design is None:
-            return ObservationScatter(blocks, coefficients[0], kinds)
+            return ObservationScatter(blocks, coefficients[0], statistic_types)
         blocks = blocks.mapped(partial(self.mean.residuals, coefficients))
         blocks = ArrayBlocks(blocks.load()) if blocks.in_memory else blocks
-        return ObservationScatter(blocks, np.zeros(blocks.dims), kinds)
+        return ObservationScatter(blocks, np.zeros(blocks.dims), statistic_types)
 
     def at_all_levels(self, kept_coefficients: Array) -> Array:
         """The coefficients of every cell, from those of the kept ones."""

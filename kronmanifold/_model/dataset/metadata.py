@@ -27,7 +27,7 @@ class Metadata:
         subspace: What the data span.
         structures: Each mode's structure, on the kept levels.
         count: The number of observations.
-        n: The degrees of freedom of the scatter.
+        freedom: The degrees of freedom of the scatter: the count, less what the mean spends.
         cell_counts: How often each cell was observed. None for complete data.
         pair_information: For each full mode of data with gaps, the information on each
             correlation, as a share of what complete data would hold.
@@ -37,12 +37,12 @@ class Metadata:
     subspace: Subspace
     structures: Sequence[ModeStructure]
     count: float
-    n: float
+    freedom: float
     cell_counts: Array | None = None
     pair_information: Sequence[Array | None] = ()
 
     @property
-    def kinds(self) -> list[Statistic]:
+    def statistic_types(self) -> list[Statistic]:
         return [structure.statistic for structure in self.structures]
 
     @property
@@ -51,13 +51,13 @@ class Metadata:
 
     def fibres(self, mode: int) -> float:
         """The independent fibres along a mode, if no cell were missing."""
-        return self.n * math.prod(self.subspace.ranks) / self.subspace.ranks[mode]
+        return self.freedom * math.prod(self.subspace.ranks) / self.subspace.ranks[mode]
 
     def observed_fibres(self, mode: int) -> Array:
         """For each kept level of a mode, the independent fibres in which it is observed."""
         if self.cell_counts is None:
             return np.full(self.subspace.ranks[mode], self.fibres(mode))
-        spent = self.count - self.n
+        spent = self.count - self.freedom
         freedom = np.maximum(self.subspace.select(self.cell_counts) - spent, 0.0)
         return level_sums(freedom, mode)
 

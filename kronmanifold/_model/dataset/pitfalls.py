@@ -279,7 +279,7 @@ def warn_of_pitfalls(
 
     few = moments.sample[:: max(1, len(moments.sample) // max(2, 2**11 // spread.size))]
     scores = select(few - moments.mean) / spread
-    excess = select(moments.squares) / (spread**2 * metadata.n)
+    excess = select(moments.squares) / (spread**2 * metadata.freedom)
     if _may_have_wild_values(scores, excess) and (is_robust or _warn_of_wild_values(dataset)):
         return  # They would set off the other checks too.
     if len(few) > 1 and _may_have_constant_levels(few):
@@ -287,6 +287,6 @@ def warn_of_pitfalls(
     modes = [
         mode
         for mode, size in enumerate(spread.shape)
-        if mode not in known_ranks and metadata.n * spread.size > 2 * size**2
+        if mode not in known_ranks and metadata.freedom * spread.size > 2 * size**2
     ]
     _warn_of_cliffs(metadata, grams, modes, lambda: select(_some_residuals(dataset)) / spread)

@@ -188,7 +188,9 @@ def from_scatter(scatter: Any, n: Any, dims: Any, model: Model) -> Dataset:
     def scatter_of(dataset: Dataset) -> Scatter:
         subspace = dataset.metadata.subspace
         cells = subspace.select(np.arange(len(matrix)).reshape(dims)).ravel()
-        return DenseScatter(matrix[np.ix_(cells, cells)], subspace.ranks, dataset.metadata.kinds)
+        return DenseScatter(
+            matrix[np.ix_(cells, cells)], subspace.ranks, dataset.metadata.statistic_types
+        )
 
     zero, squares, labels = np.zeros((1, *dims)), matrix.diagonal().reshape(dims), Labels(dims)
     moments = Moments([], n, zero[0], squares)
@@ -205,14 +207,16 @@ def from_scatter(scatter: Any, n: Any, dims: Any, model: Model) -> Dataset:
 def _variances(dataset: Dataset, squares: Array) -> list[Array]:
     metadata = dataset.metadata
     select, counts = metadata.subspace.select, metadata.cell_counts
-    freedom = metadata.n if counts is None else select(np.maximum(counts - dataset.mean.spent, 0.0))
+    freedom = (
+        metadata.freedom if counts is None else select(np.maximum(counts - dataset.mean.spent, 0.0))
+    )
     return diagonal_fit(select(squares), freedom, [s.heterogeneous for s in metadata.structures])
 
 
 def _with_pilot(dataset: Dataset, scatter_of: ScatterOf, squares: Array) -> Dataset:
     metadata, scatter = dataset.metadata, scatter_of(dataset)
     if isinstance(scatter, ObservationScatter) and scatter.dense_is_cheaper():
-        scatter = DenseScatter(scatter.dense([]), metadata.subspace.ranks, metadata.kinds)
+        scatter = DenseScatter(scatter.dense([]), metadata.subspace.ranks, metadata.statistic_types)
     variances = _variances(dataset, squares)
     diagonal, trace = list(map(Diagonal, variances)), float(metadata.subspace.select(squares).sum())
     pilot = Pilot(metadata, trace, diagonal, scatter.statistics(diagonal))
@@ -228,7 +232,8 @@ def _well_conditioned(dataset: Dataset, scatter_of: ScatterOf) -> Dataset:
         return dataset
     white = scatter_of(dataset).dense(basis)
     return replace(
-        dataset, scatter=DenseScatter(white, metadata.subspace.ranks, metadata.kinds, basis)
+        dataset,
+        scatter=DenseScatter(white, metadata.subspace.ranks, metadata.statistic_types, basis),
     )
 
 
@@ -240,7 +245,7 @@ def _within_rank(
     magnitude = magnitude_of(metadata.subspace.select(dataset.moments.mean), scales)
     limits = limits._replace(magnitude=magnitude)
     observed = [metadata.observed_fibres(mode) for mode in range(len(scales))]
-    inner = spanned_subspace(grams, scales, metadata.n, limits, stated, observed)
+    inner = spanned_subspace(grams, scales, metadata.freedom, limits, stated, observed)
     metadata = confined(metadata, inner, stated)
     return None if inner is None else replace(dataset, metadata=metadata)
 
@@ -303,13 +308,15 @@ def resampled(data: Dataset, source: Blocks, mean: Mean, keep_pilot: bool = Fals
     With `keep_pilot`, complete data keep the prior's centre, which saves two passes.
     """
     old, rows = data.metadata, np.arange(mean.count)
-    metadata = replace(old, count=mean.count, n=mean.count - mean.spent)
+    metadata = replace(old, count=mean.count, freedom=mean.count - mean.spent)
     data = replace(data, metadata=metadata, source=source, rows=rows, mean=mean)
     if keep_pilot and data.pilot is not None and not mean.pooled:
-        statistics = [statistic * (metadata.n / old.n) for statistic in data.pilot.statistics]
+        statistics = [
+            statistic * (metadata.freedom / old.freedom) for statistic in data.pilot.statistics
+        ]
         pilot = Pilot(
             metadata,
-            data.pilot.trace * metadata.n / old.n,
+            data.pilot.trace * metadata.freedom / old.freedom,
             data.pilot.diagonal,
             statistics,
             data.pilot.centre,

@@ -13,7 +13,7 @@ from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.distributions.inverse_wishart import InverseWishart
 from kronmanifold._matrices.factors.base import Factor, Factors
 from kronmanifold._matrices.factors.cholesky import Cholesky
-from kronmanifold._matrices.structures.uncertainty import ParameterLaw
+from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.dataset.subspace import Subspace
@@ -97,10 +97,10 @@ class Family(ABC):
     elbo: float | None = None
     separability: float | None = None
     tails: Tails = NORMAL
-    parameters: Sequence[ParameterLaw | None] = ()
+    parameters: Sequence[ParameterUncertainty | None] = ()
     left_out: Array | None = None
 
-    def parameters_of(self, mode: int) -> ParameterLaw | None:
+    def parameters_of(self, mode: int) -> ParameterUncertainty | None:
         return self.parameters[mode] if self.parameters else None
 
     @classmethod
@@ -125,10 +125,10 @@ class Family(ABC):
         observed = optimum.data.metadata.observed_share
         information = observed * optimum.tails.shape_efficiency(bound.cells * observed)
         dfs = []
-        for df, law in zip(optimum.dfs, bound.laws, strict=True):
+        for df, law in zip(optimum.dfs, bound.wisharts, strict=True):
             dfs.append(df - (1 - information) * law.added_df)
             check_mean_exists(dfs[-1], law.order)
-        prior_dfs = [law.prior_df for law in bound.laws]
+        prior_dfs = [law.prior_df for law in bound.wisharts]
         mean = Kronecker(bound.mean_factors(optimum.factors, optimum.dfs))
         return cls(
             centre=mean,
@@ -141,7 +141,7 @@ class Family(ABC):
         )
 
     @abstractmethod
-    def law_of(self, mode: int) -> tuple[int, int]:
+    def wishart_of(self, mode: int) -> tuple[int, int]:
         """The index and order of the inverse-Wishart law that holds a mode's correlations."""
 
     @abstractmethod
@@ -158,7 +158,7 @@ class Family(ABC):
 
     def correlation_df(self, mode: int, information: Array | float) -> Array | float:
         """The degrees of freedom of a 2×2 block, with the data's part scaled by `information`."""
-        index, order = self.law_of(mode)
+        index, order = self.wishart_of(mode)
         return self.prior_dfs[index] - order + 2 + self.added_dfs[index] * information
 
     def save_mean(self, archive: Archive) -> None:

@@ -81,7 +81,7 @@ class Bound(ABC):
     is_restricted = True
 
     def __init__(self, scatter: Scatter, pilot: Pilot, laws: Sequence[Wishart]) -> None:
-        self.scatter, self.pilot, self.laws = scatter, pilot, laws
+        self.scatter, self.pilot, self.wisharts = scatter, pilot, laws
         self.structures = pilot.metadata.structures
         self.cells = math.prod(pilot.metadata.subspace.ranks)
         self.dfs = [law.df for law in laws]
@@ -114,7 +114,7 @@ class Bound(ABC):
 
     def mean_scale(self, dfs: Sequence[float] | None = None) -> float:
         """`E[Σ]` over `⊗B_k`."""
-        pairs = zip(dfs or self.dfs, self.laws, strict=True)
+        pairs = zip(dfs or self.dfs, self.wisharts, strict=True)
         return math.prod([df / (df - law.order - 1) for df, law in pairs if law.order])
 
     def filling_scale(self) -> float:
@@ -188,9 +188,9 @@ class Bound(ABC):
         logdets = self.prior_logdets()
         if logdets is None:
             return None
-        values = self.pilot.metadata.n * self.cells
+        values = self.pilot.metadata.freedom * self.cells
         constant = -values / 2 * math.log(2 * math.pi)
-        for (order, prior, added), logdet in zip(self.laws, logdets, strict=True):
+        for (order, prior, added), logdet in zip(self.wisharts, logdets, strict=True):
             if order:
                 df = prior + added
                 constant += values / 2 * math.log(2) + prior / 2 * logdet

@@ -106,7 +106,7 @@ def _log_evidence(n: float, prior_df: float, scale: Kronecker, values: Array) ->
 
 def _best_weight(data: Dataset, centre: Kronecker, values: Array) -> float:
     """The w that maximises the evidence under `IW(p + 1 + w, w · centre)`."""
-    n, cells = data.metadata.n, centre.order
+    n, cells = data.metadata.freedom, centre.order
     rank = int((values > _NEGLIGIBLE * values.max()).sum())
     if n * cells > (cells + 1 + n) * rank:  # The evidence grows without bound as w falls.
         distinct = len({row.tobytes() for row in data.blocks.load()}) - data.mean.spent
@@ -139,7 +139,7 @@ def _posterior_scale(
     optimum: Optimum, centre: Kronecker
 ) -> tuple[float, KroneckerPlusLowRank, float]:
     """The prior's degrees of freedom, `Λ + S`, and the log evidence."""
-    bound, n = optimum.bound, optimum.data.metadata.n
+    bound, n = optimum.bound, optimum.data.metadata.freedom
     assert isinstance(bound, JointBound)
     prior, df = bound.prior, bound.prior.df
     if _is_empirical_bayes(optimum.prior):
@@ -191,7 +191,7 @@ class Exact(Joint):
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
         joint = Joint.at(optimum)
-        n = optimum.data.metadata.n
+        n = optimum.data.metadata.freedom
         prior_df, scale, evidence = _posterior_scale(optimum, joint.centre)
         spare = prior_df + n - scale.order - 1
         law = cls(

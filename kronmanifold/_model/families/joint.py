@@ -40,7 +40,9 @@ class JointPrior(NamedTuple):
 
 
 def _separable(df: float, scale: Factors, metadata: Metadata) -> JointPrior:
-    return JointPrior(df, KroneckerScatter(scale, metadata.kinds), Kronecker(scale).logdet())
+    return JointPrior(
+        df, KroneckerScatter(scale, metadata.statistic_types), Kronecker(scale).logdet()
+    )
 
 
 def _own_prior(prior: InverseWishart, metadata: Metadata) -> JointPrior:
@@ -50,14 +52,16 @@ def _own_prior(prior: InverseWishart, metadata: Metadata) -> JointPrior:
             f"The prior's scale has dims {scale.dims}. The data need a KroneckerMatrix of dims "
             f"{subspace.dims}, or a dense matrix of order {cells}."
         )
-    check_mean_exists(prior.df + metadata.n, cells)
+    check_mean_exists(prior.df + metadata.freedom, cells)
     # The marginal of a block has one degree of freedom less for each row left out.
     df = prior.df - cells + math.prod(subspace.ranks)
     if scale.dims == subspace.dims:
         return _separable(df, list(map(at_levels, scale.factors, subspace.kept)), metadata)
     kept = subspace.select(np.arange(cells).reshape(subspace.dims)).ravel()
     block = at_levels(scale.factors[0], kept)
-    return JointPrior(df, DenseScatter(block.matrix, subspace.ranks, metadata.kinds), block.logdet)
+    return JointPrior(
+        df, DenseScatter(block.matrix, subspace.ranks, metadata.statistic_types), block.logdet
+    )
 
 
 def _prior(prior: Any, pilot: Pilot) -> JointPrior:
@@ -68,10 +72,12 @@ def _prior(prior: Any, pilot: Pilot) -> JointPrior:
     if name == "weak":
         return _separable(cells + 1 + WEAK_WEIGHT, scale_first(pilot.centre, WEAK_WEIGHT), metadata)
     if name == "isotropic":
-        scale = scale_first([Diagonal(np.ones(d)) for d in ranks], pilot.trace / metadata.n / cells)
+        scale = scale_first(
+            [Diagonal(np.ones(d)) for d in ranks], pilot.trace / metadata.freedom / cells
+        )
         return _separable(cells + 2, scale, metadata)
     if name == "sample-covariance":
-        return JointPrior(cells + 2, None, None, 1 / metadata.n)
+        return JointPrior(cells + 2, None, None, 1 / metadata.freedom)
     names = "'weak', 'isotropic', 'sample-covariance', 'empirical-bayes' (family 'exact' only)"
     raise unknown_prior(prior, "joint or exact", f"{names} or an InverseWishart")
 
@@ -81,14 +87,16 @@ class JointBound(Bound):
 
     def __init__(self, scatter: Scatter, pilot: Pilot, prior: JointPrior) -> None:
         ranks = pilot.metadata.subspace.ranks
-        super().__init__(scatter, pilot, [Wishart(math.prod(ranks), prior.df, pilot.metadata.n)])
+        super().__init__(
+            scatter, pilot, [Wishart(math.prod(ranks), prior.df, pilot.metadata.freedom)]
+        )
         self.prior, self.data_weight, self.scale = prior, 1 + prior.data_share, self.dfs[0]
         self.weights = [self.scale * self.cells / size for size in ranks]
 
     def penalty(self, factors: Factors) -> float:
         if (scale := self.prior.scale) is None:
             return 0.0
-        return scale.kinds[0].trace(scale.statistics(factors, [0])[0], factors[0])
+        return scale.statistic_types[0].trace(scale.statistics(factors, [0])[0], factors[0])
 
     def prior_statistic(self, factors: Factors, mode: int) -> Array | float:
         return 0.0 if self.prior.scale is None else self.prior.scale.statistics(factors, [mode])[0]
@@ -103,7 +111,7 @@ class JointBound(Bound):
     def prior_logdets(self) -> Sequence[float] | None:
         if self.prior.logdet is not None:
             return [self.prior.logdet]
-        if not self.prior.data_share or self.pilot.metadata.n < self.cells:
+        if not self.prior.data_share or self.pilot.metadata.freedom < self.cells:
             return None
         try:
             white = Cholesky.of(self.scatter.dense(self.start) * self.prior.data_share)
@@ -135,7 +143,7 @@ class Joint(Family):
         """The scale matrix over the mean."""
         return self.dfs[0] - self.mean.order - 1
 
-    def law_of(self, mode: int) -> tuple[int, int]:
+    def wishart_of(self, mode: int) -> tuple[int, int]:
         return 0, self.mean.order
 
     def draw(self, count: int, subspace: Subspace, rng: np.random.Generator) -> Array:

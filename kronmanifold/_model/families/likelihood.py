@@ -28,7 +28,7 @@ class MaximumLikelihood(Joint):
     @classmethod
     def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
         # The divisor is the full count, so the mean's degrees of freedom are given back.
-        spent = pilot.metadata.count - pilot.metadata.n
+        spent = pilot.metadata.count - pilot.metadata.freedom
         return _Likelihood(scatter, pilot, JointPrior(spent, None, None))
 
     @classmethod

@@ -56,7 +56,7 @@ def _priors(prior: Any, pilot: Pilot) -> tuple[Sequence[float], Factors]:
         scales = [pilot.centre_of(k) if s.is_full else pilot.diagonal[k] for k, s in modes]
         return [size + 2 for size in ranks], scales
     if name == "isotropic":
-        share = (pilot.trace / pilot.metadata.n) ** (1 / len(ranks))
+        share = (pilot.trace / pilot.metadata.freedom) ** (1 / len(ranks))
         return [size + 2 for size in ranks], [Diagonal(np.full(d, share / d)) for d in ranks]
     choices = "'weak', 'isotropic' or a list of one InverseWishart for each mode"
     raise unknown_prior(prior, "mean-field", choices)
@@ -103,8 +103,8 @@ class MeanFieldBound(Bound):
             for k, s in enumerate(metadata.structures)
         ]
         super().__init__(scatter, pilot, laws)
-        self.scale, self.weights = metadata.n, self.dfs
-        self.prior_scales = KroneckerScatter(scales, metadata.kinds)
+        self.scale, self.weights = metadata.freedom, self.dfs
+        self.prior_scales = KroneckerScatter(scales, metadata.statistic_types)
         self.strengths = tuple(law.prior_df * law.order for law in laws)
         self.is_profiled = False
 
@@ -128,7 +128,7 @@ class MeanFieldBound(Bound):
         """
         metadata = self.pilot.metadata
         scale = 1.0
-        for mode, law in enumerate(self.laws):
+        for mode, law in enumerate(self.wisharts):
             if law.order:
                 enough = min(2 * (law.order + 1), metadata.fibres(mode))
                 share = min(float(metadata.observed_fibres(mode).min()) / enough, 1.0)
@@ -187,7 +187,7 @@ class MeanField(Family):
             return False
         return any(map(metadata.has_thin_pairs, range(len(metadata.structures))))
 
-    def law_of(self, mode: int) -> tuple[int, int]:
+    def wishart_of(self, mode: int) -> tuple[int, int]:
         return mode, 0 if self.parameters_of(mode) else self.centre.dims[mode]
 
     def _draw_factor(self, mode: int, rng: np.random.Generator) -> Factor:

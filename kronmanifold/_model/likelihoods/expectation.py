@@ -21,7 +21,7 @@ from kronmanifold._model.gaps.base import Effort
 from kronmanifold._model.gaps.routes import Gaps, Plan
 from kronmanifold._model.means.base import Mean, pseudo_inverse
 from kronmanifold._model.scatter import arranged
-from kronmanifold._model.scatter.base import Kinds, Modes, Scatter
+from kronmanifold._model.scatter.base import Modes, Scatter, StatisticTypes
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
@@ -75,9 +75,19 @@ class _OnBlock:
     """The E-step on one block. It travels to workers, so it holds no data."""
 
     def __init__(
-        self, mean: Mean, kinds: Kinds, given: Conditions, effort: Effort | None, keeps: bool
+        self,
+        mean: Mean,
+        statistic_types: StatisticTypes,
+        given: Conditions,
+        effort: Effort | None,
+        keeps: bool,
     ) -> None:
-        self.mean, self.kinds, self.given, self.effort = mean, kinds, given, effort
+        self.mean, self.statistic_types, self.given, self.effort = (
+            mean,
+            statistic_types,
+            given,
+            effort,
+        )
         self.covariance, self.inverse_gram = given.covariance, pseudo_inverse(given.gram)
         self.kept: dict[int, Gaps] | None = {} if keeps else None
 
@@ -98,7 +108,7 @@ class _OnBlock:
         self, sets: Sequence[Factors], known: Array | None, block: Array, rows: slice
     ) -> Totals:
         """The first set of factors must be the given ones, unless the weights are `known`."""
-        given, gaps, modes = self.given, self.gaps(block, rows), range(len(self.kinds))
+        given, gaps, modes = self.given, self.gaps(block, rows), range(len(self.statistic_types))
         residuals = self.mean.residuals(given.coefficients, block, rows)
         cells = np.full(len(block), residuals[0].size) - (gaps.counts if gaps else 0)
         residuals = gaps.fill(residuals) if gaps else residuals
@@ -114,7 +124,7 @@ class _OnBlock:
                 weights = given.tails.weights(guarded, cells)
             if given.tails.has_weights:
                 white *= np.sqrt(weights)[:, None]
-            seen.append(arranged.of_white(white, factors, self.kinds, modes))
+            seen.append(arranged.of_white(white, factors, self.statistic_types, modes))
         assert weights is not None
         flat = residuals.reshape(len(block), -1)
         sums = (self.mean.rows(rows).T * weights) @ flat
@@ -124,7 +134,7 @@ class _OnBlock:
             shares = np.maximum(1 - weights * leverages * given.is_restricted, 0)
             hidden = [
                 gaps.total_variances(shares),
-                [gaps.statistics(shares, factors, self.kinds) for factors in sets],
+                [gaps.statistics(shares, factors, self.statistic_types) for factors in sets],
                 math.nan if gaps.is_simulated else shares @ gaps.logdets(),
             ]
         simulated = np.full(len(block), bool(gaps and gaps.is_simulated))
@@ -133,8 +143,10 @@ class _OnBlock:
 
 
 class _Computed(Scatter):
-    def __init__(self, kinds: Kinds, function: Callable[[Factors], list[Array]]) -> None:
-        self.kinds, self._function = kinds, function
+    def __init__(
+        self, statistic_types: StatisticTypes, function: Callable[[Factors], list[Array]]
+    ) -> None:
+        self.statistic_types, self._function = statistic_types, function
 
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
         statistics = self._function(factors)
@@ -159,12 +171,14 @@ class Expectation(Scatter):
     def __init__(
         self, data: Dataset, given: Conditions, others: Sequence[Factors], plan: Plan | None
     ) -> None:
-        self.data, self.given, self.kinds = data, given, data.metadata.kinds
+        self.data, self.given, self.statistic_types = data, given, data.metadata.statistic_types
         self.blocks = blocks = data.blocks
         self.block_cells = plan.block_cells if plan else BLOCK_CELLS
         most = math.inf if plan and plan.is_simulated else _MAX_KEPT_BLOCKS
         keeps = blocks.in_memory and blocks.count <= most * blocks.step(self.block_cells)
-        self.on_block = _OnBlock(data.mean, self.kinds, given, plan.effort if plan else None, keeps)
+        self.on_block = _OnBlock(
+            data.mean, self.statistic_types, given, plan.effort if plan else None, keeps
+        )
         self._error = data.mean.error(given.factors) if given.is_restricted else None
 
         sets = [given.factors, *others]
@@ -194,7 +208,7 @@ class Expectation(Scatter):
         for factors, seen, unseen in zip(sets, totals.seen, totals.unseen, strict=True):
             results.append([(a / level + b) * weight for a, b in zip(seen, unseen, strict=True)])
             if self._error:
-                hidden = KroneckerScatter(self._error[0], self.kinds).statistics(factors)
+                hidden = KroneckerScatter(self._error[0], self.statistic_types).statistics(factors)
                 results[-1] = add(results[-1], [part * self.given.error_scale for part in hidden])
         return results
 
@@ -223,14 +237,16 @@ class Expectation(Scatter):
         data, on_block = self.data, self.on_block
         blocks = data.source.subset(rows).restricted(data.metadata.subspace.kept)
         effort = on_block.effort and on_block.effort._replace(seeds=rows, warm=None)
-        own = _OnBlock(data.mean.subset(rows), self.kinds, self.given, effort or None, True)
+        own = _OnBlock(
+            data.mean.subset(rows), self.statistic_types, self.given, effort or None, True
+        )
         on_rows, weights = partial(blocks.total, combine=Totals.merged), self.weights[rows]
 
         def statistics(factors: Factors) -> list[Array]:
             totals = on_rows(partial(own, [factors], weights), cells=self.block_cells)
             return self._combined([factors], totals, weight)[0]
 
-        return _Computed(self.kinds, statistics)
+        return _Computed(self.statistic_types, statistics)
 
     @property
     def guarded_distances(self) -> Array:

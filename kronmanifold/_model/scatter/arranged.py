@@ -9,7 +9,7 @@ from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._matrices.linalg.modes import mode_gram, mode_product, outer
 from kronmanifold._types import Array
 
-from .base import Kinds
+from .base import StatisticTypes
 
 
 def whitened(block: Array, factors: Factors) -> Array:
@@ -22,14 +22,14 @@ def whitened(block: Array, factors: Factors) -> Array:
 
 
 def of_white(
-    white: Array, factors: Factors, statistics: Kinds, modes: Sequence[int]
+    white: Array, factors: Factors, statistics: StatisticTypes, modes: Sequence[int]
 ) -> list[Array]:
     """The statistics of these modes, from a block that `factors` have whitened."""
     return [statistics[k].of_white(white, kernel.axis_of(k, white), factors[k]) for k in modes]
 
 
 def statistics(
-    factors: Factors, statistics: Kinds, modes: Sequence[int], block: Array
+    factors: Factors, statistics: StatisticTypes, modes: Sequence[int], block: Array
 ) -> list[Array]:
     """The statistics of these modes, from a block that is overwritten."""
     return of_white(whitened(block, factors), factors, statistics, modes)

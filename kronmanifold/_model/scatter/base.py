@@ -11,7 +11,7 @@ from kronmanifold._matrices.linalg.dense import cholesky
 from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array
 
-Kinds = Sequence[Statistic]
+StatisticTypes = Sequence[Statistic]
 Modes = Sequence[int] | None
 
 
@@ -22,12 +22,12 @@ class Scatter(ABC):
     `T_k(X; P)`, of which a structure reads its statistic. A new source needs only `statistics`.
 
     Attributes:
-        kinds: The statistic to take of each mode.
+        statistic_types: The statistic to take of each mode.
         is_incremental: Whether asking for each mode in turn, as its neighbour changes, costs
             about what asking for all at once does.
     """
 
-    kinds: Kinds
+    statistic_types: StatisticTypes
     is_incremental = False
 
     @abstractmethod

@@ -9,7 +9,7 @@ from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._matrices.linalg.modes import contract_others, mode_products
 from kronmanifold._types import Array, Dims
 
-from .base import Kinds, Modes, Scatter
+from .base import Modes, Scatter, StatisticTypes
 
 
 class DenseScatter(Scatter):
@@ -21,8 +21,10 @@ class DenseScatter(Scatter):
 
     is_incremental = True
 
-    def __init__(self, matrix: Array, dims: Dims, kinds: Kinds, basis: Factors = ()) -> None:
-        self.kinds = kinds
+    def __init__(
+        self, matrix: Array, dims: Dims, statistic_types: StatisticTypes, basis: Factors = ()
+    ) -> None:
+        self.statistic_types = statistic_types
         self._dims = dims
         self._basis = basis
         # Each mode's row and column axes lie side by side, so that one product contracts both.
@@ -42,7 +44,7 @@ class DenseScatter(Scatter):
         for mode in range(len(factors)) if modes is None else modes:
             total = contract_others(self._paired, precisions, mode).reshape(self._dims[mode], -1)
             gram = symmetrize(whiteners[mode].dot(total).dot(whiteners[mode].T))
-            statistics.append(self.kinds[mode].of_gram(gram, factors[mode]))
+            statistics.append(self.statistic_types[mode].of_gram(gram, factors[mode]))
         return statistics
 
     def dense(self, factors: Factors) -> Array:

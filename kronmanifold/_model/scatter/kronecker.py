@@ -9,15 +9,15 @@ from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.structures.statistic import GRAM
 from kronmanifold._types import Array
 
-from .base import Kinds, Modes, Scatter
+from .base import Modes, Scatter, StatisticTypes
 
 
 class KroneckerScatter(Scatter):
     """`X = ⊗A_k`, for which `T_k(X; P) = A_k Π_{j≠k} tr(P_j A_j)`."""
 
-    def __init__(self, factors: Factors, kinds: Kinds) -> None:
+    def __init__(self, factors: Factors, statistic_types: StatisticTypes) -> None:
         self.factors = factors
-        self.kinds = kinds
+        self.statistic_types = statistic_types
         # The latest argument of `relative` and its results, in one value that threads swap whole.
         self._latest: tuple[Factors, list[Array], list[float]] = ([], [], [])
 
@@ -28,7 +28,7 @@ class KroneckerScatter(Scatter):
             return known_values, known_traces
         values = []
         traces = []
-        for mode, (statistic, factor) in enumerate(zip(self.kinds, factors, strict=True)):
+        for mode, (statistic, factor) in enumerate(zip(self.statistic_types, factors, strict=True)):
             if known and factor is known[mode]:
                 value = known_values[mode]
                 trace = known_traces[mode]

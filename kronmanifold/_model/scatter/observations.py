@@ -15,7 +15,7 @@ from kronmanifold._matrices.structures.statistic import Gram
 from kronmanifold._types import Array
 
 from . import arranged
-from .base import Kinds, Modes, Scatter
+from .base import Modes, Scatter, StatisticTypes
 from .working_copy import WorkingCopy
 
 _MAX_COPIED_CELLS = 2**28
@@ -46,15 +46,17 @@ def _dense_scatter(mean: Array, factors: Factors, block: Array, _: slice) -> Arr
 class ObservationScatter(Scatter):
     """The sum of the outer products of the observations, less their `mean`."""
 
-    def __init__(self, blocks: Blocks, mean: Array, kinds: Kinds) -> None:
-        self.kinds = kinds
+    def __init__(self, blocks: Blocks, mean: Array, statistic_types: StatisticTypes) -> None:
+        self.statistic_types = statistic_types
         self._blocks = blocks
         self._mean = mean
         size = blocks.count * mean.size
         self._can_copy = blocks.in_memory and size <= _MAX_COPIED_CELLS
         # A block must also outweigh the factors that it is multiplied by and summed into.
-        dense = [d for d, kind in zip(mean.shape, kinds, strict=True) if isinstance(kind, Gram)]
-        self._is_dense = len(dense) == len(kinds)
+        dense = [
+            d for d, kind in zip(mean.shape, statistic_types, strict=True) if isinstance(kind, Gram)
+        ]
+        self._is_dense = len(dense) == len(statistic_types)
         self._block_cells = max(BLOCK_CELLS, 2 * max(dense, default=0) ** 2)
         is_small = blocks.in_memory and size <= BLOCK_CELLS
         self._arranged = kernel.arrange(blocks.load(), mean, np.empty(size)) if is_small else None
@@ -67,7 +69,7 @@ class ObservationScatter(Scatter):
 
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
         modes = range(len(factors)) if modes is None else modes
-        return self._total(partial(arranged.statistics, factors, self.kinds, modes))
+        return self._total(partial(arranged.statistics, factors, self.statistic_types, modes))
 
     def couplings(self, factors: Factors, directions: list[Array]) -> list[Array]:
         return self._total(partial(arranged.couplings, factors, directions))
@@ -90,7 +92,7 @@ class ObservationScatter(Scatter):
 
     def _copy(self, dtype: DTypeLike) -> Scatter:
         step = self._blocks.step(self._block_cells)
-        copy = WorkingCopy(self._blocks.load(), self._mean, self.kinds, step, dtype)
+        copy = WorkingCopy(self._blocks.load(), self._mean, self.statistic_types, step, dtype)
         return copy if self._arranged is None else copy.start_from(self._arranged)
 
     def for_sweeps(self) -> Scatter:

@@ -20,7 +20,7 @@ from kronmanifold._matrices.structures.statistic import GRAM, Gram
 from kronmanifold._types import Array
 
 from . import arranged
-from .base import Kinds, Modes, Scatter
+from .base import Modes, Scatter, StatisticTypes
 
 # Whitening a Gram matrix after the sum loses the digits of its variance inflation.
 _MAX_INFLATION_AFTER = 30
@@ -32,9 +32,14 @@ class WorkingCopy(Scatter):
     is_incremental = True
 
     def __init__(
-        self, observations: Array, mean: Array, kinds: Kinds, step: int, dtype: DTypeLike = float
+        self,
+        observations: Array,
+        mean: Array,
+        statistic_types: StatisticTypes,
+        step: int,
+        dtype: DTypeLike = float,
     ) -> None:
-        self.kinds = kinds
+        self.statistic_types = statistic_types
         self._observations = observations
         self._mean = mean
         self._step = step
@@ -47,7 +52,9 @@ class WorkingCopy(Scatter):
         self._memory = numbers.reshape(self._observations.shape)
         self._blocks: dict[int, Array] = {}  # by their first observation
         self._spares: dict[tuple[int, int], Array] = {}  # scratch, by stripe and size
-        self._held: list[Factor | None] = [None] * len(self.kinds)  # what has whitened each mode
+        self._held: list[Factor | None] = [None] * len(
+            self.statistic_types
+        )  # what has whitened each mode
 
     def for_sweeps(self) -> Self:
         """Start again from the observations, in float64 and in the same memory."""
@@ -70,7 +77,7 @@ class WorkingCopy(Scatter):
             if factor is held:
                 continue
             # A lone Gram matrix can be whitened after the sum, which saves a product.
-            is_alone = list(modes) == [mode] and isinstance(self.kinds[mode], Gram)
+            is_alone = list(modes) == [mode] and isinstance(self.statistic_types[mode], Gram)
             if is_alone and (held or factor.inflation < _MAX_INFLATION_AFTER):
                 is_deferred = True
             else:
@@ -79,10 +86,14 @@ class WorkingCopy(Scatter):
 
         def on_stripe(starts: Sequence[int]) -> list[Array]:
             blocks = (self._moved(start, moves, starts[0]) for start in starts)
-            return reduce(add, (arranged.of_white(b, factors, self.kinds, modes) for b in blocks))
+            return reduce(
+                add, (arranged.of_white(b, factors, self.statistic_types, modes) for b in blocks)
+            )
 
         if len(self._starts) == 1:
-            totals = arranged.of_white(self._moved(0, moves, 0), factors, self.kinds, modes)
+            totals = arranged.of_white(
+                self._moved(0, moves, 0), factors, self.statistic_types, modes
+            )
         else:
             totals = reduce(add, map_stripes(on_stripe, self._starts))
         if not is_deferred:

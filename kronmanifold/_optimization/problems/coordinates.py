@@ -96,7 +96,7 @@ class Coordinates(NamedTuple):
     def objective(self, bound: Bound) -> Objective:
         manifold, parts, is_fixed = self._manifold(bound)
         is_solved = is_fixed or self.scales == "solved"
-        if len(bound.laws) > 1 and is_solved and "free" in (self.df, self.scales):
+        if len(bound.wisharts) > 1 and is_solved and "free" in (self.df, self.scales):
             option = "df='free'" if self.df == "free" else "scales='free'"
             raise FixedScalesError(
                 f"The mean-field family with {option} needs the factors' scales free. Pass "

@@ -48,9 +48,9 @@ def _curvature(df: float, best: float, order: int) -> float:
 
 class FreeDfObjective(Objective):
     def __init__(self, bound: Bound, manifold: Any, parts: Sequence[Part], is_solved: bool) -> None:
-        self._orders = [law.order for law in bound.laws]
-        self._floors, parts = np.array(self._orders) + 1.0, [*parts, LogVector(len(bound.laws))]
-        name = f"{manifold}, times R^{len(bound.laws)} for the degrees of freedom"
+        self._orders = [law.order for law in bound.wisharts]
+        self._floors, parts = np.array(self._orders) + 1.0, [*parts, LogVector(len(bound.wisharts))]
+        name = f"{manifold}, times R^{len(bound.wisharts)} for the degrees of freedom"
         super().__init__(bound, PartwiseManifold(name, parts), parts, is_solved)
 
     def _divisors(self, dfs: Sequence[float]) -> list[float]:

@@ -73,5 +73,5 @@ class Source(NamedTuple):
             coefficients = data.metadata.subspace.select(data.coefficients)
             residuals = batch.mapped(partial(data.mean.subset(rows).residuals, coefficients)).load()
             blocks, zero = ArrayBlocks(residuals * weight**0.5), np.zeros(batch.dims)
-            bound.scatter = ObservationScatter(blocks, zero, data.metadata.kinds)
+            bound.scatter = ObservationScatter(blocks, zero, data.metadata.statistic_types)
         return self._replace(bound=bound, share=1 / weight)

@@ -105,7 +105,7 @@ def test_left_out_distances_are_those_of_dropping_each_observation():
         expected.append(
             residuals[row] @ np.linalg.solve(prior + residuals.T * rest @ residuals, residuals[row])
         )
-    ratios = posterior.fitted.law.left_out / expected
+    ratios = posterior.fitted.distribution.left_out / expected
     assert_allclose(ratios, ratios[0], rtol=1e-6)
 
 

@@ -55,13 +55,18 @@ def test_each_source_gives_the_plain_grams_and_couplings(dims, n):
     directions = [root.matrix - np.eye(len(root.root)) for root in other]
     for source, dense in [
         (observations, S),
-        (DenseScatter(S, dims, observations.kinds), S),
-        (DenseScatter(observations.dense(other), dims, observations.kinds, other), S),
-        (KroneckerScatter(other, observations.kinds), kron([root.matrix for root in other])),
+        (DenseScatter(S, dims, observations.statistic_types), S),
+        (DenseScatter(observations.dense(other), dims, observations.statistic_types, other), S),
+        (
+            KroneckerScatter(other, observations.statistic_types),
+            kron([root.matrix for root in other]),
+        ),
     ]:
         assert_grams(source.statistics(factors), plain_grams(dense, factors))
         assert_grams(source.statistics(factors, [1]), plain_grams(dense, factors)[1:2])
-        generic = Scatter.couplings(DenseScatter(dense, dims, source.kinds), factors, directions)
+        generic = Scatter.couplings(
+            DenseScatter(dense, dims, source.statistic_types), factors, directions
+        )
         assert_grams(source.couplings(factors, directions), generic)
 
 
