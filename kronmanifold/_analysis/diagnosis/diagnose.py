@@ -9,16 +9,16 @@ import numpy as np
 from kronmanifold._checks import whole_number
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._data.labels import Mode
-from kronmanifold._inference.posterior.assembly import distribution_at
 from kronmanifold._inference.posterior.report import Report
-from kronmanifold._inference.solving.solve import Rules, Solution, solve
+from kronmanifold._inference.solving.solution import Settings, Solution
+from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.families.exact import Exact
-from kronmanifold._model.likelihoods.expectation import Expectation
+from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.model import Model
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
@@ -31,7 +31,7 @@ from .simulation import MODEL, measure, simulate
 from .whitening import correlation_gaps
 
 _LEAST_SPARE = 3
-_RULES = Rules(1e-5)
+_SETTINGS = Settings(1e-5)
 
 
 def _in_memory(data: Data, model: Model) -> Dataset:
@@ -46,19 +46,19 @@ def _in_memory(data: Data, model: Model) -> Dataset:
     return replace(dataset, source=ArrayBlocks(np.array(dataset.source.load())))
 
 
-def _exact_law(data: Dataset, near: Solution) -> Family:
+def _exact_fit(data: Dataset, near: Solution) -> Family:
     model = replace(MODEL, family=Exact)
-    return distribution_at(data, model, solve(data, model, _RULES, near=near))
+    return Exact.at(solve(data, model, _SETTINGS, near=near))
 
 
-def _cell_variances(data: Dataset, expected: Expectation, residuals: Array) -> CellVariances:
+def _cell_variances(data: Dataset, e_step: EStep, residuals: Array) -> CellVariances:
     """Each cell's own is its weighted mean square, over the observations that have it."""
     seen = ~np.isnan(data.blocks.load())
-    weights = along(expected.weights / expected.weights.mean(), 0, seen.ndim)
+    weights = along(e_step.weights / e_step.weights.mean(), 0, seen.ndim)
     squares = (weights * seen * residuals**2).sum(axis=0)
     dfs = seen.sum(axis=0) - data.mean.spent
     known = dfs > 0
-    model = expected.given.covariance.diagonal()
+    model = e_step.covariance.diagonal()
     return CellVariances(own=squares[known] / dfs[known], dfs=dfs[known], model=model[known])
 
 
@@ -75,13 +75,6 @@ def _misfit(excess_alignment: float, cells: int) -> float:
     Scaling them to length 1 shrinks Δ by `p / (p + 2)`, to first order.
     """
     return math.sqrt(max(excess_alignment, 0)) * (cells + 2) / cells
-
-
-def _for_every_row(data: Dataset, distances: Distances) -> Array:
-    """With NaN for an observation that has no cell."""
-    values = np.full(len(data.rows) + len(data.moments.empty), np.nan)
-    values[data.rows] = distances.values
-    return values
 
 
 def _outliers(data: Dataset, distances: Distances) -> list:
@@ -149,14 +142,13 @@ def diagnose(
     )
     with serial_blas():
         dataset = _in_memory(data, model)
-        solution = solve(dataset, MODEL, _RULES)
+        solution = solve(dataset, MODEL, _SETTINGS)
         Report(solution.residual, 1e-3).warn_unless_converged("So the diagnosis is only a guide.")
-        expected = solution.expectation
-        assert expected is not None
-        covariance = expected.given.covariance
+        e_step = solution.e_step
+        covariance = e_step.covariance
         observed = measure(dataset, solution)
-        exact = _exact_law(dataset, solution)
-        relations = linear_relations(dataset, covariance, expected.weights)
+        exact = _exact_fit(dataset, solution)
+        relations = linear_relations(dataset, covariance, e_step.weights)
         gaps = correlation_gaps(data, dataset, model, assumed)
         simulated = simulate(dataset, solution, observed.statistics, draws, generator, progress)
 
@@ -171,17 +163,17 @@ def diagnose(
         most_draws=draws,
         misfit=_misfit(observed.statistics.alignment - simulated.mean_alignment, covariance.order),
         distances=distances,
-        variances=_cell_variances(dataset, expected, observed.residuals),
+        variances=_cell_variances(dataset, e_step, observed.residuals),
         constant=_constant_cells(dataset),
         relations=relations,
         gaps=gaps,
     )
-    every_distance = _for_every_row(dataset, distances)
+    every_distance = dataset.for_every_row(distances.values)
     return Diagnosis(
         covariance_p=simulated.p_values.covariance,
         tails_p=simulated.p_values.tails,
         independence_p=simulated.p_values.independence,
-        tail_df=expected.given.tails.df,
+        tail_df=e_step.tails.df,
         separability=exact.separability,
         autocorrelation=observed.autocorrelation,
         distances=labels.stacked(every_distance, str(labels.sample), labels.observations),

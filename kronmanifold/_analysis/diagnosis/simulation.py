@@ -7,13 +7,14 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from kronmanifold._data.blocks import ArrayBlocks
-from kronmanifold._inference.solving.solve import Rules, Solution, solve
+from kronmanifold._inference.solving.solution import Settings, Solution
+from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.preparation import resampled
 from kronmanifold._model.families.mean_field import MeanField
-from kronmanifold._model.likelihoods.expectation import Expectation
+from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.means.base import LONE, Mean, pseudo_inverse
 from kronmanifold._model.model import Model
 from kronmanifold._model.tails.registry import stated_tails
@@ -25,7 +26,7 @@ from .whitening import gap_statistic
 
 MODEL = Model(family=MeanField, tails=stated_tails("t"))
 # The statistics change with the square of the residual, so a loose tolerance loses nothing.
-_RULES = Rules(2e-3, 200)
+_SETTINGS = Settings(2e-3, 200)
 # Once each statistic has been exceeded in this share of the draws, none can end up significant.
 _ENOUGH = 0.075
 _TINY = 1e-300
@@ -68,17 +69,8 @@ class Simulated(NamedTuple):
     draws: int
 
 
-def _completed_residuals(data: Dataset, expected: Expectation) -> Array:
-    everyone = slice(0, data.mean.count)
-    residuals = data.mean.residuals(expected.given.coefficients, data.blocks.load(), everyone)
-    if data.has_gaps:
-        for rows, gaps in expected.gaps():
-            gaps.fill(residuals[rows])
-    return residuals
-
-
-def _volatility(mean: Mean, expected: Expectation) -> float:
-    """The lag-1 correlation of the log distances, each standardised by its own law.
+def _volatility(mean: Mean, e_step: EStep) -> float:
+    """The lag-1 correlation of the log distances, each standardised by its own distribution.
 
     With m observed cells, the leverage h and ν degrees of freedom, `log(distance / (1 − h))` has
     the mean `ψ(m/2)` plus a constant, and the variance `ψ′(m/2) + ψ′(ν/2)`. Unless that is allowed
@@ -86,10 +78,10 @@ def _volatility(mean: Mean, expected: Expectation) -> float:
     """
     spare = 1 - mean.leverages(pseudo_inverse(mean.gram()), slice(0, mean.count))
     # An observation that the design fits exactly has no distance to speak of.
-    has_distance = (spare > LONE) & (expected.distances > 1e-12 * np.median(expected.distances))
-    halves = expected.cells[has_distance] / 2
-    logs = np.log(expected.distances[has_distance] / spare[has_distance]) - digamma(halves)
-    precisions = 1 / (polygamma(1, halves) + polygamma(1, expected.given.tails.df / 2))
+    has_distance = (spare > LONE) & (e_step.distances > 1e-12 * np.median(e_step.distances))
+    halves = e_step.cells[has_distance] / 2
+    logs = np.log(e_step.distances[has_distance] / spare[has_distance]) - digamma(halves)
+    precisions = 1 / (polygamma(1, halves) + polygamma(1, e_step.tails.df / 2))
     scores = (logs - np.average(logs, weights=precisions)) * np.sqrt(precisions)
     return float(scores[1:] @ scores[:-1] / max(scores @ scores, _TINY))
 
@@ -117,12 +109,11 @@ def measure(data: Dataset, solution: Solution) -> Measured:
 
     The statistic of independence is the mean of `u_iᵀu_{i+1}`, standardised by all pairs' products.
     """
-    expected = solution.expectation
-    assert expected is not None
+    e_step = solution.e_step
     count = data.mean.count
     pairs = count * (count - 1)
-    covariance = expected.given.covariance
-    residuals = _completed_residuals(data, expected)
+    covariance = e_step.covariance
+    residuals = e_step.completed_residuals()
 
     white = covariance.whiten(residuals).reshape(count, -1)
     units = white / np.sqrt(np.maximum(row_squares(white), _TINY))[:, None]
@@ -134,13 +125,13 @@ def measure(data: Dataset, solution: Solution) -> Measured:
     autocorrelation = float(np.vdot(units[1:], units[:-1]) / (count - 1) - typical)
     spread = math.sqrt(max(mean_square - typical**2, _TINY))
 
-    weighted = residuals * along(np.sqrt(expected.weights), 0, residuals.ndim)
+    weighted = residuals * along(np.sqrt(e_step.weights), 0, residuals.ndim)
     statistics = Statistics(
         alignment=covariance.order * mean_square,
         variances=_variance_statistic(data, weighted / np.sqrt(covariance.diagonal())),
-        tails=1 / expected.refitted_tails().df,
+        tails=1 / e_step.refitted_tails().df,
         independence=abs(autocorrelation) / spread,
-        volatility=_volatility(data.mean, expected),
+        volatility=_volatility(data.mean, e_step),
         correlation=gap_statistic(data.metadata, covariance, weighted),
     )
     return Measured(statistics, autocorrelation, residuals)
@@ -170,8 +161,7 @@ def simulate(
     progress: bool | None,
 ) -> Simulated:
     """Measure normal data with the same design and gaps, drawn under the fit and refitted alike."""
-    assert solution.expectation is not None
-    covariance = solution.expectation.given.covariance
+    covariance = solution.expectation.covariance
     means = data.mean.at(data.coefficients, slice(0, data.mean.count))
     means = np.where(np.isnan(data.source.load()), np.nan, means)
     enough = math.ceil(_ENOUGH * (draws + 1))
@@ -181,7 +171,7 @@ def simulate(
             noise = covariance.colour(rng.standard_normal((len(means), *covariance.ranks)))
             values = means + data.metadata.subspace.embed(noise)
             twin = resampled(data, ArrayBlocks(values), data.mean)
-            refitted = solve(twin, MODEL, _RULES, near=solution)
+            refitted = solve(twin, MODEL, _SETTINGS, near=solution)
             drawn.append(measure(twin, refitted).statistics)
             tick("")
     p_values = ByTest(*((1 + count) / (1 + len(drawn)) for count in _exceedances(observed, drawn)))

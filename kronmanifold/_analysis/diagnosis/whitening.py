@@ -7,7 +7,8 @@ import numpy as np
 
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.report import Report
-from kronmanifold._inference.solving.solve import Rules, solve
+from kronmanifold._inference.solving.solution import Settings
+from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.linalg.dense import correlation_matrix
@@ -22,7 +23,7 @@ from kronmanifold._types import Array, Data
 from kronmanifold._warnings import withheld
 
 _MOST_LEVELS = 100
-_RULES = Rules(1e-4)
+_SETTINGS = Settings(1e-4)
 
 
 class CorrelationGap(NamedTuple):
@@ -122,7 +123,7 @@ def gap_statistic(metadata: Metadata, covariance: Kronecker, residuals: Array) -
 def _fitted_factors(data: Dataset, tails: Tails) -> list[Factor]:
     """Those of `fit`'s default family."""
     with withheld():
-        solution = solve(data, Model(tails=tails), _RULES)
+        solution = solve(data, Model(tails=tails), _SETTINGS)
     report = Report(solution.residual, 1e-2)
     report.warn_unless_converged("So the correlations in the diagnosis are only a guide.")
     return list(solution.estimate)

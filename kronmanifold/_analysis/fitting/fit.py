@@ -9,6 +9,8 @@ from kronmanifold._checks import check_choice
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.assembly import assemble
 from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._inference.solving.solution import Settings
+from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pitfalls import (
@@ -22,29 +24,34 @@ from kronmanifold._model.families.base import Prior, prior_name
 from kronmanifold._model.model import Model
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
+from kronmanifold._progress import progress_bar
 from kronmanifold._types import Data
 
 from .jackknife import groups_of, jackknife
 from .prior_pull import warn_of_prior_pull
-from .settings import Settings
+from .settings import stated_settings, warn_unless_converged
 
 INTERVALS = ("model", "jackknife")
 
 
-def posterior_at(data: Dataset, model: Model, settings: Settings, intervals: str) -> Posterior:
+def posterior_at(
+    data: Dataset, model: Model, settings: Settings, intervals: str, progress: bool | None
+) -> Posterior:
+    """`fit`, from its checked arguments."""
     if intervals == "jackknife":
         groups_of(data)  # Too few observations are refused before any work.
     warn_if_undersampled(data.metadata, model.family.advice)
     warn_of_seldom_observed_levels(data.metadata)
     warn_of_unpaired_levels(data.metadata)
-    settings = settings.suited_to(data)
     with serial_blas():
-        solution = settings.solve(data, model)
+        with progress_bar(progress, "fit") as tick:
+            solution = solve(data, model, settings._replace(tick=tick))
         if prior_name(model.prior) == "weak":
             warn_of_prior_pull(solution.bound, solution.factors)
-        fitted = assemble(data, model, solution, settings.report(solution))
+        warn_unless_converged(solution)
+        fitted = assemble(solution)
         if intervals == "jackknife":
-            spreads = jackknife(data, model, solution, fitted, settings.progress)
+            spreads = jackknife(data, model, solution, fitted, progress)
             fitted = replace(fitted, jackknife=spreads)
     return Posterior(fitted)
 
@@ -135,7 +142,7 @@ def fit(
         pool_mean=pool_mean,
         sample=sample,
     )
-    settings = Settings.checked(optimizer, tol, max_iterations, progress)
+    settings = stated_settings(optimizer, tol, max_iterations)
     with serial_blas():
         dataset = from_observations(data, model)
-        return posterior_at(dataset, model, settings, intervals)
+        return posterior_at(dataset, model, settings, intervals, progress)

@@ -9,19 +9,20 @@ import numpy as np
 from kronmanifold._checks import MAX_DENSE_BYTES, optional_module, whole_number
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._data.labels import Labels, Mode
-from kronmanifold._inference.posterior.scoring import gaps_by_block
-from kronmanifold._inference.solving.solve import Rules, Solution, solve
+from kronmanifold._inference.solving.solution import Settings, Solution
+from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.distributions.inverse_wishart import draw_root
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.linalg.dense import cholesky, correlation_matrix
 from kronmanifold._matrices.linalg.threads import serial_blas
-from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pitfalls import warn_if_undersampled
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families.base import Prior
 from kronmanifold._model.families.mean_field import MeanField, MeanFieldBound
 from kronmanifold._model.gaps.base import Effort
+from kronmanifold._model.gaps.routes import gaps_by_block
+from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.model import Model
 from kronmanifold._model.options import Center
 from kronmanifold._model.scatter.base import Scatter
@@ -32,6 +33,11 @@ from kronmanifold._types import Array, Data, Seed
 
 if TYPE_CHECKING:
     import xarray
+
+# A chain needs only a rough start.
+_START = Settings(tol=1e-4, max_iterations=200)
+_GAP_EFFORT = Effort(accuracy=1e-7, exact_limit=2000)
+_MOST_BYTES = 4 * MAX_DENSE_BYTES
 
 
 class GibbsDraws(dict[str, Array]):
@@ -60,12 +66,14 @@ class GibbsDraws(dict[str, Array]):
         Returns:
             A dataset with a labelled variable `<mode>_factor` for each mode.
         """
-        module, variables = optional_module("xarray", "data"), {}
+        xarray = optional_module("xarray", "data")
+        variables = {}
         for mode, (name, draws) in enumerate(self.items()):
-            dims, levels = ("chain", "draw", name, f"{name}_other"), self.labels.texts(mode)
+            dims = ("chain", "draw", name, f"{name}_other")
+            levels = self.labels.texts(mode)
             coords = [np.arange(draws.shape[0]), np.arange(draws.shape[1]), levels, levels]
-            variables[f"{name}_factor"] = module.DataArray(draws, coords, dims)
-        return module.Dataset(variables)
+            variables[f"{name}_factor"] = xarray.DataArray(draws, coords, dims)
+        return xarray.Dataset(variables)
 
 
 class _State(NamedTuple):
@@ -82,56 +90,89 @@ class _State(NamedTuple):
         return [factor.scaled(c) for factor, c in zip(self.factors, self.scales, strict=True)]
 
 
+def _moved_scales(bound: MeanFieldBound, state: _State, rng: np.random.Generator) -> list[float]:
+    """Move scale between pairs of modes, since the data pin only the product of the scales.
+
+    With `t = tr(Λ Σ⁻¹)` and a the prior's strength, `Σ_j ← c Σ_j` and `Σ_k ← Σ_k / c`, where c has
+    the density `c^((a_k − a_j)/2 − 1) exp(−(t_j / c + t_k c) / 2)`.
+    """
+    from scipy.stats import geninvgauss  # Importing it sooner would double the start-up.
+
+    scales = list(state.scales)
+    _, traces = bound.prior_scales.relative(state.factors)
+    loosest = int(np.argmin(bound.strengths))  # It makes the best partner for all.
+    for mode in range(len(scales)):
+        if mode == loosest:
+            continue
+        loosest_trace = traces[loosest] / scales[loosest]
+        own_trace = traces[mode] / scales[mode]
+        shape = (bound.strengths[mode] - bound.strengths[loosest]) / 2
+        standard = geninvgauss.rvs(shape, math.sqrt(loosest_trace * own_trace), random_state=rng)
+        multiplier = math.sqrt(loosest_trace / own_trace) * standard
+        scales[loosest] *= multiplier
+        scales[mode] /= multiplier
+    return scales
+
+
 def _sweep(
     bound: MeanFieldBound, scatter: Scatter, start: _State, rng: np.random.Generator
 ) -> _State:
-    from scipy.stats import geninvgauss  # Importing it sooner would double the start-up.
-
-    factors, scales = list(start.factors), list(start.scales)
+    """Draw each factor from `IW(N_k, Λ_k + T_k(S))` given the others, then move the scales."""
+    factors = list(start.factors)
     for mode, df in enumerate(bound.dfs):
-        [gram], prior = scatter.statistics(factors, [mode]), bound.prior_scales.relative(factors)[0]
-        root = cholesky(gram + prior[mode] / scales[mode])
+        [gram] = scatter.statistics(factors, [mode])
+        prior_scales, _ = bound.prior_scales.relative(factors)
+        root = cholesky(gram + prior_scales[mode] / start.scales[mode])
         factors[mode] = draw_root(df, factors[mode].root.dot(root), rng)
-
-    # The data pin only the product of the scales, so alone those draws barely move their ratios.
-    traces = bound.prior_scales.relative(factors)[1]
-    j = int(np.argmin(bound.strengths))  # The loosest mode makes the best partner for all.
-    for k in (mode for mode in range(len(factors)) if mode != j):
-        own, other = traces[j] / scales[j], traces[k] / scales[k]
-        shape = (bound.strengths[k] - bound.strengths[j]) / 2
-        c = math.sqrt(own / other) * geninvgauss.rvs(
-            shape, math.sqrt(own * other), random_state=rng
-        )
-        scales[j], scales[k] = scales[j] * c, scales[k] / c
-    return _State(factors, scales)
+    return _State(factors, _moved_scales(bound, _State(factors, start.scales), rng))
 
 
-def _chain(data: Dataset, solution: Solution, rng: np.random.Generator) -> Iterator[Factors]:
-    """With gaps: draw those, then the factors with the mean integrated out, then the mean."""
-    bound = solution.bound
-    assert isinstance(bound, MeanFieldBound)
-    state = _State(bound.balanced(solution.factors), [1.0] * len(solution.factors))
-    if solution.expectation is None:
-        scatter = bound.scatter.for_sweeps()
-        while True:
-            yield (state := _sweep(bound, scatter, state, rng)).whole
-    values, mean = data.blocks.load(), solution.expectation.given.coefficients
+def _chain_without_gaps(
+    bound: MeanFieldBound, state: _State, rng: np.random.Generator
+) -> Iterator[_State]:
+    scatter = bound.scatter.for_sweeps()
+    while True:
+        state = _sweep(bound, scatter, state, rng)
+        yield state
+
+
+def _chain_with_gaps(
+    bound: MeanFieldBound, state: _State, e_step: EStep, rng: np.random.Generator
+) -> Iterator[_State]:
+    """Draw the gaps, then the factors with the mean integrated out, then the mean."""
+    data = e_step.data
+    values = data.blocks.load()
+    mean = e_step.given.coefficients
     while True:
         residuals = data.mean.residuals(mean, values, slice(0, len(values)))
-        noise = (covariance := Kronecker(state.factors)).colour(rng.standard_normal(values.shape))
-        for rows, gaps in gaps_by_block(residuals, covariance, Effort(1e-7, exact_limit=2000)):
+        covariance = Kronecker(state.factors)
+        noise = covariance.colour(rng.standard_normal(values.shape))
+        for rows, gaps in gaps_by_block(residuals, covariance, _GAP_EFFORT):
             residuals[rows] = gaps.draw(residuals[rows], noise[rows])
+
         shift = residuals.mean(axis=0) * data.mean.spent
         scatter = ObservationScatter(ArrayBlocks(residuals), shift, data.metadata.statistic_types)
-        yield (state := _sweep(bound, scatter.for_sweeps(), state, rng)).whole
+        state = _sweep(bound, scatter.for_sweeps(), state, rng)
+        yield state
+
         error = Kronecker(state.factors).colour(rng.standard_normal(shift.shape))
         mean = mean + shift + error * math.sqrt(data.mean.spent / len(values))
 
 
+def _chain(start: Solution, rng: np.random.Generator) -> Iterator[_State]:
+    bound = start.bound
+    assert isinstance(bound, MeanFieldBound)
+    state = _State(bound.balanced(start.factors), [1.0] * len(start.factors))
+    if start.expectation.is_plain:
+        return _chain_without_gaps(bound, state, rng)
+    return _chain_with_gaps(bound, state, start.e_step, rng)
+
+
 def _check_plain_model(is_given: Mapping[str, bool]) -> None:
-    for name in (name for name in is_given if is_given[name]):
+    given = [name for name in is_given if is_given[name]]
+    if given:
         raise ValueError(
-            f"gibbs does not take {name}=: it samples full factors only, under normal tails "
+            f"gibbs does not take {given[0]}=: it samples full factors only, under normal tails "
             "and a mean for each cell. Use km.fit with family='mean-field', and its `sample`."
         )
 
@@ -187,25 +228,27 @@ def gibbs(
             "tails": stated_tails(tails).has_weights,
         }
     )
-    draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
-    warmup, generator = whole_number(warmup, "warmup", 0), np.random.default_rng(rng)
+    draws = whole_number(draws, "draws")
+    chains = whole_number(chains, "chains")
+    warmup = whole_number(warmup, "warmup", 0)
+    generator = np.random.default_rng(rng)
     model = Model(family=MeanField, prior=prior, rank=rank, center=center, sample=sample)
     with serial_blas(), progress_bar(progress, "gibbs", chains * (warmup + draws)) as tick:
         dataset = from_observations(data, model)
-        labels, embeddings = dataset.metadata.labels, dataset.metadata.subspace.embeddings
-        if 8 * chains * draws * sum(size**2 for size in labels.dims) > 4 * MAX_DENSE_BYTES:
+        labels = dataset.metadata.labels
+        if 8 * chains * draws * sum(size**2 for size in labels.dims) > _MOST_BYTES:
             raise ValueError("The draws would need more than 8 GB. Ask for fewer draws or chains.")
         warn_if_undersampled(dataset.metadata, MeanField.advice)
-        solution = solve(dataset, model, Rules(1e-4, 200))
+        start = solve(dataset, model, _START)
         stacks = [np.empty((chains, draws, size, size)) for size in labels.dims]
         for chain in range(chains):
-            sweeps = _chain(dataset, solution, generator)
-            for index, factors in zip(range(-warmup, draws), sweeps, strict=False):
+            for index, state in zip(range(-warmup, draws), _chain(start, generator), strict=False):
                 tick(f"chain {chain}")
-                if index >= 0:
-                    drawn = Kronecker(factors).embedded(embeddings).factors
-                    for stack, factor in zip(stacks, drawn, strict=True):
-                        stack[chain, index] = factor.matrix
+                if index < 0:
+                    continue
+                drawn = Kronecker(state.whole).embedded(dataset.metadata.subspace.embeddings)
+                for stack, factor in zip(stacks, drawn.factors, strict=True):
+                    stack[chain, index] = factor.matrix
     result = GibbsDraws((labels.name(mode), stack) for mode, stack in enumerate(stacks))
     result.labels = labels
     return result

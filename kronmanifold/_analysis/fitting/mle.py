@@ -1,7 +1,7 @@
 """The maximum-likelihood Kronecker covariance."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from pymanopt.optimizers.optimizer import Optimizer
@@ -9,23 +9,27 @@ from pymanopt.optimizers.optimizer import Optimizer
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.assembly import warn_of_boundaries
 from kronmanifold._inference.solving.loop import Status
-from kronmanifold._inference.solving.solve import Solution
-from kronmanifold._matrices.covariances.kronecker import Kronecker
-from kronmanifold._matrices.covariances.public import KroneckerMatrix, wrap
+from kronmanifold._inference.solving.solution import Settings, Solution, Step
+from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels
 from kronmanifold._model.dataset.preparation import from_observations
-from kronmanifold._model.families.likelihood import MaximumLikelihood
+from kronmanifold._model.families.likelihood import NoPrior
 from kronmanifold._model.model import Model
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
+from kronmanifold._progress import progress_bar
 from kronmanifold._types import Data
 from kronmanifold._warnings import LeverageWarning, warn
 
-from .settings import Settings
+from .maximum_likelihood import MaximumLikelihood
+from .settings import stated_settings, warn_unless_converged
 
 _REMEDY = "Add observations, or turn to km.fit, whose mean-field prior makes up for them."
+# A fit drifts if this many iterations fail to halve a residual that is still this large.
+_JUDGED_ITERATIONS = 100
+_LARGE_RESIDUAL = 0.01
 
 
 def likelihood_model(data: Dataset, model: Model) -> Model:
@@ -39,23 +43,30 @@ def likelihood_model(data: Dataset, model: Model) -> Model:
             "mean nears one of them. Each distance includes its leverage to prevent that.",
             LeverageWarning,
         )
-    return replace(model, family=MaximumLikelihood, prior=None, tails=tails)
+    return replace(model, family=NoPrior, prior=None, tails=tails)
+
+
+def _drifts(history: Sequence[Step]) -> bool:
+    """Near a singular factor the residual jumps about, so only its least values are compared."""
+    if len(history) <= 2 * _JUDGED_ITERATIONS:
+        return False
+    earlier = min(step.residual for step in history[:-_JUDGED_ITERATIONS])
+    latest = min(step.residual for step in history[-_JUDGED_ITERATIONS:])
+    return latest > max(_LARGE_RESIDUAL, earlier / 2)
 
 
 def maximum(data: Dataset, model: Model, settings: Settings) -> Solution:
-    if shortages := data.metadata.undersampled_modes():
+    """The solution of a `likelihood_model`, or an error that says why it has none."""
+    shortages = data.metadata.undersampled_modes()
+    if shortages:
         raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {_REMEDY}")
-    settings = settings.suited_to(data)
-    solution = settings.solve(data, model)
-    residuals = [step.residual for step in solution.history]
-    # Near a singular factor the residual jumps about, so only its least values are compared.
-    drifts = len(residuals) > 200 and min(residuals[-100:]) > max(0.01, min(residuals[:-100]) / 2)
-    if solution.status is Status.SINGULAR or drifts:
+    solution = solve(data, model, settings)
+    if solution.status is Status.SINGULAR or _drifts(solution.history):
         raise ValueError(
             "No maximum-likelihood estimate exists: the likelihood rises without bound as a "
             f"factor becomes singular. {_REMEDY}"
         )
-    settings.report(solution)
+    warn_unless_converged(solution)
     return solution
 
 
@@ -73,7 +84,7 @@ def mle(
     max_iterations: int = 1000,
     sample: str | None = None,
     progress: bool | None = None,
-) -> KroneckerMatrix:
+) -> MaximumLikelihood:
     """The maximum-likelihood estimate of a separable covariance.
 
     Its divisor is the full count of observations, whether or not the mean is estimated.
@@ -82,7 +93,8 @@ def mle(
         data: As for `fit`, and so are the other arguments.
 
     Returns:
-        The covariance or, under t tails, the scale matrix.
+        The covariance or, under t tails, the scale matrix. It is a `KroneckerMatrix` that also has
+        the fit's `mean`, `coefficients`, `tail_df`, `weights`, `converged` and `iterations`.
 
     Warns:
         LeverageWarning: If a t likelihood has no maximum, because the mean could collapse onto
@@ -99,7 +111,7 @@ def mle(
         Dutilleul (1999). The MLE algorithm for the matrix normal distribution. J. Stat. Comput.
         Simul. 64, 105-123.
     """
-    settings = Settings.checked(optimizer, tol, max_iterations, progress)
+    settings = stated_settings(optimizer, tol, max_iterations)
     model = Model(
         tails=stated_tails(tails),
         structure=structure,
@@ -112,7 +124,8 @@ def mle(
     with serial_blas():
         dataset = from_observations(data, model)
         warn_of_unpaired_levels(dataset.metadata)
-        solution = maximum(dataset, likelihood_model(dataset, model), settings)
-    warn_of_boundaries(dataset.metadata, solution.estimate)
-    estimate = Kronecker(solution.estimate).embedded(dataset.metadata.subspace.embeddings)
-    return wrap(estimate, KroneckerMatrix)
+        model = likelihood_model(dataset, model)
+        with progress_bar(progress, "fit") as tick:
+            solution = maximum(dataset, model, settings._replace(tick=tick))
+        warn_of_boundaries(dataset.metadata, solution.estimate)
+        return MaximumLikelihood(solution)

@@ -27,18 +27,6 @@ _MOST_CELLS_WITHOUT_DESIGN = 500
 _LEAST_OBSERVATIONS = 5
 
 
-def _slope_under_tails(expected: Expectation | None) -> float:
-    """The weights fall as a residual grows, which flattens the estimating equation.
-
-    Its slope is `1 + 2 Σ (δ w′ / p) / Σ w`, for squared distances δ on p cells.
-    """
-    if expected is None:
-        return 1.0
-    cells = np.maximum(expected.cells, 1)  # An observation may have only dropped levels.
-    slopes = expected.given.tails.weight_slopes(expected.guarded_distances, cells)
-    return 1 + 2 * (slopes * expected.distances / cells).sum() / expected.weights.sum()
-
-
 def _packed_seen(mean: Mean, block: Array, _: slice) -> list[Array]:
     return [np.packbits(seen_cells(mean, block).reshape(len(block), -1), axis=1)]
 
@@ -58,7 +46,9 @@ def _degrees_of_freedom(data: Dataset, fit: MeanFit) -> Array | Satterthwaite:
     return df.of(np.ones(1)) if len(fit.coefficients) == 1 else df
 
 
-def _from_the_model(data: Dataset, law: Family, fit: MeanFit, centre: Kronecker) -> MeanErrors:
+def _from_the_model(
+    data: Dataset, distribution: Family, fit: MeanFit, centre: Kronecker
+) -> MeanErrors:
     error = data.mean.error(centre.factors)
     assert error is not None
     factors, _ = error
@@ -66,13 +56,13 @@ def _from_the_model(data: Dataset, law: Family, fit: MeanFit, centre: Kronecker)
     variances = variances / data.metadata.observed_share
     return MeanErrors(
         variances[..., None, None] * fit.own_inverses,
-        np.array(model_df(data, law)),
+        np.array(model_df(data, distribution)),
         "the model's covariance, as the observations are too few for a sandwich",
     )
 
 
 def _from_residuals(
-    data: Dataset, fit: MeanFit, centre: Kronecker, expected: Expectation | None
+    data: Dataset, fit: MeanFit, centre: Kronecker, expectation: Expectation
 ) -> MeanErrors:
     is_weighted = not (fit.weights == 1).all()
     # A cell's own least squares are what its own observations can judge.
@@ -87,26 +77,25 @@ def _from_residuals(
     if data.has_gaps and fit.coefficients.size > most:
         method += " on each cell's own observations, as the cells are too many for a sandwich"
     elif data.has_gaps:
-        assert expected is not None
-        measured = sandwich(data, fit, expected.given.covariance)
+        measured = sandwich(data, fit, expectation.covariance)
         method = "a weighted sandwich across cells" if is_weighted else "a sandwich across cells"
     if own.assumed.any():
         method += ", with the cell's residual variance for an observation of leverage 1"
 
-    covariance = (measured + own.assumed) / _slope_under_tails(expected) ** 2
+    covariance = (measured + own.assumed) / expectation.equation_slope() ** 2
     covariance = np.where(own.has_residuals[..., None, None], covariance, 0)
     return MeanErrors(covariance, _degrees_of_freedom(data, fit), method)
 
 
 def mean_errors(
-    data: Dataset, law: Family, fit: MeanFit, expected: Expectation | None, exact: ExactCells
+    data: Dataset, distribution: Family, fit: MeanFit, expectation: Expectation, exact: ExactCells
 ) -> MeanErrors:
     """The uncertainty of a mean that was estimated."""
-    centre = law.centre.embedded(data.metadata.subspace.embeddings)
+    centre = distribution.centre.embedded(data.metadata.subspace.embeddings)
     if data.mean.pooled and data.mean.count < len(fit.coefficients) + _LEAST_OBSERVATIONS:
-        errors = _from_the_model(data, law, fit, centre)
+        errors = _from_the_model(data, distribution, fit, centre)
     else:
-        errors = _from_residuals(data, fit, centre, expected)
+        errors = _from_residuals(data, fit, centre, expectation)
         is_exact = np.asarray(exact.where.all(data.mean.pooled, keepdims=True))[..., None, None]
         errors = errors._replace(covariance=np.where(is_exact, exact.covariance, errors.covariance))
     inflation = weighting_cost(data).inflation

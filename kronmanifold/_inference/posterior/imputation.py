@@ -8,14 +8,19 @@ from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._model.gaps.base import MOST_EXACT, Effort
 from kronmanifold._model.gaps.cell_by_cell import CellByCell
+from kronmanifold._model.gaps.routes import gaps_by_block
 from kronmanifold._types import Array
 
-from .scoring import gaps_by_block
+# An observed cell tells nothing new if its uncertainty is below this share of its value.
+_ROUNDING = 1e-6
+# Relations whose correlation matrix has an eigenvalue below this are repeats of one another.
+_REDUNDANT = 1e-10
 
 
 def impute(subspace: Subspace, covariance: Operator, residuals: Array) -> tuple[Array, Array]:
     """The completed residuals at the kept levels, and the variances of all cells."""
-    coordinates, variances = subspace.select(residuals).copy(), np.zeros(residuals.shape)
+    coordinates = subspace.select(residuals).copy()
+    variances = np.zeros(residuals.shape)
     for rows, gaps in gaps_by_block(coordinates, covariance):
         block = gaps.fill(coordinates[rows])
         if subspace.is_full:
@@ -29,35 +34,56 @@ def impute(subspace: Subspace, covariance: Operator, residuals: Array) -> tuple[
         for batch in CellByCell(gaps.missing, covariance, Effort()).batches:
             for sharing, cells, own in zip(batch.rows, batch.cells, batch.covariance, strict=True):
                 for row in sharing:
-                    given = residuals[rows][row], block[row]
-                    variances[rows][row].flat = _use_relations(subspace, *given, cells, own)
+                    left = _use_relations(subspace, residuals[rows][row], block[row], cells, own)
+                    variances[rows][row].flat = left
     return coordinates, variances
 
 
+def _embedding_block(subspace: Subspace, cells: Array, kept_cells: Array) -> Array:
+    """How each of some cells moves with each of some kept cells. Both are flat indices."""
+    row_levels = np.unravel_index(cells, subspace.dims)
+    column_levels = np.unravel_index(kept_cells, subspace.ranks)
+    blocks = [
+        rows[:, None] == columns if embedding is None else embedding[np.ix_(rows, columns)]
+        for embedding, rows, columns in zip(
+            subspace.embeddings, row_levels, column_levels, strict=True
+        )
+    ]
+    return math.prod(blocks, start=np.ones((1, 1)))
+
+
 def _use_relations(
-    subspace: Subspace, residuals: Array, coordinates: Array, cells: Array, block: Array
+    subspace: Subspace, residuals: Array, coordinates: Array, cells: Array, covariance: Array
 ) -> Array:
-    """Condition one array's missing kept cells, in place, on its observed dropped cells.
+    """Condition one array's missing kept cells on its observed dropped cells.
+
+    The dropped cells are E times the kept ones, with no noise. So with V the covariance, the gain
+    is `V Eᵀ (E V Eᵀ)⁺`, as in a Kalman filter.
+
+    Args:
+        subspace: What the fit's data span.
+        residuals: The array at all levels, with NaN in its gaps.
+        coordinates: Its kept cells, completed. They are corrected in place.
+        cells: The m missing ones among those, as flat indices.
+        covariance: Their conditional covariance, of shape `(m, m)`.
 
     Returns:
         The variance that is left in every cell, flattened.
     """
     index = np.arange(residuals.size).reshape(subspace.dims)
-    dropped = np.setdiff1d(index, subspace.select(index))
-    levels = np.unravel_index(dropped, subspace.dims), np.unravel_index(cells, subspace.ranks)
-    effects = math.prod(
-        row[:, None] == column if embedding is None else embedding[np.ix_(row, column)]
-        for embedding, row, column in zip(subspace.embeddings, *levels, strict=True)
-    ) * np.ones((1, 1))
+    kept = subspace.select(index).ravel()
+    dropped = np.setdiff1d(index, kept)
+    effects = _embedding_block(subspace, dropped, cells)
     surprise = (residuals - subspace.embed(coordinates)).ravel()[dropped]
-    spread = np.sqrt(np.einsum("ij,ij->i", effects @ block, effects))
-    usable = ~np.isnan(surprise) & (spread > 1e-6 * np.abs(residuals.ravel()[dropped]))
-    if usable.any():
-        seen = effects[usable] / spread[usable, None]
-        gain = block @ seen.T @ np.linalg.pinv(seen @ block @ seen.T, 1e-10, hermitian=True)
-        coordinates.reshape(-1)[cells] += gain @ (surprise[usable] / spread[usable])
-        block = block - gain @ seen @ block
+    spread = np.sqrt(np.einsum("ij,ij->i", effects @ covariance, effects))
+    is_usable = ~np.isnan(surprise) & (spread > _ROUNDING * np.abs(residuals.ravel()[dropped]))
+    if is_usable.any():
+        seen = effects[is_usable] / spread[is_usable, None]
+        inverse = np.linalg.pinv(seen @ covariance @ seen.T, _REDUNDANT, hermitian=True)
+        gain = covariance @ seen.T @ inverse
+        coordinates.reshape(-1)[cells] += gain @ (surprise[is_usable] / spread[is_usable])
+        covariance = covariance - gain @ seen @ covariance
     variances = np.zeros(residuals.size)
-    variances[subspace.select(index).ravel()[cells]] = block.diagonal()
-    variances[dropped] = np.einsum("ij,ij->i", effects @ block, effects)
+    variances[kept[cells]] = covariance.diagonal()
+    variances[dropped] = np.einsum("ij,ij->i", effects @ covariance, effects)
     return np.maximum(variances, 0)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from kronmanifold._inference.solving.solve import Step
+from kronmanifold._inference.solving.solution import Solution, Step
 from kronmanifold._warnings import ConvergenceWarning, warn
 
 # Rounding in the cost stalls a line search not far below this residual.
@@ -11,11 +11,23 @@ DEFAULT_TOLERANCE = 1e-6
 
 
 class Report(NamedTuple):
+    """What a posterior keeps of its solution's history."""
+
     residual: float
     tol: float
     iterations: int = 0
     history: Sequence[Step] = ()
     is_simulated: bool = False
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Report":
+        return cls(
+            residual=solution.residual,
+            tol=solution.tol,
+            iterations=solution.history[-1].iteration,
+            history=solution.history,
+            is_simulated=solution.expectation.is_simulated,
+        )
 
     @property
     def converged(self) -> bool:

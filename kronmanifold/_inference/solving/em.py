@@ -1,138 +1,177 @@
 """Rounds of EM, with one pass over the data for each.
 
-A round maps the mean, the factors, the tails and the diagonal fit behind the default prior to their
-updates under the expected scatter. That prior moves, so two rounds are compared under the later's.
+A round takes an E-step, and then updates every part of the state at once: the mean, the tails, the
+factors, and the diagonal fit from which the default prior takes its centre. That prior moves, so
+two rounds are compared under the later one's.
 """
 
 import copy
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factor, Factors, scale_first
 from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.linalg.dense import EPS
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pilot import Pilot, diagonal_fit
-from kronmanifold._model.families.bound import Bound
-from kronmanifold._model.gaps.routes import Plan
-from kronmanifold._model.likelihoods.expectation import Conditions, Expectation
-from kronmanifold._model.likelihoods.least_squares import mean_step
+from kronmanifold._model.families.bound import Bound, Evaluation
+from kronmanifold._model.likelihoods.e_step import EStep
+from kronmanifold._model.likelihoods.registry import likelihood_of
+from kronmanifold._model.likelihoods.totals import Conditions
+from kronmanifold._model.model import Model
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
+from .em_state import EMState, log_variances
 from .loop import Iteration
 from .sweeps import simultaneous
 
-MakeBound = Callable[[Scatter, Pilot], Bound]
+# Extrapolation remembers past rounds: as many as fit this many numbers, or an eighth of the data.
 _HISTORY_CELLS = 2**20
-
-
-def _log_variances(variances: Any) -> list[Array]:
-    """Their logs, with all of the scale in the first mode."""
-    first, *rest = map(np.log, variances)
-    return [first + sum(log.mean() for log in rest), *(log - log.mean() for log in rest)]
-
-
-def plan_for(data: Dataset) -> Plan | None:
-    if not data.has_gaps:
-        return None
-    sample = data.metadata.subspace.select(np.isnan(data.moments.sample))
-    covariance = Kronecker(list(map(Diagonal, data.variances)))
-    return Plan.for_fitting(sample, covariance, data.metadata.statistic_types, data.mean.count)
-
-
-def _centred_bound(make_bound: MakeBound, centre: Factors, scatter: Scatter, pilot: Pilot) -> Bound:
-    return make_bound(scatter, pilot.centred_at(centre))
+_LEAST_DEPTH = 3
+_MOST_DEPTH = 15
+# An iterative route fills the gaps to this share of the least residual so far.
+_ACCURACY_SHARE = 1e-2
+_BEST_ACCURACY = 1e-12
+# A plain step that fails is tried again at this share of its length.
+_SHORTENING = 0.7
+# The cost of a round is good to no better than this many roundings.
+_LEAST_ROUNDINGS = 1e4
 
 
 class Round:
-    """An E-step, the bound on its scatter, and the updates that follow."""
+    """An E-step, the bound on its scatter, and the updates that follow.
 
-    def __init__(
-        self,
-        data: Dataset,
-        make_bound: MakeBound,
-        given: Conditions,
-        logs: list[Array],
-        plan: Plan | None,
-    ) -> None:
-        metadata, variances = data.metadata, list(map(np.exp, logs))
-        self.logs = logs
-        diagonal = list(map(Diagonal, variances))
-        self.expectation = expected = Expectation(data, given, [diagonal], plan)
-        trace = float(expected.squares.sum())
-        pilot = Pilot(metadata, trace, diagonal, expected.results[1], given.factors)
-        self.bound = make_bound(expected, pilot).profiled()
-        self.evaluation = self.bound.evaluate(given.factors, expected.results[0])
+    Attributes:
+        start: The state from which it started.
+        e_step: The E-step there.
+        bound: The bound on the expected scatter.
+        evaluation: That bound at the state's factors, with the best update of each.
+        updated: The state with every part but the covariance updated.
+        changes: How far each part moves, relatively.
+        residual: The length of the largest of those.
+    """
 
-        step, tails = mean_step(expected), expected.refitted_tails()
-        heterogeneous = [structure.heterogeneous for structure in metadata.structures]
-        new = _log_variances(
-            diagonal_fit(expected.squares, metadata.freedom, heterogeneous, variances)
+    def __init__(self, state: EMState, e_step: EStep, bound: Bound, evaluation: Evaluation) -> None:
+        self.start = state
+        self.e_step = e_step
+        self.bound = bound
+        self.evaluation = evaluation
+
+        mean_step = e_step.likelihood.mean_step(e_step)
+        self.updated = state._replace(
+            coefficients=state.coefficients + mean_step,
+            gram=e_step.data.mean.gram(e_step.weights),
+            tails=e_step.refitted_tails().parameters,
+            log_variances=self._refitted_log_variances(),
         )
-        gram = data.mean.gram(expected.weights)
-        self.others = [given.coefficients + step, gram, tails.parameters, *new]
-        self.changes = [
-            given.covariance.whiten(step) / math.sqrt(step.size),
-            (gram - given.gram) / gram.trace(),
-            tails.parameters - given.tails.parameters,
-            *(
-                (after - before) / math.sqrt(len(after))
-                for after, before in zip(new, logs, strict=True)
-            ),
-            *(update.change for update in self.evaluation.updates),
-        ]
-        self.residual = math.sqrt(max(np.vdot(change, change) for change in self.changes))
+        pairs = zip(self.updated.log_variances, state.log_variances, strict=True)
+        self.changes = EMState(
+            coefficients=e_step.covariance.whiten(mean_step) / math.sqrt(mean_step.size),
+            gram=(self.updated.gram - state.gram) / self.updated.gram.trace(),
+            tails=self.updated.tails - e_step.tails.parameters,
+            log_variances=[(new - old) / math.sqrt(len(new)) for new, old in pairs],
+            covariance=[update.change for update in evaluation.updates],
+        )
+        self.residual = math.sqrt(max(np.vdot(change, change) for change in self.changes.packed()))
+
+    def _refitted_log_variances(self) -> list[Array]:
+        metadata = self.e_step.data.metadata
+        heterogeneous = [structure.heterogeneous for structure in metadata.structures]
+        start = [np.exp(logs) for logs in self.start.log_variances]
+        variances = diagonal_fit(self.e_step.squares, metadata.freedom, heterogeneous, start)
+        return log_variances(variances)
 
     def cost_under(self, bound: Bound) -> float:
-        expected = self.expectation
-        deviance = bound.data_weight * expected.given.scale * expected.deviance
-        return (bound.regulariser(expected.given.factors) + deviance) / bound.scale
+        """EM's own objective at this round's state, with the prior of `bound`."""
+        given = self.e_step.given
+        deviance = bound.data_weight * given.scale * self.e_step.deviance
+        return (bound.regulariser(given.factors) + deviance) / bound.scale
 
 
 class Rounds(Iteration[Round]):
+    """EM for one dataset, under the family and the prior of `model`."""
+
     patience = 60
 
-    def __init__(self, data: Dataset, make_bound: MakeBound, tails: Tails) -> None:
-        self.data, self.make_bound, self.tails = data, make_bound, tails
-        metadata, pilot = data.metadata, data.pilot
-        diagonal = list(map(Diagonal, data.variances))
-        assumed = KroneckerScatter(
+    def __init__(self, data: Dataset, model: Model) -> None:
+        self.data = data
+        self.model = model
+        self.likelihood = likelihood_of(data)
+        affordable = max(_HISTORY_CELLS // data.coefficients.size, data.mean.count // 8)
+        self.depth = min(max(affordable, _LEAST_DEPTH), _MOST_DEPTH)
+        self.held_centre: Factors | None = None
+        self.least_residual = math.inf
+        self._structures = data.metadata.structures
+        self._damping = 1.0
+        self._accuracy = _ACCURACY_SHARE
+        self._first_bound = self._bound_before_any_pass()
+
+    def _bound(self, scatter: Scatter, pilot: Pilot) -> Bound:
+        if self.held_centre is not None:
+            pilot = pilot.centred_at(self.held_centre)
+        return self.model.family.bound(self.model.prior, scatter, pilot)
+
+    def _bound_before_any_pass(self) -> Bound:
+        """The bound if the scatter were the diagonal fit. It gives the start and the scales."""
+        metadata = self.data.metadata
+        diagonal = [Diagonal(own) for own in self.data.variances]
+        scatter = KroneckerScatter(
             scale_first(diagonal, metadata.freedom), metadata.statistic_types
         )
+        pilot = self.data.pilot
         if pilot is None:
-            trace = metadata.freedom * math.prod(
-                float(variance.sum()) for variance in data.variances
-            )
-            pilot = Pilot(metadata, trace, diagonal, assumed.statistics(diagonal))
-        self.first = make_bound(assumed, pilot)
-        self.depth = min(max(_HISTORY_CELLS // data.coefficients.size, data.mean.count // 8, 3), 15)
-        self.damping, self.plan, self.accuracy = 1.0, plan_for(data), 1e-2
-        self.least_residual = math.inf
-        self.warm: dict[Any, Array] | None = {} if data.source.in_memory else None
+            trace = metadata.freedom * math.prod(float(own.sum()) for own in self.data.variances)
+            pilot = Pilot(metadata, trace, diagonal, scatter.statistics(diagonal))
+        return self._bound(scatter, pilot)
 
-    def start(self, near: Round | None = None) -> Round:
-        data, factors, tails = self.data, self.first.start, self.tails
-        if near:
-            factors = self.first.point_of(near.bound.mean_factors(near.evaluation.factors))
-            tails = near.expectation.given.tails
-        others = [
-            data.metadata.subspace.select(data.coefficients),
-            data.mean.gram(),
-            tails.parameters,
-        ]
-        point = [
-            s.parameters(factor)
-            for s, factor in zip(data.metadata.structures, factors, strict=True)
-        ]
-        return self.at([*others, *_log_variances(data.variances), *point])
+    def round_at(self, state: EMState) -> Round:
+        """Take the E-step at a state, and evaluate the bound on its scatter."""
+        pairs = zip(self._structures, state.covariance, strict=True)
+        factors = [structure.factor(parameters) for structure, parameters in pairs]
+        given = Conditions(
+            factors=factors,
+            scale=self._first_bound.filling_scale(),
+            coefficients=state.coefficients,
+            gram=state.gram,
+            tails=self.model.tails.with_parameters(state.tails),
+            is_restricted=self._first_bound.is_restricted,
+            error_scale=self._first_bound.error_scale(),
+        )
+        diagonal = [Diagonal(np.exp(logs)) for logs in state.log_variances]
+        likelihood = self.likelihood.under(given.covariance, self._accuracy)
+        e_step = EStep(self.data, likelihood, given, [diagonal])
+        under_factors, under_diagonal = e_step.statistics
+
+        trace = float(e_step.squares.sum())
+        pilot = Pilot(self.data.metadata, trace, diagonal, under_diagonal, factors)
+        bound = self._bound(e_step.scatter, pilot).profiled()
+        new = Round(state, e_step, bound, bound.evaluate(factors, under_factors))
+        self._accuracy = min(self._accuracy, max(_ACCURACY_SHARE * new.residual, _BEST_ACCURACY))
+        return new
+
+    def _first_round(self, factors: Factors, tails: Tails) -> Round:
+        pairs = zip(self._structures, factors, strict=True)
+        state = EMState(
+            coefficients=self.data.metadata.subspace.select(self.data.coefficients),
+            gram=self.data.mean.gram(),
+            tails=tails.parameters,
+            log_variances=log_variances(self.data.variances),
+            covariance=[structure.parameters(factor) for structure, factor in pairs],
+        )
+        return self.round_at(state)
+
+    def start(self) -> Round:
+        """The round at the least-squares mean and the centre of the default prior."""
+        return self._first_round(self._first_bound.start, self.model.tails)
+
+    def start_from(self, near: EStep) -> Round:
+        """The round at the least-squares mean, and the covariance and tails of similar data."""
+        return self._first_round(self._first_bound.point_of(near.covariance.factors), near.tails)
 
     def renewed(self) -> "Rounds":
         """The same iteration, for a run from another start."""
@@ -140,65 +179,44 @@ class Rounds(Iteration[Round]):
         fresh.least_residual = math.inf
         return fresh
 
-    def with_held_centre(self, state: Round) -> "Rounds":
+    def with_held_centre(self, last: Round) -> "Rounds":
         """The same iteration, with the default prior centred for good at this round's estimate."""
-        centre = state.bound.mean_factors(state.evaluation.factors)
         held = self.renewed()
-        held.make_bound = partial(_centred_bound, self.make_bound, centre)
+        held.held_centre = last.bound.mean_factors(last.evaluation.factors)
         return held
 
-    def again(self, state: Round) -> Round:
-        """This iteration's round at the point of another's."""
-        return Round(self.data, self.make_bound, state.expectation.given, state.logs, self._plan())
+    def with_factor(self, last: Round, mode: int, factor: Factor) -> Round:
+        """The round after `last`, but with another shape for one mode's factor."""
+        structure = self._structures[mode]
+        covariance = simultaneous(last.evaluation, self._damping)
+        log_growth = (
+            structure.factor(covariance[mode]).logdet - last.evaluation.factors[mode].logdet
+        )
+        covariance[mode] = structure.parameters(factor.scaled(math.exp(log_growth / factor.size)))
+        return self.round_at(last.updated._replace(covariance=covariance))
 
-    def with_factor(self, state: Round, mode: int, factor: Factor) -> Round:
-        """The round after `state`, but with another shape for one mode's factor."""
-        update = state.evaluation.updates[mode]
-        structure = update.structure
-        point = simultaneous(state.evaluation, self.damping)
-        log_scale = (structure.factor(point[mode]).logdet - update.start.logdet) / factor.size
-        point[mode] = structure.parameters(factor.scaled(math.exp(log_scale)))
-        return self.at([*state.others, *point])
+    def _state_after(self, last: Round) -> EMState:
+        last.e_step.likelihood.release()
+        return last.updated._replace(covariance=simultaneous(last.evaluation, self._damping))
 
     def image(self, state: Round) -> tuple[list[Array], list[Array]]:
-        state.expectation.release()
-        return [*state.others, *simultaneous(state.evaluation, self.damping)], state.changes
+        return self._state_after(state).packed(), state.changes.packed()
 
-    def _plan(self) -> Plan | None:
-        """The plan for the gaps, at the accuracy that the last rounds call for."""
-        if self.plan is None:
-            return None
-        effort = self.plan.effort._replace(accuracy=self.accuracy, warm=self.warm)
-        return self.plan._replace(effort=effort)
-
-    def at(self, coordinates: list[Array]) -> Round:
-        (coefficients, gram, tails, *rest), first = coordinates, self.first
-        logs, point = rest[: len(rest) // 2], rest[len(rest) // 2 :]
-        factors = [s.factor(part) for s, part in zip(first.structures, point, strict=True)]
-        given = Conditions(
-            factors,
-            first.filling_scale(),
-            coefficients,
-            gram,
-            self.tails.with_parameters(tails),
-            first.is_restricted,
-            first.error_scale(),
-        )
-        state = Round(self.data, self.make_bound, given, logs, self._plan())
-        self.accuracy = min(self.accuracy, max(state.residual / 100, 1e-12))
-        return state
+    def at(self, coordinates: Sequence[Array]) -> Round:
+        return self.round_at(EMState.unpacked(coordinates, len(self._structures)))
 
     def step(self, state: Round) -> Round:
         """Simultaneous updates can overshoot on data far from separable; 1/D of them cannot."""
-        safe = 1 / len(self.first.structures)
+        safe = 1 / len(self._structures)
         while True:
-            new = self.at(self.image(state)[0])
-            if self.damping == safe or self.accepts(new, state):
+            new = self.round_at(self._state_after(state))
+            if self._damping == safe or self.accepts(new, state):
                 return new
-            self.damping = max(0.7 * self.damping, safe)
+            self._damping = max(_SHORTENING * self._damping, safe)
 
     def rise(self, new: Round, old: Round) -> float:
-        rounding = EPS * max(1e4, math.prod(f.inflation for f in new.evaluation.factors))
+        inflation = math.prod(factor.inflation for factor in new.evaluation.factors)
+        rounding = EPS * max(_LEAST_ROUNDINGS, inflation)
         return (new.cost_under(new.bound) - old.cost_under(new.bound)) / new.bound.cells / rounding
 
     def accepts(self, new: Round, old: Round) -> bool:

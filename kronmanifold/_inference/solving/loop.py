@@ -1,5 +1,6 @@
 """The one loop: it iterates, extrapolates and stops, for sweeps and rounds of EM alike."""
 
+import contextlib
 import enum
 import itertools
 import math
@@ -14,6 +15,12 @@ from kronmanifold._types import Array
 from .anderson import Anderson
 
 FAILURES = (np.linalg.LinAlgError, ArithmeticError)
+# Before any step, one is assumed to multiply the residual by no more than this.
+_FIRST_RATE = 0.05
+# A step makes progress if it takes the least residual down to this share, or lowers the cost by
+# this many times its rounding.
+_PROGRESS_SHARE = 0.9
+_PROGRESS_ROUNDINGS = 10
 
 
 class Status(enum.Enum):
@@ -58,7 +65,8 @@ class Iteration(ABC, Generic[State]):
         """The coordinates after one plain step, and the changes that measure it."""
 
     @abstractmethod
-    def at(self, coordinates: list[Array]) -> State: ...
+    def at(self, coordinates: list[Array]) -> State:
+        """The state at these coordinates."""
 
     @abstractmethod
     def step(self, state: State) -> State:
@@ -73,6 +81,7 @@ class Iteration(ABC, Generic[State]):
         return True
 
     def accepts(self, new: State, old: State) -> bool:
+        """Whether to keep an extrapolated step."""
         return self.rise(new, old) <= 1
 
     def confirmed(self, state: State) -> State:
@@ -84,19 +93,21 @@ class Iteration(ABC, Generic[State]):
 
 
 class Outcome(NamedTuple, Generic[State]):
+    """The last state of a run, why the run stopped, and its number of steps."""
+
     state: State
     status: Status
     iterations: int
 
 
 def _next(iteration: Iteration[State], anderson: Anderson, state: State, rate: float) -> State:
+    """An extrapolated step if one is wanted and it succeeds, and else a plain one."""
     if iteration.extrapolates(state, rate):
-        try:
-            new = iteration.at(anderson.extrapolate(*iteration.image(state)))
+        with contextlib.suppress(*FAILURES):
+            image, changes = iteration.image(state)
+            new = iteration.at(anderson.extrapolate(image, changes))
             if iteration.accepts(new, state):
                 return new
-        except FAILURES:
-            pass
         anderson.restart()
     return iteration.step(state)
 
@@ -109,29 +120,41 @@ def iterate(
     observe: Callable[[State], Status | None],
 ) -> Outcome[State]:
     """Run to a residual of `tol`. `observe` sees the start and each iterate, and may stop it."""
-    anderson, rate, least, idle = Anderson(iteration.depth), min(state.residual, 0.05), math.inf, 0
+    anderson = Anderson(iteration.depth)
+    rate = min(state.residual, _FIRST_RATE)
+    least_residual = math.inf
+    idle_steps = 0
     for count in itertools.count():
-        if state.residual <= tol or idle or count >= max_iterations:
+        may_stop = state.residual <= tol or idle_steps or count >= max_iterations
+        if may_stop:
             state = iteration.confirmed(state)
         status = observe(state)
         if state.residual <= tol:
             status = Status.CONVERGED
         elif count >= max_iterations:
             status = Status.MAX_ITERATIONS
-        elif idle >= iteration.patience:
+        elif idle_steps >= iteration.patience:
             status = Status.STALLED
         if status:
             break
+
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
                 new = _next(iteration, anderson, state, rate)
-                if iteration.is_singular(new):
-                    raise np.linalg.LinAlgError
+                is_singular = iteration.is_singular(new)
         except FAILURES:
+            is_singular = True
+        if is_singular:
             status = Status.SINGULAR
             break
-        progressed = new.residual < 0.9 * least or iteration.rise(new, state) < -10
-        idle, least = 0 if progressed else idle + 1, min(least, new.residual)
-        rate, state = min(new.residual / state.residual, 1), new
+
+        has_progressed = (
+            new.residual < _PROGRESS_SHARE * least_residual
+            or iteration.rise(new, state) < -_PROGRESS_ROUNDINGS
+        )
+        idle_steps = 0 if has_progressed else idle_steps + 1
+        least_residual = min(least_residual, new.residual)
+        rate = min(new.residual / state.residual, 1)
+        state = new
     assert status is not None
     return Outcome(iteration.confirmed(state), status, count)

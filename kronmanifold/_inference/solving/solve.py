@@ -1,20 +1,19 @@
 """Take a dataset to the optimum of a family's bound."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
 
-from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.rank import warn_of_hidden_relations
-from kronmanifold._model.families.bound import Bound, Evaluation
-from kronmanifold._model.likelihoods.expectation import Expectation
+from kronmanifold._model.families.bound import Evaluation
+from kronmanifold._model.likelihoods.observed import Observed
 from kronmanifold._model.model import Model
 from kronmanifold._warnings import HeldCentreWarning, warn
 
-from .em import Round, Rounds, plan_for
-from .loop import Status, iterate
+from .em import Round, Rounds
+from .loop import Outcome, Status, iterate
 from .search import RoundSearch, SweepSearch
+from .solution import Settings, Solution, Step
 from .sweeps import Sweeps
 
 # EM often finds its way after a long plateau, so its pace is judged late and over many rounds.
@@ -24,91 +23,134 @@ _JUDGED_ROUNDS = 25
 _SETTLED_RESIDUAL = 1e-6
 
 
-class Step(NamedTuple):
-    """One iterate of a fit: its number, its ELBO if there is one, and its residual."""
+def solve(
+    data: Dataset, model: Model, settings: Settings, near: Solution | None = None
+) -> Solution:
+    """Fit a model to a dataset.
 
-    iteration: int
-    elbo: float | None
-    residual: float
-
-
-class Solution(NamedTuple):
-    """Where an iteration ended.
-
-    Attributes:
-        bound: The bound; after EM, that on the last round's scatter.
-        factors: The point.
-        history: The start and each iterate.
-        status: Why it stopped.
-        detail: An outside optimizer's own words for that.
-        last_round: EM's, if there was any.
+    Args:
+        data: The observations.
+        model: What is assumed of them.
+        settings: How to solve it.
+        near: The solution of similar data, from which to start. The fit then stays by that
+            optimum, and does not search for a better one.
     """
-
-    bound: Bound
-    factors: Factors
-    history: Sequence[Step]
-    status: Status
-    detail: str = ""
-    last_round: Round | None = None
-
-    @property
-    def residual(self) -> float:
-        return self.history[-1].residual
-
-    @property
-    def estimate(self) -> Factors:
-        """The factors of the posterior mean."""
-        return self.bound.mean_factors(self.factors)
-
-    @property
-    def expectation(self) -> Expectation | None:
-        return self.last_round.expectation if self.last_round else None
-
-
-class Rules(NamedTuple):
-    """When to stop, and whom to tell of each iterate. A rough fit may end in float32."""
-
-    tol: float
-    max_iterations: int = 1000
-    tick: Callable[[str], None] = lambda status: None
-    is_rough: bool = False
-
-
-# Maximises one bound, from a start if there is one.
-Maximiser = Callable[[Bound, Factors | None, Rules], Solution]
-
-
-def flip_flop(bound: Bound, start: Factors | None, rules: Rules) -> Solution:
-    history: list[Step] = []
-    bound = bound.profiled()
-    first = start or bound.start
-
-    def observe(state: Evaluation) -> None:
-        history.append(Step(len(history), bound.elbo(state.cost), state.residual))
-        rules.tick(f"residual {state.residual:.1e}")
-
-    sweeps = Sweeps(bound, first, rules.tol, is_rough=rules.is_rough)
-    outcome = iterate(sweeps, sweeps.near(first), rules.tol, rules.max_iterations, observe)
-    if start is None:  # A refit stays by the optimum that it starts from.
-        search = SweepSearch(bound, rules.tol)
-        outcome = search.improved(outcome, rules.tol, rules.max_iterations, observe)
-    return Solution(bound, outcome.state.factors, history, outcome.status)
-
-
-def attainable(data: Dataset, tol: float) -> float:
-    """Simulated draws move a fit by far more than this, so it is pointless to go further."""
-    plan = plan_for(data)
-    return max(tol, 1e-4) if plan and plan.is_simulated else tol
+    model.family.check(data)
+    if needs_em(data, model):
+        return _by_em(data, model, settings, near)
+    start = plain_start(data, model)
+    if near:
+        start = replace(start, factors=start.bound.point_of(near.estimate))
+    if settings.optimizer:
+        return settings.optimizer(start, settings)
+    return flip_flop(start, settings, searches=near is None)
 
 
 def needs_em(data: Dataset, model: Model) -> bool:
     return data.has_gaps or data.mean.needs_covariance or model.tails.has_weights
 
 
-def first_bound(data: Dataset, model: Model) -> Bound:
-    """The bound on complete data's own scatter."""
+def plain_start(data: Dataset, model: Model) -> Solution:
+    """The bound on complete data's own scatter, at the centre of the default prior."""
     assert data.scatter is not None and data.pilot is not None
-    return model.family.bound(model.prior, data.scatter, data.pilot)
+    bound = model.family.bound(model.prior, data.scatter, data.pilot)
+    return Solution(model=model, expectation=Observed(data), bound=bound, factors=bound.start)
+
+
+def flip_flop(start: Solution, settings: Settings, searches: bool = False) -> Solution:
+    """Maximise a bound by sweeps and, if it `searches`, move on to any better optimum."""
+    bound = start.bound.profiled()
+    history: list[Step] = []
+
+    def record(state: Evaluation) -> None:
+        history.append(Step(len(history), bound.elbo(state.cost), state.residual))
+        settings.tick(f"residual {state.residual:.1e}")
+
+    tol = settings.tol
+    sweeps = Sweeps(bound, start.factors, tol, is_rough=settings.is_rough)
+    outcome = iterate(sweeps, sweeps.near(start.factors), tol, settings.max_iterations, record)
+    if searches:
+        outcome = SweepSearch(bound, tol).improved(outcome, tol, settings.max_iterations, record)
+    return replace(
+        start,
+        bound=bound,
+        factors=outcome.state.factors,
+        tol=tol,
+        history=history,
+        status=outcome.status,
+    )
+
+
+def _by_em(data: Dataset, model: Model, settings: Settings, near: Solution | None) -> Solution:
+    """Run EM under the family that fills the gaps, then fit the model's own to its last scatter."""
+    family, prior = model.family.imputing(data, model.prior)
+    imputing = replace(model, family=family, prior=prior)
+    rounds = Rounds(data, imputing)
+    if settings.may_loosen:
+        settings = settings._replace(tol=max(settings.tol, rounds.likelihood.least_tolerance))
+    history: list[Step] = []
+    outcome = _run_rounds(rounds, near, settings, history)
+    last = outcome.state
+    solution = Solution(
+        model=model,
+        expectation=last.e_step,
+        bound=last.bound,
+        factors=last.evaluation.factors,
+        tol=settings.tol,
+        history=history,
+        status=outcome.status,
+    )
+    if outcome.status is Status.CONVERGED:
+        warn_of_hidden_relations(data.metadata, solution.factors, data.unjudged)
+    if family is model.family and not settings.optimizer:
+        return solution
+
+    maximise = settings.optimizer or flip_flop
+    final = maximise(under_own_bound(solution), settings)
+    history[-1] = history[-1]._replace(residual=max(last.residual, final.residual))
+    ending = final if outcome.status is Status.CONVERGED else solution
+    return replace(final, history=history, status=ending.status, detail=ending.detail)
+
+
+def under_own_bound(solution: Solution) -> Solution:
+    """The same estimate and scatter, under a new bound of the model's own family and prior."""
+    model = solution.model
+    bound = model.family.bound(model.prior, solution.bound.scatter, solution.bound.pilot)
+    return replace(solution, bound=bound, factors=bound.point_of(solution.estimate))
+
+
+def _run_rounds(
+    rounds: Rounds, near: Solution | None, settings: Settings, history: list[Step]
+) -> Outcome[Round]:
+    """Run EM, and add each round to `history`.
+
+    The default prior's centre follows the rounds. Along directions on which the observed cells say
+    little, the two then draw each other on without end, so a fit that crawls holds the centre.
+    """
+    tol = settings.tol
+    has_moving_centre = rounds.model.family.has_moving_centre(rounds.data, rounds.model.prior)
+
+    def record(state: Round) -> None:
+        history.append(Step(len(history), None, state.residual))
+        settings.tick(f"EM residual {state.residual:.1e}")
+
+    def record_until_crawling(state: Round) -> Status | None:
+        record(state)
+        return Status.STALLED if has_moving_centre and _is_crawling(history) else None
+
+    start = rounds.start_from(near.e_step) if near else rounds.start()
+    outcome = iterate(rounds, start, tol, settings.max_iterations, record_until_crawling)
+    if outcome.status is Status.STALLED and has_moving_centre:
+        _warn_of_held_centre(history)
+        rounds = rounds.with_held_centre(outcome.state)
+        history.pop()  # The same point is judged again, under the held centre.
+        remaining = settings.max_iterations - outcome.iterations
+        start = rounds.round_at(outcome.state.start)
+        outcome = iterate(rounds, start, tol, remaining, record)
+        outcome = outcome._replace(iterations=len(history) - 1)
+    if near:
+        return outcome
+    return RoundSearch(rounds).improved(outcome, tol, settings.max_iterations, record)
 
 
 def _is_crawling(history: Sequence[Step]) -> bool:
@@ -128,63 +170,3 @@ def _warn_of_held_centre(history: Sequence[Step]) -> None:
             "levels, or give their mode a structure=.",
             HeldCentreWarning,
         )
-
-
-def _run_rounds(
-    rounds: Rounds, near: Round | None, rules: Rules, has_moving_centre: bool
-) -> tuple[Round, Status, list[Step]]:
-    """Run EM, and give its last round, why it stopped and its history.
-
-    The default prior's centre follows the rounds. Along directions on which the observed cells say
-    little, the two then draw each other on without end, so a fit that crawls holds the centre.
-    """
-    history: list[Step] = []
-
-    def record(state: Round) -> None:
-        history.append(Step(len(history), None, state.residual))
-        rules.tick(f"EM residual {state.residual:.1e}")
-
-    def record_until_crawling(state: Round) -> Status | None:
-        record(state)
-        return Status.STALLED if has_moving_centre and _is_crawling(history) else None
-
-    start = rounds.start(near)
-    outcome = iterate(rounds, start, rules.tol, rules.max_iterations, record_until_crawling)
-    if outcome.status is Status.STALLED and has_moving_centre:
-        _warn_of_held_centre(history)
-        rounds = rounds.with_held_centre(outcome.state)
-        history.pop()  # The same point is judged again, under the held centre.
-        remaining = rules.max_iterations - outcome.iterations
-        outcome = iterate(rounds, rounds.again(outcome.state), rules.tol, remaining, record)
-        outcome = outcome._replace(iterations=len(history) - 1)
-    if near is None:  # A refit stays by the optimum that it starts from.
-        outcome = RoundSearch(rounds).improved(outcome, rules.tol, rules.max_iterations, record)
-    return outcome.state, outcome.status, history
-
-
-def solve(
-    data: Dataset,
-    model: Model,
-    rules: Rules,
-    maximise: Maximiser = flip_flop,
-    near: Solution | None = None,
-) -> Solution:
-    """`near` is the solution of similar data, from which to start."""
-    family, prior = model.family.imputing(data, model.prior)
-    if not needs_em(data, model):
-        bound = first_bound(data, model)
-        return maximise(bound, bound.point_of(near.estimate) if near else None, rules)
-    rounds = Rounds(data, partial(family.bound, prior), model.tails)
-    earlier = near.last_round if near else None
-    has_moving_centre = family.has_moving_centre(data, prior)
-    last, status, history = _run_rounds(rounds, earlier, rules, has_moving_centre)
-    solution = Solution(last.bound, last.evaluation.factors, history, status, "", last)
-    if status is Status.CONVERGED:
-        warn_of_hidden_relations(data.metadata, solution.factors, data.unjudged)
-    if family is model.family and maximise is flip_flop:
-        return solution
-    bound = model.family.bound(model.prior, last.expectation, last.bound.pilot)
-    final = maximise(bound, bound.point_of(solution.estimate), rules)
-    history[-1] = history[-1]._replace(residual=max(last.residual, final.residual))
-    ending = final if status is Status.CONVERGED else solution
-    return Solution(bound, final.factors, history, ending.status, ending.detail, last)

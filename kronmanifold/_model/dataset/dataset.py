@@ -62,8 +62,21 @@ class Dataset:
         """The observations at the kept levels."""
         return self.source.restricted(self.metadata.subspace.kept)
 
+    @property
+    def given_count(self) -> int:
+        """The number of observations that the caller gave, with or without any cell."""
+        return len(self.rows) + len(self.moments.empty)
+
+    def for_every_row(self, values: Array) -> Array:
+        """A value for each observation that was given, with NaN for one that has no cell."""
+        spread = np.full(self.given_count, np.nan)
+        spread[self.rows] = values
+        return spread
+
     def residual_scatter(self) -> ObservationScatter:
-        blocks, statistic_types = self.blocks, self.metadata.statistic_types
+        """The scatter of complete data about their least-squares mean."""
+        blocks = self.blocks
+        statistic_types = self.metadata.statistic_types
         coefficients = self.metadata.subspace.select(self.coefficients)
         if self.mean.design is None:
             return ObservationScatter(blocks, coefficients[0], statistic_types)

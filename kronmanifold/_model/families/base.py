@@ -1,15 +1,16 @@
-"""What every family can do. Its class fits it, and an instance is the fitted law of Σ."""
+"""What every family can do. Its class fits it, and an instance is the distribution of Σ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
 from kronmanifold._archive import Archive
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.covariances.public import Covariance
 from kronmanifold._matrices.distributions.inverse_wishart import InverseWishart
 from kronmanifold._matrices.factors.base import Factor, Factors
 from kronmanifold._matrices.factors.cholesky import Cholesky
@@ -17,12 +18,16 @@ from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.dataset.subspace import Subspace
+from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._model.tails.normal import NORMAL
 from kronmanifold._types import Array
 
 from .bound import Bound
+
+if TYPE_CHECKING:
+    from kronmanifold._model.model import Model
 
 Prior = str | InverseWishart | Sequence[InverseWishart] | None
 
@@ -31,60 +36,58 @@ class UnsuitedTypeError(TypeError):
     """One family does not take a kind of data or of prior, which another family may."""
 
 
-class Residuals(NamedTuple):
-    """Complete residuals in memory, each with its weight and its leverage."""
-
-    values: Array
-    weights: Array
-    leverages: Array
-
-
-class Optimum(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Optimum(ABC):
     """Where a bound was maximised.
 
     Attributes:
-        data: The data.
-        prior: The prior, as the caller gave it.
-        bound: The bound.
+        model: What the caller assumed.
+        expectation: What the fit made of the observations.
+        bound: The bound; after EM, that on the last round's scatter.
         factors: The point.
-        dfs: The degrees of freedom at the point.
-        elbo: The bound's value there, if it bounds the evidence.
-        residuals: Gives the residuals, with a conditional draw in each gap.
-        tails: The fitted tails.
-        is_plain: Whether the scatter is that of the observations themselves, with no EM.
+        free_dfs: The degrees of freedom at the point, if they are not the optimal ones.
     """
 
-    data: Dataset
-    prior: Any
+    model: "Model"
+    expectation: Expectation
     bound: Bound
     factors: Factors
-    dfs: Sequence[float]
-    elbo: float | None
-    residuals: Callable[[], Residuals]
-    tails: Tails
-    is_plain: bool
+    free_dfs: Sequence[float] = ()
+
+    @property
+    def data(self) -> Dataset:
+        return self.expectation.data
+
+    @property
+    def dfs(self) -> Sequence[float]:
+        return self.free_dfs or self.bound.dfs
+
+    @property
+    @abstractmethod
+    def elbo(self) -> float | None:
+        """The bound's value at the point, if it bounds the evidence."""
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A law of Σ in the coordinates of the data's subspace.
+    """A distribution of Σ in the coordinates of the data's subspace.
 
     Attributes:
         centre: The separable part of the mean.
         mean: `E[Σ]`.
-        dfs: The degrees of freedom of each inverse-Wishart law in it.
+        dfs: The degrees of freedom of each inverse-Wishart in it.
         prior_dfs: The prior's degrees of freedom in the fit that gave the centre.
         added_dfs: What the data added to those.
         elbo: The bound on the log evidence, if there is one.
         separability: The weight of the centre in the mean, if they differ.
         tails: The fitted tails. Unless they are normal, Σ is their scale matrix.
-        parameters: The law of each structured mode's parameters.
+        parameters: The uncertainty of each structured mode's parameters.
         left_out: The squared distance of each observation under the fit without it, if known.
     """
 
     name: ClassVar[str]
     assumptions: ClassVar[str]
-    # Whether the law is the optimum of its bound, so that an optimizer's point stands for it.
+    # Whether it is the optimum of its bound, so that an optimizer's point stands for it.
     is_variational: ClassVar[bool] = True
     # What to tell a caller whose data are too few for it.
     advice: ClassVar[str] = "family='mean-field' does far better here, or add observations."
@@ -105,30 +108,37 @@ class Family(ABC):
 
     @classmethod
     @abstractmethod
-    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+    def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:
         """Its bound, under a prior as the caller gave it."""
 
     @classmethod
-    def imputing(cls, data: Dataset, prior: Any) -> "tuple[type[Family], Any]":
+    def check(cls, data: Dataset) -> None:
+        """Refuse data that it cannot take."""
+        return
+
+    @classmethod
+    def imputing(cls, data: Dataset, prior: Prior) -> "tuple[type[Family], Prior]":
         """The family and prior under which EM fills the gaps."""
         return cls, prior
 
     @classmethod
-    def has_moving_centre(cls, data: Dataset, prior: Any) -> bool:
+    def has_moving_centre(cls, data: Dataset, prior: Prior) -> bool:
         """Whether part of the prior's centre rests on little but the gaps filled under it."""
         return False
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
-        """The law. Gaps and heavy tails lower its degrees of freedom, and leave its mean."""
+        """The distribution. Gaps and heavy tails lower its degrees of freedom, but not its mean."""
         bound = optimum.bound
+        tails = optimum.expectation.tails
         observed = optimum.data.metadata.observed_share
-        information = observed * optimum.tails.shape_efficiency(bound.cells * observed)
+        information = observed * tails.shape_efficiency(bound.cells * observed)
         dfs = []
-        for df, law in zip(optimum.dfs, bound.wisharts, strict=True):
-            dfs.append(df - (1 - information) * law.added_df)
-            check_mean_exists(dfs[-1], law.order)
-        prior_dfs = [law.prior_df for law in bound.wisharts]
+        for df, wishart in zip(optimum.dfs, bound.wisharts, strict=True):
+            lowered = df - (1 - information) * wishart.added_df
+            check_mean_exists(lowered, wishart.order)
+            dfs.append(lowered)
+        prior_dfs = [wishart.prior_df for wishart in bound.wisharts]
         mean = Kronecker(bound.mean_factors(optimum.factors, optimum.dfs))
         return cls(
             centre=mean,
@@ -137,15 +147,22 @@ class Family(ABC):
             prior_dfs=prior_dfs,
             added_dfs=np.subtract(dfs, prior_dfs).tolist(),
             elbo=optimum.elbo,
-            tails=optimum.tails,
+            tails=tails,
         )
+
+    @classmethod
+    def pair_information(cls, expectation: Expectation) -> Sequence[Array | None]:
+        """For each mode with gaps, the share of complete data's information on each correlation."""
+        return expectation.data.metadata.pair_information
 
     @abstractmethod
     def wishart_of(self, mode: int) -> tuple[int, int]:
-        """The index and order of the inverse-Wishart law that holds a mode's correlations."""
+        """The index and order of the inverse-Wishart that holds a mode's correlations."""
 
     @abstractmethod
-    def draw(self, count: int, subspace: Subspace, rng: np.random.Generator) -> Any:
+    def draw(
+        self, count: int, subspace: Subspace, rng: np.random.Generator
+    ) -> Array | list[Covariance]:
         """Draws of Σ, at its full size."""
 
     @abstractmethod
@@ -178,11 +195,14 @@ def check_mean_exists(df: float, order: int) -> None:
         )
 
 
-def prior_name(prior: Any) -> str | None:
-    return "weak" if prior is None else prior if isinstance(prior, str) else None
+def prior_name(prior: Prior) -> str | None:
+    """The name of a prior, or None if it is the caller's own distribution."""
+    if prior is None:
+        return "weak"
+    return prior if isinstance(prior, str) else None
 
 
-def unknown_prior(prior: Any, family: str, choices: str) -> Exception:
+def unknown_prior(prior: Prior, family: str, choices: str) -> Exception:
     error = ValueError if isinstance(prior, str) else UnsuitedTypeError
     return error(f"For the {family} family, prior must be {choices}, not {prior!r}.")
 

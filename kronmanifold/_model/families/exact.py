@@ -6,7 +6,8 @@ data one thin SVD gives its determinant and its inverse.
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -21,6 +22,7 @@ from kronmanifold._matrices.factors.saving import load_factors, save_factors
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pilot import Pilot
+from kronmanifold._model.likelihoods.expectation import Residuals
 from kronmanifold._model.means.base import LONE
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
@@ -28,36 +30,57 @@ from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 from kronmanifold._warnings import RankWarning, warn
 
-from .base import Family, Optimum, Residuals, UnsuitedTypeError, prior_name
+from .base import Optimum, Prior, UnsuitedTypeError, prior_name
 from .bound import Bound
 from .joint import WEAK_WEIGHT, Joint, JointBound
 
 # The prior's weight, per observation, is searched between the inverse of this and this.
 _MAX_ODDS = 1e4
+_GRID_POINTS = 41
+# An eigenvalue below these shares of the largest is dropped, and does not count towards the rank.
+_ROUNDING = 1e-15
 _NEGLIGIBLE = 1e-10
 
 
-def _white_rows(optimum: Optimum, base: Kronecker) -> Array:
-    values, weights, _ = optimum.residuals()
-    return base.whiten(values).reshape(len(values), -1) * np.sqrt(weights)[:, None]
+class _Spectrum(NamedTuple):
+    """The non-zero eigenvalues of a whitened scatter matrix, and their vectors as rows."""
+
+    values: Array
+    vectors: Array
 
 
-def _spectrum(optimum: Optimum, base: Kronecker) -> tuple[Array, Array]:
-    """The non-zero eigenvalues of the scatter whitened by `base`, and their vectors as rows."""
-    if 0 < len(optimum.data.rows) < base.order:
-        vectors, singular, _ = np.linalg.svd(_white_rows(optimum, base).T, full_matrices=False)
-        values = singular**2
-    else:
-        values, vectors = np.linalg.eigh(_dense_scatter(optimum, base))
-    kept = values > 1e-15 * values.max()
-    return values[kept], vectors.T[kept]
+class _Data:
+    """The scatter S of an optimum's data, in whichever form is the smaller."""
 
+    def __init__(self, optimum: Optimum) -> None:
+        self._optimum = optimum
 
-def _dense_scatter(optimum: Optimum, base: Kronecker) -> Array:
-    check_dense_size(base.order, "use family='joint' or 'mean-field'")
-    if optimum.is_plain:
-        return optimum.bound.scatter.dense(base.factors)
-    return (rows := _white_rows(optimum, base)).T @ rows
+    @cached_property
+    def residuals(self) -> Residuals:
+        """Each gap holds a conditional draw, because conditional means are too smooth."""
+        return self._optimum.expectation.residuals()
+
+    def _white_rows(self, base: Kronecker) -> Array:
+        white = base.whiten(self.residuals.values)
+        return white.reshape(len(white), -1) * np.sqrt(self.residuals.weights)[:, None]
+
+    def dense(self, base: Kronecker) -> Array:
+        """S, whitened by `base`."""
+        check_dense_size(base.order, "use family='joint' or 'mean-field'")
+        if self._optimum.expectation.is_plain:
+            return self._optimum.bound.scatter.dense(base.factors)
+        rows = self._white_rows(base)
+        return rows.T @ rows
+
+    def spectrum(self, base: Kronecker) -> _Spectrum:
+        """That of S, whitened by `base`."""
+        if 0 < len(self._optimum.data.rows) < base.order:
+            vectors, singular, _ = np.linalg.svd(self._white_rows(base).T, full_matrices=False)
+            values = singular**2
+        else:
+            values, vectors = np.linalg.eigh(self.dense(base))
+        is_kept = values > _ROUNDING * values.max()
+        return _Spectrum(values[is_kept], vectors.T[is_kept])
 
 
 def _left_out_distances(residuals: Residuals, scale: Operator) -> Array:
@@ -77,7 +100,7 @@ class _LeftOutTails(NamedTuple):
     """The tails that fit the left-out distances.
 
     Attributes:
-        tails: Their law.
+        tails: The tails.
         scale: Their scale matrix.
         distances: The distances under that.
     """
@@ -87,30 +110,44 @@ class _LeftOutTails(NamedTuple):
     distances: Array
 
 
-def _left_out_tails(optimum: Optimum, scale: Operator) -> _LeftOutTails:
+def _left_out_tails(tails: Tails, residuals: Residuals, scale: Operator) -> _LeftOutTails:
     """The fit's own distances collapse, so the tails and the scale come from left-out ones."""
-    residuals = optimum.residuals()
     distances = _left_out_distances(residuals, scale)
     is_known = ~np.isnan(distances)
-    tails, multiple = optimum.tails.refitted_with_scale(distances[is_known], scale.order)
+    refitted, multiple = tails.refitted_with_scale(distances[is_known], scale.order)
     # The distances hold the mean's error, which prediction adds again.
     widening = 1 + residuals.leverages[is_known].mean()
-    return _LeftOutTails(tails, scale.scaled(multiple / widening), distances / multiple)
+    return _LeftOutTails(refitted, scale.scaled(multiple / widening), distances / multiple)
 
 
-def _log_evidence(n: float, prior_df: float, scale: Kronecker, values: Array) -> float:
-    """`values` are the eigenvalues of `Λ⁻¹ S`."""
-    constant = log_gamma_rise(prior_df, n, scale.order) - n * scale.order / 2 * math.log(math.pi)
-    return constant - n / 2 * scale.logdet() - (prior_df + n) / 2 * float(np.log1p(values).sum())
+def _evidence_constant(freedom: float, prior_df: float, cells: int) -> float:
+    """`log Γ_p((ν₀ + n)/2) − log Γ_p(ν₀/2) − (n p / 2) log π`."""
+    return log_gamma_rise(prior_df, freedom, cells) - freedom * cells / 2 * math.log(math.pi)
+
+
+def _log_evidence(freedom: float, prior_df: float, scale: Kronecker, values: Array) -> float:
+    """That under `IW(prior_df, Λ)`, where Λ is `scale` and `Λ⁻¹ S` has the eigenvalues `values`."""
+    constant = _evidence_constant(freedom, prior_df, scale.order)
+    log_growth = float(np.log1p(values).sum())
+    return constant - freedom / 2 * scale.logdet() - (prior_df + freedom) / 2 * log_growth
+
+
+def _is_unbounded(freedom: float, cells: int, rank: int) -> bool:
+    """Whether the evidence grows without bound as the prior's weight falls."""
+    return freedom * cells > (cells + 1 + freedom) * rank
 
 
 def _best_weight(data: Dataset, centre: Kronecker, values: Array) -> float:
-    """The w that maximises the evidence under `IW(p + 1 + w, w · centre)`."""
-    n, cells = data.metadata.freedom, centre.order
+    """The w that maximises the evidence under `IW(p + 1 + w, w · centre)`.
+
+    `values` are the eigenvalues of the scatter, whitened by `centre`.
+    """
+    freedom = data.metadata.freedom
+    cells = centre.order
     rank = int((values > _NEGLIGIBLE * values.max()).sum())
-    if n * cells > (cells + 1 + n) * rank:  # The evidence grows without bound as w falls.
-        distinct = len({row.tobytes() for row in data.blocks.load()}) - data.mean.spent
-        if distinct * cells > (cells + 1 + distinct) * rank:
+    if _is_unbounded(freedom, cells, rank):
+        distinct = len({row.tobytes() for row in data.blocks.load()})
+        if _is_unbounded(distinct - data.mean.spent, cells, rank):
             warn(
                 f"The data span only {rank} of their {cells} cells' dimensions, so the cells obey "
                 "a linear relation, or some never vary. The exact fit is nearly singular, and its "
@@ -119,94 +156,125 @@ def _best_weight(data: Dataset, centre: Kronecker, values: Array) -> float:
             )
             return WEAK_WEIGHT
         # Repeated observations would be taken as proof of a singular covariance.
-        n, values = rank, values * rank / n
+        values = values * rank / freedom
+        freedom = rank
 
     def loss(log_weight: float) -> float:
         weight = math.exp(log_weight)
-        return -_log_evidence(n, cells + 1 + weight, centre.scaled(weight), values / weight)
+        return -_log_evidence(freedom, cells + 1 + weight, centre.scaled(weight), values / weight)
 
-    grid = math.log(n) + np.linspace(-1, 1, 41) * math.log(_MAX_ODDS)
-    best = int(np.argmin([loss(x) for x in grid]))
+    grid = math.log(freedom) + np.linspace(-1, 1, _GRID_POINTS) * math.log(_MAX_ODDS)
+    best = int(np.argmin([loss(log_weight) for log_weight in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     return math.exp(minimize_scalar(loss, bounds=bounds, method="bounded").x)
 
 
-def _is_empirical_bayes(prior: Any) -> bool:
-    return prior is None or (isinstance(prior, str) and prior == "empirical-bayes")
+def _is_empirical_bayes(prior: Prior) -> bool:
+    return prior is None or prior_name(prior) == "empirical-bayes"
 
 
-def _posterior_scale(
-    optimum: Optimum, centre: Kronecker
-) -> tuple[float, KroneckerPlusLowRank, float]:
-    """The prior's degrees of freedom, `Λ + S`, and the log evidence."""
-    bound, n = optimum.bound, optimum.data.metadata.freedom
+class _Conjugate(NamedTuple):
+    """The posterior `IW(prior_df + n, Λ + S)`, and the log evidence."""
+
+    prior_df: float
+    scale: KroneckerPlusLowRank
+    evidence: float
+
+
+def _under_separable_prior(
+    freedom: float, prior_df: float, prior_scale: Kronecker, spectrum: _Spectrum
+) -> _Conjugate:
+    """`spectrum` is that of S, whitened by the prior's scale."""
+    scale = KroneckerPlusLowRank(prior_scale, spectrum.vectors, spectrum.values)
+    evidence = _log_evidence(freedom, prior_df, prior_scale, spectrum.values)
+    return _Conjugate(prior_df, scale, evidence)
+
+
+def _under_dense_prior(optimum: Optimum, data: _Data, centre: Kronecker) -> _Conjugate:
+    """For a caller's dense scale, or the sample covariance, `Λ + S` is formed in full."""
+    bound = optimum.bound
     assert isinstance(bound, JointBound)
-    prior, df = bound.prior, bound.prior.df
-    if _is_empirical_bayes(optimum.prior):
-        values, vectors = _spectrum(optimum, centre)
-        weight = _best_weight(optimum.data, centre, values)
-        df, base, values = centre.order + 1 + weight, centre.scaled(weight), values / weight
-    elif isinstance(prior.scale, KroneckerScatter):
-        values, vectors = _spectrum(optimum, base := Kronecker(prior.scale.factors))
-    else:
-        if prior.scale is None and not optimum.is_plain:
-            raise ValueError(
-                "With gaps, t tails or a pooled mean, the exact family does not take the "
-                "'sample-covariance' prior. Use the default one."
-            )
-        if prior.scale is None and bound.prior_logdets() is None:
-            raise ValueError(
-                "The sample covariance is singular, so under the 'sample-covariance' prior the "
-                "exact posterior is improper. Use the default prior, or family='joint'."
-            )
-        total = bound.data_weight * _dense_scatter(optimum, centre)
-        values, vectors = np.linalg.eigh(
-            total + (prior.scale.dense(centre.factors) if prior.scale else 0)
+    prior = bound.prior
+    if prior.scale is None and not optimum.expectation.is_plain:
+        raise ValueError(
+            "With gaps, t tails or a pooled mean, the exact family does not take the "
+            "'sample-covariance' prior. Use the default one."
         )
-        scale = KroneckerPlusLowRank(centre, vectors.T, values - 1)
-        constant = log_gamma_rise(df, n, centre.order) - n * centre.order / 2 * math.log(math.pi)
-        [logdet] = bound.prior_logdets() or ()
-        return df, scale, constant + df / 2 * logdet - (df + n) / 2 * scale.logdet()
-    return df, KroneckerPlusLowRank(base, vectors, values), _log_evidence(n, df, base, values)
+    prior_logdets = bound.prior_logdets()
+    if prior_logdets is None:
+        raise ValueError(
+            "The sample covariance is singular, so under the 'sample-covariance' prior the "
+            "exact posterior is improper. Use the default prior, or family='joint'."
+        )
+    total = bound.data_weight * data.dense(centre)
+    if prior.scale:
+        total += prior.scale.dense(centre.factors)
+    values, vectors = np.linalg.eigh(total)
+    scale = KroneckerPlusLowRank(centre, vectors.T, values - 1)
+
+    freedom = optimum.data.metadata.freedom
+    evidence = _evidence_constant(freedom, prior.df, centre.order)
+    evidence += prior.df / 2 * prior_logdets[0] - (prior.df + freedom) / 2 * scale.logdet()
+    return _Conjugate(prior.df, scale, evidence)
+
+
+def _conjugate(optimum: Optimum, data: _Data, centre: Kronecker) -> _Conjugate:
+    """The posterior under the caller's prior, which by default is a multiple of `centre`."""
+    freedom = optimum.data.metadata.freedom
+    if _is_empirical_bayes(optimum.model.prior):
+        values, vectors = data.spectrum(centre)
+        weight = _best_weight(optimum.data, centre, values)
+        spectrum = _Spectrum(values / weight, vectors)
+        prior_df = centre.order + 1 + weight
+        return _under_separable_prior(freedom, prior_df, centre.scaled(weight), spectrum)
+    assert isinstance(optimum.bound, JointBound)
+    prior = optimum.bound.prior
+    if isinstance(prior.scale, KroneckerScatter):
+        scale = Kronecker(prior.scale.factors)
+        return _under_separable_prior(freedom, prior.df, scale, data.spectrum(scale))
+    return _under_dense_prior(optimum, data, centre)
 
 
 class Exact(Joint):
-    name, is_variational = "exact", False
+    name = "exact"
+    is_variational = False
     assumptions = "Correlations are those of the separable centre. " + Joint.assumptions
 
     @classmethod
-    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+    def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:
         """The joint family's, whose optimum is the centre."""
         return Joint.bound(None if _is_empirical_bayes(prior) else prior, scatter, pilot)
 
     @classmethod
-    def imputing(cls, data: Dataset, prior: Any) -> tuple[type[Family], Any]:
+    def check(cls, data: Dataset) -> None:
         if not data.source.is_local:
             raise UnsuitedTypeError(
                 "The exact family's posterior can be as large as the data, so it does not take a "
                 "Dask array. Call .compute() first, or use family='joint' or 'mean-field'."
             )
-        return Joint.imputing(data, prior) if data.has_gaps and prior_name(prior) else (cls, prior)
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
         joint = Joint.at(optimum)
-        n = optimum.data.metadata.freedom
-        prior_df, scale, evidence = _posterior_scale(optimum, joint.centre)
-        spare = prior_df + n - scale.order - 1
-        law = cls(
+        data = _Data(optimum)
+        freedom = optimum.data.metadata.freedom
+        posterior = _conjugate(optimum, data, joint.centre)
+        spare_df = posterior.prior_df + freedom - joint.centre.order - 1
+        normal = cls(
             centre=joint.centre,
-            mean=scale.scaled(1 / spare),
-            dfs=[prior_df + n],
+            mean=posterior.scale.scaled(1 / spare_df),
+            dfs=[posterior.prior_df + freedom],
             prior_dfs=joint.prior_dfs,
             added_dfs=joint.added_dfs,
-            elbo=evidence if optimum.is_plain else None,
-            separability=max(0.0, 1 - n / spare),
+            elbo=posterior.evidence if optimum.expectation.is_plain else None,
+            separability=max(0.0, 1 - freedom / spare_df),
         )
-        if not optimum.tails.has_weights:
-            return law
-        left_out = _left_out_tails(optimum, scale)
-        return replace(law, mean=left_out.scale, tails=left_out.tails, left_out=left_out.distances)
+        if not joint.tails.has_weights:
+            return normal
+        left_out = _left_out_tails(joint.tails, data.residuals, posterior.scale)
+        return replace(
+            normal, mean=left_out.scale, tails=left_out.tails, left_out=left_out.distances
+        )
 
     def save_mean(self, archive: Archive) -> None:
         assert isinstance(self.mean, KroneckerPlusLowRank)

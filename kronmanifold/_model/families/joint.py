@@ -1,8 +1,8 @@
-"""The joint family: one inverse-Wishart law with a Kronecker scale, for an unstructured model."""
+"""The joint family: one inverse-Wishart with a Kronecker scale, for an unstructured model."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from kronmanifold._model.scatter.dense import DenseScatter
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._types import Array
 
-from .base import Family, at_levels, check_mean_exists, prior_name, unknown_prior
+from .base import Family, Prior, at_levels, check_mean_exists, prior_name, unknown_prior
 from .bound import Bound, Wishart
 from .mean_field import MeanField
 
@@ -46,8 +46,11 @@ def _separable(df: float, scale: Factors, metadata: Metadata) -> JointPrior:
 
 
 def _own_prior(prior: InverseWishart, metadata: Metadata) -> JointPrior:
-    scale, subspace = prior.operator, metadata.subspace
-    if scale.dims not in (subspace.dims, (cells := math.prod(subspace.dims),)):
+    """The marginal of a caller's prior on the kept cells."""
+    scale = prior.operator
+    subspace = metadata.subspace
+    cells = math.prod(subspace.dims)
+    if scale.dims not in (subspace.dims, (cells,)):
         raise ValueError(
             f"The prior's scale has dims {scale.dims}. The data need a KroneckerMatrix of dims "
             f"{subspace.dims}, or a dense matrix of order {cells}."
@@ -59,25 +62,26 @@ def _own_prior(prior: InverseWishart, metadata: Metadata) -> JointPrior:
         return _separable(df, list(map(at_levels, scale.factors, subspace.kept)), metadata)
     kept = subspace.select(np.arange(cells).reshape(subspace.dims)).ravel()
     block = at_levels(scale.factors[0], kept)
-    return JointPrior(
-        df, DenseScatter(block.matrix, subspace.ranks, metadata.statistic_types), block.logdet
-    )
+    scatter = DenseScatter(block.matrix, subspace.ranks, metadata.statistic_types)
+    return JointPrior(df, scatter, block.logdet)
 
 
-def _prior(prior: Any, pilot: Pilot) -> JointPrior:
-    metadata, name = pilot.metadata, prior_name(prior)
-    cells = math.prod(ranks := metadata.subspace.ranks)
+def _prior(prior: Prior, pilot: Pilot) -> JointPrior:
+    """The prior that a caller's argument stands for."""
+    metadata = pilot.metadata
     if isinstance(prior, InverseWishart):
         return _own_prior(prior, metadata)
+    name = prior_name(prior)
+    ranks = metadata.subspace.ranks
+    cells = math.prod(ranks)
     if name == "weak":
         return _separable(cells + 1 + WEAK_WEIGHT, scale_first(pilot.centre, WEAK_WEIGHT), metadata)
     if name == "isotropic":
-        scale = scale_first(
-            [Diagonal(np.ones(d)) for d in ranks], pilot.trace / metadata.freedom / cells
-        )
-        return _separable(cells + 2, scale, metadata)
+        identities = [Diagonal(np.ones(size)) for size in ranks]
+        variance = pilot.trace / metadata.freedom / cells
+        return _separable(cells + 2, scale_first(identities, variance), metadata)
     if name == "sample-covariance":
-        return JointPrior(cells + 2, None, None, 1 / metadata.freedom)
+        return JointPrior(cells + 2, scale=None, logdet=None, data_share=1 / metadata.freedom)
     names = "'weak', 'isotropic', 'sample-covariance', 'empirical-bayes' (family 'exact' only)"
     raise unknown_prior(prior, "joint or exact", f"{names} or an InverseWishart")
 
@@ -87,16 +91,19 @@ class JointBound(Bound):
 
     def __init__(self, scatter: Scatter, pilot: Pilot, prior: JointPrior) -> None:
         ranks = pilot.metadata.subspace.ranks
-        super().__init__(
-            scatter, pilot, [Wishart(math.prod(ranks), prior.df, pilot.metadata.freedom)]
-        )
-        self.prior, self.data_weight, self.scale = prior, 1 + prior.data_share, self.dfs[0]
+        wishart = Wishart(math.prod(ranks), prior.df, pilot.metadata.freedom)
+        super().__init__(scatter, pilot, [wishart])
+        self.prior = prior
+        self.data_weight = 1 + prior.data_share
+        self.scale = wishart.df
         self.weights = [self.scale * self.cells / size for size in ranks]
 
     def penalty(self, factors: Factors) -> float:
-        if (scale := self.prior.scale) is None:
+        scale = self.prior.scale
+        if scale is None:
             return 0.0
-        return scale.statistic_types[0].trace(scale.statistics(factors, [0])[0], factors[0])
+        [statistic] = scale.statistics(factors, [0])
+        return scale.statistic_types[0].trace(statistic, factors[0])
 
     def prior_statistic(self, factors: Factors, mode: int) -> Array | float:
         return 0.0 if self.prior.scale is None else self.prior.scale.statistics(factors, [mode])[0]
@@ -130,11 +137,11 @@ class Joint(Family):
     )
 
     @classmethod
-    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+    def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:
         return JointBound(scatter, pilot, _prior(prior, pilot))
 
     @classmethod
-    def imputing(cls, data: Dataset, prior: Any) -> tuple[type[Family], Any]:
+    def imputing(cls, data: Dataset, prior: Prior) -> tuple[type[Family], Prior]:
         # A named prior is too weak to stop EM from fitting its own imputations.
         return (MeanField, None) if data.has_gaps and prior_name(prior) else (cls, prior)
 
@@ -156,6 +163,7 @@ class Joint(Family):
         return self.mean.colour(noise) * along(stretch, 0, noise.ndim)
 
     def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
+        """A t distribution with `ν − p + 1` degrees of freedom, and the predictive covariance."""
         shape = self._spare_df / (self._spare_df + 2)
         logdets = logdets + cells * math.log(shape)
         return t_logpdf(distances / shape, logdets, cells, self._spare_df + 2)

@@ -1,7 +1,7 @@
 """No prior and no posterior: the optimum is the maximum-likelihood estimate."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.distributions.densities import normal_logpdf
@@ -10,7 +10,7 @@ from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._types import Array
 
-from .base import Family, Optimum
+from .base import Family, Optimum, Prior
 from .bound import Bound
 from .joint import Joint, JointBound, JointPrior
 
@@ -22,24 +22,29 @@ class _Likelihood(JointBound):
         return 1.0
 
 
-class MaximumLikelihood(Joint):
+class NoPrior(Joint):
     name = "maximum-likelihood"
 
     @classmethod
-    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
+    def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:
         # The divisor is the full count, so the mean's degrees of freedom are given back.
         spent = pilot.metadata.count - pilot.metadata.freedom
         return _Likelihood(scatter, pilot, JointPrior(spent, None, None))
 
     @classmethod
-    def imputing(cls, data: Dataset, prior: Any) -> tuple[type[Family], Any]:
+    def imputing(cls, data: Dataset, prior: Prior) -> tuple[type[Family], Prior]:
         return cls, prior
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
         estimate = Kronecker(optimum.bound.mean_factors(optimum.factors))
         return cls(
-            centre=estimate, mean=estimate, dfs=[], prior_dfs=[], added_dfs=[], tails=optimum.tails
+            centre=estimate,
+            mean=estimate,
+            dfs=[],
+            prior_dfs=[],
+            added_dfs=[],
+            tails=optimum.expectation.tails,
         )
 
     def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:

@@ -38,7 +38,7 @@ class Effort(NamedTuple):
 
 
 class Conditional(ABC):
-    """The law of the cells that `missing`, of shape `(n, *dims)`, marks, under a covariance."""
+    """The distribution of the cells that `missing`, of shape `(n, *dims)`, marks, under a covariance."""
 
     is_simulated = False
 

@@ -1,7 +1,7 @@
 """The gaps of a stack of arrays, each array by its cheapest route."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ ROUTES: list[type[Conditional]] = [CellByCell, Grid, Iterative]
 _BLOCK_CELLS = 2**21
 _LEAST_SHARED_CELLS = 2**18
 _DEFAULT_EFFORT = Effort()
+_SAMPLED_ARRAYS = 50
 # Exact conditioning is kept while a round of it takes about a second, or thrice the other route.
 _CHEAP_FLOPS = 3e10
 _EXACT_ALLOWANCE = 3
@@ -157,3 +158,29 @@ class Gaps:
     ) -> list[Array]:
         parts = [part.statistics(weights[rows], factors, statistics) for rows, part in self.parts]
         return [sum(part[mode] for part in parts) for mode in range(len(factors))]  # type: ignore[misc]
+
+
+class NoGaps(Gaps):
+    """Those of a stack that is known to be complete, which need not be looked for."""
+
+    def __init__(self, count: int) -> None:
+        self.missing = np.zeros((count, 0), bool)
+        self.counts = np.zeros(count, int)
+        self.parts = []
+        self.is_simulated = False
+
+
+def gaps_by_block(
+    residuals: Array, covariance: Operator, effort: Effort = _DEFAULT_EFFORT
+) -> Iterator[tuple[slice, Gaps]]:
+    """The rows and the conditioned gaps of each block of arrays, unless none has a NaN."""
+    missing = np.isnan(residuals)
+    if not missing.any():
+        return
+    sample = missing[:: max(1, len(missing) // _SAMPLED_ARRAYS)]
+    plan = Plan.of(sample, covariance, effort)
+    step = max(1, plan.block_cells // covariance.order)
+    for start in range(0, len(missing), step):
+        rows = slice(start, start + step)
+        seeds = start + np.arange(len(missing[rows]))
+        yield rows, Gaps(missing[rows], covariance, effort._replace(seeds=seeds))

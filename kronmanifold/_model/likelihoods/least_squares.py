@@ -6,8 +6,8 @@ missing. Given the covariance, conjugate gradients solve for it with the gaps al
 
 import operator
 from collections.abc import Sequence
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,124 +19,180 @@ from kronmanifold._model.gaps.routes import Gaps
 from kronmanifold._model.means.base import pseudo_inverse
 from kronmanifold._types import Array
 
-from .expectation import Expectation
+if TYPE_CHECKING:
+    from .e_step import EStep
 
-# The rounds that follow mend what a solve leaves.
-_REDUCTION, _MOST_STEPS = 0.1, 50
+BlocksWithGaps = Sequence[tuple[slice, Gaps]]
 
-
-def _by_coefficients(expected: Expectation, blocks: Sequence[tuple[slice, Gaps]]) -> Array:
-    """Solve `Σ w x xᵀ ⊗ P_i` for the step. Residuals are kept as Σ times the gradient."""
-    mean, given, weights = expected.data.mean, expected.given, expected.weights
-    precision, inverse = given.covariance.inverse(), pseudo_inverse(mean.gram(weights))
-
-    def product(change: Array) -> Array:
-        def on_stripe(stripe: Sequence[tuple[slice, Gaps]]) -> Any:
-            total = 0.0
-            for rows, gaps in stripe:
-                means = np.broadcast_to(mean.at(change, rows), gaps.missing.shape)
-                filled = gaps.fill(means.copy()).reshape(len(means), -1)
-                total += ((mean.rows(rows).T * weights[rows]) @ filled).reshape(change.shape)
-            return total
-
-        return reduce(np.add, map_stripes(on_stripe, blocks))
-
-    def preconditioned(residual: Array, gradient: Array, noise: Array | float) -> Array:
-        return mean.project(np.tensordot(inverse, residual + noise * gradient, 1), given.factors)
-
-    def first(noise: Array | float) -> tuple[float, Array | float, Array, Array]:
-        image = product(direction := preconditioned(residual, gradient, noise))
-        curvature = np.vdot(direction, precision.multiply(image))
-        return (
-            np.vdot(gradient, direction) ** 2 / np.maximum(curvature, 1e-300),
-            noise,
-            direction,
-            image,
-        )
-
-    residual, gradient, noises = expected.sums, precision.multiply(expected.sums), list[Any]([0.0])
-    if not mean.pooled and any(
-        isinstance(part, CellByCell) for _, gaps in blocks for _, part in gaps.parts
-    ):
-        # Scattered gaps act on the mean as independent noise of about their conditional variance.
-        counts = expected.data.metadata.subspace.select(
-            expected.data.moments.counts * np.ones(expected.data.metadata.labels.dims)
-        )
-        noises.append(
-            np.reshape(expected.gap_variances, counts.shape) / np.maximum(counts, 1) * (counts > 0)
-        )
-    _, noise, direction, image = max(map(first, noises), key=lambda trial: trial[0])
-    step, size = np.zeros_like(residual), np.vdot(gradient, direction)
-    target = _REDUCTION**2 * size
-    for _ in range(_MOST_STEPS):
-        if not (curvature := np.vdot(direction, pulled := precision.multiply(image))) > 1e-12 * abs(
-            size
-        ):
-            break
-        step += size / curvature * direction
-        residual, gradient = (
-            residual - size / curvature * image,
-            gradient - size / curvature * pulled,
-        )
-        before, size = size, np.vdot(gradient, new := preconditioned(residual, gradient, noise))
-        if size <= max(target, 1e-26 * step.size):
-            break
-        image = product(direction := new + size / before * direction)
-    return step
+# A solve only cuts its residual to this share, since the rounds that follow mend what it leaves.
+_REDUCTION = 0.1
+_MOST_STEPS = 50
+# A step of this size in each coefficient, in standard errors, is rounding.
+_NEGLIGIBLE = 1e-13
 
 
-def _by_missing_cells(expected: Expectation, blocks: Sequence[tuple[slice, Gaps]]) -> Array:
-    """Where filling is iterative too, solve for all the gaps at once, with the mean eliminated."""
-    mean, given, step = expected.data.mean, expected.given, expected.mean_step()
-    unit, design, roots = (
-        UnitPrecision(given.covariance),
-        mean.rows(slice(0, mean.count)),
-        np.sqrt(expected.weights),
+class _NormalEquations:
+    """`Σ w x xᵀ ⊗ P_i`, where `P_i` is the precision of an observation's observed cells.
+
+    Filling an array's gaps is the same as multiplying it by `Σ P_i`, so that is how the product is
+    taken. Each residual of the equations is held twice, as a stack `[Σ g, g]`: the preconditioner
+    needs the first and inner products the second, and neither then costs a product with Σ.
+    """
+
+    def __init__(self, e_step: "EStep", blocks: BlocksWithGaps) -> None:
+        self._mean = e_step.data.mean
+        self._weights = e_step.weights
+        self._factors = e_step.given.factors
+        self._blocks = blocks
+        self._precision = e_step.covariance.inverse()
+        self._inverse_gram = pseudo_inverse(self._mean.gram(e_step.weights))
+
+    def stacked(self, coloured: Array) -> Array:
+        """`[Σ g, g]` from `Σ g`."""
+        return np.stack([coloured, self._precision.multiply(coloured)])
+
+    def _on_stripe(self, change: Array, stripe: BlocksWithGaps) -> Array:
+        total = np.zeros_like(change)
+        for rows, gaps in stripe:
+            means = np.broadcast_to(self._mean.at(change, rows), gaps.missing.shape)
+            filled = gaps.fill(means.copy()).reshape(len(means), -1)
+            weighted_design = self._mean.rows(rows).T * self._weights[rows]
+            total += (weighted_design @ filled).reshape(change.shape)
+        return total
+
+    def product(self, change: Array) -> Array:
+        totals = map_stripes(partial(self._on_stripe, change), self._blocks)
+        return self.stacked(reduce(np.add, totals))
+
+    def preconditioned(self, noise: Array | float, residual: Array) -> Array:
+        """The solution if the data were complete, with the covariance `Σ + diag(noise)`."""
+        coloured, gradient = residual
+        change = np.tensordot(self._inverse_gram, coloured + noise * gradient, 1)
+        return self._mean.project(change, self._factors)
+
+
+def _paired(change: Array, residual: Array) -> Array:
+    _, gradient = residual
+    return np.vdot(change, gradient)
+
+
+def _noises_to_try(e_step: "EStep", blocks: BlocksWithGaps) -> list[Array | float]:
+    """Scattered gaps act on the mean as independent noise of about their conditional variance."""
+    data = e_step.data
+    routes = (route for _, gaps in blocks for _, route in gaps.parts)
+    if data.mean.pooled or not any(isinstance(route, CellByCell) for route in routes):
+        return [0.0]
+    counts = data.metadata.subspace.select(data.moments.counts * np.ones(data.metadata.labels.dims))
+    variances = np.reshape(e_step.unseen.variances, counts.shape)
+    return [0.0, np.where(counts > 0, variances / np.maximum(counts, 1), 0)]
+
+
+class _FirstStep(NamedTuple):
+    """How the first step of conjugate gradients goes under one preconditioner."""
+
+    gain: float
+    noise: Array | float
+    image: Array
+
+
+def by_coefficients(e_step: "EStep", blocks: BlocksWithGaps) -> Array:
+    """The change of the coefficients, under the preconditioner whose first step gains most."""
+    equations = _NormalEquations(e_step, blocks)
+    right = equations.stacked(e_step.design_products)
+    trials = []
+    for noise in _noises_to_try(e_step, blocks):
+        direction = equations.preconditioned(noise, right)
+        image = equations.product(direction)
+        curvature = max(float(_paired(direction, image)), np.finfo(float).tiny)
+        trials.append(_FirstStep(float(_paired(direction, right)) ** 2 / curvature, noise, image))
+    best = max(trials, key=lambda trial: trial.gain)
+    return conjugate_gradients(
+        equations.product,
+        right,
+        _REDUCTION,
+        _MOST_STEPS,
+        precondition=partial(equations.preconditioned, best.noise),
+        pair=_paired,
+        first_image=best.image,
+        floor=_NEGLIGIBLE**2 * e_step.design_products.size,
     )
-    cells = [np.flatnonzero(missing) for _, gaps in blocks for missing in gaps.missing]
-    ends, rows = np.cumsum(list(map(len, cells)))[:-1], range(mean.count)
-    fits = (pseudo_inverse(mean.gram(expected.weights)) @ design.T * roots).T
-    design = (design * roots[:, None]).astype(np.float32)
-
-    def fit_of(changes: Array) -> Array:
-        total = np.zeros((len(step), len(unit.scales)))
-        for own, change, fit in zip(cells, np.split(changes, ends), fits, strict=True):
-            total[:, own] += fit[:, None] * change
-        return mean.project((total / unit.scales).reshape(step.shape), given.factors)
-
-    def pulls(changes: Array, coefficients: Array) -> Array:
-        scaled, parts = (
-            (coefficients.reshape(len(step), -1) * unit.scales).astype(np.float32),
-            np.split(changes, ends),
-        )
-
-        def on_row(row: int) -> Array:
-            residual = -design[row].dot(scaled)
-            residual[cells[row]] += parts[row]
-            return unit.multiply(residual[None])[0, cells[row]]
-
-        return np.concatenate(
-            reduce(operator.add, map_stripes(lambda stripe: list(map(on_row, stripe)), rows))
-        )
-
-    size = float(np.abs(step.reshape(len(step), -1) * unit.scales).max()) or 1.0
-    right = -pulls(np.zeros(sum(map(len, cells)), np.float32), step / size)
-    [changes] = conjugate_gradients(
-        lambda v: pulls(v[0], fit_of(v[0]))[None], right[None], _REDUCTION, _MOST_STEPS
-    )
-    step = step + fit_of(changes) * size
-    warm = expected.on_block.effort.warm if expected.on_block.effort else None
-    for row, change in enumerate(np.split(changes, ends)):
-        if warm and row in warm:
-            moved = design[row].dot(step.reshape(len(step), -1)[:, cells[row]])
-            warm[row] = warm[row] + (change * size / unit.scales[cells[row]] - moved) / roots[row]
-    return step
 
 
-def mean_step(expected: Expectation) -> Array:
-    """The change of the coefficients: to their best value if the gaps are at hand, else EM's."""
-    if not (expected.on_block.kept and expected.data.mean.share):
-        return expected.mean_step()
-    return (_by_missing_cells if expected.is_simulated else _by_coefficients)(
-        expected, list(expected.gaps())
-    )
+class _MissingCells:
+    """The equations for all the gaps at once, with the mean eliminated.
+
+    The unknowns are the changes of the filled cells, each times the square root of its
+    observation's weight and of its own precision, so that the matrix has about a unit diagonal.
+    """
+
+    def __init__(self, e_step: "EStep", blocks: BlocksWithGaps) -> None:
+        self._mean = e_step.data.mean
+        self._factors = e_step.given.factors
+        self._shape = e_step.given.coefficients.shape
+        self.unit = UnitPrecision(e_step.covariance)
+        self.cells = [np.flatnonzero(missing) for _, gaps in blocks for missing in gaps.missing]
+        self._ends = np.cumsum([len(own) for own in self.cells])
+        self.size = int(self._ends[-1])
+
+        self.roots = np.sqrt(e_step.weights)
+        weighted_design = self._mean.rows(slice(0, self._mean.count)) * self.roots[:, None]
+        self._influences = weighted_design @ pseudo_inverse(self._mean.gram(e_step.weights))
+        self.weighted_design = weighted_design.astype(np.float32)
+
+    def by_row(self, changes: Array) -> list[Array]:
+        return np.split(changes, self._ends[:-1])
+
+    def mean_change(self, changes: Array) -> Array:
+        """How the least-squares coefficients follow these changes of the filled cells."""
+        total = np.zeros((self._shape[0], len(self.unit.scales)))
+        for row, change in enumerate(self.by_row(changes)):
+            total[:, self.cells[row]] += self._influences[row][:, None] * change
+        return self._mean.project((total / self.unit.scales).reshape(self._shape), self._factors)
+
+    def pulls(self, changes: Array, mean_change: Array) -> Array:
+        """The precision times the residuals' change, at each missing cell."""
+        scaled = (mean_change.reshape(self._shape[0], -1) * self.unit.scales).astype(np.float32)
+        by_row = self.by_row(changes)
+
+        def on_stripe(rows: Sequence[int]) -> list[Array]:
+            pulls = []
+            for row in rows:
+                residual = -self.weighted_design[row].dot(scaled)
+                residual[self.cells[row]] += by_row[row]
+                pulls.append(self.unit.multiply(residual[None])[0, self.cells[row]])
+            return pulls
+
+        stripes = map_stripes(on_stripe, range(self._mean.count))
+        return np.concatenate(reduce(operator.add, stripes))
+
+    def product(self, stack: Array) -> Array:
+        [changes] = stack
+        return self.pulls(changes, self.mean_change(changes))[None]
+
+
+class JointStep(NamedTuple):
+    """The change of the coefficients, and of each observation's residuals in its gaps."""
+
+    change: Array
+    residual_changes: list[Array]
+
+
+def by_missing_cells(e_step: "EStep", blocks: BlocksWithGaps) -> JointStep:
+    """Where filling is iterative too, one solve for all the gaps saves a solve within each step."""
+    equations = _MissingCells(e_step, blocks)
+    scales = equations.unit.scales
+    em_step = e_step.refitted_mean_change()
+    # The solve is in float32, so its right side is brought near 1.
+    size = float(np.abs(em_step.reshape(len(em_step), -1) * scales).max()) or 1.0
+    right = -equations.pulls(np.zeros(equations.size, np.float32), em_step / size)
+    [changes] = conjugate_gradients(equations.product, right[None], _REDUCTION, _MOST_STEPS)
+    change = em_step + equations.mean_change(changes) * size
+
+    flat_change = change.reshape(len(change), -1)
+    residual_changes = []
+    for row, own in enumerate(equations.by_row(changes)):
+        cells = equations.cells[row]
+        of_fills = own * size / scales[cells]
+        of_mean = equations.weighted_design[row].dot(flat_change[:, cells])
+        residual_changes.append((of_fills - of_mean) / equations.roots[row])
+    return JointStep(change, residual_changes)

@@ -12,7 +12,7 @@ import pymanopt
 from kronmanifold._checks import listed, positive_number, whole_number
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE
-from kronmanifold._inference.solving.solve import Rules
+from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._manifold.kronecker_spd import metric_name
 from kronmanifold._matrices.factors.base import Factors, unit_determinants
 from kronmanifold._matrices.linalg.threads import serial_blas
@@ -24,7 +24,7 @@ from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._optimization.optimizers.running import check_optimizer
 from kronmanifold._optimization.problems.coordinates import Coordinates, FixedScalesError
 from kronmanifold._optimization.problems.problem import VariationalProblem
-from kronmanifold._optimization.problems.source import Source, variational_family
+from kronmanifold._optimization.problems.source import source_of, variational_family
 from kronmanifold._types import Data, Seed
 from kronmanifold._warnings import SkippedWarning, warn
 
@@ -52,7 +52,7 @@ def _contests(data: Any, models: Sequence[Model]) -> Iterator[Contest]:
         yield OwnCost(data)
     else:
         dataset = from_observations(data, models[0])
-        yield from (Variational(Source.of(dataset, model)) for model in models)
+        yield from (Variational(source_of(dataset, model)) for model in models)
 
 
 def _start(contest: Contest, where: Coordinates, given: Any, is_random: bool) -> Factors:
@@ -121,7 +121,7 @@ def compare(
         Dolan and Moré (2002). Benchmarking optimization software with performance profiles.
         Math. Program. 91, 201-213.
     """
-    rules = Rules(positive_number(tol, "tol"), whole_number(max_iterations, "max_iterations"))
+    settings = Settings(positive_number(tol, "tol"), whole_number(max_iterations, "max_iterations"))
     entrants = None if optimizers is None else _labelled(optimizers, "optimizers")
     for optimizer in (entrants or {}).values():
         check_optimizer(optimizer)
@@ -170,7 +170,9 @@ def compare(
             for label, optimizer in (entrants or _labelled(contest.default_optimizers, "")).items():
                 try:
                     with seeded(repeat):
-                        fields = Recorder(contest, where, origin, target, rules).record(optimizer)
+                        fields = Recorder(contest, where, origin, target, settings).record(
+                            optimizer
+                        )
                 except FixedScalesError as error:
                     skipped[f"Skipping {contest.family} under the {metric} metric. {error}"] = error
                     break

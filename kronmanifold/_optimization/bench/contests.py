@@ -9,7 +9,8 @@ import numpy as np
 import pymanopt
 from pymanopt.manifolds.manifold import Manifold
 
-from kronmanifold._inference.solving.solve import Rules, flip_flop
+from kronmanifold._inference.solving.solution import Settings, Solution
+from kronmanifold._inference.solving.solve import flip_flop
 from kronmanifold._manifold.kronecker_spd import KroneckerSPD, definite_factors
 from kronmanifold._manifold.partwise import shaped
 from kronmanifold._matrices.factors.base import Factors, relative_error, unit_determinants
@@ -20,7 +21,6 @@ from kronmanifold._optimization.problems.coordinates import Coordinates, whole_m
 from kronmanifold._optimization.problems.counted import Cost, CountedProblem
 from kronmanifold._optimization.problems.objective import within
 from kronmanifold._optimization.problems.problem import problem_of
-from kronmanifold._optimization.problems.source import Source
 from kronmanifold._types import Array, Point
 
 
@@ -59,7 +59,7 @@ def _preconditioner(given: Any, coordinates: Coordinates) -> Any:
 class Variational(Contest):
     default_optimizers = ("flip-flop", *Contest.default_optimizers)  # type: ignore[assignment]
 
-    def __init__(self, source: Source, given: pymanopt.Problem | None = None) -> None:
+    def __init__(self, source: Solution, given: pymanopt.Problem | None = None) -> None:
         self._source, self._bound, self._given = source, source.bound, given
         self.family = source.model.family.name
 
@@ -98,7 +98,7 @@ class Variational(Contest):
 
     @cached_property
     def _optimum(self) -> Factors:
-        return self._bound.mean_factors(flip_flop(self._bound, None, Rules(1e-12)).factors)
+        return flip_flop(self._source, Settings(1e-12), searches=True).estimate
 
     def measure(self, judge: Any, point: Point, truth: Factors | None) -> tuple[float, float]:
         state, elbo = judge.objective.state(point), judge.elbo(point)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kronmanifold._inference.solving.solve import Rules
+from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._manifold.partwise import PartwiseManifold
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.linalg.threads import serial_blas
@@ -29,9 +29,9 @@ class Recorder:
         where: Coordinates,
         start: Factors,
         truth: Factors | None,
-        rules: Rules,
+        settings: Settings,
     ) -> None:
-        self._contest, self._truth, self._rules = contest, truth, rules
+        self._contest, self._truth, self._settings = contest, truth, settings
         self._problem, self._judge = (contest.problem(where, start) for _ in range(2))
         manifold = self._problem.manifold
         if isinstance(manifold, PartwiseManifold) and manifold is not where.metric:
@@ -60,7 +60,7 @@ class Recorder:
                 work | dict(zip(MEASURES, measures, strict=True)),
                 point,
             )
-            if self._at_tolerance is None and residual <= self._rules.tol:
+            if self._at_tolerance is None and residual <= self._settings.tol:
                 self._at_tolerance = work
         return residual
 
@@ -68,7 +68,7 @@ class Recorder:
         """Where the iterates are unknown, any point that is evaluated may meet the tolerance."""
         if self._at_tolerance is None and kind != "hessian":
             with self._paused(math.nan) as work, contextlib.suppress(ValueError):
-                if self._judge.residual(point) <= self._rules.tol:
+                if self._judge.residual(point) <= self._settings.tol:
                     self._at_tolerance = work
 
     def record(self, optimizer: Any) -> dict[str, Any]:
@@ -76,12 +76,19 @@ class Recorder:
         failure, self._origin = None, time.perf_counter()
         try:
             with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                ending = run(optimizer, self._problem, self._visit, *self._rules[:2], self._hear)
+                ending = run(
+                    optimizer,
+                    self._problem,
+                    self._visit,
+                    self._settings.tol,
+                    self._settings.max_iterations,
+                    self._hear,
+                )
                 self._visit(ending.iterations, ending.point)
         except Exception as error:  # It may be anyone's code, and must not cost the other runs.
             failure = error
         rows = list(self._rows.values())
-        is_converged = not failure and rows[-1]["residual"] <= self._rules.tol
+        is_converged = not failure and rows[-1]["residual"] <= self._settings.tol
         return trace_fields(rows, failure) | {
             "converged": bool(is_converged),
             "point": self._point,

@@ -1,6 +1,7 @@
 """The variational problem, as pymanopt sees it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -11,8 +12,7 @@ from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.assembly import assemble
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE, Report
-from kronmanifold._inference.solving.loop import Status
-from kronmanifold._inference.solving.solve import Solution, Step
+from kronmanifold._inference.solving.solution import Solution, Step
 from kronmanifold._manifold.kronecker_spd import Metric
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset import preparation
@@ -25,7 +25,7 @@ from kronmanifold._types import Data, Point
 from .coordinates import Coordinates
 from .counted import CountedProblem
 from .objective import Objective
-from .source import Source, variational_family
+from .source import batch_rows, batch_source, source_of, variational_family
 
 Preconditioner = Callable[[Point, Point], Point]
 
@@ -103,8 +103,21 @@ class VariationalProblem(CountedProblem):
         coordinates = Coordinates(metric, df, scales)
         coordinates.check()
         with serial_blas():
-            source = Source.of(preparation.from_observations(data, model), model)
-            self.__setstate__((source, coordinates, preconditioner))
+            source = source_of(preparation.from_observations(data, model), model)
+            self._set_up(source, coordinates, preconditioner, share=1.0)
+
+    def _set_up(
+        self,
+        source: Solution,
+        coordinates: Coordinates,
+        preconditioner: Preconditioner | None,
+        share: float,
+    ) -> None:
+        self.source = source
+        self.coordinates = coordinates
+        self.own_preconditioner = preconditioner
+        super().__init__(coordinates.objective(source.bound), preconditioner)
+        self.objective.share = share
 
     @classmethod
     def from_scatter(
@@ -133,19 +146,15 @@ class VariationalProblem(CountedProblem):
             The problem.
         """
         model = Model(family=variational_family(family), prior=prior, structure=structure)
-        (coordinates := Coordinates(metric, df, scales)).check()
-        dataset = preparation.from_scatter(S, n, dims, model)
-        problem = cls.__new__(cls)
-        problem.__setstate__((Source.of(dataset, model), coordinates, preconditioner))
-        return problem
+        coordinates = Coordinates(metric, df, scales)
+        coordinates.check()
+        source = source_of(preparation.from_scatter(S, n, dims, model), model)
+        return problem_of(source, coordinates, preconditioner, problem_type=cls)
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        return self.source, self.coordinates, self.own_preconditioner
-
-    def __setstate__(self, state: tuple[Source, Coordinates, Preconditioner | None]) -> None:
-        self.source, self.coordinates, self.own_preconditioner = state
-        super().__init__(self.coordinates.objective(self.source.bound), self.own_preconditioner)
-        self.objective.share = self.source.share
+    def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...]]:
+        """pymanopt's own attributes do not pickle, so a copy is set up anew."""
+        parts = self.source, self.coordinates, self.own_preconditioner, self.objective.share
+        return problem_of, (*parts, type(self))
 
     def elbo(self, point: Point) -> float | None:
         """The bound on the log evidence, with its constants.
@@ -170,8 +179,12 @@ class VariationalProblem(CountedProblem):
         Returns:
             A problem with the same manifold, prior and coordinates.
         """
-        batch = problem_of(
-            self.source.minibatch(indices), self.coordinates, self.own_preconditioner
+        if not len(self.source.data.rows) or self.objective.share != 1:
+            raise ValueError("Only a problem on all of its observations has minibatches.")
+        rows, share = batch_rows(self.source.data, indices)
+        source = batch_source(self.source, rows, share)
+        batch: VariationalProblem = problem_of(
+            source, self.coordinates, self.own_preconditioner, share
         )
         batch.objective.work = self.objective.work
         return batch
@@ -189,17 +202,27 @@ class VariationalProblem(CountedProblem):
         Warns:
             ConvergenceWarning: If the point's residual is above `tol`.
         """
-        state, (data, model, bound, last_round, _) = self.objective.state(point), self.source
-        report = Report(state.residual, positive_number(tol, "tol"))
+        state = self.objective.state(point)
+        solution = replace(
+            self.source,
+            factors=state.evaluation.factors,
+            free_dfs=state.dfs,
+            tol=positive_number(tol, "tol"),
+            history=[Step(0, self.elbo(point), state.residual)],
+        )
+        report = Report.of(solution)._replace(history=())
         report.warn_unless_converged("Run the optimizer for longer, or from `initial_point()`.")
-        history, factors = [Step(0, self.elbo(point), state.residual)], state.evaluation.factors
-        solution = Solution(bound, factors, history, Status.OWN_RULE, "", last_round)
-        return Posterior(assemble(data, model, solution, report, state.dfs))
+        return Posterior(replace(assemble(solution), report=report))
 
 
 def problem_of(
-    source: Source, coordinates: Coordinates, preconditioner: Preconditioner | None = None
-) -> VariationalProblem:
-    problem = VariationalProblem.__new__(VariationalProblem)
-    problem.__setstate__((source, coordinates, preconditioner))
+    source: Solution,
+    coordinates: Coordinates,
+    preconditioner: Preconditioner | None = None,
+    share: float = 1.0,
+    problem_type: type[Any] = VariationalProblem,
+) -> Any:
+    """The problem of a bound that is made already. It reads this `share` of the data."""
+    problem = object.__new__(problem_type)
+    problem._set_up(source, coordinates, preconditioner, share)
     return problem

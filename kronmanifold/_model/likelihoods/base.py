@@ -1,0 +1,65 @@
+"""What every likelihood can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from kronmanifold._data.blocks import BLOCK_CELLS, Blocks
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._model.gaps.routes import Gaps
+from kronmanifold._types import Array
+
+if TYPE_CHECKING:
+    from .e_step import EStep
+
+
+class Likelihood(ABC):
+    """How the cells that are missing follow from those that are observed, under one covariance.
+
+    It travels to workers with each block, so it holds no observations.
+
+    Attributes:
+        block_cells: The cells in a block of one pass over the data.
+        least_tolerance: A residual below which it is pointless to go.
+    """
+
+    block_cells = BLOCK_CELLS
+    least_tolerance = 0.0
+
+    @abstractmethod
+    def gaps(self, block: Array, rows: slice) -> Gaps:
+        """The gaps of a block of observations, conditioned on its other cells."""
+
+    def under(self, covariance: Operator, accuracy: float) -> Self:
+        """The same likelihood under another covariance.
+
+        Args:
+            covariance: That of one observation.
+            accuracy: The error to allow in a filled cell, in conditional standard deviations.
+        """
+        return self
+
+    def for_rows(self, rows: Array) -> Self:
+        """The same likelihood for some of the observations, which are numbered anew from 0."""
+        return self
+
+    def blocks_with_gaps(self, blocks: Blocks) -> Iterator[tuple[slice, Gaps]]:
+        """The rows and the conditioned gaps of each block, unless the data have none."""
+        return iter(())
+
+    def release(self) -> None:
+        """Free what is kept of the gaps. It is worked out again if it is needed."""
+        return
+
+    def mean_step(self, e_step: "EStep") -> Array:
+        """The change of the mean's coefficients that follows an E-step."""
+        return e_step.refitted_mean_change()
+
+    def drawn(self, residuals: Array, weights: Array, rng: np.random.Generator) -> Array:
+        """The residuals, with a draw from its conditional distribution written into each gap.
+
+        An observation of weight w has the covariance over w.
+        """
+        return residuals

@@ -1,0 +1,181 @@
+"""One pass of the E-step: what each block of observations adds to the expected scatter."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._data.blocks import Blocks, add
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._matrices.linalg import kernel
+from kronmanifold._model.gaps.routes import Gaps
+from kronmanifold._model.means.base import Mean, pseudo_inverse
+from kronmanifold._model.scatter import arranged
+from kronmanifold._model.scatter.base import StatisticTypes
+from kronmanifold._model.tails.base import Tails
+from kronmanifold._types import Array
+
+from .base import Likelihood
+
+# One array for each mode.
+Statistics = list[Array]
+
+
+class Conditions(NamedTuple):
+    """The current fit, on which an E-step is conditioned.
+
+    Attributes:
+        factors: The point `B_k` of the bound.
+        scale: The covariance over their product.
+        coefficients: Those of the mean, at the kept levels.
+        gram: `XᵀWX`, from which the leverages come.
+        tails: The tails.
+        is_restricted: Whether the error of the mean counts, as in REML.
+        error_scale: The covariance under which that is taken, over the product of the factors.
+    """
+
+    factors: Factors
+    scale: float
+    coefficients: Array
+    gram: Array
+    tails: Tails
+    is_restricted: bool
+    error_scale: float
+
+    @property
+    def covariance(self) -> Kronecker:
+        return Kronecker(self.factors).scaled(self.scale)
+
+
+class Completed(NamedTuple):
+    """Weighted sums over the residuals, with each gap at its conditional mean."""
+
+    design_products: Array  # `XᵀW r`, of shape (q, p)
+    squares: Array  # the diagonal of `Σ w r rᵀ`, of shape (p,)
+    statistics: list[Statistics]  # of that matrix, relative to each set of factors
+
+
+class Unseen(NamedTuple):
+    """Sums over the conditional covariances V of the gaps, each weighted by `1 − w h`."""
+
+    variances: Array  # the diagonal, of shape (p,)
+    statistics: list[Statistics]  # relative to each set of factors
+    logdet: float  # NaN where V is simulated
+
+
+class ByObservation(NamedTuple):
+    """Each has an entry for each observation."""
+
+    distances: Array  # `rᵀ Σ⁻¹ r` on the observed cells
+    cells: Array  # the number of those
+    weights: Array
+    leverages: Array  # `h = xᵀ (XᵀWX)⁻¹ x`
+
+
+class Totals(NamedTuple):
+    """What some blocks of observations add up to."""
+
+    completed: Completed
+    unseen: Unseen
+    blocks: list[ByObservation]
+    is_simulated: bool
+
+    def merged(self, later: "Totals") -> "Totals":
+        return Totals(
+            completed=Completed._make(map(add, self.completed, later.completed)),
+            unseen=Unseen._make(map(add, self.unseen, later.unseen)),
+            blocks=self.blocks + later.blocks,
+            is_simulated=self.is_simulated or later.is_simulated,
+        )
+
+    def by_observation(self) -> ByObservation:
+        return ByObservation._make(map(np.concatenate, zip(*self.blocks, strict=True)))
+
+
+def guarded_distances(tails: Tails, distances: Array, cells: Array, leverages: Array) -> Array:
+    """`δ + p h`, where the tails need it: the distance with what the mean has absorbed of it."""
+    return distances + cells * leverages if tails.needs_leverage else distances
+
+
+class Pass(NamedTuple):
+    """A pass over the data. It travels to workers, so it holds no observations.
+
+    Attributes:
+        likelihood: It conditions the gaps.
+        mean: The model of the mean.
+        given: The current fit.
+        statistic_types: What to take of each mode.
+        relative_to: The sets of factors by which to whiten those statistics.
+        known_weights: The observations' weights. If None, they are taken from the distances, for
+            which the first set of factors must be the given one.
+    """
+
+    likelihood: Likelihood
+    mean: Mean
+    given: Conditions
+    statistic_types: StatisticTypes
+    relative_to: Sequence[Factors]
+    known_weights: Array | None = None
+
+    def over(self, blocks: Blocks) -> Totals:
+        return blocks.total(self._on_block, Totals.merged, self.likelihood.block_cells)
+
+    def _on_block(self, block: Array, rows: slice) -> Totals:
+        """Fill the gaps, weigh each observation by its distance, and sum."""
+        gaps = self.likelihood.gaps(block, rows)
+        residuals = gaps.fill(self.mean.residuals(self.given.coefficients, block, rows))
+        cells = residuals[0].size - gaps.counts
+        leverages = self.mean.leverages(pseudo_inverse(self.given.gram), rows)
+
+        first_factors, *other_sets = self.relative_to
+        white = _whitened(residuals, first_factors)
+        distances = _squared_lengths(white) / self.given.scale
+        if self.known_weights is None:
+            tails = self.given.tails
+            weights = tails.weights(guarded_distances(tails, distances, cells, leverages), cells)
+        else:
+            weights = self.known_weights[rows]
+
+        statistics = [self._statistics(white, weights, first_factors)]
+        for factors in other_sets:
+            white = _whitened(residuals, factors)
+            statistics.append(self._statistics(white, weights, factors))
+        flat = residuals.reshape(len(block), -1)
+        design_products = (self.mean.rows(rows).T * weights) @ flat
+        squares = weights @ np.square(flat, out=flat)
+        return Totals(
+            completed=Completed(design_products, squares, statistics),
+            unseen=self._unseen(gaps, weights * leverages),
+            blocks=[ByObservation(distances, cells, weights, leverages)],
+            is_simulated=gaps.is_simulated,
+        )
+
+    def _statistics(self, white: Array, weights: Array, factors: Factors) -> Statistics:
+        """Those of `Σ w r rᵀ`, from a whitened block, which is overwritten."""
+        if self.given.tails.has_weights:
+            white *= np.sqrt(weights)[:, None]
+        return arranged.of_white(white, factors, self.statistic_types, range(len(factors)))
+
+    def _unseen(self, gaps: Gaps, absorbed: Array) -> Unseen:
+        """A mean that is integrated out absorbs the share `w h` of each observation's V."""
+        shares = np.maximum(1 - absorbed, 0) if self.given.is_restricted else np.ones(len(absorbed))
+        return Unseen(
+            variances=gaps.total_variances(shares),
+            statistics=[
+                gaps.statistics(shares, factors, self.statistic_types)
+                for factors in self.relative_to
+            ],
+            logdet=math.nan if gaps.is_simulated else shares @ gaps.logdets(),
+        )
+
+
+def _whitened(residuals: Array, factors: Factors) -> Array:
+    """A copy in the kernel's layout, where the observations lie along the last axis but one."""
+    return arranged.whitened(kernel.arrange(residuals, None), factors)
+
+
+def _squared_lengths(white: Array) -> Array:
+    slabs = white.reshape(-1, *white.shape[-2:])
+    return np.einsum("aij,aij->i", slabs, slabs)
