@@ -43,7 +43,7 @@ class Details(NamedTuple):
         assumes_normal: Whether the model in question has normal tails.
         most_draws: The simulations that the caller allowed.
         misfit: The spread of the true covariance's eigenvalues, once the model has whitened it.
-        distances: The observations' distances, with their law.
+        distances: The observations' distances, with their distribution.
         variances: The cells' variances.
         constant: The constant cells among the fitted levels, in words.
         relations: What the search for linear relations found.
@@ -80,9 +80,9 @@ class Diagnosis:
         separability: The exact family's weight on the model's covariance, under t tails.
         autocorrelation: The correlation of consecutive observations' whitened residuals.
         distances: Each observation's squared distance under the exact family, with that
-            observation left out. They are scaled so that their median is their law's.
-        outliers: The observations whose distances that law rules out, worst first: their labels,
-            or else their indices. Data that follow it have any about once in a hundred.
+            observation left out. They are scaled so that their median is their distribution's.
+        outliers: The observations whose distances that distribution rules out, worst first: their
+            labels, or else their indices. Data that follow it have any about once in a hundred.
         draws: The simulations that were run.
         volatility_p: The p-value of volatility that does not cluster.
         volatility_autocorrelation: The correlation of consecutive observations' log distances.
@@ -116,8 +116,8 @@ class Diagnosis:
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
         """Draw the observations' distances, the cells' variances and the modes' correlations.
 
-        The distances stand against their law, each cell's own variance against the model's, and
-        the model's correlations against the ordinary ones.
+        The distances stand against their distribution, each cell's own variance against the
+        model's, and the model's correlations against the ordinary ones.
 
         Args:
             axes: Three axes to draw on, or two to leave out the correlations. By default the

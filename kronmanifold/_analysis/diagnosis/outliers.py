@@ -22,7 +22,7 @@ class Distances(NamedTuple):
     Attributes:
         values: The distances; NaN for an observation that alone fixes a coefficient.
         cells: The dimension of an observation.
-        df: The distances over `cells` should follow the F law with `cells` and this many.
+        df: The distances over `cells` should follow the F distribution with `cells` and this many.
         cutoff: The distance past which an observation is an outlier.
         notes: A line on each of the worst outliers.
     """

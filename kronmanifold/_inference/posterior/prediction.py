@@ -20,25 +20,27 @@ def _widening(fitted: Fitted, rows: Array) -> Array:
 
 def log_density(fitted: Fitted, values: Array, rows: Array, is_predictive: bool = True) -> Array:
     """That of each observation's observed cells. A predictive one allows for the mean's error."""
-    law = fitted.distribution
+    distribution = fitted.distribution
     widening = _widening(fitted, rows) if is_predictive else 1
-    scores = score(fitted.metadata, law.mean, values, fitted.mean.at(rows), for_density=True)
+    scores = score(
+        fitted.metadata, distribution.mean, values, fitted.mean.at(rows), for_density=True
+    )
     distances = scores.distances / widening
     logdets = scores.logdets + scores.cells * np.log(widening)
     # Heavy tails dwarf the uncertainty of Σ, which shapes the prediction under normal ones.
-    if law.tails.has_weights:
-        return law.tails.log_density(distances, logdets, scores.cells)
-    return law.log_predictive(distances, logdets, scores.cells)
+    if distribution.tails.has_weights:
+        return distribution.tails.log_density(distances, logdets, scores.cells)
+    return distribution.log_predictive(distances, logdets, scores.cells)
 
 
 def draws(fitted: Fitted, count: int, rows: Array, rng: np.random.Generator) -> Array:
-    """New observations, from the law whose density `log_density` gives."""
-    law = fitted.distribution
-    if law.tails.has_weights:
-        residuals = law.mean.colour(rng.standard_normal((count, *law.mean.ranks)))
+    """New observations, from the distribution whose density `log_density` gives."""
+    distribution = fitted.distribution
+    if distribution.tails.has_weights:
+        residuals = distribution.mean.colour(rng.standard_normal((count, *distribution.mean.ranks)))
     else:
-        residuals = law.draw_residuals(count, rng)
-    multipliers = _widening(fitted, rows) * law.tails.draw_multipliers(count, rng)
+        residuals = distribution.draw_residuals(count, rng)
+    multipliers = _widening(fitted, rows) * distribution.tails.draw_multipliers(count, rng)
     residuals = residuals * along(np.sqrt(multipliers), 0, residuals.ndim)
     return fitted.metadata.subspace.embed(residuals) + fitted.mean.at(rows)
 

@@ -1,4 +1,4 @@
-"""The families of approximations: each file has one's priors, bound, law and saved arrays."""
+"""The families of approximations: each file has one's priors, bound and saved arrays."""
 
 from .base import Family
 from .exact import Exact

@@ -38,7 +38,7 @@ class Effort(NamedTuple):
 
 
 class Conditional(ABC):
-    """The distribution of the cells that `missing`, of shape `(n, *dims)`, marks, under a covariance."""
+    """The conditional distribution of the cells that `missing`, of shape `(n, *dims)`, marks."""
 
     is_simulated = False
 

@@ -167,7 +167,7 @@ class Pass(NamedTuple):
                 gaps.statistics(shares, factors, self.statistic_types)
                 for factors in self.relative_to
             ],
-            logdet=math.nan if gaps.is_simulated else shares @ gaps.logdets(),
+            logdet=math.nan if gaps.is_simulated else float(shares @ gaps.logdets()),
         )
 
 

@@ -1,1 +1,1 @@
-"""The laws of an observation's distance from its mean, one file for each."""
+"""How far observations fall from their mean, with a file for each kind of tails."""

@@ -1,4 +1,4 @@
-"""What every law of the tails can do."""
+"""What every kind of tails can do."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,12 +13,12 @@ _SLOPE_STEP = 1e-7
 
 
 class Tails(ABC):
-    """The law of an observation's distance from its mean: a normal law whose variance is random.
+    """How far observations fall from their mean: a normal distribution with a random variance.
 
     Given a multiplier u of its own, an observation is normal with covariance `u Σ`. Methods take
     each observation's squared distance `δ = rᵀ Σ⁻¹ r` on its observed cells, and their number p.
-    A new law needs only `weights`, `log_density` and `draw_multipliers`. The other methods have
-    defaults for a law with nothing to estimate, or refine the intervals.
+    A new kind needs only `weights`, `log_density` and `draw_multipliers`. The other methods have
+    defaults for tails with nothing to estimate, or refine the intervals.
 
     Attributes:
         description: What the summary calls it.
@@ -59,14 +59,14 @@ class Tails(ABC):
         return 1.0
 
     def refitted(self, distances: Array, cells: Array) -> Self:
-        """The law with the best parameters for these distances."""
+        """The tails with the best parameters for these distances."""
         return self
 
     def with_parameters(self, parameters: Array) -> Self:
         return self
 
     def refitted_with_scale(self, distances: Array, cells: int) -> tuple[Self, float]:
-        """The best law, and the best multiple c of Σ, for distances that are measured under Σ."""
+        """The best tails, and the best multiple c of Σ, for distances that are measured under Σ."""
         counts = np.full(len(distances), cells)
 
         def loss(log_scale: float) -> float:
@@ -78,7 +78,7 @@ class Tails(ABC):
         return self, math.exp(best.x)
 
     def for_likelihood(self, cells_spent: float, freedom: float) -> Self:
-        """The law for `mle`, which needs the leverage only if the mean could collapse.
+        """The tails for `mle`, which need the leverage only if the mean could collapse.
 
         Args:
             cells_spent: The observed cells of one observation, times the mean's columns.
@@ -104,5 +104,5 @@ class Tails(ABC):
         return 0.0
 
     def saved_df(self) -> float | None:
-        """The law as a saved file holds it."""
+        """The tails as a saved file holds them."""
         raise ValueError(f"A posterior with {type(self).__name__} tails cannot be saved.")

@@ -1,4 +1,4 @@
-"""The laws of the tails by name, for callers and for saved files."""
+"""The kinds of tails by name, for callers and for saved files."""
 
 import math
 
@@ -13,7 +13,7 @@ NAMED: dict[str, Tails] = {"normal": NORMAL, "t": Student(_FIRST_DF, is_free=Tru
 
 
 def stated_tails(tails: str | float | Tails) -> Tails:
-    """The law that a caller's `tails=` stands for."""
+    """The tails that a caller's `tails=` stands for."""
     if isinstance(tails, Tails):
         return tails
     if isinstance(tails, str):

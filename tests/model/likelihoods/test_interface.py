@@ -1,0 +1,94 @@
+"""The E-step of every kind of likelihood, against dense conditioning."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from kronmanifold._matrices.factors.cholesky import Cholesky
+from kronmanifold._model.dataset.preparation import from_observations
+from kronmanifold._model.likelihoods.e_step import EStep
+from kronmanifold._model.likelihoods.registry import likelihood_of
+from kronmanifold._model.likelihoods.totals import Conditions
+from kronmanifold._model.model import Model
+from kronmanifold._model.tails.student import Student
+from tests.support import kron, simulate, wishart_factors, with_gaps
+
+DIMS = (3, 4)
+COUNT = 30
+FACTORS = wishart_factors(DIMS, 7)
+PRECISION = np.linalg.inv(kron(FACTORS))
+TAILS = Student(5.0, needs_leverage=False)
+DATA = {"complete": simulate(DIMS, COUNT), "with gaps": with_gaps(simulate(DIMS, COUNT), 0.2)}
+every_kind = pytest.mark.parametrize("Y", DATA.values(), ids=list(DATA))
+
+
+def e_step_at_zero_mean(Y):
+    data = from_observations(Y, Model(tails=TAILS))
+    given = Conditions(
+        factors=[Cholesky.of(factor) for factor in FACTORS],
+        scale=1.0,
+        coefficients=np.zeros((1, *DIMS)),
+        gram=data.mean.gram(),
+        tails=TAILS,
+        is_restricted=False,
+        error_scale=1.0,
+    )
+    return EStep(data, likelihood_of(data).under(given.covariance, 1e-9), given)
+
+
+def dense_conditioning(Y):
+    """The completed rows, the conditional covariance of each, and their weights."""
+    rows = Y.reshape(COUNT, -1).copy()
+    covariances = np.zeros((COUNT, *PRECISION.shape))
+    cells = (~np.isnan(rows)).sum(axis=1)
+    for row, covariance in zip(rows, covariances, strict=True):
+        gaps = np.isnan(row)
+        block = np.linalg.inv(PRECISION[np.ix_(gaps, gaps)])
+        covariance[np.ix_(gaps, gaps)] = block
+        row[gaps] = -block @ PRECISION[np.ix_(gaps, ~gaps)] @ row[~gaps]
+    distances = np.einsum("ia,ab,ib->i", rows, PRECISION, rows)
+    return rows, covariances, (5 + cells) / (5 + distances)
+
+
+@every_kind
+def test_the_expected_scatter_is_the_dense_one(Y):
+    e_step = e_step_at_zero_mean(Y)
+    rows, covariances, weights = dense_conditioning(Y)
+    scatter = rows.T * weights @ rows / weights.mean() + covariances.sum(axis=0)
+    whitener = kron([np.linalg.inv(np.linalg.cholesky(factor)) for factor in FACTORS])
+    white = (whitener @ scatter @ whitener.T).reshape(*DIMS, *DIMS)
+
+    assert_allclose(e_step.weights, weights)
+    assert_allclose(e_step.completed_residuals().reshape(rows.shape), rows)
+    assert_allclose(e_step.squares.ravel(), scatter.diagonal())
+    for statistics in e_step.statistics[0], e_step.scatter.statistics(e_step.given.factors):
+        assert_allclose(statistics[0], np.einsum("ajbj->ab", white))
+        assert_allclose(statistics[1], np.einsum("iaib->ab", white))
+
+
+@every_kind
+def test_batches_add_up_to_the_whole(Y):
+    e_step = e_step_at_zero_mean(Y)
+    halves = [e_step.of_rows(rows, 1.0) for rows in np.split(np.arange(COUNT), 2)]
+    first, second = (half.statistics(e_step.given.factors) for half in halves)
+    for mode, whole in enumerate(e_step.statistics[0]):
+        assert_allclose(first[mode] + second[mode], whole)
+
+
+@every_kind
+def test_the_step_of_the_mean_nears_generalised_least_squares(Y):
+    e_step = e_step_at_zero_mean(Y)
+    rows, covariances, weights = dense_conditioning(Y)
+    observed_precisions = PRECISION - PRECISION @ covariances @ PRECISION
+    information = np.tensordot(weights, observed_precisions, 1)
+    best = np.linalg.solve(information, PRECISION @ (weights @ rows))
+    miss = e_step.likelihood.mean_step(e_step).ravel() - best
+    assert miss @ information @ miss < 0.02 * best @ information @ best
+
+
+@every_kind
+def test_draws_fill_the_gaps_and_leave_the_rest(Y):
+    likelihood = e_step_at_zero_mean(Y).likelihood
+    drawn = likelihood.drawn(Y.copy(), np.ones(COUNT), np.random.default_rng(0))
+    assert np.isfinite(drawn).all()
+    assert_allclose(drawn[~np.isnan(Y)], Y[~np.isnan(Y)])
