@@ -6,10 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from kronmanifold._data.labels import some
+from kronmanifold._inference.estimate import Estimate
+from kronmanifold._types import Array
 
 from .fitted import Fitted, lag_z
 
 _WIDTH = 79
+_LABEL_WIDTH = 24
+_MOST_NAMES = 8
+_LEADING_EIGENVALUES = 3
+# A parameter with more values than this is shown as their range.
+_MOST_VALUES = 4
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -19,8 +26,8 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _short(label: str) -> str:
-    label = "".join(c if c.isprintable() else " " for c in label)
-    return label if len(label) <= 24 else label[:23] + "~"
+    label = "".join(letter if letter.isprintable() else " " for letter in label)
+    return label if len(label) <= _LABEL_WIDTH else label[: _LABEL_WIDTH - 1] + "~"
 
 
 def _mode_name(fitted: Fitted, mode: int) -> str:
@@ -28,86 +35,134 @@ def _mode_name(fitted: Fitted, mode: int) -> str:
     return _short(labels.name(mode)) if labels.names else str(mode)
 
 
+def _strongest_pair(correlation: Array, texts: Sequence[str]) -> str:
+    strengths = np.abs(np.triu(correlation, 1))
+    first, second = np.unravel_index(strengths.argmax(), strengths.shape)
+    if first == second:  # No two levels are correlated.
+        return "-"
+    return f"{correlation[first, second]:+.3f}  {_short(texts[first])} / {_short(texts[second])}"
+
+
 def _mode_row(fitted: Fitted, mode: int) -> dict[str, str]:
-    metadata, size = fitted.metadata, fitted.centre.dims[mode]
+    """One mode's entries in the table of modes, by their headings."""
+    metadata = fitted.metadata
     row = {
         "mode": _mode_name(fitted, mode),
-        "size": str(size),
+        "size": str(fitted.centre.dims[mode]),
         "rank": str(metadata.subspace.ranks[mode]),
     }
     if fitted.distribution.parameters:
         row["structure"] = metadata.structures[mode].name
     if fitted.is_long(mode):
-        leading, pair = (
-            "-",
-            f"{np.tanh(lag_z(fitted.centre.factors[mode], 1)[0]):+.3f}  at lag 1, on average",
-        )
-    else:
-        correlation, texts = fitted.correlation(mode), metadata.labels.texts(mode)
-        a, b = divmod(int(np.abs(np.triu(correlation, 1)).argmax()), size)
-        pair = (
-            f"{correlation[a, b]:+.3f}  {_short(texts[a])} / {_short(texts[b])}" if a != b else "-"
-        )
-        leading = " ".join(f"{value:.2f}" for value in np.linalg.eigvalsh(correlation)[:-4:-1])
-    return row | {"leading eigenvalues": leading, "strongest correlation": pair}
+        [at_first_lag] = np.tanh(lag_z(fitted.centre.factors[mode], 1))
+        row["leading eigenvalues"] = "-"
+        row["strongest correlation"] = f"{at_first_lag:+.3f}  at lag 1, on average"
+        return row
+    correlation = fitted.correlation(mode)
+    descending = np.linalg.eigvalsh(correlation)[::-1]
+    leading = descending[:_LEADING_EIGENVALUES]
+    row["leading eigenvalues"] = " ".join(f"{value:.2f}" for value in leading)
+    row["strongest correlation"] = _strongest_pair(correlation, metadata.labels.texts(mode))
+    return row
 
 
-def _parameter_rows(fitted: Fitted) -> list[list[str]]:
-    rows = [["mode", "parameter", "estimate", "standard error", "95% interval"]]
-    for mode, law in enumerate(fitted.distribution.parameters):
-        ends = law.structure.at_boundary(law.values) if law else []
-        for name, estimate in fitted.parameters(mode).items():
-            columns = [
-                np.ravel(one)
-                for one in (estimate.value, estimate.standard_error, *estimate.interval())
-            ]
-            start, note = [_mode_name(fitted, mode), name], "  (at its boundary)" * (name in ends)
-            if len(values := columns[0]) > 4:
-                spans = [f"{np.nanmin(one):.3g} to {np.nanmax(one):.3g}" for one in columns[:2]]
-                rows.append([*start, *spans, f"({len(values):,} values){note}"])
-                continue
-            for index, (value, error, lower, upper) in enumerate(zip(*columns, strict=True)):
-                start[1] = name + f"[{index}]" * (len(values) > 1)
-                rows.append(
-                    [*start, f"{value:.4g}", f"{error:.2g}", f"{lower:.4g} to {upper:.4g}{note}"]
-                )
+def _mode_table(fitted: Fitted) -> str:
+    rows = [_mode_row(fitted, mode) for mode in range(len(fitted.centre.dims))]
+    headings = list(rows[0])
+    return table([headings, *(list(row.values()) for row in rows)])
+
+
+def _range(values: Array) -> str:
+    return f"{np.nanmin(values):.3g} to {np.nanmax(values):.3g}"
+
+
+def _estimate_rows(name: str, estimate: Estimate, note: str) -> list[list[str]]:
+    """A row for each of a parameter's values or, if they are many, one row of ranges."""
+    values = np.ravel(estimate.value)
+    errors = np.ravel(estimate.standard_error)
+    if len(values) > _MOST_VALUES:
+        return [[name, _range(values), _range(errors), f"({len(values):,} values){note}"]]
+    lower, upper = map(np.ravel, estimate.interval())
+    rows = []
+    for index, value in enumerate(values):
+        label = f"{name}[{index}]" if len(values) > 1 else name
+        interval = f"{lower[index]:.4g} to {upper[index]:.4g}{note}"
+        rows.append([label, f"{value:.4g}", f"{errors[index]:.2g}", interval])
     return rows
 
 
-def _facts(fitted: Fitted) -> list[list[str]]:
-    law, metadata, report, mean = fitted.distribution, fitted.metadata, fitted.report, fitted.mean
-    has_gaps, has_tails = metadata.cell_counts is not None, law.tails.has_weights
-    data = f"{metadata.count:,.0f} observations of {' x '.join(map(str, metadata.labels.dims))}"
-    data += f", {1 - metadata.observed_share:.1%} of cells missing" * has_gaps
+def _parameter_table(fitted: Fitted) -> str | None:
+    if not fitted.distribution.parameters:
+        return None
+    rows = [["mode", "parameter", "estimate", "standard error", "95% interval"]]
+    for mode, uncertainty in enumerate(fitted.distribution.parameters):
+        at_boundary = uncertainty.structure.at_boundary(uncertainty.values) if uncertainty else []
+        for name, estimate in fitted.parameters(mode).items():
+            note = "  (at its boundary)" if name in at_boundary else ""
+            for row in _estimate_rows(name, estimate, note):
+                rows.append([_mode_name(fitted, mode), *row])
+    return table(rows)
+
+
+def _has_gaps(fitted: Fitted) -> bool:
+    return fitted.metadata.cell_counts is not None
+
+
+def _model_facts(fitted: Fitted) -> dict[str, str]:
+    """What was fitted to what."""
+    metadata = fitted.metadata
+    mean = fitted.mean
+    tails = fitted.distribution.tails
+    shape = " x ".join(map(str, metadata.labels.dims))
+    facts = {"data": f"{metadata.count:,.0f} observations of {shape}"}
+    if _has_gaps(fitted):
+        facts["data"] += f", {1 - metadata.observed_share:.1%} of cells missing"
+    if mean.columns.coding:
+        facts["design"] = some([_short(name) for name in mean.names], _MOST_NAMES)
+    if mean.pooled:
+        pooled = [metadata.labels.describe(mode) for mode in mean.pooled]
+        facts["mean"] = f"constant along {some(pooled)}"
+    if tails.has_weights:
+        facts["tails"] = tails.description
+    return facts
+
+
+def _evidence(fitted: Fitted) -> str:
+    """The ELBO or the log evidence, or else why there is none."""
+    if fitted.distribution.elbo is not None:
+        return f"{fitted.distribution.elbo:,.2f}"
+    if _has_gaps(fitted):
+        return "none: cells are missing"
+    if fitted.distribution.tails.has_weights:
+        return "none: the tails are t"
+    if fitted.mean.pooled:
+        return "none: the mean is pooled"
+    return "none: the prior is improper"
+
+
+def _fit_facts(fitted: Fitted) -> dict[str, str]:
+    """How the fit ended."""
+    distribution = fitted.distribution
+    report = fitted.report
     outcome = "converged" if report.converged else "NOT CONVERGED"
-    steps = f" after {report.iterations} iterations" if report.iterations else ""
-    reasons = {
-        "cells are missing": has_gaps,
-        "the tails are t": has_tails,
-        "the mean is pooled": mean.pooled,
-    }
-    reason = next((text for text, holds in reasons.items() if holds), "the prior is improper")
-    facts = {
-        "data": data,
-        "design": mean.columns.coding and some(list(map(_short, mean.names)), 8),
-        "mean": mean.pooled
-        and "constant along " + some([metadata.labels.describe(k) for k in mean.pooled]),
-        "tails": has_tails and law.tails.description,
-        "fit": f"{outcome}{steps} (residual {report.residual:.1e})",
-        "gaps": report.is_simulated
-        and "so many that the fit rests on simulated draws, from a fixed seed",
-        "df": ", ".join(f"{df:,.2f}".rstrip("0").rstrip(".") for df in law.dfs),
-        "ELBO" if law.separability is None else "log evidence": f"none: {reason}"
-        if law.elbo is None
-        else f"{law.elbo:,.2f}",
-        "separability": law.separability is not None
-        and f"{law.separability:.3f}"
-        + " (too high: gaps are filled by separable draws)" * has_gaps,
-    }
-    return [[name, text] for name, text in facts.items() if isinstance(text, str)]
+    if report.iterations:
+        outcome += f" after {report.iterations} iterations"
+    facts = {"fit": f"{outcome} (residual {report.residual:.1e})"}
+    if report.is_simulated:
+        facts["gaps"] = "so many that the fit rests on simulated draws, from a fixed seed"
+    facts["df"] = ", ".join(f"{df:,.2f}".rstrip("0").rstrip(".") for df in distribution.dfs)
+    if distribution.separability is None:
+        facts["ELBO"] = _evidence(fitted)
+        return facts
+    facts["log evidence"] = _evidence(fitted)
+    facts["separability"] = f"{distribution.separability:.3f}"
+    if _has_gaps(fitted):
+        facts["separability"] += " (too high: gaps are filled by separable draws)"
+    return facts
 
 
 def _about_correlations(fitted: Fitted) -> str:
+    """What the correlations mean, and what their intervals assume."""
     sentences = []
     if sum(size > 1 for size in fitted.centre.dims) > 1:
         sentences.append(
@@ -146,7 +201,7 @@ def _about_possible_codes(fitted: Fitted) -> str | None:
     coding = fitted.mean.columns.coding
     if coding is None or not coding.possible_codes:
         return None
-    names = some([repr(_short(name)) for name in coding.possible_codes], 8)
+    names = some([repr(_short(name)) for name in coding.possible_codes], _MOST_NAMES)
     text = (
         f"Taken as a slope, though it has only a few whole values: {names}. If the numbers are "
         "codes for groups, name the covariate in categorical= of km.read (--categorical on the "
@@ -156,11 +211,13 @@ def _about_possible_codes(fitted: Fitted) -> str | None:
 
 
 def summary(fitted: Fitted) -> str:
-    modes = [_mode_row(fitted, mode) for mode in range(len(fitted.centre.dims))]
+    """The text that a posterior prints."""
+    title = f"Posterior of a multiway covariance, {fitted.distribution.name} family"
+    facts = _model_facts(fitted) | _fit_facts(fitted)
     sections = [
-        f"Posterior of a multiway covariance, {fitted.distribution.name} family\n{table(_facts(fitted))}",
-        table([list(modes[0]), *(list(row.values()) for row in modes)]),
-        table(_parameter_rows(fitted)) if fitted.distribution.parameters else None,
+        f"{title}\n{table(list(facts.items()))}",
+        _mode_table(fitted),
+        _parameter_table(fitted),
         _about_correlations(fitted),
         _about_the_mean(fitted),
         _about_possible_codes(fitted),
