@@ -2,19 +2,24 @@
 
 from . import structures
 from ._analysis.diagnosis.diagnose import diagnose
+from ._analysis.diagnosis.diagnosis import Diagnosis
 from ._analysis.fitting.fit import fit
-from ._analysis.fitting.gibbs import gibbs
+from ._analysis.fitting.gibbs import GibbsDraws, gibbs
 from ._analysis.fitting.mle import mle
 from ._analysis.selection.select import select
+from ._analysis.selection.selection import Selection
 from ._files.read import read
 from ._inference.estimate import Estimate
 from ._inference.posterior.posterior import Posterior, load
+from ._inference.solving.solve import Step
 from ._manifold.kronecker_spd import KroneckerSPD
-from ._matrices.covariances.public import KroneckerMatrix
+from ._manifold.tangent import TangentVector
+from ._matrices.covariances.public import Covariance, KroneckerMatrix
 from ._matrices.distributions.inverse_wishart import InverseWishart
 from ._matrices.distributions.tensor_normal import TensorNormal
 from ._optimization.bench.compare import compare
-from ._optimization.bench.derivatives import check_derivatives
+from ._optimization.bench.comparison import Comparison, Trace
+from ._optimization.bench.derivatives import DerivativeCheck, check_derivatives
 from ._optimization.bench.spectrum import hessian_spectrum
 from ._optimization.optimizers.flip_flop import FlipFlop
 from ._optimization.optimizers.geodesic_descent import GeodesicDescent
@@ -41,12 +46,17 @@ __version__ = "0.1.0"
 __all__ = [
     "LBFGS",
     "BoundaryWarning",
+    "Comparison",
     "ConstantLevelWarning",
     "ConvergenceWarning",
+    "Covariance",
+    "DerivativeCheck",
+    "Diagnosis",
     "Estimate",
     "FewObservationsWarning",
     "FlipFlop",
     "GeodesicDescent",
+    "GibbsDraws",
     "InSampleWarning",
     "InverseWishart",
     "KroneckerMatrix",
@@ -58,8 +68,12 @@ __all__ = [
     "Posterior",
     "RankWarning",
     "ReadWarning",
+    "Selection",
     "SkippedWarning",
+    "Step",
+    "TangentVector",
     "TensorNormal",
+    "Trace",
     "UnidentifiedWarning",
     "VariationalProblem",
     "check_derivatives",
@@ -74,6 +88,9 @@ __all__ = [
     "select",
     "structures",
 ]
+
+# A pickle finds a class by its module, and only this one is sure to last.
+Posterior.__module__ = __name__
 
 
 def __getattr__(name: str) -> object:

@@ -2,6 +2,7 @@
 
 from ._matrices.structures.antedependent import Antedependent
 from ._matrices.structures.autoregressive import Autoregressive
+from ._matrices.structures.base import Structure
 from ._matrices.structures.diagonal import Diagonal
 from ._matrices.structures.exchangeable import Exchangeable
 from ._matrices.structures.full import Full
@@ -20,4 +21,9 @@ __all__ = [
     "LowRank",
     "Matern",
     "Parametric",
+    "Structure",
 ]
+
+# A pickle finds a class by its module, and only this one is sure to last.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
