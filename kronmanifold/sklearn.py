@@ -1,7 +1,7 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,23 +9,50 @@ import numpy as np
 from ._analysis.fitting.fit import fit
 from ._checks import numeric_array, optional_module, whole_number
 from ._data.epochs import is_epochs
-from ._matrices.covariances.public import Covariance
-from ._model.options import Design, Modes, Structures
+from ._data.labels import Mode
+from ._matrices.covariances.public import Covariance, KroneckerMatrix
+from ._matrices.distributions.inverse_wishart import InverseWishart
+from ._model.families.base import Prior
+from ._model.options import Center, Design, Modes, Structures
 from ._types import Array, Data, Dims
 
 optional_module("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
+from sklearn.utils import Tags  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["KroneckerCovariance"]
 
 
 def _resolved(dims: Sequence[int], cells: int) -> Dims:
+    """`dims`, with a size of -1 replaced by the one that makes so many cells."""
     sizes = [size if size == -1 else whole_number(size, "each size in dims") for size in dims]
     if sizes.count(-1) == 1:
-        sizes[sizes.index(-1)] = cells // -math.prod(sizes)
+        known_cells = math.prod(size for size in sizes if size != -1)
+        sizes[sizes.index(-1)] = cells // known_cells
     return tuple(sizes)
+
+
+def _packed_prior(prior: Any) -> object:
+    """A prior for a pickle: each `InverseWishart` in it becomes a dict of numbers and arrays."""
+    if type(prior) in (list, tuple):
+        return type(prior)(map(_packed_prior, prior))
+    if type(prior) is not InverseWishart:
+        return prior
+    if isinstance(prior.scale, KroneckerMatrix):
+        return {"df": prior.df, "factors": prior.scale.factors}
+    return {"df": prior.df, "scale": prior.scale}
+
+
+def _unpacked_prior(packed: Any) -> Any:
+    """Undo `_packed_prior`."""
+    if type(packed) in (list, tuple):
+        return type(packed)(map(_unpacked_prior, packed))
+    if not isinstance(packed, dict) or "df" not in packed:
+        return packed
+    scale = KroneckerMatrix(packed["factors"]) if "factors" in packed else packed["scale"]
+    return InverseWishart(packed["df"], scale)
 
 
 class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -58,9 +85,9 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         dims: Sequence[int] | None = None,
         *,
         family: str = "joint",
-        prior: Any = None,
-        center: Any = True,
-        rank: Any = None,
+        prior: Prior = None,
+        center: Center = True,
+        rank: Mapping[Mode, int] | None = None,
         structure: Structures = None,
         design: Design = None,
         pool_mean: Modes = None,
@@ -80,12 +107,28 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         self.tol = tol
         self.max_iterations = max_iterations
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = True
+        tags.input_tags.three_d_array = True
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The attributes without any private class, so that later releases can load a pickle."""
+        state = dict(super().__getstate__())
+        state["prior"] = _packed_prior(self.prior)
+        if "posterior_" in state and state.get("covariance_") is self.posterior_.covariance:
+            del state["covariance_"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.prior = _unpacked_prior(state["prior"])
+        if "posterior_" in state and "covariance_" not in state:
+            self.covariance_ = self.posterior_.covariance
+
     def _arrays(self, X: Data, dims: Sequence[int] | None, reset: bool) -> Data:
+        """`X` as a stack of arrays. As in scikit-learn, `reset` is true when it is to be fitted."""
         if is_epochs(X):
             return X  # Their channels and times say what their shape is.
         if _is_multiway(X):
@@ -95,15 +138,24 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
             return X
         if dims is None:
             raise ValueError("X has flat rows, so the estimator needs dims=, the shape of one.")
-        X = numeric_array(X, "X") if np.ma.isMaskedArray(X) else X
-        least = 1 + (reset and self.center is True)
+        return self._unflattened(X, dims, reset)
+
+    def _unflattened(self, X: Data, dims: Sequence[int], reset: bool) -> Array:
+        if np.ma.isMaskedArray(X):
+            X = numeric_array(X, "X")
+        estimates_mean = reset and self.center is True
+        least_rows = 2 if estimates_mean else 1
         rows = validate_data(
-            self, X, reset=reset, ensure_all_finite="allow-nan", ensure_min_samples=least
+            self, X, reset=reset, ensure_all_finite="allow-nan", ensure_min_samples=least_rows
         )
-        sizes = _resolved(dims, rows.shape[1])
-        if rows.shape[1] != math.prod(sizes):
-            raise ValueError(f"X has {rows.shape[1]} columns, which dims={dims} does not make.")
-        return rows.reshape(len(rows), *sizes, *[1] * (reset and len(sizes) == 1))
+        count, cells = rows.shape
+        sizes = _resolved(dims, cells)
+        if cells != math.prod(sizes):
+            raise ValueError(f"X has {cells} columns, which dims={dims} does not make.")
+        if reset and len(sizes) == 1:
+            # `fit` needs three axes, so a single mode gets a second one of size 1.
+            sizes = (*sizes, 1)
+        return rows.reshape(count, *sizes)
 
     def _new(self, X: Data) -> Data:
         check_is_fitted(self, "posterior_")
@@ -120,10 +172,14 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         Returns:
             The estimator.
         """
-        options = self.get_params(deep=False) | ({} if design is None else {"design": design})
-        self.posterior_ = fit(self._arrays(X, options.pop("dims"), reset=True), **options)
+        options = self.get_params(deep=False)
+        if design is not None:
+            options["design"] = design
+        dims = options.pop("dims")
+        self.posterior_ = fit(self._arrays(X, dims, reset=True), **options)
+        self.covariance_ = self.posterior_.covariance
+        self.n_iter_ = self.posterior_.iterations
         mean = self.posterior_.mean
-        self.covariance_, self.n_iter_ = self.posterior_.covariance, self.posterior_.iterations
         self.location_ = mean if _is_multiway(X) else mean.ravel()
         self.n_features_in_ = math.prod(self.posterior_.dims)
         return self
@@ -200,4 +256,5 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
 def _is_multiway(X: Data) -> bool:
     if is_epochs(X):
         return True
-    return (X.ndim if hasattr(X, "ndim") else np.asarray(X).ndim) > 2
+    axes = X.ndim if hasattr(X, "ndim") else np.asarray(X).ndim
+    return axes > 2

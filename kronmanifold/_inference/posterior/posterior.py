@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +13,13 @@ from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._inference.solving.solve import Step
 from kronmanifold._matrices.covariances.public import Covariance, public
+from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels
+from kronmanifold._model.families.base import Family
 from kronmanifold._model.options import Design
 from kronmanifold._types import Array, Data, Dims, FilePath, Seed
 
-from . import prediction, storage
+from . import pickling, prediction, storage
 from .fitted import Fitted
 from .scoring import score
 from .summary import summary
@@ -28,6 +31,7 @@ class Posterior:
     A mode is named by its index from 0, not counting the observations, or by its name. New data
     `Y` is a stack of observations or a single one, and may have missing cells. If the fit's data
     had labels, results have them too, and `Y` is aligned by its own. `print` gives a summary.
+    A pickle holds what `save` writes, so later releases can load it.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
@@ -45,12 +49,18 @@ class Posterior:
 
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
-        self._law, self._metadata, self._report = (
-            fitted.distribution,
-            fitted.metadata,
-            fitted.report,
-        )
-        self._labels = fitted.metadata.labels
+
+    @property
+    def _distribution(self) -> Family:
+        return self.fitted.distribution
+
+    @property
+    def _metadata(self) -> Metadata:
+        return self.fitted.metadata
+
+    @property
+    def _labels(self) -> Labels:
+        return self.fitted.metadata.labels
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -59,12 +69,14 @@ class Posterior:
         For the exact family it is a Kronecker product plus a matrix of low rank, with the same
         operations but `factors`. Under t tails it is the scale matrix.
         """
-        return public(self._law.mean.embedded(self._metadata.subspace.embeddings))
+        return public(self._distribution.mean.embedded(self._metadata.subspace.embeddings))
 
     @property
     def mean(self) -> Data:
         """The mean of each cell, at the average row of any design; NaN if it is undetermined."""
-        return self._labels.arrays(self.fitted.mean.at(self.fitted.mean.average[None])[0])
+        mean = self.fitted.mean
+        [at_average] = mean.at(mean.average[None])
+        return self._labels.arrays(at_average)
 
     @property
     def coefficients(self) -> Data:
@@ -75,7 +87,7 @@ class Posterior:
     @property
     def tail_df(self) -> float:
         """The tails' degrees of freedom, ν. They are infinite for normal tails."""
-        return self._law.tails.df
+        return self._distribution.tails.df
 
     @property
     def weights(self) -> Data:
@@ -86,13 +98,13 @@ class Posterior:
     @property
     def df(self) -> float | Array:
         """The degrees of freedom: a number, or under mean-field an array of one for each mode."""
-        dfs = self._law.dfs
+        dfs = self._distribution.dfs
         return float(dfs[0]) if len(dfs) == 1 else np.array(dfs)
 
     @property
     def family(self) -> str:
         """`"joint"`, `"mean-field"` or `"exact"`."""
-        return self._law.name
+        return self._distribution.name
 
     @property
     def dims(self) -> Dims:
@@ -110,27 +122,27 @@ class Posterior:
 
         It is None under an improper prior, and with missing cells, t tails or a pooled mean.
         """
-        return self._law.elbo
+        return self._distribution.elbo
 
     @property
     def converged(self) -> bool:
         """Whether the residual is within the tolerance, whatever the optimizer said."""
-        return self._report.converged
+        return self.fitted.report.converged
 
     @property
     def iterations(self) -> int:
         """The optimizer's iterations or the rounds of EM."""
-        return self._report.iterations
+        return self.fitted.report.iterations
 
     @property
     def history(self) -> list[Step]:
-        """A named tuple `(iteration, elbo, residual)` for the start and for each iterate."""
-        return list(self._report.history)
+        """A `Step` for the start and for each iterate: `(iteration, elbo, residual)`."""
+        return list(self.fitted.report.history)
 
     @property
     def separability(self) -> float | None:
         """For the exact family, the weight in [0, 1] on the separable centre; else None."""
-        return self._law.separability
+        return self._distribution.separability
 
     def correlation(self, mode: Mode) -> Data:
         """The correlations among a mode's levels, after whitening the other modes.
@@ -212,10 +224,12 @@ class Posterior:
         """
         count = whole_number(size, "size", 0)
         warn_of_unpaired_levels(self._metadata)
-        return self._law.draw(count, self._metadata.subspace, np.random.default_rng(rng))
+        return self._distribution.draw(count, self._metadata.subspace, np.random.default_rng(rng))
 
     def sample_predictive(self, size: int, rng: Seed = None, *, design: Design = None) -> Data:
-        """New observations, each from a draw of Σ of its own, or under t tails from the t law.
+        """New observations, each from a draw of Σ of its own.
+
+        Under t tails they come from the fitted t distribution.
 
         Args:
             size: How many.
@@ -227,21 +241,20 @@ class Posterior:
         """
         count = whole_number(size, "size", 0)
         rows = self.fitted.mean.rows_of(design, Labels(()), count)
-        return self._labels.arrays(
-            prediction.draws(self.fitted, count, rows, np.random.default_rng(rng))
-        )
+        draws = prediction.draws(self.fitted, count, rows, np.random.default_rng(rng))
+        return self._labels.arrays(draws)
 
     def _new(self, Y: Data, design: Design) -> tuple[Aligned, Array]:
+        """New observations in the fit's order of levels, and their rows of the design."""
         aligned = align(self._labels, Y)
-        return aligned, self.fitted.mean.rows_of(
-            design, aligned.sample_labels(), len(aligned.values)
-        )
+        rows = self.fitted.mean.rows_of(design, aligned.sample_labels(), len(aligned.values))
+        return aligned, rows
 
     def log_predictive(self, Y: Data, *, design: Design = None) -> Data:
         """The log predictive density of each observation's observed cells.
 
         It is a multivariate t for the joint and exact families, and under t tails. Mean-field has
-        no closed form, and uses the normal law with the predictive mean and covariance.
+        no closed form, and uses the normal distribution with the predictive mean and covariance.
 
         Args:
             Y: New observations, or a single one.
@@ -264,7 +277,8 @@ class Posterior:
             One value for each observation.
         """
         aligned, rows = self._new(Y, design)
-        scores = score(self._metadata, self._law.mean, aligned.values, self.fitted.mean.at(rows))
+        means = self.fitted.mean.at(rows)
+        scores = score(self._metadata, self._distribution.mean, aligned.values, means)
         return aligned.per_observation(scores.distances)
 
     def whiten(self, Y: Data, *, design: Design = None) -> Data:
@@ -282,7 +296,8 @@ class Posterior:
             An array shaped as `Y`.
         """
         aligned, rows = self._new(Y, design)
-        scores = score(self._metadata, self._law.mean, aligned.values, self.fitted.mean.at(rows))
+        means = self.fitted.mean.at(rows)
+        scores = score(self._metadata, self._distribution.mean, aligned.values, means)
         return aligned.like_input(self.fitted.centre.along_modes("to_levels", scores.white))
 
     def impute(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
@@ -307,6 +322,16 @@ class Posterior:
             path: Exactly where; no extension is added.
         """
         storage.write(path, self.fitted)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        state.pop("covariance", None)  # It is cached, and is worked out again when needed.
+        state["fitted"] = pickling.packed(self.fitted)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.fitted = pickling.unpacked(state["fitted"])
 
     def __str__(self) -> str:
         return summary(self.fitted)
