@@ -9,17 +9,20 @@ from kronmanifold._matrices.covariances.public import KroneckerMatrix
 from kronmanifold._matrices.distributions.tensor_normal import TensorNormal
 
 _COUNT = 50
+# For each mode, its size and the correlation of neighbouring levels.
 _NEIGHBOUR_CORRELATIONS = {5: 0.8, 6: -0.5, 4: 0.3, 3: 0.6}
 
 
 def run() -> None:
+    """Fit simulated arrays, and print some correlations beside the true ones."""
     factors = [toeplitz(rho ** np.arange(size)) for size, rho in _NEIGHBOUR_CORRELATIONS.items()]
     truth = KroneckerMatrix(factors)
     print(f"Simulating {_COUNT} arrays of shape {truth.dims}, AR(1) along each mode.\n")
     posterior = fit(TensorNormal(truth).rvs(_COUNT, rng=0), family="mean-field")
     rows = [["mode", "levels", "truth", "estimate", "95% interval"]]
     for mode, factor in enumerate(factors):
-        estimate, (lower, upper) = posterior.correlation(mode), posterior.correlation_interval(mode)
+        estimate = posterior.correlation(mode)
+        lower, upper = posterior.correlation_interval(mode)
         for pair in (0, 1), (0, 2):
             interval = f"{lower[pair]:+.3f} to {upper[pair]:+.3f}"
             rows.append(

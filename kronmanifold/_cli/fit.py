@@ -6,13 +6,15 @@ import math
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kronmanifold._analysis.diagnosis.diagnose import diagnose
 from kronmanifold._analysis.fitting.fit import fit
 from kronmanifold._analysis.fitting.jackknife import JackknifeError
 from kronmanifold._analysis.selection.select import select
+from kronmanifold._analysis.selection.selection import Selection
 from kronmanifold._files.read import read
+from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._model.families import FAMILIES
 
 from .model import design_columns, model_options, seconds_per_fit
@@ -20,67 +22,120 @@ from .outputs import write_all
 from .results import Results
 from .wording import in_flags, one_line
 
+if TYPE_CHECKING:
+    import xarray
+
 _ROLES = ("sample", "modes", "value", "decimal", "sheet", "name", "duplicates", "categorical")
+_FOLDS = 5
+# A check runs by default if it should take no longer than this.
 _MOST_SECONDS = 15
-_JACKKNIFE_FITS, _DIAGNOSIS_FITS = 20, 100
+_JACKKNIFE_GROUPS = 20
+_DIAGNOSIS_FITS = 100
+_LEAST_SPARE_OBSERVATIONS = 3
 
 
-def _is_wanted(
-    choice: bool | None, flag: str, seconds: float, is_possible: bool, skipped: list[str]
-) -> bool:
-    if choice is not None:
-        return choice
-    if not is_possible:
-        skipped.append(f"There are too few observations for --{flag}.")
-    elif seconds > _MOST_SECONDS:
-        skipped.append(f"--{flag} was left out, since it could take a while. Pass it to run it.")
-    return is_possible and seconds <= _MOST_SECONDS
+class _Checks:
+    """Decides which optional checks run, and keeps the reasons why any did not."""
+
+    def __init__(self, count: int, columns: int) -> None:
+        # The design must still be determined without the largest group of the jackknife.
+        largest_group = math.ceil(count / _JACKKNIFE_GROUPS)
+        spare = max(_LEAST_SPARE_OBSERVATIONS, largest_group + 1)
+        self._are_possible = count >= columns + spare
+        self.skipped: list[str] = []
+
+    def skip(self, reason: str) -> None:
+        self.skipped.append(one_line(reason))
+
+    def is_wanted(self, flag: str, choice: bool | None, seconds: float) -> bool:
+        """The user's choice or, if there is none, whether the check is possible and quick."""
+        if choice is not None:
+            return choice
+        if not self._are_possible:
+            self.skip(f"There are too few observations for --{flag}.")
+            return False
+        if seconds > _MOST_SECONDS:
+            self.skip(f"--{flag} was left out, since it could take a while. Pass it to run it.")
+            return False
+        return True
 
 
-def _results(data: Any, options: argparse.Namespace) -> Results:
-    model, skipped = model_options(options, data.dims[1:]), list[str]()
-    count = int(data.notnull().any(data.dims[1:]).sum())
-    columns = design_columns(data, options.design or ())
-    has_enough = count >= columns + max(3, 1 + math.ceil(count / 20))
-    choice = options.jackknife if options.intervals is None else options.intervals == "jackknife"
-    seconds = _JACKKNIFE_FITS * seconds_per_fit(data, model, model["tails"] != "normal")
-    intervals = (
-        "jackknife" if _is_wanted(choice, "jackknife", seconds, has_enough, skipped) else "model"
-    )
+def _read(options: argparse.Namespace) -> "xarray.DataArray":
+    named = [*(options.covariates or ()), *(options.design or ())]
+    roles = {name: getattr(options, name) for name in _ROLES}
+    data = read(options.file, covariates=list(dict.fromkeys(named)), **roles)
+    if data.ndim < 3 and "sample" not in data.attrs:
+        raise ValueError(
+            f"The array has one mode, {data.dims[1]!r}, or is one observation of two. Add an "
+            "axis of size 1 to say which, or give the data as a long table."
+        )
+    return data
 
-    family, selection = options.family or "joint", None
-    if options.select:
-        candidates: dict[str, Any] = {
-            "family": [options.family] if options.family else list(FAMILIES),
-            "tails": [options.tails] if options.tails else ["normal", "t"],
-            "structure": [model["structure"], None] if model["structure"] else [None],
-        }
-        selection = select(data, **model | candidates, folds=min(5, count), rng=options.seed)
-        model |= selection.options | {"structure": selection.options["structure"] or {}}
-        family = model.pop("family")
-    settings: dict[str, Any] = model | {
-        "family": family,
-        "tol": options.tol,
-        "max_iterations": options.max_iterations,
+
+def _select(
+    data: "xarray.DataArray", options: argparse.Namespace, model: dict[str, Any], count: int
+) -> Selection:
+    """Try all families and tails that are not given, with and without any structure."""
+    candidates: dict[str, Any] = {
+        "family": [options.family] if options.family else list(FAMILIES),
+        "tails": [options.tails] if options.tails else ["normal", "t"],
+        "structure": [model["structure"], None] if model["structure"] else [None],
     }
-    try:
-        posterior = fit(data, intervals=intervals, **settings)
-    except JackknifeError as error:
-        if choice:
-            raise
-        skipped.append(f"--jackknife was left out. {error}")
-        posterior = fit(data, **settings)
+    return select(data, **model | candidates, folds=min(_FOLDS, count), rng=options.seed)
 
-    seconds, diagnosis = _DIAGNOSIS_FITS * seconds_per_fit(data, model, True), None
-    if _is_wanted(options.diagnose, "diagnose", seconds, has_enough, skipped):
+
+def _jackknife_choice(options: argparse.Namespace) -> bool | None:
+    """What the user chose, by either of the two flags."""
+    if options.intervals is None:
+        return options.jackknife
+    return options.intervals == "jackknife"
+
+
+def _results(data: "xarray.DataArray", options: argparse.Namespace) -> Results:
+    """Choose the model if that was asked for, fit it, and check it."""
+    modes = [str(dim) for dim in data.dims[1:]]
+    model = model_options(options, modes)
+    count = int(data.notnull().any(data.dims[1:]).sum())
+    checks = _Checks(count, design_columns(data, options.design or ()))
+
+    jackknife_choice = _jackknife_choice(options)
+    seconds = _JACKKNIFE_GROUPS * seconds_per_fit(data, model, has_tails=model["tails"] != "normal")
+    uses_jackknife = checks.is_wanted("jackknife", jackknife_choice, seconds)
+
+    family = options.family or "joint"
+    selection = None
+    if options.select:
+        selection = _select(data, options, model, count)
+        family = selection.options["family"]
+        model["tails"] = selection.options["tails"]
+        model["structure"] = selection.options["structure"] or {}
+
+    def fit_with(intervals: str) -> Posterior:
+        limits = {"tol": options.tol, "max_iterations": options.max_iterations}
+        return fit(data, family=family, intervals=intervals, **limits, **model)
+
+    try:
+        posterior = fit_with("jackknife" if uses_jackknife else "model")
+    except JackknifeError as error:
+        if jackknife_choice:
+            raise
+        checks.skip(f"--jackknife was left out. {error}")
+        posterior = fit_with("model")
+
+    diagnosis = None
+    seconds = _DIAGNOSIS_FITS * seconds_per_fit(data, model, has_tails=True)
+    if checks.is_wanted("diagnose", options.diagnose, seconds):
         try:
             diagnosis = diagnose(data, rng=options.seed, **model)
         except ValueError as error:  # The fit is done, and must not be lost.
-            skipped.append(f"--diagnose failed. {error}")
-    return Results(posterior, diagnosis, selection, [one_line(text) for text in skipped])
+            checks.skip(f"--diagnose failed. {error}")
+    return Results(
+        posterior=posterior, diagnosis=diagnosis, selection=selection, skipped=checks.skipped
+    )
 
 
 def run(options: argparse.Namespace) -> None:
+    """Read the file, fit it, write the results' files, and print the summary."""
     folder = Path(options.out or f"{Path(options.file).stem}-fit")
     if not 0 < options.level < 1:
         raise ValueError(f"--level must be between 0 and 1, such as 0.95, not {options.level:g}.")
@@ -88,25 +143,14 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--out must be a folder, and {folder} is a file.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        covariates = list(dict.fromkeys([*(options.covariates or ()), *(options.design or ())]))
-        data = read(
-            options.file, covariates=covariates, **{name: getattr(options, name) for name in _ROLES}
-        )
-        if data.ndim < 3 and "sample" not in data.attrs:
-            raise ValueError(
-                f"The array has one mode, {data.dims[1]!r}, or is one observation of two. Add an "
-                "axis of size 1 to say which, or give the data as a long table."
-            )
-        results = _results(data, options)
+        results = _results(_read(options), options)
         files = write_all(results, folder, options.level)
     notes = list(dict.fromkeys(one_line(str(warning.message)) for warning in caught))
     for note in notes:
         print(f"kronmanifold: warning: {note}", file=sys.stderr)
     if options.json:
-        print(
-            json.dumps(
-                results.as_json() | {"files": list(map(str, files)), "warnings": notes}, indent=2
-            )
-        )
+        report = results.as_json() | {"files": list(map(str, files)), "warnings": notes}
+        print(json.dumps(report, indent=2))
     else:
-        print(f"{in_flags(results.as_text(options.level))}\n\nWrote {len(files)} files to {folder}")
+        print(in_flags(results.as_text(options.level)))
+        print(f"\nWrote {len(files)} files to {folder}")

@@ -13,6 +13,7 @@ from kronmanifold._files.request import IncompleteRequestError
 from . import demo, fit, model
 from .wording import guidance, one_line
 
+_INTERRUPTED = 130  # The status that shells give to a command stopped by Ctrl-C.
 _EXAMPLES = """examples:
   kronmanifold fit gapminder.tsv --sample country --modes year --value lifeExp pop gdpPercap
   kronmanifold fit comtrade.RData --sample 3 --modes exporter importer commodity
@@ -27,32 +28,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="kronmanifold", description="Covariances of multiway data, with their uncertainty."
-    )
-    parser.add_argument("--version", action="version", version=f"kronmanifold {__version__}")
-    commands = parser.add_subparsers(title="commands", dest="command")
-
-    about = "simulate arrays, fit them, and print the estimate beside the truth"
-    command = commands.add_parser("demo", help=about, description=about.capitalize() + ".")
-    command.set_defaults(run=lambda options: demo.run())
-
-    command = commands.add_parser(
-        "fit",
-        help="fit a file, and write the posterior, correlations and figures",
-        description="Fit a file and print a summary. Write the posterior and, for each mode,\n"
-        "a CSV of its correlations with their intervals, and figures.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    command.set_defaults(run=fit.run)
-    command.add_argument(
-        "file",
-        metavar="FILE",
-        help="a table (.csv .csv.gz .tsv .xlsx .parquet), or a file that holds a table or "
-        "an array (.npy .npz .RData .rds .mat .nc .h5)",
-    )
+def _add_reading_options(command: argparse.ArgumentParser) -> None:
+    """The options that say what the file holds."""
     add = command.add_argument_group("what to read").add_argument
     add(
         "--sample",
@@ -94,6 +71,10 @@ def _parser() -> argparse.ArgumentParser:
         help="what to do with rows that share their keys (default: error)",
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook, if several have the columns")
+
+
+def _add_fitting_options(command: argparse.ArgumentParser) -> None:
+    """The options that say which model is fitted."""
     add = command.add_argument_group("how to fit").add_argument
     add(
         "--family",
@@ -123,14 +104,20 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--level", type=float, default=0.95, help="the probability of each interval (default: 0.95)"
     )
-    add = command.add_argument_group(
-        "how to check (by default, each runs if it takes seconds)"
-    ).add_argument
+
+
+def _add_checking_options(command: argparse.ArgumentParser) -> None:
+    """The options that say how the fit is checked."""
+    title = "how to check (by default, each runs if it takes seconds)"
+    add = command.add_argument_group(title).add_argument
     add("--diagnose", action=argparse.BooleanOptionalAction, help="test the model's assumptions")
     add("--jackknife", action=argparse.BooleanOptionalAction, help="use jackknife intervals")
     add("--intervals", choices=["model", "jackknife"], help="the same choice, by name")
     add("--seed", type=int, default=0, help="of the simulations and the folds (default: 0)")
 
+
+def _add_writing_options(command: argparse.ArgumentParser) -> None:
+    """The options that say where the results go."""
     add = command.add_argument_group("what to write").add_argument
     add(
         "--out",
@@ -138,10 +125,44 @@ def _parser() -> argparse.ArgumentParser:
         help="the folder for the results (default: FILE's name with -fit, here)",
     )
     add("--json", action="store_true", help="print the summary as JSON")
+
+
+def _parser() -> argparse.ArgumentParser:
+    """The parser of both commands. Each sets `run` to the function that carries it out."""
+    parser = _Parser(
+        prog="kronmanifold", description="Covariances of multiway data, with their uncertainty."
+    )
+    parser.add_argument("--version", action="version", version=f"kronmanifold {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command")
+
+    about = "simulate arrays, fit them, and print the estimate beside the truth"
+    command = commands.add_parser("demo", help=about, description=about.capitalize() + ".")
+    command.set_defaults(run=lambda options: demo.run())
+
+    command = commands.add_parser(
+        "fit",
+        help="fit a file, and write the posterior, correlations and figures",
+        description="Fit a file and print a summary. Write the posterior and, for each mode,\n"
+        "a CSV of its correlations with their intervals, and figures.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    command.set_defaults(run=fit.run)
+    command.add_argument(
+        "file",
+        metavar="FILE",
+        help="a table (.csv .csv.gz .tsv .xlsx .parquet), or a file that holds a table or "
+        "an array (.npy .npz .RData .rds .mat .nc .h5)",
+    )
+    _add_reading_options(command)
+    _add_fitting_options(command)
+    _add_checking_options(command)
+    _add_writing_options(command)
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 for success, 1 for an error, and 2 for an incomplete call."""
     parser = _parser()
     options = parser.parse_args(arguments)
     if options.command is None:
@@ -157,6 +178,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(guidance(options, error), file=sys.stderr)
         return 2
     except BrokenPipeError:
+        # The reader has left, and Python would fail again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         print(
@@ -165,5 +187,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         return 1
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     return 0

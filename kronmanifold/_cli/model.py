@@ -3,14 +3,29 @@
 import argparse
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kronmanifold import structures
 from kronmanifold._data.covariate import as_covariate
-from kronmanifold._data.labels import coordinate_values
+from kronmanifold._data.labels import Mode, coordinate_values
 from kronmanifold._matrices.structures.registry import NAMED
+
+if TYPE_CHECKING:
+    import xarray
+
+# Rough constants of the guess at a fit's time. Work is counted in floating-point operations.
+_FLOPS_PER_SECOND = 2e10
+_FLOPS_PER_CELL = 600
+_FLOPS_PER_PATTERN = 1e5
+_FLOPS_PER_GAP_PAIR = 400  # for each mode
+_SECONDS_PER_ROUND = 1e-3
+_SECONDS_PER_STRUCTURE = 3e-3
+_STRUCTURED_SIZE = 10  # A structured mode costs as much as a full one of this size.
+_ROUNDS_WITH_GAPS = 20
+_ROUNDS_WITH_TAILS = 10
+_PLAIN_ROUNDS = 4
 
 _WITH_ORDER = {
     "ar": structures.Autoregressive,
@@ -23,26 +38,33 @@ STRUCTURE_HELP = (
 )
 
 
-def _mode(text: str, names: Sequence[str]) -> str | int:
+def _mode(text: str, names: Sequence[str]) -> Mode:
+    """A mode's name or, if no mode has that name, its index."""
     return int(text) if text.isdecimal() and text not in names else text
 
 
-def _by_mode(pairs: Sequence[str] | None, flag: str, names: Sequence[str]) -> list[tuple[Any, str]]:
-    split = [pair.rpartition("=") for pair in pairs or ()]
-    if not all(mode and value for mode, _, value in split):
-        raise ValueError(f"{flag} takes MODE=VALUE, not {' '.join(pairs or ())}.")
-    return [(_mode(mode, names), value) for mode, _, value in split]
+def _by_mode(pairs: Sequence[str] | None, flag: str, names: Sequence[str]) -> dict[Mode, str]:
+    """The values in the words MODE=VALUE that follow a flag."""
+    values = {}
+    for pair in pairs or ():
+        mode, _, value = pair.rpartition("=")
+        if not mode or not value:
+            raise ValueError(f"{flag} takes MODE=VALUE, not {' '.join(pairs or ())}.")
+        values[_mode(mode, names)] = value
+    return values
 
 
-def _structure(text: str) -> Any:
+def _structure(text: str) -> str | structures.Structure:
     if text in NAMED:
         return text
     if text == "exchangeable-h":
-        return structures.Exchangeable(True)
-    if match := re.fullmatch(r"ar(\d+)-h", text):
-        return structures.Autoregressive(int(match[1]), True)
-    if (match := re.fullmatch(r"([a-z-]+)(\d+)", text)) and match[1] in _WITH_ORDER:
-        return _WITH_ORDER[match[1]](int(match[2]))
+        return structures.Exchangeable(heterogeneous=True)
+    heterogeneous = re.fullmatch(r"ar(?P<order>\d+)-h", text)
+    if heterogeneous:
+        return structures.Autoregressive(int(heterogeneous["order"]), heterogeneous=True)
+    numbered = re.fullmatch(r"(?P<name>[a-z-]+)(?P<order>\d+)", text)
+    if numbered and numbered["name"] in _WITH_ORDER:
+        return _WITH_ORDER[numbered["name"]](int(numbered["order"]))
     raise ValueError(f"No structure is named {text!r}. Choose from: {STRUCTURE_HELP}.")
 
 
@@ -53,21 +75,20 @@ def tails(text: str) -> str | float:
 def model_options(options: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     """The arguments that `fit`, `diagnose` and `select` share."""
     ranks = _by_mode(options.rank, "--rank", names)
-    if not all(value.isdecimal() for _, value in ranks):
+    if not all(value.isdecimal() for value in ranks.values()):
         raise ValueError(f"--rank takes whole numbers, not {' '.join(options.rank)}.")
+    named_structures = _by_mode(options.structure, "--structure", names)
     return {
         "center": not options.no_center,
-        "rank": {mode: int(value) for mode, value in ranks},
-        "structure": {
-            m: _structure(v) for m, v in _by_mode(options.structure, "--structure", names)
-        },
+        "rank": {mode: int(value) for mode, value in ranks.items()},
+        "structure": {mode: _structure(name) for mode, name in named_structures.items()},
         "design": options.design,
         "pool_mean": [_mode(mode, names) for mode in options.pool_mean or ()],
         "tails": options.tails or "normal",
     }
 
 
-def design_columns(data: Any, names: Sequence[str]) -> int:
+def design_columns(data: "xarray.DataArray", names: Sequence[str]) -> int:
     """One for the intercept, one for each number, and one for each level but a factor's first."""
     columns = 1
     for name in names:
@@ -76,20 +97,35 @@ def design_columns(data: Any, names: Sequence[str]) -> int:
     return columns
 
 
-def seconds_per_fit(data: Any, model: dict[str, Any], has_tails: bool) -> float:
+def _gap_counts(data: "xarray.DataArray") -> list[float]:
+    """The number of missing cells in each distinct pattern of gaps."""
+    is_missing = np.isnan(data.values).reshape(len(data), -1)
+    patterns = {row.tobytes(): row for row in is_missing if row.any()}
+    return [float(pattern.sum()) for pattern in patterns.values()]
+
+
+def seconds_per_fit(data: "xarray.DataArray", model: dict[str, Any], has_tails: bool) -> float:
     """A guess from the data's size. It is no timing, so every machine makes the same choice."""
     names = list(data.dims[1:])
-    chosen = {
-        names.index(m) if m in names else m: s for m, s in model["structure"].items() if s != "full"
+    structured = {
+        names.index(mode) if mode in names else mode
+        for mode, structure in model["structure"].items()
+        if structure != "full"
     }
-    sizes = [10 if mode in chosen else size for mode, size in enumerate(data.shape[1:])]
-    missing = np.isnan(data.values).reshape(len(data), -1)
-    counts = [
-        float(row.sum())
-        for row in {row.tobytes(): row for row in missing[missing.any(axis=1)]}.values()
+    sizes = [
+        _STRUCTURED_SIZE if mode in structured else size for mode, size in enumerate(data.shape[1:])
     ]
-    flops = data.size * (4 * sum(sizes) + 600) + sum(
-        m**2 * (m + 400 * len(sizes)) + 1e5 for m in counts
-    )
-    rounds = 20 if counts else 10 if has_tails else 4
-    return rounds * (1e-3 * (1 + 3 * len(chosen)) + flops / 2e10)
+    # Whitening a mode of size d takes 2d operations for each cell, and so does its Gram matrix.
+    flops: float = data.size * (4 * sum(sizes) + _FLOPS_PER_CELL)
+    gap_counts = _gap_counts(data)
+    for gaps in gap_counts:
+        flops += gaps**2 * (gaps + _FLOPS_PER_GAP_PAIR * len(sizes)) + _FLOPS_PER_PATTERN
+
+    if gap_counts:
+        rounds = _ROUNDS_WITH_GAPS
+    elif has_tails:
+        rounds = _ROUNDS_WITH_TAILS
+    else:
+        rounds = _PLAIN_ROUNDS
+    overhead = _SECONDS_PER_ROUND + _SECONDS_PER_STRUCTURE * len(structured)
+    return rounds * (overhead + flops / _FLOPS_PER_SECOND)

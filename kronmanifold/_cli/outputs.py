@@ -6,7 +6,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 from kronmanifold._atomic import replacing
 from kronmanifold._checks import optional_module
@@ -16,93 +17,123 @@ from kronmanifold._warnings import SkippedWarning, warn
 from . import tables
 from .results import Results
 
-# A file's name, its size in inches, its number of panels, and what draws on those.
-Drawing = tuple[str, tuple[float, float], int, Callable[..., Any]]
+_STEM_LENGTH = 40
+_DOTS_PER_INCH = 200
+# The figure of intervals shows so many pairs of levels by default.
+_MOST_PAIRS = 20
+
+
+class _Drawing(NamedTuple):
+    """A figure to write. `draw` takes its panel, or an array of its panels, as `ax`."""
+
+    name: str
+    inches: tuple[float, float]
+    draw: Callable[..., object]
+    panels: int = 1
 
 
 def _stem(index: int, name: str) -> str:
     """The index keeps apart the names that differ only in what a file name cannot hold."""
-    return f"{index}-" + (re.sub(r"\W+", "_", name)[:40].strip("_") or "mode")
+    safe = re.sub(r"\W+", "_", name)[:_STEM_LENGTH].strip("_")
+    return f"{index}-{safe or 'mode'}"
+
+
+def _mode_stem(posterior: Posterior, mode: int) -> str:
+    return _stem(mode, posterior.fitted.metadata.labels.name(mode))
 
 
 def _inert(label: str) -> str:
     """The label, behind an apostrophe if a spreadsheet would run it as a formula."""
-    is_formula = re.match(r"[\t\r]|\s*[=+\-@＝＋－＠]", label) and not re.fullmatch(
-        r"-[\d.]+(e[-+]\d+)?", label
-    )
-    return "'" + label if is_formula else label
+    starts_as_formula = re.match(r"[\t\r]|\s*[=+\-@＝＋－＠]", label)
+    is_negative_number = re.fullmatch(r"-[\d.]+(e[-+]\d+)?", label)
+    return "'" + label if starts_as_formula and not is_negative_number else label
 
 
-def _write_table(path: Path, rows: Iterable[Sequence[Any]]) -> Path:
+def _write_table(path: Path, rows: Iterable[Sequence[object]]) -> Path:
     with replacing(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerows([_inert(v) if isinstance(v, str) else v for v in row] for row in rows)
+        for row in rows:
+            writer.writerow([_inert(entry) if isinstance(entry, str) else entry for entry in row])
         text.detach()
     return path
 
 
-def _mode_drawings(plot: Any, posterior: Posterior, mode: int, level: float) -> Iterator[Drawing]:
-    size, stem = posterior.dims[mode], _stem(mode, posterior.fitted.metadata.labels.name(mode))
-    side, intervals = min(4 + size / 10, 8.0), partial(plot.intervals, posterior, mode, level=level)
+def _mode_drawings(
+    plot: ModuleType, posterior: Posterior, mode: int, level: float
+) -> Iterator[_Drawing]:
+    """A long mode has one figure, by lag. A mode of one level has none, and any other has four."""
+    size = posterior.dims[mode]
+    stem = _mode_stem(posterior, mode)
+    intervals = partial(plot.intervals, posterior, mode, level=level)
     if posterior.fitted.is_long(mode):
-        yield f"{stem}-correlation", (6, 3.6), 1, intervals
+        yield _Drawing(f"{stem}-correlation", (6, 3.6), intervals)
     elif size > 1:
-        sizes = {
+        side = min(4 + size / 10, 8.0)
+        inches_by_kind = {
             "correlation": (side + 1, side),
             "eigenvalues": (5, 3.4),
             "eigenvectors": (side + 0.5, side - 1),
         }
-        for kind, inches in sizes.items():
-            yield f"{stem}-{kind}", inches, 1, partial(getattr(plot, kind), posterior, mode)
-        yield f"{stem}-intervals", (7, 1.4 + 0.22 * min(size * (size - 1) / 2, 20)), 1, intervals
+        for kind, inches in inches_by_kind.items():
+            yield _Drawing(f"{stem}-{kind}", inches, partial(getattr(plot, kind), posterior, mode))
+        pairs = min(size * (size - 1) // 2, _MOST_PAIRS)
+        yield _Drawing(f"{stem}-intervals", (7, 1.4 + 0.22 * pairs), intervals)
 
 
-def _drawings(results: Results, level: float) -> Iterator[Drawing]:
-    plot, posterior = optional_module("kronmanifold.plot", "plot"), results.posterior
-    yield "convergence", (5, 3.4), 1, partial(plot.convergence, posterior)
+def _drawings(results: Results, level: float) -> Iterator[_Drawing]:
+    plot = optional_module("kronmanifold.plot", "plot")
+    posterior = results.posterior
+    yield _Drawing("convergence", (5, 3.4), partial(plot.convergence, posterior))
     for mode in range(len(posterior.dims)):
         yield from _mode_drawings(plot, posterior, mode, level)
-    for index, name in enumerate(
-        posterior.fitted.mean.names if posterior.fitted.mean.columns.coding else ()
-    ):
-        yield (
-            f"coefficient-{_stem(index, name)}",
-            (7, 4.5),
-            1,
-            partial(plot.contrast, posterior, name, level=level),
-        )
-    if diagnosis := results.diagnosis:
-        yield "diagnosis", (13, 4), 3, lambda ax: diagnosis.plot(ax)
+    mean = posterior.fitted.mean
+    if mean.columns.coding:
+        for index, name in enumerate(mean.names):
+            draw = partial(plot.contrast, posterior, name, level=level)
+            yield _Drawing(f"coefficient-{_stem(index, name)}", (7, 4.5), draw)
+    diagnosis = results.diagnosis
+    if diagnosis:
+        yield _Drawing("diagnosis", (13, 4), lambda ax: diagnosis.plot(ax), panels=3)
 
 
 def _write_figures(results: Results, folder: Path, level: float) -> Iterator[Path]:
-    for name, inches, panels, draw in _drawings(results, level):
+    for drawing in _drawings(results, level):
+        # By now `_drawings` has said how to install Matplotlib, if it is absent.
         from matplotlib.figure import Figure
 
-        figure = Figure(inches, layout="compressed")
-        draw(ax=figure.subplots(1, panels))
+        figure = Figure(drawing.inches, layout="compressed")
+        drawing.draw(ax=figure.subplots(1, drawing.panels))
         for suffix in ("png", "pdf"):
-            with replacing(folder / f"{name}.{suffix}") as file:
-                figure.savefig(file, format=suffix, dpi=200, bbox_inches="tight")
-            yield folder / f"{name}.{suffix}"
+            path = folder / f"{drawing.name}.{suffix}"
+            with replacing(path) as file:
+                figure.savefig(file, format=suffix, dpi=_DOTS_PER_INCH, bbox_inches="tight")
+            yield path
+
+
+def _tables(results: Results, level: float) -> Iterator[tuple[str, tables.Rows]]:
+    """Each table, with the name of its file."""
+    posterior = results.posterior
+    yield "cells", tables.cell_rows(posterior)
+    for mode in range(len(posterior.dims)):
+        name = f"{_mode_stem(posterior, mode)}-correlation"
+        yield name, tables.correlation_rows(posterior, mode, level)
+    if posterior.fitted.mean.columns.coding:
+        yield "coefficients", tables.coefficient_rows(posterior, level)
+    if posterior.fitted.distribution.parameters:
+        yield "parameters", tables.parameter_rows(posterior, level)
+    if results.selection:
+        yield "selection", tables.selection_rows(results.selection)
 
 
 def write_all(results: Results, folder: Path, level: float) -> list[Path]:
+    """Write the posterior, the tables and the figures, and return their paths."""
     folder.mkdir(parents=True, exist_ok=True)
-    posterior, files = results.posterior, [folder / "posterior.npz"]
-    posterior.save(files[0])
-    fitted, contents = posterior.fitted, {"cells": tables.cell_rows(posterior)}
-    for mode in range(len(posterior.dims)):
-        name = f"{_stem(mode, fitted.metadata.labels.name(mode))}-correlation"
-        contents[name] = tables.correlation_rows(posterior, mode, level)
-    if fitted.mean.columns.coding:
-        contents["coefficients"] = tables.coefficient_rows(posterior, level)
-    if fitted.distribution.parameters:
-        contents["parameters"] = tables.parameter_rows(posterior, level)
-    if results.selection:
-        contents["selection"] = iter([results.selection.rows[0]._fields, *results.selection.rows])
-    files += [_write_table(folder / f"{name}.csv", rows) for name, rows in contents.items()]
+    saved = folder / "posterior.npz"
+    results.posterior.save(saved)
+    files = [saved]
+    for name, rows in _tables(results, level):
+        files.append(_write_table(folder / f"{name}.csv", rows))
     try:
         files += _write_figures(results, folder, level)
     except ImportError as error:

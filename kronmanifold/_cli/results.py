@@ -1,7 +1,8 @@
 """What one command found, as text and as JSON."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from kronmanifold._types import Array
 
 from .tables import coefficient_rows
 
+# More coefficients than this are only written to their file.
 _MOST_PRINTED = 40
 _DIAGNOSED = (
     "covariance_p",
@@ -29,12 +31,12 @@ _DIAGNOSED = (
 )
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """JSON has neither NaN nor infinity."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _texts(row: list[Any]) -> list[str]:
+def _texts(row: Sequence[str | float]) -> list[str]:
     return [value if isinstance(value, str) else f"{value:.4g}" for value in row]
 
 
@@ -43,7 +45,20 @@ def _range(values: Array) -> list[float] | None:
     return [float(known.min()), float(known.max())] if len(known) else None
 
 
+def _diagnosis_as_json(diagnosis: Diagnosis) -> dict[str, object]:
+    numbers = {name: getattr(diagnosis, name) for name in _DIAGNOSED}
+    return numbers | {"outliers": [str(label) for label in diagnosis.outliers]}
+
+
+def _selection_as_json(selection: Selection) -> list[dict[str, object]]:
+    return [
+        {name: _plain(value) for name, value in row._asdict().items()} for row in selection.rows
+    ]
+
+
 class Results(NamedTuple):
+    """The posterior, the checks that ran, and the reasons why the others did not."""
+
     posterior: Posterior
     diagnosis: Diagnosis | None
     selection: Selection | None
@@ -57,7 +72,7 @@ class Results(NamedTuple):
         rows = [_texts(row) for *row, _method in coefficient_rows(self.posterior, level)]
         return [table(rows)]
 
-    def _about_effects(self) -> dict[str, Any] | None:
+    def _about_effects(self) -> dict[str, object] | None:
         """The method, and the range of each coefficient's degrees of freedom over the cells."""
         mean = self.posterior.fitted.mean
         if not mean.columns.coding or mean.errors is None:
@@ -75,26 +90,23 @@ class Results(NamedTuple):
         ]
         return "\n\n".join(str(part) for part in parts if part)
 
-    def _mode(self, mode: int) -> dict[str, Any]:
+    def _mode(self, mode: int) -> dict[str, object]:
         fitted = self.posterior.fitted
-        values = (
-            None
-            if fitted.is_long(mode)
-            else np.linalg.eigvalsh(fitted.correlation(mode))[::-1].tolist()
-        )
+        eigenvalues = None
+        if not fitted.is_long(mode):
+            eigenvalues = np.linalg.eigvalsh(fitted.correlation(mode))[::-1].tolist()
         return {
             "name": fitted.metadata.labels.name(mode),
             "levels": fitted.metadata.labels.texts(mode),
-            "eigenvalues": values,
+            "eigenvalues": eigenvalues,
             "structure": fitted.metadata.structures[mode].name,
         }
 
-    def as_json(self) -> dict[str, Any]:
-        posterior, metadata, diagnosis = (
-            self.posterior,
-            self.posterior.fitted.metadata,
-            self.diagnosis,
-        )
+    def as_json(self) -> dict[str, object]:
+        """What `--json` prints, apart from the files and the warnings."""
+        posterior = self.posterior
+        metadata = posterior.fitted.metadata
+        tails = posterior.fitted.distribution.tails
         return {
             "family": posterior.family,
             "observations": metadata.count,
@@ -106,17 +118,11 @@ class Results(NamedTuple):
             "elbo": posterior.elbo,
             "df": np.asarray(posterior.df).tolist(),
             "separability": posterior.separability,
-            "tail_df": _plain(posterior.tail_df),
+            "tail_df": tails.df if tails.has_weights else None,
             "intervals": "jackknife" if posterior.fitted.jackknife else "model",
             "effects": self._about_effects(),
             "modes": [self._mode(mode) for mode in range(len(posterior.dims))],
-            "diagnosis": diagnosis
-            and {name: getattr(diagnosis, name) for name in _DIAGNOSED}
-            | {"outliers": list(map(str, diagnosis.outliers))},
-            "selection": self.selection
-            and [
-                {name: _plain(value) for name, value in row._asdict().items()}
-                for row in self.selection.rows
-            ],
+            "diagnosis": _diagnosis_as_json(self.diagnosis) if self.diagnosis else None,
+            "selection": _selection_as_json(self.selection) if self.selection else None,
             "skipped": self.skipped,
         }

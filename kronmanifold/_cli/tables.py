@@ -1,25 +1,30 @@
 """The tables that `kronmanifold fit` writes, each as its header and then its rows."""
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
+from kronmanifold._analysis.selection.selection import Row, Selection
 from kronmanifold._inference.estimate import Estimate, adjusted
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._types import Data
 
-Rows = Iterator[Sequence[Any]]
+Rows = Iterator[Sequence[str | float]]
 _MEASURES = ("estimate", "standard_error", "lower", "upper")
 
 
-def _by_cell(posterior: Posterior, *columns: Any) -> Rows:
+def _side_by_side(*columns: Data) -> Iterator[tuple[float, ...]]:
+    """Arrays of one shape as rows of plain numbers, in C order."""
+    return zip(*(np.ravel(column).tolist() for column in columns), strict=True)
+
+
+def _by_cell(posterior: Posterior, *columns: Data) -> Rows:
+    """For each cell, its labels and then its entry in each column."""
     labels = posterior.fitted.metadata.labels
     cells = itertools.product(*map(labels.texts, range(len(labels.dims))))
-    values = zip(*(np.ravel(column).tolist() for column in columns), strict=True)
-    return ([*cell, *own] for cell, own in zip(cells, values, strict=True))
+    for cell, entries in zip(cells, _side_by_side(*columns), strict=True):
+        yield [*cell, *entries]
 
 
 def _mode_names(posterior: Posterior) -> list[str]:
@@ -27,27 +32,32 @@ def _mode_names(posterior: Posterior) -> list[str]:
 
 
 def correlation_rows(posterior: Posterior, mode: int, level: float) -> Rows:
+    """A row for each pair of a mode's levels or, for a long mode, for each lag."""
     fitted = posterior.fitted
     if fitted.is_long(mode):
         yield ["lag", "correlation", "lower", "upper"]
-        yield from ([lag, *row] for lag, row in enumerate(fitted.by_lag(mode, level).T.tolist(), 1))
+        for lag, entries in enumerate(_side_by_side(*fitted.by_lag(mode, level)), 1):
+            yield [lag, *entries]
         return
-    texts, columns = (
-        fitted.metadata.labels.texts(mode),
-        [fitted.correlation(mode), *fitted.interval(mode, level)],
-    )
+    texts = fitted.metadata.labels.texts(mode)
+    matrices = [fitted.correlation(mode), *fitted.interval(mode, level)]
     yield ["first", "second", "correlation", "lower", "upper"]
-    for a, b in itertools.combinations(range(len(texts)), 2):
-        yield [texts[a], texts[b], *(float(column[a, b]) for column in columns)]
+    for first, second in itertools.combinations(range(len(texts)), 2):
+        yield [texts[first], texts[second], *(float(matrix[first, second]) for matrix in matrices)]
 
 
 def cell_rows(posterior: Posterior) -> Rows:
-    """Under t tails the variance is wider than the scale, and with ν ≤ 2 it is infinite."""
-    df, scales = posterior.tail_df, np.sqrt(posterior.covariance.diagonal())
-    deviations = scales / math.sqrt(1 - 2 / df) if df > 2 else np.where(scales > 0, np.inf, 0)
-    extra = [scales] * math.isfinite(df)
-    yield [*_mode_names(posterior), "mean", "standard_deviation", *["scale"] * len(extra)]
-    yield from _by_cell(posterior, posterior.mean, deviations, *extra)
+    """Under heavy tails the standard deviation is wider than the scale, and can be infinite."""
+    tails = posterior.fitted.distribution.tails
+    scales = np.sqrt(posterior.covariance.diagonal())
+    columns = {"mean": posterior.mean, "standard_deviation": scales}
+    if tails.has_weights:
+        # A cell's variance is that of a gap in an observation of which nothing is seen.
+        [inflation] = tails.gap_inflations(distances=np.zeros(1), cells=np.zeros(1))
+        columns["standard_deviation"] = scales * np.where(scales > 0, np.sqrt(inflation), 0)
+        columns["scale"] = scales
+    yield [*_mode_names(posterior), *columns]
+    yield from _by_cell(posterior, *columns.values())
 
 
 def _measures(estimate: Estimate, level: float) -> list[Data]:
@@ -70,7 +80,12 @@ def parameter_rows(posterior: Posterior, level: float) -> Rows:
     yield ["mode", "parameter", "index", *_MEASURES, "df", "method"]
     for mode, mode_name in enumerate(_mode_names(posterior)):
         for name, estimate in posterior.parameters(mode).items():
-            columns = [*_measures(estimate, level), estimate.df]
-            values = zip(*(np.ravel(column).tolist() for column in columns), strict=True)
-            for index, row in zip(np.ndindex(np.shape(estimate.value)), values, strict=True):
+            indices = np.ndindex(np.shape(estimate.value))
+            rows = _side_by_side(*_measures(estimate, level), estimate.df)
+            for index, row in zip(indices, rows, strict=True):
                 yield [mode_name, name, " ".join(map(str, index)), *row, estimate.method]
+
+
+def selection_rows(selection: Selection) -> Rows:
+    yield Row._fields
+    yield from selection.rows

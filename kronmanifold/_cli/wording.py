@@ -52,6 +52,7 @@ def _categorical_flag(written: re.Match[str]) -> str:
 
 
 def in_flags(text: str) -> str:
+    """The text, with each of the library's arguments replaced by the command's flag."""
     text = re.sub(
         rf"\bcategorical=({_QUOTED}|\[(?:(?:{_QUOTED}),?\s*)+\])", _categorical_flag, text
     )
@@ -68,6 +69,7 @@ def one_line(message: str) -> str:
 
 
 def _flags_of(request: Request) -> str:
+    """The flags that make this request, quoted for a shell."""
     options = {
         "--name": [request.name],
         "--sample": [request.sample],
