@@ -44,11 +44,12 @@ def _dot_size(count: int) -> int:
 
 
 def _draw_observations(ax: Axes, result: Diagnosis) -> None:
-    law = result.details.distances
-    distances = np.sort(law.values[~np.isnan(law.values)])
+    """The sorted distances against the quantiles of the F distribution that they should follow."""
+    found = result.details.distances
+    distances = np.sort(found.values[~np.isnan(found.values)])
     shares = (np.arange(len(distances)) + 0.5) / len(distances)
-    expected = law.cells * fdtri(law.cells, law.df, shares)
-    colours = np.where(distances > law.cutoff, ALERT, INK)
+    expected = found.cells * fdtri(found.cells, found.df, shares)
+    colours = np.where(distances > found.cutoff, ALERT, INK)
     ax.scatter(expected, distances, s=12, c=colours, linewidths=0)
     _log_axes(ax, expected, distances)
     ax.margins(0.08)
@@ -71,6 +72,7 @@ def _draw_cells(ax: Axes, variances: CellVariances) -> None:
 
 
 def _draw_correlations(ax: Axes, result: Diagnosis) -> None:
+    """The model's correlations against the ordinary ones, in a colour for each mode."""
     labels = result.details.labels
     widest = result.details.widest_gap
     ax.set(xlabel="ordinary correlation", ylabel="the model's, with other modes whitened")

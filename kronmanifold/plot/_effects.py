@@ -32,13 +32,16 @@ class _Effects(NamedTuple):
 
 def _ticks(labels: Labels, modes: range, most: int) -> tuple[range, list[str]]:
     """Some of the combinations of these modes' levels, in C order."""
-    sizes, texts = [labels.dims[mode] for mode in modes], [labels.texts(mode) for mode in modes]
-    places = range(0, math.prod(sizes), math.ceil(math.prod(sizes) / most))
-    cells = zip(*np.unravel_index(places, sizes), strict=True)
-    return places, [
-        " / ".join(clipped(own[i], 16) for own, i in zip(texts, cell, strict=True))
-        for cell in cells
-    ]
+    sizes = [labels.dims[mode] for mode in modes]
+    texts_by_mode = [labels.texts(mode) for mode in modes]
+    combinations = math.prod(sizes)
+    places = range(0, combinations, math.ceil(combinations / most))
+    names = []
+    for place in places:
+        levels = np.unravel_index(place, sizes)
+        texts = [own[level] for own, level in zip(texts_by_mode, levels, strict=True)]
+        names.append(" / ".join(clipped(text, 16) for text in texts))
+    return places, names
 
 
 def _names(labels: Labels, modes: range) -> str:

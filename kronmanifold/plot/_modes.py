@@ -1,6 +1,7 @@
 """Figures of one mode of a posterior."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -16,8 +17,27 @@ from ._point_labels import PointLabels
 from ._style import GUIDE, INK, PLAIN, axes, clipped, open_frame, wrapped
 
 _MOST_LABELS = 40
+# With more levels than this, a label is cut short and not wrapped.
+_MOST_WRAPPED = 8
+# Labels along the x axis stay level if they have no more letters than this in all.
+_MOST_LEVEL_LETTERS = 36
 # If all correlations are above this, a scale that reaches zero would hide their differences.
 _ALL_STRONG = 0.5
+
+
+class _ColourScale(NamedTuple):
+    palette: str
+    low: float
+    high: float
+
+
+def _mode_index(posterior: Posterior, mode: Mode) -> int:
+    return posterior.fitted.metadata.labels.index(mode)
+
+
+def _mode_name(posterior: Posterior, index: int) -> str:
+    labels = posterior.fitted.metadata.labels
+    return clipped(labels.name(index), 40) if labels.names else f"mode {index}"
 
 
 def _mode(posterior: Posterior, mode: Mode, least: int = 1) -> tuple[Array, list[str], str]:
@@ -26,16 +46,14 @@ def _mode(posterior: Posterior, mode: Mode, least: int = 1) -> tuple[Array, list
     index = labels.index(mode)
     if labels.dims[index] < least:
         raise ValueError(f"This figure needs {least} levels, and {labels.describe(index)} has one.")
-    name = clipped(labels.name(index), 40) if labels.names else f"mode {index}"
-    return posterior.fitted.correlation(index), labels.texts(index), name
+    return posterior.fitted.correlation(index), labels.texts(index), _mode_name(posterior, index)
 
 
 def _by_lag(posterior: Posterior, mode: int, level: float, ax: Axes | None) -> Axes:
-    labels, (middle, lower, upper) = (
-        posterior.fitted.metadata.labels,
-        posterior.fitted.by_lag(mode, level),
-    )
-    ax, lags = axes(ax, (6, 3.6)), np.arange(1, len(middle) + 1)
+    """A long mode's mean correlation at each lag, with a band for its interval."""
+    middle, lower, upper = posterior.fitted.by_lag(mode, level)
+    lags = np.arange(1, len(middle) + 1)
+    ax = axes(ax, (6, 3.6))
     ax.axhline(0, **GUIDE)
     ax.fill_between(lags, lower, upper, color=INK, alpha=0.25, linewidth=0)
     ax.plot(lags, middle, color=INK, linewidth=1.2)
@@ -44,10 +62,39 @@ def _by_lag(posterior: Posterior, mode: int, level: float, ax: Axes | None) -> A
         ylabel=f"correlation, with {100 * level:g}% interval",
         xlim=(0, lags[-1]),
     )
-    name = clipped(labels.name(mode), 40) if labels.names else f"mode {mode}"
-    ax.set_title(f"Correlation by lag: {name}", **PLAIN)
+    ax.set_title(f"Correlation by lag: {_mode_name(posterior, mode)}", **PLAIN)
     open_frame(ax)
     return ax
+
+
+def _colour_scale(matrix: Array) -> _ColourScale:
+    """Red and blue out to the strongest correlation, rounded up to a tenth; or only reds."""
+    if _ALL_STRONG < matrix.min() < 1:
+        return _ColourScale("Reds", matrix.min(), 1.0)
+    off_diagonal = matrix[~np.eye(len(matrix), dtype=bool)]
+    tenths = math.ceil(10 * np.abs(off_diagonal).max(initial=0))
+    limit = max(tenths, 1) / 10
+    return _ColourScale("RdBu_r", -limit, limit)
+
+
+def _label_levels(ax: Axes, texts: list[str]) -> None:
+    """Name the rows and the columns of a heat map, or evenly spaced ones if they are many."""
+    ticks = range(0, len(texts), math.ceil(len(texts) / _MOST_LABELS))
+    shorten = wrapped if len(texts) <= _MOST_WRAPPED else clipped
+    names = [shorten(texts[tick]) for tick in ticks]
+    is_roomy = len(names) * max(map(len, names)) <= _MOST_LEVEL_LETTERS
+    ax.set_yticks(ticks, names, fontsize=8, **PLAIN)
+    ax.set_xticks(ticks, names, fontsize=8, rotation=0 if is_roomy else 90, **PLAIN)
+    ax.tick_params(length=0)
+
+
+def _strongest_pairs(matrix: Array, top: int) -> tuple[Array, Array]:
+    """The rows and the columns of the strongest correlations, from the lowest to the highest."""
+    rows, columns = np.triu_indices(len(matrix), 1)
+    values = matrix[rows, columns]
+    strongest = np.argsort(-np.abs(values), kind="stable")[:top]
+    ascending = strongest[np.argsort(values[strongest], kind="stable")]
+    return rows[ascending], columns[ascending]
 
 
 def correlation(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> Axes:
@@ -63,24 +110,19 @@ def correlation(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> 
     Returns:
         The axes.
     """
-    if posterior.fitted.is_long(index := posterior.fitted.metadata.labels.index(mode)):
+    index = _mode_index(posterior, mode)
+    if posterior.fitted.is_long(index):
         return _by_lag(posterior, index, 0.95, ax)
     matrix, texts, name = _mode(posterior, mode)
     ax = axes(ax, (7, 6))
     shown = np.ma.masked_array(matrix, np.eye(len(matrix), dtype=bool))
-    limit = max(math.ceil(10 * np.abs(shown.filled(0)).max()), 1) / 10
-    colours, low, high = "RdBu_r", -limit, limit
-    if _ALL_STRONG < matrix.min() < 1:
-        colours, low, high = "Reds", matrix.min(), 1.0
-    palette = colormaps[colours].with_extremes(bad="0.85")
-    image = ax.imshow(shown, cmap=palette, vmin=low, vmax=high, interpolation="nearest")
-    ticks = range(0, len(texts), math.ceil(len(texts) / _MOST_LABELS))
-    names = [wrapped(texts[i]) if len(texts) <= 8 else clipped(texts[i]) for i in ticks]
-    ax.set_yticks(ticks, names, fontsize=8, **PLAIN)
-    is_roomy = len(names) * max(map(len, names)) <= 36
-    ax.set_xticks(ticks, names, fontsize=8, rotation=0 if is_roomy else 90, **PLAIN)
-    ax.tick_params(length=0)
-    label = "correlation" if low == -1 else f"correlation (colours span only {low:.3g} to {high:g})"
+    scale = _colour_scale(matrix)
+    palette = colormaps[scale.palette].with_extremes(bad="0.85")
+    image = ax.imshow(shown, cmap=palette, vmin=scale.low, vmax=scale.high, interpolation="nearest")
+    _label_levels(ax, texts)
+    label = "correlation"
+    if scale.low != -1:
+        label += f" (colours span only {scale.low:.3g} to {scale.high:g})"
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
     ax.set_title(f"Correlations: {name}", **PLAIN)
     return ax
@@ -133,14 +175,16 @@ def eigenvectors(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) ->
     matrix, texts, name = _mode(posterior, mode, least=2)
     ax = axes(ax, (7.5, 6))
     values, vectors = np.linalg.eigh(matrix)
-    points = vectors[:, :-3:-1]
-    points = points * np.sign(points[np.abs(points).argmax(axis=0), [0, 1]])
+    leading = vectors[:, [-1, -2]]
+    largest_entries = leading[np.abs(leading).argmax(axis=0), [0, 1]]
+    points = leading * np.sign(largest_entries)
     ax.scatter(points[:, 0], points[:, 1], s=16, color=INK, zorder=3)
     ax.margins(0.15)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     ax.axhline(0, **GUIDE)
     ax.axvline(0, **GUIDE)
-    named = np.argsort(-np.linalg.norm(points - points.mean(axis=0), axis=1))[:_MOST_LABELS]
+    from_centre = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    named = np.argsort(-from_centre)[:_MOST_LABELS]
     ax.add_artist(PointLabels(ax, points[named], [wrapped(texts[i]) for i in named]))
     shares = values[::-1] / len(values)
     ax.set(xlabel=f"first eigenvector ({shares[0]:.0%} of variance)", **limits)
@@ -165,29 +209,28 @@ def intervals(
     Returns:
         The axes.
     """
-    if posterior.fitted.is_long(index := posterior.fitted.metadata.labels.index(mode)):
+    index = _mode_index(posterior, mode)
+    if posterior.fitted.is_long(index):
         return _by_lag(posterior, index, level, ax)
     matrix, texts, name = _mode(posterior, mode, least=2)
     lower, upper = posterior.fitted.interval(index, level)
-    pairs = np.array(np.triu_indices(len(matrix), 1))
-    chosen = pairs[
-        :, np.argsort(-np.abs(matrix[*pairs]), kind="stable")[: whole_number(top, "top")]
+    chosen = _strongest_pairs(matrix, whole_number(top, "top"))
+    names = [
+        f"{clipped(texts[first], 24)} / {clipped(texts[second], 24)}"
+        for first, second in zip(*chosen, strict=True)
     ]
-    chosen = chosen[:, np.argsort(matrix[*chosen], kind="stable")]
-    rows = np.arange(chosen.shape[1])
+    rows = np.arange(len(names))
     ax = axes(ax, (7, 1.4 + 0.22 * len(rows)))
-    if lower[*chosen].min() < _ALL_STRONG:
+    if lower[chosen].min() < _ALL_STRONG:
         ax.axvline(0, **GUIDE)
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.locator_params(axis="x", nbins=6)
-    ax.hlines(rows, lower[*chosen], upper[*chosen], color=INK, linewidth=1.2)
-    ax.plot(matrix[*chosen], rows, "o", color=INK, markersize=4)
-    names = [f"{clipped(texts[a], 24)} / {clipped(texts[b], 24)}" for a, b in chosen.T]
+    ax.hlines(rows, lower[chosen], upper[chosen], color=INK, linewidth=1.2)
+    ax.plot(matrix[chosen], rows, "o", color=INK, markersize=4)
     ax.set_yticks(rows, names, fontsize=8, **PLAIN)
     ax.set(xlabel=f"correlation, with {100 * level:g}% interval", ylim=(-0.7, len(rows) - 0.3))
-    which = (
-        "Correlations" if len(rows) == pairs.shape[1] else f"The {len(rows)} strongest correlations"
-    )
+    shows_all = len(rows) == math.comb(len(matrix), 2)
+    which = "Correlations" if shows_all else f"The {len(rows)} strongest correlations"
     ax.set_title(f"{which}: {name}", **PLAIN)
     open_frame(ax)
     return ax
