@@ -3,6 +3,7 @@
 import io
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,12 @@ from kronmanifold._warnings import foreign_warnings
 
 from . import numbers
 from .header import HEAD_ROWS, Table, locate
-from .request import Request
+from .request import Request, find
 from .text import Text, as_utf8, decompressed
 
 _NO_MARK = "\x01"
 _COUNT_BYTES = 2**20
+_TAIL_BYTES = 1000
 
 
 @cache
@@ -72,27 +74,34 @@ def _check_widths(text: Text) -> None:
 
 def _count_delimiters(text: Text) -> int:
     """Those outside quotes, from the header on."""
-    content, count, inside = np.frombuffer(text.content, np.uint8), 0, False
+    content = np.frombuffer(text.content, np.uint8)
+    count = 0
+    inside = False  # whether the last part ended inside quotes
     for start in range(text.header_offset(), len(content), _COUNT_BYTES):
         part = content[start : start + _COUNT_BYTES]
-        delimiters, quotes = part == ord(text.delimiter), part == ord('"')
+        delimiters = part == ord(text.delimiter)
+        quotes = part == ord('"')
         if inside or quotes.any():
             quoted = np.logical_xor.accumulate(quotes) ^ inside
-            delimiters, inside = delimiters & ~quoted, quoted[-1]
+            delimiters &= ~quoted
+            inside = quoted[-1]
         count += int(np.count_nonzero(delimiters))
     return count
 
 
 def _looks_regular(text: Text, frame: pd.DataFrame) -> bool:
     """A quick test that every row has the header's width, which pandas does not insist on."""
-    last, surplus = frame.iloc[:, -2], frame.iloc[:, -1]
+    last = frame.iloc[:, -2]
+    surplus = frame.iloc[:, -1]
     if any(map(str, surplus.dropna().unique())):
         return False
     if not (last.isna() | (last == "")).any():
         return True
-    tail = text.content[-1000:]
-    blank = max(tail[len(tail.rstrip(b"\r\n")) :].count(b"\n") - 1, 0)
-    return _count_delimiters(text) == (len(text.header) - 1) * (1 + len(frame) - blank)
+    tail = text.content[-_TAIL_BYTES:]
+    line_ends = tail.removeprefix(tail.rstrip(b"\r\n"))
+    blank_lines = max(line_ends.count(b"\n") - 1, 0)
+    lines = 1 + len(frame) - blank_lines
+    return _count_delimiters(text) == (len(text.header) - 1) * lines
 
 
 def _frame(text: Text, floats: list[int], decimal: str | None) -> pd.DataFrame:
@@ -121,26 +130,54 @@ def _plain_columns(text: Text, head: list[list[str]], decimal: str | None) -> li
     return [column for column in words if all(is_plain(row[column].strip()) for row in head)]
 
 
+class _FloatColumns(NamedTuple):
+    """The columns that pandas may parse as numbers itself.
+
+    Attributes:
+        positions: Their positions.
+        mark: The decimal mark that was stated, or that all value columns show.
+        values: The value columns among them, which are all of those or none.
+    """
+
+    positions: list[int]
+    mark: str | None
+    values: list[int]
+
+
+def _float_columns(
+    text: Text, request: Request, decimal: str | None, default_mark: str | None
+) -> _FloatColumns:
+    """Judge by the first rows. Keys and covariates stay text, whatever they look like."""
+    if not request.is_complete:
+        return _FloatColumns([], decimal, [])
+    named = locate(text.header, request)
+    values = [find(name, text.header, "column") for name in request.values]
+    head = [row for _, row in text.rows(0, HEAD_ROWS) if len(row) >= len(text.header)]
+    marks = {
+        decimal or numbers.decimal_mark(row[column].strip() for row in head) for column in values
+    }
+    # pandas takes one mark for all columns, so each must have shown it.
+    mark = marks.pop() if len(marks) == 1 else None
+    plain = _plain_columns(text, head, mark or default_mark)
+    plain_values = values if set(values) <= set(plain) else []
+    positions = [column for column in plain if column in plain_values or column not in named]
+    return _FloatColumns(positions, mark, plain_values)
+
+
 def read_delimited(path: Path, request: Request, decimal: str | None) -> Table:
+    """The table in a text file, which may be compressed."""
     content = as_utf8(decompressed(path))
     if b"\0" in content:
         raise ValueError("It holds NUL bytes, so it is damaged or is not a text file.")
     text = Text.sniff(content, request)
-    default = "." if text.delimiter == "," else None
-    floats: list[int] = []
-    mark = decimal
-    if request.is_complete:
-        positions = locate(text.header, request)
-        values = positions[len(request.keys) :][: len(request.values)]
-        head = [row for _, row in text.rows(0, HEAD_ROWS) if len(row) >= len(text.header)]
-        marks = {decimal or numbers.decimal_mark(row[c].strip() for row in head) for c in values}
-        # pandas takes one mark for all columns, so each must have shown it.
-        mark = next(iter(marks)) if len(marks) == 1 else None
-        plain = _plain_columns(text, head, mark or default)
-        floats = [c for c in plain if c in values or c not in positions]
-        if not set(values) <= set(floats):
-            floats = [c for c in floats if c not in values]
-    frame = _frame(text, floats, mark or default)
-    is_parsed = any(frame[c].dtype.kind == "f" for c in floats if c in values)
-    decimal = mark if is_parsed else decimal
-    return Table(text.header, frame, lambda row: f"row {text.line_of(row)}", decimal, default)
+    default_mark = "." if text.delimiter == "," else None
+    floats = _float_columns(text, request, decimal, default_mark)
+    frame = _frame(text, floats.positions, floats.mark or default_mark)
+    are_values_parsed = any(frame[column].dtype.kind == "f" for column in floats.values)
+    return Table(
+        header=text.header,
+        body=frame,
+        row_name=lambda row: f"row {text.line_of(row)}",
+        decimal=floats.mark if are_values_parsed else decimal,
+        default_decimal=default_mark,
+    )

@@ -38,8 +38,16 @@ class Table(NamedTuple):
         return self.frame_index is not None
 
 
-def header_score(rows: Sequence[Sequence[Any]], request: Request) -> tuple[tuple[int, int], int]:
-    """How well the likeliest header among these rows fits the request, and its position.
+class HeaderMatch(NamedTuple):
+    """A row that may be the header."""
+
+    found: int  # how many of the requested columns it names
+    width: int  # the usual number of filled cells in the table's rows
+    position: int
+
+
+def best_header(rows: Sequence[Sequence[Any]], request: Request) -> HeaderMatch:
+    """The likeliest header among these rows.
 
     It names the most columns that were asked for or, failing any, is the first full-width row.
     """
@@ -49,12 +57,16 @@ def header_score(rows: Sequence[Sequence[Any]], request: Request) -> tuple[tuple
     ]
     widths = Counter(len(row) for row in cells if row)
     if not widths:
-        return (0, 0), 0
+        return HeaderMatch(found=0, width=0, position=0)
     usual = max(widths, key=lambda width: (widths[width], width))
-    found = [len(wanted.intersection(row)) * (len(row) > 1) for row in cells]
-    if max(found):
-        return (max(found), usual), found.index(max(found))
-    return (0, usual), next(index for index, row in enumerate(cells) if len(row) >= usual)
+    # A row of one cell is a title, even if it is a column's name.
+    found = [len(wanted.intersection(row)) if len(row) > 1 else 0 for row in cells]
+    most_found = max(found)
+    if most_found:
+        position = found.index(most_found)
+    else:
+        position = next(index for index, row in enumerate(cells) if len(row) >= usual)
+    return HeaderMatch(most_found, usual, position)
 
 
 def locate(header: Sequence[Any], request: Request) -> list[int]:

@@ -34,7 +34,8 @@ def _used_categories(column: pd.Series) -> tuple[Array, list[Any]]:
     """As `distinct`, but in no order, and without widening the codes of a long column."""
     codes = column.cat.codes.to_numpy()
     used = np.zeros(len(column.cat.categories) + 1, bool)
-    used[codes], used[-1] = True, False
+    used[codes] = True
+    used[-1] = False  # The code of a null is -1, and it must stay so.
     renumbered = np.where(used, used.cumsum() - 1, -1).astype(codes.dtype)
     return renumbered[codes], list(column.cat.categories[used[:-1]])
 
@@ -47,7 +48,8 @@ def as_label(entry: Any) -> str:
 
 
 def _likeness(label: str) -> str | float:
-    if (number := numbers.parse(label, ".")) is not None and len(label) < 16:
+    number = numbers.parse(label, ".")
+    if number is not None and len(label) < 16:  # A float cannot tell longer numbers apart.
         return number
     if not label.isascii():
         label = unicodedata.normalize("NFKC", label).translate(_STRAIGHT)

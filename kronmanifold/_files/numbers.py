@@ -48,9 +48,12 @@ def without_accounting(text: str) -> tuple[str, str]:
         return text, ""
     sign = _CURRENCY.search(text)
     plain = _CURRENCY.sub("", text, count=1).strip() if sign else text
-    if match := re.fullmatch(r"\((.+)\)|(.+)[-−]|[-−]\s+(.+)", plain):
-        plain = "-" + (match[1] or match[2] or match[3]).strip()
-    return (plain, sign[0] if sign else "") if readings(plain) else (text, "")
+    negative = re.fullmatch(r"\((.+)\)|(.+)[-−]|[-−]\s+(.+)", plain)
+    if negative:
+        plain = "-" + (negative[1] or negative[2] or negative[3]).strip()
+    if not readings(plain):
+        return text, ""
+    return plain, sign[0] if sign else ""
 
 
 def parse(text: str, decimal: str) -> float | None:
@@ -59,7 +62,8 @@ def parse(text: str, decimal: str) -> float | None:
 
 def readings(text: str) -> set[float]:
     """What a text could mean under either decimal mark."""
-    return {number for decimal in _OTHER if (number := parse(text, decimal)) is not None}
+    parsed = (parse(text, decimal) for decimal in _OTHER)
+    return {number for number in parsed if number is not None}
 
 
 def decimal_mark(texts: Iterable[str]) -> str | None:

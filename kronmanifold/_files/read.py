@@ -137,6 +137,7 @@ def _as_value_errors(path: Path) -> Iterator[None]:
 
 
 def _read_file(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Any:
+    """The labelled array in a file, by the reader that its extension calls for."""
     from . import arrays, choice, delimited, tables, workbooks
     from .containers import READERS
     from .containers.value_labels import with_labelled_factors

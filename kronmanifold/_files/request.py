@@ -45,7 +45,9 @@ class IncompleteRequestError(ValueError):
     """Carries what the file holds and a guess at the request, for the command line to restate."""
 
     def __init__(self, need: str, contents: Sequence[str], guess: Request | None) -> None:
-        self.need, self.contents, self.guess = need, contents, guess
+        self.need = need
+        self.contents = contents
+        self.guess = guess
         suggestion = f" Perhaps: {guess.as_arguments()}" if guess else ""
         super().__init__(f"{need} It holds: {'; '.join(contents)}.{suggestion}")
 

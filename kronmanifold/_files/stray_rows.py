@@ -54,7 +54,8 @@ def _is_units_row(keys: Sequence[pd.Series], values: Sequence[pd.Series]) -> boo
 def _skip(table: Table, rows: Array, what: str) -> Table:
     if not rows.any():
         return table
-    found, kept = np.flatnonzero(rows), np.flatnonzero(~rows)
+    found = np.flatnonzero(rows)
+    kept = np.flatnonzero(~rows)
     shown = some([table.row_name(int(row)) for row in found[:3]] + [""] * (len(found) - 3), 3)
     warn(f"Skipped {shown}: {what}.", ReadWarning)
     return table._replace(

@@ -44,6 +44,7 @@ class _Roles(NamedTuple):
 
 
 def pivot(table: Table, request: Request) -> xr.DataArray:
+    """The table as an array, with a dimension for each key and one for several value columns."""
     if not request.is_complete:
         ask_for_columns(table, request)
     roles = _Roles.of(table, request)
@@ -145,7 +146,8 @@ def _mode_levels(table: Table, position: int, decimal: str | None) -> Levels:
 def _fill(target: Array, cells: Array, values: Array, duplicates: str) -> None:
     if duplicates != "error":
         merged = pd.Series(values).groupby(cells).agg(duplicates)  # Both pass over gaps.
-        cells, values = merged.index.to_numpy(), merged.to_numpy()
+        cells = merged.index.to_numpy()
+        values = merged.to_numpy()
     target[cells] = values
 
 
@@ -153,7 +155,8 @@ def _filled_rows(table: Table, names: list[str], keys: list[Levels], values: lis
     """Which rows are not empty. Each of those must have all its labels."""
     unlabelled = np.array([key.codes < 0 for key in keys])
     empty = unlabelled.all(axis=0) & np.all([np.isnan(column) for column in values], axis=0)
-    if (faulty := unlabelled.any(axis=0) & ~empty).any():
+    faulty = unlabelled.any(axis=0) & ~empty
+    if faulty.any():
         row = int(faulty.argmax())
         raise ValueError(
             f"In {table.row_name(row)}, column {names[unlabelled[:, row].argmax()]!r} has no "
@@ -177,12 +180,14 @@ def _check_size(names: list[str], shape: list[int], rows: int, values: int) -> N
 def _check_unique(
     table: Table, names: list[str], keys: list[Levels], filled: Array, cells: Array
 ) -> None:
+    """Refuse two rows for one cell, and name the first such pair."""
     seen = np.zeros(cells.max() + 1, bool)
     seen[cells] = True
     if np.count_nonzero(seen) == len(cells):
         return
-    rows, second = np.flatnonzero(filled), int(pd.Index(cells).duplicated().argmax())
-    first, second = int(rows[(cells == cells[second]).argmax()]), int(rows[second])
+    rows = np.flatnonzero(filled)
+    repeated_cell = cells[pd.Index(cells).duplicated().argmax()]
+    first, second, *_ = rows[cells == repeated_cell].tolist()
     pairs = [
         f"{name}={level_texts(key.labels)[key.codes[second]]!r}"
         for name, key in zip(names, keys, strict=True)
@@ -196,7 +201,8 @@ def _check_unique(
 
 def of_dataframe(frame: pd.DataFrame, decimal: str | None) -> Table:
     index = frame.index
-    if named := [name for name in index.names if name is not None and name not in frame.columns]:
+    named = [name for name in index.names if name is not None and name not in frame.columns]
+    if named:
         frame = frame.reset_index(named)
     header = list(frame.columns)
     body = frame.set_axis(range(len(header)), axis=1).reset_index(drop=True)

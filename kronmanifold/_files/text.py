@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .header import HEAD_ROWS, header_score
+from .header import HEAD_ROWS, best_header
 from .request import Request
 
 _DELIMITERS = ",\t;|"
@@ -21,7 +21,8 @@ _DELIMITERS = ",\t;|"
 def decompressed(path: Path) -> bytes:
     """The content of a file, or of the one table in an archive."""
     modules: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
-    if (suffix := path.suffix.lower()) in modules:
+    suffix = path.suffix.lower()
+    if suffix in modules:
         return modules[suffix].decompress(path.read_bytes())
     if suffix != ".zip":
         return path.read_bytes()
@@ -62,7 +63,8 @@ def _lines(content: bytes) -> Iterator[str]:
 
 def _records(content: bytes, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each record, with the number of its first line."""
-    reader, line = csv.reader(_lines(content), delimiter=delimiter, skipinitialspace=True), 1
+    reader = csv.reader(_lines(content), delimiter=delimiter, skipinitialspace=True)
+    line = 1
     try:
         for record in reader:
             yield line, record
@@ -84,14 +86,21 @@ class Text(NamedTuple):
         candidates = []
         for delimiter in _DELIMITERS:
             rows = [row for _, row in itertools.islice(_records(content, delimiter), HEAD_ROWS)]
-            (found, width), position = header_score(rows, request)
-            if width > 1:
+            match = best_header(rows, request)
+            if match.width > 1:
                 # Decimal commas split the rows into columns too, but only below the header.
-                rank = found, -position, width
-                candidates.append((rank, cls(content, delimiter, position, rows[position])))
+                rank = match.found, -match.position, match.width
+                text = cls(
+                    content=content,
+                    delimiter=delimiter,
+                    position=match.position,
+                    header=rows[match.position],
+                )
+                candidates.append((rank, text))
         if not candidates:
             raise ValueError("It holds no table split by commas, tabs, semicolons or bars.")
-        return max(candidates, key=lambda candidate: candidate[0])[1]
+        _, best = max(candidates, key=lambda candidate: candidate[0])
+        return best
 
     def rows(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, list[str]]]:
         """The rows below the header, each with its line's number. The header is row -1."""
@@ -104,4 +113,6 @@ class Text(NamedTuple):
         return next(self.rows(row), (self.position + row + 2,))[0]
 
     def header_offset(self) -> int:
-        return len("".join(itertools.islice(_lines(self.content), self.line_of(-1) - 1)).encode())
+        """The number of bytes before the header."""
+        lines_above = itertools.islice(_lines(self.content), self.line_of(-1) - 1)
+        return len("".join(lines_above).encode())

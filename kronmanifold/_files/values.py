@@ -27,7 +27,8 @@ def _number(entry: Any, decimal: str | None) -> float | str:
     text = str(entry)
     if numbers.is_missing(text) or is_error_cell(text):
         return np.nan
-    if decimal and (number := numbers.parse(text, decimal)) is not None:
+    number = numbers.parse(text, decimal) if decimal else None
+    if number is not None:
         return number
     meanings = numbers.readings(text)
     if not meanings:
@@ -49,7 +50,8 @@ class _TextColumn:
     """The distinct entries of a column that is not numeric, and the decimal mark that they show."""
 
     def __init__(self, name: Any, column: pd.Series, table: Table) -> None:
-        self.name, self.table = name, table
+        self.name = name
+        self.table = table
         self.codes, self.entries = distinct(column)
         currencies: dict[str, int] = {}
         for code, entry in enumerate(self.entries):
@@ -71,6 +73,7 @@ class _TextColumn:
         return f"In {row}, column {self.name!r}"
 
     def values(self, shown_elsewhere: str | None) -> Array:
+        """The column as floats. If it shows no decimal mark, another column's is used."""
         has_comma = any("," in text for text in self.texts)
         mark = self.mark or shown_elsewhere or (None if has_comma else self.table.default_decimal)
         parsed = [_number(entry, mark) for entry in self.entries]
@@ -78,24 +81,33 @@ class _TextColumn:
             if isinstance(fault, str):
                 raise ValueError(f"{self._place(code)} has {fault}.")
         if not self.mark and shown_elsewhere and (has_comma or mark == ","):
-            for code, entry in enumerate(self.entries):
-                if len(numbers.readings(str(entry))) > 1:
-                    warn(
-                        f"{self._place(code)} has {entry!r}, which is read as {parsed[code]:g} "
-                        f"because another column's decimal mark is {mark!r}. To confirm that, "
-                        "state it with the option `decimal`.",
-                        ReadWarning,
-                    )
-                    break
-        if failed := [i for i, entry in enumerate(self.entries) if is_error_cell(str(entry))]:
-            entry = self.entries[failed[0]]
-            what = "a formula with an empty result" if entry == numbers.EMPTY_FORMULA else entry
-            warn(
-                f"{self._place(failed[0])} has {what}. Such cells, "
-                f"{np.isin(self.codes, failed).sum():,} in all, are read as gaps.",
-                ReadWarning,
-            )
+            self._warn_of_borrowed_mark(shown_elsewhere, parsed)
+        self._warn_of_error_cells()
+        # The code of a null is -1, which picks the NaN at the end.
         return np.array([*parsed, np.nan])[self.codes]
+
+    def _warn_of_borrowed_mark(self, mark: str, parsed: list[float | str]) -> None:
+        for code, entry in enumerate(self.entries):
+            if len(numbers.readings(str(entry))) > 1:
+                warn(
+                    f"{self._place(code)} has {entry!r}, which is read as {parsed[code]:g} "
+                    f"because another column's decimal mark is {mark!r}. To confirm that, "
+                    "state it with the option `decimal`.",
+                    ReadWarning,
+                )
+                return
+
+    def _warn_of_error_cells(self) -> None:
+        failed = [code for code, entry in enumerate(self.entries) if is_error_cell(str(entry))]
+        if not failed:
+            return
+        entry = self.entries[failed[0]]
+        what = "a formula with an empty result" if entry == numbers.EMPTY_FORMULA else entry
+        warn(
+            f"{self._place(failed[0])} has {what}. Such cells, "
+            f"{np.isin(self.codes, failed).sum():,} in all, are read as gaps.",
+            ReadWarning,
+        )
 
 
 def value_columns(columns: dict[Any, pd.Series], table: Table) -> tuple[list[Array], str | None]:
@@ -112,7 +124,8 @@ def value_columns(columns: dict[Any, pd.Series], table: Table) -> tuple[list[Arr
         values = (
             texts[name].values(mark) if name in texts else column.to_numpy(dtype, False, np.nan)
         )
-        if (infinite := np.isinf(values)).any():
+        infinite = np.isinf(values)
+        if infinite.any():
             raise ValueError(
                 f"In {table.row_name(int(infinite.argmax()))}, column {name!r} has an infinite "
                 "value. Correct it, or leave it empty."

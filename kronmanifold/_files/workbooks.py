@@ -12,7 +12,7 @@ import pandas as pd
 from kronmanifold._checks import optional_module
 from kronmanifold._warnings import foreign_warnings
 
-from .header import HEAD_ROWS, Table, header_score
+from .header import HEAD_ROWS, Table, best_header
 from .numbers import EMPTY_FORMULA
 from .request import Request, find
 
@@ -40,21 +40,26 @@ def _shown(cell: Any) -> Any:
 
 
 def _choose(sheets: dict[str, Any], request: Request, name: str | None) -> tuple[str, int]:
-    titles = list(sheets) if name is None else [list(sheets)[find(name, list(sheets), "sheet")]]
+    """The title of the sheet that suits the request best, and the position of its header."""
+    titles = list(sheets)
+    if name is not None:
+        titles = [titles[find(name, titles, "sheet")]]
     heads = {title: list(itertools.islice(sheets[title].values, HEAD_ROWS)) for title in titles}
-    scores = {title: header_score(head, request) for title, head in heads.items()}
-    best = max(scores, key=lambda title: scores[title][0])
-    if scores[best][0][1] < 2:
+    matches = {title: best_header(head, request) for title, head in heads.items()}
+    chosen = max(titles, key=lambda title: (matches[title].found, matches[title].width))
+    best = matches[chosen]
+    if best.width < 2:
         raise ValueError("It holds no table.")
-    rivals = [title for title in titles if scores[title][0][0] == scores[best][0][0]]
-    if len(rivals) > 1 and scores[best][0][0]:
+    rivals = [title for title in titles if matches[title].found == best.found]
+    if len(rivals) > 1 and best.found:
         raise ValueError(
             f"The sheets {rivals} all have these columns. Choose one with the option `sheet`."
         )
-    return best, scores[best][1]
+    return chosen, best.position
 
 
 def read_workbook(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Table:
+    """The table on the named sheet, or on the one that has the requested columns."""
     with _sheets(path, data_only=True) as sheets:
         title, index = _choose(sheets, request, sheet)
         rows = [[_shown(cell) for cell in row] for row in sheets[title].iter_rows()]
@@ -68,4 +73,11 @@ def read_workbook(path: Path, request: Request, decimal: str | None, sheet: str 
     header = ["" if name is None else name for name in rows[index]]
     padded = [(row + [None] * len(header))[: len(header)] for row in rows[index + 1 :]]
     body = pd.DataFrame(padded, columns=range(len(header)), dtype=object)
-    return Table(header, body, lambda row: f"row {index + 2 + row}", decimal, None)
+    first_row = index + 2  # It follows the header, and a sheet counts from 1.
+    return Table(
+        header=header,
+        body=body,
+        row_name=lambda row: f"row {first_row + row}",
+        decimal=decimal,
+        default_decimal=None,
+    )

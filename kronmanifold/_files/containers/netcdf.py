@@ -28,6 +28,7 @@ def _with_times(dataset: xr.Dataset) -> xr.Dataset:
 
 @contextmanager
 def contents(path: Path) -> Iterator[dict[str, Any]]:
+    """Each variable of each group, under a name such as `group.variable`."""
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     with open(path, "rb") as file:
         has_groups = file.read(4) == b"\x89HDF"
