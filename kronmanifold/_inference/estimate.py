@@ -10,17 +10,23 @@ from kronmanifold._checks import probability
 from kronmanifold._matrices.structures.parametrised import LINEAR, Link
 from kronmanifold._types import Array, Data
 
+# SciPy's t functions get this in place of infinite degrees of freedom.
+_NORMAL_DF = 1e12
+
 
 def critical_value(level: float, df: Array | float) -> Array:
-    return stdtrit(np.minimum(df, 1e12), (1 + probability(level, "level")) / 2)
+    """The half-width, in standard errors, of a central t interval with this probability."""
+    upper_quantile = (1 + probability(level, "level")) / 2
+    return stdtrit(np.minimum(df, _NORMAL_DF), upper_quantile)
 
 
 def adjusted(p_values: Array) -> Array:
     """Benjamini and Hochberg's adjustment for the false discovery rate, passing over NaN."""
     from scipy.stats import false_discovery_control
 
-    result, known = np.array(p_values, float), ~np.isnan(np.asarray(p_values))
-    result[known] = false_discovery_control(result[known])
+    result = np.array(p_values, float)
+    is_known = ~np.isnan(result)
+    result[is_known] = false_discovery_control(result[is_known])
     return result
 
 
@@ -72,17 +78,16 @@ class Estimate:
 
     @property
     def df(self) -> Data:
-        """The degrees of freedom of the t law behind intervals and p-values; infinite if normal."""
+        """The degrees of freedom behind intervals and p-values; infinite if those are normal."""
         return self._shown(np.full(np.shape(self._centre), self._df, float))
 
     @property
     def p_value(self) -> Data:
         """The two-sided p-value of a true value of zero; NaN where that is no hypothesis."""
+        has_test = self._link.has_null & (self._spread > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            scores = np.abs(self._centre) / np.where(self._spread > 0, self._spread, np.nan)
-        return self._shown(
-            2 * stdtr(np.minimum(self._df, 1e12), -scores) + (0 if self._link.has_null else np.nan)
-        )
+            scores = np.abs(self._centre) / np.where(has_test, self._spread, np.nan)
+        return self._shown(2 * stdtr(np.minimum(self._df, _NORMAL_DF), -scores))
 
     def interval(self, level: float = 0.95) -> tuple[Data, Data]:
         """The central interval.
@@ -95,7 +100,8 @@ class Estimate:
         """
         reach = critical_value(level, self._df) * self._spread
         with np.errstate(over="ignore"):
-            lower, upper = (self._link.value(self._centre + side * reach) for side in (-1, 1))
+            lower = self._link.value(self._centre - reach)
+            upper = self._link.value(self._centre + reach)
         return self._shown(lower), self._shown(upper)
 
     def __repr__(self) -> str:

@@ -34,7 +34,10 @@ from kronmanifold._warnings import LabelWarning, once_each, withheld
 
 from .selection import Row, Selection
 
+# Ranking needs less precision than the final fit does.
 _RULES = Rules(1e-4)
+_WORST_FOLD_RESIDUAL = 100 * _RULES.tol
+_LIKELIHOOD_SETTINGS = Settings(tol=1e-5, max_iterations=300)
 _BROKE_DOWN = (
     "A covariance became singular during the fit. Try a simpler structure, or drop the levels that "
     "others determine."
@@ -88,19 +91,22 @@ class _Refused(NamedTuple):
 
 
 def _densities(fitted: Fitted, data: Dataset, rows: Array, is_predictive: bool = True) -> Array:
-    """Of these observations, a block at a time."""
+    """The log density of each of these observations, worked out a block at a time."""
     mean = data.mean.subset(rows)
 
     def on_block(block: Array, own: slice) -> list[Array]:
         return [log_density(fitted, block, mean.rows(own), is_predictive)]
 
-    return data.source.subset(rows).gather(on_block)[0]
+    [densities] = data.source.subset(rows).gather(on_block)
+    return densities
 
 
 def _held_out(data: Dataset, model: Model, whole: Solution, folds: Array, tick: Tick) -> Array:
+    """Each observation's log predictive density, from a fit to the folds other than its own."""
     densities = np.empty(len(folds))
     for fold in np.unique(folds):
-        train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+        train = np.flatnonzero(folds != fold)
+        test = np.flatnonzero(folds == fold)
         try:
             part = resampled(data, data.source.subset(train), data.mean.subset(train))
         except ValueError as error:
@@ -109,42 +115,57 @@ def _held_out(data: Dataset, model: Model, whole: Solution, folds: Array, tick: 
                 f"In what is left of them: {error}"
             ) from error
         solution = solve(part, model, _RULES, near=whole)
-        if solution.residual > 100 * _RULES.tol:
+        if solution.residual > _WORST_FOLD_RESIDUAL:
             raise ValueError(f"A fold did not converge: {solution.status.value}.")
         densities[test] = _densities(for_prediction(part, model, solution), data, test)
         tick("")
     return densities
 
 
-def _criteria(data: Dataset, model: Model) -> dict[str, float]:
-    """The count of parameters and, if the likelihood has a maximum, AIC and BIC."""
-    metadata, mean = data.metadata, data.mean
-    count = (
-        sum(structure.count - 1 for structure in metadata.structures) + 1 + model.tails.is_estimated
-    )
-    seen = np.broadcast_to(data.moments.counts, metadata.labels.dims) > 0
-    cells = np.count_nonzero(metadata.subspace.select(seen).any(axis=mean.pooled))
-    count += len(data.coefficients) * int(cells) * (mean.share > 0)
+def _parameter_count(data: Dataset, model: Model) -> int:
+    """The free parameters of the separable covariance, the tails and the mean."""
+    metadata = data.metadata
+    # The modes share one scale.
+    of_covariance = 1 + sum(structure.count - 1 for structure in metadata.structures)
+    of_tails = len(model.tails.parameters)
+    is_seen = np.broadcast_to(data.moments.counts, metadata.labels.dims) > 0
+    has_own_mean = metadata.subspace.select(is_seen).any(axis=data.mean.pooled)
+    is_mean_estimated = data.mean.share > 0
+    of_mean = len(data.coefficients) * int(has_own_mean.sum()) if is_mean_estimated else 0
+    return of_covariance + of_tails + of_mean
+
+
+def _least_deviance(data: Dataset, model: Model) -> float | None:
+    """−2 times the greatest log likelihood, or None if there is any doubt that it exists."""
     with withheld() as doubts:
         try:
             plain = likelihood_model(data, model)
-            if doubts:  # The likelihood has no maximum.
-                return {"parameters": count}
-            solution = maximum(data, plain, Settings(tol=1e-5, max_iterations=300))
+            if doubts:
+                return None
+            solution = maximum(data, plain, _LIKELIHOOD_SETTINGS)
             fitted = for_prediction(data, plain, solution)
-            deviance = -2 * _densities(fitted, data, np.arange(mean.count), False).sum()
+            densities = _densities(fitted, data, np.arange(data.mean.count), is_predictive=False)
         except ValueError:
-            return {"parameters": count}
-    if doubts:
-        return {"parameters": count}
+            return None
+    return None if doubts else -2 * densities.sum()
+
+
+def _criteria(data: Dataset, model: Model) -> dict[str, float]:
+    """The count of parameters and, if the likelihood has a maximum, AIC and BIC."""
+    parameters = _parameter_count(data, model)
+    deviance = _least_deviance(data, model)
+    if deviance is None:
+        return {"parameters": parameters}
     return {
-        "parameters": count,
-        "aic": deviance + 2 * count,
-        "bic": deviance + count * math.log(mean.count),
+        "parameters": parameters,
+        "aic": deviance + 2 * parameters,
+        "bic": deviance + parameters * math.log(data.mean.count),
     }
 
 
-def _structure_candidates(structure: Any, labels: Labels) -> list[Any]:
+def _structure_candidates(
+    structure: Structures | Sequence[Structures], labels: Labels
+) -> list[Structures]:
     """A dict, or for several modes a sequence of one entry for each, is a single candidate."""
     if structure is None or isinstance(structure, Mapping):
         return [structure]
@@ -153,7 +174,7 @@ def _structure_candidates(structure: Any, labels: Labels) -> list[Any]:
     return [items] if is_single else items
 
 
-def _described(structure: Any) -> str:
+def _described(structure: object) -> str:
     if isinstance(structure, Mapping):
         return ", ".join(f"{mode}={_described(one)}" for mode, one in structure.items()) or "full"
     if isinstance(structure, list | tuple):
@@ -190,7 +211,7 @@ def _ranked(outcomes: list[_Scored | _Refused]) -> tuple[_Scored, list[Row]]:
     return best, rows
 
 
-def _check_structures(structures: list[Any], labels: Labels) -> None:
+def _check_structures(structures: list[Structures], labels: Labels) -> None:
     """A structure that cannot be read is a mistake in the call, whatever the data hold."""
     for structure in structures:
         stated_structures(structure, labels)
@@ -201,7 +222,7 @@ def select(
     *,
     family: str | Sequence[str] | None = None,
     tails: str | float | Sequence[str | float] | None = None,
-    structure: Any = None,
+    structure: Structures | Sequence[Structures] = None,
     prior: Prior = None,
     center: Center = True,
     rank: Mapping[Mode, int] | None = None,
@@ -220,7 +241,7 @@ def select(
             and `progress`, and `intervals` for the best.
         family: A list of candidates for `fit`'s argument, and so are `tails` and `structure`. If
             all are left out, each family is tried with both tails. Otherwise the defaults are
-            full factors, normal tails and mean-field, which predicts by the model's own law.
+            full factors, normal tails and mean-field, which predicts by the model's own density.
         folds: The number of random parts, each of which is held out in turn.
         rng: A seed or a NumPy generator, for the parts.
 
@@ -243,8 +264,9 @@ def select(
     families = listed("mean-field" if family is None else family, "family")
     for name in families:
         check_choice(name, "family", FAMILIES)
-    laws = listed("normal" if tails is None else tails, "tails")
-    heaviest = min((stated_tails(law) for law in laws), key=lambda one: one.df)
+    all_tails = listed("normal" if tails is None else tails, "tails")
+    # The candidates share their datasets, which warn of outliers only if no tails can bear them.
+    heaviest = max(map(stated_tails, all_tails), key=lambda one: one.has_weights)
     shared = Model(
         prior=prior,
         tails=heaviest,
@@ -268,32 +290,40 @@ def select(
         return from_observations(data, replace(shared, structure=structures[index]))
 
     @cache
-    def criteria_of(index: int, law: str | float) -> dict[str, float]:
-        return _criteria(dataset_of(index), replace(shared, tails=stated_tails(law)))
+    def criteria_of(index: int, tails: str | float) -> dict[str, float]:
+        return _criteria(dataset_of(index), replace(shared, tails=stated_tails(tails)))
 
-    def score(index: int, law: str | float, name: str, tick: Tick) -> _Scored | _Refused:
-        candidate = _Candidate(name, law, structures[index])
+    def score(index: int, tails: str | float, family: str, tick: Tick) -> _Scored | _Refused:
+        """Cross-validate one candidate, whose structure is the one at `index`."""
+        candidate = _Candidate(family, tails, structures[index])
         model = replace(
-            shared, family=FAMILIES[name], tails=stated_tails(law), structure=structures[index]
+            shared, family=FAMILIES[family], tails=stated_tails(tails), structure=structures[index]
         )
         try:
             dataset = dataset_of(index)
-            fold_of_row = order[dataset.rows].argsort().argsort() % folds
+            # Empty observations have been dropped, so the rest are ranked anew for even folds.
+            places = order[dataset.rows].argsort().argsort()
             with withheld():
                 solution = solve(dataset, model, _RULES)
-                densities = _held_out(dataset, model, solution, fold_of_row, tick)
+                densities = _held_out(dataset, model, solution, places % folds, tick)
         except (ValueError, UnsuitedTypeError) as error:
             return _Refused(candidate, error)
-        criteria = criteria_of(index, law) if model.family.is_variational else {}
-        return _Scored(candidate, dataset, model, densities, criteria)
+        criteria = criteria_of(index, tails) if model.family.is_variational else {}
+        return _Scored(
+            candidate=candidate,
+            dataset=dataset,
+            model=model,
+            densities=densities,
+            criteria=criteria,
+        )
 
-    combinations = list(itertools.product(range(len(structures)), laws, families))
+    combinations = list(itertools.product(range(len(structures)), all_tails, families))
     with (
         once_each(LabelWarning),
         serial_blas(),
         progress_bar(progress, "select", folds * len(combinations)) as tick,
     ):
-        outcomes = [score(index, law, name, tick) for index, law, name in combinations]
+        outcomes = [score(index, kind, name, tick) for index, kind, name in combinations]
     best, rows = _ranked(outcomes)
     posterior = posterior_at(best.dataset, best.model, Settings(progress=progress), intervals)
     return Selection(posterior, best.candidate._asdict(), rows)

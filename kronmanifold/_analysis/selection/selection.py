@@ -11,6 +11,18 @@ from kronmanifold._inference.posterior.summary import table
 if TYPE_CHECKING:
     import pandas
 
+_HEADINGS = [
+    "family",
+    "tails",
+    "structure",
+    "log density",
+    "less the best",
+    "parameters",
+    "AIC",
+    "BIC",
+    "",
+]
+
 
 class Row(NamedTuple):
     """One candidate. The columns of `Selection.to_dataframe` say what each field is."""
@@ -27,6 +39,26 @@ class Row(NamedTuple):
     reason: str = ""
 
 
+def _number(value: float, decimals: int) -> str:
+    return "-" if math.isnan(value) else f"{value:,.{decimals}f}"
+
+
+def _texts(row: Row) -> list[str]:
+    """A row's entries under `_HEADINGS`."""
+    gap = f"{row.difference:+,.2f} ± {row.standard_error:,.2f}" if row.difference < 0 else "-"
+    return [
+        row.family,
+        str(row.tails),
+        row.structure,
+        _number(row.log_density, 2),
+        gap,
+        _number(row.parameters, 0),
+        _number(row.aic, 1),
+        _number(row.bic, 1),
+        row.reason,
+    ]
+
+
 @dataclass(frozen=True, repr=False)
 class Selection:
     """The result of `select`. It prints as a table, best first.
@@ -41,36 +73,7 @@ class Selection:
     rows: list[Row]
 
     def __repr__(self) -> str:
-        lines = [
-            [
-                "family",
-                "tails",
-                "structure",
-                "log density",
-                "less the best",
-                "parameters",
-                "AIC",
-                "BIC",
-                "",
-            ]
-        ]
-        for row in self.rows:
-            gap = (
-                f"{row.difference:+,.2f} ± {row.standard_error:,.2f}" if row.difference < 0 else "-"
-            )
-            formats = [
-                (row.log_density, ",.2f"),
-                (row.parameters, ",.0f"),
-                (row.aic, ",.1f"),
-                (row.bic, ",.1f"),
-            ]
-            density, *counts = (
-                "-" if math.isnan(value) else format(value, spec) for value, spec in formats
-            )
-            lines.append(
-                [row.family, str(row.tails), row.structure, density, gap, *counts, row.reason]
-            )
-        return table(lines)
+        return table([_HEADINGS, *map(_texts, self.rows)])
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The table.

@@ -37,7 +37,7 @@ def _mode_name(fitted: Fitted, mode: int) -> str:
 
 def _strongest_pair(correlation: Array, texts: Sequence[str]) -> str:
     strengths = np.abs(np.triu(correlation, 1))
-    first, second = np.unravel_index(strengths.argmax(), strengths.shape)
+    first, second = divmod(int(strengths.argmax()), len(strengths))
     if first == second:  # No two levels are correlated.
         return "-"
     return f"{correlation[first, second]:+.3f}  {_short(texts[first])} / {_short(texts[second])}"

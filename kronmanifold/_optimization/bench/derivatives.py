@@ -1,11 +1,12 @@
 """Checks of a problem's gradient and Hessian against its cost."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymanopt
+from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._matrices.linalg.dense import EPS
 from kronmanifold._types import Array, Seed
@@ -13,7 +14,17 @@ from kronmanifold._types import Array, Seed
 from .seeding import global_seed
 
 _STEPS = np.logspace(-9, 0, 46)
+# A slope is measured over so many consecutive steps.
 _WINDOW = 6
+# Over these steps a cost is a parabola, so its third differences are only rounding.
+_TINY_STEPS = np.linspace(0, 1e-7, 12)
+# An error stands clear of rounding if it is this many times as large.
+_CLEARANCE = 30
+# A model is exact if rounding hides its error at any of so many of the longest steps.
+_LONGEST = 3
+_LEAST_GRADIENT_SLOPE = 1.8
+_LEAST_HESSIAN_SLOPE = 2.7
+_MOST_GAP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -37,11 +48,11 @@ class DerivativeCheck:
     @property
     def passed(self) -> bool:
         """Whether the slopes are at least 1.8 and 2.7, and the other measures under 1e-6."""
+        gradient_fits = self.gradient_slope >= _LEAST_GRADIENT_SLOPE
+        hessian_fits = self.hessian_slope is None or self.hessian_slope >= _LEAST_HESSIAN_SLOPE
         gaps = (self.gradient_tangency, self.hessian_tangency, self.hessian_asymmetry)
-        steep = self.gradient_slope >= 1.8 and (
-            self.hessian_slope is None or self.hessian_slope >= 2.7
-        )
-        return steep and all(gap is None or gap < 1e-6 for gap in gaps)
+        gaps_are_small = all(gap is None or gap < _MOST_GAP for gap in gaps)
+        return gradient_fits and hessian_fits and gaps_are_small
 
     def __bool__(self) -> bool:
         return self.passed
@@ -54,14 +65,28 @@ def _slope(errors: Array, noise: float) -> float:
     """
     if not np.isfinite(errors[:_WINDOW]).all():
         return math.nan
-    lost = np.flatnonzero(errors <= 30 * noise)
-    clear = np.flatnonzero(errors > 30 * noise)
-    if not len(clear) or (len(lost) and lost[-1] >= len(errors) - 3):
+    is_clear = errors > _CLEARANCE * noise
+    is_lost = errors <= _CLEARANCE * noise
+    if not is_clear.any() or is_lost[-_LONGEST:].any():
         return math.inf
-    window = slice(clear[0], clear[0] + _WINDOW)
-    return float(
-        np.median(np.diff(np.log(errors[window] + noise / 1e3)) / np.diff(np.log(_STEPS[window])))
-    )
+    first_clear = int(is_clear.argmax())
+    window = slice(first_clear, first_clear + _WINDOW)
+    floor = noise / 1e3  # It keeps the log of an error of zero finite.
+    slopes = np.diff(np.log(errors[window] + floor)) / np.diff(np.log(_STEPS[window]))
+    return float(np.median(slopes))
+
+
+def _moved(manifold: Manifold, point: Any, vector: Any) -> Any:
+    try:
+        return manifold.exp(point, vector)
+    except NotImplementedError:
+        return manifold.retraction(point, vector)
+
+
+def _off_tangent(manifold: Manifold, point: Any, vector: Any) -> float:
+    """The share of a vector's length that lies off the tangent space."""
+    remainder = manifold.to_tangent_space(point, vector) * -1.0 + vector
+    return float(manifold.norm(point, remainder) / (manifold.norm(point, vector) or 1))
 
 
 def check_derivatives(
@@ -89,35 +114,40 @@ def check_derivatives(
     manifold = problem.manifold
     with global_seed(rng):
         point = manifold.random_point() if point is None else point
-        direction, other = (manifold.random_tangent_vector(point) for _ in range(2))
+        direction = manifold.random_tangent_vector(point)
+        other = manifold.random_tangent_vector(point)
+    cost = problem.cost(point)
+    gradient = problem.riemannian_gradient(point)
 
-    def off_tangent(vector: Any) -> float:
-        gap = manifold.norm(point, manifold.to_tangent_space(point, vector) * -1.0 + vector)
-        return float(gap / (manifold.norm(point, vector) or 1))
+    def cost_changes(steps: Array) -> Array:
+        points = (_moved(manifold, point, direction * float(step)) for step in steps)
+        return np.array([problem.cost(moved) for moved in points]) - cost
 
-    def moved(step: float) -> Any:
-        try:
-            return manifold.exp(point, direction * step)
-        except NotImplementedError:
-            return manifold.retraction(point, direction * step)
-
-    def changes(steps: Array) -> Array:
-        return np.array([problem.cost(moved(float(t))) for t in steps]) - cost
-
-    cost, gradient = problem.cost(point), problem.riemannian_gradient(point)
-    rate = manifold.inner_product(point, gradient, direction)
-    roughness = np.abs(np.diff(changes(np.linspace(0, 1e-7, 12)), 3)).max() / 2
+    roughness = np.abs(np.diff(cost_changes(_TINY_STEPS), 3)).max() / 2
     noise = max(float(roughness), EPS * abs(cost))
     steps = _STEPS * max(1.0, manifold.typical_dist / 10)
-    errors = changes(steps) - steps * rate
-    first = _slope(np.abs(errors), noise), off_tangent(gradient)
-    try:
-        product, other_product = (problem.riemannian_hessian(point, v) for v in (direction, other))
-    except NotImplementedError:
-        return DerivativeCheck(*first)
-    errors -= steps**2 / 2 * manifold.inner_product(point, product, direction)
-    gap = manifold.inner_product(point, product, other) - manifold.inner_product(
-        point, direction, other_product
+
+    # The first-order model of f(exp(t v)) is f + t ⟨grad, v⟩.
+    rate = manifold.inner_product(point, gradient, direction)
+    first_order_errors = cost_changes(steps) - steps * rate
+    check = DerivativeCheck(
+        gradient_slope=_slope(np.abs(first_order_errors), noise),
+        gradient_tangency=_off_tangent(manifold, point, gradient),
     )
-    asymmetry = float(abs(gap) / (manifold.norm(point, product) or 1))
-    return DerivativeCheck(*first, _slope(np.abs(errors), noise), off_tangent(product), asymmetry)
+    try:
+        product = problem.riemannian_hessian(point, direction)
+        other_product = problem.riemannian_hessian(point, other)
+    except NotImplementedError:
+        return check
+
+    # The second-order model adds t² ⟨H v, v⟩ / 2.
+    curvature = manifold.inner_product(point, product, direction)
+    second_order_errors = first_order_errors - steps**2 / 2 * curvature
+    one_way = manifold.inner_product(point, product, other)
+    other_way = manifold.inner_product(point, direction, other_product)
+    return replace(
+        check,
+        hessian_slope=_slope(np.abs(second_order_errors), noise),
+        hessian_tangency=_off_tangent(manifold, point, product),
+        hessian_asymmetry=float(abs(one_way - other_way) / (manifold.norm(point, product) or 1)),
+    )

@@ -10,6 +10,7 @@ from kronmanifold._types import Seed
 
 @contextmanager
 def global_seed(rng: Seed) -> Iterator[None]:
+    """Seed the global generator for a while, and then put back its state."""
     saved = np.random.get_state()
     np.random.seed(np.random.default_rng(rng).integers(2**32))
     try:
