@@ -54,9 +54,11 @@ class VariationalOptimizer(Optimizer):
                 f"{self} needs a VariationalProblem, not {type(problem).__name__}. For a cost of "
                 "your own, use one of pymanopt's optimizers."
             )
-        objective, started, iteration = problem.objective, time.time(), -1
+        objective = problem.objective
+        started = time.time()
+        iteration = -1  # The first visit is to the start, which is iterate 0.
         start = None if initial_point is None else checked(initial_point, objective.parts)
-        evaluations = objective.work.evaluations
+        evaluations_before = objective.work.evaluations
 
         def visit(point: list[Array], cost: float, residual: float) -> Status | None:
             nonlocal iteration
@@ -68,7 +70,9 @@ class VariationalOptimizer(Optimizer):
                 callback(point)
             if iteration >= self._max_iterations:
                 return Status.MAX_ITERATIONS
-            return Status.MAX_TIME if time.time() >= started + self._max_time else None
+            if time.time() >= started + self._max_time:
+                return Status.MAX_TIME
+            return None
 
         self._initialize_log()
         with serial_blas():
@@ -81,5 +85,5 @@ class VariationalOptimizer(Optimizer):
             cost=cost,
             iterations=iteration,
             stopping_criterion=status.criterion,
-            cost_evaluations=objective.work.evaluations - evaluations,
+            cost_evaluations=objective.work.evaluations - evaluations_before,
         )

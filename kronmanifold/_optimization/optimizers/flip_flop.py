@@ -51,15 +51,20 @@ class FlipFlop(VariationalOptimizer):
     def _solve(
         self, objective: Objective, start: Point | None, visit: Visit
     ) -> tuple[list[Array], float, Status]:
+        """Run the fit's own loop of sweeps, and show each of its states as a point."""
         bound = objective.bound.profiled()
-        given = None if start is None else objective.state(start).evaluation
-        sweeps = Sweeps(bound, given.factors if given else bound.start, self.tol, self.accelerate)
-        first = (
-            bound.evaluate(given.factors, given.statistics) if given else sweeps.near(bound.start)
-        )
+        if start is None:
+            sweeps = Sweeps(bound, bound.start, self.tol, self.accelerate)
+            first = sweeps.near(bound.start)
+        else:
+            given = objective.state(start).evaluation
+            sweeps = Sweeps(bound, given.factors, self.tol, self.accelerate)
+            first = bound.evaluate(given.factors, given.statistics)
 
         def observe(state: Evaluation) -> Status | None:
-            objective.work.evaluations += objective.share * (state is not first or not given)
+            is_callers_start = start is not None and state is first  # It took no sweep.
+            if not is_callers_start:
+                objective.work.evaluations += objective.share
             point = objective.point_of(objective.gauged(state.factors))
             return visit(point, state.cost, state.residual)
 

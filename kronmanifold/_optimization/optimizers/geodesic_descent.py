@@ -11,6 +11,9 @@ from kronmanifold._types import Array, Point
 
 from .base import VariationalOptimizer, Visit
 
+# A step to a cost of this size has diverged.
+_DIVERGED_COST = 1e100
+
 
 class GeodesicDescent(VariationalOptimizer):
     """The paper's Algorithm 2, and its mean-field form, for a `VariationalProblem`.
@@ -45,30 +48,31 @@ class GeodesicDescent(VariationalOptimizer):
     ) -> None:
         super().__init__(**options)
         self.step_size = None if step_size is None else positive_number(step_size, "step_size")
-        self.df_step_size = (
-            self.step_size
-            if df_step_size is None
-            else positive_number(df_step_size, "df_step_size")
-        )
+        self.df_step_size = self.step_size
+        if df_step_size is not None:
+            self.df_step_size = positive_number(df_step_size, "df_step_size")
 
     def _stages(self, objective: Objective) -> list[list[float]]:
         """For each half of an iteration, the step of each entry of the point."""
-        weights, parts = objective.bound.weights, objective.parts
-        curvature = sum(w / part.weight for w, part in zip(weights, parts, strict=False)) / 2
-        factors = [self.step_size or 1 / curvature] * len(weights)
+        weights = objective.bound.weights
+        # A part for the degrees of freedom, if there is one, comes last and has no weight.
+        weighted_parts = zip(weights, objective.parts, strict=False)
+        curvature = sum(weight / part.weight for weight, part in weighted_parts) / 2
+        factor_steps = [self.step_size or 1 / curvature] * len(weights)
         if not isinstance(objective, FreeDfObjective):
-            return [factors]
+            return [factor_steps]
         df_step = self.df_step_size or 1 / (len(objective.bound.dfs) * objective.z_curvature())
-        return [[0.0] * len(weights) + [df_step], [*factors, 0.0]]
+        df_stage = [0.0] * len(weights) + [df_step]
+        factor_stage = [*factor_steps, 0.0]
+        return [df_stage, factor_stage]
 
     def _solve(
         self, objective: Objective, start: Point | None, visit: Visit
     ) -> tuple[list[Array], float, Status]:
-        manifold, stages, point = (
-            objective.manifold,
-            self._stages(objective),
-            list(start or objective.start),
-        )
+        """Step along the ELBO's gradient, which is the cost's times `−scale / 2`."""
+        manifold = objective.manifold
+        stages = self._stages(objective)
+        point = list(start or objective.start)
 
         def gradient_at(point: list[Array]) -> list[Array]:
             objective.work.note("gradient", None)
@@ -76,18 +80,20 @@ class GeodesicDescent(VariationalOptimizer):
 
         while True:
             state = objective.state(point)
-            if status := visit(point, state.cost, state.residual):
+            status = visit(point, state.cost, state.residual)
+            if status:
                 return point, state.cost, status
             gradient = gradient_at(point)
             if manifold.norm(point, gradient) < self._min_gradient_norm:
                 return point, state.cost, Status.SMALL_GRADIENT
             for stage, steps in enumerate(stages):
-                slopes = gradient_at(point) if stage else gradient
+                if stage > 0:
+                    gradient = gradient_at(point)
                 ascent = [
-                    -step * objective.bound.scale / 2 * g
-                    for step, g in zip(steps, slopes, strict=True)
+                    -step * objective.bound.scale / 2 * slope
+                    for step, slope in zip(steps, gradient, strict=True)
                 ]
                 moved = safe_step(objective.parts, point, ascent)
-                if moved is None or not objective.value(moved) < 1e100:
+                if moved is None or not objective.value(moved) < _DIVERGED_COST:
                     return point, objective.value(point), Status.DIVERGED
                 point = moved

@@ -8,7 +8,7 @@ import inspect
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pymanopt import optimizers
 from pymanopt.optimizers.optimizer import Optimizer
@@ -26,14 +26,28 @@ _STOCK = {
     "conjugate-gradient": optimizers.ConjugateGradient,
     "trust-regions": optimizers.TrustRegions,
 }
-NAMED: dict[str, Any] = {"flip-flop": partial(FlipFlop, tol=1e-300), **_STOCK, "l-bfgs": LBFGS}
-_NO_LIMITS = {"max_iterations": 10**9, "max_time": math.inf, "min_gradient_norm": 0, "verbosity": 0}
-_NO_LIMITS |= {"max_cost_evaluations": 10**9}
+# A named optimizer is stopped from outside, so its own limits are put out of reach.
+_UNREACHABLE_TOLERANCE = 1e-300
+_UNREACHABLE_COUNT = 10**9
+_NO_LIMITS = {
+    "max_iterations": _UNREACHABLE_COUNT,
+    "max_cost_evaluations": _UNREACHABLE_COUNT,
+    "max_time": math.inf,
+    "min_gradient_norm": 0,
+    "verbosity": 0,
+}
+NAMED: dict[str, Callable[..., Optimizer]] = {
+    "flip-flop": partial(FlipFlop, tol=_UNREACHABLE_TOLERANCE),
+    **_STOCK,
+    "l-bfgs": LBFGS,
+}
 # Takes an iterate's number and the iterate, and gives its residual.
 Visit = Callable[[int, Point], float]
 
 
 class Ending(NamedTuple):
+    """Where a run ended and why. `criterion` gives the reason in words."""
+
     point: Point
     iterations: int
     status: Status
@@ -43,8 +57,12 @@ class Ending(NamedTuple):
 class _Stop(BaseException):
     """Ends a run from inside. pymanopt takes no stopping rule of ours."""
 
+    def __init__(self, ending: Ending) -> None:
+        super().__init__(ending)
+        self.ending = ending
 
-def check_optimizer(optimizer: Any) -> None:
+
+def check_optimizer(optimizer: object) -> None:
     if isinstance(optimizer, str):
         check_choice(optimizer, "optimizer", NAMED)
     elif not isinstance(optimizer, Optimizer):
@@ -55,29 +73,57 @@ def check_optimizer(optimizer: Any) -> None:
 
 
 def _is_stock(optimizer: Optimizer) -> bool:
+    """Whether it runs as one of the three that ask for a gradient only at an iterate."""
     return any(type(optimizer).run is kind.run for kind in _STOCK.values())
 
 
+def _takes_start(optimizer: Optimizer) -> bool:
+    """Whether its `run` can start from a single point."""
+    if isinstance(optimizer, optimizers.NelderMead | optimizers.ParticleSwarm):
+        return False  # Their `initial_point` is a whole population.
+    parameters = inspect.signature(optimizer.run).parameters
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    return "initial_point" in parameters or takes_any
+
+
 class _Watcher:
-    def __init__(self, visit: Visit, tol: float, max_iterations: float, may_reject: bool) -> None:
-        self._visit, self._tol, self._most, self._may_reject = (
-            visit,
-            tol,
-            max_iterations,
-            may_reject,
-        )
+    """Numbers a run's iterates, shows each to `visit`, and stops the run at its limits.
+
+    Args:
+        visit: Takes each iterate, and gives its residual.
+        tol: The residual at which to stop.
+        max_iterations: The iterate at which to stop.
+        may_reject: Whether an iteration may end where it began, as in a trust region.
+    """
+
+    def __init__(
+        self, visit: Visit, *, tol: float, max_iterations: float, may_reject: bool
+    ) -> None:
+        self._visit = visit
+        self._tol = tol
+        self._max_iterations = max_iterations
+        self._may_reject = may_reject
         self._current: Point | None = None
-        self._count, self._is_proposed = -1, False
+        self._iteration = -1  # The start is iterate 0.
+        self._is_proposed = False
 
     def iterate(self, point: Point) -> None:
-        self._current, self._count, self._is_proposed = point, self._count + 1, False
-        is_converged = self._visit(self._count, point) <= self._tol
-        if is_converged or self._count >= self._most:
+        self._current = point
+        self._iteration += 1
+        self._is_proposed = False
+        is_converged = self._visit(self._iteration, point) <= self._tol
+        if is_converged or self._iteration >= self._max_iterations:
             status = Status.CONVERGED if is_converged else Status.MAX_ITERATIONS
-            raise _Stop(Ending(point, self._count, status, status.criterion))
+            ending = Ending(
+                point=point, iterations=self._iteration, status=status, criterion=status.criterion
+            )
+            raise _Stop(ending)
 
     def call(self, kind: str, point: Point) -> None:
-        """A proposal that no gradient follows was rejected, so the old point counts again."""
+        """Infer the iterates from the problem's calls: each point of a gradient is one.
+
+        A proposal that no gradient follows was rejected, so the old point counts again.
+        """
         if kind == "gradient":
             self.iterate(point)
         elif self._current is not None:
@@ -87,7 +133,7 @@ class _Watcher:
 
 
 def run(
-    optimizer: Any,
+    optimizer: str | Optimizer,
     problem: CountedProblem,
     visit: Visit,
     tol: float,
@@ -100,26 +146,33 @@ def run(
     its own rules, and one with a population draws that around the start. If the iterates
     cannot be known, `listener` hears of every call instead.
     """
-    limits = (tol, max_iterations) if isinstance(optimizer, str) else (-1, math.inf)
-    optimizer = NAMED[optimizer](**_NO_LIMITS) if isinstance(optimizer, str) else optimizer
-    watcher = _Watcher(visit, limits[0], limits[1], isinstance(optimizer, optimizers.TrustRegions))
-    parameters, options = inspect.signature(optimizer.run).parameters, dict[str, Any]()
-    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
-    has_population = isinstance(optimizer, optimizers.NelderMead | optimizers.ParticleSwarm)
-    if ("initial_point" in parameters or takes_any) and not has_population:
+    is_named = isinstance(optimizer, str)
+    instance = NAMED[optimizer](**_NO_LIMITS) if isinstance(optimizer, str) else optimizer
+    watcher = _Watcher(
+        visit,
+        tol=tol if is_named else -math.inf,
+        max_iterations=max_iterations if is_named else math.inf,
+        may_reject=isinstance(instance, optimizers.TrustRegions),
+    )
+    options: dict[str, object] = {}
+    if _takes_start(instance):
         options["initial_point"] = problem.initial_point()
-    if "callback" in parameters:
+    if "callback" in inspect.signature(instance.run).parameters:
         options["callback"] = watcher.iterate
-    elif _is_stock(optimizer):
+    elif _is_stock(instance):
         problem.objective.work.listener = watcher.call
     else:
         visit(0, problem.initial_point())
         problem.objective.work.listener = listener
     try:
-        result = optimizer.run(problem, **options)
+        result = instance.run(problem, **options)
     except _Stop as stop:
-        return stop.args[0]
+        return stop.ending
     finally:
         problem.objective.work.listener = None
-    criterion = str(result.stopping_criterion)
-    return Ending(result.point, result.iterations, Status.OWN_RULE, criterion)
+    return Ending(
+        point=result.point,
+        iterations=result.iterations,
+        status=Status.OWN_RULE,
+        criterion=str(result.stopping_criterion),
+    )
