@@ -2,5 +2,5 @@
 
 `linalg` has the products along an array's axes. `factors` has the forms of one mode's matrix, and
 `covariances` those of a whole array's. `structures` has the sets to which a factor may be confined,
-and `distributions` the probability laws of arrays and covariances.
+and `distributions` the distributions of arrays and covariances.
 """

@@ -1,13 +1,13 @@
 """A Kronecker product of factors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
-from kronmanifold._matrices.factors.base import Factors, scale_first
+from kronmanifold._matrices.factors.base import Factor, Factors, scale_first
 from kronmanifold._matrices.factors.subspace import OnSubspace
 from kronmanifold._matrices.linalg.modes import outer
 from kronmanifold._types import Array
@@ -16,19 +16,27 @@ from .operator import Operator
 
 
 class Kronecker(Operator):
+    """The matrix `factors[0] ⊗ … ⊗ factors[-1]`. Each factor acts along its own mode."""
+
     def __init__(self, factors: Factors) -> None:
         self.factors = list(factors)
         self.dims = tuple([factor.size for factor in factors])
         self.ranks = tuple([factor.rank for factor in factors])
 
-    def along_modes(self, method: str, arrays: Array, *options: bool) -> Array:
-        """Apply one method of each factor along its mode."""
-        for axis, factor in enumerate(self.factors, arrays.ndim - len(self.factors)):
-            arrays = getattr(factor, method)(arrays, axis, *options)
-        return arrays
+    def _by_axis(self, arrays: Array) -> Iterator[tuple[int, Factor]]:
+        """Each factor with its axis. The modes are the trailing axes of `arrays`."""
+        return enumerate(self.factors, arrays.ndim - len(self.factors))
+
+    def along_modes(
+        self, method: Literal["colour", "to_levels"], arrays: Array, transpose: bool = False
+    ) -> Array:
+        """`colour` or `to_levels`, by name."""
+        return self.colour(arrays, transpose) if method == "colour" else self.to_levels(arrays)
 
     def logdet(self) -> float:
-        return sum(math.prod(self.ranks) / factor.rank * factor.logdet for factor in self.factors)
+        """`Σ_k (r / r_k) log|B_k|`, where factor k has rank `r_k` and their product has rank r."""
+        rank = math.prod(self.ranks)
+        return sum(rank / factor.rank * factor.logdet for factor in self.factors)
 
     def diagonal(self) -> Array:
         return outer([factor.variances for factor in self.factors])
@@ -38,19 +46,33 @@ class Kronecker(Operator):
             factor.entries(row[..., :, None], column[..., None, :])
             for factor, row, column in zip(self.factors, rows, columns, strict=True)
         )
+        # Each factor gives a new array, so the product can be taken in place.
         return reduce(np.ndarray.__imul__, blocks)
 
     def dense(self) -> Array:
         return reduce(np.kron, [factor.matrix.copy() for factor in self.factors])
 
     def multiply(self, arrays: Array) -> Array:
-        return self.along_modes("multiply", arrays)
+        for axis, factor in self._by_axis(arrays):
+            arrays = factor.multiply(arrays, axis)
+        return arrays
 
     def whiten(self, arrays: Array) -> Array:
-        return self.along_modes("whiten", arrays)
+        for axis, factor in self._by_axis(arrays):
+            arrays = factor.whiten(arrays, axis)
+        return arrays
 
-    def colour(self, noise: Array) -> Array:
-        return self.along_modes("colour", noise)
+    def colour(self, noise: Array, transpose: bool = False) -> Array:
+        """Apply the root R; with `transpose`, `Rᵀ`, from shape `(n, *dims)` to `(n, *ranks)`."""
+        for axis, factor in self._by_axis(noise):
+            noise = factor.colour(noise, axis, transpose)
+        return noise
+
+    def to_levels(self, white: Array) -> Array:
+        """Rotate white noise of shape `(n, *ranks)` so that each entry is close to its own cell."""
+        for axis, factor in self._by_axis(white):
+            white = factor.to_levels(white, axis)
+        return white
 
     def inverse(self) -> Self:
         return type(self)([factor.inverse() for factor in self.factors])
@@ -59,5 +81,8 @@ class Kronecker(Operator):
         return type(self)(scale_first(self.factors, scale))
 
     def embedded(self, embeddings: Sequence[Array | None]) -> Self:
-        pairs = zip(embeddings, self.factors, strict=True)
-        return type(self)([f if e is None else OnSubspace(e @ f.root) for e, f in pairs])
+        factors = [
+            factor if embedding is None else OnSubspace(embedding @ factor.root)
+            for embedding, factor in zip(embeddings, self.factors, strict=True)
+        ]
+        return type(self)(factors)

@@ -11,6 +11,11 @@ from kronmanifold._types import Array
 from .kronecker import Kronecker
 from .operator import Operator
 
+# An array lies in the span of the directions if less than this share of its square is outside.
+_OUTSIDE_SHARE = 1e-6
+# It stands in for the square of an array of zeros, as a divisor.
+_TINY = 1e-300
+
 
 class KroneckerPlusLowRank(Operator):
     """The matrix `R (I + Uᵀ diag(excess) U) Rᵀ`, where `R Rᵀ` is a Kronecker product.
@@ -22,8 +27,11 @@ class KroneckerPlusLowRank(Operator):
     """
 
     def __init__(self, base: Kronecker, directions: Array, excess: Array) -> None:
-        self.base, self.directions, self.excess = base, directions, excess
-        self.dims, self.ranks = base.dims, base.ranks
+        self.base = base
+        self.directions = directions
+        self.excess = excess
+        self.dims = base.dims
+        self.ranks = base.ranks
 
     @cached_property
     def _loadings(self) -> Array:
@@ -32,21 +40,26 @@ class KroneckerPlusLowRank(Operator):
         return coloured.reshape(len(coloured), self.order)
 
     def _stretch(self, noise: Array, power: float) -> Array:
-        """Apply a power of the middle matrix."""
+        """Apply a power of the middle matrix, which is `I + Uᵀ diag((1 + excess)^power − 1) U`."""
         rows = noise.reshape(len(noise), self.directions.shape[1])
         gains = np.expm1(power * np.log1p(self.excess))
-        return (rows + (rows @ self.directions.T * gains) @ self.directions).reshape(noise.shape)
+        along = rows @ self.directions.T
+        stretched = rows + (along * gains) @ self.directions
+        return stretched.reshape(noise.shape)
 
     def leverages(self, arrays: Array) -> Array:
         """The share of each array's variance under the base that the low-rank part absorbs.
 
         It is 0 for an array that leaves the span of the directions.
         """
-        rows = self.base.whiten(arrays).reshape(len(arrays), self.directions.shape[1])
-        along, total = np.square(rows @ self.directions.T), np.square(rows).sum(axis=1)
-        is_inside = along.sum(axis=1) > (1 - 1e-6) * total
-        is_inside &= len(self.excess) < rows.shape[1]
-        return is_inside * (along @ (self.excess / (1 + self.excess))) / np.maximum(total, 1e-300)
+        rank = self.directions.shape[1]
+        rows = self.base.whiten(arrays).reshape(len(arrays), rank)
+        squares_along = np.square(rows @ self.directions.T)
+        squares = np.square(rows).sum(axis=1)
+        is_inside = squares_along.sum(axis=1) > (1 - _OUTSIDE_SHARE) * squares
+        is_inside &= len(self.excess) < rank  # A span that holds everything tells nothing.
+        absorbed = squares_along @ (self.excess / (1 + self.excess))
+        return is_inside * absorbed / np.maximum(squares, _TINY)
 
     def logdet(self) -> float:
         return self.base.logdet() + float(np.log1p(self.excess).sum())
@@ -67,7 +80,7 @@ class KroneckerPlusLowRank(Operator):
         return self.base.dense() + (self._loadings.T * self.excess) @ self._loadings
 
     def multiply(self, arrays: Array) -> Array:
-        noise = self.base.along_modes("colour", arrays, True)
+        noise = self.base.colour(arrays, transpose=True)
         return self.base.colour(self._stretch(noise, 1))
 
     def whiten(self, arrays: Array) -> Array:
@@ -77,8 +90,6 @@ class KroneckerPlusLowRank(Operator):
         return self.base.colour(self._stretch(noise, 0.5))
 
     def entries(self, rows: Sequence[Array], columns: Sequence[Array]) -> Array:
-        left, right = (
-            self._loadings.T[np.ravel_multi_index(tuple(levels), self.dims)]
-            for levels in (rows, columns)
-        )
+        left = self._loadings.T[np.ravel_multi_index(tuple(rows), self.dims)]
+        right = self._loadings.T[np.ravel_multi_index(tuple(columns), self.dims)]
         return self.base.entries(rows, columns) + (left * self.excess) @ right.swapaxes(-1, -2)

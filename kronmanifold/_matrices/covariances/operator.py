@@ -9,44 +9,72 @@ from kronmanifold._types import Array, Dims
 
 
 class Operator(ABC):
-    """A p×p matrix. Methods take stacks of shape `(n, *dims)`; white noise has `(n, *ranks)`."""
+    """A p×p covariance `Σ = R Rᵀ` of arrays in C order, where R has full column rank.
+
+    Methods take stacks of n arrays, and leave them unchanged.
+
+    Attributes:
+        dims: The shape of one array. Its product is p.
+        ranks: The shape of one array of white noise. Its product is the rank of Σ.
+    """
 
     dims: Dims
     ranks: Dims
 
     @property
     def order(self) -> int:
+        """p, the number of cells of one array."""
         return math.prod(self.dims)
 
     @abstractmethod
-    def logdet(self) -> float: ...
+    def logdet(self) -> float:
+        """The sum of the logs of the non-zero eigenvalues."""
 
     @abstractmethod
     def diagonal(self) -> Array:
-        """The variances, in the shape of one array."""
+        """The variances, of shape `dims`."""
 
     @abstractmethod
     def entries(self, rows: Sequence[Array], columns: Sequence[Array]) -> Array:
-        """Blocks of the matrix, from each mode's levels of their rows and columns."""
+        """Blocks of the matrix.
+
+        Args:
+            rows: For each mode, the levels of the rows' cells, of shape `(..., r)`.
+            columns: For each mode, the levels of the columns' cells, of shape `(..., c)`.
+
+        Returns:
+            The covariances between those cells, of shape `(..., r, c)`.
+        """
 
     @abstractmethod
-    def dense(self) -> Array: ...
+    def dense(self) -> Array:
+        """Σ itself, as a new array of shape `(p, p)`. The caller checks that it is affordable."""
 
     @abstractmethod
-    def multiply(self, arrays: Array) -> Array: ...
+    def multiply(self, arrays: Array) -> Array:
+        """`Σ x` for each array x of a stack. Both stacks have shape `(n, *dims)`."""
 
     @abstractmethod
-    def whiten(self, arrays: Array) -> Array: ...
+    def whiten(self, arrays: Array) -> Array:
+        """`R⁺ x` for each array x, from shape `(n, *dims)` to `(n, *ranks)`. It undoes `colour`."""
 
     @abstractmethod
-    def colour(self, noise: Array) -> Array: ...
+    def colour(self, noise: Array) -> Array:
+        """`R z` for each array z of noise, from shape `(n, *ranks)` to `(n, *dims)`."""
 
     @abstractmethod
-    def inverse(self) -> Self: ...
+    def inverse(self) -> Self:
+        """`Σ⁻¹`, with the same `dims` and `ranks`; of a singular matrix, the pseudo-inverse."""
 
     @abstractmethod
-    def scaled(self, scale: float) -> Self: ...
+    def scaled(self, scale: float) -> Self:
+        """`scale · Σ`, with the same `dims` and `ranks`, for a positive `scale`."""
 
     @abstractmethod
     def embedded(self, embeddings: Sequence[Array | None]) -> Self:
-        """The covariance after a matrix of full column rank, if any, is applied along each mode."""
+        """`E Σ Eᵀ`, where E is the Kronecker product of the embeddings. It keeps its `ranks`.
+
+        Args:
+            embeddings: For each mode k, a matrix of shape `(new size, dims[k])` with full column
+                rank, or None for the identity.
+        """

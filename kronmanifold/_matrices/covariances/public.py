@@ -1,10 +1,10 @@
 """Structured covariances as users see them: matrices that multiply vectors."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from kronmanifold._checks import check_dense_size, numeric_array, positive_number, symmetric_matrix
 from kronmanifold._matrices.factors.base import unit_determinants
@@ -34,7 +34,8 @@ class Covariance:
     @property
     def shape(self) -> tuple[int, int]:
         """The shape `(p, p)` of the dense matrix."""
-        return (self.operator.order,) * 2
+        order = self.operator.order
+        return order, order
 
     def logdet(self) -> float:
         """The log-determinant.
@@ -106,7 +107,9 @@ class Covariance:
                 f"The operand must be a vector or matrix with {self.shape[0]} rows, not of shape "
                 f"{right.shape}. Flatten an array of shape {self.dims} with `ravel()`."
             )
-        return self.operator.multiply(right.T.reshape(-1, *self.dims)).reshape(right.T.shape).T
+        arrays = right.T.reshape(-1, *self.dims)  # One for each column.
+        products = self.operator.multiply(arrays)
+        return products.reshape(right.T.shape).T
 
     __matmul__ = rmatvec = matvec
 
@@ -133,7 +136,7 @@ class Covariance:
     def __truediv__(self, scale: float) -> Self:
         return self * (1 / positive_number(scale, "A divisor of a covariance"))
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.to_dense(), dtype=dtype)
 
     def __repr__(self) -> str:
@@ -165,10 +168,11 @@ class KroneckerMatrix(Covariance):
 
     def __init__(self, factors: Iterable[ArrayLike]) -> None:
         held = []
-        for mode, factor in enumerate(factors):
-            matrix = symmetric_matrix(factor, f"Factor {mode}")
-            held.append(semidefinite(matrix, f"Factor {mode}"))
-            held[-1].matrix = matrix
+        for mode, given in enumerate(factors):
+            matrix = symmetric_matrix(given, f"Factor {mode}")
+            factor = semidefinite(matrix, f"Factor {mode}")
+            factor.matrix = matrix  # The caller gets these very numbers back, not `L Lᵀ`.
+            held.append(factor)
         if not held:
             raise ValueError("factors is empty; give one matrix for each mode.")
         self.operator = Kronecker(held)
@@ -189,10 +193,12 @@ Public = TypeVar("Public", bound=Covariance)
 
 
 def wrap(operator: Operator, kind: type[Public]) -> Public:
+    """A public covariance around an operator, without the constructor's checks and copies."""
     covariance = kind.__new__(kind)
     covariance.operator = operator
     return covariance
 
 
 def public(operator: Operator) -> Covariance:
+    """The operator as users see it: a `KroneckerMatrix` where it is one."""
     return wrap(operator, KroneckerMatrix if isinstance(operator, Kronecker) else Covariance)

@@ -1,1 +1,1 @@
-"""Probability laws of arrays, covariances and correlations."""
+"""Distributions of arrays, covariances and correlations."""

@@ -5,9 +5,28 @@ from numpy.polynomial import chebyshev
 
 from kronmanifold._types import Array
 
-_GRID = np.linspace(-1, 1, 2001)
+# The density is integrated over the offsets `sinh(_GRID)`, which are closest near its peak.
+_GRID = 4 * np.linspace(-1, 1, 2001)
 _CORRELATION_NODES = chebyshev.chebpts1(12)
 _DF_NODES = chebyshev.chebpts1(10)
+# The hypergeometric series needs many terms only for few degrees of freedom.
+_FEW_DF = 20
+_MANY_TERMS = 60
+_FEW_TERMS = 10
+
+
+def _hypergeometric(df: float, argument: Array) -> Array:
+    """`₂F₁(½, ½; df + ½; argument)` by Horner's rule. SciPy's `hyp2f1` overflows at large df."""
+    terms = _MANY_TERMS if df < _FEW_DF else _FEW_TERMS
+    series = np.ones_like(argument)
+    for k in reversed(range(terms)):
+        series = 1 + series * argument * (k + 0.5) ** 2 / ((df + 0.5 + k) * (k + 1))
+    return series
+
+
+def _interpolator(nodes: Array) -> Array:
+    """The matrix that takes values at the nodes to the coefficients of a Chebyshev series."""
+    return np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))
 
 
 def _offset_quantiles(df: float, probabilities: Array) -> Array:
@@ -16,17 +35,15 @@ def _offset_quantiles(df: float, probabilities: Array) -> Array:
     In z = artanh r, Hotelling's density of r is proportional to
     `cosh(z)^½ cosh(z − artanh ρ)^(½ − df) ₂F₁(½, ½; df + ½; (1 + ρr) / 2)`.
     """
-    offsets = np.sinh(4 * _GRID)
+    offsets = np.sinh(_GRID)
+    spacing = np.cosh(_GRID)
     gap = offsets / np.sqrt(df)
     rho = _CORRELATION_NODES[:, None]
     z = np.arctanh(rho) + gap
-    argument = (1 + rho * np.tanh(z)) / 2
-    series = np.ones_like(z)
-    for k in reversed(range(60 if df < 20 else 10)):  # SciPy's hyp2f1 overflows at large df.
-        series = 1 + series * argument * (k + 0.5) ** 2 / ((df + 0.5 + k) * (k + 1))
+    series = _hypergeometric(df, (1 + rho * np.tanh(z)) / 2)
     log_cosh_gap = np.log1p(2 * np.sinh(gap / 2) ** 2)
-    density = np.sqrt(np.cosh(z)) * np.exp((0.5 - df) * log_cosh_gap) * series * np.cosh(4 * _GRID)
-    cumulative = density.cumsum(axis=1) - density / 2
+    masses = np.sqrt(np.cosh(z)) * np.exp((0.5 - df) * log_cosh_gap) * series * spacing
+    cumulative = masses.cumsum(axis=1) - masses / 2
     cumulative /= cumulative[:, -1:]
     return np.array([np.interp(probabilities, row, offsets) for row in cumulative])
 
@@ -38,15 +55,16 @@ def correlation_quantiles(correlation: Array, df: Array | float, probabilities: 
     integrated at a few nodes and interpolated. The result has the probabilities' axis first.
     """
     width = np.broadcast_to(1 / np.sqrt(df), correlation.shape)
-    middle, reach = (width.max() + width.min()) / 2, np.ptp(width) / 2
+    middle = (width.max() + width.min()) / 2
+    reach = np.ptp(width) / 2
     nodes = _DF_NODES if reach else np.zeros(1)
     table = np.array([_offset_quantiles((middle + reach * x) ** -2, probabilities) for x in nodes])
-    by_df = chebyshev.chebvander(nodes, len(nodes) - 1)
-    by_correlation = chebyshev.chebvander(_CORRELATION_NODES, len(_CORRELATION_NODES) - 1)
-    coefficients = np.einsum(
-        "ai,bj,ijq->qab", np.linalg.inv(by_df), np.linalg.inv(by_correlation), table
-    )
+    by_df = _interpolator(nodes)
+    by_correlation = _interpolator(_CORRELATION_NODES)
+    coefficients = np.einsum("ai,bj,ijq->qab", by_df, by_correlation, table)
+
     position = (width - middle) / (reach or 1)
     offsets = np.array([chebyshev.chebval2d(position, correlation, one) for one in coefficients])
+    # This is tanh(artanh ρ + offset / √df), in a form that holds at ρ = ±1 too.
     shift = np.tanh(offsets * width)
     return (correlation + shift) / (1 + correlation * shift)

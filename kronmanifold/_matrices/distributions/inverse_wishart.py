@@ -1,7 +1,8 @@
-"""The inverse-Wishart law, with a Kronecker or a dense scale."""
+"""The inverse-Wishart distribution, with a Kronecker or a dense scale."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +25,18 @@ from kronmanifold._types import Array, Seed
 from .special import log_gamma, polygamma
 
 _ALTERNATIVE = "draw fewer, or draw observations with `Posterior.sample_predictive`"
+# A precision factor is drawn in panels of about this many entries, which stay in cache.
 _PANEL_CELLS = 2**16
+_LEAST_PANEL_WIDTH = 16
+_SEED_RANGE = 2**63
+
+
+class _Panel(NamedTuple):
+    """Some columns of a draw, and the generator that fills them."""
+
+    draw: Array
+    columns: range
+    rng: np.random.Generator
 
 
 def bartlett_factor(
@@ -36,7 +48,8 @@ def bartlett_factor(
     rng.standard_normal(out=factor[columns.start :])
     corner = factor[columns.start : columns.stop]
     corner *= np.tri(len(columns), k=-1)
-    np.fill_diagonal(corner, np.sqrt(rng.chisquare(df - np.arange(columns.start, columns.stop))))
+    squares = rng.chisquare(df - np.arange(columns.start, columns.stop))
+    np.fill_diagonal(corner, np.sqrt(squares))
     return factor
 
 
@@ -44,23 +57,28 @@ def draw_root(df: float, scale_root: Array, rng: np.random.Generator) -> Cholesk
     """One inverse-Wishart draw, from the Cholesky root of its scale, as its own Cholesky root."""
     # Reversing both axes gives an upper factor, whose inverse transpose is lower.
     upper = bartlett_factor(df, len(scale_root), rng)[::-1, ::-1]
-    return Cholesky(scale_root.dot(lapack.dtrtri(upper)[0].T))
+    inverse, _ = lapack.dtrtri(upper)
+    return Cholesky(scale_root.dot(inverse.T))
 
 
 def draw_dense(df: float, scale: Operator, count: int, rng: np.random.Generator) -> Array:
-    """Dense inverse-Wishart draws. Those of a singular scale lie in its subspace."""
-    order, rank = scale.order, math.prod(scale.ranks)
+    """Inverse-Wishart draws `R T⁻ᵀ T⁻¹ Rᵀ`, of shape `(count, p, p)`.
+
+    R is the scale's root and T a Bartlett factor. Draws of a singular scale lie in its subspace.
+    """
+    order = scale.order
+    rank = math.prod(scale.ranks)
     check_dense_size(order, _ALTERNATIVE, count)
     draws = np.empty((count, order, order))
     for draw in draws:
-        white = lapack.dtrtri(bartlett_factor(df, rank, rng).T)[0].T
-        half = scale.colour(white.reshape(rank, *scale.ranks)).reshape(rank, order)
+        inverse, _ = lapack.dtrtri(bartlett_factor(df, rank, rng).T)
+        half = scale.colour(inverse.T.reshape(rank, *scale.ranks)).reshape(rank, order)
         np.matmul(half.T, half, out=draw)
     return draws
 
 
 class InverseWishart:
-    """The inverse-Wishart law of a p×p matrix, parametrised as SciPy's `invwishart`.
+    """The inverse-Wishart distribution of a p×p matrix, parametrised as SciPy's `invwishart`.
 
     It is also how a prior is stated.
 
@@ -69,10 +87,10 @@ class InverseWishart:
         scale: A positive-definite `KroneckerMatrix` or array.
 
     Example:
-        >>> law = km.InverseWishart(9, km.KroneckerMatrix([np.eye(2), np.eye(3)]))
-        >>> law.rvs(4, rng=0).shape
+        >>> prior = km.InverseWishart(9, km.KroneckerMatrix([np.eye(2), np.eye(3)]))
+        >>> prior.rvs(4, rng=0).shape
         (4, 6, 6)
-        >>> round(law.mean().trace(), 6)
+        >>> round(prior.mean().trace(), 6)
         3.0
 
     References:
@@ -111,7 +129,8 @@ class InverseWishart:
         Returns:
             Its value in nats.
         """
-        df, order = self.df, self._order
+        df = self.df
+        order = self._order
         return (
             log_gamma(df, order)
             + df * order / 2
@@ -135,7 +154,8 @@ class InverseWishart:
             trace = math.prod(np.square(own.whiten(scale.root, 0)).sum() for own, scale in pairs)
             return self._logpdf(matrix.logdet(), trace)
         matrices = finite_array(matrix, "matrix")
-        if matrices.shape[-2:] != (shape := (self._order, self._order)):
+        shape = (self._order, self._order)
+        if matrices.shape[-2:] != shape:
             raise ValueError(f"matrix has shape {matrices.shape}, not {shape}.")
         if matrices.ndim > 2:
             return np.array([self.logpdf(one) for one in matrices])
@@ -147,7 +167,9 @@ class InverseWishart:
         return self._logpdf(root.logdet, float(product.reshape(shape).trace()))
 
     def _logpdf(self, logdet: float, trace: float) -> float:
-        df, order = self.df, self._order
+        """The log density at X, from `log|X|` and `tr(scale X⁻¹)`."""
+        df = self.df
+        order = self._order
         constant = df / 2 * (self.operator.logdet() - order * math.log(2)) - log_gamma(df, order)
         return constant - (df + order + 1) / 2 * logdet - trace / 2
 
@@ -179,28 +201,30 @@ class InverseWishart:
             An array of shape `(size, p, p)`, or `(p, p)`. It is refused past 2 GB.
         """
         count = 1 if size is None else whole_number(size, "size", 0)
-        order, generator = self._order, np.random.default_rng(rng)
+        generator = np.random.default_rng(rng)
+        order = self._order
         check_dense_size(order, _ALTERNATIVE, count)
-        width = max(16, _PANEL_CELLS // order)
-        panels = [range(start, min(start + width, order)) for start in range(0, order, width)]
+        width = max(_LEAST_PANEL_WIDTH, _PANEL_CELLS // order)
+        spans = [range(start, min(start + width, order)) for start in range(0, order, width)]
         draws = np.empty((count, order, order))
-
-        def fill(share: Sequence[tuple[Array, range, np.random.Generator]]) -> None:
-            for draw, columns, stream in share:
-                panel = bartlett_factor(self.df, order, stream, columns)
-                panel = panel.reshape(*self.operator.dims, -1)
-                for axis, factor in enumerate(self.operator.factors):
-                    panel = factor.whiten(panel, axis, transpose=True)
-                draw[:, columns.start : columns.stop] = panel.reshape(order, -1)
-
         for draw in draws:
             # A stream for each panel keeps the draws the same for any number of threads.
-            streams = [
-                generator,
-                *map(np.random.default_rng, generator.integers(2**63, size=len(panels) - 1)),
+            seeds = generator.integers(_SEED_RANGE, size=len(spans) - 1)
+            streams = [generator, *map(np.random.default_rng, seeds)]
+            panels = [
+                _Panel(draw, span, stream) for span, stream in zip(spans, streams, strict=True)
             ]
-            map_stripes(fill, [(draw, *pair) for pair in zip(panels, streams, strict=True)])
+            map_stripes(self._fill, panels)
         return draws[0] if size is None else draws
+
+    def _fill(self, panels: Sequence[_Panel]) -> None:
+        """Write columns of `G = R⁻ᵀ T`, where R is the scale's root and T a Bartlett factor."""
+        for draw, columns, rng in panels:
+            values = bartlett_factor(self.df, self._order, rng, columns)
+            values = values.reshape(*self.operator.dims, -1)
+            for axis, factor in enumerate(self.operator.factors):
+                values = factor.whiten(values, axis, transpose=True)
+            draw[:, columns.start : columns.stop] = values.reshape(self._order, -1)
 
     def __repr__(self) -> str:
         return f"InverseWishart(df={self.df:g}, scale of dims {self.operator.dims})"

@@ -18,10 +18,14 @@ def log_gamma(df: float, order: int) -> float:
 
 def log_gamma_rise(df: float, rise: float, order: int) -> float:
     """`log_gamma(df + rise) - log_gamma(df)`, without subtracting the two huge totals."""
-    if 0 <= rise < order and rise == int(rise):  # All but `rise` of the terms cancel.
-        df, rise, order = df + rise - order, order, int(rise)
-    halves = _halves(df, order)
-    return float((special.gammaln(halves + rise / 2) - special.gammaln(halves)).sum())
+    if 0 <= rise < order and rise == int(rise):
+        # All but `rise` of the terms cancel, and those that are left lie `order` apart.
+        halves = _halves(df + rise - order, int(rise))
+        shift = order / 2
+    else:
+        halves = _halves(df, order)
+        shift = rise / 2
+    return float((special.gammaln(halves + shift) - special.gammaln(halves)).sum())
 
 
 def polygamma(derivative: int, df: float, order: int) -> float:

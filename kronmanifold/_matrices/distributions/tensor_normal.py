@@ -1,7 +1,6 @@
-"""The normal law of an array with a structured covariance."""
+"""The normal distribution of an array with a structured covariance."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,8 @@ from kronmanifold._types import Array, Dims, Seed
 from .densities import normal_logpdf
 
 
-def cell_means(mean: Any, dims: Dims, name: str) -> Array:
+def cell_means(mean: object, dims: Dims, name: str) -> Array:
+    """A copy of the argument called `name`, broadcast to the shape of one observation."""
     values = finite_array(mean, name)
     try:
         return np.broadcast_to(values, dims).copy()
@@ -25,7 +25,7 @@ def cell_means(mean: Any, dims: Dims, name: str) -> Array:
 
 
 class TensorNormal:
-    """The law of an array whose `ravel()` is normal with a Kronecker covariance.
+    """The distribution of an array whose `ravel()` is normal with a Kronecker covariance.
 
     Args:
         covariance: A `KroneckerMatrix`, or the covariance of any posterior. If it is singular,
@@ -33,8 +33,8 @@ class TensorNormal:
         mean: The mean of each cell, or anything that broadcasts to it.
 
     Example:
-        >>> law = km.TensorNormal(km.KroneckerMatrix([np.eye(2), np.eye(3)]))
-        >>> law.logpdf(law.rvs(10, rng=0)).shape
+        >>> normal = km.TensorNormal(km.KroneckerMatrix([np.eye(2), np.eye(3)]))
+        >>> normal.logpdf(normal.rvs(10, rng=0)).shape
         (10,)
 
     References:
@@ -65,7 +65,8 @@ class TensorNormal:
             raise ValueError(f"Y has shape {arrays.shape}, which does not end in {dims}.")
         white = self.covariance.operator.whiten((arrays - self.mean).reshape(-1, *dims))
         rank = math.prod(self.covariance.operator.ranks)
-        distances = np.square(white).reshape(*arrays.shape[: -len(dims)], rank).sum(axis=-1)
+        stack_shape = arrays.shape[: -len(dims)]
+        distances = np.square(white).reshape(*stack_shape, rank).sum(axis=-1)
         return normal_logpdf(distances, self.covariance.logdet(), rank)
 
     def rvs(self, size: int | None = None, rng: Seed = None) -> Array:

@@ -25,16 +25,22 @@ class Banded(SavedFactor):
     name = "banded"
 
     def __init__(self, rows: Array, bands: Array | None = None) -> None:
-        self.rows, self._bands = rows, bands
+        self.rows = rows
+        self._bands = bands
         self.size = self.rank = len(rows)
         self.order = rows.shape[1] - 1
 
     def whiten(self, array: Array, axis: int, transpose: bool = False) -> Array:
-        white, before = array * along(self.rows[:, 0], axis, array.ndim), (slice(None),) * axis
+        white = array * along(self.rows[:, 0], axis, array.ndim)
+        earlier_axes = (slice(None),) * axis
         for lag in range(1, self.order + 1):
-            early, late = (*before, slice(None, -lag)), (*before, slice(lag, None))
-            source, target = (late, early) if transpose else (early, late)
-            white[target] += array[source] * along(self.rows[lag:, lag], axis, array.ndim)
+            early = (*earlier_axes, slice(None, -lag))
+            late = (*earlier_axes, slice(lag, None))
+            weights = along(self.rows[lag:, lag], axis, array.ndim)
+            if transpose:
+                white[early] += array[late] * weights
+            else:
+                white[late] += array[early] * weights
         return white
 
     def _columns(self) -> Array:
@@ -44,8 +50,9 @@ class Banded(SavedFactor):
     def colour(self, array: Array, axis: int, transpose: bool = False) -> Array:
         fibres = np.array(np.moveaxis(array, axis, -1), float, order="C")
         if fibres.size:
-            right, trans = fibres.reshape(-1, self.size).T, "T" if transpose else "N"
-            solved = lapack.dtbtrs(self._columns(), right, "L", trans, overwrite_b=True)[0]
+            right = fibres.reshape(-1, self.size).T
+            operation = "T" if transpose else "N"
+            solved, _ = lapack.dtbtrs(self._columns(), right, "L", operation, overwrite_b=True)
             fibres = solved.T.reshape(fibres.shape)
         return np.ascontiguousarray(np.moveaxis(fibres, -1, axis))
 
@@ -54,35 +61,50 @@ class Banded(SavedFactor):
         return 1 / self.rows[:, 0]
 
     def _times(self, scale: float) -> Factor:
-        return Banded(
-            self.rows / math.sqrt(scale), None if self._bands is None else self._bands * scale
-        )
+        bands = None if self._bands is None else self._bands * scale
+        return Banded(self.rows / math.sqrt(scale), bands)
 
     def _own_bands(self) -> Array:
-        if self._bands is None:
-            slopes, bands = -self.rows[:, 1:] / self.rows[:, :1], np.empty(self.rows.shape)
-            recent = np.zeros((self.order + 1,) * 2)  # The covariance of the last few levels.
-            for band, slope, innovation in zip(bands, slopes, self.pivots**2, strict=True):
-                recent[1:, 1:] = recent[:-1, :-1]
-                band[1:] = slope.dot(recent[1:, 1:])
-                band[0] = slope.dot(band[1:]) + innovation
-                recent[0] = recent[:, 0] = band
-            self._bands = bands
-        return self._bands
+        """`B[i, i − lag]` at `[i, lag]`, for lags up to the order.
+
+        Level i is its slopes times the q levels before it, plus an innovation. So its covariances
+        follow from theirs, one level at a time.
+        """
+        if self._bands is not None:
+            return self._bands
+        slopes = -self.rows[:, 1:] / self.rows[:, :1]
+        bands = np.empty(self.rows.shape)
+        recent = np.zeros((self.order + 1, self.order + 1))  # Among the last levels, newest first.
+        for band, slope, innovation in zip(bands, slopes, self.pivots**2, strict=True):
+            recent[1:, 1:] = recent[:-1, :-1]
+            band[1:] = slope.dot(recent[1:, 1:])
+            band[0] = slope.dot(band[1:]) + innovation
+            recent[0] = band
+            recent[:, 0] = band
+        self._bands = bands
+        return bands
+
+    def _extended(self, bands: Array, longest: int) -> Array:
+        """The bands up to a lag past the order, since `W B` is zero below its diagonal."""
+        check_dense_size(math.isqrt(self.size * longest), "ask for fewer lags")
+        bands = np.pad(bands, [(0, 0), (0, longest - self.order)])
+        for lag in range(self.order + 1, longest + 1):
+            for back in range(1, self.order + 1):
+                weight = self.rows[lag:, back] / self.rows[lag:, 0]
+                bands[lag:, lag] -= weight * bands[lag - back : -back, lag - back]
+        return bands
 
     def entries(self, rows: Array, columns: Array) -> Array:
-        lags, bands = np.abs(rows - columns), self._own_bands()
-        if (most := int(lags.max(initial=0))) > self.order:
-            check_dense_size(math.isqrt(self.size * most), "ask for fewer lags")
-            bands = np.pad(bands, [(0, 0), (0, most - self.order)])
-            for lag in range(self.order + 1, most + 1):
-                for back in range(1, self.order + 1):
-                    slope = self.rows[lag:, back] / self.rows[lag:, 0]
-                    bands[lag:, lag] -= slope * bands[lag - back : -back, lag - back]
+        lags = np.abs(rows - columns)
+        longest = int(lags.max(initial=0))
+        bands = self._own_bands()
+        if longest > self.order:
+            bands = self._extended(bands, longest)
         return bands[np.maximum(rows, columns), lags]
 
     @cached_property
     def _precision_bands(self) -> Array:
+        """`(WᵀW)[i, i − lag]` at `[i, lag]`. A last column of zeros stands for all longer lags."""
         bands = np.zeros((self.size, self.order + 2))
         for back in range(self.order + 1):
             own = self.rows[back:, back:]
@@ -95,15 +117,12 @@ class Banded(SavedFactor):
 
     @cached_property
     def inflation(self) -> float:
-        """One draw stands for the variances, which would take a slow recursion."""
-        return (
-            float(
-                self.colour(np.cos(np.arange(self.size) ** 2.0), 0) ** 2
-                @ self._precision_bands[:, 0]
-            )
-            * 2
-            / self.size
-        )
+        """An estimate: the squares of one draw stand for the variances, which are slow to find."""
+        # This needs no generator, and is close to white noise of variance ½.
+        noise = np.cos(np.arange(self.size) ** 2.0)
+        squares = self.colour(noise, 0) ** 2
+        precisions = self._precision_bands[:, 0]
+        return 2 * float(squares @ precisions) / self.size
 
     def to_array(self) -> Array:
         return self.rows

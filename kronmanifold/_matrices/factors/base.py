@@ -35,31 +35,47 @@ class Factor(ABC):
 
     @abstractmethod
     def colour(self, array: Array, axis: int, transpose: bool = False) -> Array:
-        """Apply the root, or its transpose, along an axis."""
+        """Multiply each fibre along `axis` by the root L, of shape `(size, rank)`.
+
+        The axis goes from length `rank` to `size`. With `transpose`, `Lᵀ` takes it from `size` to
+        `rank`. The result is a new array.
+        """
 
     @abstractmethod
     def whiten(self, array: Array, axis: int, transpose: bool = False) -> Array:
-        """Apply the root's inverse, or its transpose, along an axis."""
+        """Multiply each fibre along `axis` by the root's left inverse W, of shape `(rank, size)`.
+
+        The axis goes from length `size` to `rank`. With `transpose`, `Wᵀ` takes it from `rank` to
+        `size`. The result is a new array.
+        """
 
     @property
     @abstractmethod
     def pivots(self) -> Array:
-        """Numbers in the levels' units whose product is the root of the determinant."""
+        """Positive numbers, of shape `(rank,)`, whose product is the root of the determinant.
+
+        They are in the levels' units. A Cholesky root has them on its diagonal.
+        """
 
     @abstractmethod
-    def _times(self, scale: float) -> "Factor": ...
+    def _times(self, scale: float) -> "Factor":
+        """The factor of `scale · B`, of the same size and rank, for a positive `scale`."""
 
     def entries(self, rows: Array, columns: Array) -> Array:
+        """`B[rows, columns]`, as a new array in the shape to which the indices broadcast."""
         return self.matrix[rows, columns]
 
     def precision_entries(self, rows: Array, columns: Array) -> Array:
+        """`B⁻¹[rows, columns]`, as a new array in the shape to which the indices broadcast."""
         return self.precision[rows, columns]
 
     def multiply(self, array: Array, axis: int) -> Array:
-        return self.colour(self.colour(array, axis, True), axis)
+        """Multiply each fibre along `axis`, of length `size`, by B."""
+        return self.colour(self.colour(array, axis, transpose=True), axis)
 
     def solve(self, array: Array, axis: int) -> Array:
-        return self.whiten(self.whiten(array, axis), axis, True)
+        """Multiply each fibre along `axis`, of length `size`, by `B⁻¹ = Wᵀ W`."""
+        return self.whiten(self.whiten(array, axis), axis, transpose=True)
 
     def to_levels(self, white: Array, axis: int) -> Array:
         """Rotate white noise so that each entry is close to the level that it came from."""
@@ -69,12 +85,14 @@ class Factor(ABC):
         """The kernel's move that whitens a block, which may be whitened by `held` already."""
 
         def move(block: Array, axis: int, spare: Array) -> Array:
-            spare[...] = self.whiten(block if held is None else held.colour(block, axis), axis)
+            raw = block if held is None else held.colour(block, axis)
+            spare[...] = self.whiten(raw, axis)
             return spare
 
         return move
 
     def scaled(self, scale: float) -> "Factor":
+        """The factor of `scale · B`, which keeps this one's `origin`."""
         factor = self._times(scale)
         factor.origin = self.origin
         return factor
@@ -84,7 +102,8 @@ class Factor(ABC):
 
     @cached_property
     def variances(self) -> Array:
-        return self.entries(*[np.arange(self.size)] * 2)
+        levels = np.arange(self.size)
+        return self.entries(levels, levels)
 
     @cached_property
     def logdet(self) -> float:
@@ -94,7 +113,8 @@ class Factor(ABC):
     @cached_property
     def inflation(self) -> float:
         """The mean variance inflation of the levels: a condition number that ignores units."""
-        precisions = self.precision_entries(*[np.arange(self.size)] * 2)
+        levels = np.arange(self.size)
+        precisions = self.precision_entries(levels, levels)
         return float(self.variances.dot(precisions)) / self.size
 
     def _identity(self, order: int) -> Array:
@@ -103,10 +123,12 @@ class Factor(ABC):
 
     @cached_property
     def root(self) -> Array:
+        """L, of shape `(size, rank)`."""
         return self.colour(self._identity(self.rank), 0)
 
     @cached_property
     def whitener(self) -> Array:
+        """W, of shape `(rank, size)`, such that `W L` is the identity."""
         return self.whiten(self._identity(self.size), 0)
 
     @cached_property
@@ -124,19 +146,22 @@ class SavedFactor(Factor):
     name: ClassVar[str]
 
     @abstractmethod
-    def to_array(self) -> Array: ...
+    def to_array(self) -> Array:
+        """All that defines the factor, as a finite matrix with `size` rows."""
 
     @classmethod
     @abstractmethod
     def from_array(cls, array: Array) -> Self:
-        """Undo `to_array`, or raise `ValueError`."""
+        """Undo `to_array`, or raise `ValueError` if no factor gives this `(size, any)` matrix."""
 
 
 class Inverse(Factor):
     """The inverse of a factor; of a singular one, the pseudo-inverse."""
 
     def __init__(self, factor: Factor) -> None:
-        self._factor, self.size, self.rank = factor, factor.size, factor.rank
+        self._factor = factor
+        self.size = factor.size
+        self.rank = factor.rank
         self.is_dense = factor.is_dense
 
     def colour(self, array: Array, axis: int, transpose: bool = False) -> Array:
@@ -169,20 +194,28 @@ Factors = Sequence[Factor]
 
 
 def scale_first(factors: Factors, scale: float) -> list[Factor]:
+    """The factors of `scale` times the Kronecker product."""
     return [factors[0].scaled(scale), *factors[1:]]
 
 
 def unit_determinants(factors: Factors) -> list[Factor]:
     """The same Kronecker product, with all of its scale in the first factor."""
-    logs = [factor.logdet / factor.rank for factor in factors[1:]]
-    rest = (factor.scaled(math.exp(-log)) for factor, log in zip(factors[1:], logs, strict=True))
-    return [factors[0].scaled(math.exp(sum(logs))), *rest]
+    first, *others = factors
+    log_scales = [factor.logdet / factor.rank for factor in others]
+    unit = [factor.scaled(math.exp(-log)) for factor, log in zip(others, log_scales, strict=True)]
+    return [first.scaled(math.exp(sum(log_scales))), *unit]
 
 
 def relative_error(first: Factors, second: Factors) -> float:
-    """The affine-invariant distance between two Kronecker products, over the root of p."""
+    """The affine-invariant distance between two Kronecker products, over the root of p.
+
+    That is the root mean square of the log eigenvalues of `A⁻¹B`. Each is a sum of one log
+    eigenvalue from each mode, so the modes' means add up, and so do their variances.
+    """
     logs = [
         2 * np.log(np.linalg.svd(a.whiten(b.root, 0), compute_uv=False))
         for a, b in zip(first, second, strict=True)
     ]
-    return math.sqrt(sum(log.var() for log in logs) + sum(log.mean() for log in logs) ** 2)
+    variance = sum(log.var() for log in logs)
+    mean = sum(log.mean() for log in logs)
+    return math.sqrt(variance + mean**2)

@@ -14,17 +14,24 @@ from kronmanifold._types import Array
 from .base import Factor, SavedFactor
 from .subspace import OnSubspace
 
+# The rounding of a correlation matrix's eigenvalues, over the largest, for each level.
+_ROUNDING = 8 * EPS
+
 
 class Cholesky(OnSubspace, SavedFactor):
+    """A positive-definite matrix, from its lower triangular root with a positive diagonal."""
+
     name = "cholesky"
 
     @classmethod
     def of(cls, matrix: Array) -> Self:
+        """Factorise a matrix, or raise `LinAlgError` if it is not positive definite."""
         return cls(cholesky(matrix))
 
     @cached_property
     def whitener(self) -> Array:
-        return lapack.dtrtri(self.root.T)[0].T
+        upper_inverse, _ = lapack.dtrtri(self.root.T)
+        return upper_inverse.T
 
     @property
     def pivots(self) -> Array:
@@ -49,7 +56,7 @@ class Cholesky(OnSubspace, SavedFactor):
 
 def semidefinite(matrix: Array, name: str) -> OnSubspace:
     """A factor of the matrix's rank, which is judged after scaling its levels."""
-    rounding = 8 * len(matrix) * EPS
+    rounding = _ROUNDING * len(matrix)
     try:
         factor = Cholesky.of(matrix)
         if factor.inflation * len(matrix) * rounding < 1:
@@ -58,8 +65,9 @@ def semidefinite(matrix: Array, name: str) -> OnSubspace:
         pass
     spread = spreads(matrix)
     values, vectors = np.linalg.eigh(matrix / spread / spread[:, None])
-    if values[-1] <= 0 or values[0] < -rounding * values[-1] or matrix.diagonal().min() < 0:
+    smallest, largest = values[0], values[-1]
+    if largest <= 0 or smallest < -rounding * largest or matrix.diagonal().min() < 0:
         raise ValueError(f"{name} is not positive definite, nor semi-definite and non-zero.")
-    kept = values > rounding * values[-1]
+    kept = values > rounding * largest
     root = np.sqrt(matrix.diagonal())[:, None] * vectors[:, kept] * np.sqrt(values[kept])
     return OnSubspace(root)

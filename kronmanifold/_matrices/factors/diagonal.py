@@ -11,10 +11,13 @@ from .base import Factor, SavedFactor
 
 
 class Diagonal(SavedFactor):
+    """The matrix `diag(variances)`, of independent levels."""
+
     name = "diagonal"
 
     def __init__(self, variances: Array) -> None:
-        self.variances, self._spreads = variances, np.sqrt(variances)
+        self.variances = variances
+        self._spreads = np.sqrt(variances)
         self.size = self.rank = len(variances)
 
     def colour(self, array: Array, axis: int, transpose: bool = False) -> Array:

@@ -22,30 +22,30 @@ class Equicorrelated(SavedFactor):
     name = "equicorrelated"
 
     def __init__(self, variances: Array, log_ratio: float) -> None:
-        self.variances, self._spreads, self._log_ratio = variances, np.sqrt(variances), log_ratio
+        self.variances = variances
+        self._spreads = np.sqrt(variances)
+        self._log_ratio = log_ratio
         self.size = self.rank = len(variances)
+        # The eigenvalues of a correlation matrix add up to its size.
         self.rest = self.size / (self.size - 1 + math.exp(log_ratio))
         self.common = self.rest * math.exp(log_ratio)
 
     def _power(self, array: Array, axis: int, power: float) -> Array:
+        """Multiply each fibre along `axis` by a power of C."""
         mean = array.mean(axis=axis, keepdims=True)
         return (array - mean) * self.rest**power + mean * self.common**power
 
     def colour(self, array: Array, axis: int, transpose: bool = False) -> Array:
         spreads = along(self._spreads, axis, array.ndim)
-        return (
-            self._power(array * spreads, axis, 0.5)
-            if transpose
-            else self._power(array, axis, 0.5) * spreads
-        )
+        if transpose:
+            return self._power(array * spreads, axis, 0.5)
+        return self._power(array, axis, 0.5) * spreads
 
     def whiten(self, array: Array, axis: int, transpose: bool = False) -> Array:
         spreads = along(self._spreads, axis, array.ndim)
-        return (
-            self._power(array, axis, -0.5) / spreads
-            if transpose
-            else self._power(array / spreads, axis, -0.5)
-        )
+        if transpose:
+            return self._power(array, axis, -0.5) / spreads
+        return self._power(array / spreads, axis, -0.5)
 
     @property
     def pivots(self) -> Array:
@@ -55,9 +55,9 @@ class Equicorrelated(SavedFactor):
         return Equicorrelated(self.variances * scale, self._log_ratio)
 
     def _entries(self, rows: Array, columns: Array, power: int) -> Array:
-        middle = (rows == columns) * self.rest**power + (
-            self.common**power - self.rest**power
-        ) / self.size
+        """Entries of the matrix for `power` 1, or of its inverse for −1."""
+        shared = (self.common**power - self.rest**power) / self.size
+        middle = (rows == columns) * self.rest**power + shared
         return middle * (self._spreads[rows] * self._spreads[columns]) ** power
 
     def entries(self, rows: Array, columns: Array) -> Array:

@@ -15,14 +15,16 @@ KINDS: dict[str, type[SavedFactor]] = {
 
 
 def save_factors(archive: Archive, name: str, factors: Factors) -> None:
-    archive.header[f"{name}_kinds"] = kinds = list[str]()
+    kinds = []
     for mode, factor in enumerate(factors):
         assert isinstance(factor, SavedFactor)
         kinds.append(factor.name)
         archive.arrays[f"{name}_{mode}"] = factor.to_array()
+    archive.header[f"{name}_kinds"] = kinds
 
 
 def load_factors(archive: Archive, name: str, sizes: Dims) -> Factors:
+    """Undo `save_factors`. A file that names no kinds holds Cholesky roots."""
     kinds = archive.header.get(f"{name}_kinds", [Cholesky.name] * len(sizes))
     return [
         KINDS[kind].from_array(archive.array(f"{name}_{mode}", [size, None]))

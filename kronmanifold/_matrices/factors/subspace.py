@@ -12,21 +12,27 @@ from kronmanifold._types import Array
 
 from .base import Factor
 
+# Blocks of at least this many entries are gathered an axis at a time.
+_LEAST_BLOCK = 1000
+
 
 def _gathered(matrix: Array, rows: Array, columns: Array) -> Array:
     """`matrix[rows, columns]`. Large blocks are taken an axis at a time, which is far quicker."""
-    is_blocks = (
-        rows.ndim == 3 and rows.shape[::2] == (len(columns), 1) and columns.shape[1:2] == (1,)
-    )
-    if not is_blocks or rows.shape[1] * columns.shape[2] < 1000:
+    # A stack of blocks has rows of shape (n, r, 1) and columns of shape (n, 1, c).
+    is_stack = rows.ndim == columns.ndim == 3 and len(rows) == len(columns)
+    is_blocks = is_stack and rows.shape[2] == columns.shape[1] == 1
+    if not is_blocks or rows.shape[1] * columns.shape[2] < _LEAST_BLOCK:
         return matrix[rows, columns]
     blocks = np.empty((len(rows), rows.shape[1], columns.shape[2]))
     for block, down, across in zip(blocks, rows[:, :, 0], columns[:, 0], strict=True):
-        matrix.take(across, 1).take(down, 0, block, "clip")
+        # In its default mode, `take` would write to a buffer first.
+        matrix.take(across, axis=1).take(down, axis=0, out=block, mode="clip")
     return blocks
 
 
 class OnSubspace(Factor):
+    """The matrix `L Lᵀ`, from a root L of shape `(size, rank)`."""
+
     is_dense = True
 
     def __init__(self, root: Array) -> None:
@@ -47,7 +53,8 @@ class OnSubspace(Factor):
 
     @property
     def pivots(self) -> Array:
-        return np.abs(self._qr[1].diagonal())
+        _, upper = self._qr
+        return np.abs(upper.diagonal())
 
     def _times(self, scale: float) -> Factor:
         return type(self)(self.root * math.sqrt(scale))
@@ -71,6 +78,7 @@ class OnSubspace(Factor):
         return mode_product(array, self.precision, axis)
 
     def to_levels(self, white: Array, axis: int) -> Array:
+        """Multiply by the polar factor `U Vᵀ` of the correlation matrix's root `U S Vᵀ`."""
         scaled = self.root / spreads(self.matrix)[:, None]
         left, _, right = np.linalg.svd(scaled, full_matrices=False)
         return mode_product(white, left @ right, axis)
@@ -80,9 +88,9 @@ class OnSubspace(Factor):
         return float(self.matrix.diagonal().dot(self.precision.diagonal())) / self.size
 
     def whitened(self, matrix: Array) -> Array:
-        """`L⁻¹ M L⁻ᵀ`."""
+        """`W M Wᵀ`, from shape `(size, size)` to `(rank, rank)`."""
         return self.whitener.dot(matrix).dot(self.whitener.T)
 
     def coloured(self, matrix: Array) -> Array:
-        """Undo `whitened` on a symmetric matrix."""
+        """`L M Lᵀ`, which undoes `whitened` on a symmetric matrix."""
         return symmetrize(self.root.dot(matrix).dot(self.root.T))

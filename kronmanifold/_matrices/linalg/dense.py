@@ -15,6 +15,7 @@ MAX_INFLATION = 1e14
 
 @lru_cache(16)
 def identity(size: int) -> Array:
+    """The identity matrix. It is shared, and so read-only."""
     matrix = np.eye(size)
     matrix.flags.writeable = False
     return matrix
@@ -33,14 +34,18 @@ def cholesky(matrix: Array) -> Array:
 
 
 def has_eigenvalue_below(covariance: Array, floor: float) -> bool:
-    """Whether its correlation matrix has, at the cost of one Cholesky factorisation."""
+    """Whether the correlation matrix has an eigenvalue below `floor`.
+
+    It has one just when the covariance, with its diagonal times `1 − floor`, has no Cholesky root.
+    """
     lowered = covariance.copy()
     lowered.ravel()[:: len(lowered) + 1] *= 1 - floor
-    return bool(lapack.dpotrf(lowered.T, overwrite_a=True, clean=False)[1])
+    _, info = lapack.dpotrf(lowered.T, overwrite_a=True, clean=False)
+    return bool(info)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """As NumPy's, without its overhead on small matrices."""
+    """Ascending eigenvalues and their vectors, without NumPy's overhead on small matrices."""
     values, vectors, info = lapack.dsyevd(matrix.T)
     if info:
         raise np.linalg.LinAlgError("The eigenvalues did not converge.")

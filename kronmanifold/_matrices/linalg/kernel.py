@@ -16,15 +16,19 @@ from .modes import fibre_view
 
 # Transforms one axis of a block. It may overwrite the block or a spare one, and gives the result.
 Move = Callable[[Array, int, Array], Array]
-_LEAST_TRIANGULAR, _LEAST_SLAB = 36, 2**13
+# BLAS's triangular product beats the general one from this order, on slabs of this many cells.
+_LEAST_TRIANGULAR = 36
+_LEAST_SLAB = 2**13
 
 
 def axis_of(mode: int, block: Array) -> int:
-    return mode + (mode == block.ndim - 2)
+    """The axis of a block that holds a mode. The last mode comes after the observations."""
+    is_last = mode == block.ndim - 2
+    return mode + 1 if is_last else mode
 
 
 def arrange(observations: Array, mean: Array | None, out: Array | None = None) -> Array:
-    """A block of residuals, in `out` if that is given."""
+    """Observations of shape `(n, *dims)`, less any mean, as a block; in `out` if that is given."""
     last = observations.ndim - 1
     moved = observations.transpose(*range(1, last), 0, last)
     out = np.empty(moved.shape) if out is None else out.reshape(moved.shape)
@@ -36,7 +40,8 @@ def arrange(observations: Array, mean: Array | None, out: Array | None = None) -
 
 def lower_triangular(matrix: Array, block: Array, axis: int, spare: Array) -> Array:
     """The move that multiplies by a lower triangular matrix: in place, where that is quicker."""
-    fibres, matrix = fibre_view(block, axis), np.ascontiguousarray(matrix, block.dtype)
+    fibres = fibre_view(block, axis)
+    matrix = np.ascontiguousarray(matrix, block.dtype)
     if len(matrix) >= _LEAST_TRIANGULAR and (fibres.ndim == 2 or fibres[0].size >= _LEAST_SLAB):
         blas.triangular_product(matrix, fibres)
         return block
@@ -50,9 +55,12 @@ def lower_triangular(matrix: Array, block: Array, axis: int, spare: Array) -> Ar
 def transform(
     block: Array, moves: Sequence[Move | None], spare: Array | None = None
 ) -> tuple[Array, Array]:
-    """Apply each mode's move, if any. Of `block` and `spare`, the result's comes back first."""
+    """Apply each mode's move, if any, and return the buffer with the result and then the other."""
     spare = np.empty_like(block) if spare is None else spare
     for mode, move in enumerate(moves):
-        if move is not None and move(block, axis_of(mode, block), spare) is spare:
+        if move is None:
+            continue
+        result = move(block, axis_of(mode, block), spare)
+        if result is spare:
             block, spare = spare, block
     return block, spare

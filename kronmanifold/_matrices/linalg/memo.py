@@ -16,11 +16,10 @@ class Memo(Generic[Value]):
         self._size = size
         self._entries: list[tuple[object, Value]] = []
 
-    def clear(self) -> None:
-        self._entries = []
-
     def get(self, compute: Callable[[], Value], *arrays: Array) -> Value:
+        """The result that is kept for these arrays, or else that of `compute`, which is kept."""
         key = [(array.shape, array.dtype, array.tobytes()) for array in arrays]
+        # The list is replaced and never changed, so threads may share it. The newest is first.
         entries = self._entries
         for index, (known, value) in enumerate(entries):
             if known == key:
@@ -40,10 +39,13 @@ else:
         """As the standard one, without the lock that it has in Python 3.11 and threads share."""
 
         def __init__(self, function: Callable[[object], object]) -> None:
-            self._function, self._name, self.__doc__ = function, function.__name__, function.__doc__
+            self._function = function
+            self._name = function.__name__
+            self.__doc__ = function.__doc__
 
         def __get__(self, instance: object, owner: type | None = None) -> object:
             if instance is None:
                 return self
-            value = instance.__dict__[self._name] = self._function(instance)
+            value = self._function(instance)
+            instance.__dict__[self._name] = value
             return value

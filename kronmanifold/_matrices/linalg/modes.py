@@ -14,6 +14,8 @@ from kronmanifold._types import Array
 
 # The products of a batch of slabs are summed while they are still in cache.
 _BATCH_CELLS = 2**15
+# Slabs that are this many times as tall as wide are too narrow to multiply one by one.
+_NARROW_RATIO = 4
 
 
 def mode_product(array: Array, matrix: Array, axis: int) -> Array:
@@ -25,31 +27,38 @@ def mode_product(array: Array, matrix: Array, axis: int) -> Array:
 
 def fibre_view(array: Array, axis: int) -> Array:
     """The array as `(before, axis, after)`, or as `(before, axis)` if nothing comes after."""
-    size, after = array.shape[axis], math.prod(array.shape[axis + 1 :])
+    size = array.shape[axis]
+    after = math.prod(array.shape[axis + 1 :])
     return array.reshape(-1, size) if after == 1 else array.reshape(-1, size, after)
 
 
 def mode_products(arrays: Array, matrices: Sequence[Array | None]) -> Array:
     """Apply one matrix, if any, along each of the trailing axes."""
     for axis, matrix in enumerate(matrices, arrays.ndim - len(matrices)):
-        arrays = arrays if matrix is None else mode_product(arrays, matrix, axis)
+        if matrix is not None:
+            arrays = mode_product(arrays, matrix, axis)
     return arrays
 
 
 def mode_gram(array: Array, axis: int, other: Array | None = None) -> Array:
-    """The sum of the outer products of the fibres along `axis`, with those of `other`."""
+    """`Σ x yᵀ` over the fibres x of `array` along `axis`, and the matching fibres y of `other`.
+
+    By default `other` is `array` itself. The result has a row for each level of the axis.
+    """
     left = fibre_view(array, axis)
     right = left if other is None else fibre_view(other, axis)
     if left.ndim == 2:
         return left.T.dot(right)
-    if len(left) == 1:
+    slabs, size, width = left.shape
+    if slabs == 1:
         return left[0].dot(right[0].T)
-    if 4 * left.shape[2] < left.shape[1]:  # The slabs are too narrow to multiply one by one.
+    if _NARROW_RATIO * width < size:
         return np.tensordot(left, right, ([0, 2], [0, 2]))
-    step, flipped = max(1, _BATCH_CELLS // left.shape[1] ** 2), right.transpose(0, 2, 1)
-    if step >= len(left):
+    flipped = right.transpose(0, 2, 1)
+    step = max(1, _BATCH_CELLS // size**2)
+    if step >= slabs:
         return np.add.reduce(left @ flipped)
-    batches = (left[i : i + step] @ flipped[i : i + step] for i in range(0, len(left), step))
+    batches = (left[i : i + step] @ flipped[i : i + step] for i in range(0, slabs, step))
     return reduce(np.add, map(np.add.reduce, batches))
 
 
@@ -57,12 +66,13 @@ def contract_others(array: Array, vectors: Sequence[Array], axis: int) -> Array:
     """Sum every axis but one against its vector."""
     for vector in vectors[:axis]:
         array = vector.dot(array.reshape(len(vector), -1))
-    for vector in vectors[:axis:-1]:
+    for vector in reversed(vectors[axis + 1 :]):
         array = array.reshape(-1, len(vector)).dot(vector)
     return array.ravel()
 
 
 def level_sums(values: Array, axis: int) -> Array:
+    """The sum over all other axes, for each level of `axis`."""
     return contract_others(values, [np.ones(size) for size in values.shape], axis)
 
 
@@ -73,6 +83,7 @@ def row_squares(arrays: Array) -> Array:
 
 
 def outer(vectors: Sequence[Array]) -> Array:
+    """The outer product, with one axis for each vector."""
     product = vectors[0]
     for vector in vectors[1:]:
         product = product[..., None] * vector

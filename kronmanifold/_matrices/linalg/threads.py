@@ -14,20 +14,20 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 @cache
-def _blas_pools() -> list[Any]:
+def _blas_pools() -> list[LibController]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def _limit(pools: Sequence[Any], limits: Sequence[int]) -> None:
+def _limit(pools: Sequence[LibController], limits: Sequence[int]) -> None:
     # From 3.8, threadpoolctl's setter obeys only the first thread that called it, for as long as
     # that thread lives. Our hold is counted across threads, so it needs the setter underneath.
     for pool, limit in zip(pools, limits, strict=True):
@@ -35,16 +35,16 @@ def _limit(pools: Sequence[Any], limits: Sequence[int]) -> None:
 
 
 @cache
-def _pools(per_thread: bool) -> list[Any]:
+def _pools(per_thread: bool) -> list[LibController]:
     """The pools whose limit belongs to each calling thread, or else to the whole process."""
 
-    def is_per_thread(pool: Any) -> bool:
+    def is_per_thread(pool: LibController) -> bool:
         return pool.internal_api == "mkl" or getattr(pool, "threading_layer", "") == "openmp"
 
     return [pool for pool in _blas_pools() if is_per_thread(pool) == per_thread]
 
 
-def _hold(pools: Sequence[Any]) -> Callable[[], None]:
+def _hold(pools: Sequence[LibController]) -> Callable[[], None]:
     """Limit the pools to one thread, and give the function that undoes it."""
     allowed = [pool.num_threads for pool in pools]
     _limit(pools, [1] * len(pools))
@@ -80,6 +80,7 @@ _current: _Takeover | None = None
 
 
 def _after_fork() -> None:
+    """Give a forked child a free lock, and BLAS's threads unless it holds them itself."""
     global _lock, _current
     _lock = threading.Lock()
     if _current is None:
@@ -100,7 +101,9 @@ def serial_blas() -> Iterator[_Takeover]:
     global _current
     thread = threading.get_ident()
     with _lock:
-        takeover = _current = _current or _Takeover()
+        if _current is None:
+            _current = _Takeover()
+        takeover = _current
         takeover.holders[thread] += 1
     release = _hold(_pools(per_thread=True))
     try:
@@ -123,13 +126,13 @@ def map_stripes(
     with serial_blas() as takeover:
         threads = min(takeover.threads, len(items))
         ends = [len(items) * thread // threads for thread in range(threads + 1)]
-        first, *rest = (items[start:stop] for start, stop in itertools.pairwise(ends))
+        own_share, *other_shares = (items[start:stop] for start, stop in itertools.pairwise(ends))
         # The context carries the caller's withheld warnings and NumPy's error state.
         others = [
             takeover.helpers.submit(contextvars.copy_context().run, function, share)
-            for share in rest
+            for share in other_shares
         ]
         try:
-            return [function(first), *(future.result() for future in others)]
+            return [function(own_share), *(future.result() for future in others)]
         finally:
             wait(others)  # After an error too, no helper may go on writing.
