@@ -1,9 +1,9 @@
 """The manifold of Kronecker products of positive-definite matrices."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._checks import check_choice, mode_sizes, symmetric_matrix
@@ -26,11 +26,15 @@ METRICS = {
 Metric = str | Callable[[int], Manifold]
 
 
-def metric_name(metric: Any) -> str:
-    return str(getattr(metric, "__name__", getattr(metric, "metric", metric)))
+def metric_name(metric: object) -> str:
+    """What to call a metric that is given as a name, a callable, or a manifold that has one."""
+    if hasattr(metric, "__name__"):
+        return str(metric.__name__)
+    return str(getattr(metric, "metric", metric))
 
 
 def metric_parts(metric: Metric, dims: Dims) -> list[Part]:
+    """The geometry of each mode's factor."""
     if callable(metric):
         return own_metric.parts(metric, dims)
     check_choice(metric, "metric", METRICS)
@@ -73,7 +77,7 @@ class KroneckerSPD(PartwiseManifold):
         name = f"Kronecker SPD manifold of dims {self.dims} with the {metric_name(metric)} metric"
         super().__init__(name, metric_parts(metric, self.dims))
 
-    def normalize(self, factors: Iterable[Any] | KroneckerMatrix) -> list[Array]:
+    def normalize(self, factors: Iterable[ArrayLike] | KroneckerMatrix) -> list[Array]:
         """The point with the same Kronecker product, and all of its scale in the first factor.
 
         Args:
@@ -88,7 +92,8 @@ class KroneckerSPD(PartwiseManifold):
         return [factor.matrix for factor in unit_determinants(definite_factors(matrices))]
 
 
-def definite_factors(matrices: Iterable[Any]) -> Factors:
+def definite_factors(matrices: Iterable[ArrayLike]) -> Factors:
+    """Factorise each mode's matrix, or say which is not symmetric and positive definite."""
     factors: list[Factor] = []
     for mode, matrix in enumerate(matrices):
         try:

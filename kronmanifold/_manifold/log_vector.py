@@ -6,8 +6,13 @@ from kronmanifold._types import Array
 
 from .part import Part
 
+# Within this, products of a few exponentials stay far from overflow.
+_LARGEST_LOG = 100
+
 
 class LogVector(Part):
+    """Vectors of `size` real numbers, whose geodesics are straight lines."""
+
     def __init__(self, size: int) -> None:
         super().__init__((size,), size)
 
@@ -16,7 +21,7 @@ class LogVector(Part):
             raise ValueError("it is not finite.")
 
     def is_safe(self, point: Array) -> bool:
-        return bool((np.abs(point) < 100).all())
+        return bool((np.abs(point) < _LARGEST_LOG).all())
 
     def random_point(self, centre: Array | None = None) -> Array:
         return np.random.standard_normal(self.shape) + (0 if centre is None else centre)

@@ -11,6 +11,10 @@ from kronmanifold._matrices.linalg.dense import MAX_INFLATION, spreads, symmetri
 from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._types import Array, Dims
 
+# Variances in this range leave room to compute before float64 underflows or overflows.
+_LEAST_VARIANCE = 1e-280
+_MOST_VARIANCE = 1e280
+
 
 class Part(Manifold):
     """A pymanopt manifold of single arrays, which can also say whether an array is on it.
@@ -39,7 +43,8 @@ class Part(Manifold):
         """Whether float64 leaves room to compute at the point."""
 
     @abstractmethod
-    def random_point(self, centre: Array | None = None) -> Array: ...
+    def random_point(self, centre: Array | None = None) -> Array:
+        """A point drawn from NumPy's global generator, around `centre` if that is given."""
 
     def norm(self, point: Array, vector: Array) -> float:
         return self.inner_product(point, vector, vector) ** 0.5
@@ -51,27 +56,30 @@ class Part(Manifold):
         return self.exp(point, vector)
 
     def _spanning_vectors(self, point: Array) -> list[Array]:
+        """Vectors that span the tangent space. They need not be independent."""
         return [self.projection(point, unit) for unit in np.eye(self.shape[0])]
 
     def basis(self, point: Array) -> list[Array]:
-        """`dim` orthonormal tangent vectors."""
+        """`dim` orthonormal tangent vectors, from the leading eigenvectors of a Gram matrix."""
         vectors = self._spanning_vectors(point)
-        gram = np.zeros((len(vectors),) * 2)
+        gram = np.zeros((len(vectors), len(vectors)))  # `eigh` reads only the lower triangle.
         for i, j in zip(*np.tril_indices(len(vectors)), strict=True):
             gram[i, j] = self.inner_product(point, vectors[i], vectors[j])
         spread = spreads(gram)
         values, axes = np.linalg.eigh(gram / spread / spread[:, None])
         kept = slice(len(values) - self.dim, None)
-        return list(
-            np.tensordot(axes[:, kept] / np.sqrt(values[kept]) / spread[:, None], vectors, (0, 0))
-        )
+        combinations = axes[:, kept] / np.sqrt(values[kept]) / spread[:, None]
+        return list(np.tensordot(combinations, vectors, (0, 0)))
 
 
 def symmetric_units(size: int) -> Array:
     """An orthonormal basis of the symmetric matrices, with the diagonal ones first."""
     rows, columns = np.hstack([np.diag_indices(size), np.triu_indices(size, 1)])
-    units, index = np.zeros((len(rows), size, size)), np.arange(len(rows))
-    units[index, rows, columns] = units[index, columns, rows] = np.where(index < size, 1, 0.5**0.5)
+    entries = np.where(rows == columns, 1, 0.5**0.5)
+    index = np.arange(len(rows))
+    units = np.zeros((len(rows), size, size))
+    units[index, rows, columns] = entries
+    units[index, columns, rows] = entries
     return units
 
 
@@ -84,6 +92,7 @@ class FullFactor(Part):
         self._roots: Memo[Cholesky] = Memo()
 
     def root(self, point: Array) -> Cholesky:
+        """The point's Cholesky factor. A point off the manifold raises `ValueError`."""
         return self._roots.get(lambda: self._checked_root(point), point)
 
     def _checked_root(self, point: Array) -> Cholesky:
@@ -102,7 +111,7 @@ class FullFactor(Part):
         except ValueError:
             return False
         variances = point.diagonal()
-        in_range = variances.min() > 1e-280 and variances.max() < 1e280
+        in_range = variances.min() > _LEAST_VARIANCE and variances.max() < _MOST_VARIANCE
         return in_range and root.inflation < MAX_INFLATION
 
     def projection(self, point: Array, vector: Array) -> Array:
@@ -115,6 +124,7 @@ class FullFactor(Part):
         return symmetrize(np.random.standard_normal(self.shape))
 
     def random_point(self, centre: Array | None = None) -> Array:
+        """`L exp(S) Lᵀ`, for the centre's root L and a random S with eigenvalues of order 1."""
         values, vectors = np.linalg.eigh(self._random_symmetric() / (2 * np.sqrt(self.size)))
         half = vectors * np.exp(values / 2)
         if centre is not None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,23 +16,52 @@ from .part import Part
 from .tangent import TangentVector
 
 _REMEDY = "`KroneckerSPD.normalize(factors)` makes a point of positive-definite factors."
+# A step that is not safe is cut to this length, and then halved until it is.
 _LONGEST_STEP = 1e3
+_MAX_HALVINGS = 40
+
+_MAX_MEAN_STEPS = 1000
+_LEAST_MEAN_STEP = 1e-3
+# The mean's gradient is measured against the spread of the points. The iteration aims for the
+# first share of that, and warns above the second, unless the points all but coincide.
+_MEAN_TOLERANCE = 1e-13
+_MEAN_WARNING = 1e-6
+_LEAST_SPREAD = 1e-9
+
+_PartMethod = Literal[
+    "basis",
+    "euclidean_to_riemannian_gradient",
+    "euclidean_to_riemannian_hessian",
+    "exp",
+    "inner_product",
+    "log",
+    "projection",
+    "random_point",
+    "random_tangent_vector",
+    "transport",
+]
 
 
-def _arrays(entries: Any) -> list[Array]:
-    return [e if type(e) is np.ndarray else numeric_array(e, "An entry") for e in entries]
+def _arrays(entries: Iterable[object]) -> list[Array]:
+    return [
+        entry if type(entry) is np.ndarray else numeric_array(entry, "An entry")
+        for entry in entries
+    ]
 
 
-def shaped(point: Any, shapes: Sequence[Dims]) -> list[Array]:
+def shaped(point: object, shapes: Sequence[Dims]) -> list[Array]:
+    """The point as a list of arrays, which must have these shapes."""
     arrays = _arrays(point) if np.iterable(point) else []
-    if (given := [array.shape for array in arrays]) != shapes:
+    given = [array.shape for array in arrays]
+    if given != shapes:
         raise ValueError(
             f"A point must be a list of arrays of shapes {shapes}, not {given}. {_REMEDY}"
         )
     return arrays
 
 
-def checked(point: Any, parts: Sequence[Part]) -> list[Array]:
+def checked(point: object, parts: Sequence[Part]) -> list[Array]:
+    """The point as a list of arrays, each of which must be on its part."""
     arrays = shaped(point, [part.shape for part in parts])
     for index, (part, array) in enumerate(zip(parts, arrays, strict=True)):
         try:
@@ -49,7 +78,8 @@ def safe_step(parts: Sequence[Part], point: Point, vector: Point) -> list[Array]
     try:
         with np.errstate(all="ignore"):
             moved = [part.retraction(entry, step) for part, entry, step in entries]
-            return moved if all(p.is_safe(x) for p, x in zip(parts, moved, strict=True)) else None
+            is_safe = all(part.is_safe(entry) for part, entry in zip(parts, moved, strict=True))
+            return moved if is_safe else None
     except (np.linalg.LinAlgError, OverflowError):
         return None
 
@@ -62,10 +92,11 @@ class PartwiseManifold(Manifold):
 
     def __init__(self, name: str, parts: Sequence[Part]) -> None:
         super().__init__(name, sum(part.dim for part in parts), point_layout=len(parts))
-        self.parts, self._shapes = parts, [part.shape for part in parts]
+        self.parts = parts
+        self._shapes = [part.shape for part in parts]
         self.centre: Point | None = None  # Random points are drawn around it.
 
-    def _each(self, method: str, point: Point, *others: Point) -> list[Any]:
+    def _each(self, method: _PartMethod, point: Point, *others: Point) -> list[Any]:
         """Call a method of every part, on its entry of each argument."""
         entries = zip(self.parts, shaped(point, self._shapes), *map(_arrays, others), strict=True)
         try:
@@ -81,10 +112,9 @@ class PartwiseManifold(Manifold):
     def inner_product(
         self, point: Point, tangent_vector_a: Point, tangent_vector_b: Point
     ) -> float:
+        terms = self._each("inner_product", point, tangent_vector_a, tangent_vector_b)
         # pymanopt divides by inner products, and a zero must not raise as a Python float's would.
-        return np.float64(
-            sum(self._each("inner_product", point, tangent_vector_a, tangent_vector_b))
-        )
+        return np.float64(sum(terms))
 
     def norm(self, point: Point, tangent_vector: Point) -> float:
         return np.sqrt(self.inner_product(point, tangent_vector, tangent_vector))
@@ -112,11 +142,9 @@ class PartwiseManifold(Manifold):
     def euclidean_to_riemannian_gradient(
         self, point: Point, euclidean_gradient: Point
     ) -> TangentVector:
-        return TangentVector(
-            self._each(
-                "euclidean_to_riemannian_gradient", checked(point, self.parts), euclidean_gradient
-            )
-        )
+        point = checked(point, self.parts)
+        entries = self._each("euclidean_to_riemannian_gradient", point, euclidean_gradient)
+        return TangentVector(entries)
 
     egrad2rgrad = euclidean_to_riemannian_gradient
 
@@ -127,15 +155,8 @@ class PartwiseManifold(Manifold):
         euclidean_hessian: Point,
         tangent_vector: Point,
     ) -> TangentVector:
-        return TangentVector(
-            self._each(
-                "euclidean_to_riemannian_hessian",
-                point,
-                euclidean_gradient,
-                euclidean_hessian,
-                tangent_vector,
-            )
-        )
+        arguments = euclidean_gradient, euclidean_hessian, tangent_vector
+        return TangentVector(self._each("euclidean_to_riemannian_hessian", point, *arguments))
 
     def exp(self, point: Point, tangent_vector: Point) -> list[Array]:
         return self._each("exp", point, tangent_vector)
@@ -149,9 +170,10 @@ class PartwiseManifold(Manifold):
             length = self.norm(point, tangent_vector)
         if 0 < length < math.inf:
             step = TangentVector(tangent_vector) * min(1, _LONGEST_STEP / length)
-            for _ in range(40):
+            for _ in range(_MAX_HALVINGS):
                 step = step / 2
-                if (moved := safe_step(self.parts, point, step)) is not None:
+                moved = safe_step(self.parts, point, step)
+                if moved is not None:
                     return moved
         return [np.array(entry) for entry in point]
 
@@ -160,9 +182,8 @@ class PartwiseManifold(Manifold):
 
     def transport(self, point_a: Point, point_b: Point, tangent_vector_a: Point) -> TangentVector:
         """Parallel transport along the geodesic."""
-        return TangentVector(
-            self._each("transport", point_a, checked(point_b, self.parts), tangent_vector_a)
-        )
+        end = checked(point_b, self.parts)
+        return TangentVector(self._each("transport", point_a, end, tangent_vector_a))
 
     def pair_mean(self, point_a: Point, point_b: Point) -> list[Array]:
         return self.geodesic(point_a, point_b, 0.5)
@@ -200,26 +221,36 @@ class PartwiseManifold(Manifold):
                 "A mean needs one or more points, and weights with one entry for each, none "
                 "negative and not all zero."
             )
+        return self._descend_to_mean(given, shares / shares.sum())
 
-        def pull(point: Point) -> tuple[TangentVector, float]:
-            logs = [self.log(point, other) for other in given]
-            total = sum(
-                (v * w for v, w in zip(logs, shares / shares.sum(), strict=True)),
-                self.zero_vector(point),
-            )
-            return total, self.norm(point, total)
+    def _pull(self, point: Point, others: Sequence[Point], shares: Array) -> TangentVector:
+        """`Σ w_i log(point, x_i)`: minus the gradient of half the weighted squared distances."""
+        total = self.zero_vector(point)
+        for other, share in zip(others, shares, strict=True):
+            total += self.log(point, other) * share
+        return total
 
-        mean = [entry.copy() for entry in given[shares.argmax()]]
-        (direction, length), step = pull(mean), 1.0
-        spread = max(self.dist(mean, other) for other in given)
-        for _ in range(1000):
-            if length <= 1e-13 * spread or step < 1e-3:
+    def _descend_to_mean(self, points: Sequence[Point], shares: Array) -> list[Array]:
+        """Follow the pull from the heaviest point until it vanishes. The shares add up to 1."""
+        mean = [entry.copy() for entry in points[int(shares.argmax())]]
+        pull = self._pull(mean, points, shares)
+        length = self.norm(mean, pull)
+        spread = max(self.dist(mean, other) for other in points)
+        step = 1.0
+        for _ in range(_MAX_MEAN_STEPS):
+            if length <= _MEAN_TOLERANCE * spread or step < _LEAST_MEAN_STEP:
                 break
-            new = pull(trial := self.retraction(mean, direction * step))
-            step /= 2 if new[1] > (1 - step / 4) * length else 1
-            if new[1] < length:
-                mean, (direction, length) = trial, new
-        if length > 1e-6 * spread and spread > 1e-9:
+            trial = self.retraction(mean, pull * step)
+            trial_pull = self._pull(trial, points, shares)
+            trial_length = self.norm(trial, trial_pull)
+            # In flat space the pull would shrink by the share `step`. A quarter of that will do.
+            if trial_length > (1 - step / 4) * length:
+                step /= 2
+            if trial_length < length:
+                mean = trial
+                pull = trial_pull
+                length = trial_length
+        if length > _MEAN_WARNING * spread and spread > _LEAST_SPREAD:
             warn(
                 f"The mean did not converge: its gradient has norm {length:.2g}.",
                 ConvergenceWarning,
@@ -238,7 +269,8 @@ class PartwiseManifold(Manifold):
         check_dense_size(self.dim, "use `random_tangent_vector`")
         basis = []
         for index, vectors in enumerate(self._each("basis", checked(point, self.parts))):
-            for vector in vectors:
-                basis.append(self.zero_vector(point))
-                basis[-1][index] = vector
+            for entry in vectors:
+                vector = self.zero_vector(point)
+                vector[index] = entry
+                basis.append(vector)
         return basis

@@ -11,6 +11,8 @@ from kronmanifold._types import Array
 
 
 class AffineInvariant(FullFactor):
+    """Below, A is a point with Cholesky root L, and U a tangent vector. All are d×d."""
+
     def __init__(self, size: int, weight: float = 1.0) -> None:
         super().__init__(size)
         self.weight = weight
@@ -31,14 +33,17 @@ class AffineInvariant(FullFactor):
     def inner_product(self, point: Array, first: Array, second: Array) -> float:
         root = self.root(point)
         white = root.whitened(first)
-        return self.weight * np.vdot(white, white if second is first else root.whitened(second))
+        other = white if second is first else root.whitened(second)
+        return self.weight * np.vdot(white, other)
 
     def euclidean_to_riemannian_gradient(self, point: Array, gradient: Array) -> Array:
+        """`A G A / weight`, projected, for the Euclidean gradient G."""
         return self.projection(point, point.dot(gradient).dot(point) / self.weight)
 
     def euclidean_to_riemannian_hessian(
         self, point: Array, gradient: Array, hessian: Array, vector: Array
     ) -> Array:
+        """`(A H + U sym(G)) A / weight`, projected, where H is the change of G along U."""
         change = (point.dot(hessian) + vector.dot(symmetrize(gradient))).dot(point)
         return self.projection(point, change / self.weight)
 
@@ -47,6 +52,7 @@ class AffineInvariant(FullFactor):
         return values
 
     def exp(self, point: Array, vector: Array) -> Array:
+        """`L exp(L⁻¹ U L⁻ᵀ) Lᵀ`."""
         root = self.root(point)
         values, axes = eigh(root.whitened(vector))
         stretches = np.exp(self._log_stretches(root, values) / 2)
@@ -60,18 +66,24 @@ class AffineInvariant(FullFactor):
         """The eigenvectors of `end` whitened by `start`, and the roots of its eigenvalues."""
 
         def decompose() -> tuple[Array, Array]:
-            return np.linalg.svd(self.root(start).whitener.dot(self.root(end).root))[:2]
+            relative_root = self.root(start).whitener.dot(self.root(end).root)
+            axes, stretches, _ = np.linalg.svd(relative_root)
+            return axes, stretches
 
         return self._geodesics.get(decompose, start, end)
 
     def log(self, start: Array, end: Array) -> Array:
+        """`L log(L⁻¹ B L⁻ᵀ) Lᵀ`, from A to B."""
         axes, stretches = self._geodesic(start, end)
         white = (axes * (2 * np.log(stretches))).dot(axes.T)
         return self.projection(start, self.root(start).coloured(white))
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
+        """`E U Eᵀ` from A to B, where the carrier E is `(B A⁻¹)^½`."""
+
         def carrier_of() -> Array:
-            (axes, stretches), root = self._geodesic(start, end), self.root(start)
+            axes, stretches = self._geodesic(start, end)
+            root = self.root(start)
             return root.root.dot(axes * stretches).dot(axes.T.dot(root.whitener))
 
         carrier = self._carriers.get(carrier_of, start, end)

@@ -24,19 +24,25 @@ def _scale_diagonal(matrix: Array, scales: Array | float) -> Array:
 
 
 class LogCholesky(FullFactor):
+    """Below, A is a point with Cholesky root L, and U a tangent vector. All are d×d."""
+
     def _coordinates(self, point: Array) -> Array:
+        """L, with the logs of its diagonal."""
         root = self.root(point).root
         return _lower(root, np.log(root.diagonal()))
 
     def _root_change(self, point: Array, vector: Array) -> Array:
+        """The change of L along U: L times the lower half of `L⁻¹ U L⁻ᵀ`."""
         root = self.root(point)
         return root.root @ _scale_diagonal(root.whitened(vector), 0.5)
 
     def _to_flat(self, point: Array, vector: Array) -> Array:
+        """The change of the coordinates along U."""
         pivots = self.root(point).root.diagonal()
         return _scale_diagonal(self._root_change(point, vector), 1 / pivots)
 
     def _from_flat(self, point: Array, flat: Array) -> Array:
+        """Undo `_to_flat`. Only the lower triangle of `flat` is read."""
         root = self.root(point).root
         return 2 * symmetrize(_scale_diagonal(flat, root.diagonal()) @ root.T)
 
@@ -48,9 +54,11 @@ class LogCholesky(FullFactor):
 
     def inner_product(self, point: Array, first: Array, second: Array) -> float:
         flat = self._to_flat(point, first)
-        return float(np.vdot(flat, flat if second is first else self._to_flat(point, second)))
+        other = flat if second is first else self._to_flat(point, second)
+        return float(np.vdot(flat, other))
 
     def euclidean_to_riemannian_gradient(self, point: Array, gradient: Array) -> Array:
+        """The gradient in L is `2 sym(G) L`, and in the logs it has the factor `diag(L)` too."""
         root = self.root(point).root
         by_root = 2 * symmetrize(gradient) @ root
         return self._from_flat(point, _scale_diagonal(by_root, root.diagonal()))
@@ -58,7 +66,9 @@ class LogCholesky(FullFactor):
     def euclidean_to_riemannian_hessian(
         self, point: Array, gradient: Array, hessian: Array, vector: Array
     ) -> Array:
-        root, change = self.root(point).root, self._root_change(point, vector)
+        """The change along U of the gradient in the coordinates, by the product rule."""
+        root = self.root(point).root
+        change = self._root_change(point, vector)
         gradient = 2 * symmetrize(gradient)
         by_root = 2 * symmetrize(hessian) @ root + gradient @ change
         by_log = by_root.diagonal() * root.diagonal()

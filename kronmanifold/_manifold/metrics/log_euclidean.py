@@ -13,17 +13,29 @@ from kronmanifold._types import Array, Dims
 
 from .spectral import Spectral
 
+# Between logs that are closer than this, a divided difference is replaced by its limit.
+_LEAST_GAP = 1e-5
+
 
 def _second_differences(logs: Array, first: Array, row: int) -> Array:
-    """Those of `exp` at one of the ascending `logs` and each pair, from the first differences."""
+    """The second divided differences `exp[logs[row], logs[j], logs[k]]`, at `[j, k]`.
+
+    Args:
+        logs: The log eigenvalues, ascending, of shape `(d,)`.
+        first: The first divided differences of `exp` at each pair of them, of shape `(d, d)`.
+        row: The index that is held.
+    """
     indices = np.broadcast_arrays(row, *np.ogrid[: len(logs), : len(logs)])
     low, middle, high = np.sort(indices, axis=0)
-    gap, mean = logs[high] - logs[low], (logs[low] + logs[middle] + logs[high]) / 3
-    apart = (first[high, middle] - first[middle, low]) / np.maximum(gap, 1e-5)
-    return np.where(gap > 1e-5, apart, np.exp(mean) / 2)
+    gap = logs[high] - logs[low]
+    mean = (logs[low] + logs[middle] + logs[high]) / 3
+    apart = (first[high, middle] - first[middle, low]) / np.maximum(gap, _LEAST_GAP)
+    return np.where(gap > _LEAST_GAP, apart, np.exp(mean) / 2)
 
 
 class LogEuclidean(Spectral):
+    """`⟨U, V⟩ = tr(Dlog(U) Dlog(V))`, where Dlog is the logarithm's derivative at the point."""
+
     def _stretches(self, values: Array) -> Array:
         """The divided differences of `exp`, which are its derivative in the eigenvectors."""
         logs = np.log(values)
@@ -34,26 +46,32 @@ class LogEuclidean(Spectral):
         return (at.vectors * np.log(at.values)).dot(at.vectors.T)
 
     def _to_flat(self, point: Array, vector: Array) -> Array:
+        """The change of the point's logarithm along a vector."""
         at = self.spectrum(point)
         return at.out_of(at.into(vector) / at.stretches)
 
     def _from_flat(self, point: Array, flat: Array) -> Array:
+        """Undo `_to_flat`."""
         at = self.spectrum(point)
         return at.out_of(at.into(flat) * at.stretches)
 
     def euclidean_to_riemannian_hessian(
         self, point: Array, gradient: Array, hessian: Array, vector: Array
     ) -> Array:
+        """The Hessian in the logarithm, by the chain rule through `exp`, in the eigenvectors.
+
+        The second derivative of `exp` adds `2 sym(Σ_j F_ij exp[i, j, k] G_jk)` at `[i, k]`, where
+        F is the vector in flat coordinates and G the Euclidean gradient.
+        """
         at = self.spectrum(point)
-        flat, slope, logs = (
-            at.into(vector) / at.stretches,
-            at.into(symmetrize(gradient)),
-            np.log(at.values),
-        )
+        flat = at.into(vector) / at.stretches
+        slope = at.into(symmetrize(gradient))
+        logs = np.log(at.values)
         rows = [
             flat[i] @ (_second_differences(logs, at.stretches, i) * slope) for i in range(self.size)
         ]
-        return at.out_of((at.into(hessian) * at.stretches + 2 * np.array(rows)) * at.stretches)
+        flat_hessian = at.into(hessian) * at.stretches + 2 * np.array(rows)
+        return at.out_of(flat_hessian * at.stretches)
 
     def exp(self, point: Array, vector: Array) -> Array:
         logs, vectors = eigh(self._logarithm(point) + self._to_flat(point, vector))

@@ -10,7 +10,9 @@ from kronmanifold._manifold.part import FullFactor, Part
 from kronmanifold._types import Array, Dims
 
 
-def _delegated(name: str) -> Any:
+def _delegated(name: str) -> Callable[..., Any]:
+    """A method that checks its point, and then calls the caller's manifold's of this name."""
+
     def method(self: "OwnMetric", point: Array, *arrays: Array) -> Any:
         self.check(point)
         return getattr(self.manifold, name)(point, *arrays)
@@ -21,19 +23,21 @@ def _delegated(name: str) -> Any:
 class OwnMetric(FullFactor):
     """The manifold's own geometry, with this package's checks of the domain."""
 
-    def __init__(self, size: int, manifold: Any) -> None:
+    def __init__(self, size: int, manifold: object) -> None:
         super().__init__(size)
         if not isinstance(manifold, Manifold) or manifold.dim not in (self.dim, self.dim - 1):
             raise TypeError(
                 f"metric({size}) must be a pymanopt manifold of {size}×{size} positive-definite "
                 f"matrices, of dimension {self.dim}, not {manifold}."
             )
-        self.manifold, self.fixes_scale = manifold, manifold.dim < self.dim
+        self.manifold = manifold
+        self.fixes_scale = manifold.dim < self.dim
         self._dimension = manifold.dim
 
     def random_point(self, centre: Array | None = None) -> Array:
-        is_free = centre is not None and not self.fixes_scale
-        return super().random_point(centre) if is_free else self.manifold.random_point()
+        if centre is None or self.fixes_scale:
+            return self.manifold.random_point()
+        return super().random_point(centre)
 
     def random_tangent_vector(self, point: Array) -> Array:
         if not self.dim:

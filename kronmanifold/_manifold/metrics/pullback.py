@@ -15,6 +15,10 @@ from kronmanifold._types import Array, Dims
 
 from .affine_invariant import AffineInvariant
 
+# The mean log eigenvalue may miss 0 by this, plus rounding that grows with the inflation.
+_LOG_SCALE_TOLERANCE = 1e-7
+_ROUNDING = 16 * EPS
+
 
 class UnitDeterminant(AffineInvariant):
     """The matrices of determinant 1. Geodesics that start along them stay among them."""
@@ -27,8 +31,8 @@ class UnitDeterminant(AffineInvariant):
 
     def _checked_root(self, point: Array) -> Cholesky:
         root = super()._checked_root(point)
-        excess = abs(root.logdet) / self.size - 1e-7
-        if excess > 0 and excess > 16 * EPS * root.inflation:
+        excess = abs(root.logdet) / self.size - _LOG_SCALE_TOLERANCE
+        if excess > 0 and excess > _ROUNDING * root.inflation:
             raise ValueError(
                 f"its log-determinant is {root.logdet:.3g}, and the pullback metric needs "
                 "determinant 1 for every factor but the first."
@@ -40,6 +44,7 @@ class UnitDeterminant(AffineInvariant):
         return matrix * math.exp(-Cholesky.of(matrix).logdet / self.size)
 
     def projection(self, point: Array, vector: Array) -> Array:
+        """`sym(U) − tr(A⁻¹ U) A / d`, which leaves out the change of scale."""
         along = np.vdot(self.root(point).precision, vector) / self.size
         return symmetrize(vector) - along * point
 

@@ -1,7 +1,7 @@
 """Metrics that weight each entry of a vector in its point's eigenvectors."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,24 +12,37 @@ from kronmanifold._types import Array
 
 
 class Spectrum(NamedTuple):
-    values: Array  # ascending
+    """A point `V diag(λ) Vᵀ`, and the metric there.
+
+    Attributes:
+        values: λ, ascending.
+        vectors: V.
+        stretches: For a tangent vector U, `Vᵀ U V / stretches` are orthonormal coordinates.
+    """
+
+    values: Array
     vectors: Array
-    stretches: Array  # a vector's entries over these are orthonormal coordinates
+    stretches: Array
 
     def into(self, matrix: Array) -> Array:
+        """`Vᵀ M V`."""
         return self.vectors.T.dot(matrix).dot(self.vectors)
 
     def out_of(self, matrix: Array) -> Array:
+        """The symmetric part of `V M Vᵀ`."""
         return symmetrize(self.vectors.dot(matrix).dot(self.vectors.T))
 
 
 class Spectral(FullFactor):
+    """A metric that is defined by its `Spectrum.stretches` at each point."""
+
     def __init__(self, size: int) -> None:
         super().__init__(size)
         self._spectra: Memo[Spectrum] = Memo()
 
     @abstractmethod
-    def _stretches(self, values: Array) -> Array: ...
+    def _stretches(self, values: Array) -> Array:
+        """The symmetric stretches, of shape `(d, d)`, from eigenvalues of shape `(d,)`."""
 
     def spectrum(self, point: Array) -> Spectrum:
         def decompose() -> Spectrum:
@@ -40,9 +53,9 @@ class Spectral(FullFactor):
 
         return self._spectra.get(decompose, point)
 
-    def inner_product(self, point: Array, first: Array, second: Array) -> Any:
+    def inner_product(self, point: Array, first: Array, second: Array) -> float:
         at = self.spectrum(point)
-        return np.vdot(at.into(first) / at.stretches, at.into(second) / at.stretches)
+        return float(np.vdot(at.into(first) / at.stretches, at.into(second) / at.stretches))
 
     def random_tangent_vector(self, point: Array) -> Array:
         at = self.spectrum(point)
