@@ -16,13 +16,17 @@ from ._types import Array, FilePath
 
 FORMAT_VERSION = 3
 Result = TypeVar("Result")
+# A zip file's last record starts with this mark, and has the number of members in these bytes.
+_END_MARK = b"PK\x05\x06"
+_MEMBER_COUNT = slice(10, 12)
 
 
 class Archive:
     """A header of JSON values, and named arrays."""
 
     def __init__(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-        self.header, self.arrays = header, arrays
+        self.header = header
+        self.arrays = arrays
 
     def array(self, name: str, shape: Sequence[int | None], gaps: bool = False) -> Array:
         """A real array of this shape, where None is any size. It is finite, but for any `gaps`."""
@@ -30,31 +34,37 @@ class Archive:
         fits = all(size in (None, own) for size, own in zip(shape, array.shape, strict=False))
         require(array.ndim == len(shape) and fits, f"{name} has shape {array.shape}")
         require(array.dtype.kind in "fiu", f"{name} has dtype {array.dtype}")
-        require((np.isfinite(array) | (gaps & np.isnan(array))).all(), f"{name} is not finite")
+        is_valid = ~np.isinf(array) if gaps else np.isfinite(array)
+        require(is_valid.all(), f"{name} is not finite")
         return array
 
     def numbers(self, key: str, count: int, least: float = 0.0) -> list[float]:
+        """An entry of the header that must be `count` finite numbers, none below `least`."""
         values = np.array(self.header[key], float, ndmin=1)
         is_valid = values.shape == (count,) and (np.isfinite(values) & (values >= least)).all()
         require(is_valid, f"{key} is {self.header[key]}")
         return values.tolist()
 
     def write(self, path: FilePath | BinaryIO) -> None:
+        """Write to a path or an open file. Arrays that are None are left out."""
         arrays = {name: array for name, array in self.arrays.items() if array is not None}
-        with replacing(path) if isinstance(path, str | os.PathLike) else nullcontext(path) as file:
+        destination = replacing(path) if isinstance(path, str | os.PathLike) else nullcontext(path)
+        with destination as file:
             np.savez(file, format_version=FORMAT_VERSION, header=json.dumps(self.header), **arrays)
 
 
-def require(condition: Any, fault: str) -> None:
+def require(condition: object, fault: str) -> None:
+    """Report a fault in a file's content. `read` adds which file it is."""
     if not condition:
         raise ValueError(fault)
 
 
 def _members(content: bytes) -> dict[str, Array]:
+    """The arrays of an `.npz` file, by name."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         # A damaged directory can end early without an error, and so drop the last members.
-        end = content.rfind(b"PK\x05\x06")
-        listed = int.from_bytes(content[end + 10 : end + 12], "little")
+        end_record = content[content.rfind(_END_MARK) :]
+        listed = int.from_bytes(end_record[_MEMBER_COUNT], "little")
         require(len(archive.namelist()) == listed, "its directory is incomplete")
         # Only reading a member to its end checks its CRC.
         return {
@@ -64,14 +74,16 @@ def _members(content: bytes) -> dict[str, Array]:
 
 
 def read(path: FilePath | BinaryIO, decode: Callable[[Archive], Result]) -> Result:
+    """Open an archive and `decode` it. A fault in either step is a `ValueError` naming the file."""
     content = Path(path).read_bytes() if isinstance(path, str | os.PathLike) else path.read()
     try:
         arrays = _members(content)
         version = int(arrays["format_version"])
         require(version >= 1, f"its format version is {version}")
         if version <= FORMAT_VERSION:
-            return decode(Archive(json.loads(str(arrays["header"])), arrays))
-    except ImportError:
+            header = json.loads(str(arrays["header"]))
+            return decode(Archive(header, arrays))
+    except ImportError:  # A missing package is no fault of the file.
         raise
     except Exception as error:  # zipfile, zlib, NumPy and json each have errors of their own.
         fault = f"{error} is absent" if isinstance(error, KeyError) else error

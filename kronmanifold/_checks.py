@@ -13,6 +13,9 @@ import numpy as np
 from ._types import Array, Dims
 
 MAX_DENSE_BYTES = 2 * 10**9
+_FLOAT64_BYTES = 8
+# The asymmetry that is taken for rounding, on the scale of a correlation.
+_ASYMMETRY = 1e-6
 
 
 def check_real_dtype(dtype: np.dtype[Any], name: str) -> None:
@@ -25,16 +28,16 @@ def check_real_dtype(dtype: np.dtype[Any], name: str) -> None:
         raise TypeError(f"{name} must be numeric, not of dtype {dtype}. Convert it to float.")
 
 
-def is_instance(value: Any, module: str, name: str) -> bool:
+def is_instance(value: object, module: str, name: str) -> bool:
     """A test for an optional package's class, which has no instance unless that is imported."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
-def is_dask_array(value: Any) -> bool:
+def is_dask_array(value: object) -> bool:
     return is_instance(value, "dask.array", "Array")
 
 
-def check_not_traced(value: Any) -> None:
+def check_not_traced(value: object) -> None:
     if is_instance(value, "autograd.tracer", "Box"):
         raise TypeError(
             "autograd cannot differentiate through kronmanifold's own methods, which call LAPACK. "
@@ -42,17 +45,18 @@ def check_not_traced(value: Any) -> None:
         )
 
 
-def numeric_array(value: Any, name: str) -> Array:
+def numeric_array(value: object, name: str) -> Array:
     """`value` in memory, with NaN for masked entries.
 
     All data comes in through here. The result is a view where possible, and keeps its real dtype
     unless that is wider than the float64 in which all is computed.
     """
     array = _real_array(value, name)
-    return array.astype(float) if array.dtype.itemsize > 8 else array
+    return array.astype(float) if array.dtype.itemsize > _FLOAT64_BYTES else array
 
 
 def _real_array(value: Any, name: str) -> Array:
+    """Unwrap labelled, lazy and masked arrays, and lists of them, into one real array."""
     if type(value) is np.ndarray:
         check_real_dtype(value.dtype, name)
         return value
@@ -75,25 +79,25 @@ def _real_array(value: Any, name: str) -> Array:
     return array if isinstance(array, np.memmap) else np.asarray(array)
 
 
-def finite_array(value: Any, name: str) -> Array:
+def finite_array(value: object, name: str) -> Array:
     array = np.asarray(numeric_array(value, name), dtype=float)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} has NaN or infinite entries; all must be finite.")
     return array
 
 
-def symmetric_matrix(value: Any, name: str) -> Array:
+def symmetric_matrix(value: object, name: str) -> Array:
     """A copy of `value`, made exactly symmetric if it is so up to rounding."""
     matrix = finite_array(value, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}.")
     spread = np.sqrt(np.abs(matrix.diagonal()))
-    if (np.abs(matrix - matrix.T) > 1e-6 * spread * spread[:, None]).any():
+    if (np.abs(matrix - matrix.T) > _ASYMMETRY * spread * spread[:, None]).any():
         raise ValueError(f"{name} is not symmetric.")
     return (matrix + matrix.T) / 2
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+def whole_number(value: object, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
@@ -101,7 +105,7 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not 0 < float(value) < math.inf:
@@ -109,34 +113,38 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def probability(value: Any, name: str) -> float:
-    if positive_number(value, name) >= 1:
+def probability(value: object, name: str) -> float:
+    number = positive_number(value, name)
+    if number >= 1:
         raise ValueError(f"{name} must be between 0 and 1, such as 0.95, not {value}.")
-    return float(value)
+    return number
 
 
 def mode_sizes(dims: Any) -> Dims:
-    if not np.iterable(dims) or len(dims := tuple(dims)) < 2:
-        raise ValueError(f"dims must list the sizes of two or more modes, not {dims!r}.")
-    return tuple(whole_number(size, "each size in dims") for size in dims)
+    """The argument `dims` as a tuple of two or more positive whole numbers."""
+    sizes = tuple(dims) if np.iterable(dims) else dims
+    if not isinstance(sizes, tuple) or len(sizes) < 2:
+        raise ValueError(f"dims must list the sizes of two or more modes, not {sizes!r}.")
+    return tuple(whole_number(size, "each size in dims") for size in sizes)
 
 
 def listed(value: Any, name: str) -> list[Any]:
     """Several items, or a single one, as a list."""
-    items = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+    is_single = isinstance(value, str) or not np.iterable(value)
+    items = [value] if is_single else list(value)
     if not items:
         raise ValueError(f"{name} is empty; give at least one.")
     return items
 
 
-def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+def check_choice(value: object, name: str, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def check_dense_size(order: int, alternative: str, count: int = 1) -> None:
     """Refuse `count` dense matrices of this order before they are allocated."""
-    needed = 8 * count * order**2
+    needed = _FLOAT64_BYTES * count * order**2
     if needed > MAX_DENSE_BYTES:
         shape = (order, order) if count == 1 else (count, order, order)
         raise ValueError(
@@ -146,6 +154,7 @@ def check_dense_size(order: int, alternative: str, count: int = 1) -> None:
 
 
 def optional_module(name: str, extra: str) -> ModuleType:
+    """Import a module, or say which of this package's extras installs it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:

@@ -14,12 +14,14 @@ def progress_bar(wanted: bool | None, name: str, total: int | None = None) -> It
     By default the bar shows only in a terminal, and only once a run has taken a second.
     """
     in_terminal = sys.stderr is not None and sys.stderr.isatty()
-    if not (in_terminal if wanted is None else wanted):
+    is_shown = in_terminal if wanted is None else wanted
+    if not is_shown:
         yield lambda status: None
         return
     from tqdm import tqdm
 
-    with tqdm(desc=name, total=total, delay=0 if wanted else 1, leave=False) as bar:
+    delay_seconds = 0 if wanted else 1
+    with tqdm(desc=name, total=total, delay=delay_seconds, leave=False) as bar:
 
         def tick(status: str) -> None:
             bar.set_postfix_str(status, refresh=False)

@@ -105,7 +105,8 @@ def once_each(category: type[Warning]) -> Iterator[None]:
         with withheld(category) as caught:
             yield
     finally:
-        for message, kind in {str(one): type(one) for one in caught}.items():
+        distinct = {str(warning): type(warning) for warning in caught}
+        for message, kind in distinct.items():
             warn(message, kind)
 
 
@@ -128,7 +129,8 @@ def warn(message: str, category: type[Warning]) -> None:
         if issubclass(category, hold.category):
             hold.caught.append(category(message))
             return
-    inside = __package__, "numpy", "contextlib"  # The others' decorators wrap our functions.
+    # NumPy's and contextlib's decorators wrap our functions, so their frames count as ours.
+    inside = __package__, "numpy", "contextlib"
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
