@@ -10,6 +10,7 @@ from pymanopt.manifolds import Euclidean, Product, SymmetricPositiveDefinite
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 import kronmanifold as km
+from kronmanifold._manifold import kronecker_spd
 from tests.support import METRICS, error, kron, simulate, wishart_factors
 
 SHAPES = [(3, 2), (1, 3), (2, 1, 4), (2, 3, 2, 2)]
@@ -28,6 +29,10 @@ def sample(manifold):
 def assert_same(first, second, atol=1e-10):
     for a, b in zip(first, second, strict=True):
         assert_allclose(a, b, atol=atol, rtol=0)
+
+
+def test_every_named_metric_is_in_the_suite():
+    assert set(METRICS) == set(kronecker_spd.METRICS)
 
 
 def test_dimension_is_the_rank_of_the_tangent_space(manifold):

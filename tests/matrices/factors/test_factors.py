@@ -4,35 +4,31 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kronmanifold._matrices.factors.banded import Banded
-from kronmanifold._matrices.factors.base import SavedFactor
-from kronmanifold._matrices.factors.cholesky import Cholesky
-from kronmanifold._matrices.factors.diagonal import Diagonal
-from kronmanifold._matrices.factors.equicorrelated import Equicorrelated
-from kronmanifold._matrices.factors.subspace import OnSubspace
-from tests.support import wishart_factors
+from kronmanifold._matrices.factors.base import Factor, SavedFactor
+from tests.matrices.kinds import concrete_kinds
 
-D = 6
-RNG = np.random.default_rng(0)
-[MATRIX], VARIANCES, ROOT = wishart_factors([D]), RNG.uniform(1, 9, D), RNG.normal(size=(D, 4))
-ROWS = np.tril(RNG.uniform(0.5, 1, (D, 3)))
-WHITENER = sum(np.diag(ROWS[lag:, lag], -lag) for lag in range(3))
-SHARED = (np.eye(D) * 0.7 + 0.3) * np.sqrt(np.outer(VARIANCES, VARIANCES))
-KINDS = {
-    "banded": (lambda: Banded(ROWS), np.linalg.inv(WHITENER.T @ WHITENER)),
-    "equicorrelated": (lambda: Equicorrelated(VARIANCES, np.log(2.5 / 0.7)), SHARED),
-    "cholesky": (lambda: Cholesky.of(MATRIX), MATRIX),
-    "diagonal": (lambda: Diagonal(VARIANCES), np.diag(VARIANCES)),
-    "subspace": (lambda: OnSubspace(ROOT), ROOT @ ROOT.T),
+from .kinds import KINDS, D
+
+FORMS = {
+    "plain": lambda factor, matrix: (factor, matrix),
+    "scaled": lambda factor, matrix: (factor.scaled(3), 3 * matrix),
+    "inverse": lambda factor, matrix: (factor.inverse(), np.linalg.pinv(matrix)),
+    "scaled inverse": lambda factor, matrix: (
+        factor.inverse().scaled(3),
+        3 * np.linalg.pinv(matrix),
+    ),
 }
 
 
-@pytest.fixture(params=[(k, f) for k in KINDS for f in ("plain", "scaled", "inverse")], ids=str)
+@pytest.fixture(params=[(kind, form) for kind in KINDS for form in FORMS], ids=", ".join)
 def twins(request):
-    (make, matrix), form = KINDS[request.param[0]], request.param[1]
-    if form == "inverse":
-        return make().inverse(), np.linalg.pinv(matrix)
-    return (make().scaled(3), 3 * matrix) if form == "scaled" else (make(), matrix)
+    kind, form = request.param
+    return FORMS[form](KINDS[kind].make(), KINDS[kind].matrix)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)
 
 
 def close(ours, theirs):
@@ -40,9 +36,9 @@ def close(ours, theirs):
 
 
 @pytest.mark.parametrize("axis", range(3))
-def test_it_multiplies_solves_whitens_and_colours_along_any_axis(twins, axis):
+def test_it_multiplies_solves_whitens_and_colours_along_any_axis(twins, axis, rng):
     factor, matrix = twins
-    array = np.moveaxis(RNG.normal(size=(D, 2, 3)), 0, axis).copy()
+    array = np.moveaxis(rng.normal(size=(D, 2, 3)), 0, axis).copy()
 
     def applied(dense):
         return np.moveaxis(np.tensordot(dense, array, (1, axis)), 0, axis)
@@ -56,9 +52,10 @@ def test_it_multiplies_solves_whitens_and_colours_along_any_axis(twins, axis):
         close(factor.move()(block, axis, spare), factor.whiten(array, axis))
 
 
-def test_its_entries_and_determinant_are_the_dense_ones(twins):
+def test_its_entries_and_determinant_are_the_dense_ones(twins, rng):
     factor, matrix = twins
-    rows, columns = RNG.integers(D, size=(9, 1)), RNG.integers(D, size=7)
+    rows = rng.integers(D, size=(9, 1))
+    columns = rng.integers(D, size=7)
     close(factor.entries(rows, columns), matrix[rows, columns])
     close(factor.precision_entries(rows, columns), np.linalg.pinv(matrix)[rows, columns])
     close(factor.variances, matrix.diagonal())
@@ -66,3 +63,17 @@ def test_its_entries_and_determinant_are_the_dense_ones(twins):
     close(factor.logdet, np.log(np.linalg.eigvalsh(matrix)[-factor.rank :]).sum())
     if isinstance(factor, SavedFactor):
         close(type(factor).from_array(factor.to_array()).matrix, matrix)
+
+
+def test_its_root_and_whitener_have_their_shapes_and_undo_each_other(twins):
+    factor, matrix = twins
+    assert factor.root.shape == factor.whitener.T.shape == (D, np.linalg.matrix_rank(matrix))
+    assert factor.pivots.shape == (factor.rank,)
+    close(factor.whitener @ factor.root, np.eye(factor.rank))
+    close(factor.precision, np.linalg.pinv(matrix))
+
+
+def test_every_kind_is_in_the_table():
+    factors = [kind.make() for kind in KINDS.values()]
+    listed = {type(form) for factor in factors for form in (factor, factor.inverse())}
+    assert concrete_kinds(Factor) <= listed
