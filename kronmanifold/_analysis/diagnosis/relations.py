@@ -101,7 +101,7 @@ def _constant_combinations(sample: _Sample, covariance: Kronecker, candidates: A
     """
     padded = np.zeros((len(candidates), covariance.order))
     padded[:, sample.cells] = candidates
-    coloured = covariance.along_modes("colour", padded.reshape(-1, *covariance.dims), True)
+    coloured = covariance.colour(padded.reshape(-1, *covariance.dims), transpose=True)
     root = np.linalg.qr(coloured.reshape(len(candidates), -1).T, mode="r")
     whiteners = scipy.linalg.solve_triangular(root, candidates, trans="T")
     _, spreads, directions = np.linalg.svd(sample.residuals @ whiteners.T, full_matrices=False)

@@ -6,7 +6,8 @@ from kronmanifold._inference.effects.assembly import fitted_mean
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.covariances.kronecker import Kronecker
-from kronmanifold._matrices.covariances.public import KroneckerMatrix
+from kronmanifold._matrices.covariances.public import KroneckerMatrix, wrap
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._types import Data
 
 
@@ -29,6 +30,10 @@ class MaximumLikelihood(KroneckerMatrix):
         self._tail_df = solution.expectation.tails.df
         self._weights = data.for_every_row(solution.expectation.weights)
         self._report = Report.of(solution)
+
+    def _holding(self, operator: Operator) -> KroneckerMatrix:  # type: ignore[override]
+        """Its inverse and its multiples are not the fit, so they are plain matrices."""
+        return wrap(operator, KroneckerMatrix)
 
     @property
     def mean(self) -> Data:

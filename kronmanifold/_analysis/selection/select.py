@@ -11,14 +11,15 @@ import numpy as np
 
 from kronmanifold._analysis.fitting.fit import INTERVALS, posterior_at
 from kronmanifold._analysis.fitting.mle import likelihood_model, maximum
-from kronmanifold._analysis.fitting.settings import Settings
+from kronmanifold._analysis.fitting.settings import stated_settings
 from kronmanifold._checks import check_choice, listed, whole_number
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._inference.posterior.assembly import for_prediction
 from kronmanifold._inference.posterior.fitted import Fitted
 from kronmanifold._inference.posterior.prediction import log_density
-from kronmanifold._inference.solving.solve import Rules, Solution, solve
+from kronmanifold._inference.solving.solution import Settings, Solution
+from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._matrices.structures.base import Structure
 from kronmanifold._model.dataset.dataset import Dataset
@@ -35,8 +36,8 @@ from kronmanifold._warnings import LabelWarning, once_each, withheld
 from .selection import Row, Selection
 
 # Ranking needs less precision than the final fit does.
-_RULES = Rules(1e-4)
-_WORST_FOLD_RESIDUAL = 100 * _RULES.tol
+_SETTINGS = Settings(1e-4)
+_WORST_FOLD_RESIDUAL = 100 * _SETTINGS.tol
 _LIKELIHOOD_SETTINGS = Settings(tol=1e-5, max_iterations=300)
 _BROKE_DOWN = (
     "A covariance became singular during the fit. Try a simpler structure, or drop the levels that "
@@ -114,10 +115,10 @@ def _held_out(data: Dataset, model: Model, whole: Solution, folds: Array, tick: 
                 f"The data can be fitted, but not without fold {fold + 1}; more folds may help. "
                 f"In what is left of them: {error}"
             ) from error
-        solution = solve(part, model, _RULES, near=whole)
+        solution = solve(part, model, _SETTINGS, near=whole)
         if solution.residual > _WORST_FOLD_RESIDUAL:
             raise ValueError(f"A fold did not converge: {solution.status.value}.")
-        densities[test] = _densities(for_prediction(part, model, solution), data, test)
+        densities[test] = _densities(for_prediction(solution), data, test)
         tick("")
     return densities
 
@@ -143,7 +144,7 @@ def _least_deviance(data: Dataset, model: Model) -> float | None:
             if doubts:
                 return None
             solution = maximum(data, plain, _LIKELIHOOD_SETTINGS)
-            fitted = for_prediction(data, plain, solution)
+            fitted = for_prediction(solution)
             densities = _densities(fitted, data, np.arange(data.mean.count), is_predictive=False)
         except ValueError:
             return None
@@ -304,7 +305,7 @@ def select(
             # Empty observations have been dropped, so the rest are ranked anew for even folds.
             places = order[dataset.rows].argsort().argsort()
             with withheld():
-                solution = solve(dataset, model, _RULES)
+                solution = solve(dataset, model, _SETTINGS)
                 densities = _held_out(dataset, model, solution, places % folds, tick)
         except (ValueError, UnsuitedTypeError) as error:
             return _Refused(candidate, error)
@@ -325,5 +326,5 @@ def select(
     ):
         outcomes = [score(index, kind, name, tick) for index, kind, name in combinations]
     best, rows = _ranked(outcomes)
-    posterior = posterior_at(best.dataset, best.model, Settings(progress=progress), intervals)
+    posterior = posterior_at(best.dataset, best.model, stated_settings(), intervals, progress)
     return Selection(posterior, best.candidate._asdict(), rows)

@@ -298,7 +298,7 @@ class Posterior:
         aligned, rows = self._new(Y, design)
         means = self.fitted.mean.at(rows)
         scores = score(self._metadata, self._distribution.mean, aligned.values, means)
-        return aligned.like_input(self.fitted.centre.along_modes("to_levels", scores.white))
+        return aligned.like_input(self.fitted.centre.to_levels(scores.white))
 
     def impute(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
         """Each missing cell, given its observation's other cells.

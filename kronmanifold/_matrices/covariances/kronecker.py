@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 
@@ -26,12 +26,6 @@ class Kronecker(Operator):
     def _by_axis(self, arrays: Array) -> Iterator[tuple[int, Factor]]:
         """Each factor with its axis. The modes are the trailing axes of `arrays`."""
         return enumerate(self.factors, arrays.ndim - len(self.factors))
-
-    def along_modes(
-        self, method: Literal["colour", "to_levels"], arrays: Array, transpose: bool = False
-    ) -> Array:
-        """`colour` or `to_levels`, by name."""
-        return self.colour(arrays, transpose) if method == "colour" else self.to_levels(arrays)
 
     def logdet(self) -> float:
         """`Σ_k (r / r_k) log|B_k|`, where factor k has rank `r_k` and their product has rank r."""

@@ -61,13 +61,16 @@ class Covariance:
         """
         return float(self.operator.diagonal().sum())
 
+    def _holding(self, operator: Operator) -> Self:
+        return wrap(operator, type(self))
+
     def inverse(self) -> Self:
         """The precision.
 
         Returns:
             The inverse, with the same structure; of a singular matrix, the pseudo-inverse.
         """
-        return wrap(self.operator.inverse(), type(self))
+        return self._holding(self.operator.inverse())
 
     def to_dense(self) -> Array:
         """The matrix itself.
@@ -129,7 +132,7 @@ class Covariance:
 
     def __mul__(self, scale: float) -> Self:
         scale = positive_number(scale, "A multiplier of a covariance")
-        return wrap(self.operator.scaled(scale), type(self))
+        return self._holding(self.operator.scaled(scale))
 
     __rmul__ = __mul__
 
