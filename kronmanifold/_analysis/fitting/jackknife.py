@@ -1,6 +1,7 @@
 """The grouped jackknife: the spread of refits that each leave out some observations."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,8 +9,8 @@ from kronmanifold._inference.posterior.fitted import Fitted, Jackknife, fisher_z
 from kronmanifold._inference.posterior.parameters import typical
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.solve import Rules, Solution, solve
-from kronmanifold._matrices.structures.parametrised import Parametrised
 from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.preparation import resampled
 from kronmanifold._model.model import Model
 from kronmanifold._progress import progress_bar
@@ -17,7 +18,11 @@ from kronmanifold._types import Array
 from kronmanifold._warnings import RankWarning, withheld
 
 _MOST_GROUPS = 20
+_LEAST_OBSERVATIONS = 4
+# Data with more values than this are refitted only as accurately as their spread needs.
 _LARGE = 2**18
+# If no factor's relative squared error reaches this, the refits of large data keep the pilot.
+_SMALL_ERROR = 0.01
 
 
 class JackknifeError(ValueError):
@@ -26,56 +31,81 @@ class JackknifeError(ValueError):
 
 def groups_of(data: Dataset) -> Array:
     """Runs of consecutive observations or, under a design, interleaved ones."""
-    count, groups = data.mean.count, min(_MOST_GROUPS, data.mean.count)
-    if count < (least := max(data.mean.spent + 1 + math.ceil(count / groups), 4)):
+    count = data.mean.count
+    groups = min(_MOST_GROUPS, count)
+    largest_group = math.ceil(count / groups)
+    least = max(data.mean.spent + 1 + largest_group, _LEAST_OBSERVATIONS)
+    if count < least:
         raise JackknifeError(
             f"intervals='jackknife' needs at least {least} observations, and there are {count}. "
             "Use intervals='model'."
         )
-    return (
-        np.arange(count) * groups // count
-        if data.mean.design is None
-        else np.arange(count) % groups
-    )
+    rows = np.arange(count)
+    return rows * groups // count if data.mean.design is None else rows % groups
 
 
-def _replicate(data: Dataset, fitted: Fitted, solution: Solution, mode: int) -> Array:
-    factors, structure = solution.estimate, data.metadata.structures[mode]
-    law = fitted.distribution.parameters_of(mode)
-    if law is None or not isinstance(structure, Parametrised):
+def _squared_errors(metadata: Metadata) -> list[float]:
+    """Each factor's mean square relative error: `2 q / (d m)`, for q parameters and m fibres."""
+    return [
+        2 * structure.count / structure.size / metadata.fibres(mode)
+        for mode, structure in enumerate(metadata.structures)
+    ]
+
+
+def _replicate(data: Dataset, fitted: Fitted, refit: Solution, mode: int) -> Array:
+    """A refit's vector of parameters for a mode, or if it has none, the matrix of Fisher's z."""
+    factors = refit.estimate
+    original = fitted.distribution.parameters_of(mode)
+    refitted = typical(data.metadata.structures[mode], factors, mode)
+    if original is None or refitted is None:
         return fisher_z(factors[mode], data.metadata.subspace.embeddings[mode])
-    return structure.aligned(structure.frozen(typical(structure, factors, mode))[1], law.values)
+    return refitted.structure.aligned(refitted.values, original.values)
+
+
+def _spread(replicates: Sequence[Array]) -> Array:
+    """The deviations of g replicates from their mean, times `√((g − 1) / g)`.
+
+    Their outer products sum to the jackknife's covariance. Of matrices, only the standard errors
+    are kept.
+    """
+    groups = len(replicates)
+    deviations = np.array(replicates) - np.mean(replicates, axis=0)
+    rows = deviations * math.sqrt((groups - 1) / groups)
+    return rows if rows.ndim == 2 else np.linalg.norm(rows, axis=0)
+
+
+def _refit_error(data: Dataset, is_left_out: Array, cause: ValueError) -> JackknifeError:
+    first_row = int(data.rows[is_left_out.argmax()])
+    name = data.metadata.labels.describe_observation(first_row)
+    return JackknifeError(
+        f"The jackknife cannot refit without the group of observation {name}. "
+        f"In what is left of the data: {cause} Or shuffle the rows, if alike ones "
+        "stand together, or use intervals='model'."
+    )
 
 
 def jackknife(
     data: Dataset, model: Model, solution: Solution, fitted: Fitted, progress: bool | None
 ) -> Jackknife:
-    metadata, groups, modes = data.metadata, groups_of(data), range(len(data.metadata.structures))
-    count, is_large = int(groups.max()) + 1, data.mean.count * solution.bound.cells > _LARGE
+    """Refit the data without each group in turn, starting from the solution for all of them."""
+    membership = groups_of(data)
+    count = int(membership.max()) + 1
+    modes = range(len(data.metadata.structures))
+    is_large = data.mean.count * solution.bound.cells > _LARGE
+    errors = _squared_errors(data.metadata)
     # Large data are refitted to a fiftieth of what leaving out a group changes.
-    errors = [2 * s.count / s.size / metadata.fibres(k) for k, s in enumerate(metadata.structures)]
     rules = Rules(math.sqrt(min(errors) / count) / 50 if is_large else 1e-7, is_rough=True)
-    keep_pilot = is_large and max(errors) < 0.01
+    keep_pilot = is_large and max(errors) < _SMALL_ERROR
     replicates: list[list[Array]] = [[] for _ in modes]
     residual = 0.0
-    with (
-        progress_bar(progress, "jackknife", count) as tick,
-        withheld(RankWarning),
-    ):
+    with progress_bar(progress, "jackknife", count) as tick, withheld(RankWarning):
         for group in range(count):
-            rows = np.flatnonzero(groups != group)
+            rows = np.flatnonzero(membership != group)
             try:
                 rest = resampled(data, data.source.subset(rows), data.mean.subset(rows), keep_pilot)
                 refit = solve(rest, model, rules, near=solution)
             except ValueError as error:
-                left_out = metadata.labels.describe_observation(
-                    int(data.rows[(groups == group).argmax()])
-                )
-                raise JackknifeError(
-                    f"The jackknife cannot refit without the group of observation {left_out}. "
-                    f"In what is left of the data: {error} Or shuffle the rows, if alike ones "
-                    "stand together, or use intervals='model'."
-                ) from error
+                raise _refit_error(data, membership == group, error) from error
             for mode in modes:
                 replicates[mode].append(_replicate(data, fitted, refit, mode))
             residual = max(residual, refit.residual)
@@ -83,10 +113,4 @@ def jackknife(
     Report(residual, rules.tol).warn_unless_converged(
         "That is of a refit of the jackknife, whose intervals may be too narrow."
     )
-    spreads = [
-        (np.array(own) - np.mean(own, axis=0)) * math.sqrt((count - 1) / count)
-        for own in replicates
-    ]
-    return Jackknife(
-        count, [rows if rows.ndim == 2 else np.linalg.norm(rows, axis=0) for rows in spreads]
-    )
+    return Jackknife(count, [_spread(of_mode) for of_mode in replicates])

@@ -51,38 +51,40 @@ def _shift(metadata: Metadata, mode: int, before: Factor, after: Factor) -> floa
 
 def _is_short_of_fibres(bound: Bound, factors: Factors, mode: int) -> bool:
     """Whether a mode's prior matters beside its fibres, which could still fit it alone."""
-    structure = bound.structures[mode]
+    order = bound.structures[mode].wishart_order
     fibres = bound.pilot.metadata.fibres(mode)
-    if not structure.is_full or not structure.size < fibres < _AMPLE_FIBRES * structure.size:
+    if not order < fibres < _AMPLE_FIBRES * order:
         return False
-    prior_weight = np.trace(bound.prior_statistic(factors, mode)) / structure.size
+    prior_weight = np.trace(bound.prior_statistic(factors, mode)) / order
     return bool(prior_weight > fibres / _AMPLE_FIBRES)
 
 
+def _shifts(bound: Bound, factors: Factors, mode: int) -> dict[int, float]:
+    """How far each other mode moves when this one is refitted without its prior."""
+    freed = list(factors)
+    freed[mode] = _without_prior(bound, factors, mode)
+    shifts = {}
+    for other, factor in enumerate(factors):
+        if other != mode and factor.size <= _LONGEST:
+            before = _without_prior(bound, factors, other)
+            after = _without_prior(bound, freed, other)
+            shifts[other] = _shift(bound.pilot.metadata, other, before, after)
+    return shifts
+
+
 def warn_of_prior_pull(bound: Bound, factors: Factors) -> None:
-    """Refit each such mode without its prior, and see how far the other modes follow."""
-    metadata = bound.pilot.metadata
-    modes = range(len(factors))
-    for mode in (mode for mode in modes if _is_short_of_fibres(bound, factors, mode)):
-        others = [other for other in modes if other != mode and factors[other].size <= _LONGEST]
+    """Warn of the first mode whose prior moves another by more than its standard error."""
+    for mode in range(len(factors)):
+        if not _is_short_of_fibres(bound, factors, mode):
+            continue
         try:
-            freed = list(factors)
-            freed[mode] = _without_prior(bound, factors, mode)
-            shifts = {
-                other: _shift(
-                    metadata,
-                    other,
-                    _without_prior(bound, factors, other),
-                    _without_prior(bound, freed, other),
-                )
-                for other in others
-            }
+            shifts = _shifts(bound, factors, mode)
         except np.linalg.LinAlgError:  # The data alone leave a factor singular.
             continue
-        moved = [other for other, shift in shifts.items() if shift > _MOST_SHIFT]
-        if moved:
-            _warn(metadata, mode, moved[0], shifts[moved[0]])
-            return
+        for moved, shift in shifts.items():
+            if shift > _MOST_SHIFT:
+                _warn(bound.pilot.metadata, mode, moved, shift)
+                return
 
 
 def _warn(metadata: Metadata, mode: int, moved: int, shift: float) -> None:

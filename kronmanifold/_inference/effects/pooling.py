@@ -28,24 +28,24 @@ def _free_fibres(data: Dataset, mode: int) -> float:
 
 
 def weighting_cost(data: Dataset) -> WeightingCost:
-    """That of the weights `F⁻¹1` with which the levels of a full mode are pooled.
+    """That of the weights `F⁻¹1` with which the levels of a mode are pooled.
 
-    They regress the levels' average on their d − 1 differences, over ν free fibres. That shrinks
-    the residual variance by `(ν − d + 1)/ν`, and as many degrees of freedom are lost. It also
-    raises the true variance of the mean by `(ν − 1)/(ν − d)`, which is infinite if ν ≤ d. A
-    structured mode has few parameters, and its cost is neglected.
+    They regress the levels' average on r of their differences, over ν free fibres. That shrinks
+    the residual variance by `(ν − r)/ν`, and as many degrees of freedom are lost. It also raises
+    the true variance of the mean by `(ν − 1)/(ν − r − 1)`, which is infinite if ν ≤ r + 1. A full
+    mode of d levels has r = d − 1. A structured mode has few parameters, and counts as r = 0.
     """
     inflation = 1.0
     df_share = 1.0
     for mode in data.mean.pooled:
-        levels = data.metadata.subspace.ranks[mode]
-        if levels == 1 or not data.metadata.structures[mode].is_full:
+        regressors = data.metadata.structures[mode].regressors
+        if not regressors:
             continue
         fibres = _free_fibres(data, mode)
-        if fibres <= levels:
+        if fibres <= regressors + 1:
             return WeightingCost(math.inf, 0.0)
-        left = (fibres - levels + 1) / fibres
-        inflation *= (fibres - 1) / (fibres - levels) / left
+        left = (fibres - regressors) / fibres
+        inflation *= (fibres - 1) / (fibres - regressors - 1) / left
         df_share *= left
     return WeightingCost(inflation, df_share)
 
@@ -57,7 +57,7 @@ def _log_variances(is_pooled: bool, factor: Factor) -> Array:
     return np.log(factor.variances)
 
 
-def model_df(data: Dataset, law: Family) -> float:
+def model_df(data: Dataset, distribution: Family) -> float:
     """Satterthwaite's `2 / Var(log v)`, for the model's variance v of a pooled mean.
 
     Each mode adds the variance of its own part of `log v`, averaged over its levels. Each part
@@ -71,7 +71,7 @@ def model_df(data: Dataset, law: Family) -> float:
     total = of_scale
     for mode, rank in enumerate(metadata.subspace.ranks):
         is_pooled = mode in data.mean.pooled
-        parameters = law.parameters_of(mode)
+        parameters = distribution.parameters_of(mode)
         if parameters is not None:
             errors = parameters.standard_error(partial(_log_variances, is_pooled))
             of_mode = float(np.square(errors).mean())

@@ -2,8 +2,8 @@
 
 Write `Σ = c ⊗ G_k`, where each `G_k` has determinant 1. The errors of c and of each `G_k` are
 independent in large samples. Mode k reports the parameters of `c G_k ∏_{j≠k} tr(G_j) / d_j`, and
-its own law covers only `c G_k`, so each other mode adds the variance of `log tr G_j` along the
-direction of the scale. That stays out of the law itself, because a draw of Σ moves every mode.
+its own distribution covers only `c G_k`, so each other mode adds the variance of `log tr G_j` along
+the direction of the scale. That stays out of the distribution, since a draw of Σ moves every mode.
 """
 
 import math
@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmanifold._matrices.factors.base import Factor
-from kronmanifold._matrices.structures.parametrised import Parametrised
 from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.base import Family
@@ -20,8 +19,7 @@ from kronmanifold._model.families.mean_field import MeanField
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
-# A structure with more parameters than this is followed along so many random directions.
-_MOST_DIRECTIONS = 400
+# The step of the finite difference through `frozen`, in standard errors.
 _GAUGE_STEP = 1e-7
 
 
@@ -31,12 +29,6 @@ class Errors(NamedTuple):
     standard_errors: Array
     df: Array
     method: str
-
-
-def is_by_level(structure: Parametrised, name: str) -> bool:
-    """Whether a reported quantity has a row for each level."""
-    positions, _ = structure.quantities()[name]
-    return structure.reports_levels and np.shape(positions)[:1] == (structure.size,)
 
 
 def tail_efficiency(metadata: Metadata, tails: Tails) -> float:
@@ -49,109 +41,104 @@ def tail_variance(metadata: Metadata, tails: Tails) -> float:
     return tails.scale_variance() / metadata.freedom
 
 
-def _level_shares(metadata: Metadata, mode: int) -> Array:
-    """The observed share of each kept level's cells."""
-    size = metadata.subspace.ranks[mode]
-    if metadata.cell_counts is None:
-        return np.ones(size)
-    counts = metadata.cell_counts[np.ix_(*metadata.subspace.kept)]
-    by_level = np.moveaxis(counts, mode, 0).reshape(size, -1)
-    return by_level.mean(axis=1) / metadata.count
-
-
 def _log_trace_of_shape(factor: Factor) -> Array:
     """`log tr G`, where G is the factor scaled to determinant 1."""
     return np.log(factor.variances.sum()) - factor.logdet / factor.size
 
 
-def _shape_variance(family: Family, metadata: Metadata, mode: int) -> float:
+def _shape_variance(distribution: Family, metadata: Metadata, mode: int) -> float:
     """The variance of a mode's `log tr G`.
 
     For a full factor F of order d, fitted to m fibres, it is `(2/m) (tr F² / (tr F)² − 1/d)`.
     With gaps, 1/m is averaged over the levels, each weighted by its part of `tr F²`.
     """
-    law = family.parameters_of(mode)
-    if law is not None:
-        return float(law.standard_error(_log_trace_of_shape, _MOST_DIRECTIONS)) ** 2
-    matrix = family.centre.factors[mode].matrix
+    uncertainty = distribution.parameters_of(mode)
+    if uncertainty is not None:
+        return float(uncertainty.standard_error(_log_trace_of_shape)) ** 2
+    matrix = distribution.centre.factors[mode].matrix
     squares = np.square(matrix / matrix.trace()).sum(axis=1)
     unevenness = max(squares.sum() - 1 / len(matrix), 0.0)
-    fibres = metadata.fibres(mode) * tail_efficiency(metadata, family.tails)
-    observed = fibres * _level_shares(metadata, mode)
+    fibres = metadata.fibres(mode) * tail_efficiency(metadata, distribution.tails)
+    observed = fibres * metadata.level_shares(mode)
     return 2 * unevenness * float(np.average(1 / observed, weights=squares))
 
 
-def _scale_bias(family: Family, metadata: Metadata) -> float:
+def _scale_bias(distribution: Family, metadata: Metadata) -> float:
     """The amount by which log c of the posterior mean is too high.
 
-    Under mean-field, the mean of a full factor of order d with N degrees of freedom is
-    `N / (N − d − 1)` times the matrix beside which the structured modes were fitted.
+    Under mean-field, the mean of an inverse-Wishart factor of order d with N degrees of freedom
+    is `N / (N − d − 1)` times the matrix beside which the structured modes were fitted.
     """
-    if not isinstance(family, MeanField):
+    if not isinstance(distribution, MeanField):
         return 0.0
     bias = 0.0
     for mode, structure in enumerate(metadata.structures):
-        if structure.is_full:
-            df = family.prior_dfs[mode] + metadata.fibres(mode)
-            bias += math.log(df / (df - structure.size - 1))
+        if structure.wishart_order:
+            df = distribution.prior_dfs[mode] + metadata.fibres(mode)
+            bias += math.log(df / (df - structure.wishart_order - 1))
     return bias
 
 
-def _own_variances(law: ParameterUncertainty) -> Array:
-    """The variances that a mode's law gives its reported parameters; NaN where it gives none.
+def _own_variances(uncertainty: ParameterUncertainty) -> Array:
+    """The variances that a mode's distribution gives its reported parameters, or else NaN.
 
     Where many vectors give one matrix, as rotated loadings do, `frozen` picks the one to report.
-    The law's directions are then carried through the derivative of that choice.
+    The distribution's directions are then carried through the derivative of that choice.
     """
-    structure = law.structure
-    if structure.count >= len(law.values):
-        return law.standard_errors**2
-    variances = np.zeros(len(law.values))
-    for direction in law.directions(len(law.values)):
-        _, ahead = structure.frozen(law.values + _GAUGE_STEP * direction)
-        _, behind = structure.frozen(law.values - _GAUGE_STEP * direction)
+    structure = uncertainty.structure
+    values = uncertainty.values
+    if structure.count >= len(values):
+        return uncertainty.standard_errors**2
+    variances = np.zeros(len(values))
+    for direction in uncertainty.directions(len(values)):
+        _, ahead = structure.frozen(values + _GAUGE_STEP * direction)
+        _, behind = structure.frozen(values - _GAUGE_STEP * direction)
         variances += np.square((ahead - behind) / (2 * _GAUGE_STEP))
-    return np.where(np.isnan(law.standard_errors), np.nan, variances)
+    return np.where(np.isnan(uncertainty.standard_errors), np.nan, variances)
 
 
-def _inflation_by_gaps(law: ParameterUncertainty, metadata: Metadata, mode: int) -> Array:
-    """For a law that shares the gaps evenly, what each level's own share does to its variances."""
-    inflation = np.ones(len(law.values) + 1)  # The last position is that of a fixed zero.
-    if math.isfinite(law.fibres):
-        shares = _level_shares(metadata, mode)
-        for name, (positions, _) in law.structure.quantities().items():
-            if is_by_level(law.structure, name):
+def _inflation_by_gaps(uncertainty: ParameterUncertainty, metadata: Metadata, mode: int) -> Array:
+    """What each level's own gaps do to its variances, where they were taken as shared evenly."""
+    structure = uncertainty.structure
+    length = len(uncertainty.values)
+    inflation = np.ones(length + 1)  # The last position is that of a fixed zero.
+    if math.isfinite(uncertainty.fibres):
+        shares = metadata.level_shares(mode)
+        for name, (positions, _) in structure.quantities().items():
+            if structure.is_by_level(name):
                 rows = np.reshape(positions, (len(shares), -1))
                 inflation[rows] = shares.mean() / shares[:, None]
-    return inflation[:-1]
+    return inflation[:length]
 
 
 def model_errors(
-    law: ParameterUncertainty, family: Family, metadata: Metadata, mode: int
+    uncertainty: ParameterUncertainty, distribution: Family, metadata: Metadata, mode: int
 ) -> Errors:
-    """From a mode's own law, the other modes' errors, and the bias of the scale.
+    """From a mode's own distribution, the other modes' errors, and the bias of the scale.
 
     The part that t tails add rests on n weights alone, so Satterthwaite's rule gives the whole
     `n (whole / part)²` degrees of freedom. They are infinite for a parameter with no scale.
     """
     others = [other for other in range(len(metadata.structures)) if other != mode]
-    of_scale = sum(_shape_variance(family, metadata, other) for other in others)
-    of_scale += _scale_bias(family, metadata) ** 2
-    sensitivity = law.structure.scale_direction(law.values) ** 2
-    own = _own_variances(law) * _inflation_by_gaps(law, metadata, mode)
+    of_scale = sum(_shape_variance(distribution, metadata, other) for other in others)
+    of_scale += _scale_bias(distribution, metadata) ** 2
+    sensitivity = uncertainty.structure.scale_direction(uncertainty.values) ** 2
+    own = _own_variances(uncertainty) * _inflation_by_gaps(uncertainty, metadata, mode)
     variances = own + of_scale * sensitivity
 
-    of_tails = tail_variance(metadata, family.tails) * sensitivity
+    of_tails = tail_variance(metadata, distribution.tails) * sensitivity
     with np.errstate(divide="ignore", over="ignore"):
         df = metadata.freedom * (variances / of_tails) ** 2
-    return Errors(
-        np.sqrt(variances), np.where(np.isnan(df), math.inf, df), "the model's information"
-    )
+    df = np.where(np.isnan(df), math.inf, df)
+    return Errors(np.sqrt(variances), df, "the model's information")
 
 
-def jackknife_errors(law: ParameterUncertainty, family: Family, metadata: Metadata) -> Errors:
+def jackknife_errors(
+    uncertainty: ParameterUncertainty, distribution: Family, metadata: Metadata
+) -> Errors:
     """The refits move every mode, so their spread lacks only the bias that they all share."""
-    bias = _scale_bias(family, metadata) * law.structure.scale_direction(law.values)
-    variances = _own_variances(law) + bias**2
-    method = f"a jackknife of {law.df + 1:g} groups"
-    return Errors(np.sqrt(variances), np.full(len(variances), float(law.df)), method)
+    along_scale = uncertainty.structure.scale_direction(uncertainty.values)
+    bias = _scale_bias(distribution, metadata) * along_scale
+    variances = _own_variances(uncertainty) + bias**2
+    df = np.full(len(variances), float(uncertainty.df))
+    return Errors(np.sqrt(variances), df, f"a jackknife of {uncertainty.df + 1:g} groups")

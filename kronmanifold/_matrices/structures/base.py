@@ -1,7 +1,8 @@
-"""What every structure can do."""
+"""What every structure can do, the full one included."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.linalg.memo import cached_property
@@ -10,6 +11,13 @@ from kronmanifold._types import Array
 from .collapse import Collapse, Span
 from .levels import Levels
 from .statistic import Statistic
+from .uncertainty import ParameterUncertainty
+
+if TYPE_CHECKING:
+    from .parametrised import Parametrised
+
+# Manifolds are defined in a folder that this one cannot import.
+Manifold = TypeVar("Manifold")
 
 
 class Structure(ABC):
@@ -17,6 +25,8 @@ class Structure(ABC):
 
     # Whether it works with d×d matrices, so that the mode's size is limited.
     is_dense: ClassVar[bool] = False
+    # Whether it is still the same structure without the levels that the others determine.
+    can_lose_rank: ClassVar[bool] = False
 
     @abstractmethod
     def on(self, levels: Levels) -> "ModeStructure":
@@ -33,45 +43,61 @@ class Structure(ABC):
 class ModeStructure(ABC):
     """A structure on the levels of one mode.
 
+    It fits a matrix B to the mean outer product U of the mode's fibres. Its loss is
+    `log|B| + tr(B⁻¹U)`. An argument `statistic` is what it reads of U, relative to `factor`.
+
     Attributes:
-        kind: Its name in a saved file.
-        arguments: Those of its constructor, which are saved.
         name: What the summary calls it.
         size: The number of levels.
         count: The number of its free parameters, the scale among them.
         least_fibres: With fewer fibres than this, it has no maximum-likelihood estimate.
         statistic: What it reads of the fibres.
-        is_full: Whether it is all positive-definite matrices, which have a conjugate prior.
+        wishart_order: The order of its inverse-Wishart prior and posterior under mean-field.
+            It is 0 if it has none, and its parameters are maximised instead.
+        regressors: The number of other levels on which its fit regresses a level freely. Each
+            takes a degree of freedom from the fibres. A few shared parameters count as none.
+        can_lose_rank: Whether the fit may drop the levels that the others determine. Its
+            statistic is then the Gram matrix, in which such levels are sought.
         heterogeneous: Whether the levels' variances may differ.
         has_local_optima: Whether `best` can depend on where its search starts.
         can_collapse: Whether it has a `collapse` to look for.
     """
 
-    kind: ClassVar[str]
-    arguments: dict[str, Any]
     name: str
     size: int
     count: int
     least_fibres: float
     statistic: Statistic
-    is_full = False
+    wishart_order = 0
+    regressors = 0
+    can_lose_rank = False
     heterogeneous = True
     has_local_optima = False
     can_collapse = False
 
+    @property
+    def is_full(self) -> bool:
+        return self.wishart_order > 0
+
+    # Fitting by updates.
+
     @abstractmethod
     def best(self, statistic: Array, factor: Factor, near: Factor | None = None) -> Factor:
-        """The `B` that minimises `log|B| + tr(B⁻¹U)`, for `U` stated relative to `factor`.
+        """The matrix that minimises the loss.
 
         A search starts from `near`, or else from `factor` if that is in the structure.
         """
 
+    def nearest(self, factor: Factor, diagonal: Factor) -> Factor:
+        """Its best fit to any factor, given a diagonal one in the same units."""
+        return self.best(self.statistic.of_factor(factor, diagonal), diagonal)
+
     def rivals(self, statistic: Array, factor: Factor) -> list[Factor]:
-        """The best few local minima of that loss, other than the one at `factor`."""
+        """The best few local minima of the loss, other than the one at `factor`."""
         return []
 
     def scattered_starts(self, statistic: Array, factor: Factor) -> list[Factor]:
-        """Rough fits that lie far apart, for when `U` itself was filled in under `factor`."""
+        """Rough fits that lie far apart, for when U itself was filled in under `factor`."""
         return []
 
     def collapse(self, span: Span) -> Collapse | None:
@@ -90,12 +116,58 @@ class ModeStructure(ABC):
     def factor(self, parameters: Array) -> Factor:
         """Undo `parameters`. Outside the structure it raises `LinAlgError`."""
 
+    # Fitting on a manifold, whose points have one entry for each mode.
+
+    @abstractmethod
+    def entry_of(self, factor: Factor) -> Array:
+        """A new array that stands for one of its factors in a point."""
+
+    @abstractmethod
+    def factor_of(self, entry: Array) -> Factor:
+        """Undo `entry_of`. Outside the structure it raises `LinAlgError`."""
+
+    @abstractmethod
+    def gradient(self, statistic: Array, factor: Factor) -> Array:
+        """The derivative of the loss by the entry, at `factor`."""
+
+    @abstractmethod
+    def manifold(
+        self, of_matrices: Manifold, of_parameters: "Callable[[Parametrised], Manifold]"
+    ) -> Manifold:
+        """The manifold of its entries.
+
+        Args:
+            of_matrices: That of all positive-definite matrices of its size.
+            of_parameters: Makes that of a structure's vectors of parameters.
+        """
+
+    # Reporting.
+
+    def estimate(self, factor: Factor, log_scale: float) -> ParameterUncertainty | None:
+        """The parameters to report for `exp(log_scale)` times a factor, if it reports any.
+
+        They have no spread yet: the caller knows how many fibres they rest on.
+        """
+        return None
+
+    def boundary_names(self, factor: Factor) -> list[str]:
+        """The names of the reported quantities that a factor has at an end of their range."""
+        return []
+
 
 class Update:
-    """One factor's best value with the others fixed, which is found only when it is needed."""
+    """One factor's best value with the others fixed, which is found only when it is needed.
+
+    Attributes:
+        structure: The mode's structure.
+        statistic: What it reads of U, relative to `start`.
+        start: The factor before the update.
+    """
 
     def __init__(self, structure: ModeStructure, statistic: Array, start: Factor) -> None:
-        self.structure, self.statistic, self.start = structure, statistic, start
+        self.structure = structure
+        self.statistic = statistic
+        self.start = start
 
     @cached_property
     def factor(self) -> Factor:
@@ -107,5 +179,6 @@ class Update:
 
     @property
     def residual(self) -> float:
+        """The root-mean-square relative change that it makes."""
         change = self.change.ravel()
         return change.dot(change) ** 0.5

@@ -16,6 +16,11 @@ from kronmanifold._matrices.factors.subspace import OnSubspace
 from kronmanifold._matrices.linalg.dense import eigh, spreads
 from kronmanifold._types import Array
 
+# An eigenvalue below this share of the largest is zero but for rounding.
+_NEGLIGIBLE_EIGENVALUE = 1e-11
+# A low-rank term leaves each direction at least this share of its information, to stay definite.
+_LEAST_SHARE = 1e-14
+
 
 class _Spectrum(NamedTuple):
     """A matrix as `S V diag(λ) Vᵀ S`, without the eigenvalues that are zero but for rounding.
@@ -44,7 +49,7 @@ class _Spectrum(NamedTuple):
 def _spectrum(matrix: Array) -> _Spectrum:
     spread = spreads(matrix)
     values, vectors = eigh(matrix / spread / spread[:, None])
-    kept = values > 1e-11 * values[-1]
+    kept = values > _NEGLIGIBLE_EIGENVALUE * values.max()
     return _Spectrum(spread, values[kept], vectors[:, kept])
 
 
@@ -74,19 +79,25 @@ def dense_solver(matrix: Array, held: Array) -> Callable[[Array], Array]:
     """Division by the block of the parameters that are not `held`."""
     if held.all():
         return np.zeros_like
-    half = _spectrum(matrix * ~held * ~held[:, None]).inverse_root
+    is_free = ~held
+    half = _spectrum(matrix * is_free * is_free[:, None]).inverse_root
     return lambda gradient: half.dot(gradient.dot(half))
 
 
 def banded_information(bands: Array) -> Kronecker:
-    """From `I[i, i − lag]` at `[i, lag]`."""
+    """The banded matrix I, from an array that holds `I[i, i − lag]` at `[i, lag]`."""
     # A Cholesky factor of the reversed matrix is the banded whitener of the inverse.
-    rows = cholesky_banded(bands[::-1].T, lower=True).T[::-1]
-    return Kronecker([Banded(np.ascontiguousarray(rows)).inverse()])
+    reversed_root = cholesky_banded(bands[::-1].T, lower=True)
+    whitener = np.ascontiguousarray(reversed_root.T[::-1])
+    return Kronecker([Banded(whitener).inverse()])
 
 
 def plus_low_rank(base: Kronecker, vectors: Array, core: Array) -> Operator:
-    """`base + vectorsᵀ core vectors`."""
+    """`base + Vᵀ C V`, for the k×q `vectors` V and the symmetric k×k `core` C.
+
+    With `base = L Lᵀ` and the QR decomposition `L⁻¹ Vᵀ = Q R`, it is `L (I + Q R C Rᵀ Qᵀ) Lᵀ`.
+    """
     basis, upper = np.linalg.qr(base.whiten(vectors).T)
     excess, rotation = np.linalg.eigh(upper @ core @ upper.T)
-    return KroneckerPlusLowRank(base, (basis @ rotation).T, np.maximum(excess, 1e-14 - 1))
+    directions = (basis @ rotation).T
+    return KroneckerPlusLowRank(base, directions, np.maximum(excess, _LEAST_SHARE - 1))

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._types import Array
 
-from .base import ModeStructure, Update
+from .base import Manifold, ModeStructure, Update
 from .scoring import minimise
+from .uncertainty import ParameterUncertainty
 
 
 class Link(NamedTuple):
@@ -27,32 +28,50 @@ def _tanh_slope(values: Array) -> Array:
     return 1 - np.tanh(values) ** 2
 
 
-LINEAR, POSITIVE = Link(np.positive, np.ones_like), Link(np.exp, np.exp, False)
+LINEAR = Link(np.positive, np.ones_like)
+POSITIVE = Link(np.exp, np.exp, has_null=False)
 CORRELATION = Link(np.tanh, _tanh_slope)
 # The positions of a quantity among the parameters, where -1 is a fixed zero, and its link.
-Quantity = tuple[Any, Link]
+Quantity = tuple[int | Array, Link]
+
 _MOST_RIVALS = 4
 # Two matrices whose root-mean-square relative difference is less than this are one optimum.
 _SAME_OPTIMUM = 1e-3
 # A parameter that is relatively this near a bound is taken to be at it.
 _AT_BOUND = 1e-9
+# The start of a search is scaled down by no more than this.
+_LEAST_RESCALING = 1e-12
+# A change is measured exactly up to this many levels, and along random vectors past it.
+_MOST_LEVELS_PROBED_EXACTLY = 8
+_PROBES = 4
+_LEVELS_FOR_ONE_PROBE = 10_000
 
 
 class Parametrised(ModeStructure):
-    """Matrices `B(θ)`.
+    """Matrices `B(θ)`, for a vector θ.
+
+    A subclass defines the six abstract methods, from which this class fits θ, puts it on a
+    manifold and reports it. For a dense matrix of a few parameters, subclass `DenseFunction`.
 
     Attributes:
-        lower: The least value of each parameter.
+        kind: Its name in a saved file.
+        arguments: Those of its constructor, which are saved. They are arrays or JSON values.
+        lower: The least value of each parameter as an array, or one number for all.
         upper: The greatest.
         reports_levels: Whether a quantity with as many rows as levels has one for each level.
     """
 
+    kind: ClassVar[str]
+    arguments: dict[str, Any]
     lower: Any = -np.inf
     upper: Any = np.inf
     reports_levels = True
 
+    # What a subclass must define.
+
     @abstractmethod
-    def _build(self, parameters: Array) -> Factor: ...
+    def _build(self, parameters: Array) -> Factor:
+        """`B(θ)`. It raises `LinAlgError` if that is not positive definite."""
 
     @abstractmethod
     def scale_direction(self, parameters: Array) -> Array:
@@ -74,6 +93,8 @@ class Parametrised(ModeStructure):
     def quantities(self) -> dict[str, Quantity]:
         """What is reported, by name."""
 
+    # What a subclass may define.
+
     def optima(self, statistic: Array, factor: Factor) -> list[Array]:
         """If the loss can have several local minima, the parameters of each, the best first."""
         return []
@@ -88,6 +109,7 @@ class Parametrised(ModeStructure):
         return lambda gradient: inverse.multiply(gradient[None])[0]
 
     def rescaled(self, parameters: Array, log_scale: float) -> Array:
+        """The parameters of `exp(log_scale)` times the matrix."""
         return parameters + log_scale * self.scale_direction(parameters)
 
     def aligned(self, parameters: Array, reference: Array) -> Array:
@@ -99,8 +121,14 @@ class Parametrised(ModeStructure):
         return self, parameters
 
     def at_boundary(self, parameters: Array) -> list[str]:
-        ends = np.append((parameters <= self.lower) | (parameters >= self.upper), False)
-        return [name for name, (where, _) in self.quantities().items() if ends[where].any()]
+        """The names of the quantities that have a parameter at an end of its range."""
+        is_at_end = (parameters <= self.lower) | (parameters >= self.upper)
+        is_at_end = np.append(is_at_end, False)  # The last position is that of a fixed zero.
+        return [
+            name for name, (positions, _) in self.quantities().items() if is_at_end[positions].any()
+        ]
+
+    # Between parameters and factors.
 
     def _within_bounds(self, parameters: Array) -> Array:
         """Extrapolation rounds a value at its bound to just inside, where a search would stall."""
@@ -117,10 +145,16 @@ class Parametrised(ModeStructure):
         return factor
 
     def parameters(self, factor: Factor) -> Array:
+        """Those that the factor was made with, moved by however it has been scaled since."""
         assert factor.origin is not None
-        return self.rescaled(factor.origin[0], (factor.logdet - factor.origin[1]) / self.size)
+        first_parameters, first_logdet = factor.origin
+        log_scale = (factor.logdet - first_logdet) / self.size
+        return self.rescaled(first_parameters, log_scale)
+
+    # Fitting by updates.
 
     def _start(self, statistic: Array, factor: Factor, near: Factor) -> Array:
+        """The parameters of `near`, or a guess if it is not in the structure."""
         return self.guess(statistic, factor) if near.origin is None else self.parameters(near)
 
     def best(self, statistic: Array, factor: Factor, near: Factor | None = None) -> Factor:
@@ -133,8 +167,10 @@ class Parametrised(ModeStructure):
         """The parameters of the local minimum that lies downhill of `start`."""
         loss = partial(self.loss, statistic, factor)
         # The scale is solved for first, since the loss is far from quadratic in it.
-        trace = loss(start)[0] - self.factor(start).logdet
-        start = self.rescaled(start, np.log(max(trace / self.size, 1e-12)))
+        value, _ = loss(start)
+        trace = value - self.factor(start).logdet
+        best_scale = max(trace / self.size, _LEAST_RESCALING)
+        start = self.rescaled(start, np.log(best_scale))
         return minimise(loss, self.solver, start, self.lower, self.upper, self.size)
 
     def rivals(self, statistic: Array, factor: Factor) -> list[Factor]:
@@ -150,16 +186,56 @@ class Parametrised(ModeStructure):
 
     @cached_property
     def _probes(self) -> Array:
-        """Vectors whose outer products sum to the identity, exactly or on average."""
-        if self.size <= 8:
+        """Rows whose outer products sum to the identity, exactly or on average."""
+        if self.size <= _MOST_LEVELS_PROBED_EXACTLY:
             return np.eye(self.size)
-        count = 4 if self.size < 10_000 else 1
-        return np.random.default_rng(0).normal(size=(count, self.size)) / count**0.5
+        rows = _PROBES if self.size < _LEVELS_FOR_ONE_PROBE else 1
+        return np.random.default_rng(0).normal(size=(rows, self.size)) / rows**0.5
 
     def _relative_change(self, old: Factor, new: Factor) -> Array:
         """`(L⁻¹ B L⁻ᵀ − I) / √d` times each probe, where `old = L Lᵀ` and `new = B`."""
-        moved = old.whiten(new.multiply(old.whiten(self._probes, 1, True), 1), 1)
+        pulled = old.whiten(self._probes, 1, transpose=True)
+        moved = old.whiten(new.multiply(pulled, 1), 1)
         return (moved - self._probes) * self.size**-0.5
 
     def change(self, update: Update) -> Array:
         return self._relative_change(update.start, update.factor)
+
+    # Fitting on a manifold, where its entry of a point is θ.
+
+    def entry_of(self, factor: Factor) -> Array:
+        return self.parameters(factor)
+
+    def factor_of(self, entry: Array) -> Factor:
+        return self.factor(entry)
+
+    def gradient(self, statistic: Array, factor: Factor) -> Array:
+        _, gradient = self.loss(statistic, factor, self.parameters(factor))
+        return gradient
+
+    def manifold(
+        self, of_matrices: Manifold, of_parameters: "Callable[[Parametrised], Manifold]"
+    ) -> Manifold:
+        return of_parameters(self)
+
+    # Reporting.
+
+    def estimate(self, factor: Factor, log_scale: float) -> ParameterUncertainty:
+        structure, values = self.frozen(self.rescaled(self.parameters(factor), log_scale))
+        return ParameterUncertainty(structure, values, spread=np.empty((0, len(values))))
+
+    def boundary_names(self, factor: Factor) -> list[str]:
+        return self.at_boundary(self.parameters(factor))
+
+    def is_by_level(self, name: str) -> bool:
+        """Whether a reported quantity has a row for each level."""
+        positions, _ = self.quantities()[name]
+        return self.reports_levels and np.shape(positions)[:1] == (self.size,)
+
+    def has_no_units(self, parameters: Array) -> Array:
+        """For each parameter, whether it is bounded or is a logarithm."""
+        flags = np.full(len(parameters), np.isfinite(self.upper))
+        for positions, link in self.quantities().values():
+            if link is POSITIVE:
+                flags[positions] = True
+        return flags

@@ -2,14 +2,15 @@
 
 from .antedependent import Antedependent, AntedependentMode
 from .autoregressive import Autoregressive, AutoregressiveMode
-from .base import ModeStructure, Structure
+from .base import Structure
 from .diagonal import Diagonal, Independent
 from .exchangeable import Exchangeable, ExchangeableMode
-from .full import Full, FullMode
+from .full import Full
 from .identity import Identity
 from .low_rank import LowRankMode
 from .matern import Matern, MaternMode
 from .parametric import Linearised
+from .parametrised import Parametrised
 
 NAMED: dict[str, Structure] = {
     "full": Full(),
@@ -20,14 +21,13 @@ NAMED: dict[str, Structure] = {
     "antedependent": Antedependent(),
     "matern": Matern(),
 }
-_SAVED: list[type[ModeStructure]] = [
+_SAVED: list[type[Parametrised]] = [
     AntedependentMode,
     AutoregressiveMode,
     ExchangeableMode,
-    FullMode,
     Independent,
     Linearised,
     LowRankMode,
     MaternMode,
 ]
-SAVED = {kind.kind: kind for kind in _SAVED}
+SAVED = {structure_type.kind: structure_type for structure_type in _SAVED}

@@ -9,6 +9,7 @@ from kronmanifold._matrices.linalg.dense import identity, symmetrize
 from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._types import Array
 
+# Up to this many levels, products with indicator matrices are quicker than counting.
 _MOST_FOR_PRODUCTS = 48
 
 
@@ -32,9 +33,11 @@ class Statistic(ABC):
         """A partial sum, where `U` is the symmetric sum of these values at these places."""
 
     def of_collected(self, total: Array, factor: Factor) -> Array:
+        """From the sum of the results of `collect`."""
         return total
 
     def of_entries(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
+        """Where `U` is the symmetric sum of these values at these places."""
         return self.of_collected(self.collect(rows, columns, values, factor), factor)
 
     @abstractmethod
@@ -42,6 +45,7 @@ class Statistic(ABC):
         """`tr(B⁻¹ U)`."""
 
     def of_matrix(self, matrix: Array, factor: Factor) -> Array:
+        """Where `U` is this d×d matrix."""
         levels = np.arange(len(matrix))
         return self.of_entries(levels[:, None], levels, matrix, factor)
 
@@ -55,7 +59,10 @@ class Statistic(ABC):
 
 
 class Gram(Statistic):
-    """All of `U`, whitened. It is near a multiple of the identity, however ill-conditioned."""
+    """All of `U`, whitened: the d×d matrix `L⁻¹ U L⁻ᵀ`, where L is the factor's root.
+
+    It is near a multiple of the identity, however ill-conditioned `U` is.
+    """
 
     def of_white(self, white: Array, axis: int, factor: Factor) -> Array:
         return mode_gram(white, axis).astype(float, copy=False)
@@ -65,14 +72,19 @@ class Gram(Statistic):
         return half.dot(half.T)
 
     def collect(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
+        """`U` itself, not yet whitened.
+
+        Values of shape `(b, m, m)` are b blocks, whose `rows` have the shape `(b, m, 1)` and whose
+        `columns` have `(b, 1, m)`. Block V adds `Rᵀ V C`, for the m×d indicators R and C of those.
+        """
         size = factor.size
         if values.ndim == 3 and size <= min(values.shape[1], _MOST_FOR_PRODUCTS):
-            # For a few levels, products with indicators are quicker than counting.
-            down, across = (identity(size)[levels] for levels in (rows[:, :, 0], columns[:, 0]))
-            return (down.swapaxes(1, 2) @ values @ across).sum(axis=0)
-        return np.bincount((rows * size + columns).ravel(), values.ravel(), size**2).reshape(
-            size, size
-        )
+            row_indicators = identity(size)[rows[:, :, 0]]
+            column_indicators = identity(size)[columns[:, 0]]
+            return (row_indicators.swapaxes(1, 2) @ values @ column_indicators).sum(axis=0)
+        places = rows * size + columns
+        sums = np.bincount(places.ravel(), weights=values.ravel(), minlength=size**2)
+        return sums.reshape(size, size)
 
     def of_collected(self, total: Array, factor: Factor) -> Array:
         return self.of_matrix(total, factor)
@@ -87,6 +99,7 @@ class Gram(Statistic):
         return gram
 
     def rebased(self, statistic: Array, old: Factor, new: Factor) -> Array:
+        """`M W Mᵀ` for the statistic W, where M is the new whitener times the old root."""
         move = new.whitener.dot(old.root)
         return symmetrize(move.dot(statistic).dot(move.T))
 

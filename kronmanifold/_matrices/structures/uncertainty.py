@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,13 +15,24 @@ from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.linalg.dense import eigh
 from kronmanifold._types import Array
 
-from .parametrised import POSITIVE, Parametrised
+if TYPE_CHECKING:
+    from .parametrised import Parametrised
 
 # A finite difference moves no parameter without units, and no log variance, by more than these.
 _PARAMETER_STEP = 1e-4
 _VARIANCE_STEP = 2e-3
+# A direction shorter than this takes the step of one of this length.
+_SHORTEST_DIRECTION = 0.1
+# A step that is too long is divided by this, so many times at most.
+_STEP_DIVISOR = 5
+_MOST_STEPS = 20
 # The error in a log variance past which the matrix is not taken as linear in its parameters.
 _MOST_CURVATURE = 0.5
+_CURVATURE_PROBES = 10
+# Rounding can make a very smooth matrix indefinite, so a draw is tried this many times.
+_MOST_DRAWS = 100
+# The delta method follows a structure with more parameters along this many random directions.
+_MOST_DIRECTIONS = 400
 _UNBUILDABLE = np.linalg.LinAlgError, FloatingPointError, OverflowError
 
 
@@ -30,7 +42,7 @@ def _log_variances(factor: Factor) -> Array:
 
 @dataclass(frozen=True)
 class ParameterUncertainty:
-    """A normal law, whose covariance is the sum of two parts.
+    """A normal distribution of a structure's parameters, whose covariance is the sum of two parts.
 
     Attributes:
         structure: The structure.
@@ -40,7 +52,7 @@ class ParameterUncertainty:
         df: The degrees of freedom of intervals.
     """
 
-    structure: Parametrised
+    structure: "Parametrised"
     values: Array
     spread: Array
     fibres: float = math.inf
@@ -48,6 +60,7 @@ class ParameterUncertainty:
 
     @cached_property
     def _by_information(self) -> Operator | None:
+        """The second part of the covariance, if there is one."""
         if math.isinf(self.fibres):
             return None
         return self.structure.information(self.values).inverse().scaled(2 / self.fibres)
@@ -55,23 +68,28 @@ class ParameterUncertainty:
     @cached_property
     def standard_errors(self) -> Array:
         """NaN for a parameter that changes nothing."""
-        rest = self._by_information.diagonal() if self._by_information else 0
-        variances = np.square(self.spread).sum(axis=0) + rest
+        variances = np.square(self.spread).sum(axis=0)
+        if self._by_information is not None:
+            variances = variances + self._by_information.diagonal()
         return np.sqrt(np.where(variances > 0, variances, np.nan))
 
-    def _offsets(self, count: int, rng: np.random.Generator) -> Array:
-        offsets = rng.standard_normal((count, len(self.spread))) @ self.spread
-        if operator := self._by_information:
-            offsets += operator.colour(rng.standard_normal((count, *operator.ranks)))
+    def _offsets(self, draws: int, rng: np.random.Generator) -> Array:
+        """Draws of the parameters less their estimate, one in each row."""
+        offsets = rng.standard_normal((draws, len(self.spread))) @ self.spread
+        covariance = self._by_information
+        if covariance is not None:
+            offsets += covariance.colour(rng.standard_normal((draws, *covariance.ranks)))
         return offsets
 
     def directions(self, most: int) -> Array:
         """Rows whose outer products sum to the covariance; past `most` of them, only on average."""
-        if not (operator := self._by_information):
+        covariance = self._by_information
+        if covariance is None:
             return self.spread
-        if operator.ranks[0] > most:
+        [rank] = covariance.ranks
+        if rank > most:
             return self._offsets(most, np.random.default_rng(0)) / math.sqrt(most)
-        return np.concatenate([self.spread, operator.colour(np.eye(operator.ranks[0]))])
+        return np.concatenate([self.spread, covariance.colour(np.eye(rank))])
 
     @cached_property
     def estimate(self) -> Factor:
@@ -90,7 +108,7 @@ class ParameterUncertainty:
         That happens where the data hardly determine a parameter. The log of a unique variance
         near zero can have a standard error of 1e5, although the matrix is well known.
         """
-        offsets = self._offsets(10, np.random.default_rng(0))
+        offsets = self._offsets(_CURVATURE_PROBES, np.random.default_rng(0))
         for offset in np.concatenate([offsets, -offsets]):
             try:
                 moved = self._factor_at(self.values + offset)
@@ -112,9 +130,9 @@ class ParameterUncertainty:
         return Cholesky.of(half @ half.T)
 
     def draw(self, rng: np.random.Generator) -> Factor:
-        """A matrix of the structure or, if the law is curved, one that is so to first order."""
-        for _ in range(100):  # Rounding can make a very smooth matrix indefinite.
-            offset = self._offsets(1, rng)[0]
+        """A matrix of the structure or, where that is too curved, one that is so to first order."""
+        for _ in range(_MOST_DRAWS):
+            [offset] = self._offsets(1, rng)
             with contextlib.suppress(*_UNBUILDABLE):
                 if self.estimate.is_dense and self._is_curved:
                     return self._along_geodesic(offset)
@@ -123,12 +141,7 @@ class ParameterUncertainty:
 
     @cached_property
     def _has_no_units(self) -> Array:
-        """Which parameters are bounded, or are logarithms."""
-        flags = np.isfinite(self.structure.upper) | np.zeros(len(self.values), bool)
-        for positions, link in self.structure.quantities().values():
-            if link is POSITIVE:
-                flags[positions] = True
-        return flags
+        return self.structure.has_no_units(self.values)
 
     def _neighbours(self, step: Array) -> tuple[Factor, Factor] | None:
         """The factors a step ahead and a step behind, or None if the step is too long."""
@@ -153,18 +166,21 @@ class ParameterUncertainty:
         the step shrinks until the matrix stays near the estimate.
         """
         longest = np.abs(direction * self._has_no_units).max()
-        length = _PARAMETER_STEP / max(longest, 0.1)
-        for _ in range(20):
+        length = _PARAMETER_STEP / max(longest, _SHORTEST_DIRECTION)
+        for _ in range(_MOST_STEPS):
             neighbours = self._neighbours(length * direction)
             if neighbours is not None:
                 ahead, behind = neighbours
                 return (function(ahead) - function(behind)) / (2 * length)
-            length /= 5
+            length /= _STEP_DIVISOR
         raise ValueError(
             f"The {self.structure.name} structure is too near singular for intervals. "
             "Fit a simpler structure."
         )
 
-    def standard_error(self, function: Callable[[Factor], Array], most: int = 400) -> Array:
-        """That of a function of the factor, by the delta method."""
-        return np.sqrt(sum(self.slope(function, one) ** 2 for one in self.directions(most)))
+    def standard_error(
+        self, function: Callable[[Factor], Array], most: int = _MOST_DIRECTIONS
+    ) -> Array:
+        """That of a function of the factor, by the delta method along the rows of `directions`."""
+        squares = (self.slope(function, direction) ** 2 for direction in self.directions(most))
+        return np.sqrt(sum(squares))

@@ -29,8 +29,9 @@ class Metadata:
         count: The number of observations.
         freedom: The degrees of freedom of the scatter: the count, less what the mean spends.
         cell_counts: How often each cell was observed. None for complete data.
-        pair_information: For each full mode of data with gaps, the information on each
-            correlation, as a share of what complete data would hold.
+        pair_information: With gaps, the information on each correlation of a mode, as a share
+            of what complete data would hold. Only the `reducible_modes` have it, and the others
+            have None.
     """
 
     labels: Labels
@@ -46,7 +47,20 @@ class Metadata:
         return [structure.statistic for structure in self.structures]
 
     @property
+    def structured_modes(self) -> list[int]:
+        """The modes whose factors have no inverse-Wishart distribution, but parameters."""
+        return [
+            mode for mode, structure in enumerate(self.structures) if not structure.wishart_order
+        ]
+
+    @property
+    def reducible_modes(self) -> list[int]:
+        """The modes that may lose the levels that their other levels determine."""
+        return [mode for mode, structure in enumerate(self.structures) if structure.can_lose_rank]
+
+    @property
     def observed_share(self) -> float:
+        """The share of all values that are not missing."""
         return 1.0 if self.cell_counts is None else float(self.cell_counts.mean()) / self.count
 
     def fibres(self, mode: int) -> float:
@@ -60,6 +74,15 @@ class Metadata:
         spent = self.count - self.freedom
         freedom = np.maximum(self.subspace.select(self.cell_counts) - spent, 0.0)
         return level_sums(freedom, mode)
+
+    def level_shares(self, mode: int) -> Array:
+        """For each kept level of a mode, the observed share of its kept cells."""
+        size = self.subspace.ranks[mode]
+        if self.cell_counts is None:
+            return np.ones(size)
+        counts = self.cell_counts[np.ix_(*self.subspace.kept)]
+        by_level = np.moveaxis(counts, mode, 0).reshape(size, -1)
+        return by_level.mean(axis=1) / self.count
 
     def has_thin_pairs(self, mode: int) -> bool:
         """Whether gaps leave two levels of a full mode together in fewer than ample fibres."""

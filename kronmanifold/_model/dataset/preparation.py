@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kronmanifold._checks import mode_sizes, positive_number, symmetric_matrix
 from kronmanifold._data.blocks import ArrayBlocks, Blocks
@@ -29,11 +30,11 @@ from kronmanifold._model.model import Model
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.dense import DenseScatter
 from kronmanifold._model.scatter.observations import ObservationScatter
-from kronmanifold._types import Array, Dims
+from kronmanifold._types import Array, Data, Dims
 from kronmanifold._warnings import RankWarning, withheld
 
 from .dataset import Dataset
-from .fibres import survey
+from .fibres import Fibres, survey
 from .first_fit import first_fit
 from .flat import constant_cells, live_levels, varying_cells
 from .metadata import Metadata
@@ -46,6 +47,14 @@ from .subspace import Subspace
 
 # A dense scatter loses these digits in each contraction, unless it is whitened first.
 _MAX_DENSE_INFLATION = 1e4
+# With fewer fibres than this, a level whose residuals are all zero may be so by chance.
+_FIBRES_TO_SHOW_FLATNESS = 4
+# A caller's scatter matrix may be indefinite by this many roundings for each of its rows.
+_SCATTER_ROUNDINGS = 100
+# Rounding a scatter matrix is like rounding its data to half as many digits, and this much finer.
+_SCATTER_PRECISION_GAIN = 100
+
+# For each mode that can lose rank, the Gram matrix of the scaled data, if it is known.
 Grams = Sequence[Array | None]
 ScatterOf = Callable[[Dataset], Scatter]
 
@@ -57,6 +66,13 @@ class _Observed(NamedTuple):
     rows: Array
     moments: Moments
     labels: Labels
+
+
+class _Prepared(NamedTuple):
+    """A dataset in its subspace, and the Gram matrices in which to look for pitfalls."""
+
+    dataset: Dataset
+    grams: Grams
 
 
 def _on_levels(
@@ -77,7 +93,7 @@ def _on_levels(
 def _check_combinations(dataset: Dataset, stated: Mapping[int, int]) -> None:
     metadata = dataset.metadata
     for mode, structure in enumerate(metadata.structures):
-        if mode in stated and not structure.is_full:
+        if mode in stated and not structure.can_lose_rank:
             name = metadata.labels.describe(mode)
             raise ValueError(f"rank= and structure= do not go together, as they do on {name}.")
         check_relations(dataset, mode)
@@ -86,11 +102,19 @@ def _check_combinations(dataset: Dataset, stated: Mapping[int, int]) -> None:
 def _unpooled_subspace(dataset: Dataset, stated: Mapping[int, int]) -> Subspace | None:
     """What the data span around a mean for each cell; None if they are too few to have one."""
     mean = Regression(dataset.mean.count, dataset.mean.design)
-    plain = [Full() if own.is_full else Independence() for own in dataset.metadata.structures]
-    observed = _Observed(dataset.source, dataset.rows, dataset.moments, dataset.metadata.labels)
+    plain = [
+        Full() if structure.can_lose_rank else Independence()
+        for structure in dataset.metadata.structures
+    ]
+    observed = _Observed(
+        blocks=dataset.source,
+        rows=dataset.rows,
+        moments=dataset.moments,
+        labels=dataset.metadata.labels,
+    )
     try:
         with withheld(RankWarning):
-            unpooled, _ = _in_its_subspace(observed, mean, plain, stated)
+            unpooled = _in_its_subspace(observed, mean, plain, stated).dataset
     except ValueError:
         return None
     return unpooled.metadata.subspace
@@ -123,35 +147,47 @@ def _modes_kept_whole(structures: Sequence[Structure], mean: Mean, dims: Dims) -
     return [
         mode
         for mode, structure in enumerate(structures)
-        if structure != Full() and values < 4 * dims[mode]
+        if not structure.can_lose_rank and values < _FIBRES_TO_SHOW_FLATNESS * dims[mode]
     ]
 
 
 def _in_its_subspace(
     observed: _Observed, mean: Mean, structures: Sequence[Structure], stated: Mapping[int, int]
-) -> tuple[Dataset, Grams]:
-    """The dataset without its flat and redundant levels, and its full modes' Gram matrices."""
-    blocks, rows, moments, labels = observed
-    coefficients, squares = first_fit(mean, blocks, moments, labels)
-    precision = precision_of(blocks.array.dtype)
+) -> _Prepared:
+    """The dataset without its flat and redundant levels."""
+    moments = observed.moments
+    labels = observed.labels
+    coefficients, squares = first_fit(mean, observed.blocks, moments, labels)
+    precision = precision_of(observed.blocks.array.dtype)
     varies = varying_cells(moments, squares, precision)
     whole_modes = _modes_kept_whole(structures, mean, labels.dims)
     live = live_levels(varies, moments, precision, labels, whole_modes)
     squares = squares * varies
 
-    count = len(rows)
+    count = len(observed.rows)
     metadata = Metadata(
-        labels, live, _on_levels(structures, labels, live), count, count - mean.spent
+        labels=labels,
+        subspace=live,
+        structures=_on_levels(structures, labels, live),
+        count=count,
+        freedom=count - mean.spent,
     )
-    constant = constant_cells(varies, moments, mean)
-    dataset = Dataset(metadata, blocks, rows, moments, mean, coefficients, constant)
-    limits = Resolution(precision, 1, lambda: live.select(moments.sample))
+    dataset = Dataset(
+        metadata=metadata,
+        source=observed.blocks,
+        rows=observed.rows,
+        moments=moments,
+        mean=mean,
+        coefficients=coefficients,
+        constant=constant_cells(varies, moments, mean),
+    )
+    limits = Resolution(precision, magnitude=1, sample=lambda: live.select(moments.sample))
     if np.min(moments.counts) < count:
         return _with_gaps(dataset, squares, limits, stated)
     return _complete(dataset, Dataset.residual_scatter, squares, limits, stated)
 
 
-def from_observations(data: Any, model: Model) -> Dataset:
+def from_observations(data: Data, model: Model) -> Dataset:
     """Check a caller's data against the model's options, and learn what a fit needs of them."""
     given, labels = as_blocks(data, model.sample)
     structures = model.structures(labels)
@@ -164,7 +200,7 @@ def from_observations(data: Any, model: Model) -> Dataset:
     blocks = given.subset(rows) if moments.empty else given
     mean, columns = model.mean(labels, given.count, rows)
 
-    observed = _Observed(blocks, rows, moments, labels)
+    observed = _Observed(blocks=blocks, rows=rows, moments=moments, labels=labels)
     dataset, grams = _in_its_subspace(observed, mean, structures, stated)
     dataset = replace(dataset, columns=columns)
     _check_combinations(dataset, stated)
@@ -173,87 +209,126 @@ def from_observations(data: Any, model: Model) -> Dataset:
     return dataset
 
 
-def from_scatter(scatter: Any, n: Any, dims: Any, model: Model) -> Dataset:
-    dims, n = mode_sizes(dims), positive_number(n, "n")
-    precision = float(np.finfo(np.result_type(getattr(scatter, "dtype", float), np.float32)).eps)
+def _checked_scatter(scatter: ArrayLike, dims: Dims, precision: float) -> Array:
+    """A caller's matrix, which must be positive semi-definite but for rounding."""
     matrix = symmetric_matrix(scatter, "S")
-    if len(matrix) != math.prod(dims):
-        raise ValueError(f"S has order {len(matrix)}, and dims {dims} need {math.prod(dims)}.")
-    spread, ridge = spreads(matrix), 100 * len(matrix) * precision
+    order = len(matrix)
+    if order != math.prod(dims):
+        raise ValueError(f"S has order {order}, and dims {dims} need {math.prod(dims)}.")
+    spread = spreads(matrix)
+    ridge = _SCATTER_ROUNDINGS * order * precision
     try:
-        cholesky(matrix / spread / spread[:, None] + np.eye(len(matrix)) * ridge)
+        cholesky(matrix / spread / spread[:, None] + np.eye(order) * ridge)
     except np.linalg.LinAlgError:
         raise ValueError("S is not positive semi-definite, as a scatter matrix must be.") from None
+    return matrix
+
+
+def _without_observations(squares: Array, freedom: float, model: Model) -> Dataset:
+    """A dataset of a zero mean, of which only each cell's sum of squares is known."""
+    labels = Labels(squares.shape)
+    zero = np.zeros(squares.shape)
+    moments = Moments(empty=[], counts=freedom, mean=zero, squares=squares)
+    varies = varying_cells(moments, squares, EPS)
+    live = live_levels(varies, moments, EPS, labels)
+    metadata = Metadata(
+        labels=labels,
+        subspace=live,
+        structures=_on_levels(model.structures(labels), labels, live),
+        count=freedom,
+        freedom=freedom,
+    )
+    return Dataset(
+        metadata=metadata,
+        source=ArrayBlocks(zero[None]),
+        rows=np.arange(0),
+        moments=moments,
+        mean=Known(0, zero),
+        coefficients=zero[None],
+        constant=~varies,
+    )
+
+
+def from_scatter(scatter: ArrayLike, n: float, dims: Sequence[int], model: Model) -> Dataset:
+    """The dataset of a caller's p×p scatter matrix, with `n` degrees of freedom."""
+    sizes = mode_sizes(dims)
+    freedom = positive_number(n, "n")
+    dtype = np.result_type(getattr(scatter, "dtype", float), np.float32)
+    precision = float(np.finfo(dtype).eps)
+    matrix = _checked_scatter(scatter, sizes, precision)
 
     def scatter_of(dataset: Dataset) -> Scatter:
         subspace = dataset.metadata.subspace
-        cells = subspace.select(np.arange(len(matrix)).reshape(dims)).ravel()
-        return DenseScatter(
-            matrix[np.ix_(cells, cells)], subspace.ranks, dataset.metadata.statistic_types
-        )
+        cells = subspace.select(np.arange(len(matrix)).reshape(sizes)).ravel()
+        block = matrix[np.ix_(cells, cells)]
+        return DenseScatter(block, subspace.ranks, dataset.metadata.statistic_types)
 
-    zero, squares, labels = np.zeros((1, *dims)), matrix.diagonal().reshape(dims), Labels(dims)
-    moments = Moments([], n, zero[0], squares)
-    varies = varying_cells(moments, squares, EPS)
-    live = live_levels(varies, moments, EPS, labels)
-    metadata = Metadata(labels, live, _on_levels(model.structures(labels), labels, live), n, n)
-    mean = Known(0, zero[0])
-    dataset = Dataset(metadata, ArrayBlocks(zero), np.arange(0), moments, mean, zero, ~varies)
-    # Rounding a scatter matrix is like rounding its data to half as many digits.
-    limits = Resolution(math.sqrt(precision) / 100, 1, None)
-    return _complete(dataset, scatter_of, squares, limits, {})[0]
+    squares = matrix.diagonal().reshape(sizes)
+    dataset = _without_observations(squares, freedom, model)
+    limits = Resolution(math.sqrt(precision) / _SCATTER_PRECISION_GAIN, magnitude=1, sample=None)
+    return _complete(dataset, scatter_of, squares, limits, stated={}).dataset
 
 
 def _variances(dataset: Dataset, squares: Array) -> list[Array]:
+    """The diagonal fit at the kept levels, from every cell's sum of squared residuals."""
     metadata = dataset.metadata
-    select, counts = metadata.subspace.select, metadata.cell_counts
-    freedom = (
-        metadata.freedom if counts is None else select(np.maximum(counts - dataset.mean.spent, 0.0))
-    )
-    return diagonal_fit(select(squares), freedom, [s.heterogeneous for s in metadata.structures])
+    select = metadata.subspace.select
+    freedom: Array | float = metadata.freedom
+    if metadata.cell_counts is not None:
+        freedom = select(np.maximum(metadata.cell_counts - dataset.mean.spent, 0.0))
+    heterogeneous = [structure.heterogeneous for structure in metadata.structures]
+    return diagonal_fit(select(squares), freedom, heterogeneous)
 
 
 def _with_pilot(dataset: Dataset, scatter_of: ScatterOf, squares: Array) -> Dataset:
-    metadata, scatter = dataset.metadata, scatter_of(dataset)
+    """Complete data with their diagonal fit, their scatter and its pilot estimate."""
+    metadata = dataset.metadata
+    scatter = scatter_of(dataset)
     if isinstance(scatter, ObservationScatter) and scatter.dense_is_cheaper():
         scatter = DenseScatter(scatter.dense([]), metadata.subspace.ranks, metadata.statistic_types)
     variances = _variances(dataset, squares)
-    diagonal, trace = list(map(Diagonal, variances)), float(metadata.subspace.select(squares).sum())
-    pilot = Pilot(metadata, trace, diagonal, scatter.statistics(diagonal))
+    diagonal = [Diagonal(of_mode) for of_mode in variances]
+    pilot = Pilot(
+        metadata=metadata,
+        trace=float(metadata.subspace.select(squares).sum()),
+        diagonal=diagonal,
+        statistics=scatter.statistics(diagonal),
+    )
     return replace(dataset, variances=variances, scatter=scatter, pilot=pilot)
 
 
 def _well_conditioned(dataset: Dataset, scatter_of: ScatterOf) -> Dataset:
-    metadata, pilot = dataset.metadata, dataset.pilot
+    """The dataset with an ill-conditioned dense scatter formed anew, from whitened data."""
+    metadata = dataset.metadata
+    pilot = dataset.pilot
     if pilot is None or not isinstance(dataset.scatter, DenseScatter):
         return dataset
     basis = pilot.centre if metadata.undersampled_modes() else pilot.unshrunk()
     if math.prod(factor.inflation for factor in basis) <= _MAX_DENSE_INFLATION:
         return dataset
     white = scatter_of(dataset).dense(basis)
-    return replace(
-        dataset,
-        scatter=DenseScatter(white, metadata.subspace.ranks, metadata.statistic_types, basis),
-    )
+    scatter = DenseScatter(white, metadata.subspace.ranks, metadata.statistic_types, basis)
+    return replace(dataset, scatter=scatter)
 
 
 def _within_rank(
     dataset: Dataset, grams: Grams, limits: Resolution, stated: Mapping[int, int]
 ) -> Dataset | None:
     """The dataset in a smaller subspace, if its levels obey linear relations."""
-    metadata, scales = dataset.metadata, list(map(np.sqrt, dataset.variances))
+    metadata = dataset.metadata
+    scales = [np.sqrt(variances) for variances in dataset.variances]
     magnitude = magnitude_of(metadata.subspace.select(dataset.moments.mean), scales)
     limits = limits._replace(magnitude=magnitude)
     observed = [metadata.observed_fibres(mode) for mode in range(len(scales))]
     inner = spanned_subspace(grams, scales, metadata.freedom, limits, stated, observed)
-    metadata = confined(metadata, inner, stated)
+    metadata = confined(metadata, inner, stated)  # It warns of flat levels in either case.
     return None if inner is None else replace(dataset, metadata=metadata)
 
 
-def _full_grams(dataset: Dataset) -> Grams:
+def _pilot_grams(dataset: Dataset) -> Grams:
     assert dataset.pilot is not None
     pairs = zip(dataset.metadata.structures, dataset.pilot.statistics, strict=True)
-    return [gram if structure.is_full else None for structure, gram in pairs]
+    return [statistic if structure.can_lose_rank else None for structure, statistic in pairs]
 
 
 def _complete(
@@ -262,44 +337,78 @@ def _complete(
     squares: Array,
     limits: Resolution,
     stated: Mapping[int, int],
-) -> tuple[Dataset, Grams]:
+) -> _Prepared:
+    """Find the rank of data with no gaps, and their pilot estimate within it."""
     dataset = _with_pilot(dataset, scatter_of, squares)
-    if smaller := _within_rank(dataset, _full_grams(dataset), limits, stated):
+    smaller = _within_rank(dataset, _pilot_grams(dataset), limits, stated)
+    if smaller is not None:
         dataset = _with_pilot(smaller, scatter_of, squares)
-    return _well_conditioned(dataset, scatter_of), _full_grams(dataset)
+    return _Prepared(_well_conditioned(dataset, scatter_of), _pilot_grams(dataset))
+
+
+def _surveyed(dataset: Dataset) -> dict[int, Fibres]:
+    """What the fibres of each mode that can lose rank show, over the diagonal fit."""
+    metadata = dataset.metadata
+    live = metadata.subspace
+    spread = np.ones(live.dims)
+    spread[np.ix_(*live.kept)] = outer([np.sqrt(variances) for variances in dataset.variances])
+    residuals = dataset.source.mapped(partial(dataset.mean.residuals, dataset.coefficients))
+    levels = {mode: live.kept[mode] for mode in metadata.reducible_modes}
+    return survey(residuals, dataset.mean, spread, levels)
+
+
+def _check_stated_ranks(
+    metadata: Metadata, unjudged: Sequence[int], stated: Mapping[int, int]
+) -> None:
+    for mode in unjudged:
+        if mode in stated and stated[mode] < metadata.subspace.ranks[mode]:
+            raise ValueError(
+                f"rank is given for {metadata.labels.describe(mode)}, but too few of its fibres "
+                "are complete to show which levels the others determine. Drop those levels instead."
+            )
 
 
 def _with_gaps(
     dataset: Dataset, squares: Array, limits: Resolution, stated: Mapping[int, int]
-) -> tuple[Dataset, Grams]:
+) -> _Prepared:
+    """Find the rank of data with gaps from their complete fibres, and which levels are paired."""
     metadata = replace(dataset.metadata, cell_counts=dataset.moments.counts)
-    live, mean, dataset = metadata.subspace, dataset.mean, replace(dataset, metadata=metadata)
-    variances, spread = _variances(dataset, squares), np.ones(live.dims)
-    spread[np.ix_(*live.kept)] = outer(list(map(np.sqrt, variances)))
-    full = {mode: live.kept[mode] for mode, s in enumerate(metadata.structures) if s.is_full}
-    residuals = dataset.source.mapped(partial(mean.residuals, dataset.coefficients))
-    modes = survey(residuals, mean, spread, full)
-    unjudged = [mode for mode, fibres in modes.items() if fibres.gram is None]
-    for mode in (mode for mode in unjudged if stated.get(mode, math.inf) < live.ranks[mode]):
-        raise ValueError(
-            f"rank is given for {metadata.labels.describe(mode)}, but too few of its fibres are "
-            "complete to show which levels the others determine. Drop those levels instead."
-        )
-    shares = [
-        modes[mode].pair_counts * size / (metadata.count * spread.size) if mode in modes else None
-        for mode, size in enumerate(live.dims)
-    ]
+    dataset = replace(dataset, metadata=metadata)
+    dataset = replace(dataset, variances=_variances(dataset, squares))
+    surveyed = _surveyed(dataset)
+    unjudged = [mode for mode, fibres in surveyed.items() if fibres.gram is None]
+    _check_stated_ranks(metadata, unjudged, stated)
+
+    dims = metadata.subspace.dims
+    values = metadata.count * math.prod(dims)
+    shares: list[Array | None] = [None] * len(dims)
+    grams: list[Array | None] = [None] * len(dims)
+    for mode, fibres in surveyed.items():
+        shares[mode] = fibres.pair_counts * dims[mode] / values
+        grams[mode] = fibres.gram
     dataset = replace(
         dataset,
         metadata=replace(metadata, pair_information=shares),
-        variances=variances,
-        offsets={mode: fibres.offset for mode, fibres in modes.items()},
+        offsets={mode: fibres.offset for mode, fibres in surveyed.items()},
         unjudged=unjudged,
     )
-    grams = [modes[mode].gram if mode in modes else None for mode in range(len(live.dims))]
-    if smaller := _within_rank(dataset, grams, limits, stated):
-        return replace(smaller, variances=_variances(smaller, squares)), [None] * len(grams)
-    return dataset, grams
+    smaller = _within_rank(dataset, grams, limits, stated)
+    if smaller is None:
+        return _Prepared(dataset, grams)
+    # The Gram matrices were those of the larger subspace.
+    return _Prepared(replace(smaller, variances=_variances(smaller, squares)), [None] * len(dims))
+
+
+def _carried_over(pilot: Pilot, metadata: Metadata) -> Pilot:
+    """A pilot estimate for other observations, with its sums scaled to their freedom."""
+    share = metadata.freedom / pilot.metadata.freedom
+    return Pilot(
+        metadata=metadata,
+        trace=pilot.trace * share,
+        diagonal=pilot.diagonal,
+        statistics=[statistic * share for statistic in pilot.statistics],
+        near=pilot.centre,
+    )
 
 
 def resampled(data: Dataset, source: Blocks, mean: Mean, keep_pilot: bool = False) -> Dataset:
@@ -307,30 +416,19 @@ def resampled(data: Dataset, source: Blocks, mean: Mean, keep_pilot: bool = Fals
 
     With `keep_pilot`, complete data keep the prior's centre, which saves two passes.
     """
-    old, rows = data.metadata, np.arange(mean.count)
-    metadata = replace(old, count=mean.count, freedom=mean.count - mean.spent)
-    data = replace(data, metadata=metadata, source=source, rows=rows, mean=mean)
+    metadata = replace(data.metadata, count=mean.count, freedom=mean.count - mean.spent)
+    data = replace(data, metadata=metadata, source=source, rows=np.arange(mean.count), mean=mean)
     if keep_pilot and data.pilot is not None and not mean.pooled:
-        statistics = [
-            statistic * (metadata.freedom / old.freedom) for statistic in data.pilot.statistics
-        ]
-        pilot = Pilot(
-            metadata,
-            data.pilot.trace * metadata.freedom / old.freedom,
-            data.pilot.diagonal,
-            statistics,
-            data.pilot.centre,
-        )
+        pilot = _carried_over(data.pilot, metadata)
         data = replace(data, coefficients=mean.refit(source, data.coefficients), pilot=pilot)
         return replace(data, scatter=data.residual_scatter())
+
     moments = cell_moments(source)
-    coefficients, squares = first_fit(mean, source, moments, old.labels)
+    coefficients, squares = first_fit(mean, source, moments, metadata.labels)
     data = replace(data, moments=moments, coefficients=coefficients)
     if not data.has_gaps:
-        return _well_conditioned(
-            _with_pilot(data, Dataset.residual_scatter, squares), Dataset.residual_scatter
-        )
-    data = replace(
-        data, metadata=replace(metadata, cell_counts=np.broadcast_to(moments.counts, squares.shape))
-    )
+        data = _with_pilot(data, Dataset.residual_scatter, squares)
+        return _well_conditioned(data, Dataset.residual_scatter)
+    cell_counts = np.broadcast_to(moments.counts, squares.shape)
+    data = replace(data, metadata=replace(metadata, cell_counts=cell_counts))
     return replace(data, variances=_variances(data, squares))

@@ -16,18 +16,23 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kronmanifold._matrices.distributions.special import log_gamma_rise
-from kronmanifold._matrices.factors.base import Factor, Factors, scale_first, unit_determinants
-from kronmanifold._matrices.linalg.dense import identity, symmetrize
+from kronmanifold._matrices.factors.base import Factors, scale_first, unit_determinants
 from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._matrices.structures.base import Update
-from kronmanifold._matrices.structures.parametrised import Parametrised
+from kronmanifold._matrices.structures.full import unwhitened
 from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._types import Array
 
 
 class Wishart(NamedTuple):
-    """One inverse-Wishart law of an approximation. An order of 0 stands for a point estimate."""
+    """One inverse-Wishart distribution of an approximation.
+
+    Attributes:
+        order: The size of its matrices. An order of 0 stands for a point estimate.
+        prior_df: The prior's degrees of freedom.
+        added_df: What the data add to those.
+    """
 
     order: int
     prior_df: float
@@ -51,7 +56,10 @@ class Evaluation:
     def __init__(
         self, factors: Factors, statistics: Sequence[Array], updates: Sequence[Update], cost: float
     ) -> None:
-        self.factors, self.statistics, self.updates, self.cost = factors, statistics, updates, cost
+        self.factors = factors
+        self.statistics = statistics
+        self.updates = updates
+        self.cost = cost
 
     @cached_property
     def residual(self) -> float:
@@ -59,16 +67,16 @@ class Evaluation:
         return float(max([update.residual for update in self.updates]))
 
 
-def _unwhitened(gradient: Array, factor: Factor) -> Array:
-    """A gradient with respect to the whitened matrix, as one with respect to the matrix."""
-    return symmetrize(factor.whitener.T.dot(gradient).dot(factor.whitener))
-
-
 class Bound(ABC):
     """The ELBO of one family on one scatter matrix, at the optimal degrees of freedom.
 
     Attributes:
-        laws: The inverse-Wishart laws of the approximation.
+        scatter: The scatter matrix S.
+        pilot: Its pilot estimate.
+        structures: Each mode's structure.
+        cells: The order of S.
+        wisharts: The inverse-Wishart distributions of the approximation.
+        dfs: Their degrees of freedom.
         weights: The weight of each factor's log-determinant.
         scale: The divisor that brings the cost's Hessian near the pullback metric.
         data_weight: The weight of the scatter matrix.
@@ -80,11 +88,13 @@ class Bound(ABC):
     data_weight = 1.0
     is_restricted = True
 
-    def __init__(self, scatter: Scatter, pilot: Pilot, laws: Sequence[Wishart]) -> None:
-        self.scatter, self.pilot, self.wisharts = scatter, pilot, laws
+    def __init__(self, scatter: Scatter, pilot: Pilot, wisharts: Sequence[Wishart]) -> None:
+        self.scatter = scatter
+        self.pilot = pilot
+        self.wisharts = wisharts
         self.structures = pilot.metadata.structures
         self.cells = math.prod(pilot.metadata.subspace.ranks)
-        self.dfs = [law.df for law in laws]
+        self.dfs = [wishart.df for wishart in wisharts]
 
     @abstractmethod
     def penalty(self, factors: Factors) -> float:
@@ -113,9 +123,12 @@ class Bound(ABC):
         return factors
 
     def mean_scale(self, dfs: Sequence[float] | None = None) -> float:
-        """`E[Σ]` over `⊗B_k`."""
-        pairs = zip(dfs or self.dfs, self.wisharts, strict=True)
-        return math.prod([df / (df - law.order - 1) for df, law in pairs if law.order])
+        """`E[Σ]` over `⊗B_k`: the product of `ν / (ν − order − 1)` over the inverse-Wisharts."""
+        scale = 1.0
+        for df, wishart in zip(dfs or self.dfs, self.wisharts, strict=True):
+            if wishart.order:
+                scale *= df / (df - wishart.order - 1)
+        return scale
 
     def filling_scale(self) -> float:
         """The covariance under which EM fills gaps and weighs observations, over `⊗B_k`."""
@@ -135,10 +148,12 @@ class Bound(ABC):
 
     @cached_property
     def start(self) -> Factors:
+        """The point whose posterior mean is the pilot's centre."""
         return self.point_of(self.pilot.centre)
 
     @cached_property
     def _origin(self) -> Factors:
+        """The factors from whose log-determinants the cost measures those of a point."""
         return self.pilot.near or self.start
 
     def regulariser(self, factors: Factors) -> float:
@@ -150,54 +165,71 @@ class Bound(ABC):
         return total
 
     def evaluate(self, factors: Factors, statistics: Sequence[Array] | None = None) -> Evaluation:
-        statistics = self.scatter.statistics(factors) if statistics is None else statistics
+        """The cost and the updates at a point, from the data's `statistics` if they are known."""
+        if statistics is None:
+            statistics = self.scatter.statistics(factors)
+        # Every mode's statistic has the same trace, `tr((⊗B_k)⁻¹ S)`.
         trace = self.structures[0].statistic.trace(statistics[0], factors[0])
         cost = float(self.regulariser(factors) + self.data_weight * trace) / self.scale
-        updates = [self.update(factors, mode, one) for mode, one in enumerate(statistics)]
-        return Evaluation(factors, statistics, updates, cost)
+        updates = [
+            self.update(factors, mode, statistic) for mode, statistic in enumerate(statistics)
+        ]
+        return Evaluation(factors=factors, statistics=statistics, updates=updates, cost=cost)
 
     def update(self, factors: Factors, mode: int, statistic: Array) -> Update:
+        """A mode's best factor, from the data's statistic and the prior's."""
         total = self.data_weight * statistic + self.prior_statistic(factors, mode)
         return Update(self.structures[mode], total / self.weights[mode], factors[mode])
 
     def gradient(self, at: Evaluation, mode: int) -> Array:
-        """The cost's Euclidean gradient with respect to a mode's matrix, or its parameters."""
-        factor, structure, update = at.factors[mode], self.structures[mode], at.updates[mode]
-        weight = self.weights[mode] / self.scale
-        if isinstance(structure, Parametrised):
-            return (
-                weight * structure.loss(update.statistic, factor, structure.parameters(factor))[1]
-            )
-        return _unwhitened((identity(factor.size) - update.statistic) * weight, factor)
+        """The cost's Euclidean gradient by a mode's entry of a point."""
+        of_loss = self.structures[mode].gradient(at.updates[mode].statistic, at.factors[mode])
+        return self.weights[mode] / self.scale * of_loss
 
     def hessian(self, at: Evaluation, vector: Sequence[Array]) -> list[Array]:
-        """The cost's Euclidean Hessian applied to symmetric matrices, if all modes are full."""
-        pairs = zip(at.factors, vector, strict=True)
-        directions = [f.whitener.dot(part).dot(f.whitener.T) for f, part in pairs]
+        """The cost's Euclidean Hessian applied to symmetric matrices, at a point of matrices.
+
+        For mode k, let D be the whitened direction and W the update's statistic, both d×d. The
+        whitened product is the symmetric part of `weight_k (2 D W − D)`, plus the couplings with
+        the other modes' directions, over `scale`.
+        """
+        directions = [
+            factor.whitener.dot(part).dot(factor.whitener.T)
+            for factor, part in zip(at.factors, vector, strict=True)
+        ]
         of_data = self.scatter.couplings(at.factors, directions)
         of_prior = self.penalty_couplings(at.factors, directions)
         products = []
-        for mode, (factor, direction) in enumerate(zip(at.factors, directions, strict=True)):
+        for mode, direction in enumerate(directions):
             own = 2 * direction.dot(at.updates[mode].statistic) - direction
             white = own * self.weights[mode] + self.data_weight * of_data[mode] + of_prior[mode]
-            products.append(_unwhitened(white / self.scale, factor))
+            products.append(unwhitened(white / self.scale, at.factors[mode]))
         return products
 
     @cached_property
     def _elbo_constant(self) -> float | None:
+        """The ELBO where the cost is zero, or None if the prior is improper.
+
+        With N independent values it starts from `−(N/2) log 2π`. An inverse-Wishart of order d,
+        whose prior has the scale Λ and whose degrees of freedom rise from ν₀ to ν, adds
+
+            (N/2) log 2 + (ν₀/2) log|Λ| + log Γ_d(ν/2) − log Γ_d(ν₀/2) + (ν d/2) (1 − log ν).
+        """
         logdets = self.prior_logdets()
         if logdets is None:
             return None
         values = self.pilot.metadata.freedom * self.cells
         constant = -values / 2 * math.log(2 * math.pi)
-        for (order, prior, added), logdet in zip(self.wisharts, logdets, strict=True):
-            if order:
-                df = prior + added
-                constant += values / 2 * math.log(2) + prior / 2 * logdet
-                constant += log_gamma_rise(prior, added, order)
-                constant += df * order / 2 * (1 - math.log(df))
-        origin = zip(self.weights, self._origin, strict=True)
-        return constant - sum(weight * factor.logdet for weight, factor in origin) / 2
+        for wishart, logdet in zip(self.wisharts, logdets, strict=True):
+            if wishart.order:
+                constant += values / 2 * math.log(2) + wishart.prior_df / 2 * logdet
+                constant += log_gamma_rise(wishart.prior_df, wishart.added_df, wishart.order)
+                constant += wishart.df * wishart.order / 2 * (1 - math.log(wishart.df))
+        at_origin = sum(
+            weight * factor.logdet
+            for weight, factor in zip(self.weights, self._origin, strict=True)
+        )
+        return constant - at_origin / 2
 
     def elbo(self, cost: float) -> float | None:
         """The ELBO, with all its constants, that has this cost."""

@@ -1,10 +1,10 @@
-"""The mean-field family: an inverse-Wishart law for each factor of a separable model."""
+"""The mean-field family: an inverse-Wishart distribution for each factor of a separable model."""
 
 import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import digamma
@@ -17,6 +17,7 @@ from kronmanifold._matrices.factors.base import Factor, Factors, unit_determinan
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._model.scatter.base import Scatter
@@ -26,38 +27,72 @@ from kronmanifold._types import Array
 from .base import Family, at_levels, check_mean_exists, prior_name, unknown_prior
 from .bound import Bound, Wishart
 
+# Newton's method for the sharing of scale stops at this step in a logarithm.
+_BALANCE_TOLERANCE = 1e-9
+_MOST_BALANCE_STEPS = 100
 
-def _own_priors(priors: Sequence[Any], pilot: Pilot) -> tuple[list[float], Factors]:
-    metadata, orders = pilot.metadata, tuple(prior and prior.operator.order for prior in priors)
-    pairs = zip(metadata.subspace.dims, metadata.structures, strict=True)
-    if orders != (wanted := tuple(size if s.is_full else None for size, s in pairs)):
+
+class _Priors(NamedTuple):
+    """The degrees of freedom and the scale of each factor's prior.
+
+    A mode with no inverse-Wishart has placeholders, which never enter the bound.
+    """
+
+    dfs: Sequence[float]
+    scales: Factors
+
+
+def _check_orders(priors: Sequence[InverseWishart | None], metadata: Metadata) -> None:
+    """A caller's prior is of all the levels of its mode, whether or not they are kept."""
+    orders = tuple(None if prior is None else prior.operator.order for prior in priors)
+    wanted = tuple(
+        size if structure.wishart_order else None
+        for size, structure in zip(metadata.subspace.dims, metadata.structures, strict=True)
+    )
+    if orders != wanted:
+        hint = " A structured mode takes None, since it has no prior." if None in wanted else ""
         raise ValueError(
-            f"The priors' scales have orders {orders}, and the modes need {wanted}."
-            + " A structured mode takes None, since it has no prior." * (None in wanted)
+            f"The priors' scales have orders {orders}, and the modes need {wanted}.{hint}"
         )
-    dfs, scales = [0.0] * len(priors), list(pilot.diagonal)
-    for mode, (prior, kept) in enumerate(zip(priors, metadata.subspace.kept, strict=True)):
-        if prior is not None:
-            check_mean_exists(prior.df + metadata.fibres(mode), orders[mode])
-            dfs[mode] = prior.df - orders[mode] + len(kept)
-            scales[mode] = at_levels(Cholesky.of(prior.operator.dense()), kept)
-    return dfs, scales
 
 
-def _priors(prior: Any, pilot: Pilot) -> tuple[Sequence[float], Factors]:
-    """The degrees of freedom and the scale of each factor's prior."""
-    ranks, name = pilot.metadata.subspace.ranks, prior_name(prior)
+def _own_priors(priors: Sequence[InverseWishart | None], pilot: Pilot) -> _Priors:
+    """The marginals of a caller's priors on the kept levels."""
+    metadata = pilot.metadata
+    _check_orders(priors, metadata)
+    dfs = [0.0] * len(priors)
+    scales = list(pilot.diagonal)
+    for mode, prior in enumerate(priors):
+        if prior is None:
+            continue
+        order = prior.operator.order
+        kept = metadata.subspace.kept[mode]
+        check_mean_exists(prior.df + metadata.fibres(mode), order)
+        # The marginal of a block has one degree of freedom less for each row left out.
+        dfs[mode] = prior.df - order + len(kept)
+        scales[mode] = at_levels(Cholesky.of(prior.operator.dense()), kept)
+    return _Priors(dfs, scales)
+
+
+def _priors(prior: object, pilot: Pilot) -> _Priors:
+    """Each factor's prior, from a name or from a list of them."""
     if isinstance(prior, list | tuple) and all(
         isinstance(one, InverseWishart | None) for one in prior
     ):
         return _own_priors(prior, pilot)
+    metadata = pilot.metadata
+    ranks = metadata.subspace.ranks
+    dfs = [rank + 2 for rank in ranks]  # With these, a prior's mean is its scale.
+    name = prior_name(prior)
     if name == "weak":
-        modes = enumerate(pilot.metadata.structures)
-        scales = [pilot.centre_of(k) if s.is_full else pilot.diagonal[k] for k, s in modes]
-        return [size + 2 for size in ranks], scales
+        centres = [
+            pilot.centre_of(mode) if structure.wishart_order else pilot.diagonal[mode]
+            for mode, structure in enumerate(metadata.structures)
+        ]
+        return _Priors(dfs, centres)
     if name == "isotropic":
-        share = (pilot.trace / pilot.metadata.freedom) ** (1 / len(ranks))
-        return [size + 2 for size in ranks], [Diagonal(np.full(d, share / d)) for d in ranks]
+        trace_of_each = (pilot.trace / metadata.freedom) ** (1 / len(ranks))
+        return _Priors(dfs, [Diagonal(np.full(rank, trace_of_each / rank)) for rank in ranks])
     choices = "'weak', 'isotropic' or a list of one InverseWishart for each mode"
     raise unknown_prior(prior, "mean-field", choices)
 
@@ -66,24 +101,27 @@ def _priors(prior: Any, pilot: Pilot) -> tuple[Sequence[float], Factors]:
 def balance(traces: tuple[float, ...], strengths: tuple[float, ...]) -> Sequence[float]:
     """The `c_k` with product 1 that minimise `Σ c_k t_k − a_k log c_k`.
 
-    They are `(a_k − μ) / t_k`. In `x = log(min a − μ)` the constraint is convex and increasing,
-    so Newton's method converges from the right with no safeguard.
+    Here t are the traces and a the strengths. The answer is `(a_k − μ) / t_k`, for the μ that
+    makes the product 1. In `log(min a − μ)` that constraint is convex and increasing, so Newton's
+    method converges from the right with no safeguard.
     """
     if 0 in strengths:  # A mode with no prior takes up the scale, so μ is 0.
         shares = [strength / trace or 1 for strength, trace in zip(strengths, traces, strict=True)]
         shares[strengths.index(0)] /= math.prod(shares)
         return shares
-    gaps = [strength - min(strengths) for strength in strengths]
+    surpluses = [strength - min(strengths) for strength in strengths]
     target = sum(map(math.log, traces))
-    x = target / len(traces)
-    for _ in range(100):
-        least = math.exp(x)
-        excess = sum(math.log(gap + least) for gap in gaps) - target
-        step = excess / sum(least / (gap + least) for gap in gaps)
-        x -= step
-        if step < 1e-9:
+    log_least = target / len(traces)
+    for _ in range(_MOST_BALANCE_STEPS):
+        least = math.exp(log_least)
+        excess = sum(math.log(surplus + least) for surplus in surpluses) - target
+        slope = sum(least / (surplus + least) for surplus in surpluses)
+        step = excess / slope
+        log_least -= step
+        if step < _BALANCE_TOLERANCE:
             break
-    return [(gap + math.exp(x)) / trace for gap, trace in zip(gaps, traces, strict=True)]
+    least = math.exp(log_least)
+    return [(surplus + least) / trace for surplus, trace in zip(surpluses, traces, strict=True)]
 
 
 class MeanFieldBound(Bound):
@@ -92,20 +130,27 @@ class MeanFieldBound(Bound):
     Only this penalty decides how the factors share the scale, so that direction is nearly flat
     and any iteration crawls along it. The profiled bound solves it exactly at each point.
     A structured mode has no prior: its parameters are maximised.
+
+    Attributes:
+        prior_scales: The `Λ_k`.
+        strengths: For each mode, its prior's degrees of freedom times its order.
+        is_profiled: Whether the sharing of scale is solved for.
     """
 
     def __init__(
         self, scatter: Scatter, pilot: Pilot, dfs: Sequence[float], scales: Factors
     ) -> None:
         metadata = pilot.metadata
-        laws = [
-            Wishart(s.size * s.is_full, dfs[k] * s.is_full, metadata.fibres(k))
-            for k, s in enumerate(metadata.structures)
-        ]
-        super().__init__(scatter, pilot, laws)
-        self.scale, self.weights = metadata.freedom, self.dfs
+        wisharts = []
+        for mode, structure in enumerate(metadata.structures):
+            order = structure.wishart_order
+            prior_df = dfs[mode] if order else 0
+            wisharts.append(Wishart(order, prior_df, metadata.fibres(mode)))
+        super().__init__(scatter, pilot, wisharts)
+        self.scale = metadata.freedom
+        self.weights = self.dfs
         self.prior_scales = KroneckerScatter(scales, metadata.statistic_types)
-        self.strengths = tuple(law.prior_df * law.order for law in laws)
+        self.strengths = tuple(wishart.prior_df * wishart.order for wishart in wisharts)
         self.is_profiled = False
 
     def profiled(self) -> Self:
@@ -116,8 +161,12 @@ class MeanFieldBound(Bound):
         return twin
 
     def balanced(self, factors: Factors) -> Factors:
-        multipliers = balance(tuple(self.prior_scales.relative(factors)[1]), self.strengths)
-        return [factor.scaled(1 / c) for factor, c in zip(factors, multipliers, strict=True)]
+        _, traces = self.prior_scales.relative(factors)
+        multipliers = balance(tuple(traces), self.strengths)
+        return [
+            factor.scaled(1 / multiplier)
+            for factor, multiplier in zip(factors, multipliers, strict=True)
+        ]
 
     def filling_scale(self) -> float:
         """That of the posterior mean, less what would blow up a seldom observed level.
@@ -128,23 +177,29 @@ class MeanFieldBound(Bound):
         """
         metadata = self.pilot.metadata
         scale = 1.0
-        for mode, law in enumerate(self.wisharts):
-            if law.order:
-                enough = min(2 * (law.order + 1), metadata.fibres(mode))
+        for mode, wishart in enumerate(self.wisharts):
+            if wishart.order:
+                enough = min(2 * (wishart.order + 1), metadata.fibres(mode))
                 share = min(float(metadata.observed_fibres(mode).min()) / enough, 1.0)
-                scale *= (law.df / (law.df - law.order - 1)) ** share
+                scale *= (wishart.df / (wishart.df - wishart.order - 1)) ** share
         return scale
 
     def error_scale(self) -> float:
         return 1.0
 
     def _multipliers(self, traces: Sequence[float]) -> Sequence[float]:
+        """The `c_k` by which the profiled bound divides the factors; otherwise they are 1."""
         return balance(tuple(traces), self.strengths) if self.is_profiled else [1.0] * len(traces)
 
     def penalty(self, factors: Factors) -> float:
-        traces = self.prior_scales.relative(factors)[1]
+        """`Σ c_k t_k − a_k log c_k`, over the modes that have a strength `a_k`."""
+        _, traces = self.prior_scales.relative(factors)
         terms = zip(self._multipliers(traces), traces, self.strengths, strict=True)
-        return sum(c * trace - strength * math.log(c) for c, trace, strength in terms if strength)
+        return sum(
+            multiplier * trace - strength * math.log(multiplier)
+            for multiplier, trace, strength in terms
+            if strength
+        )
 
     def prior_statistic(self, factors: Factors, mode: int) -> Array | float:
         if not self.strengths[mode]:
@@ -155,14 +210,20 @@ class MeanFieldBound(Bound):
     def penalty_couplings(
         self, factors: Factors, directions: list[Array]
     ) -> Sequence[Array | float]:
+        """Only the profiled penalty couples the modes, through the change in each `c_k`.
+
+        The directions lower `log t_k` at the rates `r_k`. Since `c_k t_k = a_k − μ`, and the
+        product of the `c_k` stays 1, μ rises by `Σ r_k / Σ 1/(c_k t_k)`. A mode's coupling is its
+        whitened d×d prior scale times the fall in its `c_k`.
+        """
         if not self.is_profiled:
             return [0.0] * len(factors)
         scales, traces = self.prior_scales.relative(factors)
         multipliers = np.array(self._multipliers(traces))
         rates = np.array(list(map(np.vdot, scales, directions))) / traces
-        slack = multipliers * traces
-        root_change = rates.sum() / (1 / slack).sum()
-        changes = multipliers * (root_change / slack - rates)
+        balanced_traces = multipliers * traces
+        root_change = rates.sum() / (1 / balanced_traces).sum()
+        changes = multipliers * (root_change / balanced_traces - rates)
         return [change * scale for change, scale in zip(changes, scales, strict=True)]
 
     def prior_logdets(self) -> Sequence[float]:
@@ -170,32 +231,38 @@ class MeanFieldBound(Bound):
 
 
 class MeanField(Family):
-    name, advice = "mean-field", "Add observations."
+    """Independent factors, each an inverse-Wishart or a structure with normal parameters."""
+
+    name = "mean-field"
+    advice = "Add observations."
     assumptions = (
         "Intervals assume that the covariance is separable: each pools all the fibres of its "
         "mode, and is too narrow if their correlations differ."
     )
 
     @classmethod
-    def bound(cls, prior: Any, scatter: Scatter, pilot: Pilot) -> Bound:
-        return MeanFieldBound(scatter, pilot, *_priors(prior, pilot))
+    def bound(cls, prior: object, scatter: Scatter, pilot: Pilot) -> Bound:
+        priors = _priors(prior, pilot)
+        return MeanFieldBound(scatter, pilot, priors.dfs, priors.scales)
 
     @classmethod
-    def has_moving_centre(cls, data: Dataset, prior: Any) -> bool:
+    def has_moving_centre(cls, data: Dataset, prior: object) -> bool:
         metadata = data.metadata
         if not data.has_gaps or prior_name(prior) != "weak":
             return False
         return any(map(metadata.has_thin_pairs, range(len(metadata.structures))))
 
     def wishart_of(self, mode: int) -> tuple[int, int]:
-        return mode, 0 if self.parameters_of(mode) else self.centre.dims[mode]
+        order = self.centre.dims[mode] if self.parameters_of(mode) is None else 0
+        return mode, order
 
     def _draw_factor(self, mode: int, rng: np.random.Generator) -> Factor:
         centre = self.centre.factors[mode]
-        law = self.parameters_of(mode)
-        if law is not None:
-            # The law is stated for a fibre of average variance, and not at the centre's scale.
-            return law.draw(rng).scaled(centre.variances.mean() / law.estimate.variances.mean())
+        uncertainty = self.parameters_of(mode)
+        if uncertainty is not None:
+            # The parameters are those of a fibre of average variance, not of the centre's scale.
+            scale = centre.variances.mean() / uncertainty.estimate.variances.mean()
+            return uncertainty.draw(rng).scaled(scale)
         df = self.dfs[mode]
         return draw_root(df, centre.root * math.sqrt(df - centre.size - 1), rng)
 
@@ -226,9 +293,9 @@ class MeanField(Family):
 
     def _draw_one(self, rng: np.random.Generator) -> Kronecker:
         factors: Factors = [self._draw_factor(mode, rng) for mode in range(len(self.dfs))]
-        structured = [mode for mode, law in enumerate(self.parameters) if law is not None]
+        structured = [mode for mode in range(len(factors)) if self.parameters_of(mode) is not None]
         if structured:
-            # A structured mode's law holds the whole error of the scale, which counts only once.
+            # Each structured mode's draw holds the whole error of the scale, which counts once.
             factors = self._with_one_scale(factors, carrier=structured[0])
         return Kronecker(unit_determinants(factors))
 
@@ -242,5 +309,5 @@ class MeanField(Family):
         return residuals
 
     def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
-        """There is no closed form; this is the normal law with the predictive covariance."""
+        """There is no closed form; this is the normal density with the predictive covariance."""
         return normal_logpdf(distances, logdets, cells)

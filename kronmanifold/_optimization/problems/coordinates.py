@@ -1,6 +1,7 @@
 """How a bound is put on a manifold."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from pymanopt.manifolds.manifold import Manifold
@@ -9,6 +10,7 @@ from kronmanifold._checks import check_choice
 from kronmanifold._manifold.kronecker_spd import (
     METRICS,
     KroneckerSPD,
+    Metric,
     definite_factors,
     metric_name,
     metric_parts,
@@ -17,12 +19,11 @@ from kronmanifold._manifold.parameters import Parameters
 from kronmanifold._manifold.part import Part
 from kronmanifold._manifold.partwise import PartwiseManifold, shaped
 from kronmanifold._matrices.factors.base import unit_determinants
-from kronmanifold._matrices.structures.parametrised import Parametrised
 from kronmanifold._model.families.bound import Bound
 from kronmanifold._types import Array
 
 from .free_df import FreeDfObjective
-from .objective import Objective, entry_of, within
+from .objective import Objective, are_matrices
 
 _OBJECTIVES = {"optimal": Objective, "free": FreeDfObjective}
 
@@ -34,30 +35,42 @@ class FixedScalesError(ValueError):
 class _ModelManifold(KroneckerSPD):
     """`KroneckerSPD` with any number of modes, each in its structure."""
 
-    def __init__(self, bound: Bound, metric: Any) -> None:
-        self._structures, self._diagonal = bound.structures, bound.pilot.diagonal
-        self.dims, self.metric = tuple(structure.size for structure in bound.structures), metric
-        parts = metric_parts(metric, self.dims)
-        for mode, (structure, start) in enumerate(zip(bound.structures, bound.start, strict=True)):
-            if isinstance(structure, Parametrised):
-                parts[mode] = Parameters(structure, len(structure.parameters(start)), parts[mode])
+    def __init__(self, bound: Bound, metric: Metric) -> None:
+        self._structures = bound.structures
+        self._diagonal = bound.pilot.diagonal
+        self.dims = tuple(structure.size for structure in bound.structures)
+        self.metric = metric
+        parts = []
+        for mode, of_matrices in enumerate(metric_parts(metric, self.dims)):
+            structure = bound.structures[mode]
+            length = len(structure.entry_of(bound.start[mode]))
+            of_parameters = partial(Parameters, length=length, like=of_matrices)
+            parts.append(structure.manifold(of_matrices, of_parameters))
         name = f"Kronecker SPD manifold of dims {self.dims} with the {metric_name(metric)} metric"
         PartwiseManifold.__init__(self, name, parts)
 
     def normalize(self, factors: Iterable[Any]) -> list[Array]:
         """A structured mode takes the nearest matrix that its structure has."""
         given = definite_factors(shaped(factors, [(size, size) for size in self.dims]))
-        nearest = list(map(within, self._structures, given, self._diagonal))
-        return list(map(entry_of, self._structures, unit_determinants(nearest)))
+        nearest = [
+            structure.nearest(factor, diagonal)
+            for structure, factor, diagonal in zip(
+                self._structures, given, self._diagonal, strict=True
+            )
+        ]
+        pairs = zip(self._structures, unit_determinants(nearest), strict=True)
+        return [structure.entry_of(factor) for structure, factor in pairs]
 
 
 def whole_manifold(manifold: Manifold, parts: Sequence[Part]) -> bool:
     """Check a caller's manifold of lists of factors, and say whether it fixes any scale."""
-    shapes, dimension = [part.shape for part in parts], sum(part.dim for part in parts)
-    own = [part.shape for part in getattr(manifold, "parts", parts)]
+    shapes = [part.shape for part in parts]
+    dimension = sum(part.dim for part in parts)
+    # Only this package's manifolds state their shapes.
+    its_shapes = [part.shape for part in getattr(manifold, "parts", parts)]
     layout = manifold.point_layout
-    count = layout if isinstance(layout, int) else sum(layout)
-    if own != shapes or count != len(parts) or manifold.dim > dimension:
+    entries = layout if isinstance(layout, int) else sum(layout)
+    if its_shapes != shapes or entries != len(parts) or manifold.dim > dimension:
         raise ValueError(
             f"A manifold given as the metric must have lists of factors of shapes {shapes} as its "
             f"points, which {manifold} does not."
@@ -65,10 +78,18 @@ def whole_manifold(manifold: Manifold, parts: Sequence[Part]) -> bool:
     return manifold.dim < dimension
 
 
+class _Geometry(NamedTuple):
+    """A manifold, the parts that check its points, and whether it fixes any factor's scale."""
+
+    manifold: Manifold
+    parts: Sequence[Part]
+    fixes_scale: bool
+
+
 class Coordinates(NamedTuple):
     """The arguments of `VariationalProblem` that do not change the model."""
 
-    metric: Any = "pullback"
+    metric: Metric | Manifold = "pullback"
     df: str = "optimal"
     scales: str | None = None
 
@@ -79,34 +100,36 @@ class Coordinates(NamedTuple):
         if self.scales is not None:
             check_choice(self.scales, "scales", ("solved", "free"))
 
-    def _manifold(self, bound: Bound) -> tuple[Manifold, Sequence[Part], bool]:
-        """The manifold, the parts that check its points, and whether it fixes any scale."""
+    def _geometry(self, bound: Bound) -> _Geometry:
         is_whole = isinstance(self.metric, Manifold)
         if is_whole and self.df == "free":
             raise ValueError("df='free' takes a metric for each factor, not a whole manifold.")
-        if (is_whole or self.df == "free") and not all(s.is_full for s in bound.structures):
+        own = _ModelManifold(bound, "product" if is_whole else self.metric)
+        if (is_whole or self.df == "free") and not are_matrices(own.parts):
             raise ValueError(
                 "structure= goes with neither df='free' nor a whole manifold as metric."
             )
-        own = _ModelManifold(bound, "product" if is_whole else self.metric)
         if is_whole:
-            return self.metric, own.parts, whole_manifold(self.metric, own.parts)
-        return own, own.parts, any(part.fixes_scale for part in own.parts)
+            return _Geometry(self.metric, own.parts, whole_manifold(self.metric, own.parts))
+        return _Geometry(own, own.parts, any(part.fixes_scale for part in own.parts))
+
+    def _fixed_scales_error(self, geometry: _Geometry) -> FixedScalesError:
+        option = "df='free'" if self.df == "free" else "scales='free'"
+        remedy = "no scales=."
+        if geometry.fixes_scale:
+            remedy = "a metric that leaves them so, such as 'product'."
+        return FixedScalesError(
+            f"The mean-field family with {option} needs the factors' scales free. Pass {remedy}"
+        )
 
     def objective(self, bound: Bound) -> Objective:
-        manifold, parts, is_fixed = self._manifold(bound)
-        is_solved = is_fixed or self.scales == "solved"
-        if len(bound.wisharts) > 1 and is_solved and "free" in (self.df, self.scales):
-            option = "df='free'" if self.df == "free" else "scales='free'"
-            raise FixedScalesError(
-                f"The mean-field family with {option} needs the factors' scales free. Pass "
-                + (
-                    "a metric that leaves them so, such as 'product'."
-                    if is_fixed
-                    else "no scales=."
-                )
-            )
-        objective = _OBJECTIVES[self.df](bound, manifold, parts, is_solved)
-        if objective.manifold is not self.metric:
+        """The bound as a cost in these coordinates."""
+        geometry = self._geometry(bound)
+        is_solved = geometry.fixes_scale or self.scales == "solved"
+        depends_on_sharing = len(bound.wisharts) > 1
+        if depends_on_sharing and is_solved and "free" in (self.df, self.scales):
+            raise self._fixed_scales_error(geometry)
+        objective = _OBJECTIVES[self.df](bound, geometry.manifold, geometry.parts, is_solved)
+        if objective.manifold is not self.metric:  # A caller's own manifold is never changed.
             objective.manifold.centre = objective.start
         return objective

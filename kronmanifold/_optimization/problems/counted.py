@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import pymanopt
+from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._types import Array, Point
 
@@ -16,6 +16,9 @@ class Work:
 
     Attributes:
         evaluations: Passes over the data: one for each new point, Hessian product or sweep.
+        cost_calls: Calls of the cost, whether or not the point was new.
+        gradient_calls: Those of the gradient.
+        hessian_calls: Those of the Hessian.
         listener: Called after each call, with its kind and its point.
     """
 
@@ -26,7 +29,9 @@ class Work:
     listener: Callable[[str, Point], None] | None = None
 
     def note(self, kind: str, point: Point | None) -> None:
-        setattr(self, f"{kind}_calls", getattr(self, f"{kind}_calls") + 1)
+        """Count a call of the `"cost"`, `"gradient"` or `"hessian"`, and tell of any point."""
+        counter = f"{kind}_calls"
+        setattr(self, counter, getattr(self, counter) + 1)
         if self.listener and point is not None:
             self.listener(kind, point)
 
@@ -35,36 +40,51 @@ class Cost(ABC):
     """A function on a manifold, with Euclidean derivatives, a start and a stopping rule.
 
     Attributes:
+        manifold: The manifold.
+        start: A good point from which to start.
+        work: What has been asked of it.
         share: The part of the data that an evaluation reads.
     """
 
     share: float = 1
 
-    def __init__(self, manifold: Any, start: Point) -> None:
-        self.manifold, self.start, self.work = manifold, start, Work()
+    def __init__(self, manifold: Manifold, start: Point) -> None:
+        self.manifold = manifold
+        self.start = start
+        self.work = Work()
 
     @abstractmethod
-    def value(self, point: Point) -> float: ...
+    def value(self, point: Point) -> float:
+        """Its value, which is infinite outside the domain."""
 
     @abstractmethod
-    def gradient(self, point: Point) -> list[Array]: ...
+    def gradient(self, point: Point) -> list[Array]:
+        """Its derivative by each entry of the point."""
 
     @abstractmethod
-    def hessian(self, point: Point, vector: Point) -> list[Array]: ...
+    def hessian(self, point: Point, vector: Point) -> list[Array]:
+        """The derivative of the gradient along a vector."""
 
     @abstractmethod
-    def residual(self, point: Point) -> float: ...
+    def residual(self, point: Point) -> float:
+        """How far the point is from an optimum, in a measure that no metric changes."""
 
 
 class CountedProblem(pymanopt.Problem):
-    def __init__(self, objective: Cost, preconditioner: Any = None) -> None:
+    """A `Cost` as a pymanopt problem."""
+
+    def __init__(
+        self, objective: Cost, preconditioner: Callable[[Point, Point], Point] | None = None
+    ) -> None:
         self.objective = objective
+        # pymanopt insists on a decorated cost, although the methods below replace it.
         unused = pymanopt.function.numpy(objective.manifold)(lambda *point: 0.0)
         super().__init__(objective.manifold, unused, preconditioner=preconditioner)
 
-    def _noted(self, kind: str, point: Point, result: Any) -> Any:
-        self.objective.work.note(kind, point if self.objective.share == 1 else None)
-        return result
+    def _note(self, kind: str, point: Point) -> None:
+        """A call on a minibatch is counted, but the listener is not told of it."""
+        is_of_all_data = self.objective.share == 1
+        self.objective.work.note(kind, point if is_of_all_data else None)
 
     def cost(self, point: Point) -> float:
         """The cost.
@@ -75,7 +95,9 @@ class CountedProblem(pymanopt.Problem):
         Returns:
             Its value, which is infinite outside the domain.
         """
-        return self._noted("cost", point, self.objective.value(point))
+        value = self.objective.value(point)
+        self._note("cost", point)
+        return value
 
     def euclidean_gradient(self, point: Point) -> list[Array]:
         """The gradient of the cost.
@@ -86,7 +108,9 @@ class CountedProblem(pymanopt.Problem):
         Returns:
             The derivative by each entry of the point.
         """
-        return self._noted("gradient", point, self.objective.gradient(point))
+        gradient = self.objective.gradient(point)
+        self._note("gradient", point)
+        return gradient
 
     def euclidean_hessian(self, point: Point, vector: Point) -> list[Array]:
         """The Hessian of the cost, applied to a vector.
@@ -98,7 +122,9 @@ class CountedProblem(pymanopt.Problem):
         Returns:
             The derivative of `euclidean_gradient` along it.
         """
-        return self._noted("hessian", point, self.objective.hessian(point, vector))
+        product = self.objective.hessian(point, vector)
+        self._note("hessian", point)
+        return product
 
     def riemannian_hessian(self, point: Point, vector: Point) -> list[Array]:
         """The Hessian in the manifold's metric, applied to a vector.

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._manifold.part import Part
 from kronmanifold._manifold.partwise import checked, shaped
 from kronmanifold._matrices.factors.base import Factor, Factors, unit_determinants
-from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._matrices.structures.base import ModeStructure
@@ -18,26 +18,34 @@ from kronmanifold._types import Array, Point
 
 from .counted import Cost
 
-
-def entry_of(structure: ModeStructure, factor: Factor) -> Array:
-    """A factor's entry of a point: its matrix, or its structure's parameters."""
-    return factor.matrix.copy() if structure.is_full else structure.parameters(factor)
+# A gradient is differenced over a step of this root-mean-square relative change.
+_DIFFERENCE_STEP = 1e-5
 
 
 def within(structure: ModeStructure, factor: Factor, diagonal: Factor) -> Factor:
-    """The structure's nearest matrix to a factor, given a diagonal one in the same units."""
-    if structure.is_full:
-        return factor
-    return structure.best(structure.statistic.of_factor(factor, diagonal), diagonal)
+    """`ModeStructure.nearest`, as a function."""
+    return structure.nearest(factor, diagonal)
+
+
+def are_matrices(parts: Sequence[Part]) -> bool:
+    """Whether every entry of a point is a matrix, and none is a vector of parameters."""
+    return all(len(part.shape) == 2 for part in parts)
 
 
 class State(NamedTuple):
-    """What a point stands for: the `B_k`, evaluated, and the degrees of freedom."""
+    """What a point stands for.
+
+    Attributes:
+        evaluation: The bound at its `B_k`.
+        dfs: Its degrees of freedom.
+        cost: The cost at both.
+        largest_gap: The largest relative distance of the degrees of freedom from their optimum.
+    """
 
     evaluation: Evaluation
     dfs: Sequence[float]
     cost: float
-    largest_gap: float = 0.0  # of those from their optimum, relatively
+    largest_gap: float = 0.0
 
     @property
     def residual(self) -> float:
@@ -45,36 +53,57 @@ class State(NamedTuple):
 
 
 class Objective(Cost):
-    """The point is the list of the `B_k`, and the degrees of freedom are the optimal ones."""
+    """The point has an entry for each `B_k`, and the degrees of freedom are the optimal ones.
 
-    def __init__(self, bound: Bound, manifold: Any, parts: Sequence[Part], is_solved: bool) -> None:
-        self.bound, self.is_solved = bound.profiled() if is_solved else bound, is_solved
-        self.parts, self._shapes = parts, [part.shape for part in parts]
+    Attributes:
+        bound: The bound.
+        parts: The geometry of each entry, which checks a point.
+        is_solved: Whether the sharing of scale among the factors is solved for at each point.
+    """
+
+    def __init__(
+        self, bound: Bound, manifold: Manifold, parts: Sequence[Part], is_solved: bool
+    ) -> None:
+        self.bound = bound.profiled() if is_solved else bound
+        self.parts = parts
+        self.is_solved = is_solved
+        self._shapes = [part.shape for part in parts]
         self._states: Memo[State | None] = Memo()
         self._gradients: Memo[list[Array]] = Memo(1)
         super().__init__(manifold, self.first_point(self.gauged(bound.start)))
 
     def factors_of(self, point: Point) -> Factors:
         pairs = zip(self.bound.structures, point, strict=True)
-        return [Cholesky.of(symmetrize(x)) if s.is_full else s.factor(x) for s, x in pairs]
+        return [structure.factor_of(entry) for structure, entry in pairs]
 
     def _state_at(self, point: Point) -> State:
         evaluation = self.bound.evaluate(self.factors_of(point))
         return State(evaluation, self.bound.dfs, evaluation.cost)
 
+    def _factor_gradients(self, state: State) -> list[Array]:
+        modes = range(len(self.bound.structures))
+        return [self.bound.gradient(state.evaluation, mode) for mode in modes]
+
     def _gradient(self, point: Point, state: State) -> list[Array]:
-        return [self.bound.gradient(state.evaluation, mode) for mode in range(len(point))]
+        return self._factor_gradients(state)
+
+    def _gradient_after(self, point: Point, vector: Point, step: float) -> list[Array]:
+        moved = [entry + step * change for entry, change in zip(point, vector, strict=True)]
+        return self._gradient(moved, self._state_at(moved))
 
     def _hessian(self, point: Point, state: State, vector: Point) -> list[Array]:
-        if all(structure.is_full for structure in self.bound.structures):
+        if are_matrices(self.parts):
             return self.bound.hessian(state.evaluation, vector)
-        # With a structure there is no closed form, so the gradient is differenced.
-        step = 1e-5 * math.sqrt(self.bound.cells) / (self.manifold.norm(point, vector) or 1)
-        ends = [[x + t * v for x, v in zip(point, vector, strict=True)] for t in (step, -step)]
-        ahead, behind = (self._gradient(end, self._state_at(end)) for end in ends)
-        return [(a - b) / (2 * step) for a, b in zip(ahead, behind, strict=True)]
+        # In a structure's parameters there is no closed form, so the gradient is differenced.
+        length = self.manifold.norm(point, vector) or 1
+        step = _DIFFERENCE_STEP * math.sqrt(self.bound.cells) / length
+        ahead = self._gradient_after(point, vector, step)
+        behind = self._gradient_after(point, vector, -step)
+        return [(after - before) / (2 * step) for after, before in zip(ahead, behind, strict=True)]
 
     def _state_in_domain(self, point: Point) -> State | None:
+        """None outside the domain. A point counts as an evaluation unless it is remembered."""
+
         def compute() -> State | None:
             self.work.evaluations += self.share
             try:
@@ -87,6 +116,7 @@ class Objective(Cost):
         return self._states.get(compute, *point)
 
     def state(self, point: Point) -> State:
+        """Outside the domain it raises `ValueError`, with the reason."""
         state = self._state_in_domain(shaped(point, self._shapes))
         if state is None:
             checked(point, self.parts)
@@ -117,7 +147,10 @@ class Objective(Cost):
         return factors if self.is_solved else self.bound.balanced(factors)
 
     def point_of(self, factors: Factors, dfs: Sequence[float] = ()) -> list[Array]:
-        return list(map(entry_of, self.bound.structures, factors))
+        """The point of these factors. Only a subclass's points hold degrees of freedom."""
+        pairs = zip(self.bound.structures, factors, strict=True)
+        return [structure.entry_of(factor) for structure, factor in pairs]
 
     def first_point(self, factors: Factors) -> list[Array]:
+        """The point from which an optimizer starts at these factors."""
         return self.point_of(factors)

@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import pickle
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
+from kronmanifold._inference.posterior import storage
 from tests.support import ALL_FAMILIES, ROOT, labelled, simulate, with_gaps
 
 SAVED = ROOT / "tests" / "saved"
@@ -50,6 +52,19 @@ def test_a_saved_or_pickled_posterior_gives_the_same_results(family):
             posterior.elbo,
         )
         assert_array_equal(twin.correlation("hour").hour, data.hour)
+
+
+@pytest.mark.parametrize("family", ALL_FAMILIES)
+def test_an_open_binary_file_serves_as_a_path_does(family):
+    data, posterior = example(family)
+    file = io.BytesIO()
+    storage.write(file, posterior.fitted)
+    file.seek(0)
+    twin = km.Posterior(storage.read(file))
+    assert not file.closed and not os.listdir()
+    assert str(twin) == str(posterior)
+    for ours, theirs in zip(results(twin, data), results(posterior, data), strict=True):
+        assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14)
 
 
 @pytest.mark.parametrize("family", ALL_FAMILIES)
