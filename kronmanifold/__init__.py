@@ -12,7 +12,7 @@ from ._analysis.selection.selection import Selection
 from ._files.read import read
 from ._inference.estimate import Estimate
 from ._inference.posterior.posterior import Posterior, load
-from ._inference.solving.solve import Step
+from ._inference.solving.solution import Step
 from ._manifold.kronecker_spd import KroneckerSPD
 from ._manifold.tangent import TangentVector
 from ._matrices.covariances.public import Covariance, KroneckerMatrix

@@ -158,7 +158,7 @@ def diagnose(
     labels = dataset.metadata.labels
     details = Details(
         labels=labels,
-        is_structured=not all(one.is_full for one in dataset.metadata.structures),
+        is_structured=bool(dataset.metadata.structured_modes),
         assumes_normal=not assumed.has_weights,
         most_draws=draws,
         misfit=_misfit(observed.statistics.alignment - simulated.mean_alignment, covariance.order),

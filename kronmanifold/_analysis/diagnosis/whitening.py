@@ -169,6 +169,6 @@ def correlation_gaps(
         plain_factor = _fitted_factors(plain, tails)[mode]
         whitened = _fitted_correlations(dataset, factors[mode], mode, levels)
         ordinary = _fitted_correlations(plain, plain_factor, mode, levels)
-        is_structured = not dataset.metadata.structures[mode].is_full
+        is_structured = mode in dataset.metadata.structured_modes
         gaps.append(CorrelationGap(mode, is_structured, levels, whitened, ordinary))
     return gaps

@@ -51,7 +51,7 @@ def posterior_at(
         warn_unless_converged(solution)
         fitted = assemble(solution)
         if intervals == "jackknife":
-            spreads = jackknife(data, model, solution, fitted, progress)
+            spreads = jackknife(solution, fitted, progress)
             fitted = replace(fitted, jackknife=spreads)
     return Posterior(fitted)
 

@@ -8,11 +8,11 @@ import numpy as np
 from kronmanifold._inference.posterior.fitted import Fitted, Jackknife, fisher_z
 from kronmanifold._inference.posterior.parameters import typical
 from kronmanifold._inference.posterior.report import Report
-from kronmanifold._inference.solving.solve import Rules, Solution, solve
+from kronmanifold._inference.solving.solution import Settings, Solution
+from kronmanifold._inference.solving.solve import solve
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.preparation import resampled
-from kronmanifold._model.model import Model
 from kronmanifold._progress import progress_bar
 from kronmanifold._types import Array
 from kronmanifold._warnings import RankWarning, withheld
@@ -21,6 +21,8 @@ _MOST_GROUPS = 20
 _LEAST_OBSERVATIONS = 4
 # Data with more values than this are refitted only as accurately as their spread needs.
 _LARGE = 2**18
+_SHARE_OF_CHANGE = 0.02
+_TOLERANCE = 1e-7
 # If no factor's relative squared error reaches this, the refits of large data keep the pilot.
 _SMALL_ERROR = 0.01
 
@@ -84,17 +86,17 @@ def _refit_error(data: Dataset, is_left_out: Array, cause: ValueError) -> Jackkn
     )
 
 
-def jackknife(
-    data: Dataset, model: Model, solution: Solution, fitted: Fitted, progress: bool | None
-) -> Jackknife:
+def jackknife(solution: Solution, fitted: Fitted, progress: bool | None) -> Jackknife:
     """Refit the data without each group in turn, starting from the solution for all of them."""
+    data = solution.data
     membership = groups_of(data)
     count = int(membership.max()) + 1
     modes = range(len(data.metadata.structures))
     is_large = data.mean.count * solution.bound.cells > _LARGE
     errors = _squared_errors(data.metadata)
-    # Large data are refitted to a fiftieth of what leaving out a group changes.
-    rules = Rules(math.sqrt(min(errors) / count) / 50 if is_large else 1e-7, is_rough=True)
+    typical_change = math.sqrt(min(errors) / count)
+    tol = _SHARE_OF_CHANGE * typical_change if is_large else _TOLERANCE
+    settings = Settings(tol, is_rough=True)
     keep_pilot = is_large and max(errors) < _SMALL_ERROR
     replicates: list[list[Array]] = [[] for _ in modes]
     residual = 0.0
@@ -103,14 +105,14 @@ def jackknife(
             rows = np.flatnonzero(membership != group)
             try:
                 rest = resampled(data, data.source.subset(rows), data.mean.subset(rows), keep_pilot)
-                refit = solve(rest, model, rules, near=solution)
+                refit = solve(rest, solution.model, settings, near=solution)
             except ValueError as error:
                 raise _refit_error(data, membership == group, error) from error
             for mode in modes:
                 replicates[mode].append(_replicate(data, fitted, refit, mode))
             residual = max(residual, refit.residual)
             tick("")
-    Report(residual, rules.tol).warn_unless_converged(
+    Report(residual, settings.tol).warn_unless_converged(
         "That is of a refit of the jackknife, whose intervals may be too narrow."
     )
     return Jackknife(count, [_spread(of_mode) for of_mode in replicates])

@@ -6,8 +6,8 @@ from kronmanifold._inference.effects.assembly import fitted_mean
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.covariances.kronecker import Kronecker
-from kronmanifold._matrices.covariances.public import KroneckerMatrix, wrap
 from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.covariances.public import KroneckerMatrix, wrap
 from kronmanifold._types import Data
 
 

@@ -6,7 +6,6 @@ from kronmanifold._data.labels import some
 from kronmanifold._inference.effects.assembly import fitted_mean, warn_of_undetermined
 from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.factors.base import Factors
-from kronmanifold._matrices.structures.parametrised import Parametrised
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._warnings import BoundaryWarning, warn
 
@@ -17,9 +16,8 @@ from .report import Report
 
 def warn_of_boundaries(metadata: Metadata, factors: Factors) -> None:
     for mode, (structure, factor) in enumerate(zip(metadata.structures, factors, strict=True)):
-        if isinstance(structure, Parametrised) and (
-            names := structure.at_boundary(structure.parameters(factor))
-        ):
+        names = structure.boundary_names(factor)
+        if names:
             warn(
                 f"In the {structure.name} structure of {metadata.labels.describe(mode)}, "
                 f"the estimate of {some(names)} is at the boundary of its range, where a standard "
@@ -50,12 +48,16 @@ def assemble(solution: Solution) -> Fitted:
         labels=replace(data.metadata.labels, covariates={}),
         pair_information=family.pair_information(expectation),
     )
-    if not all(structure.is_full for structure in metadata.structures):
+    if metadata.structured_modes:
         warn_of_boundaries(metadata, distribution.centre.factors)
         parameters = parameter_uncertainties(data, distribution.centre.factors, distribution.tails)
         distribution = replace(distribution, parameters=parameters)
-        pairs = zip(metadata.structures, distribution.parameters, strict=True)
-        metadata = replace(metadata, structures=[own.structure if own else s for s, own in pairs])
+        # A fitted structure stands alone, without the caller's function or the data's levels.
+        structures = [
+            fitted.structure if fitted else stated
+            for stated, fitted in zip(metadata.structures, parameters, strict=True)
+        ]
+        metadata = replace(metadata, structures=structures)
     mean = fitted_mean(expectation, distribution)
     warn_of_undetermined(mean, metadata)
     return Fitted(

@@ -15,7 +15,6 @@ from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.base import Family
-from kronmanifold._model.families.mean_field import MeanField
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
@@ -63,22 +62,6 @@ def _shape_variance(distribution: Family, metadata: Metadata, mode: int) -> floa
     return 2 * unevenness * float(np.average(1 / observed, weights=squares))
 
 
-def _scale_bias(distribution: Family, metadata: Metadata) -> float:
-    """The amount by which log c of the posterior mean is too high.
-
-    Under mean-field, the mean of an inverse-Wishart factor of order d with N degrees of freedom
-    is `N / (N − d − 1)` times the matrix beside which the structured modes were fitted.
-    """
-    if not isinstance(distribution, MeanField):
-        return 0.0
-    bias = 0.0
-    for mode, structure in enumerate(metadata.structures):
-        if structure.wishart_order:
-            df = distribution.prior_dfs[mode] + metadata.fibres(mode)
-            bias += math.log(df / (df - structure.wishart_order - 1))
-    return bias
-
-
 def _own_variances(uncertainty: ParameterUncertainty) -> Array:
     """The variances that a mode's distribution gives its reported parameters, or else NaN.
 
@@ -121,7 +104,7 @@ def model_errors(
     """
     others = [other for other in range(len(metadata.structures)) if other != mode]
     of_scale = sum(_shape_variance(distribution, metadata, other) for other in others)
-    of_scale += _scale_bias(distribution, metadata) ** 2
+    of_scale += distribution.scale_bias(metadata) ** 2
     sensitivity = uncertainty.structure.scale_direction(uncertainty.values) ** 2
     own = _own_variances(uncertainty) * _inflation_by_gaps(uncertainty, metadata, mode)
     variances = own + of_scale * sensitivity
@@ -138,7 +121,7 @@ def jackknife_errors(
 ) -> Errors:
     """The refits move every mode, so their spread lacks only the bias that they all share."""
     along_scale = uncertainty.structure.scale_direction(uncertainty.values)
-    bias = _scale_bias(distribution, metadata) * along_scale
+    bias = distribution.scale_bias(metadata) * along_scale
     variances = _own_variances(uncertainty) + bias**2
     df = np.full(len(variances), float(uncertainty.df))
     return Errors(np.sqrt(variances), df, f"a jackknife of {uncertainty.df + 1:g} groups")

@@ -11,7 +11,7 @@ from kronmanifold._checks import whole_number
 from kronmanifold._data.alignment import Aligned, align
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._inference.estimate import Estimate
-from kronmanifold._inference.solving.solve import Step
+from kronmanifold._inference.solving.solution import Step
 from kronmanifold._matrices.covariances.public import Covariance, public
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels

@@ -11,7 +11,7 @@ from kronmanifold._archive import Archive, require
 from kronmanifold._data.labels import Labels
 from kronmanifold._data.saved_labels import load_labels, save_labels
 from kronmanifold._inference.effects.saved_mean import load_mean, save_mean
-from kronmanifold._inference.solving.solve import Step
+from kronmanifold._inference.solving.solution import Step
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.saving import load_factors, save_factors
 from kronmanifold._matrices.structures.saving import load_structures, save_structures

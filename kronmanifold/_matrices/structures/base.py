@@ -75,10 +75,6 @@ class ModeStructure(ABC):
     has_local_optima = False
     can_collapse = False
 
-    @property
-    def is_full(self) -> bool:
-        return self.wishart_order > 0
-
     # Fitting by updates.
 
     @abstractmethod

@@ -16,6 +16,7 @@ from kronmanifold._matrices.factors.base import Factor, Factors
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._model.likelihoods.expectation import Expectation
@@ -177,6 +178,10 @@ class Family(ABC):
         """The degrees of freedom of a 2×2 block, with the data's part scaled by `information`."""
         index, order = self.wishart_of(mode)
         return self.prior_dfs[index] - order + 2 + self.added_dfs[index] * information
+
+    def scale_bias(self, metadata: Metadata) -> float:
+        """The log of the mean's scale over that beside which the structured modes were fitted."""
+        return 0.0
 
     def save_mean(self, archive: Archive) -> None:
         """Add what the mean holds beyond the centre."""

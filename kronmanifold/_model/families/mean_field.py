@@ -20,6 +20,7 @@ from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.dataset.subspace import Subspace
+from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._types import Array
@@ -251,6 +252,19 @@ class MeanField(Family):
         if not data.has_gaps or prior_name(prior) != "weak":
             return False
         return any(map(metadata.has_thin_pairs, range(len(metadata.structures))))
+
+    @classmethod
+    def pair_information(cls, expectation: Expectation) -> Sequence[Array | None]:
+        return expectation.pair_information()
+
+    def scale_bias(self, metadata: Metadata) -> float:
+        """The mean of an inverse-Wishart of order d is `N / (N − d − 1)` times its `B_k`."""
+        bias = 0.0
+        for mode, structure in enumerate(metadata.structures):
+            if structure.wishart_order:
+                df = self.prior_dfs[mode] + metadata.fibres(mode)
+                bias += math.log(df / (df - structure.wishart_order - 1))
+        return bias
 
     def wishart_of(self, mode: int) -> tuple[int, int]:
         order = self.centre.dims[mode] if self.parameters_of(mode) is None else 0

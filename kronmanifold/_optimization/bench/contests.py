@@ -19,7 +19,6 @@ from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._optimization.optimizers.lbfgs import LBFGS
 from kronmanifold._optimization.problems.coordinates import Coordinates, whole_manifold
 from kronmanifold._optimization.problems.counted import Cost, CountedProblem
-from kronmanifold._optimization.problems.objective import within
 from kronmanifold._optimization.problems.problem import problem_of
 from kronmanifold._types import Array, Point
 
@@ -75,7 +74,8 @@ class Variational(Contest):
         factors = definite_factors(array[np.ix_(kept, kept)] for array, kept in pairs)
         if name == "truth":
             return factors
-        return list(map(within, metadata.structures, factors, self._bound.pilot.diagonal))
+        triples = zip(metadata.structures, factors, self._bound.pilot.diagonal, strict=True)
+        return [structure.nearest(factor, diagonal) for structure, factor, diagonal in triples]
 
     def _shared(self, factors: Factors, coordinates: Coordinates) -> Factors:
         is_free = "free" in (coordinates.df, coordinates.scales)

@@ -9,10 +9,9 @@ from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._manifold.part import Part
 from kronmanifold._manifold.partwise import checked, shaped
-from kronmanifold._matrices.factors.base import Factor, Factors, unit_determinants
+from kronmanifold._matrices.factors.base import Factors, unit_determinants
 from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
-from kronmanifold._matrices.structures.base import ModeStructure
 from kronmanifold._model.families.bound import Bound, Evaluation
 from kronmanifold._types import Array, Point
 
@@ -20,11 +19,6 @@ from .counted import Cost
 
 # A gradient is differenced over a step of this root-mean-square relative change.
 _DIFFERENCE_STEP = 1e-5
-
-
-def within(structure: ModeStructure, factor: Factor, diagonal: Factor) -> Factor:
-    """`ModeStructure.nearest`, as a function."""
-    return structure.nearest(factor, diagonal)
 
 
 def are_matrices(parts: Sequence[Part]) -> bool:
