@@ -41,12 +41,14 @@ class Span(NamedTuple):
         return self._replace(rows=np.asarray(np.linalg.qr(self.rows, mode="r")))
 
     def joined(self, other: "Span") -> "Span":
+        """The span of the fibres of both."""
         rows = np.concatenate([self.rows, other.rows])
         return Span(rows, self.fibres + other.fibres, self.tolerance).compressed()
 
     def can_judge(self, levels: int) -> bool:
         """Whether a relation among this many levels would be more than chance."""
-        return self.fibres > levels + 1 and bool(self.rows.any(axis=0).all())
+        every_level_varies = bool(self.rows.any(axis=0).all())
+        return self.fibres > levels + 1 and every_level_varies
 
     def standardised(self) -> Array:
         """The rows, with each level scaled to a sum of squares of 1."""
@@ -55,12 +57,14 @@ class Span(NamedTuple):
     def are_related(self, columns: Array) -> Array:
         """For a stack of m×k arrays, whether each one's columns are linearly dependent."""
         norms = np.linalg.norm(columns, axis=-2, keepdims=True)
-        values = np.linalg.svd(columns / norms, compute_uv=False)
-        return (values[..., -1] ** 2 < self.tolerance) | (values.shape[-1] < columns.shape[-1])
+        singular_values = np.linalg.svd(columns / norms, compute_uv=False)
+        has_too_few_rows = columns.shape[-2] < columns.shape[-1]
+        return (singular_values[..., -1] ** 2 < self.tolerance) | has_too_few_rows
 
     def common_signal(self, heterogeneous: bool) -> Collapse | None:
         """The collapse of levels that are all equal or, if `heterogeneous`, all proportional."""
         rows = self.standardised() if heterogeneous else self.rows
-        if np.square(rows - rows[:, :1]).sum() > self.tolerance * np.square(rows).sum():
+        differences = rows - rows[:, :1]
+        if np.square(differences).sum() > self.tolerance * np.square(rows).sum():
             return None
         return Collapse(np.arange(rows.shape[1]), "all vary as one", "Keep only one of them")

@@ -11,7 +11,7 @@ from kronmanifold._types import Array
 from .bands import Bands, unit
 from .base import ModeStructure, Structure
 from .levels import Levels
-from .scaled import ScaledCorrelation
+from .scaled import ANY_FIBRES, InformationParts, ScaledCorrelation
 
 
 @dataclass(frozen=True)
@@ -26,30 +26,41 @@ class Diagonal(Structure):
     """
 
     def on(self, levels: Levels) -> ModeStructure:
-        return Independent(len(levels.kept), True)
+        return Independent(len(levels.kept), heterogeneous=True)
 
 
 class Independent(ScaledCorrelation):
-    kind, statistic = "independent", Bands(0)
+    """The correlation matrix is the identity, so φ is empty."""
+
+    kind = "independent"
+    statistic = Bands(0)
+    least_fibres = ANY_FIBRES
 
     def __init__(self, size: int, heterogeneous: bool) -> None:
-        super().__init__(size, heterogeneous, 0, 0)
+        super().__init__(size, heterogeneous, order=0, limit=0)
         self.arguments = {"size": size, "heterogeneous": heterogeneous}
-        self.name, self.least_fibres = "diagonal" if heterogeneous else "identity", 0.25
+        self.name = "diagonal" if heterogeneous else "identity"
 
     def is_closed_form(self) -> bool:
         return True
 
     def _build(self, parameters: Array) -> Factor:
-        return diagonal.Diagonal(self._split(parameters)[0])
+        return diagonal.Diagonal(self._variances(parameters))
 
     def guess(self, statistic: Array, factor: Factor) -> Array:
         return self._log_variances(statistic[:, 0] * unit(factor))
 
     def loss(self, statistic: Array, factor: Factor, parameters: Array) -> tuple[float, Array]:
-        variances, _ = self._split(parameters)
+        """`Σ (log v_i + U_ii / v_i)`, whose derivative by `log v_i` is `1 − U_ii / v_i`."""
+        variances = self._variances(parameters)
         ratios = statistic[:, 0] * unit(factor) / variances
-        return float((np.log(variances) + ratios).sum()), self._joined(1 - ratios, [])
+        value = float((np.log(variances) + ratios).sum())
+        return value, self._gradient(by_level=1 - ratios, by_shape=[])
 
-    def _information_parts(self, shape: Array) -> tuple[Array, float, Array, Array]:
-        return np.ones((self.size, 1)), 0, np.empty((self.size, 0)), np.empty((0, 0))
+    def _information_parts(self, shape: Array) -> InformationParts:
+        return InformationParts(
+            variance_bands=np.ones((self.size, 1)),
+            variance_constant=0,
+            between=np.empty((self.size, 0)),
+            of_shape=np.empty((0, 0)),
+        )

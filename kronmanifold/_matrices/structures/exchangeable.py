@@ -15,11 +15,19 @@ from .base import ModeStructure, Structure
 from .collapse import Collapse, Span
 from .levels import Levels
 from .parametrised import Link, Quantity
-from .scaled import ScaledCorrelation
+from .scaled import ANY_FIBRES, InformationParts, ScaledCorrelation
 from .statistic import Statistic
 
-# The least ratio of the two eigenvalues that a fit can reach is a little below this, over d.
+# φ, the log of the ratio of the two eigenvalues, stays within this plus `log d` of zero.
+_LIMIT = 16
+# So the least ratio that a fit can reach is a little below this, over d.
 _LEAST_RATIO = 2e-7
+# A sum of squares that rounding may have left at zero or below is kept at this share of the total.
+_LEAST_SHARE = 1e-20
+# The exponential of more than about this overflows.
+_LARGEST_EXPONENT = 700
+# The rows and the columns of an entry on the diagonal, and of one beside it.
+_TWO_ENTRIES = np.array([0, 0]), np.array([0, 1])
 
 
 @dataclass(frozen=True)
@@ -47,36 +55,59 @@ class Exchangeable(Structure):
 
 
 class Sums(Statistic):
-    """The diagonal and the row sums of `U`, with each level scaled as the factor scales it."""
+    """A 2×d array: the diagonal and the row sums of `Ũ`.
+
+    `Ũ` is `U` with each level divided by the factor's standard deviation.
+    """
 
     def of_white(self, white: Array, axis: int, factor: Factor) -> Array:
         fibres = factor.colour(white, axis).reshape(math.prod(white.shape[:axis]), factor.size, -1)
         fibres = fibres / np.sqrt(factor.variances)[:, None]
-        return np.array(
-            [
-                np.einsum("aib,aib->i", fibres, fibres),
-                np.einsum("aib,ab->i", fibres, fibres.sum(axis=1)),
-            ]
-        )
+        diagonal = np.einsum("aib,aib->i", fibres, fibres)
+        row_sums = np.einsum("aib,ab->i", fibres, fibres.sum(axis=1))
+        return np.array([diagonal, row_sums])
 
     def of_factor(self, other: Factor, factor: Factor) -> Array:
         weights = factor.variances**-0.5
-        return np.array([other.variances * weights**2, other.multiply(weights, 0) * weights])
+        diagonal = other.variances * weights**2
+        row_sums = other.multiply(weights, 0) * weights
+        return np.array([diagonal, row_sums])
 
     def collect(self, rows: Array, columns: Array, values: Array, factor: Factor) -> Array:
-        weights, places = factor.variances**-0.5, np.broadcast_to(rows, values.shape).ravel()
+        weights = factor.variances**-0.5
         scaled = values * weights[rows] * weights[columns]
-        parts = scaled * (rows == columns), scaled
-        return np.array([np.bincount(places, part.ravel(), factor.size) for part in parts])
+        on_diagonal = scaled * (rows == columns)
+        levels = np.broadcast_to(rows, values.shape).ravel()
+        diagonal = np.bincount(levels, on_diagonal.ravel(), factor.size)
+        row_sums = np.bincount(levels, scaled.ravel(), factor.size)
+        return np.array([diagonal, row_sums])
 
     def trace(self, statistic: Array, factor: Factor) -> float:
-        spreads, (squares, total) = np.sqrt(factor.variances[:2]), statistic.sum(axis=1)
-        own, other = factor.precision_entries(np.zeros(2, int), np.arange(2)) * spreads[0] * spreads
-        return float((own - other) * squares + other * total)
+        """`(a − b) tr Ũ + b 1ᵀŨ1`, where `C⁻¹` has a on its diagonal and b everywhere else."""
+        trace, total = statistic.sum(axis=1)
+        spreads = np.sqrt(factor.variances[:2])
+        on_diagonal, off_diagonal = factor.precision_entries(*_TWO_ENTRIES) * spreads[0] * spreads
+        return float((on_diagonal - off_diagonal) * trace + off_diagonal * total)
+
+
+def _approximate_product(statistic: Array, vector: Array) -> Array:
+    """`Ũ @ vector`, from only the diagonal q and the row sums s of `Ũ`.
+
+    With `t = Σ s`, the sums explain the part `s sᵀ / t`, which leaves the diagonal `e = q − s²/t`.
+    The rest is taken as `diag(e) − e eᵀ / Σ e`, whose rows sum to zero. So the product with a
+    constant vector is exact.
+    """
+    diagonal, row_sums = statistic
+    total = max(row_sums.sum(), _LEAST_SHARE * diagonal.sum())
+    unexplained = np.maximum(diagonal - row_sums**2 / total, _LEAST_SHARE * diagonal)
+    of_sums = row_sums * (vector @ row_sums / total)
+    of_rest = unexplained * (vector - unexplained @ vector / unexplained.sum())
+    return of_sums + of_rest
 
 
 def _correlation(size: int, log_ratio: Array) -> Array:
-    return 1 - size / (size - 1 + np.exp(np.minimum(log_ratio, 700)))
+    """`1 − d / (d − 1 + exp φ)`."""
+    return 1 - size / (size - 1 + np.exp(np.minimum(log_ratio, _LARGEST_EXPONENT)))
 
 
 def _correlation_slope(size: int, log_ratio: Array) -> Array:
@@ -84,16 +115,21 @@ def _correlation_slope(size: int, log_ratio: Array) -> Array:
 
 
 class ExchangeableMode(ScaledCorrelation):
-    """φ is the log of the ratio of the correlation matrix's two eigenvalues."""
+    """φ is `log(common / rest)`, for the two eigenvalues of the correlation matrix C.
 
-    kind, statistic = "exchangeable", Sums()
+    `common` is that of the vector of ones, and `rest` that of the d − 1 directions across it. With
+    `share = common / d`, the derivatives of their logs by φ are `1 − share` and `−share`.
+    """
+
+    kind = "exchangeable"
+    statistic = Sums()
     can_collapse = True
 
     def __init__(self, size: int, heterogeneous: bool) -> None:
-        super().__init__(size, heterogeneous, 1, 16 + math.log(size))
+        super().__init__(size, heterogeneous, order=1, limit=_LIMIT + math.log(size))
         self.arguments = {"size": size, "heterogeneous": heterogeneous}
-        self.name = "heterogeneous " * heterogeneous + "exchangeable"
-        self.least_fibres = 2 if heterogeneous else 0.25
+        self.name = "heterogeneous exchangeable" if heterogeneous else "exchangeable"
+        self.least_fibres = 2 if heterogeneous else ANY_FIBRES
 
     def is_closed_form(self) -> bool:
         return not self.heterogeneous
@@ -118,49 +154,62 @@ class ExchangeableMode(ScaledCorrelation):
         return span.common_signal(self.heterogeneous)
 
     def _build(self, parameters: Array) -> Equicorrelated:
-        return Equicorrelated(self._split(parameters)[0], parameters[-1])
+        [log_ratio] = self._shape(parameters)
+        return Equicorrelated(self._variances(parameters), log_ratio)
 
     def guess(self, statistic: Array, factor: Factor) -> Array:
-        squares, total = statistic.sum(axis=1)
-        common, rest = np.maximum(
-            [total / self.size, (squares - total / self.size) / (self.size - 1)], 1e-20 * squares
-        )
-        return np.append(
-            self._log_variances(statistic[0] * factor.variances), np.log(common / rest)
-        )
+        """The variances of `U`, and the ratio of the variances of `Ũ` along 1 and across it."""
+        diagonal, _ = statistic
+        trace, total = statistic.sum(axis=1)
+        along = total / self.size
+        across = (trace - along) / (self.size - 1)
+        common, rest = np.maximum([along, across], _LEAST_SHARE * trace)
+        return np.append(self._log_variances(diagonal * factor.variances), np.log(common / rest))
 
     def loss(self, statistic: Array, factor: Factor, parameters: Array) -> tuple[float, Array]:
-        """Its value and gradient are exact where the variances are a multiple of the factor's.
+        """`log|B| + along / common + across / rest`.
 
-        Elsewhere it would need all of `U`, so what the sums do not tell is taken as diagonal.
+        Let r hold the factor's standard deviations over the new ones. The sums of squares along
+        the vector of ones and across it are then `rᵀŨr / d`, and what that leaves of `Σ r_i² Ũ_ii`.
+        The value and the gradient are exact where r is constant. Elsewhere `Ũr` is approximate.
         """
-        new, (squares, sums), size = self._build(parameters), statistic, self.size
-        ratios, total = (
-            np.sqrt(factor.variances / new.variances),
-            max(sums.sum(), 1e-20 * squares.sum()),
-        )
-        spare = np.maximum(squares - sums**2 / total, 1e-20 * squares)
-        product = sums * (ratios @ sums / total) + spare * (ratios - spare @ ratios / spare.sum())
-        common, scaled = ratios @ product / size, squares * ratios**2
-        rest, share = scaled.sum() - common, new.common / size
-        by_level = 1 - scaled / new.rest - (1 / new.common - 1 / new.rest) * ratios * product / size
-        by_shape = (1 - common / new.common) * (1 - share) - (size - 1 - rest / new.rest) * share
-        return new.logdet + common / new.common + rest / new.rest, self._joined(
-            by_level, [by_shape]
-        )
+        size = self.size
+        new = self._build(parameters)
+        diagonal, _ = statistic
+        ratios = np.sqrt(factor.variances / new.variances)
+        product = _approximate_product(statistic, ratios)
+        squares = diagonal * ratios**2
+        along = ratios @ product / size
+        across = squares.sum() - along
+        value = new.logdet + along / new.common + across / new.rest
 
-    def _information_parts(self, shape: Array) -> tuple[Array, float, Array, Array]:
-        unit, size = Equicorrelated(np.ones(self.size), shape[0]), self.size
-        share, pair = unit.common / size, (np.zeros(2, int), np.arange(2))
-        own, other = unit.entries(*pair) * unit.precision_entries(*pair) / 2
-        between, corner = (1 - unit.common) / size, (1 - share) ** 2 + (size - 1) * share**2
-        return (
-            np.full((size, 1), 0.5 + own - other),
-            other,
-            np.full((size, 1), between),
-            np.array([[corner]]),
+        precision_gap = 1 / new.common - 1 / new.rest
+        by_level = 1 - squares / new.rest - precision_gap * ratios * product / size
+        by_log_common = 1 - along / new.common
+        by_log_rest = size - 1 - across / new.rest
+        share = new.common / size
+        by_shape = by_log_common * (1 - share) - by_log_rest * share
+        return value, self._gradient(by_level, [by_shape])
+
+    def _information_parts(self, shape: Array) -> InformationParts:
+        """The log variances have the block `(I + C ∘ C⁻¹) / 2`, where ∘ multiplies entries.
+
+        Between each of them and φ is a diagonal entry of `C⁻¹ ∂C`, which is `(1 − common) / d`. The
+        information in φ is the sum of the squared derivatives of the d log eigenvalues.
+        """
+        size = self.size
+        [log_ratio] = shape
+        correlation = Equicorrelated(np.ones(size), log_ratio)
+        products = correlation.entries(*_TWO_ENTRIES) * correlation.precision_entries(*_TWO_ENTRIES)
+        on_diagonal, off_diagonal = products / 2
+        share = correlation.common / size
+        return InformationParts(
+            variance_bands=np.full((size, 1), 0.5 + on_diagonal - off_diagonal),
+            variance_constant=off_diagonal,
+            between=np.full((size, 1), (1 - correlation.common) / size),
+            of_shape=np.array([[(1 - share) ** 2 + (size - 1) * share**2]]),
         )
 
     def quantities(self) -> dict[str, Quantity]:
         link = Link(partial(_correlation, self.size), partial(_correlation_slope, self.size))
-        return super().quantities() | {"correlation": (self.scales, link)}
+        return super().quantities() | {"correlation": (self.variance_count, link)}

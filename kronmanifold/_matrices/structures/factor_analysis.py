@@ -4,6 +4,8 @@ Given ψ the loadings have a closed form, so only ψ is searched. An optimum oft
 (a Heywood case). In log ψ that is infinitely far away, so Newton's steps are taken in ψ itself.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kronmanifold._matrices.linalg.dense import EPS, eigh, identity
@@ -11,9 +13,28 @@ from kronmanifold._types import Array
 
 # No level's own noise falls below this share of its variance.
 LEAST_NOISE = 1e-6
+
 _MOST_STEPS = 200
-# Each start costs a dozen eigendecompositions, so a mode with more levels than this has fewer.
+_MOST_HALVINGS = 30
+# Curvatures, and gaps between eigenvalues, are kept above this where they divide.
+_LEAST_DIVISOR = 1e-8
+# A noise within this of the floor, in the units of Newton's step, may be put on the floor.
+_NEAR_FLOOR = 1e-3
+
+# Each start costs a dozen eigendecompositions, so a mode with many levels has fewer.
 _MANY_LEVELS = 100
+_ANCHORED_STARTS = 36
+_ANCHORED_STARTS_OF_MANY_LEVELS = 6
+_WIDEST_BEAM = 12
+# The factors that have no anchor yet are expected to leave this share of a partial variance.
+_LEFT_BY_UNANCHORED = 0.7
+# Under a noise that is the same for all levels, the loadings are the principal components.
+_EVEN_NOISE = 0.5
+# This is added to the diagonal of correlations that may be singular, before they are inverted.
+_RIDGE = 1e-3
+# A search among rivals stops at the first gain. Losses that differ by less than the second are one.
+_ROUGH_GAIN = 1e-9
+_SAME_LOSS = 1e-7
 
 
 class Profile:
@@ -57,9 +78,10 @@ class Profile:
         vectors = self._vectors[:, self._taken :]
         gradient = vectors**2 @ (1 - values)
         hessian = (vectors * values) @ vectors.T * (vectors @ vectors.T) - np.diag(gradient)
-        for value, vector in zip(self._values[: self._taken], self._vectors.T, strict=False):
-            weights = (1 - values) * (values + value) / np.maximum(value - values, 1e-8)
-            scaled = vectors * vector[:, None]
+        for taken in range(self._taken):
+            value = self._values[taken]
+            weights = (1 - values) * (values + value) / np.maximum(value - values, _LEAST_DIVISOR)
+            scaled = vectors * self._vectors[:, taken, None]
             hessian += (scaled * weights) @ scaled.T
         return gradient, hessian
 
@@ -71,85 +93,131 @@ class Profile:
         units = 1 / np.maximum(shares, LEAST_NOISE / 10)
         gradient = gradient * units
         hessian = hessian * units * units[:, None]
-        room = (LEAST_NOISE / self.noise - 1) / units
+        to_floor = (LEAST_NOISE / self.noise - 1) / units
         # A level that is all but at the floor, and pushed towards it, goes straight there.
-        is_free = (gradient <= 0) | (room < -np.minimum(gradient, 1e-3))
-        step = np.where(is_free, 0, room)
+        is_free = (gradient <= 0) | (to_floor < -np.minimum(gradient, _NEAR_FLOOR))
+        step = np.where(is_free, 0, to_floor)
         if is_free.any():
             curvatures, axes = eigh(hessian[is_free][:, is_free])
             # Negative curvature is followed downhill, and a ridge is not followed far.
-            least = max(1e-8, min(np.abs(gradient[is_free]).max(), 1) / 10)
-            step[is_free] = -axes @ (gradient[is_free] @ axes / np.maximum(abs(curvatures), least))
+            steepest = min(np.abs(gradient[is_free]).max(), 1)
+            curvatures = np.maximum(np.abs(curvatures), max(_LEAST_DIVISOR, steepest / 10))
+            step[is_free] = -axes @ (gradient[is_free] @ axes / curvatures)
         return step * units * self.noise, float(-gradient @ step)
 
+    def _after_step(self, step: Array, slack: float) -> "Profile | None":
+        """The step, halved until the loss is below this one plus `slack`; None if it never is."""
+        for halvings in range(_MOST_HALVINGS):
+            new = Profile(self._correlation, self._rank, self.noise + step / 2**halvings)
+            if new.loss < self.loss + slack:
+                return new
+        return None
+
     def minimum(self, least_gain: float = 1e-20) -> "Profile":
-        """The local minimum downhill of here, to where a step promises less than `least_gain`."""
-        at, last_gain = self, np.inf
+        """The local minimum downhill of here, to where a step promises less than `least_gain`.
+
+        Once rounding hides the gain in the loss, steps go on as long as their promises shrink.
+        """
+        current = self
+        last_gain = np.inf
         for _ in range(_MOST_STEPS):
-            step, gain = at._newton_step()
-            is_rounding = gain < at._rounding
-            if gain < least_gain or (is_rounding and gain >= last_gain):
+            step, gain = current._newton_step()
+            is_hidden = gain < current._rounding
+            if gain < least_gain or (is_hidden and gain >= last_gain):
                 break
+            new = current._after_step(step, slack=current._rounding if is_hidden else 0)
+            if new is None:
+                break
+            current = new
             last_gain = gain
-            for halvings in range(30):
-                new = Profile(self._correlation, self._rank, at.noise + step / 2**halvings)
-                if new.loss < at.loss + is_rounding * at._rounding:
-                    break
-            else:
-                break
-            at = new
-        return at
+        return current
+
+
+class _Anchored(NamedTuple):
+    """A fit in which a few levels, the anchors, have no noise and are themselves the factors.
+
+    Attributes:
+        anchors: Those levels.
+        log_pivots: The sum of the logs of each anchor's variance given the earlier anchors.
+        partial: The d×d covariance of the levels given the anchors.
+    """
+
+    anchors: frozenset[int]
+    log_pivots: float
+    partial: Array
+
+    def losses_with_one_more(self) -> dict[int, float]:
+        """For each other level, the loss if it too becomes an anchor.
+
+        Up to a constant, that is the sum of the logs of the anchors' pivots and of the other
+        levels' partial variances.
+        """
+        free = np.setdiff1d(np.arange(len(self.partial)), list(self.anchors))
+        pivots = np.maximum(self.partial.diagonal()[free], LEAST_NOISE)
+        # Row a has the variances that are left if a is added, and a's own pivot.
+        left = pivots - self.partial[np.ix_(free, free)] ** 2 / pivots[:, None]
+        np.fill_diagonal(left, pivots)
+        losses = self.log_pivots + np.log(np.maximum(left, LEAST_NOISE)).sum(axis=1)
+        return dict(zip(free.tolist(), losses, strict=True))
+
+    def with_anchor(self, level: int) -> "_Anchored":
+        pivot = max(self.partial[level, level], LEAST_NOISE)
+        partial = self.partial - np.outer(self.partial[level], self.partial[level]) / pivot
+        return _Anchored(self.anchors | {level}, self.log_pivots + np.log(pivot), partial)
+
+
+class _Growth(NamedTuple):
+    """One more anchor for a fit, and the loss that it would give."""
+
+    parent: _Anchored
+    level: int
+    loss: float
+
+
+def _grown(beam: list[_Anchored], width: int) -> list[_Anchored]:
+    """The best `width` fits that have one anchor more than some fit in the beam."""
+    by_anchors = {}  # Several parents can lead to one set of anchors.
+    for parent in beam:
+        for level, loss in parent.losses_with_one_more().items():
+            by_anchors[parent.anchors | {level}] = _Growth(parent, level, loss)
+    ranked = sorted(by_anchors.values(), key=lambda growth: growth.loss)
+    return [growth.parent.with_anchor(growth.level) for growth in ranked[:width]]
 
 
 def _anchored_starts(correlation: Array, rank: int, width: int) -> list[Array]:
-    """Noises at which a few levels have none, and are themselves the factors.
-
-    With `rank` such anchors the loss is the sum of the logs of their pivots and of the other
-    levels' partial variances. The best `width` sets of each size are grown by one level at a time.
-    """
+    """The noises of the best fits with 1 to `rank` anchors, from a beam search of this width."""
     starts = []
-    beam: dict[frozenset[int], tuple[float, Array]] = {frozenset(): (0.0, correlation)}
-    for count in range(1, rank + 1):
-        grown = {}
-        for anchors, (log_pivots, partial) in beam.items():
-            free = np.setdiff1d(np.arange(len(partial)), list(anchors))
-            pivots = np.maximum(partial.diagonal()[free], LEAST_NOISE)
-            left = pivots - partial[np.ix_(free, free)] ** 2 / pivots[:, None]
-            np.fill_diagonal(left, pivots)
-            losses = log_pivots + np.log(np.maximum(left, LEAST_NOISE)).sum(axis=1)
-            for level, loss in zip(free.tolist(), losses, strict=True):
-                grown[anchors | {level}] = loss, anchors, level
-        parents, beam = beam, {}
-        for _, anchors, level in sorted(grown.values(), key=lambda entry: entry[0])[:width]:
-            log_pivots, partial = parents[anchors]
-            pivot = max(partial[level, level], LEAST_NOISE)
-            partial = partial - np.outer(partial[level], partial[level]) / pivot
-            beam[anchors | {level}] = log_pivots + np.log(pivot), partial
-            # The factors that have no anchor yet will take some of what is left.
-            starts.append(partial.diagonal() * (1 if count == rank else 0.7))
+    beam = [_Anchored(frozenset(), 0.0, correlation)]
+    for anchor_count in range(1, rank + 1):
+        beam = _grown(beam, width)
+        share = 1 if anchor_count == rank else _LEFT_BY_UNANCHORED
+        starts += [fit.partial.diagonal() * share for fit in beam]
     return starts
 
 
 def first_optimum(correlation: Array, rank: int) -> Profile:
     """The minimum from the usual start: most of each level's variance given all the others."""
     size = len(correlation)
-    partial_variances = 1 / np.linalg.inv(correlation + 1e-3 * identity(size)).diagonal()
-    return Profile(correlation, rank, (1 - rank / size / 2) * partial_variances).minimum()
+    partial_variances = 1 / np.linalg.inv(correlation + _RIDGE * identity(size)).diagonal()
+    noise = (1 - rank / size / 2) * partial_variances
+    return Profile(correlation, rank, noise).minimum()
 
 
 def starts(correlation: Array, rank: int) -> list[Array]:
     """Noises from which to search: those of the principal components, and anchored ones."""
     size = len(correlation)
-    most_anchored = 36 if size <= _MANY_LEVELS else 6
-    width = max(1, min(12, most_anchored // rank))
-    return [np.full(size, 0.5), *_anchored_starts(correlation, rank, width)[-most_anchored:]]
+    most_anchored = _ANCHORED_STARTS if size <= _MANY_LEVELS else _ANCHORED_STARTS_OF_MANY_LEVELS
+    width = max(1, min(_WIDEST_BEAM, most_anchored // rank))
+    anchored = _anchored_starts(correlation, rank, width)
+    # If there are too many, those with the most anchors are kept.
+    return [np.full(size, _EVEN_NOISE), *anchored[-most_anchored:]]
 
 
 def optima(correlation: Array, rank: int) -> list[Profile]:
     """The distinct local minima that several starts lead to, the best first."""
     found = [first_optimum(correlation, rank)]
     for noise in starts(correlation, rank):
-        new = Profile(correlation, rank, noise).minimum(least_gain=1e-9)
-        if all(abs(new.loss - old.loss) > 1e-7 for old in found):
+        new = Profile(correlation, rank, noise).minimum(least_gain=_ROUGH_GAIN)
+        if all(abs(new.loss - old.loss) > _SAME_LOSS for old in found):
             found.append(new)
     return sorted(found, key=lambda profile: profile.loss)

@@ -19,4 +19,4 @@ class Identity(Structure):
     """
 
     def on(self, levels: Levels) -> ModeStructure:
-        return Independent(len(levels.kept), False)
+        return Independent(len(levels.kept), heterogeneous=False)

@@ -1,7 +1,7 @@
 """The levels of a mode, as a structure sees them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,22 +10,28 @@ from kronmanifold._types import Array
 
 # Among this many levels, uneven steps may come of rounding the times of a regular sampling.
 _LEAST_TO_SHOW_ROUNDING = 16
+_MOST_DECIMALS = 8
+# Evenly spaced positions may be off by this share of a step, and by their rounding.
+_STEP_SLACK = 0.01
+# Rounding is allowed for only if a step is more than this many units of the last decimal place.
+_LEAST_UNITS_IN_STEP = 3
 
 
 def _rounding_unit(positions: Array) -> float:
-    """The last decimal place that the positions use, or 0 if they use more than eight."""
-    for decimals in range(9):
+    """The last decimal place that the positions use, or 0 if they use too many."""
+    for decimals in range(_MOST_DECIMALS + 1):
         if np.allclose(positions, positions.round(decimals), rtol=1e-7, atol=0):
             return 10.0**-decimals
     return 0.0
 
 
 def _is_even(positions: Array) -> bool:
+    """Whether the positions rise, or fall, in equal steps."""
     step = abs(positions[-1] - positions[0]) / (len(positions) - 1)
-    slack = 0.01 * step
+    slack = _STEP_SLACK * step
     if len(positions) >= _LEAST_TO_SHOW_ROUNDING:
         unit = _rounding_unit(positions)
-        if 3 * unit < step:
+        if _LEAST_UNITS_IN_STEP * unit < step:
             slack += unit
     even = np.linspace(positions[0], positions[-1], len(positions))
     return bool(step > 0 and np.abs(positions - even).max() <= slack)
@@ -42,7 +48,7 @@ class LevelLabels:
         """All the levels' positions, in days for dates. Plain names have none."""
         return None
 
-    def matched(self, coordinates: Any) -> Array:
+    def matched(self, coordinates: object) -> Array:
         """A caller's coordinates as numbers, in the order of the levels."""
         return finite_array(coordinates, "coordinates")
 
@@ -68,6 +74,7 @@ class Levels(NamedTuple):
     is_longitude: bool = False
 
     def check_size(self, least: int, structure: object) -> int:
+        """The number of levels, which must be at least the `least` that `structure` needs."""
         if len(self.kept) < least:
             raise ValueError(
                 f"{structure} needs at least {least} levels that vary, and {self.mode} has "
@@ -76,6 +83,7 @@ class Levels(NamedTuple):
         return len(self.kept)
 
     def check_even(self, structure: object) -> None:
+        """Refuse levels that are not evenly spaced, and name the likeliest cause."""
         counts = self.labels.counts() or [np.arange(self.total, dtype=float)]
         if any(_is_even(positions[self.kept]) for positions in counts):
             return

@@ -25,6 +25,10 @@ from .statistic import GRAM
 _SCATTERED_STARTS = 6
 # EM is slow to leave a noise of zero, so a start keeps this share of each variance.
 _LEAST_STARTING_NOISE = 0.02
+# Factors that explain less than this share of every level's noise are no guide to a search.
+_LEAST_EXPLAINED = 1e-6
+# A noise below this share of what the factors explain is reported as being at its floor.
+_AT_FLOOR = 10 * LEAST_NOISE
 
 
 @dataclass(frozen=True)
@@ -67,48 +71,73 @@ def _standardised(statistic: Array, factor: Factor) -> tuple[Array, Array]:
     return matrix / spread / spread[:, None], spread
 
 
+def _explained(loadings: Array) -> Array:
+    """The variance that the factors give each level: the diagonal of `Λ Λᵀ`."""
+    return np.square(loadings).sum(axis=1)
+
+
+def _joined(of_noise: Array, of_loadings: Array) -> Array:
+    """One vector in the order of the parameters, from arrays of shapes `(d,)` and `(d, rank)`."""
+    return np.concatenate([of_noise, of_loadings.ravel()])
+
+
 class LowRankMode(Parametrised):
     """The parameters are `log ψ`, and then Λ by rows."""
 
-    kind, statistic = "low-rank", GRAM
+    kind = "low-rank"
+    statistic = GRAM
     has_local_optima = True
     can_collapse = True
 
     def __init__(self, size: int, rank: int) -> None:
-        self.size, self._rank, self.arguments = size, rank, {"size": size, "rank": rank}
-        self.name, self.least_fibres = f"low rank({rank})", rank + 1
-        self.count = size * (rank + 1) - rank * (rank - 1) // 2
+        self.arguments = {"size": size, "rank": rank}
+        self.name = f"low rank({rank})"
+        self.size = size
+        self.least_fibres = rank + 1
+        self._rank = rank
+        rotations = rank * (rank - 1) // 2  # They change Λ, but not the matrix.
+        self.count = size * (rank + 1) - rotations
 
-    def _split(self, parameters: Array) -> tuple[Array, Array]:
-        return np.exp(parameters[: self.size]), parameters[self.size :].reshape(self.size, -1)
+    def _log_noise(self, parameters: Array) -> Array:
+        return parameters[: self.size]
+
+    def _noise(self, parameters: Array) -> Array:
+        return np.exp(self._log_noise(parameters))
+
+    def _loadings(self, parameters: Array) -> Array:
+        return parameters[self.size :].reshape(self.size, -1)
 
     def _build(self, parameters: Array) -> Cholesky:
-        noise, loadings = self._split(parameters)
-        return Cholesky.of(loadings @ loadings.T + np.diag(noise))
+        loadings = self._loadings(parameters)
+        return Cholesky.of(loadings @ loadings.T + np.diag(self._noise(parameters)))
 
     def scale_direction(self, parameters: Array) -> Array:
-        return np.append(np.ones(self.size), parameters[self.size :] / 2)
+        return _joined(np.ones(self.size), self._loadings(parameters) / 2)
 
     def rescaled(self, parameters: Array, log_scale: float) -> Array:
-        return np.append(
-            parameters[: self.size] + log_scale, parameters[self.size :] * math.exp(log_scale / 2)
-        )
+        log_noise = self._log_noise(parameters) + log_scale
+        loadings = self._loadings(parameters) * math.exp(log_scale / 2)
+        return _joined(log_noise, loadings)
 
     def aligned(self, parameters: Array, reference: Array) -> Array:
-        (noise, loadings), (_, target) = self._split(parameters), self._split(reference)
-        left, _, right = np.linalg.svd(
-            loadings.T / (noise + np.square(loadings).sum(axis=1)) @ target
-        )
-        return np.append(parameters[: self.size], loadings @ left @ right)
+        """Rotate Λ towards the reference's, with each level in units of its standard deviation.
+
+        This is the Procrustes problem: if `Λᵀ diag(B)⁻¹ Λ_ref = U S Vᵀ`, the rotation is `U Vᵀ`.
+        """
+        loadings = self._loadings(parameters)
+        variances = self._noise(parameters) + _explained(loadings)
+        left, _, right = np.linalg.svd(loadings.T / variances @ self._loadings(reference))
+        return _joined(self._log_noise(parameters), loadings @ left @ right)
 
     def frozen(self, parameters: Array) -> tuple[Parametrised, Array]:
-        axes, lengths, _ = np.linalg.svd(self._split(parameters)[1], full_matrices=False)
-        signs = np.sign(axes[np.abs(axes).argmax(axis=0), range(self._rank)])
-        return self, np.append(parameters[: self.size], axes * lengths * signs)
+        """Rotate Λ to its principal axes, and make the largest loading on each one positive."""
+        axes, lengths, _ = np.linalg.svd(self._loadings(parameters), full_matrices=False)
+        leading_levels = np.abs(axes).argmax(axis=0)
+        signs = np.sign(axes[leading_levels, range(self._rank)])
+        return self, _joined(self._log_noise(parameters), axes * lengths * signs)
 
     def at_boundary(self, parameters: Array) -> list[str]:
-        noise, loadings = self._split(parameters)
-        is_at_floor = noise < 10 * LEAST_NOISE * np.square(loadings).sum(axis=1)
+        is_at_floor = self._noise(parameters) < _AT_FLOOR * _explained(self._loadings(parameters))
         return ["unique_variance"] if is_at_floor.any() else []
 
     def _parameters_of(self, profile: Profile, spread: Array) -> Array:
@@ -116,7 +145,7 @@ class LowRankMode(Parametrised):
         # Unless all modes agree on the best scale, they pass the difference around for ever.
         spread = spread * math.sqrt(profile.best_scale)
         log_noise = np.log(profile.noise) + 2 * np.log(spread)
-        return np.append(log_noise, profile.loadings * spread[:, None])
+        return _joined(log_noise, profile.loadings * spread[:, None])
 
     def optima(self, statistic: Array, factor: Factor) -> list[Array]:
         correlation, spread = _standardised(statistic, factor)
@@ -128,9 +157,8 @@ class LowRankMode(Parametrised):
         noises = np.maximum(factor_analysis.starts(correlation, self._rank), _LEAST_STARTING_NOISE)
         profiles = [Profile(correlation, self._rank, noise) for noise in noises]
         profiles.sort(key=lambda profile: profile.loss)
-        return [
-            self.factor(self._parameters_of(one, spread)) for one in profiles[:_SCATTERED_STARTS]
-        ]
+        best = profiles[:_SCATTERED_STARTS]
+        return [self.factor(self._parameters_of(profile, spread)) for profile in best]
 
     def guess(self, statistic: Array, factor: Factor) -> Array:
         correlation, spread = _standardised(statistic, factor)
@@ -138,13 +166,14 @@ class LowRankMode(Parametrised):
         return self._parameters_of(best, spread)
 
     def best(self, statistic: Array, factor: Factor, near: Factor | None = None) -> Factor:
+        """Search over ψ alone, from that of `near`, and keep the rotation of its loadings."""
         near = near or factor
         if near.origin is None:
             return self.factor(self.guess(statistic, factor))
         start = self.parameters(near)
-        noise, loadings = self._split(start)
+        noise = self._noise(start)
         correlation, spread = _standardised(statistic, factor)
-        if (np.square(loadings).sum(axis=1) > 1e-6 * noise).any():
+        if (_explained(self._loadings(start)) > _LEAST_EXPLAINED * noise).any():
             profile = Profile(correlation, self._rank, noise / near.variances).minimum()
         else:
             profile = factor_analysis.first_optimum(correlation, self._rank)
@@ -155,37 +184,54 @@ class LowRankMode(Parametrised):
         if not span.can_judge(self._rank + 1):
             return None
         rows = span.standardised()
+        # A proportional pair comes first: the basis below may hold neither of the two.
         unexplained = 1 - np.triu(rows.T @ rows, 1) ** 2
         if unexplained.min() < span.tolerance:
-            return Collapse(np.argwhere(unexplained == unexplained.min())[0])
+            closest_pair = np.argwhere(unexplained == unexplained.min())[0]
+            return Collapse(closest_pair)
+        # Choose a basis of levels, and write each other level as a combination of those.
         upper, order = scipy.linalg.qr(rows, mode="r", pivoting=True)
         spanned = int((upper.diagonal() ** 2 > span.tolerance).sum())
-        weights = np.linalg.solve(upper[:spanned, :spanned], upper[:spanned, spanned:])
-        for level, own in zip(order[spanned:], weights.T, strict=True):
-            others = order[:spanned][own**2 > span.tolerance]
+        basis, dependent = np.split(order, [spanned])
+        combinations = np.linalg.solve(upper[:spanned, :spanned], upper[:spanned, spanned:])
+        for level, weights in zip(dependent, combinations.T, strict=True):
+            others = basis[weights**2 > span.tolerance]
             if len(others) <= self._rank:
                 return Collapse(np.sort(np.append(others, level)))
         return None
 
     def loss(self, statistic: Array, factor: Factor, parameters: Array) -> tuple[float, Array]:
-        at, (noise, loadings) = self._build(parameters), self._split(parameters)
-        white = GRAM.rebased(statistic, factor, at)
-        pull = at.whitener.T @ (identity(self.size) - white) @ at.whitener
-        return at.logdet + white.trace(), np.append(pull.diagonal() * noise, 2 * pull @ loadings)
+        """The gradient by B is `G = B⁻¹ − B⁻¹UB⁻¹`. By `log ψ` it is `diag(G) ψ`, by Λ `2 G Λ`."""
+        new = self._build(parameters)
+        white = GRAM.rebased(statistic, factor, new)
+        by_matrix = new.whitener.T @ (identity(self.size) - white) @ new.whitener
+        by_log_noise = by_matrix.diagonal() * self._noise(parameters)
+        by_loadings = 2 * by_matrix @ self._loadings(parameters)
+        return new.logdet + white.trace(), _joined(by_log_noise, by_loadings)
 
     def information(self, parameters: Array) -> Operator:
-        check_dense_size(
-            3 * len(parameters), "use a lower rank, or a structure with fewer parameters"
-        )
-        precision, (noise, loadings) = self._build(parameters).precision, self._split(parameters)
-        pulled = precision @ loadings
-        own = 2 * np.kron(precision, loadings.T @ pulled)
-        own += 2 * np.einsum("is,jr->irjs", pulled, pulled).reshape(own.shape)
-        between = 2 * np.einsum("a,ai,ar->air", noise, precision, pulled).reshape(self.size, -1)
-        return dense_information(
-            np.block([[precision**2 * np.outer(noise, noise), between], [between.T, own]])
-        )
+        """With `P = B⁻¹` and the d×rank matrix `A = P Λ`, its entries are:
+
+        - `ψ_a ψ_b P_ab²` between `log ψ_a` and `log ψ_b`;
+        - `2 ψ_a P_ai A_ar` between `log ψ_a` and `Λ_ir`;
+        - `2 P_ij (ΛᵀA)_rs + 2 A_is A_jr` between `Λ_ir` and `Λ_js`.
+        """
+        remedy = "use a lower rank, or a structure with fewer parameters"
+        check_dense_size(3 * len(parameters), remedy)  # Several such matrices are held at once.
+        precision = self._build(parameters).precision
+        noise = self._noise(parameters)
+        loadings = self._loadings(parameters)
+        solved = precision @ loadings
+
+        of_noise = precision**2 * np.outer(noise, noise)
+        between = 2 * np.einsum("a,ai,ar->air", noise, precision, solved).reshape(self.size, -1)
+        of_loadings = 2 * np.kron(precision, loadings.T @ solved)
+        of_loadings += 2 * np.einsum("is,jr->irjs", solved, solved).reshape(of_loadings.shape)
+        return dense_information(np.block([[of_noise, between], [between.T, of_loadings]]))
 
     def quantities(self) -> dict[str, Quantity]:
-        places = self.size + np.arange(self.size * self._rank).reshape(self.size, -1)
-        return {"loadings": (places, LINEAR), "unique_variance": (np.arange(self.size), POSITIVE)}
+        positions = np.arange(self.size * (1 + self._rank))
+        return {
+            "loadings": (self._loadings(positions), LINEAR),
+            "unique_variance": (self._log_noise(positions), POSITIVE),
+        }

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,12 +24,25 @@ from .levels import Levels
 from .parametrised import POSITIVE, Link, Quantity
 from .places import of_longitudes, without_rounding
 
-# A search starts from the lowest few hollows in a grid of lengths and nuggets.
+_MOST_SMOOTHNESS = 50
+# A fitted length lies between these multiples of the least and the greatest distance.
+_SHORTEST_LENGTH = 0.1
+_LONGEST_LENGTH = 1e3
+_MOST_NUGGET = 1 - 1e-6
+# Levels whose correlations are all below this are nearly independent.
+_LEAST_CORRELATION = 0.02
+
+# A search starts from the lowest few hollows in a grid of lengths and nuggets. The lengths rise by
+# a fixed ratio, from a margin below the least distance to one above the greatest, and then in leaps.
 _LENGTH_RATIO = 1.6
+_GRID_MARGIN = 4
+_LAST_LEAPS = (1, 4, 32)
 _NUGGETS = np.concatenate(
     [[0], np.geomspace(1e-10, 0.01, 17), special.expit(np.arange(-8, 13) / 2)]
 )
 _MOST_STARTS = 4
+# Hollows whose losses agree to this many decimals lie on one plateau.
+_PLATEAU_DECIMALS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +79,10 @@ class Matern(Structure):
     is_dense = True
 
     def __post_init__(self) -> None:
-        if positive_number(self.smoothness, "smoothness") > 50:
-            raise ValueError(f"smoothness must be at most 50, not {self.smoothness}.")
+        if positive_number(self.smoothness, "smoothness") > _MOST_SMOOTHNESS:
+            raise ValueError(
+                f"smoothness must be at most {_MOST_SMOOTHNESS}, not {self.smoothness}."
+            )
 
     def _places(self, levels: Levels) -> Array:
         """The d×k places of the levels that are fitted."""
@@ -91,7 +106,8 @@ class Matern(Structure):
     def on(self, levels: Levels) -> ModeStructure:
         levels.check_size(3 if self.nugget else 2, self)
         places = without_rounding(self._places(levels))
-        if len(np.unique(places, axis=0)) < (2 if self.nugget else len(places)):
+        least_distinct = 2 if self.nugget else len(places)
+        if len(np.unique(places, axis=0)) < least_distinct:
             raise ValueError(
                 f"Levels of {levels.mode} share their coordinates. That needs a nugget, and at "
                 "least two places."
@@ -99,53 +115,88 @@ class Matern(Structure):
         return MaternMode(places, float(self.smoothness), bool(self.nugget))
 
 
-class MaternMode(DenseFunction):
-    """The parameters are the log variance, the log length and the nugget."""
+class _Kernel(NamedTuple):
+    """The correlation at each of some distances, and its derivative by the log length."""
 
-    kind, heterogeneous = "matern", False
+    correlations: Array
+    slopes: Array
+
+
+def _kernel(distances: Array, smoothness: float, log_length: Array) -> _Kernel:
+    """The kernel at distinct, rising distances, of which the first is zero.
+
+    With `x = √(2ν) r / length` and `c = 2^(1−ν) / Γ(ν)`, the correlation is `c x^ν K_ν(x)`, and its
+    slope is `c x^(ν+1) K_(ν−1)(x)`. At zero they are 1 and 0.
+    """
+    x = math.sqrt(2 * smoothness) * distances[1:] / np.exp(log_length)
+    # Outside this range the Bessel function is not finite, and the kernel is 1 or 0.
+    least_x = 10 ** (-250 / smoothness) * smoothness if smoothness > 1 else 1e-250
+    x = np.clip(x, least_x, 1e6)
+    log_constant = (1 - smoothness) * math.log(2) - special.gammaln(smoothness)
+    scale = np.exp(log_constant + smoothness * np.log(x) - x)  # `kve` is K times exp(x).
+    correlations = scale * special.kve(smoothness, x)
+    slopes = scale * x * special.kve(smoothness - 1, x)
+    return _Kernel(np.append(1, correlations), np.append(0, slopes))
+
+
+class MaternMode(DenseFunction):
+    """The parameters are the log variance, the log length and, if there is one, the nugget η.
+
+    Those after the variance are the shape. For the kernel's d×d matrix K, they give the
+    correlations `(1 − η) K + η I`.
+    """
+
+    kind = "matern"
+    heterogeneous = False
     has_local_optima = True
     can_collapse = True
 
     def __init__(self, places: Array, smoothness: float, nugget: bool) -> None:
         self.arguments = {"places": places, "smoothness": smoothness, "nugget": nugget}
-        self.size, self.count, self.name = len(places), 2 + nugget, f"Matern({smoothness:g})"
-        self._smoothness, self._has_nugget = smoothness, nugget
+        self.name = f"Matern({smoothness:g})"
+        self.size = len(places)
+        self._places = places
+        self._smoothness = smoothness
+        self._has_nugget = nugget
+
+        # The kernel is costly, so it is evaluated once for each distinct distance.
         distances = np.sqrt(sum(np.subtract.outer(axis, axis) ** 2 for axis in places.T))
-        self._distances, self._places = np.unique(distances, return_inverse=True)
-        self._nearest, self._farthest = self._distances[[1, -1]]
-        self.lower = np.array([-np.inf, math.log(self._nearest / 10), 0])[: self.count]
-        self.upper = np.array([np.inf, math.log(self._farthest * 1e3), 1 - 1e-6])[: self.count]
-        self._kernels: Memo[Array] = Memo(2)
+        self._distances, self._distance_index = np.unique(distances, return_inverse=True)
+        self._nearest = self._distances[1]
+        self._farthest = self._distances[-1]
+        self._kernels: Memo[_Kernel] = Memo(2)
 
-    def _kernel(self, log_length: Array) -> Array:
-        """At each distinct distance, the correlation and its derivative by the log length."""
+        lower = [-np.inf, math.log(self._nearest * _SHORTEST_LENGTH)]
+        upper = [np.inf, math.log(self._farthest * _LONGEST_LENGTH)]
+        if nugget:
+            lower.append(0)
+            upper.append(_MOST_NUGGET)
+        self.lower = np.array(lower)
+        self.upper = np.array(upper)
+        self.count = len(lower)
 
-        def compute() -> Array:
-            order = self._smoothness
-            x = math.sqrt(2 * order) * self._distances[1:] / np.exp(log_length)
-            # Outside this range the Bessel function is not finite, and the kernel is 1 or 0.
-            x = np.clip(x, 10 ** (-250 / order) * order if order > 1 else 1e-250, 1e6)
-            scale = np.exp(
-                (1 - order) * math.log(2) - special.gammaln(order) + order * np.log(x) - x
-            )
-            values = scale * special.kve(order, x), scale * x * special.kve(order - 1, x)
-            return np.column_stack([[1, 0], np.array(values)])
+    def _kernel_at(self, log_length: float) -> _Kernel:
+        key = np.array([log_length])
+        return self._kernels.get(partial(_kernel, self._distances, self._smoothness, key), key)
 
-        return self._kernels.get(compute, log_length)
+    def _kernel_matrix(self, log_length: float) -> Array:
+        return self._kernel_at(log_length).correlations[self._distance_index]
+
+    def _length_and_nugget(self, shape: Array) -> tuple[float, float]:
+        """The log length and η, which is 0 if it is not fitted."""
+        return shape[0], (shape[1] if self._has_nugget else 0)
 
     def _matrix(self, shape: Array) -> Array:
-        nugget = shape[1] if self._has_nugget else 0
-        return (1 - nugget) * self._kernel(shape[:1])[0][self._places] + nugget * identity(
-            self.size
-        )
+        log_length, nugget = self._length_and_nugget(shape)
+        return (1 - nugget) * self._kernel_matrix(log_length) + nugget * identity(self.size)
 
     def _derivatives(self, shape: Array) -> list[Array]:
-        correlation, slope = self._kernel(shape[:1])[:, self._places]
-        return (
-            [(1 - shape[1]) * slope, identity(self.size) - correlation]
-            if self._has_nugget
-            else [slope]
-        )
+        log_length, nugget = self._length_and_nugget(shape)
+        by_length = (1 - nugget) * self._kernel_at(log_length).slopes[self._distance_index]
+        if not self._has_nugget:
+            return [by_length]
+        by_nugget = identity(self.size) - self._kernel_matrix(log_length)
+        return [by_length, by_nugget]
 
     def _losses(self, matrix: Array, log_length: float, nuggets: Array) -> Array:
         """At one length, the loss of each nugget η at its best scale, less d.
@@ -153,7 +204,7 @@ class MaternMode(DenseFunction):
         If the kernel is `Q diag(λ) Qᵀ` and `U` is `matrix`, then with `μ = (1 − η) λ + η` that is
         `Σ log μ + d log mean(diag(Qᵀ U Q) / μ)`. It is infinite where rounding hides the least μ.
         """
-        values, vectors = eigh(self._kernel(np.array([log_length]))[0][self._places])
+        values, vectors = eigh(self._kernel_matrix(log_length))
         squares = np.maximum((matrix @ vectors * vectors).sum(axis=0), 0)
         spectra = np.outer(1 - nuggets, values) + nuggets[:, None]
         is_definite = spectra[:, 0] > 10 * EPS * spectra[:, -1]
@@ -163,63 +214,83 @@ class MaternMode(DenseFunction):
         losses[is_definite] = np.log(spectra).sum(axis=1) + self.size * log_scales
         return losses
 
+    def _grid_of_log_lengths(self) -> Array:
+        shortest = math.log(self._nearest / _GRID_MARGIN)
+        longest = math.log(self._farthest * _GRID_MARGIN)
+        even_steps = np.arange(shortest, longest, math.log(_LENGTH_RATIO))
+        return np.append(even_steps, longest + np.log(_LAST_LEAPS))
+
     def _hollows(self, statistic: Array, factor: Factor) -> list[Array]:
         """The parameters at the local minima of the loss on a grid, the best first."""
         matrix = factor.colour(factor.colour(statistic, 0), 1)
-        step = math.log(_LENGTH_RATIO)
-        longest = math.log(self._farthest * 4)
-        log_lengths = np.append(
-            np.arange(math.log(self._nearest / 4), longest, step), longest + np.log([1, 4, 32])
-        )
+        log_lengths = self._grid_of_log_lengths()
         nuggets = _NUGGETS if self._has_nugget else np.zeros(1)
         losses = np.array([self._losses(matrix, one, nuggets) for one in log_lengths])
-        is_hollow = (losses == ndimage.minimum_filter(losses, 3)) & np.isfinite(losses)
-        # Of the points on a plateau, one is enough.
-        _, distinct = np.unique(losses[is_hollow].round(6), return_index=True)
+        is_hollow = (losses == ndimage.minimum_filter(losses, size=3)) & np.isfinite(losses)
+        # Of the points on a plateau, one is enough. `unique` also sorts them by their loss.
+        _, distinct = np.unique(losses[is_hollow].round(_PLATEAU_DECIMALS), return_index=True)
         hollows = []
         for row, column in np.argwhere(is_hollow)[distinct[:_MOST_STARTS]]:
-            shape = np.array([log_lengths[row], nuggets[column]])[: self.count - 1]
+            shape = [log_lengths[row], nuggets[column]] if self._has_nugget else [log_lengths[row]]
             with contextlib.suppress(np.linalg.LinAlgError):
-                hollows.append(self._with_best_scale(statistic, factor, shape)[1])
+                _, parameters = self._with_best_scale(statistic, factor, np.array(shape))
+                hollows.append(parameters)
         if not hollows:
             raise np.linalg.LinAlgError("No length gives a definite matrix.")
         return hollows
 
+    def _loss_at_best_scale(self, statistic: Array, factor: Factor, parameters: Array) -> float:
+        loss, _ = self._with_best_scale(statistic, factor, parameters[1:])
+        return loss
+
     def optima(self, statistic: Array, factor: Factor) -> list[Array]:
         starts = self._hollows(statistic, factor)
         found = [self._descended(statistic, factor, start) for start in starts]
-        return sorted(found, key=lambda one: self._with_best_scale(statistic, factor, one[1:])[0])
+        return sorted(found, key=partial(self._loss_at_best_scale, statistic, factor))
 
     def guess(self, statistic: Array, factor: Factor) -> Array:
         return self.optima(statistic, factor)[0]
 
     def _start(self, statistic: Array, factor: Factor, near: Factor) -> Array:
-        """Where the levels are nearly independent the loss is flat, and a search would stay."""
+        """Where the levels are nearly independent the loss is flat, and a search would stay.
+
+        So a start of that kind has to compete with the best point of the grid.
+        """
         start = super()._start(statistic, factor, near)
-        if near.origin is None or np.triu(self._matrix(start[1:]), 1).max() >= 0.02:
+        if near.origin is None:  # It came from the grid.
             return start
-        starts = start, self._hollows(statistic, factor)[0]
-        return min(starts, key=lambda one: self._with_best_scale(statistic, factor, one[1:])[0])
+        largest_correlation = np.triu(self._matrix(start[1:]), 1).max()
+        if largest_correlation >= _LEAST_CORRELATION:
+            return start
+        from_grid = self._hollows(statistic, factor)[0]
+        return min(start, from_grid, key=partial(self._loss_at_best_scale, statistic, factor))
 
     def collapse(self, span: Span) -> Collapse | None:
-        """The nugget goes to zero if the levels that share a place are always equal."""
         if not span.can_judge(1):
             return None
-        first_at_place = self._places.argmin(axis=1)
+        return (
+            self._repeated_values(span)
+            or span.common_signal(heterogeneous=False)
+            or self._straight_lines(span)
+        )
+
+    def _repeated_values(self, span: Span) -> Collapse | None:
+        """The nugget goes to zero if the levels that share a place are always equal."""
+        first_at_place = self._distance_index.argmin(axis=1)
         repeats = np.flatnonzero(first_at_place != np.arange(self.size))
+        originals = first_at_place[repeats]
         rows = span.rows[:, repeats]
-        differences = rows - span.rows[:, first_at_place[repeats]]
+        differences = rows - span.rows[:, originals]
         if np.square(differences).sum() < span.tolerance * np.square(rows).sum():
-            levels = np.union1d(repeats, first_at_place[repeats])
+            relation = "repeat places and their values"
             return Collapse(
-                levels, "repeat places and their values", "Keep one level at each place"
+                np.union1d(repeats, originals), relation, "Keep one level at each place"
             )
-        return span.common_signal(heterogeneous=False) or self._straight_lines(span)
+        return None
 
     def _straight_lines(self, span: Span) -> Collapse | None:
         """A smooth kernel of endless length allows just the linear functions of place."""
-        places = self.arguments["places"]
-        offsets = (places - places.mean(axis=0)) / self._farthest
+        offsets = (self._places - self._places.mean(axis=0)) / self._farthest
         basis = linalg.orth(np.column_stack([np.ones(self.size), offsets]))
         if self._smoothness <= 1 or basis.shape[1] == self.size:
             return None
@@ -230,6 +301,8 @@ class MaternMode(DenseFunction):
         return Collapse(np.arange(self.size), relation, "Lower the smoothness to 0.5")
 
     def quantities(self) -> dict[str, Quantity]:
-        share = Link(partial(np.clip, a_min=0, a_max=1), np.ones_like)
-        named: dict[str, Quantity] = {"variance": (0, POSITIVE), "length": (1, POSITIVE)}
-        return named | ({"nugget": (2, share)} if self._has_nugget else {})
+        quantities: dict[str, Quantity] = {"variance": (0, POSITIVE), "length": (1, POSITIVE)}
+        if self._has_nugget:
+            share = Link(partial(np.clip, a_min=0, a_max=1), np.ones_like)
+            quantities["nugget"] = (2, share)
+        return quantities
