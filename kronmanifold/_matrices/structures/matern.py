@@ -33,7 +33,7 @@ _MOST_NUGGET = 1 - 1e-6
 _LEAST_CORRELATION = 0.02
 
 # A search starts from the lowest few hollows in a grid of lengths and nuggets. The lengths rise by
-# a fixed ratio, from a margin below the least distance to one above the greatest, and then in leaps.
+# a fixed ratio, from a margin below the least distance to one above the greatest, then in leaps.
 _LENGTH_RATIO = 1.6
 _GRID_MARGIN = 4
 _LAST_LEAPS = (1, 4, 32)

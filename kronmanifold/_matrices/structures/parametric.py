@@ -25,6 +25,10 @@ from .scoring import minimise
 _SAME_LOSS = 1e-10
 
 
+class _NoDerivativeError(ValueError, ArithmeticError):
+    """A line search steps back from such a point. Anywhere else it is the caller's to mend."""
+
+
 @dataclass(frozen=True, eq=False)
 class Parametric(Structure):
     """Your own `θ ↦ matrix`, times a scale. It reports `"theta"`, and a `"scale"` if θ has none.
@@ -69,7 +73,7 @@ class Parametric(Structure):
 
 
 class ParametricMode(DenseFunction):
-    """The parameters are a log scale and then θ. The matrix is the function's, at the kept levels."""
+    """The parameters are a log scale and then θ. The matrix is the function's at kept levels."""
 
     name = "parametric"
     heterogeneous = False
@@ -110,7 +114,7 @@ class ParametricMode(DenseFunction):
         except (TypeError, ValueError, AttributeError) as error:
             raise TypeError(f"function must be written in autograd.numpy ({error}).") from error
         if not np.isfinite(slopes).all():
-            raise ValueError(f"The derivative of function is not finite at {shape}.")
+            raise _NoDerivativeError(f"The derivative of function is not finite at {shape}.")
         return slopes
 
     def guess(self, statistic: Array, factor: Factor) -> Array:

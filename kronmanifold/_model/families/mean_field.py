@@ -25,7 +25,7 @@ from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._types import Array
 
-from .base import Family, at_levels, check_mean_exists, prior_name, unknown_prior
+from .base import Family, Prior, at_levels, check_mean_exists, prior_name, unknown_prior
 from .bound import Bound, Wishart
 
 # Newton's method for the sharing of scale stops at this step in a logarithm.
@@ -75,7 +75,7 @@ def _own_priors(priors: Sequence[InverseWishart | None], pilot: Pilot) -> _Prior
     return _Priors(dfs, scales)
 
 
-def _priors(prior: object, pilot: Pilot) -> _Priors:
+def _priors(prior: Prior, pilot: Pilot) -> _Priors:
     """Each factor's prior, from a name or from a list of them."""
     if isinstance(prior, list | tuple) and all(
         isinstance(one, InverseWishart | None) for one in prior
@@ -242,12 +242,12 @@ class MeanField(Family):
     )
 
     @classmethod
-    def bound(cls, prior: object, scatter: Scatter, pilot: Pilot) -> Bound:
+    def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:
         priors = _priors(prior, pilot)
         return MeanFieldBound(scatter, pilot, priors.dfs, priors.scales)
 
     @classmethod
-    def has_moving_centre(cls, data: Dataset, prior: object) -> bool:
+    def has_moving_centre(cls, data: Dataset, prior: Prior) -> bool:
         metadata = data.metadata
         if not data.has_gaps or prior_name(prior) != "weak":
             return False

@@ -3,6 +3,7 @@
 import tracemalloc
 import warnings
 
+import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 import pytest
@@ -163,3 +164,10 @@ def test_a_mistake_is_named(options, message):
         km.fit(Y, **options)
     with pytest.raises(ValueError, match="full factors only"):
         km.gibbs(simulate((3, 2), 9), structure=options["structure"])
+
+
+def test_a_search_steps_back_from_where_a_function_has_no_derivative():
+    apart = np.abs(np.subtract.outer(range(4), range(4)))
+    power = km.structures.Parametric(lambda t: (1 + apart) ** -anp.exp(t[0]), [0.0])
+    Y = simulate((4, 3), 60)
+    assert km.fit(Y, structure={0: power}).converged
