@@ -13,7 +13,7 @@ from .dimensions import declared_names
 
 
 class Vector(NamedTuple):
-    values: Any  # a NumPy array or a pandas Categorical
+    values: np.ndarray | pd.Categorical
     dimension: Any  # the name that the file gives it, or None
     labels: list[str] | None
 
@@ -46,9 +46,9 @@ def vector_of_array(name: str, array: xr.DataArray, axis_names: list[Any]) -> Ve
             "value for each observation."
         )
     axis = int(np.argmax(array.shape))
-    return Vector(
-        _decoded(array.values.ravel()), axis_names[axis], _labels(array, array.dims[axis])
-    )
+    values = _decoded(array.values.ravel())
+    labels = _labels(array, array.dims[axis])
+    return Vector(values, axis_names[axis], labels)
 
 
 def along_another_dimension(name: str, dimension: Any, sample: Any) -> ValueError:
@@ -75,7 +75,9 @@ def _check_dimension(name: str, vector: Vector, array: xr.DataArray, axis_names:
             raise along_another_dimension(name, mode, sample)
 
 
-def _matched(name: str, vector: Vector, observations: list[str] | None) -> Any:
+def _matched(
+    name: str, vector: Vector, observations: list[str] | None
+) -> np.ndarray | pd.Categorical:
     """Its values in the order of the observations, by label if both have labels."""
     if observations is None or vector.labels is None or vector.labels == observations:
         return vector.values

@@ -13,6 +13,7 @@ from .tables import of_dataframe, pivot
 
 Contents = dict[str, Any]
 _MOST_LISTED = 40
+_MOST_COLUMNS = 12
 
 
 def _is_table(item: Any) -> bool:
@@ -28,8 +29,10 @@ def _is_array(item: Any) -> bool:
 
 def _describe(name: str, item: Any) -> str:
     if _is_table(item):
-        return f"{name} (a table of {len(item):,} rows: {', '.join(map(str, item.columns[:12]))})"
-    return f"{name} {dict(item.sizes) if hasattr(item, 'sizes') else item.shape}"
+        columns = ", ".join(map(str, item.columns[:_MOST_COLUMNS]))
+        return f"{name} (a table of {len(item):,} rows: {columns})"
+    shape = dict(item.sizes) if hasattr(item, "sizes") else item.shape
+    return f"{name} {shape}"
 
 
 def _dotted(name: str) -> str:
@@ -44,8 +47,10 @@ def lookup(name: str, contents: Contents, kind: str) -> str:
     for wanted in str(name), dotted:
         if wanted in contents:
             return wanted
-    whole = [path for path in contents if folded(path) == folded(dotted)]
-    matches = whole or [path for path in contents if folded(path).endswith(folded(f".{dotted}"))]
+    matches = [path for path in contents if folded(path) == folded(dotted)]
+    if not matches:
+        ending = folded(f".{dotted}")
+        matches = [path for path in contents if folded(path).endswith(ending)]
     if len(matches) > 1:
         raise ValueError(f"{name!r} could be any of {', '.join(matches)}. Give the whole path.")
     if matches:
@@ -71,8 +76,8 @@ def _named(name: str, usable: Contents, contents: Contents) -> Contents:
 
 
 def _table_fits(table: pd.DataFrame, request: Request) -> bool:
-    wanted = {folded(name) for name in (*request.keys, *request.values) if name is not None}
-    return wanted <= {folded(name) for name in (*table.columns, *table.index.names)}
+    present = {folded(name) for name in (*table.columns, *table.index.names)}
+    return request.folded_columns <= present
 
 
 def _array_fits(array: Any, request: Request) -> bool:
@@ -87,7 +92,8 @@ def covariate_lengths(contents: Contents, request: Request) -> list[int]:
     lengths = []
     for name in request.covariates:
         with suppress(ValueError):
-            lengths.append(math.prod(contents[lookup(name, contents, "variable")].shape))
+            covariate = contents[lookup(name, contents, "variable")]
+            lengths.append(math.prod(covariate.shape))
     return lengths
 
 
@@ -126,14 +132,19 @@ def _ask_for_name(
 
 
 def choose(contents: Contents, request: Request) -> list[str]:
-    """The path of one table, or those of one or more arrays."""
+    """The path of one table, or those of one or more arrays.
+
+    If the request names no values, an array of three or more dimensions is preferred to all else.
+    If it does, they are the columns of a table that has them, or else the names of arrays.
+    """
     usable = {path: item for path, item in contents.items() if _is_table(item) or _is_array(item)}
     if not usable:
         raise ValueError("It holds no table, nor any numeric array with two or more dimensions.")
     if request.name is not None:
         usable = _named(request.name, usable, contents)
     arrays = {path: item for path, item in usable.items() if not _is_table(item)}
-    fitting = [path for path in usable if path not in arrays and _table_fits(usable[path], request)]
+    tables = {path: item for path, item in usable.items() if _is_table(item)}
+    fitting = [path for path, table in tables.items() if _table_fits(table, request)]
     if not request.values:
         fitting_arrays = [path for path, item in arrays.items() if _array_fits(item, request)]
         multiway = [path for path in fitting_arrays if arrays[path].ndim > 2]

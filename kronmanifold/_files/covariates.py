@@ -1,7 +1,7 @@
 """The covariates of a table, each with one value for each observation, in the type that it has."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ _NO_NAME = set(numbers.MISSING) - {"None"}
 
 def covariate_column(
     name: str, column: pd.Series, sample: Levels, table: Table, is_factor: bool
-) -> Any:
+) -> Array | pd.Categorical | pd.Index:
     """One value for each observation. An empty cell states none.
 
     Args:
@@ -37,11 +37,13 @@ def covariate_column(
     """
     values = _typed(name, column, table, is_factor)
     rows = np.flatnonzero(values.notna().to_numpy() & (sample.codes >= 0))
+    # Each observation's first row that states a value. Written backwards, the first is kept.
     first_rows = np.full(len(sample.labels), -1)
     first_rows[sample.codes[rows[::-1]]] = rows[::-1]
 
     codes, _ = pd.factorize(values)
-    varying = rows[codes[rows] != codes[first_rows[sample.codes[rows]]]]
+    first_of_same_observation = first_rows[sample.codes[rows]]
+    varying = rows[codes[rows] != codes[first_of_same_observation]]
     if len(varying):
         row = int(varying[0])
         observation = sample.codes[row]
@@ -65,9 +67,8 @@ def covariate_column(
 def _typed(name: str, column: pd.Series, table: Table, is_factor: bool) -> pd.Series:
     """Each row's entry as a level of a factor, a time, a number or a text."""
     if table.has_types and isinstance(column.dtype, pd.CategoricalDtype):
-        _warn_of_twin_levels(
-            name, level_texts(column.cat.remove_unused_categories().cat.categories)
-        )
+        used = column.cat.remove_unused_categories()
+        _warn_of_twin_levels(name, level_texts(used.cat.categories))
         return column
     if column.dtype.kind in "mM":
         return column
@@ -85,8 +86,10 @@ def _typed(name: str, column: pd.Series, table: Table, is_factor: bool) -> pd.Se
 
     levels = sorted({text for text in texts if not _is_no_name(text)})
     _warn_of_twin_levels(name, levels)
-    if words and not is_factor and len(set(words)) < len(set(stated)) / 2:
-        row = table.row_name(int((codes == texts.index(words[0])).argmax()))
+    is_mostly_numbers = len(set(words)) < len(set(stated)) / 2
+    if words and is_mostly_numbers and not is_factor:
+        has_first_word = codes == texts.index(words[0])
+        row = table.row_name(int(has_first_word.argmax()))
         warn(
             f"The covariate {name!r} is read as text, not as numbers, because it has "
             f"{some(list(map(repr, words)), 3)}, first in {row}. Write NA for a missing number. If "
@@ -94,6 +97,7 @@ def _typed(name: str, column: pd.Series, table: Table, is_factor: bool) -> pd.Se
             ReadWarning,
         )
     labels = [np.nan if _is_no_name(text) else text for text in texts]
+    # The code of a null is -1, which picks the NaN at the end.
     return pd.Series(np.array([*labels, np.nan], object)[codes], dtype=object)
 
 
@@ -127,7 +131,9 @@ def _plain(factor: pd.Categorical | pd.Index) -> Array:
     return np.where(is_missing, np.array(np.nan, object), texts) if is_missing.any() else texts
 
 
-def covariate_coordinate(sample: Any, values: Any) -> xr.Variable:
+def covariate_coordinate(
+    sample: Hashable, values: Array | pd.Categorical | pd.Index
+) -> xr.Variable:
     """A coordinate along the observations. A factor's has plain values, and lists its levels."""
     if not isinstance(values, pd.Categorical):
         return xr.Variable(sample, values)
@@ -135,7 +141,7 @@ def covariate_coordinate(sample: Any, values: Any) -> xr.Variable:
     return xr.Variable(sample, _plain(used), factor_attributes(_plain(used.categories)))
 
 
-def _levels(values: Array) -> Any:
+def _levels(values: pd.Index) -> list[str] | pd.Index:
     """The distinct values in order, with whole numbers as integers."""
     levels = pd.Index(values).dropna().unique()
     if levels.inferred_type == "string":

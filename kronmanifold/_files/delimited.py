@@ -36,16 +36,23 @@ def _parse(text: Text, floats: list[int], decimal: str | None) -> pd.DataFrame:
     stream = io.BytesIO(text.content)
     stream.seek(text.header_offset())
     names = [*text.header, "surplus"]
-    as_text = ["category" if _is_word(name) else object for name in names]
+    dtypes: dict[int, type | str] = {}
+    for column, name in enumerate(names):
+        if column in floats:
+            dtypes[column] = float
+        else:
+            dtypes[column] = "category" if _is_word(name) else object
+    # In a column of floats, the header's own row has to pass for a gap.
+    gaps = {column: [*numbers.MISSING, names[column]] for column in floats}
     with foreign_warnings("error", pd.errors.ParserWarning):
         frame = pd.read_csv(
             stream,
             sep=text.delimiter,
             header=None,
             names=range(len(names)),
-            dtype={c: float if c in floats else kind for c, kind in enumerate(as_text)},
+            dtype=dtypes,
             keep_default_na=False,
-            na_values={c: [*numbers.MISSING, names[c]] for c in floats},
+            na_values=gaps,
             decimal=decimal or _NO_MARK,
             skip_blank_lines=False,
             skipinitialspace=b'"' in text.content,  # It is slow, and only a quote needs it.
@@ -60,6 +67,7 @@ def _is_word(name: str) -> bool:
 
 
 def _check_widths(text: Text) -> None:
+    """Refuse a row that stops short of the last named column, or runs past the header."""
     width = len(text.header)
     least = max(index for index, name in enumerate(text.header, 1) if name.strip())
     for line, row in text.rows():
@@ -122,12 +130,16 @@ def _plain_columns(text: Text, head: list[list[str]], decimal: str | None) -> li
 
     def is_plain(entry: str) -> bool:
         is_number = numbers.parse(entry, decimal or ".") is not None
-        return entry in numbers.MISSING or (
-            is_number and set(entry) <= {*"0123456789+-eE", decimal}
-        )
+        has_plain_characters = set(entry) <= {*"0123456789+-eE", decimal}
+        return entry in numbers.MISSING or (is_number and has_plain_characters)
 
-    words = [column for column, name in enumerate(text.header) if _is_word(name) or not name]
-    return [column for column in words if all(is_plain(row[column].strip()) for row in head)]
+    columns = []
+    for column, name in enumerate(text.header):
+        if name and not _is_word(name):
+            continue
+        if all(is_plain(row[column].strip()) for row in head):
+            columns.append(column)
+    return columns
 
 
 class _FloatColumns(NamedTuple):
@@ -153,9 +165,10 @@ def _float_columns(
     named = locate(text.header, request)
     values = [find(name, text.header, "column") for name in request.values]
     head = [row for _, row in text.rows(0, HEAD_ROWS) if len(row) >= len(text.header)]
-    marks = {
-        decimal or numbers.decimal_mark(row[column].strip() for row in head) for column in values
-    }
+    marks = set()
+    for column in values:
+        entries = [row[column].strip() for row in head]
+        marks.add(decimal or numbers.decimal_mark(entries))
     # pandas takes one mark for all columns, so each must have shown it.
     mark = marks.pop() if len(marks) == 1 else None
     plain = _plain_columns(text, head, mark or default_mark)

@@ -46,7 +46,8 @@ def mode_names(dims: Sequence[Any], sample: Any, modes: Sequence[Any]) -> dict[A
     """
     others = [dim for dim in dims if dim != sample]
     modes = list(modes) or others
-    if len(modes) != len(others) or len({sample, *modes}) <= len(modes):
+    are_distinct = len({sample, *modes}) == 1 + len(modes)
+    if len(modes) != len(others) or not are_distinct:
         raise ValueError(
             f"The modes must be {len(others)} distinct names, one for each of {others}, "
             f"not {modes}."
@@ -85,6 +86,7 @@ def suggested_request(item: Any, request: Request, counts: Sequence[int] = ()) -
     dims = dimensions_of(item)
     sizes = dict(zip(dims, item.shape, strict=True))
     likely_first = dims[::-1] if _has_observations_last(item) else dims
+    # A dimension as long as a covariate comes first, and one of a single level last.
     samples = sorted(likely_first, key=lambda dim: (sizes[dim] not in counts, sizes[dim] == 1))
     if request.sample is not None and _suits(dims, request.sample, []):
         samples = [request.sample]

@@ -46,15 +46,17 @@ class HeaderMatch(NamedTuple):
     position: int
 
 
+def _filled_cells(row: Sequence[object]) -> list[str]:
+    return [folded(cell) for cell in row if cell is not None and str(cell).strip()]
+
+
 def best_header(rows: Sequence[Sequence[Any]], request: Request) -> HeaderMatch:
     """The likeliest header among these rows.
 
     It names the most columns that were asked for or, failing any, is the first full-width row.
     """
-    wanted = {folded(name) for name in (*request.keys, *request.values) if name is not None}
-    cells = [
-        [folded(cell) for cell in row if cell is not None and str(cell).strip()] for row in rows
-    ]
+    wanted = request.folded_columns
+    cells = [_filled_cells(row) for row in rows]
     widths = Counter(len(row) for row in cells if row)
     if not widths:
         return HeaderMatch(found=0, width=0, position=0)

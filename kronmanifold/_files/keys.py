@@ -48,6 +48,7 @@ def as_label(entry: Any) -> str:
 
 
 def _likeness(label: str) -> str | float:
+    """What labels share if they differ only in case, spacing, markup or the style of a number."""
     number = numbers.parse(label, ".")
     if number is not None and len(label) < 16:  # A float cannot tell longer numbers apart.
         return number
@@ -81,6 +82,7 @@ def warn_of_twins(name: str, key: Levels, values: Array | None = None) -> None:
 
 
 def in_true_order(texts: Sequence[str]) -> tuple[list[str], list[float]]:
+    """The texts in the order of the numbers or times that they spell, and those, if they do."""
     ordered = sorted(texts, key=natural_order)
     candidates = readings(ordered)
     if not candidates:
@@ -97,6 +99,16 @@ def in_true_order(texts: Sequence[str]) -> tuple[list[str], list[float]]:
     return ordered, np.sort(candidates[0]).tolist()
 
 
+def _must_stay_text(texts: Sequence[str], values: Array, decimal: str | None) -> bool:
+    """Whether these numerals would lose something if they became their values."""
+    is_code = any(re.search(r"^\+|^-?0\d|\d[eE]\d", text) for text in texts)
+    with_comma = [text for text in texts if "," in text]
+    is_unclear = decimal is None and any(len(numbers.readings(text)) > 1 for text in with_comma)
+    would_merge = len(set(values)) < len(values)
+    would_round = np.abs(values).max(initial=0) >= 2**53
+    return is_code or is_unclear or would_merge or would_round
+
+
 def _sorted_labels(
     texts: Sequence[str], decimal: str | None
 ) -> tuple[list[str], Array, list[float]]:
@@ -111,16 +123,11 @@ def _sorted_labels(
         return ordered, np.array(ordered), positions
     ordered = sorted(texts, key=lambda text: (known[text], text))
     labels = np.array([known[text] for text in ordered])
-    is_code = any(re.search(r"^\+|^-?0\d|\d[eE]\d", text) for text in texts)
-    is_unclear = decimal is None and any("," in t and len(numbers.readings(t)) > 1 for t in texts)
-    if (
-        is_code
-        or is_unclear
-        or len(set(labels)) < len(labels)
-        or np.abs(labels).max(initial=0) >= 2**53
-    ):
+    if _must_stay_text(texts, labels, decimal):
         return ordered, np.array(ordered), labels.tolist()
-    return ordered, labels.astype(np.int64) if (labels % 1 == 0).all() else labels, []
+    if (labels % 1 == 0).all():
+        labels = labels.astype(np.int64)
+    return ordered, labels, []
 
 
 def are_dates(entries: Sequence[Any]) -> bool:
@@ -158,7 +165,9 @@ def _sorted_levels(column: pd.Series, decimal: str | None) -> Levels:
     texts = [as_label(entry) for entry in entries]
     ordered, labels, positions = _sorted_labels(list(set(texts) - {""}), decimal)
     position = {text: index for index, text in enumerate(ordered)}
-    renumbered = np.array([*(position.get(text, -1) for text in texts), -1], codes.dtype)
+    new_codes = [position.get(text, -1) for text in texts]
+    # The code of a null is -1, which picks the -1 at the end.
+    renumbered = np.array([*new_codes, -1], codes.dtype)
     return Levels(renumbered[codes], labels, positions)
 
 
@@ -177,6 +186,7 @@ def factor_column(name: str, column: pd.Series, decimal: str | None) -> Levels:
     if key.is_declared or is_alphabetical([str(entry) for entry in entries]):
         return key
 
+    # The place of each declared level among the sorted labels. The last entry is for nulls.
     sorted_place = np.empty(len(entries) + 1, int)
     sorted_place[codes] = key.codes
     order = pd.unique(sorted_place[:-1])  # Tidying may have merged levels, or emptied one.
@@ -184,7 +194,8 @@ def factor_column(name: str, column: pd.Series, decimal: str | None) -> Levels:
     labels = key.labels[order]
     has_own_order = bool(key.positions) or labels.dtype.kind != "U"
     steps = np.diff(order)
-    if has_own_order and (steps > 0).any() and (steps < 0).any():
+    is_shuffled = (steps > 0).any() and (steps < 0).any()
+    if has_own_order and is_shuffled:
         warn(
             f"The factor {name!r} declares the order {some(level_texts(labels), 8)}, which is "
             "kept, though its labels spell another. To have them sorted, make the column text. To "

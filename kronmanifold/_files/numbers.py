@@ -14,6 +14,7 @@ _OTHER = {".": ",", ",": "."}
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
+    """A number with this decimal mark. Its thousands, if grouped, share one separator."""
     groups = rf"(?P<mark>[{_OTHER[decimal]}{_SPACERS}])\d{{3}}(?:(?P=mark)\d{{3}})*"
     whole = rf"(?:\d+|[1-9]\d{{0,2}}{groups})"
     return re.compile(
@@ -57,7 +58,10 @@ def without_accounting(text: str) -> tuple[str, str]:
 
 
 def parse(text: str, decimal: str) -> float | None:
-    return float(text.translate(_PLAIN[decimal])) if _PATTERNS[decimal].fullmatch(text) else None
+    """The number that a text is under this decimal mark, if it is one."""
+    if not _PATTERNS[decimal].fullmatch(text):
+        return None
+    return float(text.translate(_PLAIN[decimal]))
 
 
 def readings(text: str) -> set[float]:

@@ -136,7 +136,9 @@ def _as_value_errors(path: Path) -> Iterator[None]:
         raise ValueError(f"Cannot read {path.name}: {str(error) or 'It is damaged.'}") from error
 
 
-def _read_file(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Any:
+def _read_file(
+    path: Path, request: Request, decimal: str | None, sheet: str | None
+) -> "xarray.DataArray":
     """The labelled array in a file, by the reader that its extension calls for."""
     from . import arrays, choice, delimited, tables, workbooks
     from .containers import READERS
@@ -157,8 +159,8 @@ def _read_file(path: Path, request: Request, decimal: str | None, sheet: str | N
             contents = stack.enter_context(READERS[suffix](path))
             names = choice.choose(contents, request)
             if not hasattr(contents[names[0]], "columns"):
-                first = 0 if suffix in (".npy", ".npz") else None
-                return arrays.label_array(contents, names, request, first)
+                default_sample = 0 if suffix in (".npy", ".npz") else None
+                return arrays.label_array(contents, names, request, default_sample)
             frame = with_labelled_factors(contents[names[0]], request.covariates)
             table = tables.of_dataframe(frame, decimal)
     return tables.pivot(table, request)

@@ -4,8 +4,12 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+_MOST_LISTED = 30
+
 
 class Request(NamedTuple):
+    """The arguments of `read` that say what to take from a file, and in which roles."""
+
     sample: Any
     modes: list[Any]
     values: list[Any]
@@ -18,6 +22,11 @@ class Request(NamedTuple):
     def keys(self) -> list[Any]:
         """The columns of a table that tell its rows apart."""
         return list(self.modes) if self.sample is None else [self.sample, *self.modes]
+
+    @property
+    def folded_columns(self) -> set[str]:
+        """The folded names of the keys and the values, by which a table or a header is known."""
+        return {folded(name) for name in (*self.keys, *self.values) if name is not None}
 
     @property
     def is_wide(self) -> bool:
@@ -63,12 +72,14 @@ def folded(name: Any) -> str:
 def find(name: Any, names: Sequence[Any], kind: str) -> int:
     """The position of a name: its exact match if there is one, else its only loose one."""
     matches = [i for i, other in enumerate(names) if str(other).strip() == str(name)]
-    matches = matches or [i for i, other in enumerate(names) if folded(other) == folded(name)]
+    if not matches:
+        matches = [i for i, other in enumerate(names) if folded(other) == folded(name)]
     if len(matches) == 1:
         return matches[0]
     if matches:
         raise ValueError(f"{len(matches)} {kind}s are named {name!r}. Rename all but one.")
-    listed = ", ".join(repr(str(other).strip()) for other in names[:30] if str(other).strip())
+    texts = [str(other).strip() for other in names[:_MOST_LISTED]]
+    listed = ", ".join(repr(text) for text in texts if text)
     raise ValueError(f"No {kind} is named {name!r}. The {kind}s are: {listed}.")
 
 

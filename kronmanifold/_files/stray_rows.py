@@ -1,7 +1,7 @@
 """Rows of a table that are not data: repeated headers, units and totals."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,12 @@ from .header import Table
 from .request import folded
 
 _TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|totale?|sum|summe|gesamt|insgesamt)[.:]?")
+# Totals may differ from the sum by this share of it, as they are often rounded.
+_TOTAL_TOLERANCE = 1e-3
+_MOST_NAMED = 3
 
 
-def _rows_with(column: pd.Series, is_wanted: Any) -> Array:
+def _rows_with(column: pd.Series, is_wanted: Callable[[str], object]) -> Array:
     """Which rows hold a text that `is_wanted`."""
     if column.dtype.kind != "O":
         return np.zeros(len(column), bool)
@@ -28,9 +31,11 @@ def _rows_with(column: pd.Series, is_wanted: Any) -> Array:
 
 
 def _headers(names: Sequence[Any], keys: Sequence[pd.Series]) -> Array:
+    """Which rows have, in every key column, the name of that column."""
     rows = _rows_with(keys[0], lambda text: text.lstrip("\ufeff") == folded(names[0]))
     for name, column in zip(names[1:], keys[1:], strict=True):
-        rows = rows & _rows_with(column, folded(name).__eq__) if rows.any() else rows
+        if rows.any():
+            rows = rows & _rows_with(column, folded(name).__eq__)
     return rows
 
 
@@ -38,17 +43,21 @@ def _text(entry: Any) -> str:
     return "" if pd.isna(entry) else str(entry).strip()
 
 
+def _may_start_with_unit(key: pd.Series) -> bool:
+    """Whether a key column's first entry is empty, or is a word that no other row has."""
+    text = _text(key.iloc[0])
+    if not text:
+        return True
+    return not numbers.readings(text) and (key == key.iloc[0]).sum() == 1
+
+
 def _is_units_row(keys: Sequence[pd.Series], values: Sequence[pd.Series]) -> bool:
     """Whether the first row has no number for a value, and no label that another row has."""
-    texts = [_text(column.iloc[0]) for column in values]
-    if any(numbers.readings(numbers.without_accounting(text)[0]) for text in texts):
+    if any(numbers.is_number(_text(column.iloc[0])) for column in values):
         return False
-    labels = [(column, _text(column.iloc[0])) for column in keys]
-    is_new = [
-        not text or (not numbers.readings(text) and (column == column.iloc[0]).sum() == 1)
-        for column, text in labels
-    ]
-    return len(keys[0]) > 2 and all(is_new) and any([*texts, *(text for _, text in labels)])
+    has_no_label = all(_may_start_with_unit(key) for key in keys)
+    is_filled = any(_text(column.iloc[0]) for column in (*values, *keys))
+    return len(keys[0]) > 2 and has_no_label and is_filled
 
 
 def _skip(table: Table, rows: Array, what: str) -> Table:
@@ -56,8 +65,10 @@ def _skip(table: Table, rows: Array, what: str) -> Table:
         return table
     found = np.flatnonzero(rows)
     kept = np.flatnonzero(~rows)
-    shown = some([table.row_name(int(row)) for row in found[:3]] + [""] * (len(found) - 3), 3)
-    warn(f"Skipped {shown}: {what}.", ReadWarning)
+    names = [table.row_name(int(row)) for row in found[:_MOST_NAMED]]
+    # Naming a row may read the file again, so those that are only counted stay blank.
+    blanks = [""] * (len(found) - len(names))
+    warn(f"Skipped {some(names + blanks, _MOST_NAMED)}: {what}.", ReadWarning)
     return table._replace(
         body=table.body[~rows], row_name=lambda row: table.row_name(int(kept[row]))
     )
@@ -91,7 +102,7 @@ def without_totals(table: Table, keys: Sequence[int], values: Array) -> Table:
             continue
         rest = np.nan_to_num(values[~rows & ~totals])
         gap = abs(np.nansum(values[rows]) - rest.sum())
-        if rows.sum() == 1 or gap <= 1e-3 * np.abs(rest).sum():
+        if rows.sum() == 1 or gap <= _TOTAL_TOLERANCE * np.abs(rest).sum():
             totals |= rows
         else:
             warn(

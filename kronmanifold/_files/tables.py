@@ -59,10 +59,10 @@ def pivot(table: Table, request: Request) -> xr.DataArray:
         keys = [_rows_as_observations(table)]
     array = _cells(table, request, names, keys, values)
 
-    coords: dict[str, Any] = {
-        name: (name, key.labels, {"order": "declared"} if key.is_declared else {})
-        for name, key in zip(names, keys, strict=True)
-    }
+    coords: dict[str, Any] = {}
+    for name, key in zip(names, keys, strict=True):
+        attributes = {"order": "declared"} if key.is_declared else {}
+        coords[name] = (name, key.labels, attributes)
     table = table._replace(default_decimal=decimal or ".")
     for name, position in zip(request.covariates, roles.covariates, strict=True):
         column = table.body.iloc[:, position]
@@ -75,7 +75,8 @@ def pivot(table: Table, request: Request) -> xr.DataArray:
     else:
         mode = value_mode_name(list(coords))
         # The caller listed the value columns, so their order is declared.
-        coords[mode] = mode, np.array([str(name) for name in request.values]), {"order": "declared"}
+        labels = np.array([str(name) for name in request.values])
+        coords[mode] = (mode, labels, {"order": "declared"})
         result = xr.DataArray(array, coords, [*names, mode])
     if result.ndim == 2:  # It could be one observation of two modes, so it says which it is.
         result.attrs["sample"] = names[0]
@@ -154,13 +155,15 @@ def _fill(target: Array, cells: Array, values: Array, duplicates: str) -> None:
 def _filled_rows(table: Table, names: list[str], keys: list[Levels], values: list[Array]) -> Array:
     """Which rows are not empty. Each of those must have all its labels."""
     unlabelled = np.array([key.codes < 0 for key in keys])
-    empty = unlabelled.all(axis=0) & np.all([np.isnan(column) for column in values], axis=0)
+    has_no_value = np.all([np.isnan(column) for column in values], axis=0)
+    empty = unlabelled.all(axis=0) & has_no_value
     faulty = unlabelled.any(axis=0) & ~empty
     if faulty.any():
         row = int(faulty.argmax())
+        name = names[unlabelled[:, row].argmax()]
         raise ValueError(
-            f"In {table.row_name(row)}, column {names[unlabelled[:, row].argmax()]!r} has no "
-            "label. Fill it in, or delete the row if it is a note or a total."
+            f"In {table.row_name(row)}, column {name!r} has no label. Fill it in, or delete the "
+            "row if it is a note or a total."
         )
     if empty.all():
         raise ValueError("The table has no rows of data below its header.")
@@ -188,10 +191,10 @@ def _check_unique(
     rows = np.flatnonzero(filled)
     repeated_cell = cells[pd.Index(cells).duplicated().argmax()]
     first, second, *_ = rows[cells == repeated_cell].tolist()
-    pairs = [
-        f"{name}={level_texts(key.labels)[key.codes[second]]!r}"
-        for name, key in zip(names, keys, strict=True)
-    ]
+    pairs = []
+    for name, key in zip(names, keys, strict=True):
+        label = level_texts(key.labels)[key.codes[second]]
+        pairs.append(f"{name}={label!r}")
     raise ValueError(
         f"Duplicate keys: {table.row_name(second)} repeats {table.row_name(first)} "
         f"({', '.join(pairs)}). Remove one, add the column that tells them apart to the modes, or "
@@ -200,6 +203,7 @@ def _check_unique(
 
 
 def of_dataframe(frame: pd.DataFrame, decimal: str | None) -> Table:
+    """The frame as a table, in which the named levels of its index are columns too."""
     index = frame.index
     named = [name for name in index.names if name is not None and name not in frame.columns]
     if named:

@@ -10,45 +10,61 @@ import lzma
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 from .header import HEAD_ROWS, best_header
 from .request import Request
 
 _DELIMITERS = ",\t;|"
+_SNIFFED_BYTES = 2000
 
 
 def decompressed(path: Path) -> bytes:
     """The content of a file, or of the one table in an archive."""
-    modules: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
+    modules: dict[str, ModuleType] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
     suffix = path.suffix.lower()
     if suffix in modules:
         return modules[suffix].decompress(path.read_bytes())
     if suffix != ".zip":
         return path.read_bytes()
     with zipfile.ZipFile(path) as archive:
-        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        files = [name for name in archive.namelist() if not name.endswith("/")]
+        names = [name for name in files if "__MACOSX" not in name]
         if len(names) != 1:
             raise ValueError(f"It must hold one table, and holds {len(names)} files. Unpack it.")
         return archive.read(names[0])
 
 
+def _wide_encoding(start: bytes) -> str | None:
+    """UTF-32 or UTF-16, if a text's first bytes show it by a mark or by their many zeros."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if start.count(0) > len(start) / 4:
+        has_zeros_second = start[1::2].count(0) > start[::2].count(0)
+        return "utf-16-le" if has_zeros_second else "utf-16-be"
+    return None
+
+
+def _is_utf8(content: bytes) -> bool:
+    if content.isascii():
+        return True
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def as_utf8(content: bytes) -> bytes:
     """The text in UTF-8 with no byte-order mark."""
-    start = content[:2000]
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    else:
-        try:
-            if not content.isascii():
-                content.decode()
+    encoding = _wide_encoding(content[:_SNIFFED_BYTES])
+    if encoding is None:
+        if _is_utf8(content):
             return content.removeprefix(codecs.BOM_UTF8)
-        except UnicodeDecodeError:
-            encoding = "cp1252"
+        encoding = "cp1252"
     try:
         return content.decode(encoding).encode()
     except UnicodeDecodeError:
@@ -83,6 +99,7 @@ class Text(NamedTuple):
 
     @classmethod
     def sniff(cls, content: bytes, request: Request) -> "Text":
+        """The text, split by the delimiter under which a header suits the request best."""
         candidates = []
         for delimiter in _DELIMITERS:
             rows = [row for _, row in itertools.islice(_records(content, delimiter), HEAD_ROWS)]
@@ -110,7 +127,11 @@ class Text(NamedTuple):
 
     def line_of(self, row: int) -> int:
         """A quoted field may span lines, so the row's position alone does not tell."""
-        return next(self.rows(row), (self.position + row + 2,))[0]
+        for line, _ in self.rows(row):
+            return line
+        # The records ended early, so each row is taken for one line. Lines count from 1.
+        first_line = self.position + 2
+        return first_line + row
 
     def header_offset(self) -> int:
         """The number of bytes before the header."""

@@ -53,10 +53,11 @@ class _TextColumn:
         self.name = name
         self.table = table
         self.codes, self.entries = distinct(column)
-        currencies: dict[str, int] = {}
+        currencies: dict[str, int] = {}  # the code of the first entry in each
         for code, entry in enumerate(self.entries):
             if isinstance(entry, str):
-                self.entries[code], currency = numbers.without_accounting(entry)
+                plain, currency = numbers.without_accounting(entry)
+                self.entries[code] = plain
                 currencies.setdefault(currency, code)
         currencies.pop("", None)
         if len(currencies) > 1:
@@ -75,7 +76,8 @@ class _TextColumn:
     def values(self, shown_elsewhere: str | None) -> Array:
         """The column as floats. If it shows no decimal mark, another column's is used."""
         has_comma = any("," in text for text in self.texts)
-        mark = self.mark or shown_elsewhere or (None if has_comma else self.table.default_decimal)
+        default_mark = None if has_comma else self.table.default_decimal
+        mark = self.mark or shown_elsewhere or default_mark
         parsed = [_number(entry, mark) for entry in self.entries]
         for code, fault in enumerate(parsed):
             if isinstance(fault, str):
@@ -120,10 +122,11 @@ def value_columns(columns: dict[Any, pd.Series], table: Table) -> tuple[list[Arr
     mark = next((text.mark for text in texts.values() if text.mark), table.decimal)
     arrays = []
     for name, column in columns.items():
-        dtype = np.float32 if column.dtype == np.float32 else float
-        values = (
-            texts[name].values(mark) if name in texts else column.to_numpy(dtype, False, np.nan)
-        )
+        if name in texts:
+            values = texts[name].values(mark)
+        else:
+            dtype = np.float32 if column.dtype == np.float32 else float
+            values = column.to_numpy(dtype, copy=False, na_value=np.nan)
         infinite = np.isinf(values)
         if infinite.any():
             raise ValueError(

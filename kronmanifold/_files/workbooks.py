@@ -30,7 +30,7 @@ def _sheets(path: Path, data_only: bool) -> Iterator[dict[str, Any]]:
         yield {sheet.title: sheet for sheet in book.worksheets}
 
 
-def _shown(cell: Any) -> Any:
+def _shown(cell: Any) -> object:
     """A cell's value, with the leading zeros that its format shows."""
     if cell.value is None and cell.data_type == "str":
         return EMPTY_FORMULA
@@ -58,22 +58,28 @@ def _choose(sheets: dict[str, Any], request: Request, name: str | None) -> tuple
     return chosen, best.position
 
 
+def _fill_in_formulas(rows: list[list[object]], path: Path, title: str) -> None:
+    """A formula that was never calculated has no value, and must not pass for a gap."""
+    with _sheets(path, data_only=False) as sheets:
+        for row, formulas in zip(rows, sheets[title].values, strict=True):
+            pairs = zip(row, formulas, strict=True)
+            row[:] = [formula if value is None else value for value, formula in pairs]
+
+
 def read_workbook(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Table:
     """The table on the named sheet, or on the one that has the requested columns."""
     with _sheets(path, data_only=True) as sheets:
-        title, index = _choose(sheets, request, sheet)
-        rows = [[_shown(cell) for cell in row] for row in sheets[title].iter_rows()]
-    if any(None in row for row in rows[index + 1 :]):
-        # A formula that was never calculated has no value, and must not pass for a gap.
-        with _sheets(path, data_only=False) as sheets:
-            for row, formulas in zip(rows, sheets[title].values, strict=True):
-                row[:] = [
-                    f if value is None else value for value, f in zip(row, formulas, strict=True)
-                ]
-    header = ["" if name is None else name for name in rows[index]]
-    padded = [(row + [None] * len(header))[: len(header)] for row in rows[index + 1 :]]
-    body = pd.DataFrame(padded, columns=range(len(header)), dtype=object)
-    first_row = index + 2  # It follows the header, and a sheet counts from 1.
+        title, header_position = _choose(sheets, request, sheet)
+        rows = [list(map(_shown, row)) for row in sheets[title].iter_rows()]
+    below_header = slice(header_position + 1, None)
+    if any(None in row for row in rows[below_header]):
+        _fill_in_formulas(rows, path, title)
+    header = ["" if name is None else name for name in rows[header_position]]
+    width = len(header)
+    padding = [None] * width
+    padded = [(row + padding)[:width] for row in rows[below_header]]
+    body = pd.DataFrame(padded, columns=range(width), dtype=object)
+    first_row = header_position + 2  # It follows the header, and a sheet counts from 1.
     return Table(
         header=header,
         body=body,

@@ -34,10 +34,15 @@ class StoredArray:
         """What the file calls each axis: its label, or else the name of its dimension scale."""
         if self._dataset.is_scale and self.ndim == 1:
             return [self._dataset.dims[0].label or Path(self._dataset.name).name]
-        return [
-            axis.label or (Path(axis[0].name).name if len(axis) else None)
-            for axis in self._dataset.dims
-        ]
+        names: list[str | None] = []
+        for axis in self._dataset.dims:
+            if axis.label:
+                names.append(axis.label)
+            elif len(axis):
+                names.append(Path(axis[0].name).name)
+            else:
+                names.append(None)
+        return names
 
     def _numbers(self, name: str) -> Any:
         """An attribute's number or numbers, which some programs write as text."""
@@ -90,6 +95,7 @@ class StoredArray:
 
 @contextmanager
 def contents(path: Path) -> Iterator[dict[str, Any]]:
+    """Each dataset by its path. A NetCDF file under this extension is read as NetCDF."""
     h5py = optional_module("h5py", "data")
     found = {}
 

@@ -15,16 +15,19 @@ _DEEPEST = 32  # References may form a loop.
 Found = Iterator[tuple[str, Any]]
 
 
-def _is_string(item: Any) -> bool:
+def _is_string(item: object) -> bool:
     """Whether a cell's element is one row of text, or is empty."""
     if not isinstance(item, np.ndarray):
         return False
     return item.size == 0 or (item.dtype.kind == "U" and item.size == 1)
 
 
-def _strings(elements: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+def _strings(elements: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
     """A cell of strings as one array, with None for an empty one."""
-    texts = [(element.item() or None) if element.size else None for element in elements]
+    texts = []
+    for element in elements:
+        text = element.item() if element.size else ""
+        texts.append(text or None)
     return np.array(texts, object).reshape(shape, order="F")
 
 
@@ -34,6 +37,7 @@ def _place(name: str, index: int, count: int) -> str:
 
 
 def _walk(name: str, item: Any) -> Found:
+    """Each array in an item, by its path, however deep in cells and structs it lies."""
     if not isinstance(item, np.ndarray) or type(item).__name__ == "MatlabOpaque":
         return
     if item.dtype.kind == "U":

@@ -1,6 +1,6 @@
 """NetCDF files, with their groups."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,15 @@ def _with_times(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
+def _with_inherited(variable: xr.DataArray, seen: dict[Hashable, xr.DataArray]) -> xr.DataArray:
+    """The variable, with the coordinates that its group sees for the dimensions that lack any."""
+    inherited = {}
+    for dim, size in variable.sizes.items():
+        if dim not in variable.coords and dim in seen and seen[dim].shape == (size,):
+            inherited[dim] = seen[dim].variable
+    return variable.assign_coords(inherited)
+
+
 @contextmanager
 def contents(path: Path) -> Iterator[dict[str, Any]]:
     """Each variable of each group, under a name such as `group.variable`."""
@@ -39,19 +48,15 @@ def contents(path: Path) -> Iterator[dict[str, Any]]:
         groups = {"/": xr.open_dataset(path, **options)}
     with ExitStack() as stack:
         found = {}
-        coordinates: dict[str, dict[Any, Any]] = {}
+        coordinates: dict[str, dict[Hashable, xr.DataArray]] = {}
         for group, dataset in sorted(groups.items()):
             stack.enter_context(closing(dataset))
             dataset = _with_times(dataset)
             # A group sees the coordinates of the groups above it.
-            above = coordinates.get(group.rpartition("/")[0] or "/", {})
-            coordinates[group] = seen = {**above, **dataset.coords}
+            parent = group.rpartition("/")[0] or "/"
+            above = coordinates.get(parent, {})
+            coordinates[group] = {**above, **dataset.coords}
             for name, variable in dataset.data_vars.items():
-                inherited = {
-                    dim: seen[dim].variable
-                    for dim, size in variable.sizes.items()
-                    if dim not in variable.coords and dim in seen and seen[dim].shape == (size,)
-                }
-                labelled = variable.assign_coords(inherited)
-                found[f"{group}/{name}".strip("/").replace("/", ".")] = labelled
+                dotted = f"{group}/{name}".strip("/").replace("/", ".")
+                found[dotted] = _with_inherited(variable, coordinates[group])
         yield found

@@ -13,20 +13,28 @@ from kronmanifold._checks import optional_module
 SUFFIXES = (".parquet", ".pq")
 
 
+def _is_part(entry: Path) -> bool:
+    if entry.is_dir():
+        return "=" in entry.name
+    return entry.suffix.lower() in SUFFIXES
+
+
 def is_folder_of_parts(path: Path) -> bool:
     """Whether it is a folder of Parquet files, or of partitions such as `site=a`."""
     if not path.is_dir():
         return False
-    return any(
-        "=" in entry.name if entry.is_dir() else entry.suffix.lower() in SUFFIXES
-        for entry in path.iterdir()
-    )
+    return any(map(_is_part, path.iterdir()))
 
 
 def _partition_names(folder: Path, files: list[str]) -> list[str]:
     """The columns whose values are in the names of the subfolders."""
-    subfolders = (part for file in files for part in Path(file).relative_to(folder).parent.parts)
-    return list(dict.fromkeys(part.partition("=")[0] for part in subfolders if "=" in part))
+    names = []
+    for file in files:
+        for subfolder in Path(file).relative_to(folder).parent.parts:
+            name, equals, _ = subfolder.partition("=")
+            if equals and name not in names:
+                names.append(name)
+    return names
 
 
 def _partition_column(texts: pd.Series) -> pd.Series:

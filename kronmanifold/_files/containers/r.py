@@ -57,7 +57,8 @@ def _array(node: Node) -> xr.DataArray:
     values = np.asarray(values_of(node)).reshape(_shape(node), order="F")
     dims = _dimension_names(node)
     labels = {dim: _labels(node, axis) for axis, dim in enumerate(dims)}
-    return xr.DataArray(values, {dim: texts for dim, texts in labels.items() if texts}, dims)
+    coords = {dim: texts for dim, texts in labels.items() if texts}
+    return xr.DataArray(values, coords, dims)
 
 
 def _vector(node: Node) -> pd.Series:
@@ -91,15 +92,19 @@ def _columns(name: str, node: Node) -> list[pd.Series]:
         return [pd.Series(values, name=name)]
     labels = _labels(node, 1) if len(shape) == 2 else []
     height = shape[0]
-    return [
-        pd.Series(values[index * height : (index + 1) * height], name=f"{name}.{label}")
-        for index, label in enumerate(labels or range(1, width + 1))
-    ]
+    columns = []
+    for index, label in enumerate(labels or range(1, width + 1)):
+        entries = values[index * height : (index + 1) * height]
+        columns.append(pd.Series(entries, name=f"{name}.{label}"))
+    return columns
 
 
 def _table(node: Node) -> pd.DataFrame | None:
+    """A data frame's vectors as columns, with rows that count from 1; None if it has none."""
     vectors = [(name, child) for name, child in _children(node) if is_vector(child)]
-    columns = [column for name, child in vectors for column in _columns(name, child)]
+    columns = []
+    for name, child in vectors:
+        columns.extend(_columns(name, child))
     if not columns:
         return None
     frame = pd.concat(columns, axis=1)

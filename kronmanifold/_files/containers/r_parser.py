@@ -78,16 +78,19 @@ class _TolerantParser(Parser):
         flags = self.parse_int()
         if flags & _TYPE_BYTE == _NULL:
             return _NOTHING
-        return references[((flags >> 8) or self.parse_int()) - 1]
+        # The number counts from 1. It has a word of its own if it is too large for the flags.
+        number = (flags >> 8) or self.parse_int()
+        return references[number - 1]
 
-    def _parse_pairlist(self, references: list[Any]) -> Any:
+    def _parse_pairlist(self, references: list[Any]) -> RObject:
         """In a loop, since a workspace may have more entries than Python has stack frames."""
         cells = []
         while self._next_type() == RObjectType.LIST.value:
             flags = self.parse_int()
             attributes = self.parse_R_object(references) if flags & _HAS_ATTRIBUTES else None
             tag = self.parse_R_object(references) if flags & _HAS_TAG else None
-            cells.append((flags, attributes, tag, self.parse_R_object(references)))
+            entry = self.parse_R_object(references)
+            cells.append((flags, attributes, tag, entry))
         rest = self.parse_R_object(references)
         for flags, attributes, tag, entry in reversed(cells):
             rest = RObject(parse_r_object_info(flags), (entry, rest), attributes, tag)

@@ -45,7 +45,9 @@ def entries_of(pairlist: Node) -> dict[str, Node]:
     entries = {}
     while kind_of(pairlist) == "LIST":
         name = str(pairlist.tag and _text(pairlist.tag))
-        entries[name], pairlist = pairlist.value
+        entry, rest = pairlist.value
+        entries[name] = entry
+        pairlist = rest
     return entries
 
 

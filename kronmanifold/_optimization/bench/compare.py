@@ -1,20 +1,20 @@
 """Optimizers, metrics and families side by side, on one problem or a suite."""
 
-import contextlib
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymanopt
+from pymanopt.optimizers.optimizer import Optimizer
 
 from kronmanifold._checks import listed, positive_number, whole_number
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE
 from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._manifold.kronecker_spd import metric_name
-from kronmanifold._matrices.factors.base import Factors, unit_determinants
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families.base import Prior
@@ -22,44 +22,83 @@ from kronmanifold._model.model import Model
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._optimization.optimizers.running import check_optimizer
-from kronmanifold._optimization.problems.coordinates import Coordinates, FixedScalesError
+from kronmanifold._optimization.problems.coordinates import Coordinates
 from kronmanifold._optimization.problems.problem import VariationalProblem
 from kronmanifold._optimization.problems.source import source_of, variational_family
 from kronmanifold._types import Data, Seed
-from kronmanifold._warnings import SkippedWarning, warn
 
-from .comparison import Comparison, Trace
+from .comparison import Comparison
 from .contests import Contest, OwnCost, Variational
-from .recording import Recorder, trace_fields
-from .seeding import global_seed
+from .race import Geometry, Race
 
 
-def _labelled(value: Any, name: str) -> dict[str, Any]:
-    items = listed(value, name)
-    if isinstance(value, Mapping):
-        return {str(label): value[label] for label in items}
-    names = list(map(metric_name, items))
-    return {
-        name if names.count(name) == 1 else f"{name} {names[: index + 1].count(name)}": item
-        for index, (name, item) in enumerate(zip(names, items, strict=True))
-    }
+def _labelled(given: object, argument: str) -> dict[str, Any]:
+    """An argument's items by label: a dict's keys, or else names, numbered if they repeat."""
+    items = listed(given, argument)
+    if isinstance(given, Mapping):
+        return {str(label): given[label] for label in items}
+    names = [metric_name(item) for item in items]
+    seen: Counter[str] = Counter()
+    labelled = {}
+    for name, item in zip(names, items, strict=True):
+        seen[name] += 1
+        label = name if names.count(name) == 1 else f"{name} {seen[name]}"
+        labelled[label] = item
+    return labelled
 
 
-def _contests(data: Any, models: Sequence[Model]) -> Iterator[Contest]:
+def _checked_optimizers(optimizers: Iterable[Any] | None) -> dict[str, str | Optimizer] | None:
+    if optimizers is None:
+        return None
+    labelled = _labelled(optimizers, "optimizers")
+    for optimizer in labelled.values():
+        check_optimizer(optimizer)
+    return labelled
+
+
+def _geometries(
+    metrics: Iterable[Any], df: str, scales: str | Sequence[str] | None
+) -> list[Geometry]:
+    """Each metric with each treatment of the scales, once."""
+    if scales is None:
+        scales = "free" if df == "free" else "solved"
+    treatments = listed(scales, "scales")
+    labelled = _labelled(metrics, "metrics")
+    geometries = {}
+    for treatment, label in itertools.product(treatments, labelled):
+        coordinates = Coordinates(labelled[label], df, treatment)
+        geometries[label, treatment] = Geometry(label, treatment, coordinates)
+    for geometry in geometries.values():
+        geometry.coordinates.check()
+    return list(geometries.values())
+
+
+def _seeds(rng: Seed, repeats: int) -> Sequence[int | None]:
+    """One for each repeat. A single race without `rng` leaves the global generator as it is."""
+    generator = np.random.default_rng(rng)
+    seeds = generator.integers(2**32, size=whole_number(repeats, "repeats")).tolist()
+    return [None] if rng is None and repeats == 1 else seeds
+
+
+def _contests_on(data: Data | pymanopt.Problem, models: Sequence[Model]) -> list[Contest]:
+    """A problem is one contest. Observations make one for each model."""
     if isinstance(data, VariationalProblem):
-        yield Variational(data.source, data)
-    elif isinstance(data, pymanopt.Problem):
-        yield OwnCost(data)
-    else:
-        dataset = from_observations(data, models[0])
-        yield from (Variational(source_of(dataset, model)) for model in models)
+        return [Variational(data.source, data)]
+    if isinstance(data, pymanopt.Problem):
+        return [OwnCost(data)]
+    dataset = from_observations(data, models[0])
+    return [Variational(source_of(dataset, model)) for model in models]
 
 
-def _start(contest: Contest, where: Coordinates, given: Any, is_random: bool) -> Factors:
-    if given is None:
-        return contest.random_start(where) if is_random else contest.default_start(where)
-    factors = contest.factors(given, "start")
-    return factors if "free" in (where.df, where.scales) else unit_determinants(factors)
+def _suite(
+    data: Data | pymanopt.Problem | Mapping[str, Any], models: Sequence[Model]
+) -> dict[str, list[Contest]]:
+    """The contests on each problem, by the problem's name."""
+    # An `xarray.Dataset` is a mapping too, but it holds one set of observations.
+    is_suite = isinstance(data, Mapping) and not hasattr(data, "data_vars")
+    problems = _labelled(data, "data") if is_suite else {"data": data}
+    with serial_blas():
+        return {name: _contests_on(problem, models) for name, problem in problems.items()}
 
 
 def compare(
@@ -122,9 +161,7 @@ def compare(
         Math. Program. 91, 201-213.
     """
     settings = Settings(positive_number(tol, "tol"), whole_number(max_iterations, "max_iterations"))
-    entrants = None if optimizers is None else _labelled(optimizers, "optimizers")
-    for optimizer in (entrants or {}).values():
-        check_optimizer(optimizer)
+    labelled_optimizers = _checked_optimizers(optimizers)
     model = Model(
         prior=prior,
         tails=stated_tails(tails),
@@ -135,52 +172,17 @@ def compare(
         pool_mean=pool_mean,
         sample=sample,
     )
-    models = [
-        replace(model, family=variational_family(name)) for name in listed(families, "families")
-    ]
-    ways = listed(("free" if df == "free" else "solved") if scales is None else scales, "scales")
-    geometries = {
-        (label, way): Coordinates(metric, df, way)
-        for way, (label, metric) in itertools.product(ways, _labelled(metrics, "metrics").items())
-    }
-    for where in geometries.values():
-        where.check()
-    seeds = (
-        np.random.default_rng(rng).integers(2**32, size=whole_number(repeats, "repeats")).tolist()
+    family_names = listed(families, "families")
+    models = [replace(model, family=variational_family(name)) for name in family_names]
+    race = Race(
+        optimizers=labelled_optimizers,
+        geometries=_geometries(metrics, df, scales),
+        seeds=_seeds(rng, repeats),
+        settings=settings,
+        start=start,
+        truth=truth,
     )
-    is_suite = isinstance(data, Mapping) and not hasattr(data, "data_vars")
-    suite = _labelled(data, "data") if is_suite else {"data": data}
-    with serial_blas():
-        contests = [(name, c) for name, item in suite.items() for c in _contests(item, models)]
-
-    def seeded(repeat: int) -> Any:
-        return (
-            global_seed(seeds[repeat])
-            if rng is not None or repeats > 1
-            else contextlib.nullcontext()
-        )
-
-    traces, skipped = [], {}
-    for (name, contest), repeat in itertools.product(contests, range(repeats)):
-        target = None if truth is None else contest.factors(truth, "truth")
-        for (metric, way), where in geometries.items():
-            with seeded(repeat):
-                origin = _start(contest, where, start, repeats > 1)
-            labels = {"problem": name, "repeat": repeat, "scales": way}
-            for label, optimizer in (entrants or _labelled(contest.default_optimizers, "")).items():
-                try:
-                    with seeded(repeat):
-                        fields = Recorder(contest, where, origin, target, settings).record(
-                            optimizer
-                        )
-                except FixedScalesError as error:
-                    skipped[f"Skipping {contest.family} under the {metric} metric. {error}"] = error
-                    break
-                except Exception as error:  # A metric may be anyone's code too.
-                    fields = trace_fields([], error)
-                traces.append(Trace(label, metric, contest.family, **fields | labels))
-    for message, reason in skipped.items():
-        if not traces:
-            raise reason
-        warn(message, SkippedWarning)
-    return Comparison(traces)
+    for name, contests in _suite(data, models).items():
+        for contest in contests:
+            race.run(name, contest)
+    return race.result()

@@ -16,6 +16,23 @@ LABELS = ("problem", "repeat", "family", "metric", "scales", "optimizer")
 WORK = ("iteration", "time", "evaluations", "cost_calls", "gradient_calls", "hessian_calls")
 MEASURES = ("elbo", "gradient_norm", "residual", "distance", "cost")
 
+_ALWAYS_PRINTED = ("family", "metric", "optimizer")
+_MOST_ERROR_CHARACTERS = 70
+# The columns of `to_dataframe`, in their order.
+_COLUMNS = (
+    *_ALWAYS_PRINTED,
+    "iteration",
+    "time",
+    "evaluations",
+    *MEASURES,
+    "cost_calls",
+    "gradient_calls",
+    "hessian_calls",
+    "problem",
+    "repeat",
+    "scales",
+)
+
 
 @dataclass(frozen=True)
 class Trace:
@@ -77,31 +94,58 @@ class Trace:
 
 def work_of(run: Trace) -> dict[str, float]:
     """The work at the tolerance, or else at the end."""
-    known = {
-        name: value for name, value in (run.at_tolerance or {}).items() if not math.isnan(value)
-    }
-    return {name: getattr(run, name)[-1] for name in WORK} | known
+    work = {name: getattr(run, name)[-1] for name in WORK}
+    for name, amount in (run.at_tolerance or {}).items():
+        if not math.isnan(amount):
+            work[name] = amount
+    return work
 
 
 def varying(traces: list[Trace]) -> list[str]:
-    return [name for name in LABELS if len({getattr(run, name) for run in traces}) > 1]
+    """The labels in which the runs differ."""
+    names = []
+    for name in LABELS:
+        distinct = {getattr(run, name) for run in traces}
+        if len(distinct) > 1:
+            names.append(name)
+    return names
 
 
-def _ending(run: Trace, has_elbo: bool) -> dict[str, str]:
-    """A run's row of the table, by heading."""
-    work, outcome = work_of(run), "diverged" if "diverged" in run.stopping_criterion else "no"
-    return {
+def _outcome(run: Trace) -> str:
+    """The printed answer to whether a run converged."""
+    if run.converged:
+        return "yes"
+    if run.error:
+        return run.stopping_criterion[:_MOST_ERROR_CHARACTERS]
+    return "diverged" if "diverged" in run.stopping_criterion else "no"
+
+
+def _printed_row(run: Trace, labels: list[str], has_elbo: bool) -> dict[str, str]:
+    """A run's row of the printed table, by heading."""
+    work = work_of(run)
+    heading = "ELBO" if has_elbo else "cost"
+    objective = getattr(run, heading.lower())
+    row = {name: str(getattr(run, name)) for name in labels}
+    return row | {
         "iterations": f"{work['iteration']:,.0f}",
         "evaluations": f"{work['evaluations']:,.0f}",
         "ms": f"{1e3 * work['time']:,.1f}",
-        "ELBO" if has_elbo else "cost": f"{getattr(run, 'elbo' if has_elbo else 'cost')[-1]:,.3f}",
+        heading: f"{objective[-1]:,.3f}",
         "distance": f"{run.distance[-1]:.1e}",
-        "converged": "yes"
-        if run.converged
-        else run.stopping_criterion[:70]
-        if run.error
-        else outcome,
+        "converged": _outcome(run),
     }
+
+
+def _summary_row(run: Trace) -> dict[str, object]:
+    work = work_of(run)
+    row = {name: getattr(run, name) for name in LABELS}
+    row["converged"] = run.converged
+    row["iterations"] = int(work.pop("iteration"))
+    row.update(work)
+    for name in MEASURES:
+        row[name] = getattr(run, name)[-1]
+    row["stopping_criterion"] = run.stopping_criterion
+    return row
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,12 +159,13 @@ class Comparison:
     traces: list[Trace]
 
     def __repr__(self) -> str:
-        shown = [n for n in LABELS if n in {"family", "metric", "optimizer", *varying(self.traces)}]
+        printed = {*_ALWAYS_PRINTED, *varying(self.traces)}
+        labels = [name for name in LABELS if name in printed]
         has_elbo = any(not math.isnan(run.elbo[0]) for run in self.traces)
-        rows = [
-            {n: str(getattr(run, n)) for n in shown} | _ending(run, has_elbo) for run in self.traces
-        ]
-        return table([list(rows[0]), *(list(row.values()) for row in rows)])
+        rows = [_printed_row(run, labels, has_elbo) for run in self.traces]
+        headings = list(rows[0])
+        body = [list(row.values()) for row in rows]
+        return table([headings, *body])
 
     def summary(self) -> "pandas.DataFrame":
         """The outcome of each run.
@@ -129,15 +174,7 @@ class Comparison:
             A table with a row for each run: its labels, `converged`, the work done when the
             residual first met the tolerance (or else in all), and its last measures.
         """
-        rows = []
-        for run in self.traces:
-            work = work_of(run)
-            rows.append(
-                {name: getattr(run, name) for name in (*LABELS, "converged")}
-                | {"iterations": int(work.pop("iteration")), **work}
-                | {name: getattr(run, name)[-1] for name in MEASURES}
-                | {"stopping_criterion": run.stopping_criterion}
-            )
+        rows = [_summary_row(run) for run in self.traces]
         return optional_module("pandas", "data").DataFrame(rows)
 
     def to_dataframe(self) -> "pandas.DataFrame":
@@ -146,10 +183,12 @@ class Comparison:
         Returns:
             A table with a row for each known iterate of each run.
         """
-        module = optional_module("pandas", "data")
-        names = ("family", "metric", "optimizer", *WORK[:3], *MEASURES, *WORK[3:], *LABELS)
-        tables = [module.DataFrame({n: getattr(run, n) for n in names}) for run in self.traces]
-        return module.concat(tables, ignore_index=True)
+        pd = optional_module("pandas", "data")
+        tables = []
+        for run in self.traces:
+            columns = {name: getattr(run, name) for name in _COLUMNS}
+            tables.append(pd.DataFrame(columns))
+        return pd.concat(tables, ignore_index=True)
 
     def plot(self, x: str = "iteration", y: str = "distance", ax: "Axes | None" = None) -> "Axes":
         """Draw how each run converged.
