@@ -46,6 +46,7 @@ class Recorder:
         truth: Factors | None,
         settings: Settings,
     ) -> None:
+        """Make the problem and its twin, both at the start and with nothing recorded."""
         self._contest = contest
         self._truth = truth
         self._settings = settings
