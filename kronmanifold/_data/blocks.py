@@ -9,6 +9,7 @@ from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kronmanifold._checks import numeric_array
 from kronmanifold._matrices.linalg.threads import map_stripes
@@ -19,7 +20,10 @@ BLOCK_CELLS = 2**18
 
 # Takes a block, and the positions of its observations among all of them.
 OnBlock = Callable[[Array, slice], Any]
+# Takes the results of two runs of observations, the earlier first, and gives that of both.
 Combine = Callable[[Any, Any], Any]
+# A NumPy or Dask array, or an HDF5 dataset. They share no class, and two are optional.
+Stored = Any
 
 
 def add(first: Any, second: Any) -> Any:
@@ -30,6 +34,7 @@ def add(first: Any, second: Any) -> Any:
 
 
 def _listed(function: OnBlock, block: Array, rows: slice) -> list[Any]:
+    """A block's result in a list, so that adding those of all blocks keeps each one."""
     return [function(block, rows)]
 
 
@@ -46,6 +51,7 @@ def _levels_of(levels: Sequence[Array], block: Array, _: slice) -> Array:
 
 
 def _after(steps: Sequence[OnBlock], function: OnBlock, block: Array, rows: slice) -> Any:
+    """`function` of the block as each of the `steps` has changed it in turn."""
     for step in steps:
         block = step(block, rows)
     return function(block, rows)
@@ -55,6 +61,9 @@ class Blocks(ABC):
     """An array of shape `(count, *dims)` that is only ever read in passes.
 
     Attributes:
+        array: The observations as they are stored, before `mapped` or `restricted`.
+        count: The number of observations.
+        dims: The shape of one observation as it is read.
         in_memory: Whether a pass costs arithmetic alone, with no disk or network.
         is_local: Whether results of any size may be gathered from a pass.
     """
@@ -62,18 +71,20 @@ class Blocks(ABC):
     in_memory = False
     is_local = False
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Stored) -> None:
         self.array = array
         self.count: int = array.shape[0]
         self.dims: tuple[int, ...] = tuple(array.shape[1:])
         self._steps: Sequence[OnBlock] = ()
 
     @abstractmethod
-    def _total(self, function: OnBlock, combine: Combine, step: int) -> Any: ...
+    def _total(self, function: OnBlock, combine: Combine, step: int) -> Any:
+        """Combine `function(block, rows)` over the stored observations, `step` at a time."""
 
     def total(self, function: OnBlock, combine: Combine = add, cells: int = BLOCK_CELLS) -> Any:
         """One pass: combine `function(block)` over blocks of about `cells` cells."""
-        return self._total(partial(_after, self._steps, function), combine, self.step(cells))
+        on_stored_block = partial(_after, self._steps, function)
+        return self._total(on_stored_block, combine, self.step(cells))
 
     def gather(self, function: OnBlock, cells: int = BLOCK_CELLS) -> list[Array]:
         """One pass: join the arrays that `function` gives, each with a row for each observation."""
@@ -83,7 +94,9 @@ class Blocks(ABC):
     def step(self, cells: int) -> int:
         """The observations in a block of about `cells` cells, if the blocks are to be equal."""
         blocks = math.ceil(math.prod(self.array.shape) / cells)
-        return math.ceil(self.count / (blocks if blocks == 1 else blocks + blocks % 2))
+        if blocks > 1:
+            blocks += blocks % 2  # An even number is shared more equally among threads.
+        return math.ceil(self.count / blocks)
 
     def mapped(self, function: OnBlock) -> Self:
         """The observations as `function` changes them, each time that they are read."""
@@ -93,7 +106,8 @@ class Blocks(ABC):
 
     def restricted(self, levels: Sequence[Array]) -> Self:
         """The same observations at these levels."""
-        if (dims := tuple(map(len, levels))) == self.dims:
+        dims = tuple(map(len, levels))
+        if dims == self.dims:
             return self
         view = self.mapped(partial(_levels_of, levels))
         view.dims = dims
@@ -106,32 +120,42 @@ class Blocks(ABC):
     def load(self) -> Array:
         """All the observations at once, not to be changed."""
         array = numeric_array(self.array, "data")
-        return _after(self._steps, lambda block, _: block, array, slice(0, self.count))
+        for step in self._steps:
+            array = step(array, slice(0, self.count))
+        return array
 
 
 def serial_total(
     array: Array, function: OnBlock, combine: Combine, step: int, offset: int, starts: Sequence[int]
 ) -> Any:
-    """The total over blocks of an array whose first observation has the position `offset`."""
-    spans = [(start, min(start + step, array.shape[0])) for start in starts]
-    parts = (function(array[a:b], slice(offset + a, offset + b)) for a, b in spans)
-    total = next(parts)
-    for _ in spans[1:]:  # `reduce` would hold the last two parts while it makes the next.
-        total = combine(total, next(parts))
+    """The total over the blocks of `step` observations that begin at `starts` in `array`.
+
+    The array's first observation has the position `offset` among all of them.
+    """
+
+    def on_block(start: int) -> Any:
+        stop = min(start + step, array.shape[0])
+        return function(array[start:stop], slice(offset + start, offset + stop))
+
+    total = on_block(starts[0])
+    for start in starts[1:]:  # `reduce` would hold the last two parts while it makes the next.
+        total = combine(total, on_block(start))
     return total
 
 
 class _Rows:
     """Some observations of an array on disk, which are read only when they are asked for."""
 
-    def __init__(self, array: Any, rows: Array) -> None:
-        self._array, self._rows = array, rows
-        self.shape, self.dtype = (len(rows), *array.shape[1:]), array.dtype
+    def __init__(self, array: Stored, rows: Array) -> None:
+        self._array = array
+        self._rows = rows
+        self.shape = (len(rows), *array.shape[1:])
+        self.dtype = array.dtype
 
     def __getitem__(self, rows: slice | Array) -> Array:
         return self._array[self._rows[rows]]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
 
 
@@ -140,21 +164,24 @@ class ArrayBlocks(Blocks):
 
     is_local = True
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Stored) -> None:
         self.in_memory = isinstance(array, np.ndarray) and not _is_mapped(array)
         if isinstance(array, np.ndarray):
             array = np.ascontiguousarray(array) if self.in_memory else np.asarray(array)
         super().__init__(array)
 
     def _total(self, function: OnBlock, combine: Combine, step: int) -> Any:
-        stripe = partial(serial_total, self.array, function, combine, step, 0)
-        return reduce(combine, map_stripes(stripe, range(0, self.count, step)))
+        offset = 0
+        total_of_stripe = partial(serial_total, self.array, function, combine, step, offset)
+        starts = range(0, self.count, step)
+        return reduce(combine, map_stripes(total_of_stripe, starts))
 
     def subset(self, rows: Array) -> Blocks:
         return ArrayBlocks(self.array[rows] if self.in_memory else _Rows(self.array, rows))
 
 
-def _is_mapped(array: Any) -> bool:
-    return isinstance(array, np.memmap) or (
-        isinstance(array, np.ndarray) and _is_mapped(array.base)
-    )
+def _is_mapped(array: object) -> bool:
+    """Whether an array is mapped from a file, or is a view of one that is."""
+    if isinstance(array, np.memmap):
+        return True
+    return isinstance(array, np.ndarray) and _is_mapped(array.base)

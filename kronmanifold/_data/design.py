@@ -1,7 +1,7 @@
 """A design matrix, from a table of covariates. No formula is ever evaluated."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,10 @@ INTERCEPT = "intercept"
 _MOST_LEVELS = 1000
 # Whole numbers with no more distinct values than this may be codes.
 _MOST_CODES = 12
+# A column of zeros is divided by this in place of its length.
+_LEAST_LENGTH = 1e-300
+# A column with less than this share of its length outside the earlier ones' span depends on them.
+_LEAST_PIVOT = 1e-10
 
 
 def indicator_name(factor: str, level: str) -> str:
@@ -53,10 +57,11 @@ class Coding(NamedTuple):
         return names
 
     @classmethod
-    def of(cls, design: Any, labels: Labels, count: int, rows: Array) -> tuple["Coding", Array]:
+    def of(cls, design: object, labels: Labels, count: int, rows: Array) -> tuple["Coding", Array]:
         """The coding of a fit's design, and its matrix at the observations that have any cell."""
         table = fitted_table(design, labels, count).complete_at(rows, labels)
         levels = {name: _levels(name, column) for name, column in table.columns.items()}
+        # A column of ones is added only if the covariates do not already make one.
         bare = cls(levels, adds_intercept=False)
         slopes = [name for name in levels if levels[name] is None]
         matrix = bare._encoded(table.columns, len(rows))
@@ -70,7 +75,7 @@ class Coding(NamedTuple):
         )
         return coding, coding._encoded(table.columns, len(rows))
 
-    def matrix(self, design: Any, labels: Labels, count: int) -> Array:
+    def matrix(self, design: object, labels: Labels, count: int) -> Array:
         """The design matrix of new observations. By default, it comes from their coordinates."""
         needed = list(self.levels)
         if design is None and not set(needed) <= set(labels.covariates):
@@ -83,7 +88,8 @@ class Coding(NamedTuple):
             if len(columns) == len(needed):
                 columns = dict(zip(needed, columns.values(), strict=True))
             elif len(columns) == len(self.names):  # It is coded already.
-                return np.column_stack([_numbers(name, one) for name, one in columns.items()])
+                coded = [_numbers(name, column) for name, column in columns.items()]
+                return np.column_stack(coded)
         absent = [name for name in needed if name not in columns]
         if absent:
             raise ValueError(
@@ -105,7 +111,8 @@ class Coding(NamedTuple):
                 parts.append(_numbers(name, columns[name])[:, None])
             else:
                 positions = _positions(name, columns[name], levels)
-                parts.append(positions[:, None] == np.arange(1, len(levels)))
+                indicators = positions[:, None] == np.arange(1, len(levels))
+                parts.append(indicators)
         return np.hstack(parts)
 
 
@@ -135,6 +142,7 @@ def _possible_codes(table: CovariateTable) -> list[str]:
 
 
 def _may_be_codes(column: Covariate) -> bool:
+    """Whether a slope repeats a few whole numbers, which may stand for groups."""
     if column.is_factor:
         return False
     distinct = np.unique(column.values.astype(float))
@@ -177,13 +185,18 @@ def orthogonalised(matrix: Array, names: Sequence[str]) -> tuple[Array, Array]:
     T is `√n D⁻¹R⁻¹`.
     """
     count, columns = matrix.shape
-    lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    lengths = np.maximum(np.linalg.norm(matrix, axis=0), _LEAST_LENGTH)
     basis, upper = np.linalg.qr(matrix / lengths)
-    pivots = np.pad(np.abs(upper.diagonal()), (0, max(columns - count, 0)))
-    is_dependent = pivots < 1e-10
+    # Columns beyond the number of observations have no pivot, and are always dependent.
+    surplus = max(columns - count, 0)
+    pivots = np.pad(np.abs(upper.diagonal()), (0, surplus))
+    is_dependent = pivots < _LEAST_PIVOT
     if is_dependent.any():
+        first_dependent = names[int(is_dependent.argmax())]
         raise ValueError(
             f"The design lacks rank: among the {count} observations that have any cell, its column "
-            f"{names[int(is_dependent.argmax())]!r} is a combination of those before it. Drop it."
+            f"{first_dependent!r} is a combination of those before it. Drop it."
         )
-    return basis * count**0.5, np.linalg.inv(upper) / lengths[:, None] * count**0.5
+    root_count = count**0.5
+    transform = np.linalg.inv(upper) / lengths[:, None] * root_count
+    return basis * root_count, transform

@@ -1,10 +1,9 @@
 """The checks that turn what a user passes as data into blocks, labels and moments."""
 
-from typing import Any
-
 import numpy as np
 
 from kronmanifold._checks import check_real_dtype, is_dask_array, is_instance, numeric_array
+from kronmanifold._types import Data
 
 from .blocks import ArrayBlocks, Blocks
 from .dask import DaskBlocks
@@ -14,19 +13,35 @@ from .moments import Moments, cell_moments
 from .size import check_mode_count
 
 
-def as_blocks(data: Any, sample: str | None) -> tuple[Blocks, Labels]:
-    data, labels = from_epochs(data), None
+def _check_not_table_or_path(data: object) -> None:
     is_table = type(data).__name__ == "DataFrame" or is_instance(data, "xarray", "Dataset")
     if is_table or isinstance(data, str):
         raise TypeError(
             f"data is a {type(data).__name__}, not an array. `km.read` makes one of a file or a "
             "table; of an xarray Dataset, pass one variable."
         )
-    # Two dimensions are observations of one mode only if the caller, or `read`, says so.
-    least = 3 - (is_data_array(data) and (sample is not None or "sample" in data.attrs))
+
+
+def _least_axes(data: Data, sample: str | None) -> int:
+    """Two axes are observations of one mode only if the caller, or `read`, says so."""
+    names_its_sample = is_data_array(data) and (sample is not None or "sample" in data.attrs)
+    return 2 if names_its_sample else 3
+
+
+def as_blocks(data: Data, sample: str | None) -> tuple[Blocks, Labels]:
+    """The data as blocks of shape `(count, *dims)`, and their labels.
+
+    `sample` names the dimension of a `DataArray` that holds the observations. By default it is the
+    one that `read` recorded, or else the first.
+    """
+    data = from_epochs(data)
+    _check_not_table_or_path(data)
+    least_axes = _least_axes(data, sample)
+    labels = None
     if is_data_array(data) and data.ndim:
-        stated = data.attrs.get("sample")
-        sample = stated if sample is None and stated in data.dims else sample
+        recorded = data.attrs.get("sample")
+        if sample is None and recorded in data.dims:
+            sample = recorded
         data, labels = Labels.split(data, sample)
     elif sample is not None:
         raise ValueError(
@@ -39,7 +54,7 @@ def as_blocks(data: Any, sample: str | None) -> tuple[Blocks, Labels]:
         data = numeric_array(data, "data")
     if 0 in data.shape:
         raise ValueError(f"data is empty: its shape is {data.shape}.")
-    if data.ndim < least:
+    if data.ndim < least_axes:
         raise ValueError(
             f"data has shape {data.shape}, and needs (observations, d_0, d_1, …). For one matrix "
             "observation pass Y[None]; for observations of one mode pass Y[:, :, None], or name a "
@@ -51,10 +66,12 @@ def as_blocks(data: Any, sample: str | None) -> tuple[Blocks, Labels]:
 
 
 def checked_moments(blocks: Blocks, labels: Labels) -> Moments:
+    """Each cell's moments, for data that have no infinity and are not all missing."""
     moments = cell_moments(blocks)
     if moments.infinite_cell >= 0:
         cell = tuple(map(int, np.unravel_index(moments.infinite_cell, blocks.dims)))
-        observation = np.isinf(np.asarray(blocks.array[:, *cell])).argmax()
+        cell_values = np.asarray(blocks.array[:, *cell])
+        observation = np.isinf(cell_values).argmax()
         raise ValueError(
             f"data is infinite in observation {observation}, {labels.describe_cell(cell)}. "
             "Correct it, or set it to NaN to mark it missing."

@@ -5,14 +5,14 @@ xarray is optional. An array can be a `DataArray` only if xarray is already impo
 
 import json
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from kronmanifold._checks import is_instance, optional_module
-from kronmanifold._types import Array, Dims
+from kronmanifold._types import Array, Data, Dims
 
 from .netcdf import as_given
 from .positions import is_longitude
@@ -20,20 +20,22 @@ from .positions import is_longitude
 Mode = int | str
 # A NumPy array of a plain dtype, or a pandas Index of anything else.
 Levels = Any
-_LEVELS = "factor_levels"
+# The attribute of a coordinate that lists the levels of a factor.
+_LEVELS_ATTRIBUTE = "factor_levels"
 
 
-def is_data_array(value: Any) -> bool:
+def is_data_array(value: object) -> bool:
     return is_instance(value, "xarray", "DataArray")
 
 
-def some(items: Sequence[Any], most: int = 5) -> str:
+def some(items: Sequence[object], most: int = 5) -> str:
     """A list for a message, cut short if it is long."""
     shown = ", ".join(map(str, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
 def level_texts(levels: Levels) -> list[str]:
+    """Each label as text: a date without trailing zeros, and a whole float without its `.0`."""
     if isinstance(levels, np.ndarray) and levels.dtype.kind == "M":
         return list(np.datetime_as_string(levels, unit="auto"))
     if levels.dtype.kind == "f":
@@ -44,19 +46,21 @@ def level_texts(levels: Levels) -> list[str]:
     ]
 
 
-def levels_of(data: Any, dim: Any) -> Levels | None:
+def levels_of(data: Data, dim: Hashable) -> Levels | None:
     """A dimension's labels, in a form that aligns with the original."""
     if dim not in data.coords:
         return None
-    index, dtype = data.coords[dim].to_index(), data.coords[dim].dtype
-    if isinstance(dtype, np.dtype) and dtype.kind not in "OT":
-        return np.array(data.coords[dim].values)
+    coordinate = data.coords[dim]
+    index = coordinate.to_index()
+    is_plain = isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind not in "OT"
+    if is_plain:
+        return np.array(coordinate.values)
     if index.inferred_type == "string" and not index.hasnans:
         return np.array(index, dtype=str)
     return index.copy()
 
 
-def _has_declared_order(coordinate: Any) -> bool:
+def _has_declared_order(coordinate: Data) -> bool:
     is_ordered_categorical = getattr(coordinate.to_index(), "ordered", False)
     return bool(is_ordered_categorical) or str(coordinate.attrs.get("order")) == "declared"
 
@@ -66,26 +70,26 @@ def factor_attributes(levels: Array) -> dict[str, str]:
 
     xarray can neither concatenate nor save a categorical coordinate, and JSON suits every format.
     """
-    return {_LEVELS: json.dumps(level_texts(levels))}
+    return {_LEVELS_ATTRIBUTE: json.dumps(level_texts(levels))}
 
 
-def _marked_factor(array: Any) -> Levels | None:
+def _marked_factor(array: Data) -> Levels | None:
     """A coordinate as the categorical that its attributes describe, if they still apply."""
     try:
-        levels = list(json.loads(array.attrs[_LEVELS]))
+        levels = list(json.loads(array.attrs[_LEVELS_ATTRIBUTE]))
     except (KeyError, TypeError, ValueError):
         return None
     pandas = optional_module("pandas", "data")
     is_known = ~pandas.isna(array.values)
     texts = np.array(level_texts(array.values), object)
-    new = sorted(set(texts[is_known]) - set(levels))
-    if new and array.dtype.kind in "fiu":
+    unlisted = sorted(set(texts[is_known]) - set(levels))
+    if unlisted and array.dtype.kind in "fiu":
         return None  # They were computed from the codes, and inherited their attributes.
     texts[~is_known] = None
-    return pandas.Categorical(texts, [*levels, *new])
+    return pandas.Categorical(texts, [*levels, *unlisted])
 
 
-def coordinate_values(array: Any) -> Levels:
+def coordinate_values(array: Data) -> Levels:
     """The values of a `DataArray`. A factor keeps its levels and their order."""
     if array.ndim != 1:
         return array.values
@@ -97,7 +101,18 @@ def coordinate_values(array: Any) -> Levels:
 
 @dataclass(frozen=True)
 class Labels:
-    """The sizes of the modes and, for labelled data, their names and those of their levels."""
+    """The sizes of the modes and, for labelled data, their names and those of their levels.
+
+    Attributes:
+        dims: The number of levels in each mode.
+        names: The name of each mode. None for a plain array.
+        levels: The labels of each mode's levels, where it has any. None for a plain array.
+        sample: The name of the dimension that holds the observations.
+        observations: The labels along that dimension.
+        covariates: The coordinates along that dimension, by name.
+        longitudes: The modes whose levels are degrees around a circle.
+        declared: The modes whose owner has stated the order of their levels.
+    """
 
     dims: Dims
     names: tuple[str, ...] | None = None
@@ -105,12 +120,12 @@ class Labels:
     sample: str | None = None
     observations: Levels | None = None
     covariates: Mapping[str, Levels] = field(default_factory=dict)
-    longitudes: tuple[int, ...] = ()  # the modes whose levels are degrees around a circle
-    declared: tuple[int, ...] = ()  # the modes whose owner has stated the order of their levels
+    longitudes: tuple[int, ...] = ()
+    declared: tuple[int, ...] = ()
 
     @classmethod
-    def along(cls, data: Any, sample: Any) -> "Labels":
-        """Those of the observations alone."""
+    def along(cls, data: Data, sample: Hashable) -> "Labels":
+        """The labels of a `DataArray`'s observations alone, which lie along `sample`."""
         own = {
             str(name): coordinate_values(coordinate)
             for name, coordinate in data.coords.items()
@@ -119,7 +134,7 @@ class Labels:
         return cls((), sample=str(sample), observations=levels_of(data, sample), covariates=own)
 
     @classmethod
-    def split(cls, data: Any, sample: str | None) -> tuple[Any, "Labels"]:
+    def split(cls, data: Data, sample: str | None) -> tuple[Data, "Labels"]:
         """The bare array of a `DataArray`, observations first, and its labels."""
         sample = data.dims[0] if sample is None else sample
         if sample not in data.dims:
@@ -131,52 +146,86 @@ class Labels:
         labelled = {mode: data[dim] for mode, dim in enumerate(modes) if dim in data.coords}
         longitudes = tuple(mode for mode in labelled if is_longitude(labelled[mode]))
         declared = tuple(mode for mode in labelled if _has_declared_order(labelled[mode]))
-        labels = replace(cls.along(data, sample), dims=data.shape[1:], names=names, levels=levels)
-        return data.data, replace(labels, longitudes=longitudes, declared=declared)
+        labels = replace(
+            cls.along(data, sample),
+            dims=data.shape[1:],
+            names=names,
+            levels=levels,
+            longitudes=longitudes,
+            declared=declared,
+        )
+        return data.data, labels
 
     def index(self, mode: Mode) -> int:
+        """The position of a mode that is given by its name, or by an index from either end."""
         order = len(self.dims)
-        if isinstance(mode, str) and mode in (self.names or ()):
-            return (self.names or ()).index(mode)
+        if isinstance(mode, str) and self.names and mode in self.names:
+            return self.names.index(mode)
         if isinstance(mode, numbers.Integral) and -order <= int(mode) < order:
             return int(mode) % order
         named = f", or one of {', '.join(map(repr, self.names))}" if self.names else ""
         raise ValueError(f"mode must be an index from 0 to {order - 1}{named}, not {mode!r}.")
 
     def name(self, mode: int) -> str:
+        """A mode's name in a result."""
         return self.names[mode] if self.names else f"mode_{mode}"
 
     def texts(self, mode: int) -> list[str]:
+        """The labels of a mode's levels as text, or their positions if they have none."""
         levels = self.levels[mode] if self.levels else None
         return level_texts(np.arange(self.dims[mode]) if levels is None else levels)
 
     def describe(self, mode: int) -> str:
+        """A mode in a message, such as `mode 'channel'` or `mode 0`."""
         return f"mode {self.names[mode]!r}" if self.names else f"mode {mode}"
 
     def describe_levels(self, mode: int, indices: Sequence[int] | Array) -> str:
-        texts, quoted = self.texts(mode), self.levels and self.levels[mode] is not None
-        listed = some([repr(texts[index]) if quoted else texts[index] for index in indices])
-        return f"level{'s' * (len(indices) > 1)} {listed}"
+        """Some levels in a message, such as `levels 'Fz', 'Cz'` or `level 3`."""
+        texts = self.texts(mode)
+        chosen = [texts[index] for index in indices]
+        if self.levels and self.levels[mode] is not None:
+            chosen = [repr(text) for text in chosen]
+        noun = "levels" if len(chosen) > 1 else "level"
+        return f"{noun} {some(chosen)}"
 
     def describe_observation(self, row: int) -> str:
-        text = str(row) if self.observations is None else level_texts(self.observations[[row]])[0]
-        return text if text == str(row) else f"{row} ({self.sample}={text})"
+        """An observation in a message: its position, and its label if that says more."""
+        position = str(row)
+        if self.observations is None:
+            return position
+        label = level_texts(self.observations[[row]])[0]
+        return position if label == position else f"{position} ({self.sample}={label})"
 
     def describe_cell(self, cell: Sequence[int]) -> str:
-        keys = [
-            f"{self.name(k)}=" * bool(self.names) + self.texts(k)[i] for k, i in enumerate(cell)
-        ]
+        """A cell in a message, such as `cell (channel=Fz, time=3)` or `cell (0, 3)`."""
+        keys = []
+        for mode, level in enumerate(cell):
+            text = self.texts(mode)[level]
+            keys.append(f"{self.name(mode)}={text}" if self.names else text)
         return f"cell ({', '.join(keys)})"
 
-    def _label(self, values: Array, axes: dict[str, int | None]) -> Any:
+    def _mode_axes(self) -> dict[str, int]:
+        """The axes of one observation, as `_label` takes them."""
+        return {self.name(mode): mode for mode in range(len(self.dims))}
+
+    def _label(self, values: Array, axes: dict[str, int | None]) -> Data:
+        """`values` as a `DataArray` if the data were one, and otherwise as they are.
+
+        `axes` gives the name of each axis, in order, and the mode whose levels label it, if any.
+        """
         if self.levels is None:
             return values
         xarray = optional_module("xarray", "data")
         array = xarray.DataArray(values, dims=list(axes))
         for name, mode in axes.items():
-            if mode is None or (levels := self.levels[mode]) is None:
+            if mode is None:
                 continue
-            if getattr(levels, "nlevels", 1) > 1:
+            levels = self.levels[mode]
+            if levels is None:
+                continue
+            is_multi_index = getattr(levels, "nlevels", 1) > 1
+            if is_multi_index:
+                # Its parts become coordinates, whose names must differ between a matrix's axes.
                 suffix = name.removeprefix(self.name(mode))
                 levels = levels.set_names([f"{part}{suffix}" for part in levels.names])
                 array = array.assign_coords(xarray.Coordinates.from_pandas_multiindex(levels, name))
@@ -184,29 +233,32 @@ class Labels:
                 array = array.assign_coords({name: (name, levels)})
         return array
 
-    def matrix(self, mode: int, values: Array) -> Any:
+    def matrix(self, mode: int, values: Array) -> Data:
         """A matrix of one mode, whose second dimension has the suffix `_other`."""
-        return self._label(values, {self.name(mode): mode, f"{self.name(mode)}_other": mode})
+        name = self.name(mode)
+        return self._label(values, {name: mode, f"{name}_other": mode})
 
-    def stacked(self, values: Array, name: str, labels: Any) -> Any:
+    def stacked(self, values: Array, name: str, labels: Levels | None) -> Data:
         """Arrays of shape `dims`, or single numbers, along a first dimension with these labels."""
-        modes = {self.name(k): k for k in range(len(self.dims) * (values.ndim > 1))}
-        array = self._label(values, {name: None, **modes})
-        return (
-            array
-            if self.levels is None or labels is None
-            else array.assign_coords({name: (name, labels)})
-        )
+        axes: dict[str, int | None] = {name: None}
+        if values.ndim > 1:
+            axes.update(self._mode_axes())
+        array = self._label(values, axes)
+        if self.levels is None or labels is None:
+            return array
+        return array.assign_coords({name: (name, labels)})
 
-    def by_level(self, mode: int, values: Array) -> Any:
-        """An array whose first axis is a mode's."""
-        return self._label(
-            values, {self.name(mode): mode, **dict.fromkeys(["component"][: values.ndim - 1])}
-        )
+    def by_level(self, mode: int, values: Array) -> Data:
+        """An array whose first axis is a mode's. A second axis is called `component`."""
+        axes: dict[str, int | None] = {self.name(mode): mode}
+        if values.ndim > 1:
+            axes["component"] = None
+        return self._label(values, axes)
 
-    def arrays(self, values: Array) -> Any:
+    def arrays(self, values: Array) -> Data:
         """One array of shape `dims`, or a stack of new observations."""
-        stack: dict[str, int | None] = (
-            {str(self.sample): None} if values.ndim > len(self.dims) else {}
-        )
-        return self._label(values, stack | {self.name(k): k for k in range(len(self.dims))})
+        axes: dict[str, int | None] = {}
+        if values.ndim > len(self.dims):
+            axes[str(self.sample)] = None
+        axes.update(self._mode_axes())
+        return self._label(values, axes)

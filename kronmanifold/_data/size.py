@@ -11,24 +11,30 @@ from .labels import Labels
 MAX_MODES = 31
 # A fit holds this many matrices of each full factor's size: roots, Gram matrices and their history.
 _COPIES = 40
+_FLOAT_BYTES = 8
+# The memory that is assumed where the system does not tell, as on Windows.
+_ASSUMED_BYTES = 2.0**36
 
 
 @cache
 def memory_bytes() -> float:
     """The machine's memory, or this process's limit if that is lower."""
-    limits = [2.0**36]
+    limits = [_ASSUMED_BYTES]
     with suppress(AttributeError, ValueError, OSError):
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        container_limit = Path("/sys/fs/cgroup/memory.max").read_text()  # A number, or "max".
+        limits.append(int(container_limit))
     with suppress(ImportError):
         import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)  # Negative if there is none.
+        limits.append(soft_limit)
     return min(limit for limit in limits if limit > 0)
 
 
 def check_mode_count(count: int) -> None:
+    """Refuse more modes than NumPy has axes for."""
     if count > MAX_MODES:
         raise ValueError(
             f"data has {count} modes, and NumPy's limit on axes allows {MAX_MODES}. Drop the modes "
@@ -37,7 +43,8 @@ def check_mode_count(count: int) -> None:
 
 
 def check_factor_size(labels: Labels, mode: int) -> None:
-    needed = 8 * _COPIES * labels.dims[mode] ** 2
+    """Refuse a mode whose full factor could not be fitted in memory."""
+    needed = _FLOAT_BYTES * _COPIES * labels.dims[mode] ** 2
     if needed > memory_bytes():
         raise ValueError(
             f"A full factor for {labels.describe(mode)}, with its {labels.dims[mode]:,} levels, "

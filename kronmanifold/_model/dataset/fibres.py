@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,62 +11,113 @@ from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._model.means.base import Mean, cell_grams, solve_cells
 from kronmanifold._types import Array
 
+# Complete fibres are judged if this many for each live level are left once they are centred.
+_FIBRES_PER_LEVEL = 2
+
 
 class Fibres(NamedTuple):
     """What the fibres of one mode show.
 
     Only complete fibres can show a linear relation among levels, and only if they are centred by
     their own mean: each cell's mean comes from other observations.
+
+    Attributes:
+        pair_counts: For each two levels, the number of fibres in which both are observed.
+        gram: The Gram matrix of the complete fibres, centred by their own mean, at the live
+            levels. None if those fibres are too few to judge.
+        offset: The coefficients of the complete fibres' mean less those of the cells' own, of
+            shape `(q, *dims)`. Zero where no fibre is complete.
     """
 
-    pair_counts: Array  # fibres in which both of two levels are observed
-    gram: Array | None  # of the complete fibres' live levels; None if they are too few to judge
-    offset: Array  # their coefficients, less the cells' own; zero where there are none
+    pair_counts: Array
+    gram: Array | None
+    offset: Array
 
 
-def _count(
+class _Totals(NamedTuple):
+    """Sums over the observations for one mode, which has d levels.
+
+    X is the design, with q columns, and z is a residual over its cell's spread. All sums but the
+    first are over the complete fibres. `places` is `dims` with 1 for this mode.
+    """
+
+    pair_counts: Array  # as in `Fibres`, (d, d)
+    gram: Array  # Σ z zᵀ, (d, d)
+    counts: Array  # of complete fibres, `places`
+    design_grams: Array  # XᵀX, (*places, q, q)
+    design_products: Array  # Xᵀz, (q, *dims)
+
+
+def _block_totals(
     mean: Mean, spread: Array, live: Mapping[int, Array], residuals: Array, rows: slice
-) -> list[Any]:
-    design, seen, totals = mean.rows(rows), ~np.isnan(residuals), []
+) -> list[list[Array]]:
+    """One block's `_Totals` for each mode in `live`, as the lists that `Blocks.total` can add."""
+    design = mean.rows(rows)
+    seen = ~np.isnan(residuals)
     scaled = np.where(seen, residuals, 0) / spread
+    by_mode = []
     for mode, levels in live.items():
-        complete = np.asarray(seen.take(levels, mode + 1).all(axis=mode + 1, keepdims=True))
-        fibres, pairs = scaled * complete, mode_gram(seen.astype(float), mode + 1)
-        moments = [cell_grams(design, complete), np.tensordot(design, fibres, (0, 0))]
-        totals.append([pairs, mode_gram(fibres, mode + 1), complete.sum(axis=0), *moments])
-    return totals
+        axis = mode + 1
+        is_complete = np.asarray(seen.take(levels, axis).all(axis=axis, keepdims=True))
+        fibres = scaled * is_complete
+        totals = _Totals(
+            pair_counts=mode_gram(seen.astype(float), axis),
+            gram=mode_gram(fibres, axis),
+            counts=is_complete.sum(axis=0),
+            design_grams=cell_grams(design, is_complete),
+            design_products=np.tensordot(design, fibres, (0, 0)),
+        )
+        by_mode.append(list(totals))
+    return by_mode
 
 
-def _offset(mean: Mean, mode: int, spread: Array, grams: Array, sums: Array) -> Array:
-    """The complete fibres' own coefficients, which are shared along the other pooled modes.
+def _offset(mean: Mean, shared: tuple[int, ...], spread: Array, totals: _Totals) -> Array:
+    """The least-squares coefficients of the complete fibres, of shape `(q, *dims)`.
 
-    `sums` are over each cell's `spread`, and the result is in the data's units.
+    They are in the data's units: `s (XᵀX)⁻¹ Xᵀz` for a cell of spread s. Cells that share them,
+    along the modes `shared`, have `(Σ XᵀX / s²)⁻¹ Σ Xᵀz / s`.
     """
+    grams = totals.design_grams
+    products = totals.design_products
     if not mean.share:
-        return np.zeros_like(sums)
-    shared = tuple(other for other in mean.pooled if other != mode)
+        return np.zeros_like(products)
     if not shared:
-        return solve_cells(grams, sums) * spread
+        return solve_cells(grams, products) * spread
+    shared_axes = tuple(mode + 1 for mode in shared)
     shared_grams = (grams / spread[..., None, None] ** 2).sum(shared, keepdims=True)
-    shared_sums = (sums / spread).sum(tuple(other + 1 for other in shared), keepdims=True)
-    return np.broadcast_to(solve_cells(shared_grams, shared_sums), sums.shape)
+    shared_products = (products / spread).sum(shared_axes, keepdims=True)
+    return np.broadcast_to(solve_cells(shared_grams, shared_products), products.shape)
+
+
+def _fibres_of(mean: Mean, mode: int, levels: Array, spread: Array, totals: _Totals) -> Fibres:
+    """What one mode's totals show. With B the offset over the spread, `gram` is `zᵀz − BᵀXᵀz`."""
+    shared = tuple(other for other in mean.pooled if other != mode)
+    offset = _offset(mean, shared, spread, totals)
+    explained = mode_gram(offset / spread, mode + 1, totals.design_products)
+    centred = (totals.gram - explained)[np.ix_(levels, levels)]
+
+    # Each fitted mean spends one complete fibre for each column of the design.
+    spent = len(totals.design_products) if mean.share else 0
+    spare = np.maximum(totals.counts.sum(shared) - spent, 0).sum()
+    is_enough = spare >= _FIBRES_PER_LEVEL * len(centred)
+    return Fibres(totals.pair_counts, centred if is_enough else None, offset)
 
 
 def survey(
     residuals: Blocks, mean: Mean, spread: Array, live: Mapping[int, Array]
 ) -> dict[int, Fibres]:
-    """One pass over the residuals, each over its cell's `spread`, for the modes in `live`."""
+    """What the fibres of some modes show, from one pass.
+
+    Args:
+        residuals: The data less their fitted mean, with NaN in the gaps.
+        mean: The model of the mean.
+        spread: What each cell is divided by, of shape `dims`.
+        live: For each mode to survey, the levels that a complete fibre must have.
+    """
     if not live:
         return {}
-    modes = {}
-    totals = residuals.total(partial(_count, mean, spread, live))
-    for mode, (pairs, gram, counts, grams, sums) in zip(live, totals, strict=True):
-        offset = _offset(mean, mode, spread, grams, sums)
-        explained = mode_gram(offset / spread, mode + 1, sums)
-        centred = (gram - explained)[np.ix_(live[mode], live[mode])]
-        shared = tuple(other for other in mean.pooled if other != mode)
-        spent = len(sums) if mean.share else 0
-        spare = np.maximum(counts.sum(shared) - spent, 0).sum()
-        is_enough = spare >= 2 * len(centred)
-        modes[mode] = Fibres(pairs, centred if is_enough else None, offset)
-    return modes
+    by_mode = residuals.total(partial(_block_totals, mean, spread, live))
+    fibres = {}
+    for mode, totals in zip(live, by_mode, strict=True):
+        fibres[mode] = _fibres_of(mean, mode, live[mode], spread, _Totals(*totals))
+    return fibres

@@ -12,13 +12,20 @@ from kronmanifold._types import Array
 
 from .subspace import Subspace
 
-_LEAST_SQUARES = 1e-280
+# A smaller sum of squares is too near underflow to divide by, and is taken for zero.
+_NEGLIGIBLE_SQUARES = 1e-280
+# Values within a range this narrow may have such a sum although they vary.
+_TINY_RANGE = 1e-130
+# Values that differ by no more than this many rounding errors are taken for equal.
+_EQUAL_ROUNDINGS = 4
 # Fitting a mean leaves residuals of a few rounding errors. This many are taken for none.
 _FIT_ROUNDINGS = 100
 
 
 def varying_cells(moments: Moments, squares: Array, precision: float) -> Array:
     """Whether each cell's residuals are more than rounding.
+
+    Rounding n values near m, each with the relative error ε, leaves squares of up to `n (ε m)²`.
 
     Args:
         moments: The raw moments of the data.
@@ -27,11 +34,12 @@ def varying_cells(moments: Moments, squares: Array, precision: float) -> Array:
     """
     with np.errstate(over="ignore"):
         rounding = moments.counts * (precision * moments.mean) ** 2
-        if squares is not moments.squares:
+        is_around_fitted_mean = squares is not moments.squares
+        if is_around_fitted_mean:
             # A fitted mean leaves the rounding of the offset and of the variance that it explains.
             rounding += moments.counts * (_FIT_ROUNDINGS * EPS * moments.mean) ** 2
             rounding += (_FIT_ROUNDINGS * precision) ** 2 * moments.squares
-    return squares > rounding + _LEAST_SQUARES
+    return squares > rounding + _NEGLIGIBLE_SQUARES
 
 
 def constant_cells(varies: Array, moments: Moments, mean: Mean) -> Array:
@@ -54,8 +62,9 @@ def _in_each_level(cells: Array, mode: int) -> Array:
 def _check_not_tiny(moments: Moments, live: list[Array], precision: float, labels: Labels) -> None:
     """Refuse a level that seems flat only because its squares underflow."""
     values = moments.sample.astype(float)
-    spread = np.fmax.reduce(values) - np.fmin.reduce(values)
-    is_tiny = (spread > 4 * precision * np.abs(moments.mean)) & (spread < 1e-130)
+    ranges = np.fmax.reduce(values) - np.fmin.reduce(values)
+    exceeds_rounding = ranges > _EQUAL_ROUNDINGS * precision * np.abs(moments.mean)
+    is_tiny = exceeds_rounding & (ranges < _TINY_RANGE)
     for mode, is_live in enumerate(live):
         tiny = np.flatnonzero(_in_each_level(is_tiny, mode) & ~is_live)
         if len(tiny):
@@ -73,8 +82,12 @@ def live_levels(
     whole_modes: Collection[int] = (),
 ) -> Subspace:
     """The subspace of the levels in which any cell `varies`, and of all those of `whole_modes`."""
-    live = [_in_each_level(varies, mode) | (mode in whole_modes) for mode in range(varies.ndim)]
-    if moments.sample is not None and not all(is_live.all() for is_live in live):
+    live = []
+    for mode in range(varies.ndim):
+        is_kept_whole = mode in whole_modes
+        live.append(_in_each_level(varies, mode) | is_kept_whole)
+    has_flat_level = not all(is_live.all() for is_live in live)
+    if has_flat_level and moments.sample is not None:
         _check_not_tiny(moments, live, precision, labels)
     if not varies.any():
         raise ValueError("data does not vary around its mean, so it has no covariance to fit.")

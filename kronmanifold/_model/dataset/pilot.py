@@ -12,6 +12,21 @@ from kronmanifold._types import Array
 
 from .metadata import AMPLE_FIBRES, Metadata
 
+# The diagonal fit stops when a sweep changes no variance by more than this share.
+_TOLERANCE = 1e-8
+_MOST_SWEEPS = 200
+# A fit whose last sweep still changed a variance by this share has not settled.
+_UNSETTLED = 1e-2
+# This share of the diagonal fit makes a factor definite, and otherwise leaves it as it is.
+_LEAST_SHARE = 1e-10
+
+
+def _level_freedoms(squares: Array, counts: Array | float, mode: int) -> Array | float:
+    """The degrees of freedom of each level of a mode, or one number if all have the same."""
+    if isinstance(counts, np.ndarray):
+        return level_sums(counts, mode)
+    return counts * squares.size / squares.shape[mode]
+
 
 @np.errstate(all="ignore")
 def diagonal_fit(
@@ -22,27 +37,37 @@ def diagonal_fit(
 ) -> list[Array]:
     """The variances of each mode's levels in the best diagonal Kronecker covariance.
 
+    A sweep takes each mode in turn. It sets the precision of a level to its degrees of freedom over
+    `Σ squares · w`, where the sum is over the level's cells, and w is the product of a cell's
+    precisions in the other modes.
+
     Args:
-        squares: Each cell's sum of squares.
+        squares: Each cell's sum of squares, of shape `dims`.
         counts: The degrees of freedom of each sum, or of all.
         heterogeneous: For each mode, whether its levels' variances may differ.
         start: Variances near the answer.
     """
-    totals = [
-        level_sums(counts, mode) if isinstance(counts, np.ndarray) else counts * squares.size / size
-        for mode, size in enumerate(squares.shape)
-    ]
-    precisions = [1 / v for v in start] if start else [np.ones(size) for size in squares.shape]
-    change, sweeps = math.inf, 0
-    while change > 1e-8 and (sweeps := sweeps + 1) <= 200:
+    freedoms = [_level_freedoms(squares, counts, mode) for mode in range(squares.ndim)]
+    if start:
+        precisions = [1 / variances for variances in start]
+    else:
+        precisions = [np.ones(size) for size in squares.shape]
+
+    for _ in range(_MOST_SWEEPS):
         before = np.concatenate(precisions)
-        for mode, total in enumerate(totals):
+        for mode, freedom in enumerate(freedoms):
             sums = contract_others(squares, precisions, mode)
-            if not heterogeneous[mode]:
-                total, sums = np.mean(total), np.full(len(sums), sums.mean())
-            precisions[mode] = total / sums
+            if heterogeneous[mode]:
+                precisions[mode] = freedom / sums
+            else:
+                precisions[mode] = np.mean(freedom) / np.full(len(sums), sums.mean())
         change = np.abs(np.concatenate(precisions) / before - 1).max()
-    if not change < 1e-2 and (math.isnan(change) or not squares.all()):
+        if change <= _TOLERANCE or math.isnan(change):
+            break
+
+    # If every cell varies a best fit exists, and one that has not settled is only slow.
+    is_diverging = change >= _UNSETTLED and not squares.all()
+    if is_diverging or math.isnan(change):
         raise ValueError(
             "So many cells of data never vary, and in such a block, that no separable covariance "
             "fits: it would need variances of zero and infinity. Set those cells to NaN if they "
@@ -73,15 +98,21 @@ class Pilot:
     _centres: dict[int, Factor] = field(default_factory=dict, init=False)
 
     def _shrunk(self, mode: int, share: float) -> Factor:
-        structure, diagonal = self.metadata.structures[mode], self.diagonal[mode]
+        """The structure's best fit to `(1 − share) S / f + share D`.
+
+        S is the mode's statistic, f its number of fibres, and D the statistic of its diagonal fit.
+        """
+        structure = self.metadata.structures[mode]
+        diagonal = self.diagonal[mode]
         mixed = self.statistics[mode] * ((1 - share) / self.metadata.fibres(mode))
         if share:
             mixed += share * structure.statistic.of_factor(diagonal, diagonal)
-        return structure.best(mixed, diagonal, self.near[mode] if self.near else None)
+        start = self.near[mode] if self.near else None
+        return structure.best(mixed, diagonal, start)
 
     def unshrunk(self) -> Factors:
         """Each structure's fit to its mode's fibres, with just enough added to be definite."""
-        return [self._shrunk(mode, 1e-10) for mode in range(len(self.diagonal))]
+        return [self._shrunk(mode, _LEAST_SHARE) for mode in range(len(self.diagonal))]
 
     def _diagonal_share(self, mode: int) -> float:
         """`max(0, (1 − r²/16) / (1 + r²))`, where r is the fibres over those that are needed.
@@ -96,14 +127,14 @@ class Pilot:
         return max(0.0, (1 - (ratio / AMPLE_FIBRES) ** 2) / (1 + ratio**2))
 
     def centre_of(self, mode: int) -> Factor:
-        """That fit, mixed with enough of the diagonal one to be definite for few fibres."""
+        """A mode's fit, mixed with enough of the diagonal one to be definite for few fibres."""
         if self.held_centre:
             return self.held_centre[mode]
         if mode not in self._centres:
             try:
                 self._centres[mode] = self._shrunk(mode, self._diagonal_share(mode))
             except np.linalg.LinAlgError:
-                self._centres[mode] = self._shrunk(mode, 1e-10)
+                self._centres[mode] = self._shrunk(mode, _LEAST_SHARE)
         return self._centres[mode]
 
     def centred_at(self, centre: Factors) -> "Pilot":

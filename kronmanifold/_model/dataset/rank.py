@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -19,11 +19,27 @@ from kronmanifold._types import Array
 from kronmanifold._warnings import RankWarning, warn
 
 from .metadata import Metadata
-from .rounding import grid_step, rounding_variances
+from .rounding import (
+    LEAST_TOLERANCE,
+    MOST_TOLERANCE,
+    RELATION_ROUNDINGS,
+    grid_step,
+    rounding_variances,
+)
 from .subspace import Subspace
 
 # A direction with more than this share of its levels' variance is never taken for rounding noise.
 _MOST_ROUNDING = 0.01
+# A grid is looked for only if there are more than this many fibres for each level.
+_FIBRES_PER_LEVEL = 2
+# The noise of a grid is allowed to be this many times what is expected.
+_NOISE_MARGIN = 1.5
+# Levels that are otherwise equal are told apart by this share of their weight.
+_TIE_BREAK = 1e-6
+# A hidden relation shows as an eigenvalue of the correlations below this,
+_HIDDEN_EIGENVALUE = 0.02
+# if the next one is also more than this many times as large.
+_HIDDEN_RATIO = 10
 
 
 class Resolution(NamedTuple):
@@ -40,7 +56,8 @@ class Resolution(NamedTuple):
     sample: Callable[[], Array] | None
 
 
-def stated_ranks(rank: Any, labels: Labels) -> dict[int, int]:
+def stated_ranks(rank: object, labels: Labels) -> dict[int, int]:
+    """The user's `rank=`, checked, by the index of each mode."""
     if rank is None:
         return {}
     if not isinstance(rank, Mapping):
@@ -55,9 +72,14 @@ def stated_ranks(rank: Any, labels: Labels) -> dict[int, int]:
 
 
 def magnitude_of(mean: Array, scales: list[Array]) -> float:
+    """The mean square of the scaled data before centring: 1 plus the cells' average `(mean / s)²`.
+
+    `mean` has the shape `dims`, and a cell's s is the product of its levels' `scales`.
+    """
     weights = [scale**-2.0 for scale in scales]
     with np.errstate(over="ignore"):
-        return 1 + float(contract_others(mean**2, weights, 0) @ weights[0]) / mean.size
+        scaled_squares = float(contract_others(mean**2, weights, 0) @ weights[0])
+        return 1 + scaled_squares / mean.size
 
 
 def _rounding_noise(scales: Sequence[Array], mode: int, level: int, limits: Resolution) -> Array:
@@ -65,34 +87,65 @@ def _rounding_noise(scales: Sequence[Array], mode: int, level: int, limits: Reso
     sample = limits.sample() if limits.sample else None
     if sample is None or not grid_step(sample.take(level, mode + 1), limits.precision):
         return np.zeros(len(scales[mode]))
-    others = math.prod(np.mean(scale**-2.0) for k, scale in enumerate(scales) if k != mode)
-    return rounding_variances(sample, mode, limits.precision) * others / scales[mode] ** 2
+    other_scales = [scale for other, scale in enumerate(scales) if other != mode]
+    other_weight = math.prod(np.mean(scale**-2.0) for scale in other_scales)
+    variances = rounding_variances(sample, mode, limits.precision)
+    return variances * other_weight / scales[mode] ** 2
+
+
+def _inflations(correlation: Array) -> Array:
+    """The diagonal of the inverse, which is large for a level that the others determine well."""
+    try:
+        return np.square(Cholesky.of(correlation).whitener).sum(axis=0)
+    except np.linalg.LinAlgError:
+        return np.full(len(correlation), np.inf)
 
 
 def _null_directions(
     gram: Array, scales: Sequence[Array], mode: int, fibres: float, limits: Resolution
 ) -> Array:
-    """Eigenvectors of the correlations whose eigenvalues rounding alone could explain."""
+    """Eigenvectors of the correlations whose eigenvalues rounding alone could explain.
+
+    The threshold for an eigenvector v is `relative · λ_max + absolute + Σ noise_i v_i²`. The terms
+    allow for rounding in arithmetic, of values far from zero, and to a grid. The result has a row
+    for each level and a column for each eigenvector below its threshold.
+    """
     size = len(gram)
-    relative = min(max((100 * limits.precision) ** 2, 1e-12), 1e-4)
-    absolute = min(4 * size * limits.precision**2 * limits.magnitude, 1e-4)
+    no_directions = np.empty((size, 0))
+    relative = (RELATION_ROUNDINGS * limits.precision) ** 2
+    relative = min(max(relative, LEAST_TOLERANCE), MOST_TOLERANCE)
+    absolute = min(4 * size * limits.precision**2 * limits.magnitude, MOST_TOLERANCE)
+    # The eigenvalues of correlations sum to `size`, so it stands for λ_max until that is known.
     if not has_eigenvalue_below(gram, max(_MOST_ROUNDING, relative * size) + absolute):
-        return np.empty((size, 0))
+        return no_directions
+
     correlation = correlation_matrix(gram)
-    try:
-        # The trace of the inverse bounds the least eigenvalue, at a fraction of eigh's cost.
-        inflations = np.square(Cholesky.of(correlation).whitener).sum(axis=0)
-    except np.linalg.LinAlgError:
-        inflations = np.full(size, np.inf)
+    inflations = _inflations(correlation)
+    # No eigenvalue is below 1 over this trace, which costs a fraction of what eigh does.
+    inverse_trace = inflations.sum()
     noise = np.zeros(size)
-    if inflations.sum() * _MOST_ROUNDING > 1 and fibres > 2 * size:
-        noise = _rounding_noise(scales, mode, int(inflations.argmax()), limits)
-        noise *= 1.5 * (1 + math.sqrt(size / fibres)) ** 2  # Room for its sampling error.
-    if inflations.sum() * (relative * size + absolute + noise.max()) < 1:
-        return np.empty((size, 0))
+    may_be_rounding = inverse_trace * _MOST_ROUNDING > 1
+    if may_be_rounding and fibres > _FIBRES_PER_LEVEL * size:
+        best_determined = int(inflations.argmax())
+        noise = _rounding_noise(scales, mode, best_determined, limits)
+        # Sampling error raises the eigenvalues of white noise by up to this factor.
+        sampling_factor = (1 + math.sqrt(size / fibres)) ** 2
+        noise *= _NOISE_MARGIN * sampling_factor
+    highest_threshold = relative * size + absolute + noise.max()
+    if inverse_trace * highest_threshold < 1:
+        return no_directions
+
     values, vectors = np.linalg.eigh(correlation)
-    floors = np.minimum(noise @ vectors**2, _MOST_ROUNDING)
-    return vectors[:, values < relative * values[-1] + absolute + floors]
+    noise_floors = np.minimum(noise @ vectors**2, _MOST_ROUNDING)
+    thresholds = relative * values[-1] + absolute + noise_floors
+    return vectors[:, values < thresholds]
+
+
+def _weakest_directions(gram: Array, rank: int) -> Array:
+    """The eigenvectors of the correlations, as columns, but for the `rank` leading ones."""
+    _, vectors = np.linalg.eigh(correlation_matrix(gram))
+    relations = max(len(gram) - rank, 0)
+    return vectors[:, :relations]
 
 
 def _levels_to_drop(null: Array, observed: Array) -> Array:
@@ -101,13 +154,19 @@ def _levels_to_drop(null: Array, observed: Array) -> Array:
     A dropped level's values are not used, so one with more gaps goes first. Among equals, such as
     two copies, it is the later one, so that rounding does not decide.
     """
-    preference = (1 + 1e-6 * np.linspace(0, 1, len(null))) / np.maximum(observed, 1)
+    levels, relations = null.shape
+    lateness = np.linspace(0, 1, levels)
+    preference = (1 + _TIE_BREAK * lateness) / np.maximum(observed, 1)
     _, order = scipy.linalg.qr(null.T * preference, mode="r", pivoting=True)
-    return order[: null.shape[1]]
+    return order[:relations]
 
 
 def _embedding(null: Array, kept: Array, dropped: Array, units: Array) -> Array:
-    """The matrix E with `y = E y[kept]`, given that `nullᵀ (y / units) = 0`."""
+    """The matrix E with `y = E y[kept]`, given that `nullᵀ (y / units) = 0`.
+
+    With `z = y / units` and N for `null`, `z[dropped] = −N[dropped]⁻ᵀ N[kept]ᵀ z[kept]`. E has a
+    row for each level and a column for each kept one.
+    """
     embedding = np.eye(len(null))[:, kept]
     weights = -np.linalg.solve(null[dropped].T, null[kept].T)
     embedding[dropped] = weights * units[dropped, None] / units[kept]
@@ -117,7 +176,7 @@ def _embedding(null: Array, kept: Array, dropped: Array, units: Array) -> Array:
 def spanned_subspace(
     grams: Sequence[Array | None],
     scales: Sequence[Array],
-    n: float,
+    freedom: float,
     limits: Resolution,
     stated: Mapping[int, int],
     observed: Sequence[Array],
@@ -129,31 +188,37 @@ def spanned_subspace(
     Args:
         grams: Each mode's Gram matrix, or None where it tells nothing.
         scales: What each mode's levels were divided by.
-        n: The degrees of freedom of the data.
+        freedom: The degrees of freedom of the data.
         limits: What counts as zero.
         stated: The ranks that the user knows, by mode.
         observed: For each mode, how many values each level has.
     """
-    nulls, cells = [], math.prod(map(len, scales))
-    for mode, (gram, scale) in enumerate(zip(grams, scales, strict=True)):
+    dims = [len(scale) for scale in scales]
+    cells = math.prod(dims)
+    nulls = []
+    for mode, (gram, size) in enumerate(zip(grams, dims, strict=True)):
         if gram is None:
-            nulls.append(np.empty((len(scale), 0)))
+            nulls.append(np.empty((size, 0)))
         elif mode in stated:
-            vectors = np.linalg.eigh(correlation_matrix(gram))[1]
-            nulls.append(vectors[:, : max(len(gram) - stated[mode], 0)])
+            nulls.append(_weakest_directions(gram, stated[mode]))
         else:
-            nulls.append(_null_directions(gram, scales, mode, n * cells / len(gram), limits))
+            fibres = freedom * cells / size
+            nulls.append(_null_directions(gram, scales, mode, fibres, limits))
+
     ranks = [len(null) - null.shape[1] for null in nulls]
-    related = [
-        0 < rank < len(null) and (mode in stated or rank**2 < n * math.prod(ranks))
-        for mode, (rank, null) in enumerate(zip(ranks, nulls, strict=True))
-    ]
-    if not any(related):
+    has_relation = []
+    for mode, rank in enumerate(ranks):
+        lacks_rank = 0 < rank < dims[mode]
+        # The mode's `freedom · Π ranks / rank` fibres in the subspace must exceed its rank.
+        has_spare_fibres = rank**2 < freedom * math.prod(ranks)
+        has_relation.append(lacks_rank and (mode in stated or has_spare_fibres))
+    if not any(has_relation):
         return None
-    kept = [np.arange(len(scale)) for scale in scales]
+
+    kept = [np.arange(size) for size in dims]
     embeddings: list[Array | None] = [None] * len(scales)
     for mode, gram in enumerate(grams):
-        if related[mode] and gram is not None:
+        if has_relation[mode] and gram is not None:
             dropped = _levels_to_drop(nulls[mode], observed[mode])
             kept[mode] = np.setdiff1d(kept[mode], dropped)
             units = scales[mode] * spreads(gram)
@@ -161,27 +226,42 @@ def spanned_subspace(
     return Subspace(kept, embeddings)
 
 
+def _warn_of_lost_rank(metadata: Metadata, subspace: Subspace, mode: int) -> None:
+    """Name the levels that the final `subspace` drops. `metadata` has dropped only flat ones."""
+    labels = metadata.labels
+    flat = metadata.subspace.dropped(mode)
+    related = np.setdiff1d(subspace.dropped(mode), flat)
+    causes = []
+    if len(flat):
+        causes.append(f"flat: {labels.describe_levels(mode, flat)}")
+    if len(related):
+        causes.append(f"determined by the others: {labels.describe_levels(mode, related)}")
+    warn(
+        f"The data's {labels.describe(mode)} has rank {subspace.ranks[mode]} of "
+        f"{subspace.dims[mode]} ({'; '.join(causes)}). The fit is in the subspace that the data "
+        "span.",
+        RankWarning,
+    )
+
+
 def confined(metadata: Metadata, inner: Subspace | None, stated: Mapping[int, int]) -> Metadata:
-    """The metadata in its final subspace, with a warning for each rank that is news to the user."""
+    """The metadata in its final subspace, with a warning for each rank that is news to the user.
+
+    Args:
+        metadata: That of the data without their flat levels.
+        inner: What the relations among the remaining levels leave, if there are any.
+        stated: The ranks that the user knows, by mode.
+    """
     subspace = metadata.subspace if inner is None else metadata.subspace.narrowed(inner)
-    for mode, (size, rank) in enumerate(zip(subspace.dims, subspace.ranks, strict=True)):
-        if rank < stated.get(mode, size):
-            flat = metadata.subspace.dropped(mode)
-            related = np.setdiff1d(subspace.dropped(mode), flat)
-            causes = [
-                f"{cause}: {metadata.labels.describe_levels(mode, levels)}"
-                for cause, levels in (("flat", flat), ("determined by the others", related))
-                if len(levels)
-            ]
-            warn(
-                f"The data's {metadata.labels.describe(mode)} has rank {rank} of {size} "
-                f"({'; '.join(causes)}). The fit is in the subspace that the data span.",
-                RankWarning,
-            )
+    for mode, size in enumerate(subspace.dims):
+        expected_rank = stated.get(mode, size)
+        if subspace.ranks[mode] < expected_rank:
+            _warn_of_lost_rank(metadata, subspace, mode)
     if inner is None:
         return metadata
-    pairs = zip(metadata.structures, subspace.ranks, strict=True)
-    structures = [old if old.size == rank else FullMode(rank) for old, rank in pairs]
+    structures = []
+    for structure, rank in zip(metadata.structures, subspace.ranks, strict=True):
+        structures.append(structure if structure.size == rank else FullMode(rank))
     return replace(metadata, subspace=subspace, structures=structures)
 
 
@@ -189,7 +269,7 @@ def warn_of_hidden_relations(metadata: Metadata, factors: Factors, modes: Sequen
     """A relation that gaps hid shows in the fit, as one eigenvalue far below the rest."""
     for mode in modes:
         values = np.linalg.eigvalsh(correlation_matrix(factors[mode].matrix))
-        if len(values) > 1 and values[0] < min(0.02, values[1] / 10):
+        if len(values) > 1 and values[0] < min(_HIDDEN_EIGENVALUE, values[1] / _HIDDEN_RATIO):
             warn(
                 f"The data's {metadata.labels.describe(mode)} seems to lack rank, as after an "
                 "average reference, but too few of its fibres are complete to be sure. If so, the "
