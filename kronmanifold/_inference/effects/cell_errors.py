@@ -1,6 +1,19 @@
 """The covariance of each cell's coefficients, from that cell's own observations: HC3.
 
-Cells that a pooled mean joins count as one, which is seen if any of them is.
+Each cell is a regression of its own, on the n observations and the q columns of the design. Let
+`x_i` be a row of the design and `r_i` the cell's residual, both times the root of the observation's
+weight. With sums over the observations that have the cell, its coefficients have the covariance
+
+    G⁻¹ (Σ v_i x_i x_iᵀ) G⁻¹,    G = Σ x_i x_iᵀ,
+
+where `v_i` estimates the variance of observation i. HC3 takes `v_i = r_i² / (1 − h_i)²`, for the
+leverage `h_i = x_iᵀ G⁻¹ x_i`. The divisor makes up for the fit's pull towards the observation.
+
+A *lone* observation has leverage 1, as the only member of a group does. Its residual says nothing,
+so its `v_i` is the cell's residual variance, `Σ r_i² / Σ (1 − h_i)` over the other observations.
+
+Cells that a pooled mean joins count as one, which is seen if any of them is. In the shapes below,
+`cells` is `dims` with 1 along each pooled mode.
 """
 
 from functools import partial
@@ -14,6 +27,9 @@ from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.means.base import LONE, Mean, cell_grams
 from kronmanifold._types import Array
 
+# Residual degrees of freedom are a whole number but for rounding, so this tells one from none.
+_HALF_A_DEGREE = 0.5
+
 
 class MeanFit(NamedTuple):
     """What a pass over the data needs to know of the fitted mean.
@@ -21,8 +37,8 @@ class MeanFit(NamedTuple):
     Attributes:
         mean: Its model.
         coefficients: Of shape `(q, *dims)`, at all levels.
-        weights: Each observation's.
-        own_inverses: The pseudo-inverses of `own_grams`.
+        weights: Each observation's, of shape `(n,)`. They are all 1 under normal tails.
+        own_inverses: Each cell's `G⁻¹`: the pseudo-inverses of `own_grams`, in the same shape.
     """
 
     mean: Mean
@@ -42,6 +58,7 @@ class CellErrors(NamedTuple):
         measured: The part of the observations that have a residual.
         assumed: That of the lone ones, which are given the cell's residual variance.
         has_residuals: Whether a cell has more observations than it needs for its coefficients.
+            It broadcasts to `dims`.
     """
 
     measured: Array
@@ -49,14 +66,21 @@ class CellErrors(NamedTuple):
     has_residuals: Array
 
 
+def _pooled_axes(mean: Mean) -> tuple[int, ...]:
+    """The axes of the pooled modes in a block, whose first axis is the observations'."""
+    return tuple(mode + 1 for mode in mean.pooled)
+
+
 def seen_cells(mean: Mean, block: Array) -> Array:
-    """Whether each observation has each cell, with one level along a pooled mode."""
-    axes = tuple(mode + 1 for mode in mean.pooled)
-    return ~np.asarray(np.isnan(block).all(axes, keepdims=True))
+    """Whether each observation has each cell, of shape `(n, *cells)`."""
+    is_missing = np.isnan(block).all(_pooled_axes(mean), keepdims=True)
+    return ~np.asarray(is_missing)
 
 
-def _grams(mean: Mean, weights: Array, block: Array, rows: slice) -> Array:
-    return cell_grams(mean.rows(rows) * np.sqrt(weights[rows, None]), seen_cells(mean, block))
+def _block_grams(mean: Mean, weights: Array, block: Array, rows: slice) -> Array:
+    """One block's part of each cell's G, of shape `(*cells, q, q)`."""
+    design = mean.rows(rows) * np.sqrt(weights[rows, None])
+    return cell_grams(design, seen_cells(mean, block))
 
 
 def is_plain_average(mean: Mean, weights: Array) -> bool:
@@ -65,13 +89,16 @@ def is_plain_average(mean: Mean, weights: Array) -> bool:
 
 
 def own_grams(data: Dataset, weights: Array) -> Array:
-    """`XᵀWX` of the observations in which each cell is seen: one matrix for complete data."""
+    """Each cell's G, which is `XᵀWX` of the observations in which the cell is seen.
+
+    The shape is `(*cells, q, q)`. With complete data all cells share one G, of shape `(q, q)`.
+    """
     counts = data.metadata.cell_counts
     if counts is None:
         return data.mean.gram(weights)
     if is_plain_average(data.mean, weights):
         return counts[..., None, None].astype(float)
-    return data.source.total(partial(_grams, data.mean, weights))
+    return data.source.total(partial(_block_grams, data.mean, weights))
 
 
 def cell_leverages(inverses: Array, design: Array) -> Array:
@@ -79,49 +106,82 @@ def cell_leverages(inverses: Array, design: Array) -> Array:
     return np.einsum("...iq,iq->i...", design @ inverses, design)
 
 
-def _residuals(fit: MeanFit, factors: Factors | None, block: Array, rows: slice) -> Array:
-    """`√w r`. Pooled cells are joined under the `factors` or, with none, by their plain average."""
+def _weighted_residuals(fit: MeanFit, factors: Factors | None, block: Array, rows: slice) -> Array:
+    """The residuals times the roots of the weights, of shape `(n, *cells)` and NaN at a gap.
+
+    Pooled cells are joined by the weighted average that the `factors` imply. With no factors, they
+    are joined by the plain average of those that are seen.
+    """
     residuals = fit.mean.residuals(fit.coefficients, block, rows)
-    axes = tuple(mode + 1 for mode in fit.mean.pooled)
+    axes = _pooled_axes(fit.mean)
     if axes and factors is not None:
         residuals = fit.mean.project(residuals, factors).mean(axes, keepdims=True)
     elif axes:
         counts = (~np.isnan(residuals)).sum(axes, keepdims=True)
-        residuals = np.nansum(residuals, axes, keepdims=True) / np.where(counts, counts, np.nan)
-    return residuals * along(np.sqrt(fit.weights[rows]), 0, block.ndim)
+        totals = np.nansum(residuals, axes, keepdims=True)
+        residuals = totals / np.where(counts > 0, counts, np.nan)
+    root_weights = along(np.sqrt(fit.weights[rows]), 0, block.ndim)
+    return residuals * root_weights
 
 
-def _sums(fit: MeanFit, factors: Factors | None, block: Array, rows: slice) -> list[Array]:
-    """For each cell: `Σ x xᵀ r²/(1 − h)²`, `Σ x xᵀ` of lone observations, `Σ r²` and `Σ 1 − h`."""
+def _block_sums(fit: MeanFit, factors: Factors | None, block: Array, rows: slice) -> list[Array]:
+    """One block's part of four sums for each cell, in a list so that blocks can be added.
+
+    Returns:
+        `Σ x xᵀ r² / (1 − h)²` and the lone observations' `Σ x xᵀ`, of shape `(*cells, q, q)`; then
+        `Σ r²` and `Σ (1 − h)`, of shape `cells`. Only the second counts lone observations.
+    """
     design = fit.design(rows)
-    residuals = _residuals(fit, factors, block, rows)
-    rest = 1 - cell_leverages(fit.own_inverses, design)
-    if rest.ndim == 1:
-        rest = along(rest, 0, block.ndim)
+    residuals = _weighted_residuals(fit, factors, block, rows)
+    spare = 1 - cell_leverages(fit.own_inverses, design)
+    if spare.ndim == 1:  # With complete data, all cells share their leverages.
+        spare = along(spare, 0, block.ndim)
+
     is_seen = ~np.isnan(residuals)
-    has_residual = is_seen & (rest > LONE)
+    has_residual = is_seen & (spare > LONE)
+    is_lone = is_seen & ~has_residual
     squares = np.where(has_residual, residuals, 0) ** 2
-    return [
-        cell_grams(design, squares / np.maximum(rest, LONE) ** 2),
-        cell_grams(design, is_seen & ~has_residual),
-        squares.sum(axis=0),
-        (rest * has_residual).sum(axis=0),
-    ]
+
+    measured_middle = cell_grams(design, squares / np.maximum(spare, LONE) ** 2)
+    lone_grams = cell_grams(design, is_lone)
+    residual_df = (spare * has_residual).sum(axis=0)
+    return [measured_middle, lone_grams, squares.sum(axis=0), residual_df]
+
+
+def _errors_of_averages(data: Dataset) -> CellErrors:
+    """HC3 for the plain average of m values, which needs no pass over the data.
+
+    There `G = m` and `h = 1 / m`, so the variance is `Σ r² / (m − 1)²`.
+    """
+    metadata = data.metadata
+    counts = metadata.count if metadata.cell_counts is None else metadata.cell_counts
+    residual_df = np.asarray(counts) - 1.0
+    variances = data.moments.squares / np.maximum(residual_df, 1) ** 2
+    return CellErrors(
+        measured=variances[..., None, None],
+        assumed=np.zeros((1, 1)),
+        has_residuals=np.asarray(residual_df > 0),
+    )
 
 
 def cell_errors(data: Dataset, fit: MeanFit, factors: Factors) -> CellErrors:
-    """`G⁻¹ (Σ x xᵀ r² / (1 − h)²) G⁻¹`, where G and h are of the cell's own observations."""
+    """Each cell's `G⁻¹ (Σ v x xᵀ) G⁻¹`, with the lone observations' part kept apart.
+
+    Args:
+        data: The observations.
+        fit: The mean from which the residuals are taken.
+        factors: The covariance's, at all levels. They serve only to join the pooled cells of
+            complete data.
+    """
     if is_plain_average(fit.mean, fit.weights):
-        counts = data.metadata.cell_counts
-        df = np.asarray(data.metadata.count if counts is None else counts) - 1.0
-        variances = data.moments.squares / np.maximum(df, 1) ** 2
-        return CellErrors(variances[..., None, None], np.zeros((1, 1)), np.asarray(df > 0))
-    on_block = partial(_sums, fit, None if data.has_gaps else factors)
-    middle, lone_grams, squares, df = data.source.total(on_block)
-    variances = squares / np.maximum(df, 1)
+        return _errors_of_averages(data)
+    pooling_factors = None if data.has_gaps else factors
+    on_block = partial(_block_sums, fit, pooling_factors)
+    measured_middle, lone_grams, squares, residual_df = data.source.total(on_block)
+    residual_variances = squares / np.maximum(residual_df, 1)
     inverses = fit.own_inverses
     return CellErrors(
-        measured=inverses @ middle @ inverses,
-        assumed=inverses @ lone_grams @ inverses * variances[..., None, None],
-        has_residuals=df > 0.5,
+        measured=inverses @ measured_middle @ inverses,
+        assumed=inverses @ lone_grams @ inverses * residual_variances[..., None, None],
+        has_residuals=residual_df > _HALF_A_DEGREE,
     )

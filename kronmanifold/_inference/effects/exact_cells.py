@@ -29,18 +29,32 @@ class ExactCells(NamedTuple):
     covariance: Array
 
 
+def _has_exact_combination(covariance: Array, undetermined: Array) -> Array:
+    """Whether each cell has a determined combination of its coefficients with no variance.
+
+    Such a combination is a null vector of the covariance C. But so is one that the observations
+    leave open, so the test is on the least eigenvalue of `C + tr(C) U`, which lifts those.
+
+    Args:
+        covariance: C, of shape `(..., q, q)`.
+        undetermined: U, the projection `I − G⁺G` on what is left open, of the same shape.
+    """
+    traces = np.einsum("...jj", covariance)
+    lifted = covariance + traces[..., None, None] * undetermined
+    least_variances = np.linalg.eigvalsh(lifted)[..., 0]
+    return least_variances <= ROUNDING * traces
+
+
 def exact_cells(data: Dataset) -> ExactCells:
-    """The cells in which some determined combination of the coefficients has no variance."""
+    """The cells that are constant, or whose own unweighted least squares are partly exact."""
     if data.mean.design is None or not data.has_gaps:
-        return ExactCells(data.constant, np.zeros((1, 1)))
+        return ExactCells(where=data.constant, covariance=np.zeros((1, 1)))
     weights = np.ones(data.mean.count)
     grams = own_grams(data, weights)
     fit = MeanFit(data.mean, data.coefficients, weights, pseudo_inverse(grams))
-    own = cell_errors(data, fit, factors=())
+    own = cell_errors(data, fit, factors=())  # With gaps, the factors are not read.
     covariance = own.measured + own.assumed
 
-    total = np.einsum("...jj", covariance)
     undetermined = np.eye(grams.shape[-1]) - fit.own_inverses @ grams
-    least = np.linalg.eigvalsh(covariance + total[..., None, None] * undetermined)[..., 0]
-    is_partly_constant = own.has_residuals & (least <= ROUNDING * total)
-    return ExactCells(data.constant | is_partly_constant, covariance)
+    is_partly_constant = own.has_residuals & _has_exact_combination(covariance, undetermined)
+    return ExactCells(where=data.constant | is_partly_constant, covariance=covariance)

@@ -2,22 +2,26 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kronmanifold._checks import finite_array
 from kronmanifold._data.design import INTERCEPT
 from kronmanifold._data.labels import Labels, some
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._inference.posterior.contrast_names import weights_by_name
-from kronmanifold._model.options import Columns
+from kronmanifold._model.options import Columns, Design
 from kronmanifold._types import Array, Data
 
 from .satterthwaite import Satterthwaite
 
 # A variance that is this share of its cell's largest, or less, is rounding.
 ROUNDING = 1e-14
+# A row is undetermined if more than this share of its squared length lies in what is left open.
+_MOST_UNDETERMINED_SHARE = 1e-9
+_TINY = 1e-300
 
 
 class MeanErrors(NamedTuple):
@@ -34,21 +38,26 @@ class MeanErrors(NamedTuple):
     method: str
 
 
-STATED = MeanErrors(np.zeros((1, 1)), np.array(np.inf), "none, as the mean was stated")
+STATED = MeanErrors(
+    covariance=np.zeros((1, 1)), df=np.array(np.inf), method="none, as the mean was stated"
+)
 
 
 @dataclass(frozen=True)
 class FittedMean:
-    """All is stated for the design's well-scaled basis, `X @ columns.transform`.
+    """A regression of each cell on the q columns of the design.
+
+    It is fitted on a well-scaled *basis* of the caller's design X, namely `X @ columns.transform`,
+    and every array here refers to that basis. `rows_of` and `row_of_contrast` translate into it.
 
     Attributes:
         columns: The caller's design.
         coefficients: Of shape `(q, *dims)`.
-        average: The design's mean row.
-        inverse_gram: The matrix whose quadratic form is a row's leverage.
+        average: The design's mean row, of shape `(q,)`.
+        inverse_gram: Of shape `(q, q)`, the matrix whose quadratic form is a row's leverage.
         errors: The uncertainty of the coefficients, if it is known.
         undetermined: Of shape `(*dims, q, q)`, the projection on what a cell's observations leave
-            open.
+            open. It is None if they determine every coefficient.
         pooled: The modes along which the mean is constant.
     """
 
@@ -62,6 +71,7 @@ class FittedMean:
 
     @property
     def names(self) -> list[str]:
+        """Those of the caller's columns."""
         return self.columns.coding.names if self.columns.coding else [INTERCEPT]
 
     @property
@@ -70,17 +80,23 @@ class FittedMean:
         return not self.inverse_gram.any()
 
     def at(self, rows: Array) -> Array:
-        """The means of some rows of the basis; NaN where the data do not determine them."""
+        """The means, of shape `(n, *dims)`, at rows of the basis, of shape `(n, q)`.
+
+        A mean is NaN where the cell's observations do not determine it.
+        """
         values = np.tensordot(rows, self.coefficients, 1)
         if self.undetermined is not None:
-            unit = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-            values[np.einsum("...jk,ij,ik->i...", self.undetermined, unit, unit) > 1e-9] = np.nan
+            lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+            units = rows / np.maximum(lengths, _TINY)
+            open_shares = np.einsum("...jk,ij,ik->i...", self.undetermined, units, units)
+            values[open_shares > _MOST_UNDETERMINED_SHARE] = np.nan
         return values
 
     def leverages(self, rows: Array) -> Array:
+        """`xᵀ inverse_gram x`, of shape `(n,)`, for each row x of an array of shape `(n, q)`."""
         return np.einsum("ij,ij->i", rows @ self.inverse_gram, rows)
 
-    def rows_of(self, design: Any, labels: Labels, count: int) -> Array:
+    def rows_of(self, design: Design, labels: Labels, count: int) -> Array:
         """The basis at new observations: a row for each, or one for all if there is no design."""
         if self.columns.coding is not None:
             return self.columns.coding.matrix(design, labels, count) @ self.columns.transform
@@ -88,32 +104,45 @@ class FittedMean:
             raise ValueError("design= is for a posterior that was fitted with one.")
         return self.average[None]
 
-    def row_of_contrast(self, weights: Any) -> Array:
+    def row_of_contrast(self, weights: str | ArrayLike | Mapping[str, float]) -> Array:
         """A name, weights by name or a weight for each column, as weights on the basis."""
         if isinstance(weights, str):
             weights = {weights: 1}
         if isinstance(weights, Mapping):
             weights = weights_by_name(weights, self.columns.coding)
-        weights = finite_array(weights, "weights")
-        if weights.shape != (len(self.names),):
+        by_column = finite_array(weights, "weights")
+        if by_column.shape != (len(self.names),):
             raise ValueError(
                 f"weights needs one number for each of the columns {some(self.names, 20)}."
             )
-        return weights @ self.columns.transform
+        return by_column @ self.columns.transform
 
     def estimate(self, row: Array, label: Callable[[Array], Data]) -> Estimate:
-        """The combination `row` of each cell's coefficients, with the variance `rowᵀ C row`."""
+        """The combination `cᵀβ` of each cell's coefficients β, with the standard error `√(cᵀCc)`.
+
+        C is the cell's `errors.covariance`. The standard error and its degrees of freedom are NaN
+        where the value is undetermined, or where an estimated mean has no variance but rounding.
+
+        Args:
+            row: c, as weights on the basis, of shape `(q,)`.
+            label: What gives an array of shape `dims` the labels of the data.
+        """
         if self.errors is None:
             raise ValueError(
                 "This posterior was saved without its mean's standard errors. Refit it."
             )
-        covariance, df, method = self.errors
-        values = self.at(row[None])[0]
+        covariance = self.errors.covariance
+        [values] = self.at(row[None])
         variances = covariance @ row @ row
-        is_known = ~np.isnan(values)
+
+        has_error = ~np.isnan(values)
         if not self.is_stated:
-            is_known &= variances > ROUNDING * np.einsum("...jj", covariance) * (row @ row)
+            traces = np.einsum("...jj", covariance)
+            has_error &= variances > ROUNDING * traces * (row @ row)
+        standard_errors = np.sqrt(np.where(has_error, variances, np.nan))
+
+        df = self.errors.df
         if isinstance(df, Satterthwaite):
             df = df.of(row)
-        spread = np.sqrt(np.where(is_known, variances, np.nan))
-        return Estimate(values, spread, np.where(is_known, df, np.nan), label=label, method=method)
+        df = np.where(has_error, df, np.nan)
+        return Estimate(values, standard_errors, df, label=label, method=self.errors.method)

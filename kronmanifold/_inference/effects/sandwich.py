@@ -1,13 +1,30 @@
 """The covariance of each cell's coefficients where gaps tie the cells together.
 
-With `P_i` the precision of an observation's observed cells, padded with zeros, its influence on
-the coefficients is `A⁻¹ (x_i ⊗ P_i r_i)`, for `A = Σ x_i x_iᵀ ⊗ P_i`. No `P_i` is formed. With
-`V_i` the conditional covariance of the missing cells, and `f_i` the residuals with gaps filled,
+Let `x_i` be a row of the design and `r_i` the flattened residuals, both times the root of the
+observation's weight. Let `P_i` be the precision of its observed cells, padded with zeros.
+Generalised least squares solves `Σ x_i ⊗ P_i r_i = 0`, so observation i moves the coefficients by
 
-    P_i = P − P V_i P,    P_i r_i = P f_i.
+    u_i = A⁻¹ (x_i ⊗ P_i r_i),    A = Σ x_i x_iᵀ ⊗ P_i.
 
-So an observation costs what it does in a round of EM, and one product with a fixed matrix. Rows of
-the design and residuals are taken times the root of their weight.
+A cell's covariance is `Σ u_i u_iᵀ / (1 − h_i)²`, over its own q entries of each `u_i`. As in HC3,
+`h_i` is a leverage. The sum measures the spread from the residuals, so it does not rely on the
+model's covariance being right.
+
+No `P_i` is formed. With P the precision of a complete observation, `V_i` the conditional covariance
+of the missing cells, and `z_i` the residuals with each gap at its conditional mean,
+
+    P_i = P − P V_i P,    P_i r_i = P z_i.
+
+So there are two passes over the data. The first sums the `V_i` for A, and the second sums the
+`u_i u_iᵀ`. An observation costs what it does in a round of EM, and one product with a fixed matrix.
+
+The shapes use these sizes:
+
+    n  the observations in a block
+    q  the columns of the design
+    p  the cells at the kept levels
+    f  the free coefficients of one column: p, with pooled cells counted as one
+    g  the cells at all levels, with pooled cells counted as one
 """
 
 from collections.abc import Iterator
@@ -28,6 +45,7 @@ from kronmanifold._types import Array
 
 from .cell_errors import MeanFit, cell_leverages, seen_cells
 
+# The most entries of conditional covariances that are held at once.
 _MOST_ENTRIES = 2**22
 # The scores are zero along an undetermined coefficient, so any small pivot serves there. A
 # smaller one would magnify their rounding.
@@ -37,9 +55,11 @@ _RIDGE = 1e-10
 class _Basis(NamedTuple):
     """Coordinates for one coefficient's array, in which a complete observation has information I.
 
+    If T takes the coordinates to the p kept cells, that means `Tᵀ P T = I`.
+
     Attributes:
-        scores: Of shape `(f, p)`, from the filled residuals of the p kept cells to the coordinates.
-        to_cells: Of shape `(g, f)`, from those to all g cells, with pooled ones as one.
+        scores: `S = Tᵀ P`, of shape `(f, p)`, which takes filled residuals to the coordinates.
+        to_cells: Of shape `(g, f)`, which is T for the g cells that are reported.
     """
 
     scores: Array
@@ -50,9 +70,9 @@ class _Influence(NamedTuple):
     """How an observation moves the coefficients.
 
     Attributes:
-        matrix: Of shape `(q p, g q)`, from `x ⊗ f` to the coefficients of each cell.
+        matrix: Of shape `(q p, g q)`, which takes the row `x_i ⊗ z_i` to the row `u_i`.
         inverse_grams: Of shape `(g, q, q)`, each cell's block of `A⁻¹` over its variance.
-        complete_inverse: `(XᵀWX)⁻¹`.
+        complete_inverse: `(XᵀWX)⁻¹`, of shape `(q, q)`, which is what those are with no gaps.
     """
 
     matrix: Array
@@ -61,12 +81,15 @@ class _Influence(NamedTuple):
 
 
 def _basis(data: Dataset, covariance: Kronecker) -> _Basis:
-    """Mode by mode: an unpooled one has the coordinates `L⁻¹`, for its factor `L Lᵀ`."""
+    """The Kronecker product of a basis for each mode, whose factor is `L Lᵀ`.
+
+    A mode that is not pooled has `T = L` and `S = L⁻¹`. A pooled one has a single coordinate, with
+    `T = 1 / ‖c‖` at every level and `S = cᵀ L⁻¹ / ‖c‖`, where `c = L⁻¹ 1` is the whitened constant.
+    """
     scores = []
     to_cells = []
     for mode, factor in enumerate(covariance.factors):
-        identity = np.eye(factor.size)
-        whitener = factor.whiten(identity, 0)
+        whitener = factor.whiten(np.eye(factor.size), 0)
         if mode in data.mean.pooled:
             constant = whitener.sum(axis=1)
             length = np.linalg.norm(constant)
@@ -77,55 +100,87 @@ def _basis(data: Dataset, covariance: Kronecker) -> _Basis:
             embedding = data.metadata.subspace.embeddings[mode]
             scores.append(whitener)
             to_cells.append(root if embedding is None else embedding @ root)
-    return _Basis(reduce(np.kron, scores), reduce(np.kron, to_cells))
+    return _Basis(scores=reduce(np.kron, scores), to_cells=reduce(np.kron, to_cells))
 
 
 def _runs(missing: Array) -> Iterator[slice]:
     """Runs of observations whose conditional covariances fit in memory together."""
-    most = int(missing.reshape(len(missing), -1).sum(axis=1).max())
-    step = max(_MOST_ENTRIES // max(most, 1) ** 2, 1)
-    return (slice(start, start + step) for start in range(0, len(missing), step))
+    count = len(missing)
+    gap_counts = missing.reshape(count, -1).sum(axis=1)
+    most_gaps = max(int(gap_counts.max()), 1)
+    step = max(_MOST_ENTRIES // most_gaps**2, 1)
+    for start in range(0, count, step):
+        yield slice(start, start + step)
 
 
-def _unseen(fit: MeanFit, covariance: Kronecker, block: Array, rows: slice) -> Array:
-    """`Σ V_i ⊗ x_i x_iᵀ`, of shape `(p², q²)`."""
+def _block_unseen(fit: MeanFit, covariance: Kronecker, block: Array, rows: slice) -> Array:
+    """One block's `Σ vec(V_i) vec(x_i x_iᵀ)ᵀ`, of shape `(p², q²)`."""
     design = fit.design(rows)
     missing = np.isnan(block)
     order = covariance.order
-    total = np.zeros((order**2, design.shape[1] ** 2))
+    columns = design.shape[1]
+    total = np.zeros((order**2, columns**2))
     for run in _runs(missing):
         for batch in CellByCell(missing[run], covariance, Effort()).batches:
-            sharing = design[run][batch.rows]
-            for own, cells, conditional in zip(sharing, batch.cells, batch.covariance, strict=True):
-                places = (cells[:, None] * order + cells).ravel()
-                total[places] += np.outer(conditional, own.T @ own)
+            # Observations with the same pattern of gaps share their V.
+            patterns = zip(batch.rows, batch.cells, batch.covariance, strict=True)
+            for members, cells, conditional in patterns:
+                own_design = design[run][members]
+                pairs_of_cells = (cells[:, None] * order + cells).ravel()
+                total[pairs_of_cells] += np.outer(conditional, own_design.T @ own_design)
     return total
 
 
-def _influence(data: Dataset, fit: MeanFit, covariance: Kronecker) -> _Influence:
-    """In the basis, and with an orthonormal design, `A` is I less the share that gaps hide."""
-    scores, to_cells = _basis(data, covariance)
+def _inverse_information(
+    data: Dataset, fit: MeanFit, covariance: Kronecker, scores: Array, design_whitener: Array
+) -> Array:
+    """`A⁻¹` in the coordinates of the basis, of shape `(q, f, q, f)`. This is the first pass.
+
+    The `design_whitener` R has `R XᵀWX Rᵀ = I`. For the rows `R x_i`, complete data would have the
+    information I, and the gaps hide a share of it:
+
+        I − Σ (R x_i) (R x_i)ᵀ ⊗ S V_i Sᵀ.
+
+    That matrix is well scaled. It is inverted, and then taken back to the rows `x_i`.
+    """
     free, order = scores.shape
     columns = len(fit.coefficients)
-    orthonormal = np.linalg.inv(np.linalg.cholesky(fit.mean.gram(fit.weights)))
-
-    on_block = partial(_unseen, fit, covariance)
-    unseen = data.blocks.total(on_block, cells=max(BLOCK_CELLS, (order * columns) ** 2))
-    unseen = orthonormal @ unseen.reshape(order, order, columns, columns) @ orthonormal.T
-    hidden = np.einsum("fa,abjk,eb->jfke", scores, unseen, scores, optimize=True)
     size = columns * free
+
+    # A block is to be no smaller than the sum that it returns.
+    block_cells = max(BLOCK_CELLS, (order * columns) ** 2)
+    unseen = data.blocks.total(partial(_block_unseen, fit, covariance), cells=block_cells)
+    unseen = unseen.reshape(order, order, columns, columns)
+    unseen = design_whitener @ unseen @ design_whitener.T
+    # The indices a and b are cells, j and k are columns, and f and e are coordinates.
+    hidden = np.einsum("fa,abjk,eb->jfke", scores, unseen, scores, optimize=True)
     information = (1 + _RIDGE) * np.eye(size) - hidden.reshape(size, size)
 
     inverse = np.linalg.inv(information).reshape(columns, free, columns, free)
-    inverse = np.einsum("ja,jfke,kb->afbe", orthonormal, inverse, orthonormal, optimize=True)
-    on_cells = np.einsum("afbe,ge->afgb", inverse, to_cells, optimize=True)
-    blocks = np.einsum("gf,afgb->gab", to_cells, on_cells)
-    variances = np.square(to_cells).sum(axis=1)
-    matrix = scores.T @ on_cells.reshape(columns, free, -1)
+    # Here j and k are whitened columns, and a and b are those of the design.
+    return np.einsum("ja,jfke,kb->afbe", design_whitener, inverse, design_whitener, optimize=True)
+
+
+def _influence(data: Dataset, fit: MeanFit, covariance: Kronecker) -> _Influence:
+    """Chain the three maps from `x ⊗ z` to u: into the basis, through `A⁻¹`, and to the cells."""
+    basis = _basis(data, covariance)
+    free, order = basis.scores.shape
+    columns = len(fit.coefficients)
+    gram_root = np.linalg.cholesky(fit.mean.gram(fit.weights))
+    design_whitener = np.linalg.inv(gram_root)
+    inverse = _inverse_information(data, fit, covariance, basis.scores, design_whitener)
+
+    # The indices a and b are columns, f and e are coordinates, and g is a cell.
+    on_cells = np.einsum("afbe,ge->afgb", inverse, basis.to_cells, optimize=True)
+    matrix = basis.scores.T @ on_cells.reshape(columns, free, -1)
+
+    cell_blocks = np.einsum("gf,afgb->gab", basis.to_cells, on_cells)
+    variances = np.square(basis.to_cells).sum(axis=1)
+    divisors = np.where(variances > 0, variances, 1)
     return _Influence(
         matrix=matrix.reshape(columns * order, -1),
-        inverse_grams=blocks / np.where(variances > 0, variances, 1)[:, None, None],
-        complete_inverse=orthonormal.T @ orthonormal,
+        inverse_grams=cell_blocks / divisors[:, None, None],
+        complete_inverse=design_whitener.T @ design_whitener,
     )
 
 
@@ -134,16 +189,33 @@ def _inflations(fit: MeanFit, influence: _Influence, design: Array, seen: Array)
 
     Where a cell is seen, h is the share of its variance that the fit absorbs. That lies between
     the leverage in the whole design, which serves where it is not seen, and that among the cell's
-    own observations.
+    own observations. `cell_errors` accounts for the lone observations.
+
+    The `design` has shape `(n, q)`. The mask `seen` and the result have shape `(n, g)`.
     """
     whole = cell_leverages(influence.complete_inverse, design)[:, None]
     own = cell_leverages(fit.own_inverses, design).reshape(seen.shape)
     absorbed = np.minimum(cell_leverages(influence.inverse_grams, design), own)
+
     has_residual = 1 - np.where(seen, own, whole) > LONE
-    return has_residual / np.maximum(1 - np.where(seen, absorbed, whole), LONE)
+    leverages = np.where(seen, absorbed, whole)
+    return has_residual / np.maximum(1 - leverages, LONE)
 
 
-def _squares(
+def _filled_residuals(
+    fit: MeanFit, covariance: Kronecker, kept: list[Array], block: Array, rows: slice
+) -> Array:
+    """The `z_i` of a block, at the `kept` levels of each mode, of shape `(n, p)`."""
+    residuals = fit.mean.residuals(fit.coefficients, block, rows)
+    residuals = take_levels(residuals, kept)
+    residuals *= along(np.sqrt(fit.weights[rows]), 0, block.ndim)
+    missing = np.isnan(residuals)
+    for run in _runs(missing):
+        Gaps(missing[run], covariance).fill(residuals[run])
+    return residuals.reshape(len(block), -1)
+
+
+def _block_squares(
     fit: MeanFit,
     covariance: Kronecker,
     kept: list[Array],
@@ -151,24 +223,24 @@ def _squares(
     block: Array,
     rows: slice,
 ) -> Array:
-    """For each cell, the sum of the outer products of the influences, of shape `(g, q, q)`."""
+    """One block's `Σ u_i u_iᵀ / (1 − h_i)²` for each cell, of shape `(g, q, q)`."""
     design = fit.design(rows)
-    residuals = take_levels(fit.mean.residuals(fit.coefficients, block, rows), kept)
-    residuals *= along(np.sqrt(fit.weights[rows]), 0, block.ndim)
-    missing = np.isnan(residuals)
-    for run in _runs(missing):
-        Gaps(missing[run], covariance).fill(residuals[run])
-
     count, columns = design.shape
-    products = design[:, :, None] * residuals.reshape(count, 1, -1)
-    moves = (products.reshape(count, -1) @ influence.matrix).reshape(count, -1, columns)
+    filled = _filled_residuals(fit, covariance, kept, block, rows)
+    products = design[:, :, None] * filled[:, None, :]  # x ⊗ z, of shape (n, q, p)
+    moves = products.reshape(count, -1) @ influence.matrix
+    moves = moves.reshape(count, -1, columns)  # u, of shape (n, g, q)
+
     seen = seen_cells(fit.mean, block).reshape(count, -1)
     moves *= _inflations(fit, influence, design, seen)[:, :, None]
-    return moves.transpose(1, 2, 0) @ moves.transpose(1, 0, 2)
+    by_cell = moves.swapaxes(0, 1)
+    return by_cell.swapaxes(1, 2) @ by_cell
 
 
 def sandwich(data: Dataset, fit: MeanFit, covariance: Kronecker) -> Array:
-    """The part of the observations that have a residual, shaped as `fit.own_inverses`.
+    """Each cell's `Σ u_i u_iᵀ / (1 − h_i)²`, in the shape of `fit.own_inverses`.
+
+    It leaves out the lone observations, so it takes the place of `CellErrors.measured`.
 
     Args:
         data: Observations with gaps.
@@ -176,5 +248,6 @@ def sandwich(data: Dataset, fit: MeanFit, covariance: Kronecker) -> Array:
         covariance: The one under which it was fitted, on the kept levels.
     """
     influence = _influence(data, fit, covariance)
-    on_block = partial(_squares, fit, covariance, list(data.metadata.subspace.kept), influence)
+    kept = list(data.metadata.subspace.kept)
+    on_block = partial(_block_squares, fit, covariance, kept, influence)
     return data.source.total(on_block).reshape(fit.own_inverses.shape)
