@@ -36,8 +36,12 @@ def test_sound_data_stop_early_and_repeat_exactly():
 
 
 @pytest.mark.parametrize("case", ["p > n", "t(3) tails"])
-def test_a_true_covariance_is_seldom_rejected(case):
-    assert rejections(case, 12, draws=19)["covariance"] <= 0.25
+def test_a_true_covariance_is_rejected_at_the_nominal_level(case):
+    """The bound is 9 of 80. A true level of 20% would exceed it with probability 0.97."""
+    repeats = 80
+    most_rejections = scipy.stats.binom.ppf(0.99, repeats, 0.05)
+    rejected = round(rejections(case, repeats, draws=19)["covariance"] * repeats)
+    assert 0 < rejected <= most_rejections
 
 
 def test_a_wrong_structure_is_found_and_a_design_is_allowed_for():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
@@ -59,7 +60,12 @@ def test_a_variance_has_the_error_of_the_whole_model_beside_a_full_mode(monkeypa
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_parameter_covers_beside_a_correlated_mode(name):
-    assert min(parameter_coverage(CASES[name], CORRELATED, 20).values()) >= 0.8
+    """The bound is 11 misses in 80. A coverage of 80% would exceed it with probability 0.9."""
+    repeats = 80
+    # The quantile is high because some 30 parameters are held to it.
+    most_misses = scipy.stats.binom.ppf(0.999, repeats, 0.05)
+    coverage = min(parameter_coverage(CASES[name], CORRELATED, repeats).values())
+    assert round((1 - coverage) * repeats) <= most_misses
 
 
 def test_intervals_cover_beside_a_full_mode_with_few_fibres():
