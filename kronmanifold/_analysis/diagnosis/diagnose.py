@@ -145,7 +145,7 @@ def diagnose(
         solution = solve(dataset, MODEL, _SETTINGS)
         Report(solution.residual, 1e-3).warn_unless_converged("So the diagnosis is only a guide.")
         e_step = solution.e_step
-        covariance = e_step.covariance
+        covariance = solution.filling_covariance
         observed = measure(dataset, solution)
         exact = _exact_fit(dataset, solution)
         relations = linear_relations(dataset, covariance, e_step.weights)

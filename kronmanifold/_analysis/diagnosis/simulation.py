@@ -112,7 +112,7 @@ def measure(data: Dataset, solution: Solution) -> Measured:
     e_step = solution.e_step
     count = data.mean.count
     pairs = count * (count - 1)
-    covariance = e_step.covariance
+    covariance = solution.filling_covariance
     residuals = e_step.completed_residuals()
 
     white = covariance.whiten(residuals).reshape(count, -1)

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.means.base import LONE, Mean, cell_grams
@@ -106,16 +106,18 @@ def cell_leverages(inverses: Array, design: Array) -> Array:
     return np.einsum("...iq,iq->i...", design @ inverses, design)
 
 
-def _weighted_residuals(fit: MeanFit, factors: Factors | None, block: Array, rows: slice) -> Array:
+def _weighted_residuals(
+    fit: MeanFit, covariance: Operator | None, block: Array, rows: slice
+) -> Array:
     """The residuals times the roots of the weights, of shape `(n, *cells)` and NaN at a gap.
 
-    Pooled cells are joined by the weighted average that the `factors` imply. With no factors, they
+    Pooled cells are joined by the weighted average that the `covariance` implies. With none, they
     are joined by the plain average of those that are seen.
     """
     residuals = fit.mean.residuals(fit.coefficients, block, rows)
     axes = _pooled_axes(fit.mean)
-    if axes and factors is not None:
-        residuals = fit.mean.project(residuals, factors).mean(axes, keepdims=True)
+    if axes and covariance is not None:
+        residuals = covariance.averages(residuals, fit.mean.pooled)
     elif axes:
         counts = (~np.isnan(residuals)).sum(axes, keepdims=True)
         totals = np.nansum(residuals, axes, keepdims=True)
@@ -124,7 +126,9 @@ def _weighted_residuals(fit: MeanFit, factors: Factors | None, block: Array, row
     return residuals * root_weights
 
 
-def _block_sums(fit: MeanFit, factors: Factors | None, block: Array, rows: slice) -> list[Array]:
+def _block_sums(
+    fit: MeanFit, covariance: Operator | None, block: Array, rows: slice
+) -> list[Array]:
     """One block's part of four sums for each cell, in a list so that blocks can be added.
 
     Returns:
@@ -132,7 +136,7 @@ def _block_sums(fit: MeanFit, factors: Factors | None, block: Array, rows: slice
         `Σ r²` and `Σ (1 − h)`, of shape `cells`. Only the second counts lone observations.
     """
     design = fit.design(rows)
-    residuals = _weighted_residuals(fit, factors, block, rows)
+    residuals = _weighted_residuals(fit, covariance, block, rows)
     spare = 1 - cell_leverages(fit.own_inverses, design)
     if spare.ndim == 1:  # With complete data, all cells share their leverages.
         spare = along(spare, 0, block.ndim)
@@ -164,19 +168,17 @@ def _errors_of_averages(data: Dataset) -> CellErrors:
     )
 
 
-def cell_errors(data: Dataset, fit: MeanFit, factors: Factors) -> CellErrors:
+def cell_errors(data: Dataset, fit: MeanFit, covariance: Operator) -> CellErrors:
     """Each cell's `G⁻¹ (Σ v x xᵀ) G⁻¹`, with the lone observations' part kept apart.
 
     Args:
         data: The observations.
         fit: The mean from which the residuals are taken.
-        factors: The covariance's, at all levels. They serve only to join the pooled cells of
-            complete data.
+        covariance: At all levels. It serves only to join the pooled cells of complete data.
     """
     if is_plain_average(fit.mean, fit.weights):
         return _errors_of_averages(data)
-    pooling_factors = None if data.has_gaps else factors
-    on_block = partial(_block_sums, fit, pooling_factors)
+    on_block = partial(_block_sums, fit, None if data.has_gaps else covariance)
     measured_middle, lone_grams, squares, residual_df = data.source.total(on_block)
     residual_variances = squares / np.maximum(residual_df, 1)
     inverses = fit.own_inverses

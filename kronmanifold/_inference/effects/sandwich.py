@@ -28,14 +28,15 @@ The shapes use these sizes:
 """
 
 from collections.abc import Iterator
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from kronmanifold._data.blocks import BLOCK_CELLS, take_levels
-from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.linalg.dense import along
+from kronmanifold._matrices.linalg.modes import mode_products
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.gaps.base import Effort
 from kronmanifold._model.gaps.cell_by_cell import CellByCell
@@ -80,27 +81,30 @@ class _Influence(NamedTuple):
     complete_inverse: Array
 
 
-def _basis(data: Dataset, covariance: Kronecker) -> _Basis:
-    """The Kronecker product of a basis for each mode, whose factor is `L Lᵀ`.
+def _basis(data: Dataset, covariance: Operator) -> _Basis:
+    """T is a root of the covariance of an observation's averages, repeated along pooled modes.
 
-    A mode that is not pooled has `T = L` and `S = L⁻¹`. A pooled one has a single coordinate, with
-    `T = 1 / ‖c‖` at every level and `S = cᵀ L⁻¹ / ‖c‖`, where `c = L⁻¹ 1` is the whitened constant.
+    With no pooling, T is a root of the covariance itself, and S is the matrix W that whitens.
+    Otherwise `S = (W T)ᵀ W`.
     """
-    scores = []
-    to_cells = []
-    for mode, factor in enumerate(covariance.factors):
-        whitener = factor.whiten(np.eye(factor.size), 0)
-        if mode in data.mean.pooled:
-            constant = whitener.sum(axis=1)
-            length = np.linalg.norm(constant)
-            scores.append(constant[None] @ whitener / length)
-            to_cells.append(np.array([[1 / length]]))
-        else:
-            root = factor.colour(np.eye(factor.size), 0)
-            embedding = data.metadata.subspace.embeddings[mode]
-            scores.append(whitener)
-            to_cells.append(root if embedding is None else embedding @ root)
-    return _Basis(scores=reduce(np.kron, scores), to_cells=reduce(np.kron, to_cells))
+    pooled = data.mean.pooled
+    order = covariance.order
+    cells = np.eye(order).reshape(order, *covariance.dims)
+    scores = covariance.whiten(cells).reshape(order, order).T
+
+    of_averages = covariance.of_averages(pooled) if pooled else covariance
+    free = of_averages.order
+    root_columns = of_averages.colour(np.eye(free).reshape(free, *of_averages.ranks))
+    if pooled:
+        repeated = np.broadcast_to(root_columns, (free, *covariance.dims)).reshape(free, order)
+        scores = (repeated @ scores.T) @ scores
+
+    embeddings = [
+        None if mode in pooled else embedding
+        for mode, embedding in enumerate(data.metadata.subspace.embeddings)
+    ]
+    to_cells = mode_products(root_columns, embeddings).reshape(free, -1).T
+    return _Basis(scores=scores, to_cells=to_cells)
 
 
 def _runs(missing: Array) -> Iterator[slice]:
@@ -113,7 +117,7 @@ def _runs(missing: Array) -> Iterator[slice]:
         yield slice(start, start + step)
 
 
-def _block_unseen(fit: MeanFit, covariance: Kronecker, block: Array, rows: slice) -> Array:
+def _block_unseen(fit: MeanFit, covariance: Operator, block: Array, rows: slice) -> Array:
     """One block's `Σ vec(V_i) vec(x_i x_iᵀ)ᵀ`, of shape `(p², q²)`."""
     design = fit.design(rows)
     missing = np.isnan(block)
@@ -132,7 +136,7 @@ def _block_unseen(fit: MeanFit, covariance: Kronecker, block: Array, rows: slice
 
 
 def _inverse_information(
-    data: Dataset, fit: MeanFit, covariance: Kronecker, scores: Array, design_whitener: Array
+    data: Dataset, fit: MeanFit, covariance: Operator, scores: Array, design_whitener: Array
 ) -> Array:
     """`A⁻¹` in the coordinates of the basis, of shape `(q, f, q, f)`. This is the first pass.
 
@@ -161,7 +165,7 @@ def _inverse_information(
     return np.einsum("ja,jfke,kb->afbe", design_whitener, inverse, design_whitener, optimize=True)
 
 
-def _influence(data: Dataset, fit: MeanFit, covariance: Kronecker) -> _Influence:
+def _influence(data: Dataset, fit: MeanFit, covariance: Operator) -> _Influence:
     """Chain the three maps from `x ⊗ z` to u: into the basis, through `A⁻¹`, and to the cells."""
     basis = _basis(data, covariance)
     free, order = basis.scores.shape
@@ -203,7 +207,7 @@ def _inflations(fit: MeanFit, influence: _Influence, design: Array, seen: Array)
 
 
 def _filled_residuals(
-    fit: MeanFit, covariance: Kronecker, kept: list[Array], block: Array, rows: slice
+    fit: MeanFit, covariance: Operator, kept: list[Array], block: Array, rows: slice
 ) -> Array:
     """The `z_i` of a block, at the `kept` levels of each mode, of shape `(n, p)`."""
     residuals = fit.mean.residuals(fit.coefficients, block, rows)
@@ -217,7 +221,7 @@ def _filled_residuals(
 
 def _block_squares(
     fit: MeanFit,
-    covariance: Kronecker,
+    covariance: Operator,
     kept: list[Array],
     influence: _Influence,
     block: Array,
@@ -237,7 +241,7 @@ def _block_squares(
     return by_cell.swapaxes(1, 2) @ by_cell
 
 
-def sandwich(data: Dataset, fit: MeanFit, covariance: Kronecker) -> Array:
+def sandwich(data: Dataset, fit: MeanFit, covariance: Operator) -> Array:
     """Each cell's `Σ u_i u_iᵀ / (1 − h_i)²`, in the shape of `fit.own_inverses`.
 
     It leaves out the lone observations, so it takes the place of `CellErrors.measured`.

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.likelihoods.expectation import Expectation
@@ -47,13 +47,11 @@ def _degrees_of_freedom(data: Dataset, fit: MeanFit) -> Array | Satterthwaite:
 
 
 def _from_the_model(
-    data: Dataset, distribution: Family, fit: MeanFit, centre: Kronecker
+    data: Dataset, distribution: Family, fit: MeanFit, centre: Operator
 ) -> MeanErrors:
-    error = data.mean.error(centre.factors)
+    error = data.mean.error(centre)
     assert error is not None
-    factors, _ = error
-    variances = Kronecker(factors).diagonal() / len(fit.coefficients)
-    variances = variances / data.metadata.observed_share
+    variances = error.diagonal() / data.metadata.observed_share
     return MeanErrors(
         variances[..., None, None] * fit.own_inverses,
         np.array(model_df(data, distribution)),
@@ -62,14 +60,14 @@ def _from_the_model(
 
 
 def _from_residuals(
-    data: Dataset, fit: MeanFit, centre: Kronecker, expectation: Expectation
+    data: Dataset, fit: MeanFit, centre: Operator, expectation: Expectation
 ) -> MeanErrors:
     is_weighted = not (fit.weights == 1).all()
     # A cell's own least squares are what its own observations can judge.
     own_fit = (
         fit if is_weighted or fit.mean.pooled else fit._replace(coefficients=data.coefficients)
     )
-    own = cell_errors(data, own_fit, centre.factors)
+    own = cell_errors(data, own_fit, centre)
     most = _MOST_CELLS_WITHOUT_DESIGN if fit.mean.design is None else _MOST_COEFFICIENTS
 
     measured = own.measured

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factor, Factors, scale_first
 from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.linalg.dense import EPS
@@ -22,12 +23,14 @@ from kronmanifold._model.likelihoods.registry import likelihood_of
 from kronmanifold._model.likelihoods.totals import Conditions
 from kronmanifold._model.model import Model
 from kronmanifold._model.scatter.base import Scatter
+from kronmanifold._model.scatter.by_factors import ByFactors
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
 from .em_state import EMState, log_variances
 from .loop import Iteration
+from .solution import Solution
 from .sweeps import simultaneous
 
 # Extrapolation remembers past rounds: as many as fit this many numbers, or an eighth of the data.
@@ -51,16 +54,25 @@ class Round:
         e_step: The E-step there.
         bound: The bound on the expected scatter.
         evaluation: That bound at the state's factors, with the best update of each.
+        filling_scale: The E-step's covariance over the product of those factors.
         updated: The state with every part but the covariance updated.
         changes: How far each part moves, relatively.
         residual: The length of the largest of those.
     """
 
-    def __init__(self, state: EMState, e_step: EStep, bound: Bound, evaluation: Evaluation) -> None:
+    def __init__(
+        self,
+        state: EMState,
+        e_step: EStep,
+        bound: Bound,
+        evaluation: Evaluation,
+        filling_scale: float,
+    ) -> None:
         self.start = state
         self.e_step = e_step
         self.bound = bound
         self.evaluation = evaluation
+        self.filling_scale = filling_scale
 
         mean_step = e_step.likelihood.mean_step(e_step)
         self.updated = state._replace(
@@ -88,9 +100,8 @@ class Round:
 
     def cost_under(self, bound: Bound) -> float:
         """EM's own objective at this round's state, with the prior of `bound`."""
-        given = self.e_step.given
-        deviance = bound.data_weight * given.scale * self.e_step.deviance
-        return (bound.regulariser(given.factors) + deviance) / bound.scale
+        deviance = bound.data_weight * self.filling_scale * self.e_step.deviance
+        return (bound.regulariser(self.evaluation.factors) + deviance) / bound.scale
 
 
 class Rounds(Iteration[Round]):
@@ -133,24 +144,25 @@ class Rounds(Iteration[Round]):
         """Take the E-step at a state, and evaluate the bound on its scatter."""
         pairs = zip(self._structures, state.covariance, strict=True)
         factors = [structure.factor(parameters) for structure, parameters in pairs]
+        scale = self._first_bound.filling_scale()
         given = Conditions(
-            factors=factors,
-            scale=self._first_bound.filling_scale(),
+            covariance=Kronecker(factors).scaled(scale),
             coefficients=state.coefficients,
             gram=state.gram,
             tails=self.model.tails.with_parameters(state.tails),
             is_restricted=self._first_bound.is_restricted,
-            error_scale=self._first_bound.error_scale(),
+            error_scale=self._first_bound.error_scale() / scale,
         )
         diagonal = [Diagonal(np.exp(logs)) for logs in state.log_variances]
+        reading = ByFactors([factors, diagonal], self.data.metadata.statistic_types, scale)
         likelihood = self.likelihood.under(given.covariance, self._accuracy)
-        e_step = EStep(self.data, likelihood, given, [diagonal])
-        under_factors, under_diagonal = e_step.statistics
+        e_step = EStep(self.data, likelihood, given, reading)
+        under_factors, under_diagonal = reading.by_set(e_step.sums)
 
         trace = float(e_step.squares.sum())
         pilot = Pilot(self.data.metadata, trace, diagonal, under_diagonal, factors)
         bound = self._bound(e_step.scatter, pilot).profiled()
-        new = Round(state, e_step, bound, bound.evaluate(factors, under_factors))
+        new = Round(state, e_step, bound, bound.evaluate(factors, under_factors), scale)
         self._accuracy = min(self._accuracy, max(_ACCURACY_SHARE * new.residual, _BEST_ACCURACY))
         return new
 
@@ -169,9 +181,10 @@ class Rounds(Iteration[Round]):
         """The round at the least-squares mean and the centre of the default prior."""
         return self._first_round(self._first_bound.start, self.model.tails)
 
-    def start_from(self, near: EStep) -> Round:
+    def start_from(self, near: Solution) -> Round:
         """The round at the least-squares mean, and the covariance and tails of similar data."""
-        return self._first_round(self._first_bound.point_of(near.covariance.factors), near.tails)
+        factors = self._first_bound.point_of(near.filling_covariance.factors)
+        return self._first_round(factors, near.expectation.tails)
 
     def renewed(self) -> "Rounds":
         """The same iteration, for a run from another start."""

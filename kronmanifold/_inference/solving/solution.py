@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._model.families.base import Optimum
 from kronmanifold._model.likelihoods.e_step import EStep
@@ -56,6 +57,13 @@ class Solution(Optimum):
         """The last one, of a fit that took rounds of EM."""
         assert isinstance(self.expectation, EStep)
         return self.expectation
+
+    @property
+    def filling_covariance(self) -> Kronecker:
+        """That of the last E-step, of a fit whose covariance is separable."""
+        covariance = self.expectation.covariance
+        assert isinstance(covariance, Kronecker)
+        return covariance
 
 
 # It takes a solution from where it stands to the optimum of its bound.

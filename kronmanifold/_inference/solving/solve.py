@@ -138,7 +138,7 @@ def _run_rounds(
         record(state)
         return Status.STALLED if has_moving_centre and _is_crawling(history) else None
 
-    start = rounds.start_from(near.e_step) if near else rounds.start()
+    start = rounds.start_from(near) if near else rounds.start()
     outcome = iterate(rounds, start, tol, settings.max_iterations, record_until_crawling)
     if outcome.status is Status.STALLED and has_moving_centre:
         _warn_of_held_centre(history)

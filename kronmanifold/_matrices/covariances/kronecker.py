@@ -9,6 +9,7 @@ import numpy as np
 
 from kronmanifold._matrices.factors.base import Factor, Factors, scale_first
 from kronmanifold._matrices.factors.subspace import OnSubspace
+from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import outer
 from kronmanifold._types import Array
 
@@ -80,3 +81,20 @@ class Kronecker(Operator):
             for embedding, factor in zip(embeddings, self.factors, strict=True)
         ]
         return type(self)(factors)
+
+    def averages(self, arrays: Array, modes: Sequence[int]) -> Array:
+        """Each mode is averaged alone, with the weights `F⁻¹1 / 1ᵀF⁻¹1` of its factor F."""
+        for mode in modes:
+            factor = self.factors[mode]
+            weights = factor.solve(np.ones(factor.size), 0)
+            weights = along(weights / weights.sum(), mode + 1, arrays.ndim)
+            arrays = (arrays * weights).sum(axis=mode + 1, keepdims=True)
+        return arrays
+
+    def of_averages(self, modes: Sequence[int]) -> "Kronecker":
+        """The number `1 / 1ᵀF⁻¹1` takes the place of each of those modes' factors."""
+        factors = list(self.factors)
+        for mode in modes:
+            white_ones = factors[mode].whiten(np.ones((factors[mode].size, 1)), 0)
+            factors[mode] = OnSubspace(np.array([[1 / np.linalg.norm(white_ones)]]))
+        return Kronecker(factors)

@@ -5,6 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Self
 
+import numpy as np
+
+from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._types import Array, Dims
 
 
@@ -78,3 +81,24 @@ class Operator(ABC):
             embeddings: For each mode k, a matrix of shape `(new size, dims[k])` with full column
                 rank, or None for the identity.
         """
+
+    def averages(self, arrays: Array, modes: Sequence[int]) -> Array:
+        """The best averages of each array along some modes, which are left with one level each.
+
+        Where E repeats a value along those modes, they are `(Eᵀ Σ⁻¹ E)⁻¹ Eᵀ Σ⁻¹ x`, as generalised
+        least squares gives them. Σ must have full rank.
+        """
+        axes = tuple(mode + 1 for mode in modes)
+        sums = self.inverse().multiply(arrays).sum(axis=axes, keepdims=True)
+        return self.of_averages(modes).multiply(sums)
+
+    def of_averages(self, modes: Sequence[int]) -> "Operator":
+        """The covariance of the `averages` of one array, which is `(Eᵀ Σ⁻¹ E)⁻¹`."""
+        from .unstructured import Unstructured  # It is a subclass of this one.
+
+        dims = tuple(1 if mode in modes else size for mode, size in enumerate(self.dims))
+        count = math.prod(dims)
+        indicators = np.eye(count).reshape(count, *dims)
+        repeated = np.broadcast_to(indicators, (count, *self.dims)).copy()
+        white = self.whiten(repeated).reshape(count, -1)
+        return Unstructured(Cholesky.of(white @ white.T).inverse(), dims)

@@ -66,12 +66,16 @@ class OnSubspace(Factor):
         return mode_product(array, self.whitener.T if transpose else self.whitener, axis)
 
     def entries(self, rows: Array, columns: Array) -> Array:
+        if self.rank == 1:  # It may be a constant along a very long mode, so it is never formed.
+            return self.root[rows, 0] * self.root[columns, 0]
         return _gathered(self.matrix, rows, columns)
 
     def precision_entries(self, rows: Array, columns: Array) -> Array:
         return _gathered(self.precision, rows, columns)
 
     def multiply(self, array: Array, axis: int) -> Array:
+        if self.rank == 1:
+            return super().multiply(array, axis)
         return mode_product(array, self.matrix, axis)
 
     def solve(self, array: Array, axis: int) -> Array:

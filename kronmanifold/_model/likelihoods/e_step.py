@@ -8,53 +8,44 @@ its leverage and V the conditional covariance of its gaps, that scatter is
 One pass gives all that a round of EM needs of it, and nothing the size of the data is kept.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from kronmanifold._data.blocks import Blocks, add
-from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.means.base import pseudo_inverse
-from kronmanifold._model.scatter.base import Modes, Scatter, StatisticTypes
-from kronmanifold._model.scatter.kronecker import KroneckerScatter
+from kronmanifold._model.scatter.base import Modes, Scatter
+from kronmanifold._model.scatter.by_factors import ByFactors
+from kronmanifold._model.scatter.reading import Reading, Sums
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
 from .base import Likelihood
 from .expectation import Expectation, Residuals
 from .information import pair_information
-from .totals import Conditions, Pass, Statistics, Totals, guarded_distances
+from .totals import Conditions, Pass, Totals, guarded_distances
 
 
-class _ComputedScatter(Scatter):
-    """A scatter matrix that takes a pass over the data for each set of factors."""
-
-    def __init__(
-        self, statistic_types: StatisticTypes, compute: Callable[[Factors], Statistics]
-    ) -> None:
-        self.statistic_types = statistic_types
-        self._compute = compute
-
-    def statistics(self, factors: Factors, modes: Modes = None) -> Statistics:
-        statistics = self._compute(factors)
-        return statistics if modes is None else [statistics[mode] for mode in modes]
-
-
-class _Rows:
-    """The statistics of some observations' part in an E-step's scatter, times a weight."""
+class _ExpectedScatter(Scatter):
+    """Some observations' part in an E-step's scatter, times a weight. Each reading takes a pass."""
 
     def __init__(self, e_step: "EStep", one_pass: Pass, blocks: Blocks, weight: float) -> None:
+        self.statistic_types = e_step.data.metadata.statistic_types
         self._e_step = e_step
         self._pass = one_pass
         self._blocks = blocks
         self._weight = weight
 
-    def __call__(self, factors: Factors) -> Statistics:
-        totals = self._pass._replace(relative_to=[factors]).over(self._blocks)
-        [statistics] = self._e_step.expected_statistics(totals, [factors], self._weight)
-        return statistics
+    def read(self, reading: Reading) -> Sums:
+        totals = self._pass._replace(reading=reading).over(self._blocks)
+        return self._e_step.expected_sums(totals, reading, self._weight)
+
+    def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
+        statistics = self.read(ByFactors([factors], self.statistic_types))
+        return statistics if modes is None else [statistics[mode] for mode in modes]
 
 
 class EStep(Expectation):
@@ -64,13 +55,13 @@ class EStep(Expectation):
         data: The observations.
         likelihood: It must be under the covariance of `given`.
         given: The current fit.
-        other_sets: More sets of factors, relative to which the statistics are wanted.
+        reading: What to take of the expected scatter. It must belong to that covariance too.
 
     Attributes:
+        sums: What the reading took.
         distances: Each observation's squared distance, on its observed cells.
         cells: The number of those.
         design_products: `XᵀW` times the completed residuals, shaped as the coefficients.
-        statistics: The scatter's, relative to the given factors and then to each other set.
         squares: The diagonal of the scatter, shaped as an observation.
         unseen: The part of the scatter that is conditional covariance.
         deviance: −2 times the log likelihood, less that of the covariance's determinant.
@@ -79,19 +70,15 @@ class EStep(Expectation):
     is_plain = False
 
     def __init__(
-        self,
-        data: Dataset,
-        likelihood: Likelihood,
-        given: Conditions,
-        other_sets: Sequence[Factors] = (),
+        self, data: Dataset, likelihood: Likelihood, given: Conditions, reading: Reading
     ) -> None:
         self.data = data
         self.likelihood = likelihood
         self.given = given
+        self.reading = reading
         self.tails = given.tails
-        sets = [given.factors, *other_sets]
-        self._pass = Pass(likelihood, data.mean, given, data.metadata.statistic_types, sets)
-        self._mean_error = data.mean.error(given.factors) if given.is_restricted else None
+        self._pass = Pass(likelihood, data.mean, given, reading)
+        self._mean_error = data.mean.error(given.covariance) if given.is_restricted else None
         blocks = data.blocks
         totals = self._pass.over(blocks)
 
@@ -104,41 +91,34 @@ class EStep(Expectation):
         self.is_simulated = totals.is_simulated
         self.unseen = totals.unseen
         self.design_products = totals.completed.design_products.reshape(given.coefficients.shape)
-        self.statistics = self.expected_statistics(totals, sets)
+        self.sums = self.expected_sums(totals, reading)
 
         squares = totals.completed.squares / self._weight_level + totals.unseen.variances
         self.squares = squares.reshape(blocks.dims)
         self.deviance = self.tails.deviance(self.distances, self.cells) - totals.unseen.logdet
         if self._mean_error:
-            hidden_factors, hidden_logdet = self._mean_error
-            self.squares += Kronecker(hidden_factors).diagonal() * given.error_scale
-            self.deviance -= hidden_logdet
+            self.squares += self._mean_error.diagonal() * self._mean_error_weight
+            self.deviance -= self._mean_error.logdet() * len(given.coefficients)
 
-    def expected_statistics(
-        self, totals: Totals, sets: Sequence[Factors], weight: float = 1.0
-    ) -> list[Statistics]:
-        """For each set of factors, the sum of the scatter's three terms.
+    @property
+    def _mean_error_weight(self) -> float:
+        """Each column of the design hides the mean's error once."""
+        return len(self.given.coefficients) * self.given.error_scale
+
+    def expected_sums(self, totals: Totals, reading: Reading, weight: float = 1.0) -> Sums:
+        """What a reading takes of the scatter's three terms together.
 
         `weight` multiplies the two that are sums over the observations.
         """
-        results = []
-        for index, factors in enumerate(sets):
-            seen = totals.completed.statistics[index]
-            unseen = totals.unseen.statistics[index]
-            statistics = [
-                (of_residuals / self._weight_level + of_gaps) * weight
-                for of_residuals, of_gaps in zip(seen, unseen, strict=True)
-            ]
-            if self._mean_error:
-                hidden_factors, _ = self._mean_error
-                hidden = KroneckerScatter(hidden_factors, self._pass.statistic_types)
-                scale = self.given.error_scale
-                statistics = add(statistics, [part * scale for part in hidden.statistics(factors)])
-            results.append(statistics)
-        return results
+        pairs = zip(totals.completed.sums, totals.unseen.sums, strict=True)
+        sums = [(seen / self._weight_level + unseen) * weight for seen, unseen in pairs]
+        if self._mean_error:
+            hidden = reading.of_covariance(self._mean_error)
+            sums = add(sums, [part * self._mean_error_weight for part in hidden])
+        return sums
 
     @property
-    def covariance(self) -> Kronecker:
+    def covariance(self) -> Operator:
         return self.given.covariance
 
     @property
@@ -149,8 +129,7 @@ class EStep(Expectation):
     def scatter(self) -> Scatter:
         """The expected scatter, for an optimizer that asks for it at other factors."""
         one_pass = self._pass._replace(known_weights=self.weights)
-        compute = _Rows(self, one_pass, self.data.blocks, 1.0)
-        return _ComputedScatter(one_pass.statistic_types, compute)
+        return _ExpectedScatter(self, one_pass, self.data.blocks, 1.0)
 
     def of_rows(self, rows: Array, weight: float) -> Scatter:
         blocks = self.data.source.subset(rows).restricted(self.data.metadata.subspace.kept)
@@ -159,7 +138,7 @@ class EStep(Expectation):
             mean=self.data.mean.subset(rows),
             known_weights=self.weights[rows],
         )
-        return _ComputedScatter(one_pass.statistic_types, _Rows(self, one_pass, blocks, weight))
+        return _ExpectedScatter(self, one_pass, blocks, weight)
 
     def refitted_tails(self) -> Tails:
         return self.tails.refitted(self._guarded, self.cells)
@@ -168,7 +147,7 @@ class EStep(Expectation):
         """`(XᵀWX)⁻¹ XᵀW r`, which takes the coefficients to their fit to the completed data."""
         mean = self.data.mean
         change = np.tensordot(pseudo_inverse(mean.gram(self.weights)), self.design_products, 1)
-        return mean.project(change, self.given.factors)
+        return mean.project(change, self.covariance)
 
     def _raw_residuals(self) -> Array:
         """All of them in memory, with NaN in the gaps."""
@@ -191,7 +170,7 @@ class EStep(Expectation):
         values = self.likelihood.drawn(self._raw_residuals(), weights, np.random.default_rng(0))
         inverse_gram = pseudo_inverse(mean.gram(weights))
         change = np.tensordot(inverse_gram @ mean.rows(everyone).T * weights, values, 1)
-        values -= mean.at(mean.project(change, self.given.factors), everyone)
+        values -= mean.at(mean.project(change, self.covariance), everyone)
         return Residuals(values, weights, mean.leverages(inverse_gram, everyone))
 
     def equation_slope(self) -> float:
@@ -204,15 +183,16 @@ class EStep(Expectation):
         return 1 + 2 * (slopes * self.distances / cells).sum() / self.weights.sum()
 
     def pair_information(self) -> Sequence[Array | None]:
+        assert isinstance(self.reading, ByFactors)
         metadata = self.data.metadata
         information = list(metadata.pair_information)
         for mode, shares in enumerate(information):
             if shares is None:
                 continue
-            root = self.given.factors[mode].root
+            root = self.reading.sets[0][mode].root
             # It is a plain zero if the only gaps are in levels that were dropped.
-            unseen = np.broadcast_to(self.unseen.statistics[0][mode], root.shape)
-            unseen = unseen / (metadata.fibres(mode) * self.given.scale)
+            unseen = np.broadcast_to(self.unseen.sums[mode], root.shape)
+            unseen = unseen / (metadata.fibres(mode) * self.reading.scale)
             embedding = metadata.subspace.embeddings[mode]
             if embedding is not None:
                 root = embedding @ root

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.tails.base import Tails
@@ -38,7 +38,7 @@ class Expectation(ABC):
 
     @property
     @abstractmethod
-    def covariance(self) -> Kronecker:
+    def covariance(self) -> Operator:
         """The covariance under which the gaps were filled and the observations weighed."""
 
     @property

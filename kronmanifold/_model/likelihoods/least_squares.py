@@ -42,7 +42,7 @@ class _NormalEquations:
     def __init__(self, e_step: "EStep", blocks: BlocksWithGaps) -> None:
         self._mean = e_step.data.mean
         self._weights = e_step.weights
-        self._factors = e_step.given.factors
+        self._covariance = e_step.covariance
         self._blocks = blocks
         self._precision = e_step.covariance.inverse()
         self._inverse_gram = pseudo_inverse(self._mean.gram(e_step.weights))
@@ -68,7 +68,7 @@ class _NormalEquations:
         """The solution if the data were complete, with the covariance `Σ + diag(noise)`."""
         coloured, gradient = residual
         change = np.tensordot(self._inverse_gram, coloured + noise * gradient, 1)
-        return self._mean.project(change, self._factors)
+        return self._mean.project(change, self._covariance)
 
 
 def _paired(change: Array, residual: Array) -> Array:
@@ -127,7 +127,7 @@ class _MissingCells:
 
     def __init__(self, e_step: "EStep", blocks: BlocksWithGaps) -> None:
         self._mean = e_step.data.mean
-        self._factors = e_step.given.factors
+        self._covariance = e_step.covariance
         self._shape = e_step.given.coefficients.shape
         self.unit = UnitPrecision(e_step.covariance)
         self.cells = [np.flatnonzero(missing) for _, gaps in blocks for missing in gaps.missing]
@@ -147,7 +147,8 @@ class _MissingCells:
         total = np.zeros((self._shape[0], len(self.unit.scales)))
         for row, change in enumerate(self.by_row(changes)):
             total[:, self.cells[row]] += self._influences[row][:, None] * change
-        return self._mean.project((total / self.unit.scales).reshape(self._shape), self._factors)
+        change = (total / self.unit.scales).reshape(self._shape)
+        return self._mean.project(change, self._covariance)
 
     def pulls(self, changes: Array, mean_change: Array) -> Array:
         """The precision times the residuals' change, at each missing cell."""

@@ -1,52 +1,39 @@
 """One pass of the E-step: what each block of observations adds to the expected scatter."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kronmanifold._data.blocks import Blocks, add
-from kronmanifold._matrices.covariances.kronecker import Kronecker
-from kronmanifold._matrices.factors.base import Factors
-from kronmanifold._matrices.linalg import kernel
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._model.gaps.routes import Gaps
 from kronmanifold._model.means.base import Mean, pseudo_inverse
-from kronmanifold._model.scatter import arranged
-from kronmanifold._model.scatter.base import StatisticTypes
+from kronmanifold._model.scatter.reading import Reading, Sums
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
 from .base import Likelihood
-
-# One array for each mode.
-Statistics = list[Array]
 
 
 class Conditions(NamedTuple):
     """The current fit, on which an E-step is conditioned.
 
     Attributes:
-        factors: The point `B_k` of the bound.
-        scale: The covariance over their product.
+        covariance: That of one observation, at the kept levels.
         coefficients: Those of the mean, at the kept levels.
         gram: `XᵀWX`, from which the leverages come.
         tails: The tails.
         is_restricted: Whether the error of the mean counts, as in REML.
-        error_scale: The covariance under which that is taken, over the product of the factors.
+        error_scale: The covariance under which that error is taken, over `covariance`.
     """
 
-    factors: Factors
-    scale: float
+    covariance: Operator
     coefficients: Array
     gram: Array
     tails: Tails
     is_restricted: bool
-    error_scale: float
-
-    @property
-    def covariance(self) -> Kronecker:
-        return Kronecker(self.factors).scaled(self.scale)
+    error_scale: float = 1.0
 
 
 class Completed(NamedTuple):
@@ -54,14 +41,14 @@ class Completed(NamedTuple):
 
     design_products: Array  # `XᵀW r`, of shape (q, p)
     squares: Array  # the diagonal of `Σ w r rᵀ`, of shape (p,)
-    statistics: list[Statistics]  # of that matrix, relative to each set of factors
+    sums: Sums  # what the reading takes of that matrix
 
 
 class Unseen(NamedTuple):
     """Sums over the conditional covariances V of the gaps, each weighted by `1 − w h`."""
 
     variances: Array  # the diagonal, of shape (p,)
-    statistics: list[Statistics]  # relative to each set of factors
+    sums: Sums  # what the reading takes of them
     logdet: float  # NaN where V is simulated
 
 
@@ -106,17 +93,15 @@ class Pass(NamedTuple):
         likelihood: It conditions the gaps.
         mean: The model of the mean.
         given: The current fit.
-        statistic_types: What to take of each mode.
-        relative_to: The sets of factors by which to whiten those statistics.
+        reading: What to take of the scatter.
         known_weights: The observations' weights. If None, they are taken from the distances, for
-            which the first set of factors must be the given one.
+            which the reading must belong to the given covariance.
     """
 
     likelihood: Likelihood
     mean: Mean
     given: Conditions
-    statistic_types: StatisticTypes
-    relative_to: Sequence[Factors]
+    reading: Reading
     known_weights: Array | None = None
 
     def over(self, blocks: Blocks) -> Totals:
@@ -129,53 +114,29 @@ class Pass(NamedTuple):
         cells = residuals[0].size - gaps.counts
         leverages = self.mean.leverages(pseudo_inverse(self.given.gram), rows)
 
-        first_factors, *other_sets = self.relative_to
-        white = _whitened(residuals, first_factors)
-        distances = _squared_lengths(white) / self.given.scale
+        white, distances = self.reading.whitened(residuals)
+        tails = self.given.tails
         if self.known_weights is None:
-            tails = self.given.tails
             weights = tails.weights(guarded_distances(tails, distances, cells, leverages), cells)
         else:
             weights = self.known_weights[rows]
 
-        statistics = [self._statistics(white, weights, first_factors)]
-        for factors in other_sets:
-            white = _whitened(residuals, factors)
-            statistics.append(self._statistics(white, weights, factors))
+        sums = self.reading.of_residuals(residuals, white, weights if tails.has_weights else None)
         flat = residuals.reshape(len(block), -1)
         design_products = (self.mean.rows(rows).T * weights) @ flat
         squares = weights @ np.square(flat, out=flat)
         return Totals(
-            completed=Completed(design_products, squares, statistics),
+            completed=Completed(design_products, squares, sums),
             unseen=self._unseen(gaps, weights * leverages),
             blocks=[ByObservation(distances, cells, weights, leverages)],
             is_simulated=gaps.is_simulated,
         )
-
-    def _statistics(self, white: Array, weights: Array, factors: Factors) -> Statistics:
-        """Those of `Σ w r rᵀ`, from a whitened block, which is overwritten."""
-        if self.given.tails.has_weights:
-            white *= np.sqrt(weights)[:, None]
-        return arranged.of_white(white, factors, self.statistic_types, range(len(factors)))
 
     def _unseen(self, gaps: Gaps, absorbed: Array) -> Unseen:
         """A mean that is integrated out absorbs the share `w h` of each observation's V."""
         shares = np.maximum(1 - absorbed, 0) if self.given.is_restricted else np.ones(len(absorbed))
         return Unseen(
             variances=gaps.total_variances(shares),
-            statistics=[
-                gaps.statistics(shares, factors, self.statistic_types)
-                for factors in self.relative_to
-            ],
+            sums=self.reading.of_gaps(gaps, shares),
             logdet=math.nan if gaps.is_simulated else float(shares @ gaps.logdets()),
         )
-
-
-def _whitened(residuals: Array, factors: Factors) -> Array:
-    """A copy in the kernel's layout, where the observations lie along the last axis but one."""
-    return arranged.whitened(kernel.arrange(residuals, None), factors)
-
-
-def _squared_lengths(white: Array) -> Array:
-    slabs = white.reshape(-1, *white.shape[-2:])
-    return np.einsum("aij,aij->i", slabs, slabs)

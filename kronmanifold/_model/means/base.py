@@ -8,7 +8,7 @@ import numpy as np
 
 from kronmanifold._data.blocks import Blocks
 from kronmanifold._data.moments import Moments
-from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._types import Array
 
 # An observation whose leverage is this near 1 alone fixes a coefficient, and has no residual.
@@ -43,11 +43,11 @@ class Mean(ABC):
         """The least-squares coefficients, and each cell's sum of squared residuals."""
 
     @abstractmethod
-    def project(self, change: Array, factors: Factors) -> Array:
+    def project(self, change: Array, covariance: Operator) -> Array:
         """The allowed change of the coefficients that is nearest in the covariance's metric."""
 
-    def error(self, factors: Factors) -> tuple[Factors, float] | None:
-        """What the mean's error hides of the scatter beyond `spent`, and its log-determinant."""
+    def error(self, covariance: Operator) -> Operator | None:
+        """What the error of one column's coefficients hides of the scatter, beyond `spent`."""
         return None
 
     def rows(self, rows: slice) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from kronmanifold._data.blocks import Blocks
 from kronmanifold._data.moments import Moments
-from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._types import Array
 
 from .base import Mean
@@ -25,5 +25,5 @@ class Known(Mean):
             offsets = moments.counts * (moments.mean - self._values) ** 2
         return self._values[None], moments.squares + offsets
 
-    def project(self, change: Array, factors: Factors) -> Array:
+    def project(self, change: Array, covariance: Operator) -> Array:
         return np.zeros_like(change)

@@ -6,7 +6,7 @@ import numpy as np
 
 from kronmanifold._data.blocks import Blocks
 from kronmanifold._data.moments import Moments
-from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._types import Array
 
 from .base import Mean, cell_grams, pseudo_inverse, solve_cells
@@ -48,5 +48,5 @@ class Regression(Mean):
         coefficients = solve_cells(grams, sums) + self._coefficients_of(moments.mean, self.design)
         return coefficients, blocks.total(partial(self.squares, coefficients))
 
-    def project(self, change: Array, factors: Factors) -> Array:
+    def project(self, change: Array, covariance: Operator) -> Array:
         return change

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.low_rank import KroneckerPlusLowRank
 from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.covariances.unstructured import Unstructured
+from kronmanifold._matrices.factors.cholesky import Cholesky
 from tests.matrices.factors.kinds import KINDS as FACTORS
 from tests.matrices.kinds import concrete_kinds
 from tests.support import kron
@@ -32,7 +34,14 @@ def plus_low_rank(excess, *names):
     return operator, dense + (loadings * excess) @ loadings.T
 
 
+def unstructured(*dims):
+    order = math.prod(dims)
+    dense = np.cov(np.random.default_rng(0).normal(size=(order, 3 * order)))
+    return Unstructured(Cholesky.of(dense), dims), dense
+
+
 KINDS = {
+    "unstructured": lambda: unstructured(3, 4),
     "one mode": lambda: kronecker("banded"),
     "kronecker": lambda: kronecker("cholesky", "equicorrelated"),
     "three modes": lambda: kronecker("diagonal", "cholesky", "banded"),
@@ -137,6 +146,20 @@ def test_whitening_gives_mahalanobis_products(twins, rng):
     arrays = rng.normal(size=(4, *operator.dims))
     white = rows_of(operator.whiten(arrays))
     close(white @ white.T, rows_of(arrays) @ pseudo_inverse(dense) @ rows_of(arrays).T)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if "singular" not in kind])
+def test_its_averages_are_those_of_generalised_least_squares(kind, rng):
+    operator, dense = KINDS[kind]()
+    size, *other_sizes = operator.dims
+    repeat = np.kron(np.ones((size, 1)), np.eye(math.prod(other_sizes)))
+    weighted = np.linalg.solve(dense, repeat)
+    covariance = np.linalg.inv(repeat.T @ weighted)
+    arrays = rng.normal(size=(3, *operator.dims))
+
+    close(operator.of_averages([0]).dense(), covariance)
+    expected = rows_of(arrays) @ weighted @ covariance
+    close(operator.averages(arrays, [0]), expected.reshape(3, 1, *other_sizes))
 
 
 def test_it_changes_neither_its_arguments_nor_itself(twins, rng):

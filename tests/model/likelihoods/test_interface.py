@@ -4,36 +4,49 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.unstructured import Unstructured
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.likelihoods.registry import likelihood_of
 from kronmanifold._model.likelihoods.totals import Conditions
 from kronmanifold._model.model import Model
+from kronmanifold._model.scatter.by_factors import ByFactors
 from kronmanifold._model.tails.student import Student
 from tests.support import kron, simulate, wishart_factors, with_gaps
 
 DIMS = (3, 4)
 COUNT = 30
 FACTORS = wishart_factors(DIMS, 7)
+ROOTS = [Cholesky.of(factor) for factor in FACTORS]
 PRECISION = np.linalg.inv(kron(FACTORS))
 TAILS = Student(5.0, needs_leverage=False)
 DATA = {"complete": simulate(DIMS, COUNT), "with gaps": with_gaps(simulate(DIMS, COUNT), 0.2)}
-every_kind = pytest.mark.parametrize("Y", DATA.values(), ids=list(DATA))
+COVARIANCES = {
+    "kronecker": Kronecker(ROOTS),
+    "unstructured": Unstructured(Cholesky.of(kron(FACTORS)), DIMS),
+}
 
 
-def e_step_at_zero_mean(Y):
+@pytest.fixture(params=DATA)
+def Y(request):
+    return DATA[request.param]
+
+
+@pytest.fixture(params=COVARIANCES)
+def e_step(request, Y):
+    """At a mean of zero."""
     data = from_observations(Y, Model(tails=TAILS))
     given = Conditions(
-        factors=[Cholesky.of(factor) for factor in FACTORS],
-        scale=1.0,
+        covariance=COVARIANCES[request.param],
         coefficients=np.zeros((1, *DIMS)),
         gram=data.mean.gram(),
         tails=TAILS,
         is_restricted=False,
-        error_scale=1.0,
     )
-    return EStep(data, likelihood_of(data).under(given.covariance, 1e-9), given)
+    likelihood = likelihood_of(data).under(given.covariance, 1e-9)
+    return EStep(data, likelihood, given, ByFactors([ROOTS], data.metadata.statistic_types))
 
 
 def dense_conditioning(Y):
@@ -50,9 +63,7 @@ def dense_conditioning(Y):
     return rows, covariances, (5 + cells) / (5 + distances)
 
 
-@every_kind
-def test_the_expected_scatter_is_the_dense_one(Y):
-    e_step = e_step_at_zero_mean(Y)
+def test_the_expected_scatter_is_the_dense_one(Y, e_step):
     rows, covariances, weights = dense_conditioning(Y)
     scatter = rows.T * weights @ rows / weights.mean() + covariances.sum(axis=0)
     whitener = kron([np.linalg.inv(np.linalg.cholesky(factor)) for factor in FACTORS])
@@ -61,23 +72,19 @@ def test_the_expected_scatter_is_the_dense_one(Y):
     assert_allclose(e_step.weights, weights)
     assert_allclose(e_step.completed_residuals().reshape(rows.shape), rows)
     assert_allclose(e_step.squares.ravel(), scatter.diagonal())
-    for statistics in e_step.statistics[0], e_step.scatter.statistics(e_step.given.factors):
+    for statistics in e_step.sums, e_step.scatter.statistics(ROOTS):
         assert_allclose(statistics[0], np.einsum("ajbj->ab", white))
         assert_allclose(statistics[1], np.einsum("iaib->ab", white))
 
 
-@every_kind
-def test_batches_add_up_to_the_whole(Y):
-    e_step = e_step_at_zero_mean(Y)
+def test_batches_add_up_to_the_whole(e_step):
     halves = [e_step.of_rows(rows, 1.0) for rows in np.split(np.arange(COUNT), 2)]
-    first, second = (half.statistics(e_step.given.factors) for half in halves)
-    for mode, whole in enumerate(e_step.statistics[0]):
+    first, second = (half.statistics(ROOTS) for half in halves)
+    for mode, whole in enumerate(e_step.sums):
         assert_allclose(first[mode] + second[mode], whole)
 
 
-@every_kind
-def test_the_step_of_the_mean_nears_generalised_least_squares(Y):
-    e_step = e_step_at_zero_mean(Y)
+def test_the_step_of_the_mean_nears_generalised_least_squares(Y, e_step):
     rows, covariances, weights = dense_conditioning(Y)
     observed_precisions = PRECISION - PRECISION @ covariances @ PRECISION
     information = np.tensordot(weights, observed_precisions, 1)
@@ -86,9 +93,7 @@ def test_the_step_of_the_mean_nears_generalised_least_squares(Y):
     assert miss @ information @ miss < 0.02 * best @ information @ best
 
 
-@every_kind
-def test_draws_fill_the_gaps_and_leave_the_rest(Y):
-    likelihood = e_step_at_zero_mean(Y).likelihood
-    drawn = likelihood.drawn(Y.copy(), np.ones(COUNT), np.random.default_rng(0))
+def test_draws_fill_the_gaps_and_leave_the_rest(Y, e_step):
+    drawn = e_step.likelihood.drawn(Y.copy(), np.ones(COUNT), np.random.default_rng(0))
     assert np.isfinite(drawn).all()
     assert_allclose(drawn[~np.isnan(Y)], Y[~np.isnan(Y)])

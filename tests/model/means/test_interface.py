@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._data.moments import cell_moments
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.unstructured import Unstructured
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._model.means.base import Mean
 from kronmanifold._model.means.known import Known
@@ -28,9 +30,13 @@ STATED = RNG.normal(size=DIMS)
 ONES = np.ones((COUNT, 1))
 DESIGN = np.column_stack([ONES, RNG.normal(size=(COUNT, 2))])
 MATRICES = [np.cov(RNG.normal(size=(size, 3 * size))) for size in DIMS]
-FACTORS = [Cholesky.of(matrix) for matrix in MATRICES]
 COVARIANCE = reduce(np.kron, MATRICES)
 PRECISION = np.linalg.inv(COVARIANCE)
+every_form = pytest.mark.parametrize(
+    "covariance",
+    [Kronecker(list(map(Cholesky.of, MATRICES))), Unstructured(Cholesky.of(COVARIANCE), DIMS)],
+    ids=["kronecker", "unstructured"],
+)
 
 
 class Case(NamedTuple):
@@ -90,23 +96,25 @@ def test_a_leverage_is_an_observations_mean_diagonal_of_the_hat_matrix(case, wei
     assert_allclose(case.mean.leverages(inverse_gram, SOME_ROWS), expected[SOME_ROWS], atol=1e-11)
 
 
-def test_the_projection_is_orthogonal_in_the_covariances_metric(case):
+@every_form
+def test_the_projection_is_orthogonal_in_the_covariances_metric(case, covariance):
     columns = case.design.shape[1]
     change = np.random.default_rng(1).normal(size=(columns, *DIMS))
     expected = change.reshape(columns, CELLS) @ hat_matrix(case.basis, PRECISION).T
-    assert_allclose(case.mean.project(change, FACTORS), expected.reshape(change.shape), atol=1e-11)
+    projected = case.mean.project(change, covariance)
+    assert_allclose(projected, expected.reshape(change.shape), atol=1e-11)
 
 
-def test_spent_and_error_account_for_what_the_fit_hides_of_the_scatter(case):
+@every_form
+def test_spent_and_error_account_for_what_the_fit_hides_of_the_scatter(case, covariance):
     hat = hat_matrix(case.regressors, np.kron(np.eye(COUNT), PRECISION))
     fitted_covariance = hat @ np.kron(np.eye(COUNT), COVARIANCE)
     expected = np.einsum("iaib->ab", fitted_covariance.reshape(COUNT, CELLS, COUNT, CELLS))
 
     hidden = case.mean.spent * COVARIANCE
-    error = case.mean.error(FACTORS)
+    error = case.mean.error(covariance)
     if error is not None:
-        parts, _ = error
-        hidden += reduce(np.kron, [part.multiply(np.eye(part.size), 0) for part in parts])
+        hidden += case.design.shape[1] * error.dense()
     assert_allclose(hidden, expected, atol=1e-10)
 
 
