@@ -168,7 +168,7 @@ def _errors_of_averages(data: Dataset) -> CellErrors:
     )
 
 
-def cell_errors(data: Dataset, fit: MeanFit, covariance: Operator) -> CellErrors:
+def cell_errors(data: Dataset, fit: MeanFit, covariance: Operator | None) -> CellErrors:
     """Each cell's `G⁻¹ (Σ v x xᵀ) G⁻¹`, with the lone observations' part kept apart.
 
     Args:

@@ -52,7 +52,7 @@ def exact_cells(data: Dataset) -> ExactCells:
     weights = np.ones(data.mean.count)
     grams = own_grams(data, weights)
     fit = MeanFit(data.mean, data.coefficients, weights, pseudo_inverse(grams))
-    own = cell_errors(data, fit, factors=())  # With gaps, the factors are not read.
+    own = cell_errors(data, fit, covariance=None)
     covariance = own.measured + own.assumed
 
     undetermined = np.eye(grams.shape[-1]) - fit.own_inverses @ grams
