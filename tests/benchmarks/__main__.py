@@ -3,6 +3,7 @@
 import sys
 
 from . import (
+    beside,
     correlations,
     diagnoses,
     effects,
@@ -17,6 +18,7 @@ from . import (
 )
 
 BENCHMARKS = {
+    "beside": beside.beside_a_commit,
     "textbook": fitting.against_textbook,
     "autograd": fitting.against_autograd,
     "gibbs": fitting.against_gibbs,
