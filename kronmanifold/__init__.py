@@ -26,6 +26,7 @@ from ._optimization.optimizers.flip_flop import FlipFlop
 from ._optimization.optimizers.geodesic_descent import GeodesicDescent
 from ._optimization.optimizers.lbfgs import LBFGS
 from ._optimization.problems.problem import VariationalProblem
+from ._pickling import blank as _blank  # noqa: F401  (Pickles name it.)
 from ._warnings import (
     BoundaryWarning,
     ConstantLevelWarning,
@@ -90,9 +91,6 @@ __all__ = [
     "select",
     "structures",
 ]
-
-# A pickle finds a class by its module, and only this one is sure to last.
-Posterior.__module__ = __name__
 
 
 def __getattr__(name: str) -> object:

@@ -23,7 +23,3 @@ __all__ = [
     "Parametric",
     "Structure",
 ]
-
-# A pickle finds a class by its module, and only this one is sure to last.
-for _name in __all__:
-    globals()[_name].__module__ = __name__

@@ -1,6 +1,7 @@
 """Pickles of posteriors and estimators, which name only what later releases will still have."""
 
 import copy
+import inspect
 import io
 import pickle
 import pickletools
@@ -205,3 +206,8 @@ def test_pickled_structures_name_nothing_private():
     ]
     assert not private_names(pickle.dumps(structures))
     assert list(map(vars, through_pickle(structures))) == list(map(vars, structures))
+
+
+def test_classes_that_pickle_by_a_public_name_still_show_their_source():
+    assert "class Posterior" in inspect.getsource(km.Posterior)
+    assert "class Matern" in inspect.getsource(km.structures.Matern)

@@ -26,7 +26,7 @@ _DIAGNOSED = (
     "volatility_p",
     "volatility_autocorrelation",
     "correlation_p",
-    "correlation_gap",
+    "correlation_shift",
     "relations",
 )
 

@@ -74,7 +74,7 @@ def _draw_cells(ax: Axes, variances: CellVariances) -> None:
 def _draw_correlations(ax: Axes, result: Diagnosis) -> None:
     """The model's correlations against the ordinary ones, in a colour for each mode."""
     labels = result.details.labels
-    widest = result.details.widest_gap
+    widest = result.details.widest_shift
     ax.set(xlabel="ordinary correlation", ylabel="the model's, with other modes whitened")
     ax.set_title("Pairs of levels")
     open_frame(ax)
@@ -84,9 +84,9 @@ def _draw_correlations(ax: Axes, result: Diagnosis) -> None:
         return
 
     dots = []
-    for gap, colour in zip(result.details.gaps, itertools.cycle(_MODE_COLOURS)):
-        ordinary = _thinned(gap.ordinary)
-        whitened = _thinned(gap.whitened)
+    for shift, colour in zip(result.details.shifts, itertools.cycle(_MODE_COLOURS)):
+        ordinary = _thinned(shift.ordinary)
+        whitened = _thinned(shift.whitened)
         size = _dot_size(len(ordinary))
         # A mode with few pairs would be buried under one with many.
         layer = 1 + 1 / len(ordinary)
@@ -98,14 +98,14 @@ def _draw_correlations(ax: Axes, result: Diagnosis) -> None:
     ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     ax.axhline(0, **GUIDE)
     ax.axvline(0, **GUIDE)
-    names = [clipped(labels.describe(gap.mode)) for gap in result.details.gaps]
+    names = [clipped(labels.describe(shift.mode)) for shift in result.details.shifts]
 
     if result.correlation_p <= LEVEL:
         point = widest.ordinary[widest.worst], widest.whitened[widest.worst]
         dots.append(ax.scatter(*point, s=60, facecolors="none", edgecolors=ALERT, zorder=3))
         texts = labels.texts(widest.mode)
         pair = " / ".join(clipped(texts[level], 14) for level in widest.worst_levels)
-        names.append(f"widest gap: {pair}")
+        names.append(f"widest shift: {pair}")
     ax.margins(0.08)
     legend = ax.legend(dots, names, loc="upper left", fontsize="small", framealpha=0.7)
     for text in legend.get_texts():

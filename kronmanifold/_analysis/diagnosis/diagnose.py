@@ -28,7 +28,7 @@ from .diagnosis import CellVariances, Details, Diagnosis
 from .outliers import Distances, left_out_distances
 from .relations import linear_relations
 from .simulation import MODEL, measure, simulate
-from .whitening import correlation_gaps
+from .whitening import correlation_shifts
 
 _LEAST_SPARE = 3
 _SETTINGS = Settings(1e-5)
@@ -105,7 +105,7 @@ def diagnose(
     The data are fitted with t tails. Each p-value compares a statistic of that fit with those of
     normal data simulated under it, so it holds with more cells than observations, and with gaps.
     All but the tails' own also hold under heavy tails. It also looks for volatility that clusters,
-    for linear relations among the cells, and for a gap between the model's correlations and the
+    for linear relations among the cells, and for a shift between the model's correlations and the
     ordinary ones. The data are held in memory.
 
     Args:
@@ -130,6 +130,10 @@ def diagnose(
     """
     draws = whole_number(draws, "draws")
     assumed = stated_tails(tails)
+    if np.isnan(assumed.df):
+        raise ValueError(
+            "diagnose judges outliers only under normal or t tails. Pass one of those."
+        )
     generator = np.random.default_rng(rng)
     model = replace(
         MODEL,
@@ -149,7 +153,7 @@ def diagnose(
         observed = measure(dataset, solution)
         exact = _exact_fit(dataset, solution)
         relations = linear_relations(dataset, covariance, e_step.weights)
-        gaps = correlation_gaps(data, dataset, model, assumed)
+        shifts = correlation_shifts(data, dataset, model, assumed)
         simulated = simulate(dataset, solution, observed.statistics, draws, generator, progress)
 
     assert exact.separability is not None
@@ -166,7 +170,7 @@ def diagnose(
         variances=_cell_variances(dataset, e_step, observed.residuals),
         constant=_constant_cells(dataset),
         relations=relations,
-        gaps=gaps,
+        shifts=shifts,
     )
     every_distance = dataset.for_every_row(distances.values)
     return Diagnosis(
@@ -182,7 +186,7 @@ def diagnose(
         volatility_p=simulated.p_values.volatility,
         volatility_autocorrelation=observed.statistics.volatility,
         correlation_p=simulated.p_values.correlation,
-        correlation_gap=max((gap.size for gap in gaps), default=0.0),
+        correlation_shift=max((shift.size for shift in shifts), default=0.0),
         relations=relations.found,
         details=details,
     )

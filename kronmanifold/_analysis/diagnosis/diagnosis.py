@@ -14,7 +14,7 @@ from kronmanifold._types import Array, Data
 from .outliers import Distances
 from .relations import Relations
 from .verdicts import in_words
-from .whitening import CorrelationGap
+from .whitening import CorrelationShift
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,7 @@ class Details(NamedTuple):
         variances: The cells' variances.
         constant: The constant cells among the fitted levels, in words.
         relations: What the search for linear relations found.
-        gaps: The two kinds of correlation, for each mode in which they can differ.
+        shifts: The two kinds of correlation, for each mode in which they can differ.
     """
 
     labels: Labels
@@ -59,11 +59,11 @@ class Details(NamedTuple):
     variances: CellVariances
     constant: Sequence[str]
     relations: Relations
-    gaps: Sequence[CorrelationGap]
+    shifts: Sequence[CorrelationShift]
 
     @property
-    def widest_gap(self) -> CorrelationGap | None:
-        return max(self.gaps, key=lambda gap: gap.size, default=None)
+    def widest_shift(self) -> CorrelationShift | None:
+        return max(self.shifts, key=lambda shift: shift.size, default=None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,9 +86,9 @@ class Diagnosis:
         draws: The simulations that were run.
         volatility_p: The p-value of volatility that does not cluster.
         volatility_autocorrelation: The correlation of consecutive observations' log distances.
-        correlation_p: The p-value of no gap between a posterior's `correlation`, which whitens the
-            other modes, and the ordinary correlation. It is never below `covariance_p`.
-        correlation_gap: The largest such gap, over all modes and pairs of levels.
+        correlation_p: The p-value of no shift between a posterior's `correlation`, which whitens
+            the other modes, and the ordinary correlation. It is never below `covariance_p`.
+        correlation_shift: The largest such shift, over all modes and pairs of levels.
         relations: The number of linear relations that were found among the cells, beyond those
             of a mode that lacks rank. With fewer complete observations than cells, only the sum
             of all cells is checked.
@@ -106,7 +106,7 @@ class Diagnosis:
     volatility_p: float
     volatility_autocorrelation: float
     correlation_p: float
-    correlation_gap: float
+    correlation_shift: float
     relations: int
     details: Details
 

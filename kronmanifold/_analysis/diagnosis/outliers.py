@@ -56,7 +56,7 @@ def left_out_distances(
 ) -> Distances:
     """`assumed_df` is that of the tails in the model that is in question."""
     assert exact.left_out is not None
-    cells = exact.mean.order
+    cells = exact.covariance.order
     # Under normal tails the distances still spread by what the covariance leaves unknown.
     df = min(assumed_df, exact.dfs[0] - cells + 1, 1e9)
     ratios = exact.left_out / np.nanmedian(exact.left_out)

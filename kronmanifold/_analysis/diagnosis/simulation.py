@@ -22,7 +22,7 @@ from kronmanifold._progress import progress_bar
 from kronmanifold._types import Array
 from kronmanifold._warnings import RankWarning, withheld
 
-from .whitening import gap_statistic
+from .whitening import shift_statistic
 
 MODEL = Model(family=MeanField, tails=stated_tails("t"))
 # The statistics change with the square of the residual, so a loose tolerance loses nothing.
@@ -132,7 +132,7 @@ def measure(data: Dataset, solution: Solution) -> Measured:
         tails=1 / e_step.refitted_tails().df,
         independence=abs(autocorrelation) / spread,
         volatility=_volatility(data.mean, e_step),
-        correlation=gap_statistic(data.metadata, covariance, weighted),
+        correlation=shift_statistic(data.metadata, covariance, weighted),
     )
     return Measured(statistics, autocorrelation, residuals)
 

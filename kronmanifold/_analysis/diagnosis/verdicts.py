@@ -16,7 +16,7 @@ LEVEL = 0.05
 # With fewer, the smallest p-value, 1 / (draws + 1), is above the level.
 _LEAST_DRAWS = 19
 _SLIGHT_VARIANCE_ERROR = 0.25
-_SLIGHT_CORRELATION_GAP = 0.1
+_SLIGHT_CORRELATION_SHIFT = 0.1
 _HIGH_SEPARABILITY = 0.8
 _INDENT = 14
 
@@ -27,8 +27,8 @@ def _not_rejected(result: "Diagnosis", fault: str, p_value: float) -> str:
     return f"no sign that {fault} (p = {p_value:.3f})."
 
 
-def _has_wide_gap(result: "Diagnosis") -> bool:
-    return result.correlation_p <= LEVEL and result.correlation_gap >= _SLIGHT_CORRELATION_GAP
+def _has_wide_shift(result: "Diagnosis") -> bool:
+    return result.correlation_p <= LEVEL and result.correlation_shift >= _SLIGHT_CORRELATION_SHIFT
 
 
 def _separability(result: "Diagnosis", is_gross: bool) -> str:
@@ -65,7 +65,7 @@ def _covariance(result: "Diagnosis") -> str:
 
     error = max(details.misfit, details.variances.misfit)
     size = f"Beyond sampling noise, its variances are off by about {error:.0%}. {cells}"
-    if error < _SLIGHT_VARIANCE_ERROR and not result.relations and not _has_wide_gap(result):
+    if error < _SLIGHT_VARIANCE_ERROR and not result.relations and not _has_wide_shift(result):
         return (
             f"nearly {model}: the departure is significant {p_value} but slight. {size} "
             f"{_separability(result, is_gross=False)} To be safe, use intervals='jackknife'."
@@ -114,34 +114,34 @@ def _identity_elsewhere(labels: Labels, mode: int) -> str:
 
 def _correlations(result: "Diagnosis") -> str:
     labels = result.details.labels
-    gap = result.details.widest_gap
-    if gap is None:
+    shift = result.details.widest_shift
+    if shift is None:
         return "this model has none that whitening another mode could change."
     if result.correlation_p > LEVEL:
         fault = "whitening the other modes moves them from the ordinary ones"
         verdict = _not_rejected(result, fault, result.correlation_p)
-        return f"{verdict} With sampling noise, the two differ by up to {gap.size:.2f}."
+        return f"{verdict} With sampling noise, the two differ by up to {shift.size:.2f}."
 
     p_value = f"(p = {result.correlation_p:.3f})"
-    if not _has_wide_gap(result):
+    if not _has_wide_shift(result):
         return (
             f"whitening the other modes moves them from the ordinary ones {p_value}, but by no "
-            f"more than {gap.size:.2f}."
+            f"more than {shift.size:.2f}."
         )
     sentences = [f"the model's, which whiten the other modes, are NOT the ordinary ones {p_value}."]
-    for one in sorted(result.details.gaps, key=lambda one: -one.size):
-        if one.size >= _SLIGHT_CORRELATION_GAP:
+    for one in sorted(result.details.shifts, key=lambda one: -one.size):
+        if one.size >= _SLIGHT_CORRELATION_SHIFT:
             sentences.append(
                 f"In {labels.describe(one.mode)}, "
                 f"{labels.describe_levels(one.mode, one.worst_levels)} have "
                 f"{one.whitened[one.worst]:+.2f} in the model and {one.ordinary[one.worst]:+.2f} "
                 f"ordinarily, and {one.flipped_share:.0%} of pairs change sign."
             )
-    options = _identity_elsewhere(labels, gap.mode)
-    if gap.is_structured:
+    options = _identity_elsewhere(labels, shift.mode)
+    if shift.is_structured:
         options += " added to its own structure,"
     sentences.append(
-        f"For the ordinary ones of {labels.describe(gap.mode)}, fit with {options} and "
+        f"For the ordinary ones of {labels.describe(shift.mode)}, fit with {options} and "
         "intervals='jackknife'."
     )
     return " ".join(sentences)

@@ -26,7 +26,7 @@ _MOST_LEVELS = 100
 _SETTINGS = Settings(1e-4)
 
 
-class CorrelationGap(NamedTuple):
+class CorrelationShift(NamedTuple):
     """A mode's correlations in the model, and with "identity" on the other modes.
 
     Attributes:
@@ -94,7 +94,7 @@ def _pearson(arrays: Array, mode: int, levels: Array) -> Array:
     return _above_diagonal(fibres @ fibres.T)
 
 
-def gap_statistic(metadata: Metadata, covariance: Kronecker, residuals: Array) -> float:
+def shift_statistic(metadata: Metadata, covariance: Kronecker, residuals: Array) -> float:
     """`Σ_k f_k · mean over pairs of (r_white − r)²`, where mode k has `f_k` fibres.
 
     `r` is Pearson's correlation of two levels over all fibres, and `r_white` is the same after
@@ -148,9 +148,9 @@ def _with_identity_elsewhere(data: Data, dataset: Dataset, model: Model, mode: i
         return from_observations(data, replace(model, structure=structures, rank=rank))
 
 
-def correlation_gaps(
+def correlation_shifts(
     data: Data, dataset: Dataset, model: Model, tails: Tails
-) -> list[CorrelationGap]:
+) -> list[CorrelationShift]:
     """Fit the model in question, and again with "identity" on all modes but each one in turn.
 
     These are the fits that a user would make, so the numbers in a verdict can be reproduced.
@@ -160,7 +160,7 @@ def correlation_gaps(
         return []
     factors = _fitted_factors(dataset, tails)
     subspace = dataset.metadata.subspace
-    gaps = []
+    shifts = []
     for mode in modes:
         embedding = subspace.embeddings[mode]
         varying = subspace.kept[mode] if embedding is None else np.flatnonzero(embedding.any(1))
@@ -170,5 +170,5 @@ def correlation_gaps(
         whitened = _fitted_correlations(dataset, factors[mode], mode, levels)
         ordinary = _fitted_correlations(plain, plain_factor, mode, levels)
         is_structured = mode in dataset.metadata.structured_modes
-        gaps.append(CorrelationGap(mode, is_structured, levels, whitened, ordinary))
-    return gaps
+        shifts.append(CorrelationShift(mode, is_structured, levels, whitened, ordinary))
+    return shifts

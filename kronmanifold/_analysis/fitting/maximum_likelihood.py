@@ -1,14 +1,27 @@
 """What `mle` returns."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
+from kronmanifold._data.labels import Labels
 from kronmanifold._inference.effects.assembly import fitted_mean
+from kronmanifold._inference.effects.fitted_mean import FittedMean
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.covariances.public import KroneckerMatrix, wrap
-from kronmanifold._types import Data
+from kronmanifold._types import Array, Data
+
+
+class _Rest(NamedTuple):
+    """What a fit found beside the covariance."""
+
+    labels: Labels
+    mean: FittedMean
+    tail_df: float
+    weights: Array
+    report: Report
 
 
 class MaximumLikelihood(KroneckerMatrix):
@@ -22,47 +35,56 @@ class MaximumLikelihood(KroneckerMatrix):
         (4, True)
     """
 
-    def __init__(self, solution: Solution) -> None:
-        data = solution.data
-        self.operator = Kronecker(solution.estimate).embedded(data.metadata.subspace.embeddings)
-        self._labels = replace(data.metadata.labels, covariates={})
-        self._mean = fitted_mean(solution.expectation)
-        self._tail_df = solution.expectation.tails.df
-        self._weights = data.for_every_row(solution.expectation.weights)
-        self._report = Report.of(solution)
+    _rest: _Rest
 
     def _holding(self, operator: Operator) -> KroneckerMatrix:  # type: ignore[override]
         """Its inverse and its multiples are not the fit, so they are plain matrices."""
         return wrap(operator, KroneckerMatrix)
 
+    # It is not named `mean`, which `np.mean` of the matrix would call.
     @property
-    def mean(self) -> Data:
+    def fitted_mean(self) -> Data:
         """The mean of each cell, at the average row of any design; NaN if it is undetermined."""
-        return self._labels.arrays(self._mean.at(self._mean.average[None])[0])
+        return self._rest.labels.arrays(self._rest.mean.at(self._rest.mean.average[None])[0])
 
     @property
     def coefficients(self) -> Data:
         """Each column of the design's effect on each cell, of shape `(q, *dims)`."""
-        effects = self._mean.at(self._mean.columns.transform)
-        return self._labels.stacked(effects, "coefficient", self._mean.names)
+        effects = self._rest.mean.at(self._rest.mean.columns.transform)
+        return self._rest.labels.stacked(effects, "coefficient", self._rest.mean.names)
 
     @property
     def tail_df(self) -> float:
         """The tails' degrees of freedom, ν. They are infinite for normal tails."""
-        return self._tail_df
+        return self._rest.tail_df
 
     @property
     def weights(self) -> Data:
         """Each observation's weight: 1 under normal tails, and NaN if it had no cell."""
-        labels = self._labels
-        return labels.stacked(self._weights.copy(), str(labels.sample), labels.observations)
+        labels = self._rest.labels
+        return labels.stacked(self._rest.weights.copy(), str(labels.sample), labels.observations)
 
     @property
     def converged(self) -> bool:
         """Whether the residual is within the tolerance."""
-        return self._report.converged
+        return self._rest.report.converged
 
     @property
     def iterations(self) -> int:
         """The optimizer's iterations or the rounds of EM."""
-        return self._report.iterations
+        return self._rest.report.iterations
+
+
+def estimate_of(solution: Solution) -> MaximumLikelihood:
+    data = solution.data
+    expectation = solution.expectation
+    covariance = Kronecker(solution.estimate).embedded(data.metadata.subspace.embeddings)
+    estimate = wrap(covariance, MaximumLikelihood)
+    estimate._rest = _Rest(  # noqa: SLF001  (This is its constructor.)
+        labels=replace(data.metadata.labels, covariates={}),
+        mean=fitted_mean(expectation),
+        tail_df=expectation.tails.df,
+        weights=data.for_every_row(expectation.weights),
+        report=Report.of(solution),
+    )
+    return estimate

@@ -15,7 +15,7 @@ from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels
 from kronmanifold._model.dataset.preparation import from_observations
-from kronmanifold._model.families.likelihood import NoPrior
+from kronmanifold._model.families.no_prior import NoPrior
 from kronmanifold._model.model import Model
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
@@ -23,7 +23,7 @@ from kronmanifold._progress import progress_bar
 from kronmanifold._types import Data
 from kronmanifold._warnings import LeverageWarning, warn
 
-from .maximum_likelihood import MaximumLikelihood
+from .maximum_likelihood import MaximumLikelihood, estimate_of
 from .settings import stated_settings, warn_unless_converged
 
 _REMEDY = "Add observations, or turn to km.fit, whose mean-field prior makes up for them."
@@ -94,7 +94,7 @@ def mle(
 
     Returns:
         The covariance or, under t tails, the scale matrix. It is a `KroneckerMatrix` that also has
-        the fit's `mean`, `coefficients`, `tail_df`, `weights`, `converged` and `iterations`.
+        `fitted_mean`, `coefficients`, `tail_df`, `weights`, `converged` and `iterations`.
 
     Warns:
         LeverageWarning: If a t likelihood has no maximum, because the mean could collapse onto
@@ -128,4 +128,4 @@ def mle(
         with progress_bar(progress, "fit") as tick:
             solution = maximum(dataset, model, settings._replace(tick=tick))
         warn_of_boundaries(dataset.metadata, solution.estimate)
-        return MaximumLikelihood(solution)
+        return estimate_of(solution)

@@ -131,7 +131,7 @@ def _parameter_count(data: Dataset, model: Model) -> int:
     of_tails = len(model.tails.parameters)
     is_seen = np.broadcast_to(data.moments.counts, metadata.labels.dims) > 0
     has_own_mean = metadata.subspace.select(is_seen).any(axis=data.mean.pooled)
-    is_mean_estimated = data.mean.share > 0
+    is_mean_estimated = data.mean.is_estimated
     of_mean = len(data.coefficients) * int(has_own_mean.sum()) if is_mean_estimated else 0
     return of_covariance + of_tails + of_mean
 
@@ -291,11 +291,13 @@ def select(
         return from_observations(data, replace(shared, structure=structures[index]))
 
     @cache
-    def criteria_of(index: int, tails: str | float) -> dict[str, float]:
-        return _criteria(dataset_of(index), replace(shared, tails=stated_tails(tails)))
+    def criteria_of(index: int, tails_index: int) -> dict[str, float]:
+        tails = stated_tails(all_tails[tails_index])
+        return _criteria(dataset_of(index), replace(shared, tails=tails))
 
-    def score(index: int, tails: str | float, family: str, tick: Tick) -> _Scored | _Refused:
-        """Cross-validate one candidate, whose structure is the one at `index`."""
+    def score(index: int, tails_index: int, family: str, tick: Tick) -> _Scored | _Refused:
+        """Cross-validate one candidate, whose structure and tails are those at the indices."""
+        tails = all_tails[tails_index]
         candidate = _Candidate(family, tails, structures[index])
         model = replace(
             shared, family=FAMILIES[family], tails=stated_tails(tails), structure=structures[index]
@@ -309,7 +311,7 @@ def select(
                 densities = _held_out(dataset, model, solution, places % folds, tick)
         except (ValueError, UnsuitedTypeError) as error:
             return _Refused(candidate, error)
-        criteria = criteria_of(index, tails) if model.family.is_variational else {}
+        criteria = criteria_of(index, tails_index) if model.family.is_variational else {}
         return _Scored(
             candidate=candidate,
             dataset=dataset,
@@ -318,7 +320,7 @@ def select(
             criteria=criteria,
         )
 
-    combinations = list(itertools.product(range(len(structures)), all_tails, families))
+    combinations = list(itertools.product(range(len(structures)), range(len(all_tails)), families))
     with (
         once_each(LabelWarning),
         serial_blas(),

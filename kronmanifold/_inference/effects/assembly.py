@@ -35,7 +35,7 @@ def fitted_mean(expectation: Expectation, distribution: Family | None = None) ->
     coefficients = expectation.coefficients
     average = np.ones(1) if mean.design is None else mean.design.mean(axis=0)
     inverse_gram = pseudo_inverse(mean.gram(expectation.weights)) * mean.share
-    if not mean.share:
+    if not mean.is_estimated:
         return FittedMean(data.columns, coefficients, average, inverse_gram, errors=STATED)
 
     grams = own_grams(data, expectation.weights)

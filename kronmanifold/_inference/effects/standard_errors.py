@@ -62,8 +62,14 @@ def _from_the_model(
 def _from_residuals(
     data: Dataset, fit: MeanFit, centre: Operator, expectation: Expectation
 ) -> MeanErrors:
+    """Errors that do not assume the covariance: HC3 or, with gaps, a sandwich across cells.
+
+    The sandwich allows for what a cell's coefficients borrow from the other cells. Where it is too
+    large, each cell is judged by its own observations alone, which errs wide.
+    """
     is_weighted = not (fit.weights == 1).all()
-    # A cell's own least squares are what its own observations can judge.
+    # HC3 is the formula for least squares, so its residuals are from the cell's own least squares.
+    # Those are at hand unless weights or pooling have changed them.
     own_fit = (
         fit if is_weighted or fit.mean.pooled else fit._replace(coefficients=data.coefficients)
     )

@@ -18,7 +18,7 @@ def packed(fitted: Fitted) -> bytes | Fitted:
         restored = unpacked(content)
     except Exception:  # A caller's own tails or structure can fail in any way.
         return fitted
-    return content if _is_faithful(restored, fitted) else fitted
+    return content if _has_same_labels(restored, fitted) else fitted
 
 
 def unpacked(content: bytes | Fitted) -> Fitted:
@@ -28,14 +28,8 @@ def unpacked(content: bytes | Fitted) -> Fitted:
     return storage.read(io.BytesIO(content))
 
 
-def _is_faithful(restored: Fitted, original: Fitted) -> bool:
-    """Whether the tails and the labels came back as they were.
-
-    The format takes a subclass of known tails for its parent, and keeps only the text of a label
-    whose type it does not know.
-    """
-    if type(restored.distribution.tails) is not type(original.distribution.tails):
-        return False
+def _has_same_labels(restored: Fitted, original: Fitted) -> bool:
+    """The format keeps only the text of a label whose type it does not know."""
     pairs = zip(_all_levels(restored), _all_levels(original), strict=True)
     return all(_are_same(first, second) for first, second in pairs)
 

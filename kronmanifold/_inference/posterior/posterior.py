@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.options import Design
+from kronmanifold._pickling import reduced
 from kronmanifold._types import Array, Data, Dims, FilePath, Seed
 
 from . import pickling, prediction, storage
@@ -69,7 +70,7 @@ class Posterior:
         For the exact family it is a Kronecker product plus a matrix of low rank, with the same
         operations but `factors`. Under t tails it is the scale matrix.
         """
-        return public(self._distribution.mean.embedded(self._metadata.subspace.embeddings))
+        return public(self._distribution.covariance.embedded(self._metadata.subspace.embeddings))
 
     @property
     def mean(self) -> Data:
@@ -278,7 +279,7 @@ class Posterior:
         """
         aligned, rows = self._new(Y, design)
         means = self.fitted.mean.at(rows)
-        scores = score(self._metadata, self._distribution.mean, aligned.values, means)
+        scores = score(self._metadata, self._distribution.covariance, aligned.values, means)
         return aligned.per_observation(scores.distances)
 
     def whiten(self, Y: Data, *, design: Design = None) -> Data:
@@ -297,7 +298,7 @@ class Posterior:
         """
         aligned, rows = self._new(Y, design)
         means = self.fitted.mean.at(rows)
-        scores = score(self._metadata, self._distribution.mean, aligned.values, means)
+        scores = score(self._metadata, self._distribution.covariance, aligned.values, means)
         return aligned.like_input(self.fitted.centre.to_levels(scores.white))
 
     def impute(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
@@ -322,6 +323,9 @@ class Posterior:
             path: Exactly where; no extension is added.
         """
         storage.write(path, self.fitted)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        return reduced(self, "kronmanifold", protocol)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))

@@ -23,7 +23,7 @@ def log_density(fitted: Fitted, values: Array, rows: Array, is_predictive: bool 
     distribution = fitted.distribution
     widening = _widening(fitted, rows) if is_predictive else 1
     scores = score(
-        fitted.metadata, distribution.mean, values, fitted.mean.at(rows), for_density=True
+        fitted.metadata, distribution.covariance, values, fitted.mean.at(rows), for_density=True
     )
     distances = scores.distances / widening
     logdets = scores.logdets + scores.cells * np.log(widening)
@@ -37,7 +37,8 @@ def draws(fitted: Fitted, count: int, rows: Array, rng: np.random.Generator) -> 
     """New observations, from the distribution whose density `log_density` gives."""
     distribution = fitted.distribution
     if distribution.tails.has_weights:
-        residuals = distribution.mean.colour(rng.standard_normal((count, *distribution.mean.ranks)))
+        covariance = distribution.covariance
+        residuals = covariance.colour(rng.standard_normal((count, *covariance.ranks)))
     else:
         residuals = distribution.draw_residuals(count, rng)
     multipliers = _widening(fitted, rows) * distribution.tails.draw_multipliers(count, rng)
@@ -58,7 +59,7 @@ def _inflation_by_the_tails(fitted: Fitted, residuals: Array, completed: Array) 
     """An observation whose observed cells are far out has its missing ones far out too."""
     is_seen = ~np.isnan(fitted.metadata.subspace.select(residuals))
     cells = is_seen.sum(axis=tuple(range(1, is_seen.ndim)))
-    distances = row_squares(fitted.distribution.mean.whiten(completed))
+    distances = row_squares(fitted.distribution.covariance.whiten(completed))
     return along(fitted.distribution.tails.gap_inflations(distances, cells), 0, residuals.ndim)
 
 
@@ -67,7 +68,7 @@ def imputed(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     subspace = fitted.metadata.subspace
     mean = fitted.mean.at(rows)
     residuals = residuals_of(values, mean, fitted.metadata.labels)
-    completed, variances = impute(subspace, fitted.distribution.mean, residuals)
+    completed, variances = impute(subspace, fitted.distribution.covariance, residuals)
     variances *= _inflation_by_the_mean(fitted, rows)
     if fitted.distribution.tails.has_weights:
         inflation = _inflation_by_the_tails(fitted, residuals, completed)

@@ -61,7 +61,7 @@ def write(path: FilePath | BinaryIO, fitted: Fitted) -> None:
     save_factors(saved, "root", distribution.centre.factors)
     save_structures(saved, distribution.parameters)
     save_mean(saved, fitted.mean)
-    distribution.save_mean(saved)
+    distribution.save_covariance(saved)
     saved.write(path)
 
 
@@ -128,7 +128,7 @@ def _distribution(
     tail_df = None if header["tail_df"] is None else float(_positive(saved, "tail_df"))
     distribution = family(
         centre=centre,
-        mean=family.load_mean(saved, centre),
+        covariance=family.load_covariance(saved, centre),
         dfs=dfs,
         prior_dfs=saved.numbers("prior_dfs", length),
         added_dfs=saved.numbers("added_dfs", length),

@@ -134,7 +134,7 @@ def _evidence(fitted: Fitted) -> str:
     if _has_gaps(fitted):
         return "none: cells are missing"
     if fitted.distribution.tails.has_weights:
-        return "none: the tails are t"
+        return "none: the tails are " + ("t" if fitted.distribution.tails.df > 0 else "not normal")
     if fitted.mean.pooled:
         return "none: the mean is pooled"
     return "none: the prior is improper"

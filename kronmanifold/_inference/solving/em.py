@@ -99,7 +99,11 @@ class Round:
         return log_variances(variances)
 
     def cost_under(self, bound: Bound) -> float:
-        """EM's own objective at this round's state, with the prior of `bound`."""
+        """EM's own objective at this round's state, with the prior of `bound`.
+
+        The bound measures distances under the product of the factors, and the E-step under
+        `filling_scale` times that, so its deviance is scaled back.
+        """
         deviance = bound.data_weight * self.filling_scale * self.e_step.deviance
         return (bound.regulariser(self.evaluation.factors) + deviance) / bound.scale
 

@@ -150,5 +150,5 @@ class RoundSearch(Search[Round]):
 
     def excess(self, new: Round, old: Round) -> float:
         """Each round's prior is centred on itself and favours it, so both priors judge."""
-        gaps = [new.cost_under(bound) - old.cost_under(bound) for bound in (new.bound, old.bound)]
-        return sum(gaps) / 2 / new.bound.cells
+        rises = [new.cost_under(bound) - old.cost_under(bound) for bound in (new.bound, old.bound)]
+        return sum(rises) / 2 / new.bound.cells

@@ -7,6 +7,7 @@ from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.rank import warn_of_hidden_relations
 from kronmanifold._model.families.bound import Evaluation
 from kronmanifold._model.likelihoods.observed import Observed
+from kronmanifold._model.likelihoods.registry import likelihood_type
 from kronmanifold._model.model import Model
 from kronmanifold._warnings import HeldCentreWarning, warn
 
@@ -47,7 +48,7 @@ def solve(
 
 
 def needs_em(data: Dataset, model: Model) -> bool:
-    return data.has_gaps or data.mean.needs_covariance or model.tails.has_weights
+    return likelihood_type(data).needs_em or data.mean.needs_covariance or model.tails.has_weights
 
 
 def plain_start(data: Dataset, model: Model) -> Solution:

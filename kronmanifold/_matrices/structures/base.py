@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, TypeVar
+from typing import TYPE_CHECKING, ClassVar, SupportsIndex, TypeVar
 
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.linalg.memo import cached_property
+from kronmanifold._pickling import reduced
 from kronmanifold._types import Array
 
 from .collapse import Collapse, Span
@@ -38,6 +39,9 @@ class Structure(ABC):
         Returns:
             The object that fits them.
         """
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        return reduced(self, "kronmanifold.structures", protocol)
 
 
 class ModeStructure(ABC):

@@ -26,6 +26,12 @@ Entry = dict[str, Any]
 def _save_mode(saved: Archive, mode: int, uncertainty: ParameterUncertainty) -> Entry:
     """Add a mode's arrays, and return its entry, which has null for an argument among them."""
     structure = uncertainty.structure
+    saved_type = SAVED.get(getattr(structure, "kind", ""))
+    if saved_type is None or not isinstance(structure, saved_type):
+        raise ValueError(
+            f"A posterior with a {structure.name} structure cannot be saved, since the format does "
+            "not know that kind. Pickle it, or state the structure with km.structures.Parametric."
+        )
     arguments = dict(structure.arguments)
     for name, value in structure.arguments.items():
         if isinstance(value, np.ndarray):

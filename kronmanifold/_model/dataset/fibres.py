@@ -79,7 +79,7 @@ def _offset(mean: Mean, shared: tuple[int, ...], spread: Array, totals: _Totals)
     """
     grams = totals.design_grams
     products = totals.design_products
-    if not mean.share:
+    if not mean.is_estimated:
         return np.zeros_like(products)
     if not shared:
         return solve_cells(grams, products) * spread
@@ -97,7 +97,7 @@ def _fibres_of(mean: Mean, mode: int, levels: Array, spread: Array, totals: _Tot
     centred = (totals.gram - explained)[np.ix_(levels, levels)]
 
     # Each fitted mean spends one complete fibre for each column of the design.
-    spent = len(totals.design_products) if mean.share else 0
+    spent = len(totals.design_products) if mean.is_estimated else 0
     spare = np.maximum(totals.counts.sum(shared) - spent, 0).sum()
     is_enough = spare >= _FIBRES_PER_LEVEL * len(centred)
     return Fibres(totals.pair_counts, centred if is_enough else None, offset)

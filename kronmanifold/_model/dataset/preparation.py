@@ -59,7 +59,7 @@ Grams = Sequence[Array | None]
 ScatterOf = Callable[[Dataset], Scatter]
 
 
-class _Observed(NamedTuple):
+class _Survey(NamedTuple):
     """The observations that have any cell, with their positions among all, before any model."""
 
     blocks: Blocks
@@ -106,7 +106,7 @@ def _unpooled_subspace(dataset: Dataset, stated: Mapping[int, int]) -> Subspace 
         Full() if structure.can_lose_rank else Independence()
         for structure in dataset.metadata.structures
     ]
-    observed = _Observed(
+    observed = _Survey(
         blocks=dataset.source,
         rows=dataset.rows,
         moments=dataset.moments,
@@ -152,7 +152,7 @@ def _modes_kept_whole(structures: Sequence[Structure], mean: Mean, dims: Dims) -
 
 
 def _in_its_subspace(
-    observed: _Observed, mean: Mean, structures: Sequence[Structure], stated: Mapping[int, int]
+    observed: _Survey, mean: Mean, structures: Sequence[Structure], stated: Mapping[int, int]
 ) -> _Prepared:
     """The dataset without its flat and redundant levels."""
     moments = observed.moments
@@ -200,7 +200,7 @@ def from_observations(data: Data, model: Model) -> Dataset:
     blocks = given.subset(rows) if moments.empty else given
     mean, columns = model.mean(labels, given.count, rows)
 
-    observed = _Observed(blocks=blocks, rows=rows, moments=moments, labels=labels)
+    observed = _Survey(blocks=blocks, rows=rows, moments=moments, labels=labels)
     dataset, grams = _in_its_subspace(observed, mean, structures, stated)
     dataset = replace(dataset, columns=columns)
     _check_combinations(dataset, stated)

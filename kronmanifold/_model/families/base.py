@@ -75,7 +75,7 @@ class Family(ABC):
 
     Attributes:
         centre: The separable part of the mean.
-        mean: `E[Σ]`.
+        covariance: `E[Σ]`.
         dfs: The degrees of freedom of each inverse-Wishart in it.
         prior_dfs: The prior's degrees of freedom in the fit that gave the centre.
         added_dfs: What the data added to those.
@@ -94,7 +94,7 @@ class Family(ABC):
     advice: ClassVar[str] = "family='mean-field' does far better here, or add observations."
 
     centre: Kronecker
-    mean: Operator
+    covariance: Operator
     dfs: Sequence[float]
     prior_dfs: Sequence[float]
     added_dfs: Sequence[float]
@@ -143,7 +143,7 @@ class Family(ABC):
         mean = Kronecker(bound.mean_factors(optimum.factors, optimum.dfs))
         return cls(
             centre=mean,
-            mean=mean,
+            covariance=mean,
             dfs=dfs,
             prior_dfs=prior_dfs,
             added_dfs=np.subtract(dfs, prior_dfs).tolist(),
@@ -183,12 +183,12 @@ class Family(ABC):
         """The log of the mean's scale over that beside which the structured modes were fitted."""
         return 0.0
 
-    def save_mean(self, archive: Archive) -> None:
+    def save_covariance(self, archive: Archive) -> None:
         """Add what the mean holds beyond the centre."""
         return
 
     @classmethod
-    def load_mean(cls, archive: Archive, centre: Kronecker) -> Operator:
+    def load_covariance(cls, archive: Archive, centre: Kronecker) -> Operator:
         return centre
 
 

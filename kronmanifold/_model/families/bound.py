@@ -135,7 +135,10 @@ class Bound(ABC):
         return self.mean_scale()
 
     def error_scale(self) -> float:
-        """The covariance under which the mean's error is taken, over `⊗B_k`."""
+        """The covariance under which the mean's error is taken, over `⊗B_k`.
+
+        It is the posterior mean, even where a family fills the gaps under less than that.
+        """
         return self.mean_scale()
 
     def mean_factors(self, factors: Factors, dfs: Sequence[float] | None = None) -> Factors:

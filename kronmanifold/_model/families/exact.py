@@ -255,6 +255,7 @@ class Exact(Joint):
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
+        """The conjugate posterior around the joint fit. Heavy tails are then fitted again."""
         joint = Joint.at(optimum)
         data = _Data(optimum)
         freedom = optimum.data.metadata.freedom
@@ -262,7 +263,7 @@ class Exact(Joint):
         spare_df = posterior.prior_df + freedom - joint.centre.order - 1
         normal = cls(
             centre=joint.centre,
-            mean=posterior.scale.scaled(1 / spare_df),
+            covariance=posterior.scale.scaled(1 / spare_df),
             dfs=[posterior.prior_df + freedom],
             prior_dfs=joint.prior_dfs,
             added_dfs=joint.added_dfs,
@@ -273,16 +274,19 @@ class Exact(Joint):
             return normal
         left_out = _left_out_tails(joint.tails, data.residuals, posterior.scale)
         return replace(
-            normal, mean=left_out.scale, tails=left_out.tails, left_out=left_out.distances
+            normal, covariance=left_out.scale, tails=left_out.tails, left_out=left_out.distances
         )
 
-    def save_mean(self, archive: Archive) -> None:
-        assert isinstance(self.mean, KroneckerPlusLowRank)
-        save_factors(archive, "base", self.mean.base.factors)
-        archive.arrays |= {"directions": self.mean.directions, "excess": self.mean.excess}
+    def save_covariance(self, archive: Archive) -> None:
+        assert isinstance(self.covariance, KroneckerPlusLowRank)
+        save_factors(archive, "base", self.covariance.base.factors)
+        archive.arrays |= {
+            "directions": self.covariance.directions,
+            "excess": self.covariance.excess,
+        }
 
     @classmethod
-    def load_mean(cls, archive: Archive, centre: Kronecker) -> Operator:
+    def load_covariance(cls, archive: Archive, centre: Kronecker) -> Operator:
         excess = archive.array("excess", [None])
         require((excess > -1).all(), "excess is below -1")
         directions = archive.array("directions", [len(excess), centre.order])

@@ -148,19 +148,19 @@ class Joint(Family):
     @property
     def _spare_df(self) -> float:
         """The scale matrix over the mean."""
-        return self.dfs[0] - self.mean.order - 1
+        return self.dfs[0] - self.covariance.order - 1
 
     def wishart_of(self, mode: int) -> tuple[int, int]:
-        return 0, self.mean.order
+        return 0, self.covariance.order
 
     def draw(self, count: int, subspace: Subspace, rng: np.random.Generator) -> Array:
-        scale = self.mean.scaled(self._spare_df).embedded(subspace.embeddings)
+        scale = self.covariance.scaled(self._spare_df).embedded(subspace.embeddings)
         return draw_dense(self.dfs[0], scale, count, rng)
 
     def draw_residuals(self, count: int, rng: np.random.Generator) -> Array:
-        noise = rng.standard_normal((count, *self.mean.dims))
+        noise = rng.standard_normal((count, *self.covariance.dims))
         stretch = np.sqrt(self._spare_df / rng.chisquare(self._spare_df + 2, count))
-        return self.mean.colour(noise) * along(stretch, 0, noise.ndim)
+        return self.covariance.colour(noise) * along(stretch, 0, noise.ndim)
 
     def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
         """A t distribution with `ν − p + 1` degrees of freedom, and the predictive covariance."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from kronmanifold._data.blocks import BLOCK_CELLS, Blocks
 from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.gaps.routes import Gaps
 from kronmanifold._types import Array
 
@@ -23,10 +24,21 @@ class Likelihood(ABC):
     Attributes:
         block_cells: The cells in a block of one pass over the data.
         least_tolerance: A residual below which it is pointless to go.
+        needs_em: Whether it changes the scatter, so that even a normal fit takes rounds of EM.
     """
 
     block_cells = BLOCK_CELLS
     least_tolerance = 0.0
+    needs_em = True
+
+    def __init__(self, data: Dataset) -> None:
+        """Plan for these data."""
+        return
+
+    @classmethod
+    @abstractmethod
+    def suits(cls, data: Dataset) -> bool:
+        """Whether it is the likelihood of these data."""
 
     @abstractmethod
     def gaps(self, block: Array, rows: slice) -> Gaps:

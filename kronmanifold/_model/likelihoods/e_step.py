@@ -3,8 +3,9 @@
 With r an observation's residuals, completed by the conditional means of its gaps, w its weight, h
 its leverage and V the conditional covariance of its gaps, that scatter is
 
-    Σ w r rᵀ / mean(w)  +  Σ (1 − w h) V  +  what the error of a pooled mean hides.
+    Σ w r rᵀ / level  +  Σ (1 − w h) V  +  what the error of a pooled mean hides.
 
+The level is the tails' `weight_level`, which is 1 for normal tails and the mean weight for t.
 One pass gives all that a round of EM needs of it, and nothing the size of the data is kept.
 """
 
@@ -87,7 +88,7 @@ class EStep(Expectation):
         self.cells = each.cells
         self.weights = each.weights
         self._guarded = guarded_distances(self.tails, each.distances, each.cells, each.leverages)
-        self._weight_level = self.tails.weight_level(self.weights)
+        self._weight_level = self.tails.weight_level(self._guarded, self.cells, self.weights)
         self.is_simulated = totals.is_simulated
         self.unseen = totals.unseen
         self.design_products = totals.completed.design_products.reshape(given.coefficients.shape)

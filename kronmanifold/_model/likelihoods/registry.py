@@ -6,6 +6,13 @@ from .base import Likelihood
 from .complete import Complete
 from .with_gaps import WithGaps
 
+# The first that suits the data is theirs.
+LIKELIHOODS: list[type[Likelihood]] = [WithGaps, Complete]
+
+
+def likelihood_type(data: Dataset) -> type[Likelihood]:
+    return next(kind for kind in LIKELIHOODS if kind.suits(data))
+
 
 def likelihood_of(data: Dataset) -> Likelihood:
-    return WithGaps(data) if data.has_gaps else Complete()
+    return likelihood_type(data)(data)

@@ -133,7 +133,10 @@ class Pass(NamedTuple):
         )
 
     def _unseen(self, gaps: Gaps, absorbed: Array) -> Unseen:
-        """A mean that is integrated out absorbs the share `w h` of each observation's V."""
+        """A mean that is integrated out absorbs the share `w h` of each observation's V.
+
+        `log|V|` takes the same shares, so that EM's objective has the scatter as its gradient.
+        """
         shares = np.maximum(1 - absorbed, 0) if self.given.is_restricted else np.ones(len(absorbed))
         return Unseen(
             variances=gaps.total_variances(shares),

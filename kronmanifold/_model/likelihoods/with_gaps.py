@@ -52,6 +52,10 @@ class WithGaps(Likelihood):
         self._kept: dict[int, Gaps] = {}
         self._effort = plan.effort._replace(warm={} if blocks.in_memory else None)
 
+    @classmethod
+    def suits(cls, data: Dataset) -> bool:
+        return data.has_gaps
+
     def _twin(self, effort: Effort) -> Self:
         twin = copy.copy(self)
         twin.__dict__.update(_effort=effort, _kept={})
@@ -97,7 +101,7 @@ class WithGaps(Likelihood):
 
     def mean_step(self, e_step: "EStep") -> Array:
         """To the best coefficients, if the conditioned gaps are at hand. Else it is EM's step."""
-        if not self._kept or not e_step.data.mean.share:
+        if not self._kept or not e_step.data.mean.is_estimated:
             return e_step.refitted_mean_change()
         if not e_step.is_simulated:
             return by_coefficients(e_step, self._kept_blocks())

@@ -38,6 +38,10 @@ class Mean(ABC):
         self.count = count
         self.design = design
 
+    @property
+    def is_estimated(self) -> bool:
+        return self.share > 0
+
     @abstractmethod
     def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
         """The least-squares coefficients, and each cell's sum of squared residuals."""

@@ -1,15 +1,19 @@
 """What every kind of tails can do."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from typing import Self
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 
 from kronmanifold._types import Array
 
 _SLOPE_STEP = 1e-7
+# The best scale is sought in ever wider brackets, between these two sizes of its log.
+_FIRST_LOG_SCALE = 0.01
+_MOST_LOG_SCALE = 50
 
 
 class Tails(ABC):
@@ -32,7 +36,7 @@ class Tails(ABC):
     df = math.nan
     has_weights = True
     parameters = np.empty(0)
-    needs_leverage = False
+    needs_leverage = True
 
     @abstractmethod
     def weights(self, distances: Array, cells: Array) -> Array:
@@ -54,9 +58,25 @@ class Tails(ABC):
         """−2 times the log likelihood, less the log-determinants and any constant."""
         return -2 * float(self.log_density(distances, 0.0, cells).sum())
 
-    def weight_level(self, weights: Array) -> float:
-        """What EM may divide the weights by without moving its fixed point."""
-        return 1.0
+    def weight_level(self, distances: Array, cells: Array, weights: Array) -> float:
+        """The divisor of the weights that takes the scale of Σ to its best value in one round.
+
+        With many cells, `w δ` is near p whatever the scale is. EM alone then hardly corrects the
+        scale, and the least pull of a prior moves it far. A plain round multiplies Σ by
+        `g(1)`, where `g(c) = Σ w(δ/c) δ/c / Σ p`, and the best multiple c solves `g(c) = 1`.
+        """
+
+        def log_growth(log_scale: float) -> float:
+            scaled = distances * math.exp(-log_scale)
+            return math.log(self.weights(scaled, cells) @ scaled / cells.sum())
+
+        plain = log_growth(0.0)
+        beyond = math.copysign(_FIRST_LOG_SCALE, plain)
+        while log_growth(beyond) * plain > 0:
+            if abs(beyond) > _MOST_LOG_SCALE:
+                return 1.0
+            beyond *= 2
+        return math.exp(plain - brentq(log_growth, 0.0, beyond, xtol=1e-14))
 
     def refitted(self, distances: Array, cells: Array) -> Self:
         """The tails with the best parameters for these distances."""
@@ -84,7 +104,13 @@ class Tails(ABC):
             cells_spent: The observed cells of one observation, times the mean's columns.
             freedom: The degrees of freedom of the scatter.
         """
-        return self
+        return self.without_leverage()
+
+    def without_leverage(self) -> Self:
+        """The same tails, with each distance as it is."""
+        twin = copy.copy(self)
+        vars(twin)["needs_leverage"] = False  # A subclass may be frozen.
+        return twin
 
     def weight_slopes(self, distances: Array, cells: Array) -> Array:
         """`dw/dδ`, by which the weights flatten the mean's estimating equation."""

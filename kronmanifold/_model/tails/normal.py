@@ -14,6 +14,7 @@ class Normal(Tails):
     description = "normal"
     df = math.inf
     has_weights = False
+    needs_leverage = False
 
     def weights(self, distances: Array, cells: Array) -> Array:
         return np.ones(len(distances))
@@ -26,6 +27,9 @@ class Normal(Tails):
 
     def deviance(self, distances: Array, cells: Array) -> float:
         return float(distances.sum())
+
+    def weight_level(self, distances: Array, cells: Array, weights: Array) -> float:
+        return 1.0
 
     def saved_df(self) -> None:
         return None

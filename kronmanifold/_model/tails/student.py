@@ -45,8 +45,8 @@ class Student(Tails):
     def draw_multipliers(self, count: int, rng: np.random.Generator) -> Array:
         return self.df / rng.chisquare(self.df, count)
 
-    def weight_level(self, weights: Array) -> float:
-        """The weights average 1 at the fixed point, and making them do so saves most rounds."""
+    def weight_level(self, distances: Array, cells: Array, weights: Array) -> float:
+        """At the best scale the weights average 1, so their mean serves, with no search."""
         return float(weights.mean())
 
     def refitted(self, distances: Array, cells: Array) -> Self:
@@ -84,5 +84,6 @@ class Student(Tails):
     def scale_variance(self) -> float:
         return 2 / self.df
 
-    def saved_df(self) -> float:
-        return self.df
+    def saved_df(self) -> float | None:
+        """A subclass would come back as plain t tails, so it is refused like any other kind."""
+        return self.df if type(self) is Student else super().saved_df()

@@ -24,7 +24,7 @@ _CLEARANCE = 30
 _LONGEST = 3
 _LEAST_GRADIENT_SLOPE = 1.8
 _LEAST_HESSIAN_SLOPE = 2.7
-_MOST_GAP = 1e-6
+_MOST_MISMATCH = 1e-6
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class DerivativeCheck:
         hessian_slope: That of the second-order model: 3 if right. None if there is no Hessian.
         gradient_tangency: The share of the gradient that lies off the tangent space.
         hessian_tangency: The same for a Hessian product.
-        hessian_asymmetry: The relative gap between `⟨Hu, v⟩` and `⟨u, Hv⟩`.
+        hessian_asymmetry: The relative difference between `⟨Hu, v⟩` and `⟨u, Hv⟩`.
     """
 
     gradient_slope: float
@@ -50,9 +50,9 @@ class DerivativeCheck:
         """Whether the slopes are at least 1.8 and 2.7, and the other measures under 1e-6."""
         gradient_fits = self.gradient_slope >= _LEAST_GRADIENT_SLOPE
         hessian_fits = self.hessian_slope is None or self.hessian_slope >= _LEAST_HESSIAN_SLOPE
-        gaps = (self.gradient_tangency, self.hessian_tangency, self.hessian_asymmetry)
-        gaps_are_small = all(gap is None or gap < _MOST_GAP for gap in gaps)
-        return gradient_fits and hessian_fits and gaps_are_small
+        mismatches = (self.gradient_tangency, self.hessian_tangency, self.hessian_asymmetry)
+        match = all(mismatch is None or mismatch < _MOST_MISMATCH for mismatch in mismatches)
+        return gradient_fits and hessian_fits and match
 
     def __bool__(self) -> bool:
         return self.passed

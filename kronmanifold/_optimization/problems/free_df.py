@@ -108,7 +108,7 @@ class FreeDfObjective(Objective):
             evaluation=evaluation,
             dfs=dfs,
             cost=evaluation.cost - 2 * gain / self.bound.scale,
-            largest_gap=float(np.abs(excess / best_excess - 1).max()),
+            df_residual=float(np.abs(excess / best_excess - 1).max()),
         )
 
     def point_of(self, factors: Factors, dfs: Sequence[float] = ()) -> list[Array]:

@@ -33,17 +33,17 @@ class State(NamedTuple):
         evaluation: The bound at its `B_k`.
         dfs: Its degrees of freedom.
         cost: The cost at both.
-        largest_gap: The largest relative distance of the degrees of freedom from their optimum.
+        df_residual: The largest relative distance of the degrees of freedom from their optimum.
     """
 
     evaluation: Evaluation
     dfs: Sequence[float]
     cost: float
-    largest_gap: float = 0.0
+    df_residual: float = 0.0
 
     @property
     def residual(self) -> float:
-        return max(self.evaluation.residual, self.largest_gap)
+        return max(self.evaluation.residual, self.df_residual)
 
 
 class Objective(Cost):

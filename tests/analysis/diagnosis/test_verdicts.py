@@ -143,7 +143,7 @@ def test_the_gap_is_between_the_fit_and_pearsons_correlation(lacks_rank):
         f"levels 'site {'abcdefgh'[first]}', 'site {'abcdefgh'[second]}' have "
         f"{whitened[first, second]:+.2f} in the model and {pearson[first, second]:+.2f} ordinarily"
     ) in words(diagnosis)
-    other = ["hour", "site"][diagnosis.details.widest_gap.mode]
+    other = ["hour", "site"][diagnosis.details.widest_shift.mode]
     assert f"structure={{'{other}': 'identity'}}" in words(diagnosis)
     advised = km.fit(labelled(data), design=trend, structure={"hour": "identity"})
     assert_allclose(advised.correlation("site"), pearson, atol=1e-8)
@@ -159,14 +159,14 @@ def test_the_gap_is_found_through_missing_cells():
 
 def test_sampling_noise_is_not_called_a_gap():
     diagnosis = km.diagnose(Y[:8], draws=19, rng=0)
-    assert diagnosis.correlation_gap > 0.1
+    assert diagnosis.correlation_shift > 0.1
     assert "no sign that whitening" in words(diagnosis)
 
 
 def test_a_model_that_whitens_nothing_has_no_gap():
     for data, structure in (Y, {1: "identity"}), (Y[:, :1], None):
         diagnosis = km.diagnose(data, structure=structure, draws=1, rng=0)
-        assert (diagnosis.correlation_gap, diagnosis.correlation_p) == (0, 1)
+        assert (diagnosis.correlation_shift, diagnosis.correlation_p) == (0, 1)
 
 
 def test_a_long_mode_gets_no_matrix():
@@ -176,7 +176,7 @@ def test_a_long_mode_gets_no_matrix():
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 8 * 5000**2 / 4
-    assert diagnosis.correlation_gap < 0.05
+    assert diagnosis.correlation_shift < 0.05
 
 
 def test_the_command_line_gives_the_remedy_as_its_flag():

@@ -152,3 +152,8 @@ def test_with_a_kind_and_its_arguments_it_survives_a_file(monkeypatch):
         loaded.parameters(0)["correlation"].interval(),
         posterior.parameters(0)["correlation"].interval(),
     )
+
+
+def test_without_a_line_in_the_registry_it_is_refused_a_file():
+    with pytest.raises(ValueError, match="moving average structure cannot be saved"):
+        km.fit(observations(), structure=OWN).save("own.npz")

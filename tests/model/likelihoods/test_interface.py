@@ -1,20 +1,26 @@
 """The E-step of every kind of likelihood, against dense conditioning."""
 
+import copy
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import kronmanifold as km
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.unstructured import Unstructured
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._model.dataset.preparation import from_observations
+from kronmanifold._model.gaps.routes import Gaps
+from kronmanifold._model.likelihoods import registry
+from kronmanifold._model.likelihoods.base import Likelihood
 from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.likelihoods.registry import likelihood_of
 from kronmanifold._model.likelihoods.totals import Conditions
 from kronmanifold._model.model import Model
 from kronmanifold._model.scatter.by_factors import ByFactors
 from kronmanifold._model.tails.student import Student
-from tests.support import kron, simulate, wishart_factors, with_gaps
+from tests.support import error, kron, simulate, wishart_factors, with_gaps
 
 DIMS = (3, 4)
 COUNT = 30
@@ -97,3 +103,26 @@ def test_draws_fill_the_gaps_and_leave_the_rest(Y, e_step):
     drawn = e_step.likelihood.drawn(Y.copy(), np.ones(COUNT), np.random.default_rng(0))
     assert np.isfinite(drawn).all()
     assert_allclose(drawn[~np.isnan(Y)], Y[~np.isnan(Y)])
+
+
+class MissingAtNine(Likelihood):
+    """A likelihood of one's own, which takes the value 9 for a code that means missing."""
+
+    @classmethod
+    def suits(cls, data):
+        return (data.blocks.load() == 9).any()
+
+    def under(self, covariance, accuracy):
+        twin = copy.copy(self)
+        twin.covariance = covariance
+        return twin
+
+    def gaps(self, block, rows):
+        return Gaps(block == 9, self.covariance)
+
+
+def test_a_likelihood_of_ones_own_is_used_on_data_with_no_nan(monkeypatch):
+    monkeypatch.setattr(registry, "LIKELIHOODS", [MissingAtNine, *registry.LIKELIHOODS])
+    gappy = DATA["with gaps"]
+    coded = np.where(np.isnan(gappy), 9, gappy)
+    assert error(km.mle(coded), km.mle(gappy)) < 1e-6

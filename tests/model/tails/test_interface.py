@@ -1,5 +1,7 @@
 """What every kind of tails must do, and that one defined in the tests is really used."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -7,6 +9,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
+from kronmanifold._model.tails.base import Tails
 from kronmanifold._model.tails.normal import NORMAL
 from kronmanifold._model.tails.student import Student
 from tests.support import ALL_FAMILIES, error, simulate, wishart_factors, with_gaps
@@ -84,7 +87,7 @@ def test_tails_of_ones_own_reach_their_own_maximum_likelihood():
     estimate = km.mle(Y, tails=Contaminated())
     assert estimate.converged
     assert_allclose(estimate.to_dense(), covariance_of(best[4:]), atol=1e-6)
-    assert_allclose(estimate.mean.ravel(), best[:4], atol=1e-6)
+    assert_allclose(estimate.fitted_mean.ravel(), best[:4], atol=1e-6)
 
 
 @pytest.mark.parametrize("family", ALL_FAMILIES)
@@ -98,3 +101,41 @@ def test_tails_of_ones_own_fit_and_score(family, share):
         truth = wishart_factors((3, 2))
         normal = km.fit(Y, family=family, center=False)
         assert error(posterior.covariance, truth) < error(normal.covariance, truth) / 2
+
+
+@dataclass
+class PlainT(Tails):
+    """t(4) tails with only the three methods. As a dataclass it cannot be hashed."""
+
+    def weights(self, distances, cells):
+        return Student(4.0).weights(distances, cells)
+
+    def log_density(self, distances, logdets, cells):
+        return Student(4.0).log_density(distances, logdets, cells)
+
+    def draw_multipliers(self, count, rng):
+        return Student(4.0).draw_multipliers(count, rng)
+
+
+@pytest.mark.parametrize("family", ["joint", "mean-field"])
+def test_three_methods_get_the_scale_right_with_many_cells(family):
+    Y = simulate((16, 24), 20)
+    own, built_in = (km.fit(Y, family=family, tails=tails) for tails in (PlainT(), 4))
+    assert own.converged
+    assert error(own.covariance, built_in.covariance) < 0.01
+
+
+def test_select_takes_tails_of_ones_own():
+    selection = km.select(contaminated((3, 2), 200), family=["joint"], tails=["normal", PlainT()])
+    assert selection.options["tails"] == PlainT()
+
+
+def test_tails_of_ones_own_are_refused_where_they_would_be_lost():
+    class Wider(Student):
+        pass
+
+    Y = contaminated((3, 2), 60)
+    with pytest.raises(ValueError, match="normal or t tails"):
+        km.diagnose(Y, tails=PlainT())
+    with pytest.raises(ValueError, match="Wider tails cannot be saved"):
+        km.fit(Y, tails=Wider(4.0)).save("wider.npz")

@@ -40,7 +40,7 @@ class NoPrior(Joint):
         estimate = Kronecker(optimum.bound.mean_factors(optimum.factors))
         return cls(
             centre=estimate,
-            mean=estimate,
+            covariance=estimate,
             dfs=[],
             prior_dfs=[],
             added_dfs=[],
