@@ -25,6 +25,7 @@ from ._optimization.bench.spectrum import hessian_spectrum
 from ._optimization.optimizers.flip_flop import FlipFlop
 from ._optimization.optimizers.geodesic_descent import GeodesicDescent
 from ._optimization.optimizers.lbfgs import LBFGS
+from ._optimization.problems.likelihood import LikelihoodProblem
 from ._optimization.problems.problem import VariationalProblem
 from ._pickling import blank as _blank  # noqa: F401  (Pickles name it.)
 from ._warnings import (
@@ -65,6 +66,7 @@ __all__ = [
     "KroneckerSPD",
     "LabelWarning",
     "LeverageWarning",
+    "LikelihoodProblem",
     "MaximumLikelihood",
     "OrderWarning",
     "OutlierWarning",

@@ -9,6 +9,7 @@ from kronmanifold._checks import check_choice
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.assembly import assemble
 from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._inference.posterior.report import warn_unless_converged
 from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.threads import serial_blas
@@ -29,7 +30,7 @@ from kronmanifold._types import Data
 
 from .jackknife import groups_of, jackknife
 from .prior_pull import warn_of_prior_pull
-from .settings import stated_settings, warn_unless_converged
+from .settings import stated_settings
 
 INTERVALS = ("model", "jackknife")
 

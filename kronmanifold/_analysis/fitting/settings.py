@@ -1,4 +1,4 @@
-"""From a caller's arguments to the settings of a fit, and what to say when it falls short."""
+"""From a caller's arguments to the settings of a fit."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,27 +6,19 @@ from functools import partial
 from pymanopt.optimizers.optimizer import Optimizer
 
 from kronmanifold._checks import positive_number, whole_number
-from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE, Report
-from kronmanifold._inference.solving.loop import Status
+from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE
 from kronmanifold._inference.solving.solution import FLIP_FLOP_TOLERANCE, Settings, Solution, Step
 from kronmanifold._optimization.optimizers.flip_flop import FlipFlop
 from kronmanifold._optimization.optimizers.running import check_optimizer, run
+from kronmanifold._optimization.problems.bound_problem import problem_of
 from kronmanifold._optimization.problems.coordinates import Coordinates
-from kronmanifold._optimization.problems.problem import VariationalProblem, problem_of
+from kronmanifold._optimization.problems.problem import VariationalProblem
 from kronmanifold._types import Point
-
-# Rounding does not explain a stall at a larger residual than this.
-_MOST_ROUNDING = 1e-3
-_REMEDIES = {
-    Status.SINGULAR: "The data are too few, or hold an exact relation: drop redundant levels.",
-    Status.MAX_ITERATIONS: "Raise max_iterations.",
-    Status.OWN_RULE: "Raise tol, or use optimizer='flip-flop'.",
-}
 
 
 def _by_optimizer(optimizer: str | Optimizer, start: Solution, settings: Settings) -> Solution:
     """Maximise a bound with a pymanopt optimizer, from the problem's own initial point."""
-    problem: VariationalProblem = problem_of(start, Coordinates())
+    problem = problem_of(VariationalProblem, start, Coordinates())
     history: list[Step] = []
 
     def record(iteration: int, point: Point) -> float:
@@ -65,17 +57,3 @@ def stated_settings(
         optimizer=None if optimizer == "flip-flop" else partial(_by_optimizer, optimizer),
         may_loosen=tol is None,
     )
-
-
-def _why_it_stopped(solution: Solution) -> str:
-    if solution.status is Status.STALLED and solution.residual > _MOST_ROUNDING:
-        return (
-            "It stopped: the iterations made no progress. The observations may be too few for "
-            "this model: use fewer parameters, or normal tails."
-        )
-    reason = (solution.detail or solution.status.criterion).removeprefix("Terminated - ")
-    return f"It stopped: {reason} {_REMEDIES.get(solution.status, 'Raise tol.')}"
-
-
-def warn_unless_converged(solution: Solution) -> None:
-    Report.of(solution).warn_unless_converged(_why_it_stopped(solution))

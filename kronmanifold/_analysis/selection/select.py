@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kronmanifold._analysis.fitting.fit import INTERVALS, posterior_at
-from kronmanifold._analysis.fitting.mle import likelihood_model, maximum
 from kronmanifold._analysis.fitting.settings import stated_settings
 from kronmanifold._checks import check_choice, listed, whole_number
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, Mode
+from kronmanifold._inference.maximum import likelihood_model, maximum
 from kronmanifold._inference.posterior.assembly import for_prediction
 from kronmanifold._inference.posterior.fitted import Fitted
 from kronmanifold._inference.posterior.prediction import log_density

@@ -1,13 +1,21 @@
-"""How a fit went."""
+"""How a fit went, and what to say when it falls short."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from kronmanifold._inference.solving.loop import Status
 from kronmanifold._inference.solving.solution import Solution, Step
 from kronmanifold._warnings import ConvergenceWarning, warn
 
 # Rounding in the cost stalls a line search not far below this residual.
 DEFAULT_TOLERANCE = 1e-6
+# Rounding does not explain a stall at a larger residual than this.
+_MOST_ROUNDING = 1e-3
+_REMEDIES = {
+    Status.SINGULAR: "The data are too few, or hold an exact relation: drop redundant levels.",
+    Status.MAX_ITERATIONS: "Raise max_iterations.",
+    Status.OWN_RULE: "Raise tol, or use optimizer='flip-flop'.",
+}
 
 
 class Report(NamedTuple):
@@ -40,3 +48,17 @@ class Report(NamedTuple):
                 f"{self.tol:g}. {remedy}",
                 ConvergenceWarning,
             )
+
+
+def _why_it_stopped(solution: Solution) -> str:
+    if solution.status is Status.STALLED and solution.residual > _MOST_ROUNDING:
+        return (
+            "It stopped: the iterations made no progress. The observations may be too few for "
+            "this model: use fewer parameters, or normal tails."
+        )
+    reason = (solution.detail or solution.status.criterion).removeprefix("Terminated - ")
+    return f"It stopped: {reason} {_REMEDIES.get(solution.status, 'Raise tol.')}"
+
+
+def warn_unless_converged(solution: Solution) -> None:
+    Report.of(solution).warn_unless_converged(_why_it_stopped(solution))

@@ -12,10 +12,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from kronmanifold._matrices.covariances.kronecker import Kronecker
-from kronmanifold._matrices.factors.base import Factor, Factors, scale_first
+from kronmanifold._matrices.factors.base import Factor, Factors
 from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.linalg.dense import EPS
 from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.first_pilot import diagonal_scatter, first_pilot
 from kronmanifold._model.dataset.pilot import Pilot, diagonal_fit
 from kronmanifold._model.families.bound import Bound, Evaluation
 from kronmanifold._model.likelihoods.e_step import EStep
@@ -24,7 +25,6 @@ from kronmanifold._model.likelihoods.totals import Conditions
 from kronmanifold._model.model import Model
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.by_factors import ByFactors
-from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
@@ -124,25 +124,13 @@ class Rounds(Iteration[Round]):
         self._structures = data.metadata.structures
         self._damping = 1.0
         self._accuracy = _ACCURACY_SHARE
-        self._first_bound = self._bound_before_any_pass()
+        # It gives the start, and the scales of the covariances under which the gaps are filled.
+        self._first_bound = self._bound(diagonal_scatter(data), first_pilot(data))
 
     def _bound(self, scatter: Scatter, pilot: Pilot) -> Bound:
         if self.held_centre is not None:
             pilot = pilot.centred_at(self.held_centre)
         return self.model.family.bound(self.model.prior, scatter, pilot)
-
-    def _bound_before_any_pass(self) -> Bound:
-        """The bound if the scatter were the diagonal fit. It gives the start and the scales."""
-        metadata = self.data.metadata
-        diagonal = [Diagonal(own) for own in self.data.variances]
-        scatter = KroneckerScatter(
-            scale_first(diagonal, metadata.freedom), metadata.statistic_types
-        )
-        pilot = self.data.pilot
-        if pilot is None:
-            trace = metadata.freedom * math.prod(float(own.sum()) for own in self.data.variances)
-            pilot = Pilot(metadata, trace, diagonal, scatter.statistics(diagonal))
-        return self._bound(scatter, pilot)
 
     def round_at(self, state: EMState) -> Round:
         """Take the E-step at a state, and evaluate the bound on its scatter."""

@@ -38,6 +38,12 @@ def arrange(observations: Array, mean: Array | None, out: Array | None = None) -
     return np.subtract(moved, mean[..., None, :], out=out, casting="same_kind")
 
 
+def products(first: Array, second: Array) -> Array:
+    """The inner product of each observation of one block with the same one of another."""
+    shape = (-1, *first.shape[-2:])
+    return np.einsum("aij,aij->i", first.reshape(shape), second.reshape(shape))
+
+
 def lower_triangular(matrix: Array, block: Array, axis: int, spare: Array) -> Array:
     """The move that multiplies by a lower triangular matrix: in place, where that is quicker."""
     fibres = fibre_view(block, axis)

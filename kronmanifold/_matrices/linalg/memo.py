@@ -1,12 +1,16 @@
 """A small cache of results by the value of arrays."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from kronmanifold._types import Array
 
 Value = TypeVar("Value")
+
+
+def _key(arrays: Sequence[Array]) -> object:
+    return [(array.shape, array.dtype, array.tobytes()) for array in arrays]
 
 
 class Memo(Generic[Value]):
@@ -16,9 +20,14 @@ class Memo(Generic[Value]):
         self._size = size
         self._entries: list[tuple[object, Value]] = []
 
+    def known(self, *arrays: Array) -> Value | None:
+        """The result that is kept for these arrays, if there is one."""
+        key = _key(arrays)
+        return next((value for known, value in self._entries if known == key), None)
+
     def get(self, compute: Callable[[], Value], *arrays: Array) -> Value:
         """The result that is kept for these arrays, or else that of `compute`, which is kept."""
-        key = [(array.shape, array.dtype, array.tobytes()) for array in arrays]
+        key = _key(arrays)
         # The list is replaced and never changed, so threads may share it. The newest is first.
         entries = self._entries
         for index, (known, value) in enumerate(entries):

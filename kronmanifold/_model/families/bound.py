@@ -8,6 +8,7 @@ and a family supplies the weights and the prior's penalty. Everything is compute
 `B_k`, so that at the optimum a full mode's update is the identity.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._matrices.structures.base import Update
 from kronmanifold._matrices.structures.full import unwhitened
 from kronmanifold._model.dataset.pilot import Pilot
+from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._types import Array
 
@@ -81,12 +83,16 @@ class Bound(ABC):
         scale: The divisor that brings the cost's Hessian near the pullback metric.
         data_weight: The weight of the scatter matrix.
         is_restricted: Whether the mean is integrated out, as in REML, rather than maximised.
+        has_hessian: Whether `hessian` is exact. Otherwise the gradient must be differenced.
+        has_unique_optimum: Whether the optimum is a point, and not a whole line of them.
     """
 
     weights: Sequence[float]
     scale: float
     data_weight = 1.0
     is_restricted = True
+    has_hessian = True
+    has_unique_optimum = True
 
     def __init__(self, scatter: Scatter, pilot: Pilot, wisharts: Sequence[Wishart]) -> None:
         self.scatter = scatter
@@ -113,6 +119,18 @@ class Bound(ABC):
     @abstractmethod
     def prior_logdets(self) -> Sequence[float] | None:
         """The log-determinant of each prior scale, or None if the prior is improper."""
+
+    @property
+    def passes(self) -> int:
+        """The passes over the data so far. Only a bound whose sweeps take several counts them."""
+        return 0
+
+    def of_rows(self, expectation: Expectation, rows: Array, weight: float) -> Self:
+        """The same bound on some of the observations, each of which counts `weight` times."""
+        batch = copy.copy(self)
+        batch.elbo(0)  # Its constant is worked out now, since that may read the whole scatter.
+        batch.scatter = expectation.of_rows(rows, weight)
+        return batch
 
     def profiled(self) -> Self:
         """The bound with the sharing of scale among the factors solved for."""
@@ -184,9 +202,14 @@ class Bound(ABC):
         total = self.data_weight * statistic + self.prior_statistic(factors, mode)
         return Update(self.structures[mode], total / self.weights[mode], factors[mode])
 
-    def gradient(self, at: Evaluation, mode: int) -> Array:
-        """The cost's Euclidean gradient by a mode's entry of a point."""
-        of_loss = self.structures[mode].gradient(at.updates[mode].statistic, at.factors[mode])
+    def mode_update(self, factors: Factors, mode: int) -> tuple[Array, Update]:
+        """The data's statistic of one mode, and its update, without those of the other modes."""
+        [statistic] = self.scatter.statistics(factors, [mode])
+        return statistic, self.update(factors, mode, statistic)
+
+    def gradient(self, update: Update, mode: int) -> Array:
+        """The cost's Euclidean gradient by a mode's entry of a point, from the mode's update."""
+        of_loss = self.structures[mode].gradient(update.statistic, update.start)
         return self.weights[mode] / self.scale * of_loss
 
     def hessian(self, at: Evaluation, vector: Sequence[Array]) -> list[Array]:

@@ -15,8 +15,15 @@ from .bound import Bound
 from .joint import Joint, JointBound, JointPrior
 
 
-class _Likelihood(JointBound):
+class LikelihoodBound(JointBound):
+    """The cost is −2 times the normal log likelihood of a scatter, over the count."""
+
     is_restricted = False
+
+    def __init__(self, scatter: Scatter, pilot: Pilot) -> None:
+        # The divisor is the full count, so the mean's degrees of freedom are given back.
+        spent = pilot.metadata.count - pilot.metadata.freedom
+        super().__init__(scatter, pilot, JointPrior(spent, None, None))
 
     def mean_scale(self, dfs: Sequence[float] | None = None) -> float:
         return 1.0
@@ -27,9 +34,7 @@ class NoPrior(Joint):
 
     @classmethod
     def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:
-        # The divisor is the full count, so the mean's degrees of freedom are given back.
-        spent = pilot.metadata.count - pilot.metadata.freedom
-        return _Likelihood(scatter, pilot, JointPrior(spent, None, None))
+        return LikelihoodBound(scatter, pilot)
 
     @classmethod
     def imputing(cls, data: Dataset, prior: Prior) -> tuple[type[Family], Prior]:

@@ -31,8 +31,8 @@ class Likelihood(ABC):
     least_tolerance = 0.0
     needs_em = True
 
-    def __init__(self, data: Dataset) -> None:
-        """Plan for these data."""
+    def __init__(self, data: Dataset, is_exact: bool = False) -> None:
+        """Plan for these data. If it `is_exact`, it simulates nothing that can be worked out."""
         return
 
     @classmethod

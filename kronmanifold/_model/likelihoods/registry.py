@@ -14,5 +14,5 @@ def likelihood_type(data: Dataset) -> type[Likelihood]:
     return next(kind for kind in LIKELIHOODS if kind.suits(data))
 
 
-def likelihood_of(data: Dataset) -> Likelihood:
-    return likelihood_type(data)(data)
+def likelihood_of(data: Dataset, is_exact: bool = False) -> Likelihood:
+    return likelihood_type(data)(data, is_exact)

@@ -37,11 +37,15 @@ class WithGaps(Likelihood):
     iterative route starts from its solutions of the round before, which all rounds share.
     """
 
-    def __init__(self, data: Dataset) -> None:
+    def __init__(self, data: Dataset, is_exact: bool = False) -> None:
         metadata = data.metadata
         self._covariance: Operator = Kronecker([Diagonal(own) for own in data.variances])
         sample = metadata.subspace.select(np.isnan(data.moments.sample))
-        plan = Plan.for_fitting(sample, self._covariance, metadata.statistic_types, data.mean.count)
+        if is_exact:
+            plan = Plan.of(sample, self._covariance, Effort())
+        else:
+            statistics = metadata.statistic_types
+            plan = Plan.for_fitting(sample, self._covariance, statistics, data.mean.count)
         self.block_cells = plan.block_cells
         if plan.is_simulated:
             self.least_tolerance = _SIMULATED_TOLERANCE

@@ -40,8 +40,7 @@ class ByFactors(Reading):
 
     def whitened(self, residuals: Array) -> tuple[Array, Array]:
         white = _whitened(residuals, self.sets[0])
-        slabs = white.reshape(-1, *white.shape[-2:])
-        return white, np.einsum("aij,aij->i", slabs, slabs) / self.scale
+        return white, kernel.products(white, white) / self.scale
 
     def of_residuals(self, residuals: Array, white: Array, weights: Array | None) -> Sums:
         first, *others = self.sets

@@ -30,6 +30,7 @@ class Tails(ABC):
         has_weights: Whether observations differ in weight, so that a fit takes rounds of EM.
         parameters: What EM estimates of it, as coordinates in which EM may extrapolate.
         needs_leverage: Whether a distance includes what the fitted mean has absorbed of it.
+        has_scale: Whether the likelihood changes when Σ is multiplied by a number.
     """
 
     description = "of your own"
@@ -37,6 +38,7 @@ class Tails(ABC):
     has_weights = True
     parameters = np.empty(0)
     needs_leverage = True
+    has_scale = True
 
     @abstractmethod
     def weights(self, distances: Array, cells: Array) -> Array:

@@ -20,9 +20,10 @@ from kronmanifold._matrices.factors.base import Factors, relative_error, unit_de
 from kronmanifold._matrices.linalg.dense import identity, symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._optimization.optimizers.lbfgs import LBFGS
+from kronmanifold._optimization.problems.bound_problem import problem_of
 from kronmanifold._optimization.problems.coordinates import Coordinates, whole_manifold
 from kronmanifold._optimization.problems.counted import Cost, CountedProblem
-from kronmanifold._optimization.problems.problem import VariationalProblem, problem_of
+from kronmanifold._optimization.problems.problem import VariationalProblem
 from kronmanifold._types import Array, Point
 
 # A covariance as a caller gives it: the matrices of its factors, or a `KroneckerMatrix`.
@@ -133,7 +134,9 @@ class Variational(Contest):
         return self._balanced_if_free(factors, coordinates)
 
     def problem(self, coordinates: Coordinates, start: Factors) -> CountedProblem:
-        problem = problem_of(self._source, coordinates, _preconditioner(self._given, coordinates))
+        problem = problem_of(
+            VariationalProblem, self._source, coordinates, _preconditioner(self._given, coordinates)
+        )
         objective = problem.objective
         if objective.is_solved:
             start = unit_determinants(start)

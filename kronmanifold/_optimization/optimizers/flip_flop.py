@@ -15,14 +15,14 @@ FLIP_FLOP_TOLERANCE = 1e-8
 
 
 class FlipFlop(VariationalOptimizer):
-    """Closed-form updates of each factor given the others, for a `VariationalProblem`.
+    """Closed-form updates of each factor given the others, for this package's problems.
 
     Data in memory are swept one mode at a time. For data on disk or in Dask, one pass gives the
     updates of all the modes. Anderson extrapolation speeds up slow runs; a step that would lower
     the bound is replaced by a plain sweep, which cannot. On large arrays the early sweeps are in
     float32, and the last are always in float64. Mean-field scales are balanced exactly at each
     step. The metric plays no part. With no initial point, iterate 0 is one sweep on from the
-    problem's own.
+    problem's own. On a `LikelihoodProblem` the updates are those of EM, or Tyler's.
 
     Args:
         tol: Stop when the fixed-point residual is at most this.
@@ -53,6 +53,7 @@ class FlipFlop(VariationalOptimizer):
     ) -> tuple[list[Array], float, Status]:
         """Run the fit's own loop of sweeps, and show each of its states as a point."""
         bound = objective.bound.profiled()
+        charged_passes = bound.passes
         if start is None:
             sweeps = Sweeps(bound, bound.start, self.tol, self.accelerate)
             first = sweeps.near(bound.start)
@@ -62,11 +63,15 @@ class FlipFlop(VariationalOptimizer):
             first = bound.evaluate(given.factors, given.statistics)
 
         def observe(state: Evaluation) -> Status | None:
+            nonlocal charged_passes
             is_callers_start = start is not None and state is first  # It took no sweep.
             if not is_callers_start:
-                objective.work.evaluations += objective.share
+                passes = max(bound.passes - charged_passes, 1)
+                objective.work.evaluations += objective.share * passes
             point = objective.point_of(objective.gauged(state.factors))
-            return visit(point, state.cost, state.residual)
+            status = visit(point, state.cost, state.residual)
+            charged_passes = bound.passes  # What the visitor asked of the bound is not our work.
+            return status
 
         last, status, _ = iterate(sweeps, first, self.tol, self._max_iterations, observe)
         return objective.point_of(objective.gauged(last.factors)), last.cost, status

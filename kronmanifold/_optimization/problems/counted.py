@@ -19,6 +19,7 @@ class Work:
         cost_calls: Calls of the cost, whether or not the point was new.
         gradient_calls: Those of the gradient.
         hessian_calls: Those of the Hessian.
+        mode_calls: Those that concern one mode.
         listener: Called after each call, with its kind and its point.
     """
 
@@ -26,10 +27,11 @@ class Work:
     cost_calls: int = 0
     gradient_calls: int = 0
     hessian_calls: int = 0
+    mode_calls: int = 0
     listener: Callable[[str, Point], None] | None = None
 
     def note(self, kind: str, point: Point | None) -> None:
-        """Count a call of the `"cost"`, `"gradient"` or `"hessian"`, and tell of any point."""
+        """Count a `"cost"`, `"gradient"`, `"hessian"` or `"mode"` call, and tell of any point."""
         counter = f"{kind}_calls"
         setattr(self, counter, getattr(self, counter) + 1)
         if self.listener and point is not None:

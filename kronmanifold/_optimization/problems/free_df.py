@@ -93,15 +93,20 @@ class FreeDfObjective(Objective):
         undivided = len(self.bound.structures) - len(dfs)
         return list(dfs) + [1.0] * undivided
 
+    def _dfs(self, point: Point) -> list[float]:
+        return (self._floors + np.exp(_Entries.of(point).z)).tolist()
+
+    def divisors(self, point: Point) -> list[float]:
+        return self._divisors(self._dfs(point))
+
+    def factors_of(self, point: Point) -> Factors:
+        pairs = zip(_Entries.of(point).matrices, self.divisors(point), strict=True)
+        return [Cholesky.of(symmetrize(scale) / divisor) for scale, divisor in pairs]
+
     def _state_at(self, point: Point) -> State:
-        scales, z = _Entries.of(point)
-        excess = np.exp(z)
-        dfs = (self._floors + excess).tolist()
-        factors = [
-            Cholesky.of(symmetrize(scale) / divisor)
-            for scale, divisor in zip(scales, self._divisors(dfs), strict=True)
-        ]
-        evaluation = self.bound.evaluate(factors)
+        excess = np.exp(_Entries.of(point).z)
+        dfs = self._dfs(point)
+        evaluation = self.bound.evaluate(self.factors_of(point))
         gain = sum(map(_gain, dfs, self.bound.dfs, self._orders))
         best_excess = self.bound.dfs - self._floors
         return State(

@@ -12,6 +12,7 @@ from kronmanifold._manifold.partwise import checked, shaped
 from kronmanifold._matrices.factors.base import Factors, unit_determinants
 from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
+from kronmanifold._matrices.structures.base import Update
 from kronmanifold._model.families.bound import Bound, Evaluation
 from kronmanifold._types import Array, Point
 
@@ -46,6 +47,14 @@ class State(NamedTuple):
         return max(self.evaluation.residual, self.df_residual)
 
 
+class OneMode(NamedTuple):
+    """A point's `B_k`, with one mode's statistic of the data, and that mode's update."""
+
+    factors: Factors
+    statistic: Array
+    update: Update
+
+
 class Objective(Cost):
     """The point has an entry for each `B_k`, and the degrees of freedom are the optimal ones.
 
@@ -63,6 +72,7 @@ class Objective(Cost):
         self.is_solved = is_solved
         self._shapes = [part.shape for part in parts]
         self._states: Memo[State | None] = Memo()
+        self._modes: Memo[OneMode] = Memo(1)
         self._gradients: Memo[list[Array]] = Memo(1)
         super().__init__(manifold, self.first_point(self.gauged(bound.start)))
 
@@ -75,8 +85,8 @@ class Objective(Cost):
         return State(evaluation, self.bound.dfs, evaluation.cost)
 
     def _factor_gradients(self, state: State) -> list[Array]:
-        modes = range(len(self.bound.structures))
-        return [self.bound.gradient(state.evaluation, mode) for mode in modes]
+        updates = state.evaluation.updates
+        return [self.bound.gradient(update, mode) for mode, update in enumerate(updates)]
 
     def _gradient(self, point: Point, state: State) -> list[Array]:
         return self._factor_gradients(state)
@@ -85,12 +95,25 @@ class Objective(Cost):
         moved = [entry + step * change for entry, change in zip(point, vector, strict=True)]
         return self._gradient(moved, self._state_at(moved))
 
+    def _relative_length(self, point: Point, state: State, vector: Point) -> float:
+        """The root-mean-square relative change of the covariance along a vector."""
+        squared = 0.0
+        for mode, factor in enumerate(state.evaluation.factors):
+            change = vector[mode]
+            if change.ndim == 2:
+                white = factor.whitener @ change @ factor.whitener.T
+                squared += np.vdot(white, white) / factor.size
+            else:
+                length = self.parts[mode].norm(point[mode], change)
+                squared += length**2 / self.bound.cells
+        return math.sqrt(squared)
+
     def _hessian(self, point: Point, state: State, vector: Point) -> list[Array]:
-        if are_matrices(self.parts):
+        if self.bound.has_hessian and are_matrices(self.parts):
             return self.bound.hessian(state.evaluation, vector)
-        # In a structure's parameters there is no closed form, so the gradient is differenced.
-        length = self.manifold.norm(point, vector) or 1
-        step = _DIFFERENCE_STEP * math.sqrt(self.bound.cells) / length
+        # There is no closed form, so the gradient is differenced. That takes a second pass.
+        self.work.evaluations += self.share
+        step = _DIFFERENCE_STEP / (self._relative_length(point, state, vector) or 1)
         ahead = self._gradient_after(point, vector, step)
         behind = self._gradient_after(point, vector, -step)
         return [(after - before) / (2 * step) for after, before in zip(ahead, behind, strict=True)]
@@ -108,6 +131,10 @@ class Objective(Cost):
             return state if math.isfinite(state.cost) else None
 
         return self._states.get(compute, *point)
+
+    def checked(self, point: Point) -> list[Array]:
+        """A caller's point as arrays, or an error that says why it is not on the manifold."""
+        return checked(point, self.parts)
 
     def state(self, point: Point) -> State:
         """Outside the domain it raises `ValueError`, with the reason."""
@@ -134,6 +161,27 @@ class Objective(Cost):
 
     def residual(self, point: Point) -> float:
         return self.state(point).residual
+
+    def divisors(self, point: Point) -> list[float]:
+        """Each matrix of the point over its `B_k`."""
+        return [1.0] * len(self.bound.structures)
+
+    def one_mode(self, point: Point, mode: int) -> OneMode:
+        """It counts as its share of an evaluation, unless the point or the mode is remembered."""
+        point = self.checked(point)
+        state = self._states.known(*point)
+        if state:
+            evaluation = state.evaluation
+            return OneMode(
+                evaluation.factors, evaluation.statistics[mode], evaluation.updates[mode]
+            )
+
+        def compute() -> OneMode:
+            factors = self.factors_of(point)
+            self.work.evaluations += self.share / len(factors)
+            return OneMode(factors, *self.bound.mode_update(factors, mode))
+
+        return self._modes.get(compute, np.array(mode), *point)
 
     def gauged(self, factors: Factors) -> Factors:
         """The same product, with its scale shared as this objective's points share it."""

@@ -1,8 +1,8 @@
 """The variational problem, as pymanopt sees it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
@@ -12,7 +12,7 @@ from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.assembly import assemble
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE, Report
-from kronmanifold._inference.solving.solution import Solution, Step
+from kronmanifold._inference.solving.solution import Step
 from kronmanifold._manifold.kronecker_spd import Metric
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset import preparation
@@ -22,15 +22,12 @@ from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._types import Data, Point
 
+from .bound_problem import BoundProblem, Preconditioner, problem_of
 from .coordinates import Coordinates
-from .counted import CountedProblem
-from .objective import Objective
-from .source import batch_rows, batch_source, source_of, variational_family
-
-Preconditioner = Callable[[Point, Point], Point]
+from .source import source_of, variational_family
 
 
-class VariationalProblem(CountedProblem):
+class VariationalProblem(BoundProblem):
     """The ELBO of a covariance's posterior, as a cost for any pymanopt optimizer to minimise.
 
     The cost is −2 · ELBO over the degrees of freedom, less a constant, so that its Hessian is
@@ -69,8 +66,6 @@ class VariationalProblem(CountedProblem):
         arXiv:2501.04935.
     """
 
-    objective: Objective
-
     def __init__(
         self,
         data: Data,
@@ -106,19 +101,6 @@ class VariationalProblem(CountedProblem):
             source = source_of(preparation.from_observations(data, model), model)
             self._set_up(source, coordinates, preconditioner, share=1.0)
 
-    def _set_up(
-        self,
-        source: Solution,
-        coordinates: Coordinates,
-        preconditioner: Preconditioner | None,
-        share: float,
-    ) -> None:
-        self.source = source
-        self.coordinates = coordinates
-        self.own_preconditioner = preconditioner
-        super().__init__(coordinates.objective(source.bound), preconditioner)
-        self.objective.share = share
-
     @classmethod
     def from_scatter(
         cls,
@@ -149,12 +131,7 @@ class VariationalProblem(CountedProblem):
         coordinates = Coordinates(metric, df, scales)
         coordinates.check()
         source = source_of(preparation.from_scatter(S, n, dims, model), model)
-        return problem_of(source, coordinates, preconditioner, problem_type=cls)
-
-    def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...]]:
-        """pymanopt's own attributes do not pickle, so a copy is set up anew."""
-        parts = self.source, self.coordinates, self.own_preconditioner, self.objective.share
-        return problem_of, (*parts, type(self))
+        return problem_of(cls, source, coordinates, preconditioner)
 
     def elbo(self, point: Point) -> float | None:
         """The bound on the log evidence, with its constants.
@@ -167,27 +144,6 @@ class VariationalProblem(CountedProblem):
             ranks points but does not bound the evidence.
         """
         return self.objective.bound.elbo(self.objective.state(point).cost)
-
-    def minibatch(self, indices: ArrayLike) -> "VariationalProblem":
-        """The problem of some observations, whose gradient is unbiased for this one's.
-
-        Their scatter, about the whole data's mean, is scaled up to stand for all of them.
-
-        Args:
-            indices: Their positions.
-
-        Returns:
-            A problem with the same manifold, prior and coordinates.
-        """
-        if not len(self.source.data.rows) or self.objective.share != 1:
-            raise ValueError("Only a problem on all of its observations has minibatches.")
-        rows, share = batch_rows(self.source.data, indices)
-        source = batch_source(self.source, rows, share)
-        batch: VariationalProblem = problem_of(
-            source, self.coordinates, self.own_preconditioner, share
-        )
-        batch.objective.work = self.objective.work
-        return batch
 
     def posterior(self, point: Point, *, tol: float = DEFAULT_TOLERANCE) -> Posterior:
         """The approximation that a point stands for.
@@ -213,16 +169,3 @@ class VariationalProblem(CountedProblem):
         report = Report.of(solution)._replace(history=())
         report.warn_unless_converged("Run the optimizer for longer, or from `initial_point()`.")
         return Posterior(replace(assemble(solution), report=report))
-
-
-def problem_of(
-    source: Solution,
-    coordinates: Coordinates,
-    preconditioner: Preconditioner | None = None,
-    share: float = 1.0,
-    problem_type: type[Any] = VariationalProblem,
-) -> Any:
-    """The problem of a bound that is made already. It reads this `share` of the data."""
-    problem = object.__new__(problem_type)
-    problem._set_up(source, coordinates, preconditioner, share)
-    return problem

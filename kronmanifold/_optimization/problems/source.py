@@ -1,7 +1,4 @@
-"""The bound behind a problem, and those of its minibatches."""
-
-import copy
-from dataclasses import replace
+"""The bound behind a problem, and the observations of its minibatches."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,11 +48,3 @@ def batch_rows(data: Dataset, indices: ArrayLike) -> tuple[Array, float]:
         )
     with_cells = np.sort(positions[np.isin(positions, data.rows)])
     return np.searchsorted(data.rows, with_cells), len(positions) / data.given_count
-
-
-def batch_source(whole: Solution, rows: Array, share: float) -> Solution:
-    """The same bound on the scatter of some observations, scaled up to stand for all of them."""
-    bound = copy.copy(whole.bound)
-    bound.elbo(0)  # Its constant is worked out now, since that may read the whole data's scatter.
-    bound.scatter = whole.expectation.of_rows(rows, 1 / share)
-    return replace(whole, bound=bound)

@@ -1,0 +1,149 @@
+"""What the problems on a dataset share: minibatches, one mode at a time, and pickling."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronmanifold._data.labels import Mode
+from kronmanifold._inference.solving.solution import Solution
+from kronmanifold._matrices.structures.statistic import Gram
+from kronmanifold._types import Array, Point
+
+from .coordinates import Coordinates
+from .counted import CountedProblem
+from .objective import Objective
+from .source import batch_rows
+
+Preconditioner = Callable[[Point, Point], Point]
+
+
+class BoundProblem(CountedProblem):
+    """A bound on some observations, in some coordinates."""
+
+    objective: Objective
+
+    def _set_up(
+        self,
+        source: Solution,
+        coordinates: Coordinates,
+        preconditioner: Preconditioner | None,
+        share: float,
+    ) -> None:
+        self.source = source
+        self.coordinates = coordinates
+        self.own_preconditioner = preconditioner
+        super().__init__(coordinates.objective(source.bound), preconditioner)
+        self.objective.share = share
+
+    def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...]]:
+        """pymanopt's own attributes do not pickle, so a copy is set up anew."""
+        parts = self.source, self.coordinates, self.own_preconditioner, self.objective.share
+        return problem_of, (type(self), *parts)
+
+    @property
+    def count(self) -> int:
+        """The number of observations, from whose positions a minibatch is drawn."""
+        return self.source.data.given_count
+
+    def minibatch(self, indices: ArrayLike) -> Self:
+        """The problem of some observations, whose gradient is unbiased for this one's.
+
+        They keep the whole data's mean, and are scaled up to stand for all of them.
+
+        Args:
+            indices: Their positions.
+
+        Returns:
+            A problem with the same manifold, prior and coordinates.
+        """
+        whole = self.source
+        if not len(whole.data.rows) or self.objective.share != 1:
+            raise ValueError("Only a problem on all of its observations has minibatches.")
+        rows, share = batch_rows(whole.data, indices)
+        weight = 1 / share
+        if not len(rows):  # None has any cell. A pass needs an observation, so one counts for nil.
+            rows = np.zeros(1, int)
+            weight = 0.0
+        source = replace(whole, bound=whole.bound.of_rows(whole.expectation, rows, weight))
+        batch = problem_of(type(self), source, self.coordinates, self.own_preconditioner, share)
+        batch.objective.work = self.objective.work
+        return batch
+
+    def contraction(self, point: Point, mode: Mode, *, prior: bool = False) -> Array:
+        """The scatter matrix S, contracted with the inverses of all the other factors.
+
+        This is `T^(k)` of Simonis and Wells: the symmetric matrix T with
+        `tr((⊗A_j)⁻¹ S) = tr(A_k⁻¹ T)`, for the point's matrices `A_j`. Of D modes, one counts as
+        1/D of an evaluation, or as none at a point whose cost is remembered.
+
+        Args:
+            point: A point of the manifold.
+            mode: The mode k, by index or by name. It must have no structure.
+            prior: Whether to add the prior's part. Under the joint family that gives the
+                contraction of `S + Λ`.
+
+        Returns:
+            A matrix with a row for each level that the point has.
+
+        Example:
+            >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
+            >>> problem = km.VariationalProblem(Y, center=False)
+            >>> T = problem.contraction([np.eye(4), np.eye(3)], 0)
+            >>> np.allclose(T, np.einsum("nac,nbc->ab", Y, Y))
+            True
+        """
+        index = self._mode_index(mode)
+        bound = self.objective.bound
+        structure = bound.structures[index]
+        if not isinstance(structure.statistic, Gram):
+            raise ValueError(
+                f"A mode that is {structure.name} reads only part of its contraction, so the whole "
+                "is never formed. Use mode_gradient, or a problem without that structure."
+            )
+        one = self.objective.one_mode(point, index)
+        self._note("mode", point)
+        white = one.update.statistic * bound.weights[index] if prior else one.statistic
+        root = one.factors[index].root
+        divisors = self.objective.divisors(point)
+        return root @ white @ root.T * (divisors[index] / math.prod(divisors))
+
+    def mode_gradient(self, point: Point, mode: Mode) -> Array:
+        """One mode's entry of the Riemannian gradient, which counts as a `contraction` does.
+
+        Args:
+            point: A point of the manifold.
+            mode: The mode, by index or by name.
+
+        Returns:
+            An array shaped as that entry of the point.
+        """
+        index = self._mode_index(mode)
+        one = self.objective.one_mode(point, index)
+        self._note("mode", point)
+        by_factor = self.objective.bound.gradient(one.update, index)
+        euclidean = [np.zeros(np.shape(entry)) for entry in point]
+        euclidean[index] = by_factor / self.objective.divisors(point)[index]
+        return self.manifold.euclidean_to_riemannian_gradient(point, euclidean)[index]
+
+    def _mode_index(self, mode: Mode) -> int:
+        return self.source.data.metadata.labels.index(mode)
+
+
+Problem = TypeVar("Problem", bound=BoundProblem)
+
+
+def problem_of(
+    problem_type: type[Problem],
+    source: Solution,
+    coordinates: Coordinates,
+    preconditioner: Preconditioner | None = None,
+    share: float = 1.0,
+) -> Problem:
+    """The problem of a bound that is made already. It reads this `share` of the data."""
+    problem = object.__new__(problem_type)
+    problem._set_up(source, coordinates, preconditioner, share)
+    return problem
