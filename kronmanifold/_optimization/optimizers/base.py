@@ -11,8 +11,9 @@ from kronmanifold._inference.solving.loop import Status
 from kronmanifold._manifold.partwise import checked
 from kronmanifold._matrices.covariances.public import KroneckerMatrix
 from kronmanifold._matrices.linalg.threads import serial_blas
-from kronmanifold._optimization.problems.bound_problem import BoundProblem
+from kronmanifold._optimization.problems.likelihood import LikelihoodProblem
 from kronmanifold._optimization.problems.objective import Objective
+from kronmanifold._optimization.problems.problem import VariationalProblem
 from kronmanifold._types import Array, Point
 
 Callback = Callable[[list[Array]], object]
@@ -34,7 +35,7 @@ class VariationalOptimizer(Optimizer):
 
     def run(
         self,
-        problem: BoundProblem,
+        problem: VariationalProblem | LikelihoodProblem,
         *,
         initial_point: Point | KroneckerMatrix | None = None,
         callback: Callback | None = None,
@@ -49,7 +50,7 @@ class VariationalOptimizer(Optimizer):
         Returns:
             pymanopt's record of the run, with the last `point`.
         """
-        if not isinstance(problem, BoundProblem):
+        if not isinstance(problem, VariationalProblem | LikelihoodProblem):
             raise TypeError(
                 f"{self} needs a VariationalProblem or a LikelihoodProblem, not "
                 f"{type(problem).__name__}. For a cost of your own, use one of pymanopt's "
