@@ -5,7 +5,7 @@ from ._analysis.diagnosis.diagnose import diagnose
 from ._analysis.diagnosis.diagnosis import Diagnosis
 from ._analysis.fitting.fit import fit
 from ._analysis.fitting.gibbs import GibbsDraws, gibbs
-from ._analysis.fitting.maximum_likelihood import MaximumLikelihood
+from ._analysis.fitting.maximum_likelihood import MaximumLikelihood, NoisyMaximumLikelihood
 from ._analysis.fitting.mle import mle
 from ._analysis.selection.select import select
 from ._analysis.selection.selection import Selection
@@ -68,6 +68,7 @@ __all__ = [
     "LeverageWarning",
     "LikelihoodProblem",
     "MaximumLikelihood",
+    "NoisyMaximumLikelihood",
     "OrderWarning",
     "OutlierWarning",
     "Posterior",

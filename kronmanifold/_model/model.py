@@ -10,6 +10,7 @@ from kronmanifold._types import Array
 from .families.base import Family, Prior
 from .families.joint import Joint
 from .means.base import Mean
+from .noise.kinds import Noise
 from .options import Center, Columns, Design, Modes, Structures, stated_mean, stated_structures
 from .tails.base import Tails
 from .tails.normal import NORMAL
@@ -19,14 +20,15 @@ from .tails.normal import NORMAL
 class Model:
     """The arguments of `fit` that say what the data are.
 
-    The family and the tails are checked already. The others need the data's labels, and are checked
-    when a dataset is made.
+    The family, the tails and the noise are checked already. The others need the data's labels, and
+    are checked when a dataset is made.
     """
 
     family: type[Family] = Joint
     prior: Prior = None
     tails: Tails = NORMAL
     structure: Structures = None
+    noise: Noise | None = None
     rank: Mapping[Mode, int] | None = None
     center: Center = True
     design: Design = None

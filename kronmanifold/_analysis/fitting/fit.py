@@ -23,6 +23,7 @@ from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families import FAMILIES
 from kronmanifold._model.families.base import Prior, prior_name
 from kronmanifold._model.model import Model
+from kronmanifold._model.noise.kinds import stated_noise
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._progress import progress_bar
@@ -47,7 +48,7 @@ def posterior_at(
     with serial_blas():
         with progress_bar(progress, "fit") as tick:
             solution = solve(data, model, settings._replace(tick=tick))
-        if prior_name(model.prior) == "weak":
+        if prior_name(model.prior) == "weak" and solution.bound.has_sweeps:
             warn_of_prior_pull(solution.bound, solution.factors)
         warn_unless_converged(solution)
         fitted = assemble(solution)
@@ -65,11 +66,12 @@ def fit(
     center: Center = True,
     rank: Mapping[Mode, int] | None = None,
     structure: Structures = None,
+    noise: str | None = None,
     design: Design = None,
     pool_mean: Modes = None,
     tails: str | float = "normal",
     intervals: str = "model",
-    optimizer: str | Optimizer = "flip-flop",
+    optimizer: str | Optimizer | None = None,
     tol: float | None = None,
     max_iterations: int = 1000,
     sample: str | None = None,
@@ -92,6 +94,9 @@ def fit(
         structure: A dict by mode, or a sequence with an entry for each. Each is an object from
             `km.structures`, or `"full"`, `"identity"`, `"diagonal"`, `"exchangeable"`, `"ar1"`,
             `"antedependent"` or `"matern"`.
+        noise: A second Kronecker product that is added to the first, which is then the signal:
+            `"constant"` for one variance, `"diagonal"` for one that varies by level, or
+            `"separable"` for correlated noise. Mean-field does not take it.
         design: Covariates on which each cell's mean depends: an n×q array or DataFrame, or names
             of coordinates along the observations. An intercept comes first, unless the columns
             span one. Text becomes indicators against its first level, as in `arm[treated]`.
@@ -102,8 +107,9 @@ def fit(
         optimizer: `"flip-flop"`, `"l-bfgs"`, `"steepest-descent"`, `"conjugate-gradient"`,
             `"trust-regions"`, or a pymanopt optimizer, which keeps its own stopping rules. Where
             EM is needed it runs on flip-flop updates, and any other solves its last problem.
-        tol: The bound on the fixed-point residual: by default 1e-8 for flip-flop, else 1e-6,
-            and 1e-4 where gaps are so many that the fit rests on simulated draws.
+            The default is flip-flop or, with noise, L-BFGS on the inverse of the information.
+        tol: The bound on the fixed-point residual: by default 1e-8, or 1e-6 for an optimizer other
+            than those two, and 1e-4 where gaps are so many that the fit rests on simulated draws.
         max_iterations: The limit on iterations, and on rounds of EM.
         sample: The dimension of a `DataArray` that counts observations; by default its first.
         progress: Whether to show a progress bar; by default only for a long fit in a terminal.
@@ -116,6 +122,7 @@ def fit(
         RankWarning: If a mode lacks rank. The fit is then in the subspace that the data span.
         FewObservationsWarning: If a mode has fewer fibres than its factor needs, or so few that
             its prior moves the other modes.
+        BoundaryWarning: If the data cannot tell the noise from none. The fit is then separable.
         OutlierWarning: If a few wild values decide the estimate.
 
     Example:
@@ -137,13 +144,14 @@ def fit(
         prior=prior,
         tails=stated_tails(tails),
         structure=structure,
+        noise=stated_noise(noise),
         rank=rank,
         center=center,
         design=design,
         pool_mean=pool_mean,
         sample=sample,
     )
-    settings = stated_settings(optimizer, tol, max_iterations)
+    settings = stated_settings(optimizer, tol, max_iterations, model.noise)
     with serial_blas():
         dataset = from_observations(data, model)
         return posterior_at(dataset, model, settings, intervals, progress)

@@ -56,7 +56,7 @@ def _squared_errors(metadata: Metadata) -> list[float]:
 
 def _replicate(data: Dataset, fitted: Fitted, refit: Solution, mode: int) -> Array:
     """A refit's vector of parameters for a mode, or if it has none, the matrix of Fisher's z."""
-    factors = refit.estimate
+    factors = refit.terms.signal.factors
     original = fitted.distribution.parameters_of(mode)
     refitted = typical(data.metadata.structures[mode], factors, mode)
     if original is None or refitted is None:

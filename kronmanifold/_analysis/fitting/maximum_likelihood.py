@@ -1,22 +1,23 @@
 """What `mle` returns."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from kronmanifold._data.labels import Labels
 from kronmanifold._inference.effects.assembly import fitted_mean
 from kronmanifold._inference.effects.fitted_mean import FittedMean
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.solution import Solution
-from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.operator import Operator
-from kronmanifold._matrices.covariances.public import KroneckerMatrix, wrap
+from kronmanifold._matrices.covariances.public import Covariance, KroneckerMatrix, wrap
+from kronmanifold._model.families.bound import Terms
 from kronmanifold._types import Array, Data
 
 
 class _Rest(NamedTuple):
     """What a fit found beside the covariance."""
 
+    terms: Terms
     labels: Labels
     mean: FittedMean
     tail_df: float
@@ -24,22 +25,21 @@ class _Rest(NamedTuple):
     report: Report
 
 
-class MaximumLikelihood(KroneckerMatrix):
-    """The `KroneckerMatrix` that `mle` returns, with the rest of its fit.
-
-    Example:
-        >>> rng = np.random.default_rng(0)
-        >>> Y = rng.normal(size=(200, 4, 3)) / np.sqrt(rng.chisquare(4, (200, 1, 1)) / 4)
-        >>> estimate = km.mle(Y, tails="t")
-        >>> round(estimate.tail_df), estimate.converged
-        (4, True)
-    """
+class _Estimate(Covariance):
+    """What the results of `mle` have beside their matrix."""
 
     _rest: _Rest
 
-    def _holding(self, operator: Operator) -> KroneckerMatrix:  # type: ignore[override]
-        """Its inverse and its multiples are not the fit, so they are plain matrices."""
-        return wrap(operator, KroneckerMatrix)
+    @property
+    def signal(self) -> KroneckerMatrix:
+        """The Kronecker product, without any noise."""
+        return wrap(self._rest.terms.signal, KroneckerMatrix)
+
+    @property
+    def noise(self) -> KroneckerMatrix | None:
+        """The covariance of the noise, or None if the model has none."""
+        noise = self._rest.terms.noise
+        return None if noise is None else wrap(noise, KroneckerMatrix)
 
     # It is not named `mean`, which `np.mean` of the matrix would call.
     @property
@@ -75,12 +75,50 @@ class MaximumLikelihood(KroneckerMatrix):
         return self._rest.report.iterations
 
 
-def estimate_of(solution: Solution) -> MaximumLikelihood:
+class MaximumLikelihood(_Estimate, KroneckerMatrix):
+    """The `KroneckerMatrix` that `mle` returns, with the rest of its fit.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> Y = rng.normal(size=(200, 4, 3)) / np.sqrt(rng.chisquare(4, (200, 1, 1)) / 4)
+        >>> estimate = km.mle(Y, tails="t")
+        >>> round(estimate.tail_df), estimate.converged
+        (4, True)
+    """
+
+    def _holding(self, operator: Operator) -> KroneckerMatrix:  # type: ignore[override]
+        """Its inverse and its multiples are not the fit, so they are plain matrices."""
+        return wrap(operator, KroneckerMatrix)
+
+
+class NoisyMaximumLikelihood(_Estimate):
+    """The `Covariance` that `mle` returns with `noise=`: the sum of its `signal` and its `noise`.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> signal = km.KroneckerMatrix([np.eye(4) + 3, np.eye(3) + 2])
+        >>> Y = km.TensorNormal(signal).rvs(5000, rng=rng) + 2 * rng.normal(size=(5000, 4, 3))
+        >>> round(km.mle(Y, noise="constant").noise.diagonal().mean())
+        4
+    """
+
+    def _holding(self, operator: Operator) -> Covariance:  # type: ignore[override]
+        return wrap(operator, Covariance)
+
+
+def estimate_of(solution: Solution) -> MaximumLikelihood | NoisyMaximumLikelihood:
     data = solution.data
     expectation = solution.expectation
-    covariance = Kronecker(solution.estimate).embedded(data.metadata.subspace.embeddings)
-    estimate = wrap(covariance, MaximumLikelihood)
+    embeddings = data.metadata.subspace.embeddings
+    terms = solution.terms
+    kind = MaximumLikelihood if terms.noise is None else NoisyMaximumLikelihood
+    estimate = cast(
+        MaximumLikelihood | NoisyMaximumLikelihood, wrap(terms.total().embedded(embeddings), kind)
+    )
     estimate._rest = _Rest(  # noqa: SLF001  (This is its constructor.)
+        terms=Terms(
+            terms.signal.embedded(embeddings), terms.noise and terms.noise.embedded(embeddings)
+        ),
         labels=replace(data.metadata.labels, covariates={}),
         mean=fitted_mean(expectation),
         tail_df=expectation.tails.df,

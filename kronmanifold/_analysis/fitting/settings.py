@@ -8,6 +8,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from kronmanifold._checks import positive_number, whole_number
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE
 from kronmanifold._inference.solving.solution import FLIP_FLOP_TOLERANCE, Settings, Solution, Step
+from kronmanifold._model.noise.kinds import Noise
 from kronmanifold._optimization.optimizers.flip_flop import FlipFlop
 from kronmanifold._optimization.optimizers.running import check_optimizer, run
 from kronmanifold._optimization.problems.bound_problem import problem_of
@@ -47,9 +48,19 @@ def _default_tolerance(optimizer: str | Optimizer) -> float:
 
 
 def stated_settings(
-    optimizer: str | Optimizer = "flip-flop", tol: float | None = None, max_iterations: int = 1000
+    optimizer: str | Optimizer | None = None,
+    tol: float | None = None,
+    max_iterations: int = 1000,
+    noise: Noise | None = None,
 ) -> Settings:
     """The settings for these arguments of `fit`."""
+    if noise and (optimizer == "flip-flop" or isinstance(optimizer, FlipFlop)):
+        raise ValueError(
+            "With noise=, no factor has a closed-form update, so there is no flip-flop. Leave "
+            "optimizer= out, or name another."
+        )
+    # The solver's own method stands under the name of flip-flop, which it is without noise.
+    optimizer = "flip-flop" if optimizer is None else optimizer
     check_optimizer(optimizer)
     return Settings(
         tol=_default_tolerance(optimizer) if tol is None else positive_number(tol, "tol"),

@@ -95,7 +95,7 @@ def mean_errors(
     data: Dataset, distribution: Family, fit: MeanFit, expectation: Expectation, exact: ExactCells
 ) -> MeanErrors:
     """The uncertainty of a mean that was estimated."""
-    centre = distribution.centre.embedded(data.metadata.subspace.embeddings)
+    centre = distribution.modelled().embedded(data.metadata.subspace.embeddings)
     if data.mean.pooled and data.mean.count < len(fit.coefficients) + _LEAST_OBSERVATIONS:
         errors = _from_the_model(data, distribution, fit, centre)
     else:

@@ -2,28 +2,14 @@
 
 from dataclasses import replace
 
-from kronmanifold._data.labels import some
 from kronmanifold._inference.effects.assembly import fitted_mean, warn_of_undetermined
 from kronmanifold._inference.solving.solution import Solution
-from kronmanifold._matrices.factors.base import Factors
-from kronmanifold._model.dataset.metadata import Metadata
-from kronmanifold._warnings import BoundaryWarning, warn
 
+from .boundaries import warn_of_boundaries
 from .fitted import Fitted
 from .parameters import parameter_uncertainties
 from .report import Report
-
-
-def warn_of_boundaries(metadata: Metadata, factors: Factors) -> None:
-    for mode, (structure, factor) in enumerate(zip(metadata.structures, factors, strict=True)):
-        names = structure.boundary_names(factor)
-        if names:
-            warn(
-                f"In the {structure.name} structure of {metadata.labels.describe(mode)}, "
-                f"the estimate of {some(names)} is at the boundary of its range, where a standard "
-                "error is only a rough guide. Another structure may suit the data better.",
-                BoundaryWarning,
-            )
+from .signal_errors import with_signal_errors
 
 
 def for_prediction(solution: Solution) -> Fitted:
@@ -48,14 +34,17 @@ def assemble(solution: Solution) -> Fitted:
         labels=replace(data.metadata.labels, covariates={}),
         pair_information=family.pair_information(expectation),
     )
-    if metadata.structured_modes:
-        warn_of_boundaries(metadata, distribution.centre.factors)
+    warn_of_boundaries(solution)
+    if distribution.has_noise:
+        distribution = with_signal_errors(distribution, solution)
+    elif metadata.structured_modes:
         parameters = parameter_uncertainties(data, distribution.centre.factors, distribution.tails)
         distribution = replace(distribution, parameters=parameters)
+    if metadata.structured_modes:
         # A fitted structure stands alone, without the caller's function or the data's levels.
         structures = [
             fitted.structure if fitted else stated
-            for stated, fitted in zip(metadata.structures, parameters, strict=True)
+            for stated, fitted in zip(metadata.structures, distribution.parameters, strict=True)
         ]
         metadata = replace(metadata, structures=structures)
     mean = fitted_mean(expectation, distribution)

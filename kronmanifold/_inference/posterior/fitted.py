@@ -34,6 +34,8 @@ _MOST_PAIRS_PER_LAG = 2000
 _LAG_DIRECTIONS = 40
 _FEWER_LAG_DIRECTIONS = 10
 _VERY_MANY_PARAMETERS = 20_000
+# Two levels that are never seen together are taken to have this share of the information.
+_LEAST_SHARE = 1e-12
 # A correlation of ±1 is multiplied by this, so that its Fisher's z is finite.
 _JUST_INSIDE = 1 - 1e-15
 
@@ -172,18 +174,27 @@ class Fitted:
         """The lower and the upper bound of each correlation, of shape `(2, d, d)`."""
         uncertainty = self.parameter_uncertainty(mode)
         _, wishart_order = self.distribution.wishart_of(mode)
-        if wishart_order and self.jackknife is None:
+        if wishart_order and self.jackknife is None and not self.distribution.has_noise:
             return self._wishart_interval(mode, level)
         if uncertainty is not None:
             to_z = partial(fisher_z, embedding=self.metadata.subspace.embeddings[mode])
             reach = critical_value(level, uncertainty.df) * uncertainty.standard_error(to_z)
+        elif self.jackknife is None:
+            reach = critical_value(level, math.inf) * self._signal_z_errors(mode)
         else:
-            assert self.jackknife is not None
             reach = critical_value(level, self.jackknife.groups - 1) * self.jackknife.spreads[mode]
         # This is `tanh(z ± reach)`, in a form that keeps a correlation of ±1 exact.
         correlation = self.correlation(mode)
         shift = np.tanh([-reach, reach]) * _JUST_INSIDE
         return (correlation + shift) / (1 + correlation * shift)
+
+    def _signal_z_errors(self, mode: int) -> Array:
+        """The standard errors of Fisher's z under noise. Each pair loses what its gaps take."""
+        assert self.distribution.noise is not None
+        errors = self.distribution.noise.z_errors[mode]
+        assert errors is not None
+        shares = self._pair_shares(mode)
+        return errors if shares is None else errors / np.sqrt(np.maximum(shares, _LEAST_SHARE))
 
     def _pair_shares(self, mode: int) -> Array | None:
         """The share of the information on each correlation that gaps leave, if there are any."""

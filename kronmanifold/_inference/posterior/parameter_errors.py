@@ -103,6 +103,8 @@ def model_errors(
     `n (whole / part)²` degrees of freedom. They are infinite for a parameter with no scale.
     """
     others = [other for other in range(len(metadata.structures)) if other != mode]
+    if distribution.has_noise:  # Then the modes are not independent, and its own spread has all.
+        others = []
     of_scale = sum(_shape_variance(distribution, metadata, other) for other in others)
     of_scale += distribution.scale_bias(metadata) ** 2
     sensitivity = uncertainty.structure.scale_direction(uncertainty.values) ** 2

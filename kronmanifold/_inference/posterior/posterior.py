@@ -12,7 +12,7 @@ from kronmanifold._data.alignment import Aligned, align
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._inference.solving.solution import Step
-from kronmanifold._matrices.covariances.public import Covariance, public
+from kronmanifold._matrices.covariances.public import Covariance, KroneckerMatrix, public, wrap
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels
 from kronmanifold._model.families.base import Family
@@ -21,6 +21,7 @@ from kronmanifold._pickling import reduced
 from kronmanifold._types import Array, Data, Dims, FilePath, Seed
 
 from . import pickling, prediction, storage
+from .denoising import denoised
 from .fitted import Fitted
 from .scoring import score
 from .summary import summary
@@ -68,9 +69,26 @@ class Posterior:
         """The posterior mean of Σ: a `KroneckerMatrix` whose first factor carries the scale.
 
         For the exact family it is a Kronecker product plus a matrix of low rank, with the same
-        operations but `factors`. Under t tails it is the scale matrix.
+        operations but `factors`. Under t tails it is the scale matrix. With noise, the joint
+        family's is the sum of `signal` and `noise`, and has no `factors` either.
         """
         return public(self._distribution.covariance.embedded(self._metadata.subspace.embeddings))
+
+    @property
+    def signal(self) -> KroneckerMatrix:
+        """The Kronecker product whose factors `correlation` and `parameters` describe.
+
+        Without noise it is `covariance` itself or, for the exact family, its separable centre.
+        """
+        return wrap(self.fitted.centre, KroneckerMatrix)
+
+    @property
+    def noise(self) -> KroneckerMatrix | None:
+        """The covariance of the noise, or None if the model has none."""
+        noise = self._distribution.noise
+        if noise is None:
+            return None
+        return wrap(noise.covariance.embedded(self._metadata.subspace.embeddings), KroneckerMatrix)
 
     @property
     def mean(self) -> Data:
@@ -299,7 +317,7 @@ class Posterior:
         aligned, rows = self._new(Y, design)
         means = self.fitted.mean.at(rows)
         scores = score(self._metadata, self._distribution.covariance, aligned.values, means)
-        return aligned.like_input(self.fitted.centre.to_levels(scores.white))
+        return aligned.like_input(self.covariance.operator.to_levels(scores.white))
 
     def impute(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
         """Each missing cell, given its observation's other cells.
@@ -314,6 +332,23 @@ class Posterior:
         """
         aligned, rows = self._new(Y, design)
         values, deviations = prediction.imputed(self.fitted, aligned.values, rows)
+        return aligned.like_input(values, True), aligned.like_input(deviations, True)
+
+    def denoise(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
+        """Each cell without its noise, given all the observed cells of its observation.
+
+        The fit must have had `noise=`. The exact family uses its `signal` and `noise` for this.
+
+        Args:
+            Y: New observations, or a single one. The fitted ones will do too.
+            design: Their design, if the fit had one; by default their coordinates of its names.
+
+        Returns:
+            `(values, standard_deviations)`, shaped as `Y`. The values include the mean, and
+            missing cells have theirs too.
+        """
+        aligned, rows = self._new(Y, design)
+        values, deviations = denoised(self.fitted, aligned.values, rows)
         return aligned.like_input(values, True), aligned.like_input(deviations, True)
 
     def save(self, path: FilePath) -> None:

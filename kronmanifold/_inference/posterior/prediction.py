@@ -46,7 +46,7 @@ def draws(fitted: Fitted, count: int, rows: Array, rng: np.random.Generator) -> 
     return fitted.metadata.subspace.embed(residuals) + fitted.mean.at(rows)
 
 
-def _inflation_by_the_mean(fitted: Fitted, rows: Array) -> Array:
+def inflation_by_the_mean(fitted: Fitted, rows: Array) -> Array:
     """`1 + h`, with the leverage h raised in each cell by how seldom that cell was observed."""
     metadata = fitted.metadata
     leverages = along(fitted.mean.leverages(rows), 0, len(metadata.labels.dims) + 1)
@@ -69,7 +69,7 @@ def imputed(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     mean = fitted.mean.at(rows)
     residuals = residuals_of(values, mean, fitted.metadata.labels)
     completed, variances = impute(subspace, fitted.distribution.covariance, residuals)
-    variances *= _inflation_by_the_mean(fitted, rows)
+    variances *= inflation_by_the_mean(fitted, rows)
     if fitted.distribution.tails.has_weights:
         inflation = _inflation_by_the_tails(fitted, residuals, completed)
         with np.errstate(invalid="ignore"):

@@ -20,6 +20,8 @@ from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._model.families import FAMILIES
 from kronmanifold._model.families.base import Family
+from kronmanifold._model.families.bound import Terms
+from kronmanifold._model.noise.fitted import load_noise
 from kronmanifold._model.tails.registry import saved_tails
 from kronmanifold._types import Array, Dims, FilePath
 
@@ -62,6 +64,8 @@ def write(path: FilePath | BinaryIO, fitted: Fitted) -> None:
     save_structures(saved, distribution.parameters)
     save_mean(saved, fitted.mean)
     distribution.save_covariance(saved)
+    if distribution.noise:
+        distribution.noise.save(saved)
     saved.write(path)
 
 
@@ -117,18 +121,22 @@ def _with_gaps(saved: Archive, metadata: Metadata) -> Metadata:
 
 
 def _distribution(
-    saved: Archive, ranks: Dims, parameters: Sequence[ParameterUncertainty | None]
+    saved: Archive, metadata: Metadata, parameters: Sequence[ParameterUncertainty | None]
 ) -> Family:
     """The distribution of Σ, which must have a mean."""
     header = saved.header
     family = FAMILIES[header["family"]]
+    ranks = metadata.subspace.ranks
     centre = Kronecker(load_factors(saved, "root", ranks))
+    noise = load_noise(saved, metadata.subspace, metadata.structured_modes)
+    terms = Terms(centre, None if noise is None or noise.is_at_boundary else noise.covariance)
     length = len(header["dfs"])
     dfs = saved.numbers("dfs", length)
     tail_df = None if header["tail_df"] is None else float(_positive(saved, "tail_df"))
     distribution = family(
         centre=centre,
-        covariance=family.load_covariance(saved, centre),
+        covariance=family.load_covariance(saved, terms),
+        noise=noise,
         dfs=dfs,
         prior_dfs=saved.numbers("prior_dfs", length),
         added_dfs=saved.numbers("added_dfs", length),
@@ -185,7 +193,7 @@ def _decode(saved: Archive) -> Fitted:
         freedom=_positive(saved, "n"),
     )
     metadata = _with_gaps(saved, metadata)
-    distribution = _distribution(saved, subspace.ranks, parameters)
+    distribution = _distribution(saved, metadata, parameters)
     return Fitted(
         distribution=distribution,
         metadata=metadata,

@@ -7,6 +7,8 @@ import numpy as np
 
 from kronmanifold._data.labels import some
 from kronmanifold._inference.estimate import Estimate
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._model.noise.fitted import FittedNoise
 from kronmanifold._types import Array
 
 from .fitted import Fitted, lag_z
@@ -124,7 +126,17 @@ def _model_facts(fitted: Fitted) -> dict[str, str]:
         facts["mean"] = f"constant along {some(pooled)}"
     if tails.has_weights:
         facts["tails"] = tails.description
+    if fitted.distribution.noise:
+        facts["noise"] = _noise(fitted.distribution.noise, fitted.distribution.centre)
     return facts
+
+
+def _noise(noise: FittedNoise, signal: Kronecker) -> str:
+    if noise.is_at_boundary:
+        return f"{noise.kind}, at its boundary: none is detected"
+    variances = noise.covariance.diagonal()
+    share = np.mean(variances / (variances + signal.diagonal()))
+    return f"{noise.kind}, {100 * share:.3g}% of a cell's variance on average"
 
 
 def _evidence(fitted: Fitted) -> str:
@@ -164,6 +176,8 @@ def _fit_facts(fitted: Fitted) -> dict[str, str]:
 def _about_correlations(fitted: Fitted) -> str:
     """What the correlations mean, and what their intervals assume."""
     sentences = []
+    if fitted.distribution.has_noise:
+        sentences.append("Correlations and parameters are those of the signal, without its noise.")
     if sum(size > 1 for size in fitted.centre.dims) > 1:
         sentences.append(
             "A mode's correlations, and their intervals, are those after whitening the other "
@@ -179,6 +193,8 @@ def _about_correlations(fitted: Fitted) -> str:
             "They assume that the observations are independent, but neither separability nor "
             "normality."
         )
+    elif fitted.distribution.has_noise:
+        sentences.append("Their intervals are from the model's information, and assume all of it.")
     else:
         sentences.append(fitted.distribution.assumptions)
         if fitted.distribution.parameters:

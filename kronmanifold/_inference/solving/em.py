@@ -28,8 +28,8 @@ from kronmanifold._model.scatter.by_factors import ByFactors
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
-from .em_state import EMState, log_variances
-from .loop import Iteration
+from .em_state import EMState, log_variances, refitted
+from .loop import FixedPoint
 from .solution import Solution
 from .sweeps import simultaneous
 
@@ -44,6 +44,11 @@ _BEST_ACCURACY = 1e-12
 _SHORTENING = 0.7
 # The cost of a round is good to no better than this many roundings.
 _LEAST_ROUNDINGS = 1e4
+
+
+def fill_accuracy(residual: float) -> float:
+    """The error to allow in a filled cell, once the fit has had this residual."""
+    return max(_ACCURACY_SHARE * residual, _BEST_ACCURACY)
 
 
 class Round:
@@ -74,22 +79,16 @@ class Round:
         self.evaluation = evaluation
         self.filling_scale = filling_scale
 
-        mean_step = e_step.likelihood.mean_step(e_step)
-        self.updated = state._replace(
-            coefficients=state.coefficients + mean_step,
-            gram=e_step.data.mean.gram(e_step.weights),
-            tails=e_step.refitted_tails().parameters,
-            log_variances=self._refitted_log_variances(),
+        refit = refitted(e_step)
+        self.updated = refit.state._replace(
+            log_variances=self._refitted_log_variances(), covariance=state.covariance
         )
         pairs = zip(self.updated.log_variances, state.log_variances, strict=True)
-        self.changes = EMState(
-            coefficients=e_step.covariance.whiten(mean_step) / math.sqrt(mean_step.size),
-            gram=(self.updated.gram - state.gram) / self.updated.gram.trace(),
-            tails=self.updated.tails - e_step.tails.parameters,
+        self.changes = refit.changes._replace(
             log_variances=[(new - old) / math.sqrt(len(new)) for new, old in pairs],
             covariance=[update.change for update in evaluation.updates],
         )
-        self.residual = math.sqrt(max(np.vdot(change, change) for change in self.changes.packed()))
+        self.residual = self.changes.largest()
 
     def _refitted_log_variances(self) -> list[Array]:
         metadata = self.e_step.data.metadata
@@ -108,7 +107,7 @@ class Round:
         return (bound.regulariser(self.evaluation.factors) + deviance) / bound.scale
 
 
-class Rounds(Iteration[Round]):
+class Rounds(FixedPoint[Round]):
     """EM for one dataset, under the family and the prior of `model`."""
 
     patience = 60
@@ -155,7 +154,7 @@ class Rounds(Iteration[Round]):
         pilot = Pilot(self.data.metadata, trace, diagonal, under_diagonal, factors)
         bound = self._bound(e_step.scatter, pilot).profiled()
         new = Round(state, e_step, bound, bound.evaluate(factors, under_factors), scale)
-        self._accuracy = min(self._accuracy, max(_ACCURACY_SHARE * new.residual, _BEST_ACCURACY))
+        self._accuracy = min(self._accuracy, fill_accuracy(new.residual))
         return new
 
     def _first_round(self, factors: Factors, tails: Tails) -> Round:

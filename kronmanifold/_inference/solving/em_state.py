@@ -1,11 +1,13 @@
 """All that a round of EM starts from, in coordinates in which EM may extrapolate."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._types import Array
 
 
@@ -23,12 +25,16 @@ class EMState(NamedTuple):
     coefficients: Array
     gram: Array
     tails: Array
-    log_variances: Sequence[Array]
-    covariance: Sequence[Array]
+    log_variances: Sequence[Array] = ()
+    covariance: Sequence[Array] = ()
 
     def packed(self) -> list[Array]:
         """Its arrays in a row, as the loop extrapolates them."""
         return [self.coefficients, self.gram, self.tails, *self.log_variances, *self.covariance]
+
+    def largest(self) -> float:
+        """The length of its longest part."""
+        return math.sqrt(max(np.vdot(part, part) for part in self.packed()))
 
     @classmethod
     def unpacked(cls, arrays: Sequence[Array], modes: int) -> "EMState":
@@ -41,6 +47,29 @@ class EMState(NamedTuple):
             log_variances=list(itertools.islice(remaining, modes)),
             covariance=list(remaining),
         )
+
+
+class Refit(NamedTuple):
+    """The mean and the tails that follow from an E-step, and how far they have moved."""
+
+    state: EMState
+    changes: EMState
+
+
+def refitted(e_step: EStep) -> Refit:
+    given = e_step.given
+    mean_step = e_step.likelihood.mean_step(e_step)
+    state = EMState(
+        coefficients=given.coefficients + mean_step,
+        gram=e_step.data.mean.gram(e_step.weights),
+        tails=e_step.refitted_tails().parameters,
+    )
+    changes = EMState(
+        coefficients=e_step.covariance.whiten(mean_step) / math.sqrt(mean_step.size),
+        gram=(state.gram - given.gram) / state.gram.trace(),
+        tails=state.tails - given.tails.parameters,
+    )
+    return Refit(state, changes)
 
 
 def log_variances(variances: Sequence[Array]) -> list[Array]:

@@ -6,6 +6,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -50,15 +51,38 @@ State = TypeVar("State", bound=HasResidual)
 
 
 class Iteration(ABC, Generic[State]):
-    """A fixed-point iteration.
+    """Steps from one state to a better one.
 
     Attributes:
-        depth: How many past steps an extrapolation combines.
         patience: The steps without progress after which it has stalled.
     """
 
-    depth: int
     patience: int
+
+    @abstractmethod
+    def stepper(self) -> Callable[[State, float], State]:
+        """What takes each step of one run, given the rate at which the residual has fallen."""
+
+    @abstractmethod
+    def rise(self, new: State, old: State) -> float:
+        """The change in cost, in multiples of what rounding could explain."""
+
+    def confirmed(self, state: State) -> State:
+        """The state as judged in full precision."""
+        return state
+
+    def is_singular(self, state: State) -> bool:
+        return False
+
+
+class FixedPoint(Iteration[State]):
+    """A fixed-point iteration, which is extrapolated from its last few steps.
+
+    Attributes:
+        depth: How many past steps an extrapolation combines.
+    """
+
+    depth: int
 
     @abstractmethod
     def image(self, state: State) -> tuple[list[Array], list[Array]]:
@@ -72,10 +96,6 @@ class Iteration(ABC, Generic[State]):
     def step(self, state: State) -> State:
         """A step that is safe to take."""
 
-    @abstractmethod
-    def rise(self, new: State, old: State) -> float:
-        """The change in cost, in multiples of what rounding could explain."""
-
     def extrapolates(self, state: State, rate: float) -> bool:
         """Whether to extrapolate, now that a step multiplies the residual by about `rate`."""
         return True
@@ -84,12 +104,19 @@ class Iteration(ABC, Generic[State]):
         """Whether to keep an extrapolated step."""
         return self.rise(new, old) <= 1
 
-    def confirmed(self, state: State) -> State:
-        """The state as judged in full precision."""
-        return state
+    def stepper(self) -> Callable[[State, float], State]:
+        return partial(self._next, Anderson(self.depth))
 
-    def is_singular(self, state: State) -> bool:
-        return False
+    def _next(self, anderson: Anderson, state: State, rate: float) -> State:
+        """An extrapolated step if one is wanted and it succeeds, and else a plain one."""
+        if self.extrapolates(state, rate):
+            with contextlib.suppress(*FAILURES):
+                image, changes = self.image(state)
+                new = self.at(anderson.extrapolate(image, changes))
+                if self.accepts(new, state):
+                    return new
+            anderson.restart()
+        return self.step(state)
 
 
 class Outcome(NamedTuple, Generic[State]):
@@ -100,18 +127,6 @@ class Outcome(NamedTuple, Generic[State]):
     iterations: int
 
 
-def _next(iteration: Iteration[State], anderson: Anderson, state: State, rate: float) -> State:
-    """An extrapolated step if one is wanted and it succeeds, and else a plain one."""
-    if iteration.extrapolates(state, rate):
-        with contextlib.suppress(*FAILURES):
-            image, changes = iteration.image(state)
-            new = iteration.at(anderson.extrapolate(image, changes))
-            if iteration.accepts(new, state):
-                return new
-        anderson.restart()
-    return iteration.step(state)
-
-
 def iterate(
     iteration: Iteration[State],
     state: State,
@@ -120,7 +135,7 @@ def iterate(
     observe: Callable[[State], Status | None],
 ) -> Outcome[State]:
     """Run to a residual of `tol`. `observe` sees the start and each iterate, and may stop it."""
-    anderson = Anderson(iteration.depth)
+    advance = iteration.stepper()
     rate = min(state.residual, _FIRST_RATE)
     least_residual = math.inf
     idle_steps = 0
@@ -140,7 +155,7 @@ def iterate(
 
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
-                new = _next(iteration, anderson, state, rate)
+                new = advance(state, rate)
                 is_singular = iteration.is_singular(new)
         except FAILURES:
             is_singular = True

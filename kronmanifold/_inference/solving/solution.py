@@ -32,12 +32,14 @@ class Solution(Optimum):
         history: The start and each iterate.
         status: Why the iteration stopped.
         detail: An outside optimizer's own words for that.
+        separable: With noise, the solution without it, from which this one started.
     """
 
     tol: float = FLIP_FLOP_TOLERANCE
     history: Sequence[Step] = ()
     status: Status = Status.OWN_RULE
     detail: str = ""
+    separable: "Solution | None" = None
 
     @property
     def residual(self) -> float:
@@ -49,7 +51,7 @@ class Solution(Optimum):
 
     @property
     def estimate(self) -> Factors:
-        """The factors of the posterior mean."""
+        """The factors of the posterior mean: the signal's, and then any noise's."""
         return self.bound.mean_factors(self.factors)
 
     @property
@@ -78,6 +80,7 @@ class Settings(NamedTuple):
         max_iterations: The limit on iterations, and on rounds of EM.
         optimizer: What maximises the bound, in place of flip-flop. EM still runs on flip-flop.
         may_loosen: Whether `tol` gives way where the likelihood is too rough to reach it.
+        may_drop_noise: Whether noise that the data cannot tell from none is left out.
         is_rough: Whether the fit may end in float32.
         tick: It is told of each iterate.
     """
@@ -86,5 +89,6 @@ class Settings(NamedTuple):
     max_iterations: int = 1000
     optimizer: Maximiser | None = None
     may_loosen: bool = False
+    may_drop_noise: bool = True
     is_rough: bool = False
     tick: Tick = lambda status: None

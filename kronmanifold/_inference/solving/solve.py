@@ -16,6 +16,7 @@ from .loop import Outcome, Status, iterate
 from .search import RoundSearch, SweepSearch
 from .solution import Settings, Solution, Step
 from .sweeps import Sweeps
+from .with_noise import add_noise, check_noise
 
 # EM often finds its way after a long plateau, so its pace is judged late and over many rounds.
 _FREE_ROUNDS = 60
@@ -37,6 +38,9 @@ def solve(
             optimum, and does not search for a better one.
     """
     model.family.check(data)
+    if model.noise:
+        separable = without_noise(data, model, settings, near)
+        return add_noise(separable, model, settings, near)
     if needs_em(data, model):
         return _by_em(data, model, settings, near)
     start = plain_start(data, model)
@@ -45,6 +49,17 @@ def solve(
     if settings.optimizer:
         return settings.optimizer(start, settings)
     return flip_flop(start, settings, searches=near is None)
+
+
+def without_noise(
+    data: Dataset, model: Model, settings: Settings, near: Solution | None = None
+) -> Solution:
+    """The separable fit behind a model with noise. It centres the penalty, and is the start."""
+    check_noise(data.metadata, model)
+    plain = Settings(may_loosen=True, tick=settings.tick)
+    if near:
+        return solve(data, replace(model, noise=None), settings, near.separable)
+    return solve(data, replace(model, noise=None), plain)
 
 
 def needs_em(data: Dataset, model: Model) -> bool:

@@ -9,7 +9,7 @@ from kronmanifold._matrices.structures.base import Update
 from kronmanifold._model.families.bound import Bound, Evaluation
 from kronmanifold._types import Array
 
-from .loop import Iteration
+from .loop import FixedPoint
 
 # A sweep that shrinks the residual by more than this gains too little from extrapolation.
 _FAST_RATE = 0.05
@@ -56,7 +56,7 @@ def inflation(at: Evaluation) -> float:
     return max(factor.inflation for factor in at.factors)
 
 
-class Sweeps(Iteration[Evaluation]):
+class Sweeps(FixedPoint[Evaluation]):
     """Sweeps on a profiled bound: in float32 while that is accurate enough, then in float64.
 
     Data in memory are swept one mode at a time, on a whitened working copy. From other sources, one

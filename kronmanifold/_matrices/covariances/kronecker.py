@@ -58,13 +58,11 @@ class Kronecker(Operator):
         return arrays
 
     def colour(self, noise: Array, transpose: bool = False) -> Array:
-        """Apply the root R; with `transpose`, `Rᵀ`, from shape `(n, *dims)` to `(n, *ranks)`."""
         for axis, factor in self._by_axis(noise):
             noise = factor.colour(noise, axis, transpose)
         return noise
 
     def to_levels(self, white: Array) -> Array:
-        """Rotate white noise of shape `(n, *ranks)` so that each entry is close to its own cell."""
         for axis, factor in self._by_axis(white):
             white = factor.to_levels(white, axis)
         return white

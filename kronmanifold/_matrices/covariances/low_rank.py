@@ -8,7 +8,6 @@ import numpy as np
 
 from kronmanifold._types import Array
 
-from .kronecker import Kronecker
 from .operator import Operator
 
 # An array lies in the span of the directions if less than this share of its square is outside.
@@ -18,20 +17,21 @@ _TINY = 1e-300
 
 
 class KroneckerPlusLowRank(Operator):
-    """The matrix `R (I + Uᵀ diag(excess) U) Rᵀ`, where `R Rᵀ` is a Kronecker product.
+    """The matrix `R (I + Uᵀ diag(excess) U) Rᵀ`, where `R Rᵀ` is a structured covariance.
 
     Args:
-        base: The Kronecker product.
+        base: That covariance: a Kronecker product, or one with noise.
         directions: The orthonormal rows of `U`, in the coordinates that whiten `base`.
         excess: The variance along each direction beyond the base's, above -1.
     """
 
-    def __init__(self, base: Kronecker, directions: Array, excess: Array) -> None:
+    def __init__(self, base: Operator, directions: Array, excess: Array) -> None:
         self.base = base
         self.directions = directions
         self.excess = excess
         self.dims = base.dims
         self.ranks = base.ranks
+        self.has_cheap_entries = base.has_cheap_entries
 
     @cached_property
     def _loadings(self) -> Array:
@@ -86,8 +86,13 @@ class KroneckerPlusLowRank(Operator):
     def whiten(self, arrays: Array) -> Array:
         return self._stretch(self.base.whiten(arrays), -0.5)
 
-    def colour(self, noise: Array) -> Array:
+    def colour(self, noise: Array, transpose: bool = False) -> Array:
+        if transpose:
+            return self._stretch(self.base.colour(noise, transpose=True), 0.5)
         return self.base.colour(self._stretch(noise, 0.5))
+
+    def to_levels(self, white: Array) -> Array:
+        return self.base.to_levels(white)
 
     def entries(self, rows: Sequence[Array], columns: Sequence[Array]) -> Array:
         left = self._loadings.T[np.ravel_multi_index(tuple(rows), self.dims)]

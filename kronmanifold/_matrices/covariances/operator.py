@@ -19,10 +19,12 @@ class Operator(ABC):
     Attributes:
         dims: The shape of one array. Its product is p.
         ranks: The shape of one array of white noise. Its product is the rank of Σ.
+        has_cheap_entries: Whether `entries` looks them up. Otherwise each row costs a product.
     """
 
     dims: Dims
     ranks: Dims
+    has_cheap_entries = True
 
     @property
     def order(self) -> int:
@@ -62,8 +64,15 @@ class Operator(ABC):
         """`R⁺ x` for each array x, from shape `(n, *dims)` to `(n, *ranks)`. It undoes `colour`."""
 
     @abstractmethod
-    def colour(self, noise: Array) -> Array:
-        """`R z` for each array z of noise, from shape `(n, *ranks)` to `(n, *dims)`."""
+    def colour(self, noise: Array, transpose: bool = False) -> Array:
+        """`R z` for each array z of noise, from shape `(n, *ranks)` to `(n, *dims)`.
+
+        With `transpose` it is `Rᵀ z`, from `(n, *dims)` to `(n, *ranks)`.
+        """
+
+    def to_levels(self, white: Array) -> Array:
+        """Rotate white noise of shape `(n, *ranks)` so that each entry is close to its own cell."""
+        raise NotImplementedError(f"{type(self).__name__} has no such rotation.")
 
     @abstractmethod
     def inverse(self) -> Self:

@@ -44,7 +44,10 @@ class Unstructured(Operator):
         rows = arrays.reshape(-1, self.order)
         return self.factor.whiten(rows, 1).reshape(-1, *self.ranks)
 
-    def colour(self, noise: Array) -> Array:
+    def colour(self, noise: Array, transpose: bool = False) -> Array:
+        if transpose:
+            rows = noise.reshape(-1, self.order)
+            return self.factor.colour(rows, 1, transpose=True).reshape(-1, *self.ranks)
         rows = noise.reshape(-1, math.prod(self.ranks))
         return self.factor.colour(rows, 1).reshape(-1, *self.dims)
 

@@ -20,12 +20,14 @@ from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._model.likelihoods.expectation import Expectation
+from kronmanifold._model.noise.fitted import FittedNoise, negligible_noise
+from kronmanifold._model.noise.kinds import Noise
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._model.tails.normal import NORMAL
 from kronmanifold._types import Array
 
-from .bound import Bound
+from .bound import Bound, Terms
 
 if TYPE_CHECKING:
     from kronmanifold._model.model import Model
@@ -47,6 +49,7 @@ class Optimum(ABC):
         bound: The bound; after EM, that on the last round's scatter.
         factors: The point.
         free_dfs: The degrees of freedom at the point, if they are not the optimal ones.
+        undetected_noise: The noise that was asked for, if the data cannot tell it from none.
     """
 
     model: "Model"
@@ -54,6 +57,7 @@ class Optimum(ABC):
     bound: Bound
     factors: Factors
     free_dfs: Sequence[float] = ()
+    undetected_noise: Noise | None = None
 
     @property
     def data(self) -> Dataset:
@@ -62,6 +66,18 @@ class Optimum(ABC):
     @property
     def dfs(self) -> Sequence[float]:
         return self.free_dfs or self.bound.dfs
+
+    @property
+    def terms(self) -> Terms:
+        """The posterior mean at the point."""
+        return self.bound.mean_terms(self.factors, self.dfs)
+
+    def fitted_noise(self, terms: Terms) -> FittedNoise | None:
+        if self.undetected_noise:
+            return negligible_noise(self.undetected_noise, terms.signal)
+        if self.model.noise is None or terms.noise is None:
+            return None
+        return FittedNoise(self.model.noise.name, terms.noise)
 
     @property
     @abstractmethod
@@ -74,7 +90,7 @@ class Family(ABC):
     """A distribution of Σ in the coordinates of the data's subspace.
 
     Attributes:
-        centre: The separable part of the mean.
+        centre: The separable part of the mean. With noise, it is the signal.
         covariance: `E[Σ]`.
         dfs: The degrees of freedom of each inverse-Wishart in it.
         prior_dfs: The prior's degrees of freedom in the fit that gave the centre.
@@ -84,12 +100,14 @@ class Family(ABC):
         tails: The fitted tails. Unless they are normal, Σ is their scale matrix.
         parameters: The uncertainty of each structured mode's parameters.
         left_out: The squared distance of each observation under the fit without it, if known.
+        noise: The noise, if the model has any.
     """
 
     name: ClassVar[str]
     assumptions: ClassVar[str]
     # Whether it is the optimum of its bound, so that an optimizer's point stands for it.
     is_variational: ClassVar[bool] = True
+    takes_noise: ClassVar[bool] = False
     # What to tell a caller whose data are too few for it.
     advice: ClassVar[str] = "family='mean-field' does far better here, or add observations."
 
@@ -103,6 +121,17 @@ class Family(ABC):
     tails: Tails = NORMAL
     parameters: Sequence[ParameterUncertainty | None] = ()
     left_out: Array | None = None
+    noise: FittedNoise | None = None
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the covariance holds noise, which it does not if that is at its boundary."""
+        return self.noise is not None and not self.noise.is_at_boundary
+
+    def modelled(self) -> Operator:
+        """The centre with any noise: the covariance under which the mean was fitted."""
+        noise = self.noise.covariance if self.noise and self.has_noise else None
+        return Terms(self.centre, noise).total()
 
     def parameters_of(self, mode: int) -> ParameterUncertainty | None:
         return self.parameters[mode] if self.parameters else None
@@ -140,10 +169,11 @@ class Family(ABC):
             check_mean_exists(lowered, wishart.order)
             dfs.append(lowered)
         prior_dfs = [wishart.prior_df for wishart in bound.wisharts]
-        mean = Kronecker(bound.mean_factors(optimum.factors, optimum.dfs))
+        terms = optimum.terms
         return cls(
-            centre=mean,
-            covariance=mean,
+            centre=terms.signal,
+            covariance=terms.total(),
+            noise=optimum.fitted_noise(terms),
             dfs=dfs,
             prior_dfs=prior_dfs,
             added_dfs=np.subtract(dfs, prior_dfs).tolist(),
@@ -188,8 +218,8 @@ class Family(ABC):
         return
 
     @classmethod
-    def load_covariance(cls, archive: Archive, centre: Kronecker) -> Operator:
-        return centre
+    def load_covariance(cls, archive: Archive, terms: Terms) -> Operator:
+        return terms.total()
 
 
 def check_mean_exists(df: float, order: int) -> None:

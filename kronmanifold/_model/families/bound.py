@@ -16,6 +16,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from kronmanifold._matrices.covariances.common_basis import CommonBasis
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.distributions.special import log_gamma_rise
 from kronmanifold._matrices.factors.base import Factors, scale_first, unit_determinants
 from kronmanifold._matrices.linalg.memo import cached_property
@@ -45,6 +48,18 @@ class Wishart(NamedTuple):
         return self.prior_df + self.added_df
 
 
+class Terms(NamedTuple):
+    """A covariance as a Kronecker product, and the noise that is added to it, if there is any."""
+
+    signal: Kronecker
+    noise: Kronecker | None = None
+
+    def total(self) -> Operator:
+        if self.noise is None:
+            return self.signal
+        return CommonBasis(self.signal.factors, self.noise.factors).covariance
+
+
 class Evaluation:
     """One pass over the data at one point, shared by the cost and its derivatives.
 
@@ -53,7 +68,10 @@ class Evaluation:
         statistics: The data's, relative to it.
         updates: Each factor's best value with the others fixed.
         cost: −2 · ELBO over the bound's `scale`, less a constant.
+        penalty: The part of the cost that is no part of the ELBO, if there is one.
     """
+
+    penalty = 0.0
 
     def __init__(
         self, factors: Factors, statistics: Sequence[Array], updates: Sequence[Update], cost: float
@@ -84,6 +102,9 @@ class Bound(ABC):
         data_weight: The weight of the scatter matrix.
         is_restricted: Whether the mean is integrated out, as in REML, rather than maximised.
         has_hessian: Whether `hessian` is exact. Otherwise the gradient must be differenced.
+        has_sweeps: Whether each factor has a best value, so that flip-flop can maximise it.
+        has_prior: Whether it is the bound of a posterior, and not a likelihood.
+        terms: The Kronecker products that a point lists, one after the other.
         has_unique_optimum: Whether the optimum is a point, and not a whole line of them.
     """
 
@@ -92,6 +113,9 @@ class Bound(ABC):
     data_weight = 1.0
     is_restricted = True
     has_hessian = True
+    has_sweeps = True
+    has_prior = True
+    terms = 1
     has_unique_optimum = True
 
     def __init__(self, scatter: Scatter, pilot: Pilot, wisharts: Sequence[Wishart]) -> None:
@@ -159,13 +183,21 @@ class Bound(ABC):
         """
         return self.mean_scale()
 
+    def normalised(self, factors: Factors, scale: float = 1.0) -> Factors:
+        """The factors of `scale` times their covariance, with each term's scale in its first."""
+        return unit_determinants(scale_first(factors, scale))
+
     def mean_factors(self, factors: Factors, dfs: Sequence[float] | None = None) -> Factors:
-        """Those of the posterior mean, with the scale in the first."""
-        return unit_determinants(scale_first(factors, self.mean_scale(dfs)))
+        """Those of the posterior mean."""
+        return self.normalised(factors, self.mean_scale(dfs))
+
+    def mean_terms(self, factors: Factors, dfs: Sequence[float] | None = None) -> Terms:
+        """The posterior mean."""
+        return Terms(Kronecker(self.mean_factors(factors, dfs)))
 
     def point_of(self, mean: Factors) -> Factors:
         """Undo `mean_factors`."""
-        return unit_determinants(scale_first(mean, 1 / self.mean_scale()))
+        return self.normalised(mean, 1 / self.mean_scale())
 
     @cached_property
     def start(self) -> Factors:
@@ -177,13 +209,17 @@ class Bound(ABC):
         """The factors from whose log-determinants the cost measures those of a point."""
         return self.pilot.near or self.start
 
-    def regulariser(self, factors: Factors) -> float:
-        """All of −2 · ELBO but its constant and the data's trace."""
-        total = self.penalty(factors)
+    def log_volume(self, factors: Factors) -> float:
+        """`Σ weight_k log|B_k|`, less a constant."""
+        total = 0.0
         # Pivots are taken relative to the start's: a large total would round small changes away.
         for weight, factor, origin in zip(self.weights, factors, self._origin, strict=True):
             total += 2 * weight * np.add.reduce(np.log(factor.pivots / origin.pivots))
         return total
+
+    def regulariser(self, factors: Factors) -> float:
+        """All of −2 · ELBO but its constant and the data's trace."""
+        return self.penalty(factors) + self.log_volume(factors)
 
     def evaluate(self, factors: Factors, statistics: Sequence[Array] | None = None) -> Evaluation:
         """The cost and the updates at a point, from the data's `statistics` if they are known."""
@@ -210,7 +246,11 @@ class Bound(ABC):
     def gradient(self, update: Update, mode: int) -> Array:
         """The cost's Euclidean gradient by a mode's entry of a point, from the mode's update."""
         of_loss = self.structures[mode].gradient(update.statistic, update.start)
-        return self.weights[mode] / self.scale * of_loss
+        return self.gradient_weight(mode) * of_loss
+
+    def gradient_weight(self, mode: int) -> float:
+        """The cost's gradient over that of the loss of a mode's update."""
+        return self.weights[mode] / self.scale
 
     def hessian(self, at: Evaluation, vector: Sequence[Array]) -> list[Array]:
         """The cost's Euclidean Hessian applied to symmetric matrices, at a point of matrices.

@@ -14,11 +14,11 @@ from scipy.optimize import minimize_scalar
 
 from kronmanifold._archive import Archive, require
 from kronmanifold._checks import check_dense_size
+from kronmanifold._matrices.covariances.in_basis import DiagonalInBasis
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.low_rank import KroneckerPlusLowRank
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.distributions.special import log_gamma_rise
-from kronmanifold._matrices.factors.saving import load_factors, save_factors
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pilot import Pilot
@@ -31,7 +31,8 @@ from kronmanifold._types import Array
 from kronmanifold._warnings import RankWarning, warn
 
 from .base import Optimum, Prior, UnsuitedTypeError, prior_name
-from .bound import Bound
+from .bound import Bound, Terms
+from .exact_base import load_base, save_base, whitened_dense, with_free_variances
 from .joint import WEAK_WEIGHT, Joint, JointBound
 
 # The prior's weight, per observation, is searched between the inverse of this and this.
@@ -60,21 +61,30 @@ class _Data:
         """Each gap holds a conditional draw, because conditional means are too smooth."""
         return self._optimum.expectation.residuals()
 
-    def _white_rows(self, base: Kronecker) -> Array:
+    def _white_rows(self, base: Operator) -> Array:
         white = base.whiten(self.residuals.values)
         return white.reshape(len(white), -1) * np.sqrt(self.residuals.weights)[:, None]
 
-    def dense(self, base: Kronecker) -> Array:
+    def dense(self, base: Operator) -> Array:
         """S, whitened by `base`."""
         check_dense_size(base.order, "use family='joint' or 'mean-field'")
         if self._optimum.expectation.is_plain:
-            return self._optimum.bound.scatter.dense(base.factors)
+            return whitened_dense(self._optimum.bound.scatter, base)
         rows = self._white_rows(base)
         return rows.T @ rows
 
-    def spectrum(self, base: Kronecker) -> _Spectrum:
+    def squares(self, base: Operator) -> Array:
+        """The diagonal of S, whitened by `base`, of shape `base.ranks`."""
+        if self._has_few_rows(base):
+            return np.square(self._white_rows(base)).sum(axis=0).reshape(base.ranks)
+        return self.dense(base).diagonal().reshape(base.ranks)
+
+    def _has_few_rows(self, base: Operator) -> bool:
+        return 0 < len(self._optimum.data.rows) < base.order
+
+    def spectrum(self, base: Operator) -> _Spectrum:
         """That of S, whitened by `base`."""
-        if 0 < len(self._optimum.data.rows) < base.order:
+        if self._has_few_rows(base):
             vectors, singular, _ = np.linalg.svd(self._white_rows(base).T, full_matrices=False)
             values = singular**2
         else:
@@ -125,7 +135,7 @@ def _evidence_constant(freedom: float, prior_df: float, cells: int) -> float:
     return log_gamma_rise(prior_df, freedom, cells) - freedom * cells / 2 * math.log(math.pi)
 
 
-def _log_evidence(freedom: float, prior_df: float, scale: Kronecker, values: Array) -> float:
+def _log_evidence(freedom: float, prior_df: float, scale: Operator, values: Array) -> float:
     """That under `IW(prior_df, Λ)`, where Λ is `scale` and `Λ⁻¹ S` has the eigenvalues `values`."""
     constant = _evidence_constant(freedom, prior_df, scale.order)
     log_growth = float(np.log1p(values).sum())
@@ -137,7 +147,7 @@ def _is_unbounded(freedom: float, cells: int, rank: int) -> bool:
     return freedom * cells > (cells + 1 + freedom) * rank
 
 
-def _best_weight(data: Dataset, centre: Kronecker, values: Array) -> float:
+def _best_weight(data: Dataset, centre: Operator, values: Array) -> float:
     """The w that maximises the evidence under `IW(p + 1 + w, w · centre)`.
 
     `values` are the eigenvalues of the scatter, whitened by `centre`.
@@ -182,7 +192,7 @@ class _Conjugate(NamedTuple):
 
 
 def _under_separable_prior(
-    freedom: float, prior_df: float, prior_scale: Kronecker, spectrum: _Spectrum
+    freedom: float, prior_df: float, prior_scale: Operator, spectrum: _Spectrum
 ) -> _Conjugate:
     """`spectrum` is that of S, whitened by the prior's scale."""
     scale = KroneckerPlusLowRank(prior_scale, spectrum.vectors, spectrum.values)
@@ -190,7 +200,7 @@ def _under_separable_prior(
     return _Conjugate(prior_df, scale, evidence)
 
 
-def _under_dense_prior(optimum: Optimum, data: _Data, centre: Kronecker) -> _Conjugate:
+def _under_dense_prior(optimum: Optimum, data: _Data, centre: Operator) -> _Conjugate:
     """For a caller's dense scale, or the sample covariance, `Λ + S` is formed in full."""
     bound = optimum.bound
     assert isinstance(bound, JointBound)
@@ -208,7 +218,7 @@ def _under_dense_prior(optimum: Optimum, data: _Data, centre: Kronecker) -> _Con
         )
     total = bound.data_weight * data.dense(centre)
     if prior.scale:
-        total += prior.scale.dense(centre.factors)
+        total += whitened_dense(prior.scale, centre)
     values, vectors = np.linalg.eigh(total)
     scale = KroneckerPlusLowRank(centre, vectors.T, values - 1)
 
@@ -218,7 +228,7 @@ def _under_dense_prior(optimum: Optimum, data: _Data, centre: Kronecker) -> _Con
     return _Conjugate(prior.df, scale, evidence)
 
 
-def _conjugate(optimum: Optimum, data: _Data, centre: Kronecker) -> _Conjugate:
+def _conjugate(optimum: Optimum, data: _Data, centre: Operator) -> _Conjugate:
     """The posterior under the caller's prior, which by default is a multiple of `centre`."""
     freedom = optimum.data.metadata.freedom
     if _is_empirical_bayes(optimum.model.prior):
@@ -259,10 +269,14 @@ class Exact(Joint):
         joint = Joint.at(optimum)
         data = _Data(optimum)
         freedom = optimum.data.metadata.freedom
-        posterior = _conjugate(optimum, data, joint.centre)
+        centre = joint.covariance
+        if isinstance(centre, DiagonalInBasis):
+            centre = with_free_variances(centre, data.squares(centre), freedom)
+        posterior = _conjugate(optimum, data, centre)
         spare_df = posterior.prior_df + freedom - joint.centre.order - 1
         normal = cls(
             centre=joint.centre,
+            noise=joint.noise,
             covariance=posterior.scale.scaled(1 / spare_df),
             dfs=[posterior.prior_df + freedom],
             prior_dfs=joint.prior_dfs,
@@ -279,16 +293,13 @@ class Exact(Joint):
 
     def save_covariance(self, archive: Archive) -> None:
         assert isinstance(self.covariance, KroneckerPlusLowRank)
-        save_factors(archive, "base", self.covariance.base.factors)
-        archive.arrays |= {
-            "directions": self.covariance.directions,
-            "excess": self.covariance.excess,
-        }
+        save_base(archive, self.covariance.base)
+        archive.arrays["directions"] = self.covariance.directions
+        archive.arrays["excess"] = self.covariance.excess
 
     @classmethod
-    def load_covariance(cls, archive: Archive, centre: Kronecker) -> Operator:
+    def load_covariance(cls, archive: Archive, terms: Terms) -> Operator:
         excess = archive.array("excess", [None])
         require((excess > -1).all(), "excess is below -1")
-        directions = archive.array("directions", [len(excess), centre.order])
-        base = Kronecker(load_factors(archive, "base", centre.dims))
-        return KroneckerPlusLowRank(base, directions, excess)
+        directions = archive.array("directions", [len(excess), terms.signal.order])
+        return KroneckerPlusLowRank(load_base(archive, terms.signal.dims), directions, excess)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Self
 
-from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.distributions.densities import normal_logpdf
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pilot import Pilot
@@ -19,6 +18,7 @@ class LikelihoodBound(JointBound):
     """The cost is −2 times the normal log likelihood of a scatter, over the count."""
 
     is_restricted = False
+    has_prior = False
 
     def __init__(self, scatter: Scatter, pilot: Pilot) -> None:
         # The divisor is the full count, so the mean's degrees of freedom are given back.
@@ -42,10 +42,11 @@ class NoPrior(Joint):
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
-        estimate = Kronecker(optimum.bound.mean_factors(optimum.factors))
+        terms = optimum.terms
         return cls(
-            centre=estimate,
-            covariance=estimate,
+            centre=terms.signal,
+            covariance=terms.total(),
+            noise=optimum.fitted_noise(terms),
             dfs=[],
             prior_dfs=[],
             added_dfs=[],

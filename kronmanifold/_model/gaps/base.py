@@ -5,7 +5,7 @@ and their conditional mean is `−V (P r)_M` for residuals `r` that are zero on 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 from kronmanifold._matrices.covariances.operator import Operator
@@ -67,6 +67,13 @@ class Conditional(ABC):
     def total_variances(self, weights: Array) -> Array:
         """The diagonal of the weighted sum of the `V`, flattened."""
         return weights @ self.variances().reshape(len(weights), -1)
+
+    def roots(self, weights: Array) -> Iterator[Array]:
+        """Stacks of arrays whose outer products sum to the weighted sum of the `V`.
+
+        Only a route that serves any covariance needs them.
+        """
+        raise NotImplementedError(f"{type(self).__name__} serves only separable covariances.")
 
     @abstractmethod
     def statistics(

@@ -20,6 +20,8 @@ from .base import Conditional, Effort
 _BATCH_CELLS = 2**18
 # Up to this size, a call to LAPACK for each matrix costs more than its arithmetic.
 _MOST_STACKED = 12
+# The covariances of gaps in up to this many cells are summed as one dense matrix.
+_MOST_MERGED = 2048
 # What gathering one entry of one mode's precision costs, in flops.
 ENTRY_FLOPS = 200
 
@@ -168,6 +170,37 @@ class CellByCell(Conditional):
         for batch in self.batches:
             variances[batch.places] = np.einsum("gii->gi", batch.covariance)[:, None]
         return variances.reshape(self.missing.shape)
+
+    def _weighted(self, weights: Array) -> Iterator[tuple[Array, Array]]:
+        """Each pattern's cells, and its covariance times the weight of its arrays, if any."""
+        for batch in self.batches:
+            totals = weights[batch.rows].sum(axis=1)
+            for cells, covariance, total in zip(batch.cells, batch.covariance, totals, strict=True):
+                if total > 0:
+                    yield cells, covariance * total
+
+    def _merged(self, weights: Array, union: Array) -> tuple[Array, Array]:
+        """The weighted sum of all the covariances, on the cells that any of them has."""
+        total = np.zeros((len(union), len(union)))
+        for cells, covariance in self._weighted(weights):
+            places = np.searchsorted(union, cells)
+            total[np.ix_(places, places)] += covariance
+        return union, total
+
+    def roots(self, weights: Array) -> Iterator[Array]:
+        """A root has a row for each cell, so patterns that overlap are summed first."""
+        order = self.covariance.order
+        union = np.flatnonzero(self.missing[weights > 0].any(axis=0))
+        can_merge = 0 < len(union) <= _MOST_MERGED
+        parts = [self._merged(weights, union)] if can_merge else self._weighted(weights)
+        step = max(1, 4 * _BATCH_CELLS // order)
+        for cells, covariance in parts:
+            root = np.linalg.cholesky(covariance).T
+            for start in range(0, len(root), step):
+                rows = root[start : start + step]
+                arrays = np.zeros((len(rows), order))
+                arrays[:, cells] = rows
+                yield arrays.reshape(-1, *self.covariance.dims)
 
     def statistics(
         self, weights: Array, factors: Factors, statistics: Sequence[Statistic]

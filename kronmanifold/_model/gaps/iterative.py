@@ -201,15 +201,19 @@ class Iterative(Conditional):
         variances[self.missing] = np.concatenate([one.variances for one in self._simulations])
         return variances
 
+    def roots(self, weights: Array) -> Iterator[Array]:
+        for weight, cells, simulation in zip(weights, self._cells, self._simulations, strict=True):
+            draws = simulation.draws
+            arrays = np.zeros((len(draws), self.covariance.order))
+            arrays[:, cells] = draws * math.sqrt(weight / len(draws))
+            yield arrays.reshape(-1, *self.covariance.dims)
+
     def statistics(
         self, weights: Array, factors: Factors, statistics: Sequence[Statistic]
     ) -> list[Array]:
         modes = range(len(factors))
         totals: list = [0.0] * len(factors)
-        for weight, cells, simulation in zip(weights, self._cells, self._simulations, strict=True):
-            draws = simulation.draws
-            arrays = np.zeros((len(draws), self.covariance.order))
-            arrays[:, cells] = draws * math.sqrt(weight / len(draws))
-            block = kernel.arrange(arrays.reshape(-1, *self.covariance.dims), None)
+        for arrays in self.roots(weights):
+            block = kernel.arrange(arrays, None)
             totals = add(totals, arranged.statistics(factors, statistics, modes, block))
         return totals

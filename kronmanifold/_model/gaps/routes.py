@@ -25,6 +25,8 @@ _SAMPLED_ARRAYS = 50
 _CHEAP_FLOPS = 3e10
 _EXACT_ALLOWANCE = 3
 _ITERATIVE_PRODUCTS = 200
+# Where entries are dear, an exact gap costs about this many products.
+_PRODUCTS_FOR_A_GAP = 4
 # It is always kept for an array that takes no more than this.
 _TRIVIAL_FLOPS = 1e9
 # A product with a structured factor costs about as much as with a full one of this size.
@@ -59,7 +61,10 @@ def _affordable_gaps(covariance: Operator, statistics: Sequence[Statistic], coun
     product_flops = 2 * covariance.order * sum(sizes)
     iterative_flops = _ITERATIVE_PRODUCTS * product_flops
     flops = max(_CHEAP_FLOPS / count, _EXACT_ALLOWANCE * iterative_flops, _TRIVIAL_FLOPS)
-    return min(int(flops ** (1 / 3)), MOST_EXACT)
+    most = min(int(flops ** (1 / 3)), MOST_EXACT)
+    if covariance.has_cheap_entries:
+        return most
+    return min(most, int(flops / (_PRODUCTS_FOR_A_GAP * product_flops)))
 
 
 class Plan(NamedTuple):
@@ -152,6 +157,10 @@ class Gaps:
 
     def total_variances(self, weights: Array) -> Array:
         return np.sum([part.total_variances(weights[rows]) for rows, part in self.parts], axis=0)
+
+    def roots(self, weights: Array) -> Iterator[Array]:
+        for rows, part in self.parts:
+            yield from part.roots(weights[rows])
 
     def statistics(
         self, weights: Array, factors: Factors, statistics: Sequence[Statistic]

@@ -31,8 +31,14 @@ class Likelihood(ABC):
     least_tolerance = 0.0
     needs_em = True
 
-    def __init__(self, data: Dataset, is_exact: bool = False) -> None:
-        """Plan for these data. If it `is_exact`, it simulates nothing that can be worked out."""
+    def __init__(self, data: Dataset, like: Operator | None = None, is_exact: bool = False) -> None:
+        """Plan for these data.
+
+        Args:
+            data: The observations.
+            like: A covariance of the kind that it will be put under, if that is not separable.
+            is_exact: Whether to simulate nothing that can be worked out, however dearly.
+        """
         return
 
     @classmethod

@@ -37,9 +37,9 @@ class WithGaps(Likelihood):
     iterative route starts from its solutions of the round before, which all rounds share.
     """
 
-    def __init__(self, data: Dataset, is_exact: bool = False) -> None:
+    def __init__(self, data: Dataset, like: Operator | None = None, is_exact: bool = False) -> None:
         metadata = data.metadata
-        self._covariance: Operator = Kronecker([Diagonal(own) for own in data.variances])
+        self._covariance = like or Kronecker([Diagonal(own) for own in data.variances])
         sample = metadata.subspace.select(np.isnan(data.moments.sample))
         if is_exact:
             plan = Plan.of(sample, self._covariance, Effort())

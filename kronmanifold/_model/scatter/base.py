@@ -11,6 +11,8 @@ from kronmanifold._matrices.linalg.dense import cholesky
 from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array
 
+from .reading import Reading, Sums
+
 StatisticTypes = Sequence[Statistic]
 Modes = Sequence[int] | None
 
@@ -52,6 +54,10 @@ class Scatter(ABC):
                 if mode != moved:
                     change += (after[mode] - before[mode]) * length
         return changes
+
+    def read(self, reading: Reading) -> Sums:
+        """What a reading takes of it, for a covariance that is not separable."""
+        raise NotImplementedError(f"{type(self).__name__} serves only separable covariances.")
 
     def dense(self, factors: Factors) -> Array:
         """The whitened p×p matrix."""

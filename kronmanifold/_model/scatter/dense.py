@@ -4,12 +4,16 @@ import math
 
 import numpy as np
 
+from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._matrices.factors.cholesky import semidefinite
 from kronmanifold._matrices.linalg.dense import symmetrize
+from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._matrices.linalg.modes import contract_others, mode_products
 from kronmanifold._types import Array, Dims
 
 from .base import Modes, Scatter, StatisticTypes
+from .reading import Reading, Sums
 
 
 class DenseScatter(Scatter):
@@ -47,7 +51,20 @@ class DenseScatter(Scatter):
             statistics.append(self.statistic_types[mode].of_gram(gram, factors[mode]))
         return statistics
 
+    def _folded(self) -> Array:
+        """The matrix, with the shape `(*dims, *dims)`."""
+        return self._paired.transpose(np.argsort(self._pairing))
+
+    @cached_property
+    def _roots(self) -> Array:
+        """Arrays whose outer products sum to the matrix."""
+        matrix = self._folded().reshape(math.prod(self._dims), -1)
+        rows = semidefinite(matrix, "The scatter matrix").root.T.reshape(-1, *self._dims)
+        return Kronecker(self._basis).colour(np.ascontiguousarray(rows))
+
+    def read(self, reading: Reading) -> Sums:
+        return reading.of_arrays(self._roots)
+
     def dense(self, factors: Factors) -> Array:
-        folded = self._paired.transpose(np.argsort(self._pairing))
-        white = mode_products(folded, self._whiteners(factors) * 2)
+        white = mode_products(self._folded(), self._whiteners(factors) * 2)
         return symmetrize(white.reshape(math.prod(self._dims), -1))

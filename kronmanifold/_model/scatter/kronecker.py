@@ -5,11 +5,13 @@ from functools import reduce
 
 import numpy as np
 
+from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.structures.statistic import GRAM
 from kronmanifold._types import Array
 
 from .base import Modes, Scatter, StatisticTypes
+from .reading import Reading, Sums
 
 
 class KroneckerScatter(Scatter):
@@ -51,6 +53,9 @@ class KroneckerScatter(Scatter):
         rates = np.array(list(map(np.vdot, grams, directions))) / traces
         pairs = zip(self.statistics(factors), rates, strict=True)
         return [gram * (rates.sum() - rate) for gram, rate in pairs]
+
+    def read(self, reading: Reading) -> Sums:
+        return reading.of_covariance(Kronecker(self.factors))
 
     def dense(self, factors: Factors) -> Array:
         return reduce(np.kron, map(GRAM.of_factor, self.factors, factors))

@@ -16,6 +16,7 @@ from kronmanifold._types import Array
 
 from . import arranged
 from .base import Modes, Scatter, StatisticTypes
+from .reading import Reading, Sums
 from .working_copy import WorkingCopy
 
 _MAX_COPIED_CELLS = 2**28
@@ -35,6 +36,10 @@ _OnResiduals = Callable[[Array], list[Array]]
 
 def _on_residuals(function: _OnResiduals, mean: Array, block: Array, _: slice) -> list[Array]:
     return function(kernel.arrange(block, mean))
+
+
+def _read(reading: Reading, mean: Array, block: Array, _: slice) -> Sums:
+    return reading.of_arrays(np.subtract(block, mean, dtype=float))
 
 
 def _dense_scatter(mean: Array, factors: Factors, block: Array, _: slice) -> Array:
@@ -73,6 +78,9 @@ class ObservationScatter(Scatter):
 
     def couplings(self, factors: Factors, directions: list[Array]) -> list[Array]:
         return self._total(partial(arranged.couplings, factors, directions))
+
+    def read(self, reading: Reading) -> Sums:
+        return self._blocks.total(partial(_read, reading, self._mean), cells=self._block_cells)
 
     def dense(self, factors: Factors) -> Array:
         """The whitened p×p matrix; with no factors it is left as it is."""

@@ -25,6 +25,11 @@ class Reading(ABC):
     def of_residuals(self, residuals: Array, white: Array, weights: Array | None) -> Sums:
         """Of `Σ w r rᵀ`. The copy that `whitened` made may be overwritten."""
 
+    def of_arrays(self, arrays: Array) -> Sums:
+        """Of the sum of the outer products of a stack."""
+        white, _ = self.whitened(arrays)
+        return self.of_residuals(arrays, white, None)
+
     @abstractmethod
     def of_gaps(self, gaps: Gaps, weights: Array) -> Sums:
         """Of `Σ w V`, for the conditional covariance V of each array's gaps."""

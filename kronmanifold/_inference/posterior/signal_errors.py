@@ -1,0 +1,129 @@
+"""The uncertainty of a signal's correlations and parameters, where noise hides part of it.
+
+It comes from the inverse of the information on the signal and the noise together, by the delta
+method. Much of it is doubt about how the variance divides between the two.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._inference.solving.solution import Solution
+from kronmanifold._matrices.covariances.common_basis import CommonBasis
+from kronmanifold._matrices.factors.base import Factor
+from kronmanifold._matrices.linalg.dense import correlation_matrix
+from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
+from kronmanifold._model.dataset.metadata import Metadata
+from kronmanifold._model.families.base import Family
+from kronmanifold._model.noise.bound import NoisyBound
+from kronmanifold._model.noise.charts import Chart, chart_of
+from kronmanifold._model.noise.information import Information
+from kronmanifold._types import Array
+
+from .parameter_errors import tail_efficiency, tail_variance
+from .parameters import typical
+
+# With more free entries than this, the directions are random. A standard error is then good to 4%.
+_MOST_DIRECTIONS = 400
+_LEAST_UNEXPLAINED = 1e-15
+
+
+class _Spread(NamedTuple):
+    """The signal's changes along the directions of its uncertainty.
+
+    Attributes:
+        steps: For each structured mode, its step along each direction.
+        log_traces: The change of each factor's log trace, of shape `(directions, modes)`.
+        squares: For each full mode, the sum of the squared changes of its correlations.
+    """
+
+    steps: dict[int, list[Array]]
+    log_traces: Array
+    squares: dict[int, Array]
+
+
+def _correlation_change(root: Array, white: Array) -> Array:
+    """That of the correlations of `L (I + X) Lᵀ`, for a whitened change X."""
+    spreads = np.linalg.norm(root, axis=1, keepdims=True)
+    unit = root / np.where(spreads > 0, spreads, 1)
+    change = unit @ white @ unit.T
+    return change - unit @ unit.T * np.add.outer(change.diagonal(), change.diagonal()) / 2
+
+
+def _at_all_levels(metadata: Metadata, mode: int, factor: Factor) -> Array:
+    embedding = metadata.subspace.embeddings[mode]
+    return factor.root if embedding is None else embedding @ factor.root
+
+
+def _spread(information: Information, charts: Sequence[Chart], metadata: Metadata) -> _Spread:
+    """Follow the signal's factors, which have these charts, along each direction."""
+    structured = metadata.structured_modes
+    full = [mode for mode in range(len(charts)) if mode not in structured]
+    roots = {mode: _at_all_levels(metadata, mode, charts[mode].factor) for mode in full}
+    steps: dict[int, list[Array]] = {mode: [] for mode in structured}
+    squares = {mode: np.zeros((len(root), len(root))) for mode, root in roots.items()}
+    log_traces = []
+    for direction in information.directions(_MOST_DIRECTIONS):
+        for mode in structured:
+            steps[mode].append(direction[mode])
+        for mode in full:
+            squares[mode] += (
+                _correlation_change(roots[mode], charts[mode].white(direction[mode])) ** 2
+            )
+        if structured:
+            log_traces.append([chart.log_trace(direction[k]) for k, chart in enumerate(charts)])
+    return _Spread(steps, np.array(log_traces), squares)
+
+
+def _parameter_spread(estimate: ParameterUncertainty, spread: _Spread, mode: int) -> Array:
+    """Its parameters are those of a fibre of average variance, which the other modes move too."""
+    of_others = spread.log_traces.sum(axis=1) - spread.log_traces[:, mode]
+    along_scale = estimate.structure.scale_direction(estimate.values)
+    rows = np.array(spread.steps[mode]) + np.outer(of_others, along_scale)
+    return np.linalg.qr(rows).R  # These are fewer rows with the same outer products.
+
+
+def with_signal_errors(distribution: Family, solution: Solution) -> Family:
+    """The distribution, with the errors of the correlations and parameters of its signal."""
+    bound = solution.bound
+    assert isinstance(bound, NoisyBound) and distribution.noise is not None
+    metadata = solution.data.metadata
+    signal = distribution.centre.factors
+    noise = distribution.noise.covariance.factors
+    estimates = [typical(own, signal, mode) for mode, own in enumerate(metadata.structures)]
+    # A structured mode's chart is at its reported parameters, which only rescale it.
+    charts = [
+        chart_of(estimate.structure, estimate.estimate) if estimate else chart_of(structure, factor)
+        for estimate, structure, factor in zip(estimates, metadata.structures, signal, strict=True)
+    ]
+    noise_charts = list(map(chart_of, bound.structures[bound.modes :], noise))
+    pulls = bound.pulls([*signal, *noise])
+    information = Information(CommonBasis(signal, noise), charts + noise_charts, pulls, bound.count)
+    spread = _spread(information, charts, metadata)
+    # The information is that of twice the log likelihood of one observation.
+    error = math.sqrt(2 / (metadata.freedom * tail_efficiency(metadata, distribution.tails)))
+
+    z_errors: list[Array | None] = [None] * bound.modes
+    for mode, squares in spread.squares.items():
+        root = _at_all_levels(metadata, mode, signal[mode])
+        unexplained = 1 - correlation_matrix(root @ root.T) ** 2
+        is_free = unexplained > _LEAST_UNEXPLAINED
+        z_errors[mode] = is_free * error * np.sqrt(squares) / np.where(is_free, unexplained, 1)
+
+    parameters = []
+    for mode, estimate in enumerate(estimates):
+        if estimate is not None:
+            # Parameters rest on pairs of cells. Taking the gaps as scattered errs wide.
+            rows = _parameter_spread(estimate, spread, mode) * error / metadata.observed_share
+            along_scale = estimate.structure.scale_direction(estimate.values)
+            of_tails = along_scale * math.sqrt(tail_variance(metadata, distribution.tails))
+            estimate = replace(estimate, spread=np.vstack([rows, of_tails]))
+        parameters.append(estimate)
+    return replace(
+        distribution,
+        noise=distribution.noise._replace(z_errors=z_errors),
+        parameters=parameters if metadata.structured_modes else (),
+    )

@@ -1,0 +1,122 @@
+"""From the separable solution of a dataset to the one with noise."""
+
+import copy
+from dataclasses import replace
+
+from kronmanifold._model.dataset.metadata import Metadata
+from kronmanifold._model.families.joint import JointBound
+from kronmanifold._model.likelihoods.e_step import EStep
+from kronmanifold._model.model import Model
+from kronmanifold._model.noise.bound import NoisyBound
+from kronmanifold._model.noise.evidence import is_detected
+
+from .loop import Status, iterate
+from .quasi_newton import Iterate, QuasiNewton, QuasiNewtonRounds
+from .solution import Settings, Solution, Step
+
+# The common basis takes a singular value decomposition of each mode's dense matrix.
+_MOST_LEVELS = 4096
+
+
+def check_noise(metadata: Metadata, model: Model) -> None:
+    """Refuse what cannot have the model's noise."""
+    assert model.noise is not None
+    name = f"noise={model.noise.name!r}"
+    if not model.family.takes_noise:
+        raise ValueError(
+            f"The {model.family.name} family assumes that the covariance is separable, so it does "
+            f"not take {name}. Use family='joint'."
+        )
+    subspace = metadata.subspace
+    for mode, embedding in enumerate(subspace.embeddings):
+        described = metadata.labels.describe(mode)
+        if subspace.ranks[mode] > _MOST_LEVELS:
+            raise ValueError(
+                f"{name} needs the dense matrix of each mode, which may have {_MOST_LEVELS:,} "
+                f"levels at most, and {described} has {subspace.ranks[mode]:,}."
+            )
+        has_relation = embedding is not None and embedding[subspace.dropped(mode)].any()
+        if has_relation and not model.noise.is_correlated:
+            raise ValueError(
+                f"The levels of {described} obey a linear relation, as after an average reference, "
+                f"so they cannot have independent noise as {name} says. Use noise='separable', or "
+                f"drop {metadata.labels.describe_levels(mode, subspace.dropped(mode))}."
+            )
+
+
+def noisy_start(separable: Solution, model: Model) -> Solution:
+    """The bound with the model's noise, on the same scatter, at its own start."""
+    assert isinstance(separable.bound, JointBound) and model.noise is not None
+    bound = NoisyBound(separable.bound, separable.estimate, model.noise)
+    return Solution(
+        model=model,
+        expectation=separable.expectation,
+        bound=bound,
+        factors=bound.start,
+        separable=separable,
+    )
+
+
+def _by_quasi_newton(start: Solution, settings: Settings) -> Solution:
+    bound = start.bound
+    assert isinstance(bound, NoisyBound)
+    tol = settings.tol
+    iteration = QuasiNewton(bound, start.expectation)
+    if not start.expectation.is_plain:
+        iteration = QuasiNewtonRounds(bound, start.expectation, start.model.tails)
+        tol = max(tol, iteration.likelihood.least_tolerance) if settings.may_loosen else tol
+    history: list[Step] = []
+
+    def record(state: Iterate) -> None:
+        evaluation = state.evaluation
+        elbo = bound.elbo(evaluation.cost - evaluation.penalty)
+        history.append(
+            Step(len(history), elbo if state.expectation.is_plain else None, state.residual)
+        )
+        settings.tick(f"residual {state.residual:.1e}")
+
+    first = iteration.at(start.factors)
+    last, status, _ = iterate(iteration, first, tol, settings.max_iterations, record)
+    if isinstance(last.expectation, EStep):
+        bound = copy.copy(bound)
+        bound.scatter = last.expectation.scatter
+    return replace(
+        start,
+        expectation=last.expectation,
+        bound=bound,
+        factors=last.evaluation.factors,
+        tol=tol,
+        history=history,
+        status=status,
+    )
+
+
+def _maximised(start: Solution, settings: Settings) -> Solution:
+    """An outside optimizer maximises the bound on the data's scatter, or on the last E-step's."""
+    if settings.optimizer and start.expectation.is_plain:
+        return settings.optimizer(start, settings)
+    solution = _by_quasi_newton(start, settings)
+    if settings.optimizer is None or solution.status is not Status.CONVERGED:
+        return solution
+    final = settings.optimizer(solution, settings._replace(tol=solution.tol))
+    last = solution.history[-1]._replace(residual=max(solution.residual, final.residual))
+    return replace(final, history=[*solution.history[:-1], last])
+
+
+def add_noise(
+    separable: Solution, model: Model, settings: Settings, near: Solution | None
+) -> Solution:
+    """The solution with noise or, if the data cannot tell the noise from none, the separable one.
+
+    A refit `near` another solution keeps the noise that that one has.
+    """
+    start = noisy_start(separable, model)
+    bound = start.bound
+    assert isinstance(bound, NoisyBound)
+    if near:
+        start = replace(start, factors=bound.point_of(near.estimate))
+    solution = _maximised(start, settings)
+    may_drop = bound.has_prior and settings.may_drop_noise and near is None
+    if may_drop and solution.residual <= solution.tol and not is_detected(bound, solution.factors):
+        return replace(separable, undetected_noise=model.noise)
+    return solution

@@ -1,0 +1,66 @@
+"""What the exact family shrinks towards: a Kronecker product, or one with noise."""
+
+import math
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import betaln
+
+from kronmanifold._archive import Archive, require
+from kronmanifold._matrices.covariances.in_basis import DiagonalInBasis
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.factors.saving import load_factors, save_factors
+from kronmanifold._matrices.factors.subspace import OnSubspace
+from kronmanifold._model.scatter.base import Scatter
+from kronmanifold._types import Array, Dims
+
+# The weight of the fitted variances is sought between these numbers of observations.
+_LEAST_WEIGHT = 0.01
+_MOST_WEIGHT = 1e8
+
+
+def with_free_variances(centre: DiagonalInBasis, squares: Array, freedom: float) -> DiagonalInBasis:
+    """Let each variance in the common basis leave what the signal and the noise give it.
+
+    Relative to that, each has the prior `IW₁(v + 2, v)`, whose mean is 1. With q its whitened sum
+    of squares on n degrees of freedom, its posterior mean is `(v + q) / (v + n)`. The weight v
+    maximises the evidence of them all.
+    """
+
+    def loss(log_weight: float) -> float:
+        weight = math.exp(log_weight)
+        normaliser = betaln(weight / 2 + 1, freedom / 2) + freedom / 2 * log_weight
+        return normaliser + (weight + 2 + freedom) / 2 * np.log1p(squares / weight).mean()
+
+    bounds = math.log(_LEAST_WEIGHT), math.log(_MOST_WEIGHT)
+    weight = math.exp(minimize_scalar(loss, bounds=bounds, method="bounded").x)
+    return DiagonalInBasis(centre.basis, centre.variances * (weight + squares) / (weight + freedom))
+
+
+def whitened_dense(scatter: Scatter, base: Operator) -> Array:
+    """The p×p matrix of a scatter, whitened by a base."""
+    if isinstance(base, DiagonalInBasis):
+        spreads = np.sqrt(base.variances).ravel()
+        return scatter.dense(base.basis.factors) / spreads / spreads[:, None]
+    assert isinstance(base, Kronecker)
+    return scatter.dense(base.factors)
+
+
+def save_base(archive: Archive, base: Operator) -> None:
+    if isinstance(base, DiagonalInBasis):
+        archive.arrays["base_variances"] = base.variances
+        for mode, factor in enumerate(base.basis.factors):
+            archive.arrays[f"basis_{mode}"] = factor.root
+        return
+    assert isinstance(base, Kronecker)
+    save_factors(archive, "base", base.factors)
+
+
+def load_base(archive: Archive, ranks: Dims) -> Operator:
+    if "base_variances" not in archive.arrays:
+        return Kronecker(load_factors(archive, "base", ranks))
+    variances = archive.array("base_variances", ranks)
+    require((variances > 0).all(), "a variance of the base is not positive")
+    roots = [archive.array(f"basis_{mode}", [rank, rank]) for mode, rank in enumerate(ranks)]
+    return DiagonalInBasis(Kronecker([OnSubspace(root) for root in roots]), variances)

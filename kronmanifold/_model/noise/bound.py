@@ -1,0 +1,181 @@
+"""The joint family's bound, and the likelihood, for `B = ⊗A_k + ⊗N_k`.
+
+A point lists the signal's factors `A_k`, and then the noise's `N_k`. No factor has a closed-form
+best value. Its `Update` is that of EM with the signal as the unknown, which is far too slow to fit
+by. But it has the cost's own gradient, and its size is a residual that no metric changes.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._data.blocks import add
+from kronmanifold._matrices.covariances.common_basis import CommonBasis
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.factors.base import Factors, scale_first, unit_determinants
+from kronmanifold._matrices.linalg.dense import identity, symmetrize
+from kronmanifold._matrices.linalg.memo import cached_property
+from kronmanifold._matrices.linalg.modes import level_sums
+from kronmanifold._matrices.structures.base import Update
+from kronmanifold._model.families.bound import Evaluation, Terms
+from kronmanifold._model.families.joint import JointBound
+from kronmanifold._model.scatter.reading import Sums
+from kronmanifold._types import Array
+
+from .kinds import Noise
+from .penalty import Penalty, Pull, noise_centre
+from .reading import ByTerms
+
+# The start is these shares of the separable fit, and of the noise that it has room for.
+_FIRST_SHARES = 0.7, 0.3
+
+
+class Seen(NamedTuple):
+    """What the data show at a point: `ByTerms`' sums, and their part of −2 · ELBO."""
+
+    sums: Sums
+    deviance: float
+
+
+class NoisyEvaluation(Evaluation):
+    """An evaluation, with the point's common basis and the penalty on each factor."""
+
+    basis: CommonBasis
+    pulls: Sequence[Pull]
+
+
+class NoisyBound(JointBound):
+    """A separable bound's prior and scatter, with noise added to its covariance.
+
+    Args:
+        separable: The bound without noise.
+        estimate: The factors of the posterior mean at its optimum.
+        noise: The kind of noise.
+
+    Attributes:
+        modes: The number of modes, which is half that of a point's factors.
+        count: The observations that the scatter and the prior stand for together.
+    """
+
+    has_hessian = False
+    has_sweeps = False
+    terms = 2
+
+    def __init__(self, separable: JointBound, estimate: Factors, noise: Noise) -> None:
+        super().__init__(separable.scatter, separable.pilot, separable.prior)
+        self.separable = separable
+        self.separable_estimate = estimate
+        self.noise = noise
+        self.is_restricted = separable.is_restricted
+        self.has_prior = separable.has_prior
+        self.modes = len(estimate)
+        self.count = self.scale / self.mean_scale()
+
+        of_signal = self.structures
+        of_noise = [noise.structure(factor.size) for factor in estimate]
+        self.noise_centre = noise_centre(estimate, of_noise)
+        self.structures = [*of_signal, *of_noise]
+        self.weights = [*self.weights, *self.weights]
+        # Maximum likelihood has no prior, and takes no penalty either.
+        self._penalty = Penalty(estimate, self.noise_centre, of_signal) if self.has_prior else None
+
+    def mean_scale(self, dfs: Sequence[float] | None = None) -> float:
+        return self.separable.mean_scale(dfs)
+
+    def split(self, factors: Factors) -> tuple[Factors, Factors]:
+        """The signal's factors, and the noise's."""
+        return factors[: self.modes], factors[self.modes :]
+
+    def normalised(self, factors: Factors, scale: float = 1.0) -> Factors:
+        signal, noise = (
+            unit_determinants(scale_first(term, scale)) for term in self.split(factors)
+        )
+        return signal + noise
+
+    def mean_terms(self, factors: Factors, dfs: Sequence[float] | None = None) -> Terms:
+        signal, noise = self.split(self.mean_factors(factors, dfs))
+        return Terms(Kronecker(signal), Kronecker(noise))
+
+    @cached_property
+    def start(self) -> Factors:
+        signal_share, noise_share = _FIRST_SHARES
+        signal = scale_first(self.separable_estimate, signal_share)
+        return self.point_of(signal + scale_first(self.noise_centre, noise_share))
+
+    def prior_logdets(self) -> Sequence[float] | None:
+        return self.separable.prior_logdets()
+
+    def elbo(self, cost: float) -> float | None:
+        return self.separable.elbo(cost)
+
+    def pulls(self, factors: Factors) -> list[Pull]:
+        """The penalty of each factor, if there is one."""
+        return self._penalty.pulls(factors) if self._penalty else []
+
+    def _trace(self, sums: Sums) -> float:
+        return float(sums[0].trace() + sums[self.modes].trace())
+
+    def _seen(self, basis: CommonBasis) -> Seen:
+        """One pass over the data."""
+        return self.seen_in(self.scatter.read(ByTerms(basis)))
+
+    def seen_in(self, sums: Sums) -> Seen:
+        return Seen(sums, self._trace(sums))
+
+    def evaluate(
+        self, factors: Factors, statistics: Sequence[Array] | None = None
+    ) -> NoisyEvaluation:
+        basis = CommonBasis(*self.split(factors))
+        return self.evaluation(factors, basis, self._seen(basis))
+
+    def evaluation(self, factors: Factors, basis: CommonBasis, seen: Seen) -> NoisyEvaluation:
+        """The cost and the updates at a point, from what the data show in its common basis."""
+        _, noise = self.split(factors)
+        logdet = self.separable.log_volume(noise)
+        logdet += self.scale * np.log(basis.covariance.variances).sum()
+        total = logdet + self.data_weight * seen.deviance
+        sums = [self.data_weight * gram for gram in seen.sums]
+        if self.prior.scale is not None:
+            of_prior = self.prior.scale.read(ByTerms(basis))
+            total += self._trace(of_prior)
+            sums = add(sums, of_prior)
+
+        pulls = self.pulls(factors)
+        penalty = sum(pull.value for pull in pulls) / self.count
+        updates = []
+        for index, (structure, factor) in enumerate(zip(self.structures, factors, strict=True)):
+            gradient = self._white_gradient(basis, index, sums[index])
+            if pulls:
+                gradient += pulls[index].gradient / self.count
+            # Like any update, it is what has this gradient under `log|B| + tr(B⁻¹U)`.
+            white = identity(factor.size) - gradient / self.gradient_weight(index)
+            updates.append(Update(structure, structure.statistic.of_gram(white, factor), factor))
+
+        evaluation = NoisyEvaluation(factors, seen.sums, updates, total / self.scale + penalty)
+        evaluation.penalty = penalty
+        evaluation.basis = basis
+        evaluation.pulls = pulls
+        return evaluation
+
+    def _white_gradient(self, basis: CommonBasis, index: int, gram: Array) -> Array:
+        """That of `log|B| + tr(B⁻¹Ψ) / N` by one factor, where the factor is white.
+
+        In the common basis it is `diag(Σ t) − gram / N`, where t is the term's share of each
+        variance, and the sum is over the other modes.
+        """
+        term, mode = divmod(index, self.modes)
+        in_basis = np.diag(level_sums(basis.shares[term], mode)) - gram / self.scale
+        rotation = basis.rotations[term][mode]
+        return symmetrize(rotation @ in_basis @ rotation.T)
+
+    def gradient_weight(self, mode: int) -> float:
+        """The penalty's fibres count too, or an update might not be positive definite."""
+        of_penalty = self._penalty.weights[mode] / self.count if self._penalty else 0.0
+        return super().gradient_weight(mode) + of_penalty
+
+    def mode_update(self, factors: Factors, mode: int) -> tuple[Array, Update]:
+        raise ValueError(
+            "With noise=, every factor enters each mode's contraction, so no mode can be evaluated "
+            "alone. Use riemannian_gradient."
+        )

@@ -1,0 +1,137 @@
+"""Coordinates for a small change of one factor: its whitened change, or that of its parameters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from kronmanifold._matrices.factors.base import Factor
+from kronmanifold._matrices.factors.cholesky import Cholesky
+from kronmanifold._matrices.linalg.dense import identity, symmetrize
+from kronmanifold._matrices.linalg.memo import cached_property
+from kronmanifold._matrices.structures.base import ModeStructure
+from kronmanifold._matrices.structures.parametrised import Parametrised
+from kronmanifold._matrices.structures.scoring import at_bounds
+from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
+from kronmanifold._types import Array
+
+
+class Chart(ABC):
+    """Steps from a factor `L Lᵀ`. A step and a gradient are both flat arrays of `length` numbers.
+
+    Attributes:
+        factor: The factor.
+        length: The size of a step.
+    """
+
+    factor: Factor
+    length: int
+
+    @abstractmethod
+    def gradient(self, statistic: Array) -> Array:
+        """That of the loss `log|B| + tr(B⁻¹U)`, from what the structure reads of U."""
+
+    @abstractmethod
+    def white(self, step: Array) -> Array:
+        """`L⁻¹ ∂B L⁻ᵀ` along a step, of shape `(d, d)`."""
+
+    @abstractmethod
+    def reach(self, step: Array) -> float:
+        """About the largest change that a step makes in the log of any variance."""
+
+    @abstractmethod
+    def moved(self, step: Array) -> tuple[Factor, Array]:
+        """The factor after a step, and the step as far as its bounds let it go."""
+
+    @abstractmethod
+    def log_trace(self, step: Array) -> float:
+        """The derivative of the log of the factor's trace along a step."""
+
+    def held(self, gradient: Array) -> Array:
+        """Whether each coordinate is at a bound that descent would cross."""
+        return np.zeros(self.length, bool)
+
+
+class WholeMatrix(Chart):
+    """A step is a symmetric X, flattened, and leads to `L exp(X) Lᵀ`."""
+
+    def __init__(self, factor: Factor) -> None:
+        self.factor = factor
+        self.length = factor.size**2
+
+    def gradient(self, statistic: Array) -> Array:
+        return (identity(self.factor.size) - statistic).ravel()
+
+    def white(self, step: Array) -> Array:
+        return symmetrize(step.reshape(self.factor.size, -1))
+
+    def reach(self, step: Array) -> float:
+        return float(np.abs(np.linalg.eigvalsh(self.white(step))).max())
+
+    def moved(self, step: Array) -> tuple[Factor, Array]:
+        exponents, axes = np.linalg.eigh(self.white(step))
+        growth = Cholesky.of(symmetrize(axes * np.exp(exponents) @ axes.T))
+        return Cholesky(self.factor.root @ growth.root), step
+
+    def log_trace(self, step: Array) -> float:
+        root = self.factor.root
+        return float(np.vdot(root @ self.white(step), root) / np.vdot(root, root))
+
+
+class ByParameters(Chart):
+    """A step is added to a structure's parameters."""
+
+    def __init__(self, factor: Factor, structure: Parametrised) -> None:
+        self.factor = factor
+        self._structure = structure
+        self._values = structure.parameters(factor)
+        self.length = len(self._values)
+        self._about = ParameterUncertainty(structure, self._values, np.empty((0, self.length)))
+
+    @cached_property
+    def units(self) -> Array:
+        """For each parameter, the step whose whitened change has norm 1, or 0 if there is none."""
+        squares = self._structure.information(self._values).diagonal()
+        return (squares > 0) / np.sqrt(np.where(squares > 0, squares, 1))
+
+    def gradient(self, statistic: Array) -> Array:
+        return self._structure.gradient(statistic, self.factor)
+
+    def pulled_back(self, white: Array) -> Array:
+        """The gradient by the parameters, from one by the whitened matrix."""
+        read = self._structure.statistic.of_gram
+        # The loss has the gradient `I − U`. A small one would be lost beside I, so it is scaled.
+        size = np.abs(white).max() or 1.0
+        return size * self.gradient(read(identity(len(white)) - white / size, self.factor))
+
+    def slope(self, function: Callable[[Factor], Array], step: Array) -> Array:
+        """The derivative of a function of the factor along a step."""
+        size = np.linalg.norm(step / np.where(self.units > 0, self.units, np.inf)) or 1.0
+        return size * self._about.slope(function, step / size)
+
+    def white(self, step: Array) -> Array:
+        pulled = self.factor.whitener.T
+        change = self.slope(lambda factor: factor.multiply(pulled, 0), step)
+        return symmetrize(self.factor.whiten(change, 0))
+
+    def reach(self, step: Array) -> float:
+        """A parameter without units is a log or the like. Any other is judged by the matrix."""
+        of_parameters = np.abs(step * self._structure.has_no_units(self._values)).max()
+        squared = step @ self._structure.information(self._values).multiply(step[None])[0]
+        return float(max(of_parameters, np.sqrt(abs(squared) / self.factor.size)))
+
+    def moved(self, step: Array) -> tuple[Factor, Array]:
+        values = np.clip(self._values + step, self._structure.lower, self._structure.upper)
+        return self._structure.factor(values), values - self._values
+
+    def log_trace(self, step: Array) -> float:
+        return float(self.slope(lambda factor: np.log(factor.variances.sum()), step))
+
+    def held(self, gradient: Array) -> Array:
+        return at_bounds(self._values, gradient, self._structure.lower, self._structure.upper)
+
+
+def chart_of(structure: ModeStructure, factor: Factor) -> Chart:
+    whole: Chart = WholeMatrix(factor)
+    return structure.manifold(whole, partial(ByParameters, factor))

@@ -1,0 +1,78 @@
+"""Whether the data can tell a fitted noise from none."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from kronmanifold._matrices.covariances.common_basis import CommonBasis
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._model.scatter.kronecker import KroneckerScatter
+
+from .bound import NoisyBound
+
+# Data with no noise are taken to have some at most about this often.
+_FALSE_ALARMS = 0.01
+_MOST_SWEEPS = 30
+_SETTLED_DEVIANCE = 0.01
+# A level or direction in which a term has at most this share of the variance has none of it.
+_NEGLIGIBLE_SHARE = 1e-5
+
+
+def _deviance(bound: NoisyBound, factors: Factors) -> float:
+    """Twice the log likelihood that the nearest separable covariance K is expected to lose.
+
+    For each observation that is `log|K| + tr(K⁻¹Σ) − log|Σ| − p`. K is found by flip-flop, with
+    the fitted Σ as the scatter, and after an update the trace is p.
+    """
+    metadata = bound.pilot.metadata
+    terms = bound.mean_terms(factors)
+    assert terms.noise is not None
+    scatters = [
+        KroneckerScatter(term.factors, metadata.statistic_types)
+        for term in (terms.signal, terms.noise)
+    ]
+    count = metadata.freedom * metadata.observed_share
+    logdet = terms.total().logdet()
+    nearest = list(bound.separable_estimate)
+    deviance = math.inf
+    for _ in range(_MOST_SWEEPS):
+        for mode, structure in enumerate(metadata.structures):
+            of_signal, of_noise = (one.statistics(list(nearest), [mode])[0] for one in scatters)
+            fibres = bound.cells / structure.size
+            nearest[mode] = structure.best((of_signal + of_noise) / fibres, nearest[mode])
+        before = deviance
+        deviance = count * (Kronecker(nearest).logdet() - logdet)
+        if before - deviance < _SETTLED_DEVIANCE:
+            break
+    return deviance
+
+
+def is_detected(bound: NoisyBound, factors: Factors, df: int | None = None) -> bool:
+    """Whether the noise gains more likelihood than `df` parameters would by chance.
+
+    By default they are the noise's own.
+    """
+    if df is None:
+        df = 1 + sum(structure.count - 1 for structure in bound.structures[bound.modes :])
+    return bool(_deviance(bound, factors) > chdtri(df, _FALSE_ALARMS))
+
+
+class Vanished(NamedTuple):
+    """A factor that is singular for all that the data can tell."""
+
+    term: str
+    mode: int
+
+
+def vanished_factor(bound: NoisyBound, factors: Factors) -> Vanished | None:
+    """The first factor with a direction in which its term has next to none of the variance."""
+    basis = CommonBasis(*bound.split(factors))
+    for term, shares in zip(("signal", "noise"), basis.shares, strict=True):
+        for mode in range(bound.modes):
+            by_level = np.moveaxis(shares, mode, 0).reshape(shares.shape[mode], -1)
+            if by_level.max(axis=1).min() < _NEGLIGIBLE_SHARE:
+                return Vanished(term, mode)
+    return None

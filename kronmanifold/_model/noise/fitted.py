@@ -1,0 +1,63 @@
+"""The noise that a posterior holds, and its place in a saved file."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kronmanifold._archive import Archive, require
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.factors.base import unit_determinants
+from kronmanifold._matrices.factors.diagonal import Diagonal
+from kronmanifold._matrices.factors.saving import load_factors, save_factors
+from kronmanifold._model.dataset.subspace import Subspace
+from kronmanifold._types import Array
+
+from .kinds import NOISES, Noise
+
+# A matrix of zeros has no factors, so noise at its boundary is this share of the signal.
+_NEGLIGIBLE = 1e-30
+
+
+class FittedNoise(NamedTuple):
+    """The noise of a fit.
+
+    Attributes:
+        kind: Its name.
+        covariance: Its covariance, at the kept levels.
+        is_at_boundary: Whether the data cannot tell it from none, so that the fit is separable.
+        z_errors: For each full mode, the standard errors of Fisher's z of the signal's
+            correlations, if the data were complete. None for a structured mode.
+    """
+
+    kind: str
+    covariance: Kronecker
+    is_at_boundary: bool = False
+    z_errors: Sequence[Array | None] = ()
+
+    def save(self, archive: Archive) -> None:
+        archive.header["noise"] = {"kind": self.kind, "is_at_boundary": self.is_at_boundary}
+        save_factors(archive, "noise", self.covariance.factors)
+        for mode, errors in enumerate(self.z_errors):
+            archive.arrays[f"z_errors_{mode}"] = errors
+
+
+def negligible_noise(noise: Noise, signal: Kronecker) -> FittedNoise:
+    diagonal = unit_determinants([Diagonal(factor.variances) for factor in signal.factors])
+    return FittedNoise(noise.name, Kronecker(diagonal).scaled(_NEGLIGIBLE), is_at_boundary=True)
+
+
+def load_noise(
+    archive: Archive, subspace: Subspace, structured: Sequence[int]
+) -> FittedNoise | None:
+    """Undo `FittedNoise.save`, for a fit with these structured modes."""
+    entry = archive.header.get("noise")
+    if entry is None:
+        return None
+    require(entry["kind"] in NOISES, f"the noise is {entry['kind']!r}")
+    covariance = Kronecker(load_factors(archive, "noise", subspace.ranks))
+    if entry["is_at_boundary"]:
+        return FittedNoise(entry["kind"], covariance, is_at_boundary=True)
+    z_errors = [
+        None if mode in structured else archive.array(f"z_errors_{mode}", [size, size])
+        for mode, size in enumerate(subspace.dims)
+    ]
+    return FittedNoise(entry["kind"], covariance, z_errors=z_errors)

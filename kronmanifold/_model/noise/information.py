@@ -1,0 +1,286 @@
+"""The information on all the factors of a signal and its noise together.
+
+In the common basis, let `X_k` be the whitened change of the signal's factor k and `Y_k` that of the
+noise's, and let t and u be the terms' shares of each coordinate's variance. The expected Hessian of
+the cost is the quadratic form
+
+    Σ_k Σ_{a≠b} Σ_j (X_k[a,b] √(t_aj t_bj) + Y_k[a,b] √(u_aj u_bj))²
+      + Σ_cells (t Σ_k X_k[a_k,a_k] + u Σ_k Y_k[a_k,a_k])²,
+
+where j runs over the other modes. So an entry off the diagonal meets only its twin in the other
+term. Those of full factors are eliminated pair by pair. What is left is one small dense matrix, on
+the diagonals of the full factors and the parameters of the others.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from operator import methodcaller
+
+import numpy as np
+from scipy.linalg import block_diag, cho_solve, solve_triangular
+
+from kronmanifold._matrices.covariances.common_basis import CommonBasis
+from kronmanifold._matrices.linalg.dense import identity
+from kronmanifold._matrices.linalg.modes import mode_gram
+from kronmanifold._types import Array
+
+from .charts import ByParameters, Chart
+from .penalty import Pull
+
+# A factor's slopes keep every row of their matrices up to this many numbers, and else a sample.
+_MOST_SLOPE_ENTRIES = 2**22
+# How a term's factors share their scale changes nothing, so some damping is always needed.
+LEAST_DAMPING = 1e-11
+_TERMS = range(2)
+
+
+def _times(weights: Array, pair: Array) -> Array:
+    """Multiply each entry's two terms `(2, d, d)` by its own 2×2 matrix `(2, 2, d, d)`."""
+    return weights[:, 0] * pair[0] + weights[:, 1] * pair[1]
+
+
+class _Mode:
+    """One mode's two factors, with the entries off the diagonal of the full ones eliminated.
+
+    A factor's small coordinates are its diagonal in the basis if it is full, and otherwise its
+    parameters, each in its unit.
+
+    Args:
+        charts: The signal's and the noise's.
+        rotations: From where each is white to the common basis.
+        weights: The form's 2×2 matrix for each entry, of shape `(2, 2, d, d)`.
+
+    Attributes:
+        diagonals: For each term, the change of its diagonal along each small coordinate.
+        form: The part of the small matrix that comes from the entries off the diagonal.
+    """
+
+    def __init__(self, charts: Sequence[Chart], rotations: Sequence[Array], weights: Array) -> None:
+        self._rotations = rotations
+        self._size = len(rotations[0])
+        self._structured = {
+            term: chart for term, chart in enumerate(charts) if isinstance(chart, ByParameters)
+        }
+        self._is_full = np.array([term not in self._structured for term in _TERMS])
+        self._full = [term for term in _TERMS if self._is_full[term]]
+        off_diagonal = 1 - identity(self._size)
+
+        # The structured terms are padded with the identity, which leaves the others' inverse.
+        is_free = np.outer(self._is_full, self._is_full)
+        padded = np.where(is_free, weights.transpose(2, 3, 0, 1), identity(2))
+        self._free_inverse = np.linalg.inv(padded)
+        self._inverse = (self._free_inverse * is_free).transpose(2, 3, 0, 1) * off_diagonal
+        self._weights = weights * off_diagonal
+        self._reduce()
+
+    def _reduce(self) -> None:
+        """Take the slopes of the structured terms through the Schur complement of the others."""
+        size = self._size
+        count = sum(chart.length for chart in self._structured.values())
+        rows = np.arange(0, size, math.ceil(count * size**2 / _MOST_SLOPE_ENTRIES) or 1)
+        self.diagonals = [identity(size), identity(size)]
+        slopes = {}
+        for term, chart in self._structured.items():
+            self.diagonals[term], slopes[term] = _slopes(chart, self._rotations[term], rows)
+
+        blocks = [[np.zeros((len(a), len(b))) for b in self.diagonals] for a in self.diagonals]
+        for first, second in itertools.product(slopes, repeat=2):
+            absorbed = self._weights[first] * _times(self._inverse, self._weights[:, second])
+            left = (self._weights[first, second] - absorbed.sum(axis=0))[rows].ravel()
+            blocks[first][second] = slopes[first] * left @ slopes[second].T * size / len(rows)
+        self.form = np.block(blocks)
+
+    def eliminate(self, gradients: Sequence[Array]) -> tuple[Array, Array]:
+        """The free entries' step if nothing else moved, and the gradient that this leaves."""
+        in_basis = np.zeros((2, self._size, self._size))
+        for term in self._full:
+            rotation = self._rotations[term]
+            in_basis[term] = rotation.T @ gradients[term].reshape(self._size, -1) @ rotation
+        free = _times(self._inverse, in_basis)
+
+        small = [matrix.diagonal() for matrix in in_basis]
+        response = _times(self._weights, free)
+        for term, chart in self._structured.items():
+            rotation = self._rotations[term]
+            taken = chart.pulled_back(rotation @ response[term] @ rotation.T) if free.any() else 0
+            small[term] = (gradients[term] - taken) * chart.units
+        return free, np.concatenate(small)
+
+    @property
+    def free_count(self) -> int:
+        return len(self._full) * math.comb(self._size, 2)
+
+    def free_draw(self, noise: Array) -> Array:
+        """The free entries, with the inverse of the form as their covariance, from white noise."""
+        upper = np.triu_indices(self._size, 1)
+        white = np.zeros((2, len(upper[0])))
+        white[self._is_full] = noise.reshape(len(self._full), white.shape[1])
+        # Each entry stands twice in the form, which halves its variance.
+        roots = np.linalg.cholesky(self._free_inverse[upper] / 2)
+        free = np.zeros((2, self._size, self._size))
+        free[:, upper[0], upper[1]] = np.einsum("eij,je->ie", roots, white)
+        return free + free.swapaxes(1, 2)
+
+    def steps(self, free: Array, small: Array) -> list[Array]:
+        """Each term's step, once the free entries have answered that of the small coordinates."""
+        steps = np.split(small, [len(self.diagonals[0])])
+        structured = np.zeros_like(free)
+        for term, chart in self._structured.items():
+            steps[term] = steps[term] * chart.units
+            if self._full:
+                rotation = self._rotations[term]
+                structured[term] = rotation.T @ chart.white(steps[term]) @ rotation
+        free = free - _times(self._inverse, _times(self._weights, structured))
+        for term in self._full:
+            rotation = self._rotations[term]
+            steps[term] = (rotation @ (free[term] + np.diag(steps[term])) @ rotation.T).ravel()
+        return steps
+
+
+def _slopes(chart: ByParameters, rotation: Array, rows: Array) -> tuple[Array, Array]:
+    """The slopes of m parameters in the basis: the diagonals `(m, d)`, and r rows `(m, r d)`."""
+    pulled = chart.factor.whitener.T @ rotation
+    diagonals = np.empty((chart.length, len(rotation)))
+    sampled = np.empty((chart.length, len(rows) * len(rotation)))
+    for index, step in enumerate(np.diag(chart.units)):
+        change = chart.slope(methodcaller("multiply", pulled, 0), step)
+        diagonals[index] = np.einsum("ia,ia->a", pulled, change)
+        sampled[index] = (pulled[:, rows].T @ change).ravel()
+    return diagonals, sampled
+
+
+def _level_products(values: Array, first: int, second: int) -> Array:
+    """The sum of the values over the cells that a level of each of two modes have in common."""
+    axes = list(range(values.ndim))
+    if first == second:
+        return np.diag(np.einsum(values, axes, [first]))
+    return np.einsum(values, axes, [first, second])
+
+
+class Information:
+    """The expected Hessian of the cost, with its penalty, in the coordinates of the charts.
+
+    Args:
+        basis: The common basis.
+        charts: One for each factor: the signal's, and then the noise's.
+        pulls: The penalty of each factor, or none.
+        count: The number of observations, by which the penalty is divided.
+        damping: The multiple of the pullback metric that is added.
+        held: For each chart, the parameters that do not move. By default all do.
+    """
+
+    def __init__(
+        self,
+        basis: CommonBasis,
+        charts: Sequence[Chart],
+        pulls: Sequence[Pull],
+        count: float,
+        damping: float = LEAST_DAMPING,
+        held: Sequence[Array] = (),
+    ) -> None:
+        self._basis = basis
+        self._pulls = pulls
+        self._count = count
+        self._damping = max(damping, LEAST_DAMPING)
+        self._order = len(charts) // 2
+        self._modes = [
+            _Mode(charts[mode :: self._order], [own[mode] for own in basis.rotations], weights)
+            for mode, weights in enumerate(map(self._entry_weights, range(self._order)))
+        ]
+        self._splits = np.cumsum([len(mode.form) for mode in self._modes])[:-1]
+
+        diagonals = block_diag(*(own for mode in self._modes for own in mode.diagonals))
+        form = block_diag(*(mode.form for mode in self._modes))
+        form += diagonals @ self._diagonal_form() @ diagonals.T
+        self._moves = self._moving(charts, held)
+        form = form[np.ix_(self._moves, self._moves)]
+        # Parameters that change nothing together, as the rotation of loadings, need this.
+        form += LEAST_DAMPING * np.diag(form.diagonal())
+        self._root = np.linalg.cholesky(form)
+
+    def _moving(self, charts: Sequence[Chart], held: Sequence[Array]) -> Array:
+        """Whether each small coordinate is free to move."""
+        moves = []
+        for mode, term in itertools.product(range(self._order), _TERMS):
+            index = term * self._order + mode
+            chart = charts[index]
+            if isinstance(chart, ByParameters):
+                moves.append((chart.units > 0) & (~held[index] if held else True))
+            else:
+                moves.append(np.ones(chart.factor.size, bool))
+        return np.concatenate(moves)
+
+    def _stiffness(self, term: int, mode: int) -> tuple[Array, float]:
+        """The penalty's curvature along each coordinate of a factor, and the damping's."""
+        shape = self._basis.covariance.dims
+        damping = self._damping * math.prod(shape) / shape[mode]
+        if not self._pulls:
+            return np.zeros(shape[mode]), damping
+        pull = self._pulls[term * self._order + mode]
+        rotation = self._basis.rotations[term][mode]
+        centre = np.einsum("ia,ia->a", rotation, pull.centre @ rotation)
+        return pull.weight / self._count * centre, damping
+
+    def _entry_weights(self, mode: int) -> Array:
+        """The 2×2 matrix of each entry off the diagonal, of shape `(2, 2, d, d)`."""
+        signal, noise = self._basis.shares
+        between = mode_gram(np.sqrt(signal * noise), mode)
+        weights = np.array([[mode_gram(signal, mode), between], [between, mode_gram(noise, mode)]])
+        for term in _TERMS:
+            of_penalty, damping = self._stiffness(term, mode)
+            weights[term, term] += np.add.outer(of_penalty, of_penalty) / 2 + damping
+        return weights
+
+    def _diagonal_form(self) -> Array:
+        """The form on the diagonals of all the factors, by mode and then by term."""
+        places = list(itertools.product(range(self._order), _TERMS))
+        return np.block([[self._diagonal_block(a, b) for b in places] for a in places])
+
+    def _diagonal_block(self, first: tuple[int, int], second: tuple[int, int]) -> Array:
+        mode, term = first
+        other_mode, other_term = second
+        shares = self._basis.shares
+        block = _level_products(shares[term] * shares[other_term], mode, other_mode)
+        if self._pulls and term == other_term:
+            # At the optimum, the barrier on a term's log scale has the curvature of its slope.
+            block = block + 1 / (self._count * block.size)
+        if first == second:
+            of_penalty, damping = self._stiffness(term, mode)
+            block = block + np.diag(of_penalty + damping)
+            if self._pulls:  # The pull on the shape leaves the scale free.
+                block -= np.outer(of_penalty, of_penalty) / of_penalty.sum()
+        return block
+
+    def _steps(self, frees: Sequence[Array], moving: Array) -> list[Array]:
+        """Each chart's step, from the free entries and the small coordinates that move."""
+        small = np.zeros(len(self._moves))
+        small[self._moves] = moving
+        by_mode = [
+            mode.steps(free, own)
+            for mode, free, own in zip(
+                self._modes, frees, np.split(small, self._splits), strict=True
+            )
+        ]
+        return [steps[term] for term in _TERMS for steps in by_mode]
+
+    def solve(self, gradients: Sequence[Array]) -> list[Array]:
+        """Divide a gradient, with a part for each chart, by the information."""
+        eliminated = [
+            mode.eliminate(gradients[index :: self._order])
+            for index, mode in enumerate(self._modes)
+        ]
+        small = np.concatenate([own for _, own in eliminated])
+        moving = cho_solve((self._root, True), small[self._moves])
+        return self._steps([free for free, _ in eliminated], moving)
+
+    def directions(self, most: int) -> Iterator[list[Array]]:
+        """Steps whose outer products sum to the inverse; past `most` of them, only on average."""
+        ends = np.cumsum([mode.free_count for mode in self._modes])
+        rank = ends[-1] + len(self._root)
+        rng = np.random.default_rng(0)
+        for index in range(min(rank, most)):
+            noise = np.eye(1, rank, index)[0] if rank <= most else rng.normal(size=rank) / most**0.5
+            *of_modes, of_small = np.split(noise, ends)
+            frees = [mode.free_draw(own) for mode, own in zip(self._modes, of_modes, strict=True)]
+            yield self._steps(frees, solve_triangular(self._root.T, of_small))

@@ -1,0 +1,40 @@
+"""The kinds of noise. Each is a Kronecker product whose factors have one structure."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from kronmanifold._checks import check_choice
+from kronmanifold._matrices.structures.base import ModeStructure
+from kronmanifold._matrices.structures.diagonal import Independent
+from kronmanifold._matrices.structures.full import FullMode
+
+
+class Noise(NamedTuple):
+    """A kind of noise.
+
+    Attributes:
+        name: What the caller calls it.
+        structure: Gives the structure of its factor, for a mode of so many levels.
+        is_correlated: Whether its factors can be anything, and so also hold a linear relation.
+    """
+
+    name: str
+    structure: Callable[[int], ModeStructure]
+    is_correlated: bool = False
+
+
+_KINDS = [
+    Noise("constant", partial(Independent, heterogeneous=False)),
+    Noise("diagonal", partial(Independent, heterogeneous=True)),
+    Noise("separable", FullMode, is_correlated=True),
+]
+NOISES = {noise.name: noise for noise in _KINDS}
+
+
+def stated_noise(noise: str | None) -> Noise | None:
+    """The noise that a caller's `noise=` stands for."""
+    if noise is None:
+        return None
+    check_choice(noise, "noise, if not None,", NOISES)
+    return NOISES[noise]
