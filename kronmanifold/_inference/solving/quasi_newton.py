@@ -7,7 +7,7 @@ the tails are updated as the factors take each step.
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._model.likelihoods.registry import likelihood_of
 from kronmanifold._model.likelihoods.totals import Conditions
 from kronmanifold._model.noise.bound import NoisyBound, NoisyEvaluation
-from kronmanifold._model.noise.charts import chart_of
+from kronmanifold._model.noise.charts import Chart, chart_of
 from kronmanifold._model.noise.information import Information
 from kronmanifold._model.noise.reading import ByTerms
 from kronmanifold._model.tails.base import Tails
@@ -60,11 +60,15 @@ class Iterate:
     rise = 0.0
 
     def __init__(
-        self, bound: NoisyBound, evaluation: NoisyEvaluation, expectation: Expectation
+        self,
+        bound: NoisyBound,
+        charts: Sequence[Chart],
+        evaluation: NoisyEvaluation,
+        expectation: Expectation,
     ) -> None:
         self.evaluation = evaluation
         self.expectation = expectation
-        self.charts = list(map(chart_of, bound.structures, evaluation.factors))
+        self.charts = charts
         self.held = []
         gradients = []
         for index, (chart, update) in enumerate(zip(self.charts, evaluation.updates, strict=True)):
@@ -94,9 +98,13 @@ class QuasiNewton(Iteration[Iterate]):
         self._reach_since_renewal = 0.0
         self._residual_at_renewal = math.inf
 
-    def at(self, factors: Factors, last: Iterate | None = None) -> Iterate:
+    def start(self, factors: Factors) -> Iterate:
+        return self._at(list(map(chart_of, self.bound.structures, factors)), last=None)
+
+    def _at(self, charts: Sequence[Chart], last: Iterate | None) -> Iterate:
         """Evaluate a point, which follows `last` unless it is the first."""
-        return Iterate(self.bound, self.bound.evaluate(factors), self._expectation)
+        evaluation = self.bound.evaluate([chart.factor for chart in charts])
+        return Iterate(self.bound, charts, evaluation, self._expectation)
 
     def _change(self, new: Iterate, old: Iterate, step: Array) -> float:
         """That of the cost. Where it is lost in rounding, the slopes at both ends give it."""
@@ -137,7 +145,7 @@ class QuasiNewton(Iteration[Iterate]):
         parts = state.by_chart(direction)
         moves = [chart.moved(part) for chart, part in zip(state.charts, parts, strict=True)]
         step = np.concatenate([taken for _, taken in moves])
-        new = self.at([factor for factor, _ in moves], state)
+        new = self._at([chart for chart, _ in moves], state)
         new.rise = self._change(new, state, step)
         return new, step
 
@@ -213,7 +221,8 @@ class QuasiNewtonRounds(QuasiNewton):
         )
         self._least_residual = 1.0
 
-    def at(self, factors: Factors, last: Iterate | None = None) -> Iterate:
+    def _at(self, charts: Sequence[Chart], last: Iterate | None) -> Iterate:
+        factors = [chart.factor for chart in charts]
         state = self._first
         if isinstance(last, ExpectedIterate):
             state = last.refit.state
@@ -232,4 +241,4 @@ class QuasiNewtonRounds(QuasiNewton):
         likelihood = self.likelihood.under(given.covariance, fill_accuracy(self._least_residual))
         e_step = EStep(self._expectation.data, likelihood, given, ByTerms(basis, scale))
         evaluation = bound.evaluation(factors, basis, bound.seen_in(e_step.sums))
-        return ExpectedIterate(bound, evaluation, e_step)
+        return ExpectedIterate(bound, charts, evaluation, e_step)

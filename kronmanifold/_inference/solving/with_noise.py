@@ -75,7 +75,7 @@ def _by_quasi_newton(start: Solution, settings: Settings) -> Solution:
         )
         settings.tick(f"residual {state.residual:.1e}")
 
-    first = iteration.at(start.factors)
+    first = iteration.start(start.factors)
     last, status, _ = iterate(iteration, first, tol, settings.max_iterations, record)
     if isinstance(last.expectation, EStep):
         bound = copy.copy(bound)

@@ -41,8 +41,8 @@ class Chart(ABC):
         """About the largest change that a step makes in the log of any variance."""
 
     @abstractmethod
-    def moved(self, step: Array) -> tuple[Factor, Array]:
-        """The factor after a step, and the step as far as its bounds let it go."""
+    def moved(self, step: Array) -> tuple["Chart", Array]:
+        """The chart after a step, and the step as far as its bounds let it go."""
 
     @abstractmethod
     def log_trace(self, step: Array) -> float:
@@ -54,25 +54,32 @@ class Chart(ABC):
 
 
 class WholeMatrix(Chart):
-    """A step is a symmetric X, flattened, and leads to `L exp(X) Lᵀ`."""
+    """A step is a symmetric X, flattened, and leads to `L O exp(X) Oᵀ Lᵀ`.
 
-    def __init__(self, factor: Factor) -> None:
+    The rotation O is the `frame`. It is carried along each step by parallel transport, so that a
+    step keeps its coordinates at the point that it leads to.
+    """
+
+    def __init__(self, factor: Factor, frame: Array | None = None) -> None:
         self.factor = factor
+        self.frame = identity(factor.size) if frame is None else frame
         self.length = factor.size**2
 
     def gradient(self, statistic: Array) -> Array:
-        return (identity(self.factor.size) - statistic).ravel()
+        return (self.frame.T @ (identity(self.factor.size) - statistic) @ self.frame).ravel()
 
     def white(self, step: Array) -> Array:
-        return symmetrize(step.reshape(self.factor.size, -1))
+        return symmetrize(self.frame @ step.reshape(self.factor.size, -1) @ self.frame.T)
 
     def reach(self, step: Array) -> float:
-        return float(np.abs(np.linalg.eigvalsh(self.white(step))).max())
+        return float(np.abs(np.linalg.eigvalsh(step.reshape(self.factor.size, -1))).max())
 
-    def moved(self, step: Array) -> tuple[Factor, Array]:
+    def moved(self, step: Array) -> tuple[Chart, Array]:
         exponents, axes = np.linalg.eigh(self.white(step))
-        growth = Cholesky.of(symmetrize(axes * np.exp(exponents) @ axes.T))
-        return Cholesky(self.factor.root @ growth.root), step
+        half = axes * np.exp(exponents / 2) @ axes.T
+        growth = Cholesky.of(symmetrize(half @ half))
+        factor = Cholesky(self.factor.root @ growth.root)
+        return WholeMatrix(factor, growth.whitener @ half @ self.frame), step
 
     def log_trace(self, step: Array) -> float:
         root = self.factor.root
@@ -121,9 +128,9 @@ class ByParameters(Chart):
         squared = step @ self._structure.information(self._values).multiply(step[None])[0]
         return float(max(of_parameters, np.sqrt(abs(squared) / self.factor.size)))
 
-    def moved(self, step: Array) -> tuple[Factor, Array]:
+    def moved(self, step: Array) -> tuple[Chart, Array]:
         values = np.clip(self._values + step, self._structure.lower, self._structure.upper)
-        return self._structure.factor(values), values - self._values
+        return ByParameters(self._structure.factor(values), self._structure), values - self._values
 
     def log_trace(self, step: Array) -> float:
         return float(self.slope(lambda factor: np.log(factor.variances.sum()), step))

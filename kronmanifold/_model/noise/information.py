@@ -25,7 +25,7 @@ from kronmanifold._matrices.linalg.dense import identity
 from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._types import Array
 
-from .charts import ByParameters, Chart
+from .charts import ByParameters, Chart, WholeMatrix
 from .penalty import Pull
 
 # A factor's slopes keep every row of their matrices up to this many numbers, and else a sample.
@@ -57,7 +57,10 @@ class _Mode:
     """
 
     def __init__(self, charts: Sequence[Chart], rotations: Sequence[Array], weights: Array) -> None:
-        self._rotations = rotations
+        self._rotations = [
+            chart.frame.T @ rotation if isinstance(chart, WholeMatrix) else rotation
+            for chart, rotation in zip(charts, rotations, strict=True)
+        ]
         self._size = len(rotations[0])
         self._structured = {
             term: chart for term, chart in enumerate(charts) if isinstance(chart, ByParameters)

@@ -1,10 +1,13 @@
 """What a pass over the data takes of a scatter matrix, which is too large to form."""
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 from kronmanifold._matrices.covariances.operator import Operator
-from kronmanifold._model.gaps.routes import Gaps
 from kronmanifold._types import Array
+
+if TYPE_CHECKING:
+    from kronmanifold._model.gaps.routes import Gaps
 
 # Arrays that are linear in the scatter matrix, so that those of its parts add up.
 Sums = list[Array]
@@ -31,7 +34,7 @@ class Reading(ABC):
         return self.of_residuals(arrays, white, None)
 
     @abstractmethod
-    def of_gaps(self, gaps: Gaps, weights: Array) -> Sums:
+    def of_gaps(self, gaps: "Gaps", weights: Array) -> Sums:
         """Of `Σ w V`, for the conditional covariance V of each array's gaps."""
 
     @abstractmethod
