@@ -39,6 +39,7 @@ from ._warnings import (
     RankWarning,
     ReadWarning,
     SkippedWarning,
+    StepWarning,
     UnidentifiedWarning,
 )
 
@@ -73,6 +74,7 @@ __all__ = [
     "Selection",
     "SkippedWarning",
     "Step",
+    "StepWarning",
     "TangentVector",
     "TensorNormal",
     "Trace",

@@ -14,6 +14,10 @@ class ConvergenceWarning(UserWarning):
     """A fit stopped before its residual reached the tolerance."""
 
 
+class StepWarning(UserWarning):
+    """A step on the manifold could not be taken, so the point did not move."""
+
+
 class RankWarning(UserWarning):
     """A mode lacks rank, so the fit or a result is confined to a subspace."""
 

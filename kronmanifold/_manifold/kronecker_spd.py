@@ -1,6 +1,7 @@
 """The manifold of Kronecker products of positive-definite matrices."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,13 +9,15 @@ from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._checks import check_choice, mode_sizes, symmetric_matrix
 from kronmanifold._matrices.covariances.public import KroneckerMatrix
-from kronmanifold._matrices.factors.base import Factor, Factors, unit_determinants
+from kronmanifold._matrices.factors.base import Factor, Factors
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._types import Array, Dims
 
-from .metrics import bures_wasserstein, log_cholesky, log_euclidean, own_metric, product, pullback
+from .metrics import bures_wasserstein, log_cholesky, log_euclidean, product, pullback
+from .metrics.own_metric import OwnMetric
 from .part import Part
 from .partwise import PartwiseManifold, shaped
+from .splits import split_scale
 
 METRICS = {
     "pullback": pullback.parts,
@@ -23,22 +26,62 @@ METRICS = {
     "log-euclidean": log_euclidean.parts,
     "bures-wasserstein": bures_wasserstein.parts,
 }
-Metric = str | Callable[[int], Manifold]
+FactorMetric = str | Callable[[int], Manifold]
+Metric = FactorMetric | Sequence[FactorMetric]
+
+
+def _is_by_mode(metric: object) -> TypeGuard[Sequence[FactorMetric]]:
+    return isinstance(metric, Sequence) and not isinstance(metric, str)
 
 
 def metric_name(metric: object) -> str:
-    """What to call a metric that is given as a name, a callable, or a manifold that has one."""
+    """What to call a name, a callable, a sequence of those, or a manifold that has a metric."""
+    if _is_by_mode(metric):
+        return " × ".join(map(metric_name, metric))
     if hasattr(metric, "__name__"):
         return str(metric.__name__)
+    if isinstance(metric, KroneckerSPD):
+        return metric_name(metric.metric)
     return str(getattr(metric, "metric", metric))
+
+
+def check_metric(metric: object) -> None:
+    """Refuse what is not a metric, as far as that can be told without the modes' sizes."""
+    if not _is_by_mode(metric):
+        if not callable(metric):
+            check_choice(metric, "metric", METRICS)
+        return
+    for mode, entry in enumerate(metric):
+        if not callable(entry):
+            check_choice(entry, f"The metric of mode {mode}, if not a callable,", METRICS)
+
+
+def _mode_part(metric: FactorMetric, dims: Dims, mode: int) -> Part:
+    """The geometry that a mode has when every mode has this metric."""
+    if callable(metric):
+        return OwnMetric(dims[mode], metric(dims[mode]))
+    return METRICS[metric](dims)[mode]
 
 
 def metric_parts(metric: Metric, dims: Dims) -> list[Part]:
     """The geometry of each mode's factor."""
+    check_metric(metric)
+    if isinstance(metric, str):
+        return METRICS[metric](dims)
     if callable(metric):
-        return own_metric.parts(metric, dims)
-    check_choice(metric, "metric", METRICS)
-    return METRICS[metric](dims)
+        return [_mode_part(metric, dims, mode) for mode in range(len(dims))]
+    if len(metric) != len(dims):
+        raise ValueError(
+            f"metric lists {len(metric)} metrics, and there are {len(dims)} modes. Give one for "
+            "each mode, or a single one that is not in a list."
+        )
+    parts = [_mode_part(entry, dims, mode) for mode, entry in enumerate(metric)]
+    if parts[0].fixes_scale:
+        raise ValueError(
+            "The metric of mode 0 fixes its factor's determinant, but the first factor carries "
+            "the overall scale. Give that mode a metric on all positive-definite matrices."
+        )
+    return parts
 
 
 class KroneckerSPD(PartwiseManifold):
@@ -48,14 +91,23 @@ class KroneckerSPD(PartwiseManifold):
     methods return also support arithmetic. Under a named metric, every method of pymanopt's
     `Manifold` is exact: `retraction` is `exp` on any ordinary step, and `transport` is parallel.
     `egrad2rgrad` is short for `euclidean_to_riemannian_gradient`. Random points and vectors obey
-    `np.random.seed`. A point of the wrong shape or off the manifold raises `ValueError`.
+    `np.random.seed`. A point of the wrong shape or off the manifold raises `ValueError`. A step
+    that is NaN or infinite raises it in `exp`, and gives a `StepWarning` in `retraction`.
+
+    Where the scales are free, `[c * A, B / c]` and `[A, B]` are different points with the same
+    Kronecker product. So `dist` depends on how each point splits its scale among the factors, and
+    so do `log`, `geodesic` and `mean`. To compare covariances, `normalize` them alike, or use the
+    pullback metric, whose `dist` is that between the products.
 
     Args:
         dims: The size of each of two or more modes.
         metric: `"pullback"` is the affine-invariant metric of the p×p product; every factor but
             the first has determinant 1. `"product"` (affine-invariant), `"log-cholesky"`,
             `"log-euclidean"` and `"bures-wasserstein"` apply to each factor, and leave the scales
-            free. So does a callable from d to a pymanopt manifold of d×d matrices.
+            free. So does a callable from d to a pymanopt manifold of d×d matrices. A sequence
+            gives one metric for each mode, and each mode has the geometry that it would have under
+            that metric alone. So a `"pullback"` mode has the weight p / d, and determinant 1 unless
+            it is the first. The first factor's scale, and so the overall one, is always free.
 
     Example:
         >>> manifold = km.KroneckerSPD((2, 3))
@@ -65,6 +117,10 @@ class KroneckerSPD(PartwiseManifold):
         >>> point[0]
         array([[4., 0.],
                [0., 4.]])
+        >>> mixed = km.KroneckerSPD((2, 3), metric=["log-cholesky", "bures-wasserstein"])
+        >>> mixed.normalize(point, split="even")[0]
+        array([[2., 0.],
+               [0., 2.]])
 
     References:
         Simonis and Wells (2025). Geodesic variational Bayes for multiway covariances.
@@ -77,19 +133,30 @@ class KroneckerSPD(PartwiseManifold):
         name = f"Kronecker SPD manifold of dims {self.dims} with the {metric_name(metric)} metric"
         super().__init__(name, metric_parts(metric, self.dims))
 
-    def normalize(self, factors: Iterable[ArrayLike] | KroneckerMatrix) -> list[Array]:
-        """The point with the same Kronecker product, and all of its scale in the first factor.
+    def normalize(
+        self, factors: Iterable[ArrayLike] | KroneckerMatrix, split: str = "first"
+    ) -> list[Array]:
+        """The point with the same Kronecker product, and its scale split in a standard way.
+
+        A factor's scale is the geometric mean of its eigenvalues.
 
         Args:
             factors: One positive-definite matrix for each mode, or a `KroneckerMatrix`.
+            split: `"first"` puts all of the scale in the first factor, which gives a point under
+                every named metric. `"even"` gives the same scale to every factor whose scale this
+                metric leaves free, and the others keep determinant 1. Under the pullback metric
+                only the first is free, so the two agree.
 
         Returns:
-            A list of matrices, which is a point under every named metric.
+            A list of matrices.
         """
+        return [factor.matrix for factor in split_scale(self._factors(factors), self.parts, split)]
+
+    def _factors(self, factors: Iterable[ArrayLike] | KroneckerMatrix) -> Factors:
+        """The caller's matrices, checked and factorised."""
         if isinstance(factors, KroneckerMatrix):
             factors = factors.factors
-        matrices = shaped(factors, [(size, size) for size in self.dims])
-        return [factor.matrix for factor in unit_determinants(definite_factors(matrices))]
+        return definite_factors(shaped(factors, [(size, size) for size in self.dims]))
 
 
 def definite_factors(matrices: Iterable[ArrayLike]) -> Factors:

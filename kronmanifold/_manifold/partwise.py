@@ -10,15 +10,17 @@ from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._checks import check_dense_size, finite_array, numeric_array
 from kronmanifold._types import Array, Dims, Point
-from kronmanifold._warnings import ConvergenceWarning, warn
+from kronmanifold._warnings import ConvergenceWarning, StepWarning, warn
 
 from .part import Part
 from .tangent import TangentVector
 
 _REMEDY = "`KroneckerSPD.normalize(factors)` makes a point of positive-definite factors."
+_STEP_REMEDY = "Check the gradient, and the step size."
 # A step that is not safe is cut to this length, and then halved until it is.
 _LONGEST_STEP = 1e3
 _MAX_HALVINGS = 40
+_OVERFLOW_DIVISOR = 1e100
 
 _MAX_MEAN_STEPS = 1000
 _LEAST_MEAN_STEP = 1e-3
@@ -47,6 +49,14 @@ def _arrays(entries: Iterable[object]) -> list[Array]:
         entry if type(entry) is np.ndarray else numeric_array(entry, "An entry")
         for entry in entries
     ]
+
+
+def _is_finite(vector: Point) -> bool:
+    return all(np.isfinite(entry).all() for entry in _arrays(vector))
+
+
+def _is_zero(vector: Point) -> bool:
+    return not any(entry.any() for entry in vector)
 
 
 def shaped(point: object, shapes: Sequence[Dims]) -> list[Array]:
@@ -120,6 +130,7 @@ class PartwiseManifold(Manifold):
         return np.sqrt(self.inner_product(point, tangent_vector, tangent_vector))
 
     def dist(self, point_a: Point, point_b: Point) -> float:
+        """The geodesic's length. With free scales it depends on how each point splits its scale."""
         return self.norm(point_a, self.log(point_a, point_b))
 
     def projection(self, point: Point, vector: Point) -> TangentVector:
@@ -159,23 +170,52 @@ class PartwiseManifold(Manifold):
         return TangentVector(self._each("euclidean_to_riemannian_hessian", point, *arguments))
 
     def exp(self, point: Point, tangent_vector: Point) -> list[Array]:
+        if not _is_finite(tangent_vector):
+            raise ValueError(f"The step has NaN or infinite entries. {_STEP_REMEDY}")
         return self._each("exp", point, tangent_vector)
 
     def retraction(self, point: Point, tangent_vector: Point) -> list[Array]:
-        """The exponential, shortened if it would leave the numerically definite matrices."""
+        """The exponential, shortened if it would leave the numerically definite matrices.
+
+        If no part of the step can be taken, it warns and gives the same point. It does not raise,
+        because pymanopt's line searches propose a NaN step where a gradient is exactly zero.
+        """
+        if not _is_finite(tangent_vector):
+            return self._unmoved(point, f"it has NaN or infinite entries. {_STEP_REMEDY}")
         moved = safe_step(self.parts, point, tangent_vector)
-        if moved is not None:
-            return moved
+        if moved is None:
+            moved = self._shortened_step(point, TangentVector(_arrays(tangent_vector)))
+        if moved is None:
+            return self._unmoved(
+                point,
+                "the point is at the edge of what float64 can hold. A factor is nearly singular, "
+                "or of an extreme scale: check that the cost has a minimum, or start elsewhere.",
+            )
+        return moved
+
+    def _shortened_step(self, point: Point, vector: TangentVector) -> list[Array] | None:
+        """Where the first safe one of ever shorter steps along a vector leads, if any is safe."""
+        if _is_zero(vector):
+            return [np.array(entry) for entry in point]
         with np.errstate(all="ignore"):
-            length = self.norm(point, tangent_vector)
-        if 0 < length < math.inf:
-            step = TangentVector(tangent_vector) * min(1, _LONGEST_STEP / length)
-            for _ in range(_MAX_HALVINGS):
-                step = step / 2
-                moved = safe_step(self.parts, point, step)
-                if moved is not None:
-                    return moved
-        return [np.array(entry) for entry in point]
+            length = self.norm(point, vector)
+            # The square of a finite vector's length may overflow.
+            while not length < math.inf and not _is_zero(vector):
+                vector = vector / _OVERFLOW_DIVISOR
+                length = self.norm(point, vector)
+        step = vector * (_LONGEST_STEP / max(length, _LONGEST_STEP))
+        for _ in range(_MAX_HALVINGS):
+            step = step / 2
+            moved = safe_step(self.parts, point, step)
+            if moved is not None:
+                return moved
+        return None
+
+    def _unmoved(self, point: Point, reason: str) -> list[Array]:
+        """A copy of the point, with a warning that says why a step was not taken."""
+        entries = checked(point, self.parts)
+        warn(f"A step was not taken, because {reason}", StepWarning)
+        return [entry.copy() for entry in entries]
 
     def log(self, point_a: Point, point_b: Point) -> TangentVector:
         return TangentVector(self._each("log", point_a, checked(point_b, self.parts)))

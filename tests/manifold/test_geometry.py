@@ -14,9 +14,10 @@ from kronmanifold._manifold import kronecker_spd
 from tests.support import METRICS, error, kron, simulate, wishart_factors
 
 SHAPES = [(3, 2), (1, 3), (2, 1, 4), (2, 3, 2, 2)]
+MIX = ("log-cholesky", "pullback", "bures-wasserstein")
 
 
-@pytest.fixture(params=[(m, d) for m in METRICS for d in SHAPES], ids=str)
+@pytest.fixture(params=[*((m, d) for m in METRICS for d in SHAPES), (MIX, (2, 3, 2))], ids=str)
 def manifold(request):
     return km.KroneckerSPD(request.param[1], metric=request.param[0])
 

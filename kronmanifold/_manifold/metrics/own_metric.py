@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from kronmanifold._manifold.part import FullFactor, Part
-from kronmanifold._types import Array, Dims
+from kronmanifold._manifold.part import FullFactor
+from kronmanifold._types import Array
 
 
 def _delegated(name: str) -> Callable[..., Any]:
@@ -55,7 +55,3 @@ class OwnMetric(FullFactor):
     exp = _delegated("exp")
     log = _delegated("log")
     transport = _delegated("transport")
-
-
-def parts(metric: Callable[[int], Manifold], dims: Dims) -> list[Part]:
-    return [OwnMetric(size, metric(size)) for size in dims]

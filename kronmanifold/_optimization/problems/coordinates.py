@@ -8,17 +8,16 @@ from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._checks import check_choice
 from kronmanifold._manifold.kronecker_spd import (
-    METRICS,
     KroneckerSPD,
     Metric,
-    definite_factors,
+    check_metric,
     metric_name,
     metric_parts,
 )
 from kronmanifold._manifold.parameters import Parameters
 from kronmanifold._manifold.part import Part
-from kronmanifold._manifold.partwise import PartwiseManifold, shaped
-from kronmanifold._matrices.factors.base import unit_determinants
+from kronmanifold._manifold.partwise import PartwiseManifold
+from kronmanifold._manifold.splits import split_scale
 from kronmanifold._model.families.bound import Bound
 from kronmanifold._types import Array
 
@@ -49,16 +48,16 @@ class _ModelManifold(KroneckerSPD):
         name = f"Kronecker SPD manifold of dims {self.dims} with the {metric_name(metric)} metric"
         PartwiseManifold.__init__(self, name, parts)
 
-    def normalize(self, factors: Iterable[Any]) -> list[Array]:
+    def normalize(self, factors: Iterable[Any], split: str = "first") -> list[Array]:
         """A structured mode takes the nearest matrix that its structure has."""
-        given = definite_factors(shaped(factors, [(size, size) for size in self.dims]))
+        given = self._factors(factors)
         nearest = [
             structure.nearest(factor, diagonal)
             for structure, factor, diagonal in zip(
                 self._structures, given, self._diagonal, strict=True
             )
         ]
-        pairs = zip(self._structures, unit_determinants(nearest), strict=True)
+        pairs = zip(self._structures, split_scale(nearest, self.parts, split), strict=True)
         return [structure.entry_of(factor) for structure, factor in pairs]
 
 
@@ -94,8 +93,8 @@ class Coordinates(NamedTuple):
     scales: str | None = None
 
     def check(self) -> None:
-        if not (callable(self.metric) or isinstance(self.metric, Manifold)):
-            check_choice(self.metric, "metric", METRICS)
+        if not isinstance(self.metric, Manifold):
+            check_metric(self.metric)
         check_choice(self.df, "df", _OBJECTIVES)
         if self.scales is not None:
             check_choice(self.scales, "scales", ("solved", "free"))
