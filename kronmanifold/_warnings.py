@@ -66,6 +66,10 @@ class LeverageWarning(UserWarning):
     """A t likelihood has no maximum, so the estimate maximises an adjusted one."""
 
 
+class SplitWarning(UserWarning):
+    """A cost depends on how the factors split their scale, so two metrics pose two problems."""
+
+
 class SkippedWarning(UserWarning):
     """Part of what was asked for was left undone."""
 

@@ -1,6 +1,9 @@
 """Figures of how runs converge."""
 
 import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,24 +14,36 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from kronmanifold._checks import check_choice
 from kronmanifold._inference.posterior.posterior import Posterior
-from kronmanifold._optimization.bench.comparison import (
+from kronmanifold._optimization.bench.comparison import Comparison
+from kronmanifold._optimization.bench.trace import (
+    ANY_METRIC,
     MEASURES,
     WORK,
-    Comparison,
     Trace,
+    column,
+    distinct_runs,
+    grouped,
+    has_distance,
+    outcome,
+    repeats_of,
     varying,
-    work_of,
 )
 from kronmanifold._types import Array
 
+from ._bands import draw_repeats, draw_run
 from ._style import INK, PLAIN, axes, clipped, open_frame
 
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3))]
-_AXIS_NAMES = {"time": "seconds", "elbo": "ELBO"}
+_AXIS_NAMES = {"time": "seconds", "elbo": "ELBO", "excess": "cost above the least"}
 _MOST_IN_LEGEND = 12
 _MOST_OPAQUE = 30
 # If one run is this many times as long as the median, the x axis becomes logarithmic.
 _LONG_RUN = 8
+_MOST_COLUMNS = 3
+# These may be negative, so their axis is not logarithmic.
+_SIGNED = ("elbo", "cost")
+# These have no unit, so panels can share their axis.
+_UNITLESS = ("distance", "residual")
 
 
 class _Styles:
@@ -40,13 +55,20 @@ class _Styles:
         optimizers = dict.fromkeys(run.optimizer for run in traces)
         palette = colormaps["tab10" if len(optimizers) <= 10 else "tab20"]
         self._colours = {name: palette(index % palette.N) for index, name in enumerate(optimizers)}
-        combinations = dict.fromkeys(map(self._setting, traces))
+        self._first_metric = next((run.metric for run in traces if run.metric != ANY_METRIC), "")
+        combinations = dict.fromkeys(map(self._dash_key, traces))
         self._dashes = dict(zip(combinations, itertools.cycle(_DASHES), strict=False))
+
+    def _dash_key(self, run: Trace) -> str:
+        """A run that has no metric is drawn as those under the first one are."""
+        is_under_any = run.metric == ANY_METRIC
+        return self._setting(replace(run, metric=self._first_metric) if is_under_any else run)
 
     def _setting(self, run: Trace) -> str:
         words = [
             f"{run.scales} scales" if name == "scales" else str(getattr(run, name))
             for name in self._settings
+            if name != "metric" or run.metric != ANY_METRIC
         ]
         return ", ".join(words)
 
@@ -56,7 +78,7 @@ class _Styles:
     def of(self, run: Trace) -> dict[str, Any]:
         return {
             "color": self._colours[run.optimizer],
-            "linestyle": self._dashes[self._setting(run)],
+            "linestyle": self._dashes[self._dash_key(run)],
             "linewidth": 1.3,
         }
 
@@ -76,21 +98,114 @@ class _Styles:
             text.set(**PLAIN)
 
 
-def _draw_comparison(ax: Axes, traces: list[Trace], x: str, y: str) -> None:
-    styles = _Styles(traces, ("family", "metric", "scales"))
-    styles.draw_legend(ax)
-    alpha = 1 if len(traces) <= _MOST_OPAQUE else 0.6
-    for run in traces:
-        look = styles.of(run)
-        has_only_ends = len(run.iteration) <= 2 and run.iteration[-1] > 2
-        if has_only_ends:
-            look |= {"linestyle": "none", "marker": "o", "markersize": 4}
-        ax.plot(getattr(run, x), getattr(run, y), alpha=alpha, **look)
-    lengths = [getattr(run, x)[-1] for run in traces]
+def _new_panels(count: int, shares_y: bool) -> list[Axes]:
+    if count == 1:
+        return [axes(None, (8, 4))]
+    import matplotlib.pyplot as plt
+
+    rows = math.ceil(count / _MOST_COLUMNS)
+    columns = math.ceil(count / rows)
+    figure = plt.figure(figsize=(3.4 * columns + 2.2, 2.9 * rows + 0.3), layout="constrained")
+    first = figure.add_subplot(rows, columns, 1)
+    shared = {"sharex": first, "sharey": first if shares_y else None}
+    others = [figure.add_subplot(rows, columns, place, **shared) for place in range(2, count + 1)]
+    return [first, *others]
+
+
+def _panels(ax: Axes | Sequence[Axes] | None, count: int, shares_y: bool) -> list[Axes]:
+    """The axes of each problem. A single one that is given takes them all."""
+    if ax is None:
+        return _new_panels(count, shares_y)
+    if isinstance(ax, Axes):
+        return [ax] * count
+    given = list(np.ravel(np.array(ax, dtype=object)))
+    if len(given) < count:
+        raise ValueError(f"ax has {len(given)} axes for {count} problems. Give one for each.")
+    return given[:count]
+
+
+def _top_right(panels: Sequence[Axes]) -> Axes:
+    """The panel beside which the legend goes."""
+    corners = [ax.get_position().corners()[-1].round(2) for ax in panels]
+    return panels[int(np.argmax([right + top for right, top in corners]))]
+
+
+def _widen_for_long_runs(ax: Axes, traces: Sequence[Trace], x: str) -> None:
+    lengths = [np.nanmax(column(run, x), initial=0) for run in traces]
     typical = np.median(lengths)
     if typical > 0 and max(lengths) > _LONG_RUN * typical:
         ax.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(typical)))
         ax.set_xlim(left=0)
+
+
+def _draw_problem(
+    ax: Axes, traces: list[Trace], styles: _Styles, x: str, y: str, each_run: bool
+) -> None:
+    alpha = 1 if len(traces) <= _MOST_OPAQUE else 0.6
+    methods = [[run] for run in traces] if each_run else repeats_of(traces)
+    for repeats in methods:
+        look = styles.of(repeats[0])
+        if len(repeats) == 1:
+            draw_run(ax, repeats[0], x, y, look | {"alpha": alpha})
+        else:
+            draw_repeats(ax, repeats, x, y, look, is_logarithmic=y not in _SIGNED)
+    if y == "distance" and not has_distance(traces):
+        ax.text(0.5, 0.5, "no unique optimum", ha="center", color="0.4", transform=ax.transAxes)
+
+
+def _draw_comparison(
+    traces: list[Trace],
+    x: str | None,
+    y: str | None,
+    ax: Axes | Sequence[Axes] | None,
+    each_run: bool,
+) -> Axes:
+    """Draw a panel for each problem, and give the first."""
+    if x is None:
+        x = "iteration" if traces[0].budget is None else "evaluations"
+    if y is None:
+        y = "distance" if all(map(has_distance, grouped(traces, ["problem"]))) else "residual"
+    check_choice(x, "x", WORK)
+    check_choice(y, "y", [*MEASURES, "excess"])
+    if not each_run and y != "gradient_norm":  # Even flip-flop's depends on the metric.
+        traces = distinct_runs(traces)
+    problems = grouped(traces, ["problem"])
+    panels = _panels(ax, len(problems), shares_y=y in _UNITLESS)
+    styles = _Styles(traces, ("family", "metric", "scales"))
+    for panel, runs in zip(panels, problems, strict=True):
+        _draw_problem(panel, runs, styles, x, y, each_run)
+        if panel is not ax and len(problems) > 1:
+            panel.set_title(clipped(runs[0].problem, 36), fontsize=10, **PLAIN)
+    for panel in panels:
+        _widen_for_long_runs(panel, traces, x)
+        _finish(panel, x, y)
+    styles.draw_legend(_top_right(panels))
+    return panels[0]
+
+
+def _draw_fit(posterior: Posterior, x: str, y: str, ax: Axes | None) -> Axes:
+    check_choice(x, "x", ["iteration"])
+    check_choice(y, "y", ["residual", "elbo"])
+    values = np.array([getattr(step, y) for step in posterior.history], dtype=float)
+    if np.isnan(values).all():
+        raise ValueError(f"This posterior has no history of its {y}.")
+    ax = axes(ax, (5, 3.4))
+    iterations = [step.iteration for step in posterior.history]
+    ax.plot(iterations, values, "o-", color=INK, markersize=3, linewidth=1)
+    ax.set_title("Convergence")
+    _finish(ax, x, y)
+    return ax
+
+
+def _finish(ax: Axes, x: str, y: str) -> None:
+    """Set the scales and the names of the axes."""
+    if x != "time" and ax.get_xscale() == "linear":
+        ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=True))
+    has_positive = any(np.any(np.asarray(line.get_ydata()) > 0) for line in ax.lines)
+    if has_positive and y not in _SIGNED:
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel=_axis_name(x), ylabel=_axis_name(y))
+    open_frame(ax)
 
 
 def _axis_name(quantity: str) -> str:
@@ -118,7 +233,7 @@ def _work_ratios(traces: list[Trace], measure: str) -> Array:
         if run.converged:
             row = solvers.index(_solver_of(run))
             column = problems.index(_problem_of(run))
-            work[row, column] = work_of(run)[key] or 1
+            work[row, column] = outcome(run)[key] or 1
     least = work.min(axis=0)
     return work / np.where(np.isfinite(least), least, 1)
 
@@ -128,7 +243,8 @@ def performance_profile(
 ) -> Axes:
     """For each solver, the share of problems that it solves within a factor of the best one's work.
 
-    A solver is an optimizer under a metric. A problem is a dataset, with a family and a repeat.
+    A solver is an optimizer under a metric, and flip-flop is one whatever the metrics. A problem is
+    a dataset, with a family and a repeat.
 
     Args:
         comparison: The result of `compare`.
@@ -149,7 +265,7 @@ def performance_profile(
         Math. Program. 91, 201-213.
     """
     check_choice(measure, "measure", ["iterations", *WORK])
-    traces = comparison.traces
+    traces = distinct_runs(comparison.traces)
     ratios = _work_ratios(traces, measure)
     end = 1.3 * max(ratios[np.isfinite(ratios)], default=1)
     ax = axes(ax, (8, 4))
@@ -171,44 +287,29 @@ def performance_profile(
 def convergence(
     result: Posterior | Comparison,
     *,
-    x: str = "iteration",
+    x: str | None = None,
     y: str | None = None,
-    ax: Axes | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
+    each_run: bool = False,
 ) -> Axes:
-    """How a fit converged, or each run of a comparison.
+    """How a fit converged, or each method of a comparison.
+
+    A comparison has a panel for each problem. With repeats, a method's curve is their median, and
+    its band runs from the least to the greatest. A run that has ended keeps its last value.
 
     Args:
         result: A `Posterior`, or the result of `compare`.
-        x: `"iteration"`; for a comparison also `"time"`, `"evaluations"` or a count of calls.
-        y: `"residual"` (a posterior's default) or `"elbo"`; for a comparison also `"distance"`
-            (its default), `"gradient_norm"` or `"cost"`.
-        ax: The axes to draw on.
+        x: `"iteration"`; for a comparison also `"time"`, `"evaluations"` (the default if it had a
+            budget) or a count of calls.
+        y: `"residual"` or `"elbo"`; for a comparison also `"distance"` (the default if every
+            problem has one), `"gradient_norm"`, `"cost"` or `"excess"`.
+        ax: The axes to draw on. For a suite, either one for all its problems, or one for each.
+        each_run: Whether to draw a curve for every single run of a comparison.
 
     Returns:
-        The axes.
+        The axes, or the first panel's. Its `figure.axes` has the others.
     """
     if isinstance(result, Comparison):
-        y = y or "distance"
-        check_choice(x, "x", WORK)
-        check_choice(y, "y", MEASURES)
-        ax = axes(ax, (8, 4))
-        _draw_comparison(ax, result.traces, x, y)
-    else:
-        y = y or "residual"
-        check_choice(x, "x", ["iteration"])
-        check_choice(y, "y", ["residual", "elbo"])
-        values = np.array([getattr(step, y) for step in result.history], dtype=float)
-        if np.isnan(values).all():
-            raise ValueError(f"This posterior has no history of its {y}.")
-        ax = axes(ax, (5, 3.4))
-        iterations = [step.iteration for step in result.history]
-        ax.plot(iterations, values, "o-", color=INK, markersize=3, linewidth=1)
-        ax.set_title("Convergence")
-    if x != "time" and ax.get_xscale() == "linear":
-        ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=True))
-    has_positive = any(np.any(np.asarray(line.get_ydata()) > 0) for line in ax.lines)
-    if has_positive and y not in ("elbo", "cost"):
-        ax.set_yscale("log", nonpositive="mask")
-    ax.set(xlabel=_axis_name(x), ylabel=_axis_name(y))
-    open_frame(ax)
-    return ax
+        return _draw_comparison(result.traces, x, y, ax, each_run)
+    panel = None if ax is None else _panels(ax, 1, shares_y=False)[0]
+    return _draw_fit(result, x or "iteration", y or "residual", panel)

@@ -1,6 +1,6 @@
 """Optimizers, metrics and families side by side, on one problem or a suite."""
 
-import itertools
+import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +13,6 @@ from pymanopt.optimizers.optimizer import Optimizer
 from kronmanifold._checks import listed, positive_number, whole_number
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE
-from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._manifold.kronecker_spd import metric_name
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.preparation import from_observations
@@ -22,14 +21,18 @@ from kronmanifold._model.model import Model
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._optimization.optimizers.running import check_optimizer
-from kronmanifold._optimization.problems.coordinates import Coordinates
 from kronmanifold._optimization.problems.problem import VariationalProblem
 from kronmanifold._optimization.problems.source import source_of, variational_family
 from kronmanifold._types import Data, Seed
 
 from .comparison import Comparison
-from .contests import Contest, OwnCost, Variational
-from .race import Geometry, Race
+from .contests.base import DEFAULT_METRICS, Contest
+from .contests.bound import BoundContest
+from .contests.own import OwnContest
+from .race import Race, geometries
+from .recording import Limits
+
+_DEFAULT_ITERATIONS = 1000
 
 
 def _labelled(given: object, argument: str) -> dict[str, Any]:
@@ -56,21 +59,22 @@ def _checked_optimizers(optimizers: Iterable[Any] | None) -> dict[str, str | Opt
     return labelled
 
 
-def _geometries(
-    metrics: Iterable[Any], df: str, scales: str | Sequence[str] | None
-) -> list[Geometry]:
-    """Each metric with each treatment of the scales, once."""
+def _treatments(scales: str | Sequence[str] | None, df: str) -> list[str]:
+    """Those of the scales."""
     if scales is None:
-        scales = "free" if df == "free" else "solved"
-    treatments = listed(scales, "scales")
-    labelled = _labelled(metrics, "metrics")
-    geometries = {}
-    for treatment, label in itertools.product(treatments, labelled):
-        coordinates = Coordinates(labelled[label], df, treatment)
-        geometries[label, treatment] = Geometry(label, treatment, coordinates)
-    for geometry in geometries.values():
-        geometry.coordinates.check()
-    return list(geometries.values())
+        return ["free" if df == "free" else "solved"]
+    return listed(scales, "scales")
+
+
+def _limits(tol: float, max_iterations: int | None, budget: float | None) -> Limits:
+    """A budget takes the place of the default limit on iterations, so that work is equal."""
+    if max_iterations is None:
+        max_iterations = _DEFAULT_ITERATIONS if budget is None else sys.maxsize
+    return Limits(
+        tol=positive_number(tol, "tol"),
+        max_iterations=whole_number(max_iterations, "max_iterations"),
+        budget=None if budget is None else positive_number(budget, "budget"),
+    )
 
 
 def _seeds(rng: Seed, repeats: int) -> Sequence[int | None]:
@@ -83,11 +87,11 @@ def _seeds(rng: Seed, repeats: int) -> Sequence[int | None]:
 def _contests_on(data: Data | pymanopt.Problem, models: Sequence[Model]) -> list[Contest]:
     """A problem is one contest. Observations make one for each model."""
     if isinstance(data, VariationalProblem):
-        return [Variational(data.source, data)]
+        return [BoundContest(data.source, data)]
     if isinstance(data, pymanopt.Problem):
-        return [OwnCost(data)]
+        return [OwnContest(data)]
     dataset = from_observations(data, models[0])
-    return [Variational(source_of(dataset, model)) for model in models]
+    return [BoundContest(source_of(dataset, model)) for model in models]
 
 
 def _suite(
@@ -105,7 +109,7 @@ def compare(
     data: Data | pymanopt.Problem | Mapping[str, Any],
     *,
     optimizers: Iterable[Any] | None = None,
-    metrics: Iterable[Any] = ("pullback", "product"),
+    metrics: Iterable[Any] | None = None,
     families: Sequence[str] = ("joint",),
     prior: Prior = None,
     center: Center = True,
@@ -119,7 +123,8 @@ def compare(
     start: Any = None,
     truth: Any = None,
     tol: float = DEFAULT_TOLERANCE,
-    max_iterations: int = 1000,
+    max_iterations: int | None = None,
+    budget: float | None = None,
     repeats: int = 1,
     rng: Seed = None,
     sample: str | None = None,
@@ -128,27 +133,40 @@ def compare(
 
     Args:
         data: Observations, as for `VariationalProblem`, which says what is raced on data with
-            gaps. Or such a problem, or any pymanopt problem on `KroneckerSPD` with Euclidean
-            derivatives. Or a dict of any of these, by name.
+            gaps. Or such a problem. Or any pymanopt problem with a gradient, on `KroneckerSPD` or
+            on a `Product` that holds it; its `minibatch` and `count`, if it has them, reach the
+            optimizers. Or a dict of any of these, by name.
         optimizers: Names as for `fit`, pymanopt optimizers, or a dict of either by label. By
-            default, flip-flop (for a cost of one's own, L-BFGS) and pymanopt's three.
-        metrics: Any that `VariationalProblem` takes, or a dict of them by label.
+            default, flip-flop (for a cost of one's own, L-BFGS) and pymanopt's three, without
+            trust regions if there is no Hessian.
+        metrics: A list of any that `VariationalProblem` takes, or a dict of them by label. An
+            item that is itself a list has a metric for each mode. By default the pullback and the
+            product, or the problem's own if it has only a Riemannian gradient.
         families: Any of `"joint"` and `"mean-field"`.
         prior: As for `fit`, and so are `center`, `rank`, `structure`, `design`, `pool_mean`,
             `tails` and `sample`. A problem that is given keeps its own, and its family.
         scales: `"solved"`, the default, `"free"` or both. Free scales, and `df="free"`, skip
             mean-field under a metric that fixes them.
         df: As for `VariationalProblem`.
-        start: The factors `B_k` to start from, as a list or a `KroneckerMatrix`; by default those
-            of `initial_point()`, or identities. `NelderMead` and `ParticleSwarm` draw around it.
+        start: The factors `B_k` to start from, as a list or a `KroneckerMatrix`; on a `Product`,
+            a whole point. It is used as it is, except that a factor whose determinant the metric
+            fixes passes its scale to the first. By default it is the covariance of
+            `initial_point()`, or identities, with the scale shared evenly among the free factors.
+            `NelderMead` and `ParticleSwarm` draw around it.
         truth: The covariance to measure distances to; by default the optimum.
         tol: The residual at which the work is counted, and at which named optimizers stop.
-        max_iterations: The limit for named optimizers. Instances keep their own rules.
+        max_iterations: The limit for named optimizers: by default 1000, or none if there is a
+            budget. Instances keep their own rules.
+        budget: The evaluations, or passes over the data, after which every run is stopped.
         repeats: How often to run the race. With several and no `start`, each has a random one.
         rng: A seed or a NumPy generator, for the starts and for optimizers that use `np.random`.
 
     Returns:
         A `Comparison`, in which a run that raised an exception is a failed row.
+
+    Warns:
+        SplitWarning: If a cost of one's own depends on how the factors split their scale, and a
+            metric fixes other scales than the problem's own does.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
@@ -160,7 +178,7 @@ def compare(
         Dolan and Moré (2002). Benchmarking optimization software with performance profiles.
         Math. Program. 91, 201-213.
     """
-    settings = Settings(positive_number(tol, "tol"), whole_number(max_iterations, "max_iterations"))
+    limits = _limits(tol, max_iterations, budget)
     labelled_optimizers = _checked_optimizers(optimizers)
     model = Model(
         prior=prior,
@@ -174,11 +192,16 @@ def compare(
     )
     family_names = listed(families, "families")
     models = [replace(model, family=variational_family(name)) for name in family_names]
+    labelled_metrics = None if metrics is None else _labelled(metrics, "metrics")
+    treatments = _treatments(scales, df)
+    geometries(labelled_metrics or DEFAULT_METRICS, df, treatments)  # It raises before any work.
     race = Race(
         optimizers=labelled_optimizers,
-        geometries=_geometries(metrics, df, scales),
+        metrics=labelled_metrics,
+        df=df,
+        scales=treatments,
         seeds=_seeds(rng, repeats),
-        settings=settings,
+        limits=limits,
         start=start,
         truth=truth,
     )

@@ -1,21 +1,26 @@
 """The runs of `compare`: each optimizer in each geometry, from a common start, in each repeat."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
+import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
-from kronmanifold._inference.solving.solution import Settings
-from kronmanifold._matrices.factors.base import Factors, unit_determinants
+from kronmanifold._optimization.optimizers.flip_flop import FlipFlop
+from kronmanifold._optimization.optimizers.wolfe import AnyPoint
 from kronmanifold._optimization.problems.coordinates import Coordinates, FixedScalesError
 from kronmanifold._warnings import SkippedWarning, warn
 
-from .comparison import Comparison, Trace
-from .contests import Contest, Matrices, has_free_scales
-from .recording import Labels, Recorder, failed_trace
+from .comparison import Comparison
+from .contests.base import Contest, Covariances, Matrices, OtherMetricError, Start
+from .ranking import ranked
+from .recording import Labels, Limits, Recorder, failed_trace
 from .seeding import global_seed
+from .trace import Trace
 
 
 class Geometry(NamedTuple):
@@ -26,35 +31,84 @@ class Geometry(NamedTuple):
     coordinates: Coordinates
 
 
+class _Run(NamedTuple):
+    trace: Trace
+    coordinates: Coordinates
+
+
+def geometries(metrics: Mapping[str, Any], df: str, scales: Sequence[str]) -> list[Geometry]:
+    """Each metric with each treatment of the scales, once, and checked."""
+    by_labels = {}
+    for treatment, label in itertools.product(scales, metrics):
+        coordinates = Coordinates(metrics[label], df, treatment)
+        coordinates.check()
+        by_labels[label, treatment] = Geometry(label, treatment, coordinates)
+    return list(by_labels.values())
+
+
+def _without_distance(run: Trace) -> Trace:
+    at_tolerance = run.at_tolerance and run.at_tolerance | {"distance": math.nan}
+    return replace(run, distance=np.full(len(run.distance), math.nan), at_tolerance=at_tolerance)
+
+
+def _ranked(contest: Contest, runs: Sequence[_Run]) -> list[Trace]:
+    """The traces, in their order, each ranked among those that have the same optimum."""
+    # A run that recorded nothing may have failed in its very coordinates, so they are not read.
+    begun = [run.coordinates for run in runs if not math.isnan(run.trace.residual[0])]
+    if not begun:
+        return ranked([run.trace for run in runs], math.nan)
+    homes = [run.coordinates if run.coordinates in begun else begun[0] for run in runs]
+    rivals: dict[Hashable, list[int]] = {}
+    for position, coordinates in enumerate(homes):
+        rivals.setdefault(contest.variant(coordinates), []).append(position)
+    traces: dict[int, Trace] = {}
+    for positions in rivals.values():
+        least_cost = contest.least_cost(homes[positions[0]])
+        group = ranked([runs[position].trace for position in positions], least_cost)
+        traces.update(zip(positions, group, strict=True))
+    return [traces[position] for position in range(len(runs))]
+
+
 @dataclass
 class Race:
     """What the caller asked of every contest, and the traces so far.
 
     Attributes:
         optimizers: By label, or None for each contest's defaults.
-        geometries: Those in which each optimizer runs.
+        metrics: Likewise.
+        df: The treatment of the degrees of freedom.
+        scales: The treatments of the scales, each of which runs under each metric.
         seeds: For each repeat, the seed of NumPy's global generator, or None to leave it alone.
-        settings: The tolerance, and the limit on iterations.
+        limits: Where a run ends.
         start: The caller's start, if any.
         truth: The caller's covariance to measure distances to, if any.
     """
 
     optimizers: Mapping[str, str | Optimizer] | None
-    geometries: Sequence[Geometry]
+    metrics: Mapping[str, object] | None
+    df: str
+    scales: Sequence[str]
     seeds: Sequence[int | None]
-    settings: Settings
-    start: Matrices | None
+    limits: Limits
+    start: AnyPoint
     truth: Matrices | None
     _traces: list[Trace] = field(default_factory=list, init=False)
     # The reason for each skip, by its warning, so that a warning is given once.
-    _skipped: dict[str, FixedScalesError] = field(default_factory=dict, init=False)
+    _skipped: dict[str, ValueError] = field(default_factory=dict, init=False)
+    _cautions: list[tuple[str, Warning]] = field(default_factory=list, init=False)
 
     def run(self, problem: str, contest: Contest) -> None:
         """Make every run on one contest of the named problem."""
+        truth = None if self.truth is None else contest.given_truth(self.truth)
+        metrics = self.metrics or contest.default_metrics
+        runs: list[_Run] = []
         for repeat in range(len(self.seeds)):
-            truth = None if self.truth is None else contest.factors(self.truth, "truth")
-            for geometry in self.geometries:
-                self._run_optimizers(problem, contest, repeat, geometry, truth)
+            with self._seeded(repeat):
+                start = self._common_start(contest)
+            for geometry in geometries(metrics, self.df, self.scales):
+                traces = self._run_optimizers(problem, contest, repeat, geometry, start, truth)
+                runs.extend(_Run(trace, geometry.coordinates) for trace in traces)
+        self._conclude(problem, contest, runs)
 
     def result(self) -> Comparison:
         """The traces. What was skipped is a warning, or an error if nothing else ran."""
@@ -62,26 +116,30 @@ class Race:
             if not self._traces:
                 raise reason
             warn(message, SkippedWarning)
+        is_suite = len({run.problem for run in self._traces}) > 1
+        for problem, caution in self._cautions:
+            warn(f"{problem}: {caution}" if is_suite else str(caution), type(caution))
         return Comparison(self._traces)
 
     def _seeded(self, repeat: int) -> AbstractContextManager[None]:
         seed = self.seeds[repeat]
         return nullcontext() if seed is None else global_seed(seed)
 
-    def _common_start(self, contest: Contest, coordinates: Coordinates) -> Factors:
+    def _common_start(self, contest: Contest) -> Start:
         if self.start is not None:
-            factors = contest.factors(self.start, "start")
-            return factors if has_free_scales(coordinates) else unit_determinants(factors)
-        if len(self.seeds) > 1:
-            return contest.random_start(coordinates)
-        return contest.default_start(coordinates)
+            return contest.given_start(self.start)
+        return contest.random_start() if len(self.seeds) > 1 else contest.default_start()
 
     def _run_optimizers(
-        self, problem: str, contest: Contest, repeat: int, geometry: Geometry, truth: Factors | None
-    ) -> None:
+        self,
+        problem: str,
+        contest: Contest,
+        repeat: int,
+        geometry: Geometry,
+        start: Start,
+        truth: Covariances | None,
+    ) -> Iterator[Trace]:
         """Run each from one start and one seed, unless the geometry cannot hold the cost."""
-        with self._seeded(repeat):
-            start = self._common_start(contest, geometry.coordinates)
         optimizers = self.optimizers or {name: name for name in contest.default_optimizers}
         for label, optimizer in optimizers.items():
             labels = Labels(
@@ -91,15 +149,32 @@ class Race:
                 metric=geometry.metric,
                 scales=geometry.scales,
                 optimizer=label,
+                budget=self.limits.budget,
+                uses_metric=not (optimizer == "flip-flop" or isinstance(optimizer, FlipFlop)),
+                is_last_round=contest.is_last_round,
             )
             try:
                 with self._seeded(repeat):
-                    recorder = Recorder(contest, geometry.coordinates, start, truth, self.settings)
-                    trace = recorder.record(optimizer, labels)
-            except FixedScalesError as error:
+                    recorder = Recorder(
+                        optimizer, contest, geometry.coordinates, start, truth, self.limits
+                    )
+                    trace = recorder.record(labels)
+            except (FixedScalesError, OtherMetricError) as error:
                 message = f"Skipping {contest.family} under the {geometry.metric} metric. {error}"
                 self._skipped[message] = error
                 return
             except Exception as error:  # A metric may be anyone's code too.
                 trace = failed_trace(labels, error, rows=[], point=[])
-            self._traces.append(trace)
+            yield trace
+
+    def _conclude(self, problem: str, contest: Contest, runs: Sequence[_Run]) -> None:
+        """Keep the traces, with what is known only once all of a contest's runs are over."""
+        if self.truth is None:  # A distance to the truth keeps its meaning among local optima.
+            for run in runs:
+                if run.trace.converged:
+                    contest.note_optimum(run.coordinates, run.trace.point)
+        traces = _ranked(contest, runs)
+        if not contest.has_unique_optimum:
+            traces = list(map(_without_distance, traces))
+        self._traces.extend(traces)
+        self._cautions.extend((problem, caution) for caution in contest.cautions())

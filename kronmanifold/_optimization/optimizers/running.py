@@ -34,6 +34,7 @@ _NO_LIMITS = {
     "max_cost_evaluations": _UNREACHABLE_COUNT,
     "max_time": math.inf,
     "min_gradient_norm": 0,
+    "min_step_size": _UNREACHABLE_TOLERANCE,  # A step's length may be in the data's units.
     "verbosity": 0,
 }
 NAMED: dict[str, Callable[..., Optimizer]] = {
@@ -75,6 +76,13 @@ def check_optimizer(optimizer: object) -> None:
 def _is_stock(optimizer: Optimizer) -> bool:
     """Whether it runs as one of the three that ask for a gradient only at an iterate."""
     return any(type(optimizer).run is kind.run for kind in _STOCK.values())
+
+
+def shows_iterates(optimizer: str | Optimizer) -> bool:
+    """Whether `run` can know its iterates."""
+    if isinstance(optimizer, str):
+        return True
+    return "callback" in inspect.signature(optimizer.run).parameters or _is_stock(optimizer)
 
 
 def _takes_start(optimizer: Optimizer) -> bool:

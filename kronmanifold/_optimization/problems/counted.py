@@ -20,6 +20,7 @@ class Work:
         gradient_calls: Those of the gradient.
         hessian_calls: Those of the Hessian.
         listener: Called after each call, with its kind and its point.
+        last_gradient_point: Where a gradient was last asked for, of all the data or of a minibatch.
     """
 
     evaluations: float = 0
@@ -27,6 +28,7 @@ class Work:
     gradient_calls: int = 0
     hessian_calls: int = 0
     listener: Callable[[str, Point], None] | None = None
+    last_gradient_point: Point | None = None
 
     def note(self, kind: str, point: Point | None) -> None:
         """Count a call of the `"cost"`, `"gradient"` or `"hessian"`, and tell of any point."""
@@ -83,6 +85,8 @@ class CountedProblem(pymanopt.Problem):
 
     def _note(self, kind: str, point: Point) -> None:
         """A call on a minibatch is counted, but the listener is not told of it."""
+        if kind == "gradient":
+            self.objective.work.last_gradient_point = point
         is_of_all_data = self.objective.share == 1
         self.objective.work.note(kind, point if is_of_all_data else None)
 

@@ -1,0 +1,1 @@
+"""What optimizers race on. Each kind of cost is one file behind `base.Contest`."""
