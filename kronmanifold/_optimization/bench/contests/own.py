@@ -107,8 +107,7 @@ class OwnContest(Contest):
         point = layout.scattered(default.point)
         if default.is_given:
             return Start(point)
-        others = [index for index in range(len(layout.blocks)) if index not in layout.dims]
-        changes = {index: layout.blocks[index].random_point() for index in others}
+        changes = {index: layout.blocks[index].random_point() for index in layout.others}
         return Start(layout.replaced(point, changes))
 
     def given_truth(self, truth: Matrices) -> Covariances:

@@ -38,6 +38,7 @@ class Layout:
         manifold: The caller's.
         blocks: Its blocks.
         dims: Those of each `KroneckerSPD`, by its position among the blocks.
+        others: The positions of the other blocks.
         cells: The orders of the Kronecker products, added up.
     """
 
@@ -55,6 +56,7 @@ class Layout:
                 "A problem to compare on must be on KroneckerSPD, or on a Product that holds one, "
                 f"not {manifold}."
             )
+        self.others = [index for index in range(len(self.blocks)) if index not in self.dims]
         self.cells = sum(map(math.prod, self.dims.values()))
 
     def blocks_of(self, manifold: Manifold) -> list[Manifold]:

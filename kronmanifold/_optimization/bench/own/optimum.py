@@ -8,12 +8,13 @@ import numpy as np
 import pymanopt
 from pymanopt.manifolds.manifold import Manifold
 
+from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._optimization.bench.seeding import global_seed
 from kronmanifold._optimization.optimizers.running import run
-from kronmanifold._optimization.optimizers.wolfe import AnyPoint
+from kronmanifold._optimization.optimizers.wolfe import AnyPoint, AnyVector
 from kronmanifold._warnings import withheld
 
-from .derivatives import Derivatives
+from .derivatives import Derivatives, arrays_in
 from .layout import Layout, distance_between
 from .problem import OwnProblem
 from .residual import Residual, white_gradients
@@ -58,6 +59,7 @@ class Optimum:
         self._derivatives = Derivatives(given, layout)
         self._manifold = self._quickest_like(manifold)
         self._residual = Residual(self._derivatives, layout.parts(manifold))
+        self._scales = Memo[dict[int, float]](1)
         found = self._search(start)
         self._point = found.point if found else start
         self.covariances = layout.covariances(found.point) if found else None
@@ -82,6 +84,22 @@ class Optimum:
         size = max(self._residual.curvature(point), self._residual.slope(point))
         return size / self._layout.cells if 0 < size < math.inf else 1.0
 
+    def _block_scales(self, point: AnyPoint) -> dict[int, float]:
+        """For each block that holds no factors, the factors' curvature over its own."""
+        unit = self._unit_at(point)
+        scales = {}
+        for index in self._layout.others:
+            bend = self._residual.block_curvature(point, index, unit * self._layout.cells)
+            scales[index] = unit / bend if bend else 1.0
+        return scales
+
+    def _balanced(self, point: AnyPoint, vector: AnyVector) -> AnyVector:
+        """A preconditioner, without which a mean in other units would stall the search."""
+        scales = self._scales.get(lambda: self._block_scales(point), *arrays_in(point))
+        entries = self._layout.entries(vector)
+        changes = {index: entries[index] * scale for index, scale in scales.items()}
+        return self._derivatives.as_tangent(point, self._layout.replaced(vector, changes))
+
     def _descend(self, start: AnyPoint) -> AnyPoint:
         problem = OwnProblem(
             self._given,
@@ -90,6 +108,7 @@ class Optimum:
             start,
             is_own_metric=self._manifold is self._layout.manifold,
             unit=self._unit_at(start),
+            preconditioner=self._balanced if self._layout.others else None,
         )
         ending = run(
             "l-bfgs",

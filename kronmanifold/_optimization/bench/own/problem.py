@@ -90,6 +90,7 @@ class OwnProblem(CountedProblem):
         is_own_metric: Whether that has the caller's metric, to which a preconditioner and
             Riemannian derivatives belong.
         unit: The cost is divided by it.
+        preconditioner: One to use in place of the caller's.
     """
 
     objective: _OwnCost
@@ -103,12 +104,14 @@ class OwnProblem(CountedProblem):
         *,
         is_own_metric: bool,
         unit: float = 1.0,
+        preconditioner: Preconditioner | None = None,
     ) -> None:
         self._given = given
         self._derivatives = Derivatives(given, layout)
         self._is_own_metric = is_own_metric
         self._unit = unit
-        preconditioner = _preconditioner(given, unit) if is_own_metric else None
+        if preconditioner is None and is_own_metric:
+            preconditioner = _preconditioner(given, unit)
         super().__init__(_OwnCost(self._derivatives, manifold, start, unit), preconditioner)
         if hasattr(given, "count"):
             self.count = given.count

@@ -95,8 +95,7 @@ class Residual:
         curvature = self.curvature(point)
         if not 0 < curvature < math.inf:
             return 0.0 if slope == 0 and not self._layout.is_product else math.inf
-        others = [index for index in range(len(self._layout.blocks)) if index not in self._parts]
-        gain = sum(self._gain(point, index, curvature) for index in others)
+        gain = sum(self._gain(point, index, curvature) for index in self._layout.others)
         return math.hypot(slope / curvature, math.sqrt(gain / curvature))
 
     def slope(self, point: AnyPoint) -> float:
@@ -141,10 +140,20 @@ class Residual:
         return abs(after - before) / _STEP / len(self._parts)
 
     def _gain(self, point: AnyPoint, index: int, curvature: float) -> float:
-        """`g² / h` in a block that holds no factors: twice what a Newton step there would gain.
+        """`g² / h` in a block that holds no factors: twice what a Newton step there would gain."""
+        entry = self._layout.entries(point)[index]
+        gradient = self._derivatives.in_block(point, index)
+        slope = float(self._layout.blocks[index].norm(entry, gradient))
+        if slope == 0:
+            return 0.0
+        bend = self.block_curvature(point, index, curvature)
+        return slope * (slope / bend) if bend else math.inf
 
-        The block's unit is unknown. So h is differenced over a step that is adjusted until it
-        bends the cost as much as the factors' step does.
+    def block_curvature(self, point: AnyPoint, index: int, curvature: float) -> float:
+        """That along the gradient in a block that holds no factors, or 0 if none is found.
+
+        The block's unit is unknown. So the slope is differenced over a step that is adjusted until
+        it bends the cost as much as the factors' step does at their `curvature`.
         """
         block = self._layout.blocks[index]
         entry = self._layout.entries(point)[index]
@@ -164,6 +173,6 @@ class Residual:
                 continue
             change = _STEP * math.sqrt(curvature / bend) / step if bend else math.inf
             if 1 / _STEP_SLACK < change < _STEP_SLACK:
-                return slope * (slope / bend)
+                return bend
             step *= min(max(change, 1 / _MOST_STEP_CHANGE), _MOST_STEP_CHANGE)
-        return math.inf
+        return 0.0
