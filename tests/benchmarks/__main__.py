@@ -34,6 +34,7 @@ BENCHMARKS = {
     "pitfalls": refits.pitfall_checks,
     "solvers": solvers.race,
     "scales": solvers.scales,
+    "splits": solvers.splits,
     "parameters": parameters.parameters,
     "effects": effects.effects,
     "jackknife": correlations.jackknife,

@@ -51,6 +51,13 @@ def race():
             ),
         )
 
+    by_problem = table[table.optimizer == "l-bfgs"].pivot(
+        index=["problem", "family"], columns="metric", values="work"
+    )
+    heading("Evaluations of L-BFGS on each problem", "problem", "family", *METRICS)
+    for labels, works in by_problem[METRICS].iterrows():
+        row(*labels, *(f"{work:.0f}".replace("inf", "-") for work in works))
+
     heading(
         "Under the pullback metric",
         "optimizer",
@@ -99,3 +106,27 @@ def scales():
         runs = km.compare(Y, optimizers="steepest-descent", metrics=metrics, **options)
     for run in runs.summary().itertuples():
         row(run.metric, run.scales, "over " * (not run.converged) + f"{run.iterations:,}")
+
+
+def splits():
+    dims, units = (8, 5, 3), [1e-4, 1e-2, 1, 1e2, 1e4]
+    Y = draw(ar_factors(dims, 0.6), 400)
+    heading(
+        "Evaluations of L-BFGS, with the data multiplied by a unit",
+        "metric",
+        "split of the start",
+        *(f"{unit:g}" for unit in units),
+    )
+    for metric in "product", "log-cholesky", "bures-wasserstein":
+        manifold = km.KroneckerSPD(dims, metric=metric)
+        for split in "even", "first":
+            cells = []
+            for unit in units:
+                problem = km.VariationalProblem(Y * unit)
+                start = manifold.normalize(problem.initial_point(), split=split)
+                runs = km.compare(
+                    problem, optimizers="l-bfgs", metrics=metric, start=start, max_iterations=300
+                )
+                [run] = runs.summary().itertuples()
+                cells.append(f"{run.evaluations:.0f}" if run.converged else "fails")
+            row(metric, split, *cells)
