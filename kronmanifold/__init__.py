@@ -22,9 +22,11 @@ from ._optimization.bench.compare import compare
 from ._optimization.bench.comparison import Comparison, Trace
 from ._optimization.bench.derivatives import DerivativeCheck, check_derivatives
 from ._optimization.bench.spectrum import hessian_spectrum
+from ._optimization.optimizers.adam import Adam
 from ._optimization.optimizers.flip_flop import FlipFlop
 from ._optimization.optimizers.geodesic_descent import GeodesicDescent
 from ._optimization.optimizers.lbfgs import LBFGS
+from ._optimization.optimizers.stochastic_gradient import StochasticGradient
 from ._optimization.problems.problem import VariationalProblem
 from ._warnings import (
     BoundaryWarning,
@@ -47,6 +49,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "LBFGS",
+    "Adam",
     "BoundaryWarning",
     "Comparison",
     "ConstantLevelWarning",
@@ -75,6 +78,7 @@ __all__ = [
     "SkippedWarning",
     "Step",
     "StepWarning",
+    "StochasticGradient",
     "TangentVector",
     "TensorNormal",
     "Trace",

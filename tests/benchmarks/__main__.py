@@ -14,6 +14,7 @@ from . import (
     resources,
     solvers,
     statistics,
+    stochastic,
     sweep,
 )
 
@@ -34,6 +35,7 @@ BENCHMARKS = {
     "pitfalls": refits.pitfall_checks,
     "solvers": solvers.race,
     "scales": solvers.scales,
+    "stochastic": stochastic.three_passes,
     "parameters": parameters.parameters,
     "effects": effects.effects,
     "jackknife": correlations.jackknife,

@@ -10,7 +10,7 @@ from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE, Report
 from kronmanifold._inference.solving.loop import Status
 from kronmanifold._inference.solving.solution import FLIP_FLOP_TOLERANCE, Settings, Solution, Step
 from kronmanifold._optimization.optimizers.flip_flop import FlipFlop
-from kronmanifold._optimization.optimizers.running import check_optimizer, run
+from kronmanifold._optimization.optimizers.running import CONVERGING, NAMED, check_optimizer, run
 from kronmanifold._optimization.problems.coordinates import Coordinates
 from kronmanifold._optimization.problems.problem import VariationalProblem, problem_of
 from kronmanifold._types import Point
@@ -58,7 +58,12 @@ def stated_settings(
     optimizer: str | Optimizer = "flip-flop", tol: float | None = None, max_iterations: int = 1000
 ) -> Settings:
     """The settings for these arguments of `fit`."""
-    check_optimizer(optimizer)
+    if isinstance(optimizer, str) and optimizer in NAMED and optimizer not in CONVERGING:
+        raise ValueError(
+            f"optimizer={optimizer!r} takes noisy steps, which never reach a fit's tolerance. Use "
+            "'flip-flop' or 'l-bfgs', or race it in km.compare."
+        )
+    check_optimizer(optimizer, CONVERGING)
     return Settings(
         tol=_default_tolerance(optimizer) if tol is None else positive_number(tol, "tol"),
         max_iterations=whole_number(max_iterations, "max_iterations"),

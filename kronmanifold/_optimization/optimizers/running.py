@@ -6,7 +6,7 @@ for a gradient only at an iterate. Of any other, only the start and the result a
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
 
@@ -18,8 +18,11 @@ from kronmanifold._inference.solving.loop import Status
 from kronmanifold._optimization.problems.counted import CountedProblem
 from kronmanifold._types import Point
 
+from .adam import Adam
 from .flip_flop import FlipFlop
 from .lbfgs import LBFGS
+from .stochastic import StochasticOptimizer
+from .stochastic_gradient import StochasticGradient
 
 _STOCK = {
     "steepest-descent": optimizers.SteepestDescent,
@@ -36,10 +39,16 @@ _NO_LIMITS = {
     "min_gradient_norm": 0,
     "verbosity": 0,
 }
-NAMED: dict[str, Callable[..., Optimizer]] = {
+# These can reach a small residual. The stochastic ones only come near the optimum.
+CONVERGING: dict[str, Callable[..., Optimizer]] = {
     "flip-flop": partial(FlipFlop, tol=_UNREACHABLE_TOLERANCE),
     **_STOCK,
     "l-bfgs": LBFGS,
+}
+NAMED: dict[str, Callable[..., Optimizer]] = {
+    **CONVERGING,
+    "sgd": partial(StochasticGradient, max_passes=math.inf),
+    "adam": partial(Adam, max_passes=math.inf),
 }
 # Takes an iterate's number and the iterate, and gives its residual.
 Visit = Callable[[int, Point], float]
@@ -62,9 +71,9 @@ class _Stop(BaseException):
         self.ending = ending
 
 
-def check_optimizer(optimizer: object) -> None:
+def check_optimizer(optimizer: object, names: Collection[str] = NAMED) -> None:
     if isinstance(optimizer, str):
-        check_choice(optimizer, "optimizer", NAMED)
+        check_choice(optimizer, "optimizer", names)
     elif not isinstance(optimizer, Optimizer):
         raise TypeError(
             "optimizer must be a name or an instance of a pymanopt optimizer, such as "
@@ -157,6 +166,8 @@ def run(
     options: dict[str, object] = {}
     if _takes_start(instance):
         options["initial_point"] = problem.initial_point()
+    if isinstance(instance, StochasticOptimizer):
+        options["whole_cost"] = False  # That pass would be charged to the run.
     if "callback" in inspect.signature(instance.run).parameters:
         options["callback"] = watcher.iterate
     elif _is_stock(instance):

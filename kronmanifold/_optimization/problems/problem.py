@@ -168,6 +168,11 @@ class VariationalProblem(CountedProblem):
         """
         return self.objective.bound.elbo(self.objective.state(point).cost)
 
+    @property
+    def count(self) -> int:
+        """The number of its observations, which is 0 for the problem of a scatter matrix."""
+        return round(self.objective.share * self.source.data.given_count)
+
     def minibatch(self, indices: ArrayLike) -> "VariationalProblem":
         """The problem of some observations, whose gradient is unbiased for this one's.
 
