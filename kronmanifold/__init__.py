@@ -23,9 +23,11 @@ from ._optimization.bench.comparison import Comparison
 from ._optimization.bench.derivatives import DerivativeCheck, check_derivatives
 from ._optimization.bench.spectrum import hessian_spectrum
 from ._optimization.bench.trace import Trace
+from ._optimization.optimizers.adam import Adam
 from ._optimization.optimizers.flip_flop import FlipFlop
 from ._optimization.optimizers.geodesic_descent import GeodesicDescent
 from ._optimization.optimizers.lbfgs import LBFGS
+from ._optimization.optimizers.stochastic_gradient import StochasticGradient
 from ._optimization.problems.problem import VariationalProblem
 from ._warnings import (
     BoundaryWarning,
@@ -49,6 +51,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "LBFGS",
+    "Adam",
     "BoundaryWarning",
     "Comparison",
     "ConstantLevelWarning",
@@ -78,6 +81,7 @@ __all__ = [
     "SplitWarning",
     "Step",
     "StepWarning",
+    "StochasticGradient",
     "TangentVector",
     "TensorNormal",
     "Trace",

@@ -14,6 +14,7 @@ from . import (
     resources,
     solvers,
     statistics,
+    stochastic,
     sweep,
 )
 
@@ -35,6 +36,7 @@ BENCHMARKS = {
     "solvers": solvers.race,
     "scales": solvers.scales,
     "splits": solvers.splits,
+    "stochastic": stochastic.three_passes,
     "parameters": parameters.parameters,
     "effects": effects.effects,
     "jackknife": correlations.jackknife,

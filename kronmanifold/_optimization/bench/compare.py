@@ -136,9 +136,9 @@ def compare(
             gaps. Or such a problem. Or any pymanopt problem with a gradient, on `KroneckerSPD` or
             on a `Product` that holds it; its `minibatch` and `count`, if it has them, reach the
             optimizers. Or a dict of any of these, by name.
-        optimizers: Names as for `fit`, pymanopt optimizers, or a dict of either by label. By
-            default, flip-flop (for a cost of one's own, L-BFGS) and pymanopt's three, without
-            trust regions if there is no Hessian.
+        optimizers: Names as for `fit`, `"sgd"`, `"adam"`, pymanopt optimizers, or a dict of those
+            by label. By default, flip-flop (for a cost of one's own, L-BFGS) and pymanopt's three,
+            without trust regions if there is no Hessian.
         metrics: A list of any that `VariationalProblem` takes, or a dict of them by label. An
             item that is itself a list has a metric for each mode. By default the pullback and the
             product, or the problem's own if it has only a Riemannian gradient.

@@ -79,7 +79,7 @@ class OwnContest(Contest):
             shapes = [array.shape for array in arrays_in(entries[index])]
             if shapes != [array.shape for array in arrays_in(like)]:
                 raise ValueError(f"Entry {index} of {name} has the shapes {shapes}. {remedy}")
-        return copy.deepcopy(layout.joined(entries))
+        return copy.deepcopy(layout.point(entries))
 
     def _plain_point(self) -> AnyPoint:
         """Identities for the factors, and in any other block a random entry that never changes."""
@@ -89,7 +89,7 @@ class OwnContest(Contest):
                 list(map(np.eye, dims[index])) if index in dims else block.random_point()
                 for index, block in enumerate(self._layout.blocks)
             ]
-        return self._layout.joined(entries)
+        return self._layout.point(entries)
 
     def given_start(self, start: AnyPoint) -> Start:
         return Start(self._checked_point(start, "start"), is_given=True)

@@ -17,6 +17,7 @@ from kronmanifold._manifold.part import Part
 from kronmanifold._manifold.partwise import PartwiseManifold
 from kronmanifold._matrices.factors.base import Factors, relative_error
 from kronmanifold._optimization.bench.geometry import factor_parts, is_metric_of, starting_factors
+from kronmanifold._optimization.optimizers.components import Components
 from kronmanifold._optimization.optimizers.wolfe import AnyPoint
 from kronmanifold._optimization.problems.coordinates import whole_manifold
 
@@ -29,7 +30,7 @@ def distance_between(first: Sequence[Factors], second: Sequence[Factors]) -> flo
     return max(map(relative_error, first, second))
 
 
-class Layout:
+class Layout(Components):
     """A `KroneckerSPD`, or a `Product` that holds one or more, as a list of blocks.
 
     A block is one manifold of the product, and a point has an entry for each block.
@@ -43,9 +44,10 @@ class Layout:
     """
 
     def __init__(self, manifold: Manifold) -> None:
+        super().__init__(manifold)
         self.manifold = manifold
         self.is_product = isinstance(manifold, Product)
-        self.blocks = self.blocks_of(manifold)
+        self.blocks = self.manifolds
         self.dims = {
             index: block.dims
             for index, block in enumerate(self.blocks)
@@ -59,21 +61,10 @@ class Layout:
         self.others = [index for index in range(len(self.blocks)) if index not in self.dims]
         self.cells = sum(map(math.prod, self.dims.values()))
 
-    def blocks_of(self, manifold: Manifold) -> list[Manifold]:
-        return list(manifold.manifolds) if self.is_product else [manifold]
-
-    def entries(self, point: AnyPoint) -> list[AnyPoint]:
-        """A point or a vector as a new list, with an entry for each block."""
-        return list(point) if self.is_product else [point]
-
-    def joined(self, entries: Sequence[AnyPoint]) -> AnyPoint:
-        """Undo `entries`."""
-        return list(entries) if self.is_product else entries[0]
-
     def replaced(self, point: AnyPoint, changes: Mapping[int, AnyPoint]) -> AnyPoint:
         """The point with other entries for some blocks."""
         entries = enumerate(self.entries(point))
-        return self.joined([changes.get(index, entry) for index, entry in entries])
+        return self.point([changes.get(index, entry) for index, entry in entries])
 
     def covariances(self, point: AnyPoint) -> list[Factors]:
         entries = self.entries(point)
@@ -103,7 +94,7 @@ class Layout:
 
     def centred(self, manifold: Manifold, point: AnyPoint) -> Manifold:
         """A copy of a manifold from `under`, whose random factors lie around the point's."""
-        blocks = self.blocks_of(manifold)
+        blocks = list(Components(manifold).manifolds)
         for index in self.dims:
             if isinstance(blocks[index], PartwiseManifold):
                 blocks[index] = copy.copy(blocks[index])
@@ -116,7 +107,7 @@ class Layout:
 
     def parts(self, manifold: Manifold) -> dict[int, Sequence[Part]]:
         """For each Kronecker product, the parts that say which scales a manifold fixes."""
-        blocks = self.blocks_of(manifold)
+        blocks = Components(manifold).manifolds
         return {index: factor_parts(blocks[index], dims) for index, dims in self.dims.items()}
 
     def fixed_scales(self, manifold: Manifold) -> FixedScales:

@@ -16,6 +16,7 @@ import numpy as np
 from kronmanifold._manifold.part import Part
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.linalg.dense import identity, symmetrize
+from kronmanifold._optimization.optimizers.components import transported
 from kronmanifold._optimization.optimizers.wolfe import AnyPoint
 from kronmanifold._types import Array
 
@@ -166,7 +167,7 @@ class Residual:
         for _ in range(_MAX_STEP_TRIALS):
             moved = block.retraction(entry, direction * step)
             there = self._derivatives.in_block(self._layout.replaced(point, {index: moved}), index)
-            carried = block.transport(entry, moved, direction)
+            carried = transported(block, entry, moved, direction)
             bend = abs(float(block.inner_product(moved, there, carried)) + slope) / step
             if not math.isfinite(bend):
                 step /= _MOST_STEP_CHANGE
