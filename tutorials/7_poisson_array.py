@@ -95,6 +95,7 @@ figure, panels = plt.subplots(1, 3, figsize=(9, 3.6), layout="compressed")
 for ax, (name, values) in zip(panels, {"truth": log_rates, **estimates}.items(), strict=True):
     image = ax.imshow(values, cmap="RdBu_r", vmin=-3, vmax=3)
     ax.set_title(f"{name}: off by {errors[name]:.2f}" if name in errors else name, fontsize=10)
+    ax.set(xticks=[], yticks=[], xlabel="month", ylabel="district")
 figure.colorbar(image, ax=panels, label="log rate")
 
 # %%
@@ -115,4 +116,17 @@ runs = km.compare(
 )
 print(runs)
 runs.plot(y="excess")
+
+# %%
+# The stochastic optimizers gain at first, and L-BFGS overtakes them within a few passes. Each cell
+# has a mean of its own, so a batch's counts bear on few of the parameters. Batches pay when many
+# observations share them all.
+#
+# The product metric wins here, although the pullback wins on a covariance alone. On a ``Product``,
+# the metric also weighs the factors against the mean. The pullback's weights leave this cost much
+# flatter in the factors than in the mean, so no one step size suits both.
+
+excess = runs.summary().groupby(["optimizer", "metric"]).excess.median()
+assert excess["l-bfgs"].max() < excess[["sgd", "adam"]].min()
+assert excess.idxmin() == ("l-bfgs", "product")
 plt.show()

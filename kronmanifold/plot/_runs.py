@@ -230,10 +230,11 @@ def _work_ratios(traces: list[Trace], measure: str) -> Array:
     problems = list(dict.fromkeys(map(_problem_of, traces)))
     work = np.full((len(solvers), len(problems)), np.inf)
     for run in traces:
-        if run.converged:
+        amount = outcome(run)[key]
+        if run.converged and not math.isnan(amount):
             row = solvers.index(_solver_of(run))
-            column = problems.index(_problem_of(run))
-            work[row, column] = outcome(run)[key] or 1
+            problem = problems.index(_problem_of(run))
+            work[row, problem] = amount or 1
     least = work.min(axis=0)
     return work / np.where(np.isfinite(least), least, 1)
 

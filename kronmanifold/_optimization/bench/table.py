@@ -71,10 +71,12 @@ def _cells(runs: Sequence[Trace]) -> dict[str, str]:
     def values(name: str) -> list[float]:
         return [row[name] for row in outcomes]
 
-    at_most = "<=" if any(map(_has_unknown_iteration, counted)) else ""
+    iterations = _cell(values("iteration"), _count)
+    if iterations != _ABSENT and any(map(_has_unknown_iteration, counted)):
+        iterations = f"<={iterations}"
     has_elbo = not np.isnan(values("elbo")).all()
     return {
-        "iterations": at_most + _cell(values("iteration"), _count),
+        "iterations": iterations,
         "evaluations": _cell(values("evaluations"), _count),
         "ms": _cell(values("time"), _milliseconds),
         "ELBO": _cell(values("elbo"), "{:,.3f}".format, with_range=False),

@@ -1,15 +1,14 @@
 """`compare` reports what can be known of any optimizer, on one cost and from one start."""
 
-import autograd.numpy as anp
 import numpy as np
-import pymanopt
 import pytest
+from numpy.testing import assert_allclose
 from pymanopt.manifolds import SymmetricPositiveDefinite
 from pymanopt.optimizers import SteepestDescent
 from pymanopt.optimizers.optimizer import Optimizer
 
 import kronmanifold as km
-from tests.support import METRICS, error, simulate, with_gaps
+from tests.support import FAMILIES, METRICS, kron, simulate, with_gaps
 
 Y = simulate((4, 3), 40)
 NAMES = ["flip-flop", "steepest-descent", "conjugate-gradient", "trust-regions", "l-bfgs"]
@@ -95,23 +94,78 @@ def test_a_failure_is_a_row_and_ours_can_run_inside_another():
     assert len(km.plot.performance_profile(runs).lines) == 2
 
 
-def test_a_cost_of_ones_own_is_raced_across_metrics_by_one_gradient_norm():
-    manifold, residuals = km.KroneckerSPD((4, 3)), Y - Y.mean(axis=0)
+def starts(data, **options):
+    """The point at which each run begins."""
+    seen = []
 
-    @pymanopt.function.autograd(manifold)
-    def cost(a, b):
-        white = anp.linalg.inv(a) @ residuals @ anp.linalg.inv(b)
-        return (
-            3 * anp.linalg.slogdet(a)[1]
-            + 4 * anp.linalg.slogdet(b)[1]
-            + anp.sum(white * residuals) / 40
-        )
+    class Looks(Optimizer):
+        def run(self, problem, *, initial_point):
+            seen.append(initial_point)
+            return self._return_result(
+                start_time=0, point=initial_point, cost=0, iterations=0, stopping_criterion="seen"
+            )
 
-    problem = pymanopt.Problem(manifold, cost)
-    runs = km.compare(problem, optimizers=["l-bfgs", "trust-regions"], metrics=METRICS[:3])
-    start = [np.eye(4), np.eye(3)]
-    for run in runs.traces:
-        assert run.residual[0] == pytest.approx(
-            manifold.norm(start, problem.riemannian_gradient(start))
-        )
-        assert run.converged and error(run.point, km.mle(Y)) < 1e-5 and run.distance[-1] < 1e-5
+    km.compare(data, optimizers=Looks(), **options)
+    return seen
+
+
+def log_scales(point):
+    return np.array([np.linalg.slogdet(factor)[1] / len(factor) for factor in point])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_the_scale_is_shared_evenly_among_the_free_factors(family, repeats):
+    metrics = [*METRICS, ("product", "pullback", "log-cholesky")]
+    data = 1e3 * simulate((4, 3, 2), 30)
+    points = starts(data, metrics=metrics, families=family, repeats=repeats, rng=0)
+    pullback, *free, mixed = points[:6]
+    total = log_scales(pullback).sum()
+    assert_allclose(log_scales(pullback), [total, 0, 0], atol=1e-12)
+    assert_allclose(log_scales(mixed), [total / 2, 0, total / 2], atol=1e-12)
+    for point in free:
+        assert_allclose(log_scales(point), total / 3)
+        assert_allclose(kron(point), kron(pullback))
+
+
+def test_a_given_start_is_kept_wherever_the_geometry_can_hold_it():
+    start = [2 * np.eye(4), 3 * np.eye(3), 5 * np.eye(2)]
+    metrics = ["bures-wasserstein", "pullback", ("product", "pullback", "product")]
+    points = starts(simulate((4, 3, 2), 30), metrics=metrics, start=start)
+    scales = np.exp([log_scales(point) for point in points])
+    assert_allclose(scales, [[2, 3, 5], [30, 1, 1], [6, 1, 5]])
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e4])
+def test_bures_wasserstein_keeps_its_pace_in_other_units(unit):
+    options = {"optimizers": "l-bfgs", "metrics": "bures-wasserstein"}
+    [plain], [other] = (km.compare(data, **options).traces for data in (Y, unit * Y))
+    assert other.converged and other.iteration[-1] < 1.5 * plain.iteration[-1]
+
+
+def test_a_row_gives_the_measures_of_the_moment_whose_work_it_gives():
+    optimizers = {"seen": SteepestDescent(verbosity=0), "unseen": Own(descend)}
+    runs = km.compare(Y, optimizers=optimizers, metrics="pullback", tol=1e-2)
+    seen, unseen = runs.summary().itertuples()
+    trace = runs.traces[0]
+    first = np.argmax(trace.residual <= 1e-2)
+    assert (seen.evaluations, seen.distance) == (trace.evaluations[first], trace.distance[first])
+    assert f"{seen.distance:.1e}" in str(runs)
+    for row, run in zip([seen, unseen], runs.traces, strict=True):
+        assert 100 * run.distance[-1] < row.distance < 2e-2 and row.excess > run.excess[-1]
+    assert "<=40" in str(runs)
+
+
+def test_a_given_problem_keeps_its_type_and_what_its_constructor_set():
+    class Noting(km.VariationalProblem):
+        def __init__(self, data):
+            super().__init__(data)
+            self.sizes = []
+
+        def minibatch(self, indices):
+            self.sizes.append(len(indices))
+            return super().minibatch(indices)
+
+    problem = Noting(Y)
+    km.compare(problem, optimizers=km.StochasticGradient(0.1, batch_size=8, max_passes=1))
+    assert set(problem.sizes) == {8}

@@ -23,6 +23,8 @@ from .residual import Residual, white_gradients
 _AIM = 1e-11
 _ENOUGH = 1e-7
 _MAX_ITERATIONS = 500
+# A residual costs more than an iteration, so only one iterate in so many is judged.
+_CHECK_EVERY = 5
 # The cost's unit changes on the way from a far start, so a search begins anew with the latest.
 _SEARCHES = 2
 # Two optima that are farther apart than this are not the same one.
@@ -110,14 +112,11 @@ class Optimum:
             unit=self._unit_at(start),
             preconditioner=self._balanced if self._layout.others else None,
         )
-        ending = run(
-            "l-bfgs",
-            problem,
-            visit=lambda _, point: problem.residual(point),
-            tol=_AIM,
-            max_iterations=_MAX_ITERATIONS,
-        )
-        return ending.point
+
+        def visit(iteration: int, point: AnyPoint) -> float:
+            return math.inf if iteration % _CHECK_EVERY else problem.residual(point)
+
+        return run("l-bfgs", problem, visit, tol=_AIM, max_iterations=_MAX_ITERATIONS).point
 
     def _search(self, start: AnyPoint) -> _Found | None:
         """The optimum that L-BFGS reaches. The caller hears nothing of its troubles on the way."""
