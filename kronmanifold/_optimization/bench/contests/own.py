@@ -51,8 +51,8 @@ class OwnContest(Contest):
     def _has_riemannian_hessian(self) -> bool:
         """pymanopt tells only when it is called."""
         manifold = self._layout.manifold
-        point = self._layout.placed(self.default_start().point, manifold, is_given=True)
         with contextlib.suppress(Exception):  # Any other trouble is for a run to report.
+            point = self._layout.placed(self.default_start().point, manifold, is_given=True)
             try:
                 self._given.riemannian_hessian(point, manifold.zero_vector(point))
             except NotImplementedError:
@@ -95,7 +95,7 @@ class OwnContest(Contest):
         return Start(self._checked_point(start, "start"), is_given=True)
 
     def default_start(self) -> Start:
-        if hasattr(self._given, "initial_point"):
+        if callable(getattr(self._given, "initial_point", None)):
             point = self._checked_point(self._given.initial_point(), "initial_point()")
             return Start(point, is_given=True)
         return Start(self._plain_point())
