@@ -11,8 +11,9 @@ from kronmanifold._manifold.partwise import PartwiseManifold
 from kronmanifold._types import Array, Seed
 
 from .components import transported
+from .descent import Steering, StepSize
 from .step_sizes import Direction
-from .stochastic import BATCH_SIZE, MAX_PASSES, Steering, StepSize, StochasticOptimizer
+from .stochastic import BATCH_SIZE, MAX_PASSES, StochasticOptimizer
 from .wolfe import AnyPoint, AnyVector
 
 # Far from the optimum, a factor's gradient may be next to nothing beside another's, and must not be

@@ -13,8 +13,11 @@ from .components import transported
 from .goldstein import best_step
 from .wolfe import AnyPoint, AnyVector
 
-# After r reversals, a step is the share `_DECAY / (r + constant)` of the best one for a batch.
-_DECAY = 1.5
+# A long window's steps add up to this many of the best step, which is enough to forget its start.
+_RELAXATION = 2
+# If the gradients' mean square changes by more than this from one window to the next, the run is
+# still on its way in, perhaps in another component.
+_MOST_CHANGE = 4
 
 
 class Slope(NamedTuple):
@@ -24,12 +27,14 @@ class Slope(NamedTuple):
         point: The component's current point.
         cost: The cost there.
         gradient: The Riemannian gradient there.
+        norm: Its norm.
         cost_after: The cost after a step along a tangent vector. It is infinite outside the domain.
     """
 
     point: AnyPoint
     cost: float
     gradient: AnyVector
+    norm: float
     cost_after: Callable[[AnyVector], float]
 
 
@@ -62,6 +67,10 @@ class StepSizes(ABC):
     def size(self, iteration: int, slope: Slope, direction: Direction) -> float:
         """The multiple of the direction to subtract."""
 
+    @abstractmethod
+    def reconsider(self) -> None:
+        """Take note that the last step went wrong, and was taken back."""
+
 
 class Scheduled(StepSizes):
     """The caller's own: a number, or a function of the iteration."""
@@ -78,13 +87,30 @@ class Scheduled(StepSizes):
         size = self._schedule(iteration)
         return 0.0 if size == 0 else positive_number(size, f"step_size({iteration})")
 
+    def reconsider(self) -> None:
+        """A caller's schedule never changes."""
+
+
+class _Sum(NamedTuple):
+    """A sum of successive batches' gradients, as a tangent vector at the last one's point."""
+
+    point: AnyPoint
+    vector: AnyVector
+    squared_norms: float
+    terms: int
+
+    @property
+    def mean_square(self) -> float:
+        return self.squared_norms / self.terms
+
 
 class Measured(StepSizes):
     """A shrinking share of the step that a line search finds on a batch.
 
-    The share shrinks only at a reversal, where two successive gradients point apart (Kesten, 1958).
-    So a run keeps its pace until it nears the optimum, where about every second step is one. The
-    line searches grow rarer at the same rate.
+    The gradients are added up over a window of steps. Where two successive sums point apart, noise
+    outweighs the drift towards the optimum, so the window doubles and the share about halves. That
+    is Kesten's (1958) rule. On single gradients it would miss a slow drift along a flat direction,
+    and shrink the steps too soon. There is one line search for each window.
 
     Args:
         manifold: The component.
@@ -95,17 +121,47 @@ class Measured(StepSizes):
         self._manifold = manifold
         # The first step is then an average of points at which each component lowers the cost.
         self._first_divisor = 2 * component_count
-        self._last: Slope | None = None
+        self._window = 1
+        self._open_sum: _Sum | None = None
+        self._last_sum: _Sum | None = None
         self._best_size = 0.0
         self._best_length = 0.0
-        self._next_search = 0
+        self._is_search_due = True
+
+    def _plus(self, earlier: _Sum | None, slope: Slope) -> _Sum:
+        square = slope.norm * slope.norm
+        if earlier is None:
+            return _Sum(slope.point, slope.gradient, squared_norms=square, terms=1)
+        carried = transported(self._manifold, earlier.point, slope.point, earlier.vector)
+        return _Sum(
+            point=slope.point,
+            vector=carried + slope.gradient,
+            squared_norms=earlier.squared_norms + square,
+            terms=earlier.terms + 1,
+        )
+
+    def _are_noise(self, earlier: _Sum, later: _Sum) -> bool:
+        """Whether two successive sums point apart, and are of gradients of a like size."""
+        less, more = sorted([earlier.mean_square, later.mean_square])
+        if more > _MOST_CHANGE * less:
+            return False
+        carried = transported(self._manifold, earlier.point, later.point, earlier.vector)
+        return self._manifold.inner_product(later.point, carried, later.vector) < 0
 
     def observe(self, iteration: int, slope: Slope) -> None:
-        if self._last is not None:
-            last = transported(self._manifold, self._last.point, slope.point, self._last.gradient)
-            if self._manifold.inner_product(slope.point, last, slope.gradient) < 0:
-                self.age += 1
-        self._last = slope
+        total = self._plus(self._open_sum, slope)
+        if total.terms < self._window:
+            self._open_sum = total
+            return
+        if self._last_sum is not None and self._are_noise(self._last_sum, total):
+            self._window *= 2
+            self.age = self._window - 1
+        self._last_sum = total
+        self._open_sum = None
+        self._is_search_due = True
+
+    def reconsider(self) -> None:
+        self._is_search_due = True
 
     def _search(self, slope: Slope, uphill: AnyVector) -> None:
         """Measure the best step on this batch, if its cost can be lowered."""
@@ -122,10 +178,10 @@ class Measured(StepSizes):
         self._best_length = self._best_size * float(self._manifold.norm(slope.point, uphill))
 
     def size(self, iteration: int, slope: Slope, direction: Direction) -> float:
-        if iteration >= self._next_search or not self._best_size:
+        if self._is_search_due:
             self._search(slope, direction.of_batch)
-            self._next_search = iteration + 1 + self.age // 2
-        size = self._best_size / (self._first_divisor + self.age / _DECAY)
+            self._is_search_due = self._best_size == 0
+        size = self._best_size / (self._first_divisor + self.age / _RELAXATION)
         # A wild batch goes no farther than a step that is known to have been safe.
         longest = self._best_length / self._first_divisor
         length = size * float(self._manifold.norm(slope.point, direction.of_step))

@@ -2,9 +2,8 @@
 
 import math
 import time
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,10 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from kronmanifold._checks import positive_number, whole_number
-from kronmanifold._inference.solving.loop import Status
 from kronmanifold._types import Array, Seed
-from kronmanifold._warnings import StepWarning, withheld
 
-from .components import Components
-from .step_sizes import Direction, Measured, Scheduled, Slope, StepSizes
-from .wolfe import AnyPoint, AnyVector
-
-StepSize = float | Callable[[int], float] | None
+from .descent import Descent, Steering, StepSize
+from .wolfe import AnyPoint
 
 BATCH_SIZE = 32
 MAX_PASSES = 10
@@ -33,16 +27,6 @@ _DEFAULT_OPTIONS = {
     "min_step_size": 0,
     "verbosity": 0,
 }
-# What a cost may raise outside its domain. `LinAlgError` is a `ValueError`.
-_DOMAIN_ERRORS = ValueError, ArithmeticError
-
-
-class Steering(ABC):
-    """Turns one component's gradients into directions, over one run."""
-
-    @abstractmethod
-    def direction(self, point: AnyPoint, gradient: AnyVector, age: int) -> Direction:
-        """The direction at a point, from its batch's gradient and from `age` earlier ones."""
 
 
 def _observation_count(problem: pymanopt.Problem) -> int:
@@ -71,85 +55,6 @@ def _batches(count: int, size: int, rng: Seed) -> Iterator[Array]:
     while True:
         for indices in np.array_split(generator.permutation(count), math.ceil(count / size)):
             yield np.sort(indices)
-
-
-class _Descent:
-    """One run's point, and the steps from it. Each component has its own steering and step sizes.
-
-    Attributes:
-        point: The last point at which a batch's cost and gradient were finite.
-        cost: That cost.
-        gradient_norm: The norm of that gradient.
-        step_length: The length of the last step.
-        cost_evaluations: The number of batch costs so far.
-    """
-
-    def __init__(
-        self, manifold: Manifold, steering: Callable[[Manifold], Steering], step_size: StepSize
-    ) -> None:
-        self._components = Components(manifold)
-        manifolds = self._components.manifolds
-        self._steerings = [steering(component) for component in manifolds]
-        self._sizes: list[StepSizes] = [
-            Measured(component, len(manifolds)) if step_size is None else Scheduled(step_size)
-            for component in manifolds
-        ]
-        self.step_length = math.inf
-        self.cost_evaluations = 0
-
-    def _cost(self, batch: pymanopt.Problem, point: AnyPoint) -> float:
-        self.cost_evaluations += 1
-        return float(batch.cost(point))
-
-    def _cost_after(self, batch: pymanopt.Problem, index: int, step: AnyVector) -> float:
-        """The batch's cost after a trial step of one component."""
-        entries = self._components.entries(self.point)
-        try:
-            with withheld(StepWarning):
-                entries[index] = self._components.manifolds[index].retraction(entries[index], step)
-            cost = self._cost(batch, self._components.point(entries))
-        except _DOMAIN_ERRORS:
-            return math.inf
-        return cost if math.isfinite(cost) else math.inf
-
-    def arrive(self, point: AnyPoint, batch: pymanopt.Problem) -> None:
-        """Move to a point, and evaluate a batch there. Outside the domain it raises."""
-        cost = self._cost(batch, point)
-        gradients = self._components.vectors(point, batch.riemannian_gradient(point))
-        entries = self._components.entries(point)
-        triples = zip(self._components.manifolds, entries, gradients, strict=True)
-        norm = math.hypot(*(manifold.norm(entry, slope) for manifold, entry, slope in triples))
-        if not (math.isfinite(cost) and math.isfinite(norm)):
-            raise ValueError("A batch's cost or gradient is not finite. Start from another point.")
-        self.point = point
-        self.cost = cost
-        self.gradient_norm = norm
-        self._slopes = [
-            Slope(entry, cost, gradients[index], partial(self._cost_after, batch, index))
-            for index, entry in enumerate(entries)
-        ]
-
-    def _step(self, index: int, iteration: int) -> AnyVector:
-        """One component's step."""
-        slope = self._slopes[index]
-        sizes = self._sizes[index]
-        sizes.observe(iteration, slope)
-        direction = self._steerings[index].direction(slope.point, slope.gradient, sizes.age)
-        return direction.of_step * -sizes.size(iteration, slope, direction)
-
-    def advance(self, iteration: int, batch: pymanopt.Problem) -> str | None:
-        """Step, and arrive with the next batch. If that leaves the domain, stay and say why."""
-        manifolds = self._components.manifolds
-        steps = [self._step(index, iteration) for index in range(len(manifolds))]
-        moves = list(zip(manifolds, self._components.entries(self.point), steps, strict=True))
-        try:
-            ends = [manifold.retraction(entry, step) for manifold, entry, step in moves]
-            self.arrive(self._components.point(ends), batch)
-        except _DOMAIN_ERRORS as error:
-            return f"{Status.DIVERGED.criterion} It met {type(error).__name__}: {error}"
-        lengths = [manifold.norm(entry, step) for manifold, entry, step in moves]
-        self.step_length = math.hypot(*lengths)
-        return None
 
 
 class StochasticOptimizer(Optimizer):
@@ -186,29 +91,29 @@ class StochasticOptimizer(Optimizer):
             "max_passes": self.max_passes,
         }
 
-    def _report(self, iteration: int, passes: float, descent: _Descent) -> None:
+    def _report(self, iteration: int, passes: float, descent: Descent) -> None:
         self._add_log_entry(
             iteration=iteration,
-            point=descent.point,
-            cost=descent.cost,
-            gradient_norm=descent.gradient_norm,
+            point=descent.at.point,
+            cost=descent.at.cost,
+            gradient_norm=descent.at.gradient_norm,
             passes=passes,
         )
         if self._verbosity >= 2:
             print(
-                f"{iteration:5d}  passes {passes:7.3f}  batch cost {descent.cost:+.6e}  "
-                f"gradient norm {descent.gradient_norm:.2e}"
+                f"{iteration:5d}  passes {passes:7.3f}  batch cost {descent.at.cost:+.6e}  "
+                f"gradient norm {descent.at.gradient_norm:.2e}"
             )
 
     def _reason_to_stop(
-        self, started: float, iteration: int, passes: float, descent: _Descent
+        self, started: float, iteration: int, passes: float, descent: Descent
     ) -> str | None:
         if passes >= self.max_passes:
             return f"Terminated - max passes reached after {iteration} iterations."
         return self._check_stopping_criterion(
             start_time=started,
             iteration=iteration,
-            gradient_norm=descent.gradient_norm,
+            gradient_norm=descent.at.gradient_norm,
             step_size=descent.step_length,
             cost_evaluations=descent.cost_evaluations,
         )
@@ -240,17 +145,17 @@ class StochasticOptimizer(Optimizer):
         count = _observation_count(problem)
         batches = map(problem.minibatch, _batches(count, self.batch_size, self.rng))
         steps_in_pass = math.ceil(count / self.batch_size)
-        descent = _Descent(problem.manifold, self._steering, self.step_size)
         start = _first_point(problem) if initial_point is None else initial_point
         with np.errstate(all="ignore"):
-            descent.arrive(start, next(batches))
+            descent = Descent(problem.manifold, self._steering, self.step_size)
+            descent.start(start, next(batches))
         self._initialize_log(optimizer_parameters=self._parameters())
         iteration = 0
         while True:
             passes = iteration / steps_in_pass
             self._report(iteration, passes, descent)
             if callback:
-                callback(descent.point)
+                callback(descent.at.point)
             reason = self._reason_to_stop(started, iteration, passes, descent)
             if reason:
                 break
@@ -263,8 +168,8 @@ class StochasticOptimizer(Optimizer):
             print(reason)
         return self._return_result(
             start_time=started,
-            point=descent.point,
-            cost=float(problem.cost(descent.point)) if whole_cost else math.nan,
+            point=descent.at.point,
+            cost=float(problem.cost(descent.at.point)) if whole_cost else math.nan,
             iterations=iteration,
             stopping_criterion=reason,
             cost_evaluations=descent.cost_evaluations,

@@ -2,8 +2,9 @@
 
 from pymanopt.manifolds.manifold import Manifold
 
+from .descent import Steering
 from .step_sizes import Direction
-from .stochastic import Steering, StochasticOptimizer
+from .stochastic import StochasticOptimizer
 from .wolfe import AnyPoint, AnyVector
 
 
@@ -24,7 +25,7 @@ class StochasticGradient(StochasticOptimizer):
     Args:
         step_size: A number, or a function of the step's number from 0, which is used as it is. By
             default it is measured by line searches on a few batches, so it follows the units of
-            the data and the cost, and it shrinks once noise outweighs the gradient. Each component
+            the data and the cost, and it shrinks once noise outweighs the progress. Each component
             of a `Product` then has its own.
         batch_size: The most observations in a batch. A pass is cut into nearly equal batches.
         max_passes: Stop after this many passes over the observations. It may be a fraction, or

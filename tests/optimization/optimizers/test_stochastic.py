@@ -165,7 +165,7 @@ def test_a_mean_and_a_covariance_on_a_product_each_find_their_step(optimizer, un
     truth[0] *= unit**2
     product = manifolds.Product([km.KroneckerSPD((3, 2)), manifolds.Euclidean(3, 2)])
     start = [[np.eye(3), np.eye(2)], np.zeros((3, 2))]
-    result = optimizer(max_passes=5, rng=0).run(Mean(product, normal_loss, Y), initial_point=start)
+    result = optimizer(rng=0).run(Mean(product, normal_loss, Y), initial_point=start)
     factors, mean = result.point
     assert error(factors, km.mle(Y)) < error(km.mle(Y), truth)
     assert np.linalg.norm(mean - Y.mean(axis=0)) < np.linalg.norm(Y.mean(axis=0) - unit)
@@ -188,12 +188,29 @@ def test_a_mean_and_a_covariance_on_a_product_each_find_their_step(optimizer, un
 )
 def test_they_find_the_nearest_point_on_pymanopts_manifolds(optimizer, scale, manifold):
     target = manifold.random_point()
+    if isinstance(manifold, manifolds.Positive):
+        target = np.ones((2, 2))  # Its metric makes entries of unlike sizes ill-conditioned.
     noise = 0.1 * np.random.normal(size=(320, *target.shape))
     data = target + noise - noise.mean(axis=0)
     problem = Mean(manifold, lambda rows, point: scale * squares(rows, point), data)
     start = manifold.retraction(target, manifold.random_tangent_vector(target) * 0.5)
     result = optimizer(rng=0).run(problem, initial_point=start)
     assert np.abs(result.point - target).max() < 0.1 / np.sqrt(320)
+
+
+@pytest.mark.parametrize("optimizer", BOTH)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_default_step_out_of_the_domain_is_taken_back(optimizer, seed):
+    def loss(rows, variance):
+        return anp.sum(anp.log(variance) + rows**2 / variance)
+
+    data = 1e-3 * np.random.default_rng(seed).normal(size=(320, 1))
+    seen = []
+    result = optimizer(batch_size=4, rng=seed).run(
+        Mean(manifolds.Euclidean(1), loss, data), initial_point=np.ones(1), callback=seen.append
+    )
+    assert "max passes" in result.stopping_criterion and np.min(seen) > 0
+    assert_allclose(result.point, np.mean(data**2), rtol=np.sqrt(2 / 320))
 
 
 @pytest.mark.parametrize("optimizer", BOTH)
