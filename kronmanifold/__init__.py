@@ -19,12 +19,15 @@ from ._matrices.covariances.public import Covariance, KroneckerMatrix
 from ._matrices.distributions.inverse_wishart import InverseWishart
 from ._matrices.distributions.tensor_normal import TensorNormal
 from ._optimization.bench.compare import compare
-from ._optimization.bench.comparison import Comparison, Trace
+from ._optimization.bench.comparison import Comparison
 from ._optimization.bench.derivatives import DerivativeCheck, check_derivatives
 from ._optimization.bench.spectrum import hessian_spectrum
+from ._optimization.bench.trace import Trace
+from ._optimization.optimizers.adam import Adam
 from ._optimization.optimizers.flip_flop import FlipFlop
 from ._optimization.optimizers.geodesic_descent import GeodesicDescent
 from ._optimization.optimizers.lbfgs import LBFGS
+from ._optimization.optimizers.stochastic_gradient import StochasticGradient
 from ._optimization.problems.likelihood import LikelihoodProblem
 from ._optimization.problems.problem import VariationalProblem
 from ._pickling import blank as _blank  # noqa: F401  (Pickles name it.)
@@ -41,6 +44,8 @@ from ._warnings import (
     RankWarning,
     ReadWarning,
     SkippedWarning,
+    SplitWarning,
+    StepWarning,
     UnidentifiedWarning,
 )
 
@@ -48,6 +53,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "LBFGS",
+    "Adam",
     "BoundaryWarning",
     "Comparison",
     "ConstantLevelWarning",
@@ -75,7 +81,10 @@ __all__ = [
     "ReadWarning",
     "Selection",
     "SkippedWarning",
+    "SplitWarning",
     "Step",
+    "StepWarning",
+    "StochasticGradient",
     "TangentVector",
     "TensorNormal",
     "Trace",

@@ -14,6 +14,10 @@ class ConvergenceWarning(UserWarning):
     """A fit stopped before its residual reached the tolerance."""
 
 
+class StepWarning(UserWarning):
+    """A step on the manifold could not be taken, so the point did not move."""
+
+
 class RankWarning(UserWarning):
     """A mode lacks rank, so the fit or a result is confined to a subspace."""
 
@@ -60,6 +64,10 @@ class BoundaryWarning(UserWarning):
 
 class LeverageWarning(UserWarning):
     """A t likelihood has no maximum, so the estimate maximises an adjusted one."""
+
+
+class SplitWarning(UserWarning):
+    """A cost depends on how the factors split their scale, so two metrics pose two problems."""
 
 
 class SkippedWarning(UserWarning):

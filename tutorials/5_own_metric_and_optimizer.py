@@ -74,13 +74,13 @@ class SVRG(Optimizer):
 # The race
 # --------
 # Every run has the same cost, start and tolerance. ``rng`` seeds ``np.random`` for each.
-# Calls on minibatches are not counted, so judge a stochastic optimizer by time.
+# A minibatch counts as its share of an evaluation, so all three can be judged by their work.
 
 metrics = {"pullback": "pullback", "product": "product", "flat": Flat}
 optimizers = {"svrg": SVRG(n), "steepest-descent": "steepest-descent", "l-bfgs": "l-bfgs"}
 runs = km.compare(Y, optimizers=optimizers, metrics=metrics, max_iterations=300, rng=0)
 print(runs)
-runs.plot(x="time")
+runs.plot(x="evaluations")
 
 # %%
 # Why that order

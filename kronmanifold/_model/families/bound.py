@@ -83,6 +83,7 @@ class Bound(ABC):
         scale: The divisor that brings the cost's Hessian near the pullback metric.
         data_weight: The weight of the scatter matrix.
         is_restricted: Whether the mean is integrated out, as in REML, rather than maximised.
+        takes_e_steps: Whether each point has an E-step of its own, and not one fixed scatter.
         has_hessian: Whether `hessian` is exact. Otherwise the gradient must be differenced.
         has_unique_optimum: Whether the optimum is a point, and not a whole line of them.
     """
@@ -91,6 +92,7 @@ class Bound(ABC):
     scale: float
     data_weight = 1.0
     is_restricted = True
+    takes_e_steps = False
     has_hessian = True
     has_unique_optimum = True
 

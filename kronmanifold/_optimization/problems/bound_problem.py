@@ -46,8 +46,8 @@ class BoundProblem(CountedProblem):
 
     @property
     def count(self) -> int:
-        """The number of observations, from whose positions a minibatch is drawn."""
-        return self.source.data.given_count
+        """The number of its observations, which is 0 for the problem of a scatter matrix."""
+        return round(self.objective.share * self.source.data.given_count)
 
     def minibatch(self, indices: ArrayLike) -> Self:
         """The problem of some observations, whose gradient is unbiased for this one's.

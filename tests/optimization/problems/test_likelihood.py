@@ -8,6 +8,7 @@ import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
+from pymanopt.optimizers.optimizer import Optimizer
 
 import kronmanifold as km
 from tests.support import (
@@ -171,3 +172,37 @@ def test_what_has_no_likelihood_is_refused_by_name():
         km.LikelihoodProblem(Y, tails="tylor")
     with pytest.raises(ValueError, match="No maximum-likelihood estimate"):
         km.LikelihoodProblem(simulate((40, 3), 3))
+
+
+@every_tails
+def test_compare_races_it_on_the_true_cost(tails):
+    problem = km.LikelihoodProblem(DATA["scattered"], tails=tails)
+    runs = km.compare(problem, optimizers=["flip-flop", "l-bfgs", "trust-regions"])
+    summary = runs.summary()
+    assert summary.converged.all() and "last round" not in str(runs)
+    assert_allclose(summary.cost, summary.cost.min(), rtol=1e-9)
+    assert summary.distance.isna().all() if tails == "tyler" else (summary.distance < 1e-4).all()
+
+
+def test_stochastic_optimizers_take_its_minibatches():
+    Y = with_gaps(heavy_tailed(simulate(DIMS, 600), 5), 0.1)
+    problem = km.LikelihoodProblem(Y, tails=5)
+    runs = km.compare(problem, optimizers=["sgd", "adam"], metrics=["pullback"], budget=4, rng=0)
+    assert all(trace.distance[-1] < trace.distance[0] / 5 for trace in runs.traces)
+
+
+def test_a_block_method_is_charged_for_what_it_uses():
+    class Textbook(Optimizer):
+        def run(self, problem, *, initial_point):
+            point = initial_point
+            for mode in [0, 1] * 20:
+                point[mode] = problem.contraction(point, mode) * len(point[mode]) / COMPLETE.size
+            return self._return_result(
+                start_time=0, point=point, cost=0, iterations=20, stopping_criterion="done"
+            )
+
+    problem = km.LikelihoodProblem(COMPLETE)
+    [whole] = km.compare(problem, optimizers=[Textbook()], metrics=["product"]).traces
+    [cut] = km.compare(problem, optimizers=[Textbook()], metrics=["product"], budget=2).traces
+    assert whole.converged and whole.at_tolerance["evaluations"] < whole.evaluations[-1] <= 20
+    assert cut.evaluations[-1] <= 2 and cut.cost[-1] < cut.cost[0]
