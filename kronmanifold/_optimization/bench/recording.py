@@ -132,7 +132,7 @@ class Recorder:
         if kind == "hessian":
             return
         with self._paused(math.nan) as work, contextlib.suppress(ValueError):
-            if self._limits.budget is not None and kind == "cost":
+            if self._limits.budget is not None and kind in ("cost", "mode"):
                 self._keep_if_best(point)
             if self._at_tolerance is None and self._twin.residual(point) <= self._limits.tol:
                 self._at_tolerance = work | self._measures(point)
@@ -140,8 +140,8 @@ class Recorder:
     def _end_at_budget(self) -> None:
         """A run ends at its last iterate.
 
-        If those are unknown, it ends at the best point of which it asked the cost, or at the last
-        of which it asked a gradient, whichever is lower.
+        If those are unknown, it ends at the best point of which it asked the cost or a mode, or at
+        the last of which it asked a gradient, whichever is lower.
         """
         if not self._rows:
             self._visit(0, self._last_point)
