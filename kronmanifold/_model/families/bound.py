@@ -101,6 +101,7 @@ class Bound(ABC):
         scale: The divisor that brings the cost's Hessian near the pullback metric.
         data_weight: The weight of the scatter matrix.
         is_restricted: Whether the mean is integrated out, as in REML, rather than maximised.
+        takes_e_steps: Whether each point has an E-step of its own, and not one fixed scatter.
         has_hessian: Whether `hessian` is exact. Otherwise the gradient must be differenced.
         has_sweeps: Whether each factor has a best value, so that flip-flop can maximise it.
         has_prior: Whether it is the bound of a posterior, and not a likelihood.
@@ -112,6 +113,7 @@ class Bound(ABC):
     scale: float
     data_weight = 1.0
     is_restricted = True
+    takes_e_steps = False
     has_hessian = True
     has_sweeps = True
     has_prior = True

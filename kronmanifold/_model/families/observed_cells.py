@@ -89,6 +89,7 @@ class ObservedCellsBound(LikelihoodBound):
     """
 
     scatter: _MovingScatter
+    takes_e_steps = True
 
     def __init__(self, held: HeldMean, pilot: Pilot) -> None:
         super().__init__(_MovingScatter(held, pilot.metadata.statistic_types), pilot)

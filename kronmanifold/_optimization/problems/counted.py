@@ -21,6 +21,7 @@ class Work:
         hessian_calls: Those of the Hessian.
         mode_calls: Those that concern one mode.
         listener: Called after each call, with its kind and its point.
+        last_gradient_point: Where a gradient was last asked for, of all the data or of a minibatch.
     """
 
     evaluations: float = 0
@@ -29,6 +30,7 @@ class Work:
     hessian_calls: int = 0
     mode_calls: int = 0
     listener: Callable[[str, Point], None] | None = None
+    last_gradient_point: Point | None = None
 
     def note(self, kind: str, point: Point | None) -> None:
         """Count a `"cost"`, `"gradient"`, `"hessian"` or `"mode"` call, and tell of any point."""
@@ -85,6 +87,8 @@ class CountedProblem(pymanopt.Problem):
 
     def _note(self, kind: str, point: Point) -> None:
         """A call on a minibatch is counted, but the listener is not told of it."""
+        if kind == "gradient":
+            self.objective.work.last_gradient_point = point
         is_of_all_data = self.objective.share == 1
         self.objective.work.note(kind, point if is_of_all_data else None)
 
