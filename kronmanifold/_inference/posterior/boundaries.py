@@ -26,12 +26,11 @@ def _of_structures(solution: Solution) -> list[str]:
 
 def _of_noise(solution: Solution) -> list[str]:
     if solution.undetected_noise:
-        return [f"{_NO_NOISE}, so this is the separable fit."]
+        return [f"{_NO_NOISE}, so it is left out of the fit."]
     bound = solution.bound
     if not isinstance(bound, NoisyBound):
         return []
-    # Maximum likelihood is reported as it is, so only a noise that gains next to nothing is named.
-    if not is_detected(bound, solution.factors, df=None if bound.has_prior else 1):
+    if not is_detected(bound, solution.factors):
         return [f"{_NO_NOISE}, so the separable fit is as good."]
     vanished = None if bound.has_prior else vanished_factor(bound, solution.factors)
     if vanished is None:

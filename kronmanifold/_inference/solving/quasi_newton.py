@@ -21,7 +21,7 @@ from kronmanifold._model.likelihoods.registry import likelihood_of
 from kronmanifold._model.likelihoods.totals import Conditions
 from kronmanifold._model.noise.bound import NoisyBound, NoisyEvaluation
 from kronmanifold._model.noise.charts import Chart, chart_of
-from kronmanifold._model.noise.information import Information
+from kronmanifold._model.noise.information import Information, damped_information
 from kronmanifold._model.noise.reading import ByTerms
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
@@ -36,8 +36,6 @@ _MOST_REACH = 1.5
 _MOST_TRIALS = 6
 # A step must gain this share of what its slope promised.
 _DECREASE = 1e-4
-# The damping is this multiple of the residual, so it bounds early steps and then fades.
-_DAMPING = 0.1
 # The information is renewed after moving this far, or when the residual has fallen this much.
 _RENEWAL_REACH = 0.5
 _RENEWAL_FALL = 100
@@ -120,14 +118,7 @@ class QuasiNewton(Iteration[Iterate]):
         has_moved = self._reach_since_renewal > _RENEWAL_REACH
         has_improved = evaluation.residual * _RENEWAL_FALL < self._residual_at_renewal
         if self._information is None or has_moved or has_improved:
-            self._information = Information(
-                evaluation.basis,
-                state.charts,
-                evaluation.pulls,
-                self.bound.count,
-                damping=_DAMPING * evaluation.residual,
-                held=state.held,
-            )
+            self._information = damped_information(self.bound, evaluation, state.charts, state.held)
             self._reach_since_renewal = 0.0
             self._residual_at_renewal = evaluation.residual
         return self._information
@@ -229,7 +220,7 @@ class QuasiNewtonRounds(QuasiNewton):
             last.expectation.likelihood.release()
             self._least_residual = min(self._least_residual, last.residual)
         bound = self.bound
-        basis = CommonBasis(*bound.split(factors))
+        basis = CommonBasis(*bound.by_term(factors))
         scale = bound.filling_scale()
         given = Conditions(
             covariance=basis.covariance.scaled(scale),

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.joint import JointBound
-from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.model import Model
 from kronmanifold._model.noise.bound import NoisyBound
 from kronmanifold._model.noise.evidence import is_detected
@@ -57,14 +56,27 @@ def noisy_start(separable: Solution, model: Model) -> Solution:
     )
 
 
-def _by_quasi_newton(start: Solution, settings: Settings) -> Solution:
+def on_fixed_bound(start: Solution, settings: Settings) -> Solution:
+    """Maximise a solution's own bound, with the mean and the tails as they are."""
+    assert isinstance(start.bound, NoisyBound)
+    return _run(QuasiNewton(start.bound, start.expectation), start, settings)
+
+
+def _with_e_steps(start: Solution, settings: Settings) -> Solution:
+    """Fit the mean and the tails too. The bound that it ends with is on the last scatter."""
+    assert isinstance(start.bound, NoisyBound)
+    rounds = QuasiNewtonRounds(start.bound, start.expectation, start.model.tails)
+    if settings.may_loosen:
+        settings = settings._replace(tol=max(settings.tol, rounds.likelihood.least_tolerance))
+    solution = _run(rounds, start, settings)
+    bound = copy.copy(start.bound)
+    bound.scatter = solution.e_step.scatter
+    return replace(solution, bound=bound)
+
+
+def _run(iteration: QuasiNewton, start: Solution, settings: Settings) -> Solution:
     bound = start.bound
-    assert isinstance(bound, NoisyBound)
     tol = settings.tol
-    iteration = QuasiNewton(bound, start.expectation)
-    if not start.expectation.is_plain:
-        iteration = QuasiNewtonRounds(bound, start.expectation, start.model.tails)
-        tol = max(tol, iteration.likelihood.least_tolerance) if settings.may_loosen else tol
     history: list[Step] = []
 
     def record(state: Iterate) -> None:
@@ -77,13 +89,9 @@ def _by_quasi_newton(start: Solution, settings: Settings) -> Solution:
 
     first = iteration.start(start.factors)
     last, status, _ = iterate(iteration, first, tol, settings.max_iterations, record)
-    if isinstance(last.expectation, EStep):
-        bound = copy.copy(bound)
-        bound.scatter = last.expectation.scatter
     return replace(
         start,
         expectation=last.expectation,
-        bound=bound,
         factors=last.evaluation.factors,
         tol=tol,
         history=history,
@@ -93,9 +101,9 @@ def _by_quasi_newton(start: Solution, settings: Settings) -> Solution:
 
 def _maximised(start: Solution, settings: Settings) -> Solution:
     """An outside optimizer maximises the bound on the data's scatter, or on the last E-step's."""
-    if settings.optimizer and start.expectation.is_plain:
-        return settings.optimizer(start, settings)
-    solution = _by_quasi_newton(start, settings)
+    if start.expectation.is_plain:
+        return (settings.optimizer or on_fixed_bound)(start, settings)
+    solution = _with_e_steps(start, settings)
     if settings.optimizer is None or solution.status is not Status.CONVERGED:
         return solution
     final = settings.optimizer(solution, settings._replace(tol=solution.tol))

@@ -12,7 +12,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,8 @@ from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._types import Array
+
+Item = TypeVar("Item")
 
 
 class Wishart(NamedTuple):
@@ -184,6 +186,17 @@ class Bound(ABC):
         It is the posterior mean, even where a family fills the gaps under less than that.
         """
         return self.mean_scale()
+
+    def by_term(self, items: Sequence[Item]) -> list[Sequence[Item]]:
+        """Split a list with an item for each factor of a point into one for each term."""
+        modes = len(items) // self.terms
+        return [items[start : start + modes] for start in range(0, len(items), modes)]
+
+    def nearest(self, factors: Factors) -> Factors:
+        """The nearest factors that the structures have."""
+        diagonals = [*self.pilot.diagonal] * self.terms
+        triples = zip(self.structures, factors, diagonals, strict=True)
+        return [structure.nearest(factor, diagonal) for structure, factor, diagonal in triples]
 
     def normalised(self, factors: Factors, scale: float = 1.0) -> Factors:
         """The factors of `scale` times their covariance, with each term's scale in its first."""

@@ -14,7 +14,7 @@ from scipy.optimize import minimize_scalar
 
 from kronmanifold._archive import Archive, require
 from kronmanifold._checks import check_dense_size
-from kronmanifold._matrices.covariances.in_basis import DiagonalInBasis
+from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.low_rank import KroneckerPlusLowRank
 from kronmanifold._matrices.covariances.operator import Operator
@@ -245,6 +245,18 @@ def _conjugate(optimum: Optimum, data: _Data, centre: Operator) -> _Conjugate:
     return _under_dense_prior(optimum, data, centre)
 
 
+def _centre(joint: Joint, data: _Data, freedom: float) -> Operator:
+    """The joint fit or, with noise, that with each variance in the common basis set free.
+
+    Where the noise is at its boundary, they are set free only if the data call for it.
+    """
+    if joint.noise is None:
+        return joint.centre
+    summed = CommonBasis(joint.centre.factors, joint.noise.covariance.factors).covariance
+    freed = with_free_variances(summed, data.squares(summed), freedom)
+    return freed.covariance if joint.has_noise or freed.is_significant else joint.centre
+
+
 class Exact(Joint):
     name = "exact"
     is_variational = False
@@ -269,10 +281,7 @@ class Exact(Joint):
         joint = Joint.at(optimum)
         data = _Data(optimum)
         freedom = optimum.data.metadata.freedom
-        centre = joint.covariance
-        if isinstance(centre, DiagonalInBasis):
-            centre = with_free_variances(centre, data.squares(centre), freedom)
-        posterior = _conjugate(optimum, data, centre)
+        posterior = _conjugate(optimum, data, _centre(joint, data, freedom))
         spare_df = posterior.prior_df + freedom - joint.centre.order - 1
         normal = cls(
             centre=joint.centre,

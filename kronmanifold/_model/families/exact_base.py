@@ -1,6 +1,7 @@
 """What the exact family shrinks towards: a Kronecker product, or one with noise."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -18,9 +19,18 @@ from kronmanifold._types import Array, Dims
 # The weight of the fitted variances is sought between these numbers of observations.
 _LEAST_WEIGHT = 0.01
 _MOST_WEIGHT = 1e8
+# A parameter at the end of its range gains more than this in one dataset of a hundred.
+_CHANCE_DEVIANCE = 5.4
 
 
-def with_free_variances(centre: DiagonalInBasis, squares: Array, freedom: float) -> DiagonalInBasis:
+class Freed(NamedTuple):
+    """A covariance with free variances, and whether those gain more evidence than by chance."""
+
+    covariance: DiagonalInBasis
+    is_significant: bool
+
+
+def with_free_variances(centre: DiagonalInBasis, squares: Array, freedom: float) -> Freed:
     """Let each variance in the common basis leave what the signal and the noise give it.
 
     Relative to that, each has the prior `IW₁(v + 2, v)`, whose mean is 1. With q its whitened sum
@@ -34,8 +44,11 @@ def with_free_variances(centre: DiagonalInBasis, squares: Array, freedom: float)
         return normaliser + (weight + 2 + freedom) / 2 * np.log1p(squares / weight).mean()
 
     bounds = math.log(_LEAST_WEIGHT), math.log(_MOST_WEIGHT)
-    weight = math.exp(minimize_scalar(loss, bounds=bounds, method="bounded").x)
-    return DiagonalInBasis(centre.basis, centre.variances * (weight + squares) / (weight + freedom))
+    best = minimize_scalar(loss, bounds=bounds, method="bounded")
+    weight = math.exp(best.x)
+    variances = centre.variances * (weight + squares) / (weight + freedom)
+    deviance = 2 * squares.size * (loss(bounds[1]) - best.fun)
+    return Freed(DiagonalInBasis(centre.basis, variances), deviance > _CHANCE_DEVIANCE)
 
 
 def whitened_dense(scatter: Scatter, base: Operator) -> Array:

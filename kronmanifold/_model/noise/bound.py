@@ -83,18 +83,14 @@ class NoisyBound(JointBound):
     def mean_scale(self, dfs: Sequence[float] | None = None) -> float:
         return self.separable.mean_scale(dfs)
 
-    def split(self, factors: Factors) -> tuple[Factors, Factors]:
-        """The signal's factors, and the noise's."""
-        return factors[: self.modes], factors[self.modes :]
-
     def normalised(self, factors: Factors, scale: float = 1.0) -> Factors:
         signal, noise = (
-            unit_determinants(scale_first(term, scale)) for term in self.split(factors)
+            unit_determinants(scale_first(term, scale)) for term in self.by_term(factors)
         )
         return signal + noise
 
     def mean_terms(self, factors: Factors, dfs: Sequence[float] | None = None) -> Terms:
-        signal, noise = self.split(self.mean_factors(factors, dfs))
+        signal, noise = self.by_term(self.mean_factors(factors, dfs))
         return Terms(Kronecker(signal), Kronecker(noise))
 
     @cached_property
@@ -126,12 +122,12 @@ class NoisyBound(JointBound):
     def evaluate(
         self, factors: Factors, statistics: Sequence[Array] | None = None
     ) -> NoisyEvaluation:
-        basis = CommonBasis(*self.split(factors))
+        basis = CommonBasis(*self.by_term(factors))
         return self.evaluation(factors, basis, self._seen(basis))
 
     def evaluation(self, factors: Factors, basis: CommonBasis, seen: Seen) -> NoisyEvaluation:
         """The cost and the updates at a point, from what the data show in its common basis."""
-        _, noise = self.split(factors)
+        _, noise = self.by_term(factors)
         logdet = self.separable.log_volume(noise)
         logdet += self.scale * np.log(basis.covariance.variances).sum()
         total = logdet + self.data_weight * seen.deviance
@@ -173,9 +169,3 @@ class NoisyBound(JointBound):
         """The penalty's fibres count too, or an update might not be positive definite."""
         of_penalty = self._penalty.weights[mode] / self.count if self._penalty else 0.0
         return super().gradient_weight(mode) + of_penalty
-
-    def mode_update(self, factors: Factors, mode: int) -> tuple[Array, Update]:
-        raise ValueError(
-            "With noise=, every factor enters each mode's contraction, so no mode can be evaluated "
-            "alone. Use riemannian_gradient."
-        )

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.linalg.dense import identity, symmetrize
@@ -48,6 +49,23 @@ class Chart(ABC):
     def log_trace(self, step: Array) -> float:
         """The derivative of the log of the factor's trace along a step."""
 
+    @property
+    @abstractmethod
+    def scaling(self) -> Array:
+        """The step that raises the log of the factor's scale at the rate 1."""
+
+    @abstractmethod
+    def lowered(self, step: Array) -> Array:
+        """The gradient whose product with any step is that of their `white` matrices."""
+
+    def step_of(self, tangent: Array) -> Array:
+        """The step for a change of the factor's entry in a point of a manifold."""
+        return tangent
+
+    def tangent_of(self, step: Array) -> Array:
+        """Undo `step_of`."""
+        return step
+
     def held(self, gradient: Array) -> Array:
         """Whether each coordinate is at a bound that descent would cross."""
         return np.zeros(self.length, bool)
@@ -85,6 +103,20 @@ class WholeMatrix(Chart):
         root = self.factor.root
         return float(np.vdot(root @ self.white(step), root) / np.vdot(root, root))
 
+    @property
+    def scaling(self) -> Array:
+        return identity(self.factor.size).ravel()
+
+    def lowered(self, step: Array) -> Array:
+        return step
+
+    def step_of(self, tangent: Array) -> Array:
+        whitener = self.frame.T @ self.factor.whitener
+        return (whitener @ tangent @ whitener.T).ravel()
+
+    def tangent_of(self, step: Array) -> Array:
+        return symmetrize(self.factor.root @ self.white(step) @ self.factor.root.T)
+
 
 class ByParameters(Chart):
     """A step is added to a structure's parameters."""
@@ -97,9 +129,20 @@ class ByParameters(Chart):
         self._about = ParameterUncertainty(structure, self._values, np.empty((0, self.length)))
 
     @cached_property
+    def _information(self) -> Operator:
+        return self._structure.information(self._values)
+
+    @property
+    def scaling(self) -> Array:
+        return self._structure.scale_direction(self._values)
+
+    def lowered(self, step: Array) -> Array:
+        return self._information.multiply(step[None])[0]
+
+    @cached_property
     def units(self) -> Array:
         """For each parameter, the step whose whitened change has norm 1, or 0 if there is none."""
-        squares = self._structure.information(self._values).diagonal()
+        squares = self._information.diagonal()
         return (squares > 0) / np.sqrt(np.where(squares > 0, squares, 1))
 
     def gradient(self, statistic: Array) -> Array:
@@ -125,7 +168,7 @@ class ByParameters(Chart):
     def reach(self, step: Array) -> float:
         """A parameter without units is a log or the like. Any other is judged by the matrix."""
         of_parameters = np.abs(step * self._structure.has_no_units(self._values)).max()
-        squared = step @ self._structure.information(self._values).multiply(step[None])[0]
+        squared = step @ self.lowered(step)
         return float(max(of_parameters, np.sqrt(abs(squared) / self.factor.size)))
 
     def moved(self, step: Array) -> tuple[Chart, Array]:

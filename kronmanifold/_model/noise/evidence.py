@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
 from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.covariances.kronecker import Kronecker
@@ -50,14 +50,26 @@ def _deviance(bound: NoisyBound, factors: Factors) -> float:
     return deviance
 
 
-def is_detected(bound: NoisyBound, factors: Factors, df: int | None = None) -> bool:
-    """Whether the noise gains more likelihood than `df` parameters would by chance.
+def _chance_deviance(bound: NoisyBound) -> float:
+    """About the most that a noise gains by chance, on data that have none.
 
-    By default they are the noise's own.
+    For independent noise it is a quantile of χ². Correlated noise is free to be the best product of
+    rank one in the errors, whose length is about the sum of the roots of the factors' sizes.
     """
-    if df is None:
-        df = 1 + sum(structure.count - 1 for structure in bound.structures[bound.modes :])
-    return bool(_deviance(bound, factors) > chdtri(df, _FALSE_ALARMS))
+    shapes = [structure.count - 1 for structure in bound.structures[bound.modes :]]
+    if bound.noise.is_correlated:
+        return (sum(map(math.sqrt, shapes)) + ndtri(1 - _FALSE_ALARMS)) ** 2
+    return chdtri(1 + sum(shapes), _FALSE_ALARMS)
+
+
+def is_detected(bound: NoisyBound, factors: Factors) -> bool:
+    """Whether the noise gains more likelihood than it would by chance.
+
+    Maximum likelihood is reported as it is, so it fails only if it gains no more than one
+    parameter would.
+    """
+    least = _chance_deviance(bound) if bound.has_prior else chdtri(1, _FALSE_ALARMS)
+    return bool(_deviance(bound, factors) > least)
 
 
 class Vanished(NamedTuple):
@@ -69,7 +81,7 @@ class Vanished(NamedTuple):
 
 def vanished_factor(bound: NoisyBound, factors: Factors) -> Vanished | None:
     """The first factor with a direction in which its term has next to none of the variance."""
-    basis = CommonBasis(*bound.split(factors))
+    basis = CommonBasis(*bound.by_term(factors))
     for term, shares in zip(("signal", "noise"), basis.shares, strict=True):
         for mode in range(bound.modes):
             by_level = np.moveaxis(shares, mode, 0).reshape(shares.shape[mode], -1)

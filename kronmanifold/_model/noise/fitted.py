@@ -6,14 +6,14 @@ from typing import NamedTuple
 from kronmanifold._archive import Archive, require
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import unit_determinants
-from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.factors.saving import load_factors, save_factors
 from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._types import Array
 
 from .kinds import NOISES, Noise
+from .penalty import noise_centre
 
-# A matrix of zeros has no factors, so noise at its boundary is this share of the signal.
+# A matrix of zeros has no factors, so noise at its boundary is this share of what it might be.
 _NEGLIGIBLE = 1e-30
 
 
@@ -41,8 +41,9 @@ class FittedNoise(NamedTuple):
 
 
 def negligible_noise(noise: Noise, signal: Kronecker) -> FittedNoise:
-    diagonal = unit_determinants([Diagonal(factor.variances) for factor in signal.factors])
-    return FittedNoise(noise.name, Kronecker(diagonal).scaled(_NEGLIGIBLE), is_at_boundary=True)
+    structures = [noise.structure(size) for size in signal.dims]
+    centre = Kronecker(unit_determinants(noise_centre(signal.factors, structures)))
+    return FittedNoise(noise.name, centre.scaled(_NEGLIGIBLE), is_at_boundary=True)
 
 
 def load_noise(

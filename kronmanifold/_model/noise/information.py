@@ -25,6 +25,7 @@ from kronmanifold._matrices.linalg.dense import identity
 from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._types import Array
 
+from .bound import NoisyBound, NoisyEvaluation
 from .charts import ByParameters, Chart, WholeMatrix
 from .penalty import Pull
 
@@ -32,6 +33,7 @@ from .penalty import Pull
 _MOST_SLOPE_ENTRIES = 2**22
 # How a term's factors share their scale changes nothing, so some damping is always needed.
 LEAST_DAMPING = 1e-11
+_DAMPING = 0.1
 _TERMS = range(2)
 
 
@@ -287,3 +289,11 @@ class Information:
             *of_modes, of_small = np.split(noise, ends)
             frees = [mode.free_draw(own) for mode, own in zip(self._modes, of_modes, strict=True)]
             yield self._steps(frees, solve_triangular(self._root.T, of_small))
+
+
+def damped_information(
+    bound: NoisyBound, evaluation: NoisyEvaluation, charts: Sequence[Chart], held: Sequence[Array]
+) -> Information:
+    """That for a step. Its damping follows the residual, to bound early steps and then fade."""
+    damping = _DAMPING * evaluation.residual
+    return Information(evaluation.basis, charts, evaluation.pulls, bound.count, damping, held)

@@ -13,11 +13,13 @@ from pymanopt.optimizers.optimizer import Optimizer
 from kronmanifold._checks import listed, positive_number, whole_number
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE
+from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._manifold.kronecker_spd import metric_name
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families.base import Prior
 from kronmanifold._model.model import Model
+from kronmanifold._model.noise.kinds import stated_noise
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._optimization.optimizers.running import check_optimizer
@@ -28,6 +30,7 @@ from kronmanifold._types import Data, Seed
 from .comparison import Comparison
 from .contests.base import DEFAULT_METRICS, Contest
 from .contests.bound import BoundContest
+from .contests.noisy import NoisyContest
 from .contests.own import OwnContest
 from .race import Race, geometries
 from .recording import Limits
@@ -84,14 +87,18 @@ def _seeds(rng: Seed, repeats: int) -> Sequence[int | None]:
     return [None] if rng is None and repeats == 1 else seeds
 
 
+def _contest_of(source: Solution, given: BoundProblem | None = None) -> Contest:
+    return (BoundContest if source.bound.has_sweeps else NoisyContest)(source, given)
+
+
 def _contests_on(data: Data | pymanopt.Problem, models: Sequence[Model]) -> list[Contest]:
     """A problem is one contest. Observations make one for each model."""
     if isinstance(data, BoundProblem):
-        return [BoundContest(data.source, data)]
+        return [_contest_of(data.source, data)]
     if isinstance(data, pymanopt.Problem):
         return [OwnContest(data)]
     dataset = from_observations(data, models[0])
-    return [BoundContest(source_of(dataset, model)) for model in models]
+    return [_contest_of(source_of(dataset, model)) for model in models]
 
 
 def _suite(
@@ -115,6 +122,7 @@ def compare(
     center: Center = True,
     rank: Mapping[Mode, int] | None = None,
     structure: Structures = None,
+    noise: str | None = None,
     design: Design = None,
     pool_mean: Modes = None,
     tails: str | float = "normal",
@@ -143,8 +151,9 @@ def compare(
             item that is itself a list has a metric for each mode. By default the pullback and the
             product, or the problem's own if it has only a Riemannian gradient.
         families: Any of `"joint"` and `"mean-field"`.
-        prior: As for `fit`, and so are `center`, `rank`, `structure`, `design`, `pool_mean`,
-            `tails` and `sample`. A problem that is given keeps its own, and its family.
+        prior: As for `fit`, and so are `center`, `rank`, `structure`, `noise`, `design`,
+            `pool_mean`, `tails` and `sample`. A problem that is given keeps its own, and its
+            family.
         scales: `"solved"`, the default, `"free"` or both. Free scales, and `df="free"`, skip
             mean-field under a metric that fixes them.
         df: As for `VariationalProblem`.
@@ -184,6 +193,7 @@ def compare(
         prior=prior,
         tails=stated_tails(tails),
         structure=structure,
+        noise=stated_noise(noise),
         rank=rank,
         center=center,
         design=design,

@@ -53,6 +53,8 @@ class FlipFlop(VariationalOptimizer):
     ) -> tuple[list[Array], float, Status]:
         """Run the fit's own loop of sweeps, and show each of its states as a point."""
         bound = objective.bound.profiled()
+        if not bound.has_sweeps:
+            raise ValueError("With noise=, no factor has a closed-form update. Use km.LBFGS.")
         charged_passes = bound.passes
         if start is None:
             sweeps = Sweeps(bound, bound.start, self.tol, self.accelerate)

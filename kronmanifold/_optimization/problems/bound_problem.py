@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.structures.statistic import Gram
+from kronmanifold._model.noise.bound import NoisyBound
 from kronmanifold._types import Array, Point
 
 from .coordinates import Coordinates
 from .counted import CountedProblem
 from .objective import Objective
+from .preconditioner import ByInformation
 from .source import batch_rows
 
 Preconditioner = Callable[[Point, Point], Point]
@@ -36,7 +38,12 @@ class BoundProblem(CountedProblem):
         self.source = source
         self.coordinates = coordinates
         self.own_preconditioner = preconditioner
-        super().__init__(coordinates.objective(source.bound), preconditioner)
+        bound = source.bound
+        objective = coordinates.objective(bound)
+        is_pullback = coordinates.metric == "pullback"
+        if preconditioner is None and isinstance(bound, NoisyBound) and is_pullback:
+            preconditioner = ByInformation(objective, bound)
+        super().__init__(objective, preconditioner)
         self.objective.share = share
 
     def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...]]:
@@ -130,6 +137,11 @@ class BoundProblem(CountedProblem):
         return self.manifold.euclidean_to_riemannian_gradient(point, euclidean)[index]
 
     def _mode_index(self, mode: Mode) -> int:
+        if not self.objective.bound.has_sweeps:
+            raise ValueError(
+                "With noise=, there is no contraction, and no mode's gradient is cheaper alone. "
+                "Use riemannian_gradient."
+            )
         return self.source.data.metadata.labels.index(mode)
 
 

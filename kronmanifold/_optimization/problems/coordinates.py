@@ -1,5 +1,6 @@
 """How a bound is put on a manifold."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,17 +33,17 @@ class FixedScalesError(ValueError):
 
 
 class _ModelManifold(KroneckerSPD):
-    """`KroneckerSPD` with any number of modes, each in its structure."""
+    """`KroneckerSPD` with any number of modes, each in its structure, for each term of a bound."""
 
     def __init__(self, bound: Bound, metric: Metric) -> None:
-        self._structures = bound.structures
-        self._diagonal = bound.pilot.diagonal
+        self._bound = bound
         self.dims = tuple(structure.size for structure in bound.structures)
         self.metric = metric
+        of_terms = [metric_parts(metric, tuple(dims)) for dims in bound.by_term(self.dims)]
         parts = []
-        for mode, of_matrices in enumerate(metric_parts(metric, self.dims)):
-            structure = bound.structures[mode]
-            length = len(structure.entry_of(bound.start[mode]))
+        for index, of_matrices in enumerate(itertools.chain(*of_terms)):
+            structure = bound.structures[index]
+            length = len(structure.entry_of(bound.start[index]))
             of_parameters = partial(Parameters, length=length, like=of_matrices)
             parts.append(structure.manifold(of_matrices, of_parameters))
         name = f"Kronecker SPD manifold of dims {self.dims} with the {metric_name(metric)} metric"
@@ -50,14 +51,11 @@ class _ModelManifold(KroneckerSPD):
 
     def normalize(self, factors: Iterable[Any], split: str = "first") -> list[Array]:
         """A structured mode takes the nearest matrix that its structure has."""
-        given = self._factors(factors)
-        nearest = [
-            structure.nearest(factor, diagonal)
-            for structure, factor, diagonal in zip(
-                self._structures, given, self._diagonal, strict=True
-            )
-        ]
-        pairs = zip(self._structures, split_scale(nearest, self.parts, split), strict=True)
+        bound = self._bound
+        nearest = bound.nearest(self._factors(factors))
+        terms = zip(bound.by_term(nearest), bound.by_term(self.parts), strict=True)
+        shared = [factor for term, parts in terms for factor in split_scale(term, parts, split)]
+        pairs = zip(bound.structures, shared, strict=True)
         return [structure.entry_of(factor) for structure, factor in pairs]
 
 
@@ -103,6 +101,8 @@ class Coordinates(NamedTuple):
         is_whole = isinstance(self.metric, Manifold)
         if is_whole and self.df == "free":
             raise ValueError("df='free' takes a metric for each factor, not a whole manifold.")
+        if (is_whole or self.df == "free") and bound.terms > 1:
+            raise ValueError("noise= goes with neither df='free' nor a whole manifold as metric.")
         own = _ModelManifold(bound, "product" if is_whole else self.metric)
         if (is_whole or self.df == "free") and not are_matrices(own.parts):
             raise ValueError(

@@ -19,12 +19,17 @@ from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.first_pilot import first_pilot
 from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels
 from kronmanifold._model.dataset.preparation import from_observations
+from kronmanifold._model.families.bound import Bound
 from kronmanifold._model.families.observed_cells import ObservedCellsBound
 from kronmanifold._model.gaps.base import MOST_EXACT
 from kronmanifold._model.likelihoods.held_mean import HeldMean
 from kronmanifold._model.likelihoods.registry import likelihood_of
 from kronmanifold._model.model import Model
+from kronmanifold._model.noise.bound import NoisyBound
+from kronmanifold._model.noise.kinds import stated_noise
+from kronmanifold._model.noise.observed_cells import NoisyObservedCells
 from kronmanifold._model.options import Center, Design, Modes, Structures
+from kronmanifold._model.scatter.by_factors import ByFactors
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._model.tails.registry import NAMED, stated_tails
 from kronmanifold._model.tails.tyler import Tyler
@@ -44,8 +49,8 @@ class LikelihoodProblem(BoundProblem):
     is the true one, also with gaps and heavy tails: each evaluation conditions the gaps and weighs
     the observations anew. The mean is held at `mle`'s, which is fitted first.
 
-    The gradient has a closed form, and so has the Hessian without gaps or structures. Otherwise a
-    Hessian product is a difference of gradients, and counts as two evaluations.
+    The gradient has a closed form, and so has the Hessian without gaps, structures or noise.
+    Otherwise a Hessian product is a difference of gradients, and counts as two evaluations.
 
     Args:
         data: As for `mle`, and so are `center`, `rank`, `structure`, `design`, `pool_mean` and
@@ -53,7 +58,7 @@ class LikelihoodProblem(BoundProblem):
         tails: `"normal"`, the degrees of freedom of t tails, `"t"` to hold those at `mle`'s, or
             `"tyler"`. Tyler's cost takes the mean of the normal fit, and is the same for every
             multiple of a covariance.
-        metric: As for `VariationalProblem`, and so is `preconditioner`.
+        metric: As for `VariationalProblem`, and so are `noise` and `preconditioner`.
 
     Example:
         >>> Y = np.random.default_rng(0).standard_t(4, size=(80, 4, 3))
@@ -76,6 +81,7 @@ class LikelihoodProblem(BoundProblem):
         center: Center = True,
         rank: Mapping[Mode, int] | None = None,
         structure: Structures = None,
+        noise: str | None = None,
         design: Design = None,
         pool_mean: Modes = None,
         tails: str | float = "normal",
@@ -89,6 +95,7 @@ class LikelihoodProblem(BoundProblem):
         model = Model(
             tails=stated_tails("normal" if is_tyler else tails),
             structure=structure,
+            noise=stated_noise(noise),
             rank=rank,
             center=center,
             design=design,
@@ -117,10 +124,10 @@ class LikelihoodProblem(BoundProblem):
             point: A point of the manifold.
 
         Returns:
-            A `KroneckerMatrix` on all the levels, in the form in which `mle` gives its own.
+            A matrix on all the levels, which is a `KroneckerMatrix` unless there is noise.
         """
         factors = self.objective.factors_of(self.objective.checked(point))
-        covariance = Kronecker(self.objective.bound.mean_factors(factors))
+        covariance = self.objective.bound.mean_terms(factors).total()
         return public(covariance.embedded(self.source.data.metadata.subspace.embeddings))
 
 
@@ -129,16 +136,20 @@ def _source(best: Solution, tails: Tails) -> Solution:
     data = best.data
     if best.expectation.is_plain and not tails.has_weights:
         return replace(best, factors=best.bound.start)
+    covariance = best.terms.total()
     held = HeldMean(
         blocks=data.blocks,
-        likelihood=likelihood_of(data, is_exact=True),
+        likelihood=likelihood_of(data, like=covariance, is_exact=True),
         mean=data.mean,
         coefficients=data.metadata.subspace.select(best.expectation.coefficients),
         tails=tails,
     )
-    bound = ObservedCellsBound(held, first_pilot(data))
+    bound: Bound = ObservedCellsBound(held, first_pilot(data))
     with np.errstate(divide="ignore", invalid="ignore"):
-        measured = bound.scatter.measured(bound.start)
+        reading = ByFactors([bound.start], data.metadata.statistic_types)
+        measured = held.measured(Kronecker(bound.start), reading)
+    if isinstance(best.bound, NoisyBound):
+        bound = NoisyObservedCells(held, best.bound)
     if not tails.has_scale:
         _check_directions(data, measured.distances, measured.cells)
     if np.isnan(measured.deviance):

@@ -9,7 +9,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._manifold.part import Part
 from kronmanifold._manifold.partwise import checked, shaped
-from kronmanifold._matrices.factors.base import Factors, unit_determinants
+from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._matrices.structures.base import Update
@@ -159,6 +159,9 @@ class Objective(Cost):
         parts = [symmetrize(np.asarray(part)) for part in vector]
         return self._hessian(shaped(point, self._shapes), self.state(point), parts)
 
+    def elbo(self, state: State) -> float | None:
+        return self.bound.elbo(state.cost - state.evaluation.penalty)
+
     def residual(self, point: Point) -> float:
         return self.state(point).residual
 
@@ -185,7 +188,7 @@ class Objective(Cost):
 
     def gauged(self, factors: Factors) -> Factors:
         """The same product, with its scale shared as this objective's points share it."""
-        factors = unit_determinants(factors)
+        factors = self.bound.normalised(factors)
         return factors if self.is_solved else self.bound.balanced(factors)
 
     def point_of(self, factors: Factors, dfs: Sequence[float] = ()) -> list[Array]:

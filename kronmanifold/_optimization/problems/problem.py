@@ -18,6 +18,7 @@ from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset import preparation
 from kronmanifold._model.families.base import Prior
 from kronmanifold._model.model import Model
+from kronmanifold._model.noise.kinds import stated_noise
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._types import Data, Point
@@ -45,6 +46,9 @@ class VariationalProblem(BoundProblem):
             `sample`.
         structure: As for `fit`. A structured mode's entry of the point is its vector of
             parameters, under the metric pulled back from its matrix.
+        noise: As for `fit`. A point is then the signal's factors, followed by the noise's, of
+            which constant or diagonal ones are vectors of log variances. The cost includes `fit`'s
+            weak penalty, and the ELBO does not. Hessian products are differences of gradients.
         metric: That of `KroneckerSPD`, or a whole pymanopt manifold of lists of factors.
         scales: Under mean-field, `"solved"` shares the scale among the factors in the best way at
             each point, and `"free"` leaves that to the optimizer. By default they are solved
@@ -52,7 +56,8 @@ class VariationalProblem(BoundProblem):
         df: With `"optimal"` the degrees of freedom are at their known optimum, and a point is the
             list of factors `B_k` with `E[Σ⁻¹] = ⊗B_k⁻¹`. With `"free"` it is the paper's: the
             scales `A_k`, then one array `z`, with `ν = order + 1 + exp(z)`.
-        preconditioner: As for pymanopt's `Problem`.
+        preconditioner: As for pymanopt's `Problem`. With noise, under the pullback metric, the
+            default divides by the information.
 
     Example:
         >>> from pymanopt.optimizers import ConjugateGradient
@@ -75,6 +80,7 @@ class VariationalProblem(BoundProblem):
         center: Center = True,
         rank: Mapping[Mode, int] | None = None,
         structure: Structures = None,
+        noise: str | None = None,
         design: Design = None,
         pool_mean: Modes = None,
         tails: str | float = "normal",
@@ -89,6 +95,7 @@ class VariationalProblem(BoundProblem):
             prior=prior,
             tails=stated_tails(tails),
             structure=structure,
+            noise=stated_noise(noise),
             rank=rank,
             center=center,
             design=design,
@@ -111,6 +118,7 @@ class VariationalProblem(BoundProblem):
         family: str = "joint",
         prior: Prior = None,
         structure: Structures = None,
+        noise: str | None = None,
         metric: Metric | Manifold = "pullback",
         scales: str | None = None,
         df: str = "optimal",
@@ -127,7 +135,12 @@ class VariationalProblem(BoundProblem):
         Returns:
             The problem.
         """
-        model = Model(family=variational_family(family), prior=prior, structure=structure)
+        model = Model(
+            family=variational_family(family),
+            prior=prior,
+            structure=structure,
+            noise=stated_noise(noise),
+        )
         coordinates = Coordinates(metric, df, scales)
         coordinates.check()
         source = source_of(preparation.from_scatter(S, n, dims, model), model)
@@ -143,7 +156,7 @@ class VariationalProblem(BoundProblem):
             Its value, or None if the prior is improper. After EM it is the last round's, which
             ranks points but does not bound the evidence.
         """
-        return self.objective.bound.elbo(self.objective.state(point).cost)
+        return self.objective.elbo(self.objective.state(point))
 
     def posterior(self, point: Point, *, tol: float = DEFAULT_TOLERANCE) -> Posterior:
         """The approximation that a point stands for.

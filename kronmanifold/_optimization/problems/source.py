@@ -6,7 +6,14 @@ from numpy.typing import ArrayLike
 from kronmanifold._checks import check_choice, numeric_array
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.solution import Settings, Solution
-from kronmanifold._inference.solving.solve import needs_em, plain_start, solve, under_own_bound
+from kronmanifold._inference.solving.solve import (
+    needs_em,
+    plain_start,
+    solve,
+    under_own_bound,
+    without_noise,
+)
+from kronmanifold._inference.solving.with_noise import noisy_start
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pitfalls import warn_if_undersampled
 from kronmanifold._model.families import FAMILIES
@@ -27,13 +34,16 @@ def variational_family(name: str) -> type[Family]:
 def source_of(data: Dataset, model: Model) -> Solution:
     """The bound that a problem maximises: on the data's scatter, or on that of EM's last round."""
     warn_if_undersampled(data.metadata, model.family.advice)
+    settings = Settings(may_loosen=True, may_drop_noise=False)
+    if not needs_em(data, model) and model.noise:
+        return noisy_start(without_noise(data, model, settings), model)
     if not needs_em(data, model):
         return plain_start(data, model)
-    solution = solve(data, model, Settings(may_loosen=True))
+    solution = solve(data, model, settings)
     Report.of(solution).warn_unless_converged(
         "That is of the EM whose last round makes this problem."
     )
-    return under_own_bound(solution)
+    return solution if model.noise else under_own_bound(solution)
 
 
 def batch_rows(data: Dataset, indices: ArrayLike) -> tuple[Array, float]:

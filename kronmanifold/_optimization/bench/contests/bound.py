@@ -10,7 +10,7 @@ from kronmanifold._inference.solving.solution import Settings, Solution
 from kronmanifold._inference.solving.solve import flip_flop
 from kronmanifold._manifold.kronecker_spd import definite_factors
 from kronmanifold._manifold.partwise import PartwiseManifold
-from kronmanifold._matrices.factors.base import Factors, relative_error
+from kronmanifold._matrices.factors.base import Factor, Factors, relative_error
 from kronmanifold._optimization.bench.geometry import factor_parts, is_metric_of, starting_factors
 from kronmanifold._optimization.problems.bound_problem import BoundProblem, problem_of
 from kronmanifold._optimization.problems.coordinates import Coordinates
@@ -22,13 +22,14 @@ from kronmanifold._types import Point
 from .base import Contest, Covariances, Matrices, Start, each_matrix
 
 # Distances are measured to an optimum that is found to this tolerance.
-_OPTIMUM_RESIDUAL = 1e-12
+OPTIMUM = Settings(tol=1e-12)
 
 
 class BoundContest(Contest):
     """One family's bound, on observations or from a problem that was given."""
 
     default_optimizers = ("flip-flop", "steepest-descent", "conjugate-gradient", "trust-regions")
+    _advice_on_factors = ""
 
     def __init__(self, source: Solution, given: BoundProblem | None = None) -> None:
         self._source = source
@@ -43,21 +44,18 @@ class BoundContest(Contest):
         metadata = self._source.data.metadata
         arrays = [np.asarray(matrix) for matrix in each_matrix(matrices)]
         shapes = [array.shape for array in arrays]
-        dims = metadata.labels.dims
+        dims = metadata.labels.dims * self._bound.terms
         if shapes != [(size, size) for size in dims]:
             raise ValueError(
-                f"{name} has factors of shapes {shapes}, and the data have dims {dims}."
+                f"{name} has factors of shapes {shapes}, and the data have dims "
+                f"{metadata.labels.dims}.{self._advice_on_factors}"
             )
-        pairs = zip(arrays, metadata.subspace.kept, strict=True)
+        pairs = zip(arrays, [*metadata.subspace.kept] * self._bound.terms, strict=True)
         return definite_factors(array[np.ix_(kept, kept)] for array, kept in pairs)
 
     def given_start(self, start: Matrices) -> Start:
         """Each factor moves to the nearest that its structure has."""
-        factors = self._kept_factors(start, "start")
-        structures = self._source.data.metadata.structures
-        triples = zip(structures, factors, self._bound.pilot.diagonal, strict=True)
-        nearest = [structure.nearest(factor, diagonal) for structure, factor, diagonal in triples]
-        return Start(nearest, is_given=True)
+        return Start(self._bound.nearest(self._kept_factors(start, "start")), is_given=True)
 
     def default_start(self) -> Start:
         return Start(self._bound.start)
@@ -67,7 +65,7 @@ class BoundContest(Contest):
         return Start(objective.factors_of(objective.manifold.random_point()))
 
     def given_truth(self, truth: Matrices) -> Covariances:
-        return [self._kept_factors(truth, "truth")]
+        return self._bound.by_term(self._kept_factors(truth, "truth"))
 
     def _rebuilt(self, coordinates: Coordinates) -> BoundProblem:
         """A problem of the given one's type. A preconditioner belongs to its own metric."""
@@ -88,7 +86,10 @@ class BoundContest(Contest):
             return self._bound.balanced(start.point)  # Its cost is then that of solved scales.
         dims = tuple(factor.size for factor in start.point)
         parts = factor_parts(objective.manifold, dims)
-        return starting_factors(start.point, parts, is_given=start.is_given)
+        factors: list[Factor] = []
+        for term, own in zip(*map(self._bound.by_term, (start.point, parts)), strict=True):
+            factors += starting_factors(term, own, is_given=start.is_given)
+        return factors
 
     def problem(self, coordinates: Coordinates, start: Start) -> CountedProblem:
         problem = self._rebuilt(coordinates)
@@ -102,7 +103,7 @@ class BoundContest(Contest):
 
     @cached_property
     def _optimum(self) -> Solution:
-        return flip_flop(self._source, Settings(_OPTIMUM_RESIDUAL), searches=True)
+        return flip_flop(self._source, OPTIMUM, searches=True)
 
     @cached_property
     def _best_estimate(self) -> Factors:
@@ -113,11 +114,12 @@ class BoundContest(Contest):
     ) -> tuple[float, float]:
         objective = cast(Objective, problem.objective)
         state = objective.state(point)
-        elbo = objective.bound.elbo(state.cost)
+        elbo = objective.elbo(state)
         if elbo is None:  # The prior is improper.
             elbo = math.nan
         mean = self._bound.mean_factors(state.evaluation.factors, state.dfs)
-        return elbo, relative_error(mean, truth[0] if truth else self._best_estimate)
+        targets = truth or self._bound.by_term(self._best_estimate)
+        return elbo, max(map(relative_error, self._bound.by_term(mean), targets))
 
     def least_cost(self, coordinates: Coordinates) -> float:
         return self._optimum.bound.evaluate(self._optimum.factors).cost
