@@ -7,6 +7,7 @@ import numpy as np
 
 from kronmanifold._analysis.selection.selection import Row, Selection
 from kronmanifold._inference.estimate import Estimate, adjusted
+from kronmanifold._inference.posterior.intervals import intervals
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._types import Data
 
@@ -40,7 +41,7 @@ def correlation_rows(posterior: Posterior, mode: int, level: float) -> Rows:
             yield [lag, *entries]
         return
     texts = fitted.metadata.labels.texts(mode)
-    matrices = [fitted.correlation(mode), *fitted.interval(mode, level)]
+    matrices = [fitted.correlation(mode), *intervals(fitted, mode, level)]
     yield ["first", "second", "correlation", "lower", "upper"]
     for first, second in itertools.combinations(range(len(texts)), 2):
         yield [texts[first], texts[second], *(float(matrix[first, second]) for matrix in matrices)]

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from kronmanifold._checks import whole_number
 from kronmanifold._data.labels import Mode
+from kronmanifold._inference.posterior.intervals import intervals as bounds
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._types import Array
 
@@ -40,13 +41,30 @@ def _mode_name(posterior: Posterior, index: int) -> str:
     return clipped(labels.name(index), 40) if labels.names else f"mode {index}"
 
 
-def _mode(posterior: Posterior, mode: Mode, least: int = 1) -> tuple[Array, list[str], str]:
+def _mode(
+    posterior: Posterior, mode: Mode, least: int = 1, partial: bool = False
+) -> tuple[Array, list[str], str]:
     """A mode's correlations, the labels of its levels, and its name."""
     labels = posterior.fitted.metadata.labels
     index = labels.index(mode)
     if labels.dims[index] < least:
         raise ValueError(f"This figure needs {least} levels, and {labels.describe(index)} has one.")
-    return posterior.fitted.correlation(index), labels.texts(index), _mode_name(posterior, index)
+    matrix = posterior.fitted.correlation(index, partial)
+    return matrix, labels.texts(index), _mode_name(posterior, index)
+
+
+def _quantity(partial: bool) -> str:
+    return "partial correlation" if partial else "correlation"
+
+
+def _is_by_lag(posterior: Posterior, index: int, partial: bool) -> bool:
+    is_long = posterior.fitted.is_long(index)
+    if is_long and partial:
+        raise ValueError(
+            f"{_mode_name(posterior, index)} is so long that it is drawn by lag, which shows only "
+            "plain correlations. Its structure's `parameters` say which levels are directly linked."
+        )
+    return is_long
 
 
 def _by_lag(posterior: Posterior, mode: int, level: float, ax: Axes | None) -> Axes:
@@ -97,7 +115,9 @@ def _strongest_pairs(matrix: Array, top: int) -> tuple[Array, Array]:
     return rows[ascending], columns[ascending]
 
 
-def correlation(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> Axes:
+def correlation(
+    posterior: Posterior, mode: Mode, *, partial: bool = False, ax: Axes | None = None
+) -> Axes:
     """A heat map of a mode's correlations, scaled to the strongest; the diagonal is grey.
 
     A mode of over 100 levels whose structure is not dense is drawn by lag instead.
@@ -105,26 +125,27 @@ def correlation(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> 
     Args:
         posterior: The posterior.
         mode: The mode's index or name.
+        partial: Whether to draw the partial correlations.
         ax: The axes to draw on.
 
     Returns:
         The axes.
     """
     index = _mode_index(posterior, mode)
-    if posterior.fitted.is_long(index):
+    if _is_by_lag(posterior, index, partial):
         return _by_lag(posterior, index, 0.95, ax)
-    matrix, texts, name = _mode(posterior, mode)
+    matrix, texts, name = _mode(posterior, mode, partial=partial)
     ax = axes(ax, (7, 6))
     shown = np.ma.masked_array(matrix, np.eye(len(matrix), dtype=bool))
     scale = _colour_scale(matrix)
     palette = colormaps[scale.palette].with_extremes(bad="0.85")
     image = ax.imshow(shown, cmap=palette, vmin=scale.low, vmax=scale.high, interpolation="nearest")
     _label_levels(ax, texts)
-    label = "correlation"
+    label = _quantity(partial)
     if scale.low != -1:
         label += f" (colours span only {scale.low:.3g} to {scale.high:g})"
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
-    ax.set_title(f"Correlations: {name}", **PLAIN)
+    ax.set_title(f"{_quantity(partial).capitalize()}s: {name}", **PLAIN)
     return ax
 
 
@@ -195,7 +216,13 @@ def eigenvectors(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) ->
 
 
 def intervals(
-    posterior: Posterior, mode: Mode, *, level: float = 0.95, top: int = 20, ax: Axes | None = None
+    posterior: Posterior,
+    mode: Mode,
+    *,
+    level: float = 0.95,
+    top: int = 20,
+    partial: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
     """The strongest correlations of a mode, each with its interval; for a long mode, by lag.
 
@@ -204,22 +231,24 @@ def intervals(
         mode: The mode's index or name.
         level: The probability of each interval.
         top: How many to draw.
+        partial: Whether to draw the partial correlations.
         ax: The axes to draw on.
 
     Returns:
         The axes.
     """
     index = _mode_index(posterior, mode)
-    if posterior.fitted.is_long(index):
+    if _is_by_lag(posterior, index, partial):
         return _by_lag(posterior, index, level, ax)
-    matrix, texts, name = _mode(posterior, mode, least=2)
-    lower, upper = posterior.fitted.interval(index, level)
+    matrix, texts, name = _mode(posterior, mode, least=2, partial=partial)
+    lower, upper = bounds(posterior.fitted, index, level, partial)
     chosen = _strongest_pairs(matrix, whole_number(top, "top"))
     names = [
         f"{clipped(texts[first], 24)} / {clipped(texts[second], 24)}"
         for first, second in zip(*chosen, strict=True)
     ]
     rows = np.arange(len(names))
+    quantity = _quantity(partial)
     ax = axes(ax, (7, 1.4 + 0.22 * len(rows)))
     if lower[chosen].min() < _ALL_STRONG:
         ax.axvline(0, **GUIDE)
@@ -228,9 +257,9 @@ def intervals(
     ax.hlines(rows, lower[chosen], upper[chosen], color=INK, linewidth=1.2)
     ax.plot(matrix[chosen], rows, "o", color=INK, markersize=4)
     ax.set_yticks(rows, names, fontsize=8, **PLAIN)
-    ax.set(xlabel=f"correlation, with {100 * level:g}% interval", ylim=(-0.7, len(rows) - 0.3))
+    ax.set(xlabel=f"{quantity}, with {100 * level:g}% interval", ylim=(-0.7, len(rows) - 0.3))
     shows_all = len(rows) == math.comb(len(matrix), 2)
-    which = "Correlations" if shows_all else f"The {len(rows)} strongest correlations"
+    which = f"{quantity.capitalize()}s" if shows_all else f"The {len(rows)} strongest {quantity}s"
     ax.set_title(f"{which}: {name}", **PLAIN)
     open_frame(ax)
     return ax

@@ -39,6 +39,7 @@ BENCHMARKS = {
     "stochastic": stochastic.three_passes,
     "parameters": parameters.parameters,
     "effects": effects.effects,
+    "partial": correlations.partial_correlations,
     "jackknife": correlations.jackknife,
     "diagnose": diagnoses.diagnoses,
     "select": diagnoses.selections,

@@ -69,3 +69,38 @@ def separable_coverage(repeats):
         [_both_intervals(Y, pairs(map(correlation_of, truth))) for truth, Y in cases], axis=0
     )
     return means[0, 0], means[0, 1] / means[1, 1]
+
+
+def partial_of(matrix):
+    return 2 * np.eye(len(matrix)) - correlation_of(np.linalg.inv(matrix))
+
+
+def partial_coverage(repeats, *, dims=DIMS, count=COUNT, share=0, kind="Wishart", **options):
+    """How often the 95% intervals of both modes hold the true partial correlations."""
+    hits = []
+    for seed in range(repeats):
+        truth = TRUTHS[kind](dims, seed)
+        Y = with_gaps(draw(truth, count, seed + 10_000), share, seed + 20_000)
+        posterior = km.fit(Y, tol=1e-4, **options)
+        lower, upper = pairs(
+            np.array(posterior.correlation_interval(mode, partial=True)) for mode in range(2)
+        )
+        true = pairs(map(partial_of, truth))
+        hits.append((lower <= true) & (true <= upper))
+    return np.mean(hits)
+
+
+def noisy_partial_coverage(repeats, share=0):
+    """The same for the signal of 1,000 observations, under noise of deviation 0.7."""
+    truth = ar_factors(DIMS, 0.7)
+    true = pairs(map(partial_of, truth))
+    hits = []
+    for seed in range(repeats):
+        noise = 0.7 * np.random.default_rng(seed + 10_000).normal(size=(1000, *DIMS))
+        Y = with_gaps(draw(truth, 1000, seed) + noise, share, seed + 20_000)
+        posterior = km.fit(Y, noise="constant", tol=1e-4)
+        lower, upper = pairs(
+            np.array(posterior.correlation_interval(mode, partial=True)) for mode in range(2)
+        )
+        hits.append((lower <= true) & (true <= upper))
+    return np.mean(hits)

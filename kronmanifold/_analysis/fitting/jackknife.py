@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kronmanifold._inference.posterior.fitted import Fitted, Jackknife, fisher_z
+from kronmanifold._inference.posterior.fitted import Fitted, Jackknife
 from kronmanifold._inference.posterior.parameters import typical
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.solution import Settings, Solution
 from kronmanifold._inference.solving.solve import solve
+from kronmanifold._matrices.factors.correlations import fisher_z
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.preparation import resampled
@@ -64,6 +65,12 @@ def _replicate(data: Dataset, fitted: Fitted, refit: Solution, mode: int) -> Arr
     return refitted.structure.aligned(refitted.values, original.values)
 
 
+def _partial_replicate(data: Dataset, refit: Solution, mode: int) -> Array:
+    """Fisher's z of a refit's partial correlations."""
+    embedding = data.metadata.subspace.embeddings[mode]
+    return fisher_z(refit.estimate[mode], embedding, partial=True)
+
+
 def _spread(replicates: Sequence[Array]) -> Array:
     """The deviations of g replicates from their mean, times `√((g − 1) / g)`.
 
@@ -99,6 +106,7 @@ def jackknife(solution: Solution, fitted: Fitted, progress: bool | None) -> Jack
     settings = Settings(tol, is_rough=True)
     keep_pilot = is_large and max(errors) < _SMALL_ERROR
     replicates: list[list[Array]] = [[] for _ in modes]
+    partials: list[list[Array]] = [[] for _ in modes]
     residual = 0.0
     with progress_bar(progress, "jackknife", count) as tick, withheld(RankWarning):
         for group in range(count):
@@ -110,9 +118,15 @@ def jackknife(solution: Solution, fitted: Fitted, progress: bool | None) -> Jack
                 raise _refit_error(data, membership == group, error) from error
             for mode in modes:
                 replicates[mode].append(_replicate(data, fitted, refit, mode))
+                if fitted.distribution.parameters_of(mode) is None:
+                    partials[mode].append(_partial_replicate(data, refit, mode))
             residual = max(residual, refit.residual)
             tick("")
     Report(residual, settings.tol).warn_unless_converged(
         "That is of a refit of the jackknife, whose intervals may be too narrow."
     )
-    return Jackknife(count, [_spread(of_mode) for of_mode in replicates])
+    return Jackknife(
+        groups=count,
+        spreads=[_spread(of_mode) for of_mode in replicates],
+        partial_spreads=[_spread(of_mode) if of_mode else None for of_mode in partials],
+    )

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from kronmanifold._inference.posterior.fitted import fisher_z
 from kronmanifold._matrices.factors.base import Factor, Factors
+from kronmanifold._matrices.factors.correlations import fisher_z
 from kronmanifold._matrices.linalg.dense import identity
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.bound import Bound

@@ -33,6 +33,7 @@ def assemble(solution: Solution) -> Fitted:
         data.metadata,
         labels=replace(data.metadata.labels, covariates={}),
         pair_information=family.pair_information(expectation),
+        partial_information=family.partial_information(expectation),
     )
     warn_of_boundaries(solution)
     if distribution.has_noise:

@@ -8,13 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmanifold._checks import probability
 from kronmanifold._inference.effects.fitted_mean import FittedMean
 from kronmanifold._inference.estimate import Estimate, critical_value
 from kronmanifold._matrices.covariances.kronecker import Kronecker
-from kronmanifold._matrices.distributions.correlation import correlation_quantiles
 from kronmanifold._matrices.factors.base import Factor
-from kronmanifold._matrices.factors.subspace import OnSubspace
+from kronmanifold._matrices.factors.correlations import JUST_INSIDE, correlations
 from kronmanifold._matrices.linalg.dense import correlation_matrix
 from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.metadata import Metadata
@@ -34,17 +32,6 @@ _MOST_PAIRS_PER_LAG = 2000
 _LAG_DIRECTIONS = 40
 _FEWER_LAG_DIRECTIONS = 10
 _VERY_MANY_PARAMETERS = 20_000
-# Two levels that are never seen together are taken to have this share of the information.
-_LEAST_SHARE = 1e-12
-# A correlation of ±1 is multiplied by this, so that its Fisher's z is finite.
-_JUST_INSIDE = 1 - 1e-15
-
-
-def fisher_z(factor: Factor, embedding: Array | None = None) -> Array:
-    """The d×d `arctanh` of a factor's correlations, at all levels if it has an `embedding`."""
-    if embedding is not None:
-        factor = OnSubspace(embedding @ factor.root)
-    return np.arctanh(correlation_matrix(factor.matrix) * _JUST_INSIDE)
 
 
 def lag_z(factor: Factor, most: int = _LONG) -> Array:
@@ -58,14 +45,22 @@ def lag_z(factor: Factor, most: int = _LONG) -> Array:
     earlier = later - lags
     scales = np.sqrt(factor.variances[later] * factor.variances[earlier])
     correlations = factor.entries(later, earlier) / scales
-    return np.arctanh(correlations.mean(axis=0) * _JUST_INSIDE)
+    return np.arctanh(correlations.mean(axis=0) * JUST_INSIDE)
 
 
 class Jackknife(NamedTuple):
-    """For each mode, the standard errors of Fisher's z, or the `spread` of its parameters."""
+    """The spread of refits that each leave out a group of observations.
+
+    Attributes:
+        groups: Their number.
+        spreads: For each mode, the standard errors of Fisher's z, or its parameters' `spread`.
+        partial_spreads: For each full mode, the standard errors of z for the partial correlations.
+            None for a structured mode, and in a file that was saved without them.
+    """
 
     groups: int
     spreads: Sequence[Array]
+    partial_spreads: Sequence[Array | None]
 
 
 @dataclass(frozen=True)
@@ -156,8 +151,19 @@ class Fitted:
         whole[self.metadata.subspace.kept[mode]] = values
         return self.metadata.labels.by_level(mode, whole)
 
-    def correlation(self, mode: int) -> Array:
-        return correlation_matrix(self.centre.factors[mode].matrix)
+    def correlation(self, mode: int, partial: bool = False) -> Array:
+        if not partial:
+            return correlation_matrix(self.centre.factors[mode].matrix)
+        subspace = self.metadata.subspace
+        if subspace.has_relation(mode):
+            labels = self.metadata.labels
+            raise ValueError(
+                f"The levels of {labels.describe(mode)} obey a linear relation, so the others "
+                "determine each, and it has no partial correlations. Drop "
+                f"{labels.describe_levels(mode, subspace.dropped(mode))} or another, and refit."
+            )
+        factor = self.distribution.centre.factors[mode]
+        return correlations(factor, subspace.embeddings[mode], partial=True)
 
     def by_lag(self, mode: int, level: float) -> Array:
         """Three rows: a long mode's mean correlation at each lag from 1, and its two bounds."""
@@ -169,61 +175,3 @@ class Fitted:
         reach = multiple * uncertainty.standard_error(lag_z, directions)
         z = lag_z(self.centre.factors[mode])
         return np.tanh([z, z - reach, z + reach])
-
-    def interval(self, mode: int, level: float) -> Array:
-        """The lower and the upper bound of each correlation, of shape `(2, d, d)`."""
-        uncertainty = self.parameter_uncertainty(mode)
-        _, wishart_order = self.distribution.wishart_of(mode)
-        if wishart_order and self.jackknife is None and not self.distribution.has_noise:
-            return self._wishart_interval(mode, level)
-        if uncertainty is not None:
-            to_z = partial(fisher_z, embedding=self.metadata.subspace.embeddings[mode])
-            reach = critical_value(level, uncertainty.df) * uncertainty.standard_error(to_z)
-        elif self.jackknife is None:
-            reach = critical_value(level, math.inf) * self._signal_z_errors(mode)
-        else:
-            reach = critical_value(level, self.jackknife.groups - 1) * self.jackknife.spreads[mode]
-        # This is `tanh(z ± reach)`, in a form that keeps a correlation of ±1 exact.
-        correlation = self.correlation(mode)
-        shift = np.tanh([-reach, reach]) * _JUST_INSIDE
-        return (correlation + shift) / (1 + correlation * shift)
-
-    def _signal_z_errors(self, mode: int) -> Array:
-        """The standard errors of Fisher's z under noise. Each pair loses what its gaps take."""
-        assert self.distribution.noise is not None
-        errors = self.distribution.noise.z_errors[mode]
-        assert errors is not None
-        shares = self._pair_shares(mode)
-        return errors if shares is None else errors / np.sqrt(np.maximum(shares, _LEAST_SHARE))
-
-    def _pair_shares(self, mode: int) -> Array | None:
-        """The share of the information on each correlation that gaps leave, if there are any."""
-        metadata = self.metadata
-        if metadata.cell_counts is None:
-            return None
-        if metadata.pair_information[mode] is not None:
-            return metadata.pair_information[mode]
-        # Pairs were not counted, so the gaps of two levels are taken to be independent.
-        counts = np.moveaxis(metadata.cell_counts, mode, 0).reshape(self.centre.dims[mode], -1)
-        level_shares = counts.mean(axis=1) / metadata.count
-        return np.outer(level_shares, level_shares)
-
-    def _wishart_interval(self, mode: int, level: float) -> Array:
-        """The quantiles of each correlation in its 2×2 block of an inverse-Wishart."""
-        probabilities = (1 + np.array([-1, 1]) * probability(level, "level")) / 2
-        correlation = self.correlation(mode)
-        bounds = np.array([correlation, correlation])
-        if len(correlation) == 1:
-            return bounds
-        rows, columns = np.triu_indices(len(correlation), 1)
-        shares = self._pair_shares(mode)
-        information: Array | float = 1.0
-        if shares is not None:
-            information = shares[rows, columns] / self.metadata.observed_share
-        df = self.distribution.correlation_df(mode, information)
-        quantiles = correlation_quantiles(correlation[rows, columns], df, probabilities)
-        varies = self.centre.factors[mode].variances > 0
-        quantiles *= varies[rows] & varies[columns]  # A flat level has none but 0.
-        bounds[:, rows, columns] = quantiles
-        bounds[:, columns, rows] = quantiles
-        return bounds

@@ -23,6 +23,7 @@ from kronmanifold._types import Array, Data, Dims, FilePath, Seed
 from . import pickling, prediction, storage
 from .denoising import denoised
 from .fitted import Fitted
+from .intervals import intervals
 from .scoring import score
 from .summary import summary
 
@@ -163,7 +164,7 @@ class Posterior:
         """For the exact family, the weight in [0, 1] on the separable centre; else None."""
         return self._distribution.separability
 
-    def correlation(self, mode: Mode) -> Data:
+    def correlation(self, mode: Mode, *, partial: bool = False) -> Data:
         """The correlations among a mode's levels, after whitening the other modes.
 
         They are those of the mode's factor. If the covariance is separable, every fibre has these
@@ -174,14 +175,19 @@ class Posterior:
 
         Args:
             mode: Its index or name.
+            partial: Whether to give each pair's correlation given all the mode's other levels,
+                which is zero unless the two are directly linked. A mode whose levels obey a linear
+                relation has none.
 
         Returns:
             A d×d matrix. A flat level has 0 with the others.
         """
         index = self._labels.index(mode)
-        return self._labels.matrix(index, self.fitted.correlation(index))
+        return self._labels.matrix(index, self.fitted.correlation(index, partial))
 
-    def correlation_interval(self, mode: Mode, level: float = 0.95) -> tuple[Data, Data]:
+    def correlation_interval(
+        self, mode: Mode, level: float = 0.95, *, partial: bool = False
+    ) -> tuple[Data, Data]:
         """The central interval of each correlation of a mode. The summary says what it assumes.
 
         It is for the quantity that `correlation` gives: the correlation after whitening the other
@@ -192,12 +198,13 @@ class Posterior:
         Args:
             mode: Its index or name.
             level: The interval's probability.
+            partial: Whether it is of the partial correlations.
 
         Returns:
             `(lower, upper)`, two d×d matrices.
         """
         index = self._labels.index(mode)
-        lower, upper = self.fitted.interval(index, level)
+        lower, upper = intervals(self.fitted, index, level, partial)
         return self._labels.matrix(index, lower), self._labels.matrix(index, upper)
 
     def parameters(self, mode: Mode) -> dict[str, Estimate]:

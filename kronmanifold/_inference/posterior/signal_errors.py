@@ -14,7 +14,6 @@ import numpy as np
 from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.factors.base import Factor
-from kronmanifold._matrices.linalg.dense import correlation_matrix
 from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.base import Family
@@ -28,7 +27,7 @@ from .parameters import typical
 
 # With more free entries than this, the directions are random. A standard error is then good to 4%.
 _MOST_DIRECTIONS = 400
-_LEAST_UNEXPLAINED = 1e-15
+_LEAST_UNEXPLAINED = 1e-14
 
 
 class _Spread(NamedTuple):
@@ -37,7 +36,8 @@ class _Spread(NamedTuple):
     Attributes:
         steps: For each structured mode, its step along each direction.
         log_traces: The change of each factor's log trace, of shape `(directions, modes)`.
-        squares: For each full mode, the sum of the squared changes of its correlations.
+        squares: For each full mode, the sum of the squared changes of its correlations, and
+            of its partial ones, of shape `(2, d, d)`.
     """
 
     steps: dict[int, list[Array]]
@@ -45,33 +45,41 @@ class _Spread(NamedTuple):
     squares: dict[int, Array]
 
 
-def _correlation_change(root: Array, white: Array) -> Array:
-    """That of the correlations of `L (I + X) Lᵀ`, for a whitened change X."""
-    spreads = np.linalg.norm(root, axis=1, keepdims=True)
-    unit = root / np.where(spreads > 0, spreads, 1)
-    change = unit @ white @ unit.T
-    return change - unit @ unit.T * np.add.outer(change.diagonal(), change.diagonal()) / 2
+def _correlation_changes(units: Array, white: Array) -> Array:
+    """Those of the plain and the partial correlations of `L (I + X) Lᵀ`, for a whitened change X.
+
+    The precision changes by −X where it is white, and a partial correlation is minus its
+    correlation, so one formula serves both.
+    """
+    changes = units @ white @ units.swapaxes(1, 2)
+    variances = np.einsum("kii->ki", changes)
+    return changes - units @ units.swapaxes(1, 2) * (variances[:, :, None] + variances[:, None]) / 2
 
 
-def _at_all_levels(metadata: Metadata, mode: int, factor: Factor) -> Array:
+def _unit_roots(metadata: Metadata, mode: int, factor: Factor) -> Array:
+    """Roots of the correlations of a factor and of its precision, at all levels."""
     embedding = metadata.subspace.embeddings[mode]
-    return factor.root if embedding is None else embedding @ factor.root
+    roots = np.array([factor.root, factor.whitener.T])
+    if embedding is not None:
+        roots = embedding @ roots
+    spreads = np.linalg.norm(roots, axis=2, keepdims=True)
+    return roots / np.where(spreads > 0, spreads, 1)
 
 
 def _spread(information: Information, charts: Sequence[Chart], metadata: Metadata) -> _Spread:
     """Follow the signal's factors, which have these charts, along each direction."""
     structured = metadata.structured_modes
     full = [mode for mode in range(len(charts)) if mode not in structured]
-    roots = {mode: _at_all_levels(metadata, mode, charts[mode].factor) for mode in full}
+    roots = {mode: _unit_roots(metadata, mode, charts[mode].factor) for mode in full}
     steps: dict[int, list[Array]] = {mode: [] for mode in structured}
-    squares = {mode: np.zeros((len(root), len(root))) for mode, root in roots.items()}
+    squares = {mode: np.zeros((2, root.shape[1], root.shape[1])) for mode, root in roots.items()}
     log_traces = []
     for direction in information.directions(_MOST_DIRECTIONS):
         for mode in structured:
             steps[mode].append(direction[mode])
         for mode in full:
             squares[mode] += (
-                _correlation_change(roots[mode], charts[mode].white(direction[mode])) ** 2
+                _correlation_changes(roots[mode], charts[mode].white(direction[mode])) ** 2
             )
         if structured:
             log_traces.append([chart.log_trace(direction[k]) for k, chart in enumerate(charts)])
@@ -107,11 +115,13 @@ def with_signal_errors(distribution: Family, solution: Solution) -> Family:
     error = math.sqrt(2 / (metadata.freedom * tail_efficiency(metadata, distribution.tails)))
 
     z_errors: list[Array | None] = [None] * bound.modes
+    partial_z_errors = list(z_errors)
     for mode, squares in spread.squares.items():
-        root = _at_all_levels(metadata, mode, signal[mode])
-        unexplained = 1 - correlation_matrix(root @ root.T) ** 2
+        units = _unit_roots(metadata, mode, signal[mode])
+        unexplained = 1 - (units @ units.swapaxes(1, 2)) ** 2
         is_free = unexplained > _LEAST_UNEXPLAINED
-        z_errors[mode] = is_free * error * np.sqrt(squares) / np.where(is_free, unexplained, 1)
+        errors = is_free * error * np.sqrt(squares) / np.where(is_free, unexplained, 1)
+        z_errors[mode], partial_z_errors[mode] = errors
 
     parameters = []
     for mode, estimate in enumerate(estimates):
@@ -124,6 +134,6 @@ def with_signal_errors(distribution: Family, solution: Solution) -> Family:
         parameters.append(estimate)
     return replace(
         distribution,
-        noise=distribution.noise._replace(z_errors=z_errors),
+        noise=distribution.noise._replace(z_errors=z_errors, partial_z_errors=partial_z_errors),
         parameters=parameters if metadata.structured_modes else (),
     )

@@ -57,8 +57,10 @@ def write(path: FilePath | BinaryIO, fitted: Fitted) -> None:
     saved.arrays |= _by_mode("kept", metadata.subspace.kept)
     saved.arrays |= _by_mode("embedding", metadata.subspace.embeddings)
     saved.arrays |= _by_mode("pair_information", metadata.pair_information)
+    saved.arrays |= _by_mode("partial_information", metadata.partial_information)
     if jackknife is not None:
         saved.arrays |= _by_mode("jackknife", jackknife.spreads)
+        saved.arrays |= _by_mode("partial_jackknife", jackknife.partial_spreads)
     save_labels(saved, metadata.labels)
     save_factors(saved, "root", distribution.centre.factors)
     save_structures(saved, distribution.parameters)
@@ -117,7 +119,16 @@ def _with_gaps(saved: Archive, metadata: Metadata) -> Metadata:
     shares: list[Array | None] = [None] * len(dims)
     for mode in metadata.reducible_modes:
         shares[mode] = saved.array(f"pair_information_{mode}", [dims[mode], dims[mode]])
-    return replace(metadata, cell_counts=saved.array("cell_counts", dims), pair_information=shares)
+    of_partials: list[Array | None] = [None] * len(dims)
+    for mode, size in enumerate(dims):
+        if f"partial_information_{mode}" in saved.arrays:
+            of_partials[mode] = saved.array(f"partial_information_{mode}", [size, size])
+    return replace(
+        metadata,
+        cell_counts=saved.array("cell_counts", dims),
+        pair_information=shares,
+        partial_information=of_partials,
+    )
 
 
 def _distribution(
@@ -163,11 +174,14 @@ def _jackknife(saved: Archive, distribution: Family, dims: Dims) -> Jackknife | 
     if not groups:
         return None
     spreads = []
+    partial_spreads = []
     for mode, size in enumerate(dims):
         uncertainty = distribution.parameters_of(mode)
         shape = (size, size) if uncertainty is None else (groups, len(uncertainty.values))
         spreads.append(saved.array(f"jackknife_{mode}", shape))
-    return Jackknife(groups, spreads)
+        name = f"partial_jackknife_{mode}"
+        partial_spreads.append(saved.array(name, [size, size]) if name in saved.arrays else None)
+    return Jackknife(groups, spreads, partial_spreads)
 
 
 def _weights(saved: Archive, labels: Labels) -> Array:

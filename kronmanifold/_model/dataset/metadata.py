@@ -32,6 +32,7 @@ class Metadata:
         pair_information: With gaps, the information on each correlation of a mode, as a share
             of what complete data would hold. Only the `reducible_modes` have it, and the others
             have None.
+        partial_information: The same for each partial correlation. Only a posterior may have it.
     """
 
     labels: Labels
@@ -41,6 +42,7 @@ class Metadata:
     freedom: float
     cell_counts: Array | None = None
     pair_information: Sequence[Array | None] = ()
+    partial_information: Sequence[Array | None] = ()
 
     @property
     def statistic_types(self) -> list[Statistic]:

@@ -75,6 +75,11 @@ class Subspace:
         """The positions of a mode's levels that are not kept."""
         return np.setdiff1d(np.arange(self.dims[mode]), self.kept[mode])
 
+    def has_relation(self, mode: int) -> bool:
+        """Whether a dropped level of a mode is a combination of others, and not just flat."""
+        embedding = self.embeddings[mode]
+        return embedding is not None and bool(embedding[self.dropped(mode)].any())
+
     def select(self, arrays: Array) -> Array:
         """The values at the kept levels: from the shape `(..., *dims)` to `(..., *ranks)`."""
         return arrays if self.is_full else take_levels(arrays, self.kept)

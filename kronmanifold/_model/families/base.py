@@ -186,6 +186,11 @@ class Family(ABC):
         """For each mode with gaps, the share of complete data's information on each correlation."""
         return expectation.data.metadata.pair_information
 
+    @classmethod
+    def partial_information(cls, expectation: Expectation) -> Sequence[Array | None]:
+        """The same for each partial correlation, if it is known."""
+        return ()
+
     @abstractmethod
     def wishart_of(self, mode: int) -> tuple[int, int]:
         """The index and order of the inverse-Wishart that holds a mode's correlations."""
@@ -208,6 +213,10 @@ class Family(ABC):
         """The degrees of freedom of a 2×2 block, with the data's part scaled by `information`."""
         index, order = self.wishart_of(mode)
         return self.prior_dfs[index] - order + 2 + self.added_dfs[index] * information
+
+    def partial_correlation_df(self, mode: int, information: Array | float) -> Array | float:
+        """Those of a 2×2 block of the inverse of a mode's d×d block, which has d − 2 more."""
+        return self.correlation_df(mode, information) + max(self.centre.dims[mode] - 2, 0)
 
     def scale_bias(self, metadata: Metadata) -> float:
         """The log of the mean's scale over that beside which the structured modes were fitted."""

@@ -32,6 +32,9 @@ from .bound import Bound, Wishart
 _BALANCE_TOLERANCE = 1e-9
 _MOST_BALANCE_STEPS = 100
 
+# With fewer fibres than levels, a partial correlation is all but unknown.
+_LEAST_PARTIAL_DF = 2
+
 
 class _Priors(NamedTuple):
     """The degrees of freedom and the scale of each factor's prior.
@@ -254,6 +257,10 @@ class MeanField(Family):
         return any(map(metadata.has_thin_pairs, range(len(metadata.structures))))
 
     @classmethod
+    def partial_information(cls, expectation: Expectation) -> Sequence[Array | None]:
+        return expectation.pair_information(partial=True)
+
+    @classmethod
     def pair_information(cls, expectation: Expectation) -> Sequence[Array | None]:
         return expectation.pair_information()
 
@@ -265,6 +272,14 @@ class MeanField(Family):
                 df = self.prior_dfs[mode] + metadata.fibres(mode)
                 bias += math.log(df / (df - structure.wishart_order - 1))
         return bias
+
+    def partial_correlation_df(self, mode: int, information: Array | float) -> Array | float:
+        """The estimate loses a degree of freedom to each other level, as a regression does.
+
+        The posterior's own degrees of freedom gain one instead, and would cover too seldom.
+        """
+        regressors = max(self.centre.dims[mode] - 2, 0)
+        return np.maximum(self.correlation_df(mode, information) - regressors, _LEAST_PARTIAL_DF)
 
     def wishart_of(self, mode: int) -> tuple[int, int]:
         order = self.centre.dims[mode] if self.parameters_of(mode) is None else 0

@@ -26,7 +26,7 @@ from kronmanifold._types import Array
 
 from .base import Likelihood
 from .expectation import Expectation, Residuals
-from .information import pair_information
+from .information import pair_information, partial_information
 from .totals import Conditions, Pass, Totals, guarded_distances
 
 
@@ -183,19 +183,21 @@ class EStep(Expectation):
         slopes = self.tails.weight_slopes(self._guarded, cells)
         return 1 + 2 * (slopes * self.distances / cells).sum() / self.weights.sum()
 
-    def pair_information(self) -> Sequence[Array | None]:
+    def pair_information(self, partial: bool = False) -> Sequence[Array | None]:
         assert isinstance(self.reading, ByFactors)
         metadata = self.data.metadata
         information = list(metadata.pair_information)
         for mode, shares in enumerate(information):
             if shares is None:
                 continue
-            root = self.reading.sets[0][mode].root
+            factor = self.reading.sets[0][mode]
+            root = factor.whitener.T if partial else factor.root
             # It is a plain zero if the only gaps are in levels that were dropped.
             unseen = np.broadcast_to(self.unseen.sums[mode], root.shape)
             unseen = unseen / (metadata.fibres(mode) * self.reading.scale)
             embedding = metadata.subspace.embeddings[mode]
             if embedding is not None:
                 root = embedding @ root
-            information[mode] = pair_information(shares, root @ root.T, root @ unseen @ root.T)
+            of_pairs = partial_information if partial else pair_information
+            information[mode] = of_pairs(shares, root @ root.T, root @ unseen @ root.T)
         return information

@@ -58,6 +58,9 @@ class Expectation(ABC):
         """The slope of the mean's estimating equation, over that with fixed weights."""
         return 1.0
 
-    def pair_information(self) -> Sequence[Array | None]:
-        """`Metadata.pair_information`, where the fibres of a mode inform one another."""
+    def pair_information(self, partial: bool = False) -> Sequence[Array | None]:
+        """`Metadata.pair_information`, where the fibres of a mode inform one another.
+
+        With `partial`, it is `Metadata.partial_information`.
+        """
         return self.data.metadata.pair_information

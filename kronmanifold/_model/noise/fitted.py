@@ -26,18 +26,21 @@ class FittedNoise(NamedTuple):
         is_at_boundary: Whether the data cannot tell it from none, so that the fit is separable.
         z_errors: For each full mode, the standard errors of Fisher's z of the signal's
             correlations, if the data were complete. None for a structured mode.
+        partial_z_errors: The same of its partial correlations.
     """
 
     kind: str
     covariance: Kronecker
     is_at_boundary: bool = False
     z_errors: Sequence[Array | None] = ()
+    partial_z_errors: Sequence[Array | None] = ()
 
     def save(self, archive: Archive) -> None:
         archive.header["noise"] = {"kind": self.kind, "is_at_boundary": self.is_at_boundary}
         save_factors(archive, "noise", self.covariance.factors)
         for mode, errors in enumerate(self.z_errors):
             archive.arrays[f"z_errors_{mode}"] = errors
+            archive.arrays[f"partial_z_errors_{mode}"] = self.partial_z_errors[mode]
 
 
 def negligible_noise(noise: Noise, signal: Kronecker) -> FittedNoise:
@@ -57,8 +60,16 @@ def load_noise(
     covariance = Kronecker(load_factors(archive, "noise", subspace.ranks))
     if entry["is_at_boundary"]:
         return FittedNoise(entry["kind"], covariance, is_at_boundary=True)
-    z_errors = [
-        None if mode in structured else archive.array(f"z_errors_{mode}", [size, size])
-        for mode, size in enumerate(subspace.dims)
-    ]
-    return FittedNoise(entry["kind"], covariance, z_errors=z_errors)
+
+    def by_mode(name: str) -> list[Array | None]:
+        return [
+            None if mode in structured else archive.array(f"{name}_{mode}", [size, size])
+            for mode, size in enumerate(subspace.dims)
+        ]
+
+    return FittedNoise(
+        entry["kind"],
+        covariance,
+        z_errors=by_mode("z_errors"),
+        partial_z_errors=by_mode("partial_z_errors"),
+    )
