@@ -41,6 +41,7 @@ def test_the_joint_familys_interval_is_that_of_its_draws():
     ],
     ids=["complete", "20% missing", "few fibres", "jackknife"],
 )
+@pytest.mark.filterwarnings("ignore::kronmanifold.FewObservationsWarning")
 def test_intervals_cover(options):
     assert 0.93 <= partial_coverage(25, **options) <= 0.97
 
