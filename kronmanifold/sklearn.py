@@ -1,4 +1,4 @@
-"""A scikit-learn estimator. It needs the `sklearn` extra."""
+"""scikit-learn estimators. They need the `sklearn` extra."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,31 +7,24 @@ from typing import Any, Self
 import numpy as np
 
 from ._analysis.fitting.fit import fit
-from ._checks import numeric_array, optional_module, whole_number
-from ._data.epochs import is_epochs
+from ._checks import optional_module
 from ._data.labels import Mode
 from ._matrices.covariances.public import Covariance, KroneckerMatrix
 from ._matrices.distributions.inverse_wishart import InverseWishart
 from ._model.families.base import Prior
 from ._model.options import Center, Design, Modes, Structures
-from ._types import Array, Data, Dims
+from ._types import Array, Data
 
 optional_module("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.utils import Tags  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
-__all__ = ["KroneckerCovariance"]
+from ._discriminant import KroneckerDiscriminant  # noqa: E402
+from ._estimator_inputs import TakesArrays, is_multiway  # noqa: E402
 
-
-def _resolved(dims: Sequence[int], cells: int) -> Dims:
-    """`dims`, with a size of -1 replaced by the one that makes so many cells."""
-    sizes = [size if size == -1 else whole_number(size, "each size in dims") for size in dims]
-    if sizes.count(-1) == 1:
-        known_cells = math.prod(size for size in sizes if size != -1)
-        sizes[sizes.index(-1)] = cells // known_cells
-    return tuple(sizes)
+__all__ = ["KroneckerCovariance", "KroneckerDiscriminant"]
 
 
 def _packed_prior(prior: Any) -> object:
@@ -55,7 +48,7 @@ def _unpacked_prior(packed: Any) -> Any:
     return InverseWishart(packed["df"], scale)
 
 
-class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """`kronmanifold.fit` as an estimator, for pipelines, model selection and LDA.
 
     `X` is an array of shape `(n, d_0, …, d_{D-1})`, MNE's `Epochs` or, with `dims`, flat rows in C
@@ -127,36 +120,6 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         if "posterior_" in state and "covariance_" not in state:
             self.covariance_ = self.posterior_.covariance
 
-    def _arrays(self, X: Data, dims: Sequence[int] | None, reset: bool) -> Data:
-        """`X` as a stack of arrays. As in scikit-learn, `reset` is true when it is to be fitted."""
-        if is_epochs(X):
-            return X  # Their channels and times say what their shape is.
-        if _is_multiway(X):
-            shape = np.shape(X)[1:]
-            if reset and dims is not None and shape != _resolved(dims, math.prod(shape)):
-                raise ValueError(f"X has shape {np.shape(X)}, which does not go with dims={dims}.")
-            return X
-        if dims is None:
-            raise ValueError("X has flat rows, so the estimator needs dims=, the shape of one.")
-        return self._unflattened(X, dims, reset)
-
-    def _unflattened(self, X: Data, dims: Sequence[int], reset: bool) -> Array:
-        if np.ma.isMaskedArray(X):
-            X = numeric_array(X, "X")
-        estimates_mean = reset and self.center is True
-        least_rows = 2 if estimates_mean else 1
-        rows = validate_data(
-            self, X, reset=reset, ensure_all_finite="allow-nan", ensure_min_samples=least_rows
-        )
-        count, cells = rows.shape
-        sizes = _resolved(dims, cells)
-        if cells != math.prod(sizes):
-            raise ValueError(f"X has {cells} columns, which dims={dims} does not make.")
-        if reset and len(sizes) == 1:
-            # `fit` needs three axes, so a single mode gets a second one of size 1.
-            sizes = (*sizes, 1)
-        return rows.reshape(count, *sizes)
-
     def _new(self, X: Data) -> Data:
         check_is_fitted(self, "posterior_")
         return self._arrays(X, self.posterior_.dims, reset=False)
@@ -180,7 +143,7 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         self.covariance_ = self.posterior_.covariance
         self.n_iter_ = self.posterior_.iterations
         mean = self.posterior_.mean
-        self.location_ = mean if _is_multiway(X) else mean.ravel()
+        self.location_ = mean if is_multiway(X) else mean.ravel()
         self.n_features_in_ = math.prod(self.posterior_.dims)
         return self
 
@@ -250,11 +213,4 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         """
         arrays = self._new(X)
         white = self.posterior_.whiten(arrays, design=design)
-        return white if _is_multiway(X) else white.reshape(len(white), -1)
-
-
-def _is_multiway(X: Data) -> bool:
-    if is_epochs(X):
-        return True
-    axes = X.ndim if hasattr(X, "ndim") else np.asarray(X).ndim
-    return axes > 2
+        return white if is_multiway(X) else white.reshape(len(white), -1)

@@ -4,6 +4,7 @@ import sys
 
 from . import (
     beside,
+    classes,
     correlations,
     diagnoses,
     effects,
@@ -42,6 +43,8 @@ BENCHMARKS = {
     "jackknife": correlations.jackknife,
     "diagnose": diagnoses.diagnoses,
     "select": diagnoses.selections,
+    "classes": classes.against_peers,
+    "probabilities": classes.probabilities,
     "structures": statistics.structures,
     "overfitting": statistics.many_gaps,
     "contamination": statistics.contamination,
