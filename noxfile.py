@@ -57,7 +57,7 @@ def docs(session: nox.Session) -> None:
 @nox.session
 def benchmarks(session: nox.Session) -> None:
     """The tables that the manual quotes. `-- NAME` picks some."""
-    install(session, "-e", ".[test]")
+    install(session, "-e", ".[dev]")
     session.run("python", "-m", "tests.benchmarks", *session.posargs)
 
 

@@ -130,7 +130,8 @@ class KroneckerDiscriminant(
             The estimator.
 
         Warns:
-            SkippedWarning: If a refit fails, so that calibration rests on fewer folds or none.
+            SkippedWarning: If t tails cannot be fitted, so that normal ones are used; or if a refit
+                fails, so that calibration rests on fewer folds or none.
         """
         model = self._model()
         settings = stated_settings(None, self.tol, self.max_iterations, model.noise)

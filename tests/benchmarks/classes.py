@@ -41,7 +41,7 @@ def _xdawn():
     from pyriemann.estimation import XdawnCovariances
     from pyriemann.tangentspace import TangentSpace
 
-    covariances = XdawnCovariances(nfilter=2, estimator="oas", xdawn_estimator="oas")
+    covariances = XdawnCovariances(nfilter=2, estimator="oas")
     in_float64 = FunctionTransformer(lambda X: X.astype(float))
     return make_pipeline(in_float64, covariances, TangentSpace(), LogisticRegression())
 
@@ -54,20 +54,21 @@ def _accuracy(classifier, split):
     return classifier.score(split.new_X, split.new_y)
 
 
-def _compare(name, splits, measure, folds):
+def _compare(name, splits, measure):
     means = []
     splits = list(splits)
-    for classifier in KroneckerDiscriminant(folds=folds), _shrinkage_lda(), _xdawn():
+    # Calibration changes neither the order of scores, nor a choice among equally common classes.
+    for classifier in KroneckerDiscriminant(folds=None), _shrinkage_lda(), _xdawn():
         scores = [measure(clone(classifier).fit(split.X, split.y), split) for split in splits]
         means.append(f"{np.mean(scores):.3f}")
     row(name, *means)
 
 
 def _digit_splits(count):
-    digits = load_digits()
+    rows, y = load_digits(return_X_y=True)
+    X = rows.reshape(-1, 8, 8)
     splitter = StratifiedShuffleSplit(4, train_size=count, random_state=0)
-    for train, test in splitter.split(digits.images, digits.target):
-        X, y = digits.images, digits.target
+    for train, test in splitter.split(X, y):
         yield Split(X[train], y[train], X[test], y[test])
 
 
@@ -83,15 +84,14 @@ def _louder_splits(count):
 def against_peers():
     peers = "KroneckerDiscriminant", "shrinkage LDA", "Xdawn"
     with warnings.catch_warnings(action="ignore"):
-        # Calibration does not change the order of two classes' scores, so these need no refits.
         heading("Area under the ROC curve", "data", *peers)
         for name in "p300", "n170":
             for count, starts in EEG_RUNS.items():
-                _compare(f"{name}, {count} epochs", eeg_splits(name, count, starts), _area, None)
-        _compare("classes that differ in variance, 100", _louder_splits(100), _area, None)
+                _compare(f"{name}, {count} epochs", eeg_splits(name, count, starts), _area)
+        _compare("classes that differ in variance, 100", _louder_splits(100), _area)
         heading("Accuracy", "data", *peers)
         for count in 50, 500:
-            _compare(f"digits, {count} images", _digit_splits(count), _accuracy, None)
+            _compare(f"digits, {count} images", _digit_splits(count), _accuracy)
 
 
 def _calibration(name, splits):

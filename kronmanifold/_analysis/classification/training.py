@@ -1,23 +1,27 @@
 """Fitting a rule to all the examples, and to folds of them for its temperature."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from kronmanifold._analysis.fitting.fit import posterior_at
 from kronmanifold._inference.posterior.assembly import for_prediction
+from kronmanifold._inference.posterior.fitted import Fitted
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.model import Model
+from kronmanifold._model.tails.normal import NORMAL
 from kronmanifold._types import Array
 from kronmanifold._warnings import SkippedWarning, warn, withheld
 
 from .calibration import fitted_temperature
 from .examples import Examples
+from .fallback import with_tails_that_fit
 from .rule import Rule
 
 # The fold of an observation that is never left out.
@@ -46,11 +50,17 @@ def fold_numbers(examples: Examples, folds: int) -> Array:
     return numbers
 
 
-def _refitted(examples: Examples, model: Model, settings: Settings) -> Rule:
-    """The rule alone, without the cost of a posterior's standard errors."""
+def _whole_fit(examples: Examples, settings: Settings, model: Model) -> Fitted:
     model = replace(model, design=examples.design)
-    solution = solve(from_observations(examples.data, model), model, settings)
-    return Rule.of(for_prediction(solution), examples)
+    dataset = from_observations(examples.data, model)
+    return posterior_at(dataset, model, settings, intervals="model", progress=None).fitted
+
+
+def _refit(examples: Examples, settings: Settings, model: Model) -> Fitted:
+    """Enough for a rule, without the cost of standard errors."""
+    model = replace(model, design=examples.design)
+    dataset = from_observations(examples.data, model)
+    return for_prediction(solve(dataset, model, settings))
 
 
 def _temperature(examples: Examples, model: Model, settings: Settings, folds: int) -> float:
@@ -64,7 +74,8 @@ def _temperature(examples: Examples, model: Model, settings: Settings, folds: in
         others = examples.at(np.flatnonzero(~is_left_out))
         try:
             with withheld():  # The fit to all the examples has said what there is to say.
-                rule = _refitted(others, model, settings)
+                fitted = with_tails_that_fit(partial(_refit, others, settings), model)
+                rule = Rule.of(fitted, others)
                 log_likelihoods.append(rule.log_likelihoods(examples.values[is_left_out]))
         except ValueError as failure:
             failures.append(failure)
@@ -87,9 +98,9 @@ def _temperature(examples: Examples, model: Model, settings: Settings, folds: in
 def train(examples: Examples, model: Model, settings: Settings, folds: int | None) -> Trained:
     """Fit `model` with the classes as its design. With no `folds`, the temperature is 1."""
     with serial_blas():
-        by_class = replace(model, design=examples.design)
-        dataset = from_observations(examples.data, by_class)
-        posterior = posterior_at(dataset, by_class, settings, intervals="model", progress=None)
-        rule = Rule.of(posterior.fitted, examples)
+        fitted = with_tails_that_fit(partial(_whole_fit, examples, settings), model)
+        rule = Rule.of(fitted, examples)
+        if not fitted.distribution.tails.has_weights:
+            model = replace(model, tails=NORMAL)  # The refits must follow a fit that fell back.
         temperature = 1.0 if folds is None else _temperature(examples, model, settings, folds)
-    return Trained(posterior, rule.means, temperature)
+    return Trained(Posterior(fitted), rule.means, temperature)
