@@ -5,8 +5,8 @@ from scipy.special import log_softmax, softmax
 
 from kronmanifold._types import Array
 
-# The inverse temperatures over which the posterior is summed. They are ratios, with no units.
-_SHARPNESSES = np.geomspace(1e-6, 30, 600)
+# The posterior is summed over these separations, which are in standard deviations.
+_SEPARATIONS = np.geomspace(1e-6, 50, 600)
 
 
 def log_probabilities(log_likelihoods: Array, priors: Array, temperature: float) -> Array:
@@ -14,24 +14,28 @@ def log_probabilities(log_likelihoods: Array, priors: Array, temperature: float)
     return log_softmax(log_likelihoods / temperature + np.log(priors), axis=1)
 
 
-def fitted_temperature(log_likelihoods: Array, codes: Array, shares: Array) -> float:
+def fitted_temperature(
+    log_likelihoods: Array, codes: Array, shares: Array, claimed_separation: float
+) -> float:
     """The T under which left-out observations' own classes are as likely as they are said to be.
 
-    It is the inverse of the posterior mean of `β = 1/T`, under an exponential prior with mean 1.
-    The maximum of the likelihood would be infinite where every observation is classed rightly,
-    and 0 where the rule does no better than chance. Both are common with few observations.
+    Where a rule puts two means Δ apart, dividing its log likelihoods by T credits them with a
+    separation of `d = Δ / T`. Here d is its posterior mean, under an exponential prior with mean 1.
+    The most likely d would be infinite where every observation is classed rightly, and 0 where the
+    rule does no better than chance. Both are common with few observations.
 
     Args:
         log_likelihoods: Of shape `(n, K)`, each from a rule that has not seen the observation.
         codes: The position of each observation's class, of shape `(n,)`.
         shares: Each class's share of the examples, of shape `(K,)`.
+        claimed_separation: Δ, for the two closest means of the rule that is to be tempered.
     """
     rows = np.arange(len(codes))
     evidence = [
-        log_probabilities(log_likelihoods, shares, 1 / sharpness)[rows, codes].sum()
-        for sharpness in _SHARPNESSES
+        log_probabilities(log_likelihoods, shares, temperature)[rows, codes].sum()
+        for temperature in claimed_separation / _SEPARATIONS
     ]
-    # The grid is even in log β, so each point's prior mass is β exp(−β).
-    log_prior = np.log(_SHARPNESSES) - _SHARPNESSES
+    # The grid is even in log d, so each point's prior mass is d exp(−d).
+    log_prior = np.log(_SEPARATIONS) - _SEPARATIONS
     posterior = softmax(log_prior + evidence)
-    return float(1 / (posterior @ _SHARPNESSES))
+    return float(claimed_separation / (posterior @ _SEPARATIONS))

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from kronmanifold._data.labels import Labels
 from kronmanifold._inference.posterior.fitted import Fitted
@@ -13,6 +14,9 @@ from kronmanifold._warnings import InSampleWarning, RankWarning, once_each, with
 
 from .examples import Examples
 from .shrinkage import shrunk
+
+# Means that are closer than this many standard deviations are taken to be this far apart.
+_LEAST_SEPARATION = 0.01
 
 
 def _scores(fitted: Fitted, values: Array, mean: Array) -> Scores:
@@ -64,6 +68,16 @@ class Rule(NamedTuple):
         deviations = fitted.distribution.covariance.colour(white_means)
         return cls(fitted, average + fitted.metadata.subspace.embed(deviations))
 
+    def _white_means(self, centre: Array) -> Array:
+        """The whitened `means − centre`, as the rows of a matrix."""
+        with withheld(RankWarning):
+            return _scores(self.fitted, self.means, centre).white.reshape(len(self.means), -1)
+
+    def least_separation(self) -> float:
+        """The Mahalanobis distance between the two closest means, or `_LEAST_SEPARATION`."""
+        distances = pdist(self._white_means(self.means[0]))
+        return max(float(distances.min()), _LEAST_SEPARATION)
+
     @once_each(RankWarning)
     def log_likelihoods(self, values: Array) -> Array:
         """Of shape `(n, K)`, the log density of each observation's observed cells in each class.
@@ -85,8 +99,7 @@ class Rule(NamedTuple):
         the leading right singular vectors of `diag(√π) W`. Each points towards the last class.
         """
         centre = np.average(self.means, axis=0, weights=priors)
-        with withheld(RankWarning):
-            white_means = _scores(self.fitted, self.means, centre).white.reshape(len(priors), -1)
+        white_means = self._white_means(centre)
         _, _, axes = np.linalg.svd(np.sqrt(priors)[:, None] * white_means, full_matrices=False)
         axes = axes[: len(priors) - 1]
         signs = np.where(axes @ white_means[-1] < 0, -1, 1)

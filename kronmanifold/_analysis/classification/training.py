@@ -63,7 +63,9 @@ def _refit(examples: Examples, settings: Settings, model: Model) -> Fitted:
     return for_prediction(solve(dataset, model, settings))
 
 
-def _temperature(examples: Examples, model: Model, settings: Settings, folds: int) -> float:
+def _temperature(
+    whole: Rule, examples: Examples, model: Model, settings: Settings, folds: int
+) -> float:
     """Each fold is scored by a rule whose covariance, means and shrinkage come from the others."""
     numbers = fold_numbers(examples, folds)
     log_likelihoods = []
@@ -92,7 +94,9 @@ def _temperature(examples: Examples, model: Model, settings: Settings, folds: in
     if not codes:
         return 1.0
     shares = examples.counts / examples.counts.sum()
-    return fitted_temperature(np.concatenate(log_likelihoods), np.concatenate(codes), shares)
+    return fitted_temperature(
+        np.concatenate(log_likelihoods), np.concatenate(codes), shares, whole.least_separation()
+    )
 
 
 def train(examples: Examples, model: Model, settings: Settings, folds: int | None) -> Trained:
@@ -102,5 +106,7 @@ def train(examples: Examples, model: Model, settings: Settings, folds: int | Non
         rule = Rule.of(fitted, examples)
         if not fitted.distribution.tails.has_weights:
             model = replace(model, tails=NORMAL)  # The refits must follow a fit that fell back.
-        temperature = 1.0 if folds is None else _temperature(examples, model, settings, folds)
+        temperature = 1.0
+        if folds is not None:
+            temperature = _temperature(rule, examples, model, settings, folds)
     return Trained(Posterior(fitted), rule.means, temperature)
