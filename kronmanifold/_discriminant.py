@@ -17,7 +17,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._analysis.classification.calibration import log_probabilities
-from ._analysis.classification.examples import Examples
+from ._analysis.classification.examples import CLASS, Examples
 from ._analysis.classification.rule import Rule
 from ._analysis.classification.training import train
 from ._analysis.fitting.settings import stated_settings
@@ -149,7 +149,7 @@ class KroneckerDiscriminant(
         self.temperature_ = trained.temperature
         if is_multiway(X):
             labels = trained.posterior.fitted.metadata.labels
-            self.means_ = labels.stacked(trained.means, "class", classes)
+            self.means_ = labels.stacked(trained.means, CLASS, classes)
         else:
             self.means_ = trained.means.reshape(len(classes), -1)
         self.n_iter_ = trained.posterior.iterations

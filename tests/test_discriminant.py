@@ -211,6 +211,7 @@ def test_too_few_observations_to_leave_any_out_are_named():
         ({"priors": [1, 1]}, X, Y, "positive number for each class"),
         ({"priors": [1, 0, 1]}, X, Y, "positive number for each class"),
         ({"priors": {0: 1, 1: 1}}, X, Y, "must name the classes"),
+        ({}, labelled(X).rename(site="class"), Y, "mode named 'class'"),
         ({"folds": 1}, X, Y, "folds"),
         ({"family": "mean-field", "noise": "constant", "tails": "t"}, X, Y, "noise"),
     ],

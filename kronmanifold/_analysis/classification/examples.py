@@ -10,6 +10,9 @@ from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import is_data_array, some
 from kronmanifold._types import Array, Data
 
+# The name of the covariate, and of the dimension, that holds the classes.
+CLASS = "class"
+
 
 class Examples(NamedTuple):
     """Observations in memory, each with its class.
@@ -31,6 +34,10 @@ class Examples(NamedTuple):
         """The examples, if they are enough to tell the classes apart."""
         data = from_epochs(data)
         blocks, labels = as_blocks(data, None)
+        if CLASS in (labels.names or ()):
+            raise ValueError(
+                f"X has a mode named {CLASS!r}, which results need for the classes. Use `rename`."
+            )
         values = numeric_array(blocks.array, "X")
         if len(codes) != len(values):
             raise ValueError(f"y has {len(codes)} classes, for {len(values)} observations in X.")
@@ -69,7 +76,7 @@ class Examples(NamedTuple):
     @property
     def design(self) -> dict[str, Array]:
         """The design that gives each class a mean of its own."""
-        return {"class": self.names[self.codes]}
+        return {CLASS: self.names[self.codes]}
 
     def at(self, rows: Array) -> Self:
         """Some of the examples, by position."""

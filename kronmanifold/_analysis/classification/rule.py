@@ -12,7 +12,7 @@ from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._types import Array
 from kronmanifold._warnings import InSampleWarning, RankWarning, once_each, withheld
 
-from .examples import Examples
+from .examples import CLASS, Examples
 from .shrinkage import shrunk
 
 # Means that are closer than this many standard deviations are taken to be this far apart.
@@ -56,7 +56,7 @@ class Rule(NamedTuple):
     @classmethod
     def of(cls, fitted: Fitted, examples: Examples) -> Self:
         """The rule from a fit to these examples."""
-        rows = fitted.mean.rows_of({"class": examples.names}, Labels(()), len(examples.names))
+        rows = fitted.mean.rows_of({CLASS: examples.names}, Labels(()), len(examples.names))
         plain_means = fitted.mean.at(rows)
         counts = _effective_counts(fitted, examples)
         average = _average(plain_means, counts)

@@ -47,7 +47,7 @@ def test_few_observations_of_classes_that_do_not_differ_give_no_confidence():
 
 
 def test_probabilities_come_true():
-    splits = map(Simulation(90, pattern=(0, 0, 1, 2)).split, range(6))
+    splits = map(Simulation(90, pattern=(0, 0, 1, 2)).split, range(12))
     made = forecasts(KroneckerDiscriminant(tol=1e-3), splits)
     assert calibration_error(made.calibrated, made.y) < 0.03
 
