@@ -7,6 +7,8 @@ from ._analysis.fitting.fit import fit
 from ._analysis.fitting.gibbs import GibbsDraws, gibbs
 from ._analysis.fitting.maximum_likelihood import MaximumLikelihood, NoisyMaximumLikelihood
 from ._analysis.fitting.mle import mle
+from ._analysis.groups.compare_groups import compare_groups
+from ._analysis.groups.group_comparison import GroupComparison
 from ._analysis.selection.select import select
 from ._analysis.selection.selection import Selection
 from ._files.read import read
@@ -46,6 +48,7 @@ from ._warnings import (
     SkippedWarning,
     SplitWarning,
     StepWarning,
+    UnevenGapsWarning,
     UnidentifiedWarning,
 )
 
@@ -66,6 +69,7 @@ __all__ = [
     "FlipFlop",
     "GeodesicDescent",
     "GibbsDraws",
+    "GroupComparison",
     "InSampleWarning",
     "InverseWishart",
     "KroneckerMatrix",
@@ -89,10 +93,12 @@ __all__ = [
     "TangentVector",
     "TensorNormal",
     "Trace",
+    "UnevenGapsWarning",
     "UnidentifiedWarning",
     "VariationalProblem",
     "check_derivatives",
     "compare",
+    "compare_groups",
     "diagnose",
     "fit",
     "gibbs",

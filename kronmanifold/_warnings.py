@@ -74,6 +74,10 @@ class SkippedWarning(UserWarning):
     """Part of what was asked for was left undone."""
 
 
+class UnevenGapsWarning(UserWarning):
+    """Groups differ in their gaps, so a comparison of them rests on the model that fills those."""
+
+
 class _Hold(NamedTuple):
     category: type[Warning]
     caught: list[Warning]

@@ -1,5 +1,5 @@
 """The calls that take data to an answer.
 
-`fitting` has `fit`, `mle`, `gibbs` and the jackknife. `diagnosis` has `diagnose`, and `selection`
-has `select`.
+`fitting` has `fit`, `mle`, `gibbs` and the jackknife. `diagnosis` has `diagnose`, `selection` has
+`select`, and `groups` has `compare_groups`.
 """

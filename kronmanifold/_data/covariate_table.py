@@ -69,6 +69,8 @@ def numbered_names(count: int) -> list[str]:
 
 def fitted_table(design: Any, labels: Labels, count: int) -> CovariateTable:
     """The covariates of the `count` observations that are fitted."""
+    if isinstance(design, CovariateTable):  # `compare_groups` joins two.
+        return design
     return _table(_keyed(_take_apart(design, labels), labels), labels, count)
 
 

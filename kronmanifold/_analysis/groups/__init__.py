@@ -1,0 +1,1 @@
+"""`compare_groups`: whether groups of observations differ in covariance."""

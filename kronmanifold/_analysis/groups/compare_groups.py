@@ -1,0 +1,211 @@
+"""Whether groups of observations differ in covariance, and where."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._checks import listed, whole_number
+from kronmanifold._data.inputs import as_blocks
+from kronmanifold._data.labels import Labels, Mode
+from kronmanifold._inference.solving.solution import Solution
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.linalg.threads import serial_blas
+from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.pitfalls import warn_if_undersampled
+from kronmanifold._model.dataset.preparation import from_observations
+from kronmanifold._model.options import Design, Modes, Structures
+from kronmanifold._progress import Tick, progress_bar
+from kronmanifold._types import Array, Data, Seed
+from kronmanifold._warnings import ConvergenceWarning, UnevenGapsWarning, once_each, warn
+
+from .completion import completions
+from .gaps import has_uneven_gaps, own_matrices, seen_together
+from .group_comparison import Details, GroupComparison, ModeResult
+from .grouping import Grouping, StatedGroups
+from .matrices import GroupMatrices
+from .pairs import Pairs
+from .permutation import combined_p_value, labellings_of, p_value
+from .pooled import EQUALISING, FILLING, fitted, whitened
+from .scale import Scales
+from .shapes import shapes
+from .verdicts import UNEVEN_GAPS
+
+# Each draw costs the cube of this.
+_MOST_LEVELS = 1000
+
+
+class _Tests(NamedTuple):
+    """The overall p-value, and what was found in each mode that is compared."""
+
+    p_value: float
+    modes: list[ModeResult]
+
+
+class _Plan(NamedTuple):
+    """What the tests of the data, or of each completion of them, have in common."""
+
+    grouping: Grouping
+    modes: Sequence[int]
+    labellings: Array
+    scale_statistics: Array
+    tick: Tick
+
+
+def _stated_modes(modes: Modes, labels: Labels) -> list[int]:
+    every_mode = range(len(labels.dims))
+    chosen = sorted(map(labels.index, every_mode if modes is None else listed(modes, "modes")))
+    for mode in chosen:
+        if labels.dims[mode] > _MOST_LEVELS:
+            raise ValueError(
+                f"{labels.describe(mode)} has {labels.dims[mode]:,} levels, and compare_groups "
+                f"takes at most {_MOST_LEVELS:,}. Name only the other modes in modes=, or average "
+                "its levels in runs."
+            )
+    return list(dict.fromkeys(chosen))
+
+
+def _pairs(data: Dataset, covariance: Kronecker, modes: Sequence[int]) -> list[Pairs]:
+    embeddings = data.metadata.subspace.embeddings
+    return [Pairs(covariance.factors[mode], embeddings[mode]) for mode in modes]
+
+
+def _of_complete(solution: Solution, plan: _Plan) -> _Tests:
+    matrices = GroupMatrices(whitened(solution), plan.modes, len(plan.grouping.names))
+    pairs = _pairs(solution.data, matrices.covariance, plan.modes)
+    [observed] = matrices.by_batch(plan.labellings[:1])
+    statistics = [plan.scale_statistics]
+    results = []
+    for position, shape in enumerate(shapes(matrices, pairs, plan.labellings, plan.tick)):
+        statistics += [shape.whole, shape.widest_pair]
+        correlations = pairs[position].correlations(observed[position][0])
+        results.append(ModeResult(p_value(shape.whole), shape.pair_p, correlations))
+    return _Tests(combined_p_value(statistics), results)
+
+
+def _with_gaps(shared: Solution, plan: _Plan, ratios: Array, rng: np.random.Generator) -> _Tests:
+    """Each p-value is the median over some completions, so that it depends less on any one."""
+    data = shared.data
+    own = own_matrices(shared, plan.grouping, plan.modes)
+    pairs = _pairs(data, shared.filling_covariance, plan.modes)
+    by_completion = [
+        _of_complete(fitted(complete, EQUALISING, near=shared), plan)
+        for complete in completions(shared, ratios[plan.grouping.codes], rng)
+    ]
+    results = []
+    for position, mode in enumerate(plan.modes):
+        found = [tests.modes[position] for tests in by_completion]
+        is_seen = seen_together(data, plan.grouping, mode)
+        pair_p = np.median([result.pair_p for result in found], axis=0)
+        result = ModeResult(
+            p_value=float(np.median([result.p_value for result in found])),
+            pair_p=np.where(is_seen.sum(axis=0) > 1, pair_p, np.nan),
+            correlations=np.where(is_seen, pairs[position].correlations(own[position]), np.nan),
+        )
+        results.append(result)
+    return _Tests(float(np.median([tests.p_value for tests in by_completion])), results)
+
+
+def compare_groups(
+    data: Data,
+    groups: Design,
+    *,
+    draws: int = 999,
+    rng: Seed = None,
+    modes: Modes = None,
+    design: Design = None,
+    structure: Structures = None,
+    noise: None = None,
+    rank: Mapping[Mode, int] | None = None,
+    sample: str | None = None,
+    progress: bool | None = None,
+) -> GroupComparison:
+    """Test whether groups differ in covariance: in scale, in a mode, or in a pair of levels.
+
+    The data are fitted once, with a mean for each group. Each p-value compares the groups'
+    residuals with those of groups whose labels are shuffled, so it needs neither normal tails nor,
+    with complete data, a separable covariance. The observations must be independent.
+
+    Args:
+        data: As for `fit`, but not a Dask array. So are `rank`, `sample` and `progress`.
+        groups: Each observation's group: a list or an array, a Series that is matched by its
+            index, or the name of a coordinate. Numbers are codes. It takes two groups or more, of
+            three observations or more.
+        draws: The number of shuffles. The least possible p-value is `1 / (draws + 1)`.
+        rng: A seed or a NumPy generator.
+        modes: The modes to compare; by default all. Each may have up to 1,000 levels.
+        design: Further covariates of the mean, as for `fit`. The groups share their effects.
+        structure: As for `fit`. It says how a mode is whitened and how gaps are filled. The groups
+            are still compared in every pair of levels.
+        noise: It must be None, since the whole covariance is compared.
+
+    Returns:
+        A `GroupComparison`, which prints its verdict and has `plot()`.
+
+    Warns:
+        UnevenGapsWarning: If the groups differ in their gaps. The p-values then rest on the model.
+
+    Example:
+        >>> Y = np.random.default_rng(0).normal(size=(60, 4, 10))
+        >>> Y[30:, 1] += Y[30:, 0]
+        >>> found = km.compare_groups(Y, ["control"] * 30 + ["patient"] * 30, rng=0)
+        >>> found.p_value, found.mode_p(1) > 0.05
+        (0.001, True)
+        >>> np.argwhere(found.difference_p(0) <= 0.05).tolist()
+        [[0, 1], [1, 0]]
+
+    References:
+        Westfall and Young (1993). Resampling-Based Multiple Testing. Wiley.
+    """
+    draws = whole_number(draws, "draws")
+    generator = np.random.default_rng(rng)
+    if noise is not None:
+        raise ValueError(
+            "compare_groups does not take noise=. It compares the whole covariance, signal and "
+            "noise together, so leave noise= out."
+        )
+    blocks, labels = as_blocks(data, sample)
+    if not blocks.is_local:
+        raise TypeError(
+            "compare_groups reads the data many times, so it does not take a Dask array. Call "
+            ".compute() first, or store it in a np.memmap."
+        )
+    chosen = _stated_modes(modes, labels)
+    stated = StatedGroups(groups, labels, blocks.count)
+    model = replace(
+        EQUALISING, design=stated.with_design(design), structure=structure, rank=rank, sample=sample
+    )
+    with serial_blas(), once_each(ConvergenceWarning):
+        dataset = from_observations(data, model)
+        grouping = stated.at(dataset.rows)
+        warn_if_undersampled(dataset.metadata, "Give it a structure=.")
+        shared = fitted(dataset, FILLING if dataset.has_gaps else EQUALISING)
+        scales = Scales(shared, grouping)
+        labellings = labellings_of(grouping, draws, generator)
+        scale_statistics = scales.statistics(labellings)
+        # A mode of rank one has nothing but its scale.
+        compared = [mode for mode in chosen if dataset.metadata.subspace.ranks[mode] > 1]
+        with progress_bar(progress, "compare_groups") as tick:
+            plan = _Plan(grouping, compared, labellings, scale_statistics, tick)
+            if dataset.has_gaps:
+                tests = _with_gaps(shared, plan, scales.ratios, generator)
+            else:
+                tests = _of_complete(shared, plan)
+        is_uneven = dataset.has_gaps and has_uneven_gaps(dataset, grouping, generator)
+    if is_uneven:
+        warn(UNEVEN_GAPS, UnevenGapsWarning)
+    details = Details(
+        labels=labels,
+        by_mode=dict(zip(compared, tests.modes, strict=True)),
+        missing_share=1 - dataset.metadata.observed_share,
+        has_uneven_gaps=is_uneven,
+    )
+    return GroupComparison(
+        p_value=tests.p_value,
+        scale_p=p_value(scale_statistics),
+        counts=dict(zip(grouping.names, grouping.counts.tolist(), strict=True)),
+        scales=dict(zip(grouping.names, scales.ratios.tolist(), strict=True)),
+        draws=draws,
+        details=details,
+    )

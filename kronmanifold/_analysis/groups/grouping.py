@@ -1,0 +1,126 @@
+"""From a caller's `groups=` to each observation's group, and to the design that fits their means."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._data.covariate import Covariate
+from kronmanifold._data.covariate_table import CovariateTable, Origin, fitted_table
+from kronmanifold._data.labels import Labels, level_texts, some
+from kronmanifold._model.options import Design
+from kronmanifold._types import Array
+
+# Two observations lie opposite each other about their mean, so they show no spread of scales.
+LEAST_IN_GROUP = 3
+
+
+class Grouping(NamedTuple):
+    """The groups of the observations that are fitted.
+
+    Attributes:
+        names: The groups, in their order.
+        codes: For each observation, the position of its group among those.
+    """
+
+    names: tuple[str, ...]
+    codes: Array
+
+    @property
+    def counts(self) -> Array:
+        return np.bincount(self.codes)
+
+    def rows(self, group: int) -> Array:
+        return np.flatnonzero(self.codes == group)
+
+    def means(self, values: Array) -> Array:
+        """Each group's mean of a number for each observation."""
+        return np.bincount(self.codes, values) / self.counts
+
+
+@contextmanager
+def _about_groups() -> Iterator[None]:
+    """The table's errors speak of a design, so say which argument is meant."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"groups is read as one column of a design. {error}") from None
+
+
+def _as_factor(column: Covariate) -> Covariate:
+    """Numbers are codes here, in increasing order."""
+    if column.is_factor:
+        return column
+    # Adding zero makes one level of 0.0 and −0.0.
+    values = column.values + 0.0 if column.values.dtype.kind == "f" else column.values
+    levels = level_texts(np.unique(values[~column.is_missing]))
+    return Covariate(np.array(level_texts(values)), column.is_missing, tuple(levels))
+
+
+def _check_sizes(factor: Covariate, among: str) -> None:
+    """Refuse fewer than two groups, or a group that is too small."""
+    names, counts = np.unique(factor.values, return_counts=True)
+    if len(names) < 2:
+        found = f"only {str(names[0])!r}" if len(names) else "no group"
+        raise ValueError(f"groups has {found} among the {among}. Give two groups or more.")
+    is_small = counts < LEAST_IN_GROUP
+    small = [
+        f"{str(name)!r} has {count}"
+        for name, count in zip(names[is_small], counts[is_small], strict=True)
+    ]
+    if small:
+        raise ValueError(
+            f"Each group needs at least {LEAST_IN_GROUP} {among}, but {some(small)}. Merge small "
+            "groups or drop them. If groups holds a quantity, cut it into ranges."
+        )
+
+
+class StatedGroups:
+    """A caller's `groups=`, as a factor with a value for each of the `count` observations."""
+
+    def __init__(self, groups: Design, labels: Labels, count: int) -> None:
+        if groups is None or np.isscalar(groups) and not isinstance(groups, str):
+            raise TypeError(
+                f"groups must give each observation's group, or name a coordinate, not {groups!r}."
+            )
+        with _about_groups():
+            table = fitted_table(groups, labels, count)
+        if len(table.columns) != 1:
+            raise ValueError(
+                f"groups must be one column, and it has {len(table.columns)}. Join them into one, "
+                "or give the others as design=."
+            )
+        [(name, column)] = table.columns.items()
+        self._name = "groups" if table.origin is Origin.MATRIX else name
+        self._factor = _as_factor(column)
+        self._labels = labels
+        self._count = count
+        _check_sizes(self._factor.at(~column.is_missing), "observations")
+
+    def _is_repeated_by(self, column: Covariate) -> bool:
+        is_known = ~self._factor.is_missing
+        return np.array_equal(_as_factor(column).values[is_known], self._factor.values[is_known])
+
+    def with_design(self, design: Design) -> CovariateTable:
+        """The groups and then a further design, less any column of it that is the groups again."""
+        if design is None:
+            return CovariateTable({self._name: self._factor}, Origin.COVARIATES, numbered=False)
+        further = fitted_table(design, self._labels, self._count)
+        others = {
+            name: column
+            for name, column in further.columns.items()
+            if not self._is_repeated_by(column)
+        }
+        own_name = f"{self._name} (groups)" if self._name in others else self._name
+        return further._replace(columns={own_name: self._factor, **others})
+
+    def at(self, rows: Array) -> Grouping:
+        """The groups of the observations that have any cell. The design has refused any gap."""
+        factor = self._factor.at(rows)
+        _check_sizes(factor, "observations that have any cell")
+        names = factor.levels()
+        position = {name: index for index, name in enumerate(names)}
+        codes = np.array([position[name] for name in factor.values.tolist()])
+        return Grouping(tuple(names), codes)

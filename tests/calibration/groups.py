@@ -1,0 +1,128 @@
+"""The level and power of `compare_groups`."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+import kronmanifold as km
+from tests.support import ar_factors, data_file, draw, heavy_tailed
+
+TESTS = ["overall", "scale", "mode 0", "mode 1", "pairs 0", "pairs 1"]
+DRAWS = 99
+
+
+@dataclass(frozen=True)
+class Case:
+    """Groups whose means are far apart, and whose first mode is white and second AR(0.6).
+
+    Attributes:
+        missing: The share of cells that each group lacks, or one share for all.
+        dropout: Whether the first group's observations end after a high first value.
+        covariate: Whether the mean also has a slope, on a covariate that differs between groups.
+        variance: The first group's, over the others'.
+        correlation: That of the first two levels of the first mode, in the first group.
+        autocorrelation: That of the second mode, in the first group.
+    """
+
+    counts: tuple = (8, 40)
+    dims: tuple = (6, 5)
+    df: float = np.inf
+    missing: float | tuple = 0.0
+    dropout: bool = False
+    covariate: bool = False
+    variance: float = 1.0
+    correlation: float = 0.0
+    autocorrelation: float = 0.6
+
+    def arguments(self, seed):
+        rng = np.random.default_rng(seed)
+        groups = np.repeat(np.arange(len(self.counts)), self.counts)
+        shared = [np.eye(self.dims[0]), *ar_factors(self.dims[1:], 0.6)]
+        own = [self.variance * shared[0], *ar_factors(self.dims[1:], self.autocorrelation)]
+        own[0][0, 1] = own[0][1, 0] = self.variance * self.correlation
+        first = self.counts[0]
+        Y = np.concatenate([draw(own, first, rng), draw(shared, len(groups) - first, rng)])
+        if np.isfinite(self.df):
+            Y = heavy_tailed(Y, self.df, rng)
+        if self.dropout:
+            Y[(groups == 0) & (Y[:, 0, 0] > 0), :, self.dims[1] // 2 :] = np.nan
+        Y += 3 * rng.normal(size=(len(self.counts), *self.dims))[groups]
+        design = None
+        if self.covariate:
+            design = groups + rng.normal(size=len(groups))
+            Y += np.multiply.outer(design, rng.normal(size=self.dims))
+        shares = np.broadcast_to(self.missing, len(self.counts))[groups]
+        Y[rng.random(Y.shape) < shares[:, None, None]] = np.nan
+        return {"data": Y, "groups": groups, "design": design}
+
+
+@dataclass(frozen=True)
+class ShuffledEpochs:
+    """A run of consecutive epochs of `p300.npz`, with their labels shuffled."""
+
+    count: int = 768
+    # How many channels, chosen anew for each epoch, the "targets" lack and the others lack.
+    bad_channels: tuple = (0, 0)
+
+    def arguments(self, seed):
+        rng = np.random.default_rng(seed)
+        with np.load(data_file("p300.npz")) as file:
+            start = rng.integers(len(file["labels"]) - self.count + 1)
+            Y = file["Y"][start : start + self.count].astype(float)
+            groups = rng.permutation(file["labels"][start : start + self.count])
+        lacking = np.where(groups == 1, *self.bad_channels)
+        Y[rng.random(Y.shape[:2]).argsort(axis=1) < lacking[:, None]] = np.nan
+        return {"data": Y, "groups": groups}
+
+
+COMPLETE_NULLS = {
+    "25 and 25": Case((25, 25)),
+    "8 and 40": Case(),
+    "8 and 40, t(3)": Case(df=3),
+    "4 and 6": Case((4, 6)),
+    "6, 12 and 30, t(3)": Case((6, 12, 30), df=3),
+    "8 and 40, a covariate": Case(covariate=True),
+    "8 and 40, 2×2 cells": Case(dims=(2, 2)),
+}
+NULLS_WITH_GAPS = {
+    "8 and 40, 20% missing": Case(missing=0.2),
+    "8 and 40, t(3), 20% missing": Case(df=3, missing=0.2),
+    "8 and 40, 40% and none missing": Case(missing=(0.4, 0)),
+    "8 and 40, t(3), none and 40% missing": Case(df=3, missing=(0, 0.4)),
+    "25 and 25, dropout in one": Case((25, 25), dropout=True),
+}
+REAL_NULLS = {
+    "`p300.npz`, 96 epochs": ShuffledEpochs(96),
+    "`p300.npz`, all 768 epochs": ShuffledEpochs(),
+}
+REAL_NULLS_WITH_GAPS = {
+    "`p300.npz`, 96 epochs, 3 bad channels in each": ShuffledEpochs(96, (3, 3)),
+    "the same, in one group only": ShuffledEpochs(96, (3, 0)),
+}
+DIFFERENCES = {
+    "one correlation of 0.3, 10×12 cells": Case((25, 25), (10, 12), correlation=0.3),
+    "one correlation of 0.5": Case((25, 25), correlation=0.5),
+    "the same, t(3)": Case((25, 25), df=3, correlation=0.5),
+    "the same, 8 and 40": Case(correlation=0.5),
+    "the same, 20% missing": Case((25, 25), missing=0.2, correlation=0.5),
+    "autocorrelation 0.4 against 0.6": Case((25, 25), autocorrelation=0.4),
+    "1.25 times the variance": Case((25, 25), variance=1.25),
+    "twice the variance, t(3)": Case((25, 25), df=3, variance=2),
+    "4 times the variance, 8 and 40": Case(variance=4),
+}
+
+
+def p_values(case, seed):
+    """Those of `TESTS`. Of a mode's pairs, the least counts."""
+    with warnings.catch_warnings(action="ignore", category=km.UnevenGapsWarning):
+        found = km.compare_groups(**case.arguments(seed), draws=DRAWS, rng=seed + 10**6)
+    of_modes = [found.mode_p(mode) for mode in (0, 1)]
+    of_pairs = [np.nanmin(found.difference_p(mode)) for mode in (0, 1)]
+    return [found.p_value, found.scale_p, *of_modes, *of_pairs]
+
+
+def rejections(case, repeats):
+    """For each of `TESTS`, the share of datasets with a p-value of at most 0.05."""
+    found = np.array([p_values(case, seed) for seed in range(repeats)])
+    return dict(zip(TESTS, (found <= 0.05).mean(axis=0), strict=True))
