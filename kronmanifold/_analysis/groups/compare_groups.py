@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -18,10 +18,10 @@ from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.options import Design, Modes, Structures
 from kronmanifold._progress import Tick, progress_bar
 from kronmanifold._types import Array, Data, Seed
-from kronmanifold._warnings import ConvergenceWarning, UnevenGapsWarning, once_each, warn
+from kronmanifold._warnings import UnevenGapsWarning, once_each, warn
 
 from .completion import completions
-from .gaps import has_uneven_gaps, own_matrices, seen_together
+from .gaps import PLAINLY_UNEVEN, UNEVEN, even_gaps_p_value, own_matrices, seen_together
 from .group_comparison import Details, GroupComparison, ModeResult
 from .grouping import Grouping, StatedGroups
 from .matrices import GroupMatrices
@@ -50,6 +50,7 @@ class _Plan(NamedTuple):
     modes: Sequence[int]
     labellings: Array
     scale_statistics: Array
+    rng: np.random.Generator
     tick: Tick
 
 
@@ -71,8 +72,9 @@ def _pairs(data: Dataset, covariance: Kronecker, modes: Sequence[int]) -> list[P
     return [Pairs(covariance.factors[mode], embeddings[mode]) for mode in modes]
 
 
-def _of_complete(solution: Solution, plan: _Plan) -> _Tests:
-    matrices = GroupMatrices(whitened(solution), plan.modes, len(plan.grouping.names))
+def _by_shuffling(solution: Solution, plan: _Plan) -> _Tests:
+    """The tests of observations that are alike: complete, or with even gaps."""
+    matrices = GroupMatrices(whitened(solution, plan.rng), plan.modes, len(plan.grouping.names))
     pairs = _pairs(solution.data, matrices.covariance, plan.modes)
     [observed] = matrices.by_batch(plan.labellings[:1])
     statistics = [plan.scale_statistics]
@@ -84,27 +86,40 @@ def _of_complete(solution: Solution, plan: _Plan) -> _Tests:
     return _Tests(combined_p_value(statistics), results)
 
 
-def _with_gaps(shared: Solution, plan: _Plan, ratios: Array, rng: np.random.Generator) -> _Tests:
-    """Each p-value is the median over some completions, so that it depends less on any one."""
-    data = shared.data
-    own = own_matrices(shared, plan.grouping, plan.modes)
-    pairs = _pairs(data, shared.filling_covariance, plan.modes)
+def _over_completions(shared: Solution, plan: _Plan, scales: Scales) -> _Tests:
+    """The median of each result over some completions, which depends less on any one of them."""
     by_completion = [
-        _of_complete(fitted(complete, EQUALISING, near=shared), plan)
-        for complete in completions(shared, ratios[plan.grouping.codes], rng)
+        _by_shuffling(fitted(complete, EQUALISING, near=shared), plan)
+        for complete in completions(shared, scales.ratios[plan.grouping.codes], plan.rng)
     ]
     results = []
-    for position, mode in enumerate(plan.modes):
-        found = [tests.modes[position] for tests in by_completion]
-        is_seen = seen_together(data, plan.grouping, mode)
-        pair_p = np.median([result.pair_p for result in found], axis=0)
+    for found in zip(*(tests.modes for tests in by_completion), strict=True):
         result = ModeResult(
-            p_value=float(np.median([result.p_value for result in found])),
-            pair_p=np.where(is_seen.sum(axis=0) > 1, pair_p, np.nan),
-            correlations=np.where(is_seen, pairs[position].correlations(own[position]), np.nan),
+            p_value=float(np.median([one.p_value for one in found])),
+            pair_p=np.median([one.pair_p for one in found], axis=0),
+            correlations=np.median([one.correlations for one in found], axis=0),
         )
         results.append(result)
     return _Tests(float(np.median([tests.p_value for tests in by_completion])), results)
+
+
+def _tests(shared: Solution, plan: _Plan, scales: Scales, is_uneven: bool) -> _Tests:
+    """With gaps the correlations are those of each group's own fit, where it has the pair."""
+    data = shared.data
+    if not data.has_gaps:
+        return _by_shuffling(shared, plan)
+    own = own_matrices(shared, plan.grouping, plan.modes)
+    pairs = _pairs(data, shared.filling_covariance, plan.modes)
+    tests = _over_completions(shared, plan, scales) if is_uneven else _by_shuffling(shared, plan)
+    results = []
+    for position, found in enumerate(tests.modes):
+        is_seen = seen_together(data, plan.grouping, plan.modes[position])
+        result = found._replace(
+            pair_p=np.where(is_seen.sum(axis=0) > 1, found.pair_p, np.nan),
+            correlations=np.where(is_seen, pairs[position].correlations(own[position]), np.nan),
+        )
+        results.append(result)
+    return tests._replace(modes=results)
 
 
 def compare_groups(
@@ -173,27 +188,24 @@ def compare_groups(
         )
     chosen = _stated_modes(modes, labels)
     stated = StatedGroups(groups, labels, blocks.count)
-    model = replace(
-        EQUALISING, design=stated.with_design(design), structure=structure, rank=rank, sample=sample
-    )
-    with serial_blas(), once_each(ConvergenceWarning):
+    covariates = cast(Design, stated.with_design(design))
+    model = replace(EQUALISING, design=covariates, structure=structure, rank=rank, sample=sample)
+    with serial_blas(), once_each(UserWarning):
         dataset = from_observations(data, model)
         grouping = stated.at(dataset.rows)
         warn_if_undersampled(dataset.metadata, "Give it a structure=.")
-        shared = fitted(dataset, FILLING if dataset.has_gaps else EQUALISING)
+        gaps_p = even_gaps_p_value(dataset, grouping, generator)
+        is_uneven = gaps_p <= UNEVEN
+        shared = fitted(dataset, FILLING if is_uneven else EQUALISING)
         scales = Scales(shared, grouping)
         labellings = labellings_of(grouping, draws, generator)
         scale_statistics = scales.statistics(labellings)
         # A mode of rank one has nothing but its scale.
         compared = [mode for mode in chosen if dataset.metadata.subspace.ranks[mode] > 1]
         with progress_bar(progress, "compare_groups") as tick:
-            plan = _Plan(grouping, compared, labellings, scale_statistics, tick)
-            if dataset.has_gaps:
-                tests = _with_gaps(shared, plan, scales.ratios, generator)
-            else:
-                tests = _of_complete(shared, plan)
-        is_uneven = dataset.has_gaps and has_uneven_gaps(dataset, grouping, generator)
-    if is_uneven:
+            plan = _Plan(grouping, compared, labellings, scale_statistics, generator, tick)
+            tests = _tests(shared, plan, scales, is_uneven)
+    if gaps_p <= PLAINLY_UNEVEN:
         warn(UNEVEN_GAPS, UnevenGapsWarning)
     details = Details(
         labels=labels,

@@ -1,7 +1,7 @@
-"""Data with their gaps filled by draws, as if the groups shared one covariance.
+"""Data with uneven gaps, completed by draws as if the groups shared one covariance.
 
-Conditional means would not do. They vary less than data, so a group with more gaps would seem to
-differ. Draws make all observations alike, if the error of each group's mean is drawn as well.
+Conditional means would not do. They vary less than data, so a group with more gaps would be unlike
+any shuffled one. Draws make all observations alike, if each group's mean is drawn as well.
 """
 
 from collections.abc import Iterator
@@ -12,21 +12,17 @@ import numpy as np
 
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._inference.solving.solution import Solution
-from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.preparation import resampled
-from kronmanifold._model.likelihoods.registry import likelihood_of
 from kronmanifold._types import Array
 
-from .pooled import room_for
+from .pooled import conditioned, drawn_errors, room_for
 
 COMPLETIONS = 5
 # A step forgets all but about the missing share of the one before.
 _FIRST_STEPS = 8
 _STEPS_BETWEEN = 3
-# The error to allow in a filled cell, in conditional standard deviations.
-_ACCURACY = 1e-3
 
 
 class _Chain:
@@ -46,22 +42,20 @@ class _Chain:
     def __init__(self, solution: Solution, scales: Array, rng: np.random.Generator) -> None:
         self._data = solution.data
         self._covariance = solution.filling_covariance
-        self._likelihood = likelihood_of(self._data).under(self._covariance, _ACCURACY)
+        self._likelihood = conditioned(solution)
         self._df = solution.e_step.tails.df
         self._scales = scales
         self._rng = rng
         self._coefficients = solution.e_step.given.coefficients
         self._weights = solution.e_step.weights.copy()
-        self.residuals = room_for(self._data.blocks)
-
-    def _noise(self, count: int, rng: np.random.Generator) -> Array:
-        return self._covariance.colour(rng.standard_normal((count, *self._covariance.ranks)))
+        shape = (self._data.mean.count, *self._covariance.ranks)
+        self.residuals = room_for(shape, self._data.source.in_memory)
 
     def _draw_block(self, seed: int, block: Array, rows: slice) -> Array:
         """Draw a block's gaps, and then its weights from `χ²_{ν+p} / (ν s + δ)`. Give `XᵀW r`."""
-        rng = np.random.default_rng([seed, rows.start])  # Threads take the blocks in any order.
+        rng = np.random.default_rng([seed, rows.start])  # Threads keep no order.
         mean = self._data.mean
-        noise = self._noise(len(block), rng) / along(np.sqrt(self._weights[rows]), 0, block.ndim)
+        noise = drawn_errors(self._covariance, self._weights[rows], rng)
         incomplete = mean.residuals(self._coefficients, block, rows)
         residuals = self._likelihood.gaps(block, rows).draw(incomplete, noise)
         self.residuals[rows] = residuals
@@ -76,19 +70,23 @@ class _Chain:
         draw_block = partial(self._draw_block, int(self._rng.integers(2**63)))
         products = self._data.blocks.total(draw_block, cells=self._likelihood.block_cells)
         inverse = np.linalg.inv(self._data.mean.gram(self._weights))
-        noise = np.tensordot(np.linalg.cholesky(inverse), self._noise(len(inverse), self._rng), 1)
+        errors = drawn_errors(self._covariance, np.ones(len(inverse)), self._rng)
+        noise = np.tensordot(np.linalg.cholesky(inverse), errors, 1)
         self._coefficients = self._coefficients + np.tensordot(inverse, products, 1) + noise
 
 
 def _as_complete(data: Dataset, residuals: Array) -> Dataset:
+    """The dataset of these residuals, which are at its kept levels."""
     metadata = replace(data.metadata, cell_counts=None, pair_information=())
-    source = ArrayBlocks(residuals).mapped(lambda block, _: metadata.subspace.embed(block))
-    source.dims = metadata.subspace.dims
-    return resampled(replace(data, metadata=metadata, unjudged=()), source, data.mean)
+    at_all_levels = room_for((len(residuals), *metadata.subspace.dims), data.source.in_memory)
+    for row, observation in enumerate(residuals):
+        at_all_levels[row] = metadata.subspace.embed(observation)
+    complete = replace(data, metadata=metadata, unjudged=())
+    return resampled(complete, ArrayBlocks(at_all_levels), data.mean)
 
 
 def completions(solution: Solution, scales: Array, rng: np.random.Generator) -> Iterator[Dataset]:
-    """Complete datasets, each of which is overwritten by the next.
+    """`COMPLETIONS` complete datasets, one at a time.
 
     Args:
         solution: The shared fit to the data with gaps.

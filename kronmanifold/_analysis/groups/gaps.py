@@ -1,4 +1,4 @@
-"""What gaps change: each group needs a fit of its own, and uneven gaps need a warning."""
+"""What gaps change: each group needs a fit of its own, and the gaps may differ between them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,24 +14,36 @@ from kronmanifold._model.dataset.preparation import resampled
 from kronmanifold._model.means.regression import Regression
 from kronmanifold._model.scatter.by_factors import ByFactors
 from kronmanifold._types import Array
-from kronmanifold._warnings import RankWarning, withheld
+from kronmanifold._warnings import warn, withheld
 
 from .grouping import Grouping
-from .permutation import between_groups, labellings_of, memberships, p_value
+from .permutation import between_groups, combined_p_value, labellings_of, memberships
 from .pooled import FILLING, fitted
 
-_DRAWS = 199
-_UNEVEN_LEVEL = 0.01
+_DRAWS = 399
+# Shares that are nearer than this are equal.
+_ROUNDING = 1e-12
+# Gaps are taken for uneven at this p-value. That is safe but costs power.
+UNEVEN = 0.05
+# At this p-value they are warned of.
+PLAINLY_UNEVEN = 0.01
 
 
-def _own_fit(shared: Solution, rows: Array) -> Solution:
+def _own_fit(shared: Solution, rows: Array, name: str) -> Solution:
     """The fit of one group's residuals from the shared design."""
     data = shared.data
     residuals = partial(data.mean.subset(rows).residuals, shared.e_step.coefficients)
     source = data.source.subset(rows).mapped(residuals)
-    with withheld(RankWarning):
-        own = resampled(replace(data, unjudged=()), source, Regression(len(rows), None))
-        return fitted(own, FILLING, near=shared)
+    context = f"With gaps, the correlations of the group {name!r} come from a fit of it alone."
+    try:
+        with withheld() as caught:
+            own = resampled(replace(data, unjudged=()), source, Regression(len(rows), None))
+            solution = fitted(own, FILLING)
+    except ValueError as error:
+        raise ValueError(f"{context} {error}") from None
+    for warning in caught:
+        warn(f"{context} {warning}", type(warning))
+    return solution
 
 
 def own_matrices(shared: Solution, grouping: Grouping, modes: Sequence[int]) -> list[Array]:
@@ -45,12 +57,7 @@ def own_matrices(shared: Solution, grouping: Grouping, modes: Sequence[int]) -> 
     wanted = [Gram() if mode in modes else statistic for mode, statistic in enumerate(statistics)]
     by_group = []
     for group, name in enumerate(grouping.names):
-        try:
-            own = _own_fit(shared, grouping.rows(group))
-        except ValueError as error:
-            raise ValueError(
-                f"With gaps, the group {name!r} must be fitted alone. {error}"
-            ) from None
+        own = _own_fit(shared, grouping.rows(group), name)
         grams = own.e_step.scatter.read(ByFactors([factors], wanted))
         by_group.append([grams[mode] / grams[mode].trace() for mode in modes])
     return [np.array(of_mode) for of_mode in zip(*by_group, strict=True)]
@@ -73,14 +80,18 @@ def _shares_missing(block: Array, _: slice) -> list[Array]:
     return [missing.mean(axis=tuple(axes - {axis})) for axis in sorted(axes)]
 
 
-def has_uneven_gaps(data: Dataset, grouping: Grouping, rng: np.random.Generator) -> bool:
-    """Whether the groups lack some levels more unequally than shuffled groups do."""
-    shares = np.hstack(data.blocks.gather(_shares_missing))
-    varying = shares[:, np.ptp(shares, axis=0) > 0]
-    scores = varying / varying.std(axis=0)
+def even_gaps_p_value(data: Dataset, grouping: Grouping, rng: np.random.Generator) -> float:
+    """The p-value of like gaps in the groups: in all, at any one level, and over the levels."""
+    if not data.has_gaps:
+        return 1.0
+    by_mode = data.blocks.gather(_shares_missing)
+    shares = np.column_stack([by_mode[0].mean(axis=1), *by_mode])
+    varies = np.ptp(shares, axis=0) > _ROUNDING
+    scores = shares / np.where(varies, shares.std(axis=0), np.inf)
     counts = grouping.counts
     statistics = []
     for labelling in labellings_of(grouping, _DRAWS, rng):
         means = memberships(labelling[None], len(counts)) @ scores / counts[:, None]
-        statistics.append(between_groups(means, counts).sum())
-    return p_value(np.array(statistics)) <= _UNEVEN_LEVEL
+        [differences] = between_groups(means, counts)
+        statistics.append([differences[0], differences.max(), differences.sum()])
+    return combined_p_value(list(np.transpose(statistics)))

@@ -63,7 +63,7 @@ class Details(NamedTuple):
     missing_share: float
     has_uneven_gaps: bool
 
-    def index(self, mode: Mode) -> int:
+    def position(self, mode: Mode) -> int:
         """The position of a mode that was compared."""
         index = self.labels.index(mode)
         if index not in self.by_mode:
@@ -74,10 +74,10 @@ class Details(NamedTuple):
         return index
 
     def of(self, mode: Mode) -> ModeResult:
-        return self.by_mode[self.index(mode)]
+        return self.by_mode[self.position(mode)]
 
     def labelled(self, mode: Mode, matrix: Array) -> Data:
-        return self.labels.matrix(self.index(mode), matrix.copy())
+        return self.labels.matrix(self.position(mode), matrix.copy())
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -211,7 +211,7 @@ class GroupComparison:
         of_groups = [f"correlation[{group}]" for group in self.groups]
         names = ["mode", "level", "other_level", *of_groups, "difference", "p_value"]
         tables = []
-        for index in self.details.by_mode if mode is None else [self.details.index(mode)]:
+        for index in self.details.by_mode if mode is None else [self.details.position(mode)]:
             result = self.details.by_mode[index]
             rows, columns = result.ranked_pairs()
             texts = np.array(labels.texts(index))
@@ -235,7 +235,7 @@ class GroupComparison:
         Returns:
             The axes.
         """
-        indices = list(self.details.by_mode) if mode is None else [self.details.index(mode)]
+        indices = list(self.details.by_mode) if mode is None else [self.details.position(mode)]
         return optional_module("kronmanifold.plot._groups", "plot").differences(self, indices, axes)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""From a caller's `groups=` to each observation's group, and to the design that fits their means."""
+"""From a caller's `groups=` to each observation's group, and to a design with their means."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -81,7 +81,7 @@ class StatedGroups:
     """A caller's `groups=`, as a factor with a value for each of the `count` observations."""
 
     def __init__(self, groups: Design, labels: Labels, count: int) -> None:
-        if groups is None or np.isscalar(groups) and not isinstance(groups, str):
+        if groups is None or (np.isscalar(groups) and not isinstance(groups, str)):
             raise TypeError(
                 f"groups must give each observation's group, or name a coordinate, not {groups!r}."
             )

@@ -1,6 +1,5 @@
 """Each group's matrix of a mode, under any labelling, with no refit."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -19,9 +18,12 @@ _MOST_LABELLINGS = 50
 
 
 def _own_grams(arrays: Array, mode: int) -> Array:
-    """`Z Zᵀ` for each of m arrays, where Z has a row for each level: of shape `(m, d²)`."""
-    size = arrays.shape[mode + 1]
-    unfolded = np.moveaxis(arrays, mode + 1, 1).reshape(len(arrays), size, -1)
+    """`Z Zᵀ` for each of m arrays, where Z has a row for each of the mode's d levels.
+
+    The shapes are `(m, layers, *ranks)` and `(m, d²)`.
+    """
+    axis = mode + 2
+    unfolded = np.moveaxis(arrays, axis, 1).reshape(len(arrays), arrays.shape[axis], -1)
     return (unfolded @ unfolded.transpose(0, 2, 1)).reshape(len(arrays), -1)
 
 
@@ -41,9 +43,10 @@ class GroupMatrices:
         self._white = white
         self._modes = modes
         self._groups = groups
-        count, *ranks = white.values.shape
+        count = len(white.values)
+        ranks = white.covariance.ranks
         gram_values = sum(ranks[mode] ** 2 for mode in modes)
-        step = max(_WORKING_VALUES // (math.prod(ranks) + gram_values), 1)
+        step = max(_WORKING_VALUES // (white.values[0].size + gram_values), 1)
         self._blocks = [slice(start, start + step) for start in range(0, count, step)]
         self._batch = min(max(step // groups, 1), _MOST_LABELLINGS)
         self._kept: list[list[Array]] | None = None
@@ -66,11 +69,11 @@ class GroupMatrices:
         return sums
 
     def _of_batch(self, labellings: Array) -> list[Array]:
-        count, *ranks = self._white.values.shape
+        count, layers, *ranks = self._white.values.shape
         weights = memberships(labellings, self._groups).reshape(-1, count) * self._white.weights
         totals, *grams = self._weighted_sums(weights)
         totals /= np.sqrt(weights.sum(axis=1))[:, None]
-        scaled_means = totals.reshape(-1, *ranks)
+        scaled_means = totals.reshape(-1, layers, *ranks)
         matrices = []
         for mode, gram in zip(self._modes, grams, strict=True):
             gram -= _own_grams(scaled_means, mode)

@@ -121,11 +121,10 @@ def _mode(result: "GroupComparison", index: int) -> _Finding:
 
 
 def _gaps(result: "GroupComparison") -> str:
-    filled = (
-        f"{100 * result.details.missing_share:.2g}% of the values are missing, and were drawn "
-        f"{COMPLETIONS} times over."
-    )
-    return f"{filled} {UNEVEN_GAPS}" if result.details.has_uneven_gaps else filled
+    missing = f"{100 * result.details.missing_share:.2g}% of the values are missing"
+    if result.details.has_uneven_gaps:
+        return f"{missing}, and were filled by {COMPLETIONS} sets of draws. {UNEVEN_GAPS}"
+    return f"{missing}, with no sign that the groups differ in their gaps."
 
 
 def _findings(result: "GroupComparison") -> list[_Finding]:
