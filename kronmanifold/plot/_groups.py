@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from kronmanifold._analysis.groups.group_comparison import GroupComparison
-from kronmanifold._analysis.groups.verdicts import LEVEL, p_text
+from kronmanifold._analysis.groups.verdicts import LEVEL, group_names, p_text
 
 from ._modes import _label_levels
 from ._style import PLAIN, clipped
@@ -27,15 +27,20 @@ def _new_axes(count: int) -> list[Axes]:
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def _draw_mode(ax: Axes, result: GroupComparison, index: int) -> None:
+def _colour_limit(result: GroupComparison, modes: Sequence[int]) -> float:
+    """One for all the panels, so that a mode with no difference stays pale."""
+    sizes = [np.abs(result.details.by_mode[mode].difference) for mode in modes]
+    largest = max(np.nanmax(of_mode, initial=0) for of_mode in sizes)
+    return max(math.ceil(10 * largest), 1) / 10
+
+
+def _draw_mode(ax: Axes, result: GroupComparison, index: int, limit: float) -> None:
     labels = result.details.labels
     found = result.details.by_mode[index]
     size = len(found.pair_p)
     shown = np.where(np.eye(size, dtype=bool), np.nan, found.difference)
-    tenths = math.ceil(10 * np.nanmax(np.abs(shown), initial=0))
-    limit = max(tenths, 1) / 10
     if len(result.groups) == 2:
-        first, second = (clipped(group, 18) for group in result.groups)
+        first, second = (clipped(group, 18) for group in group_names(result))
         meaning = f"correlation in {second}, less that in {first}"
         palette = colormaps["RdBu_r"]
         lowest = -limit
@@ -71,6 +76,7 @@ def differences(
         panels = list(np.ravel(np.array(axes, object)))
     if len(panels) != len(modes):
         raise ValueError(f"axes must hold {len(modes)}, one for each mode, not {len(panels)}.")
+    limit = _colour_limit(result, modes)
     for ax, index in zip(panels, modes, strict=True):
-        _draw_mode(ax, result, index)
+        _draw_mode(ax, result, index, limit)
     return panels

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 import kronmanifold as km
-from tests.support import ar_factors, data_file, draw, heavy_tailed
+from tests.support import ar_factors, data_file, draw, heavy_tailed, with_gaps
+
+from .diagnoses import two_sources
 
 TESTS = ["overall", "scale", "mode 0", "mode 1", "pairs 0", "pairs 1"]
 DRAWS = 99
@@ -57,6 +59,16 @@ class Case:
         return {"data": Y, "groups": groups, "design": design}
 
 
+class NotSeparable:
+    """A smooth signal that the rows share plus white noise, with 40% missing in one group."""
+
+    def arguments(self, seed):
+        groups = np.repeat([0, 1], 100)
+        Y = two_sources(len(groups), 2 * seed)
+        Y[groups == 0] = with_gaps(Y[groups == 0], 0.4, seed + 10**7)
+        return {"data": Y, "groups": groups}
+
+
 @dataclass(frozen=True)
 class ShuffledEpochs:
     """A run of consecutive epochs of `p300.npz`, with their labels shuffled."""
@@ -76,7 +88,7 @@ class ShuffledEpochs:
         return {"data": Y, "groups": groups}
 
 
-COMPLETE_NULLS = {
+COMPLETE = {
     "25 and 25": Case((25, 25)),
     "8 and 40": Case(),
     "8 and 40, t(3)": Case(df=3),
@@ -85,37 +97,46 @@ COMPLETE_NULLS = {
     "8 and 40, a covariate": Case(covariate=True),
     "8 and 40, 2×2 cells": Case(dims=(2, 2)),
 }
-NULLS_WITH_GAPS = {
+EVEN_GAPS = {
     "8 and 40, 20% missing": Case(missing=0.2),
     "8 and 40, t(3), 20% missing": Case(df=3, missing=0.2),
+}
+UNEVEN_GAPS = {
     "8 and 40, 40% and none missing": Case(missing=(0.4, 0)),
     "8 and 40, t(3), none and 40% missing": Case(df=3, missing=(0, 0.4)),
     "25 and 25, dropout in one": Case((25, 25), dropout=True),
 }
-REAL_NULLS = {
-    "`p300.npz`, 96 epochs": ShuffledEpochs(96),
-    "`p300.npz`, all 768 epochs": ShuffledEpochs(),
+NOT_SEPARABLE = {"100 and 100, not separable, 40% and none missing": NotSeparable()}
+EEG = {
+    "EEG, 96 epochs": ShuffledEpochs(96),
+    "EEG, all 768 epochs": ShuffledEpochs(),
 }
-REAL_NULLS_WITH_GAPS = {
-    "`p300.npz`, 96 epochs, 3 bad channels in each": ShuffledEpochs(96, (3, 3)),
-    "the same, in one group only": ShuffledEpochs(96, (3, 0)),
+EEG_WITH_GAPS = {
+    "EEG, 96 epochs, each with 3 bad channels": ShuffledEpochs(96, (3, 3)),
+    "EEG, 96 epochs, 3 bad channels in one group": ShuffledEpochs(96, (3, 0)),
 }
 DIFFERENCES = {
-    "one correlation of 0.3, 10×12 cells": Case((25, 25), (10, 12), correlation=0.3),
-    "one correlation of 0.5": Case((25, 25), correlation=0.5),
-    "the same, t(3)": Case((25, 25), df=3, correlation=0.5),
-    "the same, 8 and 40": Case(correlation=0.5),
-    "the same, 20% missing": Case((25, 25), missing=0.2, correlation=0.5),
-    "autocorrelation 0.4 against 0.6": Case((25, 25), autocorrelation=0.4),
+    "a correlation of 0.3, 10×12 cells": Case((25, 25), (10, 12), correlation=0.3),
+    "a correlation of 0.5": Case((25, 25), correlation=0.5),
+    "a correlation of 0.5, t(3)": Case((25, 25), df=3, correlation=0.5),
+    "a correlation of 0.5, 8 and 40": Case(correlation=0.5),
+    "an autocorrelation of 0.4": Case((25, 25), autocorrelation=0.4),
     "1.25 times the variance": Case((25, 25), variance=1.25),
     "twice the variance, t(3)": Case((25, 25), df=3, variance=2),
     "4 times the variance, 8 and 40": Case(variance=4),
+}
+DIFFERENCES_WITH_GAPS = {
+    "a correlation of 0.5, 20% missing": Case((25, 25), missing=0.2, correlation=0.5),
+    "a correlation of 0.5, 30% and 10% missing": Case(
+        (25, 25), missing=(0.3, 0.1), correlation=0.5
+    ),
 }
 
 
 def p_values(case, seed):
     """Those of `TESTS`. Of a mode's pairs, the least counts."""
-    with warnings.catch_warnings(action="ignore", category=km.UnevenGapsWarning):
+    # Uneven gaps are warned of, and so is a slow fit of a small group alone.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         found = km.compare_groups(**case.arguments(seed), draws=DRAWS, rng=seed + 10**6)
     of_modes = [found.mode_p(mode) for mode in (0, 1)]
     of_pairs = [np.nanmin(found.difference_p(mode)) for mode in (0, 1)]

@@ -114,12 +114,15 @@ def _tests(shared: Solution, plan: _Plan, scales: Scales, is_uneven: bool) -> _T
     results = []
     for position, found in enumerate(tests.modes):
         is_seen = seen_together(data, plan.grouping, plan.modes[position])
-        result = found._replace(
-            pair_p=np.where(is_seen.sum(axis=0) > 1, found.pair_p, np.nan),
-            correlations=np.where(is_seen, pairs[position].correlations(own[position]), np.nan),
-        )
-        results.append(result)
+        correlations = pairs[position].correlations(own[position])
+        results.append(found._replace(correlations=np.where(is_seen, correlations, np.nan)))
     return tests._replace(modes=results)
+
+
+def _where_comparable(found: ModeResult) -> ModeResult:
+    """A pair has a p-value only if two groups have its correlation."""
+    known = np.count_nonzero(~np.isnan(found.correlations), axis=0)
+    return found._replace(pair_p=np.where(known > 1, found.pair_p, np.nan))
 
 
 def compare_groups(
@@ -209,7 +212,7 @@ def compare_groups(
         warn(UNEVEN_GAPS, UnevenGapsWarning)
     details = Details(
         labels=labels,
-        by_mode=dict(zip(compared, tests.modes, strict=True)),
+        by_mode=dict(zip(compared, map(_where_comparable, tests.modes), strict=True)),
         missing_share=1 - dataset.metadata.observed_share,
         has_uneven_gaps=is_uneven,
     )

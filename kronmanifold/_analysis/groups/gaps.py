@@ -18,7 +18,7 @@ from kronmanifold._warnings import warn, withheld
 
 from .grouping import Grouping
 from .permutation import between_groups, combined_p_value, labellings_of, memberships
-from .pooled import FILLING, fitted
+from .pooled import fitted
 
 _DRAWS = 399
 # Shares that are nearer than this are equal.
@@ -38,7 +38,7 @@ def _own_fit(shared: Solution, rows: Array, name: str) -> Solution:
     try:
         with withheld() as caught:
             own = resampled(replace(data, unjudged=()), source, Regression(len(rows), None))
-            solution = fitted(own, FILLING)
+            solution = fitted(own, shared.model, near=shared)
     except ValueError as error:
         raise ValueError(f"{context} {error}") from None
     for warning in caught:

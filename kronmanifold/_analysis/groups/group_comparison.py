@@ -94,7 +94,7 @@ class GroupComparison:
         draws: The number of shuffles.
 
     Example:
-        >>> Y = np.random.default_rng(0).normal(size=(60, 4, 10))
+        >>> Y = np.random.default_rng(0).normal(size=(60, 10, 10))
         >>> Y[30:] *= 2
         >>> found = km.compare_groups(Y, np.repeat(["calm", "wild"], 30), rng=0)
         >>> found.scale_p, round(found.scales["wild"])

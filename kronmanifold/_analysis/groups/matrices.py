@@ -48,7 +48,8 @@ class GroupMatrices:
         gram_values = sum(ranks[mode] ** 2 for mode in modes)
         step = max(_WORKING_VALUES // (white.values[0].size + gram_values), 1)
         self._blocks = [slice(start, start + step) for start in range(0, count, step)]
-        self._batch = min(max(step // groups, 1), _MOST_LABELLINGS)
+        most_groups = min(step, _WORKING_VALUES // count)
+        self._batch = min(max(most_groups // groups, 1), _MOST_LABELLINGS)
         self._kept: list[list[Array]] | None = None
         if count * gram_values <= _KEPT_VALUES:
             self._kept = list(self._grams_by_block())

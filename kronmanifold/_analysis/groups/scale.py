@@ -73,7 +73,7 @@ class Scales:
         _check_freedom(self._freedom, grouping)
 
         # An observation that the mean fits exactly says nothing, so it gets a typical scale.
-        has_scale = (spare > LONE) & (distances > EPS * distances.mean())
+        has_scale = (spare > LONE) & (distances > EPS * np.median(distances))
         known = np.log(distances[has_scale] / spare[has_scale]) - digamma(cells[has_scale] / 2)
         self._logs = np.zeros(len(distances))
         self._logs[has_scale] = known - np.median(known)

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from kronmanifold._data.covariate import number_in
 from kronmanifold._data.labels import some
+from kronmanifold._types import Array
 
 from .completion import COMPLETIONS
 from .permutation import chance_of_the_true_split
@@ -37,8 +39,14 @@ def p_text(p_value: float) -> str:
     return f"p = {p_value:.3f}" if p_value >= 0.001 else f"p = {p_value:.2g}"
 
 
+def group_names(result: "GroupComparison") -> list[str]:
+    """The groups in a sentence, where a bare code would read as a number."""
+    return [name if number_in(name) is None else f"group {name}" for name in result.groups]
+
+
 def _heading(result: "GroupComparison") -> str:
-    groups = [f"{name} (n = {count:,})" for name, count in result.counts.items()]
+    counts = zip(group_names(result), result.counts.values(), strict=True)
+    groups = [f"{name} (n = {count:,})" for name, count in counts]
     return f"Covariance of {some(groups, _MOST_GROUPS)}, from {result.draws:,} shuffles"
 
 
@@ -80,17 +88,18 @@ def _part(result: "GroupComparison", p_value: float) -> str:
 
 
 def _scale(result: "GroupComparison") -> str:
-    first, *others = result.groups
-    ratios = [f"{result.scales[name]:.3g} in {name}" for name in others]
+    names = group_names(result)
+    scales = zip(names, result.scales.values(), strict=True)
+    ratios = [f"{scale:.3g} in {name}" for name, scale in scales]
     return (
-        f"{_part(result, result.scale_p)} Relative to {first}, the variance is "
-        f"{some(ratios, _MOST_GROUPS)}."
+        f"{_part(result, result.scale_p)} Relative to {names[0]}, the variance is "
+        f"{some(ratios[1:], _MOST_GROUPS)}."
     )
 
 
-def _by_group(result: "GroupComparison", correlations: np.ndarray) -> str:
+def _by_group(result: "GroupComparison", correlations: Array) -> str:
     texts = ["unknown" if np.isnan(value) else f"{value:.2f}" for value in correlations]
-    named = [f"{text} in {name}" for text, name in zip(texts, result.groups, strict=True)]
+    named = [f"{text} in {name}" for text, name in zip(texts, group_names(result), strict=True)]
     return some(named, _MOST_GROUPS)
 
 
@@ -160,7 +169,7 @@ def in_html(result: "GroupComparison") -> str:
     style = 'style="text-align: left; vertical-align: top"'
     rows = []
     for finding in _findings(result):
-        lines = "<br>".join(map(html.escape, finding.lines))
+        lines = "<br/>".join(map(html.escape, finding.lines))
         rows.append(
             f"<tr><th {style}>{html.escape(finding.topic)}</th><td {style}>{lines}</td></tr>"
         )
