@@ -24,6 +24,7 @@ def level_and_power():
     _rows(calibration.EVEN_GAPS, 500)
     _rows(calibration.UNEVEN_GAPS, 100)
     _rows(calibration.NOT_SEPARABLE, 30)
+    _rows(calibration.MISLEADING, 10)
     if (DATA / "p300.npz").is_file():
         _rows(calibration.EEG, 200)
         _rows(calibration.EEG_WITH_GAPS, 100)

@@ -59,11 +59,14 @@ class Case:
         return {"data": Y, "groups": groups, "design": design}
 
 
+@dataclass(frozen=True)
 class NotSeparable:
     """A smooth signal that the rows share plus white noise, with 40% missing in one group."""
 
+    count: int
+
     def arguments(self, seed):
-        groups = np.repeat([0, 1], 100)
+        groups = np.repeat([0, 1], self.count)
         Y = two_sources(len(groups), 2 * seed)
         Y[groups == 0] = with_gaps(Y[groups == 0], 0.4, seed + 10**7)
         return {"data": Y, "groups": groups}
@@ -106,7 +109,8 @@ UNEVEN_GAPS = {
     "8 and 40, t(3), none and 40% missing": Case(df=3, missing=(0, 0.4)),
     "25 and 25, dropout in one": Case((25, 25), dropout=True),
 }
-NOT_SEPARABLE = {"100 and 100, not separable, 40% and none missing": NotSeparable()}
+NOT_SEPARABLE = {"100 and 100, not separable, 40% and none missing": NotSeparable(100)}
+MISLEADING = {"1,000 and 1,000, not separable, 40% and none missing": NotSeparable(1000)}
 EEG = {
     "EEG, 96 epochs": ShuffledEpochs(96),
     "EEG, all 768 epochs": ShuffledEpochs(),
