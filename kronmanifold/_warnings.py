@@ -42,6 +42,10 @@ class HeldCentreWarning(UnidentifiedWarning):
     """EM did not settle, so part of the result depends on where the prior's centre was held."""
 
 
+class JointTestWarning(UserWarning):
+    """The entries of an estimate cannot be tested together, so their joint p-value is NaN."""
+
+
 class InSampleWarning(UserWarning):
     """An observation is scored by a fit that has absorbed it."""
 

@@ -1,7 +1,8 @@
 """An estimate with its uncertainty."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -9,9 +10,17 @@ from scipy.special import stdtr, stdtrit
 from kronmanifold._checks import probability
 from kronmanifold._matrices.structures.parametrised import LINEAR, Link
 from kronmanifold._types import Array, Data
+from kronmanifold._warnings import JointTestWarning, warn
+
+from .estimate_table import EstimateTable, axes_of
+from .joint_test import NO_ERRORS, UNKNOWN_COVARIANCE, JointTest, NoJointTest
+
+if TYPE_CHECKING:
+    import pandas
 
 # SciPy's t functions get this in place of infinite degrees of freedom.
 _NORMAL_DF = 1e12
+_PRINTED_LEVEL = 0.95
 
 
 def critical_value(level: float, df: Array | float) -> Array:
@@ -34,7 +43,7 @@ class Estimate:
     """A number, or an array with the data's labels, and how well it is known.
 
     Intervals and p-values are taken on a scale without bounds, such as the log of a variance, so
-    an interval need not be symmetric.
+    an interval need not be symmetric. It prints as a table, in a notebook too.
 
     Attributes:
         method: A phrase that says how the standard error was made, such as `"HC3"`.
@@ -55,12 +64,16 @@ class Estimate:
         link: Link = LINEAR,
         label: Callable[[Array], Data] = np.asarray,
         method: str = "",
+        joint: JointTest | NoJointTest = UNKNOWN_COVARIANCE,
+        axis_names: Sequence[str] = (),
     ) -> None:
         self._centre = centre
         self._spread = spread
         self._df = df
         self._link = link
         self._label = label
+        self._joint = joint
+        self._axis_names = axis_names
         self.method = method
 
     def _shown(self, values: Array) -> Data:
@@ -89,6 +102,29 @@ class Estimate:
             scores = np.abs(self._centre) / np.where(has_test, self._spread, np.nan)
         return self._shown(2 * stdtr(np.minimum(self._df, _NORMAL_DF), -scores))
 
+    @property
+    def joint_p_value(self) -> float:
+        """The p-value of the F test that all the entries are zero.
+
+        It needs the covariance among the entries, which `Posterior.contrast` finds if it is given
+        `data=`. Entries that have no standard error are left out, and one that follows from the
+        others adds nothing. The printed table has the F statistic and its degrees of freedom.
+
+        Warns:
+            JointTestWarning: If that covariance is not known, or the entries are too many for the
+                observations. The result is then NaN.
+        """
+        joint = self._joint
+        if np.size(self._centre) == 1:
+            p_value = np.asarray(self.p_value).item()
+            if not math.isnan(p_value):
+                return p_value
+            joint = NO_ERRORS if self._link.has_null else NoJointTest("zero is no hypothesis")
+        if isinstance(joint, JointTest):
+            return joint.p_value
+        warn(str(joint), JointTestWarning)
+        return math.nan
+
     def interval(self, level: float = 0.95) -> tuple[Data, Data]:
         """The central interval.
 
@@ -104,7 +140,46 @@ class Estimate:
             upper = self._link.value(self._centre + reach)
         return self._shown(lower), self._shown(upper)
 
+    def _table(self, level: float) -> EstimateTable:
+        value = self.value
+        lower, upper = self.interval(level)
+        columns = {
+            "estimate": value,
+            "standard_error": self.standard_error,
+            "lower": lower,
+            "upper": upper,
+            "p_value": self.p_value,
+            "df": self.df,
+        }
+        notes = [f"Intervals are {100 * level:g}%. Standard errors: {self.method}."]
+        if np.size(self._centre) > 1 and self._link.has_null:
+            notes.append(str(self._joint))
+        flat = {heading: np.ravel(values) for heading, values in columns.items()}
+        return EstimateTable(axes_of(value, self._axis_names), flat, notes)
+
+    def to_dataframe(self, level: float = 0.95) -> "pandas.DataFrame":
+        """A pandas table with a row for each entry, indexed by its labels or positions.
+
+        Args:
+            level: The probability of the intervals.
+
+        Returns:
+            The columns `estimate`, `standard_error`, `lower`, `upper`, `p_value` and `df`.
+
+        Example:
+            >>> Y = np.random.default_rng(0).normal(size=(40, 6, 3))
+            >>> km.fit(Y).contrast("intercept").to_dataframe().shape
+            (18, 6)
+        """
+        return self._table(level).frame()
+
+    def _repr_html_(self) -> str:
+        return self._table(_PRINTED_LEVEL).html()
+
+    def __str__(self) -> str:
+        return self._table(_PRINTED_LEVEL).text()
+
     def __repr__(self) -> str:
         if np.ndim(self._centre):
-            return f"<Estimate of shape {np.shape(self._centre)}>"
+            return str(self)
         return f"<Estimate: {self.value:.4g}, standard error {self.standard_error:.2g}>"

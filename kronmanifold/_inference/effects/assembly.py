@@ -12,6 +12,7 @@ from kronmanifold._warnings import UnidentifiedWarning, warn
 from .cell_errors import MeanFit, own_grams
 from .exact_cells import exact_cells
 from .fitted_mean import STATED, FittedMean
+from .record import record_of
 from .standard_errors import mean_errors
 
 # A projection that is not zero has an entry far above the first; those below the second are noise.
@@ -54,6 +55,7 @@ def fitted_mean(expectation: Expectation, distribution: Family | None = None) ->
         errors=errors,
         undetermined=_undetermined(grams, fit.own_inverses, data.metadata.labels.dims),
         pooled=mean.pooled,
+        record=record_of(expectation, exact.where) if distribution else None,
     )
 
 

@@ -46,6 +46,10 @@ class MeanFit(NamedTuple):
     weights: Array
     own_inverses: Array
 
+    @property
+    def is_weighted(self) -> bool:
+        return not (self.weights == 1).all()
+
     def design(self, rows: slice) -> Array:
         """The rows `√w x`, in which weighted least squares is ordinary."""
         return self.mean.rows(rows) * np.sqrt(self.weights[rows, None])
@@ -59,11 +63,13 @@ class CellErrors(NamedTuple):
         assumed: That of the lone ones, which are given the cell's residual variance.
         has_residuals: Whether a cell has more observations than it needs for its coefficients.
             It broadcasts to `dims`.
+        residual_variances: Each cell's `Σ r² / Σ (1 − h)`, which broadcasts to `dims`.
     """
 
     measured: Array
     assumed: Array
     has_residuals: Array
+    residual_variances: Array
 
 
 def _pooled_axes(mean: Mean) -> tuple[int, ...]:
@@ -106,7 +112,7 @@ def cell_leverages(inverses: Array, design: Array) -> Array:
     return np.einsum("...iq,iq->i...", design @ inverses, design)
 
 
-def _weighted_residuals(
+def weighted_residuals(
     fit: MeanFit, covariance: Operator | None, block: Array, rows: slice
 ) -> Array:
     """The residuals times the roots of the weights, of shape `(n, *cells)` and NaN at a gap.
@@ -136,7 +142,7 @@ def _block_sums(
         `Σ r²` and `Σ (1 − h)`, of shape `cells`. Only the second counts lone observations.
     """
     design = fit.design(rows)
-    residuals = _weighted_residuals(fit, covariance, block, rows)
+    residuals = weighted_residuals(fit, covariance, block, rows)
     spare = 1 - cell_leverages(fit.own_inverses, design)
     if spare.ndim == 1:  # With complete data, all cells share their leverages.
         spare = along(spare, 0, block.ndim)
@@ -165,7 +171,18 @@ def _errors_of_averages(data: Dataset) -> CellErrors:
         measured=variances[..., None, None],
         assumed=np.zeros((1, 1)),
         has_residuals=np.asarray(residual_df > 0),
+        residual_variances=variances * residual_df,
     )
+
+
+def own_least_squares(data: Dataset, fit: MeanFit) -> MeanFit:
+    """The fit whose residuals HC3 takes, which is a formula for each cell's own least squares.
+
+    Those are at hand unless weights or pooling have changed them.
+    """
+    if fit.is_weighted or fit.mean.pooled:
+        return fit
+    return fit._replace(coefficients=data.coefficients)
 
 
 def cell_errors(data: Dataset, fit: MeanFit, covariance: Operator | None) -> CellErrors:
@@ -186,4 +203,5 @@ def cell_errors(data: Dataset, fit: MeanFit, covariance: Operator | None) -> Cel
         measured=inverses @ measured_middle @ inverses,
         assumed=inverses @ lone_grams @ inverses * residual_variances[..., None, None],
         has_residuals=residual_df > _HALF_A_DEGREE,
+        residual_variances=residual_variances,
     )

@@ -45,13 +45,17 @@ def _has_exact_combination(covariance: Array, undetermined: Array) -> Array:
     return least_variances <= ROUNDING * traces
 
 
+def unweighted_fit(data: Dataset, grams: Array) -> MeanFit:
+    """Each cell's own least squares, given its `own_grams` under equal weights."""
+    return MeanFit(data.mean, data.coefficients, np.ones(data.mean.count), pseudo_inverse(grams))
+
+
 def exact_cells(data: Dataset) -> ExactCells:
     """The cells that are constant, or whose own unweighted least squares are partly exact."""
     if data.mean.design is None or not data.has_gaps:
         return ExactCells(where=data.constant, covariance=np.zeros((1, 1)))
-    weights = np.ones(data.mean.count)
-    grams = own_grams(data, weights)
-    fit = MeanFit(data.mean, data.coefficients, weights, pseudo_inverse(grams))
+    grams = own_grams(data, np.ones(data.mean.count))
+    fit = unweighted_fit(data, grams)
     own = cell_errors(data, fit, covariance=None)
     covariance = own.measured + own.assumed
 

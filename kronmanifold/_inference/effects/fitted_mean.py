@@ -1,6 +1,6 @@
 """The fitted mean: its coefficients, their uncertainty, and its values at new designs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,17 +11,20 @@ from kronmanifold._checks import finite_array
 from kronmanifold._data.design import INTERCEPT
 from kronmanifold._data.labels import Labels, some
 from kronmanifold._inference.estimate import Estimate
+from kronmanifold._inference.joint_test import NoJointTest
 from kronmanifold._inference.posterior.contrast_names import weights_by_name
 from kronmanifold._model.options import Columns, Design
-from kronmanifold._types import Array, Data
+from kronmanifold._types import Array
 
+from .record import Record
 from .satterthwaite import Satterthwaite
 
 # A variance that is this share of its cell's largest, or less, is rounding.
 ROUNDING = 1e-14
 # A row is undetermined if more than this share of its squared length lies in what is left open.
-_MOST_UNDETERMINED_SHARE = 1e-9
+MOST_UNDETERMINED_SHARE = 1e-9
 _TINY = 1e-300
+_NEEDS_DATA = NoJointTest("the covariance among the cells is not known. Pass data= to contrast")
 
 
 class MeanErrors(NamedTuple):
@@ -59,6 +62,7 @@ class FittedMean:
         undetermined: Of shape `(*dims, q, q)`, the projection on what a cell's observations leave
             open. It is None if they determine every coefficient.
         pooled: The modes along which the mean is constant.
+        record: What effects across cells need beside the data. An older file has none.
     """
 
     columns: Columns
@@ -68,6 +72,7 @@ class FittedMean:
     errors: MeanErrors | None = None
     undetermined: Array | None = None
     pooled: tuple[int, ...] = ()
+    record: Record | None = None
 
     @property
     def names(self) -> list[str]:
@@ -89,7 +94,7 @@ class FittedMean:
             lengths = np.linalg.norm(rows, axis=1, keepdims=True)
             units = rows / np.maximum(lengths, _TINY)
             open_shares = np.einsum("...jk,ij,ik->i...", self.undetermined, units, units)
-            values[open_shares > _MOST_UNDETERMINED_SHARE] = np.nan
+            values[open_shares > MOST_UNDETERMINED_SHARE] = np.nan
         return values
 
     def leverages(self, rows: Array) -> Array:
@@ -117,7 +122,7 @@ class FittedMean:
             )
         return by_column @ self.columns.transform
 
-    def estimate(self, row: Array, label: Callable[[Array], Data]) -> Estimate:
+    def estimate(self, row: Array, labels: Labels, joint: NoJointTest = _NEEDS_DATA) -> Estimate:
         """The combination `cᵀβ` of each cell's coefficients β, with the standard error `√(cᵀCc)`.
 
         C is the cell's `errors.covariance`. The standard error and its degrees of freedom are NaN
@@ -125,7 +130,8 @@ class FittedMean:
 
         Args:
             row: c, as weights on the basis, of shape `(q,)`.
-            label: What gives an array of shape `dims` the labels of the data.
+            labels: Those of the data.
+            joint: Why the cells are not tested together.
         """
         if self.errors is None:
             raise ValueError(
@@ -145,4 +151,12 @@ class FittedMean:
         if isinstance(df, Satterthwaite):
             df = df.of(row)
         df = np.where(has_error, df, np.nan)
-        return Estimate(values, standard_errors, df, label=label, method=self.errors.method)
+        return Estimate(
+            values,
+            standard_errors,
+            df,
+            label=labels.arrays,
+            method=self.errors.method,
+            joint=joint,
+            axis_names=[labels.name(mode) for mode in range(values.ndim)],
+        )

@@ -50,7 +50,7 @@ from .cell_errors import MeanFit, cell_leverages, seen_cells
 _MOST_ENTRIES = 2**22
 # The scores are zero along an undetermined coefficient, so any small pivot serves there. A
 # smaller one would magnify their rounding.
-_RIDGE = 1e-10
+RIDGE = 1e-10
 
 
 class _Basis(NamedTuple):
@@ -158,7 +158,7 @@ def _inverse_information(
     unseen = design_whitener @ unseen @ design_whitener.T
     # The indices a and b are cells, j and k are columns, and f and e are coordinates.
     hidden = np.einsum("fa,abjk,eb->jfke", scores, unseen, scores, optimize=True)
-    information = (1 + _RIDGE) * np.eye(size) - hidden.reshape(size, size)
+    information = (1 + RIDGE) * np.eye(size) - hidden.reshape(size, size)
 
     inverse = np.linalg.inv(information).reshape(columns, free, columns, free)
     # Here j and k are whitened columns, and a and b are those of the design.

@@ -7,8 +7,10 @@ in a small group. Its square is matched to a scaled χ², whose degrees of freed
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from kronmanifold._model.means.base import LONE, pseudo_inverse
 from kronmanifold._types import Array, Dims
@@ -25,8 +27,22 @@ def pooled_shape(dims: Dims, pooled: Sequence[int]) -> Dims:
     return tuple(1 if mode in pooled else size for mode, size in enumerate(dims))
 
 
-def contrast_df(design: Array, seen: Array, contrast: Array) -> Array:
-    """The degrees of freedom of a contrast's HC3 variance, in each of g cells.
+class VarianceForm(NamedTuple):
+    """A contrast's HC3 variance in each of g cells, and its moments under unit noise.
+
+    Attributes:
+        weights: The `d_i` that multiply the squared residuals, of shape `(g, n)`.
+        expected: Each observation's part of the mean, `d_i (1 − h_i)`, of the same shape.
+        half_variance: Of shape `(g,)`.
+    """
+
+    weights: Array
+    expected: Array
+    half_variance: Array
+
+
+def variance_form(design: Array, seen: Array, contrast: Array) -> VarianceForm:
+    """A contrast's HC3 variance as a quadratic form in the residuals, in each of g cells.
 
     That variance is `Σ d_i r_i²`, for the residuals `r = (I − H) y` and the hat matrix H, whose
     diagonal holds the leverages `h_i`. The contrast is `bᵀy` with `b = X (XᵀX)⁻¹ c`, and
@@ -39,15 +55,10 @@ def contrast_df(design: Array, seen: Array, contrast: Array) -> Array:
         mean = Σ d_i (1 − h_i),
         variance / 2 = Σ d_i² (1 − 2 h_i) + tr K²,    K = Xᵀ diag(d) X (XᵀX)⁻¹.
 
-    The scaled χ² with those moments has `η = mean² / (variance / 2)` degrees of freedom.
-
     Args:
         design: X, of shape `(n, q)`.
         seen: Which of its rows each cell has, of shape `(g, n)`.
         contrast: c, of shape `(q,)`.
-
-    Returns:
-        η, of shape `(g,)`. It is 1 for a cell with no residual.
     """
     own_designs = design * seen[:, :, None]  # (g, n, q), with a row of zeros at a gap
     solved = own_designs @ pseudo_inverse(design.T @ own_designs)  # X (XᵀX)⁻¹
@@ -56,9 +67,7 @@ def contrast_df(design: Array, seen: Array, contrast: Array) -> Array:
     has_residual = seen & (spare > LONE)
     is_lone = seen & ~has_residual
 
-    # η does not depend on the contrast's scale, whose fourth power could overflow.
-    scale = np.abs(contrast).max() or 1
-    squares = np.square(solved @ (contrast / scale))  # b², of shape (g, n)
+    squares = np.square(solved @ contrast)  # b², of shape (g, n)
     lone_squares = np.sum(squares, axis=1, where=is_lone, keepdims=True)
     residual_df = np.sum(spare, axis=1, where=has_residual, keepdims=True)
     borrowed = lone_squares / np.maximum(residual_df, 1)
@@ -66,10 +75,25 @@ def contrast_df(design: Array, seen: Array, contrast: Array) -> Array:
     weights = np.where(has_residual, weights, 0)  # d, of shape (g, n)
 
     products = design.T @ (solved * weights[:, :, None])  # K, of shape (g, q, q)
-    mean = (weights * spare).sum(axis=1)
     half_variance = (weights**2 * (1 - 2 * leverages)).sum(axis=1)
     half_variance += np.einsum("gjk,gkj->g", products, products)
-    return np.divide(mean**2, half_variance, out=np.ones(len(seen)), where=half_variance > 0)
+    return VarianceForm(weights, weights * spare, half_variance)
+
+
+def _unit(contrast: Array) -> Array:
+    """η does not depend on the contrast's scale, whose fourth power could overflow."""
+    return contrast / (np.abs(contrast).max() or 1)
+
+
+def _matched_df(mean: Array, half_variance: Array) -> Array:
+    """The η of the scaled χ² with these moments. It is 1 where there is no residual."""
+    return np.divide(mean**2, half_variance, out=np.ones(len(mean)), where=half_variance > 0)
+
+
+def contrast_df(design: Array, seen: Array, contrast: Array) -> Array:
+    """The degrees of freedom of the `variance_form` in each of g cells, of shape `(g,)`."""
+    form = variance_form(design, seen, _unit(contrast))
+    return _matched_df(form.expected.sum(axis=1), form.half_variance)
 
 
 @dataclass(frozen=True)
@@ -97,17 +121,68 @@ class Satterthwaite:
             everywhere = np.ones((1, len(self.design)), bool)
             df = contrast_df(self.design, everywhere, contrast).reshape(())
         else:
-            parts = [contrast_df(self.design, seen, contrast) for seen in self._chunks(self.seen)]
+            chunks = self._chunks(np.arange(math.prod(self.shape)))
+            parts = [contrast_df(self.design, seen, contrast) for _, seen in chunks]
             df = np.concatenate(parts).reshape(self.shape)
         return np.maximum(df * self.share, 1)
 
-    def _chunks(self, bits: Array) -> Iterator[Array]:
-        """For a few cells at a time, which observations have each: masks of shape `(g, n)`."""
-        count = math.prod(self.shape)
+    def _moments(self, contrast: Array, shares: csr_array) -> tuple[Array, Array]:
+        """The mean and half the variance of the estimated variance of r combinations of cells.
+
+        If the cells were independent, the observations' parts in a combination would have the
+        covariance `Ω = Σ λ Ω_cell`, where λ is a cell's share. The moments are `tr Ω` and `‖Ω‖²`.
+        The diagonal of Ω is summed exactly. The norm of the rest is bounded by the sum of the
+        cells' own, which is exact if they have the same gaps, and otherwise errs towards fewer
+        degrees of freedom. So no n×n matrix is formed.
+        """
+        by_cell = shares.tocsc()
+        diagonals = np.zeros((shares.shape[0], len(self.design)))
+        off_diagonal_norms = np.zeros(shares.shape[0])
+        for cells, seen in self._chunks(np.unique(shares.indices)):
+            form = variance_form(self.design, seen, _unit(contrast))
+            rest = form.half_variance - np.square(form.expected).sum(axis=1)
+            own_shares = by_cell[:, cells]
+            diagonals += own_shares @ form.expected
+            off_diagonal_norms += own_shares @ np.sqrt(np.maximum(rest, 0))
+        return diagonals.sum(axis=1), np.square(diagonals).sum(axis=1) + off_diagonal_norms**2
+
+    def of_combinations(self, contrast: Array, shares: csr_array) -> Array:
+        """The degrees of freedom of r combinations of cells with gaps, of shape `(r,)`.
+
+        Args:
+            contrast: Of shape `(q,)`.
+            shares: Of shape `(r, g)`, each cell's squared weight times its variance, scaled to sum
+                to 1 in each combination.
+        """
+        return np.maximum(_matched_df(*self._moments(contrast, shares)) * self.share, 1)
+
+    def of_all(self, contrast: Array, shares: csr_array, rank: int) -> float:
+        """The η of a Wishart matrix that varies as much as the combinations' covariance does.
+
+        The variances of the entries of a standardised Wishart matrix of order k sum to
+        `k (k + 1) / η`. Here they sum to `k² / η_trace + k · mean(1 / η_a)`, where `η_a` is one
+        combination's, and `η_trace` is that of the sum of their standardised variances.
+
+        Args:
+            contrast: Of shape `(q,)`.
+            shares: As for `of_combinations`.
+            rank: k, the number of independent combinations among them.
+        """
+        means, half_variances = self._moments(contrast, shares)
+        of_each = _matched_df(means, half_variances)
+        standardised = np.divide(1, means, out=np.zeros(len(means)), where=means > 0)
+        trace_shares = csr_array((standardised @ shares)[None])
+        [of_trace] = _matched_df(*self._moments(contrast, trace_shares))
+        df = (rank + 1) / (rank / of_trace + np.mean(1 / of_each))
+        return max(float(df) * self.share, 1)
+
+    def _chunks(self, wanted: Array) -> Iterator[tuple[Array, Array]]:
+        """A few of the wanted cells at a time, and which observations have each, as `(g, n)`."""
+        assert self.seen is not None
         step = max(_CHUNK_ENTRIES // self.design.size, 1)
-        for start in range(0, count, step):
-            cells = np.arange(start, min(start + step, count))
+        for start in range(0, len(wanted), step):
+            cells = wanted[start : start + step]
             byte_indices, bit_indices = np.divmod(cells, _CELLS_IN_BYTE)
             bit_masks = (_HIGHEST_BIT >> bit_indices).astype(np.uint8)
-            own_bits = bits[:, byte_indices] & bit_masks
-            yield np.ascontiguousarray(own_bits.T) > 0
+            own_bits = self.seen[:, byte_indices] & bit_masks
+            yield cells, np.ascontiguousarray(own_bits.T) > 0

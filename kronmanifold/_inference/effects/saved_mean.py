@@ -12,6 +12,7 @@ from kronmanifold._types import Array, Dims
 
 from .fitted_mean import STATED, FittedMean, MeanErrors
 from .satterthwaite import Satterthwaite, pooled_shape
+from .saved_record import load_record, save_record
 
 # Every saved array is finite, so this stands for infinite degrees of freedom.
 _MOST_DF = 1e12
@@ -43,6 +44,8 @@ def save_mean(saved: Archive, mean: FittedMean) -> None:
         saved.arrays["average"] = mean.average
     if mean.errors is not None:
         _save_errors(saved, mean.errors)
+    if mean.record is not None:
+        save_record(saved, mean.record)
 
 
 def _broadcastable(saved: Archive, name: str, shape: Dims) -> Array:
@@ -117,4 +120,5 @@ def load_mean(saved: Archive, metadata: Metadata) -> FittedMean:
         errors=_load_errors(saved, metadata, inverse_gram),
         undetermined=undetermined,
         pooled=tuple(saved.header["pooled"]),
+        record=load_record(saved, metadata, column_count),
     )

@@ -13,7 +13,7 @@ from kronmanifold._model.means.base import Mean
 from kronmanifold._types import Array
 from kronmanifold._warnings import FewObservationsWarning, warn
 
-from .cell_errors import MeanFit, cell_errors, is_plain_average, seen_cells
+from .cell_errors import MeanFit, cell_errors, is_plain_average, own_least_squares, seen_cells
 from .exact_cells import ExactCells
 from .fitted_mean import MeanErrors
 from .pooling import model_df, weighting_cost
@@ -27,7 +27,7 @@ _MOST_CELLS_WITHOUT_DESIGN = 500
 _LEAST_OBSERVATIONS = 5
 
 
-def _packed_seen(mean: Mean, block: Array, _: slice) -> list[Array]:
+def packed_seen(mean: Mean, block: Array, _: slice) -> list[Array]:
     return [np.packbits(seen_cells(mean, block).reshape(len(block), -1), axis=1)]
 
 
@@ -39,11 +39,17 @@ def _degrees_of_freedom(data: Dataset, fit: MeanFit) -> Array | Satterthwaite:
         return np.maximum(counts - 1.0, 1)
     seen = None
     if data.has_gaps:
-        [seen] = data.source.gather(partial(_packed_seen, fit.mean))
+        [seen] = data.source.gather(partial(packed_seen, fit.mean))
     shape = pooled_shape(metadata.labels.dims, fit.mean.pooled)
     share = weighting_cost(data).df_share
     df = Satterthwaite(fit.design(slice(0, fit.mean.count)), shape, seen, share)
     return df.of(np.ones(1)) if len(fit.coefficients) == 1 else df
+
+
+def needs_the_model(data: Dataset) -> bool:
+    """Whether a pooled mean has too few observations for their residuals to show its error."""
+    least = len(data.coefficients) + _LEAST_OBSERVATIONS
+    return bool(data.mean.pooled) and data.mean.count < least
 
 
 def _from_the_model(
@@ -67,13 +73,8 @@ def _from_residuals(
     The sandwich allows for what a cell's coefficients borrow from the other cells. Where it is too
     large, each cell is judged by its own observations alone, which errs wide.
     """
-    is_weighted = not (fit.weights == 1).all()
-    # HC3 is the formula for least squares, so its residuals are from the cell's own least squares.
-    # Those are at hand unless weights or pooling have changed them.
-    own_fit = (
-        fit if is_weighted or fit.mean.pooled else fit._replace(coefficients=data.coefficients)
-    )
-    own = cell_errors(data, own_fit, centre)
+    is_weighted = fit.is_weighted
+    own = cell_errors(data, own_least_squares(data, fit), centre)
     most = _MOST_CELLS_WITHOUT_DESIGN if fit.mean.design is None else _MOST_COEFFICIENTS
 
     measured = own.measured
@@ -96,7 +97,7 @@ def mean_errors(
 ) -> MeanErrors:
     """The uncertainty of a mean that was estimated."""
     centre = distribution.modelled().embedded(data.metadata.subspace.embeddings)
-    if data.mean.pooled and data.mean.count < len(fit.coefficients) + _LEAST_OBSERVATIONS:
+    if needs_the_model(data):
         errors = _from_the_model(data, distribution, fit, centre)
     else:
         errors = _from_residuals(data, fit, centre, expectation)

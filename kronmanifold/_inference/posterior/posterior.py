@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from kronmanifold._checks import whole_number
 from kronmanifold._data.alignment import Aligned, align
 from kronmanifold._data.labels import Labels, Mode
+from kronmanifold._inference.effects.across.combinations import Cells
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._inference.solving.solution import Step
 from kronmanifold._matrices.covariances.public import Covariance, KroneckerMatrix, public, wrap
@@ -21,8 +22,10 @@ from kronmanifold._pickling import reduced
 from kronmanifold._types import Array, Data, Dims, FilePath, Seed
 
 from . import pickling, prediction, storage
+from .contrasts import contrast
 from .denoising import denoised
 from .fitted import Fitted
+from .multiple_imputation import completions
 from .scoring import score
 from .summary import summary
 
@@ -211,24 +214,41 @@ class Posterior:
         """
         return self.fitted.parameters(self._labels.index(mode))
 
-    def contrast(self, weights: str | ArrayLike | Mapping[str, float]) -> Estimate:
-        """A combination of each cell's coefficients. Its errors do not assume separability.
+    def contrast(
+        self,
+        weights: str | ArrayLike | Mapping[str, float],
+        *,
+        cells: Cells | None = None,
+        data: Data = None,
+    ) -> Estimate:
+        """A combination of the coefficients, in each cell or across cells.
 
-        Intervals and p-values use Satterthwaite's degrees of freedom, which are few for a contrast
-        that rests on a small group. The result's `df` and `method` say how it was made, which
-        `intervals="jackknife"` does not change. A cell that is constant, or that the design
-        explains exactly, has a value but NaN for all else.
+        Its errors do not assume separability. Intervals and p-values use Satterthwaite's degrees of
+        freedom, which are few for a contrast that rests on a small group. The result's `df` and
+        `method` say how it was made, which `intervals="jackknife"` does not change. A cell that is
+        constant, or that the design explains exactly, has a value but NaN for all else.
 
         Args:
             weights: A column's name, as in `"arm[treated]"`, a weight for each of the q columns,
                 or a dict of weights by name. A level is compared with its factor's reference
                 level; the manual's page on covariates says how the reference itself is read.
+            cells: How to combine the cells. It is an array of weights, of shape `dims` or
+                `(r, *dims)`, or a dict from modes to `"mean"`, a level, or weights on the levels
+                as an array, a Series or a dict. The modes that a dict does not name are kept.
+            data: The observations that were fitted, which `cells` and `joint_p_value` need. Any
+                others are refused. If they have labels, they may be in any order.
 
         Returns:
-            An `Estimate` of shape `dims`.
+            An `Estimate` with an entry for each cell or, with `cells`, for each combination.
+
+        Example:
+            >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
+            >>> posterior = km.fit(Y, design={"arm": ["control", "treated"] * 20})
+            >>> effect = posterior.contrast("arm[treated]", cells={0: "mean"}, data=Y)
+            >>> effect.value.shape, effect.joint_p_value > 0.01
+            ((3,), True)
         """
-        mean = self.fitted.mean
-        return mean.estimate(mean.row_of_contrast(weights), self._labels.arrays)
+        return contrast(self.fitted, self.fitted.mean.row_of_contrast(weights), cells, data)
 
     def sample(self, size: int, rng: Seed = None) -> Array | list[Covariance]:
         """Draws of Σ.
@@ -333,6 +353,35 @@ class Posterior:
         aligned, rows = self._new(Y, design)
         values, deviations = prediction.imputed(self.fitted, aligned.values, rows)
         return aligned.like_input(values, True), aligned.like_input(deviations, True)
+
+    def sample_missing(
+        self, Y: Data, size: int, rng: Seed = None, *, design: Design = None
+    ) -> Data:
+        """Multiple imputations: copies of `Y` whose missing cells are drawn at random.
+
+        Each copy has its own draw of the mean and of the covariance, which all its observations
+        share. So the copies can be analysed one by one, and pooled by Rubin's rules.
+
+        Args:
+            Y: The fitted observations, new ones, or a single one.
+            size: How many copies.
+            rng: A seed or a NumPy generator.
+            design: Their design, if the fit had one; by default their coordinates of its names.
+
+        Returns:
+            An array of shape `(size, *Y.shape)`. With labels, its first dimension is `imputation`.
+            An observed cell keeps its value, and a missing cell whose mean is NaN stays NaN.
+
+        Example:
+            >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
+            >>> Y[:10, 0, 1] = np.nan
+            >>> copies = km.fit(Y).sample_missing(Y, 5, rng=0)
+            >>> copies.shape, int((np.ptp(copies, axis=0) > 0).sum())
+            ((5, 40, 4, 3), 10)
+        """
+        count = whole_number(size, "size")
+        aligned, rows = self._new(Y, design)
+        return completions(self.fitted, aligned, rows, count, np.random.default_rng(rng))
 
     def denoise(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
         """Each cell without its noise, given all the observed cells of its observation.

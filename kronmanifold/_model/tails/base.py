@@ -123,6 +123,10 @@ class Tails(ABC):
         """`E[u | δ]`, which multiplies the variance of a missing cell. This default is rough."""
         return 1 / self.weights(distances, cells)
 
+    def draw_given(self, distances: Array, cells: Array, rng: np.random.Generator) -> Array:
+        """Draws of u given δ. This default is its rough mean, which is exact for normal tails."""
+        return self.gap_inflations(distances, cells)
+
     def shape_efficiency(self, cells: float) -> float:
         """An observation's information on the shape of Σ, over a normal one's."""
         return 1.0

@@ -77,6 +77,10 @@ class Student(Tails):
         spare = self.df + cells - 2
         return np.where(spare > 0, (self.df + distances) / np.maximum(spare, 1e-9), np.inf)
 
+    def draw_given(self, distances: Array, cells: Array, rng: np.random.Generator) -> Array:
+        """`(ν + δ) / χ²`, on `ν + p` degrees of freedom."""
+        return (self.df + distances) / rng.chisquare(self.df + cells)
+
     def shape_efficiency(self, cells: float) -> float:
         """`(ν + p) / (ν + p + 2)`."""
         return 1 - 2 / (self.df + cells + 2)

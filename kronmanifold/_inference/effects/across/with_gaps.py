@@ -1,0 +1,257 @@
+"""Errors with gaps: the sandwich of `effects/sandwich.py`, for a few combinations of cells.
+
+That file inverts A. Here one combination L needs only `u = A⁻¹ (c ⊗ L)`, since observation i's part
+in it is
+
+    ψ_i = uᵀ (x_i ⊗ P z_i) / (1 − h_i).
+
+The leverage `h_i` needs the covariance of all q of the combination's coefficients, so there is a
+solve for each column of the design. For a single cell, every rule below is that file's.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from kronmanifold._data.blocks import take_levels
+from kronmanifold._inference.effects.cell_errors import (
+    MeanFit,
+    cell_leverages,
+    own_grams,
+    own_least_squares,
+)
+from kronmanifold._inference.effects.exact_cells import exact_cells, unweighted_fit
+from kronmanifold._inference.effects.fitted_mean import MOST_UNDETERMINED_SHARE
+from kronmanifold._inference.effects.normal_equations import EFFORT, NormalEquations
+from kronmanifold._inference.effects.pooling import weighting_cost
+from kronmanifold._inference.effects.satterthwaite import Satterthwaite
+from kronmanifold._inference.effects.standard_errors import packed_seen
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.linalg.dense import along
+from kronmanifold._matrices.linalg.modes import mode_products, row_squares
+from kronmanifold._model.dataset.subspace import Subspace
+from kronmanifold._model.gaps.routes import gaps_by_block
+from kronmanifold._model.means.base import LONE
+from kronmanifold._types import Array
+
+from .base import JointErrors, batches, by_cell, of_cells, reciprocals, row_shares, white_weights
+from .own_observations import OwnParts, OwnRegressions
+from .same_data import SameData
+
+_REDUCTION = 1e-9
+_LONE_NOTE = (
+    ", with the cells' residual variances and the model's correlations for an observation of "
+    "leverage 1"
+)
+
+
+class _Cells(NamedTuple):
+    """What a pass needs to know of the cells, whatever the combinations are.
+
+    Attributes:
+        fit: The mean, by generalised least squares.
+        covariance: The one under which it was fitted, on the kept levels.
+        subspace: The kept levels.
+        of_cells: The same covariance, of the g cells.
+        deviations: The roots of its diagonal, of shape `(g,)`.
+        complete_inverse: `(XᵀWX)⁻¹`.
+        own: Each cell's own regression, under the fit's weights.
+        is_exact: The cells that are judged by their own unweighted least squares alone.
+        unweighted: Those least squares, if any cell is.
+    """
+
+    fit: MeanFit
+    covariance: Operator
+    subspace: Subspace
+    of_cells: Operator
+    deviations: Array
+    complete_inverse: Array
+    own: OwnRegressions
+    is_exact: Array
+    unweighted: OwnRegressions | None
+
+    def own_parts(self, block: Array, rows: slice) -> OwnParts:
+        parts = self.own.parts(block, rows)
+        if self.unweighted is None:
+            return parts
+        pairs = zip(self.unweighted.parts(block, rows), parts, strict=True)
+        return OwnParts._make(np.where(self.is_exact, exact, other) for exact, other in pairs)
+
+    def filled_residuals(self, block: Array, rows: slice) -> Array:
+        """The `z_i` of a block, of shape `(n, p)`."""
+        residuals = self.fit.mean.residuals(self.fit.coefficients, block, rows)
+        residuals = self.subspace.select(residuals)
+        residuals *= along(np.sqrt(self.fit.weights[rows]), 0, block.ndim)
+        for run, gaps in gaps_by_block(residuals, self.covariance, EFFORT):
+            gaps.fill(residuals[run])
+        return residuals.reshape(len(block), -1)
+
+
+class _Solved(NamedTuple):
+    """r combinations, and their solves with A.
+
+    Attributes:
+        weights: L, of shape `(r, g)`.
+        shares: Each cell's share of a combination, by its weight times its standard deviation.
+            Exact cells have none.
+        pulls: `P u` over the slope of the estimating equation, of shape `(r, q, p)`.
+        inverse_grams: Of shape `(r, q, q)`, each one's block of `A⁻¹` over its variance.
+    """
+
+    weights: csr_array
+    shares: csr_array
+    pulls: Array
+    inverse_grams: Array
+
+
+def _inflations(cells: _Cells, solved: _Solved, design: Array, own: OwnParts) -> Array:
+    """`1 / (1 − h)`, of shape `(n, r)`.
+
+    For the share of a combination that an observation has, h is the part of its variance that the
+    fit absorbs, but no more than among the cells' own observations. For the rest, h is the
+    leverage in the whole design.
+    """
+    seen_shares = own.seen.astype(float) @ solved.shares.T
+    absorbed = seen_shares * cell_leverages(solved.inverse_grams, design)
+    of_seen = np.minimum(absorbed, own.leverages @ solved.shares.T)
+    of_unseen = (1 - seen_shares) * cell_leverages(cells.complete_inverse, design)[:, None]
+    spare = 1 - of_seen - of_unseen
+    return (spare > LONE) / np.maximum(spare, LONE)
+
+
+def _assumed(cells: _Cells, weights: csr_array, own: OwnParts, is_lone: Array) -> Array:
+    """The covariance that lone observations add, from the model's correlations among their cells.
+
+    The mask `is_lone`, of shape `(n, r)`, marks an observation that is lone in any cell of a
+    combination. Its residuals then miss part of its error, so all of that is assumed.
+    """
+    total = np.zeros((weights.shape[0], weights.shape[0]))
+    for row in np.flatnonzero(is_lone.any(axis=1)):
+        touched = np.flatnonzero(is_lone[row])
+        scales = own.assumed[row] * reciprocals(cells.deviations)
+        white = white_weights(by_cell(weights[touched], scales), cells.of_cells)
+        total[np.ix_(touched, touched)] += white @ white.T
+    return total
+
+
+def _block_sums(cells: _Cells, solved: _Solved, block: Array, rows: slice) -> list[Array]:
+    """One block's `Σ ψ_i ψ_iᵀ`, and the part of its lone observations, each of shape `(r, r)`."""
+    design = cells.fit.design(rows)
+    own = cells.own_parts(block, rows)
+    by_column = np.tensordot(cells.filled_residuals(block, rows), solved.pulls, (1, 2))
+    parts = np.einsum("irq,iq->ir", by_column, design) * _inflations(cells, solved, design, own)
+    parts += (own.measured * cells.is_exact) @ solved.weights.T
+
+    is_lone = own.is_lone.astype(float) @ abs(solved.weights).T > 0
+    parts[is_lone] = 0
+    return [parts.T @ parts, _assumed(cells, solved.weights, own, is_lone)]
+
+
+class WithGaps(JointErrors):
+    """`Σ ψ_i ψ_iᵀ`, by conjugate gradients on A and then one pass over the data."""
+
+    def __init__(self, same: SameData, fit: MeanFit, grams: Array, contrast: Array) -> None:
+        """`grams` are the `own_grams`, whose inverses the `fit` holds."""
+        data = same.dataset
+        gaps = same.record.gaps
+        assert gaps is not None
+        subspace = data.metadata.subspace
+        design = fit.design(slice(0, data.mean.count))
+        cost = weighting_cost(data)
+        self._phrase = f"a {'weighted ' if fit.is_weighted else ''}sandwich across cells"
+        self.method = self._phrase
+        self._source = data.source
+        self._contrast = contrast
+        self._slope = same.record.equation_slope
+        self._inflation = cost.inflation
+
+        cell_covariance = of_cells(gaps.covariance, data)
+        self.cell_variances = cell_covariance.diagonal().ravel()
+        is_exact = exact_cells(data).where.all(data.mean.pooled).ravel()
+        unweighted = None
+        if is_exact.any():
+            plain = unweighted_fit(data, own_grams(data, np.ones(data.mean.count)))
+            unweighted = OwnRegressions.of(data, plain, contrast)
+        self._cells = _Cells(
+            fit=fit,
+            covariance=gaps.covariance,
+            subspace=subspace,
+            of_cells=cell_covariance,
+            deviations=np.sqrt(self.cell_variances),
+            complete_inverse=np.linalg.inv(design.T @ design),
+            own=OwnRegressions.of(data, own_least_squares(data, fit), contrast, self._slope),
+            is_exact=is_exact,
+            unweighted=unweighted,
+        )
+
+        # Each kept cell's projection `G⁺G` on what its observations determine, as (q, q, *free).
+        determined = np.moveaxis(fit.own_inverses @ grams, (-2, -1), (0, 1))
+        self._determined = take_levels(determined, subspace.kept)
+        self._equations = NormalEquations(
+            design, partial(gaps.missing, subspace), gaps.covariance, data.mean.pooled
+        )
+        [seen] = data.source.gather(partial(packed_seen, data.mean))
+        self._satterthwaite = Satterthwaite(design, cell_covariance.dims, seen, cost.df_share)
+
+    def _on_kept_levels(self, weights: csr_array) -> Array:
+        """The same combinations, as weights on the cells that were fitted: `(r, *free)`."""
+        arrays = weights.toarray().reshape(-1, *self._cells.of_cells.dims)
+        embeddings = self._cells.subspace.embeddings
+        return mode_products(arrays, [None if one is None else one.T for one in embeddings])
+
+    def _is_determined(self, on_kept: Array) -> Array:
+        """A redundant level can rest on a kept cell whose own observations leave c open."""
+        contrast = self._contrast
+        left_open = along(contrast, 0, on_kept.ndim) - np.tensordot(contrast, self._determined, 1)
+        open_shares = np.square(left_open).sum(axis=0) / (contrast @ contrast or 1)
+        variances = self.cell_variances.reshape(self._cells.of_cells.dims)
+        sizes = np.square(on_kept) * self._cells.subspace.select(variances)
+        cell_axes = tuple(range(1, sizes.ndim))
+        open_sizes = (sizes * open_shares).sum(axis=cell_axes)
+        return open_sizes <= MOST_UNDETERMINED_SHARE * sizes.sum(axis=cell_axes)
+
+    def _solved(self, weights: csr_array, borrowing: csr_array, on_kept: Array) -> _Solved:
+        """`borrowing` is the weights on the cells that are not exact, and `on_kept` is too."""
+        count = len(on_kept)
+        columns = len(self._contrast)
+        # Right side j of a combination is `e_j ⊗ L`, less what the observations leave open.
+        right = on_kept[:, None, None] * self._determined
+        solutions = self._equations.solve(right.reshape(-1, *right.shape[2:]), _REDUCTION)
+        solutions = solutions.reshape(right.shape)
+
+        by_column = (count, columns, -1)
+        blocks = right.reshape(by_column) @ solutions.reshape(by_column).swapaxes(1, 2)
+        variances = row_squares(white_weights(borrowing, self._cells.of_cells))
+        unknowns = np.tensordot(self._contrast, solutions, (0, 1))
+        return _Solved(
+            weights=weights,
+            shares=row_shares(by_cell(borrowing, self._cells.deviations)),
+            pulls=self._equations.pulls(unknowns) / self._slope,
+            inverse_grams=blocks * reciprocals(variances)[:, None, None],
+        )
+
+    def covariance(self, weights: csr_array) -> Array:
+        cells = self._cells
+        borrowing = by_cell(weights, ~cells.is_exact)
+        on_kept = self._on_kept_levels(borrowing)
+        solved = self._solved(weights, borrowing, on_kept)
+        measured, assumed = self._source.total(partial(_block_sums, cells, solved))
+        if assumed.any():
+            self.method = self._phrase + _LONE_NOTE
+
+        lacks_residuals = abs(weights) @ ~cells.own.has_residuals > 0
+        has_error = self._is_determined(on_kept) & ~lacks_residuals
+        return (measured + assumed) * self._inflation * np.outer(has_error, has_error)
+
+    def _variance_shares(self, weights: csr_array) -> csr_array:
+        shares = row_shares(by_cell(weights, self._cells.deviations))
+        return row_shares(shares.power(2))
+
+    def df(self, weights: csr_array) -> Array:
+        of_batch = partial(self._satterthwaite.of_combinations, self._contrast)
+        return np.concatenate(list(map(of_batch, batches(self._variance_shares(weights)))))
+
+    def joint_df(self, weights: csr_array, rank: int) -> float:
+        return self._satterthwaite.of_all(self._contrast, self._variance_shares(weights), rank)

@@ -1,0 +1,100 @@
+"""What a fit must remember, so that its errors can be worked out again from the same data."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._model.dataset.subspace import Subspace
+from kronmanifold._model.likelihoods.expectation import Expectation
+from kronmanifold._types import Array
+
+from .fingerprint import CellMoments, Marker
+
+# A fit that keeps nothing else of each observation marks only this many, which spares it a pass.
+_SAMPLED_MARKS = 4
+
+
+@dataclass(frozen=True)
+class GapRecord:
+    """What ties the cells together in a fit with gaps.
+
+    Attributes:
+        seen: A row for each observation with a bit for each cell, as `np.packbits` packs rows.
+        covariance: The one under which the mean was fitted, on the kept levels.
+        coefficients: Those of generalised least squares, if exact cells have replaced some.
+    """
+
+    seen: Array
+    covariance: Operator
+    coefficients: Array | None = None
+
+    def missing(self, subspace: Subspace, rows: slice) -> Array:
+        """The mask of these observations' gaps at the kept levels, of shape `(n, *ranks)`."""
+        is_seen = np.unpackbits(self.seen[rows], axis=1, count=math.prod(subspace.dims))
+        return subspace.select((is_seen == 0).reshape(-1, *subspace.dims))
+
+
+@dataclass(frozen=True)
+class Record:
+    """Its rows are those of the n observations that have any cell.
+
+    Attributes:
+        moments: Those of the cells.
+        marks: Each observation's or, if their order does not matter, those of a few.
+        design: The basis of the design, of shape `(n, q)`, or None for a column of ones.
+        constant: The mask of the cells that do not vary around their mean, of shape `dims`.
+        equation_slope: That of the mean's estimating equation, over that with fixed weights.
+        gaps: None for complete data.
+    """
+
+    moments: CellMoments
+    marks: Array
+    design: Array | None
+    constant: Array
+    equation_slope: float
+    gaps: GapRecord | None
+
+    def reordered(self, order: Array) -> "Record":
+        """The record of the same observations in another order, given as their old positions."""
+        return replace(
+            self,
+            marks=self.marks[order] if len(self.marks) == len(order) else self.marks,
+            design=None if self.design is None else self.design[order],
+            gaps=replace(self.gaps, seen=self.gaps.seen[order]) if self.gaps else None,
+        )
+
+
+def marks_and_bits(marker: Marker, has_gaps: bool, block: Array, _: slice) -> list[Array]:
+    """A block's marks and, if there are gaps, its rows of `GapRecord.seen`."""
+    if not has_gaps:
+        return [marker(block)]
+    is_seen = ~np.isnan(block).reshape(len(block), -1)
+    return [marker(block), np.packbits(is_seen, axis=1)]
+
+
+def record_of(expectation: Expectation, is_exact: Array) -> Record:
+    """That of a fit, whose exact cells have this mask."""
+    data = expectation.data
+    moments = CellMoments.of(data.moments)
+    marker = moments.marker()
+    gaps = None
+    if data.has_gaps:
+        marks, seen = data.source.gather(partial(marks_and_bits, marker, True))
+        coefficients = expectation.coefficients if is_exact.any() else None
+        gaps = GapRecord(seen, expectation.covariance, coefficients)
+    elif data.mean.design is not None or expectation.tails.has_weights:
+        [marks] = data.source.gather(partial(marks_and_bits, marker, False))
+    else:
+        # Fewer marks than observations is what says that their order does not matter.
+        marks = marker(data.moments.sample[: min(_SAMPLED_MARKS, data.mean.count - 1)])
+    return Record(
+        moments=moments,
+        marks=marks,
+        design=data.mean.design,
+        constant=data.constant,
+        equation_slope=float(expectation.equation_slope()),
+        gaps=gaps,
+    )

@@ -1,0 +1,221 @@
+"""Multiple imputations: the gaps drawn again and again, each time under new parameters.
+
+One completion draws the covariance, each observation's multiplier under heavy tails, and noise e
+with that variance. It then draws the change b of the mean's coefficients, and the gaps of
+
+    X b + e + fill(r − X b − e),
+
+where r are the residuals, and `fill` puts each gap at its conditional mean under that covariance.
+
+If the observations are the fitted ones, b is the generalised least squares of `r − e`. That is an
+exact joint draw of the mean and the gaps, given the covariance. So the mean follows the drawn
+covariance, as it must where the chance of a gap depends on the observed cells. For other
+observations, b is the least squares of fresh noise that has the fit's design and gaps.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._checks import optional_module
+from kronmanifold._data.alignment import Aligned
+from kronmanifold._data.blocks import ArrayBlocks
+from kronmanifold._data.moments import cell_moments
+from kronmanifold._inference.effects.fingerprint import TOLERANCE, CellMoments, are_among
+from kronmanifold._inference.effects.normal_equations import EFFORT, NormalEquations
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.linalg.dense import along
+from kronmanifold._matrices.linalg.modes import row_squares
+from kronmanifold._matrices.linalg.threads import serial_blas
+from kronmanifold._model.families.exact import Exact
+from kronmanifold._model.gaps.routes import gaps_by_block
+from kronmanifold._types import Array, Data
+
+from .covariance_draws import Drawn, covariance_draws, spare_df
+from .fitted import Fitted
+from .imputation import impute
+from .scoring import residuals_of
+
+_DIMENSION = "imputation"
+
+
+def _filled(residuals: Array, covariance: Operator) -> Array:
+    """A copy with each gap at its conditional mean."""
+    filled = residuals.copy()
+    for rows, gaps in gaps_by_block(filled, covariance, EFFORT):
+        gaps.fill(filled[rows])
+    return filled
+
+
+def _are_the_fitted(fitted: Fitted, values: Array, rows: Array) -> bool:
+    """Whether these are the fit's observations, in any order, each with its own design."""
+    record = fitted.mean.record
+    has_cells = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
+    if record is None or has_cells.sum() != fitted.metadata.count:
+        return False
+    if record.moments.differences(CellMoments.of(cell_moments(ArrayBlocks(values)))).any():
+        return False
+    marks = record.moments.marker()(values)[has_cells]
+    if record.design is None:
+        return are_among(record.marks, marks)
+    # The basis has columns of unit root mean square, and the marks are no larger.
+    slack = TOLERANCE * len(marks)
+    products = rows[has_cells].T @ np.column_stack([marks, rows[has_cells]])
+    expected = record.design.T @ np.column_stack([record.marks, record.design])
+    return bool((np.abs(products - expected) <= slack).all())
+
+
+def _no_gaps(count: int, covariance: Operator, rows: slice) -> Array:
+    return np.zeros((count, *covariance.dims), bool)[rows]
+
+
+def _fitted_equations(fitted: Fitted, covariance: Operator) -> NormalEquations:
+    """Those of the fit's own design and gaps, under another covariance."""
+    mean = fitted.mean
+    record = mean.record
+    if record is not None and record.gaps is not None:
+        weights = fitted.weights[~np.isnan(fitted.weights)]
+        design = np.ones((len(weights), 1)) if record.design is None else record.design
+        missing = partial(record.gaps.missing, fitted.metadata.subspace)
+        return NormalEquations(design * np.sqrt(weights)[:, None], missing, covariance, mean.pooled)
+    # With no gaps only `XᵀWX` matters, so the q rows of its root stand for the design.
+    sharing_cells = math.prod(covariance.dims[mode] for mode in mean.pooled)
+    root = np.linalg.cholesky(np.linalg.inv(mean.inverse_gram * sharing_cells))
+    return NormalEquations(
+        root.T, partial(_no_gaps, len(root), covariance), covariance, mean.pooled
+    )
+
+
+def _error_of_the_fit(fitted: Fitted, covariance: Operator, rng: np.random.Generator) -> Array:
+    """A draw from `N(0, A⁻¹)`. Heavy tails flatten A by the slope of the estimating equation."""
+
+    def noise(rows: slice) -> Array:
+        return covariance.colour(rng.standard_normal((rows.stop - rows.start, *covariance.ranks)))
+
+    record = fitted.mean.record
+    slope = record.equation_slope if record else 1.0
+    return _fitted_equations(fitted, covariance).least_squares(noise) / math.sqrt(slope)
+
+
+class _Distances(NamedTuple):
+    """What an observation's observed cells say of its variance. Each has the shape `(n,)`.
+
+    Attributes:
+        squared: Its squared distance from its mean.
+        cells: The number of its observed cells.
+        absorbed: What to add to its multiplier, because the fit has absorbed part of it.
+    """
+
+    squared: Array
+    cells: Array
+    absorbed: Array
+
+
+class _Imputer:
+    """It draws the residuals of one stack of observations, with their gaps completed.
+
+    Args:
+        fitted: The fit.
+        residuals: Of shape `(n, *dims)`, with NaN in the gaps.
+        rows: The basis of the design, of shape `(n, q)`.
+        are_fitted: Whether these are the fit's own observations.
+    """
+
+    def __init__(self, fitted: Fitted, residuals: Array, rows: Array, are_fitted: bool) -> None:
+        self._fitted = fitted
+        self._residuals = residuals
+        self._rows = rows
+        self._are_fitted = are_fitted
+        self._kept = fitted.metadata.subspace.select(residuals)
+        self._missing = np.isnan(self._kept)
+        covariance = fitted.distribution.covariance
+        white = covariance.whiten(_filled(self._kept, covariance))
+        self._distances = self._distances_from(row_squares(white))
+        self._covariances = covariance_draws(fitted.distribution, white, self._distances.cells)
+
+    def _distances_from(self, squared: Array) -> _Distances:
+        """The exact family's covariance holds its own observations, so their distances collapse.
+
+        A gap's variance is proportional to `ν − p − 1 + δ`, and would collapse with them. The
+        distance under the family's separable centre takes their place.
+        """
+        distribution = self._fitted.distribution
+        cells = (~self._missing).reshape(len(squared), -1).sum(axis=1)
+        if not (self._are_fitted and isinstance(distribution, Exact)):
+            return _Distances(squared, cells, np.zeros(len(squared)))
+        centre = distribution.modelled()
+        under_centre = row_squares(centre.whiten(_filled(self._kept, centre)))
+        absorbed = np.maximum(under_centre - squared, 0) / spare_df(distribution)
+        return _Distances(under_centre, cells, absorbed)
+
+    def _mean_change(self, drawn: Drawn, multipliers: Array, rng: np.random.Generator) -> Array:
+        """b, which broadcasts to `(q, *ranks)`."""
+        mean = self._fitted.mean
+        if mean.is_stated:
+            return np.zeros([1] * self._kept.ndim)
+        if not self._are_fitted:
+            return _error_of_the_fit(self._fitted, drawn.covariance, rng)
+        roots = 1 / np.sqrt(multipliers)
+        design = self._rows * roots[:, None]
+        equations = NormalEquations(
+            design, self._missing.__getitem__, drawn.covariance, mean.pooled
+        )
+        weighted = (self._kept - drawn.noise) * along(roots, 0, self._kept.ndim)
+        return equations.least_squares(weighted.__getitem__)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """The residuals from the fitted mean, of shape `(n, *dims)`. Only the gaps' are of use."""
+        subspace = self._fitted.metadata.subspace
+        distances = self._distances
+        tails = self._fitted.distribution.tails
+        multipliers = tails.draw_given(distances.squared, distances.cells, rng)
+        drawn = self._covariances.draw(multipliers + distances.absorbed, rng)
+        change = self._mean_change(drawn, multipliers, rng)
+        offsets = subspace.embed(np.tensordot(self._rows, change, 1) + drawn.noise)
+        if subspace.is_full:
+            return offsets + _filled(self._residuals - offsets, drawn.covariance)
+        # An observed level that was dropped as redundant binds the gaps of the kept ones.
+        completed, _ = impute(subspace, drawn.covariance, self._residuals - offsets)
+        return offsets + subspace.embed(completed)
+
+
+def _like_input(aligned: Aligned, copies: Array) -> Data:
+    """A stack of arrays of the shape of `aligned.values`, each in the form of the input."""
+    shown = [aligned.like_input(copy, same_units=True) for copy in copies]
+    if aligned.source is None:
+        return np.stack(shown)
+    name = _DIMENSION
+    while name in aligned.source.dims or name in aligned.source.coords:
+        name += "_"
+    return optional_module("xarray", "data").concat(shown, name)
+
+
+def completions(
+    fitted: Fitted, aligned: Aligned, rows: Array, count: int, rng: np.random.Generator
+) -> Data:
+    """`Posterior.sample_missing`, given the observations' `rows` of the design, or one for all."""
+    mean = fitted.mean
+    if mean.record is None and not mean.is_stated and fitted.metadata.cell_counts is not None:
+        raise ValueError(
+            "This posterior comes from a file of an earlier release, which kept too little of its "
+            "gaps for sample_missing to draw the mean. Fit the data again."
+        )
+    values = aligned.values
+    means = mean.at(rows)
+    residuals = residuals_of(values, means, fitted.metadata.labels)
+    missing = np.isnan(values)
+    copies = np.repeat(values[None].astype(float), count, axis=0)
+    if not missing.any():
+        return _like_input(aligned, copies)
+
+    # A cell that never varied is known, even where it is missing.
+    is_known = missing & (mean.record.constant if mean.record else False)
+    residuals[is_known & ~np.isnan(means)] = 0
+    rows = np.broadcast_to(rows, (len(values), rows.shape[1]))
+    with serial_blas():
+        imputer = _Imputer(fitted, residuals, rows, _are_the_fitted(fitted, values, rows))
+        for copy in copies:
+            np.copyto(copy, means + np.where(is_known, 0, imputer.draw(rng)), where=missing)
+    return _like_input(aligned, copies)
