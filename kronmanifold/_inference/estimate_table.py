@@ -124,7 +124,7 @@ class EstimateTable(NamedTuple):
         split = len(self.axes)
         head = _html_row(self._headings, [])
         body = "\n".join(_html_row(row[:split], row[split:]) for row in self._shown_rows())
-        notes = "<br>\n".join(map(html.escape, self._all_notes))
+        notes = "<br/>\n".join(map(html.escape, self._all_notes))
         # These classes stop Jupyter's MathJax from reading a label with dollar signs as a formula.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">\n<table class="dataframe">\n'

@@ -3,6 +3,7 @@
 import sys
 
 from . import (
+    across,
     beside,
     correlations,
     diagnoses,
@@ -39,6 +40,8 @@ BENCHMARKS = {
     "stochastic": stochastic.three_passes,
     "parameters": parameters.parameters,
     "effects": effects.effects,
+    "across": across.across_cells,
+    "imputations": across.imputations,
     "jackknife": correlations.jackknife,
     "diagnose": diagnoses.diagnoses,
     "select": diagnoses.selections,

@@ -89,7 +89,9 @@ def record_of(expectation: Expectation, is_exact: Array) -> Record:
         [marks] = data.source.gather(partial(marks_and_bits, marker, False))
     else:
         # Fewer marks than observations is what says that their order does not matter.
-        marks = marker(data.moments.sample[: min(_SAMPLED_MARKS, data.mean.count - 1)])
+        sample = data.moments.sample[: min(_SAMPLED_MARKS, data.mean.count - 1)]
+        has_cells = ~np.isnan(sample).any(axis=tuple(range(1, sample.ndim)))
+        marks = marker(sample[has_cells])
     return Record(
         moments=moments,
         marks=marks,

@@ -8,14 +8,13 @@ with that variance. It then draws the change b of the mean's coefficients, and t
 where r are the residuals, and `fill` puts each gap at its conditional mean under that covariance.
 
 If the observations are the fitted ones, b is the generalised least squares of `r − e`. That is an
-exact joint draw of the mean and the gaps, given the covariance. So the mean follows the drawn
-covariance, as it must where the chance of a gap depends on the observed cells. For other
-observations, b is the least squares of fresh noise that has the fit's design and gaps.
+exact joint draw of the mean and the gaps, given the covariance. The next covariance is then drawn
+given that completion, so the completions form a Markov chain. For other observations, b is the
+least squares of fresh noise that has the fit's design and gaps, and completions are independent.
 """
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,35 +23,29 @@ from kronmanifold._data.alignment import Aligned
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._data.moments import cell_moments
 from kronmanifold._inference.effects.fingerprint import TOLERANCE, CellMoments, are_among
-from kronmanifold._inference.effects.normal_equations import EFFORT, NormalEquations
+from kronmanifold._inference.effects.normal_equations import NormalEquations
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._matrices.linalg.threads import serial_blas
-from kronmanifold._model.families.exact import Exact
-from kronmanifold._model.gaps.routes import gaps_by_block
 from kronmanifold._types import Array, Data
 
-from .covariance_draws import Drawn, covariance_draws, spare_df
+from .augmentation import can_follow, given_completion
+from .covariance_draws import Drawn, draw_covariance, filled, observed_counts
 from .fitted import Fitted
 from .imputation import impute
 from .scoring import residuals_of
 
 _DIMENSION = "imputation"
-
-
-def _filled(residuals: Array, covariance: Operator) -> Array:
-    """A copy with each gap at its conditional mean."""
-    filled = residuals.copy()
-    for rows, gaps in gaps_by_block(filled, covariance, EFFORT):
-        gaps.fill(filled[rows])
-    return filled
+# Where gaps hide the share F of the information, a step has the correlation F with the one before.
+# This many are passed over before each copy, which leaves a third of it if F is 0.8.
+_SKIPPED_STEPS = 4
 
 
 def _are_the_fitted(fitted: Fitted, values: Array, rows: Array) -> bool:
     """Whether these are the fit's observations, in any order, each with its own design."""
     record = fitted.mean.record
-    has_cells = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
+    has_cells = observed_counts(values) > 0
     if record is None or has_cells.sum() != fitted.metadata.count:
         return False
     if record.moments.differences(CellMoments.of(cell_moments(ArrayBlocks(values)))).any():
@@ -60,7 +53,7 @@ def _are_the_fitted(fitted: Fitted, values: Array, rows: Array) -> bool:
     marks = record.moments.marker()(values)[has_cells]
     if record.design is None:
         return are_among(record.marks, marks)
-    # The basis has columns of unit root mean square, and the marks are no larger.
+    # The basis has columns of unit root mean square, so each term may be off by the tolerance.
     slack = TOLERANCE * len(marks)
     products = rows[has_cells].T @ np.column_stack([marks, rows[has_cells]])
     expected = record.design.T @ np.column_stack([record.marks, record.design])
@@ -99,20 +92,6 @@ def _error_of_the_fit(fitted: Fitted, covariance: Operator, rng: np.random.Gener
     return _fitted_equations(fitted, covariance).least_squares(noise) / math.sqrt(slope)
 
 
-class _Distances(NamedTuple):
-    """What an observation's observed cells say of its variance. Each has the shape `(n,)`.
-
-    Attributes:
-        squared: Its squared distance from its mean.
-        cells: The number of its observed cells.
-        absorbed: What to add to its multiplier, because the fit has absorbed part of it.
-    """
-
-    squared: Array
-    cells: Array
-    absorbed: Array
-
-
 class _Imputer:
     """It draws the residuals of one stack of observations, with their gaps completed.
 
@@ -128,57 +107,59 @@ class _Imputer:
         self._residuals = residuals
         self._rows = rows
         self._are_fitted = are_fitted
-        self._kept = fitted.metadata.subspace.select(residuals)
+        self._subspace = fitted.metadata.subspace
+        self._kept = self._subspace.select(residuals)
         self._missing = np.isnan(self._kept)
-        covariance = fitted.distribution.covariance
-        white = covariance.whiten(_filled(self._kept, covariance))
-        self._distances = self._distances_from(row_squares(white))
-        self._covariances = covariance_draws(fitted.distribution, white, self._distances.cells)
+        self._cells = observed_counts(self._kept)
+        self._distribution = fitted.distribution
+        self._is_chain = are_fitted and can_follow(fitted.distribution, fitted.metadata)
 
-    def _distances_from(self, squared: Array) -> _Distances:
-        """The exact family's covariance holds its own observations, so their distances collapse.
+        # The exact family absorbs its own observations, so their distances under it collapse.
+        covariance = self._distribution.modelled() if are_fitted else self._distribution.covariance
+        self._distances = row_squares(covariance.whiten(filled(self._kept, covariance)))
 
-        A gap's variance is proportional to `ν − p − 1 + δ`, and would collapse with them. The
-        distance under the family's separable centre takes their place.
-        """
-        distribution = self._fitted.distribution
-        cells = (~self._missing).reshape(len(squared), -1).sum(axis=1)
-        if not (self._are_fitted and isinstance(distribution, Exact)):
-            return _Distances(squared, cells, np.zeros(len(squared)))
-        centre = distribution.modelled()
-        under_centre = row_squares(centre.whiten(_filled(self._kept, centre)))
-        absorbed = np.maximum(under_centre - squared, 0) / spare_df(distribution)
-        return _Distances(under_centre, cells, absorbed)
-
-    def _mean_change(self, drawn: Drawn, multipliers: Array, rng: np.random.Generator) -> Array:
-        """b, which broadcasts to `(q, *ranks)`."""
+    def _mean_change(self, drawn: Drawn, roots: Array, rng: np.random.Generator) -> Array:
+        """b, which broadcasts to `(q, *ranks)`. `roots` are those of the observations' weights."""
         mean = self._fitted.mean
         if mean.is_stated:
             return np.zeros([1] * self._kept.ndim)
         if not self._are_fitted:
             return _error_of_the_fit(self._fitted, drawn.covariance, rng)
-        roots = 1 / np.sqrt(multipliers)
         design = self._rows * roots[:, None]
-        equations = NormalEquations(
-            design, self._missing.__getitem__, drawn.covariance, mean.pooled
-        )
+        missing = self._missing.__getitem__
+        equations = NormalEquations(design, missing, drawn.covariance, mean.pooled)
         weighted = (self._kept - drawn.noise) * along(roots, 0, self._kept.ndim)
         return equations.least_squares(weighted.__getitem__)
 
+    def _conditional_means(self, residuals: Array, covariance: Operator) -> Array:
+        """The residuals at the kept levels, with their gaps filled."""
+        if self._subspace.is_full:
+            return filled(residuals, covariance)
+        # An observed level that was dropped as redundant binds the gaps of the kept ones.
+        completed, _ = impute(self._subspace, covariance, residuals)
+        return completed
+
+    def _step(self, rng: np.random.Generator) -> Array:
+        """One completion at the kept levels. In a chain, the distribution of Σ then follows it."""
+        fitted = self._fitted
+        multipliers = self._distribution.tails.draw_given(self._distances, self._cells, rng)
+        roots = 1 / np.sqrt(multipliers)
+        drawn = draw_covariance(self._distribution, self._kept, multipliers, rng)
+        shifts = np.tensordot(self._rows, self._mean_change(drawn, roots, rng), 1)
+        rest = self._residuals - self._subspace.embed(shifts + drawn.noise)
+        completed = drawn.noise + self._conditional_means(rest, drawn.covariance)
+        if self._is_chain:
+            weighted = (completed * along(roots, 0, completed.ndim))[self._cells > 0]
+            self._distribution = given_completion(
+                fitted.distribution, fitted.metadata, self._distribution, weighted, rng
+            )
+        return shifts + completed
+
     def draw(self, rng: np.random.Generator) -> Array:
         """The residuals from the fitted mean, of shape `(n, *dims)`. Only the gaps' are of use."""
-        subspace = self._fitted.metadata.subspace
-        distances = self._distances
-        tails = self._fitted.distribution.tails
-        multipliers = tails.draw_given(distances.squared, distances.cells, rng)
-        drawn = self._covariances.draw(multipliers + distances.absorbed, rng)
-        change = self._mean_change(drawn, multipliers, rng)
-        offsets = subspace.embed(np.tensordot(self._rows, change, 1) + drawn.noise)
-        if subspace.is_full:
-            return offsets + _filled(self._residuals - offsets, drawn.covariance)
-        # An observed level that was dropped as redundant binds the gaps of the kept ones.
-        completed, _ = impute(subspace, drawn.covariance, self._residuals - offsets)
-        return offsets + subspace.embed(completed)
+        for _ in range(_SKIPPED_STEPS if self._is_chain else 0):
+            self._step(rng)
+        return self._subspace.embed(self._step(rng))
 
 
 def _like_input(aligned: Aligned, copies: Array) -> Data:
