@@ -17,47 +17,52 @@ from kronmanifold._types import Array
 TOLERANCE = 1e-8
 # A cell's scale includes this share of its mean, so that the tolerance is well above rounding.
 _OFFSET_SHARE = 1e-5
+_SAMPLED_CELLS = 1000
 
 
 class Marker(NamedTuple):
-    """It gives observations their marks. Both arrays are flat, with an entry for each cell."""
+    """It gives observations their marks, from every `stride`-th cell in C order."""
 
+    stride: int
     mean: Array
     weights: Array
 
     def __call__(self, block: Array) -> Array:
         """`Σ w (y − mean)` over each observation's observed cells, of shape `(n,)`."""
         with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN.
-            deviations = block.reshape(len(block), len(self.mean)) - self.mean
+            deviations = block.reshape(len(block), -1)[:, :: self.stride] - self.mean
         deviations[np.isnan(deviations)] = 0
         return deviations @ self.weights
 
 
+def _spreads(squares: Array, count: float) -> Array:
+    return np.sqrt(np.maximum(squares, 0) / count)
+
+
 class CellMoments(NamedTuple):
-    """Each cell's mean and its root-mean-square deviation from that, both of shape `dims`."""
+    """Each cell's mean and its sum of squares around that, and the number of observations."""
 
     mean: Array
-    spread: Array
+    squares: Array
+    count: float
 
-    @classmethod
-    def of(cls, moments: Moments) -> "CellMoments":
-        variances = np.maximum(moments.squares, 0) / np.maximum(moments.counts, 1)
-        return cls(moments.mean, np.sqrt(variances))
-
-    @property
-    def _scales(self) -> Array:
-        return self.spread + _OFFSET_SHARE * np.abs(self.mean)
-
-    def differences(self, other: "CellMoments") -> Array:
+    def differences(self, other: Moments) -> Array:
         """A mask of the cells in which another dataset differs."""
-        distances = np.maximum(np.abs(other.mean - self.mean), np.abs(other.spread - self.spread))
-        return ~(distances <= TOLERANCE * self._scales)
+        spreads = _spreads(self.squares, self.count)
+        of_spreads = np.abs(_spreads(other.squares, self.count) - spreads)
+        distances = np.maximum(np.abs(other.mean - self.mean), of_spreads)
+        return ~(distances <= TOLERANCE * (spreads + _OFFSET_SHARE * np.abs(self.mean)))
 
-    def marker(self) -> Marker:
-        """Cell k of p has the weight `cos(k) / (√p · scale)`, so no two cells weigh the same."""
-        scales = self._scales.ravel()
-        pattern = np.cos(np.arange(len(scales))) / math.sqrt(len(scales))
-        return Marker(self.mean.ravel(), pattern / np.where(scales > 0, scales, np.inf))
+    def marker(self, is_sampled: bool) -> Marker:
+        """Cell k of m has the weight `cos(k) / (√m · scale)`, so no two cells weigh the same.
+
+        Those are all the cells or, if the marks are only a sample, no more than a fixed number.
+        """
+        stride = math.ceil(self.mean.size / _SAMPLED_CELLS) if is_sampled else 1
+        mean = self.mean.ravel()[::stride]
+        scales = _spreads(self.squares.ravel()[::stride], self.count) + _OFFSET_SHARE * np.abs(mean)
+        pattern = np.cos(np.arange(len(mean))) / math.sqrt(len(mean))
+        return Marker(stride, mean, pattern / np.where(scales > 0, scales, np.inf))
 
 
 def are_among(marks: Array, others: Array) -> bool:

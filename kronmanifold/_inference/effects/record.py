@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._types import Array
@@ -57,11 +58,19 @@ class Record:
     equation_slope: float
     gaps: GapRecord | None
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the marks are only a few, because the order of observations does not matter."""
+        return len(self.marks) < self.moments.count
+
+    def marker(self) -> Marker:
+        return self.moments.marker(self.is_sampled)
+
     def reordered(self, order: Array) -> "Record":
         """The record of the same observations in another order, given as their old positions."""
         return replace(
             self,
-            marks=self.marks[order] if len(self.marks) == len(order) else self.marks,
+            marks=self.marks if self.is_sampled else self.marks[order],
             design=None if self.design is None else self.design[order],
             gaps=replace(self.gaps, seen=self.gaps.seen[order]) if self.gaps else None,
         )
@@ -75,23 +84,28 @@ def marks_and_bits(marker: Marker, has_gaps: bool, block: Array, _: slice) -> li
     return [marker(block), np.packbits(is_seen, axis=1)]
 
 
+def _sampled_marks(data: Dataset, marker: Marker) -> Array:
+    """Those of a few complete observations, which are always fewer than all of them."""
+    sample = data.moments.sample[:_SAMPLED_MARKS]
+    is_empty = np.isnan(sample.reshape(len(sample), -1)[:, 0])
+    return marker(sample)[~is_empty][: data.mean.count - 1]
+
+
 def record_of(expectation: Expectation, is_exact: Array) -> Record:
     """That of a fit, whose exact cells have this mask."""
     data = expectation.data
-    moments = CellMoments.of(data.moments)
-    marker = moments.marker()
+    moments = CellMoments(data.moments.mean, data.moments.squares, data.mean.count)
+    is_ordered = data.has_gaps or data.mean.design is not None or expectation.tails.has_weights
+    marker = moments.marker(is_sampled=not is_ordered)
     gaps = None
     if data.has_gaps:
         marks, seen = data.source.gather(partial(marks_and_bits, marker, True))
         coefficients = expectation.coefficients if is_exact.any() else None
         gaps = GapRecord(seen, expectation.covariance, coefficients)
-    elif data.mean.design is not None or expectation.tails.has_weights:
+    elif is_ordered:
         [marks] = data.source.gather(partial(marks_and_bits, marker, False))
     else:
-        # Fewer marks than observations is what says that their order does not matter.
-        sample = data.moments.sample[: min(_SAMPLED_MARKS, data.mean.count - 1)]
-        has_cells = ~np.isnan(sample).any(axis=tuple(range(1, sample.ndim)))
-        marks = marker(sample[has_cells])
+        marks = _sampled_marks(data, marker)
     return Record(
         moments=moments,
         marks=marks,

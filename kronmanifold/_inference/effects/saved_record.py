@@ -40,7 +40,7 @@ def _load_covariance(part: Archive, ranks: Dims) -> Operator:
 def save_record(saved: Archive, record: Record) -> None:
     arrays = {
         "mean": record.moments.mean,
-        "spread": record.moments.spread,
+        "squares": record.moments.squares,
         "marks": record.marks,
         "design": record.design,
         "constant": np.flatnonzero(record.constant),
@@ -84,7 +84,7 @@ def load_record(saved: Archive, metadata: Metadata, column_count: int) -> Record
     constant.flat[part.array("constant", [None])] = True
     [equation_slope] = part.numbers("equation_slope", 1, least=-math.inf)
     return Record(
-        moments=CellMoments(part.array("mean", dims), part.array("spread", dims)),
+        moments=CellMoments(part.array("mean", dims), part.array("squares", dims), count),
         marks=part.array("marks", [count if is_ordered else None]),
         design=part.array("design", [count, column_count]) if has_design else None,
         constant=constant,

@@ -22,7 +22,7 @@ from kronmanifold._checks import optional_module
 from kronmanifold._data.alignment import Aligned
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._data.moments import cell_moments
-from kronmanifold._inference.effects.fingerprint import TOLERANCE, CellMoments, are_among
+from kronmanifold._inference.effects.fingerprint import TOLERANCE, are_among
 from kronmanifold._inference.effects.normal_equations import NormalEquations
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.linalg.dense import along
@@ -48,9 +48,9 @@ def _are_the_fitted(fitted: Fitted, values: Array, rows: Array) -> bool:
     has_cells = observed_counts(values) > 0
     if record is None or has_cells.sum() != fitted.metadata.count:
         return False
-    if record.moments.differences(CellMoments.of(cell_moments(ArrayBlocks(values)))).any():
+    if record.moments.differences(cell_moments(ArrayBlocks(values))).any():
         return False
-    marks = record.moments.marker()(values)[has_cells]
+    marks = record.marker()(values)[has_cells]
     if record.design is None:
         return are_among(record.marks, marks)
     # The basis has columns of unit root mean square, so each term may be off by the tolerance.

@@ -11,7 +11,7 @@ from kronmanifold._data.epochs import from_epochs
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, is_data_array
 from kronmanifold._data.moments import Moments, cell_moments
-from kronmanifold._inference.effects.fingerprint import TOLERANCE, CellMoments, are_among
+from kronmanifold._inference.effects.fingerprint import TOLERANCE, are_among
 from kronmanifold._inference.effects.fitted_mean import FittedMean
 from kronmanifold._inference.effects.record import Record, marks_and_bits
 from kronmanifold._model.dataset.dataset import Dataset
@@ -92,16 +92,16 @@ def _fitted_positions(labels: Labels, given: Labels, count: int) -> Array:
 def _check_cells(moments: Moments, record: Record, metadata: Metadata) -> None:
     counts = metadata.count if metadata.cell_counts is None else metadata.cell_counts
     with np.errstate(all="ignore"):  # The caller's values may be infinite.
-        differs = record.moments.differences(CellMoments.of(moments)) | (moments.counts != counts)
+        differs = record.moments.differences(moments) | (moments.counts != counts)
     if differs.any():
         first = metadata.labels.describe_cell(np.argwhere(differs)[0])
         _refuse(f"it differs in {differs.sum():,} of {differs.size:,} cells, first in {first}")
 
 
 def _has_same_observations(blocks: Blocks, record: Record) -> bool:
-    on_block = partial(marks_and_bits, record.moments.marker(), record.gaps is not None)
+    on_block = partial(marks_and_bits, record.marker(), record.gaps is not None)
     marks, *seen = blocks.gather(on_block)
-    if len(record.marks) < len(marks):
+    if record.is_sampled:
         return are_among(record.marks, marks)
     has_same_gaps = record.gaps is None or np.array_equal(seen[0], record.gaps.seen)
     return has_same_gaps and bool((np.abs(marks - record.marks) <= TOLERANCE).all())
