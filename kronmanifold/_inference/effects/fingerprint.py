@@ -44,12 +44,12 @@ class CellMoments(NamedTuple):
 
     mean: Array
     squares: Array
-    count: float
+    observations: float
 
     def differences(self, other: Moments) -> Array:
         """A mask of the cells in which another dataset differs."""
-        spreads = _spreads(self.squares, self.count)
-        of_spreads = np.abs(_spreads(other.squares, self.count) - spreads)
+        spreads = _spreads(self.squares, self.observations)
+        of_spreads = np.abs(_spreads(other.squares, self.observations) - spreads)
         distances = np.maximum(np.abs(other.mean - self.mean), of_spreads)
         return ~(distances <= TOLERANCE * (spreads + _OFFSET_SHARE * np.abs(self.mean)))
 
@@ -60,7 +60,9 @@ class CellMoments(NamedTuple):
         """
         stride = math.ceil(self.mean.size / _SAMPLED_CELLS) if is_sampled else 1
         mean = self.mean.ravel()[::stride]
-        scales = _spreads(self.squares.ravel()[::stride], self.count) + _OFFSET_SHARE * np.abs(mean)
+        scales = _spreads(
+            self.squares.ravel()[::stride], self.observations
+        ) + _OFFSET_SHARE * np.abs(mean)
         pattern = np.cos(np.arange(len(mean))) / math.sqrt(len(mean))
         return Marker(stride, mean, pattern / np.where(scales > 0, scales, np.inf))
 

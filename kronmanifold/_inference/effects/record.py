@@ -61,7 +61,7 @@ class Record:
     @property
     def is_sampled(self) -> bool:
         """Whether the marks are only a few, because the order of observations does not matter."""
-        return len(self.marks) < self.moments.count
+        return len(self.marks) < self.moments.observations
 
     def marker(self) -> Marker:
         return self.moments.marker(self.is_sampled)

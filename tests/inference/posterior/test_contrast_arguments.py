@@ -54,6 +54,8 @@ def test_an_array_of_weights_is_matched_by_label_and_names_its_combinations():
     xr.testing.assert_allclose(mean_of(scrambled).value, expected)
     assert_allclose(mean_of(scrambled.sel(question="first")).value, expected[0])
     assert mean_of(weights.values).value.dims == ("combination",)
+    with pytest.warns(km.LabelWarning, match="by position"):
+        assert_allclose(mean_of(weights, Y).value, expected)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from kronmanifold._checks import finite_array, is_instance, optional_module
 from kronmanifold._data.alignment import align
 from kronmanifold._data.labels import Labels, is_data_array, levels_of, some
 from kronmanifold._types import Array, Data, Dims
+from kronmanifold._warnings import LabelWarning, warn
 
 # Weights on the cells, or for some modes "mean", a level, or weights on the levels.
 Cells = ArrayLike | Mapping[Any, object]
@@ -154,6 +155,8 @@ def _of_array(given: Data, labels: Labels) -> Combinations:
         if not aligned.single:
             name = str(aligned.axes[0])
             levels = levels_of(aligned.source, aligned.axes[0])
+    elif is_data_array(given):
+        warn("The fit's data had no labels, so cells is matched by position.", LabelWarning)
     weights = finite_array(given, "cells")
     is_single = weights.shape == dims
     if not is_single and (weights.shape[1:] != dims or not len(weights)):
