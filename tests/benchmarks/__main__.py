@@ -3,6 +3,7 @@
 import sys
 
 from . import (
+    across,
     beside,
     classes,
     correlations,
@@ -42,6 +43,8 @@ BENCHMARKS = {
     "parameters": parameters.parameters,
     "effects": effects.effects,
     "partial": correlations.partial_correlations,
+    "across": across.across_cells,
+    "imputations": across.imputations,
     "jackknife": correlations.jackknife,
     "diagnose": diagnoses.diagnoses,
     "groups": groups.level_and_power,
