@@ -21,7 +21,7 @@ def _is_text(levels: Levels) -> bool:
     return levels.dtype.kind == "U"
 
 
-def _comparable(wanted: Levels, given: Levels) -> tuple[Levels, Levels]:
+def comparable(wanted: Levels, given: Levels) -> tuple[Levels, Levels]:
     """Two pandas indexes whose equal entries are the same level."""
     pandas = optional_module("pandas", "data")
     if wanted.dtype.kind == given.dtype.kind == "f":
@@ -57,7 +57,7 @@ def order_of(wanted: Levels, given: Levels, subject: str, remedy: str = _REMEDY)
 
     If the two are not the same labels, the error starts with `subject` and ends with `remedy`.
     """
-    wanted_index, given_index = _comparable(wanted, given)
+    wanted_index, given_index = comparable(wanted, given)
     if wanted_index.equals(given_index):
         return slice(None)
     lacking = _absent_from(given_index, wanted_index, wanted)
@@ -113,6 +113,21 @@ class Aligned(NamedTuple):
             attrs = {key: item for key, item in source.attrs.items() if key not in RANGE_ATTRIBUTES}
         result = type(source)(arrays, source.coords, self.axes, source.name, attrs)
         return result.transpose(*source.dims)
+
+    def at_levels(self, mode: int, size: int, levels: Levels | None) -> "Aligned":
+        """The way back for arrays that have `size` other levels in a mode, with these labels."""
+        source = self.source
+        if source is None:
+            return self
+        dim = self.axes[mode if self.single else mode + 1]
+        along = [name for name, coordinate in source.coords.items() if dim in coordinate.dims]
+        source = source.drop_vars(along).isel({dim: np.zeros(size, int)})
+        if levels is not None:
+            is_multi_index = getattr(levels, "nlevels", 1) > 1
+            flat = levels.to_flat_index() if is_multi_index else levels
+            source = source.assign_coords({dim: (dim, flat)})
+        orders = [slice(None) if other == mode else own for other, own in enumerate(self.orders)]
+        return self._replace(source=source, orders=orders)
 
     def sample_labels(self) -> Labels:
         """The labels and the coordinates of the observations."""

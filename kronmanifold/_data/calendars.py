@@ -27,14 +27,19 @@ def _months(dates: Array) -> Array | None:
 
 
 def _business_days(dates: Array, has_year: bool) -> Array | None:
-    """The count of weekdays, for dates that hold each Monday to Friday and no other day."""
+    """The count of weekdays, for dates that are all from Monday to Friday and go day by day.
+
+    Some may be absent, unless the dates have no year, which leaves their weekdays to be guessed.
+    """
     shifts = range(1 if has_year else 7)
     if not has_year and len(dates) < _LEAST_TO_SHOW_WEEKENDS:
         return None
     for shift in shifts:
         shifted = dates + shift
         counts = np.busday_count(shifted.min(), shifted)
-        if np.is_busday(shifted).all() and (np.abs(np.diff(counts)) == 1).all():
+        jumps = np.diff(np.sort(counts))
+        is_daily = jumps.min(initial=2) == 1 if has_year else (np.abs(np.diff(counts)) == 1).all()
+        if np.is_busday(shifted).all() and is_daily:
             return counts.astype(float)
     return None
 
@@ -61,8 +66,9 @@ def calendar_counts(seconds: Array, has_year: bool = True) -> list[Array]:
 
 
 def model_calendar_counts(dates: Sequence[Any]) -> list[Array]:
-    """cftime's dates as days of their own calendar and, if they are monthly, as months."""
-    days = np.array([(date - dates[0]).total_seconds() for date in dates]) / SECONDS_PER_DAY
+    """cftime's dates as days since 1970 in their own calendar and, if they are monthly, months."""
+    origin = dates[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    days = np.array([(date - origin).total_seconds() for date in dates]) / SECONDS_PER_DAY
     days_of_month = np.array([date.day for date in dates])
     is_last_day = np.array([date.day == date.daysinmonth for date in dates])
     if not _is_monthly(days_of_month, is_last_day):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kronmanifold._checks import finite_array, is_instance, optional_module
+from kronmanifold._matrices.structures.levels import Coordinates
 from kronmanifold._types import Array
 from kronmanifold._warnings import LabelWarning, warn
 
@@ -35,7 +36,7 @@ def _is_pandas(value: Any, *kinds: str) -> bool:
     return any(is_instance(value, "pandas", kind) for kind in kinds)
 
 
-def _as_levels(index: Any) -> Levels:
+def as_levels(index: Any) -> Levels:
     """A pandas Index in the form that the labels of a mode have."""
     if index.inferred_type == "string" and not index.hasnans:
         return np.array(index, dtype=str)
@@ -46,10 +47,10 @@ def _split(coordinates: Any, name: str) -> tuple[Any, _Index | None]:
     """The coordinates with a row for each level, and the labels of the rows if they have any."""
     if isinstance(coordinates, Mapping):
         keys = optional_module("pandas", "data").Index(list(coordinates))
-        return list(coordinates.values()), _Index(_as_levels(keys), is_of_levels=True)
+        return list(coordinates.values()), _Index(as_levels(keys), is_of_levels=True)
     if _is_pandas(coordinates, "Series", "DataFrame"):
         index = coordinates.index
-        return coordinates, _Index(_as_levels(index), is_of_levels=index.name == name)
+        return coordinates, _Index(as_levels(index), is_of_levels=index.name == name)
     if is_data_array(coordinates) and coordinates.ndim:
         dim = name if name in coordinates.dims else coordinates.dims[0]
         own = levels_of(coordinates, dim)
@@ -77,9 +78,15 @@ def _days(column: Any) -> Array:
     return positions.counts[0]
 
 
-def _as_numbers(values: Any) -> Array:
+def _side_by_side(columns: list[Any]) -> Coordinates:
+    parts = [_as_numbers(column) for column in columns]
+    values = np.column_stack([part.values for part in parts])
+    return Coordinates(values, has_times=any(part.has_times for part in parts))
+
+
+def _as_numbers(values: Any) -> Coordinates:
     if _is_pandas(values, "DataFrame"):
-        return np.column_stack([_as_numbers(column) for _, column in values.items()])
+        return _side_by_side([column for _, column in values.items()])
     try:
         array = np.asarray(values)
     except ValueError:
@@ -89,21 +96,39 @@ def _as_numbers(values: Any) -> Array:
         for entry in array.flat
     )
     if are_numbers or array.ndim not in (1, 2):
-        return finite_array(values, "coordinates")
+        return Coordinates(finite_array(values, "coordinates"))
     if array.ndim == 2:
-        return np.column_stack([_as_numbers(column) for column in array.T])
+        return _side_by_side(list(array.T))
     days = _days(values if _is_pandas(values, "Series", "Index") else array)
-    return finite_array(days, "coordinates")
+    return Coordinates(finite_array(days, "coordinates"), has_times=True)
+
+
+def _column_names(coordinates: Any, name: str) -> list[str] | None:
+    """Those of a DataFrame or of a DataArray's other dimension, if they are distinct texts."""
+    columns = None
+    if _is_pandas(coordinates, "DataFrame"):
+        columns = coordinates.columns
+    elif is_data_array(coordinates) and coordinates.ndim == 2:
+        other = coordinates.dims[0] if coordinates.dims[1] == name else coordinates.dims[1]
+        columns = levels_of(coordinates, other)
+    if columns is None or not all(isinstance(column, str) for column in columns):
+        return None
+    return list(map(str, columns)) if len(set(columns)) == len(columns) else None
+
+
+def read_coordinates(coordinates: Any, name: str) -> tuple[Coordinates, _Index | None]:
+    """Those of some levels of the mode `name`, and the labels of their rows if they have any."""
+    values, index = _split(coordinates, name)
+    return _as_numbers(values)._replace(names=_column_names(coordinates, name)), index
 
 
 def _counts_rows(labels: Levels) -> bool:
     return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
 
 
-def matched_coordinates(labels: Labels, mode: int, coordinates: Any) -> Array:
+def matched_coordinates(labels: Labels, mode: int, coordinates: Any) -> Coordinates:
     """The coordinates as numbers, with their rows in the order of the mode's levels."""
-    values, index = _split(coordinates, labels.name(mode))
-    places = _as_numbers(values)
+    places, index = read_coordinates(coordinates, labels.name(mode))
     wanted = labels.levels[mode] if labels.levels else None
     if index is None:
         return places
@@ -129,4 +154,5 @@ def matched_coordinates(labels: Labels, mode: int, coordinates: Any) -> Array:
             )
             return places
     subject = f"In {labels.describe(mode)}, the index of coordinates"
-    return places[order_of(wanted, index.labels, subject, _REMEDY)]
+    order = order_of(wanted, index.labels, subject, _REMEDY)
+    return places._replace(values=places.values[order])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kronmanifold._matrices.structures.levels import LevelLabels
+from kronmanifold._matrices.structures.levels import Coordinates, LevelLabels
 from kronmanifold._types import Array
 from kronmanifold._warnings import LabelWarning, OrderWarning, warn
 
@@ -79,7 +79,7 @@ class ModeLabels(LevelLabels):
             )
         return best
 
-    def matched(self, coordinates: Any) -> Array:
+    def matched(self, coordinates: Any) -> Coordinates:
         return matched_coordinates(self.labels, self.mode, coordinates)
 
     def _doubt_of_order(self) -> str | None:

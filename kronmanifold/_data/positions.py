@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kronmanifold._matrices.structures.places import LONGITUDE_NAMES
 from kronmanifold._types import Array
 
 from .calendars import calendar_counts, model_calendar_counts
@@ -13,7 +14,6 @@ from .dates import dates
 from .quantities import SECONDS_PER_DAY, durations, quantities
 
 _DEGREES_EAST = re.compile(r"degrees?[_ ]?e(ast)?", re.IGNORECASE)
-_LONGITUDE_NAMES = {"lon", "lons", "long", "longitude", "longitudes"}
 
 
 class Positions(NamedTuple):
@@ -110,5 +110,5 @@ def is_longitude(coordinate: Any) -> bool:
         return False
     if coordinate.attrs.get("standard_name") in ("longitude", "grid_longitude"):
         return True
-    is_named = str(coordinate.name).lower() in _LONGITUDE_NAMES
+    is_named = str(coordinate.name).lower() in LONGITUDE_NAMES
     return is_named and bool((np.abs(coordinate.values) <= 720).all())

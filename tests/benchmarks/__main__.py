@@ -10,6 +10,7 @@ from . import (
     fitting,
     optima,
     parameters,
+    prediction,
     refits,
     resources,
     solvers,
@@ -48,6 +49,7 @@ BENCHMARKS = {
     "few": statistics.few_observations,
     "seldom": statistics.seldom_observed,
     "optima": optima.optima,
+    "prediction": prediction.stations,
     "sweep": sweep.sweep,
 }
 

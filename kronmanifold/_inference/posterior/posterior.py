@@ -22,6 +22,7 @@ from kronmanifold._types import Array, Data, Dims, FilePath, Seed
 
 from . import pickling, prediction, storage
 from .fitted import Fitted
+from .new_levels.predict import predicted, wanted_by_mode
 from .scoring import score
 from .summary import summary
 
@@ -314,6 +315,37 @@ class Posterior:
         """
         aligned, rows = self._new(Y, design)
         values, deviations = prediction.imputed(self.fitted, aligned.values, rows)
+        return aligned.like_input(values, True), aligned.like_input(deviations, True)
+
+    def predict(
+        self, Y: Data, at: Mapping[Mode, Any] | None = None, *, design: Design = None
+    ) -> tuple[Data, Data]:
+        """Each observation at other levels, such as new places or later times, given its cells.
+
+        The deviations include the error of the mean and what the gaps leave unknown, but take the
+        covariance as known. The exact family predicts under its separable centre.
+
+        Args:
+            Y: Observations at the fit's levels, or a single one. The fitted ones will do.
+            at: A dict from Matérn, autoregressive or exchangeable modes to the levels wanted there.
+                They are labels like the mode's own, or positions from 0 if it has none. If a
+                `Matern` was given coordinates, they are coordinates. Other modes stay as they are.
+            design: That of `Y`, if the fit had one; by default its coordinates of its names.
+
+        Returns:
+            `(values, standard_deviations)`, shaped as `Y` but for the modes in `at`.
+
+        Example:
+            >>> Y = np.random.default_rng(0).normal(size=(40, 6, 3))
+            >>> values, deviations = km.fit(Y, structure={0: "ar1"}).predict(Y, at={0: [6, 7]})
+            >>> values.shape
+            (40, 2, 3)
+        """
+        wanted = wanted_by_mode(self.fitted, at)
+        aligned, rows = self._new(Y, design)
+        values, deviations = predicted(self.fitted, aligned.values, rows, wanted)
+        for mode, levels in wanted.items():
+            aligned = aligned.at_levels(mode, len(levels.fitted), levels.labels)
         return aligned.like_input(values, True), aligned.like_input(deviations, True)
 
     def save(self, path: FilePath) -> None:

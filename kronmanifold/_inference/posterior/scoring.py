@@ -45,7 +45,9 @@ def residuals_of(values: Array, mean: Array, labels: Labels) -> Array:
         return np.subtract(values, mean, dtype=float, order="C")
 
 
-def _coordinates(metadata: Metadata, covariance: Operator, residuals: Array, mean: Array) -> Array:
+def kept_coordinates(
+    metadata: Metadata, covariance: Operator, residuals: Array, mean: Array
+) -> Array:
     """Complete arrays are projected onto the subspace; the others lose their dropped levels."""
     subspace = metadata.subspace
     if subspace.is_full:
@@ -86,7 +88,7 @@ def score(
 ) -> Scores:
     """The log-determinants are right only `for_density`, since they can cost the most."""
     residuals = residuals_of(values, mean, metadata.labels)
-    coordinates = _coordinates(metadata, covariance, residuals, mean)
+    coordinates = kept_coordinates(metadata, covariance, residuals, mean)
     logdets = np.full(len(values), covariance.logdet())
     cells = np.full(len(values), covariance.order)
     for rows, gaps in gaps_by_block(coordinates, covariance):

@@ -2,11 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import toeplitz
 from scipy.optimize import brentq
 
 from kronmanifold._checks import whole_number
@@ -17,14 +15,17 @@ from kronmanifold._types import Array
 from .bands import Bands, lag_pairs, unit, windows
 from .base import ModeStructure, Structure
 from .collapse import Collapse, Span
+from .extension import Extension, NewLevels
 from .levels import Levels
 from .parametrised import CORRELATION, Quantity
+from .recursion import Windows, extension
 from .scaled import ANY_FIBRES, InformationParts, ScaledCorrelation
+from .steps import steps_beside
 
 # The bound on each φ. It keeps a partial autocorrelation 2e-7 away from ±1.
 _LIMIT = 8
-# For a tiny h, `Im f(x + ih) / h` is the derivative of f, and no digits cancel.
-_COMPLEX_STEP = 1e-30
+# A new level may be this many steps from the fitted ones. Each step costs a number in memory.
+_FURTHEST = 10**7
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Autoregressive(Structure):
 
     It reports the `"variance"`, the `"correlation"` of neighbours and, past order 1, all the
     `"partial_correlations"`. At order 1, levels k apart have that correlation to the power k.
+    A label that is absent from an otherwise even sequence counts as a step with no data.
 
     Args:
         order: The number of earlier levels on which each depends.
@@ -55,50 +57,29 @@ class Autoregressive(Structure):
     def __post_init__(self) -> None:
         whole_number(self.order, "order")
 
+    @property
+    def bridges_levels(self) -> bool:
+        return not self.heterogeneous
+
+    def _check_lags(self, levels: Levels, steps: Array) -> None:
+        """Without a pair at each lag, several autoregressions can fit alike, as ρ and −ρ do."""
+        seen = steps[levels.is_seen]
+        for lag in range(1, self.order + 1):
+            if not np.isin(seen + lag, seen).any():
+                raise ValueError(
+                    f"{self} needs two observed levels at a lag of {lag}, and {levels.mode} has "
+                    "none. Drop the levels that are never observed, or use 'matern'."
+                )
+
     def on(self, levels: Levels) -> ModeStructure:
         size = levels.check_size(self.order + 1, self)
-        levels.check_even(self)
+        steps = levels.steps(self)
+        is_consecutive = steps[-1] == size - 1
+        if len(levels.unseen) or not is_consecutive:
+            self._check_lags(levels, steps)
         levels.labels.warn_of_order()
-        return AutoregressiveMode(size, int(self.order), bool(self.heterogeneous))
-
-
-class _Recursion(NamedTuple):
-    """An autoregression of order q with a variance of 1.
-
-    A level's depth is the number of earlier levels on which it depends: `min(i, q)` for level i.
-
-    Attributes:
-        rows: At `[depth, lag]`, the weights that turn a level and those before it into an
-            innovation of variance 1. The shape is `(q + 1, q + 1)`.
-        slopes: Their derivatives by φ, of shape `(q + 1, q + 1, q)`.
-        correlations: The autocorrelations at the lags 0 to q.
-    """
-
-    rows: Array
-    slopes: Array
-    correlations: Array
-
-
-def _levinson(shape: Array) -> _Recursion:
-    """The Levinson–Durbin recursion, from the partial autocorrelations `π = tanh φ`.
-
-    The row of depth m is `(w − π_m reversed(w)) / √(1 − π_m²)`, where w is that of depth m − 1
-    with a zero appended. It is run once with a complex step in each φ, which gives the derivatives.
-    """
-    order = len(shape)
-    stepped = shape + 1j * _COMPLEX_STEP * np.eye(order)
-    rows = np.zeros((order, order + 1, order + 1), complex)  # by step, depth and lag
-    rows[:, 0, 0] = 1
-    correlations = np.ones(order + 1)
-    for depth in range(1, order + 1):
-        phi = stepped[:, depth - 1, None]
-        previous = rows[:, depth - 1, : depth + 1]
-        rows[:, depth, : depth + 1] = (previous - np.tanh(phi) * previous[:, ::-1]) * np.cosh(phi)
-        # The innovation is uncorrelated with the level `depth` before it (Yule and Walker).
-        row = rows[0, depth].real
-        correlations[depth] = -row[1 : depth + 1] @ correlations[depth - 1 :: -1] / row[0]
-    slopes = np.moveaxis(rows.imag, 0, -1) / _COMPLEX_STEP
-    return _Recursion(rows[0].real, slopes, correlations)
+        own_steps = None if is_consecutive else steps
+        return AutoregressiveMode(size, int(self.order), bool(self.heterogeneous), own_steps)
 
 
 def _best_of_order_one(bands: Array) -> tuple[float, float]:
@@ -131,35 +112,48 @@ def _best_of_order_one(bands: Array) -> tuple[float, float]:
     return variance, phi
 
 
-def _obeys_recursion(span: Span, rows: Array, width: int) -> bool:
-    """Whether one set of weights cancels every run of `width` levels, forwards and backwards.
+def _obeys_recursion(span: Span, rows: Array, steps: Array, width: int) -> bool:
+    """Whether one set of weights cancels every run of `width` steps, forwards and backwards.
 
     A recursion that holds in both directions neither grows nor dies away.
     """
+    is_run = np.ptp(sliding_window_view(steps, width), axis=1) == width - 1
+    if not is_run.any():
+        return False
     # A few mixtures of the fibres obey just the relations that all of them do.
-    fibres, size = rows.shape
-    mixture_count = 2 + 2 * width**2 // size
-    mixtures = np.random.default_rng(0).normal(size=(mixture_count, fibres)) @ rows
-    runs = sliding_window_view(mixtures, width, axis=1).reshape(-1, width)
+    mixture_count = 2 + 2 * width**2 // (width - 1 + is_run.sum())
+    mixtures = np.random.default_rng(0).normal(size=(mixture_count, len(rows))) @ rows
+    runs = sliding_window_view(mixtures, width, axis=1)[:, is_run].reshape(-1, width)
     return bool(span.are_related(np.concatenate([runs, runs[:, ::-1]])))
 
 
 class AutoregressiveMode(ScaledCorrelation):
-    """φ holds the inverse hyperbolic tangents of the partial autocorrelations."""
+    """φ holds the inverse hyperbolic tangents of the partial autocorrelations.
+
+    `steps` has each level's step from the first, if some steps have no level. The matrix is then
+    the block of the whole series' matrix at those steps, and its inverse is still banded.
+    """
 
     kind = "autoregressive"
     can_collapse = True
 
-    def __init__(self, size: int, order: int, heterogeneous: bool) -> None:
+    def __init__(
+        self, size: int, order: int, heterogeneous: bool, steps: Array | None = None
+    ) -> None:
         super().__init__(size, heterogeneous, order, _LIMIT)
         self.arguments = {"size": size, "order": order, "heterogeneous": heterogeneous}
         self.name = f"heterogeneous AR({order})" if heterogeneous else f"AR({order})"
-        self.statistic = Bands(order)
+        if steps is not None:
+            self.arguments["steps"] = steps
+            self.name += f" over {steps[-1] + 1:,} steps"
+        self._steps = np.arange(size) if steps is None else steps
+        self._windows = Windows(self._steps, order)
+        self.statistic = Bands(self._windows.reach)
         self.least_fibres = 2 if heterogeneous else max(ANY_FIBRES, 2 * order / size)
-        self._depths = np.minimum(np.arange(size), order)
+        self.bridges_levels = not heterogeneous
 
     def is_closed_form(self) -> bool:
-        return self.order == 1 and not self.heterogeneous
+        return self.order == 1 and not self.heterogeneous and "steps" not in self.arguments
 
     def collapse(self, span: Span) -> Collapse | None:
         """The innovations vanish if all runs of `order + 1` levels obey one undamped recursion."""
@@ -170,18 +164,19 @@ class AutoregressiveMode(ScaledCorrelation):
         if collapse is not None:
             return collapse
         scalings = [span.rows, span.standardised()] if self.heterogeneous else [span.rows]
-        if not any(_obeys_recursion(span, rows, width) for rows in scalings):
+        if not any(_obeys_recursion(span, rows, self._steps, width) for rows in scalings):
             return None
         remedy = "Lower the order" if self.order > 1 else "Use 'diagonal'"
         return Collapse(np.arange(self.size), "obey an exact recursion", remedy)
 
     def _build(self, parameters: Array) -> Factor:
-        recursion = _levinson(self._shape(parameters))
-        pairs = lag_pairs(self.size, self.order)
+        recursion = self._windows.recursion(self._shape(parameters))
+        pairs = lag_pairs(self.size, self._windows.reach)
         spreads = np.sqrt(self._variances(parameters))
         earlier_spreads = spreads[pairs.earlier]
-        whitening_rows = recursion.rows[self._depths] / earlier_spreads
-        bands = recursion.correlations * earlier_spreads * spreads[:, None] * pairs.exists
+        whitening_rows = recursion.rows[self._windows.kinds] / earlier_spreads
+        correlations = recursion.correlations[self._windows.apart]
+        bands = correlations * earlier_spreads * spreads[:, None] * pairs.exists
         return Banded(whitening_rows, bands)
 
     def guess(self, statistic: Array, factor: Factor) -> Array:
@@ -195,15 +190,10 @@ class AutoregressiveMode(ScaledCorrelation):
         shape[0] = first_phi
         return np.concatenate([log_variances + np.log(scale), shape])
 
-    def _sum_by_depth(self, values: Array) -> Array:
-        """From a row for each level to a row for each depth. All from level q on have depth q."""
-        deepest = values[self.order :].sum(axis=0, keepdims=True)
-        return np.concatenate([values[: self.order], deepest])
-
     def _sum_by_earlier_level(self, values: Array) -> Array:
         """`Σ_lag values[j + lag, lag]` for each level j, from values laid out as the bands."""
         total = values[:, 0].copy()
-        for lag in range(1, self.order + 1):
+        for lag in range(1, self._windows.reach + 1):
             total[:-lag] += values[lag:, lag]
         return total
 
@@ -214,10 +204,10 @@ class AutoregressiveMode(ScaledCorrelation):
         The derivative by `w_i` is `2 (R_i w_i − e / w_i0)`, where e is the unit vector of lag 0.
         That by `log v_j` is 1, less the terms of each `w_iᵀ (R_i w_i)` that fall on level j.
         """
-        recursion = _levinson(self._shape(parameters))
-        rows = recursion.rows[self._depths]
+        recursion = self._windows.recursion(self._shape(parameters))
+        rows = recursion.rows[self._windows.kinds]
         variances = self._variances(parameters)
-        earlier_spreads = np.sqrt(variances)[lag_pairs(self.size, self.order).earlier]
+        earlier_spreads = np.sqrt(variances)[lag_pairs(self.size, self._windows.reach).earlier]
         blocks = windows(statistic * unit(factor))
         products = np.einsum("ilm,im->il", blocks, rows / earlier_spreads) / earlier_spreads
         value = np.log(variances / rows[:, 0] ** 2).sum() + np.vdot(products, rows)
@@ -225,37 +215,62 @@ class AutoregressiveMode(ScaledCorrelation):
         by_level = 1 - self._sum_by_earlier_level(products * rows)
         by_row = 2 * products
         by_row[:, 0] -= 2 / rows[:, 0]
-        by_shape = np.tensordot(self._sum_by_depth(by_row), recursion.slopes)
+        by_shape = np.tensordot(self._windows.sum_by_kind(by_row), recursion.slopes)
         return float(value), self._gradient(by_level, by_shape)
 
     def _information_parts(self, shape: Array) -> InformationParts:
         """The information is `Σ_i ∂w_iᵀ K_i ∂w_i`, with the curvature `K_i = 2 (C + e eᵀ / w_i0²)`.
 
-        Here `w_i` is the recursion's row for level i, C is the correlation matrix of q + 1
-        neighbours, and e is the unit vector of lag 0. By φ, `∂w_i` is the recursion's slopes. By a
+        Here `w_i` is the recursion's row for level i, C is the correlation matrix of its
+        window, and e is the unit vector of lag 0. By φ, `∂w_i` is the recursion's slopes. By a
         level's log variance, it is `−w_i / 2` at that level's lag, and zero at the others.
         """
-        rows, slopes, correlations = _levinson(shape)
-        width = self.order + 1
-        curvatures = 2 * np.repeat(toeplitz(correlations)[None], width, axis=0)  # by depth
+        rows, slopes, correlations = self._windows.recursion(shape)
+        kinds = self._windows.kinds
+        width = self._windows.reach + 1
+        curvatures = 2 * self._windows.correlation_matrices(correlations)
         curvatures[:, 0, 0] += 2 / rows[:, 0] ** 2
         curved_slopes = curvatures @ slopes
         by_variance = -rows / 2
 
-        levels_of_depth = np.bincount(self._depths)
-        of_shape = np.einsum("m,mla,mlb->ab", levels_of_depth, slopes, curved_slopes)
+        of_shape = np.einsum("m,mla,mlb->ab", self._windows.counts(), slopes, curved_slopes)
         mixed_terms = curved_slopes * by_variance[:, :, None]
-        between = self._sum_by_earlier_level(mixed_terms[self._depths])
+        between = self._sum_by_earlier_level(mixed_terms[kinds])
         variance_bands = np.zeros((self.size, width))
         if self.heterogeneous:  # A single variance does not read them.
             terms = curvatures * by_variance[:, None] * by_variance[:, :, None]
             for lag in range(width):
                 # The row of level i pairs the level `i − lag` with itself and those before it.
-                from_later_rows = terms[self._depths[lag:], lag, lag:]
+                from_later_rows = terms[kinds[lag:], lag, lag:]
                 variance_bands[: self.size - lag, : width - lag] += from_later_rows
         return InformationParts(
             variance_bands=variance_bands, variance_constant=0, between=between, of_shape=of_shape
         )
+
+    def check_extends(self, mode: str) -> None:
+        if self.heterogeneous:
+            super().check_extends(mode)
+
+    def _steps_of(self, new: NewLevels) -> Array:
+        """Those in the first count that puts both the fitted and the new levels at whole steps."""
+        for count in new.counts:
+            steps = steps_beside(count.fitted, self._steps, count.new)
+            if steps is not None:
+                return steps
+        raise ValueError(
+            f"at= must give levels that are whole steps from those of {new.mode}, which is "
+            "autoregressive. To predict between the steps, fit that mode as 'matern'."
+        )
+
+    def extension(self, parameters: Array, new: NewLevels) -> Extension:
+        steps = self._steps_of(new)
+        distance = max(-steps.min(), steps.max() - self._steps[-1])
+        if distance > _FURTHEST:
+            raise ValueError(
+                f"at= has a level {distance:,} steps from those of {new.mode}, and the most is "
+                f"{_FURTHEST:,}. Check that it is in the units of the mode's labels."
+            )
+        return extension(self._shape(parameters), self._steps, steps)
 
     def quantities(self) -> dict[str, Quantity]:
         quantities = super().quantities()

@@ -10,6 +10,7 @@ from kronmanifold._pickling import reduced
 from kronmanifold._types import Array
 
 from .collapse import Collapse, Span
+from .extension import Extension, NewLevels
 from .levels import Levels
 from .statistic import Statistic
 from .uncertainty import ParameterUncertainty
@@ -28,6 +29,11 @@ class Structure(ABC):
     is_dense: ClassVar[bool] = False
     # Whether it is still the same structure without the levels that the others determine.
     can_lose_rank: ClassVar[bool] = False
+
+    @property
+    def bridges_levels(self) -> bool:
+        """Whether the other levels determine the covariances of one that is never observed."""
+        return False
 
     @abstractmethod
     def on(self, levels: Levels) -> "ModeStructure":
@@ -65,6 +71,8 @@ class ModeStructure(ABC):
         heterogeneous: Whether the levels' variances may differ.
         has_local_optima: Whether `best` can depend on where its search starts.
         can_collapse: Whether it has a `collapse` to look for.
+        bridges_levels: Whether the other levels determine the covariances of an unobserved one.
+        takes_coordinates: Whether new levels are given by their coordinates, and not by labels.
     """
 
     name: str
@@ -78,6 +86,8 @@ class ModeStructure(ABC):
     heterogeneous = True
     has_local_optima = False
     can_collapse = False
+    bridges_levels = False
+    takes_coordinates = False
 
     # Fitting by updates.
 
@@ -153,6 +163,20 @@ class ModeStructure(ABC):
     def boundary_names(self, factor: Factor) -> list[str]:
         """The names of the reported quantities that a factor has at an end of their range."""
         return []
+
+    # Predicting.
+
+    def check_extends(self, mode: str) -> None:
+        """Raise `ValueError` unless it has an `extension`. `mode` is in words for the message."""
+        raise ValueError(
+            f"The {self.name} structure of {mode} says nothing of other levels. Leave that mode "
+            "out of at=, or fit it as 'matern', 'ar1' or 'exchangeable', with one variance for all "
+            "its levels."
+        )
+
+    def extension(self, parameters: Array, new: NewLevels) -> Extension:
+        """Its covariance with new levels, as their regression on the fitted ones."""
+        raise NotImplementedError
 
 
 class Update:

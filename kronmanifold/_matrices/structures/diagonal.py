@@ -40,6 +40,7 @@ class Independent(ScaledCorrelation):
         super().__init__(size, heterogeneous, order=0, limit=0)
         self.arguments = {"size": size, "heterogeneous": heterogeneous}
         self.name = "diagonal" if heterogeneous else "identity"
+        self.bridges_levels = not heterogeneous
 
     def is_closed_form(self) -> bool:
         return True

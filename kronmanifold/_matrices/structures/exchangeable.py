@@ -13,6 +13,7 @@ from kronmanifold._types import Array
 
 from .base import ModeStructure, Structure
 from .collapse import Collapse, Span
+from .extension import Extension, NewLevels
 from .levels import Levels
 from .parametrised import Link, Quantity
 from .scaled import ANY_FIBRES, InformationParts, ScaledCorrelation
@@ -49,6 +50,10 @@ class Exchangeable(Structure):
     """
 
     heterogeneous: bool = False
+
+    @property
+    def bridges_levels(self) -> bool:
+        return not self.heterogeneous
 
     def on(self, levels: Levels) -> ModeStructure:
         return ExchangeableMode(levels.check_size(2, self), bool(self.heterogeneous))
@@ -130,6 +135,7 @@ class ExchangeableMode(ScaledCorrelation):
         self.arguments = {"size": size, "heterogeneous": heterogeneous}
         self.name = "heterogeneous exchangeable" if heterogeneous else "exchangeable"
         self.least_fibres = 2 if heterogeneous else ANY_FIBRES
+        self.bridges_levels = not heterogeneous
 
     def is_closed_form(self) -> bool:
         return not self.heterogeneous
@@ -209,6 +215,23 @@ class ExchangeableMode(ScaledCorrelation):
             between=np.full((size, 1), (1 - correlation.common) / size),
             of_shape=np.array([[(1 - share) ** 2 + (size - 1) * share**2]]),
         )
+
+    def check_extends(self, mode: str) -> None:
+        if self.heterogeneous:
+            super().check_extends(mode)
+
+    def extension(self, parameters: Array, new: NewLevels) -> Extension:
+        """At the correlation ρ, each fitted level has the weight `ρ / (1 + (d − 1) ρ)`."""
+        correlation = _correlation(self.size, self._shape(parameters))
+        weight = correlation / (1 + (self.size - 1) * correlation)
+        unexplained = 1 - self.size * weight * correlation
+        if correlation <= -1 / self.size:
+            raise ValueError(
+                f"The {self.size} levels of {new.mode} have the correlation {correlation[0]:.3g}, "
+                f"and no {self.size + 1} levels can share one so negative. Leave that mode out of "
+                "at=."
+            )
+        return Extension(np.full((1, self.size), weight), unexplained)
 
     def quantities(self) -> dict[str, Quantity]:
         link = Link(partial(_correlation, self.size), partial(_correlation_slope, self.size))

@@ -18,5 +18,9 @@ class Identity(Structure):
         0.0
     """
 
+    @property
+    def bridges_levels(self) -> bool:
+        return True
+
     def on(self, levels: Levels) -> ModeStructure:
         return Independent(len(levels.kept), heterogeneous=False)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, ndimage, special
+from scipy import linalg, ndimage, spatial, special
 
 from kronmanifold._checks import finite_array, positive_number
 from kronmanifold._matrices.factors.base import Factor
@@ -20,9 +20,10 @@ from kronmanifold._types import Array
 from .base import ModeStructure, Structure
 from .collapse import Collapse, Span
 from .dense import DenseFunction
+from .extension import Extension, NewLevels
 from .levels import Levels
 from .parametrised import POSITIVE, Link, Quantity
-from .places import of_longitudes, without_rounding
+from .places import Chart, new_places, of_longitudes, on_sphere, without_rounding
 
 _MOST_SMOOTHNESS = 50
 # A fitted length lies between these multiples of the least and the greatest distance.
@@ -59,8 +60,10 @@ class Matern(Structure):
             count in days. A Series, DataFrame, DataArray or dict is matched to the mode's labels
             by its index. By default the positions are the mode's labels or, if it has none, 0 to
             d − 1. Labels that are longitudes are taken around the circle; coordinates that you
-            give are not.
+            give are not, but with `sphere`.
         nugget: Whether to fit a nugget.
+        sphere: Whether `coordinates` are longitudes and latitudes on the Earth, in degrees. The
+            distance is then the chord between two places, and the length is in km.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 5, 3))
@@ -76,6 +79,7 @@ class Matern(Structure):
     smoothness: float = 1.5
     coordinates: ArrayLike | Mapping[Any, Any] | None = field(default=None, repr=False)
     nugget: bool = True
+    sphere: bool = False
     is_dense = True
 
     def __post_init__(self) -> None:
@@ -83,36 +87,56 @@ class Matern(Structure):
             raise ValueError(
                 f"smoothness must be at most {_MOST_SMOOTHNESS}, not {self.smoothness}."
             )
+        if self.sphere and self.coordinates is None:
+            raise ValueError("sphere=True needs coordinates: each level's longitude and latitude.")
 
-    def _places(self, levels: Levels) -> Array:
-        """The d×k places of the levels that are fitted."""
-        if self.coordinates is None:
-            positions = levels.labels.positions()
-            if positions is None:
-                raise ValueError(
-                    f"The labels of {levels.mode} are neither numbers nor dates, so {self} needs "
-                    "their positions as `coordinates`."
-                )
-            positions = finite_array(positions, "coordinates")[levels.kept]
-            return of_longitudes(positions) if levels.is_longitude else positions[:, None]
-        places = levels.labels.matched(self.coordinates)
-        if places.ndim not in (1, 2) or len(places) != levels.total:
+    @property
+    def bridges_levels(self) -> bool:
+        return True
+
+    def _places_of_labels(self, levels: Levels) -> tuple[Array, Chart]:
+        positions = levels.labels.positions()
+        if positions is None:
             raise ValueError(
-                f"coordinates has shape {places.shape}, and needs a row for each of the "
+                f"The labels of {levels.mode} are neither numbers nor dates, so {self} needs "
+                "their positions as `coordinates`."
+            )
+        positions = finite_array(positions, "coordinates")[levels.kept]
+        if levels.is_longitude:
+            chart = Chart(source="longitudes", names=None, has_times=False)
+            return of_longitudes(positions, positions), chart
+        return positions[:, None], Chart(source="labels", names=None, has_times=False)
+
+    def _places(self, levels: Levels) -> tuple[Array, Chart]:
+        """The d×k places of the levels that are fitted, and how they were made."""
+        if self.coordinates is None:
+            return self._places_of_labels(levels)
+        given = levels.labels.matched(self.coordinates)
+        if given.values.ndim not in (1, 2) or len(given.values) != levels.total:
+            raise ValueError(
+                f"coordinates has shape {given.values.shape}, and needs a row for each of the "
                 f"{levels.total} levels of {levels.mode}."
             )
-        return places.reshape(levels.total, -1)[levels.kept]
+        places = on_sphere(given) if self.sphere else given.values.reshape(levels.total, -1)
+        chart = Chart(
+            source="sphere" if self.sphere else "coordinates",
+            names=given.names,
+            has_times=given.has_times,
+        )
+        return places[levels.kept], chart
 
     def on(self, levels: Levels) -> ModeStructure:
         levels.check_size(3 if self.nugget else 2, self)
-        places = without_rounding(self._places(levels))
-        least_distinct = 2 if self.nugget else len(places)
-        if len(np.unique(places, axis=0)) < least_distinct:
+        places, chart = self._places(levels)
+        places = without_rounding(places)
+        is_at_one_place = not np.ptp(places[levels.is_seen], axis=0).any()
+        has_repeats = len(np.unique(places, axis=0)) < len(places)
+        if is_at_one_place or (has_repeats and not self.nugget):
             raise ValueError(
                 f"Levels of {levels.mode} share their coordinates. That needs a nugget, and at "
                 "least two places."
             )
-        return MaternMode(places, float(self.smoothness), bool(self.nugget))
+        return MaternMode(places, float(self.smoothness), bool(self.nugget), chart)
 
 
 class _Kernel(NamedTuple):
@@ -123,7 +147,7 @@ class _Kernel(NamedTuple):
 
 
 def _kernel(distances: Array, smoothness: float, log_length: Array) -> _Kernel:
-    """The kernel at distinct, rising distances, of which the first is zero.
+    """The kernel at a vector of distances, of which the first is zero.
 
     With `x = √(2ν) r / length` and `c = 2^(1−ν) / Γ(ν)`, the correlation is `c x^ν K_ν(x)`, and its
     slope is `c x^(ν+1) K_(ν−1)(x)`. At zero they are 1 and 0.
@@ -150,9 +174,16 @@ class MaternMode(DenseFunction):
     heterogeneous = False
     has_local_optima = True
     can_collapse = True
+    bridges_levels = True
 
-    def __init__(self, places: Array, smoothness: float, nugget: bool) -> None:
+    def __init__(
+        self, places: Array, smoothness: float, nugget: bool, chart: Chart | None = None
+    ) -> None:
         self.arguments = {"places": places, "smoothness": smoothness, "nugget": nugget}
+        if chart is not None:
+            self.arguments["chart"] = chart
+        self.takes_coordinates = chart is None or chart["source"] in ("coordinates", "sphere")
+        self._chart = chart
         self.name = f"Matern({smoothness:g})"
         self.size = len(places)
         self._places = places
@@ -299,6 +330,21 @@ class MaternMode(DenseFunction):
             return None
         relation = "are an exact linear function of their places"
         return Collapse(np.arange(self.size), relation, "Lower the smoothness to 0.5")
+
+    def check_extends(self, mode: str) -> None:
+        return
+
+    def extension(self, parameters: Array, new: NewLevels) -> Extension:
+        """A new level has a nugget of its own, even at the place of a fitted one."""
+        shape = parameters[1:]
+        log_length, nugget = self._length_and_nugget(shape)
+        distances = spatial.distance.cdist(self._places, new_places(self._chart, self._places, new))
+        kernel = _kernel(np.append(0, distances), self._smoothness, np.array([log_length]))
+        between = (1 - nugget) * kernel.correlations[1:].reshape(distances.shape)
+        among = self._build(np.append(0, shape))
+        white = among.whiten(between, 0)
+        weights = among.whiten(white, 0, transpose=True).T
+        return Extension(weights, unexplained=1 - np.square(white).sum(axis=0))
 
     def quantities(self) -> dict[str, Quantity]:
         quantities: dict[str, Quantity] = {"variance": (0, POSITIVE), "length": (1, POSITIVE)}

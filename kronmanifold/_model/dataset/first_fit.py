@@ -1,20 +1,26 @@
 """The mean by least squares, and the refusal of data that it leaves nothing of."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from kronmanifold._data.blocks import Blocks
 from kronmanifold._data.labels import Labels
 from kronmanifold._data.moments import Moments
+from kronmanifold._matrices.structures.base import ModeStructure, Structure
 from kronmanifold._model.means.base import Mean
 from kronmanifold._types import Array
 
 # Later steps multiply the sums of squares, so they must stay this far below overflow.
 _HEADROOM = 1e20
 
+Structures = Sequence[Structure | ModeStructure]
 
-def first_fit(mean: Mean, blocks: Blocks, moments: Moments, labels: Labels) -> tuple[Array, Array]:
+
+def first_fit(
+    mean: Mean, blocks: Blocks, moments: Moments, labels: Labels, structures: Structures
+) -> tuple[Array, Array]:
     """`mean.start`, for data that leave something to estimate a covariance from.
 
     Returns:
@@ -32,7 +38,7 @@ def first_fit(mean: Mean, blocks: Blocks, moments: Moments, labels: Labels) -> t
         )
     has_gaps = np.ndim(moments.counts) > 0
     if has_gaps:
-        _check_levels_observed(moments.counts, labels, mean.spent)
+        _check_levels_observed(moments.counts, labels, mean.spent, structures)
     with np.errstate(all="ignore"):
         coefficients, squares = mean.start(blocks, moments)
         if not math.isfinite(squares.sum() * _HEADROOM):
@@ -40,30 +46,41 @@ def first_fit(mean: Mean, blocks: Blocks, moments: Moments, labels: Labels) -> t
     return coefficients, squares
 
 
-def _check_levels_observed(counts: Array, labels: Labels, spent: int) -> None:
-    """Refuse a level in which no cell is observed more often than its mean spends."""
-    _refuse_rare_levels(counts, labels, needed=1, fault="never observed")
-    if not spent:
-        return
-    if spent == 1:
-        fault = "observed at most once in each cell, which shows no variance"
-    else:
-        fault = (
-            f"observed at most {spent} times in each cell, and a design of {spent} columns needs "
-            "more"
-        )
-    _refuse_rare_levels(counts, labels, needed=spent + 1, fault=fault)
+def rare_levels(counts: Array | float, mode: int, most: int) -> Array:
+    """The levels of a mode in which no cell is observed more than `most` times."""
+    if not isinstance(counts, np.ndarray):
+        return np.arange(0)
+    by_level = np.moveaxis(counts, mode, 0).reshape(counts.shape[mode], -1)
+    return np.flatnonzero(by_level.max(axis=1) <= most)
 
 
-def _refuse_rare_levels(counts: Array, labels: Labels, needed: int, fault: str) -> None:
-    """Raise for the levels in which every cell has fewer than `needed` observations."""
-    for mode, size in enumerate(counts.shape):
-        by_level = np.moveaxis(counts, mode, 0).reshape(size, -1)
-        rare = np.flatnonzero(by_level.max(axis=1) < needed)
-        if len(rare):
+def _fault(most: int) -> str:
+    """What is wrong with a level whose cells are observed `most` times at most."""
+    if not most:
+        return "never observed"
+    if most == 1:
+        return "observed at most once in each cell, which shows no variance"
+    return f"observed at most {most} times in each cell, and a design of {most} columns needs more"
+
+
+def _check_levels_observed(
+    counts: Array, labels: Labels, spent: int, structures: Structures
+) -> None:
+    """Refuse a level in which no cell is observed more often than its mean spends.
+
+    A structure that bridges levels takes such a level as a gap, if some of its others are seen.
+    """
+    for most in sorted({0, spent}):
+        for mode, structure in enumerate(structures):
+            rare = rare_levels(counts, mode, most)
+            is_bridged = structure.bridges_levels and len(rare) < labels.dims[mode]
+            if not len(rare) or is_bridged:
+                continue
             verb = "is" if len(rare) == 1 else "are"
-            pronoun = "it" if len(rare) == 1 else "them"
+            remedy = f"Drop {'it' if len(rare) == 1 else 'them'} from the data"
+            if not (structure.can_lose_rank or structure.bridges_levels):
+                remedy += ", or give the mode 'ar1', 'matern' or 'exchangeable', which bridge gaps"
             raise ValueError(
                 f"In {labels.describe(mode)}, {labels.describe_levels(mode, rare)} {verb} "
-                f"{fault}. Drop {pronoun} from the data."
+                f"{_fault(most)}. {remedy}."
             )

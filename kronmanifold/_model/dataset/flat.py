@@ -1,6 +1,6 @@
 """Cells and levels that do not vary around their mean."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -80,12 +80,18 @@ def live_levels(
     precision: float,
     labels: Labels,
     whole_modes: Collection[int] = (),
+    unseen: Sequence[Array] = (),
 ) -> Subspace:
-    """The subspace of the levels in which any cell `varies`, and of all those of `whole_modes`."""
+    """The subspace of the levels in which any cell `varies`, and of all those of `whole_modes`.
+
+    It also keeps each mode's `unseen` levels, which had no chance to vary.
+    """
     live = []
     for mode in range(varies.ndim):
         is_kept_whole = mode in whole_modes
         live.append(_in_each_level(varies, mode) | is_kept_whole)
+    for is_live, levels in zip(live, unseen, strict=False):
+        is_live[levels] = True
     has_flat_level = not all(is_live.all() for is_live in live)
     if has_flat_level and moments.sample is not None:
         _check_not_tiny(moments, live, precision, labels)

@@ -120,9 +120,10 @@ class Pilot:
         The share reaches zero, or it would put a floor under the small eigenvalues. It goes by the
         fibres that the structure needs, so a long series is not taken for a full matrix. With gaps
         the centre follows EM, and only this share keeps the factor from collapsing, so the fibres
-        are those of the least observed level.
+        are those of the least observed level, but for those that the structure bridges.
         """
-        fibres = float(self.metadata.observed_fibres(mode).min())
+        by_level = self.metadata.observed_fibres(mode)
+        fibres = float(by_level[by_level > 0].min()) if by_level.any() else 0.0
         ratio = fibres / self.metadata.structures[mode].least_fibres
         return max(0.0, (1 - (ratio / AMPLE_FIBRES) ** 2) / (1 + ratio**2))
 

@@ -22,6 +22,7 @@ from kronmanifold._matrices.linalg.modes import outer
 from kronmanifold._matrices.structures.base import ModeStructure, Structure
 from kronmanifold._matrices.structures.diagonal import Diagonal as Independence
 from kronmanifold._matrices.structures.full import Full
+from kronmanifold._matrices.structures.identity import Identity
 from kronmanifold._matrices.structures.levels import Levels
 from kronmanifold._model.means.base import Mean
 from kronmanifold._model.means.known import Known
@@ -35,7 +36,7 @@ from kronmanifold._warnings import RankWarning, withheld
 
 from .dataset import Dataset
 from .fibres import Fibres, survey
-from .first_fit import first_fit
+from .first_fit import first_fit, rare_levels
 from .flat import constant_cells, live_levels, varying_cells
 from .metadata import Metadata
 from .pilot import Pilot, diagonal_fit
@@ -76,7 +77,7 @@ class _Prepared(NamedTuple):
 
 
 def _on_levels(
-    structures: Sequence[Structure], labels: Labels, live: Subspace
+    structures: Sequence[Structure], labels: Labels, live: Subspace, unseen: Sequence[Array] = ()
 ) -> list[ModeStructure]:
     def levels(mode: int) -> Levels:
         return Levels(
@@ -85,6 +86,7 @@ def _on_levels(
             total=labels.dims[mode],
             labels=ModeLabels(labels, mode),
             is_longitude=mode in labels.longitudes,
+            unseen=unseen[mode] if unseen else np.arange(0),
         )
 
     return [structure.on(levels(mode)) for mode, structure in enumerate(structures)]
@@ -102,10 +104,16 @@ def _check_combinations(dataset: Dataset, stated: Mapping[int, int]) -> None:
 def _unpooled_subspace(dataset: Dataset, stated: Mapping[int, int]) -> Subspace | None:
     """What the data span around a mean for each cell; None if they are too few to have one."""
     mean = Regression(dataset.mean.count, dataset.mean.design)
-    plain = [
-        Full() if structure.can_lose_rank else Independence()
-        for structure in dataset.metadata.structures
-    ]
+    plain: list[Structure] = []
+    for mode, structure in enumerate(dataset.metadata.structures):
+        if structure.can_lose_rank:
+            plain.append(Full())
+        elif structure.bridges_levels and len(
+            rare_levels(dataset.moments.counts, mode, mean.spent)
+        ):
+            plain.append(Identity())
+        else:
+            plain.append(Independence())
     observed = _Survey(
         blocks=dataset.source,
         rows=dataset.rows,
@@ -157,18 +165,19 @@ def _in_its_subspace(
     """The dataset without its flat and redundant levels."""
     moments = observed.moments
     labels = observed.labels
-    coefficients, squares = first_fit(mean, observed.blocks, moments, labels)
+    coefficients, squares = first_fit(mean, observed.blocks, moments, labels, structures)
     precision = precision_of(observed.blocks.array.dtype)
     varies = varying_cells(moments, squares, precision)
     whole_modes = _modes_kept_whole(structures, mean, labels.dims)
-    live = live_levels(varies, moments, precision, labels, whole_modes)
+    unseen = [rare_levels(moments.counts, mode, mean.spent) for mode in range(len(structures))]
+    live = live_levels(varies, moments, precision, labels, whole_modes, unseen)
     squares = squares * varies
 
     count = len(observed.rows)
     metadata = Metadata(
         labels=labels,
         subspace=live,
-        structures=_on_levels(structures, labels, live),
+        structures=_on_levels(structures, labels, live, unseen),
         count=count,
         freedom=count - mean.spent,
     )
@@ -424,7 +433,7 @@ def resampled(data: Dataset, source: Blocks, mean: Mean, keep_pilot: bool = Fals
         return replace(data, scatter=data.residual_scatter())
 
     moments = cell_moments(source)
-    coefficients, squares = first_fit(mean, source, moments, metadata.labels)
+    coefficients, squares = first_fit(mean, source, moments, metadata.labels, metadata.structures)
     data = replace(data, moments=moments, coefficients=coefficients)
     if not data.has_gaps:
         data = _with_pilot(data, Dataset.residual_scatter, squares)

@@ -58,9 +58,10 @@ def test_steps_of_a_calendar_are_even(labels):
 @pytest.mark.parametrize(
     "labels",
     [
-        pd.bdate_range("2024-01-03", periods=12).delete(5),
-        pd.date_range("2023-02-24", periods=10).delete(4),
-        pd.to_datetime(["2024-01-01", "2024-01-03", "2024-01-05", "2024-01-09"]),
+        pd.to_datetime(["2024-01-01", "2024-01-03", "2024-01-05", "2024-01-08"]),
+        [1, 2, 3, 4, 99],
+        [0, 1, 2, 3, 4.5],
+        [0, 1, 2, 2, 3, 4, 5],
         ["Jan-01", "Jan-02", "Jan-05"],
         xr.date_range("2024-01-01", periods=70, calendar="noleap", use_cftime=True)[[0, 57, 60]],
     ],

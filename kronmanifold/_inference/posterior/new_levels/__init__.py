@@ -1,0 +1,1 @@
+"""Prediction at levels that were not fitted, such as a new station or tomorrow."""

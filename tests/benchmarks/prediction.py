@@ -1,0 +1,120 @@
+"""How well `predict` does at stations that were left out of two real fields."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import kronmanifold as km
+from tests.support import data_file
+
+from .timing import heading, row
+
+FOLDS = 5
+PM10_WEEKS = slice(365, 417)
+
+
+class Field(NamedTuple):
+    """Observations × stations × days, with each station's longitude and latitude."""
+
+    data: xr.DataArray
+    places: np.ndarray
+    pool_mean: list
+
+
+def ozone():
+    saved = np.load(data_file("ozone.npz"))
+    values = np.where(np.isnan(saved["Y"]), np.nan, saved["Y"])  # R's NA is a signalling NaN.
+    data = xr.DataArray(values, {"day": saved["days"]}, ["summer", "station", "day"])
+    return Field(data, saved["longitude_latitude"], ["station", "day"])
+
+
+def pm10():
+    """The logs of one year, at the stations that have over half of it."""
+    saved = np.load(data_file("pm10.npz"))
+    year = saved["Y"][PM10_WEEKS]
+    logs = np.log(np.where(year > 0, year, np.nan))
+    is_open = np.isfinite(logs).mean(axis=(0, 2)) > 0.5
+    data = xr.DataArray(logs[:, is_open], dims=["week", "station", "day"])
+    return Field(data, saved["longitude_latitude"][is_open], [])
+
+
+def angles(first, second):
+    """Those at the Earth's centre between each of some places and each of others."""
+    lon, lat = np.radians(first).T[:, :, None]
+    other_lon, other_lat = np.radians(second).T
+    east = np.cos(lat) * np.cos(other_lat) * np.sin((lon - other_lon) / 2) ** 2
+    return 2 * np.arcsin(np.sqrt(np.sin((lat - other_lat) / 2) ** 2 + east))
+
+
+def inverse_distance(values, places, new_places, power=2):
+    """Each day's average of the observed stations, weighted by a power of their nearness."""
+    weights = angles(new_places, places) ** -power
+    with np.errstate(invalid="ignore"):
+        return weights @ np.nan_to_num(values) / (weights @ ~np.isnan(values))
+
+
+class Errors(NamedTuple):
+    """One entry for each value that was left out."""
+
+    predict: np.ndarray
+    deviations: np.ndarray
+    inverse_distance: np.ndarray
+
+    @property
+    def coverage(self):
+        return np.mean(np.abs(self.predict) < 1.96 * self.deviations)
+
+
+def root_mean_square(errors):
+    return np.sqrt(np.mean(errors**2))
+
+
+def left_out(field, fold, smoothness=0.5):
+    """Fit without every fifth station from `fold` on, and predict those."""
+    is_out = np.arange(len(field.places)) % FOLDS == fold
+    rest = field.data.isel(station=~is_out)
+    places = field.places[~is_out]
+    matern = km.structures.Matern(smoothness, coordinates=places, sphere=True)
+    with warnings.catch_warnings(action="ignore", category=km.OutlierWarning):
+        posterior = km.fit(
+            rest, structure={"station": matern, "day": "ar1"}, pool_mean=field.pool_mean
+        )
+    values, deviations = posterior.predict(rest, at={"station": field.places[is_out]})
+    truth = field.data.values[:, is_out]
+    plain = inverse_distance(rest.values, places, field.places[is_out])
+    is_known = ~np.isnan(truth + plain)
+    parts = values.values - truth, deviations.values, plain - truth
+    return Errors(*(part[is_known] for part in parts))
+
+
+def stations():
+    heading(
+        "Every fifth station left out, in each of the five ways",
+        "data",
+        "smoothness",
+        "error of `predict`",
+        "of inverse distance",
+        "ways won",
+        "95% intervals cover",
+        "in each way",
+    )
+    for name, field in {"ozone": ozone(), "log PM10": pm10()}.items():
+        for smoothness in 0.5, 1.5:
+            folds = [left_out(field, fold, smoothness) for fold in range(FOLDS)]
+            whole = Errors(*map(np.concatenate, zip(*folds, strict=True)))
+            won = sum(
+                root_mean_square(one.predict) < root_mean_square(one.inverse_distance)
+                for one in folds
+            )
+            coverages = [one.coverage for one in folds]
+            row(
+                name,
+                smoothness,
+                f"{root_mean_square(whole.predict):#.3g}",
+                f"{root_mean_square(whole.inverse_distance):#.3g}",
+                won,
+                f"{whole.coverage:.1%}",
+                f"{min(coverages):.1%} to {max(coverages):.1%}",
+            )
