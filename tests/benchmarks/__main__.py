@@ -50,6 +50,7 @@ BENCHMARKS = {
     "seldom": statistics.seldom_observed,
     "optima": optima.optima,
     "prediction": prediction.stations,
+    "prediction-intervals": prediction.intervals,
     "sweep": sweep.sweep,
 }
 

@@ -1,4 +1,4 @@
-"""How well `predict` does at stations that were left out of two real fields."""
+"""How well `predict` does at stations left out of two real fields, and on simulated data."""
 
 import warnings
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import kronmanifold as km
-from tests.support import data_file
+from tests.support import ar_factors, data_file, draw, heavy_tailed, with_gaps
 
 from .timing import heading, row
 
@@ -118,3 +118,79 @@ def stations():
                 f"{whole.coverage:.1%}",
                 f"{min(coverages):.1%} to {max(coverages):.1%}",
             )
+
+
+class Setting(NamedTuple):
+    """Observations of `size` + 1 levels × `fibres`, of which the last level is predicted."""
+
+    structure: str
+    count: int
+    size: int
+    fibres: int
+    is_pooled: bool
+    gaps: float = 0.0
+    tails: str = "normal"
+
+
+SETTINGS = [
+    Setting("ar1", 1, 20, 1, is_pooled=True),
+    Setting("ar1", 1, 100, 1, is_pooled=True, gaps=0.2),
+    Setting("ar1", 4, 8, 3, is_pooled=False),
+    Setting("ar1", 30, 8, 3, is_pooled=False, gaps=0.2),
+    Setting("ar1", 30, 8, 3, is_pooled=True, tails="t"),
+    Setting("matern", 1, 30, 3, is_pooled=True),
+    Setting("matern", 10, 30, 3, is_pooled=False),
+    Setting("exchangeable", 30, 3, 3, is_pooled=False),
+    Setting("exchangeable", 30, 12, 3, is_pooled=False),
+]
+
+
+def covered(setting, seed):
+    """Whether each interval of one dataset covers. Means that are not pooled vary as the data do."""
+    rng = np.random.default_rng(seed)
+    size = setting.size
+    structure = setting.structure
+    wanted = [size]
+    if structure == "matern":
+        places = rng.uniform(0, 3, (size + 1, 2))
+        x = np.sqrt(3) * np.linalg.norm(places[:, None] - places, axis=2)
+        own = 0.8 * (1 + x) * np.exp(-x) + 0.2 * np.eye(size + 1)
+        structure = km.structures.Matern(coordinates=places[:size])
+        wanted = places[size:]
+    elif structure == "ar1":
+        [own] = ar_factors([size + 1], 0.7)
+    else:
+        own = 0.5 + 0.5 * np.eye(size + 1)
+    factors = [own, *ar_factors([setting.fibres], 0.5)]
+    Y = draw(factors, setting.count, rng)
+    if setting.tails == "t":
+        Y = heavy_tailed(Y, 5, rng)
+    if not setting.is_pooled:
+        Y += draw(factors, 1, rng)
+    old = with_gaps(Y[:, :size], setting.gaps, rng)
+    pool_mean = [0] if setting.is_pooled else None
+    with warnings.catch_warnings(action="ignore"):
+        posterior = km.fit(old, structure={0: structure}, pool_mean=pool_mean, tails=setting.tails)
+    values, deviations = posterior.predict(old, at={0: wanted})
+    return np.abs(values - Y[:, size:]) < 1.96 * deviations
+
+
+def intervals(datasets=300):
+    heading(
+        f"One further level of the fitted observations, over {datasets} datasets",
+        "structure",
+        "shape of the data",
+        "mean",
+        "also",
+        "95% intervals cover",
+    )
+    for setting in SETTINGS:
+        shares = [covered(setting, seed).mean() for seed in range(datasets)]
+        extra = f"{setting.gaps:.0%} missing" if setting.gaps else ""
+        row(
+            setting.structure,
+            (setting.count, setting.size, setting.fibres),
+            "pooled" if setting.is_pooled else "kriged",
+            "t tails" if setting.tails == "t" else extra,
+            f"{np.mean(shares):.1%} ± {100 * np.std(shares) / np.sqrt(datasets):.1f}",
+        )

@@ -12,7 +12,7 @@ from kronmanifold._warnings import HeldCentreWarning
 # What a refusal of ample data must say, for each defect that can justify one.
 _SINGULAR = ["cannot pool along", "its matrix would be singular"]
 JUSTIFIED_REFUSALS = {
-    "a flat level": [*_SINGULAR, "flat levels are left out", "levels that vary"],
+    "a flat level": [*_SINGULAR, "flat levels are left out", "levels that vary", "at a lag of"],
     "an average reference": _SINGULAR,
     "a repeated level": _SINGULAR,
 }

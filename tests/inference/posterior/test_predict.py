@@ -197,9 +197,8 @@ def test_very_many_gaps_are_simulated(monkeypatch, whole_levels):
         monkeypatch.setattr(conditioning, name, getattr(conditioning, name)._replace(exact_limit=0))
     drawn_values, drawn_deviations = posterior.predict(y, at([1]))
     assert_allclose(drawn_values, values, atol=1e-7)
-    assert (
-        0 < np.abs(drawn_deviations / deviations - 1).max() < 4 / np.sqrt(2 * conditioning._DRAWS)
-    )
+    assert_allclose(drawn_deviations, deviations, rtol=4 / np.sqrt(2 * conditioning._DRAWS))
+    assert (drawn_deviations != deviations).any()
 
 
 @pytest.mark.filterwarnings("ignore::kronmanifold.RankWarning")

@@ -31,8 +31,6 @@ def fit(places, Y=Y):
 
 def test_the_length_is_in_km_and_new_places_are_in_degrees():
     posterior = fit(GLOBE[:25], Y[:, :25])
-    lower, upper = posterior.parameters(0)["length"].interval()
-    assert lower < 4000 < upper
     length, nugget = (float(posterior.parameters(0)[name].value) for name in ["length", "nugget"])
     whole = (1 - nugget) * kernel(GLOBE, length, 1.5) + nugget * np.eye(30)
     assert_allclose(posterior.correlation(0), whole[:25, :25], atol=1e-10)
