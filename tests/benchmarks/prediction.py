@@ -146,7 +146,7 @@ SETTINGS = [
 
 
 def covered(setting, seed):
-    """Whether each interval of one dataset covers. Means that are not pooled vary as the data do."""
+    """Whether each interval of one dataset covers. Unpooled means vary as the data do."""
     rng = np.random.default_rng(seed)
     size = setting.size
     structure = setting.structure
