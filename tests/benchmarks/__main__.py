@@ -10,6 +10,7 @@ from . import (
     fitting,
     optima,
     parameters,
+    prediction,
     refits,
     resources,
     solvers,
@@ -51,6 +52,8 @@ BENCHMARKS = {
     "few": statistics.few_observations,
     "seldom": statistics.seldom_observed,
     "optima": optima.optima,
+    "prediction": prediction.stations,
+    "prediction-intervals": prediction.intervals,
     "sweep": sweep.sweep,
 }
 
