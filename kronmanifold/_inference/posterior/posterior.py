@@ -358,7 +358,8 @@ class Posterior:
         """Each observation at other levels, such as new places or later times, given its cells.
 
         The deviations include the error of the mean and what the gaps leave unknown, but take the
-        covariance as known. The exact family predicts under its separable centre.
+        covariance as known. The exact family predicts under its separable centre. With noise it
+        is a measurement that is predicted, so its deviation includes the noise's.
 
         Args:
             Y: Observations at the fit's levels, or a single one. The fitted ones will do.

@@ -86,7 +86,8 @@ class Grid(Conditional):
         is_grid = present.prod(axis=0) == covariance.order - counts
         is_small = absent.max(axis=0) <= _MOST_ABSENT_LEVELS
         can_serve = is_grid & is_small & isinstance(covariance, Kronecker)
-        flops = absent**2.0 * (absent + ENTRY_FLOPS) + 2 * absent * covariance.order
+        of_gains = absent * (absent + present) * (ENTRY_FLOPS + 2.0 * absent)
+        flops = absent**2.0 * (absent + ENTRY_FLOPS) + of_gains + 2 * absent * covariance.order
         return np.where(can_serve, flops.sum(axis=0), np.inf)
 
     def fill(self, residuals: Array) -> None:

@@ -1,4 +1,4 @@
-"""What the observed cells say of the signal at the fitted levels, and what their gaps leave."""
+"""What the observed cells say of the wanted ones, and what their gaps leave."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -14,6 +14,7 @@ from kronmanifold._model.gaps.cell_by_cell import CellByCell
 from kronmanifold._model.gaps.routes import Gaps, gaps_by_block
 from kronmanifold._types import Array
 
+from .through_noise import ThroughNoise
 from .weights import Weights
 
 # The gaps' part of a variance is exact up to this many gaps in an array, if their number times
@@ -32,17 +33,6 @@ def filled(covariance: Operator, arrays: Array) -> Array:
     for rows, gaps in gaps_by_block(arrays, covariance, _FILLING):
         gaps.fill(arrays[rows])
     return arrays
-
-
-def _exact_roots(covariance: Operator, missing: Array, step: int) -> Iterator[Array]:
-    """Stacks of up to `step` arrays, whose outer products sum to the V of one pattern of gaps."""
-    [batch] = CellByCell(missing[None], covariance, Effort()).batches
-    root = np.linalg.cholesky(batch.covariance[0]).T
-    for start in range(0, len(root), step):
-        rows = root[start : start + step]
-        arrays = np.zeros((len(rows), covariance.order))
-        arrays[:, batch.cells[0]] = rows
-        yield arrays.reshape(-1, *covariance.dims)
 
 
 def _drawn_roots(covariance: Operator, missing: Array) -> Iterator[Array]:
@@ -75,38 +65,45 @@ def left_by_gaps(
     for rows in rows_by_pattern.values():
         pattern = missing[rows[0]]
         if pattern.sum() <= most_exact:
-            roots = _exact_roots(covariance, pattern, step)
+            roots = CellByCell(pattern[None], covariance, Effort()).roots(np.ones(1))
         else:
             roots = _drawn_roots(covariance, pattern)
-        variances[rows] = sum(np.square(linear(stack)).sum(axis=0) for stack in roots)
+        stacks = (stack[i : i + step] for stack in roots for i in range(0, len(stack), step))
+        variances[rows] = sum(np.square(linear(stack)).sum(axis=0) for stack in stacks)
     return variances
 
 
-class Signal(NamedTuple):
-    """The signal in n arrays, given their observed cells.
+class Conditioned(NamedTuple):
+    """What the observed cells of n arrays say of the wanted ones, were the mean known.
 
     Attributes:
-        means: At the kept levels, of shape `(n, *ranks)`. They are linear in the observed cells.
-        variances: Those of `⊗H` times the signal, of shape `(n, *weights.dims)`.
+        means: Of shape `(n, *weights.dims)`. They are linear in the observed cells.
+        variances: What the gaps and any noise add to the variances, in the same shape.
+        of_mean: The variance that an error of the cells' means would add, if it had the covariance
+            of one array.
         distances: The squared distance of each array's observed cells.
     """
 
     means: Array
     variances: Array
+    of_mean: Array
     distances: Array
 
 
-def conditioned_signal(distribution: Family, residuals: Array, weights: Weights) -> Signal:
+def conditioned(distribution: Family, residuals: Array, weights: Weights) -> Conditioned:
     """Condition on `residuals`, of shape `(n, *ranks)`, which are NaN at the gaps.
 
-    The exact family is conditioned under its separable centre. The rest of its covariance has
-    absorbed the fitted observations, which would then seem to have no uncertain cell.
+    The exact family is conditioned under its centre. The rest of its covariance has absorbed the
+    fitted observations, which would then seem to have no uncertain cell.
     """
-    is_exact = distribution.separability is not None
-    covariance = distribution.centre if is_exact else distribution.covariance
+    covariance = distribution.modelled()
+    noise = ThroughNoise(distribution, weights) if distribution.has_noise else None
+    linear = noise.apply if noise else weights.apply
     completed = filled(covariance, residuals)
-    return Signal(
-        means=completed,
-        variances=left_by_gaps(covariance, np.isnan(residuals), weights.apply, weights),
+    of_gaps = left_by_gaps(covariance, np.isnan(residuals), linear, weights)
+    return Conditioned(
+        means=linear(completed),
+        variances=of_gaps + noise.variances() if noise else of_gaps,
+        of_mean=of_gaps + noise.not_removed() if noise else of_gaps,
         distances=row_squares(covariance.whiten(completed)),
     )

@@ -16,7 +16,7 @@ from kronmanifold._inference.posterior.scoring import kept_coordinates, residual
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._types import Array
 
-from .conditioning import Signal, conditioned_signal
+from .conditioning import Conditioned, conditioned
 from .kriging import kriged_means
 from .weights import ModeWeights, Weights
 
@@ -81,25 +81,25 @@ def predicted(
         # Were the mean off by its standard error, the residuals would carry back part of that.
         errors = np.where(np.isnan(means), np.nan, _pooled_errors(fitted, rows, values.shape))
         shifts = np.where(is_missing, np.nan, metadata.subspace.select(errors))
-        both = conditioned_signal(distribution, np.concatenate([residuals, shifts]), weights)
-        signal = Signal(*(part[:count] for part in both))
-        carried = weights.apply(both.means[count:])
+        both = conditioned(distribution, np.concatenate([residuals, shifts]), weights)
+        given = Conditioned(*(part[:count] for part in both))
+        carried = both.means[count:]
         of_fitted_mean = np.square(kriged_means(fitted, errors, weights).values - carried)
     else:
         # The errors of the cells' own means have the covariance of the data, times the leverage.
-        signal = conditioned_signal(distribution, residuals, weights)
+        given = conditioned(distribution, residuals, weights)
         leverages = fitted.mean.leverages(rows) / metadata.observed_share
-        of_fitted_mean = signal.variances * along(leverages, 0, values.ndim)
+        of_fitted_mean = given.of_mean * along(leverages, 0, values.ndim)
 
     unexplained = weights.unexplained([factor.variances for factor in fitted.centre.factors])
-    variances = unexplained + signal.variances
+    variances = unexplained + given.variances
     if distribution.tails.has_weights:
         cells = (~is_missing).sum(axis=tuple(range(1, values.ndim)))
-        inflation = distribution.tails.gap_inflations(signal.distances, cells)
+        inflation = distribution.tails.gap_inflations(given.distances, cells)
         with np.errstate(invalid="ignore"):
             variances = np.where(variances > 0, variances * along(inflation, 0, values.ndim), 0)
 
     kriged = kriged_means(fitted, means, weights)
-    prediction = kriged.values + weights.apply(signal.means)
+    prediction = kriged.values + given.means
     deviations = np.sqrt(variances + of_fitted_mean + kriged.variances)
     return prediction, np.where(np.isnan(prediction), np.nan, deviations)

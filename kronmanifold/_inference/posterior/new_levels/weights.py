@@ -8,7 +8,7 @@ import numpy as np
 
 from kronmanifold._data.new_levels import Wanted
 from kronmanifold._matrices.linalg.dense import along
-from kronmanifold._matrices.linalg.modes import mode_product
+from kronmanifold._matrices.linalg.modes import mode_product, outer
 from kronmanifold._matrices.structures.base import ModeStructure
 from kronmanifold._matrices.structures.extension import Extension
 from kronmanifold._types import Array
@@ -96,6 +96,22 @@ class Weights:
         for mode, embedding in self._embeddings.items():
             arrays = mode_product(arrays, embedding, mode + 1)
         return arrays
+
+    def along(self, mode: int, columns: Array) -> Array:
+        """One mode's map alone, applied to each column of a matrix."""
+        if mode in self.predicted:
+            return self.predicted[mode].apply(columns, 0)
+        return self._embeddings[mode] @ columns if mode in self._embeddings else columns
+
+    def new_levels(self, mode: int) -> Array:
+        """Whether each of a mode's levels in the result is new."""
+        if mode in self.predicted:
+            return self.predicted[mode].fitted < 0
+        return np.zeros(self.dims[mode], bool)
+
+    def is_new(self) -> Array:
+        """Whether each cell of the result has a new level."""
+        return ~outer([~self.new_levels(mode) for mode in range(len(self.dims))])
 
     def unexplained(self, variances: Sequence[Array]) -> Array:
         """The variance at the wanted cells given all the kept ones, of shape `dims`.

@@ -1,0 +1,59 @@
+"""`predict` through noise, against dense conditioning."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kronmanifold as km
+from tests.support import ar_factors, draw, with_gaps
+
+DIMS = (8, 5)
+WANTED = [9, 2, 8]
+
+
+def measured(count, dims=DIMS, seed=0):
+    noise = np.random.default_rng(seed + 1).normal(size=(count, *dims))
+    return draw(ar_factors(dims, 0.8), count, seed) + noise * np.linspace(0.5, 0.9, dims[1])
+
+
+def dense_covariance(posterior):
+    """That of ten levels of mode 0, where the last two have the average level's noise."""
+    correlation = posterior.parameters(0)["correlation"].value
+    [time] = ar_factors([10], correlation)
+    first, second = posterior.signal.factors
+    by_time, by_site = map(np.diag, posterior.noise.factors)
+    noise = np.kron(np.append(by_time, [by_time.mean()] * 2), by_site)
+    return np.kron(first[0, 0] * time, second) + np.diag(noise)
+
+
+@pytest.mark.parametrize("family", ["joint", "exact"])
+@pytest.mark.parametrize("noise", ["constant", "diagonal"])
+def test_it_is_dense_conditioning(family, noise):
+    options = {"family": family, "structure": {0: "ar1"}, "center": False}
+    posterior = km.fit(measured(300), noise=noise, **options)
+    covariance = dense_covariance(posterior)
+    wanted = np.arange(50).reshape(10, 5)[WANTED].ravel()
+    Y = with_gaps(measured(4, seed=5), 0.2)
+    for y, values, deviations in zip(Y, *posterior.predict(Y, {0: WANTED}), strict=True):
+        seen = np.flatnonzero(~np.isnan(y))
+        between = covariance[np.ix_(seen, wanted)]
+        gain = np.linalg.solve(covariance[np.ix_(seen, seen)], between)
+        assert_allclose(values.ravel(), y.ravel()[seen] @ gain, atol=1e-9)
+        left = covariance[wanted, wanted] - (gain * between).sum(axis=0)
+        assert_allclose(deviations.ravel() ** 2, left, atol=1e-9)
+
+
+@pytest.mark.parametrize("pool_mean", [None, 0])
+def test_its_intervals_cover_the_next_measurement(pool_mean):
+    whole = measured(1200, (9, 5)) + 3
+    past = with_gaps(whole[:, :8], 0.1)
+    posterior = km.fit(past[:200], structure={0: "ar1"}, noise="diagonal", pool_mean=pool_mean)
+    values, deviations = posterior.predict(past[200:], {0: [8]})
+    assert 0.935 < np.mean(np.abs(whole[200:, 8:] - values) < 1.96 * deviations) < 0.965
+
+
+def test_correlated_noise_is_refused_at_a_new_level():
+    Y = measured(600)
+    posterior = km.fit(Y, structure={0: "ar1"}, noise="separable")
+    with pytest.raises(ValueError, match="noise='separable'"):
+        posterior.predict(Y, {0: [8]})
