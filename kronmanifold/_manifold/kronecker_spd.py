@@ -30,13 +30,13 @@ FactorMetric = str | Callable[[int], Manifold]
 Metric = FactorMetric | Sequence[FactorMetric]
 
 
-def _is_by_mode(metric: object) -> TypeGuard[Sequence[FactorMetric]]:
+def is_by_mode(metric: object) -> TypeGuard[Sequence[FactorMetric]]:
     return isinstance(metric, Sequence) and not isinstance(metric, str)
 
 
 def metric_name(metric: object) -> str:
     """What to call a name, a callable, a sequence of those, or a manifold that has a metric."""
-    if _is_by_mode(metric):
+    if is_by_mode(metric):
         return " × ".join(map(metric_name, metric))
     if hasattr(metric, "__name__"):
         return str(metric.__name__)
@@ -47,7 +47,7 @@ def metric_name(metric: object) -> str:
 
 def check_metric(metric: object) -> None:
     """Refuse what is not a metric, as far as that can be told without the modes' sizes."""
-    if not _is_by_mode(metric):
+    if not is_by_mode(metric):
         if not callable(metric):
             check_choice(metric, "metric", METRICS)
         return

@@ -22,7 +22,8 @@ def _has_only_ends(run: Trace) -> bool:
 def draw_run(ax: Axes, run: Trace, x: str, y: str, look: dict[str, Any]) -> None:
     if _has_only_ends(run):
         look = look | _DOTS
-    ax.plot(column(run, x), column(run, y), **look)
+    is_known = ~np.isnan(column(run, y))  # A long run may have a distance at only some iterates.
+    ax.plot(column(run, x)[is_known], column(run, y)[is_known], **look)
 
 
 def _draw_ends(ax: Axes, runs: Sequence[Trace], x: str, y: str, look: dict[str, Any]) -> None:

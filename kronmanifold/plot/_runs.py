@@ -40,6 +40,11 @@ _MOST_OPAQUE = 30
 # If one run is this many times as long as the median, the x axis becomes logarithmic.
 _LONG_RUN = 8
 _MOST_COLUMNS = 3
+# A profile that ends below this ratio has too few powers of 2 for its ticks.
+_FEW_DOUBLINGS = 8
+# As shares: the gap between a profile's curves along zero, and the most that they take together.
+_CURVE_GAP = 0.012
+_MOST_DEPTH = 0.1
 # These may be negative, so their axis is not logarithmic.
 _SIGNED = ("elbo", "cost")
 # These have no unit, so panels can share their axis.
@@ -49,9 +54,11 @@ _UNITLESS = ("distance", "residual")
 class _Styles:
     """A colour for each optimizer, and a dash for each combination of the settings that vary."""
 
-    def __init__(self, traces: list[Trace], settings: tuple[str, ...]) -> None:
+    def __init__(self, panels: list[list[Trace]], settings: tuple[str, ...]) -> None:
+        """A setting counts only if it tells two runs of one panel apart."""
+        traces = list(itertools.chain(*panels))
         self._traces = traces
-        self._settings = [name for name in varying(traces) if name in settings]
+        self._settings = [name for name in settings if any(name in varying(own) for own in panels)]
         optimizers = dict.fromkeys(run.optimizer for run in traces)
         palette = colormaps["tab10" if len(optimizers) <= 10 else "tab20"]
         self._colours = {name: palette(index % palette.N) for index, name in enumerate(optimizers)}
@@ -153,6 +160,11 @@ def _draw_problem(
         ax.text(0.5, 0.5, "no unique optimum", ha="center", color="0.4", transform=ax.transAxes)
 
 
+def _counts_fractions(run: Trace) -> bool:
+    """Whether it reads part of the data at a time, so that its iterations are not like others'."""
+    return bool((run.evaluations % 1).any())
+
+
 def _draw_comparison(
     traces: list[Trace],
     x: str | None,
@@ -162,7 +174,8 @@ def _draw_comparison(
 ) -> Axes:
     """Draw a panel for each problem, and give the first."""
     if x is None:
-        x = "iteration" if traces[0].budget is None else "evaluations"
+        is_by_work = traces[0].budget is not None or any(map(_counts_fractions, traces))
+        x = "evaluations" if is_by_work else "iteration"
     if y is None:
         y = "distance" if all(map(has_distance, grouped(traces, ["problem"]))) else "residual"
     check_choice(x, "x", WORK)
@@ -171,7 +184,7 @@ def _draw_comparison(
         traces = distinct_runs(traces)
     problems = grouped(traces, ["problem"])
     panels = _panels(ax, len(problems), shares_y=y in _UNITLESS)
-    styles = _Styles(traces, ("family", "metric", "scales"))
+    styles = _Styles([traces] if isinstance(ax, Axes) else problems, ("family", "metric", "scales"))
     for panel, runs in zip(panels, problems, strict=True):
         _draw_problem(panel, runs, styles, x, y, each_run)
         if panel is not ax and len(problems) > 1:
@@ -239,13 +252,24 @@ def _work_ratios(traces: list[Trace], measure: str) -> Array:
     return work / np.where(np.isfinite(least), least, 1)
 
 
+def _floors(ratios: Array) -> Array:
+    """The height at which each solver's share of zero is drawn. The last to leave is the lowest."""
+    least = ratios.min(axis=1)
+    at_zero = [row for row in np.argsort(least, kind="stable") if least[row] > 1]
+    gap = min(_CURVE_GAP, _MOST_DEPTH / max(len(at_zero), 1))
+    floors = np.zeros(len(ratios))
+    floors[at_zero] = -gap * np.arange(len(at_zero))
+    return floors
+
+
 def performance_profile(
     comparison: Comparison, *, measure: str = "evaluations", ax: Axes | None = None
 ) -> Axes:
     """For each solver, the share of problems that it solves within a factor of the best one's work.
 
     A solver is an optimizer under a metric, and flip-flop is one whatever the metrics. A problem is
-    a dataset, with a family and a repeat.
+    a dataset, with a family and a repeat. Curves at a share of zero are stacked just below it, so
+    that each can be seen.
 
     Args:
         comparison: The result of `compare`.
@@ -268,18 +292,21 @@ def performance_profile(
     check_choice(measure, "measure", ["iterations", *WORK])
     traces = distinct_runs(comparison.traces)
     ratios = _work_ratios(traces, measure)
-    end = 1.3 * max(ratios[np.isfinite(ratios)], default=1)
+    end = max(1.3 * max(ratios[np.isfinite(ratios)], default=1), 2)
     ax = axes(ax, (8, 4))
-    styles = _Styles(traces, ("metric", "scales"))
+    styles = _Styles([traces], ("metric", "scales"))
     styles.draw_legend(ax)
     run_by_solver = {_solver_of(run): run for run in traces}
-    for run, own in zip(run_by_solver.values(), ratios, strict=True):
+    floors = _floors(ratios)
+    for run, own, floor in zip(run_by_solver.values(), ratios, floors, strict=True):
         corners = np.unique([1, *own[np.isfinite(own)], end])
         shares = (own <= corners[:, None]).mean(axis=1)
-        ax.step(corners, shares, where="post", **styles.of(run))
+        ax.step(corners, np.where(shares > 0, shares, floor), where="post", **styles.of(run))
     ax.set_xscale("log", base=2)
+    if end < _FEW_DOUBLINGS:
+        ax.xaxis.set_major_locator(MaxNLocator(nbins=6, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    ax.set(xlim=(1, end), ylim=(-0.02, 1.02), ylabel="share of problems solved")
+    ax.set(xlim=(1, end), ylim=(floors.min() - 0.02, 1.02), ylabel="share of problems solved")
     ax.set_xlabel(f"{measure.replace('_', ' ')}, over the best solver's")
     open_frame(ax)
     return ax
@@ -301,7 +328,7 @@ def convergence(
     Args:
         result: A `Posterior`, or the result of `compare`.
         x: `"iteration"`; for a comparison also `"time"`, `"evaluations"` (the default if it had a
-            budget) or a count of calls.
+            budget, or if a run counts fractions of one) or a count of calls.
         y: `"residual"` or `"elbo"`; for a comparison also `"distance"` (the default if every
             problem has one), `"gradient_norm"`, `"cost"` or `"excess"`.
         ax: The axes to draw on. For a suite, either one for all its problems, or one for each.

@@ -55,3 +55,29 @@ def test_the_default_axes_suit_a_budget_and_a_cost_with_no_distance():
     ax = runs.plot(y="distance")
     ax.figure.canvas.draw()
     assert [text.get_text() for text in ax.texts] == ["no unique optimum"]
+
+
+def test_the_default_axis_is_work_if_a_run_counts_fractions_of_an_evaluation():
+    options = {"metrics": "pullback", "max_iterations": 5, "rng": 0}
+    runs = km.compare(SUITE["one $"], optimizers=["sgd", "l-bfgs"], **options)
+    assert runs.plot().get_xlabel() == "evaluations" and RUNS.plot().get_xlabel() == "iteration"
+
+
+def test_a_legend_names_a_family_only_if_a_panel_has_several():
+    def legend(ax):
+        return [text.get_text() for text in ax.get_legend().get_texts()]
+
+    suite = {"bound": SUITE["two"], "likelihood": km.LikelihoodProblem(SUITE["two"])}
+    runs = km.compare(suite, optimizers="l-bfgs", metrics="pullback")
+    assert legend(runs.plot().figure.axes[-1]) == ["l-bfgs"]
+    assert len(legend(runs.plot(ax=plt.figure().add_subplot()))) == 2
+
+
+def test_a_profile_shows_each_curve_at_zero_and_has_several_ticks():
+    optimizers = ["flip-flop", "sgd", "adam"]
+    runs = km.compare(SUITE["two"], optimizers=optimizers, metrics="pullback", budget=12, rng=0)
+    ax = km.plot.performance_profile(runs)
+    solved, *unsolved = (line.get_ydata()[-1] for line in ax.lines)
+    assert solved == 1 and ax.get_ylim()[0] < min(unsolved) < max(unsolved) == 0
+    left, right = ax.get_xlim()
+    assert sum(left <= tick <= right for tick in ax.get_xticks()) >= 4

@@ -17,7 +17,7 @@ class LimitedWork(Work):
         self._limit = budget * (1 + _ROUNDING)
         super().__init__()
 
-    def __setattr__(self, name: str, value: float) -> None:
-        if name == "evaluations" and value > self._limit:
+    def charge(self, share: float) -> None:
+        if self.evaluations + share > self._limit:
             raise BudgetSpent
-        super().__setattr__(name, value)
+        super().charge(share)

@@ -152,8 +152,10 @@ def compare(
             a whole point. It is used as it is, except that a factor whose determinant the metric
             fixes passes its scale to the first. By default it is the covariance of
             `initial_point()`, or identities, with the scale shared evenly among the free factors.
-            `NelderMead` and `ParticleSwarm` draw around it.
-        truth: The covariance to measure distances to; by default the optimum.
+            The `initial_point()` of a cost of one's own keeps its split under that problem's
+            metric, or if the cost depends on it. `NelderMead` and `ParticleSwarm` draw around it.
+        truth: The covariance to measure distances to; by default the optimum. If the cost ignores
+            the overall scale, as Tyler's does, they are to its nearest multiple.
         tol: The residual at which the work is counted, and at which named optimizers stop.
         max_iterations: The limit for named optimizers: by default 1000, or none if there is a
             budget. Instances keep their own rules.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pymanopt.manifolds.manifold import Manifold
 
-from kronmanifold._manifold.kronecker_spd import KroneckerSPD, metric_parts
+from kronmanifold._manifold.kronecker_spd import KroneckerSPD, is_by_mode, metric_parts
 from kronmanifold._manifold.part import Part
 from kronmanifold._manifold.partwise import PartwiseManifold
 from kronmanifold._manifold.splits import split_scale
@@ -13,18 +13,15 @@ from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._types import Dims
 
 
-def _by_mode(metric: object, modes: int) -> list[object]:
-    if isinstance(metric, Sequence) and not isinstance(metric, str):
-        return list(metric)
-    return [metric] * modes
-
-
 def is_metric_of(metric: object, manifold: Manifold) -> bool:
     """Whether a metric is the manifold itself, or the one that it was made with."""
     if not isinstance(manifold, KroneckerSPD):
         return metric is manifold
-    modes = len(manifold.dims)
-    return metric is manifold or _by_mode(metric, modes) == _by_mode(manifold.metric, modes)
+    asked, own = (
+        list(one) if is_by_mode(one) else [one] * len(manifold.dims)
+        for one in (metric, manifold.metric)
+    )
+    return metric is manifold or asked == own
 
 
 def factor_parts(manifold: Manifold, dims: Dims) -> Sequence[Part]:

@@ -1,13 +1,11 @@
 """The runs of `compare`: each optimizer in each geometry, from a common start, in each repeat."""
 
 import itertools
-import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from kronmanifold._optimization.optimizers.flip_flop import FlipFlop
@@ -17,10 +15,11 @@ from kronmanifold._warnings import SkippedWarning, warn
 
 from .comparison import Comparison
 from .contests.base import Contest, Covariances, Matrices, OtherMetricError, Start
-from .ranking import ranked
+from .judging import Run, judged
 from .recording import Labels, Limits, Recorder, failed_trace
 from .seeding import global_seed
 from .trace import Trace
+from .trail import Trail
 
 
 class Geometry(NamedTuple):
@@ -28,11 +27,6 @@ class Geometry(NamedTuple):
 
     metric: str
     scales: str
-    coordinates: Coordinates
-
-
-class _Run(NamedTuple):
-    trace: Trace
     coordinates: Coordinates
 
 
@@ -44,29 +38,6 @@ def geometries(metrics: Mapping[str, Any], df: str, scales: Sequence[str]) -> li
         coordinates.check()
         by_labels[label, treatment] = Geometry(label, treatment, coordinates)
     return list(by_labels.values())
-
-
-def _without_distance(run: Trace) -> Trace:
-    at_tolerance = run.at_tolerance and run.at_tolerance | {"distance": math.nan}
-    return replace(run, distance=np.full(len(run.distance), math.nan), at_tolerance=at_tolerance)
-
-
-def _ranked(contest: Contest, runs: Sequence[_Run]) -> list[Trace]:
-    """The traces, in their order, each ranked among those that have the same optimum."""
-    # A run that recorded nothing may have failed in its very coordinates, so they are not read.
-    begun = [run.coordinates for run in runs if not math.isnan(run.trace.residual[0])]
-    if not begun:
-        return ranked([run.trace for run in runs], math.nan)
-    homes = [run.coordinates if run.coordinates in begun else begun[0] for run in runs]
-    rivals: dict[Hashable, list[int]] = {}
-    for position, coordinates in enumerate(homes):
-        rivals.setdefault(contest.variant(coordinates), []).append(position)
-    traces: dict[int, Trace] = {}
-    for positions in rivals.values():
-        least_cost = contest.least_cost(homes[positions[0]])
-        group = ranked([runs[position].trace for position in positions], least_cost)
-        traces.update(zip(positions, group, strict=True))
-    return [traces[position] for position in range(len(runs))]
 
 
 @dataclass
@@ -101,14 +72,14 @@ class Race:
         """Make every run on one contest of the named problem."""
         truth = None if self.truth is None else contest.given_truth(self.truth)
         metrics = self.metrics or contest.default_metrics
-        runs: list[_Run] = []
+        runs: list[Run] = []
         for repeat in range(len(self.seeds)):
             with self._seeded(repeat):
                 start = self._common_start(contest)
             for geometry in geometries(metrics, self.df, self.scales):
-                traces = self._run_optimizers(problem, contest, repeat, geometry, start, truth)
-                runs.extend(_Run(trace, geometry.coordinates) for trace in traces)
-        self._conclude(problem, contest, runs)
+                runs.extend(self._run_optimizers(problem, contest, repeat, geometry, start, truth))
+        self._traces.extend(judged(contest, runs, truth, self.limits.tol))
+        self._cautions.extend((problem, caution) for caution in contest.cautions())
 
     def result(self) -> Comparison:
         """The traces. What was skipped is a warning, or an error if nothing else ran."""
@@ -138,7 +109,7 @@ class Race:
         geometry: Geometry,
         start: Start,
         truth: Covariances | None,
-    ) -> Iterator[Trace]:
+    ) -> Iterator[Run]:
         """Run each from one start and one seed, unless the geometry cannot hold the cost."""
         optimizers = self.optimizers or {name: name for name in contest.default_optimizers}
         for label, optimizer in optimizers.items():
@@ -158,23 +129,12 @@ class Race:
                     recorder = Recorder(
                         optimizer, contest, geometry.coordinates, start, truth, self.limits
                     )
-                    trace = recorder.record(labels)
+                    run = Run(recorder.record(labels), geometry.coordinates, recorder.trail)
             except (FixedScalesError, OtherMetricError) as error:
                 message = f"Skipping {contest.family} under the {geometry.metric} metric. {error}"
                 self._skipped[message] = error
                 return
             except Exception as error:  # A metric may be anyone's code too.
                 trace = failed_trace(labels, error, rows=[], point=[])
-            yield trace
-
-    def _conclude(self, problem: str, contest: Contest, runs: Sequence[_Run]) -> None:
-        """Keep the traces, with what is known only once all of a contest's runs are over."""
-        if self.truth is None:  # A distance to the truth keeps its meaning among local optima.
-            for run in runs:
-                if run.trace.converged:
-                    contest.note_optimum(run.coordinates, run.trace.point)
-        traces = _ranked(contest, runs)
-        if not contest.has_unique_optimum:
-            traces = list(map(_without_distance, traces))
-        self._traces.extend(traces)
-        self._cautions.extend((problem, caution) for caution in contest.cautions())
+                run = Run(trace, geometry.coordinates, Trail())
+            yield run

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
+from kronmanifold._inference.solving.loop import Status
 from kronmanifold._matrices.linalg.threads import serial_blas
-from kronmanifold._optimization.optimizers.running import run, shows_iterates
+from kronmanifold._optimization.optimizers.running import CONVERGING, run, shows_iterates
 from kronmanifold._optimization.optimizers.wolfe import AnyPoint
 from kronmanifold._optimization.problems.coordinates import Coordinates
 
 from .budget import BudgetSpent, LimitedWork
 from .contests.base import Contest, Covariances, Start
 from .trace import MEASURES, WORK, Trace
+from .trail import Trail
 
 # The work and the measures at one iterate, by the names that they have in a `Trace`.
 Row = dict[str, float]
@@ -52,7 +54,11 @@ class Limits(NamedTuple):
 
 
 class Recorder:
-    """Measures are taken on a twin of the problem, so they neither cost nor help the run."""
+    """Measures are taken on a twin of the problem, so they neither cost nor help the run.
+
+    Attributes:
+        trail: The iterates, if the contest measures their distances only after the race.
+    """
 
     def __init__(
         self,
@@ -69,13 +75,17 @@ class Recorder:
         self._truth = truth
         self._limits = limits
         self._twin = contest.problem(coordinates, start)
-        make_problem = contest.standard_problem if isinstance(optimizer, str) else contest.problem
+        # The stochastic optimizers measure each component's steps, so they need no standard units.
+        is_standard = isinstance(optimizer, str) and optimizer in CONVERGING
+        make_problem = contest.standard_problem if is_standard else contest.problem
         self._problem = make_problem(coordinates, start)
         if limits.budget is not None:
             self._problem.objective.work = LimitedWork(limits.budget)
         # By iteration, so that the end of a run replaces the iterate that it repeats.
         self._rows: dict[float, Row] = {}
         self._at_tolerance: Row | None = None
+        self.trail = Trail()
+        self._has_diverged = False
         self._last_point: AnyPoint = self._problem.initial_point()
         # Of the points that were heard of, the one with the least cost.
         self._best_point: AnyPoint = self._last_point
@@ -117,8 +127,11 @@ class Recorder:
             row = work | self._measures(kept)
             self._rows[iteration] = row
             self._last_point = kept
+            if self._contest.measures_last:
+                self.trail.add(iteration, kept)
             if self._at_tolerance is None and row["residual"] <= self._limits.tol:
                 self._at_tolerance = row
+                self.trail.at_tolerance = kept
         return row["residual"]
 
     def _keep_if_best(self, point: AnyPoint) -> None:
@@ -136,6 +149,7 @@ class Recorder:
                 self._keep_if_best(point)
             if self._at_tolerance is None and self._twin.residual(point) <= self._limits.tol:
                 self._at_tolerance = work | self._measures(point)
+                self.trail.at_tolerance = _copied(point)
 
     def _end_at_budget(self) -> None:
         """A run ends at its last iterate.
@@ -168,6 +182,7 @@ class Recorder:
             self._end_at_budget()
             return "Terminated - the budget is spent."
         self._visit(ending.iterations, ending.point)
+        self._has_diverged = ending.status is Status.DIVERGED
         return ending.criterion
 
     def record(self, labels: Labels) -> Trace:
@@ -182,6 +197,7 @@ class Recorder:
         is_converged = bool(rows[-1]["residual"] <= self._limits.tol)
         return Trace(
             converged=is_converged,
+            diverged=self._has_diverged,
             stopping_criterion=criterion,
             point=self._last_point,
             at_tolerance=self._at_tolerance if is_converged else None,

@@ -8,12 +8,24 @@ import numpy as np
 
 from kronmanifold._inference.posterior.summary import table
 
-from .trace import LABELS, Trace, distinct_runs, grouped, has_distance, outcome, repeats_of, varying
+from .trace import LABELS, Trace, distinct_runs, grouped, outcome, repeats_of, varying
 
 _ALWAYS_PRINTED = ("family", "metric", "optimizer")
 _MOST_ERROR_CHARACTERS = 70
 _NOTE_WIDTH = 100
 _ABSENT = "-"
+_ELSEWHERE = "at another stationary point"
+_TARGET_NOTES = {
+    "truth up to scale": (
+        "The cost ignores the overall scale, so the distance is to the nearest multiple of the "
+        "truth."
+    ),
+    "no unique optimum": "No unique optimum was found, so there is none to measure from.",
+    "no optimum found": (
+        "The search for the optimum failed or ran out of work, so there is none to measure from. "
+        "A longer race allows it more."
+    ),
+}
 
 Format = Callable[[float], str]
 
@@ -45,8 +57,10 @@ def _verdict(run: Trace) -> str:
     if run.converged:
         return "yes"
     if run.error:
-        return run.stopping_criterion[:_MOST_ERROR_CHARACTERS]
-    return "diverged" if "diverged" in run.stopping_criterion else "no"
+        return textwrap.shorten(run.stopping_criterion, _MOST_ERROR_CHARACTERS, placeholder=" …")
+    if run.stopped_elsewhere:
+        return _ELSEWHERE
+    return "diverged" if run.diverged else "no"
 
 
 def _verdict_on_repeats(runs: Sequence[Trace]) -> str:
@@ -95,11 +109,22 @@ def _headings(rows: Sequence[dict[str, str]], has_budget: bool) -> list[str]:
     return [name for name in filled if name not in left_out]
 
 
-def _on_problems(note: str, problems: Sequence[str], traces: Sequence[Trace]) -> list[str]:
-    """The note, if it holds for any problem. In a suite, it names those."""
-    if not problems:
-        return []
-    return [f"{', '.join(problems)}: {note}" if "problem" in varying(traces) else note]
+def _problem_notes(runs: Sequence[Trace]) -> list[str]:
+    """Those on the runs of one problem."""
+    notes = []
+    if runs[0].is_last_round:
+        notes.append(
+            "This is a race on EM's last round only. The work of EM itself is not counted."
+        )
+    variants = grouped(runs, ["variant"])
+    if len(variants) > 1:
+        groups = [", ".join(dict.fromkeys(run.metric for run in own)) for own in variants]
+        notes.append(
+            "The cost depends on the split of the scale, so these metrics solve different "
+            f"problems, each with its own optimum and places: {'; '.join(groups)}."
+        )
+    targets = {run.target for run in runs if not run.error}
+    return notes + [note for target, note in _TARGET_NOTES.items() if target in targets]
 
 
 def _notes(traces: Sequence[Trace]) -> list[str]:
@@ -112,21 +137,21 @@ def _notes(traces: Sequence[Trace]) -> list[str]:
             f"Each run had a budget of {traces[0].budget:g} evaluations. The excess is its cost "
             "above the least known."
         )
-    problems = {runs[0].problem: runs for runs in grouped(traces, ["problem"])}
-    after_em = [name for name, runs in problems.items() if runs[0].is_last_round]
-    notes += _on_problems(
-        "This is a race on EM's last round only. The work of EM itself is not counted.",
-        after_em,
-        traces,
-    )
-    without_distance = [
-        name
-        for name, runs in problems.items()
-        if not has_distance(runs) and not all(run.error for run in runs)
-    ]
-    notes += _on_problems(
-        "No unique optimum was found, so there is none to measure from.", without_distance, traces
-    )
+    if any(run.stopped_elsewhere for run in traces):
+        notes.append(
+            f"A run {_ELSEWHERE} met the tolerance at a cost clearly above the least known: at a "
+            "local minimum, at a saddle or on a plateau."
+        )
+    problems_by_note: dict[str, list[str]] = {}
+    for runs in grouped(traces, ["problem"]):
+        for note in _problem_notes(runs):
+            problems_by_note.setdefault(note, []).append(runs[0].problem)
+    is_suite = "problem" in varying(traces)
+    for note, problems in problems_by_note.items():
+        notes.append(f"{', '.join(problems)}: {note}" if is_suite else note)
+    # A failure that its cell cuts short is given in full.
+    failures = dict.fromkeys(run.stopping_criterion for run in traces if run.error)
+    notes.extend(failure for failure in failures if len(failure) > _MOST_ERROR_CHARACTERS)
     return [textwrap.fill(note, _NOTE_WIDTH) for note in notes]
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -13,6 +14,8 @@ WORK = ("iteration", "time", "evaluations", "cost_calls", "gradient_calls", "hes
 # Those that are taken during a run. The excess is known only after all of them.
 MEASURES = ("elbo", "gradient_norm", "residual", "distance", "cost")
 ANY_METRIC = "any"
+# What a run's distances are measured to, or why it has none.
+Target = Literal["optimum", "truth", "truth up to scale", "no unique optimum", "no optimum found"]
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class Trace:
         optimizer: The optimizer's label.
         metric: The metric's.
         family: The family's name, or `"own cost"`.
-        converged: Whether the last residual is within the tolerance.
+        converged: Whether the last residual is within the tolerance, at a cost that is not clearly
+            above the least known.
         stopping_criterion: Why the run stopped.
         point: Where it stopped.
         iteration: The iterate's number. The last is the optimizer's own count, or NaN if the budget
@@ -40,7 +44,8 @@ class Trace:
             which estimates the relative change that a Newton step would make.
         distance: The affine-invariant distance from the posterior mean to the truth, or to the
             optimum's, over the root of p. On a `Product` it is that of the Kronecker product
-            alone. It is NaN where the cost has no single optimum.
+            alone. It is NaN if there is no optimum to measure from, and at some iterates of a
+            long run on a large cost of one's own.
         cost: The cost.
         cost_calls: The calls of the cost so far; likewise `gradient_calls` and `hessian_calls`.
         problem: The problem's name in a suite.
@@ -55,6 +60,13 @@ class Trace:
         budget: The evaluations that the run was allowed, if they were limited.
         uses_metric: False for flip-flop, which makes the same run under every metric.
         is_last_round: Whether the cost was only that of EM's last round.
+        diverged: Whether one of this package's optimizers ended at a step that diverged.
+        stopped_elsewhere: Whether the last residual is within the tolerance, but the cost is
+            clearly above the least known. The run is then at another stationary point.
+        target: What `distance` is measured to: `"optimum"`, `"truth"` or `"truth up to scale"`. Or
+            why there is none: `"no unique optimum"` or `"no optimum found"`.
+        variant: The runs on a cost that depends on the split of the scale solve several problems.
+            This numbers them from 0. Each has its own `excess` and `place`.
     """
 
     optimizer: str
@@ -84,6 +96,10 @@ class Trace:
     budget: float | None = None
     uses_metric: bool = True
     is_last_round: bool = False
+    diverged: bool = False
+    stopped_elsewhere: bool = False
+    target: Target = "optimum"
+    variant: int = 0
 
 
 def column(run: Trace, name: str) -> Array:

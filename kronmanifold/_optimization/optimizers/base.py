@@ -16,6 +16,8 @@ from kronmanifold._optimization.problems.objective import Objective
 from kronmanifold._optimization.problems.problem import VariationalProblem
 from kronmanifold._types import Array, Point
 
+from .divergence import as_diverged
+
 Callback = Callable[[list[Array]], object]
 # Takes the start and then each iterate, with its cost and residual, and may stop the run.
 Visit = Callable[[list[Array], float, float], Status | None]
@@ -81,7 +83,7 @@ class VariationalOptimizer(Optimizer):
             point, cost, status = self._solve(objective, start, visit)
         if self._verbosity >= 1:
             print(status.criterion)
-        return self._return_result(
+        result = self._return_result(
             start_time=started,
             point=point,
             cost=cost,
@@ -89,3 +91,4 @@ class VariationalOptimizer(Optimizer):
             stopping_criterion=status.criterion,
             cost_evaluations=objective.work.evaluations - evaluations_before,
         )
+        return as_diverged(result) if status is Status.DIVERGED else result

@@ -1,9 +1,12 @@
 """A manifold as a list of components: those of a pymanopt `Product`, or else itself alone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+import numpy as np
 from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
+
+from kronmanifold._types import Array
 
 from .wolfe import AnyPoint, AnyVector
 
@@ -12,20 +15,21 @@ class Components:
     """Takes a manifold's points and vectors apart, and puts points together.
 
     Attributes:
+        is_product: Whether the manifold is a `Product`.
         manifolds: The components.
     """
 
     def __init__(self, manifold: Manifold) -> None:
-        self._is_product = isinstance(manifold, Product)
-        self.manifolds: Sequence[Manifold] = manifold.manifolds if self._is_product else [manifold]
+        self.is_product = isinstance(manifold, Product)
+        self.manifolds: Sequence[Manifold] = manifold.manifolds if self.is_product else [manifold]
 
     def entries(self, point: AnyPoint) -> list[AnyPoint]:
         """A new list of each component's share of a point."""
-        return list(point) if self._is_product else [point]
+        return list(point) if self.is_product else [point]
 
     def point(self, entries: Sequence[AnyPoint]) -> AnyPoint:
         """Undo `entries`."""
-        return list(entries) if self._is_product else entries[0]
+        return list(entries) if self.is_product else entries[0]
 
     def vectors(self, point: AnyPoint, vector: AnyVector) -> list[AnyVector]:
         """Each component's share of a tangent vector, in a type that does arithmetic.
@@ -34,6 +38,15 @@ class Components:
         """
         shares = zip(self.manifolds, self.entries(point), self.entries(vector), strict=True)
         return [manifold.zero_vector(entry) + share for manifold, entry, share in shares]
+
+
+def arrays_in(point: AnyPoint) -> Iterator[Array]:
+    """Those of a point, however deep in lists."""
+    if isinstance(point, list | tuple):
+        for entry in point:
+            yield from arrays_in(entry)
+    else:
+        yield np.asarray(point)
 
 
 def transported(manifold: Manifold, start: AnyPoint, end: AnyPoint, vector: AnyVector) -> AnyVector:

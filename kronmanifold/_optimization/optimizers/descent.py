@@ -57,6 +57,7 @@ class Descent:
         at: The current iterate.
         step_length: The length of the last step.
         cost_evaluations: The number of batch costs so far.
+        has_diverged: Whether a step has left the domain, which ends the run.
     """
 
     at: Iterate
@@ -74,6 +75,7 @@ class Descent:
         ]
         self.step_length = math.inf
         self.cost_evaluations = 0
+        self.has_diverged = False
 
     def _cost(self, batch: pymanopt.Problem, point: AnyPoint) -> float:
         self.cost_evaluations += 1
@@ -153,5 +155,6 @@ class Descent:
         try:
             self.at = after(steps, batch)
         except _DOMAIN_ERRORS as error:
+            self.has_diverged = True
             return f"{Status.DIVERGED.criterion} It met {type(error).__name__}: {error}"
         return None

@@ -67,7 +67,7 @@ class FlipFlop(VariationalOptimizer):
             is_callers_start = start is not None and state is first  # It took no sweep.
             if not is_callers_start:
                 passes = max(bound.passes - charged_passes, 1)
-                objective.work.evaluations += objective.share * passes
+                objective.work.charge(objective.share * passes)
             point = objective.point_of(objective.gauged(state.factors))
             status = visit(point, state.cost, state.residual)
             charged_passes = bound.passes  # What the visitor asked of the bound is not our work.

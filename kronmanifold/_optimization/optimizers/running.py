@@ -19,6 +19,7 @@ from kronmanifold._optimization.problems.counted import CountedProblem
 from kronmanifold._types import Point
 
 from .adam import Adam
+from .divergence import DivergedResult
 from .flip_flop import FlipFlop
 from .lbfgs import LBFGS
 from .stochastic import StochasticOptimizer
@@ -192,6 +193,6 @@ def run(
     return Ending(
         point=result.point,
         iterations=result.iterations,
-        status=Status.OWN_RULE,
+        status=Status.DIVERGED if isinstance(result, DivergedResult) else Status.OWN_RULE,
         criterion=str(result.stopping_criterion),
     )

@@ -15,6 +15,7 @@ from kronmanifold._checks import positive_number, whole_number
 from kronmanifold._types import Array, Seed
 
 from .descent import Descent, Steering, StepSize
+from .divergence import as_diverged
 from .wolfe import AnyPoint
 
 BATCH_SIZE = 32
@@ -166,7 +167,7 @@ class StochasticOptimizer(Optimizer):
             iteration += 1
         if self._verbosity >= 1:
             print(reason)
-        return self._return_result(
+        result = self._return_result(
             start_time=started,
             point=descent.at.point,
             cost=float(problem.cost(descent.at.point)) if whole_cost else math.nan,
@@ -174,3 +175,4 @@ class StochasticOptimizer(Optimizer):
             stopping_criterion=reason,
             cost_evaluations=descent.cost_evaluations,
         )
+        return as_diverged(result) if descent.has_diverged else result

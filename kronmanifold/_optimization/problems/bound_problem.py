@@ -1,5 +1,6 @@
 """What the problems on a dataset share: minibatches, one mode at a time, and pickling."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,6 +26,7 @@ class BoundProblem(CountedProblem):
     """A bound on some observations, in some coordinates."""
 
     objective: Objective
+    _own_count: int | None = None
 
     def _set_up(
         self,
@@ -47,7 +49,14 @@ class BoundProblem(CountedProblem):
     @property
     def count(self) -> int:
         """The number of its observations, which is 0 for the problem of a scatter matrix."""
+        if self._own_count is not None:
+            return self._own_count
         return round(self.objective.share * self.source.data.given_count)
+
+    @count.setter
+    def count(self, value: int) -> None:
+        """A subclass may have a use of its own for the name."""
+        self._own_count = value
 
     def minibatch(self, indices: ArrayLike) -> Self:
         """The problem of some observations, whose gradient is unbiased for this one's.
@@ -69,7 +78,7 @@ class BoundProblem(CountedProblem):
             rows = np.zeros(1, int)
             weight = 0.0
         source = replace(whole, bound=whole.bound.of_rows(whole.expectation, rows, weight))
-        batch = problem_of(type(self), source, self.coordinates, self.own_preconditioner, share)
+        batch = problem_like(self, source, self.coordinates, self.own_preconditioner, share)
         batch.objective.work = self.objective.work
         return batch
 
@@ -78,7 +87,8 @@ class BoundProblem(CountedProblem):
 
         This is `T^(k)` of Simonis and Wells: the symmetric matrix T with
         `tr((⊗A_j)⁻¹ S) = tr(A_k⁻¹ T)`, for the point's matrices `A_j`. Of D modes, one counts as
-        1/D of an evaluation, or as none at a point whose cost is remembered.
+        1/D of an evaluation, or as none at a point whose cost is remembered. On a
+        `LikelihoodProblem` with gaps or heavy tails, a new point counts as a whole one.
 
         Args:
             point: A point of the manifold.
@@ -110,6 +120,27 @@ class BoundProblem(CountedProblem):
         root = one.factors[index].root
         divisors = self.objective.divisors(point)
         return root @ white @ root.T * (divisors[index] / math.prod(divisors))
+
+    def divisor(self, point: Point, mode: Mode) -> float:
+        """What divides `contraction(point, mode, prior=True)` to give the mode's best matrix.
+
+        For a likelihood it is the number of fibres along the mode, without empty observations or
+        the levels that a lack of rank drops. A prior adds its own weight. It takes no evaluation.
+
+        Args:
+            point: A point of the manifold. It matters only with `df="free"`.
+            mode: The mode, by index or by name.
+
+        Returns:
+            The divisor.
+
+        Example:
+            >>> problem = km.LikelihoodProblem(np.random.default_rng(0).normal(size=(40, 4, 3)))
+            >>> problem.divisor(problem.initial_point(), 0)
+            120.0
+        """
+        weight = self.objective.bound.weights[self._mode_index(mode)]
+        return float(weight / math.prod(self.objective.divisors(self.objective.checked(point))))
 
     def mode_gradient(self, point: Point, mode: Mode) -> Array:
         """One mode's entry of the Riemannian gradient, which counts as a `contraction` does.
@@ -146,4 +177,21 @@ def problem_of(
     """The problem of a bound that is made already. It reads this `share` of the data."""
     problem = object.__new__(problem_type)
     problem._set_up(source, coordinates, preconditioner, share)
+    return problem
+
+
+def problem_like(
+    given: Problem,
+    source: Solution,
+    coordinates: Coordinates,
+    preconditioner: Preconditioner | None,
+    share: float = 1.0,
+) -> Problem:
+    """As `problem_of`, with a given problem's type and what a subclass's `__init__` set on it."""
+    problem = problem_of(type(given), source, coordinates, preconditioner, share)
+    for name, value in vars(given).items():
+        # What stands in for a method, or caches a property, belongs to the given problem.
+        is_method = hasattr(inspect.getattr_static(type(given), name, None), "__get__")
+        if name not in vars(problem) and not is_method:
+            setattr(problem, name, value)
     return problem

@@ -19,7 +19,6 @@ class Work:
         cost_calls: Calls of the cost, whether or not the point was new.
         gradient_calls: Those of the gradient.
         hessian_calls: Those of the Hessian.
-        mode_calls: Those that concern one mode.
         listener: Called after each call, with its kind and its point.
         last_gradient_point: Where a gradient was last asked for, of all the data or of a minibatch.
     """
@@ -28,14 +27,18 @@ class Work:
     cost_calls: int = 0
     gradient_calls: int = 0
     hessian_calls: int = 0
-    mode_calls: int = 0
     listener: Callable[[str, Point], None] | None = None
     last_gradient_point: Point | None = None
 
+    def charge(self, share: float) -> None:
+        """Count this many passes over the data, or this part of one."""
+        self.evaluations += share
+
     def note(self, kind: str, point: Point | None) -> None:
-        """Count a `"cost"`, `"gradient"`, `"hessian"` or `"mode"` call, and tell of any point."""
-        counter = f"{kind}_calls"
-        setattr(self, counter, getattr(self, counter) + 1)
+        """Count a `"cost"`, `"gradient"` or `"hessian"` call. Tell of it, or of a `"mode"` one."""
+        if kind != "mode":
+            counter = f"{kind}_calls"
+            setattr(self, counter, getattr(self, counter) + 1)
         if self.listener and point is not None:
             self.listener(kind, point)
 
@@ -148,6 +151,9 @@ class CountedProblem(pymanopt.Problem):
 
     def initial_point(self) -> list[Array]:
         """A good start: the centre of the default prior or, in `compare`, the common start.
+
+        Its scale is shared evenly among the factors whose scale the metric leaves free. Where the
+        split changes the cost, as with mean-field's free scales, it is the best one.
 
         Returns:
             A new point of the manifold.

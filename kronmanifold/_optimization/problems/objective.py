@@ -9,6 +9,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._manifold.part import Part
 from kronmanifold._manifold.partwise import checked, shaped
+from kronmanifold._manifold.splits import split_scale
 from kronmanifold._matrices.factors.base import Factors, unit_determinants
 from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
@@ -62,6 +63,7 @@ class Objective(Cost):
         bound: The bound.
         parts: The geometry of each entry, which checks a point.
         is_solved: Whether the sharing of scale among the factors is solved for at each point.
+        depends_on_split: Whether that sharing changes the cost.
     """
 
     def __init__(
@@ -70,11 +72,21 @@ class Objective(Cost):
         self.bound = bound.profiled() if is_solved else bound
         self.parts = parts
         self.is_solved = is_solved
+        self.depends_on_split = len(bound.wisharts) > 1 and not is_solved
         self._shapes = [part.shape for part in parts]
         self._states: Memo[State | None] = Memo()
         self._modes: Memo[OneMode] = Memo(1)
         self._gradients: Memo[list[Array]] = Memo(1)
-        super().__init__(manifold, self.first_point(self.gauged(bound.start)))
+        super().__init__(manifold, self.first_point(self._shared(bound.start, manifold)))
+
+    def _shared(self, factors: Factors, manifold: Manifold) -> Factors:
+        """The same product, with its scale shared evenly unless the cost prefers another split."""
+        # Only this package's manifolds have parts that say which scales they fix.
+        parts = getattr(manifold, "parts", self.parts)
+        hides_fixed_scales = manifold.dim < sum(part.dim for part in parts)
+        if self.depends_on_split or hides_fixed_scales:
+            return self.gauged(factors)
+        return split_scale(factors, parts[: len(factors)], "even")
 
     def factors_of(self, point: Point) -> Factors:
         pairs = zip(self.bound.structures, point, strict=True)
@@ -112,7 +124,7 @@ class Objective(Cost):
         if self.bound.has_hessian and are_matrices(self.parts):
             return self.bound.hessian(state.evaluation, vector)
         # There is no closed form, so the gradient is differenced. That takes a second pass.
-        self.work.evaluations += self.share
+        self.work.charge(self.share)
         step = _DIFFERENCE_STEP / (self._relative_length(point, state, vector) or 1)
         ahead = self._gradient_after(point, vector, step)
         behind = self._gradient_after(point, vector, -step)
@@ -122,7 +134,7 @@ class Objective(Cost):
         """None outside the domain. A point counts as an evaluation unless it is remembered."""
 
         def compute() -> State | None:
-            self.work.evaluations += self.share
+            self.work.charge(self.share)
             try:
                 with np.errstate(all="ignore"):
                     state = self._state_at(point)
@@ -155,7 +167,7 @@ class Objective(Cost):
         return [part.copy() for part in gradient]
 
     def hessian(self, point: Point, vector: Point) -> list[Array]:
-        self.work.evaluations += self.share
+        self.work.charge(self.share)
         parts = [symmetrize(np.asarray(part)) for part in vector]
         return self._hessian(shaped(point, self._shapes), self.state(point), parts)
 
@@ -167,9 +179,12 @@ class Objective(Cost):
         return [1.0] * len(self.bound.structures)
 
     def one_mode(self, point: Point, mode: int) -> OneMode:
-        """It counts as its share of an evaluation, unless the point or the mode is remembered."""
+        """It counts as its share of an evaluation, unless the point or the mode is remembered.
+
+        An E-step reads every mode, so a bound that takes one evaluates the whole point.
+        """
         point = self.checked(point)
-        state = self._states.known(*point)
+        state = self.state(point) if self.bound.takes_e_steps else self._states.known(*point)
         if state:
             evaluation = state.evaluation
             return OneMode(
@@ -178,7 +193,7 @@ class Objective(Cost):
 
         def compute() -> OneMode:
             factors = self.factors_of(point)
-            self.work.evaluations += self.share / len(factors)
+            self.work.charge(self.share / len(factors))
             return OneMode(factors, *self.bound.mode_update(factors, mode))
 
         return self._modes.get(compute, np.array(mode), *point)

@@ -116,3 +116,15 @@ def test_the_excess_is_measured_from_the_optimum_that_no_run_reached(family, opt
 def test_a_budget_is_a_positive_number(budget):
     with pytest.raises((ValueError, TypeError), match="budget"):
         km.compare(Y, budget=budget)
+
+
+def test_flip_flop_pays_one_evaluation_more_than_its_sweeps_for_its_stopping_rule():
+    problem = km.LikelihoodProblem(Y)
+    point = start = problem.initial_point()
+    options = {"metrics": "pullback", "start": start, "budget": 4}
+    [run] = km.compare(problem, optimizers=km.FlipFlop(accelerate=False), **options).traces
+    assert run.evaluations.tolist() == (run.iteration + 1).tolist() == [1, 2, 3, 4]
+    for mode in [0, 1] * 3:
+        point[mode] = problem.contraction(point, mode) / problem.divisor(point, mode)
+        point = problem.manifold.normalize(point)
+    assert problem.objective.work.evaluations == 3 and error(point, run.point) < 1e-10

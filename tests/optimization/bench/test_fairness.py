@@ -1,5 +1,6 @@
 """`compare` reports what can be known of any optimizer, on one cost and from one start."""
 
+import autograd.numpy as anp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +10,8 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 import kronmanifold as km
 from tests.support import FAMILIES, METRICS, kron, simulate, with_gaps
+
+from .own import normal, problem_of
 
 Y = simulate((4, 3), 40)
 NAMES = ["flip-flop", "steepest-descent", "conjugate-gradient", "trust-regions", "l-bfgs"]
@@ -169,3 +172,14 @@ def test_a_given_problem_keeps_its_type_and_what_its_constructor_set():
     problem = Noting(Y)
     km.compare(problem, optimizers=km.StochasticGradient(0.1, batch_size=8, max_passes=1))
     assert set(problem.sizes) == {8}
+
+
+def test_a_problems_own_split_is_kept_under_its_metric_or_where_the_cost_depends_on_it():
+    def scales(cost):
+        problem = problem_of(cost, km.KroneckerSPD((4, 3), metric="product"))
+        problem.initial_point = lambda: [100 * np.eye(4), np.eye(3)]
+        points = starts(problem, metrics=["product", "bures-wasserstein"])
+        return np.exp([log_scales(point) for point in points])
+
+    assert_allclose(scales(normal), [[100, 1], [10, 10]])
+    assert_allclose(scales(lambda a, b: normal(a, b) + anp.trace(b)), [[100, 1], [100, 1]])

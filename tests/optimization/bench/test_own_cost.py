@@ -76,7 +76,9 @@ def test_a_plateau_is_not_an_optimum():
 def test_a_cost_that_depends_on_the_split_is_two_problems():
     problem = problem_of(lambda a, b: normal(a, b) + anp.trace(a) + 9 * anp.trace(b))
     with pytest.warns(km.SplitWarning, match="scale"):
-        runs = km.compare(problem, optimizers="l-bfgs").summary()
+        comparison = km.compare(problem, optimizers="l-bfgs")
+    assert "own optimum and places: pullback; product." in " ".join(str(comparison).split())
+    runs = comparison.summary()
     assert runs.cost[1] < runs.cost[0] - 1
     assert runs.converged.all() and runs.distance.max() < 1e-4 and runs.excess.max() < 1e-8
     assert runs.place.tolist() == [1, 1]
@@ -89,14 +91,30 @@ def test_a_penalty_that_vanishes_on_the_pullback_depends_on_the_split_too():
         km.compare(problem, optimizers="l-bfgs", metrics="product")
 
 
-@pytest.mark.parametrize("truth", [None, IDENTITIES])
-def test_tylers_cost_has_no_distance_until_its_scale_is_pinned(truth):
-    runs = km.compare(problem_of(tyler), optimizers="l-bfgs", truth=truth)
+def test_tylers_cost_has_no_distance_until_its_scale_is_pinned():
+    runs = km.compare(problem_of(tyler), optimizers="l-bfgs")
     assert runs.summary().converged.all() and runs.summary().distance.isna().all()
     assert runs.to_dataframe().distance.isna().all()
     assert "distance" not in str(runs) and "No unique optimum" in str(runs)
     pinned = problem_of(lambda a, b: tyler(a, b) + logdet(a, b) ** 2)
-    assert km.compare(pinned, truth=truth, **QUICK).summary().distance.notna().all()
+    assert km.compare(pinned, **QUICK).summary().distance.notna().all()
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: problem_of(tyler), lambda: km.LikelihoodProblem(Y, tails="tyler")]
+)
+def test_tylers_distance_to_a_truth_is_up_to_scale(make):
+    runs = km.compare(make(), truth=[1e3 * np.eye(4), np.eye(3)], **QUICK)
+    [run] = runs.traces
+    assert run.distance[-1] == pytest.approx(np.log(np.linalg.eigvalsh(kron(run.point))).std())
+    assert "nearest multiple" in str(runs) and "No unique" not in str(runs)
+
+
+def test_a_cost_that_has_a_scale_is_measured_with_it():
+    truth = [1e3 * np.eye(4), np.eye(3)]
+    runs = km.compare(problem_of(normal), truth=truth, **QUICK)
+    assert runs.traces[0].distance[-1] == pytest.approx(error(runs.traces[0].point, truth))
+    assert "multiple" not in str(runs)
 
 
 def test_runs_that_end_at_two_optima_have_no_distance():

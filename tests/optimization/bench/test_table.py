@@ -2,8 +2,13 @@
 
 import re
 
+import autograd.numpy as anp
+import numpy as np
+
 import kronmanifold as km
 from tests.support import METRICS, heavy_tailed, simulate, with_gaps
+
+from .own import IDENTITIES, Batched, problem_of
 
 Y = simulate((4, 3), 40)
 
@@ -56,3 +61,42 @@ def test_a_repeat_that_raised_is_told_and_left_out_of_the_medians():
     [row] = rows_of(km.compare(Y, optimizers=Flaky(), metrics="pullback", repeats=3, rng=0))
     assert row["converged"].startswith("2 of 3") and "unlucky" in row["converged"]
     assert "[0," not in row["evaluations"]
+
+
+class Raises(km.LBFGS):
+    def __init__(self, message):
+        super().__init__()
+        self.message = message
+
+    def run(self, problem):
+        raise RuntimeError(self.message)
+
+
+def test_a_long_failure_is_cut_between_words_and_given_in_full_below():
+    message = "something " * 9 + "happened"
+    runs = km.compare(Y, optimizers=Raises(message), metrics="pullback")
+    assert rows_of(runs)[0]["converged"].endswith(" something …")
+    assert " ".join(str(runs).split()).endswith(message)
+
+
+def test_divergence_is_a_value_and_not_a_word_in_a_message():
+    class Boasts(km.LBFGS):
+        def run(self, problem, *, initial_point):
+            result = super().run(problem, initial_point=initial_point)
+            result.stopping_criterion = "It never diverged."
+            return result
+
+    optimizers = [km.GeodesicDescent(1e3), Boasts(max_iterations=1)]
+    runs = km.compare(Y, optimizers=optimizers, metrics="pullback", start=IDENTITIES)
+    assert [run.diverged for run in runs.traces] == [True, False]
+    assert [row["converged"] for row in rows_of(runs)] == ["diverged", "no"]
+
+
+def test_a_stochastic_run_that_diverges_says_so():
+    class Cliff(Batched):
+        def minibatch(self, indices):
+            return problem_of(lambda m, a, b: anp.sum(anp.log(1 + m)), self.manifold)
+
+    options = {"metrics": "pullback", "start": [np.zeros((4, 3)), IDENTITIES]}
+    runs = km.compare(Cliff(), optimizers=km.StochasticGradient(2.0), **options)
+    assert runs.traces[0].diverged and rows_of(runs)[0]["converged"] == "diverged"

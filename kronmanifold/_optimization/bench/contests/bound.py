@@ -12,14 +12,15 @@ from kronmanifold._manifold.kronecker_spd import definite_factors
 from kronmanifold._manifold.partwise import PartwiseManifold
 from kronmanifold._matrices.factors.base import Factors, relative_error
 from kronmanifold._optimization.bench.geometry import factor_parts, is_metric_of, starting_factors
-from kronmanifold._optimization.problems.bound_problem import BoundProblem, problem_of
+from kronmanifold._optimization.bench.trace import Target
+from kronmanifold._optimization.problems.bound_problem import BoundProblem, problem_like, problem_of
 from kronmanifold._optimization.problems.coordinates import Coordinates
 from kronmanifold._optimization.problems.counted import CountedProblem
 from kronmanifold._optimization.problems.objective import Objective
 from kronmanifold._optimization.problems.problem import VariationalProblem
 from kronmanifold._types import Point
 
-from .base import Contest, Covariances, Matrices, Start, each_matrix
+from .base import Contest, Covariances, Matrices, Start, each_matrix, shape_error
 
 # Distances are measured to an optimum that is found to this tolerance.
 _OPTIMUM_RESIDUAL = 1e-12
@@ -35,7 +36,7 @@ class BoundContest(Contest):
         self._bound = source.bound
         self._given = given
         self.family = source.model.family.name
-        self.has_unique_optimum = self._bound.has_unique_optimum
+        self._ignores_scale = not self._bound.has_unique_optimum
         self.is_last_round = not source.expectation.is_plain and not self._bound.takes_e_steps
 
     def _kept_factors(self, matrices: Matrices, name: str) -> Factors:
@@ -76,15 +77,10 @@ class BoundContest(Contest):
             return problem_of(VariationalProblem, self._source, coordinates)
         is_own = is_metric_of(coordinates.metric, given.manifold)
         preconditioner = given.own_preconditioner if is_own else None
-        problem = problem_of(type(given), self._source, coordinates, preconditioner)
-        for name, value in vars(given).items():
-            if not hasattr(problem, name):  # A subclass's own `__init__` set it.
-                setattr(problem, name, value)
-        return problem
+        return problem_like(given, self._source, coordinates, preconditioner)
 
     def _starting_factors(self, objective: Objective, start: Start) -> Factors:
-        is_split_in_cost = len(self._bound.wisharts) > 1 and not objective.is_solved
-        if is_split_in_cost and not start.is_given:
+        if objective.depends_on_split and not start.is_given:
             return self._bound.balanced(start.point)  # Its cost is then that of solved scales.
         dims = tuple(factor.size for factor in start.point)
         parts = factor_parts(objective.manifold, dims)
@@ -117,7 +113,18 @@ class BoundContest(Contest):
         if elbo is None:  # The prior is improper.
             elbo = math.nan
         mean = self._bound.mean_factors(state.evaluation.factors, state.dfs)
+        if truth and self._ignores_scale:
+            return elbo, shape_error(mean, truth[0])
         return elbo, relative_error(mean, truth[0] if truth else self._best_estimate)
+
+    def target(self, coordinates: Coordinates, truth: Covariances | None) -> Target:
+        if self._ignores_scale:
+            return "truth up to scale" if truth else "no unique optimum"
+        return "truth" if truth else "optimum"
 
     def least_cost(self, coordinates: Coordinates) -> float:
         return self._optimum.bound.evaluate(self._optimum.factors).cost
+
+    def leeway(self, coordinates: Coordinates, point: Point, tol: float) -> float:
+        """The cost's curvature for a relative change of any factor is about the number of cells."""
+        return self._bound.cells * tol

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,18 +12,40 @@ from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._manifold.kronecker_spd import definite_factors, metric_name
 from kronmanifold._manifold.partwise import shaped
-from kronmanifold._optimization.bench.own.derivatives import Derivatives, arrays_in
-from kronmanifold._optimization.bench.own.layout import FixedScales, Layout, distance_between
+from kronmanifold._matrices.factors.base import relative_error
+from kronmanifold._optimization.bench.own.derivatives import Derivatives
+from kronmanifold._optimization.bench.own.layout import Layout
+from kronmanifold._optimization.bench.own.metrics import (
+    FixedScales,
+    fixed_scales,
+    is_own_metric,
+    under_metric,
+)
 from kronmanifold._optimization.bench.own.optimum import Optimum
 from kronmanifold._optimization.bench.own.problem import OwnProblem
+from kronmanifold._optimization.bench.own.scales import depends_on_split, ignores_scale
+from kronmanifold._optimization.bench.own.starts import centred, placed, scattered
+from kronmanifold._optimization.bench.own.terrain import terrain_at
+from kronmanifold._optimization.bench.own.weights import Standard, standardised
 from kronmanifold._optimization.bench.seeding import global_seed
+from kronmanifold._optimization.bench.trace import Target
+from kronmanifold._optimization.optimizers.components import arrays_in
 from kronmanifold._optimization.optimizers.wolfe import AnyPoint
 from kronmanifold._optimization.problems.coordinates import Coordinates
 from kronmanifold._optimization.problems.counted import CountedProblem
 from kronmanifold._types import Array
 from kronmanifold._warnings import SplitWarning
 
-from .base import Contest, Covariances, Matrices, OtherMetricError, Start, each_matrix
+from .base import (
+    Contest,
+    Covariances,
+    Finish,
+    Matrices,
+    OtherMetricError,
+    Start,
+    each_matrix,
+    shape_error,
+)
 
 _FIRST_ORDER = ("l-bfgs", "steepest-descent", "conjugate-gradient")
 
@@ -32,27 +54,29 @@ class OwnContest(Contest):
     """Any pymanopt problem on `KroneckerSPD`, or on a `Product` that holds it. It has no ELBO."""
 
     family = "own cost"
+    measures_last = True
 
     def __init__(self, given: pymanopt.Problem) -> None:
         self._given = given
         self._layout = Layout(given.manifold)
         self._derivatives = Derivatives(given, self._layout)
-        self._own_scales = self._layout.fixed_scales(given.manifold)
-        # Optima are sought from the first start, one for each way of fixing scales that matters.
-        self._first_start: AnyPoint = None
+        self._own_scales = fixed_scales(self._layout, given.manifold)
+        # These are known once the race is over.
+        self._best_point: AnyPoint = None
+        self._is_split_in_cost = False
         self._optima: dict[FixedScales, Optimum] = {}
         self.default_optimizers = _FIRST_ORDER
         if self._derivatives.has_euclidean_hessian or self._has_riemannian_hessian():
             self.default_optimizers = (*_FIRST_ORDER, "trust-regions")
         if not self._derivatives.is_euclidean:
-            names = [metric_name(self._layout.blocks[index]) for index in self._layout.dims]
+            names = [metric_name(self._layout.manifolds[index]) for index in self._layout.dims]
             self.default_metrics = {", ".join(dict.fromkeys(names)): given.manifold}
 
     def _has_riemannian_hessian(self) -> bool:
         """pymanopt tells only when it is called."""
         manifold = self._layout.manifold
         with contextlib.suppress(Exception):  # Any other trouble is for a run to report.
-            point = self._layout.placed(self.default_start().point, manifold, is_given=True)
+            point = placed(self._layout, self.default_start().point, manifold, keeps_split=True)
             try:
                 self._given.riemannian_hessian(point, manifold.zero_vector(point))
             except NotImplementedError:
@@ -69,7 +93,7 @@ class OwnContest(Contest):
         layout = self._layout
         entries = layout.entries(point) if np.iterable(point) or not layout.is_product else []
         remedy = f"It must be a point with an entry for each manifold of the {layout.manifold}."
-        if len(entries) != len(layout.blocks):
+        if len(entries) != len(layout.manifolds):
             raise ValueError(f"{name} has {len(entries)} entries. {remedy}")
         for index, like in enumerate(layout.entries(self._plain_point())):
             if index in layout.dims:
@@ -82,12 +106,12 @@ class OwnContest(Contest):
         return copy.deepcopy(layout.point(entries))
 
     def _plain_point(self) -> AnyPoint:
-        """Identities for the factors, and in any other block a random entry that never changes."""
+        """Identities for the factors, and in any other component always the same random entry."""
         dims = self._layout.dims
         with global_seed(0):
             entries = [
-                list(map(np.eye, dims[index])) if index in dims else block.random_point()
-                for index, block in enumerate(self._layout.blocks)
+                list(map(np.eye, dims[index])) if index in dims else component.random_point()
+                for index, component in enumerate(self._layout.manifolds)
             ]
         return self._layout.point(entries)
 
@@ -97,17 +121,17 @@ class OwnContest(Contest):
     def default_start(self) -> Start:
         if callable(getattr(self._given, "initial_point", None)):
             point = self._checked_point(self._given.initial_point(), "initial_point()")
-            return Start(point, is_given=True)
+            return Start(point, is_of_problem=True)
         return Start(self._plain_point())
 
     def random_start(self) -> Start:
-        """The factors lie around the default's. Other blocks keep what the problem gave them."""
+        """The factors lie around the default's. Other components keep any given entry."""
         layout = self._layout
         default = self.default_start()
-        point = layout.scattered(default.point)
-        if default.is_given:
+        point = scattered(layout, default.point)
+        if default.is_of_problem:
             return Start(point)
-        changes = {index: layout.blocks[index].random_point() for index in layout.others}
+        changes = {index: layout.manifolds[index].random_point() for index in layout.others}
         return Start(layout.replaced(point, changes))
 
     def given_truth(self, truth: Matrices) -> Covariances:
@@ -118,44 +142,33 @@ class OwnContest(Contest):
             raise ValueError(f"truth must list {len(indices)} covariances, not {len(truths)}.")
         return list(map(definite_factors, map(self._checked_matrices, truths, indices)))
 
-    def _optimum_among(self, manifold: Manifold) -> Optimum:
-        scales = self._layout.fixed_scales(manifold)
-        if scales not in self._optima:
-            self._optima[scales] = Optimum(self._given, self._layout, manifold, self._first_start)
-        return self._optima[scales]
-
-    @cached_property
-    def _depends_on_split(self) -> bool:
-        return self._optimum_among(self._layout.manifold).depends_on_split()
-
-    def _optimum(self, manifold: Manifold) -> Optimum:
-        """The optimum of the runs on a manifold. All share one, unless the split matters."""
-        fixes_others = self._layout.fixed_scales(manifold) != self._own_scales
-        if fixes_others and self._depends_on_split:
-            return self._optimum_among(manifold)
-        return self._optimum_among(self._layout.manifold)
+    def _keeps_split(self, start: Start, is_own: bool) -> bool:
+        """A problem's own split suits its metric, and may handicap another."""
+        if start.is_of_problem:
+            return is_own or depends_on_split(self._derivatives, start.point)
+        return start.is_given
 
     def _problem(self, coordinates: Coordinates, start: Start, is_standard: bool) -> OwnProblem:
         layout = self._layout
-        is_own_metric = layout.is_own(coordinates.metric)
-        if not (is_own_metric or self._derivatives.is_euclidean):
+        is_own = is_own_metric(layout, coordinates.metric)
+        if not (is_own or self._derivatives.is_euclidean):
             raise OtherMetricError(
                 "The problem has no Euclidean gradient, so it races only under its own metric. "
                 "Leave out metrics=, or give it euclidean_gradient=."
             )
-        manifold = layout.under(coordinates.metric)
-        point = layout.placed(start.point, manifold, is_given=start.is_given)
-        if self._first_start is None:
-            self._first_start = point
-        optimum = self._optimum(manifold)
+        manifold = self._manifold(coordinates)
+        point = placed(layout, start.point, manifold, keeps_split=self._keeps_split(start, is_own))
+        seen = Standard(centred(layout, manifold, point), unit=1.0)
+        if is_standard:
+            with np.errstate(all="ignore"):
+                terrain = terrain_at(self._derivatives, manifold, point)
+                seen = standardised(layout, seen.manifold, point, terrain)
         return OwnProblem(
-            self._given,
-            layout,
-            layout.centred(manifold, point),
-            point,
-            is_own_metric=is_own_metric,
-            unit=optimum.unit if is_standard else 1.0,
+            self._given, layout, seen.manifold, point, is_own_metric=is_own, unit=seen.unit
         )
+
+    def _manifold(self, coordinates: Coordinates) -> Manifold:
+        return under_metric(self._layout, coordinates.metric)
 
     def problem(self, coordinates: Coordinates, start: Start) -> CountedProblem:
         return self._problem(coordinates, start, is_standard=False)
@@ -166,29 +179,73 @@ class OwnContest(Contest):
     def measure(
         self, problem: CountedProblem, point: AnyPoint, truth: Covariances | None
     ) -> tuple[float, float]:
-        target = truth or self._optimum(problem.manifold).covariances
-        if target is None:
-            return math.nan, math.nan
-        return math.nan, distance_between(self._layout.covariances(point), target)
+        self._layout.covariances(point)  # A point that has no distance fails its own run, now.
+        return math.nan, math.nan
 
-    def _optimum_in(self, coordinates: Coordinates) -> Optimum:
-        return self._optimum(self._layout.under(coordinates.metric))
+    def _scales(self, coordinates: Coordinates) -> FixedScales:
+        return fixed_scales(self._layout, self._manifold(coordinates))
+
+    def conclude(self, finishes: Sequence[Finish]) -> None:
+        """Seek the optimum from the best end. If the split matters, each variant has its own."""
+        in_order = sorted(finishes, key=lambda finish: (math.isnan(finish.cost), finish.cost))
+        self._best_point = in_order[0].point
+        if any(self._scales(finish.coordinates) != self._own_scales for finish in finishes):
+            self._is_split_in_cost = depends_on_split(self._derivatives, self._best_point)
+        rivals: dict[FixedScales, list[Finish]] = {}
+        for finish in in_order:
+            rivals.setdefault(self.variant(finish.coordinates), []).append(finish)
+        for scales, own in rivals.items():
+            best = own[0]
+            is_own = scales == self._own_scales
+            manifold = self._layout.manifold if is_own else self._manifold(best.coordinates)
+            evaluations = sum(finish.evaluations for finish in own)
+            self._optima[scales] = Optimum(self._derivatives, manifold, best.point, evaluations)
+
+    def variant(self, coordinates: Coordinates) -> FixedScales:
+        return self._scales(coordinates) if self._is_split_in_cost else self._own_scales
+
+    def _optimum(self, coordinates: Coordinates) -> Optimum:
+        return self._optima[self.variant(coordinates)]
+
+    @cached_property
+    def _ignored_scales(self) -> list[bool]:
+        """For each Kronecker product, whether the cost ignores its overall scale."""
+        point = self._best_point
+        return [ignores_scale(self._derivatives, point, index) for index in self._layout.dims]
+
+    def ruler(
+        self, coordinates: Coordinates, truth: Covariances | None
+    ) -> Callable[[AnyPoint], float]:
+        if truth is None:
+            optimum = self._optimum(coordinates)
+            return optimum.distance if optimum.target == "optimum" else lambda point: math.nan
+        errors = [shape_error if ignored else relative_error for ignored in self._ignored_scales]
+
+        def distance(point: AnyPoint) -> float:
+            triples = zip(errors, self._layout.covariances(point), truth, strict=True)
+            return max(error(own, true) for error, own, true in triples)
+
+        return distance
+
+    def target(self, coordinates: Coordinates, truth: Covariances | None) -> Target:
+        if truth is None:
+            return self._optimum(coordinates).target
+        return "truth up to scale" if any(self._ignored_scales) else "truth"
+
+    def leeway(self, coordinates: Coordinates, point: AnyPoint, tol: float) -> float:
+        """In a stiff factor, even a change of `tol` may cost more than `√tol` in the softest."""
+        with np.errstate(all="ignore"):
+            terrain = terrain_at(self._derivatives, self._manifold(coordinates), point)
+        return terrain.softest * tol + terrain.stiffest * tol**2
 
     def least_cost(self, coordinates: Coordinates) -> float:
-        return self._optimum_in(coordinates).cost
-
-    def variant(self, coordinates: Coordinates) -> Hashable:
-        return self._optimum_in(coordinates)
+        return self._optimum(coordinates).cost
 
     def note_optimum(self, coordinates: Coordinates, point: AnyPoint) -> None:
-        self._optimum_in(coordinates).compare_with(point)
-
-    @property
-    def has_unique_optimum(self) -> bool:  # type: ignore[override]
-        return all(optimum.is_unique for optimum in self._optima.values())
+        self._optimum(coordinates).compare_with(point)
 
     def cautions(self) -> list[Warning]:
-        if len(self._optima) < 2:
+        if not self._is_split_in_cost:
             return []
         message = (
             "The cost depends on how the factors split their scale: [c * A, B / c] and [A, B] "

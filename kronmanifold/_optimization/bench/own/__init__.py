@@ -1,1 +1,1 @@
-"""A caller's own problem: its layout, its counted calls, its residual and its optimum."""
+"""A caller's own problem: its layout, its counted calls, its curvature and its optimum."""

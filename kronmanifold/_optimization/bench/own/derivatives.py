@@ -1,7 +1,6 @@
 """The derivatives of a caller's problem, which may be Euclidean or only Riemannian."""
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 import pymanopt
@@ -9,20 +8,17 @@ import pymanopt
 from kronmanifold._manifold.metrics.affine_invariant import AffineInvariant
 from kronmanifold._manifold.part import Part
 from kronmanifold._matrices.factors.cholesky import Cholesky
+from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
+from kronmanifold._optimization.optimizers.components import arrays_in
 from kronmanifold._optimization.optimizers.wolfe import AnyPoint, AnyVector
+from kronmanifold._optimization.problems.counted import Work
 from kronmanifold._types import Array
 
 from .layout import Layout
 
-
-def arrays_in(point: AnyPoint) -> Iterator[Array]:
-    """Those of a point, however deep in lists."""
-    if isinstance(point, list | tuple):
-        for entry in point:
-            yield from arrays_in(entry)
-    else:
-        yield np.asarray(point)
+# Enough that a point's gradient outlasts those taken around it for its curvatures.
+_REMEMBERED = 16
 
 
 def _has(problem: pymanopt.Problem, derivative: str) -> bool:
@@ -58,16 +54,20 @@ class Derivatives:
         layout: That of its manifold.
         is_euclidean: Whether it has a Euclidean gradient, which holds under any metric.
         has_euclidean_hessian: Whether it has a Euclidean Hessian as well.
+        work: If there is any, it is charged for each gradient that is not remembered.
     """
 
-    def __init__(self, given: pymanopt.Problem, layout: Layout) -> None:
+    def __init__(self, given: pymanopt.Problem, layout: Layout, work: Work | None = None) -> None:
         self.given = given
         self.layout = layout
+        self.work = work
         self.is_euclidean = _has(given, "euclidean_gradient")
         self.has_euclidean_hessian = self.is_euclidean and _has(given, "euclidean_hessian")
-        self._gradients = Memo[AnyVector]()
+        self._gradients = Memo[AnyVector](_REMEMBERED)
 
     def _compute(self, point: AnyPoint) -> AnyVector:
+        if self.work:
+            self.work.charge(1)
         if self.is_euclidean:
             return self.given.euclidean_gradient(list(point))
         try:
@@ -88,18 +88,27 @@ class Derivatives:
         return self._gradients.get(lambda: self._compute(point), *arrays_in(point))
 
     def by_factors(self, point: AnyPoint, index: int) -> list[Array]:
-        """The Euclidean gradient by each factor of the Kronecker product at this block."""
+        """The Euclidean gradient by each factor of the Kronecker product at this position."""
         gradient = self.layout.entries(self.gradient(point))[index]
         if self.is_euclidean:
             return list(gradient)
         matrices = self.layout.entries(point)[index]
-        parts = self.layout.blocks[index].parts
+        parts = self.layout.manifolds[index].parts
         return list(map(_euclidean_from_riemannian, parts, matrices, gradient))
 
-    def in_block(self, point: AnyPoint, index: int) -> AnyVector:
-        """The Riemannian gradient in one block, under that block's own metric."""
+    def white_gradients(self, point: AnyPoint, index: int) -> list[Array]:
+        """`W = Lᵀ sym(G) L` for each factor `L Lᵀ` there, where G is its Euclidean gradient.
+
+        The trace of W is the cost's derivative by the log of that factor's scale.
+        """
+        roots = [Cholesky.of(matrix).root for matrix in self.layout.entries(point)[index]]
+        pairs = zip(roots, self.by_factors(point, index), strict=True)
+        return [root.T @ symmetrize(gradient) @ root for root, gradient in pairs]
+
+    def in_component(self, point: AnyPoint, index: int) -> AnyVector:
+        """The Riemannian gradient in one component, under that component's own metric."""
         gradient = self.layout.entries(self.gradient(point))[index]
         if not self.is_euclidean:
             return gradient
         entry = self.layout.entries(point)[index]
-        return self.layout.blocks[index].euclidean_to_riemannian_gradient(entry, gradient)
+        return self.layout.manifolds[index].euclidean_to_riemannian_gradient(entry, gradient)

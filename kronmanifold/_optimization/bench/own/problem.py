@@ -2,21 +2,21 @@
 
 import copy
 import math
-from collections.abc import Callable, Sized
-from functools import cached_property
+from collections.abc import Sized
 
 import pymanopt
 from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._matrices.linalg.memo import Memo
+from kronmanifold._optimization.optimizers.components import arrays_in
 from kronmanifold._optimization.optimizers.wolfe import AnyPoint, AnyVector
+from kronmanifold._optimization.problems.bound_problem import Preconditioner
 from kronmanifold._optimization.problems.counted import Cost, CountedProblem
 
-from .derivatives import Derivatives, arrays_in
+from .derivatives import Derivatives
 from .layout import Layout
-from .residual import Residual
-
-Preconditioner = Callable[[AnyPoint, AnyVector], AnyVector]
+from .terrain import terrain_at
+from .weights import weighted
 
 
 def _divided(gradient: AnyVector, divisor: float) -> AnyVector:
@@ -26,13 +26,15 @@ def _divided(gradient: AnyVector, divisor: float) -> AnyVector:
     return gradient / divisor
 
 
-def _preconditioner(given: pymanopt.Problem, unit: float) -> Preconditioner | None:
-    """A caller's own stands for an inverse Hessian, so it grows as the cost shrinks."""
+def _callers_preconditioner(given: pymanopt.Problem) -> Preconditioner | None:
     own = getattr(given, "preconditioner", None)
     is_default = getattr(own, "__module__", None) == pymanopt.Problem.__module__
-    if own is None or is_default:
-        return None
-    return lambda point, vector: own(point, vector) * unit
+    return None if is_default else own
+
+
+def _rescaled(preconditioner: Preconditioner, manifold: Manifold, unit: float) -> Preconditioner:
+    """It stands for an inverse Hessian, so it grows with the cost's unit and a metric's weight."""
+    return lambda point, vector: preconditioner(point, weighted(manifold, vector, 1) * unit)
 
 
 class _OwnCost(Cost):
@@ -47,7 +49,7 @@ class _OwnCost(Cost):
         self._seen = Memo[None]()
 
     def count(self) -> None:
-        self.work.evaluations += self.share
+        self.work.charge(self.share)
 
     def count_if_new(self, point: AnyPoint) -> None:
         """The cost and the gradient at one point are one evaluation between them."""
@@ -70,13 +72,9 @@ class _OwnCost(Cost):
         product = self._derivatives.given.euclidean_hessian(list(point), list(vector))
         return _divided(product, self._unit)
 
-    @cached_property
-    def measure(self) -> Residual:
-        return Residual(self._derivatives, self._derivatives.layout.parts(self.manifold))
-
     def residual(self, point: AnyPoint) -> float:
         self.count_if_new(point)
-        return self.measure(point)
+        return terrain_at(self._derivatives, self.manifold, point).residual
 
 
 class OwnProblem(CountedProblem):
@@ -85,12 +83,12 @@ class OwnProblem(CountedProblem):
     Args:
         given: The caller's problem.
         layout: That of its manifold.
-        manifold: The manifold of the run.
+        manifold: The manifold of the run, which may be a `WeightedProduct`.
         start: A point of that.
-        is_own_metric: Whether that has the caller's metric, to which a preconditioner and
-            Riemannian derivatives belong.
+        is_own_metric: Whether that has the caller's metric, but for any weights. A preconditioner
+            and Riemannian derivatives belong to it.
         unit: The cost is divided by it.
-        preconditioner: One to use in place of the caller's.
+        preconditioner: One to use in place of the caller's. It knows of no unit or weight.
     """
 
     objective: _OwnCost
@@ -111,7 +109,9 @@ class OwnProblem(CountedProblem):
         self._is_own_metric = is_own_metric
         self._unit = unit
         if preconditioner is None and is_own_metric:
-            preconditioner = _preconditioner(given, unit)
+            preconditioner = _callers_preconditioner(given)
+        if preconditioner is not None:
+            preconditioner = _rescaled(preconditioner, manifold, unit)
         super().__init__(_OwnCost(self._derivatives, manifold, start, unit), preconditioner)
         if hasattr(given, "count"):
             self.count = given.count
@@ -152,7 +152,7 @@ class OwnProblem(CountedProblem):
         self.objective.count_if_new(point)
         gradient = self._derivatives.gradient(point) * (1 / self._unit)
         self._note("gradient", point)
-        return gradient
+        return weighted(self.manifold, gradient, -1)
 
     def riemannian_hessian(self, point: AnyPoint, vector: AnyVector) -> AnyVector:
         if self._derivatives.has_euclidean_hessian:
@@ -164,4 +164,5 @@ class OwnProblem(CountedProblem):
         except NotImplementedError:
             raise ValueError("The problem has no Hessian; take 'l-bfgs'.") from None
         self._note("hessian", point)
-        return self._derivatives.as_tangent(point, product) * (1 / self._unit)
+        product = self._derivatives.as_tangent(point, product) * (1 / self._unit)
+        return weighted(self.manifold, product, -1)

@@ -1,0 +1,168 @@
+"""When a run on a user's own cost counts as converged, and the search for its optimum."""
+
+import autograd.numpy as anp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kronmanifold as km
+from kronmanifold._optimization.bench import trail
+from tests.support import error
+
+from .own import IDENTITIES, RESIDUALS, Y, logdet, normal, problem_of, tyler, with_mean
+
+MLE = km.mle(Y)
+QUICK = {"optimizers": "l-bfgs", "metrics": "pullback"}
+
+
+def mean_problem(data):
+    return problem_of(lambda m, a, b: normal(a, b, data - m), with_mean())
+
+
+@pytest.mark.parametrize("weight", [1e7, 1e10])
+def test_a_stiff_factor_does_not_hide_a_soft_one(weight):
+    problem = problem_of(lambda a, b: normal(a, b) + weight * anp.sum((b - np.eye(3)) ** 2))
+    best = [np.einsum("nac,nbc->ab", RESIDUALS, RESIDUALS) / 120, np.eye(3)]
+    [run] = km.compare(problem, max_iterations=3, **QUICK).traces
+    assert not run.converged and run.residual.min() > 0.1
+    assert run.distance[0] == pytest.approx(error(IDENTITIES, best), rel=1e-4)
+
+
+def test_a_stiff_scale_does_not_hide_a_shape():
+    problem = problem_of(lambda a, b: tyler(a, b) + 1e9 * (logdet(a, b) - 1e-8) ** 2)
+    [run] = km.compare(problem, max_iterations=1, **QUICK).traces
+    assert run.residual[0] > 0.1
+
+
+def test_a_stiff_split_does_not_hide_the_overall_scale():
+    def cost(a, b):
+        imbalance = anp.linalg.slogdet(a)[1] / 4 - anp.linalg.slogdet(b)[1] / 3
+        return normal(a, b) + 1e9 * imbalance**2
+
+    manifold = km.KroneckerSPD((4, 3), metric="product")
+    start = [2 * factor for factor in manifold.normalize(MLE, split="even")]
+    options = {"optimizers": "l-bfgs", "metrics": "product", "max_iterations": 1}
+    [run] = km.compare(problem_of(cost, manifold), start=start, **options).traces
+    assert run.residual[0] > 0.1
+
+
+def test_a_factor_that_the_cost_ignores_does_not_prevent_convergence():
+    problem = problem_of(lambda a, b: normal(a, np.eye(3)) + anp.linalg.slogdet(b)[1])
+    start = [np.eye(4), MLE.factors[1]]
+    runs = km.compare(problem, start=start, tol=1e-5, **QUICK)
+    assert runs.traces[0].converged and "No unique optimum" in str(runs)
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.RankWarning")
+def test_a_plateau_beside_a_distant_mean_is_not_converged():
+    data = Y + 1000
+    flat = km.FlipFlop(tol=1e-6).run(km.LikelihoodProblem(data, center=False)).point
+    runs = km.compare(mean_problem(data), start=[np.zeros((4, 3)), flat], tol=1e-2, **QUICK)
+    [run] = runs.traces
+    assert run.residual[-1] < 1e-2 and run.cost[-1] > normal(*MLE.factors) + 10
+    assert not run.converged and "another stationary point" in str(runs).splitlines()[1]
+
+
+def uneven_wells(a, b):
+    log_scale = logdet(a, b) / 12
+    return tyler(a, b) + (log_scale**2 - 9) ** 2 + log_scale
+
+
+def test_a_local_minimum_is_not_converged_once_a_lower_one_is_known():
+    class Jumps(km.LBFGS):
+        def run(self, problem, *, initial_point):
+            return super().run(problem, initial_point=[np.eye(4) / 20, np.eye(3)])
+
+    class Moves(km.LBFGS):
+        def run(self, problem, *, initial_point, callback):
+            super().run(problem, initial_point=initial_point, callback=callback)
+            lower = [np.eye(4) / 20, np.eye(3)]
+            result = super().run(problem, initial_point=lower, callback=callback)
+            result.iterations = 1000
+            return result
+
+    runs = km.compare(
+        problem_of(uneven_wells),
+        optimizers=["l-bfgs", Jumps(), Moves()],
+        metrics="pullback",
+        start=[20 * np.eye(4), np.eye(3)],
+        tol=1e-4,
+    )
+    stuck, jumped, moved = runs.summary().itertuples()
+    assert (stuck.converged, jumped.converged, moved.converged) == (False, True, True)
+    assert runs.traces[0].stopped_elsewhere and "stationary" in stuck.stopping_criterion
+    assert stuck.place == 3 and stuck.distance > 5 and jumped.distance < 1e-3
+    assert moved.excess < 1e-5 and moved.evaluations > stuck.evaluations
+
+
+def test_rounding_in_a_large_cost_is_not_another_stationary_point():
+    problem = problem_of(lambda a, b: normal(a, b) + 1e12)
+    runs = km.compare(problem, optimizers=["l-bfgs", "trust-regions"], metrics="pullback")
+    assert runs.summary().converged.all()
+
+
+@pytest.mark.parametrize("metric", ["pullback", "bures-wasserstein"])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_the_units_of_a_products_components_change_no_named_run(unit, metric):
+    def race(unit):
+        return km.compare(
+            mean_problem((Y + 1) * unit),
+            optimizers=["l-bfgs", "steepest-descent", "conjugate-gradient", "trust-regions"],
+            metrics=metric,
+            start=[np.zeros((4, 3)), [unit * np.eye(4), unit * np.eye(3)]],
+            max_iterations=3,
+        ).traces
+
+    for plain, other in zip(race(1), race(unit), strict=True):
+        assert plain.cost[-1] < plain.cost[0] and plain.evaluations[-1] == other.evaluations[-1]
+        assert_allclose(other.cost - 24 * np.log(unit), plain.cost, rtol=1e-4)
+
+
+def test_the_search_is_bounded_and_gives_no_distance_if_it_fails():
+    class Waits(km.LBFGS):
+        def run(self, problem, *, initial_point):
+            problem.cost(initial_point)
+            return self._return_result(
+                start_time=0, point=initial_point, cost=0, iterations=0, stopping_criterion="done"
+            )
+
+    calls = []
+
+    def valley(m, a, b):
+        calls.append(None)
+        x = m.ravel()
+        return normal(a, b) + anp.sum(1e6 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    start = [np.full((4, 3), -1.0), IDENTITIES]
+    problem = problem_of(valley, with_mean())
+    runs = km.compare(problem, optimizers=Waits(), metrics="pullback", start=start, budget=1)
+    # The search may visit 153 points, each for its cost and its gradient.
+    assert len(calls) < 2 * 153 + 30 and runs.traces[0].excess[-1] > 1
+    assert runs.summary().distance.isna().all() and "ran out of work" in str(runs)
+
+
+def test_the_search_starts_from_the_best_run():
+    class Knows(km.LBFGS):
+        def run(self, problem, *, initial_point):
+            return super().run(problem, initial_point=IDENTITIES)
+
+    scales = []
+
+    def cost(a, b):
+        scales.append(anp.trace(a) > 1e3)
+        return normal(a, b)
+
+    start = [1e12 * np.eye(4), np.eye(3)]
+    [run] = km.compare(problem_of(cost), optimizers=Knows(), metrics="pullback", start=start).traces
+    assert run.distance[0] == pytest.approx(error(start, MLE))
+    assert not any(scales[scales.index(False) :])
+
+
+def test_a_long_run_keeps_some_of_its_distances(monkeypatch):
+    options = {"optimizers": "l-bfgs", "metrics": "log-cholesky"}
+    [whole] = km.compare(problem_of(normal), **options).traces
+    monkeypatch.setattr(trail, "_MOST_BYTES", 1000)
+    runs = km.compare(problem_of(normal), **options)
+    is_kept = ~np.isnan(runs.traces[0].distance)
+    assert 3 < is_kept.sum() <= 6 < len(is_kept) and is_kept[0] and is_kept[-1]
+    assert_allclose(runs.traces[0].distance[is_kept], whole.distance[is_kept])
