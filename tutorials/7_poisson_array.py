@@ -123,8 +123,8 @@ runs.plot(y="excess")
 # observations share them all.
 #
 # The product metric wins here, although the pullback wins on a covariance alone. On a ``Product``,
-# the metric also weighs the factors against the mean. The pullback's weights leave this cost much
-# flatter in the factors than in the mean, so no one step size suits both.
+# the pace also depends on how the factors are weighed against the mean. For L-BFGS, ``compare``
+# sets those weights from the curvature at the start, so that the mean's units play no part.
 
 excess = runs.summary().groupby(["optimizer", "metric"]).excess.median()
 assert excess["l-bfgs"].max() < excess[["sgd", "adam"]].min()

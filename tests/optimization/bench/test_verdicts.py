@@ -136,8 +136,8 @@ def test_the_search_is_bounded_and_gives_no_distance_if_it_fails():
     start = [np.full((4, 3), -1.0), IDENTITIES]
     problem = problem_of(valley, with_mean())
     runs = km.compare(problem, optimizers=Waits(), metrics="pullback", start=start, budget=1)
-    # The search may visit 153 points, each for its cost and its gradient.
-    assert len(calls) < 2 * 153 + 30 and runs.traces[0].excess[-1] > 1
+    # Two allowances of 153 points, at each of which both the cost and the gradient call it.
+    assert len(calls) < 2 * 2 * 153 + 30 and runs.traces[0].excess[-1] > 1
     assert runs.summary().distance.isna().all() and "ran out of work" in str(runs)
 
 

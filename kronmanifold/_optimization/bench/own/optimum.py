@@ -14,7 +14,7 @@ from .starts import nearby
 
 # The search for the optimum may take this many evaluations,
 _BASE_ALLOWANCE = 150
-# and this many more for each that the runs took. The searches for a second one share as many.
+# and this many more for each that the runs took. All further searches share as many.
 _ALLOWANCE_PER_EVALUATION = 3
 # Two optima that are farther apart than this are not the same one.
 _APART = 1e-4
@@ -52,14 +52,18 @@ class Optimum:
         manifold = _quickest_like(derivatives, manifold)
         allowance = _BASE_ALLOWANCE + _ALLOWANCE_PER_EVALUATION * evaluations
         found = Search(derivatives.given, self._layout, manifold, allowance).run(best)
-        self._others = Search(derivatives.given, self._layout, manifold, allowance)
+        self._further = Search(derivatives.given, self._layout, manifold, allowance)
         self.cost = found.cost
+        if not found.is_optimum and self._layout.others:
+            halfway = self._further.run_with_factors_held(found.point)
+            found = self._further.run(halfway.point)
+            self.cost = float(np.fmin(self.cost, found.cost))
         self.target: Target = "optimum" if found.is_optimum else "no optimum found"
         if found.is_optimum:
             self._covariances = self._layout.covariances(found.point)
             # A cost that is flat in some direction leaves a nearby start displaced along it.
             self.compare_with(nearby(self._layout, found.point))
-        if self.target == "optimum" and self._others.is_spent:
+        if self.target == "optimum" and self._further.is_spent:
             self.target = "no optimum found"
 
     def distance(self, point: AnyPoint) -> float:
@@ -73,7 +77,7 @@ class Optimum:
         """See whether a search from this point ends at another optimum."""
         if self.target != "optimum" or self._is_near(point):
             return
-        found = self._others.run(point, may_stop=self._is_near)
+        found = self._further.run(point, may_stop=self._is_near)
         self.cost = float(np.fmin(self.cost, found.cost))
         if found.is_optimum and not self._is_near(found.point):
             self.target = "no unique optimum"

@@ -11,6 +11,7 @@ import pymanopt
 from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._optimization.bench.budget import BudgetSpent, LimitedWork
+from kronmanifold._optimization.optimizers.lbfgs import LBFGS
 from kronmanifold._optimization.optimizers.running import run
 from kronmanifold._optimization.optimizers.wolfe import AnyPoint, AnyVector
 from kronmanifold._warnings import withheld
@@ -29,6 +30,9 @@ _ENOUGH = 1e-7
 _SURVEY_EVERY = 10
 # A line search may fail on the way from a far start, so a search begins anew with the latest unit.
 _ATTEMPTS = 2
+# With the factors held, the cost may be very poorly conditioned, so L-BFGS remembers more.
+_HELD_MEMORY = 30
+_HELD_ITERATIONS = 50
 
 
 class Found(NamedTuple):
@@ -85,7 +89,7 @@ class Search:
         changes = {index: shares[index] * inverse for index, inverse in self._inverses.items()}
         return self._derivatives.as_tangent(point, self._layout.replaced(vector, changes))
 
-    def _descend(self, may_stop: Callable[[AnyPoint], bool]) -> None:
+    def _problem(self) -> OwnProblem:
         standard = standardised(self._layout, self._manifold, self._point, self._terrain)
         problem = OwnProblem(
             self._given,
@@ -97,7 +101,9 @@ class Search:
             preconditioner=self._preconditioner,
         )
         problem.objective.work = self._work
+        return problem
 
+    def _descend(self, may_stop: Callable[[AnyPoint], bool]) -> None:
         def visit(iteration: int, point: AnyPoint) -> float:
             self._point = point
             if may_stop(point):
@@ -106,7 +112,7 @@ class Search:
                 self._survey()
             return self._residual
 
-        run("l-bfgs", problem, visit, tol=_AIM, max_iterations=sys.maxsize)
+        run("l-bfgs", self._problem(), visit, tol=_AIM, max_iterations=sys.maxsize)
 
     def _search(self, may_stop: Callable[[AnyPoint], bool]) -> None:
         self._survey()
@@ -116,15 +122,39 @@ class Search:
                 return
             self._survey()
 
+    def _search_others(self) -> None:
+        self._survey()
+        self._inverses |= dict.fromkeys(self._layout.dims, 0.0)
+        optimizer = LBFGS(
+            _HELD_MEMORY, max_iterations=_HELD_ITERATIONS, min_gradient_norm=0, min_step_size=0
+        )
+        self._residual = math.inf
+        optimizer.run(self._problem(), initial_point=self._point, callback=self._move_to)
+
+    def _move_to(self, point: AnyPoint) -> None:
+        self._point = point
+
     def run(
         self, start: AnyPoint, may_stop: Callable[[AnyPoint], bool] = lambda point: False
     ) -> Found:
-        """Descend to an optimum, or until `may_stop`. The caller hears nothing of any trouble."""
+        """Descend to an optimum, or until `may_stop`."""
+        return self._ending(start, lambda: self._search(may_stop))
+
+    def run_with_factors_held(self, start: AnyPoint) -> Found:
+        """Descend in the other components alone.
+
+        A covariance that has swallowed a wrong mean lies in a narrow, curved valley. Moving both
+        at once hardly gets along that, but with the covariance held the mean goes straight home.
+        """
+        return self._ending(start, self._search_others)
+
+    def _ending(self, start: AnyPoint, search: Callable[[], None]) -> Found:
+        """Where a search from this start ends. The caller hears nothing of its troubles."""
         self._residual = math.inf
         with contextlib.suppress(Exception), withheld(), np.errstate(all="ignore"):
             self._point = placed(self._layout, start, self._manifold, keeps_split=True)
             try:
-                self._search(may_stop)
+                search()
             except BudgetSpent:
                 self.is_spent = True
             cost = float(self._given.cost(self._point))
