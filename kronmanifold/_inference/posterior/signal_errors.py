@@ -101,7 +101,7 @@ def with_signal_errors(distribution: Family, solution: Solution) -> Family:
     ]
     noise_charts = list(map(chart_of, bound.structures[bound.modes :], noise))
     pulls = bound.pulls([*signal, *noise])
-    information = Information(CommonBasis(signal, noise), charts + noise_charts, pulls, bound.count)
+    information = Information(CommonBasis(signal, noise), charts + noise_charts, pulls)
     spread = _spread(information, charts, metadata)
     # The information is that of twice the log likelihood of one observation.
     error = math.sqrt(2 / (metadata.freedom * tail_efficiency(metadata, distribution.tails)))

@@ -118,7 +118,7 @@ class QuasiNewton(Iteration[Iterate]):
         has_moved = self._reach_since_renewal > _RENEWAL_REACH
         has_improved = evaluation.residual * _RENEWAL_FALL < self._residual_at_renewal
         if self._information is None or has_moved or has_improved:
-            self._information = damped_information(self.bound, evaluation, state.charts, state.held)
+            self._information = damped_information(evaluation, state.charts, state.held)
             self._reach_since_renewal = 0.0
             self._residual_at_renewal = evaluation.residual
         return self._information

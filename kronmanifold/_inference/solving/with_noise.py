@@ -11,10 +11,14 @@ from kronmanifold._model.noise.evidence import is_detected
 
 from .loop import Status, iterate
 from .quasi_newton import Iterate, QuasiNewton, QuasiNewtonRounds
-from .solution import Settings, Solution, Step
+from .solution import Maximiser, Settings, Solution, Step
 
 # The common basis takes a singular value decomposition of each mode's dense matrix.
 _MOST_LEVELS = 4096
+# Each stage on the way to the maximum likelihood has this share of the last one's penalty.
+_EASING = 0.03
+# A stage ends at a residual of this share of its penalty's weight beside the data's.
+_STAGE_ACCURACY = 0.3
 
 
 def check_noise(metadata: Metadata, model: Model) -> None:
@@ -58,8 +62,40 @@ def noisy_start(separable: Solution, model: Model) -> Solution:
 
 def on_fixed_bound(start: Solution, settings: Settings) -> Solution:
     """Maximise a solution's own bound, with the mean and the tails as they are."""
+    return _by_stages(_without_e_steps, start, settings)
+
+
+def _without_e_steps(start: Solution, settings: Settings) -> Solution:
     assert isinstance(start.bound, NoisyBound)
     return _run(QuasiNewton(start.bound, start.expectation), start, settings)
+
+
+def _by_stages(maximise: Maximiser, start: Solution, settings: Settings) -> Solution:
+    """Reach the optimum of a bound that has no penalty through ever weaker penalties.
+
+    That optimum often has a singular factor. One that comes near to that too soon can then hardly
+    turn, so the penalty serves as the barrier of an interior-point method.
+    """
+    bound = start.bound
+    assert isinstance(bound, NoisyBound)
+    if bound.strength:
+        return maximise(start, settings)
+    solution = start
+    earlier: list[Step] = []
+
+    def advanced(stage: NoisyBound, tol: float) -> Solution:
+        remaining = settings.max_iterations - len(earlier)
+        own = settings._replace(tol=tol, max_iterations=remaining)
+        return maximise(replace(solution, bound=stage), own)
+
+    stage = bound.penalised(1.0)
+    while stage.penalty_share > settings.tol * _EASING:
+        solution = advanced(stage, max(_STAGE_ACCURACY * stage.penalty_share, settings.tol))
+        earlier += solution.history[:-1]  # The next stage judges its last point again.
+        stage = stage.penalised(stage.strength * _EASING)
+    solution = advanced(bound, settings.tol)
+    steps = enumerate([*earlier, *solution.history])
+    return replace(solution, history=[step._replace(iteration=count) for count, step in steps])
 
 
 def _with_e_steps(start: Solution, settings: Settings) -> Solution:
@@ -103,7 +139,7 @@ def _maximised(start: Solution, settings: Settings) -> Solution:
     """An outside optimizer maximises the bound on the data's scatter, or on the last E-step's."""
     if start.expectation.is_plain:
         return (settings.optimizer or on_fixed_bound)(start, settings)
-    solution = _with_e_steps(start, settings)
+    solution = _by_stages(_with_e_steps, start, settings)
     if settings.optimizer is None or solution.status is not Status.CONVERGED:
         return solution
     final = settings.optimizer(solution, settings._replace(tol=solution.tol))

@@ -5,8 +5,9 @@ best value. Its `Update` is that of EM with the signal as the unknown, which is 
 by. But it has the cost's own gradient, and its size is a residual that no metric changes.
 """
 
+import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from kronmanifold._model.families.joint import JointBound
 from kronmanifold._model.scatter.reading import Sums
 from kronmanifold._types import Array
 
+from .charts import chart_of
 from .kinds import Noise
 from .penalty import Penalty, Pull, noise_centre
 from .reading import ByTerms
@@ -44,6 +46,14 @@ class NoisyEvaluation(Evaluation):
     basis: CommonBasis
     pulls: Sequence[Pull]
 
+    @cached_property
+    def residual(self) -> float:
+        """It is taken from the gradients, since no update's best factor is ever needed."""
+        return max(
+            chart_of(update.structure, update.start).residual(update.statistic)
+            for update in self.updates
+        )
+
 
 class NoisyBound(JointBound):
     """A separable bound's prior and scatter, with noise added to its covariance.
@@ -56,6 +66,7 @@ class NoisyBound(JointBound):
     Attributes:
         modes: The number of modes, which is half that of a point's factors.
         count: The observations that the scatter and the prior stand for together.
+        strength: The multiple of the penalty that the cost holds. Maximum likelihood has none.
     """
 
     has_hessian = False
@@ -77,8 +88,14 @@ class NoisyBound(JointBound):
         self.noise_centre = noise_centre(estimate, of_noise)
         self.structures = [*of_signal, *of_noise]
         self.weights = [*self.weights, *self.weights]
-        # Maximum likelihood has no prior, and takes no penalty either.
-        self._penalty = Penalty(estimate, self.noise_centre, of_signal) if self.has_prior else None
+        self._penalty = Penalty(estimate, self.noise_centre, of_signal)
+        self.strength = 1.0 if self.has_prior else 0.0
+
+    def penalised(self, strength: float) -> Self:
+        """The same bound, with this multiple of the penalty."""
+        twin = copy.copy(self)
+        twin.strength = strength
+        return twin
 
     def mean_scale(self, dfs: Sequence[float] | None = None) -> float:
         return self.separable.mean_scale(dfs)
@@ -106,8 +123,8 @@ class NoisyBound(JointBound):
         return self.separable.elbo(cost)
 
     def pulls(self, factors: Factors) -> list[Pull]:
-        """The penalty of each factor, if there is one."""
-        return self._penalty.pulls(factors) if self._penalty else []
+        """Each factor's penalty as it stands in the cost, if there is one."""
+        return self._penalty.pulls(factors, self.strength / self.count) if self.strength else []
 
     def _trace(self, sums: Sums) -> float:
         return float(sums[0].trace() + sums[self.modes].trace())
@@ -138,12 +155,12 @@ class NoisyBound(JointBound):
             sums = add(sums, of_prior)
 
         pulls = self.pulls(factors)
-        penalty = sum(pull.value for pull in pulls) / self.count
+        penalty = sum(pull.value for pull in pulls)
         updates = []
         for index, (structure, factor) in enumerate(zip(self.structures, factors, strict=True)):
             gradient = self._white_gradient(basis, index, sums[index])
             if pulls:
-                gradient += pulls[index].gradient / self.count
+                gradient += pulls[index].gradient
             # Like any update, it is what has this gradient under `log|B| + tr(B⁻¹U)`.
             white = identity(factor.size) - gradient / self.gradient_weight(index)
             updates.append(Update(structure, structure.statistic.of_gram(white, factor), factor))
@@ -167,5 +184,13 @@ class NoisyBound(JointBound):
 
     def gradient_weight(self, mode: int) -> float:
         """The penalty's fibres count too, or an update might not be positive definite."""
-        of_penalty = self._penalty.weights[mode] / self.count if self._penalty else 0.0
-        return super().gradient_weight(mode) + of_penalty
+        return super().gradient_weight(mode) + self._penalty_weight(mode)
+
+    @property
+    def penalty_share(self) -> float:
+        """The largest part that the penalty has in any factor's update."""
+        indices = range(len(self.structures))
+        return max(self._penalty_weight(index) / self.gradient_weight(index) for index in indices)
+
+    def _penalty_weight(self, index: int) -> float:
+        return self._penalty.weights[index] * self.strength / self.count

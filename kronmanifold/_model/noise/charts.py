@@ -1,5 +1,6 @@
 """Coordinates for a small change of one factor: its whitened change, or that of its parameters."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -32,6 +33,10 @@ class Chart(ABC):
     @abstractmethod
     def gradient(self, statistic: Array) -> Array:
         """That of the loss `log|B| + tr(B⁻¹U)`, from what the structure reads of U."""
+
+    @abstractmethod
+    def residual(self, statistic: Array) -> float:
+        """The root-mean-square relative change of the factor that the same loss calls for."""
 
     @abstractmethod
     def white(self, step: Array) -> Array:
@@ -85,6 +90,9 @@ class WholeMatrix(Chart):
 
     def gradient(self, statistic: Array) -> Array:
         return (self.frame.T @ (identity(self.factor.size) - statistic) @ self.frame).ravel()
+
+    def residual(self, statistic: Array) -> float:
+        return float(np.linalg.norm(self.gradient(statistic)) / math.sqrt(self.factor.size))
 
     def white(self, step: Array) -> Array:
         return symmetrize(self.frame @ step.reshape(self.factor.size, -1) @ self.frame.T)
@@ -145,8 +153,29 @@ class ByParameters(Chart):
         squares = self._information.diagonal()
         return (squares > 0) / np.sqrt(np.where(squares > 0, squares, 1))
 
+    @cached_property
+    def is_logarithmic(self) -> Array:
+        """For each parameter, whether it is a log or the like, so that a step of 1 is long."""
+        return self._structure.has_no_units(self._values)
+
     def gradient(self, statistic: Array) -> Array:
         return self._structure.gradient(statistic, self.factor)
+
+    def residual(self, statistic: Array) -> float:
+        """Each parameter takes its own Newton step, as far as its bounds allow.
+
+        A log steps by 1 at most. So one that tends to minus infinity, as that of a unique variance
+        may, has settled when it no longer changes the matrix.
+        """
+        longest = np.where(self.is_logarithmic, 1, np.inf)
+        step = np.clip(-self.gradient(statistic) * self.units**2, -longest, longest)
+        structure = self._structure
+        step = np.clip(step, structure.lower - self._values, structure.upper - self._values)
+        return self._in_units(step) / math.sqrt(self.factor.size)
+
+    def _in_units(self, step: Array) -> float:
+        """The length of a step, with each parameter measured in its unit."""
+        return float(np.linalg.norm(step / np.where(self.units > 0, self.units, np.inf)))
 
     def pulled_back(self, white: Array) -> Array:
         """The gradient by the parameters, from one by the whitened matrix."""
@@ -157,7 +186,7 @@ class ByParameters(Chart):
 
     def slope(self, function: Callable[[Factor], Array], step: Array) -> Array:
         """The derivative of a function of the factor along a step."""
-        size = np.linalg.norm(step / np.where(self.units > 0, self.units, np.inf)) or 1.0
+        size = self._in_units(step) or 1.0
         return size * self._about.slope(function, step / size)
 
     def white(self, step: Array) -> Array:
@@ -166,8 +195,8 @@ class ByParameters(Chart):
         return symmetrize(self.factor.whiten(change, 0))
 
     def reach(self, step: Array) -> float:
-        """A parameter without units is a log or the like. Any other is judged by the matrix."""
-        of_parameters = np.abs(step * self._structure.has_no_units(self._values)).max()
+        """A parameter that has units is judged by the matrix."""
+        of_parameters = np.abs(step * self.is_logarithmic).max()
         squared = step @ self.lowered(step)
         return float(max(of_parameters, np.sqrt(abs(squared) / self.factor.size)))
 

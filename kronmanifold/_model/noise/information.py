@@ -25,14 +25,15 @@ from kronmanifold._matrices.linalg.dense import identity
 from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._types import Array
 
-from .bound import NoisyBound, NoisyEvaluation
+from .bound import NoisyEvaluation
 from .charts import ByParameters, Chart, WholeMatrix
 from .penalty import Pull
 
 # A factor's slopes keep every row of their matrices up to this many numbers, and else a sample.
 _MOST_SLOPE_ENTRIES = 2**22
 # How a term's factors share their scale changes nothing, so some damping is always needed.
-LEAST_DAMPING = 1e-11
+_LEAST_DAMPING = 1e-11
+# A step's information gains the pullback metric, times this and the residual.
 _DAMPING = 0.1
 _TERMS = range(2)
 
@@ -170,8 +171,8 @@ class Information:
         basis: The common basis.
         charts: One for each factor: the signal's, and then the noise's.
         pulls: The penalty of each factor, or none.
-        count: The number of observations, by which the penalty is divided.
-        damping: The multiple of the pullback metric that is added.
+        residual: That of the point, if the information is for a step. It sets the damping, which
+            bounds early steps and then fades.
         held: For each chart, the parameters that do not move. By default all do.
     """
 
@@ -180,14 +181,12 @@ class Information:
         basis: CommonBasis,
         charts: Sequence[Chart],
         pulls: Sequence[Pull],
-        count: float,
-        damping: float = LEAST_DAMPING,
+        residual: float = 0.0,
         held: Sequence[Array] = (),
     ) -> None:
         self._basis = basis
         self._pulls = pulls
-        self._count = count
-        self._damping = max(damping, LEAST_DAMPING)
+        self._damping = max(_DAMPING * residual, _LEAST_DAMPING)
         self._order = len(charts) // 2
         self._modes = [
             _Mode(charts[mode :: self._order], [own[mode] for own in basis.rotations], weights)
@@ -198,17 +197,35 @@ class Information:
         diagonals = block_diag(*(own for mode in self._modes for own in mode.diagonals))
         form = block_diag(*(mode.form for mode in self._modes))
         form += diagonals @ self._diagonal_form() @ diagonals.T
+        form += np.diag(self._parameter_damping(charts, residual))
         self._moves = self._moving(charts, held)
-        form = form[np.ix_(self._moves, self._moves)]
-        # Parameters that change nothing together, as the rotation of loadings, need this.
-        form += LEAST_DAMPING * np.diag(form.diagonal())
-        self._root = np.linalg.cholesky(form)
+        self._root = np.linalg.cholesky(form[np.ix_(self._moves, self._moves)])
+
+    def _in_small_order(self) -> list[int]:
+        """The indices of the charts by mode and then by term, as the small coordinates go."""
+        return [term * self._order + mode for mode in range(self._order) for term in _TERMS]
+
+    def _parameter_damping(self, charts: Sequence[Chart], residual: float) -> Array:
+        """What each small coordinate's own entry of the form gains.
+
+        Parameters that change nothing together, as in a rotation of loadings, need a little. One
+        that has almost no effect, as the length of a very short Matérn, would take a vast step, and
+        so shorten all the others'. Adding `residual²` to its information keeps that step near 1.
+        """
+        cells = self._basis.covariance.order
+        parts = []
+        for index in self._in_small_order():
+            chart = charts[index]
+            own = np.zeros(chart.factor.size)
+            if isinstance(chart, ByParameters):
+                own = _LEAST_DAMPING + (residual * chart.units * chart.is_logarithmic) ** 2
+            parts.append(own * cells / chart.factor.size)
+        return np.concatenate(parts)
 
     def _moving(self, charts: Sequence[Chart], held: Sequence[Array]) -> Array:
         """Whether each small coordinate is free to move."""
         moves = []
-        for mode, term in itertools.product(range(self._order), _TERMS):
-            index = term * self._order + mode
+        for index in self._in_small_order():
             chart = charts[index]
             if isinstance(chart, ByParameters):
                 moves.append((chart.units > 0) & (~held[index] if held else True))
@@ -225,7 +242,7 @@ class Information:
         pull = self._pulls[term * self._order + mode]
         rotation = self._basis.rotations[term][mode]
         centre = np.einsum("ia,ia->a", rotation, pull.centre @ rotation)
-        return pull.weight / self._count * centre, damping
+        return pull.weight * centre, damping
 
     def _entry_weights(self, mode: int) -> Array:
         """The 2×2 matrix of each entry off the diagonal, of shape `(2, 2, d, d)`."""
@@ -249,7 +266,7 @@ class Information:
         block = _level_products(shares[term] * shares[other_term], mode, other_mode)
         if self._pulls and term == other_term:
             # At the optimum, the barrier on a term's log scale has the curvature of its slope.
-            block = block + 1 / (self._count * block.size)
+            block = block + self._pulls[0].multiple / block.size
         if first == second:
             of_penalty, damping = self._stiffness(term, mode)
             block = block + np.diag(of_penalty + damping)
@@ -292,8 +309,7 @@ class Information:
 
 
 def damped_information(
-    bound: NoisyBound, evaluation: NoisyEvaluation, charts: Sequence[Chart], held: Sequence[Array]
+    evaluation: NoisyEvaluation, charts: Sequence[Chart], held: Sequence[Array]
 ) -> Information:
-    """That for a step. Its damping follows the residual, to bound early steps and then fade."""
-    damping = _DAMPING * evaluation.residual
-    return Information(evaluation.basis, charts, evaluation.pulls, bound.count, damping, held)
+    """That for a step from a point."""
+    return Information(evaluation.basis, charts, evaluation.pulls, evaluation.residual, held)

@@ -39,16 +39,18 @@ def noise_centre(separable: Factors, structures: Sequence[ModeStructure]) -> lis
 
 
 class Pull(NamedTuple):
-    """The penalty of one factor, where that factor is white.
+    """A multiple of the penalty of one factor, where that factor is white.
 
     Attributes:
         value: The penalty, less a constant.
+        multiple: The multiple, which the value, the weight and the gradient all hold.
         weight: Its a.
         centre: Its C, scaled to a trace of d.
         gradient: The derivative by the factor.
     """
 
     value: float
+    multiple: float
     weight: float
     centre: Array
     gradient: Array
@@ -74,19 +76,21 @@ class Penalty:
         ]
         self.weights = of_signal + of_noise
 
-    def pulls(self, factors: Factors) -> list[Pull]:
-        return list(map(_pull, factors, self._centres, self.weights))
+    def pulls(self, factors: Factors, multiple: float) -> list[Pull]:
+        triples = zip(factors, self._centres, self.weights, strict=True)
+        return [_pull(factor, centre, weight, multiple) for factor, centre, weight in triples]
 
 
-def _pull(factor: Factor, centre: Factor, weight: float) -> Pull:
+def _pull(factor: Factor, centre: Factor, weight: float, multiple: float) -> Pull:
     size = factor.size
     white = GRAM.of_factor(centre, factor)
     level = white.trace() / size
     logdet = 2 * np.log(factor.pivots / centre.pivots).sum()
     shape = white / level
     return Pull(
-        value=weight * (size * math.log(level) + logdet) - logdet / size,
-        weight=weight,
+        value=multiple * (weight * (size * math.log(level) + logdet) - logdet / size),
+        multiple=multiple,
+        weight=multiple * weight,
         centre=shape,
-        gradient=weight * (identity(size) - shape) - identity(size) / size,
+        gradient=multiple * (weight * (identity(size) - shape) - identity(size) / size),
     )

@@ -36,7 +36,7 @@ class ByInformation:
         charts = list(map(chart_of, self._bound.structures, evaluation.factors))
         pairs = zip(charts, evaluation.updates, strict=True)
         held = [chart.held(chart.gradient(update.statistic)) for chart, update in pairs]
-        return _AtPoint(charts, damped_information(self._bound, evaluation, charts, held))
+        return _AtPoint(charts, damped_information(evaluation, charts, held))
 
     def __call__(self, point: Point, vector: Point) -> TangentVector:
         charts, information = self._points.get(lambda: self._at(point), *point)
