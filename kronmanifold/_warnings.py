@@ -59,7 +59,7 @@ class ReadWarning(UserWarning):
 
 
 class BoundaryWarning(UserWarning):
-    """A parameter of a structure is at the end of its range."""
+    """A parameter of a structure, or the noise, is at the end of its range."""
 
 
 class LeverageWarning(UserWarning):

@@ -15,6 +15,7 @@ from .solving.solution import Settings, Solution, Step
 from .solving.solve import solve
 
 _REMEDY = "Add observations, or turn to km.fit, whose mean-field prior makes up for them."
+_REMEDY_WITH_NOISE = "Add observations, or turn to km.fit, whose penalty makes up for them."
 # A fit drifts if this many iterations fail to halve a residual that is still this large.
 _JUDGED_ITERATIONS = 100
 _LARGE_RESIDUAL = 0.01
@@ -46,13 +47,14 @@ def _drifts(history: Sequence[Step]) -> bool:
 def maximum(data: Dataset, model: Model, settings: Settings) -> Solution:
     """The solution of a `likelihood_model`, or an error that says why it has none."""
     shortages = data.metadata.undersampled_modes()
+    remedy = _REMEDY_WITH_NOISE if model.noise else _REMEDY
     if shortages:
-        raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {_REMEDY}")
+        raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {remedy}")
     solution = solve(data, model, settings)
     if solution.status is Status.SINGULAR or _drifts(solution.history):
         raise ValueError(
             "No maximum-likelihood estimate exists: the likelihood rises without bound as a "
-            f"factor becomes singular. {_REMEDY}"
+            f"factor becomes singular. {remedy}"
         )
     warn_unless_converged(solution)
     return solution

@@ -35,6 +35,13 @@ class Model:
     pool_mean: Modes = None
     sample: str | None = None
 
+    @property
+    def advice(self) -> str:
+        """What to tell a caller whose data are too few for it."""
+        if self.noise:
+            return "Give that mode a structure=, or add observations."
+        return self.family.advice
+
     def structures(self, labels: Labels) -> list[Structure]:
         """One for each mode."""
         return stated_structures(self.structure, labels)

@@ -42,7 +42,7 @@ def posterior_at(
     """`fit`, from its checked arguments."""
     if intervals == "jackknife":
         groups_of(data)  # Too few observations are refused before any work.
-    warn_if_undersampled(data.metadata, model.family.advice)
+    warn_if_undersampled(data.metadata, model.advice)
     warn_of_seldom_observed_levels(data.metadata)
     warn_of_unpaired_levels(data.metadata)
     with serial_blas():
@@ -123,6 +123,7 @@ def fit(
         FewObservationsWarning: If a mode has fewer fibres than its factor needs, or so few that
             its prior moves the other modes.
         BoundaryWarning: If the data cannot tell the noise from none. The fit is then separable.
+        UnidentifiedWarning: If they determine only the sum of the signal and the noise.
         OutlierWarning: If a few wild values decide the estimate.
 
     Example:

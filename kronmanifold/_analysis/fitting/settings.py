@@ -64,7 +64,7 @@ def stated_settings(
     if isinstance(optimizer, str) and optimizer in NAMED and optimizer not in CONVERGING:
         raise ValueError(
             f"optimizer={optimizer!r} takes noisy steps, which never reach a fit's tolerance. Use "
-            "'flip-flop' or 'l-bfgs', or race it in km.compare."
+            "'l-bfgs' or the default, or race it in km.compare."
         )
     check_optimizer(optimizer, CONVERGING)
     return Settings(

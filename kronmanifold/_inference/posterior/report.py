@@ -14,7 +14,7 @@ _MOST_ROUNDING = 1e-3
 _REMEDIES = {
     Status.SINGULAR: "The data are too few, or hold an exact relation: drop redundant levels.",
     Status.MAX_ITERATIONS: "Raise max_iterations.",
-    Status.OWN_RULE: "Raise tol, or use optimizer='flip-flop'.",
+    Status.OWN_RULE: "Raise tol, or leave optimizer= out.",
 }
 
 

@@ -19,7 +19,7 @@ from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._model.likelihoods.registry import likelihood_of
 from kronmanifold._model.likelihoods.totals import Conditions
-from kronmanifold._model.noise.bound import NoisyBound, NoisyEvaluation
+from kronmanifold._model.noise.bound import NoisyBound, NoisyEvaluation, Seen
 from kronmanifold._model.noise.charts import Chart, chart_of
 from kronmanifold._model.noise.information import Information, damped_information
 from kronmanifold._model.noise.reading import ByTerms
@@ -33,7 +33,9 @@ from .loop import FAILURES, Iteration
 _MEMORY = 20
 # No step changes the log of a variance by more than this.
 _MOST_REACH = 1.5
-_MOST_TRIALS = 6
+# A step that fails is shortened by this factor, so many times at most.
+_SHORTENING = 1 / 3
+_MOST_TRIALS = 5
 # A step must gain this share of what its slope promised.
 _DECREASE = 1e-4
 # The information is renewed after moving this far, or when the residual has fallen this much.
@@ -41,6 +43,8 @@ _RENEWAL_REACH = 0.5
 _RENEWAL_FALL = 100
 # A change of the cost below this, for each cell, may be rounding.
 _ROUNDING = 1e-11
+# Leverages make EM's cost only nearly monotone, so a step may raise the deviance by this much.
+_MOST_SETBACK = 1.0
 
 
 class Iterate:
@@ -105,12 +109,15 @@ class QuasiNewton(Iteration[Iterate]):
         return Iterate(self.bound, charts, evaluation, self._expectation)
 
     def _change(self, new: Iterate, old: Iterate, step: Array) -> float:
-        """That of the cost. Where it is lost in rounding, the slopes at both ends give it."""
+        """That of the cost. Where the costs cannot tell it, the slopes at both ends give it."""
         change = new.evaluation.cost - old.evaluation.cost
-        if abs(change) > _ROUNDING * self.bound.cells and new.expectation.is_plain:
+        if self._is_telling(change):
             return change
-        # After an E-step the costs are on two scatters, and cannot be compared at all.
         return float((new.gradient + old.gradient) @ step / 2)
+
+    def _is_telling(self, change: float) -> bool:
+        """Whether a difference of two costs can judge a step."""
+        return abs(change) > _ROUNDING * self.bound.cells
 
     def _current_information(self, state: Iterate) -> Information:
         """It costs more than a gradient, so it is kept while the point stays near."""
@@ -145,7 +152,6 @@ class QuasiNewton(Iteration[Iterate]):
         parts = state.by_chart(direction)
         reach = max(chart.reach(part) for chart, part in zip(state.charts, parts, strict=True))
         length = _MOST_REACH / max(reach, _MOST_REACH)
-        new = None
         for _ in range(_MOST_TRIALS):
             with contextlib.suppress(*FAILURES):
                 new, step = self._trial(state, length * direction)
@@ -153,10 +159,10 @@ class QuasiNewton(Iteration[Iterate]):
                     self._reach_since_renewal += length * reach
                     self._remember(new, state, step)
                     return new
-            length /= 3
-        if new is None:
-            raise np.linalg.LinAlgError("Every step leaves a factor singular.")
-        self._forget()  # The memory has misled the step. The last trial was too short to do harm.
+            length *= _SHORTENING
+        # The memory has misled the step, which is by now too short to do harm.
+        self._forget()
+        new, _ = self._trial(state, length * direction)
         return new
 
     def _remember(self, new: Iterate, old: Iterate, step: Array) -> None:
@@ -212,6 +218,10 @@ class QuasiNewtonRounds(QuasiNewton):
         )
         self._least_residual = 1.0
 
+    def _is_telling(self, change: float) -> bool:
+        """Only a clear rise is. The change is NaN where the gaps are simulated."""
+        return change * self.bound.count > _MOST_SETBACK
+
     def _at(self, charts: Sequence[Chart], last: Iterate | None) -> Iterate:
         factors = [chart.factor for chart in charts]
         state = self._first
@@ -231,5 +241,6 @@ class QuasiNewtonRounds(QuasiNewton):
         )
         likelihood = self.likelihood.under(given.covariance, fill_accuracy(self._least_residual))
         e_step = EStep(self._expectation.data, likelihood, given, ByTerms(basis, scale))
-        evaluation = bound.evaluation(factors, basis, bound.seen_in(e_step.sums))
+        # The deviance is under `scale` times the point, and the bound measures it under the point.
+        evaluation = bound.evaluation(factors, basis, Seen(e_step.sums, scale * e_step.deviance))
         return ExpectedIterate(bound, charts, evaluation, e_step)

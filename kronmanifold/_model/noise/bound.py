@@ -131,9 +131,7 @@ class NoisyBound(JointBound):
 
     def _seen(self, basis: CommonBasis) -> Seen:
         """One pass over the data."""
-        return self.seen_in(self.scatter.read(ByTerms(basis)))
-
-    def seen_in(self, sums: Sums) -> Seen:
+        sums = self.scatter.read(ByTerms(basis))
         return Seen(sums, self._trace(sums))
 
     def evaluate(

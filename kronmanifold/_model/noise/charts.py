@@ -63,6 +63,11 @@ class Chart(ABC):
     def lowered(self, step: Array) -> Array:
         """The gradient whose product with any step is that of their `white` matrices."""
 
+    @property
+    def log_scale_gradient(self) -> Array:
+        """The gradient of the factor's mean log eigenvalue."""
+        return self.lowered(self.scaling) / self.factor.size
+
     def step_of(self, tangent: Array) -> Array:
         """The step for a change of the factor's entry in a point of a manifold."""
         return tangent

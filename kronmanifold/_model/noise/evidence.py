@@ -1,4 +1,4 @@
-"""Whether the data can tell a fitted noise from none."""
+"""What the data can tell of a fitted noise: whether there is any, and how much."""
 
 import math
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
 
 from .bound import NoisyBound
+from .charts import chart_of
+from .information import Information
 
 # Data with no noise are taken to have some at most about this often.
 _FALSE_ALARMS = 0.01
@@ -19,6 +21,8 @@ _MOST_SWEEPS = 30
 _SETTLED_DEVIANCE = 0.01
 # A level or direction in which a term has at most this share of the variance has none of it.
 _NEGLIGIBLE_SHARE = 1e-5
+# Less information than this, beside that on the scale of the whole covariance, is none.
+_NEGLIGIBLE_INFORMATION = 1e-8
 
 
 def _deviance(bound: NoisyBound, factors: Factors) -> float:
@@ -70,6 +74,20 @@ def is_detected(bound: NoisyBound, factors: Factors) -> bool:
     """
     least = _chance_deviance(bound) if bound.has_prior else chdtri(1, _FALSE_ALARMS)
     return bool(_deviance(bound, factors) > least)
+
+
+def is_division_determined(bound: NoisyBound, factors: Factors) -> bool:
+    """Whether the likelihood has any information on the signal's scale over the noise's.
+
+    With two modes, `A₀⊗A₁ + N₀⊗N₁` is also `(A₀ + cN₀)⊗A₁ + N₀⊗(N₁ − cA₁)`. If the structures
+    allow those factors, only the sum is determined.
+    """
+    charts = list(map(chart_of, bound.structures, factors))
+    signal, noise = bound.by_term([chart.log_scale_gradient for chart in charts])
+    of_log_ratio = [*signal, *(-gradient for gradient in noise)]
+    information = Information(CommonBasis(*bound.by_term(factors)), charts, pulls=[])
+    variance = sum(map(np.dot, of_log_ratio, information.solve(of_log_ratio)))
+    return bool(variance * bound.cells * _NEGLIGIBLE_INFORMATION < 1)
 
 
 class Vanished(NamedTuple):

@@ -22,6 +22,7 @@ from scipy.linalg import block_diag, cho_solve, solve_triangular
 
 from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.linalg.dense import identity
+from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._types import Array
 
@@ -117,16 +118,18 @@ class _Mode:
     def free_count(self) -> int:
         return len(self._full) * math.comb(self._size, 2)
 
+    @cached_property
+    def _free_roots(self) -> Array:
+        """Of each entry's covariance. It stands twice in the form, which halves its variance."""
+        return np.linalg.cholesky(self._free_inverse / 2).transpose(2, 3, 0, 1)
+
     def free_draw(self, noise: Array) -> Array:
         """The free entries, with the inverse of the form as their covariance, from white noise."""
-        upper = np.triu_indices(self._size, 1)
-        white = np.zeros((2, len(upper[0])))
-        white[self._is_full] = noise.reshape(len(self._full), white.shape[1])
-        # Each entry stands twice in the form, which halves its variance.
-        roots = np.linalg.cholesky(self._free_inverse[upper] / 2)
-        free = np.zeros((2, self._size, self._size))
-        free[:, upper[0], upper[1]] = np.einsum("eij,je->ie", roots, white)
-        return free + free.swapaxes(1, 2)
+        is_drawn = self._is_full[:, None, None] & ~np.tri(self._size, dtype=bool)
+        white = np.zeros(is_drawn.shape)
+        white[is_drawn] = noise
+        upper = _times(self._free_roots, white)
+        return upper + upper.swapaxes(1, 2)
 
     def steps(self, free: Array, small: Array) -> list[Array]:
         """Each term's step, once the free entries have answered that of the small coordinates."""

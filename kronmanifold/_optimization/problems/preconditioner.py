@@ -7,7 +7,7 @@ from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._model.noise.bound import NoisyBound, NoisyEvaluation
 from kronmanifold._model.noise.charts import Chart, chart_of
 from kronmanifold._model.noise.information import Information, damped_information
-from kronmanifold._types import Array, Point
+from kronmanifold._types import Point
 
 from .objective import Objective
 
@@ -49,19 +49,14 @@ class ByInformation:
         for first, *others in terms:
             slope = gradients[first] @ charts[first].scaling
             for other in others:
-                gradients[other] = gradients[other] + slope * _log_scale(charts[other])
+                gradients[other] = gradients[other] + slope * charts[other].log_scale_gradient
 
         steps = information.solve(gradients)
         for first, *others in terms:
             for other in others:
-                growth = steps[other] @ _log_scale(charts[other])
+                growth = steps[other] @ charts[other].log_scale_gradient
                 steps[other] = steps[other] - growth * charts[other].scaling
                 steps[first] = steps[first] + growth * charts[first].scaling
         return TangentVector(
             chart.tangent_of(step) for chart, step in zip(charts, steps, strict=True)
         )
-
-
-def _log_scale(chart: Chart) -> Array:
-    """The gradient of a factor's mean log eigenvalue."""
-    return chart.lowered(chart.scaling) / chart.factor.size

@@ -33,7 +33,7 @@ def variational_family(name: str) -> type[Family]:
 
 def source_of(data: Dataset, model: Model) -> Solution:
     """The bound that a problem maximises: on the data's scatter, or on that of EM's last round."""
-    warn_if_undersampled(data.metadata, model.family.advice)
+    warn_if_undersampled(data.metadata, model.advice)
     settings = Settings(may_loosen=True, may_drop_noise=False)
     if not needs_em(data, model) and model.noise:
         return noisy_start(without_noise(data, model, settings), model)

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from kronmanifold._matrices.covariances import in_basis
+from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.low_rank import KroneckerPlusLowRank
 from kronmanifold._matrices.covariances.operator import Operator
@@ -16,7 +18,7 @@ from kronmanifold._matrices.covariances.unstructured import Unstructured
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from tests.matrices.factors.kinds import KINDS as FACTORS
 from tests.matrices.kinds import concrete_kinds
-from tests.support import kron
+from tests.support import kron, wishart_factors
 
 
 def kronecker(*names):
@@ -40,6 +42,21 @@ def unstructured(*dims):
     return Unstructured(Cholesky.of(dense), dims), dense
 
 
+def with_noise(*names):
+    signal, dense = kronecker(*names)
+    noise = wishart_factors(signal.dims)
+    common = CommonBasis(signal.factors, list(map(Cholesky.of, noise)))
+    return common.covariance, dense + kron(noise)
+
+
+def with_noise_and_low_rank(excess, *names):
+    base, dense = with_noise(*names)
+    columns, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(len(dense), len(excess))))
+    loadings = rows_of(base.colour(columns.T.reshape(-1, *base.ranks))).T
+    operator = KroneckerPlusLowRank(base, columns.T, np.array(excess))
+    return operator, dense + (loadings * excess) @ loadings.T
+
+
 KINDS = {
     "unstructured": lambda: unstructured(3, 4),
     "one mode": lambda: kronecker("banded"),
@@ -49,6 +66,10 @@ KINDS = {
     "plus low rank": lambda: plus_low_rank([4.0, 0.5, 2.0], "cholesky", "diagonal"),
     "minus low rank": lambda: plus_low_rank([-0.6, 1.0], "banded", "equicorrelated"),
     "singular plus low rank": lambda: plus_low_rank([4.0, 0.5], "diagonal", "subspace"),
+    "one mode with noise": lambda: with_noise("banded"),
+    "with noise": lambda: with_noise("cholesky", "equicorrelated"),
+    "three modes with noise": lambda: with_noise("diagonal", "cholesky", "banded"),
+    "with noise and low rank": lambda: with_noise_and_low_rank([4.0, -0.5], "banded", "cholesky"),
 }
 
 
@@ -113,9 +134,7 @@ def test_its_rank_and_determinant_are_those_of_the_non_zero_eigenvalues(twins):
     assert operator.logdet() == pytest.approx(np.log(non_zero).sum(), abs=1e-7)
 
 
-@pytest.mark.parametrize("stack", [(), (2,)])
-def test_its_entries_are_blocks_of_the_matrix(twins, stack, rng):
-    operator, dense = twins
+def check_entries(operator, dense, stack, rng):
     rows = rng.integers(len(dense), size=(*stack, 40))
     for width in (3, 30):  # Small and large blocks are gathered in different ways.
         columns = rng.integers(len(dense), size=(*stack, width))
@@ -123,6 +142,21 @@ def test_its_entries_are_blocks_of_the_matrix(twins, stack, rng):
             np.unravel_index(rows, operator.dims), np.unravel_index(columns, operator.dims)
         )
         close(blocks, dense[rows[..., :, None], columns[..., None, :]])
+
+
+@pytest.mark.parametrize("stack", [(), (2,)])
+def test_its_entries_are_blocks_of_the_matrix(twins, stack, rng):
+    check_entries(*twins, stack, rng)
+
+
+@pytest.mark.parametrize("stack", [(), (2,)])
+@pytest.mark.parametrize("form", FORMS)
+def test_a_large_sum_gives_its_entries_a_few_rows_at_a_time(form, stack, rng, monkeypatch):
+    monkeypatch.setattr(in_basis, "MOST_DENSE_ORDER", 0)
+    monkeypatch.setattr(in_basis, "_BATCH_CELLS", 500)
+    operator, dense = FORMS[form](*KINDS["with noise"]())
+    assert not operator.has_cheap_entries
+    check_entries(operator, dense, stack, rng)
 
 
 @pytest.mark.parametrize("count", [0, 1, 3])
@@ -139,6 +173,14 @@ def test_colouring_applies_a_root_that_whitening_undoes(twins):
     assert coloured.shape == (len(units), *operator.dims)
     close(rows_of(coloured).T @ rows_of(coloured), dense)
     close(operator.whiten(coloured), units)
+
+
+def test_colouring_applies_the_transposed_root_too(twins, rng):
+    operator, dense = twins
+    arrays = rng.normal(size=(3, *operator.dims))
+    noise = operator.colour(arrays, transpose=True)
+    assert noise.shape == (3, *operator.ranks)
+    close(rows_of(operator.colour(noise)), rows_of(arrays) @ dense)
 
 
 def test_whitening_gives_mahalanobis_products(twins, rng):

@@ -6,13 +6,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
+from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.structures.statistic import GRAM
+from kronmanifold._model.gaps import cell_by_cell
 from kronmanifold._model.gaps.base import Effort
 from kronmanifold._model.gaps.cell_by_cell import CellByCell
 from kronmanifold._model.gaps.grid import Grid
-from kronmanifold._model.gaps.routes import ROUTES
+from kronmanifold._model.gaps.routes import ROUTES, Gaps
 from tests.model.scatter.test_scatter import factors_of, plain_grams
 from tests.support import ar_factors, draw, error, simulate, wishart_factors, with_gaps
 
@@ -59,6 +61,28 @@ def test_a_route_gives_the_dense_conditional_law(route, pattern):
         ),
     ]:
         assert_allclose(ours, theirs, rtol=0, atol=share * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("pattern", ["few", "many", "channels"])
+@pytest.mark.parametrize("way", ["merged", "by pattern", "simulated"])
+def test_the_roots_of_gaps_give_their_conditional_covariance_under_noise(pattern, way, monkeypatch):
+    if way == "by pattern":
+        monkeypatch.setattr(cell_by_cell, "_MOST_MERGED", 0)
+    covariance = CommonBasis(COVARIANCE.factors, factors_of(DIMS, 1)).covariance
+    precision = np.linalg.inv(covariance.dense())
+    missing = masks(pattern)
+    missing[2] = False
+    weights = np.array([0.5, 1, 2, 0, 3, 1])
+    expected = np.zeros((60, 60))
+    for cells, weight in zip(missing.reshape(6, -1), weights, strict=True):
+        expected[np.ix_(cells, cells)] += weight * np.linalg.inv(precision[np.ix_(cells, cells)])
+
+    effort = Effort(draws=2000, exact_limit=0) if way == "simulated" else Effort()
+    gaps = Gaps(missing, covariance, effort)
+    assert gaps.is_simulated == (way == "simulated")
+    roots = np.concatenate(list(gaps.roots(weights))).reshape(-1, 60)
+    share = 0.1 if gaps.is_simulated else 1e-9
+    assert_allclose(roots.T @ roots, expected, rtol=0, atol=share * expected.max())
 
 
 def fit_by(monkeypatch, routes, data, **options):

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 from kronmanifold._data.blocks import ArrayBlocks
+from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.factors.subspace import OnSubspace
@@ -18,7 +19,9 @@ from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._matrices.structures.statistic import GRAM
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.model import Model
+from kronmanifold._model.noise.reading import ByTerms
 from kronmanifold._model.scatter.base import Scatter
+from kronmanifold._model.scatter.by_factors import ByFactors
 from kronmanifold._model.scatter.dense import DenseScatter
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._model.scatter.observations import ObservationScatter
@@ -68,6 +71,34 @@ def test_each_source_gives_the_plain_grams_and_couplings(dims, n):
             DenseScatter(dense, dims, source.statistic_types), factors, directions
         )
         assert_grams(source.couplings(factors, directions), generic)
+
+
+def plain_grams_by_terms(S, signal, noise):
+    """Where a term `L Lᵀ` is white, its conditional mean given r is `Lᵀ Σ⁻¹ r`."""
+    terms = [kron([factor.matrix for factor in term]) for term in (signal, noise)]
+    gains = [np.linalg.solve(sum(terms), term).T for term in terms]
+    pairs = zip(gains, (signal, noise), strict=True)
+    return [gram for gain, term in pairs for gram in plain_grams(gain @ S @ gain.T, term)]
+
+
+@given(shapes, st.integers(2, 9))
+def test_each_source_gives_a_reading_of_its_dense_matrix(dims, n):
+    Y = simulate(dims, n)
+    signal, noise, other = (factors_of(dims, seed) for seed in (1, 2, 3))
+    types = [GRAM] * len(dims)
+    observations = ObservationScatter(ArrayBlocks(Y), Y.mean(axis=0), types)
+    basis = CommonBasis(signal, noise)
+    rotations = [*basis.rotations[0], *basis.rotations[1]]
+    for source, dense in [
+        (observations, scatter_of(Y)),
+        (DenseScatter(scatter_of(Y), dims, types), scatter_of(Y)),
+        (DenseScatter(observations.dense(other), dims, types, other), scatter_of(Y)),
+        (KroneckerScatter(other, types), kron([factor.matrix for factor in other])),
+    ]:
+        sums = source.read(ByTerms(basis))
+        grams = [turn @ gram @ turn.T for turn, gram in zip(rotations, sums, strict=True)]
+        assert_grams(grams, plain_grams_by_terms(dense, signal, noise), 1e-9)
+        assert_grams(source.read(ByFactors([signal], types)), plain_grams(dense, signal), 1e-9)
 
 
 @given(shapes, st.integers(1, 7), st.sampled_from([(np.float64, 1e-10), (np.float32, 1e-4)]))
