@@ -52,11 +52,13 @@ def held_out():
     models = {f: {"family": f} for f in ALL_FAMILIES} | {
         f"{f}, t": {"family": f, "tails": "t"} for f in ALL_FAMILIES[1:]
     }
+    models["exact, t, noise"] = {"family": "exact", "tails": "t", "noise": "diagonal"}
     heading("Held-out log density per observation", "data", "shape", *models, "Ledoit-Wolf")
     for name, Y in real_arrays():
         folds, scores = np.arange(len(Y)) % 5, []
         for train, test in ((Y[folds != f], Y[folds == f]) for f in range(5)):
             with warnings.catch_warnings(action="ignore", category=km.OutlierWarning):
+                warnings.simplefilter("ignore", km.BoundaryWarning)
                 ours = [
                     km.fit(train, **options).log_predictive(test) for options in models.values()
                 ]

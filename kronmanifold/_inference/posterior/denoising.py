@@ -2,7 +2,11 @@
 
 In the common basis the signal has the share t of each coordinate's variance. Given all the cells,
 its mean is t times the coordinate, and its variance is t times the noise's. With gaps, the mean is
-that of the completed residuals, and each gap's conditional covariance adds to the variance.
+that of the completed residuals. If G takes a complete residual to its signal, the gaps' conditional
+covariance V then adds `G V Gᵀ` to the variance.
+
+An error in the fitted mean stays in the part of a residual that is not taken for signal. That part
+has the covariance `(I − G) Σ (I − G)ᵀ`, to which gaps add `V − (I − G) V (I − G)ᵀ`.
 """
 
 import numpy as np
@@ -39,17 +43,19 @@ def denoised(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     mean = fitted.mean.at(rows)
     residuals = subspace.select(residuals_of(values, mean, fitted.metadata.labels)).copy()
     cells = (~np.isnan(residuals)).reshape(len(values), -1).sum(axis=1)
-    of_gaps = np.zeros(values.shape)
+    variances = np.zeros(values.shape) + DiagonalInBasis(basis, signal_share).diagonal()
+    of_remainder = np.zeros(values.shape) + DiagonalInBasis(basis, noise_share).diagonal()
     for block, gaps in gaps_by_block(residuals, covariance, _EFFORT):
         gaps.fill(residuals[block])
         for row in np.flatnonzero(gaps.counts).tolist():
             for roots in gaps.roots(np.eye(1, len(gaps.counts), row)[0]):
-                of_gaps[block][row] += np.square(signal_of(roots)).sum(axis=0)
+                taken = signal_of(roots)
+                variances[block][row] += np.square(taken).sum(axis=0)
+                of_remainder[block][row] += (taken * (2 * subspace.embed(roots) - taken)).sum(
+                    axis=0
+                )
 
-    # The error of the mean stays in the part of a residual that is not taken for signal.
-    not_removed = DiagonalInBasis(basis, noise_share).diagonal() + of_gaps
-    variances = DiagonalInBasis(basis, signal_share).diagonal() + of_gaps
-    variances += (inflation_by_the_mean(fitted, rows) - 1) * not_removed
+    variances += (inflation_by_the_mean(fitted, rows) - 1) * of_remainder
     if distribution.tails.has_weights:
         distances = row_squares(covariance.whiten(residuals))
         variances *= along(distribution.tails.gap_inflations(distances, cells), 0, values.ndim)

@@ -56,10 +56,13 @@ def without_noise(
 ) -> Solution:
     """The separable fit behind a model with noise. It centres the penalty, and is the start."""
     check_noise(data.metadata, model)
-    plain = Settings(may_loosen=True, tick=settings.tick)
+    separable = replace(model, noise=None)
     if near:
-        return solve(data, replace(model, noise=None), settings, near.separable)
-    return solve(data, replace(model, noise=None), plain)
+        return solve(data, separable, settings, near.separable)
+    plain = Settings(may_loosen=True, tick=settings.tick)
+    if settings.tol < plain.tol:  # It is the answer if no noise is detected.
+        plain = plain._replace(tol=settings.tol, may_loosen=settings.may_loosen)
+    return solve(data, separable, plain)
 
 
 def needs_em(data: Dataset, model: Model) -> bool:

@@ -203,6 +203,8 @@ class Iterative(Conditional):
 
     def roots(self, weights: Array) -> Iterator[Array]:
         for weight, cells, simulation in zip(weights, self._cells, self._simulations, strict=True):
+            if weight == 0:
+                continue
             draws = simulation.draws
             arrays = np.zeros((len(draws), self.covariance.order))
             arrays[:, cells] = draws * math.sqrt(weight / len(draws))

@@ -4,12 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter, methodcaller
 
 import numpy as np
 
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.factors.cholesky import Cholesky
+from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.linalg.dense import identity, symmetrize
 from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._matrices.structures.base import ModeStructure
@@ -194,10 +196,14 @@ class ByParameters(Chart):
         size = self._in_units(step) or 1.0
         return size * self._about.slope(function, step / size)
 
+    def changed(self, columns: Array, step: Array) -> Array:
+        """`∂B` along a step, times a matrix of d rows."""
+        if isinstance(self.factor, Diagonal):  # Then no matrix need be differenced.
+            return self.slope(attrgetter("variances"), step)[:, None] * columns
+        return self.slope(methodcaller("multiply", columns, 0), step)
+
     def white(self, step: Array) -> Array:
-        pulled = self.factor.whitener.T
-        change = self.slope(lambda factor: factor.multiply(pulled, 0), step)
-        return symmetrize(self.factor.whiten(change, 0))
+        return symmetrize(self.factor.whiten(self.changed(self.factor.whitener.T, step), 0))
 
     def reach(self, step: Array) -> float:
         """A parameter that has units is judged by the matrix."""

@@ -15,7 +15,6 @@ the diagonals of the full factors and the parameters of the others.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from operator import methodcaller
 
 import numpy as np
 from scipy.linalg import block_diag, cho_solve, solve_triangular
@@ -30,8 +29,10 @@ from .bound import NoisyEvaluation
 from .charts import ByParameters, Chart, WholeMatrix
 from .penalty import Pull
 
-# A factor's slopes keep every row of their matrices up to this many numbers, and else a sample.
-_MOST_SLOPE_ENTRIES = 2**22
+# A mode's slopes keep every entry of their matrices up to this many numbers, and else a sample.
+_MOST_SLOPE_ENTRIES = 2**23
+# That sample still has this many entries for each parameter.
+_LEAST_ENTRIES_PER_PARAMETER = 32
 # How a term's factors share their scale changes nothing, so some damping is always needed.
 _LEAST_DAMPING = 1e-11
 # A step's information gains the pullback metric, times this and the residual.
@@ -85,17 +86,20 @@ class _Mode:
         """Take the slopes of the structured terms through the Schur complement of the others."""
         size = self._size
         count = sum(chart.length for chart in self._structured.values())
-        rows = np.arange(0, size, math.ceil(count * size**2 / _MOST_SLOPE_ENTRIES) or 1)
+        groups = _sampled_groups(size, count)
+        pairs = sum(math.comb(len(group), 2) for group in groups)
+        sampled_share = pairs / math.comb(size, 2) if pairs else 1.0
         self.diagonals = [identity(size), identity(size)]
         slopes = {}
         for term, chart in self._structured.items():
-            self.diagonals[term], slopes[term] = _slopes(chart, self._rotations[term], rows)
+            self.diagonals[term], slopes[term] = _slopes(chart, self._rotations[term], groups)
 
         blocks = [[np.zeros((len(a), len(b))) for b in self.diagonals] for a in self.diagonals]
         for first, second in itertools.product(slopes, repeat=2):
             absorbed = self._weights[first] * _times(self._inverse, self._weights[:, second])
-            left = (self._weights[first, second] - absorbed.sum(axis=0))[rows].ravel()
-            blocks[first][second] = slopes[first] * left @ slopes[second].T * size / len(rows)
+            left = self._weights[first, second] - absorbed.sum(axis=0)
+            sampled = np.concatenate([left[np.ix_(group, group)].ravel() for group in groups])
+            blocks[first][second] = slopes[first] * (sampled / sampled_share) @ slopes[second].T
         self.form = np.block(blocks)
 
     def eliminate(self, gradients: Sequence[Array]) -> tuple[Array, Array]:
@@ -147,15 +151,32 @@ class _Mode:
         return steps
 
 
-def _slopes(chart: ByParameters, rotation: Array, rows: Array) -> tuple[Array, Array]:
-    """The slopes of m parameters in the basis: the diagonals `(m, d)`, and r rows `(m, r d)`."""
-    pulled = chart.factor.whitener.T @ rotation
+def _sampled_groups(size: int, parameters: int) -> list[Array]:
+    """Groups of a mode's coordinates, whose pairs stand for all pairs. A short mode has one.
+
+    Every coordinate is in one. Whole rows would be a far worse sample, since a level's own
+    variance shows in few of them.
+    """
+    if not parameters:
+        return [np.arange(size)]
+    entries = max(_MOST_SLOPE_ENTRIES / parameters, _LEAST_ENTRIES_PER_PARAMETER * parameters)
+    order = np.random.default_rng(0).permutation(size)
+    return np.array_split(order, math.ceil(size**2 / entries))
+
+
+def _slopes(chart: ByParameters, rotation: Array, groups: Sequence[Array]) -> tuple[Array, Array]:
+    """The slopes of m parameters in the basis: their diagonals `(m, d)`, and the groups' blocks."""
+    order = np.concatenate(groups)
+    ends = np.cumsum([len(group) for group in groups])[:-1]
+    pulled = chart.factor.whitener.T @ rotation[:, order]
     diagonals = np.empty((chart.length, len(rotation)))
-    sampled = np.empty((chart.length, len(rows) * len(rotation)))
+    sampled = np.empty((chart.length, sum(len(group) ** 2 for group in groups)))
     for index, step in enumerate(np.diag(chart.units)):
-        change = chart.slope(methodcaller("multiply", pulled, 0), step)
-        diagonals[index] = np.einsum("ia,ia->a", pulled, change)
-        sampled[index] = (pulled[:, rows].T @ change).ravel()
+        change = chart.changed(pulled, step)
+        pairs = zip(np.hsplit(pulled, ends), np.hsplit(change, ends), strict=True)
+        blocks = [left.T @ right for left, right in pairs]
+        diagonals[index, order] = np.concatenate([block.diagonal() for block in blocks])
+        sampled[index] = np.concatenate([block.ravel() for block in blocks])
     return diagonals, sampled
 
 

@@ -30,7 +30,9 @@ def noise_factors(dims, kind):
 
 def noisy(dims, n, kind="diagonal", seed=0, signal=None):
     """Observations of a signal, by default AR(0.7) with variance 2, plus noise."""
-    values = draw(signal, n, seed) if signal else math.sqrt(2) * draw(ar_factors(dims, 0.7), n, seed)
+    values = (
+        draw(signal, n, seed) if signal else math.sqrt(2) * draw(ar_factors(dims, 0.7), n, seed)
+    )
     return values + draw(noise_factors(dims, kind), n, seed + 1000)
 
 

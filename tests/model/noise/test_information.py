@@ -9,6 +9,7 @@ import scipy.linalg
 from kronmanifold import structures
 from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.factors.cholesky import Cholesky
+from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._matrices.structures.diagonal import Independent
 from kronmanifold._matrices.structures.full import FullMode
 from kronmanifold._matrices.structures.levels import Levels
@@ -50,6 +51,12 @@ def chart_named(name, size, rng):
     return chart
 
 
+def charts_of(pairing, dims):
+    rng = np.random.default_rng(0)
+    names = itertools.chain(*PAIRINGS[pairing])
+    return [chart_named(name, size, rng) for name, size in zip(names, dims * 2, strict=True)]
+
+
 def axes_of(chart):
     """Orthonormal steps that span a chart, as rows."""
     if not isinstance(chart, WholeMatrix):
@@ -63,10 +70,8 @@ class Case:
     """A point, with the dense Fisher matrix on the `axes` of all its charts."""
 
     def __init__(self, pairing, dims=DIMS):
-        rng = np.random.default_rng(0)
-        names = list(itertools.chain(*PAIRINGS[pairing]))
-        self.structures = list(map(structure_of, names, dims * 2))
-        self.charts = [chart_named(*pair, rng) for pair in zip(names, dims * 2, strict=True)]
+        self.signal_structures = list(map(structure_of, PAIRINGS[pairing][0], dims))
+        self.charts = charts_of(pairing, dims)
         self.factors = [chart.factor for chart in self.charts]
         self.basis = CommonBasis(self.factors[:3], self.factors[3:])
         self.axes = scipy.linalg.block_diag(*map(axes_of, self.charts))
@@ -133,10 +138,11 @@ def test_fewer_directions_are_random_and_right_on_average():
 
 
 @pytest.mark.parametrize("pairing", PAIRINGS)
-def test_a_penalty_adds_its_curvature_at_its_centre(pairing):
+def test_a_penalty_adds_its_curvature_at_its_centre(pairing, monkeypatch):
     """The barrier on a term's log scale is linear in it, and is given its slope as curvature."""
+    monkeypatch.setattr(information, "_LEAST_DAMPING", 1e-7)  # Its inverse is inverted below.
     case = Case(pairing)
-    penalty = Penalty(case.factors[:3], case.factors[3:], case.structures[:3])
+    penalty = Penalty(case.factors[:3], case.factors[3:], case.signal_structures)
     ours = Information(case.basis, case.charts, penalty.pulls(case.factors, 0.1))
     step = np.random.default_rng(1).normal(size=len(case.axes))
 
@@ -164,14 +170,27 @@ def test_held_parameters_stay_and_the_others_take_their_own_best_step():
     close(found @ case.jacobian, step @ case.jacobian, 1e-6)
 
 
-@pytest.mark.parametrize("pairing", ["full, diagonal", "ar, full", "mixed"])
-def test_a_sample_of_a_long_mode_s_rows_gives_nearly_the_same_inverse(pairing, monkeypatch):
-    case = Case(pairing, (16, 2, 2))
-    monkeypatch.setattr(information, "_MOST_SLOPE_ENTRIES", 16**3 // 2)
-    ours = Information(case.basis, case.charts, pulls=[])
-    values, vectors = np.linalg.eigh(case.fisher)
-    root = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-9 * values[-1]]
-    rows = np.array(list(map(np.concatenate, ours.directions(1000)))) @ case.axes.T @ root
-    ratios = np.linalg.eigvalsh(rows.T @ rows)
-    print(ratios[:5], ratios[-5:])
-    assert 0.5 < ratios[0] < 0.999 and ratios[-1] < 2
+@pytest.mark.parametrize("pairing", ["full, diagonal", "ar, full", "ar, constant", "mixed"])
+def test_a_sample_of_a_long_mode_s_entries_gives_nearly_the_same_errors(pairing, monkeypatch):
+    charts = charts_of(pairing, (100, 2, 2))
+    basis = CommonBasis(*([chart.factor for chart in term] for term in (charts[:3], charts[3:])))
+    rng = np.random.default_rng(0)
+    shape = (100, 100) if isinstance(charts[0], WholeMatrix) else charts[0].length
+    # These are some changes of the first signal factor's shape.
+    steps = np.array([charts[0].step_of(symmetrize(rng.normal(size=shape))) for _ in range(8)])
+    steps -= np.outer(steps @ charts[0].log_scale_gradient, charts[0].scaling)
+    others = [np.zeros(chart.length) for chart in charts[1:]]
+
+    def variances():
+        ours = Information(basis, charts, pulls=[])
+        return np.array(
+            [own @ ours.solve([own, *others])[0] for own in map(charts[0].lowered, steps)]
+        )
+
+    exact = variances()
+    monkeypatch.setattr(information, "_MOST_SLOPE_ENTRIES", 0)
+    ratios = np.sqrt(variances() / exact)
+    assert not np.allclose(ratios, 1)
+    # A variance for each of the signal's levels is the hard case, and its errors come out wide.
+    least, most = (0.95, 1.05) if isinstance(charts[0], WholeMatrix) else (0.85, 1.5)
+    assert least < ratios.min() and ratios.max() < most
