@@ -7,7 +7,7 @@ from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._model.noise.bound import NoisyBound, NoisyEvaluation
 from kronmanifold._model.noise.charts import Chart, chart_of
 from kronmanifold._model.noise.information import Information, damped_information
-from kronmanifold._types import Array, Point
+from kronmanifold._types import Point
 
 from .objective import Objective
 
@@ -36,7 +36,7 @@ class ByInformation:
         charts = list(map(chart_of, self._bound.structures, evaluation.factors))
         pairs = zip(charts, evaluation.updates, strict=True)
         held = [chart.held(chart.gradient(update.statistic)) for chart, update in pairs]
-        return _AtPoint(charts, damped_information(self._bound, evaluation, charts, held))
+        return _AtPoint(charts, damped_information(evaluation, charts, held))
 
     def __call__(self, point: Point, vector: Point) -> TangentVector:
         charts, information = self._points.get(lambda: self._at(point), *point)
@@ -49,19 +49,14 @@ class ByInformation:
         for first, *others in terms:
             slope = gradients[first] @ charts[first].scaling
             for other in others:
-                gradients[other] = gradients[other] + slope * _log_scale(charts[other])
+                gradients[other] = gradients[other] + slope * charts[other].log_scale_gradient
 
         steps = information.solve(gradients)
         for first, *others in terms:
             for other in others:
-                growth = steps[other] @ _log_scale(charts[other])
+                growth = steps[other] @ charts[other].log_scale_gradient
                 steps[other] = steps[other] - growth * charts[other].scaling
                 steps[first] = steps[first] + growth * charts[first].scaling
         return TangentVector(
             chart.tangent_of(step) for chart, step in zip(charts, steps, strict=True)
         )
-
-
-def _log_scale(chart: Chart) -> Array:
-    """The gradient of a factor's mean log eigenvalue."""
-    return chart.lowered(chart.scaling) / chart.factor.size
