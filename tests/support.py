@@ -119,3 +119,20 @@ def labelled(Y):
         "hour": 6 * np.arange(Y.shape[2]),
     }
     return xr.DataArray(Y, coords, list(coords))
+
+
+def trial_with_dropout(n, rng=0):
+    """Four visits of two outcomes of unlike memory. A high first outcome makes a patient leave.
+
+    Returns:
+        The whole data, the same with gaps, and each patient's arm, which has no effect.
+    """
+    rng = np.random.default_rng(rng)
+    whole = np.stack([draw(ar_factors([4], rho), n, rng) for rho in (0.9, 0.3)], axis=2)
+    arm = np.arange(n) % 2
+    Y = whole.copy()
+    has_left = np.zeros(n, bool)
+    for visit in 1, 2, 3:
+        has_left |= rng.logistic(size=n) < 1.5 * (whole[:, visit - 1, 0] + arm) - 3
+        Y[has_left, visit] = np.nan
+    return whole, Y, arm

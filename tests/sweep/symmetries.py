@@ -195,15 +195,16 @@ def check_symmetry(symmetry, case, outcome, rng):
 
     found = results_of(changed, again.posterior)
     spreads = _spreads(expected.covariance)
-    if not (case.options["family"] == "exact" and _has_other_draws(symmetry, case)):
-        units = np.multiply.outer(spreads, spreads)
-        _assert_near(found.covariance, expected.covariance, units, f"{name}: the covariance")
     for mode, structure in enumerate(changed.structures):
         own, wanted = found.correlations[mode], expected.correlations[mode]
         _assert_near(own[0], wanted[0], 1, f"{name}: a correlation")
         _assert_near(found.shapes[mode], expected.shapes[mode], 1, f"{name}: a parameter")
         if not _has_other_intervals(symmetry, case, structure):
             _assert_near(own[1:], wanted[1:], 1, f"{name}: an interval")
+    if case.options["family"] == "exact" and _has_other_draws(symmetry, case):
+        return  # The draw chooses the weight of its centre, on which all the rest depends.
+    units = np.multiply.outer(spreads, spreads)
+    _assert_near(found.covariance, expected.covariance, units, f"{name}: the covariance")
     _assert_near(found.effect, expected.effect, spreads, f"{name}: an effect")
     _assert_near(found.standard_error, expected.standard_error, spreads, f"{name}: an error")
     # The degrees of freedom of a pooled mean can come from a structure's information.

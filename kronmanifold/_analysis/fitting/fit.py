@@ -10,6 +10,7 @@ from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.assembly import assemble
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.report import warn_unless_converged
+from kronmanifold._inference.solving.refill import refilled
 from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.threads import serial_blas
@@ -47,11 +48,13 @@ def posterior_at(
     warn_of_unpaired_levels(data.metadata)
     with serial_blas():
         with progress_bar(progress, "fit") as tick:
-            solution = solve(data, model, settings._replace(tick=tick))
+            settings = settings._replace(tick=tick)
+            solution = solve(data, model, settings)
+            final = refilled(solution, settings)
         if prior_name(model.prior) == "weak" and solution.bound.has_sweeps:
             warn_of_prior_pull(solution.bound, solution.factors)
-        warn_unless_converged(solution)
-        fitted = assemble(solution)
+        warn_unless_converged(final)
+        fitted = assemble(final)
         if intervals == "jackknife":
             spreads = jackknife(solution, fitted, progress)
             fitted = replace(fitted, jackknife=spreads)

@@ -26,6 +26,7 @@ class Report(NamedTuple):
     iterations: int = 0
     history: Sequence[Step] = ()
     is_simulated: bool = False
+    is_refilled: bool = False
 
     @classmethod
     def of(cls, solution: Solution) -> "Report":
@@ -35,6 +36,7 @@ class Report(NamedTuple):
             iterations=solution.history[-1].iteration,
             history=solution.history,
             is_simulated=solution.expectation.is_simulated,
+            is_refilled=solution.expectation.is_refilled,
         )
 
     @property

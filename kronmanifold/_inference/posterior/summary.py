@@ -8,6 +8,7 @@ import numpy as np
 from kronmanifold._data.labels import some
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._model.families.exact_gaps import MOST_CELLS
 from kronmanifold._model.noise.fitted import FittedNoise
 from kronmanifold._types import Array
 
@@ -168,8 +169,11 @@ def _fit_facts(fitted: Fitted) -> dict[str, str]:
         return facts
     facts["log evidence"] = _evidence(fitted)
     facts["separability"] = f"{distribution.separability:.3f}"
-    if _has_gaps(fitted):
+    if report.is_refilled:
+        facts["gaps filled"] = "under this family's own covariance"
+    elif _has_gaps(fitted):
         facts["separability"] += " (too high: gaps are filled by separable draws)"
+        facts["gaps filled"] = f"by one draw; its own EM takes at most {MOST_CELLS:,} cells"
     return facts
 
 

@@ -28,6 +28,12 @@ def log_gamma_rise(df: float, rise: float, order: int) -> float:
     return float((special.gammaln(halves + shift) - special.gammaln(halves)).sum())
 
 
+def digamma_rise(df: float, rise: float, order: int) -> float:
+    """`ψ_order((df + rise) / 2) - ψ_order(df / 2)`."""
+    halves = _halves(df, order)
+    return float((special.digamma(halves + rise / 2) - special.digamma(halves)).sum())
+
+
 def polygamma(derivative: int, df: float, order: int) -> float:
     """A derivative of `ψ_order` at `df / 2`."""
     halves = _halves(df, order)

@@ -28,6 +28,7 @@ from kronmanifold._model.tails.normal import NORMAL
 from kronmanifold._types import Array
 
 from .bound import Bound, Terms
+from .refilling import Refilling
 
 if TYPE_CHECKING:
     from kronmanifold._model.model import Model
@@ -150,6 +151,11 @@ class Family(ABC):
     def imputing(cls, data: Dataset, prior: Prior) -> "tuple[type[Family], Prior]":
         """The family and prior under which EM fills the gaps."""
         return cls, prior
+
+    @classmethod
+    def refilling(cls, optimum: Optimum) -> Refilling | None:
+        """The rounds that fill the gaps again, if its covariance is not that at the optimum."""
+        return None
 
     @classmethod
     def has_moving_centre(cls, data: Dataset, prior: Prior) -> bool:

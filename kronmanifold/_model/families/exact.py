@@ -4,13 +4,11 @@ Its scale `Λ + S` is a Kronecker product plus a matrix of rank at most n, so af
 data one thin SVD gives its determinant and its inverse.
 """
 
-import math
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from kronmanifold._archive import Archive, require
 from kronmanifold._checks import check_dense_size
@@ -18,29 +16,27 @@ from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.low_rank import KroneckerPlusLowRank
 from kronmanifold._matrices.covariances.operator import Operator
-from kronmanifold._matrices.distributions.special import log_gamma_rise
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pilot import Pilot
+from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.likelihoods.expectation import Residuals
 from kronmanifold._model.means.base import LONE
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
-from kronmanifold._warnings import RankWarning, warn
 
 from .base import Optimum, Prior, UnsuitedTypeError, prior_name
 from .bound import Bound, Terms
 from .exact_base import load_base, save_base, whitened_dense, with_free_variances
-from .joint import WEAK_WEIGHT, Joint, JointBound
+from .exact_gaps import OwnEStep, OwnRounds, WhitePrior, is_affordable, white_rows
+from .exact_weight import EmpiricalBayes, Weight, evidence_constant, log_evidence
+from .joint import Joint, JointBound
+from .refilling import Refilling
 
-# The prior's weight, per observation, is searched between the inverse of this and this.
-_MAX_ODDS = 1e4
-_GRID_POINTS = 41
-# An eigenvalue below these shares of the largest is dropped, and does not count towards the rank.
+# An eigenvalue below this share of the largest is dropped.
 _ROUNDING = 1e-15
-_NEGLIGIBLE = 1e-10
 
 
 class _Spectrum(NamedTuple):
@@ -56,27 +52,39 @@ class _Data:
     def __init__(self, optimum: Optimum) -> None:
         self._optimum = optimum
 
+    def centre(self, joint: Joint) -> Operator:
+        """The joint fit or, with noise, that with each variance in the common basis set free.
+
+        Where the noise is at its boundary, they are set free only if the data call for it.
+        """
+        if joint.noise is None:
+            return joint.centre
+        summed = CommonBasis(joint.centre.factors, joint.noise.covariance.factors).covariance
+        freedom = self._optimum.data.metadata.freedom
+        freed = with_free_variances(summed, self.squares(summed), freedom)
+        return freed.covariance if joint.has_noise or freed.is_significant else joint.centre
+
+    def expected(self) -> "_Data | None":
+        """The scatter with each gap's conditional covariance in place of a draw, if it is known."""
+        return None
+
     @cached_property
     def residuals(self) -> Residuals:
         """Each gap holds a conditional draw, because conditional means are too smooth."""
         return self._optimum.expectation.residuals()
-
-    def _white_rows(self, base: Operator) -> Array:
-        white = base.whiten(self.residuals.values)
-        return white.reshape(len(white), -1) * np.sqrt(self.residuals.weights)[:, None]
 
     def dense(self, base: Operator) -> Array:
         """S, whitened by `base`."""
         check_dense_size(base.order, "use family='joint' or 'mean-field'")
         if self._optimum.expectation.is_plain:
             return whitened_dense(self._optimum.bound.scatter, base)
-        rows = self._white_rows(base)
+        rows = white_rows(self.residuals, base)
         return rows.T @ rows
 
     def squares(self, base: Operator) -> Array:
         """The diagonal of S, whitened by `base`, of shape `base.ranks`."""
         if self._has_few_rows(base):
-            return np.square(self._white_rows(base)).sum(axis=0).reshape(base.ranks)
+            return np.square(white_rows(self.residuals, base)).sum(axis=0).reshape(base.ranks)
         return self.dense(base).diagonal().reshape(base.ranks)
 
     def _has_few_rows(self, base: Operator) -> bool:
@@ -85,12 +93,58 @@ class _Data:
     def spectrum(self, base: Operator) -> _Spectrum:
         """That of S, whitened by `base`."""
         if self._has_few_rows(base):
-            vectors, singular, _ = np.linalg.svd(self._white_rows(base).T, full_matrices=False)
+            rows = white_rows(self.residuals, base)
+            vectors, singular, _ = np.linalg.svd(rows.T, full_matrices=False)
             values = singular**2
         else:
             values, vectors = np.linalg.eigh(self.dense(base))
         is_kept = values > _ROUNDING * values.max()
         return _Spectrum(values[is_kept], vectors.T[is_kept])
+
+    def weight(self, values: Array) -> Weight:
+        """The prior's best weight, given the spectrum whitened by the centre."""
+        return EmpiricalBayes(self._optimum.data).weight(values)
+
+
+class _Refilled(_Data):
+    """That of data whose gaps were drawn under the family's own covariance."""
+
+    def __init__(self, optimum: Optimum, e_step: OwnEStep) -> None:
+        super().__init__(optimum)
+        self._e_step = e_step
+
+    def centre(self, joint: Joint) -> Operator:
+        return self._e_step.centre
+
+    def weight(self, values: Array) -> Weight:
+        return self._e_step.prior.weight
+
+    def expected(self) -> _Data | None:
+        """It belongs to the prior that EM ran under, which is never a weak one by name."""
+        prior = self._optimum.model.prior
+        if prior_name(prior) and not _is_empirical_bayes(prior):
+            return None
+        return _Expected(self._optimum, self._e_step)
+
+
+class _Expected(_Refilled):
+    """The scatter that is expected under the family's own covariance."""
+
+    def _has_few_rows(self, base: Operator) -> bool:
+        return False
+
+    def dense(self, base: Operator) -> Array:
+        centre = self._e_step.centre
+        if base is centre:
+            return self._e_step.white_scatter
+        columns = centre.colour(np.eye(centre.order).reshape(-1, *centre.ranks))
+        change = base.whiten(columns).reshape(centre.order, -1)
+        return change.T @ self._e_step.white_scatter @ change
+
+
+def _data_of(optimum: Optimum) -> _Data:
+    e_step = optimum.expectation
+    return _Refilled(optimum, e_step) if isinstance(e_step, OwnEStep) else _Data(optimum)
 
 
 def _left_out_distances(residuals: Residuals, scale: Operator) -> Array:
@@ -111,12 +165,12 @@ class _LeftOutTails(NamedTuple):
 
     Attributes:
         tails: The tails.
-        scale: Their scale matrix.
-        distances: The distances under that.
+        multiple: Their scale matrix, over `Λ + S`.
+        distances: The distances under that matrix.
     """
 
     tails: Tails
-    scale: Operator
+    multiple: float
     distances: Array
 
 
@@ -127,56 +181,7 @@ def _left_out_tails(tails: Tails, residuals: Residuals, scale: Operator) -> _Lef
     refitted, multiple = tails.refitted_with_scale(distances[is_known], scale.order)
     # The distances hold the mean's error, which prediction adds again.
     widening = 1 + residuals.leverages[is_known].mean()
-    return _LeftOutTails(refitted, scale.scaled(multiple / widening), distances / multiple)
-
-
-def _evidence_constant(freedom: float, prior_df: float, cells: int) -> float:
-    """`log Γ_p((ν₀ + n)/2) − log Γ_p(ν₀/2) − (n p / 2) log π`."""
-    return log_gamma_rise(prior_df, freedom, cells) - freedom * cells / 2 * math.log(math.pi)
-
-
-def _log_evidence(freedom: float, prior_df: float, scale: Operator, values: Array) -> float:
-    """That under `IW(prior_df, Λ)`, where Λ is `scale` and `Λ⁻¹ S` has the eigenvalues `values`."""
-    constant = _evidence_constant(freedom, prior_df, scale.order)
-    log_growth = float(np.log1p(values).sum())
-    return constant - freedom / 2 * scale.logdet() - (prior_df + freedom) / 2 * log_growth
-
-
-def _is_unbounded(freedom: float, cells: int, rank: int) -> bool:
-    """Whether the evidence grows without bound as the prior's weight falls."""
-    return freedom * cells > (cells + 1 + freedom) * rank
-
-
-def _best_weight(data: Dataset, centre: Operator, values: Array) -> float:
-    """The w that maximises the evidence under `IW(p + 1 + w, w · centre)`.
-
-    `values` are the eigenvalues of the scatter, whitened by `centre`.
-    """
-    freedom = data.metadata.freedom
-    cells = centre.order
-    rank = int((values > _NEGLIGIBLE * values.max()).sum())
-    if _is_unbounded(freedom, cells, rank):
-        distinct = len({row.tobytes() for row in data.blocks.load()})
-        if _is_unbounded(distinct - data.mean.spent, cells, rank):
-            warn(
-                f"The data span only {rank} of their {cells} cells' dimensions, so the cells obey "
-                "a linear relation, or some never vary. The exact fit is nearly singular, and its "
-                "separability means nothing. Mark such cells as missing, or use another family.",
-                RankWarning,
-            )
-            return WEAK_WEIGHT
-        # Repeated observations would be taken as proof of a singular covariance.
-        values = values * rank / freedom
-        freedom = rank
-
-    def loss(log_weight: float) -> float:
-        weight = math.exp(log_weight)
-        return -_log_evidence(freedom, cells + 1 + weight, centre.scaled(weight), values / weight)
-
-    grid = math.log(freedom) + np.linspace(-1, 1, _GRID_POINTS) * math.log(_MAX_ODDS)
-    best = int(np.argmin([loss(log_weight) for log_weight in grid]))
-    bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    return math.exp(minimize_scalar(loss, bounds=bounds, method="bounded").x)
+    return _LeftOutTails(refitted, multiple / widening, distances / multiple)
 
 
 def _is_empirical_bayes(prior: Prior) -> bool:
@@ -196,7 +201,7 @@ def _under_separable_prior(
 ) -> _Conjugate:
     """`spectrum` is that of S, whitened by the prior's scale."""
     scale = KroneckerPlusLowRank(prior_scale, spectrum.vectors, spectrum.values)
-    evidence = _log_evidence(freedom, prior_df, prior_scale, spectrum.values)
+    evidence = log_evidence(freedom, prior_df, prior_scale, spectrum.values)
     return _Conjugate(prior_df, scale, evidence)
 
 
@@ -223,7 +228,7 @@ def _under_dense_prior(optimum: Optimum, data: _Data, centre: Operator) -> _Conj
     scale = KroneckerPlusLowRank(centre, vectors.T, values - 1)
 
     freedom = optimum.data.metadata.freedom
-    evidence = _evidence_constant(freedom, prior.df, centre.order)
+    evidence = evidence_constant(freedom, prior.df, centre.order)
     evidence += prior.df / 2 * prior_logdets[0] - (prior.df + freedom) / 2 * scale.logdet()
     return _Conjugate(prior.df, scale, evidence)
 
@@ -233,7 +238,9 @@ def _conjugate(optimum: Optimum, data: _Data, centre: Operator) -> _Conjugate:
     freedom = optimum.data.metadata.freedom
     if _is_empirical_bayes(optimum.model.prior):
         values, vectors = data.spectrum(centre)
-        weight = _best_weight(optimum.data, centre, values)
+        chosen = data.weight(values)
+        chosen.warn_if_singular(centre.order)
+        weight = chosen.value
         spectrum = _Spectrum(values / weight, vectors)
         prior_df = centre.order + 1 + weight
         return _under_separable_prior(freedom, prior_df, centre.scaled(weight), spectrum)
@@ -245,16 +252,14 @@ def _conjugate(optimum: Optimum, data: _Data, centre: Operator) -> _Conjugate:
     return _under_dense_prior(optimum, data, centre)
 
 
-def _centre(joint: Joint, data: _Data, freedom: float) -> Operator:
-    """The joint fit or, with noise, that with each variance in the common basis set free.
-
-    Where the noise is at its boundary, they are set free only if the data call for it.
-    """
-    if joint.noise is None:
-        return joint.centre
-    summed = CommonBasis(joint.centre.factors, joint.noise.covariance.factors).covariance
-    freed = with_free_variances(summed, data.squares(summed), freedom)
-    return freed.covariance if joint.has_noise or freed.is_significant else joint.centre
+def _own_prior(optimum: Optimum, centre: Operator) -> WhitePrior | None:
+    """The caller's own prior. A named one is too weak to stop EM from fitting its imputations."""
+    if prior_name(optimum.model.prior):
+        return None
+    assert isinstance(optimum.bound, JointBound)
+    prior = optimum.bound.prior
+    assert prior.scale is not None
+    return WhitePrior(Weight(prior.df - centre.order - 1), whitened_dense(prior.scale, centre))
 
 
 class Exact(Joint):
@@ -276,28 +281,44 @@ class Exact(Joint):
             )
 
     @classmethod
+    def refilling(cls, optimum: Optimum) -> Refilling | None:
+        """If its covariance is too large for that, the gaps keep one draw under the centre."""
+        if not optimum.data.has_gaps or not is_affordable(optimum.data):
+            return None
+        assert isinstance(optimum.expectation, EStep)
+        centre = _Data(optimum).centre(Joint.at(optimum))
+        return OwnRounds(optimum.expectation, centre, _own_prior(optimum, centre))
+
+    @classmethod
     def at(cls, optimum: Optimum) -> Self:
         """The conjugate posterior around the joint fit. Heavy tails are then fitted again."""
         joint = Joint.at(optimum)
-        data = _Data(optimum)
-        freedom = optimum.data.metadata.freedom
-        posterior = _conjugate(optimum, data, _centre(joint, data, freedom))
-        spare_df = posterior.prior_df + freedom - joint.centre.order - 1
+        metadata = optimum.data.metadata
+        data = _data_of(optimum)
+        centre = data.centre(joint)
+        drawn = _conjugate(optimum, data, centre)
+        expected = data.expected()
+        posterior = _conjugate(optimum, expected, centre) if expected else drawn
+        spare_df = posterior.prior_df + metadata.freedom - centre.order - 1
         normal = cls(
             centre=joint.centre,
             noise=joint.noise,
             covariance=posterior.scale.scaled(1 / spare_df),
-            dfs=[posterior.prior_df + freedom],
+            dfs=[posterior.prior_df + metadata.freedom * metadata.observed_share],
             prior_dfs=joint.prior_dfs,
             added_dfs=joint.added_dfs,
             elbo=posterior.evidence if optimum.expectation.is_plain else None,
-            separability=max(0.0, 1 - freedom / spare_df),
+            separability=max(0.0, 1 - metadata.freedom / spare_df),
         )
         if not joint.tails.has_weights:
             return normal
-        left_out = _left_out_tails(joint.tails, data.residuals, posterior.scale)
+        # Only a scatter of whole observations can have one of them left out.
+        left_out = _left_out_tails(joint.tails, data.residuals, drawn.scale)
         return replace(
-            normal, covariance=left_out.scale, tails=left_out.tails, left_out=left_out.distances
+            normal,
+            covariance=posterior.scale.scaled(left_out.multiple),
+            tails=left_out.tails,
+            left_out=left_out.distances,
         )
 
     def save_covariance(self, archive: Archive) -> None:

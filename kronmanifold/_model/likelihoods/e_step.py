@@ -57,6 +57,7 @@ class EStep(Expectation):
         likelihood: It must be under the covariance of `given`.
         given: The current fit.
         reading: What to take of the expected scatter. It must belong to that covariance too.
+        known_weights: The observations' weights, if they are not to follow from the distances.
 
     Attributes:
         sums: What the reading took.
@@ -71,14 +72,19 @@ class EStep(Expectation):
     is_plain = False
 
     def __init__(
-        self, data: Dataset, likelihood: Likelihood, given: Conditions, reading: Reading
+        self,
+        data: Dataset,
+        likelihood: Likelihood,
+        given: Conditions,
+        reading: Reading,
+        known_weights: Array | None = None,
     ) -> None:
         self.data = data
         self.likelihood = likelihood
         self.given = given
         self.reading = reading
         self.tails = given.tails
-        self._pass = Pass(likelihood, data.mean, given, reading)
+        self._pass = Pass(likelihood, data.mean, given, reading, known_weights)
         self._mean_error = data.mean.error(given.covariance) if given.is_restricted else None
         blocks = data.blocks
         totals = self._pass.over(blocks)

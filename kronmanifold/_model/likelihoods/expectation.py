@@ -28,6 +28,7 @@ class Expectation(ABC):
         weights: Each observation's weight.
         is_plain: Whether the scatter is that of the observations themselves, with no EM.
         is_simulated: Whether part of the scatter rests on simulated draws.
+        is_refilled: Whether the gaps were filled again, under a covariance that is not the bound's.
     """
 
     data: Dataset
@@ -35,6 +36,7 @@ class Expectation(ABC):
     weights: Array
     is_plain: bool
     is_simulated: bool
+    is_refilled = False
 
     @property
     @abstractmethod
