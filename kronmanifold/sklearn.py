@@ -89,6 +89,7 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         center: Center = True,
         rank: Mapping[Mode, int] | None = None,
         structure: Structures = None,
+        noise: str | None = None,
         design: Design = None,
         pool_mean: Modes = None,
         tails: str | float = "normal",
@@ -101,6 +102,7 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         self.center = center
         self.rank = rank
         self.structure = structure
+        self.noise = noise
         self.design = design
         self.pool_mean = pool_mean
         self.tails = tails
@@ -122,7 +124,7 @@ class KroneckerCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"noise": None} | state)  # An earlier release's pickle has none.
         self.prior = _unpacked_prior(state["prior"])
         if "posterior_" in state and "covariance_" not in state:
             self.covariance_ = self.posterior_.covariance

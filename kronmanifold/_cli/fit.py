@@ -5,6 +5,7 @@ import json
 import math
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from kronmanifold._files.read import read
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._model.families import FAMILIES
 
-from .model import design_columns, model_options, seconds_per_fit
+from .model import NO_NOISE, design_columns, model_options, seconds_per_fit
 from .outputs import write_all
 from .results import Results
 from .wording import in_flags, one_line
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     import xarray
 
 _ROLES = ("sample", "modes", "value", "decimal", "sheet", "name", "duplicates", "categorical")
-_FOLDS = 5
+_NOISES_TO_TRY = [None, "constant", "diagonal"]
 # A check runs by default if it should take no longer than this.
 _MOST_SECONDS = 15
 _JACKKNIFE_GROUPS = 20
@@ -73,15 +74,22 @@ def _read(options: argparse.Namespace) -> "xarray.DataArray":
 
 
 def _select(
-    data: "xarray.DataArray", options: argparse.Namespace, model: dict[str, Any], count: int
+    data: "xarray.DataArray", options: argparse.Namespace, model: dict[str, Any]
 ) -> Selection:
-    """Try all families and tails that are not given, with and without any structure."""
+    """Try all families, tails and noises that are not given, with and without any structure."""
+    families = [options.family] if options.family else list(FAMILIES)
     candidates: dict[str, Any] = {
-        "family": [options.family] if options.family else list(FAMILIES),
+        "family": families,
         "tails": [options.tails] if options.tails else ["normal", "t"],
         "structure": [model["structure"], None] if model["structure"] else [None],
+        "noise": [model["noise"]] if options.noise else _NOISES_TO_TRY,
     }
-    return select(data, **model | candidates, folds=min(_FOLDS, count), rng=options.seed)
+    selection = select(data, **model | candidates, rng=options.seed)
+    # Nobody asked for noise with a family that takes none, so its refusal is no news.
+    rows = [
+        row for row in selection.rows if row.noise == NO_NOISE or FAMILIES[row.family].takes_noise
+    ]
+    return replace(selection, rows=rows)
 
 
 def _jackknife_choice(options: argparse.Namespace) -> bool | None:
@@ -98,17 +106,18 @@ def _results(data: "xarray.DataArray", options: argparse.Namespace) -> Results:
     count = int(data.notnull().any(data.dims[1:]).sum())
     checks = _Checks(count, design_columns(data, options.design or ()))
 
-    jackknife_choice = _jackknife_choice(options)
-    seconds = _JACKKNIFE_GROUPS * seconds_per_fit(data, model, has_tails=model["tails"] != "normal")
-    uses_jackknife = checks.is_wanted("jackknife", jackknife_choice, seconds)
-
     family = options.family or "joint"
     selection = None
     if options.select:
-        selection = _select(data, options, model, count)
+        selection = _select(data, options, model)
         family = selection.options["family"]
         model["tails"] = selection.options["tails"]
         model["structure"] = selection.options["structure"] or {}
+        model["noise"] = selection.options["noise"]
+
+    jackknife_choice = _jackknife_choice(options)
+    seconds = _JACKKNIFE_GROUPS * seconds_per_fit(data, model, has_tails=model["tails"] != "normal")
+    uses_jackknife = checks.is_wanted("jackknife", jackknife_choice, seconds)
 
     def fit_with(intervals: str) -> Posterior:
         limits = {"tol": options.tol, "max_iterations": options.max_iterations}

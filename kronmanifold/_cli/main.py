@@ -9,6 +9,7 @@ from typing import NoReturn
 from kronmanifold import __version__
 from kronmanifold._files.read import DUPLICATES
 from kronmanifold._files.request import IncompleteRequestError
+from kronmanifold._model.noise.kinds import NOISES
 
 from . import demo, fit, model
 from .wording import guidance, one_line
@@ -84,6 +85,12 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> None:
     )
     add("--structure", nargs="+", action="extend", metavar="MODE=NAME", help=model.STRUCTURE_HELP)
     add(
+        "--noise",
+        choices=[model.NO_NOISE, *NOISES],
+        help="noise that is added to the signal: of one variance, of one that varies by level, or "
+        "correlated (default: none, unless --select finds some)",
+    )
+    add(
         "--design",
         nargs="+",
         metavar="NAME",
@@ -94,8 +101,8 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> None:
     add(
         "--select",
         action="store_true",
-        help="cross-validate the families and tails that are not given, with and without any "
-        "structure, and fit the best",
+        help="cross-validate the families, tails and noise that are not given, with and without "
+        "any structure, and fit the best",
     )
     add("--rank", nargs="+", metavar="MODE=RANK", help="a mode's rank, where noise hides it")
     add("--tol", type=float, help="the residual at which a fit has converged (default: 1e-8)")

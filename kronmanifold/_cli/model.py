@@ -26,6 +26,10 @@ _STRUCTURED_SIZE = 10  # A structured mode costs as much as a full one of this s
 _ROUNDS_WITH_GAPS = 20
 _ROUNDS_WITH_TAILS = 10
 _PLAIN_ROUNDS = 4
+_ROUNDS_WITH_NOISE = 60  # more, and each holds every mode's dense matrix
+_FLOPS_PER_NOISY_CUBE = 50  # for each mode, times the cube of its size
+
+NO_NOISE = "none"
 
 _WITH_ORDER = {
     "ar": structures.Autoregressive,
@@ -82,6 +86,7 @@ def model_options(options: argparse.Namespace, names: Sequence[str]) -> dict[str
         "center": not options.no_center,
         "rank": {mode: int(value) for mode, value in ranks.items()},
         "structure": {mode: _structure(name) for mode, name in named_structures.items()},
+        "noise": None if options.noise == NO_NOISE else options.noise,
         "design": options.design,
         "pool_mean": [_mode(mode, names) for mode in options.pool_mean or ()],
         "tails": options.tails or "normal",
@@ -113,7 +118,8 @@ def seconds_per_fit(data: "xarray.DataArray", model: dict[str, Any], has_tails: 
         if structure != "full"
     }
     sizes = [
-        _STRUCTURED_SIZE if mode in structured else size for mode, size in enumerate(data.shape[1:])
+        _STRUCTURED_SIZE if mode in structured and not model["noise"] else size
+        for mode, size in enumerate(data.shape[1:])
     ]
     # Whitening a mode of size d takes 2d operations for each cell, and so does its Gram matrix.
     flops: float = data.size * (4 * sum(sizes) + _FLOPS_PER_CELL)
@@ -127,5 +133,8 @@ def seconds_per_fit(data: "xarray.DataArray", model: dict[str, Any], has_tails: 
         rounds = _ROUNDS_WITH_TAILS
     else:
         rounds = _PLAIN_ROUNDS
+    if model["noise"]:
+        rounds += _ROUNDS_WITH_NOISE
+        flops += _FLOPS_PER_NOISY_CUBE * sum(size**3 for size in sizes)
     overhead = _SECONDS_PER_ROUND + _SECONDS_PER_STRUCTURE * len(structured)
     return rounds * (overhead + flops / _FLOPS_PER_SECOND)

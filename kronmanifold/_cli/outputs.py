@@ -122,6 +122,8 @@ def _tables(results: Results, level: float) -> Iterator[tuple[str, tables.Rows]]
         yield "coefficients", tables.coefficient_rows(posterior, level)
     if posterior.fitted.distribution.parameters:
         yield "parameters", tables.parameter_rows(posterior, level)
+    if posterior.fitted.distribution.noise:
+        yield "noise", tables.noise_rows(posterior)
     if results.selection:
         yield "selection", tables.selection_rows(results.selection)
 

@@ -28,6 +28,7 @@ _DIAGNOSED = (
     "correlation_p",
     "correlation_shift",
     "relations",
+    "noise",
 )
 
 
@@ -80,6 +81,12 @@ class Results(NamedTuple):
         ranges = {name: _range(np.ravel(self.posterior.contrast(name).df)) for name in mean.names}
         return {"method": mean.errors.method, "df": ranges}
 
+    def _about_noise(self) -> dict[str, object] | None:
+        noise = self.posterior.fitted.distribution.noise
+        if noise is None:
+            return None
+        return {"kind": noise.kind, "at_boundary": noise.is_at_boundary}
+
     def as_text(self, level: float) -> str:
         parts = [
             self.selection,
@@ -119,10 +126,12 @@ class Results(NamedTuple):
             "df": np.asarray(posterior.df).tolist(),
             "separability": posterior.separability,
             "tail_df": tails.df if tails.has_weights else None,
+            "noise": self._about_noise(),
             "intervals": "jackknife" if posterior.fitted.jackknife else "model",
             "effects": self._about_effects(),
             "modes": [self._mode(mode) for mode in range(len(posterior.dims))],
             "diagnosis": _diagnosis_as_json(self.diagnosis) if self.diagnosis else None,
             "selection": _selection_as_json(self.selection) if self.selection else None,
+            "selection_method": self.selection.method if self.selection else None,
             "skipped": self.skipped,
         }

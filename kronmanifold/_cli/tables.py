@@ -60,6 +60,18 @@ def cell_rows(posterior: Posterior) -> Rows:
     yield from _by_cell(posterior, *columns.values())
 
 
+def noise_rows(posterior: Posterior) -> Rows:
+    """Each cell's two variances, or under heavy tails its two squared scales."""
+    assert posterior.noise is not None
+    signal = posterior.signal.diagonal()
+    # Noise at its boundary is held as a negligible matrix, which stands for none.
+    noise = posterior.noise.diagonal() * posterior.fitted.distribution.has_noise
+    with np.errstate(invalid="ignore"):  # A flat level has neither.
+        share = noise / (signal + noise)
+    yield [*_mode_names(posterior), "signal_variance", "noise_variance", "noise_share"]
+    yield from _by_cell(posterior, signal, noise, share)
+
+
 def _measures(estimate: Estimate, level: float) -> list[Data]:
     """The columns that `_MEASURES` names."""
     return [estimate.value, estimate.standard_error, *estimate.interval(level)]

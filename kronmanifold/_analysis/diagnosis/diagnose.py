@@ -10,6 +10,7 @@ from kronmanifold._checks import whole_number
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.report import Report
+from kronmanifold._inference.solving.refill import refilled
 from kronmanifold._inference.solving.solution import Settings, Solution
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.dense import along
@@ -18,13 +19,16 @@ from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.families.exact import Exact
+from kronmanifold._model.families.joint import Joint
 from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.model import Model
+from kronmanifold._model.noise.kinds import stated_noise
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._types import Array, Data, Seed
 
 from .diagnosis import CellVariances, Details, Diagnosis
+from .noise import finding_of, helpful_noise
 from .outliers import Distances, left_out_distances
 from .relations import linear_relations
 from .simulation import MODEL, measure, simulate
@@ -47,8 +51,9 @@ def _in_memory(data: Data, model: Model) -> Dataset:
 
 
 def _exact_fit(data: Dataset, near: Solution) -> Family:
-    model = replace(MODEL, family=Exact)
-    return Exact.at(solve(data, model, _SETTINGS, near=near))
+    solution = solve(data, replace(near.model, family=Exact), _SETTINGS, near=near)
+    solution = replace(solution, undetected_noise=near.undetected_noise)
+    return Exact.at(refilled(solution, _SETTINGS))
 
 
 def _cell_variances(data: Dataset, e_step: EStep, residuals: Array) -> CellVariances:
@@ -92,6 +97,7 @@ def diagnose(
     center: Center = True,
     rank: Mapping[Mode, int] | None = None,
     structure: Structures = None,
+    noise: str | None = None,
     design: Design = None,
     pool_mean: Modes = None,
     tails: str | float = "normal",
@@ -105,12 +111,14 @@ def diagnose(
     The data are fitted with t tails. Each p-value compares a statistic of that fit with those of
     normal data simulated under it, so it holds with more cells than observations, and with gaps.
     All but the tails' own also hold under heavy tails. It also looks for volatility that clusters,
-    for linear relations among the cells, and for a shift between the model's correlations and the
-    ordinary ones. The data are held in memory.
+    for linear relations among the cells, for a shift between the model's correlations and the
+    ordinary ones, and for noise that the model lacks. The data are held in memory.
 
     Args:
         data: As for `fit`, and so are `center`, `rank`, `structure`, `design`, `pool_mean`,
             `sample` and `progress`.
+        noise: That of the model in question. Each simulation is then refitted with noise, which
+            takes several times as long.
         tails: Those of the model in question, against which outliers are judged.
         draws: The most simulations to run. They stop once no p-value can end up at 0.05 or less.
             It takes 19 to reach that.
@@ -134,6 +142,8 @@ def diagnose(
         raise ValueError(
             "diagnose judges outliers only under normal or t tails. Pass one of those."
         )
+    kind_of_noise = stated_noise(noise)
+    fitted_model = replace(MODEL, family=Joint, noise=kind_of_noise) if kind_of_noise else MODEL
     generator = np.random.default_rng(rng)
     model = replace(
         MODEL,
@@ -146,14 +156,16 @@ def diagnose(
     )
     with serial_blas():
         dataset = _in_memory(data, model)
-        solution = solve(dataset, MODEL, _SETTINGS)
+        solution = solve(dataset, fitted_model, _SETTINGS)
         Report(solution.residual, 1e-3).warn_unless_converged("So the diagnosis is only a guide.")
         e_step = solution.e_step
-        covariance = solution.filling_covariance
+        covariance = e_step.covariance
         observed = measure(dataset, solution)
         exact = _exact_fit(dataset, solution)
         relations = linear_relations(dataset, covariance, e_step.weights)
-        shifts = correlation_shifts(data, dataset, model, assumed)
+        finding = finding_of(solution) if kind_of_noise else helpful_noise(solution)
+        # A signal's correlations are not meant to be the ordinary ones.
+        shifts = [] if solution.model.noise else correlation_shifts(data, dataset, model, assumed)
         simulated = simulate(dataset, solution, observed.statistics, draws, generator, progress)
 
     assert exact.separability is not None
@@ -171,6 +183,8 @@ def diagnose(
         constant=_constant_cells(dataset),
         relations=relations,
         shifts=shifts,
+        assumes_noise=kind_of_noise is not None,
+        noise=finding,
     )
     every_distance = dataset.for_every_row(distances.values)
     return Diagnosis(
@@ -189,4 +203,5 @@ def diagnose(
         correlation_shift=max((shift.size for shift in shifts), default=0.0),
         relations=relations.found,
         details=details,
+        noise=finding.kind,
     )

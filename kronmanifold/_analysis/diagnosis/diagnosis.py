@@ -11,6 +11,7 @@ from kronmanifold._checks import optional_module
 from kronmanifold._data.labels import Labels
 from kronmanifold._types import Array, Data
 
+from .noise import NoiseFinding
 from .outliers import Distances
 from .relations import Relations
 from .verdicts import in_words
@@ -48,6 +49,8 @@ class Details(NamedTuple):
         constant: The constant cells among the fitted levels, in words.
         relations: What the search for linear relations found.
         shifts: The two kinds of correlation, for each mode in which they can differ.
+        assumes_noise: Whether the model in question has noise.
+        noise: What a fit with that noise shows or, if it has none, one with independent noise.
     """
 
     labels: Labels
@@ -60,6 +63,8 @@ class Details(NamedTuple):
     constant: Sequence[str]
     relations: Relations
     shifts: Sequence[CorrelationShift]
+    assumes_noise: bool
+    noise: NoiseFinding
 
     @property
     def widest_shift(self) -> CorrelationShift | None:
@@ -73,7 +78,8 @@ class Diagnosis:
     A p-value of 0.05 or less rejects its assumption.
 
     Attributes:
-        covariance_p: The p-value of a separable covariance, in any structures that were given.
+        covariance_p: The p-value of a separable covariance, in any structures and with any noise
+            that were given.
         tails_p: That of normal tails.
         independence_p: That of no correlation between consecutive observations.
         tail_df: The fitted degrees of freedom of the tails, up to 10,000.
@@ -92,6 +98,8 @@ class Diagnosis:
         relations: The number of linear relations that were found among the cells, beyond those
             of a mode that lacks rank. With fewer complete observations than cells, only the sum
             of all cells is checked.
+        noise: The `noise=` that fits better than none, or else None. It is the model's own kind
+            if that has one, and otherwise `"constant"` or `"diagonal"`.
     """
 
     covariance_p: float
@@ -109,6 +117,7 @@ class Diagnosis:
     correlation_shift: float
     relations: int
     details: Details
+    noise: str | None = None
 
     def __repr__(self) -> str:
         return in_words(self)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri
 
-from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.families.base import Family
 from kronmanifold._types import Array
@@ -34,7 +34,7 @@ class Distances(NamedTuple):
     notes: Sequence[str]
 
 
-def _where_off(data: Dataset, covariance: Kronecker, residual: Array) -> str:
+def _where_off(data: Dataset, covariance: Operator, residual: Array) -> str:
     """The cells of an observation that are least like what its other cells predict."""
     precision = covariance.inverse()
     scores = (precision.multiply(residual[None])[0] / np.sqrt(precision.diagonal())).ravel()
@@ -52,7 +52,7 @@ def _where_off(data: Dataset, covariance: Kronecker, residual: Array) -> str:
 
 
 def left_out_distances(
-    data: Dataset, covariance: Kronecker, residuals: Array, exact: Family, assumed_df: float
+    data: Dataset, covariance: Operator, residuals: Array, exact: Family, assumed_df: float
 ) -> Distances:
     """`assumed_df` is that of the tails in the model that is in question."""
     assert exact.left_out is not None

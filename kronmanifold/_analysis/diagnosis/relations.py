@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.linalg.dense import EPS
 from kronmanifold._matrices.linalg.modes import outer
 from kronmanifold._model.dataset.dataset import Dataset
@@ -85,7 +85,7 @@ def _least_singular_value(df: int, columns: int) -> float:
     return share * (math.sqrt(df) - math.sqrt(columns - 1))
 
 
-def _constant_combinations(sample: _Sample, covariance: Kronecker, candidates: Array) -> Array:
+def _constant_combinations(sample: _Sample, covariance: Operator, candidates: Array) -> Array:
     """The combinations of some candidates that hardly vary, tightest first.
 
     With the residuals X, the candidates C and `RᵀR = CΣCᵀ`, the model makes `XCᵀR⁻¹` white noise.
@@ -136,7 +136,7 @@ def _cells_in(relation: Array, sample: _Sample, data: Dataset) -> Array:
     return np.column_stack([kept[i] for kept, i in zip(subspace.kept, indices, strict=True)])
 
 
-def linear_relations(data: Dataset, covariance: Kronecker, weights: Array) -> Relations:
+def linear_relations(data: Dataset, covariance: Operator, weights: Array) -> Relations:
     """Search all combinations if there are more complete observations than cells, or else the sum.
 
     Relations within one mode are in the dataset's subspace, so they are not found again.

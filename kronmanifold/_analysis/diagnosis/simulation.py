@@ -112,7 +112,7 @@ def measure(data: Dataset, solution: Solution) -> Measured:
     e_step = solution.e_step
     count = data.mean.count
     pairs = count * (count - 1)
-    covariance = solution.filling_covariance
+    covariance = e_step.covariance
     residuals = e_step.completed_residuals()
 
     white = covariance.whiten(residuals).reshape(count, -1)
@@ -126,13 +126,16 @@ def measure(data: Dataset, solution: Solution) -> Measured:
     spread = math.sqrt(max(mean_square - typical**2, _TINY))
 
     weighted = residuals * along(np.sqrt(e_step.weights), 0, residuals.ndim)
+    shift = 0.0
+    if not solution.model.noise:
+        shift = shift_statistic(data.metadata, solution.filling_covariance, weighted)
     statistics = Statistics(
         alignment=covariance.order * mean_square,
         variances=_variance_statistic(data, weighted / np.sqrt(covariance.diagonal())),
         tails=1 / e_step.refitted_tails().df,
         independence=abs(autocorrelation) / spread,
         volatility=_volatility(data.mean, e_step),
-        correlation=shift_statistic(data.metadata, covariance, weighted),
+        correlation=shift,
     )
     return Measured(statistics, autocorrelation, residuals)
 
@@ -171,7 +174,7 @@ def simulate(
             noise = covariance.colour(rng.standard_normal((len(means), *covariance.ranks)))
             values = means + data.metadata.subspace.embed(noise)
             twin = resampled(data, ArrayBlocks(values), data.mean)
-            refitted = solve(twin, MODEL, _SETTINGS, near=solution)
+            refitted = solve(twin, solution.model, _SETTINGS, near=solution)
             drawn.append(measure(twin, refitted).statistics)
             tick("")
     p_values = ByTest(*((1 + count) / (1 + len(drawn)) for count in _exceedances(observed, drawn)))

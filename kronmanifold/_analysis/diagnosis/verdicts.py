@@ -27,6 +27,14 @@ def _not_rejected(result: "Diagnosis", fault: str, p_value: float) -> str:
     return f"no sign that {fault} (p = {p_value:.3f})."
 
 
+def _has_fitted_noise(result: "Diagnosis") -> bool:
+    return result.details.assumes_noise and result.noise is not None
+
+
+def _lacks_noise(result: "Diagnosis") -> bool:
+    return not result.details.assumes_noise and result.noise is not None
+
+
 def _has_wide_shift(result: "Diagnosis") -> bool:
     return result.correlation_p <= LEVEL and result.correlation_shift >= _SLIGHT_CORRELATION_SHIFT
 
@@ -45,6 +53,8 @@ def _separability(result: "Diagnosis", is_gross: bool) -> str:
 def _covariance(result: "Diagnosis") -> str:
     details = result.details
     model = "separable with these structures" if details.is_structured else "separable"
+    if _has_fitted_noise(result):
+        model += " plus noise"
     low, high = np.quantile(details.variances.own / details.variances.model, [0.05, 0.95])
     cells = f"Most cells' own variances are {low:.2f} to {high:.2f} times the model's."
     if details.constant:
@@ -55,9 +65,10 @@ def _covariance(result: "Diagnosis") -> str:
     p_value = f"(p = {result.covariance_p:.3f})"
 
     if result.covariance_p > LEVEL:
-        if result.relations:
+        if result.relations or _lacks_noise(result):
+            cause = "relation" if result.relations else "noise"
             return (
-                f"NOT {model}, because of the relation below, which the general test misses "
+                f"NOT {model}, because of the {cause} below, which the general test misses "
                 f"{p_value}. {cells} {_separability(result, is_gross=True)}"
             )
         verdict = _not_rejected(result, f"it is not {model}", result.covariance_p)
@@ -65,7 +76,9 @@ def _covariance(result: "Diagnosis") -> str:
 
     error = max(details.misfit, details.variances.misfit)
     size = f"Beyond sampling noise, its variances are off by about {error:.0%}. {cells}"
-    if error < _SLIGHT_VARIANCE_ERROR and not result.relations and not _has_wide_shift(result):
+    has_large_noise = _lacks_noise(result) and details.noise.shift >= _SLIGHT_CORRELATION_SHIFT
+    matters = result.relations or _has_wide_shift(result) or has_large_noise
+    if error < _SLIGHT_VARIANCE_ERROR and not matters:
         return (
             f"nearly {model}: the departure is significant {p_value} but slight. {size} "
             f"{_separability(result, is_gross=False)} To be safe, use intervals='jackknife'."
@@ -73,7 +86,29 @@ def _covariance(result: "Diagnosis") -> str:
     remedy = "Use intervals='jackknife' for honest intervals, and family='exact' to predict."
     if details.is_structured:
         remedy += " Compare other choices of structure= with km.select."
+    if _has_fitted_noise(result):
+        remedy += " Compare other kinds of noise= with km.select."
     return f"NOT {model} {p_value}. {size} {_separability(result, is_gross=True)} {remedy}"
+
+
+def _noise(result: "Diagnosis") -> str:
+    found = result.details.noise
+    if found.obstacle:
+        return f"not checked. {found.obstacle}"
+    if found.kind is None and result.details.assumes_noise:
+        return "these data cannot tell the model's from none, so it is judged without. Drop noise=."
+    if found.kind is None:
+        return "no sign that independent noise is added to the signal."
+    size = (
+        f"It has {found.share:.0%} of a cell's variance on average, and leaving it out moves a "
+        f"correlation by up to {found.shift:.2f}."
+    )
+    if result.details.assumes_noise:
+        return f"the data bear out the model's. {size}"
+    return (
+        f"a model with NOISE fits better. {size} Use noise={found.kind!r}, and diagnose that "
+        "model too, since other departures can pass for noise."
+    )
 
 
 def _relations(result: "Diagnosis") -> str:
@@ -115,6 +150,8 @@ def _identity_elsewhere(labels: Labels, mode: int) -> str:
 def _correlations(result: "Diagnosis") -> str:
     labels = result.details.labels
     shift = result.details.widest_shift
+    if _has_fitted_noise(result):
+        return "the model's are the signal's, so they are not compared with the ordinary ones."
     if shift is None:
         return "this model has none that whitening another mode could change."
     if result.correlation_p > LEVEL:
@@ -201,6 +238,7 @@ def in_words(result: "Diagnosis") -> str:
         lines.append(_paragraph("draws", shortage))
     verdicts = {
         "covariance": _covariance,
+        "noise": _noise,
         "relations": _relations,
         "correlations": _correlations,
         "tails": _tails,

@@ -187,6 +187,7 @@ def gibbs(
     center: Center = True,
     rank: Mapping[Mode, int] | None = None,
     structure: None = None,
+    noise: None = None,
     design: None = None,
     pool_mean: None = None,
     tails: str = "normal",
@@ -202,7 +203,8 @@ def gibbs(
 
     Args:
         data: As for `fit`, and so are `prior`, `center`, `rank`, `sample` and `progress`.
-        structure: Refused, and so are `design`, `pool_mean` and any `tails` but `"normal"`.
+        structure: Refused, and so are `noise`, `design`, `pool_mean` and any `tails` but
+            `"normal"`.
         draws: The sweeps kept from each chain.
         warmup: The sweeps discarded before those.
         chains: The number of chains.
@@ -220,6 +222,11 @@ def gibbs(
     References:
         Hoff (2011). Separable covariance arrays via the Tucker product. Bayesian Anal. 6, 179-196.
     """
+    if noise is not None:
+        raise ValueError(
+            "gibbs does not take noise=: it samples a separable covariance. Use km.fit with "
+            "noise=, and its `sample`."
+        )
     _check_plain_model(
         {
             "structure": structure is not None,

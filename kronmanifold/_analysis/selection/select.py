@@ -16,49 +16,52 @@ from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._inference.maximum import likelihood_model, maximum
 from kronmanifold._inference.posterior.assembly import for_prediction
-from kronmanifold._inference.posterior.fitted import Fitted
-from kronmanifold._inference.posterior.prediction import log_density
-from kronmanifold._inference.solving.solution import Settings, Solution
+from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._matrices.structures.base import Structure
 from kronmanifold._model.dataset.dataset import Dataset
-from kronmanifold._model.dataset.preparation import from_observations, resampled
+from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families import FAMILIES
 from kronmanifold._model.families.base import Prior, UnsuitedTypeError
 from kronmanifold._model.model import Model
+from kronmanifold._model.noise.kinds import stated_noise
 from kronmanifold._model.options import Center, Design, Modes, Structures, stated_structures
 from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._progress import Tick, progress_bar
 from kronmanifold._types import Array, Data, Seed
 from kronmanifold._warnings import LabelWarning, once_each, withheld
 
+from .folds import SETTINGS, Folds, densities_of, folds_of
 from .selection import Row, Selection
 
-# Ranking needs less precision than the final fit does.
-_SETTINGS = Settings(1e-4)
-_WORST_FOLD_RESIDUAL = 100 * _SETTINGS.tol
 _LIKELIHOOD_SETTINGS = Settings(tol=1e-5, max_iterations=300)
 _BROKE_DOWN = (
     "A covariance became singular during the fit. Try a simpler structure, or drop the levels that "
     "others determine."
 )
 _NOT_COMPARABLE = "Its structure hides a mode's lost rank, so its density is not comparable."
+_NO_NOISE = "The data cannot tell this noise from none."
 
 
 class _Candidate(NamedTuple):
-    """Three arguments of `fit`."""
+    """Four arguments of `fit`."""
 
     family: str
     tails: str | float
     structure: Structures
+    noise: str | None
 
     def row(self, **columns: Any) -> Row:
-        return Row(self.family, self.tails, _described(self.structure), **columns)
+        structure = _described(self.structure)
+        return Row(self.family, self.tails, structure, noise=self.noise or "none", **columns)
 
 
 class _Scored(NamedTuple):
-    """A candidate that was fitted, with the held-out log density of each observation."""
+    """A candidate that was fitted, with the log density of each observation or cell when held out.
+
+    That is NaN for a cell that was never held out.
+    """
 
     candidate: _Candidate
     dataset: Dataset
@@ -70,10 +73,15 @@ class _Scored(NamedTuple):
     def cells(self) -> int:
         return math.prod(self.dataset.metadata.subspace.ranks)
 
+    @property
+    def log_density(self) -> float:
+        return float(np.nanmean(self.densities))
+
     def row(self, best: "_Scored") -> Row:
         differences = self.densities - best.densities
+        differences = differences[~np.isnan(differences)]
         return self.candidate.row(
-            log_density=self.densities.mean(),
+            log_density=self.log_density,
             difference=differences.mean(),
             standard_error=float(differences.std(ddof=1)) / math.sqrt(len(differences)),
             **self.criteria,
@@ -91,43 +99,14 @@ class _Refused(NamedTuple):
         return _BROKE_DOWN if isinstance(self.error, np.linalg.LinAlgError) else str(self.error)
 
 
-def _densities(fitted: Fitted, data: Dataset, rows: Array, is_predictive: bool = True) -> Array:
-    """The log density of each of these observations, worked out a block at a time."""
-    mean = data.mean.subset(rows)
-
-    def on_block(block: Array, own: slice) -> list[Array]:
-        return [log_density(fitted, block, mean.rows(own), is_predictive)]
-
-    [densities] = data.source.subset(rows).gather(on_block)
-    return densities
-
-
-def _held_out(data: Dataset, model: Model, whole: Solution, folds: Array, tick: Tick) -> Array:
-    """Each observation's log predictive density, from a fit to the folds other than its own."""
-    densities = np.empty(len(folds))
-    for fold in np.unique(folds):
-        train = np.flatnonzero(folds != fold)
-        test = np.flatnonzero(folds == fold)
-        try:
-            part = resampled(data, data.source.subset(train), data.mean.subset(train))
-        except ValueError as error:
-            raise ValueError(
-                f"The data can be fitted, but not without fold {fold + 1}; more folds may help. "
-                f"In what is left of them: {error}"
-            ) from error
-        solution = solve(part, model, _SETTINGS, near=whole)
-        if solution.residual > _WORST_FOLD_RESIDUAL:
-            raise ValueError(f"A fold did not converge: {solution.status.value}.")
-        densities[test] = _densities(for_prediction(solution), data, test)
-        tick("")
-    return densities
-
-
 def _parameter_count(data: Dataset, model: Model) -> int:
-    """The free parameters of the separable covariance, the tails and the mean."""
+    """The free parameters of the separable covariance, the noise, the tails and the mean."""
     metadata = data.metadata
     # The modes share one scale.
     of_covariance = 1 + sum(structure.count - 1 for structure in metadata.structures)
+    if model.noise:
+        of_noise = map(model.noise.structure, metadata.subspace.ranks)
+        of_covariance += 1 + sum(structure.count - 1 for structure in of_noise)
     of_tails = len(model.tails.parameters)
     is_seen = np.broadcast_to(data.moments.counts, metadata.labels.dims) > 0
     has_own_mean = metadata.subspace.select(is_seen).any(axis=data.mean.pooled)
@@ -145,13 +124,14 @@ def _least_deviance(data: Dataset, model: Model) -> float | None:
                 return None
             solution = maximum(data, plain, _LIKELIHOOD_SETTINGS)
             fitted = for_prediction(solution)
-            densities = _densities(fitted, data, np.arange(data.mean.count), is_predictive=False)
+            everyone = np.arange(data.mean.count)
+            densities = densities_of(fitted, data, everyone, is_predictive=False)
         except ValueError:
             return None
     return None if doubts else -2 * densities.sum()
 
 
-def _criteria(data: Dataset, model: Model) -> dict[str, float]:
+def _criteria(data: Dataset, model: Model, folds: Folds) -> dict[str, float]:
     """The count of parameters and, if the likelihood has a maximum, AIC and BIC."""
     parameters = _parameter_count(data, model)
     deviance = _least_deviance(data, model)
@@ -160,7 +140,7 @@ def _criteria(data: Dataset, model: Model) -> dict[str, float]:
     return {
         "parameters": parameters,
         "aic": deviance + 2 * parameters,
-        "bic": deviance + parameters * math.log(data.mean.count),
+        "bic": deviance + parameters * math.log(folds.sample_size(data)),
     }
 
 
@@ -201,7 +181,7 @@ def _ranked(outcomes: list[_Scored | _Refused]) -> tuple[_Scored, list[Row]]:
         raise _failure([one for one in outcomes if isinstance(one, _Refused)])
     cells = min(one.cells for one in scored)
     comparable = [one for one in scored if one.cells == cells]
-    comparable.sort(key=lambda one: -one.densities.mean())
+    comparable.sort(key=lambda one: -one.log_density)
     best = comparable[0]
     rows = [one.row(best) for one in comparable]
     for one in outcomes:
@@ -224,6 +204,7 @@ def select(
     family: str | Sequence[str] | None = None,
     tails: str | float | Sequence[str | float] | None = None,
     structure: Structures | Sequence[Structures] = None,
+    noise: str | Sequence[str | None] | None = None,
     prior: Prior = None,
     center: Center = True,
     rank: Mapping[Mode, int] | None = None,
@@ -235,15 +216,18 @@ def select(
     sample: str | None = None,
     progress: bool | None = None,
 ) -> Selection:
-    """Rank every combination of some families, tails and structures by cross-validation.
+    """Rank every combination of some families, tails, structures and noises by cross-validation.
 
     Args:
         data: As for `fit`, and so are `prior`, `center`, `rank`, `design`, `pool_mean`, `sample`
             and `progress`, and `intervals` for the best.
-        family: A list of candidates for `fit`'s argument, and so are `tails` and `structure`. If
-            all are left out, each family is tried with both tails. Otherwise the defaults are
-            full factors, normal tails and mean-field, which predicts by the model's own density.
-        folds: The number of random parts, each of which is held out in turn.
+        family: A list of candidates for `fit`'s argument, and so are `tails`, `structure` and
+            `noise`, whose list may hold None. If all are left out, each family is tried with both
+            tails. Otherwise the defaults are full factors, normal tails, no noise, and mean-field,
+            which predicts by the model's own density. That takes no noise, so if any is listed,
+            the default family is joint.
+        folds: The number of random parts, each of which is held out in turn. They are parts of the
+            observations or, if those are fewer than `folds`, of the cells.
         rng: A seed or a NumPy generator, for the parts.
 
     Returns:
@@ -259,10 +243,14 @@ def select(
         Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using leave-one-out
         cross-validation and WAIC. Stat. Comput. 27, 1413-1432.
     """
-    if family is None and tails is None and structure is None:
+    if family is None and tails is None and structure is None and noise is None:
         family = list(FAMILIES)
         tails = ["normal", "t"]
-    families = listed("mean-field" if family is None else family, "family")
+    noises = [None] if noise is None else listed(noise, "noise")
+    kinds_of_noise = [stated_noise(name) for name in noises]
+    if family is None:
+        family = "joint" if any(kinds_of_noise) else "mean-field"
+    families = listed(family, "family")
     for name in families:
         check_choice(name, "family", FAMILIES)
     all_tails = listed("normal" if tails is None else tails, "tails")
@@ -278,40 +266,47 @@ def select(
         sample=sample,
     )
     check_choice(intervals, "intervals", INTERVALS)
-    folds = whole_number(folds, "folds", 2)
+    fold_count = whole_number(folds, "folds", 2)
     blocks, labels = as_blocks(data, sample)
-    if blocks.count < folds:
-        raise ValueError(f"folds is {folds}, and there are only {blocks.count} observations.")
     structures = _structure_candidates(structure, labels)
     _check_structures(structures, labels)
-    order = np.random.default_rng(rng).permutation(blocks.count)
+    parts = folds_of(blocks, fold_count, np.random.default_rng(rng))
 
     @cache
     def dataset_of(index: int) -> Dataset:
         return from_observations(data, replace(shared, structure=structures[index]))
 
     @cache
-    def criteria_of(index: int, tails_index: int) -> dict[str, float]:
-        tails = stated_tails(all_tails[tails_index])
-        return _criteria(dataset_of(index), replace(shared, tails=tails))
+    def criteria_of(index: int, tails_index: int, noise: str | None) -> dict[str, float]:
+        model = replace(
+            shared, tails=stated_tails(all_tails[tails_index]), noise=stated_noise(noise)
+        )
+        return _criteria(dataset_of(index), model, parts)
 
-    def score(index: int, tails_index: int, family: str, tick: Tick) -> _Scored | _Refused:
+    def score(
+        index: int, tails_index: int, noise: str | None, family: str, tick: Tick
+    ) -> _Scored | _Refused:
         """Cross-validate one candidate, whose structure and tails are those at the indices."""
         tails = all_tails[tails_index]
-        candidate = _Candidate(family, tails, structures[index])
+        candidate = _Candidate(family, tails, structures[index], noise)
         model = replace(
-            shared, family=FAMILIES[family], tails=stated_tails(tails), structure=structures[index]
+            shared,
+            family=FAMILIES[family],
+            tails=stated_tails(tails),
+            structure=structures[index],
+            noise=stated_noise(noise),
         )
         try:
             dataset = dataset_of(index)
-            # Empty observations have been dropped, so the rest are ranked anew for even folds.
-            places = order[dataset.rows].argsort().argsort()
             with withheld():
-                solution = solve(dataset, model, _SETTINGS)
-                densities = _held_out(dataset, model, solution, places % folds, tick)
+                solution = solve(dataset, model, SETTINGS)
+                if solution.undetected_noise and None in noises:
+                    # It would tie with the candidate that has no noise, and might win by rounding.
+                    return _Refused(candidate, ValueError(_NO_NOISE))
+                densities = parts.held_out(solution, tick)
         except (ValueError, UnsuitedTypeError) as error:
             return _Refused(candidate, error)
-        criteria = criteria_of(index, tails_index) if model.family.is_variational else {}
+        criteria = criteria_of(index, tails_index, noise) if model.family.is_variational else {}
         return _Scored(
             candidate=candidate,
             dataset=dataset,
@@ -320,13 +315,21 @@ def select(
             criteria=criteria,
         )
 
-    combinations = list(itertools.product(range(len(structures)), range(len(all_tails)), families))
+    combinations = list(
+        itertools.product(range(len(structures)), range(len(all_tails)), noises, families)
+    )
     with (
         once_each(LabelWarning),
         serial_blas(),
-        progress_bar(progress, "select", folds * len(combinations)) as tick,
+        progress_bar(progress, "select", parts.count * len(combinations)) as tick,
     ):
-        outcomes = [score(index, kind, name, tick) for index, kind, name in combinations]
+        outcomes = [
+            score(index, tails_index, kind, name, tick)
+            for index, tails_index, kind, name in combinations
+        ]
     best, rows = _ranked(outcomes)
     posterior = posterior_at(best.dataset, best.model, stated_settings(), intervals, progress)
-    return Selection(posterior, best.candidate._asdict(), rows)
+    options = best.candidate._asdict()
+    if noise is None:
+        del options["noise"]
+    return Selection(posterior, options, rows, parts.method)

@@ -8,20 +8,13 @@ from kronmanifold._checks import optional_module
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.summary import table
 
+from .folds import ByCell, ByObservation
+
 if TYPE_CHECKING:
     import pandas
 
-_HEADINGS = [
-    "family",
-    "tails",
-    "structure",
-    "log density",
-    "less the best",
-    "parameters",
-    "AIC",
-    "BIC",
-    "",
-]
+# A cell's log density is far smaller than an observation's, and so are the differences.
+_DECIMALS = {ByObservation.method: 2, ByCell.method: 4}
 
 
 class Row(NamedTuple):
@@ -37,26 +30,28 @@ class Row(NamedTuple):
     aic: float = math.nan
     bic: float = math.nan
     reason: str = ""
+    noise: str = "none"
 
 
 def _number(value: float, decimals: int) -> str:
     return "-" if math.isnan(value) else f"{value:,.{decimals}f}"
 
 
-def _texts(row: Row) -> list[str]:
-    """A row's entries under `_HEADINGS`."""
-    gap = f"{row.difference:+,.2f} ± {row.standard_error:,.2f}" if row.difference < 0 else "-"
-    return [
-        row.family,
-        str(row.tails),
-        row.structure,
-        _number(row.log_density, 2),
-        gap,
-        _number(row.parameters, 0),
-        _number(row.aic, 1),
-        _number(row.bic, 1),
-        row.reason,
-    ]
+def _texts(row: Row, decimals: int) -> dict[str, str]:
+    """A row's entries by their headings."""
+    gap = f"{row.difference:+,.{decimals}f} ± {row.standard_error:,.{decimals}f}"
+    return {
+        "family": row.family,
+        "tails": str(row.tails),
+        "structure": row.structure,
+        "noise": row.noise,
+        "log density": _number(row.log_density, decimals),
+        "less the best": gap if row.difference < 0 else "-",
+        "parameters": _number(row.parameters, 0),
+        "AIC": _number(row.aic, 1),
+        "BIC": _number(row.bic, 1),
+        "": row.reason,
+    }
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,23 +60,34 @@ class Selection:
 
     Attributes:
         best: The posterior of the best candidate, fitted to all the data.
-        options: That candidate's `family`, `tails` and `structure`, as arguments for `fit`.
+        options: That candidate's `family`, `tails` and `structure`, as arguments for `fit`, and
+            its `noise` if `select` was given any.
+        method: `"held-out observations"`, or `"hidden cells"` if they were too few for the folds.
     """
 
     best: Posterior
     options: dict[str, Any]
     rows: list[Row]
+    method: str = ByObservation.method
 
     def __repr__(self) -> str:
-        return table([_HEADINGS, *map(_texts, self.rows)])
+        rows = [_texts(row, _DECIMALS[self.method]) for row in self.rows]
+        headings = list(rows[0])
+        if all(row.noise == "none" for row in self.rows):
+            headings.remove("noise")
+        text = table([headings, *([row[heading] for heading in headings] for row in rows)])
+        if self.method == ByCell.method:
+            text += "\nThe observations are too few for the folds, so these are of hidden cells."
+        return text
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The table.
 
         Returns:
             A row for each candidate, best first. `log_density` is the mean over held-out
-            observations, `difference` is that less the best's, and `standard_error` is the paired
-            one of the difference. `parameters`, `aic` and `bic` are those of the separable model
-            by maximum likelihood, where that exists. `reason` says why a candidate failed.
+            observations or hidden cells, `difference` is that less the best's, and
+            `standard_error` is the paired one of the difference. `parameters`, `aic` and `bic` are
+            those of the separable model and its `noise`, by maximum likelihood, where that exists.
+            `reason` says why a candidate has no score.
         """
         return optional_module("pandas", "data").DataFrame(self.rows)
