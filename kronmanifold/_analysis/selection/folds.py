@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from kronmanifold._data.blocks import ArrayBlocks, Blocks
 from kronmanifold._inference.posterior.assembly import for_prediction
@@ -15,12 +16,16 @@ from kronmanifold._inference.solving.solution import Settings, Solution
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.preparation import resampled
+from kronmanifold._model.means.base import Mean
+from kronmanifold._model.means.known import Known
 from kronmanifold._progress import Tick
 from kronmanifold._types import Array
 
 # Ranking needs less precision than the final fit does.
 SETTINGS = Settings(1e-4)
 _WORST_RESIDUAL = 100 * SETTINGS.tol
+# An entry of a unit vector below this is zero.
+_ROUNDING = 1e-14
 
 
 def densities_of(fitted: Fitted, data: Dataset, rows: Array, is_predictive: bool = True) -> Array:
@@ -133,45 +138,69 @@ def _is_all_of_its_slice(is_hidden: Array, is_seen: Array) -> Array:
     return is_hidden & is_last
 
 
-class ByCell(Folds):
-    """Each fold holds cells that are scattered at random, and each cell is scored by itself.
+def _with_values(data: Dataset, values: Array, mean: Mean) -> Dataset:
+    """The same kind of dataset with other values, which may have gaps where it had none."""
+    metadata = replace(
+        data.metadata,
+        cell_counts=(~np.isnan(values)).sum(axis=0),
+        pair_information=data.metadata.pair_information or [None] * (values.ndim - 1),
+    )
+    with_gaps = replace(data, metadata=metadata, scatter=None, pilot=None, offsets={})
+    return resampled(with_gaps, ArrayBlocks(values), mean)
 
-    The observations are fewer than the folds, so no fold need take a cell from two of them.
+
+def _free_of_cell_means(data: Dataset) -> tuple[Array, Mean]:
+    """The values to hide, and the model of their mean.
+
+    Hiding one of a cell's few values would take much of what is known of its own mean. So such a
+    mean is first removed exactly: with Q an orthonormal complement of the design, the rows of
+    `Qᵀ Y` have the same covariance and no mean. A row lacks each cell that any of its observations
+    lacks, so Q is made triangular, and those with the most gaps enter the fewest rows.
     """
+    values = data.source.load()
+    mean = data.mean
+    if not mean.spent:
+        return values, mean
+    is_missing = np.isnan(values)
+    order = np.argsort(-is_missing.reshape(mean.count, -1).sum(axis=1), kind="stable")
+    complement = scipy.linalg.null_space(mean.rows(slice(0, mean.count))[order].T)
+    weights = np.linalg.qr(complement.T).R
+    contrasts = np.tensordot(weights, np.where(is_missing, 0, values)[order], 1)
+    contrasts[np.tensordot(np.abs(weights) > _ROUNDING, is_missing[order], 1)] = np.nan
+    has_cells = (~np.isnan(contrasts) & _kept_cells(data)).reshape(len(weights), -1).any(axis=1)
+    return contrasts[has_cells], Known(int(has_cells.sum()), np.zeros(values.shape[1:]))
+
+
+class ByCell(Folds):
+    """Each fold holds cells that are scattered at random, and each cell is scored by itself."""
 
     method = "hidden cells"
 
     def __init__(self, count: int, blocks: Blocks, rng: np.random.Generator) -> None:
         self.count = count
-        places = rng.permutation(math.prod(blocks.dims)).reshape(blocks.dims)
-        self._folds = np.add.outer(np.arange(blocks.count), places) % count
+        shape = (blocks.count, *blocks.dims)
+        self._folds = rng.permutation(math.prod(shape)).reshape(shape) % count
 
     def _of_units(self, data: Dataset) -> Array:
-        is_seen = ~np.isnan(data.source.load())
-        # A cell that other cells determine, or that has no mean without this value, is no test.
-        is_usable = is_seen & _kept_cells(data) & (is_seen.sum(axis=0) > data.mean.spent)
-        folds = np.where(is_usable, self._folds[data.rows], -1)
+        values, _ = _free_of_cell_means(data)
+        is_seen = ~np.isnan(values)
+        # A cell that other cells determine is no test.
+        folds = np.where(is_seen & _kept_cells(data), self._folds[: len(values)], -1)
         for fold in range(self.count):
             folds[_is_all_of_its_slice(folds == fold, is_seen)] = -1
         return folds
 
     def _without(self, data: Dataset, is_held_out: Array) -> Dataset:
-        values = np.where(is_held_out, np.nan, data.source.load())
-        metadata = replace(
-            data.metadata,
-            cell_counts=(~np.isnan(values)).sum(axis=0),
-            pair_information=data.metadata.pair_information or [None] * (values.ndim - 1),
-        )
-        with_gaps = replace(data, metadata=metadata, scatter=None, pilot=None)
-        return resampled(with_gaps, ArrayBlocks(values), data.mean)
+        values, mean = _free_of_cell_means(data)
+        return _with_values(data, np.where(is_held_out, np.nan, values), mean)
 
     def _densities(self, fitted: Fitted, data: Dataset, is_held_out: Array) -> Array:
         """Each is normal, with the mean and the deviation that `impute` gives."""
-        values = data.source.load()
+        values, mean = _free_of_cell_means(data)
         shown = np.where(is_held_out | ~_kept_cells(data), np.nan, values)
-        means, deviations = imputed(fitted, shown, data.mean.rows(slice(0, len(values))))
+        means, deviations = imputed(fitted, shown, mean.rows(slice(0, mean.count)))
         spreads = deviations[is_held_out]
-        scores = (values - means)[is_held_out] / spreads
+        scores = (values[is_held_out] - means[is_held_out]) / spreads
         return -(scores**2 + math.log(2 * math.pi)) / 2 - np.log(spreads)
 
     def sample_size(self, data: Dataset) -> float:

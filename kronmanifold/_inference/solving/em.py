@@ -174,7 +174,8 @@ class Rounds(FixedPoint[Round]):
 
     def start_from(self, near: Solution) -> Round:
         """The round at the least-squares mean, and the covariance and tails of similar data."""
-        factors = self._first_bound.point_of(near.filling_covariance.factors)
+        fitted = near.estimate if near.expectation.is_plain else near.filling_covariance.factors
+        factors = self._first_bound.point_of(fitted)
         return self._first_round(factors, near.expectation.tails)
 
     def renewed(self) -> "Rounds":
