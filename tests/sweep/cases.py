@@ -24,6 +24,7 @@ STRUCTURES = [
 ]
 BALANCED = ["a", "b"]
 UNBALANCED = ["a", "b", "a", "a", "a", "a"]
+NOISES = ["constant", "diagonal", "separable"]
 GAPS = ["scattered", "whole levels", "dropout", "an empty observation", "an unseen cell"]
 DEFECTS = ["a flat level", "a constant cell", "an average reference", "a repeated level"]
 
@@ -117,9 +118,12 @@ def _covariates(rng, count):
     return {name: columns[name] for name in names}
 
 
-def _values(rng, count, dims, tails):
+def _values(rng, count, dims, tails, has_noise):
     factors = _pick(rng, [ar_factors(dims, 0.6), wishart_factors(dims, rng)])
     values = draw(factors, count, rng)
+    if has_noise and rng.random() < 0.8:
+        # Only a signal that is far from white lets so few observations show their noise.
+        values = draw(ar_factors(dims, 0.95), count, rng) + 0.4 * rng.normal(size=values.shape)
     return values if tails == "normal" else heavy_tailed(values, 5, rng)
 
 
@@ -168,7 +172,12 @@ def random_case(seed):
     if rng.random() < 0.08:
         options["intervals"] = "jackknife"
 
-    values = _values(rng, count, dims, options["tails"])
+    # It has a generator of its own, so that the cases without noise are what they were.
+    noise = _sometimes(np.random.default_rng([seed, 2]), 0.25, NOISES)
+    if noise and options["family"] != "mean-field":
+        options["noise"] = noise
+
+    values = _values(rng, count, dims, options["tails"], "noise" in options)
     defect = _sometimes(rng, 0.3, DEFECTS) if max(dims) > 2 else None
     has_own_means = options.get("center", True) and not pooled
     constant = _pick(rng, [0, 1, 37.2]) if has_own_means else 0

@@ -11,10 +11,11 @@ from kronmanifold._warnings import HeldCentreWarning
 
 # What a refusal of ample data must say, for each defect that can justify one.
 _SINGULAR = ["cannot pool along", "its matrix would be singular"]
+_RELATION = "cannot have independent noise"
 JUSTIFIED_REFUSALS = {
     "a flat level": [*_SINGULAR, "flat levels are left out", "levels that vary"],
-    "an average reference": _SINGULAR,
-    "a repeated level": _SINGULAR,
+    "an average reference": [*_SINGULAR, _RELATION],
+    "a repeated level": [*_SINGULAR, _RELATION],
 }
 
 
@@ -63,7 +64,8 @@ def _true_warnings(case):
         km.ConvergenceWarning: len(case.values) <= 8,
         km.UnidentifiedWarning: case.gaps,
         HeldCentreWarning: case.gaps and not case.is_ample,
-        km.BoundaryWarning: any(structure != "full" for structure in case.structures),
+        km.BoundaryWarning: "noise" in case.options
+        or any(structure != "full" for structure in case.structures),
     }
     return {category for category, reason in reasons.items() if reason}
 

@@ -91,10 +91,17 @@ def reversed_modes(case, results, rng):
 
 
 def other_units(case, results, rng):
-    """All cells change their unit, and so does each level of a full mode that is not pooled."""
+    """All cells change their unit, and so does each level of a full mode that is not pooled.
+
+    Noise of one variance needs all cells in one unit.
+    """
     scales = np.full(case.dims, rng.choice([1e-13, 1e7]))
     for mode, structure in enumerate(case.structures):
-        if structure == "full" and mode not in case.pooled:
+        if (
+            structure == "full"
+            and mode not in case.pooled
+            and case.options.get("noise") != "constant"
+        ):
             levels = np.moveaxis(scales, mode, -1)
             levels *= 10.0 ** rng.uniform(-2, 2, case.dims[mode])
     expected = replace(
