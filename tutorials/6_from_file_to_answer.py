@@ -39,7 +39,7 @@ print(diagnosis)
 diagnosis.plot()
 assert diagnosis.covariance_p < 0.05 and diagnosis.tails_p < 0.05
 assert set(diagnosis.outliers[:2]) == {"Cambodia", "Rwanda"}
-assert diagnosis.correlation_p <= 0.05 and diagnosis.correlation_gap > 0.7
+assert diagnosis.correlation_p <= 0.05 and diagnosis.correlation_shift > 0.7
 
 # %%
 # The ordinary correlations come from a model that leaves the years as they are.
