@@ -82,6 +82,7 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         center: Center = True,
         rank: Mapping[Mode, int] | None = None,
         structure: Structures = None,
+        noise: str | None = None,
         design: Design = None,
         pool_mean: Modes = None,
         tails: str | float = "normal",
@@ -94,6 +95,7 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         self.center = center
         self.rank = rank
         self.structure = structure
+        self.noise = noise
         self.design = design
         self.pool_mean = pool_mean
         self.tails = tails
@@ -115,7 +117,7 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"noise": None} | state)  # An earlier release's pickle has none.
         self.prior = _unpacked_prior(state["prior"])
         if "posterior_" in state and "covariance_" not in state:
             self.covariance_ = self.posterior_.covariance

@@ -10,6 +10,7 @@ from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.assembly import assemble
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.report import warn_unless_converged
+from kronmanifold._inference.solving.refill import refilled
 from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.threads import serial_blas
@@ -42,16 +43,18 @@ def posterior_at(
     """`fit`, from its checked arguments."""
     if intervals == "jackknife":
         groups_of(data)  # Too few observations are refused before any work.
-    warn_if_undersampled(data.metadata, model.family.advice)
+    warn_if_undersampled(data.metadata, model.advice)
     warn_of_seldom_observed_levels(data.metadata)
     warn_of_unpaired_levels(data.metadata)
     with serial_blas():
         with progress_bar(progress, "fit") as tick:
-            solution = solve(data, model, settings._replace(tick=tick))
+            settings = settings._replace(tick=tick)
+            solution = solve(data, model, settings)
+            final = refilled(solution, settings)
         if prior_name(model.prior) == "weak" and solution.bound.has_sweeps:
             warn_of_prior_pull(solution.bound, solution.factors)
-        warn_unless_converged(solution)
-        fitted = assemble(solution)
+        warn_unless_converged(final)
+        fitted = assemble(final)
         if intervals == "jackknife":
             spreads = jackknife(solution, fitted, progress)
             fitted = replace(fitted, jackknife=spreads)
@@ -123,6 +126,7 @@ def fit(
         FewObservationsWarning: If a mode has fewer fibres than its factor needs, or so few that
             its prior moves the other modes.
         BoundaryWarning: If the data cannot tell the noise from none. The fit is then separable.
+        UnidentifiedWarning: If they determine only the sum of the signal and the noise.
         OutlierWarning: If a few wild values decide the estimate.
 
     Example:

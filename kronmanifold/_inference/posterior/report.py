@@ -14,7 +14,8 @@ _MOST_ROUNDING = 1e-3
 _REMEDIES = {
     Status.SINGULAR: "The data are too few, or hold an exact relation: drop redundant levels.",
     Status.MAX_ITERATIONS: "Raise max_iterations.",
-    Status.OWN_RULE: "Raise tol, or use optimizer='flip-flop'.",
+    Status.DIVERGED: "Or leave optimizer= out.",
+    Status.OWN_RULE: "Raise tol, or leave optimizer= out.",
 }
 
 
@@ -26,6 +27,7 @@ class Report(NamedTuple):
     iterations: int = 0
     history: Sequence[Step] = ()
     is_simulated: bool = False
+    is_refilled: bool = False
 
     @classmethod
     def of(cls, solution: Solution) -> "Report":
@@ -35,6 +37,7 @@ class Report(NamedTuple):
             iterations=solution.history[-1].iteration,
             history=solution.history,
             is_simulated=solution.expectation.is_simulated,
+            is_refilled=solution.expectation.is_refilled,
         )
 
     @property

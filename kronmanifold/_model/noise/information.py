@@ -15,24 +15,27 @@ the diagonals of the full factors and the parameters of the others.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from operator import methodcaller
 
 import numpy as np
 from scipy.linalg import block_diag, cho_solve, solve_triangular
 
 from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.linalg.dense import identity
+from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._types import Array
 
-from .bound import NoisyBound, NoisyEvaluation
+from .bound import NoisyEvaluation
 from .charts import ByParameters, Chart, WholeMatrix
 from .penalty import Pull
 
-# A factor's slopes keep every row of their matrices up to this many numbers, and else a sample.
-_MOST_SLOPE_ENTRIES = 2**22
+# A mode's slopes keep every entry of their matrices up to this many numbers, and else a sample.
+_MOST_SLOPE_ENTRIES = 2**23
+# That sample still has this many entries for each parameter.
+_LEAST_ENTRIES_PER_PARAMETER = 32
 # How a term's factors share their scale changes nothing, so some damping is always needed.
-LEAST_DAMPING = 1e-11
+_LEAST_DAMPING = 1e-11
+# A step's information gains the pullback metric, times this and the residual.
 _DAMPING = 0.1
 _TERMS = range(2)
 
@@ -83,17 +86,20 @@ class _Mode:
         """Take the slopes of the structured terms through the Schur complement of the others."""
         size = self._size
         count = sum(chart.length for chart in self._structured.values())
-        rows = np.arange(0, size, math.ceil(count * size**2 / _MOST_SLOPE_ENTRIES) or 1)
+        groups = _sampled_groups(size, count)
+        pairs = sum(math.comb(len(group), 2) for group in groups)
+        sampled_share = pairs / math.comb(size, 2) if pairs else 1.0
         self.diagonals = [identity(size), identity(size)]
         slopes = {}
         for term, chart in self._structured.items():
-            self.diagonals[term], slopes[term] = _slopes(chart, self._rotations[term], rows)
+            self.diagonals[term], slopes[term] = _slopes(chart, self._rotations[term], groups)
 
         blocks = [[np.zeros((len(a), len(b))) for b in self.diagonals] for a in self.diagonals]
         for first, second in itertools.product(slopes, repeat=2):
             absorbed = self._weights[first] * _times(self._inverse, self._weights[:, second])
-            left = (self._weights[first, second] - absorbed.sum(axis=0))[rows].ravel()
-            blocks[first][second] = slopes[first] * left @ slopes[second].T * size / len(rows)
+            left = self._weights[first, second] - absorbed.sum(axis=0)
+            sampled = np.concatenate([left[np.ix_(group, group)].ravel() for group in groups])
+            blocks[first][second] = slopes[first] * (sampled / sampled_share) @ slopes[second].T
         self.form = np.block(blocks)
 
     def eliminate(self, gradients: Sequence[Array]) -> tuple[Array, Array]:
@@ -116,16 +122,18 @@ class _Mode:
     def free_count(self) -> int:
         return len(self._full) * math.comb(self._size, 2)
 
+    @cached_property
+    def _free_roots(self) -> Array:
+        """Of each entry's covariance. It stands twice in the form, which halves its variance."""
+        return np.linalg.cholesky(self._free_inverse / 2).transpose(2, 3, 0, 1)
+
     def free_draw(self, noise: Array) -> Array:
         """The free entries, with the inverse of the form as their covariance, from white noise."""
-        upper = np.triu_indices(self._size, 1)
-        white = np.zeros((2, len(upper[0])))
-        white[self._is_full] = noise.reshape(len(self._full), white.shape[1])
-        # Each entry stands twice in the form, which halves its variance.
-        roots = np.linalg.cholesky(self._free_inverse[upper] / 2)
-        free = np.zeros((2, self._size, self._size))
-        free[:, upper[0], upper[1]] = np.einsum("eij,je->ie", roots, white)
-        return free + free.swapaxes(1, 2)
+        is_drawn = self._is_full[:, None, None] & ~np.tri(self._size, dtype=bool)
+        white = np.zeros(is_drawn.shape)
+        white[is_drawn] = noise
+        upper = _times(self._free_roots, white)
+        return upper + upper.swapaxes(1, 2)
 
     def steps(self, free: Array, small: Array) -> list[Array]:
         """Each term's step, once the free entries have answered that of the small coordinates."""
@@ -143,15 +151,32 @@ class _Mode:
         return steps
 
 
-def _slopes(chart: ByParameters, rotation: Array, rows: Array) -> tuple[Array, Array]:
-    """The slopes of m parameters in the basis: the diagonals `(m, d)`, and r rows `(m, r d)`."""
-    pulled = chart.factor.whitener.T @ rotation
+def _sampled_groups(size: int, parameters: int) -> list[Array]:
+    """Groups of a mode's coordinates, whose pairs stand for all pairs. A short mode has one.
+
+    Every coordinate is in one. Whole rows would be a far worse sample, since a level's own
+    variance shows in few of them.
+    """
+    if not parameters:
+        return [np.arange(size)]
+    entries = max(_MOST_SLOPE_ENTRIES / parameters, _LEAST_ENTRIES_PER_PARAMETER * parameters)
+    order = np.random.default_rng(0).permutation(size)
+    return np.array_split(order, math.ceil(size**2 / entries))
+
+
+def _slopes(chart: ByParameters, rotation: Array, groups: Sequence[Array]) -> tuple[Array, Array]:
+    """The slopes of m parameters in the basis: their diagonals `(m, d)`, and the groups' blocks."""
+    order = np.concatenate(groups)
+    ends = np.cumsum([len(group) for group in groups])[:-1]
+    pulled = chart.factor.whitener.T @ rotation[:, order]
     diagonals = np.empty((chart.length, len(rotation)))
-    sampled = np.empty((chart.length, len(rows) * len(rotation)))
+    sampled = np.empty((chart.length, sum(len(group) ** 2 for group in groups)))
     for index, step in enumerate(np.diag(chart.units)):
-        change = chart.slope(methodcaller("multiply", pulled, 0), step)
-        diagonals[index] = np.einsum("ia,ia->a", pulled, change)
-        sampled[index] = (pulled[:, rows].T @ change).ravel()
+        change = chart.changed(pulled, step)
+        pairs = zip(np.hsplit(pulled, ends), np.hsplit(change, ends), strict=True)
+        blocks = [left.T @ right for left, right in pairs]
+        diagonals[index, order] = np.concatenate([block.diagonal() for block in blocks])
+        sampled[index] = np.concatenate([block.ravel() for block in blocks])
     return diagonals, sampled
 
 
@@ -170,8 +195,8 @@ class Information:
         basis: The common basis.
         charts: One for each factor: the signal's, and then the noise's.
         pulls: The penalty of each factor, or none.
-        count: The number of observations, by which the penalty is divided.
-        damping: The multiple of the pullback metric that is added.
+        residual: That of the point, if the information is for a step. It sets the damping, which
+            bounds early steps and then fades.
         held: For each chart, the parameters that do not move. By default all do.
     """
 
@@ -180,14 +205,12 @@ class Information:
         basis: CommonBasis,
         charts: Sequence[Chart],
         pulls: Sequence[Pull],
-        count: float,
-        damping: float = LEAST_DAMPING,
+        residual: float = 0.0,
         held: Sequence[Array] = (),
     ) -> None:
         self._basis = basis
         self._pulls = pulls
-        self._count = count
-        self._damping = max(damping, LEAST_DAMPING)
+        self._damping = max(_DAMPING * residual, _LEAST_DAMPING)
         self._order = len(charts) // 2
         self._modes = [
             _Mode(charts[mode :: self._order], [own[mode] for own in basis.rotations], weights)
@@ -198,17 +221,35 @@ class Information:
         diagonals = block_diag(*(own for mode in self._modes for own in mode.diagonals))
         form = block_diag(*(mode.form for mode in self._modes))
         form += diagonals @ self._diagonal_form() @ diagonals.T
+        form += np.diag(self._parameter_damping(charts, residual))
         self._moves = self._moving(charts, held)
-        form = form[np.ix_(self._moves, self._moves)]
-        # Parameters that change nothing together, as the rotation of loadings, need this.
-        form += LEAST_DAMPING * np.diag(form.diagonal())
-        self._root = np.linalg.cholesky(form)
+        self._root = np.linalg.cholesky(form[np.ix_(self._moves, self._moves)])
+
+    def _in_small_order(self) -> list[int]:
+        """The indices of the charts by mode and then by term, as the small coordinates go."""
+        return [term * self._order + mode for mode in range(self._order) for term in _TERMS]
+
+    def _parameter_damping(self, charts: Sequence[Chart], residual: float) -> Array:
+        """What each small coordinate's own entry of the form gains.
+
+        Parameters that change nothing together, as in a rotation of loadings, need a little. One
+        that has almost no effect, as the length of a very short Matérn, would take a vast step, and
+        so shorten all the others'. Adding `residual²` to its information keeps that step near 1.
+        """
+        cells = self._basis.covariance.order
+        parts = []
+        for index in self._in_small_order():
+            chart = charts[index]
+            own = np.zeros(chart.factor.size)
+            if isinstance(chart, ByParameters):
+                own = _LEAST_DAMPING + (residual * chart.units * chart.is_logarithmic) ** 2
+            parts.append(own * cells / chart.factor.size)
+        return np.concatenate(parts)
 
     def _moving(self, charts: Sequence[Chart], held: Sequence[Array]) -> Array:
         """Whether each small coordinate is free to move."""
         moves = []
-        for mode, term in itertools.product(range(self._order), _TERMS):
-            index = term * self._order + mode
+        for index in self._in_small_order():
             chart = charts[index]
             if isinstance(chart, ByParameters):
                 moves.append((chart.units > 0) & (~held[index] if held else True))
@@ -225,7 +266,7 @@ class Information:
         pull = self._pulls[term * self._order + mode]
         rotation = self._basis.rotations[term][mode]
         centre = np.einsum("ia,ia->a", rotation, pull.centre @ rotation)
-        return pull.weight / self._count * centre, damping
+        return pull.weight * centre, damping
 
     def _entry_weights(self, mode: int) -> Array:
         """The 2×2 matrix of each entry off the diagonal, of shape `(2, 2, d, d)`."""
@@ -249,7 +290,7 @@ class Information:
         block = _level_products(shares[term] * shares[other_term], mode, other_mode)
         if self._pulls and term == other_term:
             # At the optimum, the barrier on a term's log scale has the curvature of its slope.
-            block = block + 1 / (self._count * block.size)
+            block = block + self._pulls[0].multiple / block.size
         if first == second:
             of_penalty, damping = self._stiffness(term, mode)
             block = block + np.diag(of_penalty + damping)
@@ -292,8 +333,7 @@ class Information:
 
 
 def damped_information(
-    bound: NoisyBound, evaluation: NoisyEvaluation, charts: Sequence[Chart], held: Sequence[Array]
+    evaluation: NoisyEvaluation, charts: Sequence[Chart], held: Sequence[Array]
 ) -> Information:
-    """That for a step. Its damping follows the residual, to bound early steps and then fade."""
-    damping = _DAMPING * evaluation.residual
-    return Information(evaluation.basis, charts, evaluation.pulls, bound.count, damping, held)
+    """That for a step from a point."""
+    return Information(evaluation.basis, charts, evaluation.pulls, evaluation.residual, held)
