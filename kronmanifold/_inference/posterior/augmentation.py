@@ -66,9 +66,18 @@ def _swept(fit: Family, last: Kronecker, modes: list[int], completed: Array) -> 
 
 
 def _drawn_centre(fit: Exact, centre: Kronecker, count: int, rng: np.random.Generator) -> Operator:
-    """The exact family's centre is itself an estimate, with the errors of a separable fit."""
+    """The exact family's centre is itself an estimate, with the errors of a separable fit.
+
+    The draws have the centre's inverse as their mean precision.
+    """
     dfs = [size + 2 + count * centre.order / size for size in centre.dims]
-    separable = MeanField(centre, centre, dfs, (), (), parameters=fit.parameters)
+    excess = math.prod(
+        df / (df - size - 1)
+        for mode, (df, size) in enumerate(zip(dfs, centre.dims, strict=True))
+        if fit.parameters_of(mode) is None
+    )
+    mean = centre.scaled(excess)
+    separable = MeanField(mean, mean, dfs, (), (), parameters=fit.parameters)
     return draw_separable(separable, rng)
 
 
@@ -105,7 +114,9 @@ def given_completion(
         rng: The generator.
     """
     modes = _free_modes(fit, metadata)
-    centre = _swept(fit, last.centre, modes, completed)
+    # A sweep matches the inverse of the mean precision, which is below mean-field's centre.
+    excess = math.exp(fit.scale_bias(metadata))
+    centre = _swept(fit, last.centre, modes, completed * math.sqrt(excess))
     if isinstance(fit, Exact):
         return _exact(fit, centre, completed, rng)
     held = set(range(len(centre.dims))) - set(modes)
