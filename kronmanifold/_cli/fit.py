@@ -17,8 +17,9 @@ from kronmanifold._analysis.selection.selection import Selection
 from kronmanifold._files.read import read
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._model.families import FAMILIES
+from kronmanifold._model.noise.kinds import NO_NOISE
 
-from .model import NO_NOISE, design_columns, model_options, seconds_per_fit
+from .model import design_columns, model_options, seconds_per_fit
 from .outputs import write_all
 from .results import Results
 from .wording import in_flags, one_line
@@ -31,7 +32,8 @@ _NOISES_TO_TRY = [None, "constant", "diagonal"]
 # A check runs by default if it should take no longer than this.
 _MOST_SECONDS = 15
 _JACKKNIFE_GROUPS = 20
-_DIAGNOSIS_FITS = 100
+# A diagnosis costs about this many fits: its draws, and its two fits with noise.
+_DIAGNOSIS_FITS = 130
 _LEAST_SPARE_OBSERVATIONS = 3
 
 

@@ -9,7 +9,7 @@ from typing import NoReturn
 from kronmanifold import __version__
 from kronmanifold._files.read import DUPLICATES
 from kronmanifold._files.request import IncompleteRequestError
-from kronmanifold._model.noise.kinds import NOISES
+from kronmanifold._model.noise.kinds import NO_NOISE, NOISES
 
 from . import demo, fit, model
 from .wording import guidance, one_line
@@ -86,7 +86,7 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> None:
     add("--structure", nargs="+", action="extend", metavar="MODE=NAME", help=model.STRUCTURE_HELP)
     add(
         "--noise",
-        choices=[model.NO_NOISE, *NOISES],
+        choices=[NO_NOISE, *NOISES],
         help="noise that is added to the signal: of one variance, of one that varies by level, or "
         "correlated (default: none, unless --select finds some)",
     )

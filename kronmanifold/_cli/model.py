@@ -11,6 +11,7 @@ from kronmanifold import structures
 from kronmanifold._data.covariate import as_covariate
 from kronmanifold._data.labels import Mode, coordinate_values
 from kronmanifold._matrices.structures.registry import NAMED
+from kronmanifold._model.noise.kinds import NO_NOISE
 
 if TYPE_CHECKING:
     import xarray
@@ -29,7 +30,6 @@ _PLAIN_ROUNDS = 4
 _ROUNDS_WITH_NOISE = 60  # more, and each holds every mode's dense matrix
 _FLOPS_PER_NOISY_CUBE = 50  # for each mode, times the cube of its size
 
-NO_NOISE = "none"
 
 _WITH_ORDER = {
     "ar": structures.Autoregressive,

@@ -43,14 +43,13 @@ def finding_of(solution: Solution) -> NoiseFinding:
     terms = solution.terms
     if solution.model.noise is None or terms.noise is None or solution.separable is None:
         return NoiseFinding()
-    variances = terms.noise.diagonal()
     shifts = [
         np.abs(correlation_matrix(signal.matrix) - correlation_matrix(plain.matrix)).max()
         for signal, plain in zip(terms.signal.factors, solution.separable.estimate, strict=True)
     ]
     return NoiseFinding(
         kind=solution.model.noise.name,
-        share=float(np.mean(variances / (variances + terms.signal.diagonal()))),
+        share=terms.noise_share(),
         shift=float(max(shifts)),
     )
 

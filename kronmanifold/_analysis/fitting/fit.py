@@ -51,7 +51,7 @@ def posterior_at(
             settings = settings._replace(tick=tick)
             solution = solve(data, model, settings)
             final = refilled(solution, settings)
-        if prior_name(model.prior) == "weak" and solution.bound.has_sweeps:
+        if prior_name(model.prior) == "weak" and solution.model.noise is None:
             warn_of_prior_pull(solution.bound, solution.factors)
         warn_unless_converged(final)
         fitted = assemble(final)

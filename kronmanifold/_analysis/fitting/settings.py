@@ -41,10 +41,10 @@ def _by_optimizer(optimizer: str | Optimizer, start: Solution, settings: Setting
     )
 
 
-def _default_tolerance(optimizer: str | Optimizer) -> float:
+def _default_tolerance(optimizer: str | Optimizer | None) -> float:
     if isinstance(optimizer, FlipFlop):
         return optimizer.tol
-    return FLIP_FLOP_TOLERANCE if optimizer == "flip-flop" else DEFAULT_TOLERANCE
+    return FLIP_FLOP_TOLERANCE if optimizer is None else DEFAULT_TOLERANCE
 
 
 def stated_settings(
@@ -59,17 +59,18 @@ def stated_settings(
             "With noise=, no factor has a closed-form update, so there is no flip-flop. Leave "
             "optimizer= out, or name another."
         )
-    # The solver's own method stands under the name of flip-flop, which it is without noise.
-    optimizer = "flip-flop" if optimizer is None else optimizer
+    if optimizer == "flip-flop":  # It is the solver's own method, which None asks for.
+        optimizer = None
     if isinstance(optimizer, str) and optimizer in NAMED and optimizer not in CONVERGING:
         raise ValueError(
             f"optimizer={optimizer!r} takes noisy steps, which never reach a fit's tolerance. Use "
             "'l-bfgs' or the default, or race it in km.compare."
         )
-    check_optimizer(optimizer, CONVERGING)
+    if optimizer is not None:
+        check_optimizer(optimizer, CONVERGING)
     return Settings(
         tol=_default_tolerance(optimizer) if tol is None else positive_number(tol, "tol"),
         max_iterations=whole_number(max_iterations, "max_iterations"),
-        optimizer=None if optimizer == "flip-flop" else partial(_by_optimizer, optimizer),
+        optimizer=None if optimizer is None else partial(_by_optimizer, optimizer),
         may_loosen=tol is None,
     )

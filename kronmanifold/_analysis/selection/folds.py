@@ -14,6 +14,7 @@ from kronmanifold._inference.posterior.prediction import imputed, log_density
 from kronmanifold._inference.solving.refill import refilled
 from kronmanifold._inference.solving.solution import Settings, Solution
 from kronmanifold._inference.solving.solve import solve
+from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.preparation import resampled
 from kronmanifold._model.means.base import Mean
@@ -26,6 +27,8 @@ SETTINGS = Settings(1e-4)
 _WORST_RESIDUAL = 100 * SETTINGS.tol
 # An entry of a unit vector below this is zero.
 _ROUNDING = 1e-14
+# A t distribution with this many degrees of freedom stands for the normal one.
+_NORMAL_DF = 1e10
 
 
 def densities_of(fitted: Fitted, data: Dataset, rows: Array, is_predictive: bool = True) -> Array:
@@ -195,13 +198,21 @@ class ByCell(Folds):
         return _with_values(data, np.where(is_held_out, np.nan, values), mean)
 
     def _densities(self, fitted: Fitted, data: Dataset, is_held_out: Array) -> Array:
-        """Each is normal, with the mean and the deviation that `impute` gives."""
+        """Each has the mean and the deviation that `impute` gives.
+
+        Under t tails it is t too, with one more degree of freedom for each cell that is shown.
+        """
+        from scipy.stats import t  # It is slow to import, and only this needs it.
+
         values, mean = _free_of_cell_means(data)
         shown = np.where(is_held_out | ~_kept_cells(data), np.nan, values)
         means, deviations = imputed(fitted, shown, mean.rows(slice(0, mean.count)))
-        spreads = deviations[is_held_out]
-        scores = (values[is_held_out] - means[is_held_out]) / spreads
-        return -(scores**2 + math.log(2 * math.pi)) / 2 - np.log(spreads)
+        shown_counts = (~np.isnan(shown)).reshape(len(shown), -1).sum(axis=1)
+        df = np.fmin(fitted.distribution.tails.df + shown_counts, _NORMAL_DF)
+        df = np.broadcast_to(along(df, 0, shown.ndim), shown.shape)[is_held_out]
+        variances = deviations[is_held_out] ** 2 * np.maximum(1 - 2 / df, _ROUNDING)
+        distances = (values - means)[is_held_out] ** 2 / variances
+        return t.logpdf(np.sqrt(distances), df) - np.log(variances) / 2
 
     def sample_size(self, data: Dataset) -> float:
         metadata = data.metadata

@@ -25,7 +25,7 @@ from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families import FAMILIES
 from kronmanifold._model.families.base import Prior, UnsuitedTypeError
 from kronmanifold._model.model import Model
-from kronmanifold._model.noise.kinds import stated_noise
+from kronmanifold._model.noise.kinds import NO_NOISE, stated_noise
 from kronmanifold._model.options import Center, Design, Modes, Structures, stated_structures
 from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._progress import Tick, progress_bar
@@ -41,7 +41,7 @@ _BROKE_DOWN = (
     "others determine."
 )
 _NOT_COMPARABLE = "Its structure hides a mode's lost rank, so its density is not comparable."
-_NO_NOISE = "The data cannot tell this noise from none."
+_UNDETECTED = "The data cannot tell this noise from none."
 
 
 class _Candidate(NamedTuple):
@@ -54,7 +54,7 @@ class _Candidate(NamedTuple):
 
     def row(self, **columns: Any) -> Row:
         structure = _described(self.structure)
-        return Row(self.family, self.tails, structure, noise=self.noise or "none", **columns)
+        return Row(self.family, self.tails, structure, noise=self.noise or NO_NOISE, **columns)
 
 
 class _Scored(NamedTuple):
@@ -302,7 +302,7 @@ def select(
                 solution = solve(dataset, model, SETTINGS)
                 if solution.undetected_noise and None in noises:
                     # It would tie with the candidate that has no noise, and might win by rounding.
-                    return _Refused(candidate, ValueError(_NO_NOISE))
+                    return _Refused(candidate, ValueError(_UNDETECTED))
                 densities = parts.held_out(solution, tick)
         except (ValueError, UnsuitedTypeError) as error:
             return _Refused(candidate, error)

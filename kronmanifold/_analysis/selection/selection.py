@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from kronmanifold._checks import optional_module
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.summary import table
+from kronmanifold._model.noise.kinds import NO_NOISE
 
 from .folds import ByCell, ByObservation
 
@@ -30,7 +31,7 @@ class Row(NamedTuple):
     aic: float = math.nan
     bic: float = math.nan
     reason: str = ""
-    noise: str = "none"
+    noise: str = NO_NOISE
 
 
 def _number(value: float, decimals: int) -> str:
@@ -73,7 +74,7 @@ class Selection:
     def __repr__(self) -> str:
         rows = [_texts(row, _DECIMALS[self.method]) for row in self.rows]
         headings = list(rows[0])
-        if all(row.noise == "none" for row in self.rows):
+        if all(row.noise == NO_NOISE for row in self.rows):
             headings.remove("noise")
         text = table([headings, *([row[heading] for heading in headings] for row in rows)])
         if self.method == ByCell.method:

@@ -15,15 +15,12 @@ from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.covariances.in_basis import DiagonalInBasis
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
-from kronmanifold._model.gaps.base import Effort
-from kronmanifold._model.gaps.routes import gaps_by_block
 from kronmanifold._types import Array
 
 from .fitted import Fitted
+from .gap_roots import filled, gap_roots
 from .prediction import inflation_by_the_mean
 from .scoring import residuals_of
-
-_EFFORT = Effort(exact_limit=2000)
 
 
 def denoised(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
@@ -37,27 +34,22 @@ def denoised(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     signal_share, noise_share = common.shares
     basis = covariance.basis.embedded(subspace.embeddings)
 
-    def signal_of(complete: Array) -> Array:
-        return basis.colour(covariance.basis.whiten(complete) * signal_share)
-
     mean = fitted.mean.at(rows)
-    residuals = subspace.select(residuals_of(values, mean, fitted.metadata.labels)).copy()
-    cells = (~np.isnan(residuals)).reshape(len(values), -1).sum(axis=1)
+    residuals = subspace.select(residuals_of(values, mean, fitted.metadata.labels))
+    is_missing = np.isnan(residuals)
+    completed = filled(covariance, residuals)
     variances = np.zeros(values.shape) + DiagonalInBasis(basis, signal_share).diagonal()
     of_remainder = np.zeros(values.shape) + DiagonalInBasis(basis, noise_share).diagonal()
-    for block, gaps in gaps_by_block(residuals, covariance, _EFFORT):
-        gaps.fill(residuals[block])
-        for row in np.flatnonzero(gaps.counts).tolist():
-            for roots in gaps.roots(np.eye(1, len(gaps.counts), row)[0]):
-                taken = signal_of(roots)
-                variances[block][row] += np.square(taken).sum(axis=0)
-                of_remainder[block][row] += (taken * (2 * subspace.embed(roots) - taken)).sum(
-                    axis=0
-                )
+    for sharing, roots in gap_roots(covariance, is_missing, basis.order):
+        taken = subspace.embed(common.signal_of(roots))
+        left = subspace.embed(roots) - taken
+        variances[sharing] += np.square(taken).sum(axis=0)
+        of_remainder[sharing] += (taken * (taken + 2 * left)).sum(axis=0)
 
     variances += (inflation_by_the_mean(fitted, rows) - 1) * of_remainder
     if distribution.tails.has_weights:
-        distances = row_squares(covariance.whiten(residuals))
+        distances = row_squares(covariance.whiten(completed))
+        cells = (~is_missing).reshape(len(values), -1).sum(axis=1)
         variances *= along(distribution.tails.gap_inflations(distances, cells), 0, values.ndim)
-    signal = signal_of(residuals) + mean
+    signal = subspace.embed(common.signal_of(completed)) + mean
     return signal, np.where(np.isnan(signal), np.nan, np.sqrt(variances))

@@ -8,6 +8,7 @@ import numpy as np
 from kronmanifold._data.labels import some
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._model.families.bound import Terms
 from kronmanifold._model.families.exact_gaps import MOST_CELLS
 from kronmanifold._model.noise.fitted import FittedNoise
 from kronmanifold._types import Array
@@ -135,8 +136,7 @@ def _model_facts(fitted: Fitted) -> dict[str, str]:
 def _noise(noise: FittedNoise, signal: Kronecker) -> str:
     if noise.is_at_boundary:
         return f"{noise.kind}, at its boundary: none is detected"
-    variances = noise.covariance.diagonal()
-    share = np.mean(variances / (variances + signal.diagonal()))
+    share = Terms(signal, noise.covariance).noise_share()
     return f"{noise.kind}, {100 * share:.3g}% of a cell's variance on average"
 
 

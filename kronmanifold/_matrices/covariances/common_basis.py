@@ -43,3 +43,9 @@ class CommonBasis:
         variances = 1 + signal_to_noise
         self.covariance = DiagonalInBasis(Kronecker(basis), variances)
         self.shares = signal_to_noise / variances, 1 / variances
+
+    def signal_of(self, arrays: Array) -> Array:
+        """The signal's conditional mean, given each of a stack of complete arrays."""
+        basis = self.covariance.basis
+        signal_share, _ = self.shares
+        return basis.colour(basis.whiten(arrays) * signal_share)

@@ -130,7 +130,7 @@ class Family(ABC):
         return self.noise is not None and not self.noise.is_at_boundary
 
     def modelled(self) -> Operator:
-        """The centre with any noise: the covariance under which the mean was fitted."""
+        """The centre with any noise, which the exact family shrinks towards."""
         noise = self.noise.covariance if self.noise and self.has_noise else None
         return Terms(self.centre, noise).total()
 

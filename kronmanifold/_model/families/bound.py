@@ -56,6 +56,13 @@ class Terms(NamedTuple):
     signal: Kronecker
     noise: Kronecker | None = None
 
+    def noise_share(self) -> float:
+        """The noise's share of a cell's variance, on average."""
+        if self.noise is None:
+            return 0.0
+        variances = self.noise.diagonal()
+        return float(np.mean(variances / (variances + self.signal.diagonal())))
+
     def total(self) -> Operator:
         if self.noise is None:
             return self.signal
@@ -107,7 +114,7 @@ class Bound(ABC):
         has_hessian: Whether `hessian` is exact. Otherwise the gradient must be differenced.
         has_sweeps: Whether each factor has a best value, so that flip-flop can maximise it.
         has_prior: Whether it is the bound of a posterior, and not a likelihood.
-        terms: The Kronecker products that a point lists, one after the other.
+        term_count: The Kronecker products that a point lists, one after the other.
         has_unique_optimum: Whether the optimum is a point, and not a whole line of them.
     """
 
@@ -119,7 +126,7 @@ class Bound(ABC):
     has_hessian = True
     has_sweeps = True
     has_prior = True
-    terms = 1
+    term_count = 1
     has_unique_optimum = True
 
     def __init__(self, scatter: Scatter, pilot: Pilot, wisharts: Sequence[Wishart]) -> None:
@@ -189,12 +196,12 @@ class Bound(ABC):
 
     def by_term(self, items: Sequence[Item]) -> list[Sequence[Item]]:
         """Split a list with an item for each factor of a point into one for each term."""
-        modes = len(items) // self.terms
+        modes = len(items) // self.term_count
         return [items[start : start + modes] for start in range(0, len(items), modes)]
 
     def nearest(self, factors: Factors) -> Factors:
         """The nearest factors that the structures have."""
-        diagonals = [*self.pilot.diagonal] * self.terms
+        diagonals = [*self.pilot.diagonal] * self.term_count
         triples = zip(self.structures, factors, diagonals, strict=True)
         return [structure.nearest(factor, diagonal) for structure, factor, diagonal in triples]
 

@@ -71,7 +71,7 @@ class NoisyBound(JointBound):
 
     has_hessian = False
     has_sweeps = False
-    terms = 2
+    term_count = 2
 
     def __init__(self, separable: JointBound, estimate: Factors, noise: Noise) -> None:
         super().__init__(separable.scatter, separable.pilot, separable.prior)

@@ -29,12 +29,14 @@ _KINDS = [
     Noise("diagonal", partial(Independent, heterogeneous=True)),
     Noise("separable", FullMode, is_correlated=True),
 ]
+# What a table or a command line calls `noise=None`.
+NO_NOISE = "none"
 NOISES = {noise.name: noise for noise in _KINDS}
 
 
 def stated_noise(noise: str | None) -> Noise | None:
     """The noise that a caller's `noise=` stands for."""
-    if noise is None:
+    if noise is None or (isinstance(noise, str) and noise == NO_NOISE):
         return None
     check_choice(noise, "noise, if not None,", NOISES)
     return NOISES[noise]

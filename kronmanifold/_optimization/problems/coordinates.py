@@ -101,7 +101,7 @@ class Coordinates(NamedTuple):
         is_whole = isinstance(self.metric, Manifold)
         if is_whole and self.df == "free":
             raise ValueError("df='free' takes a metric for each factor, not a whole manifold.")
-        if (is_whole or self.df == "free") and bound.terms > 1:
+        if (is_whole or self.df == "free") and bound.term_count > 1:
             raise ValueError("noise= goes with neither df='free' nor a whole manifold as metric.")
         own = _ModelManifold(bound, "product" if is_whole else self.metric)
         if (is_whole or self.df == "free") and not are_matrices(own.parts):

@@ -1,47 +1,18 @@
 """What the observed cells say of the wanted ones, and what their gaps leave."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from kronmanifold._inference.posterior.gap_roots import filled, gap_roots
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._model.families.base import Family
-from kronmanifold._model.gaps.base import Effort
-from kronmanifold._model.gaps.cell_by_cell import CellByCell
-from kronmanifold._model.gaps.routes import Gaps, gaps_by_block
 from kronmanifold._types import Array
 
 from .through_noise import ThroughNoise
 from .weights import Weights
-
-# The gaps' part of a variance is exact up to this many gaps in an array, if their number times
-# that of the cells is affordable too. Otherwise it is the mean square of so many draws.
-_MOST_EXACT_GAPS = 2000
-_MOST_EXACT_CELLS = 2**30
-_DRAWS = 400
-_FILLING = Effort(exact_limit=_MOST_EXACT_GAPS)
-_DRAWING = Effort(accuracy=1e-3, exact_limit=_MOST_EXACT_GAPS)
-_BATCH_CELLS = 2**20
-
-
-def filled(covariance: Operator, arrays: Array) -> Array:
-    """A copy of a stack of arrays, with each NaN at its conditional mean."""
-    arrays = np.array(arrays, order="C")
-    for rows, gaps in gaps_by_block(arrays, covariance, _FILLING):
-        gaps.fill(arrays[rows])
-    return arrays
-
-
-def _drawn_roots(covariance: Operator, missing: Array) -> Iterator[Array]:
-    """Arrays whose outer products sum to about V. Their seed is fixed, so that answers repeat."""
-    gaps = Gaps(missing[None], covariance, _DRAWING)
-    rng = np.random.default_rng(0)
-    for _ in range(_DRAWS):
-        noise = covariance.colour(rng.standard_normal((1, *covariance.ranks)))
-        yield gaps.draw(np.zeros(noise.shape), noise) * _DRAWS**-0.5
 
 
 def left_by_gaps(
@@ -55,21 +26,9 @@ def left_by_gaps(
         linear: A, which takes a stack of arrays to a stack of the shape `weights.dims`.
         weights: What A ends with.
     """
-    rows_by_pattern = defaultdict(list)
-    for row, pattern in enumerate(missing):
-        if pattern.any():
-            rows_by_pattern[np.packbits(pattern).tobytes()].append(row)
-    most_exact = min(_MOST_EXACT_GAPS, max(_DRAWS, _MOST_EXACT_CELLS // weights.most_cells))
-    step = max(1, _BATCH_CELLS // weights.most_cells)
     variances = np.zeros((len(missing), *weights.dims))
-    for rows in rows_by_pattern.values():
-        pattern = missing[rows[0]]
-        if pattern.sum() <= most_exact:
-            roots = CellByCell(pattern[None], covariance, Effort()).roots(np.ones(1))
-        else:
-            roots = _drawn_roots(covariance, pattern)
-        stacks = (stack[i : i + step] for stack in roots for i in range(0, len(stack), step))
-        variances[rows] = sum(np.square(linear(stack)).sum(axis=0) for stack in stacks)
+    for rows, roots in gap_roots(covariance, missing, weights.most_cells):
+        variances[rows] += np.square(linear(roots)).sum(axis=0)
     return variances
 
 

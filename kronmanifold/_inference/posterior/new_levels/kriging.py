@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmanifold._inference.posterior.fitted import Fitted
+from kronmanifold._inference.posterior.gap_roots import filled
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._types import Array
 
-from .conditioning import filled, left_by_gaps
+from .conditioning import left_by_gaps
 from .weights import Weights
 
 

@@ -33,9 +33,7 @@ class ThroughNoise:
 
     def apply(self, residuals: Array) -> Array:
         """From shape `(n, *ranks)` to `(n, *weights.dims)`."""
-        basis = self._common.covariance.basis
-        signal_share, _ = self._common.shares
-        signal = basis.colour(basis.whiten(residuals) * signal_share)
+        signal = self._common.signal_of(residuals)
         return np.where(self._is_new, self._weights.apply(signal), self._weights.apply(residuals))
 
     def _at_new_cells(self, variances: Array) -> Array:

@@ -45,13 +45,13 @@ class BoundContest(Contest):
         metadata = self._source.data.metadata
         arrays = [np.asarray(matrix) for matrix in each_matrix(matrices)]
         shapes = [array.shape for array in arrays]
-        dims = metadata.labels.dims * self._bound.terms
+        dims = metadata.labels.dims * self._bound.term_count
         if shapes != [(size, size) for size in dims]:
             raise ValueError(
                 f"{name} has factors of shapes {shapes}, and the data have dims "
                 f"{metadata.labels.dims}.{self._advice_on_factors}"
             )
-        pairs = zip(arrays, [*metadata.subspace.kept] * self._bound.terms, strict=True)
+        pairs = zip(arrays, [*metadata.subspace.kept] * self._bound.term_count, strict=True)
         return definite_factors(array[np.ix_(kept, kept)] for array, kept in pairs)
 
     def given_start(self, start: Matrices) -> Start:
