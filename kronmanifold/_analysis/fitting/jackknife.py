@@ -64,15 +64,18 @@ def _replicate(data: Dataset, fitted: Fitted, refit: Solution, mode: int) -> Arr
     return refitted.structure.aligned(refitted.values, original.values)
 
 
-def _spread(replicates: Sequence[Array]) -> Array:
+def _spread(replicates: Sequence[Array], biased: Array | None = None) -> Array:
     """The deviations of g replicates from their mean, times `√((g − 1) / g)`.
 
     Their outer products sum to the jackknife's covariance. Of matrices, only the standard errors
-    are kept.
+    are kept. If the estimate from all the data is given as `biased`, the sum gains the outer
+    product of Quenouille's estimate of its bias.
     """
     groups = len(replicates)
     deviations = np.array(replicates) - np.mean(replicates, axis=0)
     rows = deviations * math.sqrt((groups - 1) / groups)
+    if biased is not None:
+        rows += (groups - 1) * (np.mean(replicates, axis=0) - biased) / math.sqrt(groups)
     return rows if rows.ndim == 2 else np.linalg.norm(rows, axis=0)
 
 
@@ -115,4 +118,7 @@ def jackknife(solution: Solution, fitted: Fitted, progress: bool | None) -> Jack
     Report(residual, settings.tol).warn_unless_converged(
         "That is of a refit of the jackknife, whose intervals may be too narrow."
     )
-    return Jackknife(count, [_spread(of_mode) for of_mode in replicates])
+    # With noise, the penalty draws the estimate and all the refits the same way.
+    has_bias = fitted.distribution.has_noise
+    biased = [_replicate(data, fitted, solution, mode) if has_bias else None for mode in modes]
+    return Jackknife(count, list(map(_spread, replicates, biased)))

@@ -1,11 +1,13 @@
 """The uncertainty of a signal's correlations and parameters, where noise hides part of it.
 
 It comes from the inverse of the information on the signal and the noise together, by the delta
-method. Much of it is doubt about how the variance divides between the two.
+method. Much of it is doubt about how the variance divides between the two. The penalty moves the
+estimate towards the separable fit, and that move counts as an error too.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +15,7 @@ import numpy as np
 
 from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.covariances.common_basis import CommonBasis
-from kronmanifold._matrices.factors.base import Factor
+from kronmanifold._matrices.factors.base import Factor, Factors
 from kronmanifold._matrices.linalg.dense import correlation_matrix
 from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.metadata import Metadata
@@ -28,6 +30,9 @@ from .parameters import typical
 
 # With more free entries than this, the directions are random. A standard error is then good to 4%.
 _MOST_DIRECTIONS = 400
+# The penalty is no knowledge of the truth, so the information keeps only this share of it. That
+# still bounds the errors of what the data leave open.
+_TRUSTED_PENALTY = 0.1
 _LEAST_UNEXPLAINED = 1e-15
 
 
@@ -58,7 +63,9 @@ def _at_all_levels(metadata: Metadata, mode: int, factor: Factor) -> Array:
     return factor.root if embedding is None else embedding @ factor.root
 
 
-def _spread(information: Information, charts: Sequence[Chart], metadata: Metadata) -> _Spread:
+def _spread(
+    directions: Iterable[list[Array]], charts: Sequence[Chart], metadata: Metadata
+) -> _Spread:
     """Follow the signal's factors, which have these charts, along each direction."""
     structured = metadata.structured_modes
     full = [mode for mode in range(len(charts)) if mode not in structured]
@@ -66,7 +73,7 @@ def _spread(information: Information, charts: Sequence[Chart], metadata: Metadat
     steps: dict[int, list[Array]] = {mode: [] for mode in structured}
     squares = {mode: np.zeros((len(root), len(root))) for mode, root in roots.items()}
     log_traces = []
-    for direction in information.directions(_MOST_DIRECTIONS):
+    for direction in directions:
         for mode in structured:
             steps[mode].append(direction[mode])
         for mode in full:
@@ -86,6 +93,20 @@ def _parameter_spread(estimate: ParameterUncertainty, spread: _Spread, mode: int
     return np.linalg.qr(rows).R  # These are fewer rows with the same outer products.
 
 
+def _directions(
+    bound: NoisyBound, factors: Factors, charts: Sequence[Chart], error: float
+) -> Iterator[list[Array]]:
+    """Steps whose outer products, times `error²`, sum to the mean squared error.
+
+    The last is the bias: the Newton step that would undo the penalty.
+    """
+    basis = CommonBasis(*bound.by_term(factors))
+    information = Information(basis, charts, bound.penalised(_TRUSTED_PENALTY).pulls(factors))
+    pairs = zip(charts, bound.pulls(factors), strict=True)
+    bias = information.solve([chart.pulled_back(pull.gradient / error) for chart, pull in pairs])
+    return itertools.chain(information.directions(_MOST_DIRECTIONS), [bias])
+
+
 def with_signal_errors(distribution: Family, solution: Solution) -> Family:
     """The distribution, with the errors of the correlations and parameters of its signal."""
     bound = solution.bound
@@ -100,11 +121,10 @@ def with_signal_errors(distribution: Family, solution: Solution) -> Family:
         for estimate, structure, factor in zip(estimates, metadata.structures, signal, strict=True)
     ]
     noise_charts = list(map(chart_of, bound.structures[bound.modes :], noise))
-    pulls = bound.pulls([*signal, *noise])
-    information = Information(CommonBasis(signal, noise), charts + noise_charts, pulls)
-    spread = _spread(information, charts, metadata)
     # The information is that of twice the log likelihood of one observation.
     error = math.sqrt(2 / (metadata.freedom * tail_efficiency(metadata, distribution.tails)))
+    directions = _directions(bound, [*signal, *noise], charts + noise_charts, error)
+    spread = _spread(directions, charts, metadata)
 
     z_errors: list[Array | None] = [None] * bound.modes
     for mode, squares in spread.squares.items():

@@ -37,6 +37,10 @@ class Chart(ABC):
         """That of the loss `log|B| + tr(B⁻¹U)`, from what the structure reads of U."""
 
     @abstractmethod
+    def pulled_back(self, white: Array) -> Array:
+        """The gradient by a step, from one by the whitened matrix, of shape `(d, d)`."""
+
+    @abstractmethod
     def residual(self, statistic: Array) -> float:
         """The root-mean-square relative change of the factor that the same loss calls for."""
 
@@ -96,7 +100,10 @@ class WholeMatrix(Chart):
         self.length = factor.size**2
 
     def gradient(self, statistic: Array) -> Array:
-        return (self.frame.T @ (identity(self.factor.size) - statistic) @ self.frame).ravel()
+        return self.pulled_back(identity(self.factor.size) - statistic)
+
+    def pulled_back(self, white: Array) -> Array:
+        return (self.frame.T @ white @ self.frame).ravel()
 
     def residual(self, statistic: Array) -> float:
         return float(np.linalg.norm(self.gradient(statistic)) / math.sqrt(self.factor.size))
@@ -185,7 +192,6 @@ class ByParameters(Chart):
         return float(np.linalg.norm(step / np.where(self.units > 0, self.units, np.inf)))
 
     def pulled_back(self, white: Array) -> Array:
-        """The gradient by the parameters, from one by the whitened matrix."""
         read = self._structure.statistic.of_gram
         # The loss has the gradient `I − U`. A small one would be lost beside I, so it is scaled.
         size = np.abs(white).max() or 1.0
