@@ -46,8 +46,11 @@ def as_levels(index: Any) -> Levels:
 def _split(coordinates: Any, name: str) -> tuple[Any, _Index | None]:
     """The coordinates with a row for each level, and the labels of the rows if they have any."""
     if isinstance(coordinates, Mapping):
-        keys = optional_module("pandas", "data").Index(list(coordinates))
-        return list(coordinates.values()), _Index(as_levels(keys), is_of_levels=True)
+        pandas = optional_module("pandas", "data")
+        rows = list(coordinates.values())
+        has_names = all(isinstance(row, Mapping) or _is_pandas(row, "Series") for row in rows)
+        keys = _Index(as_levels(pandas.Index(list(coordinates))), is_of_levels=True)
+        return (pandas.DataFrame(map(dict, rows)) if rows and has_names else rows), keys
     if _is_pandas(coordinates, "Series", "DataFrame"):
         index = coordinates.index
         return coordinates, _Index(as_levels(index), is_of_levels=index.name == name)
@@ -119,7 +122,8 @@ def _column_names(coordinates: Any, name: str) -> list[str] | None:
 def read_coordinates(coordinates: Any, name: str) -> tuple[Coordinates, _Index | None]:
     """Those of some levels of the mode `name`, and the labels of their rows if they have any."""
     values, index = _split(coordinates, name)
-    return _as_numbers(values)._replace(names=_column_names(coordinates, name)), index
+    names = _column_names(values if isinstance(coordinates, Mapping) else coordinates, name)
+    return _as_numbers(values)._replace(names=names), index
 
 
 def _counts_rows(labels: Levels) -> bool:

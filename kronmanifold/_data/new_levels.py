@@ -14,6 +14,9 @@ from .coordinates import as_levels, read_coordinates
 from .labels import Labels, Levels, is_data_array, level_texts, some
 from .positions import positions_of
 
+# Labels such as 0.3 and 3 × 0.1 differ by no more than this many roundings.
+_ROUNDINGS = 4
+
 
 class Wanted(NamedTuple):
     """The levels that a caller wants along one mode.
@@ -78,10 +81,22 @@ def _in_kind_of(own: Levels, given: Levels, mode: str) -> Levels:
     )
 
 
+def _snapped(given: Array, own: Array) -> Array:
+    """The numbers, with each that is one of `own` but for rounding made equal to it."""
+    if given.dtype != own.dtype:
+        return given
+    ascending = np.sort(own)
+    slack = _ROUNDINGS * np.spacing(np.abs(own).max())
+    nearest = ascending[np.searchsorted(ascending, given - slack).clip(max=len(own) - 1)]
+    return np.where(np.abs(nearest - given) <= slack, nearest, given)
+
+
 def _indices(own: Levels, given: Levels) -> Array:
     """Where each given label is among the mode's `own`; −1 unless it is there just once."""
     if _is_numeric(own) != _is_numeric(given):
         return np.full(len(given), -1)
+    if own.dtype == np.float64:
+        given = _snapped(given, own)
     if _is_numeric(own) and own.dtype.kind != "f":  # Plain arrays must not need pandas.
         own_keys = own.tolist()
         given_keys = given.tolist()

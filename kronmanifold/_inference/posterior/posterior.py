@@ -346,7 +346,7 @@ class Posterior:
 
         Returns:
             `(values, standard_deviations)`, shaped as `Y`. The values include the mean, and
-            missing cells have theirs too.
+            missing cells have theirs too. A cell whose mean is NaN has NaN for both.
         """
         aligned, rows = self._new(Y, design)
         values, deviations = denoised(self.fitted, aligned.values, rows)

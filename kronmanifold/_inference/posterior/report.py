@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from kronmanifold._inference.solving.loop import Status
 from kronmanifold._inference.solving.solution import Solution, Step
+from kronmanifold._model.noise.kinds import SIMPLEST
 from kronmanifold._warnings import ConvergenceWarning, warn
 
 # Rounding in the cost stalls a line search not far below this residual.
@@ -58,6 +59,11 @@ def _why_it_stopped(solution: Solution) -> str:
         return (
             "It stopped: the iterations made no progress. The observations may be too few for "
             "this model: use fewer parameters, or normal tails."
+        )
+    if solution.model.noise is SIMPLEST and solution.status is Status.MAX_ITERATIONS:
+        return (
+            "It stopped: max iterations reached. Constant noise needs levels in the same units. If "
+            "they are not, use noise='diagonal'. Otherwise raise max_iterations."
         )
     reason = (solution.detail or solution.status.criterion).removeprefix("Terminated - ")
     return f"It stopped: {reason} {_REMEDIES.get(solution.status, 'Raise tol.')}"

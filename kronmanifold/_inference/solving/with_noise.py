@@ -8,6 +8,7 @@ from kronmanifold._model.families.joint import JointBound
 from kronmanifold._model.model import Model
 from kronmanifold._model.noise.bound import NoisyBound
 from kronmanifold._model.noise.evidence import is_detected
+from kronmanifold._model.noise.kinds import SIMPLEST
 
 from .loop import Status, iterate
 from .quasi_newton import Iterate, QuasiNewton, QuasiNewtonRounds
@@ -15,6 +16,8 @@ from .solution import Maximiser, Settings, Solution, Step
 
 # The common basis takes a singular value decomposition of each mode's dense matrix.
 _MOST_LEVELS = 4096
+# A fit that serves only to detect noise need not be precise.
+_TEST_SETTINGS = Settings(tol=1e-4, max_iterations=100)
 # Each stage on the way to the maximum likelihood has this share of the last one's penalty.
 _EASING = 0.03
 # A stage ends at a residual of this share of its penalty's weight beside the data's.
@@ -161,6 +164,15 @@ def add_noise(
         start = replace(start, factors=bound.point_of(near.estimate))
     solution = _maximised(start, settings)
     may_drop = bound.has_prior and settings.may_drop_noise and near is None
-    if may_drop and solution.residual <= solution.tol and not is_detected(bound, solution.factors):
-        return replace(separable, undetected_noise=model.noise)
-    return solution
+    if not may_drop or solution.residual > solution.tol or is_detected(bound, solution.factors):
+        return solution
+    if model.noise is not SIMPLEST and _has_constant_noise(separable, model):
+        return solution
+    return replace(separable, undetected_noise=model.noise)
+
+
+def _has_constant_noise(separable: Solution, model: Model) -> bool:
+    """Every kind holds constant noise, whose test on one parameter is far more powerful."""
+    solution = _maximised(noisy_start(separable, replace(model, noise=SIMPLEST)), _TEST_SETTINGS)
+    assert isinstance(solution.bound, NoisyBound)
+    return solution.residual <= solution.tol and is_detected(solution.bound, solution.factors)

@@ -257,6 +257,11 @@ class AutoregressiveMode(ScaledCorrelation):
             steps = steps_beside(count.fitted, self._steps, count.new)
             if steps is not None:
                 return steps
+        if not new.counts:
+            raise ValueError(
+                f"The labels in at= do not continue those of {new.mode}, so their place in its "
+                "order is unknown. Write them as its own are written."
+            )
         raise ValueError(
             f"at= must give levels that are whole steps from those of {new.mode}, which is "
             "autoregressive. To predict between the steps, fit that mode as 'matern'."

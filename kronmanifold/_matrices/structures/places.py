@@ -1,5 +1,6 @@
 """From the coordinates of levels to places, whose straight distances a kernel takes."""
 
+import re
 from typing import Literal, TypedDict
 
 import numpy as np
@@ -71,6 +72,11 @@ def of_longitudes(degrees: Array, fitted: Array) -> Array:
     return np.degrees(np.column_stack([np.cos(angles), np.sin(angles)]))
 
 
+def _words(name: str) -> set[str]:
+    """Those of a column's name, such as `lat_deg` or `Station latitude`."""
+    return set(re.findall("[a-z]+", name))
+
+
 def on_sphere(coordinates: Coordinates) -> Array:
     """The d×3 places in space, in km, of longitudes and latitudes in degrees.
 
@@ -84,7 +90,7 @@ def on_sphere(coordinates: Coordinates) -> Array:
             f"latitude, in degrees. Their shape is {degrees.shape}."
         )
     first, second = (name.lower() for name in coordinates.names or ["", ""])
-    if first in _LATITUDE_NAMES or second in LONGITUDE_NAMES:
+    if _words(first) & _LATITUDE_NAMES or _words(second) & LONGITUDE_NAMES:
         degrees = degrees[:, ::-1]
     longitudes, latitudes = degrees.T
     if np.abs(latitudes).max() > 90 or np.abs(longitudes).max() > 360:

@@ -32,6 +32,7 @@ _KINDS = [
 # What a table or a command line calls `noise=None`.
 NO_NOISE = "none"
 NOISES = {noise.name: noise for noise in _KINDS}
+SIMPLEST = NOISES["constant"]
 
 
 def stated_noise(noise: str | None) -> Noise | None:

@@ -423,3 +423,31 @@ def test_left_out_stations_of_ozone_beat_inverse_distance():
     plain = benchmark.root_mean_square(errors.inverse_distance)
     assert benchmark.root_mean_square(errors.predict) < plain
     assert 0.92 < errors.coverage < 0.98
+
+
+def test_a_label_that_differs_only_by_rounding_is_the_fitted_level():
+    Y = xr.DataArray(observations()[..., 0], {"t": np.arange(7) * 0.1}, ["n", "site", "t"])
+    values, deviations = km.fit(Y, structure={"t": "matern"}).predict(Y, {"t": [0.3]})
+    assert_allclose(values[..., 0], Y[..., 3])
+    assert not deviations.any()
+
+
+def test_a_label_of_another_kind_is_not_blamed_on_the_steps():
+    visits = [f"V{number}" for number in range(1, 8)]
+    Y = xr.DataArray(observations()[..., 0], {"t": visits}, ["n", "site", "t"])
+    with pytest.raises(ValueError, match="do not continue"):
+        km.fit(Y, structure={"t": "ar1"}).predict(Y, {"t": ["W8"]})
+
+
+def test_latitudes_are_known_by_their_names_wherever_they_stand():
+    Y = observations()[..., 0]
+    lengths = []
+    predictions = []
+    for columns in ["lon_deg", "lat_deg"], ["lat_deg", "lon_deg"]:
+        places = pd.DataFrame(OLD_PLACES + np.array([10, 60]), columns=["lon_deg", "lat_deg"])
+        posterior = km.fit(Y, structure={0: Matern(coordinates=places[columns], sphere=True)})
+        lengths.append(posterior.parameters(0)["length"].value)
+        for place in pd.Series({"lat_deg": 61, "lon_deg": 11}), {"lon_deg": 11, "lat_deg": 61}:
+            predictions.append(posterior.predict(Y, {0: {"new": place}})[0])
+    assert_allclose(lengths[0], lengths[1])
+    assert_allclose(predictions, [predictions[0]] * 4)

@@ -53,6 +53,7 @@ def test_its_intervals_cover_the_next_measurement(pool_mean):
     assert 0.935 < np.mean(np.abs(whole[200:, 8:] - values) < 1.96 * deviations) < 0.965
 
 
+@pytest.mark.filterwarnings("ignore::kronmanifold.UnidentifiedWarning")
 def test_correlated_noise_is_refused_at_a_new_level():
     Y = measured(600)
     posterior = km.fit(Y, structure={0: "ar1"}, noise="separable")
@@ -68,3 +69,11 @@ def test_denoise_is_precise_where_its_gaps_are_simulated(monkeypatch):
     _, drawn = posterior.denoise(Y)
     assert not np.allclose(drawn, exact)
     assert_allclose(drawn, exact, rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.UnidentifiedWarning")
+@pytest.mark.parametrize("noise", ["diagonal", "separable"])
+def test_a_richer_noise_is_kept_wherever_constant_noise_is_found(noise):
+    signal = draw([*ar_factors([6], 0.8), 0.3 * np.eye(3) + 0.7], 60)
+    Y = signal + 0.7 * np.random.default_rng(7).normal(size=signal.shape)
+    assert km.fit(Y, noise=noise).correlation(0)[0, 1] > km.fit(Y).correlation(0)[0, 1] + 0.1
