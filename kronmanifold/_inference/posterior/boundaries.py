@@ -24,7 +24,7 @@ def _warn_of_structures(solution: Solution) -> None:
 
 
 def _warn_of_noise(solution: Solution, bound: NoisyBound) -> None:
-    if not is_detected(bound, solution.factors):
+    if not (solution.is_noise_detected or is_detected(bound, solution.factors)):
         warn(f"{_NO_NOISE}, so the separable fit is as good.", BoundaryWarning)
         return
     vanished = None if bound.has_prior else vanished_factor(bound, solution.factors)

@@ -33,6 +33,7 @@ class Solution(Optimum):
         status: Why the iteration stopped.
         detail: An outside optimizer's own words for that.
         separable: With noise, the solution without it, from which this one started.
+        is_noise_detected: Whether a test has already told its noise from none.
     """
 
     tol: float = FLIP_FLOP_TOLERANCE
@@ -40,6 +41,7 @@ class Solution(Optimum):
     status: Status = Status.OWN_RULE
     detail: str = ""
     separable: "Solution | None" = None
+    is_noise_detected: bool = False
 
     @property
     def residual(self) -> float:

@@ -164,15 +164,17 @@ def add_noise(
         start = replace(start, factors=bound.point_of(near.estimate))
     solution = _maximised(start, settings)
     may_drop = bound.has_prior and settings.may_drop_noise and near is None
-    if not may_drop or solution.residual > solution.tol or is_detected(bound, solution.factors):
+    if not may_drop or solution.residual > solution.tol:
         return solution
-    if model.noise is not SIMPLEST and _has_constant_noise(separable, model):
-        return solution
+    if is_detected(bound, solution.factors) or _has_constant_noise(separable, model):
+        return replace(solution, is_noise_detected=True)
     return replace(separable, undetected_noise=model.noise)
 
 
 def _has_constant_noise(separable: Solution, model: Model) -> bool:
     """Every kind holds constant noise, whose test on one parameter is far more powerful."""
+    if model.noise is SIMPLEST:  # Then that test has been made.
+        return False
     solution = _maximised(noisy_start(separable, replace(model, noise=SIMPLEST)), _TEST_SETTINGS)
     assert isinstance(solution.bound, NoisyBound)
     return solution.residual <= solution.tol and is_detected(solution.bound, solution.factors)

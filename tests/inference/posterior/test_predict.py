@@ -385,7 +385,7 @@ def test_other_structures_refuse_by_name(structure):
     ("labels", "structure", "wanted", "message"),
     [
         (np.arange(6), "ar1", [6.5], "whole steps"),
-        (np.arange(6), "ar1", ["later"], "whole steps"),
+        (np.arange(6), "ar1", ["later"], "do not continue"),
         (np.arange(6), "ar1", [1.7e9], "units"),
         (np.arange(6), "ar1", [np.nan], "missing"),
         (np.arange(6), "ar1", [], "no level"),

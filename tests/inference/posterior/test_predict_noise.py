@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-from kronmanifold._inference.posterior import gap_roots
 from tests.support import ar_factors, draw, with_gaps
 
 DIMS = (8, 5)
@@ -59,16 +58,6 @@ def test_correlated_noise_is_refused_at_a_new_level():
     posterior = km.fit(Y, structure={0: "ar1"}, noise="separable")
     with pytest.raises(ValueError, match="noise='separable'"):
         posterior.predict(Y, {0: [8]})
-
-
-def test_denoise_is_precise_where_its_gaps_are_simulated(monkeypatch):
-    posterior = km.fit(measured(300), noise="diagonal")
-    Y = with_gaps(measured(2, seed=5), 0.4)
-    _, exact = posterior.denoise(Y)
-    monkeypatch.setattr(gap_roots, "_MOST_EXACT_GAPS", 0)
-    _, drawn = posterior.denoise(Y)
-    assert not np.allclose(drawn, exact)
-    assert_allclose(drawn, exact, rtol=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::kronmanifold.UnidentifiedWarning")

@@ -12,7 +12,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-from kronmanifold._inference.posterior import denoising
+from kronmanifold._inference.posterior import gap_roots
 from tests.matrices.structures.kinds import KINDS
 from tests.support import ROOT, ar_factors, correlation_of, draw, heavy_tailed, labelled, with_gaps
 
@@ -95,7 +95,7 @@ def test_denoising_very_many_gaps_simulates_only_their_variances(monkeypatch):
     posterior = km.fit(Y, noise="diagonal")
     new = with_gaps(Y[:20], 0.3)
     values, deviations = posterior.denoise(new)
-    monkeypatch.setattr(denoising, "_EFFORT", denoising._EFFORT._replace(exact_limit=0))
+    monkeypatch.setattr(gap_roots, "_MOST_EXACT_GAPS", 0)
     simulated = posterior.denoise(new)
     close(simulated[0], values, 1e-7)
     assert 1e-6 < np.abs(simulated[1] / deviations - 1).mean() < 0.05
