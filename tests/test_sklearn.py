@@ -15,6 +15,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import kronmanifold as km
 from kronmanifold.sklearn import KroneckerCovariance
 
+from .calibration.noise_checks import noisy
 from .support import ALL_FAMILIES, simulate, with_gaps
 
 Y = simulate((4, 3), 90)
@@ -78,3 +79,22 @@ def test_it_passes_scikit_learns_own_checks():
     results = check_estimator(KroneckerCovariance((-1, 1)), on_fail=None, on_skip=None)
     failed = {r["check_name"]: str(r["exception"]) for r in results if r["status"] == "failed"}
     assert len(results) > 40 and not failed
+
+
+def test_it_takes_noise_and_a_search_finds_it():
+    X = noisy(120, 0).reshape(120, -1)
+    search = GridSearchCV(KroneckerCovariance((8, 6)), {"noise": [None, "constant"]}, cv=2).fit(X)
+    assert search.best_params_ == {"noise": "constant"}
+    estimator = pickle.loads(pickle.dumps(search.best_estimator_))
+    covariance = km.fit(X.reshape(120, 8, 6), noise="constant").covariance.to_dense()
+    assert_allclose(estimator.covariance_, covariance)
+    assert_allclose(estimator.get_precision() @ covariance, np.eye(48), atol=1e-10)
+    assert_allclose(np.square(estimator.transform(X)).sum(axis=1), estimator.mahalanobis(X))
+
+
+def test_a_pickle_from_before_noise_has_none():
+    state = KroneckerCovariance((4, 3)).__getstate__()
+    del state["noise"]
+    estimator = KroneckerCovariance.__new__(KroneckerCovariance)
+    estimator.__setstate__(state)
+    assert clone(estimator).noise is None

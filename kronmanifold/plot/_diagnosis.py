@@ -79,7 +79,9 @@ def _draw_correlations(ax: Axes, result: Diagnosis) -> None:
     ax.set_title("Pairs of levels")
     open_frame(ax)
     if widest is None:
-        ax.text(0.5, 0.5, "Whitening changes none.", ha="center", transform=ax.transAxes)
+        has_noise = result.details.assumes_noise and result.noise
+        note = "The signal's are not compared." if has_noise else "Whitening changes none."
+        ax.text(0.5, 0.5, note, ha="center", transform=ax.transAxes)
         ax.set(xticks=[], yticks=[])
         return
 

@@ -130,7 +130,8 @@ def test_checks_run_by_default_and_flags_turn_them_off_or_select(capsys, without
     assert_allclose(cells["mean"], simulate((3, 2), 20).mean(axis=0).ravel())
     assert_allclose(cells.standard_deviation**2, posterior.covariance.diagonal())
     bare = report("--no-diagnose", "--no-jackknife", "--select", "--pool-mean", "hour")
-    assert (bare["intervals"], bare["diagnosis"], len(bare["selection"])) == ("model", None, 6)
+    assert (bare["intervals"], bare["diagnosis"]) == ("model", None)
+    assert [row["noise"] for row in bare["selection"]].count("none") == 6
     assert bare["family"] == bare["selection"][0]["family"]
 
 

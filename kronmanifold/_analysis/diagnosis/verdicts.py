@@ -98,7 +98,7 @@ def _noise(result: "Diagnosis") -> str:
     if found.kind is None and result.details.assumes_noise:
         return "these data cannot tell the model's from none, so it is judged without. Drop noise=."
     if found.kind is None:
-        return "no sign that independent noise is added to the signal."
+        return "these data cannot tell independent noise from none."
     size = (
         f"It has {found.share:.0%} of a cell's variance on average, and leaving it out moves a "
         f"correlation by up to {found.shift:.2f}."

@@ -21,6 +21,8 @@ _LEAST_WEIGHT = 0.01
 _MOST_WEIGHT = 1e8
 # A parameter at the end of its range gains more than this in one dataset of a hundred.
 _CHANCE_DEVIANCE = 5.4
+# Variances this near to each other, relatively, differ by no more than a fit's own error.
+_TIED = 1e-6
 
 
 class Freed(NamedTuple):
@@ -30,23 +32,43 @@ class Freed(NamedTuple):
     is_significant: bool
 
 
+def _summed_over_ties(values: Array, variances: Array) -> Array:
+    """Each entry's sum over the coordinates that differ from it only by tied levels.
+
+    Two levels of a mode are tied if they have the same ratio of signal to noise, as an exchangeable
+    mode's do. They are then neighbours, and their `variances` agree.
+    """
+    for mode, size in enumerate(variances.shape):
+        by_level = np.moveaxis(variances, mode, 0).reshape(size, -1)
+        is_tied = np.isclose(by_level[1:], by_level[:-1], rtol=_TIED, atol=0).all(axis=1)
+        is_first = np.append(True, ~is_tied)
+        sums = np.add.reduceat(values, np.flatnonzero(is_first), axis=mode)
+        values = sums.take(np.cumsum(is_first) - 1, axis=mode)
+    return values
+
+
 def with_free_variances(centre: DiagonalInBasis, squares: Array, freedom: float) -> Freed:
     """Let each variance in the common basis leave what the signal and the noise give it.
 
     Relative to that, each has the prior `IW₁(v + 2, v)`, whose mean is 1. With q its whitened sum
     of squares on n degrees of freedom, its posterior mean is `(v + q) / (v + n)`. The weight v
-    maximises the evidence of them all.
+    maximises the evidence of them all. Among tied levels any rotation of the basis would do, so
+    they share one variance.
     """
+    ties = _summed_over_ties(np.ones(squares.shape), centre.variances)
+    squares = _summed_over_ties(squares, centre.variances)
+    counts = freedom * ties
 
     def loss(log_weight: float) -> float:
         weight = math.exp(log_weight)
-        normaliser = betaln(weight / 2 + 1, freedom / 2) + freedom / 2 * log_weight
-        return normaliser + (weight + 2 + freedom) / 2 * np.log1p(squares / weight).mean()
+        normalisers = betaln(weight / 2 + 1, counts / 2) + counts / 2 * log_weight
+        losses = normalisers + (weight + 2 + counts) / 2 * np.log1p(squares / weight)
+        return float((losses / ties).mean())
 
     bounds = math.log(_LEAST_WEIGHT), math.log(_MOST_WEIGHT)
     best = minimize_scalar(loss, bounds=bounds, method="bounded")
     weight = math.exp(best.x)
-    variances = centre.variances * (weight + squares) / (weight + freedom)
+    variances = centre.variances * (weight + squares) / (weight + counts)
     deviance = 2 * squares.size * (loss(bounds[1]) - best.fun)
     return Freed(DiagonalInBasis(centre.basis, variances), deviance > _CHANCE_DEVIANCE)
 

@@ -138,7 +138,7 @@ def test_the_gap_is_between_the_fit_and_pearsons_correlation(lacks_rank):
     differences = np.abs(pearson - whitened)
     first, second = sorted(np.unravel_index(differences.argmax(), differences.shape))
     assert diagnosis.correlation_p == 0.05
-    assert_allclose(diagnosis.details.gaps[0].size, differences.max(), atol=1e-3)
+    assert_allclose(diagnosis.details.shifts[0].size, differences.max(), atol=1e-3)
     assert (
         f"levels 'site {'abcdefgh'[first]}', 'site {'abcdefgh'[second]}' have "
         f"{whitened[first, second]:+.2f} in the model and {pearson[first, second]:+.2f} ordinarily"
@@ -151,10 +151,10 @@ def test_the_gap_is_between_the_fit_and_pearsons_correlation(lacks_rank):
 
 def test_the_gap_is_found_through_missing_cells():
     data = two_sources(100)
-    complete = km.diagnose(data, draws=1, rng=0).details.gaps[0]
+    complete = km.diagnose(data, draws=1, rng=0).details.shifts[0]
     diagnosis = km.diagnose(with_gaps(data, 0.05), draws=19, rng=0)
     assert diagnosis.correlation_p == 0.05
-    assert_allclose(diagnosis.details.gaps[0].ordinary, complete.ordinary, atol=0.03)
+    assert_allclose(diagnosis.details.shifts[0].ordinary, complete.ordinary, atol=0.03)
 
 
 def test_sampling_noise_is_not_called_a_gap():

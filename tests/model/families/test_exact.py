@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.special import multigammaln
 
 import kronmanifold as km
-from tests.support import kron, scatter_of, simulate, wishart_factors
+from tests.support import ar_factors, draw, kron, scatter_of, simulate, wishart_factors
 
 DIMS, P = (4, 3), 12
 
@@ -83,3 +83,14 @@ def test_an_observation_alone_in_its_group_does_not_set_the_tails():
     assert np.isclose(with_it.covariance.trace(), without.covariance.trace(), rtol=0.05)
     distances = km.diagnose(Y, design=group, draws=1, rng=0).distances
     assert np.isnan(distances).tolist() == group.tolist()
+
+
+def test_with_noise_the_order_of_exchangeable_levels_does_not_matter():
+    rng = np.random.default_rng(0)
+    Y = draw([np.eye(4) + 3, *ar_factors([3], 0.9)], 200) + rng.normal(size=(200, *DIMS))
+    Y *= np.exp(0.3 * rng.normal(size=DIMS))
+    options = {"family": "exact", "structure": {0: "exchangeable"}, "noise": "constant"}
+    order = [2, 0, 3, 1]
+    first, second = (km.fit(A, **options).covariance.to_dense() for A in (Y, Y[:, order]))
+    cells = np.arange(P).reshape(DIMS)[order].ravel()
+    assert_allclose(second, first[np.ix_(cells, cells)], rtol=1e-5)
