@@ -62,7 +62,7 @@ def _true_warnings(case):
         km.RankWarning: case.defect or not case.is_ample,
         km.FewObservationsWarning: not case.is_ample,
         km.ConvergenceWarning: len(case.values) <= 8,
-        km.UnidentifiedWarning: case.gaps,
+        km.UnidentifiedWarning: case.gaps or case.options.get("noise") == "separable",
         HeldCentreWarning: case.gaps and not case.is_ample,
         km.BoundaryWarning: "noise" in case.options
         or any(structure != "full" for structure in case.structures),

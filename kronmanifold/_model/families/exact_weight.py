@@ -122,12 +122,13 @@ class EmpiricalBayes:
         """The same, where the gaps were drawn under the posterior.
 
         The prior then lends the draws a little variance in every direction, so data that lack rank
-        show only as the least weight, with some eigenvalues of about its size.
+        show only as a weight below one observation's, or at the end of its range, with some
+        eigenvalues of about its size.
         """
         chosen = self.weight(values)
         metadata = self._data.metadata
-        is_least = math.isclose(chosen.value, metadata.freedom / _MAX_ODDS)
+        is_slight = chosen.value < 1 or math.isclose(chosen.value, metadata.freedom / _MAX_ODDS)
         rank = int((values > _DRAWN_WEIGHTS * chosen.value).sum())
-        if is_least and _is_unbounded(metadata.freedom, math.prod(metadata.subspace.ranks), rank):
+        if is_slight and _is_unbounded(metadata.freedom, math.prod(metadata.subspace.ranks), rank):
             return chosen._replace(singular_rank=rank)
         return chosen
