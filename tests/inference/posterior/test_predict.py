@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process.kernels import Matern as Kernel
 
 import kronmanifold as km
-from kronmanifold._inference.posterior.new_levels import conditioning
+from kronmanifold._inference.posterior import gap_roots
 from kronmanifold.structures import Autoregressive, Exchangeable, LowRank, Matern
 from tests.benchmarks import prediction as benchmark
 from tests.support import ALL_FAMILIES, ar_factors, draw, heavy_tailed, kron, with_gaps
@@ -192,12 +192,12 @@ def test_very_many_gaps_are_simulated(monkeypatch, whole_levels):
     posterior = km.fit(observations(), structure=STRUCTURES)
     y = gappy(observations())[int(whole_levels)]
     values, deviations = posterior.predict(y, at([1]))
-    monkeypatch.setattr(conditioning, "_MOST_EXACT_GAPS", 0)
+    monkeypatch.setattr(gap_roots, "_MOST_EXACT_GAPS", 0)
     for name in "_FILLING", "_DRAWING":
-        monkeypatch.setattr(conditioning, name, getattr(conditioning, name)._replace(exact_limit=0))
+        monkeypatch.setattr(gap_roots, name, getattr(gap_roots, name)._replace(exact_limit=0))
     drawn_values, drawn_deviations = posterior.predict(y, at([1]))
     assert_allclose(drawn_values, values, atol=1e-7)
-    assert_allclose(drawn_deviations, deviations, rtol=4 / np.sqrt(2 * conditioning._DRAWS))
+    assert_allclose(drawn_deviations, deviations, rtol=4 / np.sqrt(2 * gap_roots._DRAWS))
     assert (drawn_deviations != deviations).any()
 
 
@@ -385,7 +385,7 @@ def test_other_structures_refuse_by_name(structure):
     ("labels", "structure", "wanted", "message"),
     [
         (np.arange(6), "ar1", [6.5], "whole steps"),
-        (np.arange(6), "ar1", ["later"], "whole steps"),
+        (np.arange(6), "ar1", ["later"], "do not continue"),
         (np.arange(6), "ar1", [1.7e9], "units"),
         (np.arange(6), "ar1", [np.nan], "missing"),
         (np.arange(6), "ar1", [], "no level"),
@@ -423,3 +423,31 @@ def test_left_out_stations_of_ozone_beat_inverse_distance():
     plain = benchmark.root_mean_square(errors.inverse_distance)
     assert benchmark.root_mean_square(errors.predict) < plain
     assert 0.92 < errors.coverage < 0.98
+
+
+def test_a_label_that_differs_only_by_rounding_is_the_fitted_level():
+    Y = xr.DataArray(observations()[..., 0], {"t": np.arange(7) * 0.1}, ["n", "site", "t"])
+    values, deviations = km.fit(Y, structure={"t": "matern"}).predict(Y, {"t": [0.3]})
+    assert_allclose(values[..., 0], Y[..., 3])
+    assert not deviations.any()
+
+
+def test_a_label_of_another_kind_is_not_blamed_on_the_steps():
+    visits = [f"V{number}" for number in range(1, 8)]
+    Y = xr.DataArray(observations()[..., 0], {"t": visits}, ["n", "site", "t"])
+    with pytest.raises(ValueError, match="do not continue"):
+        km.fit(Y, structure={"t": "ar1"}).predict(Y, {"t": ["W8"]})
+
+
+def test_latitudes_are_known_by_their_names_wherever_they_stand():
+    Y = observations()[..., 0]
+    lengths = []
+    predictions = []
+    for columns in ["lon_deg", "lat_deg"], ["lat_deg", "lon_deg"]:
+        places = pd.DataFrame(OLD_PLACES + np.array([10, 60]), columns=["lon_deg", "lat_deg"])
+        posterior = km.fit(Y, structure={0: Matern(coordinates=places[columns], sphere=True)})
+        lengths.append(posterior.parameters(0)["length"].value)
+        for place in pd.Series({"lat_deg": 61, "lon_deg": 11}), {"lon_deg": 11, "lat_deg": 61}:
+            predictions.append(posterior.predict(Y, {0: {"new": place}})[0])
+    assert_allclose(lengths[0], lengths[1])
+    assert_allclose(predictions, [predictions[0]] * 4)
