@@ -12,7 +12,7 @@ import kronmanifold as km
 from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._inference.solving.with_noise import on_fixed_bound
 from tests.calibration.noise import Setting, coverage, detections
-from tests.support import DATA, PAPER_DIMS, simulate
+from tests.support import DATA, PAPER_DIMS, simulate, with_gaps
 
 from .statistics import real_arrays
 from .timing import heading, medians, peak_bytes, row
@@ -91,35 +91,40 @@ def _pine_patches():
 def _arrays():
     real = dict(real_arrays())
     arrays = {name: real[name] for name in ("serology", "log gapminder") if name in real}
-    for name in "macro", "p300":
+    for name in "macro", "p300", "n170":
         if (DATA / f"{name}.npz").is_file():
             arrays[name] = np.load(DATA / f"{name}.npz")["Y"].astype(float)
     return arrays | {"Indian Pines": _pine_patches()}
 
 
-def _gain(Y, count):
+def _comparison(Y, count, seed):
+    """The log density that noise gains, and its error of imputation over that without it."""
+    train, test = np.split(np.random.default_rng(seed).permutation(Y), [count])
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        without, with_noise = (
-            km.fit(Y[:count], family="exact", tails="t", noise=noise).log_predictive(Y[count:])
-            for noise in (None, "diagonal")
-        )
-    return np.mean(with_noise - without)
+        fits = [km.fit(train, family="exact", tails="t", noise=one) for one in (None, "diagonal")]
+    without, with_noise = (fit.log_predictive(test).mean() for fit in fits)
+    truth = test[:100]
+    hidden = with_gaps(truth, 0.2, seed)
+    errors = [np.linalg.norm((fit.impute(hidden)[0] - truth) / Y.std(axis=0)) for fit in fits]
+    return with_noise - without, errors[1] / errors[0]
 
 
 def gains():
     heading(
-        "Held-out log density that diagonal noise adds to exact with t tails, over 10 splits",
+        "What diagonal noise adds to exact with t tails: the mean and the worst of 10 splits",
         "data",
         "shape",
+        "log density, fitted to 10",
         "fitted to 30",
-        "fitted to two thirds, at most 300",
+        "fitted to two thirds",
+        "error of imputation, fitted to 30",
     )
     for name, Y in _arrays().items():
-        cells = []
-        for count in 30, min(2 * len(Y) // 3, 300):
-            found = [_gain(np.random.default_rng(seed).permutation(Y), count) for seed in range(10)]
-            cells.append(f"{np.mean(found):.1f} ({min(found):.1f} to {max(found):.1f})")
-        row(name, Y.shape, *cells)
+        counts = 10, 30, min(2 * len(Y) // 3, 300)
+        found = np.array([[_comparison(Y, count, seed) for seed in range(10)] for count in counts])
+        cells = [f"{own.mean():.1f} ({own.min():.1f})" for own in found[:, :, 0]]
+        ratios = found[1, :, 1]
+        row(name, Y.shape, *cells, f"{ratios.mean():.2f} ({ratios.max():.2f})")
 
 
 def _with_noise(Y):

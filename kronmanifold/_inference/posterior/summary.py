@@ -194,7 +194,10 @@ def _about_correlations(fitted: Fitted) -> str:
             "normality."
         )
     elif fitted.distribution.has_noise:
-        sentences.append("Their intervals are from the model's information, and assume all of it.")
+        sentences.append(
+            "The intervals allow for the penalty that draws the signal towards the separable fit, "
+            "though too little if observations are few. They assume the whole model."
+        )
     else:
         sentences.append(fitted.distribution.assumptions)
         if fitted.distribution.parameters:
