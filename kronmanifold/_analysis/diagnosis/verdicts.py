@@ -100,8 +100,8 @@ def _noise(result: "Diagnosis") -> str:
     if found.kind is None:
         return "these data cannot tell independent noise from none."
     size = (
-        f"It has {found.share:.0%} of a cell's variance on average, and leaving it out moves a "
-        f"correlation by up to {found.shift:.2f}."
+        f"It has {100 * found.share:.3g}% of a cell's variance on average, and leaving it out "
+        f"moves a correlation by up to {found.shift:.2f}."
     )
     if result.details.assumes_noise:
         return f"the data bear out the model's. {size}"
