@@ -18,8 +18,10 @@ from kronmanifold._files.read import read
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._model.families import FAMILIES
 
+from .extras import optional
 from .model import NO_NOISE, design_columns, model_options, seconds_per_fit
 from .outputs import write_all
+from .report import write_report
 from .results import Results
 from .wording import in_flags, one_line
 
@@ -143,6 +145,10 @@ def _results(data: "xarray.DataArray", options: argparse.Namespace) -> Results:
     )
 
 
+def _notes(caught: list[warnings.WarningMessage]) -> list[str]:
+    return list(dict.fromkeys(one_line(str(warning.message)) for warning in caught))
+
+
 def run(options: argparse.Namespace) -> None:
     """Read the file, fit it, write the results' files, and print the summary."""
     folder = Path(options.out or f"{Path(options.file).stem}-fit")
@@ -153,8 +159,14 @@ def run(options: argparse.Namespace) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         results = _results(_read(options), options)
-        files = write_all(results, folder, options.level)
-    notes = list(dict.fromkeys(one_line(str(warning.message)) for warning in caught))
+        written = write_all(results, folder, options.level)
+        files = written.files
+        page = folder / "report.html"
+        with optional(page.name):
+            source = Path(options.file).name
+            write_report(page, source, results, written, _notes(caught), options.level)
+            files.append(page)
+    notes = _notes(caught)
     for note in notes:
         print(f"kronmanifold: warning: {note}", file=sys.stderr)
     if options.json:
@@ -163,3 +175,5 @@ def run(options: argparse.Namespace) -> None:
     else:
         print(in_flags(results.as_text(options.level)))
         print(f"\nWrote {len(files)} files to {folder}")
+        if page in files:
+            print(f"Open {page} to read them in one page.")

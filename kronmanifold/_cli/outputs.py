@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -21,12 +21,56 @@ _STEM_LENGTH = 40
 _DOTS_PER_INCH = 200
 # The figure of intervals shows so many pairs of levels by default.
 _MOST_PAIRS = 20
+# The report shows a table of up to the first number of rows whole, and else the second number.
+_MOST_ROWS = 30
+_ABRIDGED_ROWS = 12
+
+
+class WrittenTable(NamedTuple):
+    """A CSV of `row_count` rows, and as much of it as the report shows."""
+
+    title: str
+    path: Path
+    headings: Sequence[str | float]
+    first_rows: list[Sequence[str | float]]
+    row_count: int
+
+
+class WrittenFigure(NamedTuple):
+    title: str
+    png: Path
+    pdf: Path
+    width_in_inches: float
+
+
+class Written(NamedTuple):
+    """What is in the folder."""
+
+    posterior: Path
+    tables: list[WrittenTable]
+    figures: list[WrittenFigure]
+
+    @property
+    def files(self) -> list[Path]:
+        paths = [self.posterior, *(table.path for table in self.tables)]
+        for figure in self.figures:
+            paths += [figure.png, figure.pdf]
+        return paths
+
+
+class _Table(NamedTuple):
+    """A table to write. `name` is that of its file."""
+
+    name: str
+    title: str
+    rows: tables.Rows
 
 
 class _Drawing(NamedTuple):
     """A figure to write. `draw` takes its panel, or an array of its panels, as `ax`."""
 
     name: str
+    title: str
     inches: tuple[float, float]
     draw: Callable[..., object]
     panels: int = 1
@@ -38,8 +82,12 @@ def _stem(index: int, name: str) -> str:
     return f"{index}-{safe or 'mode'}"
 
 
+def _mode_name(posterior: Posterior, mode: int) -> str:
+    return posterior.fitted.metadata.labels.name(mode)
+
+
 def _mode_stem(posterior: Posterior, mode: int) -> str:
-    return _stem(mode, posterior.fitted.metadata.labels.name(mode))
+    return _stem(mode, _mode_name(posterior, mode))
 
 
 def _inert(label: str) -> str:
@@ -49,14 +97,24 @@ def _inert(label: str) -> str:
     return "'" + label if starts_as_formula and not is_negative_number else label
 
 
-def _write_table(path: Path, rows: Iterable[Sequence[object]]) -> Path:
+def _write_table(table: _Table, folder: Path) -> WrittenTable:
+    path = folder / f"{table.name}.csv"
+    kept = []
+    lines = 0
     with replacing(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-        for row in rows:
+        for row in table.rows:
             writer.writerow([_inert(entry) if isinstance(entry, str) else entry for entry in row])
+            if lines <= _MOST_ROWS:
+                kept.append(row)
+            lines += 1
         text.detach()
-    return path
+    headings, *first_rows = kept
+    row_count = lines - 1
+    if row_count > _MOST_ROWS:
+        first_rows = first_rows[:_ABRIDGED_ROWS]
+    return WrittenTable(table.title, path, headings, first_rows, row_count)
 
 
 def _mode_drawings(
@@ -65,9 +123,10 @@ def _mode_drawings(
     """A long mode has one figure, by lag. A mode of one level has none, and any other has four."""
     size = posterior.dims[mode]
     stem = _mode_stem(posterior, mode)
+    name = _mode_name(posterior, mode)
     intervals = partial(plot.intervals, posterior, mode, level=level)
     if posterior.fitted.is_long(mode):
-        yield _Drawing(f"{stem}-correlation", (6, 3.6), intervals)
+        yield _Drawing(f"{stem}-correlation", f"{name}: correlation by lag", (6, 3.6), intervals)
     elif size > 1:
         side = min(4 + size / 10, 8.0)
         inches_by_kind = {
@@ -76,68 +135,73 @@ def _mode_drawings(
             "eigenvectors": (side + 0.5, side - 1),
         }
         for kind, inches in inches_by_kind.items():
-            yield _Drawing(f"{stem}-{kind}", inches, partial(getattr(plot, kind), posterior, mode))
+            draw = partial(getattr(plot, kind), posterior, mode)
+            yield _Drawing(f"{stem}-{kind}", f"{name}: {kind}", inches, draw)
         pairs = min(size * (size - 1) // 2, _MOST_PAIRS)
-        yield _Drawing(f"{stem}-intervals", (7, 1.4 + 0.22 * pairs), intervals)
+        yield _Drawing(
+            f"{stem}-intervals", f"{name}: intervals", (7, 1.4 + 0.22 * pairs), intervals
+        )
 
 
 def _drawings(results: Results, level: float) -> Iterator[_Drawing]:
     plot = optional_module("kronmanifold.plot", "plot")
     posterior = results.posterior
-    yield _Drawing("convergence", (5, 3.4), partial(plot.convergence, posterior))
+    yield _Drawing("convergence", "Convergence", (5, 3.4), partial(plot.convergence, posterior))
     for mode in range(len(posterior.dims)):
         yield from _mode_drawings(plot, posterior, mode, level)
     mean = posterior.fitted.mean
     if mean.columns.coding:
         for index, name in enumerate(mean.names):
             draw = partial(plot.contrast, posterior, name, level=level)
-            yield _Drawing(f"coefficient-{_stem(index, name)}", (7, 4.5), draw)
+            yield _Drawing(
+                f"coefficient-{_stem(index, name)}", f"Coefficient {name}", (7, 4.5), draw
+            )
     diagnosis = results.diagnosis
     if diagnosis:
-        yield _Drawing("diagnosis", (13, 4), lambda ax: diagnosis.plot(ax), panels=3)
+        yield _Drawing("diagnosis", "Diagnosis", (13, 4), lambda ax: diagnosis.plot(ax), panels=3)
 
 
-def _write_figures(results: Results, folder: Path, level: float) -> Iterator[Path]:
-    for drawing in _drawings(results, level):
-        # By now `_drawings` has said how to install Matplotlib, if it is absent.
-        from matplotlib.figure import Figure
+def _write_figure(drawing: _Drawing, folder: Path) -> WrittenFigure:
+    # By now `_drawings` has said how to install Matplotlib, if it is absent.
+    from matplotlib.figure import Figure
 
-        figure = Figure(drawing.inches, layout="compressed")
-        drawing.draw(ax=figure.subplots(1, drawing.panels))
-        for suffix in ("png", "pdf"):
-            path = folder / f"{drawing.name}.{suffix}"
-            with replacing(path) as file:
-                figure.savefig(file, format=suffix, dpi=_DOTS_PER_INCH, bbox_inches="tight")
-            yield path
+    figure = Figure(drawing.inches, layout="compressed")
+    drawing.draw(ax=figure.subplots(1, drawing.panels))
+    paths = {suffix: folder / f"{drawing.name}.{suffix}" for suffix in ("png", "pdf")}
+    for suffix, path in paths.items():
+        with replacing(path) as file:
+            figure.savefig(file, format=suffix, dpi=_DOTS_PER_INCH, bbox_inches="tight")
+    return WrittenFigure(drawing.title, paths["png"], paths["pdf"], drawing.inches[0])
 
 
-def _tables(results: Results, level: float) -> Iterator[tuple[str, tables.Rows]]:
-    """Each table, with the name of its file."""
+def _tables(results: Results, level: float) -> Iterator[_Table]:
     posterior = results.posterior
-    yield "cells", tables.cell_rows(posterior)
+    yield _Table("cells", "Cells", tables.cell_rows(posterior))
     for mode in range(len(posterior.dims)):
         name = f"{_mode_stem(posterior, mode)}-correlation"
-        yield name, tables.correlation_rows(posterior, mode, level)
+        title = f"{_mode_name(posterior, mode)}: correlations"
+        yield _Table(name, title, tables.correlation_rows(posterior, mode, level))
     if posterior.fitted.mean.columns.coding:
-        yield "coefficients", tables.coefficient_rows(posterior, level)
+        yield _Table("coefficients", "Coefficients", tables.coefficient_rows(posterior, level))
     if posterior.fitted.distribution.parameters:
-        yield "parameters", tables.parameter_rows(posterior, level)
+        rows = tables.parameter_rows(posterior, level)
+        yield _Table("parameters", "Parameters of the structures", rows)
     if posterior.fitted.distribution.noise:
-        yield "noise", tables.noise_rows(posterior)
+        yield _Table("noise", "Signal and noise", tables.noise_rows(posterior))
     if results.selection:
-        yield "selection", tables.selection_rows(results.selection)
+        yield _Table("selection", "Candidate models", tables.selection_rows(results.selection))
 
 
-def write_all(results: Results, folder: Path, level: float) -> list[Path]:
-    """Write the posterior, the tables and the figures, and return their paths."""
+def write_all(results: Results, folder: Path, level: float) -> Written:
+    """Write the posterior, the tables and the figures."""
     folder.mkdir(parents=True, exist_ok=True)
     saved = folder / "posterior.npz"
     results.posterior.save(saved)
-    files = [saved]
-    for name, rows in _tables(results, level):
-        files.append(_write_table(folder / f"{name}.csv", rows))
+    written_tables = [_write_table(table, folder) for table in _tables(results, level)]
+    figures = []
     try:
-        files += _write_figures(results, folder, level)
+        for drawing in _drawings(results, level):
+            figures.append(_write_figure(drawing, folder))
     except ImportError as error:
         warn(f"No figures were drawn. {error}", SkippedWarning)
-    return files
+    return Written(saved, written_tables, figures)

@@ -1,7 +1,6 @@
 """What one command found, as text and as JSON."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.summary import table
 from kronmanifold._types import Array
 
-from .tables import coefficient_rows
+from .tables import as_texts, coefficient_rows
 
 # More coefficients than this are only written to their file.
 _MOST_PRINTED = 40
@@ -35,10 +34,6 @@ _DIAGNOSED = (
 def _plain(value: object) -> object:
     """JSON has neither NaN nor infinity."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _texts(row: Sequence[str | float]) -> list[str]:
-    return [value if isinstance(value, str) else f"{value:.4g}" for value in row]
 
 
 def _range(values: Array) -> list[float] | None:
@@ -70,7 +65,7 @@ class Results(NamedTuple):
         if not fitted.mean.columns.coding or fitted.mean.coefficients.size > _MOST_PRINTED:
             return []
         # The summary has just named the method, which is the same in each row.
-        rows = [_texts(row) for *row, _method in coefficient_rows(self.posterior, level)]
+        rows = [as_texts(row) for *row, _method in coefficient_rows(self.posterior, level)]
         return [table(rows)]
 
     def _about_effects(self) -> dict[str, object] | None:

@@ -15,6 +15,11 @@ Rows = Iterator[Sequence[str | float]]
 _MEASURES = ("estimate", "standard_error", "lower", "upper")
 
 
+def as_texts(row: Sequence[str | float]) -> list[str]:
+    """A row for a reader, with its numbers rounded."""
+    return [f"{value:.4g}" if isinstance(value, float) else str(value) for value in row]
+
+
 def _side_by_side(*columns: Data) -> Iterator[tuple[float, ...]]:
     """Arrays of one shape as rows of plain numbers, in C order."""
     return zip(*(np.ravel(column).tolist() for column in columns), strict=True)

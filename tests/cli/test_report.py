@@ -1,0 +1,73 @@
+"""The page that the command writes."""
+
+import base64
+import json
+import sys
+from pathlib import Path
+from urllib.parse import unquote
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kronmanifold._cli.main import main
+
+QUICK = ["--no-diagnose", "--no-jackknife", "--out", "out"]
+LABELS = ["<script>alert(1)</script>", '"><img src=x>', "R&D &amp; it's", "</pre></table><!--"]
+MODE = '<b>"é"&'
+
+
+def read_page():
+    """The page is well-formed XML too, so a strict parser finds any stray markup."""
+    return ElementTree.parse("out/report.html").getroot()
+
+
+def write_long_table(levels, mode="visit", arms=("a", "b")):
+    index = pd.MultiIndex.from_product([range(24), levels], names=["id", mode])
+    table = pd.DataFrame({"y": np.random.default_rng(0).normal(size=len(index))}, index)
+    table["arm"] = np.repeat(arms, len(index) // 2)
+    table.to_csv("a&b.csv")
+    return ["fit", "a&b.csv", "--sample", "id", "--modes", mode, "--value", "y", *QUICK]
+
+
+def test_the_page_holds_everything_and_labels_stay_text():
+    command = write_long_table(LABELS, MODE, LABELS[:2])
+    assert main([*command, "--design", "arm", "--diagnose"]) == 0
+    page = read_page()
+    assert not {"script", "b", "link"} & {element.tag for element in page.iter()}
+    assert set(LABELS) <= {cell.text for cell in page.iter("td")}
+    assert MODE in {cell.text for cell in page.iter("th")}
+    assert page.findtext("head/title") == "A fit of a&b.csv"
+    assert "Does the model hold?" in {heading.text for heading in page.iter("h3")}
+
+    sources = [element.get("src") for element in page.iter() if "src" in element.attrib]
+    embedded = [base64.b64decode(text.removeprefix("data:image/png;base64,")) for text in sources]
+    assert sorted(embedded) == sorted(path.read_bytes() for path in Path("out").glob("*.png"))
+    assert f"{MODE}: correlation" in {image.get("alt") for image in page.iter("img")}
+    links = {unquote(link.get("href")) for link in page.iter("a")}
+    files = {path.name for path in Path("out").iterdir() if path.suffix in (".csv", ".pdf")}
+    assert {link for link in links if not link.startswith("#")} == files
+
+
+@pytest.mark.parametrize(("levels", "shown"), [(30, 30), (31, 12)])
+def test_a_long_table_is_abridged_and_warnings_are_kept(levels, shown, monkeypatch):
+    monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
+    assert main(write_long_table(range(levels))) == 0
+    page = read_page()
+    [cells] = [table for table in page.iter("table") if "mean" in table.find("thead").itertext()]
+    means = [float(row[1].text) for row in cells.find("tbody")]
+    assert means == pytest.approx(pd.read_csv("out/cells.csv")["mean"][:shown], rel=1e-3)
+    text = "".join(page.itertext())
+    assert (f"of {levels} rows. cells.csv has all" in text) == (shown < levels)
+    assert "No figures were drawn" in text
+
+
+def test_a_page_that_cannot_be_written_loses_nothing_else(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
+    Path("out/report.html").mkdir(parents=True)
+    assert main([*write_long_table(range(3)), "--json"]) == 0
+    printed = capsys.readouterr()
+    assert "Left out report.html" in printed.err
+    names = {Path(file).name for file in json.loads(printed.out)["files"]}
+    assert "cells.csv" in names and "report.html" not in names
