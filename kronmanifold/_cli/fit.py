@@ -18,8 +18,9 @@ from kronmanifold._files.read import read
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._model.families import FAMILIES
 
+from . import averages, groups
 from .extras import optional
-from .model import NO_NOISE, design_columns, model_options, seconds_per_fit
+from .model import NO_NOISE, design_columns, model_options, seconds_for_averages, seconds_per_fit
 from .outputs import write_all
 from .report import write_report
 from .results import Results
@@ -57,6 +58,9 @@ class _Checks:
         if not self._are_possible:
             self.skip(f"There are too few observations for --{flag}.")
             return False
+        return self.is_quick(flag, seconds)
+
+    def is_quick(self, flag: str, seconds: float) -> bool:
         if seconds > _MOST_SECONDS:
             self.skip(f"--{flag} was left out, since it could take a while. Pass it to run it.")
             return False
@@ -65,6 +69,8 @@ class _Checks:
 
 def _read(options: argparse.Namespace) -> "xarray.DataArray":
     named = [*(options.covariates or ()), *(options.design or ())]
+    if options.groups is not None:
+        named.append(options.groups)
     roles = {name: getattr(options, name) for name in _ROLES}
     data = read(options.file, covariates=list(dict.fromkeys(named)), **roles)
     if data.ndim < 3 and "sample" not in data.attrs:
@@ -101,12 +107,28 @@ def _jackknife_choice(options: argparse.Namespace) -> bool | None:
     return options.intervals == "jackknife"
 
 
+def _partial_modes(posterior: Posterior, checks: _Checks) -> list[int]:
+    """The modes that have partial correlations. Those of two levels are the plain ones."""
+    fitted = posterior.fitted
+    modes = []
+    for mode, size in enumerate(posterior.dims):
+        if size <= 2 or fitted.is_long(mode):
+            continue
+        if fitted.metadata.subspace.has_relation(mode):
+            name = fitted.metadata.labels.describe(mode)
+            checks.skip(f"The levels of {name} obey a relation, so it has no partial correlations.")
+        else:
+            modes.append(mode)
+    return modes
+
+
 def _results(data: "xarray.DataArray", options: argparse.Namespace) -> Results:
     """Choose the model if that was asked for, fit it, and check it."""
     modes = [str(dim) for dim in data.dims[1:]]
     model = model_options(options, modes)
     count = int(data.notnull().any(data.dims[1:]).sum())
-    checks = _Checks(count, design_columns(data, options.design or ()))
+    columns = design_columns(data, options.design or ())
+    checks = _Checks(count, columns)
 
     family = options.family or "joint"
     selection = None
@@ -140,8 +162,25 @@ def _results(data: "xarray.DataArray", options: argparse.Namespace) -> Results:
             diagnosis = diagnose(data, rng=options.seed, **model)
         except ValueError as error:  # The fit is done, and must not be lost.
             checks.skip(f"--diagnose failed. {error}")
+
+    effects = []
+    if options.design and options.averages is not False:
+        seconds = seconds_for_averages(data, model, columns)
+        if options.averages or checks.is_quick("averages", seconds):
+            effects = averages.effects_of(posterior, data)
+
+    comparison = None
+    if options.groups is not None:
+        with optional("--groups"):
+            comparison = groups.compare(data, options.groups, model, options.seed)
     return Results(
-        posterior=posterior, diagnosis=diagnosis, selection=selection, skipped=checks.skipped
+        posterior=posterior,
+        diagnosis=diagnosis,
+        selection=selection,
+        effects=effects,
+        groups=comparison,
+        partial_modes=_partial_modes(posterior, checks),
+        skipped=checks.skipped,
     )
 
 

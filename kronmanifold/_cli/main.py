@@ -120,7 +120,19 @@ def _add_checking_options(command: argparse.ArgumentParser) -> None:
     add("--diagnose", action=argparse.BooleanOptionalAction, help="test the model's assumptions")
     add("--jackknife", action=argparse.BooleanOptionalAction, help="use jackknife intervals")
     add("--intervals", choices=["model", "jackknife"], help="the same choice, by name")
-    add("--seed", type=int, default=0, help="of the simulations and the folds (default: 0)")
+    add("--seed", type=int, default=0, help="of the simulations, folds and shuffles (default: 0)")
+
+
+def _add_questions(command: argparse.ArgumentParser) -> None:
+    """The options that ask for more than the fit."""
+    add = command.add_argument_group("what else to find").add_argument
+    add(
+        "--averages",
+        action=argparse.BooleanOptionalAction,
+        help="average each effect of --design over each mode, with joint tests (default: if it "
+        "takes seconds)",
+    )
+    add("--groups", metavar="COLUMN", help="test whether this column's groups differ in covariance")
 
 
 def _add_writing_options(command: argparse.ArgumentParser) -> None:
@@ -150,7 +162,7 @@ def _parser() -> argparse.ArgumentParser:
         "fit",
         help="fit a file, and write the posterior, correlations and figures",
         description="Fit a file and print a summary. Write the posterior and, for each mode,\n"
-        "a CSV of its correlations with their intervals, and figures.",
+        "a CSV of its correlations with their intervals, and figures. report.html shows them all.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -164,6 +176,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_reading_options(command)
     _add_fitting_options(command)
     _add_checking_options(command)
+    _add_questions(command)
     _add_writing_options(command)
     return parser
 

@@ -1,6 +1,7 @@
 """The model's options on the command line, and which extras are quick enough to be defaults."""
 
 import argparse
+import math
 import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -28,6 +29,8 @@ _ROUNDS_WITH_TAILS = 10
 _PLAIN_ROUNDS = 4
 _ROUNDS_WITH_NOISE = 60  # more, and each holds every mode's dense matrix
 _FLOPS_PER_NOISY_CUBE = 50  # for each mode, times the cube of its size
+_FITS_PER_SOLVE = 0.01
+_MOST_TESTED_CELLS = 1000
 
 NO_NOISE = "none"
 
@@ -107,6 +110,20 @@ def _gap_counts(data: "xarray.DataArray") -> list[float]:
     is_missing = np.isnan(data.values).reshape(len(data), -1)
     patterns = {row.tobytes(): row for row in is_missing if row.any()}
     return [float(pattern.sum()) for pattern in patterns.values()]
+
+
+def seconds_for_averages(data: "xarray.DataArray", model: dict[str, Any], columns: int) -> float:
+    """A guess like `seconds_per_fit`, for every column's averages and joint tests."""
+    dims = data.shape[1:]
+    cells = math.prod(dims)
+    counts = [cells // size for size in dims if size > 1]
+    if cells <= _MOST_TESTED_CELLS:
+        counts.append(cells)
+    fits = float(len(counts))
+    if _gap_counts(data):
+        # With gaps, each entry takes a solve for each column.
+        fits += _FITS_PER_SOLVE * columns * sum(counts)
+    return columns * fits * seconds_per_fit(data, model, has_tails=False)
 
 
 def seconds_per_fit(data: "xarray.DataArray", model: dict[str, Any], has_tails: bool) -> float:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -14,16 +15,19 @@ from kronmanifold._checks import optional_module
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._warnings import SkippedWarning, warn
 
-from . import tables
+from . import averages, groups, tables
+from .extras import optional
 from .results import Results
 
 _STEM_LENGTH = 40
 _DOTS_PER_INCH = 200
 # The figure of intervals shows so many pairs of levels by default.
 _MOST_PAIRS = 20
-# The report shows a table of up to the first number of rows whole, and else the second number.
+# The report shows a table whole if it has at most so many rows.
 _MOST_ROWS = 30
+# Of a longer one it shows the first rows or, if the table has blocks, the first of each.
 _ABRIDGED_ROWS = 12
+_ROWS_PER_BLOCK = 4
 
 
 class WrittenTable(NamedTuple):
@@ -32,7 +36,7 @@ class WrittenTable(NamedTuple):
     title: str
     path: Path
     headings: Sequence[str | float]
-    first_rows: list[Sequence[str | float]]
+    shown_rows: list[Sequence[str | float]]
     row_count: int
 
 
@@ -59,11 +63,12 @@ class Written(NamedTuple):
 
 
 class _Table(NamedTuple):
-    """A table to write. `name` is that of its file."""
+    """A table to write into the file `name`. Rows that share their first `keys` are a block."""
 
     name: str
     title: str
     rows: tables.Rows
+    keys: int = 0
 
 
 class _Drawing(NamedTuple):
@@ -97,24 +102,33 @@ def _inert(label: str) -> str:
     return "'" + label if starts_as_formula and not is_negative_number else label
 
 
+def _inert_row(row: Sequence[str | float]) -> list[str | float]:
+    return [_inert(entry) if isinstance(entry, str) else entry for entry in row]
+
+
 def _write_table(table: _Table, folder: Path) -> WrittenTable:
     path = folder / f"{table.name}.csv"
-    kept = []
-    lines = 0
+    headings = next(table.rows)
+    most_per_block = _ROWS_PER_BLOCK if table.keys else _ABRIDGED_ROWS
+    block_sizes: Counter[tuple[str | float, ...]] = Counter()
+    first_rows = []
+    abridged = []
     with replacing(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-        for row in table.rows:
-            writer.writerow([_inert(entry) if isinstance(entry, str) else entry for entry in row])
-            if lines <= _MOST_ROWS:
-                kept.append(row)
-            lines += 1
+        writer.writerow(_inert_row(headings))
+        for index, row in enumerate(table.rows):
+            writer.writerow(_inert_row(row))
+            if index < _MOST_ROWS:
+                first_rows.append(row)
+            block = tuple(row[: table.keys])
+            block_sizes[block] += 1
+            if block_sizes[block] <= most_per_block:
+                abridged.append(row)
         text.detach()
-    headings, *first_rows = kept
-    row_count = lines - 1
-    if row_count > _MOST_ROWS:
-        first_rows = first_rows[:_ABRIDGED_ROWS]
-    return WrittenTable(table.title, path, headings, first_rows, row_count)
+    row_count = block_sizes.total()
+    shown_rows = first_rows if row_count <= _MOST_ROWS else abridged
+    return WrittenTable(table.title, path, headings, shown_rows, row_count)
 
 
 def _mode_drawings(
@@ -182,7 +196,8 @@ def _tables(results: Results, level: float) -> Iterator[_Table]:
         title = f"{_mode_name(posterior, mode)}: correlations"
         yield _Table(name, title, tables.correlation_rows(posterior, mode, level))
     if posterior.fitted.mean.columns.coding:
-        yield _Table("coefficients", "Coefficients", tables.coefficient_rows(posterior, level))
+        rows = tables.coefficient_rows(posterior, level)
+        yield _Table("coefficients", "Coefficients", rows, keys=1)
     if posterior.fitted.distribution.parameters:
         rows = tables.parameter_rows(posterior, level)
         yield _Table("parameters", "Parameters of the structures", rows)
@@ -192,16 +207,55 @@ def _tables(results: Results, level: float) -> Iterator[_Table]:
         yield _Table("selection", "Candidate models", tables.selection_rows(results.selection))
 
 
+def _extra_tables(results: Results, level: float) -> Iterator[_Table]:
+    """The tables whose failure is only a warning."""
+    posterior = results.posterior
+    if any(effect.over is not None for effect in results.effects):
+        rows = averages.average_rows(posterior, results.effects, level)
+        yield _Table("averages", "Coefficients averaged over a mode", rows, keys=2)
+        rows = averages.joint_test_rows(posterior, results.effects)
+        yield _Table(
+            "joint-tests", "Joint tests that a coefficient is zero throughout", rows, keys=2
+        )
+    if results.groups:
+        yield _Table("groups", "Groups: tests", groups.group_test_rows(results.groups))
+        for mode in results.groups.details.by_mode:
+            title = f"Groups: correlations of {_mode_name(posterior, mode)}"
+            rows = groups.pair_rows(results.groups, mode)
+            yield _Table(f"{_mode_stem(posterior, mode)}-groups", title, rows)
+    for mode in results.partial_modes:
+        name = f"{_mode_stem(posterior, mode)}-partial-correlation"
+        title = f"{_mode_name(posterior, mode)}: partial correlations"
+        yield _Table(name, title, tables.partial_correlation_rows(posterior, mode, level))
+
+
+def _group_drawings(results: Results) -> Iterator[_Drawing]:
+    """One figure, so that the modes share a scale of colours."""
+    comparison = results.groups
+    if comparison and comparison.modes:
+        panels = len(comparison.modes)
+        title = "Differences between the groups' correlations"
+        inches = (5.6 * panels, 4.8)
+        yield _Drawing("groups", title, inches, lambda ax: comparison.plot(axes=ax), panels)
+
+
 def write_all(results: Results, folder: Path, level: float) -> Written:
     """Write the posterior, the tables and the figures."""
     folder.mkdir(parents=True, exist_ok=True)
     saved = folder / "posterior.npz"
     results.posterior.save(saved)
     written_tables = [_write_table(table, folder) for table in _tables(results, level)]
+    for table in _extra_tables(results, level):
+        with optional(f"{table.name}.csv"):
+            written_tables.append(_write_table(table, folder))
     figures = []
     try:
         for drawing in _drawings(results, level):
             figures.append(_write_figure(drawing, folder))
     except ImportError as error:
         warn(f"No figures were drawn. {error}", SkippedWarning)
+    else:
+        for drawing in _group_drawings(results):
+            with optional(f"the figure {drawing.name}.png"):
+                figures.append(_write_figure(drawing, folder))
     return Written(saved, written_tables, figures)

@@ -9,6 +9,7 @@ from urllib.parse import quote
 from kronmanifold import __version__, _html
 from kronmanifold._atomic import replacing
 
+from . import averages
 from .outputs import Written, WrittenFigure, WrittenTable
 from .results import Results
 from .tables import as_texts
@@ -57,9 +58,14 @@ def _notes(notes: Sequence[str]) -> Iterator[str]:
 
 def _summary(results: Results, level: float) -> Iterator[str]:
     yield _printed("The fit", results.posterior)
+    effects = averages.in_words(results.posterior, results.effects, level)
+    if effects:
+        yield _subheading("Effects across cells") + _html.preformatted(effects)
 
 
 def _verdicts(results: Results) -> Iterator[str]:
+    if results.groups:
+        yield _printed("Do the groups differ in covariance?", results.groups)
     if results.diagnosis:
         yield _printed("Does the model hold?", results.diagnosis)
     if results.selection:
@@ -67,12 +73,12 @@ def _verdicts(results: Results) -> Iterator[str]:
 
 
 def _table(table: WrittenTable) -> str:
-    shown = len(table.first_rows)
+    shown = len(table.shown_rows)
     source = f"From {_link(table.path)}."
     if shown < table.row_count:
-        extent = f"These are the first {shown} of {table.row_count:,} rows."
+        extent = f"These are {shown} of {table.row_count:,} rows."
         source = f"{extent} {_link(table.path)} has all."
-    body = _html.table(as_texts(table.headings), map(as_texts, table.first_rows))
+    body = _html.table(as_texts(table.headings), map(as_texts, table.shown_rows))
     return f'{_subheading(table.title)}\n{body}\n<p class="source">{source}</p>'
 
 

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmanifold._analysis.diagnosis.diagnosis import Diagnosis
+from kronmanifold._analysis.groups.group_comparison import GroupComparison
 from kronmanifold._analysis.selection.selection import Selection
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.summary import table
 from kronmanifold._types import Array
 
-from .tables import as_texts, coefficient_rows
+from . import averages
+from .groups import group_test_rows
+from .tables import Rows, as_texts, coefficient_rows
 
 # More coefficients than this are only written to their file.
 _MOST_PRINTED = 40
@@ -52,15 +55,32 @@ def _selection_as_json(selection: Selection) -> list[dict[str, object]]:
     ]
 
 
+def _records(rows: Rows) -> list[dict[str, object]]:
+    headings = [str(heading) for heading in next(rows)]
+    return [dict(zip(headings, map(_plain, row), strict=True)) for row in rows]
+
+
+def _groups_as_json(groups: GroupComparison) -> dict[str, object]:
+    return {
+        "counts": groups.counts,
+        "scales": {name: _plain(scale) for name, scale in groups.scales.items()},
+        "draws": groups.draws,
+        "tests": _records(group_test_rows(groups)),
+    }
+
+
 class Results(NamedTuple):
-    """The posterior, the checks that ran, and the reasons why the others did not."""
+    """The posterior, the checks and extras that ran, and the reasons why the others did not."""
 
     posterior: Posterior
     diagnosis: Diagnosis | None
     selection: Selection | None
     skipped: list[str]
+    effects: list[averages.Effect]
+    groups: GroupComparison | None
+    partial_modes: list[int]
 
-    def _effects(self, level: float) -> list[str]:
+    def _coefficients(self, level: float) -> list[str]:
         fitted = self.posterior.fitted
         if not fitted.mean.columns.coding or fitted.mean.coefficients.size > _MOST_PRINTED:
             return []
@@ -86,7 +106,9 @@ class Results(NamedTuple):
         parts = [
             self.selection,
             self.posterior,
-            *self._effects(level),
+            *self._coefficients(level),
+            averages.in_words(self.posterior, self.effects, level),
+            self.groups,
             self.diagnosis,
             "\n".join(self.skipped),
         ]
@@ -124,6 +146,8 @@ class Results(NamedTuple):
             "noise": self._about_noise(),
             "intervals": "jackknife" if posterior.fitted.jackknife else "model",
             "effects": self._about_effects(),
+            "joint_tests": _records(averages.joint_test_rows(posterior, self.effects)),
+            "groups": _groups_as_json(self.groups) if self.groups else None,
             "modes": [self._mode(mode) for mode in range(len(posterior.dims))],
             "diagnosis": _diagnosis_as_json(self.diagnosis) if self.diagnosis else None,
             "selection": _selection_as_json(self.selection) if self.selection else None,

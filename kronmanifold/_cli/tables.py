@@ -9,10 +9,10 @@ from kronmanifold._analysis.selection.selection import Row, Selection
 from kronmanifold._inference.estimate import Estimate, adjusted
 from kronmanifold._inference.posterior.intervals import intervals
 from kronmanifold._inference.posterior.posterior import Posterior
-from kronmanifold._types import Data
+from kronmanifold._types import Array, Data
 
 Rows = Iterator[Sequence[str | float]]
-_MEASURES = ("estimate", "standard_error", "lower", "upper")
+MEASURES = ("estimate", "standard_error", "lower", "upper")
 
 
 def as_texts(row: Sequence[str | float]) -> list[str]:
@@ -20,7 +20,7 @@ def as_texts(row: Sequence[str | float]) -> list[str]:
     return [f"{value:.4g}" if isinstance(value, float) else str(value) for value in row]
 
 
-def _side_by_side(*columns: Data) -> Iterator[tuple[float, ...]]:
+def side_by_side(*columns: Data) -> Iterator[tuple[float, ...]]:
     """Arrays of one shape as rows of plain numbers, in C order."""
     return zip(*(np.ravel(column).tolist() for column in columns), strict=True)
 
@@ -29,11 +29,18 @@ def _by_cell(posterior: Posterior, *columns: Data) -> Rows:
     """For each cell, its labels and then its entry in each column."""
     labels = posterior.fitted.metadata.labels
     cells = itertools.product(*map(labels.texts, range(len(labels.dims))))
-    for cell, entries in zip(cells, _side_by_side(*columns), strict=True):
+    for cell, entries in zip(cells, side_by_side(*columns), strict=True):
         yield [*cell, *entries]
 
 
-def _mode_names(posterior: Posterior) -> list[str]:
+def _by_pair(posterior: Posterior, mode: int, matrices: Sequence[Array]) -> Rows:
+    """For each pair of a mode's levels, their labels and then their entry in each matrix."""
+    texts = posterior.fitted.metadata.labels.texts(mode)
+    for first, second in itertools.combinations(range(len(texts)), 2):
+        yield [texts[first], texts[second], *(float(matrix[first, second]) for matrix in matrices)]
+
+
+def mode_names(posterior: Posterior) -> list[str]:
     return list(map(posterior.fitted.metadata.labels.name, range(len(posterior.dims))))
 
 
@@ -42,14 +49,20 @@ def correlation_rows(posterior: Posterior, mode: int, level: float) -> Rows:
     fitted = posterior.fitted
     if fitted.is_long(mode):
         yield ["lag", "correlation", "lower", "upper"]
-        for lag, entries in enumerate(_side_by_side(*fitted.by_lag(mode, level)), 1):
+        for lag, entries in enumerate(side_by_side(*fitted.by_lag(mode, level)), 1):
             yield [lag, *entries]
         return
-    texts = fitted.metadata.labels.texts(mode)
     matrices = [fitted.correlation(mode), *intervals(fitted, mode, level)]
     yield ["first", "second", "correlation", "lower", "upper"]
-    for first, second in itertools.combinations(range(len(texts)), 2):
-        yield [texts[first], texts[second], *(float(matrix[first, second]) for matrix in matrices)]
+    yield from _by_pair(posterior, mode, matrices)
+
+
+def partial_correlation_rows(posterior: Posterior, mode: int, level: float) -> Rows:
+    """A row for each pair of a mode's levels, given all its other levels."""
+    fitted = posterior.fitted
+    bounds = intervals(fitted, mode, level, partial=True)
+    yield ["first", "second", "partial_correlation", "lower", "upper"]
+    yield from _by_pair(posterior, mode, [fitted.correlation(mode, partial=True), *bounds])
 
 
 def cell_rows(posterior: Posterior) -> Rows:
@@ -62,7 +75,7 @@ def cell_rows(posterior: Posterior) -> Rows:
         [inflation] = tails.gap_inflations(distances=np.zeros(1), cells=np.zeros(1))
         columns["standard_deviation"] = scales * np.where(scales > 0, np.sqrt(inflation), 0)
         columns["scale"] = scales
-    yield [*_mode_names(posterior), *columns]
+    yield [*mode_names(posterior), *columns]
     yield from _by_cell(posterior, *columns.values())
 
 
@@ -74,32 +87,32 @@ def noise_rows(posterior: Posterior) -> Rows:
     noise = posterior.noise.diagonal() * posterior.fitted.distribution.has_noise
     with np.errstate(invalid="ignore"):  # A flat level has neither.
         share = noise / (signal + noise)
-    yield [*_mode_names(posterior), "signal_variance", "noise_variance", "noise_share"]
+    yield [*mode_names(posterior), "signal_variance", "noise_variance", "noise_share"]
     yield from _by_cell(posterior, signal, noise, share)
 
 
-def _measures(estimate: Estimate, level: float) -> list[Data]:
-    """The columns that `_MEASURES` names."""
+def measures(estimate: Estimate, level: float) -> list[Data]:
+    """The columns that `MEASURES` names."""
     return [estimate.value, estimate.standard_error, *estimate.interval(level)]
 
 
 def coefficient_rows(posterior: Posterior, level: float) -> Rows:
     """The adjustment for false discoveries is over a coefficient's cells that have a test."""
-    yield ["coefficient", *_mode_names(posterior), *_MEASURES, "p_value", "p_fdr", "df", "method"]
+    yield ["coefficient", *mode_names(posterior), *MEASURES, "p_value", "p_fdr", "df", "method"]
     for name in posterior.fitted.mean.names:
         effect = posterior.contrast(name)
         p_values = effect.p_value
-        columns = [*_measures(effect, level), p_values, adjusted(p_values), effect.df]
+        columns = [*measures(effect, level), p_values, adjusted(p_values), effect.df]
         for row in _by_cell(posterior, *columns):
             yield [name, *row, effect.method]
 
 
 def parameter_rows(posterior: Posterior, level: float) -> Rows:
-    yield ["mode", "parameter", "index", *_MEASURES, "df", "method"]
-    for mode, mode_name in enumerate(_mode_names(posterior)):
+    yield ["mode", "parameter", "index", *MEASURES, "df", "method"]
+    for mode, mode_name in enumerate(mode_names(posterior)):
         for name, estimate in posterior.parameters(mode).items():
             indices = np.ndindex(np.shape(estimate.value))
-            rows = _side_by_side(*_measures(estimate, level), estimate.df)
+            rows = side_by_side(*measures(estimate, level), estimate.df)
             for index, row in zip(indices, rows, strict=True):
                 yield [mode_name, name, " ".join(map(str, index)), *row, estimate.method]
 

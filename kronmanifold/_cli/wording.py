@@ -13,6 +13,7 @@ _REPEATED = [
     "covariates",
     "categorical",
     "design",
+    "groups",
     "family",
     "structure",
     "noise",

@@ -183,3 +183,8 @@ class Estimate:
         if np.ndim(self._centre):
             return str(self)
         return f"<Estimate: {self.value:.4g}, standard error {self.standard_error:.2g}>"
+
+
+def joint_test_of(estimate: Estimate) -> JointTest | NoJointTest:
+    """The test behind `joint_p_value` of several entries, or why there is none."""
+    return estimate._joint  # noqa: SLF001

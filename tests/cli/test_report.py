@@ -63,6 +63,13 @@ def test_a_long_table_is_abridged_and_warnings_are_kept(levels, shown, monkeypat
     assert "No figures were drawn" in text
 
 
+def test_an_abridged_table_shows_every_coefficient(monkeypatch):
+    monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
+    assert main([*write_long_table(range(16)), "--design", "arm"]) == 0
+    [table] = [table for table in read_page().iter("table") if "p_fdr" in table.itertext()]
+    assert [row[0].text for row in table.find("tbody")] == ["intercept"] * 4 + ["arm[b]"] * 4
+
+
 def test_a_page_that_cannot_be_written_loses_nothing_else(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
     Path("out/report.html").mkdir(parents=True)
