@@ -24,7 +24,11 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 
 # Without its data, a tutorial is shown but not run.
-_needs = {"trade_study": "comtrade.RData", "file_to_answer": "gapminder.tsv"}
+_needs = {
+    "trade_study": "comtrade.RData",
+    "file_to_answer": "gapminder.tsv",
+    "trial_to_its_table": "fev.csv",
+}
 _folder = Path(os.environ.get("KRONMANIFOLD_DATA", "."))
 _absent = [name for name, file in _needs.items() if not (_folder / file).is_file()]
 sphinx_gallery_conf = {
