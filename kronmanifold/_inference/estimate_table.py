@@ -1,6 +1,5 @@
 """An estimate as a table, with a row for each entry: as text, as HTML and for pandas."""
 
-import html
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from kronmanifold import _html
 from kronmanifold._checks import optional_module
 from kronmanifold._data.labels import Levels, is_data_array, level_texts, levels_of
 from kronmanifold._types import Array, Data
@@ -50,12 +50,6 @@ def axes_of(value: Data, names: Sequence[str]) -> list[Axis]:
 def _on_one_line(label: str) -> str:
     label = "".join(letter if letter.isprintable() else " " for letter in label)
     return label if len(label) <= _LABEL_WIDTH else label[: _LABEL_WIDTH - 1] + "~"
-
-
-def _html_row(labels: Sequence[str], numbers: Sequence[str]) -> str:
-    cells = [f"<th>{html.escape(label)}</th>" for label in labels]
-    cells += [f"<td>{html.escape(number)}</td>" for number in numbers]
-    return f"<tr>{''.join(cells)}</tr>"
 
 
 class EstimateTable(NamedTuple):
@@ -121,15 +115,7 @@ class EstimateTable(NamedTuple):
         return "\n".join([*lines, "", *notes])
 
     def html(self) -> str:
-        split = len(self.axes)
-        head = _html_row(self._headings, [])
-        body = "\n".join(_html_row(row[:split], row[split:]) for row in self._shown_rows())
-        notes = "<br/>\n".join(map(html.escape, self._all_notes))
-        # These classes stop Jupyter's MathJax from reading a label with dollar signs as a formula.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">\n<table class="dataframe">\n'
-            f"<thead>{head}</thead>\n<tbody>\n{body}\n</tbody>\n</table>\n<p>{notes}</p>\n</div>"
-        )
+        return _html.table(self._headings, self._shown_rows(), self._all_notes, len(self.axes))
 
     def frame(self) -> "pandas.DataFrame":
         library = optional_module("pandas", "data")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from kronmanifold import _html
 from kronmanifold._checks import optional_module
 from kronmanifold._data.labels import Labels
 from kronmanifold._types import Array, Data
@@ -121,6 +122,9 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         return in_words(self)
+
+    def _repr_html_(self) -> str:
+        return _html.preformatted(str(self))
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
         """Draw the observations' distances, the cells' variances and the modes' correlations.

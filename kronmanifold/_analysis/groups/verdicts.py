@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from kronmanifold import _html
 from kronmanifold._data.covariate import number_in
 from kronmanifold._data.labels import some
 from kronmanifold._types import Array
@@ -169,10 +170,9 @@ def in_html(result: "GroupComparison") -> str:
     style = 'style="text-align: left; vertical-align: top"'
     rows = []
     for finding in _findings(result):
-        lines = "<br/>".join(map(html.escape, finding.lines))
+        lines = _html.lines(finding.lines)
         rows.append(
             f"<tr><th {style}>{html.escape(finding.topic)}</th><td {style}>{lines}</td></tr>"
         )
     caption = f"<caption {style}>{html.escape(_heading(result))}</caption>"
-    # These classes keep MathJax from setting a label that has dollar signs.
-    return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{"".join(rows)}</table>'
+    return f'<table class="{_html.NO_MATH}">{caption}{"".join(rows)}</table>'

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from kronmanifold import _html
 from kronmanifold._checks import optional_module
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.summary import table
@@ -70,15 +71,25 @@ class Selection:
     rows: list[Row]
     method: str = ByObservation.method
 
-    def __repr__(self) -> str:
+    def _shown_rows(self) -> list[list[str]]:
+        """The headings, and then each candidate."""
         rows = [_texts(row, _DECIMALS[self.method]) for row in self.rows]
         headings = list(rows[0])
         if all(row.noise == "none" for row in self.rows):
             headings.remove("noise")
-        text = table([headings, *([row[heading] for heading in headings] for row in rows)])
+        return [headings, *([row[heading] for heading in headings] for row in rows)]
+
+    def _notes(self) -> list[str]:
         if self.method == ByCell.method:
-            text += "\nThe observations are too few for the folds, so these are of hidden cells."
-        return text
+            return ["The observations are too few for the folds, so these are of hidden cells."]
+        return []
+
+    def __repr__(self) -> str:
+        return "\n".join([table(self._shown_rows()), *self._notes()])
+
+    def _repr_html_(self) -> str:
+        headings, *rows = self._shown_rows()
+        return _html.table(headings, rows, self._notes())
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The table.

@@ -7,6 +7,7 @@ from typing import Any, SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kronmanifold import _html
 from kronmanifold._checks import whole_number
 from kronmanifold._data.alignment import Aligned, align
 from kronmanifold._data.labels import Labels, Mode
@@ -466,6 +467,9 @@ class Posterior:
 
     def __repr__(self) -> str:
         return f"<Posterior: {self.family} family, dims {self.dims}, converged={self.converged}>"
+
+    def _repr_html_(self) -> str:
+        return _html.preformatted(str(self))
 
 
 def load(path: FilePath) -> Posterior:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from kronmanifold import _html
 from kronmanifold._checks import optional_module
 
 from .table import printed
@@ -63,6 +64,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         return printed(self.traces)
+
+    def _repr_html_(self) -> str:
+        return _html.preformatted(str(self))
 
     def summary(self) -> "pandas.DataFrame":
         """The outcome of each run.
