@@ -17,10 +17,11 @@ from kronmanifold._analysis.selection.selection import Selection
 from kronmanifold._files.read import read
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._model.families import FAMILIES
+from kronmanifold._model.noise.kinds import NO_NOISE
 
 from . import averages, groups
 from .extras import optional
-from .model import NO_NOISE, design_columns, model_options, seconds_for_averages, seconds_per_fit
+from .model import design_columns, model_options, seconds_for_averages, seconds_per_fit
 from .outputs import write_all
 from .report import write_report
 from .results import Results
@@ -34,7 +35,8 @@ _NOISES_TO_TRY = [None, "constant", "diagonal"]
 # A check runs by default if it should take no longer than this.
 _MOST_SECONDS = 15
 _JACKKNIFE_GROUPS = 20
-_DIAGNOSIS_FITS = 100
+# A diagnosis costs about this many fits: its draws, and its two fits with noise.
+_DIAGNOSIS_FITS = 130
 _LEAST_SPARE_OBSERVATIONS = 3
 
 

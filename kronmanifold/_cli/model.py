@@ -12,6 +12,7 @@ from kronmanifold import structures
 from kronmanifold._data.covariate import as_covariate
 from kronmanifold._data.labels import Mode, coordinate_values
 from kronmanifold._matrices.structures.registry import NAMED
+from kronmanifold._model.noise.kinds import NO_NOISE
 
 if TYPE_CHECKING:
     import xarray
@@ -32,7 +33,6 @@ _FLOPS_PER_NOISY_CUBE = 50  # for each mode, times the cube of its size
 _FITS_PER_SOLVE = 0.01
 _MOST_TESTED_CELLS = 1000
 
-NO_NOISE = "none"
 
 _WITH_ORDER = {
     "ar": structures.Autoregressive,

@@ -71,15 +71,18 @@ def _partial_replicate(data: Dataset, refit: Solution, mode: int) -> Array:
     return fisher_z(refit.estimate[mode], embedding, partial=True)
 
 
-def _spread(replicates: Sequence[Array]) -> Array:
+def _spread(replicates: Sequence[Array], biased: Array | None = None) -> Array:
     """The deviations of g replicates from their mean, times `√((g − 1) / g)`.
 
     Their outer products sum to the jackknife's covariance. Of matrices, only the standard errors
-    are kept.
+    are kept. If the estimate from all the data is given as `biased`, the sum gains the outer
+    product of Quenouille's estimate of its bias.
     """
     groups = len(replicates)
     deviations = np.array(replicates) - np.mean(replicates, axis=0)
     rows = deviations * math.sqrt((groups - 1) / groups)
+    if biased is not None:
+        rows += (groups - 1) * (np.mean(replicates, axis=0) - biased) / math.sqrt(groups)
     return rows if rows.ndim == 2 else np.linalg.norm(rows, axis=0)
 
 
@@ -125,8 +128,12 @@ def jackknife(solution: Solution, fitted: Fitted, progress: bool | None) -> Jack
     Report(residual, settings.tol).warn_unless_converged(
         "That is of a refit of the jackknife, whose intervals may be too narrow."
     )
-    return Jackknife(
-        groups=count,
-        spreads=[_spread(of_mode) for of_mode in replicates],
-        partial_spreads=[_spread(of_mode) if of_mode else None for of_mode in partials],
-    )
+    # With noise, the penalty draws the estimate and all the refits the same way.
+    has_bias = fitted.distribution.has_noise
+    biased = [_replicate(data, fitted, solution, mode) if has_bias else None for mode in modes]
+    partial_spreads: list[Array | None] = [None] * len(modes)
+    for mode, of_mode in enumerate(partials):
+        if of_mode:
+            whole = _partial_replicate(data, solution, mode) if has_bias else None
+            partial_spreads[mode] = _spread(of_mode, whole)
+    return Jackknife(count, list(map(_spread, replicates, biased)), partial_spreads)

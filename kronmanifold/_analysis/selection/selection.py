@@ -8,6 +8,7 @@ from kronmanifold import _html
 from kronmanifold._checks import optional_module
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.summary import table
+from kronmanifold._model.noise.kinds import NO_NOISE
 
 from .folds import ByCell, ByObservation
 
@@ -31,7 +32,7 @@ class Row(NamedTuple):
     aic: float = math.nan
     bic: float = math.nan
     reason: str = ""
-    noise: str = "none"
+    noise: str = NO_NOISE
 
 
 def _number(value: float, decimals: int) -> str:
@@ -75,7 +76,7 @@ class Selection:
         """The headings, and then each candidate."""
         rows = [_texts(row, _DECIMALS[self.method]) for row in self.rows]
         headings = list(rows[0])
-        if all(row.noise == "none" for row in self.rows):
+        if all(row.noise == NO_NOISE for row in self.rows):
             headings.remove("noise")
         return [headings, *([row[heading] for heading in headings] for row in rows)]
 
