@@ -19,6 +19,8 @@ from kronmanifold._warnings import withheld
 _SETTINGS = Settings(1e-4, 200)
 # A fit with noise factorises each mode's dense matrix at every step, however it is structured.
 _MOST_LEVELS = 500
+# Under noise each gap costs as much as a whole observation, or the cells take a dense matrix.
+_MOST_CELLS_WITH_GAPS = 1000
 # Noise of one variance is taken to vary by level at most about this often.
 _FALSE_ALARMS = 0.01
 
@@ -73,6 +75,9 @@ def helpful_noise(near: Solution) -> NoiseFinding:
     data = near.data
     if max(data.metadata.subspace.ranks) > _MOST_LEVELS:
         return NoiseFinding(obstacle=f"A mode has over {_MOST_LEVELS} levels, so it would be slow.")
+    if data.has_gaps and near.bound.cells > _MOST_CELLS_WITH_GAPS:
+        reason = f"There are gaps among over {_MOST_CELLS_WITH_GAPS:,} cells, so it would be slow."
+        return NoiseFinding(obstacle=reason)
     joint = replace(near.model, family=Joint)
     models = [replace(joint, noise=NOISES[name]) for name in ("constant", "diagonal")]
     try:
