@@ -7,6 +7,8 @@ import numpy as np
 from kronmanifold._archive import Archive, require
 from kronmanifold._matrices.covariances.low_rank import KroneckerPlusLowRank
 from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.covariances.unstructured import Unstructured
+from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.exact_base import load_base, save_base
 from kronmanifold._types import Dims
@@ -19,7 +21,10 @@ _PREFIX = "record_"
 
 
 def _save_covariance(part: Archive, covariance: Operator) -> None:
-    """It is held as the exact family's is: a base, and perhaps a part of low rank."""
+    """It is one root, or is held as the exact family's is: a base, and any part of low rank."""
+    if isinstance(covariance, Unstructured):
+        part.arrays["root"] = covariance.factor.root
+        return
     if isinstance(covariance, KroneckerPlusLowRank):
         part.arrays["directions"] = covariance.directions
         part.arrays["excess"] = covariance.excess
@@ -28,6 +33,9 @@ def _save_covariance(part: Archive, covariance: Operator) -> None:
 
 
 def _load_covariance(part: Archive, ranks: Dims) -> Operator:
+    if "root" in part.arrays:
+        root = part.array("root", [math.prod(ranks)] * 2)
+        return Unstructured(Cholesky.from_array(root), ranks)
     base = load_base(part, ranks)
     if "excess" not in part.arrays:
         return base
