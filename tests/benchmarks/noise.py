@@ -1,6 +1,7 @@
 """A signal plus noise: its intervals, its detection, its predictions, its cost and its solvers."""
 
 import math
+import time
 import warnings
 from functools import partial
 from unittest import mock
@@ -122,7 +123,7 @@ def gains():
     for name, Y in _arrays().items():
         counts = 10, 30, min(2 * len(Y) // 3, 300)
         found = np.array([[_comparison(Y, count, seed) for seed in range(10)] for count in counts])
-        cells = [f"{own.mean():.1f} ({own.min():.1f})" for own in found[:, :, 0]]
+        cells = [f"{own.mean():,.1f} ({own.min():,.1f})" for own in found[:, :, 0]]
         ratios = found[1, :, 1]
         row(name, Y.shape, *cells, f"{ratios.mean():.2f} ({ratios.max():.2f})")
 
@@ -174,13 +175,30 @@ def _work_cell(works):
     return f"{np.median(works):.0f}".replace("inf", "-") + f" ({failures} fail)" * bool(failures)
 
 
-def solvers():
+def _solver_cases():
     data = {
         "AR(0.8) and AR(0.7)": Setting(200).observations(0),
         "the paper's": _with_noise(simulate(PAPER_DIMS, 50)),
         "unequal modes": _with_noise(simulate((40, 3), 100)),
     } | {name: Y for name, Y in _arrays().items() if name in ("serology", "log gapminder", "macro")}
-    cases = [(Y, noise) for Y in data.values() for noise in ("constant", "diagonal", "separable")]
+    return [(Y, noise) for Y in data.values() for noise in ("constant", "diagonal", "separable")]
+
+
+def _processor_time(Y, noise, optimizer):
+    started = time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        km.fit(Y, noise=noise, optimizer=optimizer, tol=1e-6)
+    return time.process_time() - started
+
+
+def _against_lbfgs(cases):
+    """Evaluations leave out the preconditioner, which `fit`'s own solver seldom renews."""
+    ratios = [_processor_time(*case, "l-bfgs") / _processor_time(*case, None) for case in cases]
+    print(f"\nWith 'l-bfgs', a fit takes {np.median(ratios):.1f} times as long, in the median.")
+
+
+def solvers():
+    cases = _solver_cases()
     heading(
         f"Median evaluations on {len(cases)} problems with noise, and the failures within "
         f"{_MOST_EVALUATIONS:,} evaluations",
@@ -205,3 +223,4 @@ def solvers():
                 ).summary()
             cells.append(_work_cell(runs.evaluations.where(runs.converged, np.inf)))
         row(optimizer, *cells)
+    _against_lbfgs(cases)
