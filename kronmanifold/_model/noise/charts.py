@@ -193,8 +193,9 @@ class ByParameters(Chart):
 
     def pulled_back(self, white: Array) -> Array:
         read = self._structure.statistic.of_gram
-        # The loss has the gradient `I − U`. A small one would be lost beside I, so it is scaled.
-        size = np.abs(white).max() or 1.0
+        # The loss has the gradient `I − U`. It is scaled so that it is not lost beside I, and so
+        # that U is positive definite, which a structure may rely on.
+        size = 2 * np.linalg.norm(white) or 1.0
         return size * self.gradient(read(identity(len(white)) - white / size, self.factor))
 
     def slope(self, function: Callable[[Factor], Array], step: Array) -> Array:

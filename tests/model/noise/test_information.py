@@ -9,14 +9,17 @@ import scipy.linalg
 from kronmanifold import structures
 from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.factors.cholesky import Cholesky
+from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._matrices.structures.diagonal import Independent
 from kronmanifold._matrices.structures.full import FullMode
 from kronmanifold._matrices.structures.levels import Levels
+from kronmanifold._matrices.structures.registry import NAMED
 from kronmanifold._model.noise import information
 from kronmanifold._model.noise.charts import WholeMatrix, chart_of
 from kronmanifold._model.noise.information import Information
 from kronmanifold._model.noise.penalty import Penalty
+from tests.matrices.structures.kinds import KINDS, D
 from tests.support import kron, wishart_factors
 
 from .dense import close
@@ -194,3 +197,18 @@ def test_a_sample_of_a_long_mode_s_entries_gives_nearly_the_same_errors(pairing,
     # A variance for each of the signal's levels is the hard case, and its errors come out wide.
     least, most = (0.95, 1.05) if isinstance(charts[0], WholeMatrix) else (0.85, 1.5)
     assert least < ratios.min() and ratios.max() < most
+
+
+@pytest.mark.parametrize("size", [1e-9, -1, 1e9])
+@pytest.mark.parametrize("name", KINDS)
+def test_pulling_back_is_the_transpose_of_a_structure_s_whitened_change(name, size):
+    given, twin, values = KINDS[name]
+    structure = NAMED[given] if isinstance(given, str) else given
+    structure = structure.on(Levels("a mode", np.arange(D), D))
+    factor = structure.nearest(Cholesky.of(twin(np.array(values, float))), Diagonal(np.ones(D)))
+    chart = chart_of(structure, factor)
+    # It is large along the vector of ones, in which an exchangeable loss is not linear everywhere.
+    ones = factor.whiten(np.ones(D), 0)
+    white = size * (np.outer(ones, ones) + 0.1 * wishart_factors([D])[0])
+    expected = [np.vdot(white, chart.white(step)) for step in np.eye(chart.length)]
+    close(chart.pulled_back(white), expected, 1e-6)

@@ -35,7 +35,7 @@ def problem_named(problem_type, name, kind="diagonal"):
 
 
 def random_point(problem, seed=0):
-    np.random.seed(seed)  # noqa: NPY002  (pymanopt draws from the global generator.)
+    np.random.seed(seed)  # pymanopt draws from the global generator.
     return problem.manifold.random_point()
 
 
