@@ -175,7 +175,9 @@ def _has_other_intervals(symmetry, case, structure):
         # parameters, whose scale is that of an average fibre in the other modes' units.
         is_low_rank = isinstance(structure, km.structures.LowRank)
         return symmetry is permuted_observations or (symmetry is other_units and is_low_rank)
-    return structure != "full" and _has_other_draws(symmetry, case)
+    # A signal's intervals allow for the tails, which the exact family refits to its draws.
+    has_refitted_tails = "noise" in case.options and case.options["family"] == "exact"
+    return (structure != "full" or has_refitted_tails) and _has_other_draws(symmetry, case)
 
 
 def _has_other_draws(symmetry, case):

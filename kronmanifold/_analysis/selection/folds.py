@@ -92,7 +92,23 @@ class Folds(ABC):
                 ) from error
             densities[folds == fold] = self._densities(_refitted(part, whole), data, folds == fold)
             tick("")
-        return densities.ravel()
+        return densities
+
+
+def standard_error(differences: Array) -> float:
+    """That of the mean of a difference for each observation, or for each of its cells.
+
+    NaN marks a cell with none. Two cells of a fibre each help to predict the other, so the products
+    of their deviations count too, for each mode in which they add to the variance.
+    """
+    count = np.count_nonzero(~np.isnan(differences))
+    deviations = np.nan_to_num(differences - np.nanmean(differences))
+    squares = np.square(deviations).sum()
+    products = [
+        np.square(deviations.sum(axis=axis)).sum() - squares for axis in range(1, deviations.ndim)
+    ]
+    total = squares + np.maximum(products, 0).sum()
+    return math.sqrt(total / count / (count - 1))
 
 
 class ByObservation(Folds):

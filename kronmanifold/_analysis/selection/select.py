@@ -32,7 +32,7 @@ from kronmanifold._progress import Tick, progress_bar
 from kronmanifold._types import Array, Data, Seed
 from kronmanifold._warnings import LabelWarning, once_each, withheld
 
-from .folds import SETTINGS, Folds, densities_of, folds_of
+from .folds import SETTINGS, Folds, densities_of, folds_of, standard_error
 from .selection import Row, Selection
 
 _LIKELIHOOD_SETTINGS = Settings(tol=1e-5, max_iterations=300)
@@ -79,11 +79,10 @@ class _Scored(NamedTuple):
 
     def row(self, best: "_Scored") -> Row:
         differences = self.densities - best.densities
-        differences = differences[~np.isnan(differences)]
         return self.candidate.row(
             log_density=self.log_density,
-            difference=differences.mean(),
-            standard_error=float(differences.std(ddof=1)) / math.sqrt(len(differences)),
+            difference=np.nanmean(differences),
+            standard_error=standard_error(differences),
             **self.criteria,
         )
 

@@ -30,9 +30,19 @@ def test_each_hidden_cell_is_scored_by_dense_conditioning():
         variances = covariance.diagonal()[hidden] - (gain * across).sum(axis=1)
         return scipy.stats.norm.logpdf(values[hidden], gain @ values[shown], np.sqrt(variances))
 
-    best, other = (np.concatenate([densities(s, fold) for fold in range(5)]) for s in STRUCTURES)
+    best, other = np.full((2, Y.size), np.nan)
+    for fold in range(5):
+        best[folds == fold], other[folds == fold] = (densities(one, fold) for one in STRUCTURES)
+    is_seen = folds >= 0
+    differences = (other - best)[is_seen]
+    deviations = differences - differences.mean()
+    variance = deviations @ deviations
+    for levels in np.indices(Y.shape[1:]).reshape(2, -1)[:, is_seen]:
+        are_in_one_fibre = np.equal.outer(levels, levels) & ~np.eye(len(levels), dtype=bool)
+        variance += max(deviations @ are_in_one_fibre @ deviations, 0)
+    error = np.sqrt(variance / len(deviations) / (len(deviations) - 1))
     row = selection.rows[1]
-    expected = other.mean(), (other - best).mean(), scipy.stats.sem(other - best)
+    expected = other[is_seen].mean(), differences.mean(), error
     assert (row.log_density, row.difference, row.standard_error) == pytest.approx(expected, 1e-3)
     assert row.bic - row.aic == pytest.approx(row.parameters * (np.log(Y.size - 1) - 2))
 
