@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kronmanifold._inference.solving.loop import Iteration, Status, iterate
+from kronmanifold._inference.solving.loop import FixedPoint, Status, iterate
 
 RATES = np.array([0.99, 0.9, 0.5])
 
@@ -16,7 +16,7 @@ class State(NamedTuple):
     residual: float
 
 
-class Contraction(Iteration):
+class Contraction(FixedPoint):
     depth, patience = 5, 10
 
     def __init__(self, fast=True, floor=0.0, fails=False):
