@@ -13,7 +13,6 @@ from sklearn.base import (
     TransformerMixin,
 )
 from sklearn.metrics import accuracy_score
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._analysis.classification.calibration import log_probabilities
@@ -99,12 +98,6 @@ class KroneckerDiscriminant(
         self.tails = tails
         self.tol = tol
         self.max_iterations = max_iterations
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.input_tags.three_d_array = True
-        return tags
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return reduced(self, "kronmanifold.sklearn", protocol)

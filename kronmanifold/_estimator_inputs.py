@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from ._checks import numeric_array, whole_number
@@ -26,6 +27,12 @@ class TakesArrays:
 
     # An estimator that lacks this option always estimates its mean.
     center: Center = True
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()  # type: ignore[misc]  # The estimator has it.
+        tags.input_tags.allow_nan = True
+        tags.input_tags.three_d_array = True
+        return tags
 
     def _arrays(self, X: Data, dims: Sequence[int] | None, reset: bool) -> Data:
         """`X` as a stack of arrays. As in scikit-learn, `reset` is true when it is to be fitted."""

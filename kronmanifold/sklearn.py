@@ -18,7 +18,6 @@ from ._types import Array, Data
 optional_module("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
-from sklearn.utils import Tags  # noqa: E402
 from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 from ._discriminant import KroneckerDiscriminant  # noqa: E402
@@ -101,12 +100,6 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         self.tails = tails
         self.tol = tol
         self.max_iterations = max_iterations
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.input_tags.three_d_array = True
-        return tags
 
     def __getstate__(self) -> dict[str, Any]:
         """The attributes without any private class, so that later releases can load a pickle."""

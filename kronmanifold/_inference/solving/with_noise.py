@@ -34,15 +34,14 @@ def check_noise(metadata: Metadata, model: Model) -> None:
             f"not take {name}. Use family='joint'."
         )
     subspace = metadata.subspace
-    for mode, embedding in enumerate(subspace.embeddings):
+    for mode, rank in enumerate(subspace.ranks):
         described = metadata.labels.describe(mode)
-        if subspace.ranks[mode] > _MOST_LEVELS:
+        if rank > _MOST_LEVELS:
             raise ValueError(
                 f"{name} needs the dense matrix of each mode, which may have {_MOST_LEVELS:,} "
-                f"levels at most, and {described} has {subspace.ranks[mode]:,}."
+                f"levels at most, and {described} has {rank:,}."
             )
-        has_relation = embedding is not None and embedding[subspace.dropped(mode)].any()
-        if has_relation and not model.noise.is_correlated:
+        if subspace.has_relation(mode) and not model.noise.is_correlated:
             raise ValueError(
                 f"The levels of {described} obey a linear relation, as after an average reference, "
                 f"so they cannot have independent noise as {name} says. Use noise='separable', or "
@@ -120,10 +119,9 @@ def _run(iteration: QuasiNewton, start: Solution, settings: Settings) -> Solutio
 
     def record(state: Iterate) -> None:
         evaluation = state.evaluation
-        elbo = bound.elbo(evaluation.cost - evaluation.penalty)
-        history.append(
-            Step(len(history), elbo if state.expectation.is_plain else None, state.residual)
-        )
+        is_plain = state.expectation.is_plain
+        elbo = bound.elbo(evaluation.cost - evaluation.penalty) if is_plain else None
+        history.append(Step(len(history), elbo, state.residual))
         settings.tick(f"residual {state.residual:.1e}")
 
     first = iteration.start(start.factors)

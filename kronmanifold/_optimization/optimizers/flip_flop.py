@@ -4,14 +4,13 @@ from typing import Any
 
 from kronmanifold._checks import positive_number
 from kronmanifold._inference.solving.loop import Status, iterate
+from kronmanifold._inference.solving.solution import FLIP_FLOP_TOLERANCE
 from kronmanifold._inference.solving.sweeps import Sweeps
 from kronmanifold._model.families.bound import Evaluation
 from kronmanifold._optimization.problems.objective import Objective
 from kronmanifold._types import Array, Point
 
 from .base import VariationalOptimizer, Visit
-
-FLIP_FLOP_TOLERANCE = 1e-8
 
 
 class FlipFlop(VariationalOptimizer):
