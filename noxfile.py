@@ -55,6 +55,15 @@ def docs(session: nox.Session) -> None:
 
 
 @nox.session
+def figures(session: nox.Session) -> None:
+    """Redraw the manual's figures. Each script in docs/figures writes those of one page."""
+    install(session, "-e", ".[all]")
+    with session.chdir(ROOT / "docs" / "figures"):
+        for script in sorted(Path().glob("*.py")):
+            session.run("python", str(script), env={"MPLBACKEND": "Agg"})
+
+
+@nox.session
 def benchmarks(session: nox.Session) -> None:
     """The tables that the manual quotes. `-- NAME` picks some."""
     install(session, "-e", ".[dev]")
