@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from kronmanifold._matrices.linalg.dense import MAX_INFLATION
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.families.no_prior import NoPrior
 from kronmanifold._model.model import Model
@@ -44,6 +45,13 @@ def _drifts(history: Sequence[Step]) -> bool:
     return latest > max(_LARGE_RESIDUAL, earlier / 2)
 
 
+def _is_singular(solution: Solution) -> bool:
+    """Rounding can stall a run before a factor fails outright."""
+    if solution.status is Status.STALLED and solution.residual > _LARGE_RESIDUAL:
+        return max(factor.inflation for factor in solution.factors) > MAX_INFLATION
+    return solution.status is Status.SINGULAR
+
+
 def maximum(data: Dataset, model: Model, settings: Settings) -> Solution:
     """The solution of a `likelihood_model`, or an error that says why it has none."""
     shortages = data.metadata.undersampled_modes()
@@ -51,7 +59,7 @@ def maximum(data: Dataset, model: Model, settings: Settings) -> Solution:
     if shortages:
         raise ValueError(f"No maximum-likelihood estimate exists: {shortages[0]}. {remedy}")
     solution = solve(data, model, settings)
-    if solution.status is Status.SINGULAR or _drifts(solution.history):
+    if _is_singular(solution) or _drifts(solution.history):
         raise ValueError(
             "No maximum-likelihood estimate exists: the likelihood rises without bound as a "
             f"factor becomes singular. {remedy}"

@@ -17,8 +17,7 @@ import numpy as np
 
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.linalg.krylov import conjugate_gradients
-from kronmanifold._model.gaps.base import Conditional, Effort
-from kronmanifold._model.gaps.cell_by_cell import CellByCell
+from kronmanifold._model.gaps.base import Effort
 from kronmanifold._model.gaps.routes import Gaps, Plan
 from kronmanifold._types import Array
 from kronmanifold._warnings import ConvergenceWarning, warn
@@ -38,33 +37,6 @@ _MOST_STEPS = 2000
 _HARMFUL_RESIDUAL = 1e-3
 # Least squares serve random draws, which need no more digits than this.
 _DRAW_REDUCTION = 1e-6
-
-
-def _hidden_by_patterns(route: CellByCell, design: Array, pulls: Array) -> Array:
-    """`Σ (x xᵀ ⊗ V) g` for pulls g of shape `(k, q, p)`, from each pattern's own V."""
-    count, columns, order = pulls.shape
-    by_cell = np.ascontiguousarray(pulls.reshape(-1, order).T)
-    total = np.zeros(by_cell.shape)
-    for batch in route.batches:
-        patterns, gaps = batch.cells.shape
-        own_designs = design[batch.rows]
-        grams = own_designs.swapaxes(1, 2) @ own_designs  # (patterns, q, q)
-        spread = batch.covariance @ by_cell[batch.cells]  # (patterns, gaps, k q)
-        mixed = spread.reshape(patterns, gaps * count, columns) @ grams
-        for cells, values in zip(batch.cells, mixed.reshape(spread.shape), strict=True):
-            total[cells] += values
-    return total.T.reshape(pulls.shape)
-
-
-def _hidden_by_filling(route: Conditional, design: Array, arrays: Array) -> Array:
-    """`Σ (x xᵀ ⊗ V P) u` for u of shape `(k, q, p)`. Filling applies `I − V P` to an array."""
-    total = np.empty(arrays.shape)
-    for index, coefficients in enumerate(arrays):
-        means = design @ coefficients
-        filled = np.where(route.missing, 0, means.reshape(route.missing.shape))
-        route.fill(filled)
-        total[index] = design.T @ (means - filled.reshape(means.shape))
-    return total
 
 
 class NormalEquations:
@@ -107,10 +79,8 @@ class NormalEquations:
 
     def _conditioned(self, rows: slice) -> Gaps:
         gaps = Gaps(self._missing(rows), self._covariance, EFFORT)
-        entries = gaps.missing.size // 8  # A mask takes a byte where a number takes eight.
-        for _, route in gaps.parts:
-            if isinstance(route, CellByCell):
-                entries += sum(batch.covariance.size for batch in route.batches)
+        # A mask takes a byte where a number takes eight.
+        entries = gaps.missing.size // 8 + sum(route.entries for _, route in gaps.parts)
         if self._kept_entries + entries <= _KEPT_ENTRIES:
             self._kept[rows.start] = gaps
             self._kept_entries += entries
@@ -138,15 +108,10 @@ class NormalEquations:
         """`A u` for each row u."""
         unknowns = flat.reshape(len(flat), len(self._gram), *self._of_free.dims)
         arrays = self._repeated(unknowns)
-        pulls = self._times_precision(arrays)
         sums = (1 + RIDGE) * self._gram @ arrays
         for rows, gaps in self._runs():
             for members, route in gaps.parts:
-                design = self._design[rows][members]
-                if isinstance(route, CellByCell):
-                    sums -= _hidden_by_patterns(route, design, pulls)
-                else:
-                    sums -= _hidden_by_filling(route, design, arrays)
+                sums -= route.hidden(self._design[rows][members], arrays)
         return self._scores(sums).reshape(flat.shape)
 
     def _as_if_complete(self, flat: Array) -> Array:

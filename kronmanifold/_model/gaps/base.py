@@ -5,8 +5,11 @@ and their conditional mean is `−V (P r)_M` for residuals `r` that are zero on 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
+
+import numpy as np
 
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factors
@@ -15,6 +18,8 @@ from kronmanifold._types import Array
 
 # The most scattered gaps of one array whose `V` is ever formed.
 MOST_EXACT = 10_000
+# These flops take as long as one call to NumPy on a small array, with the Python around it.
+CALL_FLOPS = 1e5
 
 
 class Effort(NamedTuple):
@@ -37,10 +42,40 @@ class Effort(NamedTuple):
     is_fitting: bool = False
 
 
+class Costs(NamedTuple):
+    """What a route would take for a stack of arrays.
+
+    Attributes:
+        flops: Rough flops for each array. They are infinite where the route cannot serve.
+        shared: What it costs to use the route at all.
+        entries: The numbers that it holds for each array, if those can far outnumber its cells.
+    """
+
+    flops: Array
+    shared: float = 0.0
+    entries: Array | float = 0.0
+
+    @classmethod
+    def infinite(cls, count: int) -> "Costs":
+        return cls(np.full(count, np.inf))
+
+
+# It conditions some fixed gaps under any covariance.
+Conditioner = Callable[[Operator, Effort], "Conditional"]
+
+
 class Conditional(ABC):
-    """The conditional distribution of the cells that `missing`, of shape `(n, *dims)`, marks."""
+    """The conditional distribution of the cells that `missing`, of shape `(n, *dims)`, marks.
+
+    Attributes:
+        is_simulated: Whether `V` rests on random draws.
+        has_totals: Whether it has `white_total`.
+        entries: The numbers that it holds, if those can far outnumber the cells.
+    """
 
     is_simulated = False
+    has_totals = False
+    entries = 0
 
     def __init__(self, missing: Array, covariance: Operator, effort: Effort) -> None:
         self.missing = missing
@@ -48,9 +83,14 @@ class Conditional(ABC):
         self.effort = effort
 
     @classmethod
+    def prepared(cls, missing: Array) -> Conditioner:
+        """Do the work that depends only on where the gaps lie, once for all the rounds of EM."""
+        return partial(cls, missing)
+
+    @classmethod
     @abstractmethod
-    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Array:
-        """Rough flops for each array, given its count of gaps; infinite where it cannot serve."""
+    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Costs:
+        """Those of a stack, given each array's count of gaps."""
 
     @abstractmethod
     def fill(self, residuals: Array) -> None:
@@ -67,6 +107,23 @@ class Conditional(ABC):
     def total_variances(self, weights: Array) -> Array:
         """The diagonal of the weighted sum of the `V`, flattened."""
         return weights @ self.variances().reshape(len(weights), -1)
+
+    def white_total(self, weights: Array) -> Array:
+        """`W (Σ w V) Wᵀ`, of shape `(p, p)`, where W whitens. The weights may have any sign."""
+        raise NotImplementedError(f"{type(self).__name__} forms no p×p matrix.")
+
+    def hidden(self, design: Array, arrays: Array) -> Array:
+        """`Σ (x xᵀ ⊗ V P) u` for each u of a stack `(k, q, p)`, where x is a row of the design.
+
+        Filling applies `I − V P` to an array.
+        """
+        total = np.empty(arrays.shape)
+        for index, coefficients in enumerate(arrays):
+            means = design @ coefficients
+            filled = np.where(self.missing, 0, means.reshape(self.missing.shape))
+            self.fill(filled)
+            total[index] = design.T @ (means - filled.reshape(means.shape))
+        return total
 
     def roots(self, weights: Array) -> Iterator[Array]:
         """Stacks of arrays whose outer products sum to the weighted sum of the `V`.

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from kronmanifold._matrices.linalg.dense import spreads
 from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array
 
-from .base import Conditional, Effort
+from .base import CALL_FLOPS, Conditional, Conditioner, Costs, Effort
+from .patterns import Distinct
 
 _BATCH_CELLS = 2**18
 # Up to this size, a call to LAPACK for each matrix costs more than its arithmetic.
@@ -24,6 +26,7 @@ _MOST_STACKED = 12
 _MOST_MERGED = 2048
 # What gathering one entry of one mode's precision costs, in flops.
 ENTRY_FLOPS = 200
+_CALLS_FOR_A_BATCH = 100
 
 
 class Patterns(NamedTuple):
@@ -44,7 +47,8 @@ def _panels(batch: int, size: int) -> list[slice]:
 
 
 def _batches(missing: Array) -> Iterator[tuple[Array, Array]]:
-    """The `rows` and `cells` of `Patterns`, from a mask of shape `(n, p)`."""
+    """The `rows` and `cells` of `Patterns`, from a mask of shape `(n, *dims)`."""
+    missing = missing.reshape(len(missing), -1)
     gap_counts = missing.sum(axis=1)
     packed = np.packbits(missing, axis=1)
     rows_by_pattern = defaultdict(list)
@@ -135,11 +139,17 @@ def _within_fibres(batch: Patterns, weights: Array, factors: Factors) -> Iterato
 class CellByCell(Conditional):
     """Forms `V = P_MM⁻¹` once for each distinct pattern of gaps."""
 
-    def __init__(self, missing: Array, covariance: Operator, effort: Effort) -> None:
+    def __init__(
+        self,
+        missing: Array,
+        covariance: Operator,
+        effort: Effort,
+        layout: Sequence[tuple[Array, Array]] = (),
+    ) -> None:
         super().__init__(missing, covariance, effort)
         self._precision = covariance.inverse()
         self.batches: list[Patterns] = []
-        for rows, cells in _batches(missing.reshape(len(missing), -1)):
+        for rows, cells in layout or _batches(missing):
             levels = np.unravel_index(cells, covariance.dims)
             blocks = np.empty((*cells.shape, cells.shape[1]))
             for panel in _panels(*cells.shape):
@@ -148,11 +158,41 @@ class CellByCell(Conditional):
             logdets = invert(blocks)
             places = rows[:, :, None] * covariance.order + cells[:, None]
             self.batches.append(Patterns(rows, cells, levels, blocks, logdets, places))
+            self.entries += blocks.size
 
     @classmethod
-    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Array:
-        flops = counts**2.0 * (counts + ENTRY_FLOPS * len(covariance.dims))
-        return np.where(counts <= effort.exact_limit, flops, np.inf)
+    def prepared(cls, missing: Array) -> Conditioner:
+        return partial(cls, missing, layout=list(_batches(missing)))
+
+    @classmethod
+    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Costs:
+        distinct = Distinct.of(missing.reshape(len(missing), -1))
+        sharers = distinct.sharers()
+        of_pattern = counts**2.0 * (counts + ENTRY_FLOPS * len(covariance.dims))
+        # The arrays with as many gaps and as many sharers are one batch.
+        shapes = counts * (len(counts) + 1) + sharers
+        _, batch, sizes = np.unique(shapes, return_inverse=True, return_counts=True)
+        of_calls = _CALLS_FOR_A_BATCH * CALL_FLOPS / sizes[batch]
+        flops = of_pattern / sharers + 2 * counts**2.0 + of_calls
+        # Large blocks let many arrays share one factorisation.
+        entries = 0.0 if distinct.is_shared else counts**2.0
+        return Costs(np.where(counts <= effort.exact_limit, flops, np.inf), entries=entries)
+
+    def hidden(self, design: Array, arrays: Array) -> Array:
+        """From each pattern's own V."""
+        count, columns, order = arrays.shape
+        pulls = self._precision.multiply(arrays.reshape(-1, *self.covariance.dims))
+        by_cell = np.ascontiguousarray(pulls.reshape(-1, order).T)
+        total = np.zeros(by_cell.shape)
+        for batch in self.batches:
+            patterns, gaps = batch.cells.shape
+            own_designs = design[batch.rows]
+            grams = own_designs.swapaxes(1, 2) @ own_designs  # (patterns, q, q)
+            spread = batch.covariance @ by_cell[batch.cells]  # (patterns, gaps, k q)
+            mixed = spread.reshape(patterns, gaps * count, columns) @ grams
+            for cells, values in zip(batch.cells, mixed.reshape(spread.shape), strict=True):
+                total[cells] += values
+        return total.T.reshape(arrays.shape)
 
     def fill(self, residuals: Array) -> None:
         pull = self._precision.multiply(residuals)

@@ -6,6 +6,7 @@ conditional covariance of a mode's missing levels, `V = ⊗F_k − ⊗(F_k − V
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,16 +19,36 @@ from kronmanifold._matrices.linalg.modes import outer
 from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array
 
-from .base import MOST_EXACT, Conditional, Effort
+from .base import CALL_FLOPS, MOST_EXACT, Conditional, Conditioner, Costs, Effort
 from .cell_by_cell import ENTRY_FLOPS, invert
+from .patterns import Distinct, Padded
 
 _MOST_ABSENT_LEVELS = MOST_EXACT // 4
+_CALLS = 150
 
 
-def _absent_levels(missing: Array) -> list[Array]:
+def absent_levels(missing: Array) -> list[Array]:
     """For each mode, the levels of each array that have no cell."""
     axes = range(1, missing.ndim)
     return [np.asarray(missing.all(axis=tuple(j for j in axes if j != k))) for k in axes]
+
+
+class _Absent(NamedTuple):
+    """One mode's absent levels in n arrays."""
+
+    mask: Array  # (n, d)
+    distinct: Distinct
+    padded: Padded  # of the distinct patterns
+
+    @classmethod
+    def of(cls, mask: Array) -> "_Absent":
+        distinct = Distinct.of(mask)
+        every = np.arange(len(distinct.patterns))
+        return cls(mask, distinct, Padded.of(distinct.patterns, every))
+
+
+def _layout(missing: Array) -> list[_Absent]:
+    return [_Absent.of(mask) for mask in absent_levels(missing)]
 
 
 class _Mode(NamedTuple):
@@ -40,23 +61,22 @@ class _Mode(NamedTuple):
     gains: Array  # (n, m, d): the conditional means, from the observed levels
 
     @classmethod
-    def of(cls, absent: Array, factor: Factor) -> "_Mode":
-        """Condition on the observed levels O, given the mask `(n, d)` of the absent ones M.
+    def of(cls, absent: _Absent, factor: Factor) -> "_Mode":
+        """Condition the absent levels M on the observed ones O, once for each pattern.
 
         With `P` the factor's inverse, the covariance is `P_MM⁻¹` and the gains are `−P_MM⁻¹ P_MO`.
         """
-        most_absent = absent.sum(axis=1).max()
-        levels = np.argsort(~absent, axis=1, kind="stable")[:, :most_absent]
-        is_real = np.take_along_axis(absent, levels, 1)
-        is_real_pair = is_real[:, None] & is_real[:, :, None]
+        _, levels, is_real = absent.padded
+        is_real_pair = absent.padded.is_real_pair
         precision_rows = factor.precision_entries(levels[:, :, None], np.arange(factor.size))
-        blocks = np.take_along_axis(precision_rows, levels[:, None], 2)
+        blocks = factor.precision_entries(levels[:, :, None], levels[:, None])
         # Padding with the identity changes neither the inverse nor the determinant.
-        blocks = np.where(is_real_pair, blocks, np.eye(most_absent))
+        blocks = np.where(is_real_pair, blocks, np.eye(levels.shape[1]))
         logdet = invert(blocks)
         covariance = blocks * is_real_pair
-        gains = -covariance @ (precision_rows * ~absent[:, None])
-        return cls(levels, is_real, covariance, logdet, gains)
+        gains = -covariance @ (precision_rows * ~absent.distinct.patterns[:, None])
+        by_pattern = levels, is_real, covariance, logdet, gains
+        return cls._make(part[absent.distinct.of_row] for part in by_pattern)
 
     @property
     def pairs(self) -> tuple[Array, Array]:
@@ -69,26 +89,53 @@ class Grid(Conditional):
 
     covariance: Kronecker
 
-    def __init__(self, missing: Array, covariance: Operator, effort: Effort) -> None:
+    def __init__(
+        self, missing: Array, covariance: Operator, effort: Effort, layout: Sequence[_Absent] = ()
+    ) -> None:
         super().__init__(missing, covariance, effort)
-        self._absent = _absent_levels(missing)
+        layout = layout or _layout(missing)
+        self._absent = [absent.mask for absent in layout]
         self._modes = {
             mode: _Mode.of(absent, self.covariance.factors[mode])
-            for mode, absent in enumerate(self._absent)
-            if absent.any()
+            for mode, absent in enumerate(layout)
+            if absent.mask.any()
         }
 
     @classmethod
-    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Array:
+    def prepared(cls, missing: Array) -> Conditioner:
+        return partial(cls, missing, layout=_layout(missing))
+
+    @staticmethod
+    def level_flops(absent: Array, size: Array | int, cells: int) -> Array:
+        """Those of conditioning so many absent levels of a mode of this size, in one array."""
+        of_gains = absent * size * (ENTRY_FLOPS + 2.0 * absent)
+        return absent**2.0 * (absent + ENTRY_FLOPS) + of_gains + 2 * absent * cells
+
+    @classmethod
+    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Costs:
         # The counts of levels have a row for each mode and a column for each array.
-        absent = np.array([levels.sum(axis=1) for levels in _absent_levels(missing)])
-        present = np.array(covariance.dims)[:, None] - absent
-        is_grid = present.prod(axis=0) == covariance.order - counts
+        absent = np.array([levels.sum(axis=1) for levels in absent_levels(missing)])
+        sizes = np.array(covariance.dims)[:, None]
+        is_grid = (sizes - absent).prod(axis=0) == covariance.order - counts
         is_small = absent.max(axis=0) <= _MOST_ABSENT_LEVELS
         can_serve = is_grid & is_small & isinstance(covariance, Kronecker)
-        of_gains = absent * (absent + present) * (ENTRY_FLOPS + 2.0 * absent)
-        flops = absent**2.0 * (absent + ENTRY_FLOPS) + of_gains + 2 * absent * covariance.order
-        return np.where(can_serve, flops.sum(axis=0), np.inf)
+        flops = cls.level_flops(absent, sizes, covariance.order).sum(axis=0)
+        return Costs(np.where(can_serve, flops, np.inf), _CALLS * CALL_FLOPS)
+
+    def extensions(self, mode: int, rows: Array, levels: Array) -> Array:
+        """The fibres that are 1 at one observed level, 0 at the others, and filled in.
+
+        The g `rows` are arrays of the stack, `levels` has the shape `(g, s)`, and the result has
+        `(g, s, d)`.
+        """
+        own = self._modes[mode]
+        fibres = np.zeros((*levels.shape, self.covariance.dims[mode]))
+        arrays = np.arange(len(rows))[:, None]
+        slots = np.arange(levels.shape[1])
+        gains = own.gains[rows[:, None], :, levels]
+        fibres[arrays[:, :, None], slots[:, None], own.levels[rows, None]] = gains
+        fibres[arrays, slots, levels] = 1
+        return fibres
 
     def fill(self, residuals: Array) -> None:
         count, *dims = residuals.shape

@@ -1,5 +1,6 @@
 """The gaps of a stack of arrays, each array by its cheapest route."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,12 +12,15 @@ from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.structures.statistic import Gram, Statistic
 from kronmanifold._types import Array
 
-from .base import MOST_EXACT, Conditional, Effort
+from .base import MOST_EXACT, Conditional, Conditioner, Effort
 from .cell_by_cell import CellByCell
 from .grid import Grid
 from .iterative import Iterative
+from .levels_and_cells import LevelsAndCells
+from .nested import Nested
+from .patterns import Distinct
 
-ROUTES: list[type[Conditional]] = [CellByCell, Grid, Iterative]
+ROUTES: list[type[Conditional]] = [CellByCell, Grid, LevelsAndCells, Nested, Iterative]
 _BLOCK_CELLS = 2**21
 _LEAST_SHARED_CELLS = 2**18
 _DEFAULT_EFFORT = Effort()
@@ -38,18 +42,41 @@ _SIMULATED_CELLS = 2**22
 _MOST_FITTING_DRAWS = 4
 
 
-def _routes(missing: Array, covariance: Operator, effort: Effort) -> tuple[Array, Array]:
-    """Each array's count of gaps, and the index of its cheapest route, or -1 if it is complete."""
+class _Choice(NamedTuple):
+    """Each has an entry for each array."""
+
+    counts: Array  # its gaps
+    routes: Array  # the index of its route, or -1 if it is complete
+    entries: Array  # the numbers that the route holds for it
+
+
+def _choose(missing: Array, covariance: Operator, effort: Effort) -> _Choice:
+    """The set of routes that costs least, when each array takes the cheapest one of the set."""
     counts = np.count_nonzero(missing.reshape(len(missing), covariance.order), axis=1)
-    costs = [route.costs(missing, counts, covariance, effort) for route in ROUTES]
-    return counts, np.where(counts > 0, np.argmin(costs, axis=0), -1)
+    choice = _Choice(counts, np.full(len(counts), -1), np.zeros(len(counts)))
+    rows = np.flatnonzero(counts)
+    if not len(rows):
+        return choice
+    gappy = missing if len(rows) == len(missing) else missing[rows]
+    costs = [route.costs(gappy, counts[rows], covariance, effort) for route in ROUTES]
+    flops = np.array([cost.flops for cost in costs])
 
+    def total(indices: Sequence[int]) -> tuple[int, float]:
+        """First the arrays that would be simulated, and then the flops of the others."""
+        least = flops[list(indices)].min(axis=0, initial=np.inf)
+        is_exact = np.isfinite(least)
+        shared = sum(costs[index].shared for index in indices)
+        return int(np.count_nonzero(~is_exact)), least[is_exact].sum() + shared
 
-def _is_shared(sample: Array) -> bool:
-    """Whether a pattern of gaps serves two arrays or more, on average."""
-    rows = sample.reshape(len(sample), -1)
-    patterns = {np.packbits(row).tobytes() for row in rows}
-    return 2 * len(patterns) <= len(rows)
+    is_simulated = np.array([route.is_simulated for route in ROUTES])
+    exact = np.flatnonzero(np.isfinite(flops).any(axis=1) & ~is_simulated).tolist()
+    subsets = (itertools.combinations(exact, size) for size in range(len(exact) + 1))
+    best = min(itertools.chain.from_iterable(subsets), key=total)
+    flops[[index for index in exact if index not in best]] = np.inf
+    chosen = flops.argmin(axis=0)
+    choice.routes[rows] = chosen
+    choice.entries[rows] = np.choose(chosen, [cost.entries for cost in costs])
+    return choice
 
 
 def _affordable_gaps(covariance: Operator, statistics: Sequence[Statistic], count: int) -> int:
@@ -76,13 +103,10 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, sample: Array, covariance: Operator, effort: Effort) -> "Plan":
-        gap_counts, chosen = _routes(sample, covariance, effort)
-        if any(ROUTES[index].is_simulated for index in set(chosen[chosen >= 0])):
+        choice = _choose(sample, covariance, effort)
+        if any(ROUTES[index].is_simulated for index in set(choice.routes[choice.routes >= 0])):
             return cls(effort, covariance.order, is_simulated=True)
-        if _is_shared(sample):  # Large blocks let many arrays share one factorisation.
-            return cls(effort, _BLOCK_CELLS, is_simulated=False)
-        most_gaps = int(gap_counts[chosen == ROUTES.index(CellByCell)].max(initial=1))
-        cells = covariance.order * _COVARIANCE_ENTRIES // most_gaps**2
+        cells = int(covariance.order * _COVARIANCE_ENTRIES / choice.entries.max(initial=1))
         return cls(effort, max(1, min(_BLOCK_CELLS, cells)), is_simulated=False)
 
     @classmethod
@@ -90,9 +114,8 @@ class Plan(NamedTuple):
         cls, sample: Array, covariance: Operator, statistics: Sequence[Statistic], count: int
     ) -> "Plan":
         """The plan for EM, which conditions `count` arrays in each of its many rounds."""
-        limit = (
-            MOST_EXACT if _is_shared(sample) else _affordable_gaps(covariance, statistics, count)
-        )
+        is_shared = Distinct.of(sample.reshape(len(sample), -1)).is_shared
+        limit = MOST_EXACT if is_shared else _affordable_gaps(covariance, statistics, count)
         draws = _SIMULATED_CELLS // (count * covariance.order)
         draws = min(max(draws, 1), _MOST_FITTING_DRAWS)
         plan = cls.of(sample, covariance, Effort(draws=draws, exact_limit=limit, is_fitting=True))
@@ -101,28 +124,53 @@ class Plan(NamedTuple):
         return plan._replace(block_cells=min(plan.block_cells, half))
 
 
+class Routing(NamedTuple):
+    """Which arrays of a stack take which route. It holds under any covariance of the same kind.
+
+    Attributes:
+        counts: How many gaps each array has.
+        parts: For each route in use, its arrays and what conditions them. The arrays are given
+            by a slice only if they are the whole stack.
+    """
+
+    counts: Array
+    parts: list[tuple[Array | slice, Conditioner]]
+
+    @classmethod
+    def of(cls, missing: Array, covariance: Operator, effort: Effort) -> "Routing":
+        counts, chosen, _ = _choose(missing, covariance, effort)
+        parts: list[tuple[Array | slice, Conditioner]] = []
+        for index in np.unique(chosen[chosen >= 0]):
+            rows = slice(None) if (chosen == index).all() else np.flatnonzero(chosen == index)
+            parts.append((rows, ROUTES[index].prepared(missing[rows])))
+        return cls(counts, parts)
+
+
 class Gaps:
     """A `Conditional` for any stack of arrays, complete ones included.
 
     Attributes:
         missing: The mask of the unknown cells, of shape `(n, *dims)`.
-        counts: How many each array has.
-        parts: For each route in use, its arrays and their `Conditional`. The arrays are given
-            by a slice only if they are the whole stack.
+        counts: How many gaps each array has.
+        parts: For each route in use, its arrays and their `Conditional`.
         is_simulated: Whether any of those routes simulates.
     """
 
     def __init__(
-        self, missing: Array, covariance: Operator, effort: Effort = _DEFAULT_EFFORT
+        self,
+        missing: Array,
+        covariance: Operator,
+        effort: Effort = _DEFAULT_EFFORT,
+        routing: Routing | None = None,
     ) -> None:
+        routing = routing or Routing.of(missing, covariance, effort)
         self.missing = missing
-        self.counts, chosen = _routes(missing, covariance, effort)
-        self.parts: list[tuple[Array | slice, Conditional]] = []
-        seeds = np.arange(len(missing)) if effort.seeds is None else effort.seeds
-        for index in np.unique(chosen[chosen >= 0]):
-            rows = slice(None) if (chosen == index).all() else np.flatnonzero(chosen == index)
-            own = effort._replace(seeds=seeds[rows])
-            self.parts.append((rows, ROUTES[index](missing[rows], covariance, own)))
+        self.counts = routing.counts
+        seeds = np.arange(len(self.counts)) if effort.seeds is None else effort.seeds
+        self.parts = [
+            (rows, condition(covariance, effort._replace(seeds=seeds[rows])))
+            for rows, condition in routing.parts
+        ]
         self.is_simulated = any(part.is_simulated for _, part in self.parts)
 
     def fill(self, residuals: Array) -> Array:

@@ -1,9 +1,11 @@
 """The mean of data with gaps, by generalised least squares.
 
 EM's own step fits the mean to the completed data, and crawls where much of its information is
-missing. Given the covariance, conjugate gradients solve for it with the gaps already conditioned.
+missing. Given the covariance, it is solved for with the gaps already conditioned: directly if it
+is small, and otherwise by conjugate gradients.
 """
 
+import itertools
 import operator
 from collections.abc import Sequence
 from functools import partial, reduce
@@ -13,10 +15,10 @@ import numpy as np
 
 from kronmanifold._matrices.linalg.krylov import conjugate_gradients
 from kronmanifold._matrices.linalg.threads import map_stripes
-from kronmanifold._model.gaps.cell_by_cell import CellByCell
+from kronmanifold._model.gaps.grid import Grid
 from kronmanifold._model.gaps.iterative import UnitPrecision
 from kronmanifold._model.gaps.routes import Gaps
-from kronmanifold._model.means.base import pseudo_inverse
+from kronmanifold._model.means.base import pseudo_inverse, whitening_basis
 from kronmanifold._types import Array
 
 if TYPE_CHECKING:
@@ -29,6 +31,43 @@ _REDUCTION = 0.1
 _MOST_STEPS = 50
 # A step of this size in each coefficient, in standard errors, is rounding.
 _NEGLIGIBLE = 1e-13
+# Up to this many coefficients, their equations are formed.
+_MOST_DIRECT = 200
+# This share of the information of complete data holds a coefficient that the gaps leave open.
+_DAMPING = 1e-4
+
+
+def can_solve_directly(e_step: "EStep", blocks: BlocksWithGaps) -> bool:
+    has_totals = all(route.has_totals for _, gaps in blocks for _, route in gaps.parts)
+    is_small = e_step.design_products.size <= _MOST_DIRECT
+    return has_totals and is_small and not e_step.data.mean.pooled
+
+
+def directly(e_step: "EStep", blocks: BlocksWithGaps) -> Array:
+    """The change of the coefficients, from equations in which complete data would have I.
+
+    With the design's columns orthonormal under the weights, and the cells whitened by W, the
+    matrix is `I − Σ w x xᵀ ⊗ W V Wᵀ`.
+    """
+    mean = e_step.data.mean
+    covariance = e_step.covariance
+    basis = whitening_basis(mean.gram(e_step.weights))
+    columns = basis.shape[1]
+    cells = covariance.order
+    hidden = np.zeros((columns, cells, columns, cells))
+    for rows, gaps in blocks:
+        design = mean.rows(rows) @ basis
+        for first, second in itertools.combinations_with_replacement(range(columns), 2):
+            weights = e_step.weights[rows] * design[:, first] * design[:, second]
+            for members, route in gaps.parts:
+                hidden[first, :, second] += route.white_total(weights[members])
+            hidden[second, :, first] = hidden[first, :, second]
+
+    size = columns * cells
+    information = (1 + _DAMPING) * np.eye(size) - hidden.reshape(size, size)
+    scores = basis.T @ covariance.whiten(e_step.design_products).reshape(-1, cells)
+    step = np.linalg.solve(information, scores.ravel()).reshape(columns, cells)
+    return covariance.colour((basis @ step).reshape(e_step.design_products.shape))
 
 
 class _NormalEquations:
@@ -80,7 +119,7 @@ def _noises_to_try(e_step: "EStep", blocks: BlocksWithGaps) -> list[Array | floa
     """Scattered gaps act on the mean as independent noise of about their conditional variance."""
     data = e_step.data
     routes = (route for _, gaps in blocks for _, route in gaps.parts)
-    if data.mean.pooled or not any(isinstance(route, CellByCell) for route in routes):
+    if data.mean.pooled or all(isinstance(route, Grid) for route in routes):
         return [0.0]
     counts = data.metadata.subspace.select(data.moments.counts * np.ones(data.metadata.labels.dims))
     variances = np.reshape(e_step.unseen.variances, counts.shape)

@@ -13,11 +13,11 @@ from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.gaps.base import Effort
-from kronmanifold._model.gaps.routes import Gaps, Plan, gaps_by_block
+from kronmanifold._model.gaps.routes import Gaps, Plan, Routing, gaps_by_block
 from kronmanifold._types import Array
 
 from .base import Likelihood
-from .least_squares import by_coefficients, by_missing_cells
+from .least_squares import by_coefficients, by_missing_cells, can_solve_directly, directly
 
 if TYPE_CHECKING:
     from .e_step import EStep
@@ -33,8 +33,8 @@ _DRAWING_EFFORT = Effort(exact_limit=2000)
 class WithGaps(Likelihood):
     """Conditions each block's gaps by the routes that were planned for the data.
 
-    Where memory allows it keeps them, since the mean's step and later passes need them again. An
-    iterative route starts from its solutions of the round before, which all rounds share.
+    Where memory allows it keeps them, since the mean's step and later passes need them again. All
+    rounds share each block's routing, and the solutions from which an iterative route starts.
     """
 
     def __init__(self, data: Dataset, like: Operator | None = None, is_exact: bool = False) -> None:
@@ -54,6 +54,7 @@ class WithGaps(Likelihood):
         has_few_blocks = blocks.count <= _MOST_KEPT_BLOCKS * blocks.step(plan.block_cells)
         self._keeps = blocks.in_memory and (plan.is_simulated or has_few_blocks)
         self._kept: dict[int, Gaps] = {}
+        self._routings: dict[int, Routing] = {}
         self._effort = plan.effort._replace(warm={} if blocks.in_memory else None)
 
     @classmethod
@@ -71,15 +72,21 @@ class WithGaps(Likelihood):
         return twin
 
     def for_rows(self, rows: Array) -> Self:
-        return self._twin(self._effort._replace(seeds=rows, warm=None))
+        twin = self._twin(self._effort._replace(seeds=rows, warm=None))
+        twin._routings = {}  # noqa: SLF001  (A copy of this object.)
+        return twin
 
     def gaps(self, block: Array, rows: slice) -> Gaps:
         if rows.start in self._kept:
             return self._kept[rows.start]
         own_seeds = self._effort.seeds
         seeds = np.arange(rows.start, rows.stop) if own_seeds is None else own_seeds[rows]
-        gaps = Gaps(np.isnan(block), self._covariance, self._effort._replace(seeds=seeds))
+        effort = self._effort._replace(seeds=seeds)
+        missing = np.isnan(block)
+        routing = self._routings.get(rows.start) or Routing.of(missing, self._covariance, effort)
+        gaps = Gaps(missing, self._covariance, effort, routing)
         if self._keeps:
+            self._routings[rows.start] = routing
             self._kept[rows.start] = gaps
         return gaps
 
@@ -107,6 +114,8 @@ class WithGaps(Likelihood):
         """To the best coefficients, if the conditioned gaps are at hand. Else it is EM's step."""
         if not self._kept or not e_step.data.mean.is_estimated:
             return e_step.refitted_mean_change()
+        if can_solve_directly(e_step, self._kept_blocks()):
+            return directly(e_step, self._kept_blocks())
         if not e_step.is_simulated:
             return by_coefficients(e_step, self._kept_blocks())
         step = by_missing_cells(e_step, self._kept_blocks())

@@ -9,6 +9,7 @@ import numpy as np
 from kronmanifold._data.blocks import Blocks
 from kronmanifold._data.moments import Moments
 from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.linalg.dense import eigh
 from kronmanifold._types import Array
 
 # An observation whose leverage is this near 1 alone fixes a coefficient, and has no residual.
@@ -104,7 +105,17 @@ def pseudo_inverse(grams: Array) -> Array:
     """That of each Gram matrix in a stack of shape `(..., q, q)`."""
     if grams.shape[-1] == 1:
         return (grams > 0) / np.where(grams > 0, grams, 1)
+    if grams.ndim == 2:
+        basis = whitening_basis(grams)
+        return basis @ basis.T
     return np.linalg.pinv(grams, _SINGULAR, hermitian=True)
+
+
+def whitening_basis(gram: Array) -> Array:
+    """B with `Bᵀ G B = I`, of shape `(q, rank)`, for a positive semi-definite G."""
+    values, vectors = eigh(gram)
+    kept = values > _SINGULAR * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept])
 
 
 def solve_cells(grams: Array, sums: Array) -> Array:

@@ -11,9 +11,13 @@ from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.structures.statistic import GRAM
 from kronmanifold._model.gaps import cell_by_cell
-from kronmanifold._model.gaps.base import Effort
+from kronmanifold._model.gaps import routes as all_routes
+from kronmanifold._model.gaps.base import Costs, Effort
 from kronmanifold._model.gaps.cell_by_cell import CellByCell
 from kronmanifold._model.gaps.grid import Grid
+from kronmanifold._model.gaps.iterative import Iterative
+from kronmanifold._model.gaps.levels_and_cells import LevelsAndCells
+from kronmanifold._model.gaps.nested import Nested
 from kronmanifold._model.gaps.routes import ROUTES, Gaps
 from tests.model.scatter.test_scatter import factors_of, plain_grams
 from tests.support import ar_factors, draw, error, simulate, wishart_factors, with_gaps
@@ -23,21 +27,27 @@ COVARIANCE = Kronecker(list(map(Cholesky.of, wishart_factors(DIMS))))
 
 
 def masks(pattern):
-    missing = RNG.random((6, *DIMS)) < {"few": 0.1, "many": 0.6}.get(pattern, 0)
+    shares = {"few": 0.1, "many": 0.6, "channels and cells": 0.1, "dropout and cells": 0.05}
+    missing = RNG.random((6, *DIMS)) < shares.get(pattern, 0)
     for row, one in enumerate(missing):
-        one[row % 4] |= pattern in ("channels", "grid")
+        one[row % 4] |= pattern in ("channels", "channels and cells", "grid")
+        one[:, :, row % 4 + 1 :] |= pattern in ("dropout", "dropout and cells")
         one[:, :, : row % 3] |= pattern == "grid"
     missing[1] = missing[0]
     return missing
 
 
+PATTERNS = ["few", "many", "channels", "grid", "dropout", "channels and cells", "dropout and cells"]
+UNSERVED = {Grid: {"few", "many", *PATTERNS[-2:]}, LevelsAndCells: {"few", "many"}}
+
+
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("pattern", ["few", "many", "channels", "grid"])
+@pytest.mark.parametrize("pattern", PATTERNS)
 def test_a_route_gives_the_dense_conditional_law(route, pattern):
     missing, dense = masks(pattern), COVARIANCE.dense()
     costs = route.costs(missing, missing.sum(axis=(1, 2, 3)), COVARIANCE, Effort())
-    if np.isinf(costs).any():
-        assert route is Grid and pattern in ("few", "many")
+    if np.isinf(costs.flops).any():
+        assert pattern in UNSERVED[route]
         return
     residuals, weights = np.where(missing, 0, simulate(DIMS, 6)), RNG.random(6)
     filled, unseen, logdets = residuals.reshape(6, -1).copy(), np.zeros((6, 60, 60)), []
@@ -49,6 +59,16 @@ def test_a_route_gives_the_dense_conditional_law(route, pattern):
     conditional = route(missing, COVARIANCE, Effort(1e-11, 1500, np.arange(6)))
     conditional.fill(residuals)
     assert_allclose(residuals.reshape(6, -1), filled, atol=1e-9)
+    design = RNG.normal(size=(6, 2))
+    arrays = RNG.normal(size=(3, 2, 60))
+    hidden = np.einsum(
+        "nj,nk,nab,bc,ikc->ija", design, design, unseen, np.linalg.inv(dense), arrays, optimize=True
+    )
+    assert_allclose(conditional.hidden(design, arrays), hidden, atol=1e-8)
+    if route.has_totals:
+        whitener = np.linalg.inv(np.linalg.cholesky(dense))
+        expected = whitener @ np.tensordot(design[:, 0], unseen, 1) @ whitener.T
+        assert_allclose(conditional.white_total(design[:, 0]), expected, atol=1e-9)
     share, factors = 0.1 if route.is_simulated else 1e-9, factors_of(DIMS, 1)
     for ours, theirs in [
         (conditional.logdets(), logdets),
@@ -64,8 +84,9 @@ def test_a_route_gives_the_dense_conditional_law(route, pattern):
 
 
 @pytest.mark.parametrize("pattern", ["few", "many", "channels"])
-@pytest.mark.parametrize("way", ["merged", "by pattern", "simulated"])
+@pytest.mark.parametrize("way", ["merged", "by pattern", "nested", "simulated"])
 def test_the_roots_of_gaps_give_their_conditional_covariance_under_noise(pattern, way, monkeypatch):
+    only(monkeypatch, Nested if way == "nested" else CellByCell)
     if way == "by pattern":
         monkeypatch.setattr(cell_by_cell, "_MOST_MERGED", 0)
     covariance = CommonBasis(COVARIANCE.factors, factors_of(DIMS, 1)).covariance
@@ -85,23 +106,28 @@ def test_the_roots_of_gaps_give_their_conditional_covariance_under_noise(pattern
     assert_allclose(roots.T @ roots, expected, rtol=0, atol=share * expected.max())
 
 
+def only(monkeypatch, *routes):
+    """Leave these routes, and the last resort."""
+    monkeypatch.setattr(all_routes, "ROUTES", [*routes, Iterative])
+
+
 def fit_by(monkeypatch, routes, data, **options):
-    monkeypatch.setattr(Grid, "costs", lambda missing, counts, *rest: np.full(len(counts), np.inf))
-    monkeypatch.setattr(
-        CellByCell,
-        "costs",
-        lambda m, counts, *rest: np.full(len(counts), 0 if CellByCell in routes else np.inf),
-    )
+    only(monkeypatch, *routes)
     return km.fit(data, **options)
 
 
 @pytest.mark.parametrize(
     "options", [{}, {"tails": "t", "design": np.arange(30)}, {"structure": {0: "ar1"}}], ids=str
 )
-def test_em_on_a_grid_is_cell_by_cell_em(monkeypatch, options):
+@pytest.mark.parametrize("route", [Grid, LevelsAndCells, Nested])
+def test_em_by_each_route_is_cell_by_cell_em(monkeypatch, options, route):
     data = np.where(np.tile(masks("grid"), (5, 1, 1, 1)), np.nan, simulate(DIMS, 30))
     data[:3] = with_gaps(data[:3], 0.1)
-    ours, plain = km.fit(data, **options), fit_by(monkeypatch, [CellByCell], data, **options)
+    monkeypatch.setattr(
+        CellByCell, "costs", lambda m, counts, *_: Costs(np.full(len(counts), 1e20))
+    )
+    ours = fit_by(monkeypatch, [route, CellByCell], data, **options)
+    plain = fit_by(monkeypatch, [CellByCell], data, **options)
     assert error(ours.covariance, plain.covariance) < 1e-7
     assert_allclose(ours.coefficients, plain.coefficients, atol=1e-7)
 

@@ -124,7 +124,7 @@ def test_what_cannot_be_fitted_is_refused_by_name():
         km.mle(with_gaps(simulate((6, 3), 4), 0.3), max_iterations=300)
 
 
-@pytest.mark.parametrize("seed", [1, 4, 6])
+@pytest.mark.parametrize("seed", [0, 1, 4, 6])
 def test_an_erratic_run_to_a_singular_factor_is_no_estimate(seed):
     with pytest.raises(ValueError, match="No maximum-likelihood"):
         km.mle(with_gaps(simulate((6, 3), 4, seed), 0.3, seed), max_iterations=300)

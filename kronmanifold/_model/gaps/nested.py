@@ -1,0 +1,194 @@
+"""Gaps in small arrays, such as a trial's visits, from one root that all their patterns share.
+
+Let W whiten an array, and order its p columns with the cells that are most often missing first:
+`W = Q R`, where R is upper triangular. In the coordinates `u = R r`, the conditional covariance of
+an array's gaps is the projection onto their columns of R. A pattern that starts with the first k
+cells, as dropout does, spans the first k coordinates, so only its few other gaps take any work.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._matrices.linalg import kernel
+from kronmanifold._matrices.structures.statistic import Statistic
+from kronmanifold._model.scatter import arranged
+from kronmanifold._types import Array
+
+from .base import CALL_FLOPS, Conditional, Conditioner, Costs, Effort
+from .patterns import Distinct, Padded, by_width
+
+_MOST_CELLS = 200
+_MOST_ENTRIES = 2**23
+_CALLS = 100
+# The flops of the shared factorisation and of the statistics, over p³.
+_SHARED_FLOPS = 12
+
+
+class _Group(NamedTuple):
+    """Patterns with about as many gaps beyond their leading run, and the arrays that have them."""
+
+    gaps: Padded
+    arrays: Array  # (n,): rows of the stack
+    slots: Array  # (n,): the row of `gaps` for each of those
+
+
+class _Layout(NamedTuple):
+    """Where the gaps lie. Cells are numbered in `order`."""
+
+    order: Array  # (p,)
+    distinct: Distinct
+    leading: Array  # (g, p): each pattern's run of gaps from the first cell
+    groups: list[_Group]
+
+
+def _most_missing_first(missing: Array) -> Array:
+    return np.argsort(-missing.sum(axis=0), kind="stable")
+
+
+def _leading_runs(missing: Array) -> Array:
+    return np.logical_and.accumulate(missing, axis=1)
+
+
+def _layout(missing: Array) -> _Layout:
+    missing = missing.reshape(len(missing), -1)
+    order = _most_missing_first(missing)
+    distinct = Distinct.of(missing[:, order])
+    leading = _leading_runs(distinct.patterns)
+    groups = []
+    for gaps in by_width(distinct.patterns & ~leading):
+        arrays = np.flatnonzero(np.isin(distinct.of_row, gaps.rows))
+        groups.append(_Group(gaps, arrays, np.searchsorted(gaps.rows, distinct.of_row[arrays])))
+    return _Layout(order, distinct, leading, groups)
+
+
+def _orthonormal(vectors: Array, is_real: Array) -> tuple[Array, Array]:
+    """Orthonormal bases for a stack `(g, m, p)`, and the log-determinant of each Gram matrix."""
+    grams = vectors @ vectors.swapaxes(1, 2)
+    np.einsum("gii->gi", grams)[~is_real] = 1
+    roots = np.linalg.cholesky(grams)
+    logdets = 2 * np.log(np.einsum("gii->gi", roots)).sum(axis=1)
+    return np.linalg.inv(roots) @ vectors, logdets
+
+
+class Nested(Conditional):
+    """Holds each `V` as a projection, and takes all statistics from their one p×p sum."""
+
+    has_totals = True
+
+    def __init__(
+        self, missing: Array, covariance: Operator, effort: Effort, layout: _Layout | None = None
+    ) -> None:
+        super().__init__(missing, covariance, effort)
+        self._layout = layout = layout or _layout(missing)
+        cells = covariance.order
+        units = np.eye(cells)[layout.order].reshape(cells, *covariance.dims)
+        columns = covariance.whiten(units).reshape(cells, cells)
+        lengths = np.sqrt(np.einsum("ij,ij->i", columns, columns))
+        # With columns of length 1, nothing below depends on the cells' units.
+        self._rotation, upper = np.linalg.qr(columns.T / lengths)
+        places = np.argsort(layout.order)
+        inverse, _ = lapack.dtrtri(upper)
+        self._to_coordinates = (upper * lengths).T[places]
+        self._to_cells = (inverse.T / lengths)[:, places]
+
+        log_pivots = np.log(np.abs(upper.diagonal()))
+        half_logdets = layout.leading @ log_pivots + layout.distinct.patterns @ np.log(lengths)
+        self._logdets = -2 * half_logdets
+        self._bases = []
+        for gaps, _, _ in layout.groups:
+            beyond = gaps.is_real[:, :, None] & ~layout.leading[gaps.rows, None]
+            bases, logdets = _orthonormal(upper.T[gaps.columns] * beyond, gaps.is_real)
+            self._bases.append(bases)
+            self.entries += bases.size
+            self._logdets[gaps.rows] -= logdets
+        self._latest_root: tuple[Array, Array] | None = None
+
+    @classmethod
+    def prepared(cls, missing: Array) -> Conditioner:
+        return partial(cls, missing, layout=_layout(missing))
+
+    @classmethod
+    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Costs:
+        cells = covariance.order
+        is_allowed = covariance.ranks == covariance.dims and counts.max() <= effort.exact_limit
+        if cells > _MOST_CELLS or not is_allowed:
+            return Costs.infinite(len(counts))
+        flat = missing.reshape(len(missing), cells)
+        leading = _leading_runs(flat[:, _most_missing_first(flat)])
+        others = counts - leading.sum(axis=1)
+        entries = 2.0 * others * cells
+        if entries.sum() > _MOST_ENTRIES:
+            return Costs.infinite(len(counts))
+        flops = 4 * cells**2 + entries * (cells + 8 * others)
+        return Costs(flops, _CALLS * CALL_FLOPS + _SHARED_FLOPS * cells**3, entries)
+
+    def fill(self, residuals: Array) -> None:
+        layout = self._layout
+        flat = residuals.reshape(len(residuals), -1)
+        coordinates = flat @ self._to_coordinates
+        projections = coordinates * layout.leading[layout.distinct.of_row]
+        for group, bases in zip(layout.groups, self._bases, strict=True):
+            own = bases[group.slots]
+            loadings = own @ coordinates[group.arrays, :, None]
+            projections[group.arrays] += (loadings.swapaxes(1, 2) @ own)[:, 0]
+        np.copyto(flat, -projections @ self._to_cells, where=self.missing.reshape(flat.shape))
+
+    def logdets(self) -> Array:
+        return self._logdets[self._layout.distinct.of_row]
+
+    def variances(self) -> Array:
+        layout = self._layout
+        variances = layout.leading @ np.square(self._to_cells)
+        for group, bases in zip(layout.groups, self._bases, strict=True):
+            variances[group.gaps.rows] += np.square(bases @ self._to_cells).sum(axis=1)
+        return variances[layout.distinct.of_row].reshape(self.missing.shape) * self.missing
+
+    def _projection_total(self, weights: Array) -> Array:
+        """The weighted sum of the projections, of shape `(p, p)`."""
+        layout = self._layout
+        by_pattern = layout.distinct.totals(weights)
+        total = np.diag(by_pattern @ layout.leading)
+        for group, bases in zip(layout.groups, self._bases, strict=True):
+            weighted = bases * by_pattern[group.gaps.rows, None, None]
+            total += weighted.reshape(-1, len(total)).T @ bases.reshape(-1, len(total))
+        return total
+
+    def white_total(self, weights: Array) -> Array:
+        return self._rotation @ self._projection_total(weights) @ self._rotation.T
+
+    def hidden(self, design: Array, arrays: Array) -> Array:
+        coordinates = arrays @ self._to_coordinates
+        total = np.zeros(arrays.shape)
+        for row, column in np.ndindex(design.shape[1], design.shape[1]):
+            weights = design[:, row] * design[:, column]
+            total[:, row] += coordinates[:, column] @ self._projection_total(weights)
+        return total @ self._to_cells
+
+    def _root(self, weights: Array) -> Array:
+        """At most p arrays whose outer products sum to the weighted sum of the `V`."""
+        if self._latest_root is not None and np.array_equal(self._latest_root[0], weights):
+            return self._latest_root[1]
+        upper, pivots, rank, _ = lapack.dpstrf(self._projection_total(weights))
+        rank = max(rank, 1)
+        root = np.triu(upper[:rank]) @ self._to_cells[pivots - 1]
+        arrays = root.reshape(rank, *self.covariance.dims)
+        self._latest_root = weights.copy(), arrays
+        return arrays
+
+    def roots(self, weights: Array) -> Iterator[Array]:
+        yield self._root(weights).copy()
+
+    def total_variances(self, weights: Array) -> Array:
+        return np.square(self._root(weights)).sum(axis=0).ravel()
+
+    def statistics(
+        self, weights: Array, factors: Factors, statistics: Sequence[Statistic]
+    ) -> list[Array]:
+        block = kernel.arrange(self._root(weights), None)
+        return arranged.statistics(factors, statistics, range(len(factors)), block)
