@@ -86,7 +86,7 @@ def race():
     ):
         chosen = type(runs)([run for run in runs.traces if getattr(run, field) == value])
         km.plot.performance_profile(chosen, ax=ax).set_title(f"{field}: {value}", fontsize=10)
-    figure.savefig(ROOT / "docs" / "profile.png", dpi=110)
+    figure.savefig(ROOT / "docs" / "figures" / "profile.png", dpi=110)
 
 
 def scales():

@@ -34,7 +34,7 @@ class VariationalProblem(BoundProblem):
     The cost is −2 · ELBO over the degrees of freedom, less a constant, so that its Hessian is
     near the identity in the pullback metric. It has a closed-form gradient and Hessian, and all
     three share one pass over the data. The manifold's random points are drawn around
-    `initial_point()`, so they are in the data's units.
+    `initial_point()`, so they are in the data's units, unless the metric is a whole manifold.
 
     With missing cells, t tails or a pooled mean, EM runs first. The problem is then that of its
     last round, whose optimum is `fit`'s answer.
