@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.rank import warn_of_hidden_relations
 from kronmanifold._model.families.bound import Evaluation
@@ -14,6 +15,7 @@ from kronmanifold._warnings import HeldCentreWarning, warn
 from .em import Round, Rounds
 from .loop import Outcome, Status, iterate
 from .search import RoundSearch, SweepSearch
+from .small_sweeps import Point, SmallSweeps
 from .solution import Settings, Solution, Step
 from .sweeps import Sweeps
 from .with_noise import add_noise, check_noise
@@ -80,24 +82,29 @@ def flip_flop(start: Solution, settings: Settings, searches: bool = False) -> So
     """Maximise a bound by sweeps and, if it `searches`, move on to any better optimum."""
     bound = start.bound.profiled()
     history: list[Step] = []
+    tol = settings.tol
 
-    def record(state: Evaluation) -> None:
+    def record(state: Evaluation | Point) -> None:
         history.append(Step(len(history), bound.elbo(state.cost), state.residual))
         settings.tick(f"residual {state.residual:.1e}")
 
-    tol = settings.tol
-    sweeps = Sweeps(bound, start.factors, tol, is_rough=settings.is_rough)
-    outcome = iterate(sweeps, sweeps.near(start.factors), tol, settings.max_iterations, record)
+    def ended(factors: Factors, status: Status) -> Solution:
+        return replace(start, bound=bound, factors=factors, tol=tol, history=history, status=status)
+
+    factors = start.factors
+    small = SmallSweeps.of(bound, factors, tol)
+    if small and (quick := small.run(settings.max_iterations, record)):
+        factors = quick.state.factors
+        if quick.status is Status.CONVERGED:
+            return ended(factors, quick.status)
+        history.pop()  # The general sweeps go on from that point.
+
+    remaining = settings.max_iterations - len(history)
+    sweeps = Sweeps(bound, factors, tol, is_rough=settings.is_rough)
+    outcome = iterate(sweeps, sweeps.near(factors), tol, remaining, record)
     if searches:
-        outcome = SweepSearch(bound, tol).improved(outcome, tol, settings.max_iterations, record)
-    return replace(
-        start,
-        bound=bound,
-        factors=outcome.state.factors,
-        tol=tol,
-        history=history,
-        status=outcome.status,
-    )
+        outcome = SweepSearch(bound, tol).improved(outcome, tol, remaining, record)
+    return ended(outcome.state.factors, outcome.status)
 
 
 def _by_em(data: Dataset, model: Model, settings: Settings, near: Solution | None) -> Solution:

@@ -52,6 +52,15 @@ def simultaneous(at: Evaluation, damping: float = 1.0) -> list[Array]:
     return [update.structure.parameters(factor) for update, factor in pairs]
 
 
+def _whitening_loss(start: Factors) -> float:
+    """The relative error of a copy of the data that is whitened by these factors."""
+    return EPS * math.sqrt(math.prod([factor.inflation for factor in start]))
+
+
+def is_harmless_to_whiten(start: Factors, tol: float) -> bool:
+    return _whitening_loss(start) <= _HARMLESS_LOSS * tol
+
+
 def inflation(at: Evaluation) -> float:
     return max(factor.inflation for factor in at.factors)
 
@@ -87,9 +96,8 @@ class Sweeps(FixedPoint[Evaluation]):
         single = bound.scatter.single_precision(start) if accelerate else None
         self.scatter, self.noise = single or (bound.scatter.for_sweeps(), 0.0)
         # A copy whitened by an ill-conditioned start has lost digits too, and is redone likewise.
-        lost = EPS * math.sqrt(math.prod([factor.inflation for factor in start]))
-        if self.scatter is not bound.scatter and lost > _HARMLESS_LOSS * tol:
-            self.noise = max(self.noise, lost)
+        if self.scatter is not bound.scatter and not is_harmless_to_whiten(start, tol):
+            self.noise = max(self.noise, _whitening_loss(start))
         self._cost_noise = self.noise
         self._may_end_noisy = is_rough and tol > _ABOVE_NOISE * self.noise
         self._extrapolates = accelerate and not self.scatter.is_incremental

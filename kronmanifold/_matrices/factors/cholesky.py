@@ -4,9 +4,8 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy.linalg import lapack
 
-from kronmanifold._matrices.linalg.dense import EPS, cholesky, spreads
+from kronmanifold._matrices.linalg.dense import EPS, cholesky, lower_inverse, spreads
 from kronmanifold._matrices.linalg.kernel import Move, lower_triangular
 from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._types import Array
@@ -30,8 +29,7 @@ class Cholesky(OnSubspace, SavedFactor):
 
     @cached_property
     def whitener(self) -> Array:
-        upper_inverse, _ = lapack.dtrtri(self.root.T)
-        return upper_inverse.T
+        return lower_inverse(self.root)
 
     @property
     def pivots(self) -> Array:

@@ -33,6 +33,12 @@ def cholesky(matrix: Array) -> Array:
     return upper.T
 
 
+def lower_inverse(root: Array) -> Array:
+    """The inverse of a lower triangular matrix."""
+    upper_inverse, _ = lapack.dtrtri(root.T)
+    return upper_inverse.T
+
+
 def has_eigenvalue_below(covariance: Array, floor: float) -> bool:
     """Whether the correlation matrix has an eigenvalue below `floor`.
 

@@ -11,7 +11,7 @@ and a family supplies the weights and the prior's penalty. Everything is compute
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -67,6 +67,20 @@ class Terms(NamedTuple):
         if self.noise is None:
             return self.signal
         return CommonBasis(self.signal.factors, self.noise.factors).covariance
+
+
+class SeparablePrior(NamedTuple):
+    """A penalty that depends on the factors only through the traces `t_k = tr(B_k⁻¹ Λ_k)`.
+
+    Attributes:
+        scales: The `Λ_k`.
+        penalty: It takes the traces.
+        weight: It takes the traces and a mode, and gives the penalty's derivative by that trace.
+    """
+
+    scales: Factors
+    penalty: Callable[[Sequence[float]], float]
+    weight: Callable[[Sequence[float], int], float]
 
 
 class Evaluation:
@@ -154,6 +168,10 @@ class Bound(ABC):
     @abstractmethod
     def prior_logdets(self) -> Sequence[float] | None:
         """The log-determinant of each prior scale, or None if the prior is improper."""
+
+    def separable_prior(self) -> SeparablePrior | None:
+        """The prior, if it has that form."""
+        return None
 
     @property
     def passes(self) -> int:

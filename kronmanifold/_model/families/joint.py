@@ -23,7 +23,7 @@ from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._types import Array
 
 from .base import Family, Prior, at_levels, check_mean_exists, prior_name, unknown_prior
-from .bound import Bound, Wishart
+from .bound import Bound, SeparablePrior, Wishart
 from .mean_field import MeanField
 
 # The weak prior counts as this many observations.
@@ -86,6 +86,10 @@ def _prior(prior: Prior, pilot: Pilot) -> JointPrior:
     raise unknown_prior(prior, "joint or exact", f"{names} or an InverseWishart")
 
 
+def _product_of_others(traces: Sequence[float], mode: int) -> float:
+    return math.prod(traces) / traces[mode]
+
+
 class JointBound(Bound):
     """The penalty is `tr((⊗B_k)⁻¹ Λ)`: the prior's scale adds to the scatter."""
 
@@ -114,6 +118,14 @@ class JointBound(Bound):
         if self.prior.scale is None:
             return [0.0] * len(factors)
         return self.prior.scale.couplings(factors, directions)
+
+    def separable_prior(self) -> SeparablePrior | None:
+        scale = self.prior.scale
+        if scale is None:
+            return SeparablePrior(self.start, lambda _: 0.0, lambda _, mode: 0.0)
+        if isinstance(scale, KroneckerScatter):
+            return SeparablePrior(scale.factors, math.prod, _product_of_others)
+        return None
 
     def prior_logdets(self) -> Sequence[float] | None:
         if self.prior.logdet is not None:

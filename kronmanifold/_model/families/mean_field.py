@@ -26,7 +26,7 @@ from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._types import Array
 
 from .base import Family, Prior, at_levels, check_mean_exists, prior_name, unknown_prior
-from .bound import Bound, Wishart
+from .bound import Bound, SeparablePrior, Wishart
 
 # Newton's method for the sharing of scale stops at this step in a logarithm.
 _BALANCE_TOLERANCE = 1e-9
@@ -195,15 +195,24 @@ class MeanFieldBound(Bound):
         """The `c_k` by which the profiled bound divides the factors; otherwise they are 1."""
         return balance(tuple(traces), self.strengths) if self.is_profiled else [1.0] * len(traces)
 
-    def penalty(self, factors: Factors) -> float:
+    def _penalty_of(self, traces: Sequence[float]) -> float:
         """`Σ c_k t_k − a_k log c_k`, over the modes that have a strength `a_k`."""
-        _, traces = self.prior_scales.relative(factors)
         terms = zip(self._multipliers(traces), traces, self.strengths, strict=True)
         return sum(
             multiplier * trace - strength * math.log(multiplier)
             for multiplier, trace, strength in terms
             if strength
         )
+
+    def penalty(self, factors: Factors) -> float:
+        _, traces = self.prior_scales.relative(factors)
+        return self._penalty_of(traces)
+
+    def separable_prior(self) -> SeparablePrior:
+        def weight(traces: Sequence[float], mode: int) -> float:
+            return self._multipliers(traces)[mode]
+
+        return SeparablePrior(self.prior_scales.factors, self._penalty_of, weight)
 
     def prior_statistic(self, factors: Factors, mode: int) -> Array | float:
         if not self.strengths[mode]:

@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.linalg import kernel
+from kronmanifold._matrices.linalg.dense import lower_inverse
 from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._model.scatter import arranged
 from kronmanifold._types import Array
@@ -93,9 +94,8 @@ class Nested(Conditional):
         # With columns of length 1, nothing below depends on the cells' units.
         self._rotation, upper = np.linalg.qr(columns.T / lengths)
         places = np.argsort(layout.order)
-        inverse, _ = lapack.dtrtri(upper)
         self._to_coordinates = (upper * lengths).T[places]
-        self._to_cells = (inverse.T / lengths)[:, places]
+        self._to_cells = (lower_inverse(upper.T) / lengths)[:, places]
 
         log_pivots = np.log(np.abs(upper.diagonal()))
         half_logdets = layout.leading @ log_pivots + layout.distinct.patterns @ np.log(lengths)

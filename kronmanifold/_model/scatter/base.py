@@ -11,6 +11,7 @@ from kronmanifold._matrices.linalg.dense import cholesky
 from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array
 
+from .cycle import Cycle
 from .reading import Reading, Sums
 
 StatisticTypes = Sequence[Statistic]
@@ -62,6 +63,10 @@ class Scatter(ABC):
     def dense(self, factors: Factors) -> Array:
         """The whitened p×p matrix."""
         raise NotImplementedError(f"{type(self).__name__} has no dense form.")
+
+    def cycle(self, factors: Factors) -> Cycle | None:
+        """It as a `Cycle`, whitened by these factors, if it is small and at hand."""
+        return None
 
     def for_sweeps(self) -> "Scatter":
         """A fresh, exact, incremental twin for one run, if there is one; else this source."""

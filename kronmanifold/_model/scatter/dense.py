@@ -13,6 +13,7 @@ from kronmanifold._matrices.linalg.modes import contract_others, mode_products
 from kronmanifold._types import Array, Dims
 
 from .base import Modes, Scatter, StatisticTypes
+from .cycle import Contraction, Cycle
 from .reading import Reading, Sums
 
 
@@ -50,6 +51,9 @@ class DenseScatter(Scatter):
             gram = symmetrize(whiteners[mode].dot(total).dot(whiteners[mode].T))
             statistics.append(self.statistic_types[mode].of_gram(gram, factors[mode]))
         return statistics
+
+    def cycle(self, factors: Factors) -> Cycle:
+        return Contraction(self._paired, self._whiteners(factors))
 
     def _folded(self) -> Array:
         """The matrix, with the shape `(*dims, *dims)`."""

@@ -16,6 +16,7 @@ from kronmanifold._types import Array
 
 from . import arranged
 from .base import Modes, Scatter, StatisticTypes
+from .cycle import Cycle, Rotation
 from .reading import Reading, Sums
 from .working_copy import WorkingCopy
 
@@ -97,6 +98,14 @@ class ObservationScatter(Scatter):
         is_allowed = self._blocks.is_local and self._is_dense
         is_small = cells <= min(count, _MAX_DENSE_ORDER)
         return is_allowed and is_small and dense < _TYPICAL_PASSES * one_pass
+
+    def cycle(self, factors: Factors) -> Cycle | None:
+        if self._arranged is None:
+            return None
+        rotation = Rotation(self._arranged.swapaxes(-1, -2))
+        for factor in factors:
+            rotation.advance(factor.whitener)
+        return rotation
 
     def _copy(self, dtype: DTypeLike) -> Scatter:
         step = self._blocks.step(self._block_cells)
