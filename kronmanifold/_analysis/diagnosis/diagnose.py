@@ -20,6 +20,7 @@ from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.families.exact import Exact
 from kronmanifold._model.families.joint import Joint
+from kronmanifold._model.families.mean_field import MeanField
 from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.model import Model
 from kronmanifold._model.noise.kinds import stated_noise
@@ -31,9 +32,10 @@ from .diagnosis import CellVariances, Details, Diagnosis
 from .noise import finding_of, helpful_noise
 from .outliers import Distances, left_out_distances
 from .relations import linear_relations
-from .simulation import MODEL, measure, simulate
+from .simulation import simulate
 from .whitening import correlation_shifts
 
+_MODEL = Model(family=MeanField, tails=stated_tails("t"))
 _LEAST_SPARE = 3
 _SETTINGS = Settings(1e-5)
 
@@ -143,10 +145,10 @@ def diagnose(
             "diagnose judges outliers only under normal or t tails. Pass one of those."
         )
     kind_of_noise = stated_noise(noise)
-    fitted_model = replace(MODEL, family=Joint, noise=kind_of_noise) if kind_of_noise else MODEL
+    fitted_model = replace(_MODEL, family=Joint, noise=kind_of_noise) if kind_of_noise else _MODEL
     generator = np.random.default_rng(rng)
     model = replace(
-        MODEL,
+        _MODEL,
         structure=structure,
         rank=rank,
         center=center,
@@ -160,17 +162,18 @@ def diagnose(
         Report(solution.residual, 1e-3).warn_unless_converged("So the diagnosis is only a guide.")
         e_step = solution.e_step
         covariance = e_step.covariance
-        observed = measure(dataset, solution)
+        residuals = e_step.completed_residuals()
         exact = _exact_fit(dataset, solution)
         relations = linear_relations(dataset, covariance, e_step.weights)
         finding = finding_of(solution) if kind_of_noise else helpful_noise(solution)
         # A signal's correlations are not meant to be the ordinary ones.
         shifts = [] if solution.model.noise else correlation_shifts(data, dataset, model, assumed)
-        simulated = simulate(dataset, solution, observed.statistics, draws, generator, progress)
+        simulated = simulate(solution, draws, generator, progress)
 
+    observed = simulated.observed
     assert exact.separability is not None
     assumed_df = exact.tails.df if assumed.is_estimated else assumed.df
-    distances = left_out_distances(dataset, covariance, observed.residuals, exact, assumed_df)
+    distances = left_out_distances(dataset, covariance, residuals, exact, assumed_df)
     labels = dataset.metadata.labels
     details = Details(
         labels=labels,
@@ -179,7 +182,7 @@ def diagnose(
         most_draws=draws,
         misfit=_misfit(observed.statistics.alignment - simulated.mean_alignment, covariance.order),
         distances=distances,
-        variances=_cell_variances(dataset, e_step, observed.residuals),
+        variances=_cell_variances(dataset, e_step, residuals),
         constant=_constant_cells(dataset),
         relations=relations,
         shifts=shifts,

@@ -1,5 +1,6 @@
 """Whether a noise term would help a model, or what the one that it has comes to."""
 
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,13 +11,13 @@ from kronmanifold._inference.posterior.assembly import for_prediction
 from kronmanifold._inference.posterior.prediction import log_density
 from kronmanifold._inference.solving.solution import Settings, Solution
 from kronmanifold._inference.solving.solve import solve
-from kronmanifold._inference.solving.with_noise import add_noise, check_noise
+from kronmanifold._inference.solving.with_noise import add_noise, check_noise, has_detected_noise
 from kronmanifold._matrices.linalg.dense import correlation_matrix
 from kronmanifold._model.families.joint import Joint
 from kronmanifold._model.noise.kinds import NOISES
 from kronmanifold._warnings import withheld
 
-_SETTINGS = Settings(1e-4, 200)
+_SETTINGS = Settings(1e-4, 200, may_drop_noise=False)
 # A fit with noise factorises each mode's dense matrix at every step, however it is structured.
 _MOST_LEVELS = 500
 # Under noise each gap costs as much as a whole observation, or the cells take a dense matrix.
@@ -92,10 +93,11 @@ def helpful_noise(near: Solution) -> NoiseFinding:
         except np.linalg.LinAlgError:
             return NoiseFinding(obstacle="A fit with noise became singular.")
         # Only a fit that has converged is tested for whether its noise is more than chance.
-        settled = [fit for fit in fits if fit.undetected_noise or fit.residual <= fit.tol]
+        settled = [fit for fit in fits if fit.residual <= fit.tol]
         if not settled:
             return NoiseFinding(obstacle="No fit with noise converged.")
-        detected = [fit for fit in settled if not fit.undetected_noise]
+        # The first that passes vouches for those that contain it.
+        detected = list(itertools.dropwhile(lambda fit: not has_detected_noise(fit), settled))
         if not detected:
             return NoiseFinding()
         return finding_of(detected[0] if len(detected) == 1 else _simplest(*detected))

@@ -11,7 +11,8 @@ from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factor
-from kronmanifold._matrices.linalg.dense import correlation_matrix
+from kronmanifold._matrices.linalg.dense import correlation_matrix, spreads
+from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._matrices.structures.diagonal import Independent
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.metadata import Metadata
@@ -90,11 +91,17 @@ def _above_diagonal(covariance: Array) -> Array:
 
 
 def _pearson(arrays: Array, mode: int, levels: Array) -> Array:
-    fibres = np.moveaxis(arrays, mode + 1, 0)[levels].reshape(len(levels), -1)
-    return _above_diagonal(fibres @ fibres.T)
+    """The matrix of the correlations of some levels, over all the fibres."""
+    if len(levels) < arrays.shape[mode + 1]:
+        arrays = arrays.take(levels, mode + 1)
+    gram = mode_gram(arrays, mode + 1)
+    spread = spreads(gram)
+    return gram / spread / spread[:, None]
 
 
-def shift_statistic(metadata: Metadata, covariance: Kronecker, residuals: Array) -> float:
+def shift_statistic(
+    metadata: Metadata, covariance: Kronecker, residuals: Array, white: Array
+) -> float:
     """`Σ_k f_k · mean over pairs of (r_white − r)²`, where mode k has `f_k` fibres.
 
     `r` is Pearson's correlation of two levels over all fibres, and `r_white` is the same after
@@ -104,19 +111,18 @@ def shift_statistic(metadata: Metadata, covariance: Kronecker, residuals: Array)
         metadata: That of the data.
         covariance: The fit, on the kept levels.
         residuals: Of shape `(n, *ranks)`, complete, and each times the root of its weight.
+        white: Those, whitened along every mode.
     """
     subspace = metadata.subspace
     at_all_levels = subspace.embed(residuals)
     total = 0.0
     for mode in _affected_modes(metadata):
-        white = residuals
-        for other, factor in enumerate(covariance.factors):
-            if other != mode:
-                white = factor.whiten(white, other + 1)
-        compared = _few_enough(np.arange(subspace.ranks[mode]), covariance.factors[mode])
-        whitened = _pearson(white, mode, compared)
+        factor = covariance.factors[mode]
+        compared = _few_enough(np.arange(factor.size), factor)
+        whitened = _pearson(factor.colour(white, mode + 1), mode, compared)
         ordinary = _pearson(at_all_levels, mode, subspace.kept[mode][compared])
-        total += metadata.fibres(mode) * float(np.mean((whitened - ordinary) ** 2))
+        pairs = len(compared) * (len(compared) - 1)
+        total += metadata.fibres(mode) * float(np.square(whitened - ordinary).sum()) / pairs
     return total
 
 

@@ -164,7 +164,7 @@ def add_noise(
     may_drop = bound.has_prior and settings.may_drop_noise and near is None
     if not may_drop or solution.residual > solution.tol:
         return solution
-    if is_detected(bound, solution.factors) or _has_constant_noise(separable, model):
+    if has_detected_noise(solution) or _has_constant_noise(separable, model):
         return replace(solution, is_noise_detected=True)
     return replace(separable, undetected_noise=model.noise)
 
@@ -174,5 +174,10 @@ def _has_constant_noise(separable: Solution, model: Model) -> bool:
     if model.noise is SIMPLEST:  # Then that test has been made.
         return False
     solution = _maximised(noisy_start(separable, replace(model, noise=SIMPLEST)), _TEST_SETTINGS)
+    return solution.residual <= solution.tol and has_detected_noise(solution)
+
+
+def has_detected_noise(solution: Solution) -> bool:
+    """Whether the noise of a converged fit gains more than it would by chance."""
     assert isinstance(solution.bound, NoisyBound)
-    return solution.residual <= solution.tol and is_detected(solution.bound, solution.factors)
+    return is_detected(solution.bound, solution.factors)

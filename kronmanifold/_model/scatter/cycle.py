@@ -27,23 +27,26 @@ class Rotation(Cycle):
 
     Args:
         residuals: Of shape `(*dims, n)`.
+
+    Attributes:
+        rows: X. After a whole cycle, its entries are in the order of `residuals` again.
     """
 
     def __init__(self, residuals: Array) -> None:
         self._sizes = residuals.shape
         self._mode = 0
-        self._rows = residuals.reshape(len(residuals), -1)
+        self.rows = residuals.reshape(len(residuals), -1)
 
     def gram(self) -> Array:
-        return self._rows.dot(self._rows.T)
+        return self.rows.dot(self.rows.T)
 
     def advance(self, whitener: Array) -> None:
-        rotated = self._rows.T.dot(whitener.T)
+        rotated = self.rows.T.dot(whitener.T)
         self._mode += 1
         if self._mode == len(self._sizes) - 1:  # The observations have come to the front.
             rotated = np.ascontiguousarray(rotated.reshape(self._sizes[-1], -1).T)
             self._mode = 0
-        self._rows = rotated.reshape(self._sizes[self._mode], -1)
+        self.rows = rotated.reshape(self._sizes[self._mode], -1)
 
 
 class Contraction(Cycle):
