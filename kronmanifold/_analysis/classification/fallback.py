@@ -35,7 +35,9 @@ def with_tails_that_fit(fit: Callable[[Model], Fitted], model: Model) -> Fitted:
         with withheld() as heavy_warnings, np.errstate(all="ignore"):
             heavy = fit(model)
     except ValueError:
-        heavy = None  # If the tails are not the cause, the next fit raises it again.
+        # A collapse may overflow inside a round of EM, before the exact family can refuse it.
+        # If the tails are not the cause, the next fit raises the error again.
+        heavy = None
     if heavy is not None and not _is_adrift(heavy):
         _repeat(heavy_warnings)
         return heavy

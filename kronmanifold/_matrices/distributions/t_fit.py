@@ -12,8 +12,6 @@ from kronmanifold._types import Array
 LEAST_DF = 0.5
 MOST_DF = 1e4
 _LOG_DF_TOLERANCE = 1e-11
-# The log of the best scale is sought this far below that of the largest distance for each cell.
-_LOG_SCALE_RANGE = 100
 
 
 def _slope(df: float, distances: Array, cells: Array | int) -> float:
@@ -46,15 +44,16 @@ def best_df(distances: Array, cells: Array) -> float:
 
 
 def best_scale(distances: Array, cells: int, df: float) -> float:
-    """The divisor of the distances under which their weights average 1."""
+    """The divisor of positive distances under which their weights average 1."""
 
     def excess(log: float) -> float:
         """The mean weight less 1, times df, in a form that does not cancel when df is huge."""
         scaled = distances / math.exp(log)
         return float(np.mean((cells - scaled) / (1 + scaled / df)))
 
+    low = math.log(distances.min() / cells)
     high = math.log(distances.max() / cells)
-    return math.exp(brentq(excess, high - _LOG_SCALE_RANGE, high + 1))
+    return math.exp(brentq(excess, low - 1, high + 1))
 
 
 def best_df_at_best_scale(distances: Array, cells: int) -> float:

@@ -25,11 +25,12 @@ from kronmanifold._model.means.base import LONE
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.kronecker import KroneckerScatter
 from kronmanifold._model.tails.base import Tails
+from kronmanifold._model.tails.collapse import check_not_collapsed
 from kronmanifold._types import Array
 
 from .base import Optimum, Prior, UnsuitedTypeError, prior_name
 from .bound import Bound, Terms
-from .exact_base import load_base, save_base, whitened_dense, with_free_variances
+from .exact_base import has_ample_fibres, load_base, save_base, whitened_dense, with_free_variances
 from .exact_gaps import OwnEStep, OwnRounds, WhitePrior, is_affordable, white_rows
 from .exact_weight import EmpiricalBayes, Weight, evidence_constant, log_evidence
 from .joint import Joint, JointBound
@@ -55,13 +56,16 @@ class _Data:
     def centre(self, joint: Joint) -> Operator:
         """The joint fit or, with noise, that with each variance in the common basis set free.
 
-        Where the noise is at its boundary, they are set free only if the data call for it.
+        Where the noise is at its boundary, they are set free only if the data call for it. Data
+        with few fibres along a full mode cannot: the basis is then fitted to their accidents.
         """
         if joint.noise is None:
             return joint.centre
+        metadata = self._optimum.data.metadata
+        if not joint.has_noise and not has_ample_fibres(metadata):
+            return joint.centre
         summed = CommonBasis(joint.centre.factors, joint.noise.covariance.factors).covariance
-        freedom = self._optimum.data.metadata.freedom
-        freed = with_free_variances(summed, self.squares(summed), freedom)
+        freed = with_free_variances(summed, self.squares(summed), metadata)
         return freed.covariance if joint.has_noise or freed.is_significant else joint.centre
 
     def expected(self) -> "_Data | None":
@@ -178,10 +182,18 @@ def _left_out_tails(tails: Tails, residuals: Residuals, scale: Operator) -> _Lef
     """The fit's own distances collapse, so the tails and the scale come from left-out ones."""
     distances = _left_out_distances(residuals, scale)
     is_known = ~np.isnan(distances)
+    check_not_collapsed(distances[is_known])
     refitted, multiple = tails.refitted_with_scale(distances[is_known], scale.order)
     # The distances hold the mean's error, which prediction adds again.
     widening = 1 + residuals.leverages[is_known].mean()
     return _LeftOutTails(refitted, multiple / widening, distances / multiple)
+
+
+def _check_tails(optimum: Optimum) -> None:
+    """Refuse a joint fit that has collapsed, before anything is whitened by it."""
+    e_step = optimum.expectation
+    if isinstance(e_step, EStep) and e_step.tails.has_weights:
+        check_not_collapsed(e_step.distances)
 
 
 def _is_empirical_bayes(prior: Prior) -> bool:
@@ -286,12 +298,14 @@ class Exact(Joint):
         if not optimum.data.has_gaps or not is_affordable(optimum.data):
             return None
         assert isinstance(optimum.expectation, EStep)
+        _check_tails(optimum)
         centre = _Data(optimum).centre(Joint.at(optimum))
         return OwnRounds(optimum.expectation, centre, _own_prior(optimum, centre))
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
         """The conjugate posterior around the joint fit. Heavy tails are then fitted again."""
+        _check_tails(optimum)
         joint = Joint.at(optimum)
         metadata = optimum.data.metadata
         data = _data_of(optimum)

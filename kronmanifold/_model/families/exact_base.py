@@ -13,6 +13,7 @@ from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.saving import load_factors, save_factors
 from kronmanifold._matrices.factors.subspace import OnSubspace
+from kronmanifold._model.dataset.metadata import AMPLE_FIBRES, Metadata
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._types import Array, Dims
 
@@ -47,17 +48,46 @@ def _summed_over_ties(values: Array, variances: Array) -> Array:
     return values
 
 
-def with_free_variances(centre: DiagonalInBasis, squares: Array, freedom: float) -> Freed:
+def _full_modes(metadata: Metadata) -> list[int]:
+    modes = range(len(metadata.structures))
+    return [mode for mode in modes if mode not in metadata.structured_modes]
+
+
+def has_ample_fibres(metadata: Metadata) -> bool:
+    """Whether the data, and not the prior, decide each full factor."""
+    ranks = metadata.subspace.ranks
+    return all(
+        metadata.fibres(mode) * metadata.observed_share >= AMPLE_FIBRES * ranks[mode]
+        for mode in _full_modes(metadata)
+    )
+
+
+def _prior_shares(own: Array, modes: list[int]) -> Array:
+    """The share of each variance that the fit owes to its prior, from the data's `own` shares.
+
+    With no prior, `own` would average about 1 along each level of a full mode. A level that falls
+    short is one that the prior holds up, as where the fibres are too few to span the mode.
+    """
+    overall = own.mean()
+    explained = np.ones(own.shape)
+    for mode in modes:
+        others = tuple(axis for axis in range(own.ndim) if axis != mode)
+        explained *= own.mean(axis=others, keepdims=True) / overall
+    return np.maximum(1 - overall * explained, 0)
+
+
+def with_free_variances(centre: DiagonalInBasis, squares: Array, metadata: Metadata) -> Freed:
     """Let each variance in the common basis leave what the signal and the noise give it.
 
     Relative to that, each has the prior `IW₁(v + 2, v)`, whose mean is 1. With q its whitened sum
     of squares on n degrees of freedom, its posterior mean is `(v + q) / (v + n)`. The weight v
     maximises the evidence of them all. Among tied levels any rotation of the basis would do, so
-    they share one variance.
+    they share one variance. What the fit owes to its prior is added to q, or freeing would undo it.
     """
     ties = _summed_over_ties(np.ones(squares.shape), centre.variances)
     squares = _summed_over_ties(squares, centre.variances)
-    counts = freedom * ties
+    counts = metadata.freedom * ties
+    squares = squares + counts * _prior_shares(squares / counts, _full_modes(metadata))
 
     def loss(log_weight: float) -> float:
         weight = math.exp(log_weight)
