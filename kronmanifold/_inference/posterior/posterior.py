@@ -351,6 +351,10 @@ class Posterior:
     def impute(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
         """Each missing cell, given its observation's other cells.
 
+        The deviations allow for the error of the mean and of the full factors. From 15
+        observations, 95% intervals cover about 93%, and less if a mode has hardly more fibres than
+        levels. To carry the gaps' uncertainty into another analysis, use `sample_missing`.
+
         Args:
             Y: New observations, or a single one.
             design: Their design, if the fit had one; by default their coordinates of its names.

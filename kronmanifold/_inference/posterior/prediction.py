@@ -6,6 +6,7 @@ from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._types import Array
 
+from .covariance_error import inflation_by_the_covariance
 from .fitted import Fitted
 from .imputation import impute
 from .scoring import residuals_of, score
@@ -70,6 +71,7 @@ def imputed(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     residuals = residuals_of(values, mean, fitted.metadata.labels)
     completed, variances = impute(subspace, fitted.distribution.covariance, residuals)
     variances *= inflation_by_the_mean(fitted, rows)
+    variances *= inflation_by_the_covariance(fitted, ~np.isnan(residuals))
     if fitted.distribution.tails.has_weights:
         inflation = _inflation_by_the_tails(fitted, residuals, completed)
         with np.errstate(invalid="ignore"):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 from tests.calibration.correlations import TRUTHS, coverage, width_over_gibbs
+from tests.calibration.gap_intervals import regression_inflation
 from tests.support import ALL_FAMILIES, correlation_of, error, simulate, wishart_factors, with_gaps
 
 Y, NEW = simulate((3, 2), 14), simulate((3, 2), 6, 1)
@@ -60,9 +61,10 @@ def test_scores_and_imputations_are_the_dense_ones_on_the_observed_cells(family,
         assert distance == pytest.approx(residual @ np.linalg.solve(block, residual))
         gain = dense[:, seen] @ np.linalg.inv(block)
         assert_allclose(filled.ravel(), mean + gain @ residual)
-        assert_allclose(
-            deviations.ravel() ** 2, np.diag(dense - gain @ dense[seen]) * 15 / 14, atol=1e-12
-        )
+        variances = np.diag(dense - gain @ dense[seen]) * 15 / 14
+        if family != "mean-field":  # On modes this short, its mean is wide enough already.
+            variances = variances * regression_inflation(seen.reshape(3, 2), 13)
+        assert_allclose(deviations.ravel() ** 2, variances, atol=1e-12)
 
 
 @pytest.mark.parametrize("family", ALL_FAMILIES)
