@@ -59,7 +59,8 @@ class ByRotation(Refits):
 
     def drawn(self, rng: np.random.Generator) -> Refit:
         count = self._mean.count
-        refit, _ = self._fit(rng.standard_normal((self._covariance.order, count)), np.ones(count))
+        noise = rng.standard_normal((count, self._covariance.order))
+        refit, _ = self._fit(noise.T, np.ones(count))
         return refit
 
     def _centred(self, white: Array, weights: Array) -> tuple[Array, Array]:

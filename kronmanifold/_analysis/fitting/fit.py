@@ -91,7 +91,7 @@ def fit(
             posterior itself, and does not take Dask.
         prior: None for the family's default; `"weak"`, `"isotropic"`, `"sample-covariance"` (not
             for mean-field) or `"empirical-bayes"` (exact only); an `InverseWishart`; or for
-            mean-field a list of one `InverseWishart` for each mode.
+            mean-field a list of one `InverseWishart` for each mode, or None for a structured one.
         center: True to estimate each cell's mean, False for a mean of zero, or a known mean.
         rank: A dict from modes to their ranks, where rounding or noise hides a lost rank.
         structure: A dict by mode, or a sequence with an entry for each. Each is an object from

@@ -25,6 +25,8 @@ _FREE_ROUNDS = 60
 _JUDGED_ROUNDS = 25
 # Below this, it makes no visible difference where the centre is held.
 _SETTLED_RESIDUAL = 1e-6
+# Small sweeps are quicker but more numerous, so they need a limit of at least this many.
+_AMPLE_SWEEPS = 100
 
 
 def solve(
@@ -92,7 +94,8 @@ def flip_flop(start: Solution, settings: Settings, searches: bool = False) -> So
         return replace(start, bound=bound, factors=factors, tol=tol, history=history, status=status)
 
     factors = start.factors
-    small = SmallSweeps.of(bound, factors, tol)
+    has_ample_sweeps = settings.max_iterations >= _AMPLE_SWEEPS
+    small = SmallSweeps.of(bound, factors, tol) if has_ample_sweeps else None
     if small and (quick := small.run(settings.max_iterations, record)):
         factors = quick.state.factors
         if quick.status is Status.CONVERGED:

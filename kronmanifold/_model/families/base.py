@@ -33,7 +33,7 @@ from .refilling import Refilling
 if TYPE_CHECKING:
     from kronmanifold._model.model import Model
 
-Prior = str | InverseWishart | Sequence[InverseWishart] | None
+Prior = str | InverseWishart | Sequence[InverseWishart | None] | None
 
 
 class UnsuitedTypeError(TypeError):

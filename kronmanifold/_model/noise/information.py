@@ -317,6 +317,8 @@ class Information:
             for index, mode in enumerate(self._modes)
         ]
         small = np.concatenate([own for _, own in eliminated])
+        if not np.isfinite(small).all():
+            raise np.linalg.LinAlgError("A factor has collapsed, so the gradient is not finite.")
         moving = cho_solve((self._root, True), small[self._moves])
         return self._steps([free for free, _ in eliminated], moving)
 
