@@ -13,6 +13,7 @@ from ._analysis.selection.select import select
 from ._analysis.selection.selection import Selection
 from ._files.read import read
 from ._inference.estimate import Estimate
+from ._inference.joint_test import JointTest, NoJointTest
 from ._inference.posterior.posterior import Posterior, load
 from ._inference.solving.solution import Step
 from ._manifold.kronecker_spd import KroneckerSPD
@@ -35,6 +36,7 @@ from ._optimization.problems.problem import VariationalProblem
 from ._pickling import blank as _blank  # noqa: F401  (Pickles name it.)
 from ._warnings import (
     BoundaryWarning,
+    ChangedDataWarning,
     ConstantLevelWarning,
     ConvergenceWarning,
     FewObservationsWarning,
@@ -59,6 +61,7 @@ __all__ = [
     "LBFGS",
     "Adam",
     "BoundaryWarning",
+    "ChangedDataWarning",
     "Comparison",
     "ConstantLevelWarning",
     "ConvergenceWarning",
@@ -73,6 +76,7 @@ __all__ = [
     "GroupComparison",
     "InSampleWarning",
     "InverseWishart",
+    "JointTest",
     "JointTestWarning",
     "KroneckerMatrix",
     "KroneckerSPD",
@@ -80,6 +84,7 @@ __all__ = [
     "LeverageWarning",
     "LikelihoodProblem",
     "MaximumLikelihood",
+    "NoJointTest",
     "NoisyMaximumLikelihood",
     "OrderWarning",
     "OutlierWarning",

@@ -16,9 +16,12 @@ def preformatted(text: str) -> str:
     return f'<pre class="{NO_MATH}">{escape(text)}</pre>'
 
 
-def _row(labels: Sequence[str], numbers: Sequence[str]) -> str:
-    cells = [f"<th>{escape(label)}</th>" for label in labels]
-    cells += [f"<td>{escape(number)}</td>" for number in numbers]
+def _row(entries: Sequence[str], label_columns: int, text_columns: Sequence[int]) -> str:
+    cells = []
+    for column, entry in enumerate(entries):
+        tag = "th" if column < label_columns else "td"
+        marking = ' class="text"' if column in text_columns else ""
+        cells.append(f"<{tag}{marking}>{escape(entry)}</{tag}>")
     return f"<tr>{''.join(cells)}</tr>"
 
 
@@ -27,10 +30,14 @@ def table(
     rows: Iterable[Sequence[str]],
     notes: Sequence[str] = (),
     label_columns: int = 0,
+    text_columns: Sequence[int] = (),
 ) -> str:
-    """A table with notes below it. The first `label_columns` entries of a row are its headings."""
-    head = _row(headings, [])
-    body = "\n".join(_row(row[:label_columns], row[label_columns:]) for row in rows)
+    """A table with notes below it. The first `label_columns` entries of a row are its headings.
+
+    The cells of the `text_columns` have the class `text`, by which a page can align them.
+    """
+    head = _row(headings, len(headings), text_columns)
+    body = "\n".join(_row(row, label_columns, text_columns) for row in rows)
     below = f"<p>{lines(notes)}</p>\n" if notes else ""
     return (
         f'<div class="{NO_MATH}">\n<table class="dataframe">\n'

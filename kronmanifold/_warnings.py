@@ -50,6 +50,10 @@ class InSampleWarning(UserWarning):
     """An observation is scored by a fit that has absorbed it."""
 
 
+class ChangedDataWarning(UserWarning):
+    """Observations have the fit's gaps but other values or covariates, so they count as new."""
+
+
 class LabelWarning(UserWarning):
     """Labels are absent or unclear, so modes or levels are matched by position or by a guess."""
 

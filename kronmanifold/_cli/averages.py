@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from kronmanifold._inference.estimate import Estimate, joint_test_of
+from kronmanifold._inference.estimate import Estimate
 from kronmanifold._inference.joint_test import JointTest
+from kronmanifold._inference.posterior.contrasts import contrasts
 from kronmanifold._inference.posterior.posterior import Posterior
 
 from .extras import optional
-from .tables import MEASURES, Rows, measures, mode_names, side_by_side
+from .tables import MEASURES, Rows, headings, measures, mode_names, side_by_side
 
 if TYPE_CHECKING:
     import xarray
@@ -30,15 +31,16 @@ def effects_of(posterior: Posterior, data: "xarray.DataArray") -> list[Effect]:
     """Those that can be found. A mode of one level has nothing to average."""
     names = mode_names(posterior)
     modes = [mode for mode, size in enumerate(posterior.dims) if size > 1]
+    mean = posterior.fitted.mean
+    rows = [mean.row_of_contrast(coefficient) for coefficient in mean.names]
     effects = []
-    for coefficient in posterior.fitted.mean.names:
-        with optional(f"the joint test of {coefficient}"):
-            effects.append(Effect(coefficient, None, posterior.contrast(coefficient, data=data)))
-        for mode in modes:
-            with optional(f"the average of {coefficient} over {names[mode]}"):
-                estimate = posterior.contrast(coefficient, cells={mode: "mean"}, data=data)
-                effects.append(Effect(coefficient, mode, estimate))
-    return effects
+    for mode in [None, *modes]:
+        what = "the joint tests" if mode is None else f"the averages over {names[mode]}"
+        cells = None if mode is None else {mode: "mean"}
+        with optional(what):
+            estimates = contrasts(posterior.fitted, rows, cells, data)
+            effects += map(Effect, mean.names, itertools.repeat(mode), estimates)
+    return sorted(effects, key=lambda effect: mean.names.index(effect.coefficient))
 
 
 def _cells(posterior: Posterior, over: int) -> Iterator[tuple[str, ...]]:
@@ -51,7 +53,9 @@ def _cells(posterior: Posterior, over: int) -> Iterator[tuple[str, ...]]:
 def average_rows(posterior: Posterior, effects: Sequence[Effect], level: float) -> Rows:
     """A row for each coefficient, each mode, and each combination of the other modes' levels."""
     names = mode_names(posterior)
-    yield ["coefficient", "averaged_over", *names, *MEASURES, "p_value", "df", "method"]
+    yield headings(
+        posterior, ["coefficient", "averaged_over"], [*MEASURES, "p_value", "df", "method"]
+    )
     for coefficient, over, estimate in effects:
         if over is None:
             continue
@@ -61,11 +65,9 @@ def average_rows(posterior: Posterior, effects: Sequence[Effect], level: float) 
 
 
 def _test_entries(estimate: Estimate) -> list[str | float]:
-    test = joint_test_of(estimate)
+    test = estimate.joint_test
     if not isinstance(test, JointTest):
-        # What follows the first sentence is a remedy that only the library offers.
-        reason = test.reason.partition(". ")[0]
-        return [math.nan, math.nan, math.nan, math.nan, reason]
+        return [math.nan, math.nan, math.nan, math.nan, test.reason]
     note = f"leaves out {test.left_out:,} with no standard error" if test.left_out else ""
     return [test.statistic, test.numerator_df, float(test.denominator_df), test.p_value, note]
 
@@ -80,7 +82,7 @@ def joint_test_rows(posterior: Posterior, effects: Sequence[Effect]) -> Rows:
 
 
 def _test_in_words(estimate: Estimate) -> str:
-    test = joint_test_of(estimate)
+    test = estimate.joint_test
     *_, note = _test_entries(estimate)
     if not isinstance(test, JointTest):
         return f"no joint test, as {note}"

@@ -25,7 +25,7 @@ from .model import design_columns, model_options, seconds_for_averages, seconds_
 from .outputs import write_all
 from .report import write_report
 from .results import Results
-from .wording import in_flags, one_line
+from .wording import labels_in, one_line
 
 if TYPE_CHECKING:
     import xarray
@@ -43,15 +43,16 @@ _LEAST_SPARE_OBSERVATIONS = 3
 class _Checks:
     """Decides which optional checks run, and keeps the reasons why any did not."""
 
-    def __init__(self, count: int, columns: int) -> None:
+    def __init__(self, count: int, columns: int, labels: str) -> None:
         # The design must still be determined without the largest group of the jackknife.
         largest_group = math.ceil(count / _JACKKNIFE_GROUPS)
         spare = max(_LEAST_SPARE_OBSERVATIONS, largest_group + 1)
         self._are_possible = count >= columns + spare
+        self._labels = labels
         self.skipped: list[str] = []
 
     def skip(self, reason: str) -> None:
-        self.skipped.append(one_line(reason))
+        self.skipped.append(one_line(reason, self._labels))
 
     def is_wanted(self, flag: str, choice: bool | None, seconds: float) -> bool:
         """The user's choice or, if there is none, whether the check is possible and quick."""
@@ -130,7 +131,8 @@ def _results(data: "xarray.DataArray", options: argparse.Namespace) -> Results:
     model = model_options(options, modes)
     count = int(data.notnull().any(data.dims[1:]).sum())
     columns = design_columns(data, options.design or ())
-    checks = _Checks(count, columns)
+    labels = labels_in(data)
+    checks = _Checks(count, columns, labels)
 
     family = options.family or "joint"
     selection = None
@@ -183,11 +185,12 @@ def _results(data: "xarray.DataArray", options: argparse.Namespace) -> Results:
         groups=comparison,
         partial_modes=_partial_modes(posterior, checks),
         skipped=checks.skipped,
+        labels=labels,
     )
 
 
-def _notes(caught: list[warnings.WarningMessage]) -> list[str]:
-    return list(dict.fromkeys(one_line(str(warning.message)) for warning in caught))
+def _notes(caught: list[warnings.WarningMessage], labels: str) -> list[str]:
+    return list(dict.fromkeys(one_line(str(warning.message), labels) for warning in caught))
 
 
 def run(options: argparse.Namespace) -> None:
@@ -205,16 +208,18 @@ def run(options: argparse.Namespace) -> None:
         page = folder / "report.html"
         with optional(page.name):
             source = Path(options.file).name
-            write_report(page, source, results, written, _notes(caught), options.level)
+            write_report(
+                page, source, results, written, _notes(caught, results.labels), options.level
+            )
             files.append(page)
-    notes = _notes(caught)
+    notes = _notes(caught, results.labels)
     for note in notes:
         print(f"kronmanifold: warning: {note}", file=sys.stderr)
     if options.json:
         report = results.as_json() | {"files": list(map(str, files)), "warnings": notes}
         print(json.dumps(report, indent=2))
     else:
-        print(in_flags(results.as_text(options.level)))
+        print(results.as_text(options.level))
         print(f"\nWrote {len(files)} files to {folder}")
         if page in files:
             print(f"Open {page} to read them in one page.")

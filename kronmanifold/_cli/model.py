@@ -11,6 +11,7 @@ import numpy as np
 from kronmanifold import structures
 from kronmanifold._data.covariate import as_covariate
 from kronmanifold._data.labels import Mode, coordinate_values
+from kronmanifold._inference.effects.across.solves import KEPT_ENTRIES
 from kronmanifold._matrices.structures.registry import NAMED
 from kronmanifold._model.noise.kinds import NO_NOISE
 
@@ -117,13 +118,15 @@ def seconds_for_averages(data: "xarray.DataArray", model: dict[str, Any], column
     dims = data.shape[1:]
     cells = math.prod(dims)
     counts = [cells // size for size in dims if size > 1]
-    if cells <= _MOST_TESTED_CELLS:
+    if cells <= min(_MOST_TESTED_CELLS, len(data)):  # A test of more is refused at once.
         counts.append(cells)
-    fits = float(len(counts))
+    fits = float(columns * len(counts))
     if _gap_counts(data):
-        # With gaps, each entry takes a solve for each column.
-        fits += _FITS_PER_SOLVE * columns * sum(counts)
-    return columns * fits * seconds_per_fit(data, model, has_tails=False)
+        # With gaps, each entry takes a solve for each column. The columns share the kept ones.
+        for count in counts:
+            are_kept = count * columns**2 * cells <= KEPT_ENTRIES
+            fits += _FITS_PER_SOLVE * columns * count * (1 if are_kept else columns)
+    return fits * seconds_per_fit(data, model, has_tails=False)
 
 
 def seconds_per_fit(data: "xarray.DataArray", model: dict[str, Any], has_tails: bool) -> float:

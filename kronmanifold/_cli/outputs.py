@@ -160,9 +160,6 @@ def _mode_drawings(
 def _drawings(results: Results, level: float) -> Iterator[_Drawing]:
     plot = optional_module("kronmanifold.plot", "plot")
     posterior = results.posterior
-    yield _Drawing("convergence", "Convergence", (5, 3.4), partial(plot.convergence, posterior))
-    for mode in range(len(posterior.dims)):
-        yield from _mode_drawings(plot, posterior, mode, level)
     mean = posterior.fitted.mean
     if mean.columns.coding:
         for index, name in enumerate(mean.names):
@@ -170,6 +167,9 @@ def _drawings(results: Results, level: float) -> Iterator[_Drawing]:
             yield _Drawing(
                 f"coefficient-{_stem(index, name)}", f"Coefficient {name}", (7, 4.5), draw
             )
+    for mode in range(len(posterior.dims)):
+        yield from _mode_drawings(plot, posterior, mode, level)
+    yield _Drawing("convergence", "Convergence", (5, 3.4), partial(plot.convergence, posterior))
     diagnosis = results.diagnosis
     if diagnosis:
         yield _Drawing("diagnosis", "Diagnosis", (13, 4), lambda ax: diagnosis.plot(ax), panels=3)

@@ -13,7 +13,6 @@ from . import averages
 from .outputs import Written, WrittenFigure, WrittenTable
 from .results import Results
 from .tables import as_texts
-from .wording import in_flags
 
 # All text is escaped. This policy also has the browser refuse any script and any request.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -28,13 +27,16 @@ pre { background: #f5f5f5; padding: 0.8rem; font-size: 13px; }
 pre, div { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15rem 0.6rem; text-align: right; }
+th.text, td.text { text-align: left; }
 thead th { border-bottom: 1px solid #888; }
 tbody tr:nth-child(even) { background: #f5f5f5; }
 figure { display: inline-block; vertical-align: top; margin: 0 1.5rem 1.5rem 0; max-width: 100%; }
 img { max-width: 100%; }
 figcaption, .source { color: #555; font-size: 13px; margin: 0.3rem 0; }
 """
-_PIXELS_PER_INCH = 80
+# Two figures of 7 inches fit side by side.
+_PIXELS_PER_INCH = 74
+_LEADING = ["coefficients", "averages", "joint-tests", "groups", "cells"]
 
 
 def _link(path: Path) -> str:
@@ -46,8 +48,8 @@ def _subheading(title: str) -> str:
     return f"<h3>{escape(title)}</h3>"
 
 
-def _printed(title: str, result: object) -> str:
-    return _subheading(title) + _html.preformatted(in_flags(str(result)))
+def _printed(title: str, text: str) -> str:
+    return _subheading(title) + _html.preformatted(text)
 
 
 def _notes(notes: Sequence[str]) -> Iterator[str]:
@@ -57,29 +59,53 @@ def _notes(notes: Sequence[str]) -> Iterator[str]:
 
 
 def _summary(results: Results, level: float) -> Iterator[str]:
-    yield _printed("The fit", results.posterior)
+    yield _printed("The fit", results.printed(results.posterior))
     effects = averages.in_words(results.posterior, results.effects, level)
     if effects:
-        yield _subheading("Effects across cells") + _html.preformatted(effects)
+        yield _printed("Effects across cells", effects)
 
 
 def _verdicts(results: Results) -> Iterator[str]:
     if results.groups:
-        yield _printed("Do the groups differ in covariance?", results.groups)
+        yield _printed("Do the groups differ in covariance?", results.printed(results.groups))
     if results.diagnosis:
-        yield _printed("Does the model hold?", results.diagnosis)
+        yield _printed("Does the model hold?", results.printed(results.diagnosis))
     if results.selection:
-        yield _printed("Which model predicts best?", results.selection)
+        yield _printed("Which model predicts best?", results.printed(results.selection))
 
 
 def _table(table: WrittenTable) -> str:
+    """Columns that say nothing are dropped: an empty one, and a method that all rows share."""
     shown = len(table.shown_rows)
     source = f"From {_link(table.path)}."
     if shown < table.row_count:
         extent = f"These are {shown} of {table.row_count:,} rows."
         source = f"{extent} {_link(table.path)} has all."
-    body = _html.table(as_texts(table.headings), map(as_texts, table.shown_rows))
+    columns = list(zip(table.headings, *table.shown_rows, strict=True))
+    if shown:
+        columns = [column for column in columns if set(column[1:]) != {""}]
+    heading, *methods = columns[-1]
+    if heading == "method" and len(set(methods)) == 1:
+        source += f" Standard errors: {escape(str(methods[0]))}."
+        columns.pop()
+    of_text = [
+        index
+        for index, column in enumerate(columns)
+        if all(isinstance(entry, str) for entry in column)
+    ]
+    headings, *rows = map(as_texts, zip(*columns, strict=True))
+    body = _html.table(headings, rows, text_columns=of_text)
     return f'{_subheading(table.title)}\n{body}\n<p class="source">{source}</p>'
+
+
+def _answers_first(tables: Sequence[WrittenTable]) -> list[WrittenTable]:
+    """The effects lead, and a mode's tables stand together, as their files' names order them."""
+
+    def place(table: WrittenTable) -> tuple[int, str]:
+        name = table.path.stem
+        return (_LEADING.index(name), "") if name in _LEADING else (len(_LEADING), name)
+
+    return sorted(tables, key=place)
 
 
 def _figure(figure: WrittenFigure) -> str:
@@ -124,7 +150,7 @@ def write_report(
         "Warnings": list(_notes([*notes, *results.skipped])),
         "Summary": list(_summary(results, level)),
         "Verdicts": list(_verdicts(results)),
-        "Tables": list(map(_table, written.tables)),
+        "Tables": list(map(_table, _answers_first(written.tables))),
         "Figures": list(map(_figure, written.figures)),
     }
     introduction = (

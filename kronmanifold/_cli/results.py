@@ -15,6 +15,7 @@ from kronmanifold._types import Array
 from . import averages
 from .groups import group_test_rows
 from .tables import Rows, as_texts, coefficient_rows
+from .wording import in_flags
 
 # More coefficients than this are only written to their file.
 _MOST_PRINTED = 40
@@ -70,7 +71,10 @@ def _groups_as_json(groups: GroupComparison) -> dict[str, object]:
 
 
 class Results(NamedTuple):
-    """The posterior, the checks and extras that ran, and the reasons why the others did not."""
+    """The posterior, the checks and extras that ran, and the reasons why the others did not.
+
+    `labels` holds the data's names and labels, which `in_flags` must not rewrite.
+    """
 
     posterior: Posterior
     diagnosis: Diagnosis | None
@@ -79,6 +83,7 @@ class Results(NamedTuple):
     effects: list[averages.Effect]
     groups: GroupComparison | None
     partial_modes: list[int]
+    labels: str
 
     def _coefficients(self, level: float) -> list[str]:
         fitted = self.posterior.fitted
@@ -102,17 +107,21 @@ class Results(NamedTuple):
             return None
         return {"kind": noise.kind, "at_boundary": noise.is_at_boundary}
 
+    def printed(self, result: object) -> str:
+        """One of the library's results, with its remedies as flags."""
+        return in_flags(str(result), self.labels) if result else ""
+
     def as_text(self, level: float) -> str:
         parts = [
-            self.selection,
-            self.posterior,
+            self.printed(self.selection),
+            self.printed(self.posterior),
             *self._coefficients(level),
             averages.in_words(self.posterior, self.effects, level),
-            self.groups,
-            self.diagnosis,
+            self.printed(self.groups),
+            self.printed(self.diagnosis),
             "\n".join(self.skipped),
         ]
-        return "\n\n".join(str(part) for part in parts if part)
+        return "\n\n".join(part for part in parts if part)
 
     def _mode(self, mode: int) -> dict[str, object]:
         fitted = self.posterior.fitted

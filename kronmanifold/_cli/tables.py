@@ -44,6 +44,18 @@ def mode_names(posterior: Posterior) -> list[str]:
     return list(map(posterior.fitted.metadata.labels.name, range(len(posterior.dims))))
 
 
+def headings(posterior: Posterior, before: Sequence[str], after: Sequence[str]) -> list[str]:
+    """A column for each mode, between others. A mode that has another column's name is marked."""
+    names = mode_names(posterior)
+    others = {*before, *after}
+    for mode, name in enumerate(names):
+        if name in others:
+            while name in others or name in names:
+                name = f"mode_{name}"
+            names[mode] = name
+    return [*before, *names, *after]
+
+
 def correlation_rows(posterior: Posterior, mode: int, level: float) -> Rows:
     """A row for each pair of a mode's levels or, for a long mode, for each lag."""
     fitted = posterior.fitted
@@ -75,7 +87,7 @@ def cell_rows(posterior: Posterior) -> Rows:
         [inflation] = tails.gap_inflations(distances=np.zeros(1), cells=np.zeros(1))
         columns["standard_deviation"] = scales * np.where(scales > 0, np.sqrt(inflation), 0)
         columns["scale"] = scales
-    yield [*mode_names(posterior), *columns]
+    yield headings(posterior, [], list(columns))
     yield from _by_cell(posterior, *columns.values())
 
 
@@ -87,7 +99,7 @@ def noise_rows(posterior: Posterior) -> Rows:
     noise = posterior.noise.diagonal() * posterior.fitted.distribution.has_noise
     with np.errstate(invalid="ignore"):  # A flat level has neither.
         share = noise / (signal + noise)
-    yield [*mode_names(posterior), "signal_variance", "noise_variance", "noise_share"]
+    yield headings(posterior, [], ["signal_variance", "noise_variance", "noise_share"])
     yield from _by_cell(posterior, signal, noise, share)
 
 
@@ -98,7 +110,7 @@ def measures(estimate: Estimate, level: float) -> list[Data]:
 
 def coefficient_rows(posterior: Posterior, level: float) -> Rows:
     """The adjustment for false discoveries is over a coefficient's cells that have a test."""
-    yield ["coefficient", *mode_names(posterior), *MEASURES, "p_value", "p_fdr", "df", "method"]
+    yield headings(posterior, ["coefficient"], [*MEASURES, "p_value", "p_fdr", "df", "method"])
     for name in posterior.fitted.mean.names:
         effect = posterior.contrast(name)
         p_values = effect.p_value

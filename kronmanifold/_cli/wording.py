@@ -3,8 +3,14 @@
 import argparse
 import re
 import shlex
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
+from kronmanifold._data.labels import level_texts
 from kronmanifold._files.request import IncompleteRequestError, Request
+
+if TYPE_CHECKING:
+    import xarray
 
 # The options that say what is read and fitted, which a suggested command must keep.
 _REPEATED = [
@@ -23,6 +29,8 @@ _REPEATED = [
 ]
 _REPEATED_SWITCHES = ["no_center", "select"]
 _QUOTED = r"'[^']*'|\"[^\"]*\""
+# A message shows a label in quotes, or in the name of a cell.
+_AROUND_LABELS = rf"(?<![\w=])(?:{_QUOTED})(?!\w)|\bcell\s+\([^()]*\)"
 _FLAGS = {
     r"categorical=\s+of\s+km\.read\s+\(--categorical\s+on\s+the\s+command\s+line\)"
     r"(,\s+or\s+make\s+it\s+a\s+pandas\s+Categorical)?": "--categorical",
@@ -53,21 +61,50 @@ def _categorical_flag(written: re.Match[str]) -> str:
     return shlex.join(["--categorical", *names])
 
 
-def in_flags(text: str) -> str:
-    """The text, with each of the library's arguments replaced by the command's flag."""
-    text = re.sub(
-        rf"\bcategorical=({_QUOTED}|\[(?:(?:{_QUOTED}),?\s*)+\])", _categorical_flag, text
-    )
-    text = re.sub(r"\bstructure=\{([^{}]+:\s+'[\w-]+')\}", _structure_flag, text)
+def labels_in(data: "xarray.DataArray") -> str:
+    """All the names and the labels of the data that are text, with a line for each."""
+    labels = [*map(str, data.dims), *map(str, data.coords)]
+    for coordinate in data.coords.values():
+        if coordinate.dtype.kind not in "fiubM":
+            labels += set(level_texts(coordinate.values.ravel()))
+    return "\n".join(map(_spaced, labels))
+
+
+def _spaced(text: str) -> str:
+    return " ".join(text.split())
+
+
+def _replaced(
+    text: str, pattern: str, flag: str | Callable[[re.Match[str]], str], labels: str
+) -> str:
+    """Like `re.sub`, but whatever may be part of a label stays."""
+    spans = [range(*found.span()) for found in re.finditer(_AROUND_LABELS, text)]
+
+    def replacement(found: re.Match[str]) -> str:
+        if _spaced(found[0]) in labels or any(found.start() in span for span in spans):
+            return found[0]
+        return found.expand(flag) if isinstance(flag, str) else flag(found)
+
+    return re.sub(pattern, replacement, text)
+
+
+def in_flags(text: str, labels: str = "") -> str:
+    """The text, with each of the library's arguments replaced by the command's flag.
+
+    An argument that is also among the `labels_in` the data is left as it is, wherever it stands.
+    """
+    categorical = rf"\bcategorical=({_QUOTED}|\[(?:(?:{_QUOTED}),?\s*)+\])"
+    text = _replaced(text, categorical, _categorical_flag, labels)
+    text = _replaced(text, r"\bstructure=\{([^{}]+:\s+'[\w-]+')\}", _structure_flag, labels)
     for pattern, flag in _FLAGS.items():
-        text = re.sub(pattern, flag, text)
+        text = _replaced(text, pattern, flag, labels)
     return text
 
 
-def one_line(message: str) -> str:
+def one_line(message: str, labels: str = "") -> str:
     if message.startswith("Glyph"):  # Matplotlib warns once for each character.
         return "The figures' font lacks some characters of the labels; set another in matplotlibrc."
-    return " ".join(in_flags(message).split())
+    return _spaced(in_flags(message, labels))
 
 
 def _flags_of(request: Request) -> str:

@@ -13,20 +13,18 @@ from kronmanifold._types import Array, Data
 from kronmanifold._warnings import JointTestWarning, warn
 
 from .estimate_table import EstimateTable, axes_of
-from .joint_test import NO_ERRORS, UNKNOWN_COVARIANCE, JointTest, NoJointTest
+from .joint_test import NO_ERRORS, NORMAL_DF, UNKNOWN_COVARIANCE, JointTest, NoJointTest
 
 if TYPE_CHECKING:
     import pandas
 
-# SciPy's t functions get this in place of infinite degrees of freedom.
-_NORMAL_DF = 1e12
 _PRINTED_LEVEL = 0.95
 
 
 def critical_value(level: float, df: Array | float) -> Array:
     """The half-width, in standard errors, of a central t interval with this probability."""
     upper_quantile = (1 + probability(level, "level")) / 2
-    return stdtrit(np.minimum(df, _NORMAL_DF), upper_quantile)
+    return stdtrit(np.minimum(df, NORMAL_DF), upper_quantile)
 
 
 def adjusted(p_values: Array) -> Array:
@@ -100,30 +98,38 @@ class Estimate:
         has_test = self._link.has_null & (self._spread > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             scores = np.abs(self._centre) / np.where(has_test, self._spread, np.nan)
-        return self._shown(2 * stdtr(np.minimum(self._df, _NORMAL_DF), -scores))
+        return self._shown(2 * stdtr(np.minimum(self._df, NORMAL_DF), -scores))
 
     @property
-    def joint_p_value(self) -> float:
-        """The p-value of the F test that all the entries are zero.
+    def joint_test(self) -> JointTest | NoJointTest:
+        """The F test that all the entries are zero, or else the reason why there is none.
 
         It needs the covariance among the entries, which `Posterior.contrast` finds if it is given
         `data=`. Entries that have no standard error are left out, and one that follows from the
-        others adds nothing. The printed table has the F statistic and its degrees of freedom.
+        others adds nothing. For a single entry, F is the square of t.
+        """
+        if np.size(self._centre) != 1:
+            return self._joint
+        if not self._link.has_null:
+            return NoJointTest("zero is no hypothesis")
+        if np.isnan(np.asarray(self.p_value)).any():
+            return NO_ERRORS
+        score = np.asarray(self._centre / self._spread).item()
+        return JointTest(score**2, 1, float(np.asarray(self._df).item()))
+
+    @property
+    def joint_p_value(self) -> float:
+        """The p-value of `joint_test`.
 
         Warns:
-            JointTestWarning: If that covariance is not known, or the entries are too many for the
-                observations. The result is then NaN.
+            JointTestWarning: If there is no test, with the reason. The result is then NaN.
         """
-        joint = self._joint
-        if np.size(self._centre) == 1:
-            p_value = np.asarray(self.p_value).item()
-            if not math.isnan(p_value):
-                return p_value
-            joint = NO_ERRORS if self._link.has_null else NoJointTest("zero is no hypothesis")
-        if isinstance(joint, JointTest):
-            return joint.p_value
-        warn(str(joint), JointTestWarning)
-        return math.nan
+        test = self.joint_test
+        if isinstance(test, NoJointTest):
+            warn(str(test), JointTestWarning)
+        elif np.size(self._centre) == 1:  # The F test is the t test, but for rounding.
+            return np.asarray(self.p_value).item()
+        return test.p_value
 
     def interval(self, level: float = 0.95) -> tuple[Data, Data]:
         """The central interval.
@@ -183,8 +189,3 @@ class Estimate:
         if np.ndim(self._centre):
             return str(self)
         return f"<Estimate: {self.value:.4g}, standard error {self.standard_error:.2g}>"
-
-
-def joint_test_of(estimate: Estimate) -> JointTest | NoJointTest:
-    """The test behind `joint_p_value` of several entries, or why there is none."""
-    return estimate._joint  # noqa: SLF001

@@ -10,6 +10,7 @@ import numpy as np
 from kronmanifold import _html
 from kronmanifold._checks import optional_module
 from kronmanifold._data.labels import Levels, is_data_array, level_texts, levels_of
+from kronmanifold._text import shortened
 from kronmanifold._types import Array, Data
 
 if TYPE_CHECKING:
@@ -45,11 +46,6 @@ def axes_of(value: Data, names: Sequence[str]) -> list[Axis]:
         Axis(name, np.arange(size) if levels is None else levels)
         for name, levels, size in zip(names, labels, shape, strict=True)
     ]
-
-
-def _on_one_line(label: str) -> str:
-    label = "".join(letter if letter.isprintable() else " " for letter in label)
-    return label if len(label) <= _LABEL_WIDTH else label[: _LABEL_WIDTH - 1] + "~"
 
 
 class EstimateTable(NamedTuple):
@@ -104,9 +100,10 @@ class EstimateTable(NamedTuple):
         return rows
 
     def text(self) -> str:
-        rows = [list(map(_on_one_line, row)) for row in [self._headings, *self._shown_rows()]]
+        rows = [shortened(self._headings, _LABEL_WIDTH), *self._shown_rows()]
         columns = []
-        for index, cells in enumerate(zip(*rows, strict=True)):
+        for index, entries in enumerate(zip(*rows, strict=True)):
+            cells = [entries[0], *shortened(entries[1:], _LABEL_WIDTH)]
             pad = str.ljust if index < len(self.axes) else str.rjust
             width = max(map(len, cells))
             columns.append([pad(cell, width) for cell in cells])

@@ -1,5 +1,6 @@
 """The test that all the entries of an estimate are zero."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,12 @@ from kronmanifold._types import Array
 
 # A correlation matrix with an eigenvalue below this share of its largest is singular.
 _SINGULAR = 1e-12
+# SciPy's t and F functions get this in place of infinite degrees of freedom.
+NORMAL_DF = 1e12
 
 
 class JointTest(NamedTuple):
-    """An F test.
+    """The F test that all the entries of an `Estimate` are zero.
 
     Attributes:
         statistic: F.
@@ -28,7 +31,9 @@ class JointTest(NamedTuple):
 
     @property
     def p_value(self) -> float:
-        return float(fdtrc(self.numerator_df, self.denominator_df, self.statistic))
+        """The chance of so large an F, if all the entries are zero."""
+        denominator_df = min(self.denominator_df, NORMAL_DF)
+        return float(fdtrc(self.numerator_df, denominator_df, self.statistic))
 
     def __str__(self) -> str:
         which = "all entries"
@@ -41,22 +46,46 @@ class JointTest(NamedTuple):
 
 
 class NoJointTest(NamedTuple):
-    """Why there is no test, as the end of a sentence."""
+    """Why the entries of an `Estimate` cannot be tested together.
+
+    Attributes:
+        reason: The cause, as the end of a sentence.
+        remedy: A sentence on what to do about it, or an empty string.
+    """
 
     reason: str
+    remedy: str = ""
+
+    @property
+    def p_value(self) -> float:
+        """NaN."""
+        return math.nan
 
     def __str__(self) -> str:
-        return f"There is no joint test: {self.reason}."
+        return f"There is no joint test: {self.reason}. {self.remedy}".rstrip()
 
 
 UNKNOWN_COVARIANCE = NoJointTest("the covariance among the entries is not known")
 NO_ERRORS = NoJointTest("no entry has a standard error")
+BROKEN_RELATION = NoJointTest(
+    "the estimates break a linear relation that their errors obey, and a test would miss that "
+    "part of the effect",
+    "Use cells= to leave out the entries that follow from the others.",
+)
 
 
 def too_many(count: int, limit: str) -> NoJointTest:
     return NoJointTest(
-        f"{count:,} entries are too many for {limit}. Combine them into fewer with cells="
+        f"{count:,} entries are too many for {limit}", "Combine them into fewer with cells=."
     )
+
+
+def lack_of_df(count: int, df: float) -> NoJointTest | None:
+    """The refusal of so many independent entries, if their covariance has too few df for them."""
+    # Rounding must not decide a tie, as between n − 1 entries and n observations.
+    if round(df - count, 6) < 0:
+        return too_many(count, f"{df:,.1f} degrees of freedom")
+    return None
 
 
 def hotelling(
@@ -68,17 +97,15 @@ def hotelling(
         values: b, of shape `(r,)`.
         covariance: V, of shape `(r, r)`.
         df: η, the degrees of freedom of a Wishart matrix that varies as much as V does.
+            It is at least r, as `lack_of_df` checks.
         left_out: The number of entries that are not among the values.
     """
     count = len(values)
     denominator_df = df - count + 1
-    # Rounding must not decide a tie, as between n − 1 entries and n observations.
-    if round(denominator_df, 6) < 1:
-        return too_many(count, f"{df:,.1f} degrees of freedom")
     errors = np.sqrt(covariance.diagonal())
     variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])
     if variances[0] <= _SINGULAR * variances[-1]:
-        return NoJointTest("some entries follow exactly from the others. Leave those out")
+        return NoJointTest("some entries follow exactly from the others", "Leave those out.")
     distance = (np.square((values / errors) @ axes) / variances).sum()
     statistic = float(distance * denominator_df / (df * count))
     return JointTest(statistic, count, denominator_df, left_out)

@@ -13,7 +13,7 @@ from kronmanifold._analysis.diagnosis.outliers import MOST_SHOWN
 from kronmanifold._analysis.diagnosis.verdicts import LEVEL
 
 from ._point_labels import PointLabels
-from ._style import ALERT, GUIDE, INK, PLAIN, clipped, open_frame
+from ._style import ALERT, GUIDE, INK, PLAIN, all_clipped, open_frame
 
 _MOST_POINTS = 20_000
 _MODE_COLOURS = (INK, "#e0a030", "#4a9c6d", "#8e6bb0", "0.5")
@@ -53,7 +53,7 @@ def _draw_observations(ax: Axes, result: Diagnosis) -> None:
     ax.scatter(expected, distances, s=12, c=colours, linewidths=0)
     _log_axes(ax, expected, distances)
     ax.margins(0.08)
-    names = [clipped(str(label), 20) for label in result.outliers[:MOST_SHOWN]]
+    names = all_clipped(map(str, result.outliers[:MOST_SHOWN]), 20)
     if names:
         worst_first = np.column_stack([expected, distances])[::-1]
         ax.add_artist(PointLabels(ax, worst_first[: len(names)], names))
@@ -100,13 +100,13 @@ def _draw_correlations(ax: Axes, result: Diagnosis) -> None:
     ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     ax.axhline(0, **GUIDE)
     ax.axvline(0, **GUIDE)
-    names = [clipped(labels.describe(shift.mode)) for shift in result.details.shifts]
+    names = all_clipped(labels.describe(shift.mode) for shift in result.details.shifts)
 
     if result.correlation_p <= LEVEL:
         point = widest.ordinary[widest.worst], widest.whitened[widest.worst]
         dots.append(ax.scatter(*point, s=60, facecolors="none", edgecolors=ALERT, zorder=3))
-        texts = labels.texts(widest.mode)
-        pair = " / ".join(clipped(texts[level], 14) for level in widest.worst_levels)
+        texts = all_clipped(labels.texts(widest.mode), 14)
+        pair = " / ".join(texts[level] for level in widest.worst_levels)
         names.append(f"widest shift: {pair}")
     ax.margins(0.08)
     legend = ax.legend(dots, names, loc="upper left", fontsize="small", framealpha=0.7)

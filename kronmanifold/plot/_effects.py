@@ -14,7 +14,7 @@ from kronmanifold._inference.estimate import adjusted
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._types import Array
 
-from ._style import ALERT, GUIDE, INK, PLAIN, axes, clipped, open_frame
+from ._style import ALERT, GUIDE, INK, PLAIN, all_clipped, axes, open_frame
 
 _MOST_ROWS = 40
 _MOST_TICKS = 24
@@ -33,20 +33,25 @@ class _Effects(NamedTuple):
 def _ticks(labels: Labels, modes: range, most: int) -> tuple[range, list[str]]:
     """Some of the combinations of these modes' levels, in C order."""
     sizes = [labels.dims[mode] for mode in modes]
-    texts_by_mode = [labels.texts(mode) for mode in modes]
+    texts_by_mode = [all_clipped(labels.texts(mode), 16) for mode in modes]
     combinations = math.prod(sizes)
     places = range(0, combinations, math.ceil(combinations / most))
     names = []
     for place in places:
         levels = np.unravel_index(place, sizes)
         texts = [own[level] for own, level in zip(texts_by_mode, levels, strict=True)]
-        names.append(" / ".join(clipped(text, 16) for text in texts))
+        names.append(" / ".join(texts))
     return places, names
 
 
 def _names(labels: Labels, modes: range) -> str:
-    names = [clipped(labels.name(mode), 20) if labels.names else f"mode {mode}" for mode in modes]
-    return " / ".join(names)
+    names = all_clipped(labels.names or (), 20)
+    return " / ".join(names[mode] if names else f"mode {mode}" for mode in modes)
+
+
+def _column_name(posterior: Posterior, name: str) -> str:
+    """It differs from the design's other columns, which may have figures beside this one."""
+    return all_clipped([*posterior.fitted.mean.names, name], 40)[-1]
 
 
 def _label_x(ax: Axes, labels: Labels, modes: range, most: int) -> None:
@@ -125,7 +130,7 @@ def contrast(
         ax = axes(ax, (8, 5))
         _draw_map(ax, labels, effects)
         mark = "Dots"
-    name = clipped(weights, 40) if isinstance(weights, str) else "a contrast"
+    name = _column_name(posterior, weights) if isinstance(weights, str) else "a contrast"
     key = f"{mark}: discoveries at a false discovery rate of {100 - 100 * level:.3g}%"
     if effects.is_untested.any():
         key += ". Grey: no standard error"

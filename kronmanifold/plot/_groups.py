@@ -11,7 +11,7 @@ from kronmanifold._analysis.groups.group_comparison import GroupComparison
 from kronmanifold._analysis.groups.verdicts import LEVEL, group_names, p_text
 
 from ._modes import _label_levels
-from ._style import PLAIN, clipped
+from ._style import PLAIN, all_clipped, clipped
 
 _MOST_COLUMNS = 3
 _PANEL_INCHES = (5.6, 4.8)
@@ -40,7 +40,7 @@ def _draw_mode(ax: Axes, result: GroupComparison, index: int, limit: float) -> N
     size = len(found.pair_p)
     shown = np.where(np.eye(size, dtype=bool), np.nan, found.difference)
     if len(result.groups) == 2:
-        first, second = (clipped(group, 18) for group in group_names(result))
+        first, second = all_clipped(group_names(result), 18)
         meaning = f"correlation in {second}, less that in {first}"
         palette = colormaps["RdBu_r"]
         lowest = -limit

@@ -15,7 +15,7 @@ from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._types import Array
 
 from ._point_labels import PointLabels
-from ._style import GUIDE, INK, PLAIN, axes, clipped, open_frame, wrapped
+from ._style import GUIDE, INK, PLAIN, all_clipped, all_wrapped, axes, clipped, open_frame
 
 _MOST_LABELS = 40
 # With more levels than this, a label is cut short and not wrapped.
@@ -98,8 +98,8 @@ def _colour_scale(matrix: Array) -> _ColourScale:
 def _label_levels(ax: Axes, texts: list[str]) -> None:
     """Name the rows and the columns of a heat map, or evenly spaced ones if they are many."""
     ticks = range(0, len(texts), math.ceil(len(texts) / _MOST_LABELS))
-    shorten = wrapped if len(texts) <= _MOST_WRAPPED else clipped
-    names = [shorten(texts[tick]) for tick in ticks]
+    shorten = all_wrapped if len(texts) <= _MOST_WRAPPED else all_clipped
+    names = shorten(texts)[:: ticks.step]
     is_roomy = len(names) * max(map(len, names)) <= _MOST_LEVEL_LETTERS
     ax.set_yticks(ticks, names, fontsize=8, **PLAIN)
     ax.set_xticks(ticks, names, fontsize=8, rotation=0 if is_roomy else 90, **PLAIN)
@@ -206,7 +206,7 @@ def eigenvectors(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) ->
     ax.axvline(0, **GUIDE)
     from_centre = np.linalg.norm(points - points.mean(axis=0), axis=1)
     named = np.argsort(-from_centre)[:_MOST_LABELS]
-    ax.add_artist(PointLabels(ax, points[named], [wrapped(texts[i]) for i in named]))
+    ax.add_artist(PointLabels(ax, points[named], all_wrapped(texts[i] for i in named)))
     shares = values[::-1] / len(values)
     ax.set(xlabel=f"first eigenvector ({shares[0]:.0%} of variance)", **limits)
     ax.set(ylabel=f"second eigenvector ({shares[1]:.0%})")
@@ -243,10 +243,8 @@ def intervals(
     matrix, texts, name = _mode(posterior, mode, least=2, partial=partial)
     lower, upper = bounds(posterior.fitted, index, level, partial)
     chosen = _strongest_pairs(matrix, whole_number(top, "top"))
-    names = [
-        f"{clipped(texts[first], 24)} / {clipped(texts[second], 24)}"
-        for first, second in zip(*chosen, strict=True)
-    ]
+    short = all_clipped(texts, 24)
+    names = [f"{short[first]} / {short[second]}" for first, second in zip(*chosen, strict=True)]
     rows = np.arange(len(names))
     quantity = _quantity(partial)
     ax = axes(ax, (7, 1.4 + 0.22 * len(rows)))

@@ -31,7 +31,7 @@ from kronmanifold._optimization.bench.trace import (
 from kronmanifold._types import Array
 
 from ._bands import draw_repeats, draw_run
-from ._style import INK, PLAIN, axes, clipped, open_frame
+from ._style import INK, PLAIN, all_clipped, axes, clipped, open_frame
 
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3))]
 _AXIS_NAMES = {"time": "seconds", "elbo": "ELBO", "excess": "cost above the least"}
@@ -98,7 +98,7 @@ class _Styles:
                 if name:
                     entries[name] = {"color": "0.3", "linestyle": dash}
         handles = [Line2D([], [], **look) for look in entries.values()]
-        names = [clipped(name, 48) for name in entries]
+        names = all_clipped(entries, 48)
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 3}
         legend = ax.legend(handles, names, fontsize=8, frameon=False, **place)
         for text in legend.get_texts():

@@ -5,7 +5,7 @@ import numpy as np
 import kronmanifold as km
 from tests.calibration import across
 from tests.calibration import imputations as imputing
-from tests.support import ALL_FAMILIES
+from tests.support import ALL_FAMILIES, DATA
 
 from .jobs import TRIAL_DESIGN, trial
 from .timing import heading, row
@@ -16,12 +16,23 @@ IMPUTED_REPEATS = 200
 LARGE_REPEATS = 100
 LARGE_CELLS = 40
 TRIAL_COPIES = 200
+SHUFFLES = 400
+# How many epochs, whether their labels are shuffled, and how many datasets.
+EPOCHS = [(768, True, SHUFFLES), (200, True, SHUFFLES), (768, False, 1), (200, False, 50)]
 ARM = "ARMCD[TRT]"
 
 
 def _share_found(p_values):
     tested = p_values[~np.isnan(p_values)]
     return f"{(tested < 0.05).mean():.1%}" if len(tested) > len(p_values) / 10 else "no test"
+
+
+def _epochs():
+    columns = "epochs", "labels", "datasets", "16 channels", "24 times"
+    heading("Joint tests with p < 0.05 in p300.npz", *columns)
+    for count, shuffled, repeats in EPOCHS:
+        found = across.of_epochs(count, repeats, shuffled)
+        row(count, "shuffled" if shuffled else "true", repeats, *map(_share_found, found))
 
 
 def across_cells():
@@ -31,6 +42,8 @@ def across_cells():
         repeats = REPEATS_WITH_GAPS if has_gaps else COMPLETE_REPEATS
         found = across.p_values(null, repeats)
         row(name, repeats, *map(_share_found, found), f"{np.mean(~np.isnan(found.joint)):.0%}")
+    if (DATA / "p300.npz").is_file():
+        _epochs()
 
     data = trial()
     posterior = km.fit(data, design=TRIAL_DESIGN)

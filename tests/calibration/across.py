@@ -7,7 +7,7 @@ import numpy as np
 import kronmanifold as km
 from kronmanifold._warnings import withheld
 from tests.calibration.effects import Null, groups, inseparable, spread
-from tests.support import ar_factors, draw, heavy_tailed, with_gaps
+from tests.support import ar_factors, data_file, draw, heavy_tailed, with_gaps
 
 # Four visits and three outcomes, of which only the last differs between the groups.
 DIMS = (4, 3)
@@ -70,3 +70,26 @@ def _of_one_dataset(null, seed):
 
 def p_values(null, repeats):
     return PValues(*np.transpose([_of_one_dataset(null, seed) for seed in range(repeats)]))
+
+
+def of_epochs(count, repeats, shuffled):
+    """Joint p-values of the label's effect in runs of `p300.npz`, of shape `(2, repeats)`.
+
+    The first test is of each channel's average over time, and the second of each time's average
+    over the channels.
+    """
+    with np.load(data_file("p300.npz")) as file:
+        epochs = file["Y"].astype(float)
+        labels = file["labels"]
+    found = []
+    for seed in range(repeats):
+        rng = np.random.default_rng(seed)
+        start = rng.integers(len(labels) - count + 1)
+        Y = epochs[start : start + count]
+        is_target = labels[start : start + count] == 1
+        x = rng.permutation(is_target) if shuffled else is_target
+        with withheld():
+            posterior = km.fit(Y, design={"x": x.astype(float)}, tol=1e-3)
+        effects = [posterior.contrast("x", cells={mode: "mean"}, data=Y) for mode in (1, 0)]
+        found.append([effect.joint_test.p_value for effect in effects])
+    return np.transpose(found)

@@ -76,6 +76,20 @@ def test_a_joint_test_that_cannot_be_made_says_why(data, capsys, without_figures
     assert test["p_value"] is None and "12 entries are too many" in test["note"]
 
 
+def test_a_mode_with_a_columns_name_gets_its_own_heading(data, without_figures):
+    data.rename(visit="method", part="mean").to_dataframe("y").to_csv("t.csv")
+    roles = "--sample id --modes method mean --value y --design arm"
+    assert main(["fit", "t.csv", *roles.split(), *QUICK]) == 0
+    for name in "averages", "coefficients":
+        table = pd.read_csv(f"out/{name}.csv")
+        assert set(table.method) == {"HC3"} and set(table.mode_method.dropna()) == {
+            "v1",
+            "v2",
+            "v3",
+        }
+    assert list(pd.read_csv("out/cells.csv"))[:3] == ["method", "mode_mean", "mean"]
+
+
 def test_slow_averages_wait_for_their_flag(data, capsys, monkeypatch, without_figures):
     monkeypatch.setattr(fit, "_MOST_SECONDS", 0)
     assert main([*COMMAND, "--design", "arm"]) == 0
@@ -128,7 +142,7 @@ def test_groups_that_are_refused_lose_nothing_else(data, capsys, without_figures
     [
         (groups, "compare_groups", "--groups", "groups"),
         (tables, "partial_correlation_rows", "1-part-partial-correlation.csv", "partial"),
-        (averages, "Effect", "the average of arm[b] over part", "averages"),
+        (averages, "Effect", "the averages over part", "averages"),
     ],
 )
 def test_a_failure_is_named(owner, name, named, lost, data, capsys, monkeypatch, without_figures):

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 from kronmanifold._cli.main import main
+from kronmanifold._cli.wording import in_flags
 
 QUICK = ["--no-diagnose", "--no-jackknife", "--out", "out"]
 LABELS = ["<script>alert(1)</script>", '"><img src=x>', "R&D &amp; it's", "</pre></table><!--"]
@@ -78,3 +79,28 @@ def test_a_page_that_cannot_be_written_loses_nothing_else(capsys, monkeypatch):
     assert "Left out report.html" in printed.err
     names = {Path(file).name for file in json.loads(printed.out)["files"]}
     assert "cells.csv" in names and "report.html" not in names
+
+
+def test_a_label_that_looks_like_an_argument_is_not_made_a_flag(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
+    command = write_long_table(["km.select", "noise= high"], arms=["max_iterations", "rank= low"])
+    assert main([*command, "--design", "arm", "--groups", "arm"]) == 0
+    for text in capsys.readouterr().out, "".join(read_page().itertext()):
+        assert "Covariance of max_iterations (n = 12), rank= low (n = 12)" in text
+        assert "km.select / noise= high" in text and "see --diagnose" in text
+        assert "--rank" not in text and "--max-iterations" not in text
+
+
+def test_a_quoted_label_stays_in_a_message():
+    kept = "The mode's level 'max_iterations' is flat in cell (rank=-1). Raise"
+    assert in_flags(f"{kept} max_iterations.") == f"{kept} --max-iterations."
+
+
+def test_the_effects_lead_without_columns_that_say_nothing(monkeypatch):
+    monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
+    assert main([*write_long_table(range(3)), "--design", "arm"]) == 0
+    page = read_page()
+    _, averages, *_ = page.iter("thead")
+    assert list(averages.itertext())[:3] == ["coefficient", "averaged_over", "estimate"]
+    assert "method" not in averages.itertext()
+    assert "averages.csv. Standard errors: HC3." in "".join(page.itertext())

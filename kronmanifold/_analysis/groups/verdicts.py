@@ -9,6 +9,7 @@ import numpy as np
 from kronmanifold import _html
 from kronmanifold._data.covariate import number_in
 from kronmanifold._data.labels import some
+from kronmanifold._text import printable as _printable
 from kronmanifold._types import Array
 
 from .completion import COMPLETIONS
@@ -143,10 +144,6 @@ def _findings(result: "GroupComparison") -> list[_Finding]:
     if result.details.missing_share:
         findings.append(_Finding("gaps", [_gaps(result)]))
     return findings
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def in_words(result: "GroupComparison") -> str:

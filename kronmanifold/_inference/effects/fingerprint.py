@@ -46,12 +46,12 @@ class CellMoments(NamedTuple):
     squares: Array
     observations: float
 
-    def differences(self, other: Moments) -> Array:
+    def differences(self, other: Moments, tolerance: float = TOLERANCE) -> Array:
         """A mask of the cells in which another dataset differs."""
         spreads = _spreads(self.squares, self.observations)
         of_spreads = np.abs(_spreads(other.squares, self.observations) - spreads)
         distances = np.maximum(np.abs(other.mean - self.mean), of_spreads)
-        return ~(distances <= TOLERANCE * (spreads + _OFFSET_SHARE * np.abs(self.mean)))
+        return ~(distances <= tolerance * (spreads + _OFFSET_SHARE * np.abs(self.mean)))
 
     def marker(self, is_sampled: bool) -> Marker:
         """Cell k of m has the weight `cos(k) / (√m · scale)`, so no two cells weigh the same.
@@ -67,9 +67,9 @@ class CellMoments(NamedTuple):
         return Marker(stride, mean, pattern / np.where(scales > 0, scales, np.inf))
 
 
-def are_among(marks: Array, others: Array) -> bool:
+def are_among(marks: Array, others: Array, tolerance: float = TOLERANCE) -> bool:
     """Whether each of the marks is one of the others, wherever it stands."""
     ascending = np.sort(others)
-    below = np.searchsorted(ascending, marks - TOLERANCE)
-    up_to = np.searchsorted(ascending, marks + TOLERANCE, side="right")
+    below = np.searchsorted(ascending, marks - tolerance)
+    up_to = np.searchsorted(ascending, marks + tolerance, side="right")
     return bool((up_to > below).all())

@@ -24,7 +24,7 @@ ROUNDING = 1e-14
 # A row is undetermined if more than this share of its squared length lies in what is left open.
 MOST_UNDETERMINED_SHARE = 1e-9
 _TINY = 1e-300
-_NEEDS_DATA = NoJointTest("the covariance among the cells is not known. Pass data= to contrast")
+_NEEDS_DATA = NoJointTest("the covariance among the cells is not known", "Pass data= to contrast.")
 
 
 class MeanErrors(NamedTuple):
@@ -96,6 +96,21 @@ class FittedMean:
             open_shares = np.einsum("...jk,ij,ik->i...", self.undetermined, units, units)
             values[open_shares > MOST_UNDETERMINED_SHARE] = np.nan
         return values
+
+    def is_exact_at(self, rows: Array) -> Array:
+        """Whether each cell never varied at each row of the basis, of shape `(n, *dims)`.
+
+        Such a cell is constant, wholly or within the group of the design that has the row.
+        """
+        dims = self.coefficients.shape[1:]
+        if self.record is None or self.errors is None:
+            return np.zeros((len(rows), *dims), bool)
+        columns = rows.shape[1]
+        covariance = np.broadcast_to(self.errors.covariance, (*dims, columns, columns))
+        variances = np.einsum("...jk,ij,ik->i...", covariance, rows, rows)
+        scales = np.einsum("...jj,ik,ik->i...", covariance, rows, rows)
+        # A cell with too few observations has a covariance of zero too, but is not exact.
+        return self.record.constant | ((scales > 0) & (variances < ROUNDING * scales))
 
     def leverages(self, rows: Array) -> Array:
         """`xᵀ inverse_gram x`, of shape `(n,)`, for each row x of an array of shape `(n, q)`."""

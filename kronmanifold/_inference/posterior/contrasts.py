@@ -1,6 +1,7 @@
 """A contrast of the coefficients as an `Estimate`: in each cell, or combined across cells."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from kronmanifold._inference.effects.across.combinations import (
     stated_combinations,
 )
 from kronmanifold._inference.effects.across.complete import Complete
-from kronmanifold._inference.effects.across.independence import FreeWeights
+from kronmanifold._inference.effects.across.independence import Basis, FreeWeights
 from kronmanifold._inference.effects.across.same_data import SameData, same_data
+from kronmanifold._inference.effects.across.solves import Solves
 from kronmanifold._inference.effects.across.with_gaps import WithGaps
 from kronmanifold._inference.effects.cell_errors import MeanFit, own_grams
 from kronmanifold._inference.effects.fitted_mean import ROUNDING, STATED, FittedMean
@@ -26,10 +28,12 @@ from kronmanifold._inference.effects.satterthwaite import pooled_shape
 from kronmanifold._inference.effects.standard_errors import needs_the_model
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._inference.joint_test import (
+    BROKEN_RELATION,
     NO_ERRORS,
     JointTest,
     NoJointTest,
     hotelling,
+    lack_of_df,
     too_many,
 )
 from kronmanifold._matrices.linalg.threads import serial_blas
@@ -43,6 +47,9 @@ from .fitted import Fitted
 _MOST_JOINT = 1000
 # A sum of weights that is below this share of their sizes is rounding.
 _CANCELLED = 1e-12
+# A joint test may ignore so many standard errors of an entry. A relation that `rank=` states holds
+# only roughly, so even an absent effect breaks it a little.
+_MOST_IGNORED = 1
 
 
 class _Uncertainty(NamedTuple):
@@ -84,7 +91,7 @@ def _joined(weights: sparse.csr_array, labels: Labels, pooled: tuple[int, ...]) 
     return sums.multiply(abs(sums) > _CANCELLED * (abs(weights) @ joining))
 
 
-def _joint_errors(fitted: Fitted, same: SameData, row: Array) -> JointErrors:
+def _joint_errors(fitted: Fitted, same: SameData, row: Array, solves: Solves) -> JointErrors:
     """The method that suits the data. It is that of each cell, but with no limit on size."""
     data = same.dataset
     errors = fitted.mean.errors
@@ -100,7 +107,7 @@ def _joint_errors(fitted: Fitted, same: SameData, row: Array) -> JointErrors:
         return Complete(same, fit, errors, modelled, row)
     if gaps.coefficients is not None:
         fit = fit._replace(coefficients=gaps.coefficients)
-    return WithGaps(same, fit, grams, row)
+    return WithGaps(same, fit, grams, row, solves)
 
 
 def _roundings(mean: FittedMean, row: Array, weights: sparse.csr_array) -> Array:
@@ -112,54 +119,88 @@ def _roundings(mean: FittedMean, row: Array, weights: sparse.csr_array) -> Array
     return ROUNDING * np.square(abs(weights) @ by_level.max(axis=mean.pooled).ravel())
 
 
-def _why_untestable(count: int) -> NoJointTest | None:
-    """What rules out a joint test of so many combinations, before any work is done."""
+def _over_the_limit(count: int) -> NoJointTest | None:
     if count > _MOST_JOINT:
         return too_many(count, f"one test, which takes at most {_MOST_JOINT:,}")
     return None
 
 
-def _uncertainty(
-    fitted: Fitted, same: SameData, row: Array, on_cells: sparse.csr_array, values: Array
-) -> _Uncertainty:
-    """That of the combinations with these `values`, and these weights of shape `(r, p)`."""
-    mean = fitted.mean
-    metadata = fitted.metadata
-    errors = _joint_errors(fitted, same, row)
-    varies = ~np.asarray(same.record.constant.all(mean.pooled)).ravel()
-    weights = by_cell(_joined(on_cells, metadata.labels, mean.pooled), varies)
-    deviations = np.sqrt(errors.cell_variances) * varies
-    shape = pooled_shape(metadata.labels.dims, mean.pooled)
-    free = FreeWeights.of(weights, deviations.reshape(shape), metadata.subspace)
+class _Plan(NamedTuple):
+    """What a joint test takes, and the degrees of freedom of its covariance."""
 
-    count = len(values)
-    standard_errors = np.full(count, np.nan)
-    df = np.full(count, np.nan)
-    candidates = np.flatnonzero(~np.isnan(values) & free.can_vary)
-    if not len(candidates):
-        return _Uncertainty(standard_errors, df, errors.method, NO_ERRORS)
-    weights = weights[candidates]
-    joint: JointTest | NoJointTest | None = _why_untestable(len(candidates))
-    covariance = None if joint else errors.covariance(weights)
-    variances = errors.variances(weights) if covariance is None else covariance.diagonal()
+    basis: Basis
+    df: float
 
-    has_error = variances > _roundings(mean, row, weights)
-    if not has_error.any():
-        return _Uncertainty(standard_errors, df, errors.method, NO_ERRORS)
-    tested = candidates[has_error]
-    weights = weights[np.flatnonzero(has_error)]
-    standard_errors[tested] = np.sqrt(variances[has_error])
-    df[tested] = errors.df(weights)
-    if covariance is not None:
-        basis = free.independent(tested)
-        joint = hotelling(
-            values=basis @ values[tested],
-            covariance=basis @ covariance[np.ix_(has_error, has_error)] @ basis.T,
-            df=errors.joint_df(weights, len(basis)),
-            left_out=count - len(tested),
-        )
-    assert joint is not None
-    return _Uncertainty(standard_errors, df, errors.method, joint)
+
+class _Combined:
+    """r combinations of one contrast, whose weights `on_cells` have the shape `(r, p)`."""
+
+    def __init__(
+        self, fitted: Fitted, same: SameData, row: Array, on_cells: sparse.csr_array, solves: Solves
+    ) -> None:
+        mean = fitted.mean
+        metadata = fitted.metadata
+        self.values = _values(fitted, row, on_cells)
+        self._errors = _joint_errors(fitted, same, row, solves)
+        varies = ~np.asarray(same.record.constant.all(mean.pooled)).ravel()
+        self._weights = by_cell(_joined(on_cells, metadata.labels, mean.pooled), varies)
+        self._roundings = _roundings(mean, row, self._weights)
+        deviations = np.sqrt(self._errors.cell_variances) * varies
+        shape = pooled_shape(metadata.labels.dims, mean.pooled)
+        self._free = FreeWeights.of(self._weights, deviations.reshape(shape), metadata.subspace)
+        self._can_vary = ~np.isnan(self.values) & self._free.can_vary
+
+    def plan(self, chosen: Array) -> _Plan | NoJointTest:
+        """That of a test of the entries in a mask. It takes no solve and no pass over the data."""
+        positions = np.flatnonzero(chosen & self._can_vary)
+        if not len(positions):
+            return NO_ERRORS
+        if refusal := _over_the_limit(len(positions)):
+            return refusal
+        basis = self._free.independent(positions)
+        rank = len(basis.axes)
+        df = self._errors.joint_df(self._weights[positions], rank)
+        return lack_of_df(rank, df) or _Plan(basis, df)
+
+    def _joint_test(self, plan: _Plan, tested: Array, covariance: Array) -> JointTest | NoJointTest:
+        values = self.values[tested]
+        ignored = np.abs(plan.basis.remainders(values))
+        if (ignored > _MOST_IGNORED * np.sqrt(covariance.diagonal())).any():
+            return BROKEN_RELATION
+        to_basis = plan.basis.matrix
+        left_out = len(self.values) - len(values)
+        return hotelling(to_basis @ values, to_basis @ covariance @ to_basis.T, plan.df, left_out)
+
+    def uncertainty(self) -> _Uncertainty:
+        errors = self._errors
+        standard_errors = np.full(len(self.values), np.nan)
+        df = np.full(len(self.values), np.nan)
+        candidates = np.flatnonzero(self._can_vary)
+        weights = self._weights[candidates]
+        method = errors.method(weights)
+        if not len(candidates):
+            return _Uncertainty(standard_errors, df, method, NO_ERRORS)
+
+        # The whole covariance takes far more memory than its diagonal, so only a test gets it.
+        plan = self.plan(self._can_vary)
+        covariance = errors.covariance(weights) if isinstance(plan, _Plan) else None
+        variances = errors.variances(weights) if covariance is None else covariance.diagonal()
+        has_error = variances > self._roundings[candidates]
+        if not has_error.any():
+            return _Uncertainty(standard_errors, df, method, NO_ERRORS)
+        tested = candidates[has_error]
+        standard_errors[tested] = np.sqrt(variances[has_error])
+        df[tested] = errors.df(self._weights[tested])
+
+        if not has_error.all():
+            plan = self.plan(~np.isnan(standard_errors))
+        if isinstance(plan, NoJointTest):
+            return _Uncertainty(standard_errors, df, method, plan)
+        if covariance is None:
+            covariance = errors.covariance(self._weights[tested])
+        else:
+            covariance = covariance[np.ix_(has_error, has_error)]
+        return _Uncertainty(standard_errors, df, method, self._joint_test(plan, tested, covariance))
 
 
 def _estimate(combinations: Combinations, values: Array, uncertainty: _Uncertainty) -> Estimate:
@@ -195,21 +236,49 @@ def _check_can_combine(mean: FittedMean, data: Data) -> None:
         )
 
 
-def contrast(fitted: Fitted, row: Array, cells: Cells | None, data: Data) -> Estimate:
-    """`Posterior.contrast`, for weights `row` on the basis of the design."""
+def _across_cells(
+    fitted: Fitted, same: SameData, row: Array, combinations: Combinations, solves: Solves
+) -> Estimate:
+    combined = _Combined(fitted, same, row, combinations.weights, solves)
+    return _estimate(combinations, combined.values, combined.uncertainty())
+
+
+def _in_each_cell(
+    fitted: Fitted, same: SameData, row: Array, cells: Combinations, solves: Solves
+) -> Estimate:
+    """Each cell's own error is known already, so only a joint test is worth the work."""
+    mean = fitted.mean
+    labels = fitted.metadata.labels
+    if refusal := _over_the_limit(math.prod(labels.dims)):
+        return mean.estimate(row, labels, refusal)
+    combined = _Combined(fitted, same, row, cells.weights, solves)
+    own_errors = np.ravel(mean.estimate(row, labels).standard_error)
+    plan = combined.plan(~np.isnan(own_errors))
+    if isinstance(plan, NoJointTest):
+        return mean.estimate(row, labels, plan)
+    return _estimate(cells, combined.values, combined.uncertainty())
+
+
+def contrasts(
+    fitted: Fitted, rows: Sequence[Array], cells: Cells | None, data: Data
+) -> list[Estimate]:
+    """A `contrast` for each row. They share the check of the data, and the solves for the gaps."""
     mean = fitted.mean
     labels = fitted.metadata.labels
     if cells is None and data is None:
-        return mean.estimate(row, labels)
+        return [mean.estimate(row, labels) for row in rows]
     combinations = stated_combinations({} if cells is None else cells, labels)
     if mean.is_stated:
-        return _of_stated_mean(fitted, row, combinations)
+        return [_of_stated_mean(fitted, row, combinations) for row in rows]
     _check_can_combine(mean, data)
+    estimate = _in_each_cell if cells is None else _across_cells
+    solves = Solves()
     with serial_blas():
         same = same_data(data, fitted.metadata, mean, fitted.weights)
-        untestable = _why_untestable(math.prod(labels.dims))
-        if cells is None and untestable:  # Each cell's own error is known already.
-            return mean.estimate(row, labels, untestable)
-        values = _values(fitted, row, combinations.weights)
-        uncertainty = _uncertainty(fitted, same, row, combinations.weights, values)
-    return _estimate(combinations, values, uncertainty)
+        return [estimate(fitted, same, row, combinations, solves) for row in rows]
+
+
+def contrast(fitted: Fitted, row: Array, cells: Cells | None, data: Data) -> Estimate:
+    """`Posterior.contrast`, for weights `row` on the basis of the design."""
+    [estimate] = contrasts(fitted, [row], cells, data)
+    return estimate

@@ -21,14 +21,16 @@ import numpy as np
 from kronmanifold._checks import optional_module
 from kronmanifold._data.alignment import Aligned
 from kronmanifold._data.blocks import ArrayBlocks
-from kronmanifold._data.moments import cell_moments
-from kronmanifold._inference.effects.fingerprint import TOLERANCE, are_among
+from kronmanifold._data.moments import Moments, cell_moments
+from kronmanifold._inference.effects.fingerprint import are_among
 from kronmanifold._inference.effects.normal_equations import NormalEquations
+from kronmanifold._inference.effects.record import Record
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._types import Array, Data
+from kronmanifold._warnings import ChangedDataWarning, warn
 
 from .augmentation import can_follow, given_completion
 from .covariance_draws import Drawn, draw_covariance, filled, observed_counts
@@ -40,24 +42,44 @@ _DIMENSION = "imputation"
 # Where gaps hide the share F of the information, a step has the correlation F with the one before.
 # This many are passed over before each copy, which leaves a third of it if F is 0.8.
 _SKIPPED_STEPS = 4
+# Data that are within this share of each cell's spread of the fitted ones are those, rounded.
+_ROUNDING = 1e-2
+
+
+def _match(record: Record, moments: Moments, values: Array, rows: Array) -> bool:
+    """Whether observations, each of which has a cell, have the record's values and design."""
+    if record.moments.differences(moments, _ROUNDING).any():
+        return False
+    marks = record.marker()(values)
+    if record.design is None:
+        return are_among(record.marks, marks, _ROUNDING)
+    # The basis has columns of unit root mean square, so each term may be off by the tolerance.
+    slack = _ROUNDING * len(marks)
+    products = rows.T @ np.column_stack([marks, rows])
+    expected = record.design.T @ np.column_stack([record.marks, record.design])
+    return bool((np.abs(products - expected) <= slack).all())
 
 
 def _are_the_fitted(fitted: Fitted, values: Array, rows: Array) -> bool:
     """Whether these are the fit's observations, in any order, each with its own design."""
     record = fitted.mean.record
+    metadata = fitted.metadata
     has_cells = observed_counts(values) > 0
-    if record is None or has_cells.sum() != fitted.metadata.count:
+    if record is None or has_cells.sum() != metadata.count:
         return False
-    if record.moments.differences(cell_moments(ArrayBlocks(values))).any():
+    moments = cell_moments(ArrayBlocks(values))
+    counts = metadata.count if metadata.cell_counts is None else metadata.cell_counts
+    if np.any(moments.counts != counts):
         return False
-    marks = record.marker()(values)[has_cells]
-    if record.design is None:
-        return are_among(record.marks, marks)
-    # The basis has columns of unit root mean square, so each term may be off by the tolerance.
-    slack = TOLERANCE * len(marks)
-    products = rows[has_cells].T @ np.column_stack([marks, rows[has_cells]])
-    expected = record.design.T @ np.column_stack([record.marks, record.design])
-    return bool((np.abs(products - expected) <= slack).all())
+    if _match(record, moments, values[has_cells], rows[has_cells]):
+        return True
+    warn(
+        "Y has as many observations as the fit, and as many gaps in each cell, but other values "
+        "or another design. So its observations are taken as new ones. If they are the fitted "
+        "ones, the copies may vary too little: pass them as they were fitted, or fit them again.",
+        ChangedDataWarning,
+    )
+    return False
 
 
 def _no_gaps(count: int, covariance: Operator, rows: slice) -> Array:
@@ -191,8 +213,8 @@ def completions(
     if not missing.any():
         return _like_input(aligned, copies)
 
-    # A cell that never varied is known, even where it is missing.
-    is_known = missing & (mean.record.constant if mean.record else False)
+    # A cell that never varied in an observation's group is known, even where it is missing.
+    is_known = missing & mean.is_exact_at(rows)
     residuals[is_known & ~np.isnan(means)] = 0
     rows = np.broadcast_to(rows, (len(values), rows.shape[1]))
     with serial_blas():

@@ -11,6 +11,7 @@ from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._model.families.bound import Terms
 from kronmanifold._model.families.exact_gaps import MOST_CELLS
 from kronmanifold._model.noise.fitted import FittedNoise
+from kronmanifold._text import shortened
 from kronmanifold._types import Array
 
 from .fitted import Fitted, lag_z
@@ -29,14 +30,13 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _short(label: str) -> str:
-    label = "".join(letter if letter.isprintable() else " " for letter in label)
-    return label if len(label) <= _LABEL_WIDTH else label[: _LABEL_WIDTH - 1] + "~"
+def _short(labels: Sequence[str]) -> list[str]:
+    return shortened(labels, _LABEL_WIDTH)
 
 
 def _mode_name(fitted: Fitted, mode: int) -> str:
     labels = fitted.metadata.labels
-    return _short(labels.name(mode)) if labels.names else str(mode)
+    return _short(labels.names)[mode] if labels.names else str(mode)
 
 
 def _strongest_pair(correlation: Array, texts: Sequence[str]) -> str:
@@ -44,7 +44,8 @@ def _strongest_pair(correlation: Array, texts: Sequence[str]) -> str:
     first, second = divmod(int(strengths.argmax()), len(strengths))
     if first == second:  # No two levels are correlated.
         return "-"
-    return f"{correlation[first, second]:+.3f}  {_short(texts[first])} / {_short(texts[second])}"
+    names = _short(texts)
+    return f"{correlation[first, second]:+.3f}  {names[first]} / {names[second]}"
 
 
 def _mode_row(fitted: Fitted, mode: int) -> dict[str, str]:
@@ -122,7 +123,7 @@ def _model_facts(fitted: Fitted) -> dict[str, str]:
     if _has_gaps(fitted):
         facts["data"] += f", {1 - metadata.observed_share:.1%} of cells missing"
     if mean.columns.coding:
-        facts["design"] = some([_short(name) for name in mean.names], _MOST_NAMES)
+        facts["design"] = some(_short(mean.names), _MOST_NAMES)
     if mean.pooled:
         pooled = [metadata.labels.describe(mode) for mode in mean.pooled]
         facts["mean"] = f"constant along {some(pooled)}"
@@ -224,7 +225,7 @@ def _about_possible_codes(fitted: Fitted) -> str | None:
     coding = fitted.mean.columns.coding
     if coding is None or not coding.possible_codes:
         return None
-    names = some([repr(_short(name)) for name in coding.possible_codes], _MOST_NAMES)
+    names = some(list(map(repr, _short(coding.possible_codes))), _MOST_NAMES)
     text = (
         f"Taken as a slope, though it has only a few whole values: {names}. If the numbers are "
         "codes for groups, name the covariate in categorical= of km.read (--categorical on the "

@@ -84,7 +84,7 @@ def test_with_gaps_it_is_the_jackknife_of_dense_generalised_least_squares(patter
     effect = posterior.contrast("arm", cells=WEIGHTS, data=data)
     assert_allclose(effect.value, values, rtol=1e-5)
     assert_allclose(effect.standard_error, np.linalg.norm(moves, axis=0), rtol=0.01)
-    joint = effect._joint
+    joint = effect.joint_test
     distance = joint.statistic * 3 * (joint.denominator_df + 2) / joint.denominator_df
     assert_allclose(distance, values @ np.linalg.solve(moves.T @ moves, values), rtol=0.02)
 
@@ -241,9 +241,79 @@ def test_entries_that_follow_from_the_others_add_nothing_to_the_joint_test(share
     posterior = km.fit(data, design=DESIGN, tol=1e-5)
     every_level = posterior.contrast("arm", cells={1: "mean"}, data=data)
     three = posterior.contrast("arm", cells=np.eye(4)[:3, :, None] * np.ones(3), data=data)
-    assert every_level._joint.numerator_df == 3
+    assert every_level.joint_test.numerator_df == 3
     assert_allclose(every_level.joint_p_value, three.joint_p_value, rtol=share + 1e-8)
     assert np.isnan(posterior.contrast("arm", cells={0: "mean"}, data=data).p_value).all()
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.RankWarning")
+@pytest.mark.parametrize("noise", [0, 0.05], ids=["exact", "stated"])
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_an_effect_that_breaks_a_relation_is_not_passed_over(noise, has_gap):
+    data = Y - Y.mean(axis=1, keepdims=True) + noise * np.random.default_rng(2).normal(size=Y.shape)
+    if has_gap:
+        data[0, 0, 0] = np.nan
+    options = {"design": DESIGN, "rank": {0: 3} if noise else None, "tol": 1e-4}
+    absent = km.fit(data, **options).contrast("arm", cells={1: "mean"}, data=data)
+    assert absent.joint_test.numerator_df == 3
+
+    data = data + 5 * ARM[:, None, None]
+    posterior = km.fit(data, **options)
+    effect = posterior.contrast("arm", cells={1: "mean"}, data=data)
+    assert effect.p_value.max() < 1e-4
+    with pytest.warns(km.JointTestWarning, match="break a linear relation"):
+        assert np.isnan(effect.joint_p_value)
+    three = np.eye(4)[:3, :, None] * np.ones(3)
+    assert posterior.contrast("arm", cells=three, data=data).joint_p_value < 1e-4
+
+
+def count_solves(monkeypatch):
+    sizes = []
+    solve = normal_equations.NormalEquations.solve
+
+    def counted(self, right, *others):
+        sizes.append(len(right))
+        return solve(self, right, *others)
+
+    monkeypatch.setattr(normal_equations.NormalEquations, "solve", counted)
+    return sizes
+
+
+def test_a_joint_test_of_too_many_cells_is_refused_before_any_solve(monkeypatch):
+    posterior = km.fit(GAPPY[:12], tol=1e-2)
+    sizes = count_solves(monkeypatch)
+    effect = posterior.contrast("intercept", data=GAPPY[:12])
+    assert not sizes and effect.joint_test.reason.startswith("12 entries are too many")
+    assert effect.joint_test.remedy == "Combine them into fewer with cells=."
+    assert_same(effect, posterior.contrast("intercept", cells={}, data=GAPPY[:12]))
+
+
+def test_entries_with_no_error_do_not_make_a_joint_test_too_large():
+    data = Y[:16].copy()
+    data[:8, 1:] = 0
+    posterior = km.fit(data, design={"arm": np.arange(16) >= 8})
+    for cells in None, {}:
+        test = posterior.contrast("intercept", cells=cells, data=data).joint_test
+        assert (test.numerator_df, test.left_out) == (3, 9)
+
+
+def test_several_contrasts_share_their_solves(monkeypatch):
+    posterior = km.fit(GAPPY, design=DESIGN, tol=1e-3)
+    mean = posterior.fitted.mean
+    expected = [posterior.contrast(name, cells={0: "mean"}, data=GAPPY) for name in mean.names]
+    sizes = count_solves(monkeypatch)
+    rows = list(map(mean.row_of_contrast, mean.names))
+    found = contrasts.contrasts(posterior.fitted, rows, {0: "mean"}, GAPPY)
+    assert len(sizes) == 1
+    for shared, alone in zip(found, expected, strict=True):
+        assert_same(shared, alone, rtol=1e-12)
+
+
+def test_the_joint_test_of_one_entry_is_its_t_test():
+    effect = km.fit(Y, design=DESIGN).contrast("arm", cells=WEIGHTS[0], data=Y)
+    peer = sm.OLS(np.tensordot(Y, WEIGHTS[0]), X).fit(cov_type="HC3")
+    assert effect.joint_test[:3] == pytest.approx((peer.tvalues[1] ** 2, 1, effect.df))
+    assert effect.joint_test.p_value == pytest.approx(effect.p_value)
 
 
 def test_a_pooled_mode_has_one_value_and_no_differences():
@@ -264,7 +334,7 @@ def test_a_constant_cell_adds_its_value_and_no_error():
     assert_allclose(effect.standard_error, posterior.contrast("intercept").standard_error[1, 0])
     first_column = posterior.contrast("intercept", cells={1: 0}, data=data)
     assert "but the 1 with no standard error" in str(first_column)
-    assert first_column._joint.numerator_df == 3
+    assert first_column.joint_test.numerator_df == 3
 
 
 def test_a_cell_that_is_never_seen_spoils_only_what_weighs_it():
@@ -324,7 +394,7 @@ def test_the_fev_trial_matches_mmrm():
     average = posterior.contrast("ARMCD[TRT]", cells={"AVISIT": "mean"}, data=trial)
     assert average.value == pytest.approx(4.417, abs=0.01)
     assert average.standard_error == pytest.approx(0.717, rel=0.02)
-    joint = posterior.contrast("ARMCD[TRT]", data=trial.values)._joint
+    joint = posterior.contrast("ARMCD[TRT]", data=trial.values).joint_test
     assert joint[:3] == pytest.approx((11.9, 4, 149), rel=0.05)
 
 

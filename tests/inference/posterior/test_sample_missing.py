@@ -122,6 +122,26 @@ def test_a_constant_cell_stays_so_and_one_never_seen_stays_missing():
     assert np.isnan(copies[:, :, 1, 1]).all() and np.isnan(copies).sum() == 3 * COUNT
 
 
+def test_a_cell_that_is_constant_in_one_group_stays_so_there():
+    data = Y.copy()
+    data[::2, 0, 0] = 0
+    data[:12, 0, 0] = np.nan
+    gaps = km.fit(data, design=ARM).sample_missing(data, 5, rng=0, design=ARM)[:, :12, 0, 0]
+    assert_allclose(gaps[:, ::2], 0, atol=1e-12)
+    assert gaps[:, 1::2].std(axis=0).min() > 0.01
+
+
+@pytest.mark.parametrize("design", [None, ARM], ids=["plain", "design"])
+def test_rounded_data_are_still_the_fitted_ones_and_changed_data_warn(design):
+    posterior = km.fit(GAPPY, design=design, tol=1e-3)
+    expected = posterior.sample_missing(GAPPY, 2, rng=0, design=design)
+    for rounded in GAPPY.astype("f4"), GAPPY.round(3):
+        found = posterior.sample_missing(rounded, 2, rng=0, design=design)
+        assert_allclose(found, expected, atol=0.01)
+    with pytest.warns(km.ChangedDataWarning, match="taken as new"):
+        posterior.sample_missing(2 * GAPPY, 2, rng=0, design=design)
+
+
 def test_labels_a_design_and_a_seed_are_kept_from_a_file_too():
     data = labelled(GAPPY + 50 * (ARM["arm"] == "b")[:, None, None])
     data = data.assign_coords(arm=("day", ARM["arm"]))
@@ -142,7 +162,8 @@ def test_labels_a_design_and_a_seed_are_kept_from_a_file_too():
 def test_the_fitted_observations_under_another_design_do_not_refit_the_mean():
     data = GAPPY + 50 * (ARM["arm"] == "b")[:, None, None]
     posterior = km.fit(data, design=ARM, structure=["diagonal", "diagonal"], family="mean-field")
-    copies = posterior.sample_missing(data, 2, rng=0, design={"arm": ARM["arm"][::-1]})
+    with pytest.warns(km.ChangedDataWarning):
+        copies = posterior.sample_missing(data, 2, rng=0, design={"arm": ARM["arm"][::-1]})
     assert (copies[:, ::2][:, np.isnan(data[::2])] > 40).all()
 
 

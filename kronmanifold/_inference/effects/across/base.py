@@ -27,12 +27,16 @@ class JointErrors(ABC):
     Each method takes L as a sparse matrix of shape `(r, g)`.
 
     Attributes:
-        method: A phrase that says how they are made. It may grow as combinations are asked for.
+        phrase: What says how they are made, for any combinations.
         cell_variances: The model's variance of each cell, of shape `(g,)`.
     """
 
-    method: str
+    phrase: str
     cell_variances: Array
+
+    def method(self, weights: csr_array) -> str:
+        """The phrase, with anything more that these combinations assume."""
+        return self.phrase
 
     @abstractmethod
     def covariance(self, weights: csr_array) -> Array:

@@ -17,7 +17,7 @@ class ByModel(JointErrors):
     def __init__(
         self, data: Dataset, errors: MeanErrors, modelled: Operator, contrast: Array
     ) -> None:
-        self.method = errors.method
+        self.phrase = errors.method
         self._df = float(np.asarray(errors.df))
         self._of_cells = of_cells(modelled, data)
         self.cell_variances = self._of_cells.diagonal().ravel()

@@ -32,7 +32,7 @@ class Complete(JointErrors):
         self, same: SameData, fit: MeanFit, errors: MeanErrors, modelled: Operator, contrast: Array
     ) -> None:
         data = same.dataset
-        self.method = errors.method
+        self.phrase = errors.method
         self.cell_variances = of_cells(modelled, data).diagonal().ravel()
         self._source = data.source
 

@@ -20,6 +20,27 @@ from .combinations import sparse_kron
 _CANCELLED = 1e-12
 
 
+class Basis(NamedTuple):
+    """k independent combinations of r combinations, whose errors give those of all the r.
+
+    Attributes:
+        axes: Orthonormal rows, of shape `(k, r)`, on the combinations over their `sizes`.
+        sizes: As in `FreeWeights`.
+    """
+
+    axes: Array
+    sizes: Array
+
+    @property
+    def matrix(self) -> Array:
+        """What takes the r combinations to the k."""
+        return self.axes / self.sizes
+
+    def remainders(self, values: Array) -> Array:
+        """The part of each of r values that the basis does not see, as it breaks a relation."""
+        return values - self.sizes * (self.matrix @ values @ self.axes)
+
+
 class FreeWeights(NamedTuple):
     """r combinations as weights on the kept cells, each of those in standard deviations.
 
@@ -46,13 +67,13 @@ class FreeWeights(NamedTuple):
         """Whether each combination is more than a relation that every observation obeys."""
         return self.rows.power(2).sum(axis=1) > _CANCELLED
 
-    def independent(self, chosen: Array) -> Array:
-        """A matrix of shape `(k, len(chosen))` that takes those combinations to a basis of them."""
+    def independent(self, chosen: Array) -> Basis:
+        """A basis of the combinations at these positions."""
         rows = self.rows[chosen]
         lengths, axes = np.linalg.eigh((rows @ rows.T).toarray())
         is_free = lengths > _CANCELLED * lengths[-1]
-        basis = np.eye(len(chosen)) if is_free.all() else axes[:, is_free].T
-        return basis / self.sizes[chosen]
+        free_axes = np.eye(len(chosen)) if is_free.all() else axes[:, is_free].T
+        return Basis(free_axes, self.sizes[chosen])
 
 
 def _embedding(subspace: Subspace, shape: Dims) -> sparse.csr_array:

@@ -44,22 +44,26 @@ class OwnRegressions(NamedTuple):
         solved: Each cell's `G⁻¹c`, of shape `(g, q)`.
         deviations: Each cell's residual standard deviation, of shape `(g,)`.
         has_residuals: Whether a cell has more observations than its coefficients need.
+        has_lone: Whether a cell has a lone observation, whose variance is assumed.
     """
 
     fit: MeanFit
     solved: Array
     deviations: Array
     has_residuals: Array
+    has_lone: Array
 
     @classmethod
     def of(cls, data: Dataset, fit: MeanFit, contrast: Array, slope: float = 1) -> "OwnRegressions":
         """`slope` is that of the estimating equation, which divides every part."""
         errors = cell_errors(data, fit, covariance=None)
+        has_lone = np.broadcast_to(errors.assumed.any(axis=(-2, -1)), errors.has_residuals.shape)
         return cls(
             fit=fit,
             solved=(fit.own_inverses @ contrast).reshape(-1, len(contrast)) / slope,
             deviations=np.sqrt(np.maximum(errors.residual_variances, 0)).ravel(),
             has_residuals=errors.has_residuals.ravel(),
+            has_lone=has_lone.ravel(),
         )
 
     def parts(self, block: Array, rows: slice) -> OwnParts:

@@ -39,8 +39,8 @@ from kronmanifold._types import Array
 from .base import JointErrors, batches, by_cell, of_cells, reciprocals, row_shares, white_weights
 from .own_observations import OwnParts, OwnRegressions
 from .same_data import SameData
+from .solves import Solves
 
-_REDUCTION = 1e-9
 _LONE_NOTE = (
     ", with the cells' residual variances and the model's correlations for an observation of "
     "leverage 1"
@@ -152,7 +152,9 @@ def _block_sums(cells: _Cells, solved: _Solved, block: Array, rows: slice) -> li
 class WithGaps(JointErrors):
     """`Σ ψ_i ψ_iᵀ`, by conjugate gradients on A and then one pass over the data."""
 
-    def __init__(self, same: SameData, fit: MeanFit, grams: Array, contrast: Array) -> None:
+    def __init__(
+        self, same: SameData, fit: MeanFit, grams: Array, contrast: Array, solves: Solves
+    ) -> None:
         """`grams` are the `own_grams`, whose inverses the `fit` holds."""
         data = same.dataset
         gaps = same.record.gaps
@@ -160,8 +162,8 @@ class WithGaps(JointErrors):
         subspace = data.metadata.subspace
         design = fit.design(slice(0, data.mean.count))
         cost = weighting_cost(data)
-        self._phrase = f"a {'weighted ' if fit.is_weighted else ''}sandwich across cells"
-        self.method = self._phrase
+        self.phrase = f"a {'weighted ' if fit.is_weighted else ''}sandwich across cells"
+        self._solves = solves
         self._source = data.source
         self._contrast = contrast
         self._slope = same.record.equation_slope
@@ -218,8 +220,7 @@ class WithGaps(JointErrors):
         columns = len(self._contrast)
         # Right side j of a combination is `e_j ⊗ L`, less what the observations leave open.
         right = on_kept[:, None, None] * self._determined
-        solutions = self._equations.solve(right.reshape(-1, *right.shape[2:]), _REDUCTION)
-        solutions = solutions.reshape(right.shape)
+        solutions = self._solves.of(self._equations, on_kept, right)
 
         by_column = (count, columns, -1)
         blocks = right.reshape(by_column) @ solutions.reshape(by_column).swapaxes(1, 2)
@@ -232,14 +233,16 @@ class WithGaps(JointErrors):
             inverse_grams=blocks * reciprocals(variances)[:, None, None],
         )
 
+    def method(self, weights: csr_array) -> str:
+        has_lone = self._cells.own.has_lone[weights.indices].any()
+        return self.phrase + _LONE_NOTE if has_lone else self.phrase
+
     def covariance(self, weights: csr_array) -> Array:
         cells = self._cells
         borrowing = by_cell(weights, ~cells.is_exact)
         on_kept = self._on_kept_levels(borrowing)
         solved = self._solved(weights, borrowing, on_kept)
         measured, assumed = self._source.total(partial(_block_sums, cells, solved))
-        if assumed.any():
-            self.method = self._phrase + _LONE_NOTE
 
         lacks_residuals = abs(weights) @ ~cells.own.has_residuals > 0
         has_error = self._is_determined(on_kept) & ~lacks_residuals
