@@ -33,7 +33,7 @@ def effects_of(posterior: Posterior, data: "xarray.DataArray") -> list[Effect]:
     modes = [mode for mode, size in enumerate(posterior.dims) if size > 1]
     mean = posterior.fitted.mean
     rows = [mean.row_of_contrast(coefficient) for coefficient in mean.names]
-    effects = []
+    effects: list[Effect] = []
     for mode in [None, *modes]:
         what = "the joint tests" if mode is None else f"the averages over {names[mode]}"
         cells = None if mode is None else {mode: "mean"}

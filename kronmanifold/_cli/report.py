@@ -35,7 +35,7 @@ img { max-width: 100%; }
 figcaption, .source { color: #555; font-size: 13px; margin: 0.3rem 0; }
 """
 # Two figures of 7 inches fit side by side.
-_PIXELS_PER_INCH = 74
+_PIXELS_PER_INCH = 72
 _LEADING = ["coefficients", "averages", "joint-tests", "groups", "cells"]
 
 
