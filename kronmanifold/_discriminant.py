@@ -41,8 +41,9 @@ class KroneckerDiscriminant(
     """Discriminant analysis of multiway observations, with shrunk means and one covariance.
 
     `X` is an array of shape `(n, d_0, …, d_{D-1})`, a `DataArray`, MNE's `Epochs` or, with `dims`,
-    flat rows in C order. NaN is a missing cell, in fitting and in prediction. Predictions are
-    NumPy arrays, as scikit-learn requires, with a row for each observation in the order of `X`.
+    flat rows in C order. A `DataArray` of two dimensions has one mode, unless `dims` says
+    otherwise. NaN is a missing cell, in fitting and in prediction. Predictions are NumPy arrays, as
+    scikit-learn requires, with a row for each observation in the order of `X`.
 
     Args:
         dims: The shape of one observation, in which one size may be -1. Flat rows need it.
@@ -117,7 +118,7 @@ class KroneckerDiscriminant(
 
         Args:
             X: The observations.
-            y: The class of each. If both have labels for the observations, those match them.
+            y: The class of each, in the order of `X`. Labels that show another order are refused.
 
         Returns:
             The estimator.
@@ -140,9 +141,11 @@ class KroneckerDiscriminant(
         self.priors_ = priors
         self.posterior_ = trained.posterior
         self.temperature_ = trained.temperature
+        labels = trained.posterior.fitted.metadata.labels
         if is_multiway(X):
-            labels = trained.posterior.fitted.metadata.labels
             self.means_ = labels.stacked(trained.means, CLASS, classes)
+        elif self._has_one_labelled_mode:
+            self.means_ = labels.stacked(trained.means, CLASS, classes)[..., 0]
         else:
             self.means_ = trained.means.reshape(len(classes), -1)
         self.n_iter_ = trained.posterior.iterations
@@ -218,7 +221,7 @@ class KroneckerDiscriminant(
 
         Args:
             X: New observations.
-            y: Their classes, matched to them as in `fit`.
+            y: Their classes, in the order of `X`.
             sample_weight: A weight for each, in the order of `X`.
 
         Returns:

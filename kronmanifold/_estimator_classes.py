@@ -1,6 +1,7 @@
 """How the classifier takes `y` and `priors`."""
 
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,52 +9,66 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from ._checks import finite_array, is_instance
-from ._data.alignment import is_shuffled_count, order_of
+from ._data.alignment import comparable
 from ._data.covariate import as_covariate
 from ._data.labels import Levels, is_data_array, levels_of, some
 from ._types import Array, Data
 from ._warnings import LabelWarning, warn
 
+_REMEDY = (
+    "Classes are taken by position, as in scikit-learn's splitters. Put y in the order of X or, if "
+    "it is in that order, pass np.asarray(y)."
+)
 
-def _labels_to_match(y: Data, sample: Hashable, observations: Levels) -> Levels | None:
-    """The labels of `y`, or None if it has none but the numbers of its rows."""
-    if is_data_array(y):
-        return levels_of(y, y.dims[0])
-    if not is_instance(y, "pandas", "Series"):
+
+class _Rows(NamedTuple):
+    """The labels of some observations, and the name of their dimension or index."""
+
+    labels: Levels
+    name: Hashable
+
+    @property
+    def are_numbers(self) -> bool:
+        return self.labels.dtype.kind in "iuf"
+
+
+def _rows_of(data: Data) -> _Rows | None:
+    if is_data_array(data):
+        recorded = data.attrs.get("sample")
+        sample = recorded if recorded in data.dims else data.dims[0]
+        labels = levels_of(data, sample)
+        return None if labels is None else _Rows(labels, sample)
+    if not (is_instance(data, "pandas", "Series") or is_instance(data, "pandas", "DataFrame")):
         return None
-    index = y.index
-    if index.name == sample or index.dtype.kind not in "iu":
-        return np.array(index, str) if index.inferred_type == "string" else index
-    if observations.dtype.kind not in "iuf":
-        return None  # These are a table's row numbers, which a split may have shuffled.
-    if not np.array_equal(index, range(len(index))):
-        return index
-    if is_shuffled_count(observations):
-        warn(
-            f"The index of y counts from 0, and the labels of {sample!r} are the same numbers in "
-            "another order. Its rows are taken by position. To match them by label, name the "
-            f"index {sample!r}.",
-            LabelWarning,
-        )
-    return None
+    index = data.index
+    return _Rows(np.array(index, str) if index.inferred_type == "string" else index, index.name)
 
 
-def _order_for(X: Data, y: Data) -> Array | slice:
-    """Where each observation of `X` is in `y`: by label if both have any, and else by position."""
-    if not is_data_array(X):
-        return slice(None)
-    recorded = X.attrs.get("sample")
-    sample = recorded if recorded in X.dims else X.dims[0]
-    observations = levels_of(X, sample)
-    offered = None if observations is None else _labels_to_match(y, sample, observations)
-    if offered is None:
-        return slice(None)
-    subject = f"Against the labels of {sample!r} in X, y"
-    return order_of(observations, offered, subject, "To match by position, pass np.asarray(y).")
+def _check_order(X: Data, y: Data) -> None:
+    """Refuse, or warn of, labels which show that `y` is not in the order of `X`."""
+    of_x = _rows_of(X)
+    of_y = _rows_of(y)
+    if of_x is None or of_y is None or len(of_x.labels) != len(of_y.labels):
+        return
+    x_index, y_index = comparable(of_x.labels, of_y.labels)
+    if x_index.equals(y_index):
+        return
+    if x_index.isin(y_index).all() and y_index.isin(x_index).all():
+        raise ValueError(f"y has the labels of the observations in X, in another order. {_REMEDY}")
+    share_a_name = of_x.name is not None and of_x.name == of_y.name
+    if share_a_name or not (of_x.are_numbers or of_y.are_numbers):
+        raise ValueError(f"y has other labels than the observations in X. {_REMEDY}")
+
+    # What is left may be a table's row numbers, of which a split takes some in any order.
+    is_count = np.array_equal(y_index, range(len(y_index)))
+    if is_count or not (of_x.are_numbers and of_y.are_numbers):
+        return
+    if not np.array_equal(x_index.argsort(kind="stable"), y_index.argsort(kind="stable")):
+        warn(f"The index of y does not rise and fall with the labels of X. {_REMEDY}", LabelWarning)
 
 
 def classes_for(X: Data, y: ArrayLike) -> Array:
-    """The checked class of each observation, in the order of `X`."""
+    """The checked class of each observation of `X`, by position."""
     if y is None:
         raise ValueError("The classifier requires y to be passed, but the target y is None.")
     classes = column_or_1d(y, warn=True)
@@ -66,7 +81,8 @@ def classes_for(X: Data, y: ArrayLike) -> Array:
             "observation its class, or drop it."
         )
     check_classification_targets(classes)
-    return classes[_order_for(X, y)]
+    _check_order(X, y)
+    return classes
 
 
 def stated_priors(

@@ -79,7 +79,7 @@ class SkippedWarning(UserWarning):
 
 
 class UnevenGapsWarning(UserWarning):
-    """Groups differ in their gaps, so a comparison of them rests on the model that fills those."""
+    """Groups differ in their gaps, so a comparison of them rests on further assumptions."""
 
 
 class _Hold(NamedTuple):

@@ -138,7 +138,7 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         self.covariance_ = self.posterior_.covariance
         self.n_iter_ = self.posterior_.iterations
         mean = self.posterior_.mean
-        self.location_ = mean if is_multiway(X) else mean.ravel()
+        self.location_ = mean if is_multiway(X) else np.ravel(mean)
         self.n_features_in_ = math.prod(self.posterior_.dims)
         return self
 
@@ -194,7 +194,8 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
             The squared Mahalanobis distance of each.
         """
         arrays = self._new(X)
-        return self.posterior_.mahalanobis(arrays, design=design)
+        distances = self.posterior_.mahalanobis(arrays, design=design)
+        return distances if is_multiway(X) else np.asarray(distances)
 
     def transform(self, X: Data, design: Design = None) -> Data:
         """Whiten observations.
@@ -208,4 +209,4 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         """
         arrays = self._new(X)
         white = self.posterior_.whiten(arrays, design=design)
-        return white if is_multiway(X) else white.reshape(len(white), -1)
+        return white if is_multiway(X) else np.asarray(white).reshape(len(white), -1)

@@ -13,12 +13,12 @@ from sklearn.datasets import load_digits
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, ShuffleSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import kronmanifold as km
-from kronmanifold.sklearn import KroneckerDiscriminant
+from kronmanifold.sklearn import KroneckerCovariance, KroneckerDiscriminant
 
 from .calibration.classes import Simulation
 from .support import labelled, with_gaps
@@ -133,16 +133,63 @@ def test_priors_multiply_the_odds_and_are_matched_by_class():
 def test_labels_match_levels_and_classes_and_name_the_means():
     data = labelled(X)
     plain = quick().fit(X, NAMES[Y])
-    backwards = xr.DataArray(NAMES[Y], {"day": data.day})[::-1]
+    ordered = xr.DataArray(NAMES[Y], {"day": data.day})
     new = labelled(NEW_X).transpose("day", "hour", "site").isel(site=[2, 0, 3, 1])
-    for y in backwards, backwards.to_series(), backwards.to_series().rename_axis(None):
+    for y in ordered, ordered.to_series(), ordered.to_series().rename_axis(None):
         classifier = quick().fit(data, y)
         assert_allclose(classifier.predict_proba(new), plain.predict_proba(NEW_X))
         assert classifier.score(data, y) == plain.score(X, NAMES[Y])
     assert classifier.means_.dims == ("class", "site", "hour")
     assert_allclose(classifier.means_.sel({"class": "bee", "site": "site c"}), plain.means_[1, 2])
-    with pytest.raises(ValueError, match="y lacks '0'"):
-        quick().fit(data, backwards[:-1])
+
+
+def with_ids(ids):
+    return labelled(X).assign_coords(day=ids)
+
+
+@pytest.mark.parametrize("cv", [2, ShuffleSplit(2, random_state=0)])
+def test_a_series_of_row_numbers_goes_through_splits_by_position(cv):
+    data = with_ids(np.arange(len(X)) + 1)
+    expected = cross_val_score(quick(), X, Y, cv=cv)
+    found = cross_val_score(quick(), data, pd.Series(Y), cv=cv, error_score="raise")
+    assert_array_equal(found, expected)
+
+
+def test_classes_in_another_order_never_pass_in_silence():
+    frame = pd.DataFrame(X.reshape(len(X), -1))
+    shuffled = pd.Series(Y).sample(frac=1, random_state=0)
+    for data in frame, labelled(X):
+        with pytest.raises(ValueError, match="in another order"):
+            quick(dims=X.shape[1:]).fit(data, shuffled)
+        # A split hides that the labels are the same ones.
+        with pytest.warns(km.LabelWarning, match="by position"):
+            quick(dims=X.shape[1:]).fit(data[:20], shuffled[:20])
+    with pytest.raises(ValueError, match="other labels"):
+        quick().fit(labelled(X)[:20], shuffled.rename_axis("day")[:20])
+    names = np.array([f"p{row}" for row in range(len(X))])
+    with pytest.raises(ValueError, match="other labels"):
+        quick().fit(with_ids(names)[:20], pd.Series(Y, names)[1:21])
+
+
+@pytest.mark.parametrize("dims", [None, (-1,), (2, -1)])
+def test_the_columns_of_a_data_array_are_matched_by_label(dims):
+    data = labelled(X).isel(hour=0, drop=True)
+    backwards = data.isel(site=[3, 1, 2, 0])
+    classifier = quick(dims=dims).fit(data, Y)
+    expected = quick(dims=dims or (-1,)).fit(data.values, Y).predict_proba(data.values)
+    assert_allclose(classifier.predict_proba(backwards), expected)
+    with pytest.raises(ValueError, match="lacks 'site a'"):
+        classifier.predict(data.assign_coords(site=["x", *data.site.values[1:]]))
+    if dims != (2, -1):
+        assert classifier.means_.dims == ("class", "site")
+
+    covariance = KroneckerCovariance(dims).fit(data)
+    plain = KroneckerCovariance(dims or (-1,)).fit(data.values)
+    distances = covariance.mahalanobis(backwards)
+    assert_allclose(distances, plain.mahalanobis(data.values))
+    results = [distances, covariance.transform(data), covariance.location_]
+    assert {type(result) for result in results} == {np.ndarray}
+    assert_allclose(covariance.transform(data), plain.transform(data.values))
 
 
 def test_epochs_go_through_cross_validation_without_their_bad_channels():

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from kronmanifold._analysis.groups.compare_groups import compare_groups
 from kronmanifold._analysis.groups.group_comparison import GroupComparison
+from kronmanifold._analysis.groups.pairs import MOST_LEVELS
 from kronmanifold._warnings import SkippedWarning, warn
 
 from .tables import Rows
@@ -13,9 +14,6 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-# `compare_groups` refuses a mode of more levels.
-_MOST_LEVELS = 1000
-
 
 def compare(
     data: "xarray.DataArray", column: str, model: Mapping[str, Any], seed: int
@@ -23,12 +21,12 @@ def compare(
     """Compare the groups under the fit's structures, ranks and other covariates."""
     modes = []
     for mode, size in enumerate(data.shape[1:]):
-        if size <= _MOST_LEVELS:
+        if size <= MOST_LEVELS:
             modes.append(mode)
         else:
             name = data.dims[1 + mode]
             warn(
-                f"--groups does not compare {name}, which has over {_MOST_LEVELS:,} levels.",
+                f"--groups does not compare {name}, which has over {MOST_LEVELS:,} levels.",
                 SkippedWarning,
             )
     # The groups have means of their own already.

@@ -75,7 +75,10 @@ def locate(header: Sequence[Any], request: Request) -> list[int]:
     """The positions of the key columns, then of the values and the covariates."""
     names = (*request.keys, *request.values, *request.covariates)
     positions = [find(name, header, "column") for name in names]
-    for position, uses in Counter(positions).items():
+    first_covariate = len(request.keys) + len(request.values)
+    # Two spellings of one covariate are one role.
+    roles = [*positions[:first_covariate], *set(positions[first_covariate:])]
+    for position, uses in Counter(roles).items():
         if uses > 1:
             raise ValueError(
                 f"Column {header[position]!r} is named {uses} times among the sample, the modes, "

@@ -23,13 +23,15 @@ def level_and_power():
     _rows(calibration.COMPLETE, 800)
     _rows(calibration.EVEN_GAPS, 500)
     _rows(calibration.UNEVEN_GAPS, 100)
+    _rows(calibration.MANY_UNEVEN_GAPS, 40)
     _rows(calibration.NOT_SEPARABLE, 30)
-    _rows(calibration.MISLEADING, 10)
+    _rows(calibration.LARGE_NOT_SEPARABLE, 10)
     if (DATA / "p300.npz").is_file():
         _rows(calibration.EEG, 200)
         _rows(calibration.EEG_WITH_GAPS, 100)
     heading("Rejections where the first group differs", "it has", *columns)
     _rows(calibration.DIFFERENCES, 200)
+    _rows(calibration.OTHER_MODE, 800)
     _rows(calibration.DIFFERENCES_WITH_GAPS, 100)
 
 

@@ -16,7 +16,7 @@ DRAWS = 99
 
 @dataclass(frozen=True)
 class Case:
-    """Groups whose means are far apart, and whose first mode is white and second AR(0.6).
+    """Groups whose means are far apart, and whose first mode is white and second AR(1).
 
     Attributes:
         missing: The share of cells that each group lacks, or one share for all.
@@ -25,6 +25,7 @@ class Case:
         variance: The first group's, over the others'.
         correlation: That of the first two levels of the first mode, in the first group.
         autocorrelation: That of the second mode, in the first group.
+        usual_autocorrelation: The same in the other groups.
     """
 
     counts: tuple = (8, 40)
@@ -36,11 +37,12 @@ class Case:
     variance: float = 1.0
     correlation: float = 0.0
     autocorrelation: float = 0.6
+    usual_autocorrelation: float = 0.6
 
     def arguments(self, seed):
         rng = np.random.default_rng(seed)
         groups = np.repeat(np.arange(len(self.counts)), self.counts)
-        shared = [np.eye(self.dims[0]), *ar_factors(self.dims[1:], 0.6)]
+        shared = [np.eye(self.dims[0]), *ar_factors(self.dims[1:], self.usual_autocorrelation)]
         own = [self.variance * shared[0], *ar_factors(self.dims[1:], self.autocorrelation)]
         own[0][0, 1] = own[0][1, 0] = self.variance * self.correlation
         first = self.counts[0]
@@ -109,8 +111,12 @@ UNEVEN_GAPS = {
     "8 and 40, t(3), none and 40% missing": Case(df=3, missing=(0, 0.4)),
     "25 and 25, dropout in one": Case((25, 25), dropout=True),
 }
+# Hiding would leave too little of these, so their gaps are filled by draws.
+MANY_UNEVEN_GAPS = {
+    "three groups of 25, 50%, 50% and none missing": Case((25, 25, 25), missing=(0.5, 0.5, 0)),
+}
 NOT_SEPARABLE = {"100 and 100, not separable, 40% and none missing": NotSeparable(100)}
-MISLEADING = {"1,000 and 1,000, not separable, 40% and none missing": NotSeparable(1000)}
+LARGE_NOT_SEPARABLE = {"1,000 and 1,000, not separable, 40% and none missing": NotSeparable(1000)}
 EEG = {
     "EEG, 96 epochs": ShuffledEpochs(96),
     "EEG, all 768 epochs": ShuffledEpochs(),
@@ -128,6 +134,12 @@ DIFFERENCES = {
     "1.25 times the variance": Case((25, 25), variance=1.25),
     "twice the variance, t(3)": Case((25, 25), df=3, variance=2),
     "4 times the variance, 8 and 40": Case(variance=4),
+}
+# Only the second mode differs, so the first must not be blamed.
+OTHER_MODE = {
+    "an autocorrelation of 0.8 against 0.3, 10 and 40, 8×20 cells": Case(
+        (10, 40), (8, 20), autocorrelation=0.8, usual_autocorrelation=0.3
+    ),
 }
 DIFFERENCES_WITH_GAPS = {
     "a correlation of 0.5, 20% missing": Case((25, 25), missing=0.2, correlation=0.5),

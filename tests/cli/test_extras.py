@@ -116,6 +116,11 @@ def test_groups_get_a_verdict_tables_and_a_figure(data, capsys):
     assert "the groups DIFFER" in page and "groups.pdf" in page and "<i>" not in page
 
 
+def test_groups_may_be_a_column_of_the_design_in_another_case(data, capsys, without_figures):
+    assert main([*COMMAND, "--design", "arm", "--groups", "ARM", "--no-averages"]) == 0
+    assert str(km.compare_groups(data, "arm", rng=0)) in capsys.readouterr().out
+
+
 def test_groups_that_are_refused_lose_nothing_else(data, capsys, without_figures):
     assert main([*COMMAND, "--groups", "site", "--json"]) == 0
     printed = capsys.readouterr()

@@ -2,66 +2,41 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
 from kronmanifold._checks import listed, whole_number
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, Mode
-from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pitfalls import warn_if_undersampled
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.options import Design, Modes, Structures
-from kronmanifold._progress import Tick, progress_bar
-from kronmanifold._types import Array, Data, Seed
-from kronmanifold._warnings import UnevenGapsWarning, once_each, warn
+from kronmanifold._progress import progress_bar
+from kronmanifold._types import Data, Seed
+from kronmanifold._warnings import FewObservationsWarning, UnevenGapsWarning, once_each, warn
 
-from .completion import completions
-from .gaps import PLAINLY_UNEVEN, UNEVEN, even_gaps_p_value, own_matrices, seen_together
+from .filling import for_filling, structured
+from .findings import Plan, findings
+from .gaps import PLAINLY_UNEVEN, UNEVEN, even_gaps_p_value
 from .group_comparison import Details, GroupComparison, ModeResult
-from .grouping import Grouping, StatedGroups
-from .matrices import GroupMatrices
-from .pairs import Pairs
-from .permutation import combined_p_value, labellings_of, p_value
-from .pooled import EQUALISING, FILLING, fitted, whitened
-from .scale import Scales
-from .shapes import shapes
-from .verdicts import UNEVEN_GAPS
-
-# Each draw costs the cube of this.
-_MOST_LEVELS = 1000
-
-
-class _Tests(NamedTuple):
-    """The overall p-value, and what was found in each mode that is compared."""
-
-    p_value: float
-    modes: list[ModeResult]
-
-
-class _Plan(NamedTuple):
-    """What the tests of the data, or of each completion of them, have in common."""
-
-    grouping: Grouping
-    modes: Sequence[int]
-    labellings: Array
-    scale_statistics: Array
-    rng: np.random.Generator
-    tick: Tick
+from .grouping import StatedGroups
+from .pairs import MOST_LEVELS, Pairs
+from .pooled import EQUALISING, FILLING, fitted
+from .verdicts import UNEVEN_GAPS, structure_caveat
 
 
 def _stated_modes(modes: Modes, labels: Labels) -> list[int]:
     every_mode = range(len(labels.dims))
     chosen = sorted(map(labels.index, every_mode if modes is None else listed(modes, "modes")))
     for mode in chosen:
-        if labels.dims[mode] > _MOST_LEVELS:
+        if labels.dims[mode] > MOST_LEVELS:
             raise ValueError(
                 f"{labels.describe(mode)} has {labels.dims[mode]:,} levels, and compare_groups "
-                f"takes at most {_MOST_LEVELS:,}. Name only the other modes in modes=, or average "
+                f"takes at most {MOST_LEVELS:,}. Name only the other modes in modes=, or average "
                 "its levels in runs."
             )
     return list(dict.fromkeys(chosen))
@@ -70,53 +45,6 @@ def _stated_modes(modes: Modes, labels: Labels) -> list[int]:
 def _pairs(data: Dataset, covariance: Kronecker, modes: Sequence[int]) -> list[Pairs]:
     embeddings = data.metadata.subspace.embeddings
     return [Pairs(covariance.factors[mode], embeddings[mode]) for mode in modes]
-
-
-def _by_shuffling(solution: Solution, plan: _Plan) -> _Tests:
-    """The tests of observations that are alike: complete, or with even gaps."""
-    matrices = GroupMatrices(whitened(solution, plan.rng), plan.modes, len(plan.grouping.names))
-    pairs = _pairs(solution.data, matrices.covariance, plan.modes)
-    [observed] = matrices.by_batch(plan.labellings[:1])
-    statistics = [plan.scale_statistics]
-    results = []
-    for position, shape in enumerate(shapes(matrices, pairs, plan.labellings, plan.tick)):
-        statistics += [shape.whole, shape.widest_pair]
-        correlations = pairs[position].correlations(observed[position][0])
-        results.append(ModeResult(p_value(shape.whole), shape.pair_p, correlations))
-    return _Tests(combined_p_value(statistics), results)
-
-
-def _over_completions(shared: Solution, plan: _Plan, scales: Scales) -> _Tests:
-    """The median of each result over some completions, which depends less on any one of them."""
-    by_completion = [
-        _by_shuffling(fitted(complete, EQUALISING, near=shared), plan)
-        for complete in completions(shared, scales.ratios[plan.grouping.codes], plan.rng)
-    ]
-    results = []
-    for found in zip(*(tests.modes for tests in by_completion), strict=True):
-        result = ModeResult(
-            p_value=float(np.median([one.p_value for one in found])),
-            pair_p=np.median([one.pair_p for one in found], axis=0),
-            correlations=np.median([one.correlations for one in found], axis=0),
-        )
-        results.append(result)
-    return _Tests(float(np.median([tests.p_value for tests in by_completion])), results)
-
-
-def _tests(shared: Solution, plan: _Plan, scales: Scales, is_uneven: bool) -> _Tests:
-    """With gaps the correlations are those of each group's own fit, where it has the pair."""
-    data = shared.data
-    if not data.has_gaps:
-        return _by_shuffling(shared, plan)
-    own = own_matrices(shared, plan.grouping, plan.modes)
-    pairs = _pairs(data, shared.filling_covariance, plan.modes)
-    tests = _over_completions(shared, plan, scales) if is_uneven else _by_shuffling(shared, plan)
-    results = []
-    for position, found in enumerate(tests.modes):
-        is_seen = seen_together(data, plan.grouping, plan.modes[position])
-        correlations = pairs[position].correlations(own[position])
-        results.append(found._replace(correlations=np.where(is_seen, correlations, np.nan)))
-    return tests._replace(modes=results)
 
 
 def _where_comparable(found: ModeResult) -> ModeResult:
@@ -154,15 +82,16 @@ def compare_groups(
         rng: A seed or a NumPy generator.
         modes: The modes to compare; by default all. Each may have up to 1,000 levels.
         design: Further covariates of the mean, as for `fit`. The groups share their effects.
-        structure: As for `fit`. It says how a mode is whitened and how gaps are filled. The groups
-            are still compared in every pair of levels.
+        structure: As for `fit`. It says how a mode is whitened. The groups are still compared in
+            every pair of levels, and gaps are filled without it wherever the data allow that.
         noise: It must be None, since the whole covariance is compared.
 
     Returns:
         A `GroupComparison`, which prints its verdict and has `plot()`.
 
     Warns:
-        UnevenGapsWarning: If the groups differ in their gaps. The p-values then rest on the model.
+        UnevenGapsWarning: If the groups differ in their gaps. It says when the p-values hold.
+        FewObservationsWarning: If a structure had to fill the gaps of a mode that is compared.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(60, 4, 10))
@@ -199,28 +128,33 @@ def compare_groups(
         warn_if_undersampled(dataset.metadata, "Give it a structure=.")
         gaps_p = even_gaps_p_value(dataset, grouping, generator)
         is_uneven = gaps_p <= UNEVEN
-        shared = fitted(dataset, FILLING if is_uneven else EQUALISING)
-        scales = Scales(shared, grouping)
-        labellings = labellings_of(grouping, draws, generator)
-        scale_statistics = scales.statistics(labellings)
+        filling = for_filling(data, model, dataset, grouping)
+        shared = fitted(filling, FILLING if is_uneven else EQUALISING)
+        whitening = shared if filling is dataset else fitted(dataset, EQUALISING)
+        whitener = whitening.filling_covariance
         # A mode of rank one has nothing but its scale.
         compared = [mode for mode in chosen if dataset.metadata.subspace.ranks[mode] > 1]
+        pairs = _pairs(dataset, whitener, compared)
         with progress_bar(progress, "compare_groups") as tick:
-            plan = _Plan(grouping, compared, labellings, scale_statistics, generator, tick)
-            tests = _tests(shared, plan, scales, is_uneven)
+            plan = Plan(compared, whitener, pairs, draws, generator, tick)
+            found = findings(shared, grouping, plan, is_uneven)
     if gaps_p <= PLAINLY_UNEVEN:
-        warn(UNEVEN_GAPS, UnevenGapsWarning)
+        warn(UNEVEN_GAPS[found.remedy], UnevenGapsWarning)
+    filled_by_structure = structured(filling, compared) if dataset.has_gaps else []
+    if filled_by_structure:
+        warn(structure_caveat(labels, filled_by_structure), FewObservationsWarning)
     details = Details(
         labels=labels,
-        by_mode=dict(zip(compared, map(_where_comparable, tests.modes), strict=True)),
+        by_mode=dict(zip(compared, map(_where_comparable, found.modes), strict=True)),
         missing_share=1 - dataset.metadata.observed_share,
-        has_uneven_gaps=is_uneven,
+        remedy=found.remedy,
+        filled_by_structure=filled_by_structure,
     )
     return GroupComparison(
-        p_value=tests.p_value,
-        scale_p=p_value(scale_statistics),
+        p_value=found.p_value,
+        scale_p=found.scale_p,
         counts=dict(zip(grouping.names, grouping.counts.tolist(), strict=True)),
-        scales=dict(zip(grouping.names, scales.ratios.tolist(), strict=True)),
+        scales=dict(zip(grouping.names, found.scales.tolist(), strict=True)),
         draws=draws,
         details=details,
     )

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from enum import Enum, auto
 from functools import partial
 
 import numpy as np
 
+from kronmanifold._data.blocks import Blocks
 from kronmanifold._inference.solving.solution import Solution
+from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._matrices.structures.statistic import Gram
 from kronmanifold._model.dataset.dataset import Dataset
@@ -29,6 +32,14 @@ UNEVEN = 0.05
 PLAINLY_UNEVEN = 0.01
 
 
+class Remedy(Enum):
+    """What was done about gaps that differ between the groups."""
+
+    NONE = auto()
+    HIDING = auto()
+    COMPLETING = auto()
+
+
 def _own_fit(shared: Solution, rows: Array, name: str) -> Solution:
     """The fit of one group's residuals from the shared design."""
     data = shared.data
@@ -46,21 +57,35 @@ def _own_fit(shared: Solution, rows: Array, name: str) -> Solution:
     return solution
 
 
-def own_matrices(shared: Solution, grouping: Grouping, modes: Sequence[int]) -> list[Array]:
+def own_matrices(
+    shared: Solution, whitener: Kronecker, grouping: Grouping, modes: Sequence[int]
+) -> list[Array]:
     """For each mode, the groups' whitened matrices of trace 1, of shape `(groups, d, d)`.
 
     They are those that the data are expected to have under each group's own fit. Gaps that are
     filled under the shared one would draw the groups together.
     """
-    factors = shared.filling_covariance.factors
     statistics = shared.data.metadata.statistic_types
     wanted = [Gram() if mode in modes else statistic for mode, statistic in enumerate(statistics)]
     by_group = []
     for group, name in enumerate(grouping.names):
         own = _own_fit(shared, grouping.rows(group), name)
-        grams = own.e_step.scatter.read(ByFactors([factors], wanted))
+        grams = own.e_step.scatter.read(ByFactors([whitener.factors], wanted))
         by_group.append([grams[mode] / grams[mode].trace() for mode in modes])
     return [np.array(of_mode) for of_mode in zip(*by_group, strict=True)]
+
+
+def _sources(data: Dataset, grouping: Grouping) -> list[Blocks]:
+    return [data.source.subset(grouping.rows(group)) for group in range(len(grouping.names))]
+
+
+def _counts(block: Array, _: slice) -> Array:
+    return np.count_nonzero(~np.isnan(block), axis=0)
+
+
+def cell_counts(data: Dataset, grouping: Grouping) -> list[Array]:
+    """For each group, how often each cell is observed."""
+    return [source.total(_counts) for source in _sources(data, grouping)]
 
 
 def _counts_together(mode: int, block: Array, _: slice) -> Array:
@@ -69,8 +94,8 @@ def _counts_together(mode: int, block: Array, _: slice) -> Array:
 
 def seen_together(data: Dataset, grouping: Grouping, mode: int) -> Array:
     """Whether a group has any fibre with both of two levels, of shape `(groups, d, d)`."""
-    sources = [data.source.subset(grouping.rows(group)) for group in range(len(grouping.names))]
-    return np.array([source.total(partial(_counts_together, mode)) > 0 for source in sources])
+    count = partial(_counts_together, mode)
+    return np.array([source.total(count) > 0 for source in _sources(data, grouping)])
 
 
 def _shares_missing(block: Array, _: slice) -> list[Array]:
@@ -92,6 +117,6 @@ def even_gaps_p_value(data: Dataset, grouping: Grouping, rng: np.random.Generato
     statistics = []
     for labelling in labellings_of(grouping, _DRAWS, rng):
         means = memberships(labelling[None], len(counts)) @ scores / counts[:, None]
-        [differences] = between_groups(means, counts)
+        [differences] = between_groups(means, counts[None])
         statistics.append([differences[0], differences.max(), differences.sum()])
     return combined_p_value(list(np.transpose(statistics)))

@@ -10,6 +10,7 @@ from kronmanifold._checks import optional_module
 from kronmanifold._data.labels import Labels, Mode, level_texts, some
 from kronmanifold._types import Array, Data
 
+from .gaps import Remedy
 from .verdicts import in_html, in_words
 
 if TYPE_CHECKING:
@@ -55,13 +56,15 @@ class Details(NamedTuple):
         labels: Those of the data.
         by_mode: The results of the modes that were compared, by their indices.
         missing_share: The share of the values that are missing.
-        has_uneven_gaps: Whether the groups differ in their gaps.
+        remedy: What was done if the groups differ in their gaps.
+        filled_by_structure: The compared modes whose gaps were filled under a structure.
     """
 
     labels: Labels
     by_mode: Mapping[int, ModeResult]
     missing_share: float
-    has_uneven_gaps: bool
+    remedy: Remedy
+    filled_by_structure: Sequence[int]
 
     def position(self, mode: Mode) -> int:
         """The position of a mode that was compared."""

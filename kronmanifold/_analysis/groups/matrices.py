@@ -36,10 +36,12 @@ class GroupMatrices:
 
     Attributes:
         covariance: What has whitened the residuals.
+        weights: The observations' weights.
     """
 
     def __init__(self, white: Whitened, modes: Sequence[int], groups: int) -> None:
         self.covariance = white.covariance
+        self.weights = white.weights
         self._white = white
         self._modes = modes
         self._groups = groups
@@ -61,7 +63,7 @@ class GroupMatrices:
     def _weighted_sums(self, weights: Array) -> list[Array]:
         """`Σ w Z`, and then each mode's `Σ w Z Zᵀ`, flattened, for each row of weights."""
         sums: list[Array] = []
-        for rows, grams in zip(self._blocks, self._kept or self._grams_by_block(), strict=True):
+        for rows, grams in self.of_observations():
             block = self._white.values[rows]
             parts = [weights[:, rows] @ terms for terms in [block.reshape(len(block), -1), *grams]]
             for part, earlier in zip(parts, sums, strict=False):
@@ -71,7 +73,7 @@ class GroupMatrices:
 
     def _of_batch(self, labellings: Array) -> list[Array]:
         count, layers, *ranks = self._white.values.shape
-        weights = memberships(labellings, self._groups).reshape(-1, count) * self._white.weights
+        weights = memberships(labellings, self._groups).reshape(-1, count) * self.weights
         totals, *grams = self._weighted_sums(weights)
         totals /= np.sqrt(weights.sum(axis=1))[:, None]
         scaled_means = totals.reshape(-1, layers, *ranks)
@@ -84,7 +86,16 @@ class GroupMatrices:
             matrices.append(matrix)
         return matrices
 
-    def by_batch(self, labellings: Array) -> Iterator[list[Array]]:
-        """For a few labellings at a time, each mode's matrices, of shape `(few, groups, d, d)`."""
+    def by_batch(self, labellings: Array) -> Iterator[tuple[Array, list[Array]]]:
+        """A few labellings at a time, with each mode's matrices, of shape `(few, groups, d, d)`."""
         for start in range(0, len(labellings), self._batch):
-            yield self._of_batch(labellings[start : start + self._batch])
+            few = labellings[start : start + self._batch]
+            yield few, self._of_batch(few)
+
+    def of_groups(self, labelling: Array) -> list[Array]:
+        """Each mode's matrices under one labelling, of shape `(groups, d, d)`."""
+        return [of_mode[0] for of_mode in self._of_batch(labelling[None])]
+
+    def of_observations(self) -> Iterator[tuple[slice, list[Array]]]:
+        """A few observations at a time, with each mode's `Z Zᵀ`, of shape `(few, d²)`."""
+        return zip(self._blocks, self._kept or self._grams_by_block(), strict=True)

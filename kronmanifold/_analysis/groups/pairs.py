@@ -6,6 +6,8 @@ from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.linalg.dense import correlation_matrix
 from kronmanifold._types import Array
 
+# The most levels of a mode that is compared. Each draw costs the cube of this.
+MOST_LEVELS = 1000
 # A correlation this near to ±1 is an exact relation, whose Fisher's z is all rounding.
 _PERFECT = 1 - 1e-11
 # A level with less than this share of its shared variance is flat in the group.

@@ -34,14 +34,14 @@ def between_groups(values: Array, weights: Array) -> Array:
 
     Args:
         values: Of shape `(labellings, groups, m)`.
-        weights: Of shape `(groups,)`.
+        weights: Of shape `(labellings, groups)`.
 
     Returns:
         An array of shape `(labellings, m)`.
     """
-    centre = weights @ values / weights.sum()
-    deviations = values - centre[:, None]
-    return weights @ np.square(deviations, out=deviations)
+    rows = weights[:, None]
+    deviations = values - (rows / rows.sum(axis=2, keepdims=True)) @ values
+    return (rows @ np.square(deviations, out=deviations))[:, 0]
 
 
 def shares_reaching(statistics: Array, values: Array | float) -> Array:

@@ -57,12 +57,12 @@ def conditioned(solution: Solution) -> Likelihood:
     return likelihood_of(solution.data).under(solution.filling_covariance, _ACCURACY)
 
 
-def room_for(shape: Dims, in_memory: bool) -> Array:
+def room_for(shape: Dims, in_memory: bool, dtype: type = float) -> Array:
     """An empty array, in memory or else in a temporary file."""
     if in_memory:
-        return np.empty(shape)
+        return np.empty(shape, dtype)
     with tempfile.TemporaryFile() as file:  # The map outlives the handle.
-        return np.memmap(file, float, "w+", shape=shape)
+        return np.memmap(file, dtype, "w+", shape=shape)
 
 
 def drawn_errors(covariance: Kronecker, weights: Array, rng: np.random.Generator) -> Array:
@@ -71,8 +71,8 @@ def drawn_errors(covariance: Kronecker, weights: Array, rng: np.random.Generator
     return noise / along(np.sqrt(weights), 0, noise.ndim)
 
 
-def whitened(solution: Solution, rng: np.random.Generator) -> Whitened:
-    """The first layer has each gap at its conditional mean.
+def whitened(solution: Solution, whitener: Kronecker, rng: np.random.Generator) -> Whitened:
+    """The first layer has each gap at its conditional mean under the solution.
 
     With gaps, a second layer is a draw of that mean's error. It restores the variance that the
     filled cells lack, so that the pattern of the gaps does not drown what the data show.
@@ -88,12 +88,12 @@ def whitened(solution: Solution, rng: np.random.Generator) -> Whitened:
     def write(block: Array, rows: slice) -> int:
         gaps = likelihood.gaps(block, rows)
         residuals = data.mean.residuals(e_step.given.coefficients, block, rows)
-        values[rows, 0] = covariance.whiten(gaps.fill(residuals))
+        values[rows, 0] = whitener.whiten(gaps.fill(residuals))
         if data.has_gaps:
             own_rng = np.random.default_rng([seed, rows.start])  # Threads keep no order.
             errors = drawn_errors(covariance, e_step.weights[rows], own_rng)
-            values[rows, 1] = covariance.whiten(errors - gaps.fill(errors.copy()))
+            values[rows, 1] = whitener.whiten(errors - gaps.fill(errors.copy()))
         return len(block)
 
     data.blocks.total(write, cells=likelihood.block_cells)
-    return Whitened(np.asarray(values), e_step.weights, covariance)
+    return Whitened(np.asarray(values), e_step.weights, whitener)

@@ -11,6 +11,7 @@ from kronmanifold._types import Array
 from .matrices import GroupMatrices
 from .pairs import Pairs
 from .permutation import between_groups, shares_reaching
+from .spreads import Spreads
 
 # Past this many statistics of pairs, they are worked out twice and not kept.
 _KEPT_VALUES = 2**23
@@ -37,11 +38,11 @@ class _Batch(NamedTuple):
     by_pair: Array  # of shape (labellings, pairs)
 
 
-def _measured(matrices: Array, pairs: Pairs, freedom: Array) -> _Batch:
+def _measured(matrices: Array, pairs: Pairs, precisions: Array) -> _Batch:
     entries = matrices.reshape(*matrices.shape[:2], -1)
     return _Batch(
-        whole=between_groups(entries, freedom).sum(axis=1),
-        by_pair=between_groups(pairs.fisher_z(matrices), freedom),
+        whole=between_groups(entries, precisions).sum(axis=1),
+        by_pair=between_groups(pairs.fisher_z(matrices), precisions),
     )
 
 
@@ -50,14 +51,15 @@ def shapes(
 ) -> list[Shape]:
     """The statistics of each mode, from the groups' matrices `S_g` and Fisher's `z_g` of a pair.
 
-    With `f_g` a group's count less one, the mode has `Σ f_g ‖S_g − S̄‖²`. A pair has
-    `Σ f_g (z_g − z̄)²` over its mean for all labellings, and is judged against the largest of those.
+    With `π_g` a group's precision, the mode has `Σ π_g ‖S_g − S̄‖²`. A pair has `Σ π_g (z_g − z̄)²`
+    over its mean for all labellings, and is judged against the largest of those.
     """
-    freedom = np.bincount(labellings[0]) - 1.0
+    spreads = Spreads(matrices, labellings[0])
 
     def batches() -> Iterator[list[_Batch]]:
-        for by_mode in matrices.by_batch(labellings):
-            yield [_measured(*of_mode, freedom) for of_mode in zip(by_mode, pairs, strict=True)]
+        for few, by_mode in matrices.by_batch(labellings):
+            of_modes = zip(by_mode, pairs, spreads.precisions(few), strict=True)
+            yield [_measured(*of_mode) for of_mode in of_modes]
             tick("")
 
     can_keep = len(labellings) * sum(map(len, pairs)) <= _KEPT_VALUES

@@ -2,27 +2,37 @@
 
 import html
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from kronmanifold import _html
 from kronmanifold._data.covariate import number_in
-from kronmanifold._data.labels import some
+from kronmanifold._data.labels import Labels, some
 from kronmanifold._types import Array
 
 from .completion import COMPLETIONS
+from .gaps import Remedy
 from .permutation import chance_of_the_true_split
 
 if TYPE_CHECKING:
     from .group_comparison import GroupComparison
 
 LEVEL = 0.05
-UNEVEN_GAPS = (
-    "The groups differ in their gaps, so the p-values hold only if the covariance is separable, in "
-    "any structures that were given. Check that with km.diagnose. If it is not, drop the levels "
-    "that one group lacks, or hide cells so that all the groups lack them equally often."
-)
+UNEVEN_GAPS = {
+    Remedy.HIDING: (
+        "The groups differ in their gaps, so the tests hid further cells to make those alike. "
+        "The p-values hold if the gaps do not depend on the values, or if the covariance is "
+        "separable. The correlations use all the cells, and can be biased if it is not separable."
+    ),
+    Remedy.COMPLETING: (
+        "The groups differ in their gaps, and hiding cells to make those alike would leave too "
+        f"little. So {COMPLETIONS} sets of draws filled them, and the p-values hold only if the "
+        "covariance is separable. Check that with km.diagnose. If it is not, drop the levels that "
+        "one group seldom has, or compare fewer groups."
+    ),
+}
 _MOST_PAIRS = 5
 _MOST_GROUPS = 8
 _WIDTH = 100
@@ -43,6 +53,16 @@ def p_text(p_value: float) -> str:
 def group_names(result: "GroupComparison") -> list[str]:
     """The groups in a sentence, where a bare code would read as a number."""
     return [name if number_in(name) is None else f"group {name}" for name in result.groups]
+
+
+def structure_caveat(labels: Labels, modes: Sequence[int]) -> str:
+    """What it means that these modes' gaps were filled under their structures."""
+    named = some([labels.describe(mode) for mode in modes])
+    return (
+        f"In {named}, the data cannot be fitted without the structure, so it filled the gaps. That "
+        "draws each group's correlations towards the structure, the more so the more gaps the "
+        "group has. Drop or average some levels, or leave the mode out of modes=."
+    )
 
 
 def _heading(result: "GroupComparison") -> str:
@@ -72,6 +92,8 @@ def _overall(result: "GroupComparison") -> str:
     shortage = _shortage(result)
     if shortage:
         return f"{shortage} ({p_value})."
+    if result.p_value <= LEVEL and result.details.remedy is Remedy.COMPLETING:
+        return f"the groups DIFFER in covariance ({p_value}), UNLESS their uneven gaps mislead."
     if result.p_value <= LEVEL:
         return f"the groups DIFFER in covariance ({p_value})."
     verdict = f"no sign that the groups differ in covariance ({p_value})."
@@ -130,18 +152,23 @@ def _mode(result: "GroupComparison", index: int) -> _Finding:
     return _Finding(topic, lines)
 
 
-def _gaps(result: "GroupComparison") -> str:
-    missing = f"{100 * result.details.missing_share:.2g}% of the values are missing"
-    if result.details.has_uneven_gaps:
-        return f"{missing}, and were filled by {COMPLETIONS} sets of draws. {UNEVEN_GAPS}"
-    return f"{missing}, with no sign that the groups differ in their gaps."
+def _gaps(result: "GroupComparison") -> list[str]:
+    details = result.details
+    missing = f"{100 * details.missing_share:.2g}% of the values are missing"
+    if details.remedy is Remedy.NONE:
+        lines = [f"{missing}, with no sign that the groups differ in their gaps."]
+    else:
+        lines = [f"{missing}. {UNEVEN_GAPS[details.remedy]}"]
+    if details.filled_by_structure:
+        lines.append(structure_caveat(details.labels, details.filled_by_structure))
+    return lines
 
 
 def _findings(result: "GroupComparison") -> list[_Finding]:
     findings = [_Finding("overall", [_overall(result)]), _Finding("scale", [_scale(result)])]
     findings += [_mode(result, index) for index in result.details.by_mode]
     if result.details.missing_share:
-        findings.append(_Finding("gaps", [_gaps(result)]))
+        findings.append(_Finding("gaps", _gaps(result)))
     return findings
 
 

@@ -119,7 +119,22 @@ class TestWithAndWithoutGaps:
 def test_only_uneven_gaps_are_warned_of():
     assert "no sign that the groups differ in their gaps" in repr(compare(with_gaps(Y, 0.2)))
     with pytest.warns(km.UnevenGapsWarning, match="separable"):
-        assert "filled by 5 sets of draws" in repr(compare(UNEVEN))
+        assert "the tests hid" in repr(compare(UNEVEN))
+
+
+def test_the_verdict_says_when_uneven_gaps_were_filled_by_the_model():
+    data = np.where(CODES[:, None, None], with_gaps(Y, 0.6), with_gaps(Y, 0.35, 1))
+    data[CODES == 1] *= 3
+    with pytest.warns(km.UnevenGapsWarning, match="5 sets of draws filled them"):
+        assert "UNLESS their uneven gaps mislead" in repr(compare(data))
+
+
+def test_a_structure_that_must_fill_the_gaps_is_named():
+    data = labelled(with_gaps(simulate((2, 20), 24), 0.05))
+    options = {"groups": CODES[:24], "structure": {"hour": "ar1"}}
+    with pytest.warns(km.FewObservationsWarning, match="In mode 'hour'.*towards the structure"):
+        assert "without the structure" in repr(compare(data, **options))
+    assert "structure" not in repr(compare(data, modes="site", **options))
 
 
 def test_a_level_that_is_flat_in_one_group_has_no_correlation_there():

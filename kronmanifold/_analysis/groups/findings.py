@@ -1,0 +1,127 @@
+"""From a shared fit to the p-values, by the route that the gaps allow."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._inference.solving.solution import Solution
+from kronmanifold._matrices.covariances.kronecker import Kronecker
+from kronmanifold._progress import Tick
+from kronmanifold._types import Array
+
+from .completion import completions
+from .gaps import Remedy, own_matrices, seen_together
+from .group_comparison import ModeResult
+from .grouping import Grouping
+from .hiding import HIDINGS, leaves_enough, with_like_gaps
+from .matrices import GroupMatrices
+from .pairs import Pairs
+from .permutation import combined_p_value, labellings_of, p_value
+from .pooled import EQUALISING, fitted, whitened
+from .scale import Scales
+from .shapes import shapes
+
+
+class Findings(NamedTuple):
+    """The overall p-value, the scale's test and ratios, and what was found in each mode."""
+
+    p_value: float
+    scale_p: float
+    scales: Array
+    modes: list[ModeResult]
+    remedy: Remedy = Remedy.NONE
+
+
+class Plan(NamedTuple):
+    """What the tests of the data, and of any version of them, have in common.
+
+    Attributes:
+        whitener: The shared covariance in the caller's structures.
+        pairs: Those of each of the `modes`.
+    """
+
+    modes: Sequence[int]
+    whitener: Kronecker
+    pairs: Sequence[Pairs]
+    draws: int
+    rng: np.random.Generator
+    tick: Tick
+
+
+def _by_shuffling(solution: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:
+    """The tests of observations that are alike: complete, or with even gaps."""
+    labellings = labellings_of(grouping, plan.draws, plan.rng)
+    white = whitened(solution, plan.whitener, plan.rng)
+    matrices = GroupMatrices(white, plan.modes, len(grouping.names))
+    observed = matrices.of_groups(grouping.codes)
+    scale_statistics = scales.statistics(labellings)
+    statistics = [scale_statistics]
+    results = []
+    for position, shape in enumerate(shapes(matrices, plan.pairs, labellings, plan.tick)):
+        statistics += [shape.whole, shape.widest_pair]
+        correlations = plan.pairs[position].correlations(observed[position])
+        results.append(ModeResult(p_value(shape.whole), shape.pair_p, correlations))
+    return Findings(combined_p_value(statistics), p_value(scale_statistics), scales.ratios, results)
+
+
+def _medians(versions: Sequence[Findings], remedy: Remedy) -> Findings:
+    """The median of each result over random versions of the data depends less on any one."""
+    results = []
+    for found in zip(*(version.modes for version in versions), strict=True):
+        result = ModeResult(
+            p_value=float(np.median([one.p_value for one in found])),
+            pair_p=np.median([one.pair_p for one in found], axis=0),
+            correlations=np.median([one.correlations for one in found], axis=0),
+        )
+        results.append(result)
+    return Findings(
+        p_value=float(np.median([version.p_value for version in versions])),
+        scale_p=float(np.median([version.scale_p for version in versions])),
+        scales=np.median([version.scales for version in versions], axis=0),
+        modes=results,
+        remedy=remedy,
+    )
+
+
+def _by_hiding(shared: Solution, grouping: Grouping, plan: Plan) -> Findings:
+    versions = []
+    for _ in range(HIDINGS):
+        data, left = with_like_gaps(shared.data, grouping, plan.rng)
+        solution = fitted(data, EQUALISING, near=shared)
+        versions.append(_by_shuffling(solution, left, Scales(solution, left), plan))
+    return _medians(versions, Remedy.HIDING)
+
+
+def _by_completing(shared: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:
+    versions = [
+        _by_shuffling(fitted(complete, EQUALISING, near=shared), grouping, scales, plan)
+        for complete in completions(shared, scales.ratios[grouping.codes], plan.rng)
+    ]
+    return _medians(versions, Remedy.COMPLETING)
+
+
+def _with_uneven_gaps(shared: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:
+    """Hiding needs no model, so it comes first. It is refused if it leaves too little to fit."""
+    if leaves_enough(shared.data, grouping):
+        with suppress(ValueError):
+            return _by_hiding(shared, grouping, plan)
+    return _by_completing(shared, grouping, scales, plan)
+
+
+def findings(shared: Solution, grouping: Grouping, plan: Plan, is_uneven: bool) -> Findings:
+    """With gaps the correlations are those of each group's own fit, where it has the pair."""
+    data = shared.data
+    scales = Scales(shared, grouping)
+    if not data.has_gaps:
+        return _by_shuffling(shared, grouping, scales, plan)
+    own = own_matrices(shared, plan.whitener, grouping, plan.modes)
+    route = _with_uneven_gaps if is_uneven else _by_shuffling
+    found = route(shared, grouping, scales, plan)
+    results = []
+    for position, of_mode in enumerate(found.modes):
+        is_seen = seen_together(data, grouping, plan.modes[position])
+        correlations = plan.pairs[position].correlations(own[position])
+        results.append(of_mode._replace(correlations=np.where(is_seen, correlations, np.nan)))
+    return found._replace(modes=results)
