@@ -15,7 +15,7 @@ from .completion import completions
 from .gaps import Remedy, own_matrices, seen_together
 from .group_comparison import ModeResult
 from .grouping import Grouping
-from .hiding import HIDINGS, leaves_enough, with_like_gaps
+from .hiding import leaves_enough, with_like_gaps
 from .matrices import GroupMatrices
 from .pairs import Pairs
 from .permutation import combined_p_value, labellings_of, p_value
@@ -66,8 +66,12 @@ def _by_shuffling(solution: Solution, grouping: Grouping, scales: Scales, plan: 
     return Findings(combined_p_value(statistics), p_value(scale_statistics), scales.ratios, results)
 
 
-def _medians(versions: Sequence[Findings], remedy: Remedy) -> Findings:
-    """The median of each result over random versions of the data depends less on any one."""
+def _by_completing(shared: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:
+    """The median of each result over some completions, which depends less on any one of them."""
+    versions = [
+        _by_shuffling(fitted(complete, EQUALISING, near=shared), grouping, scales, plan)
+        for complete in completions(shared, scales.ratios[grouping.codes], plan.rng)
+    ]
     results = []
     for found in zip(*(version.modes for version in versions), strict=True):
         result = ModeResult(
@@ -79,27 +83,18 @@ def _medians(versions: Sequence[Findings], remedy: Remedy) -> Findings:
     return Findings(
         p_value=float(np.median([version.p_value for version in versions])),
         scale_p=float(np.median([version.scale_p for version in versions])),
-        scales=np.median([version.scales for version in versions], axis=0),
+        scales=scales.ratios,
         modes=results,
-        remedy=remedy,
+        remedy=Remedy.COMPLETING,
     )
 
 
 def _by_hiding(shared: Solution, grouping: Grouping, plan: Plan) -> Findings:
-    versions = []
-    for _ in range(HIDINGS):
-        data, left = with_like_gaps(shared.data, grouping, plan.rng)
-        solution = fitted(data, EQUALISING, near=shared)
-        versions.append(_by_shuffling(solution, left, Scales(solution, left), plan))
-    return _medians(versions, Remedy.HIDING)
-
-
-def _by_completing(shared: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:
-    versions = [
-        _by_shuffling(fitted(complete, EQUALISING, near=shared), grouping, scales, plan)
-        for complete in completions(shared, scales.ratios[grouping.codes], plan.rng)
-    ]
-    return _medians(versions, Remedy.COMPLETING)
+    """It hides once, as the median of several hidings has half the power."""
+    data, left = with_like_gaps(shared.data, grouping, plan.rng)
+    solution = fitted(data, EQUALISING, near=shared)
+    found = _by_shuffling(solution, left, Scales(solution, left), plan)
+    return found._replace(remedy=Remedy.HIDING)
 
 
 def _with_uneven_gaps(shared: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:

@@ -16,7 +16,6 @@ from .gaps import cell_counts
 from .grouping import LEAST_IN_GROUP, Grouping
 from .pooled import room_for
 
-HIDINGS = 3
 # Each group must expect to keep this share of all cells.
 _LEAST_SHARE = 0.3
 
