@@ -90,19 +90,35 @@ def _by_completing(shared: Solution, grouping: Grouping, scales: Scales, plan: P
 
 
 def _by_hiding(shared: Solution, grouping: Grouping, plan: Plan) -> Findings:
-    """It hides once, as the median of several hidings has half the power."""
     data, left = with_like_gaps(shared.data, grouping, plan.rng)
     solution = fitted(data, EQUALISING, near=shared)
-    found = _by_shuffling(solution, left, Scales(solution, left), plan)
-    return found._replace(remedy=Remedy.HIDING)
+    return _by_shuffling(solution, left, Scales(solution, left), plan)
+
+
+def _agreed(hidden: Findings, completed: Findings) -> Findings:
+    """The larger of two p-values holds if either of them does."""
+    results = [
+        one._replace(
+            p_value=max(one.p_value, other.p_value), pair_p=np.maximum(one.pair_p, other.pair_p)
+        )
+        for one, other in zip(hidden.modes, completed.modes, strict=True)
+    ]
+    return Findings(
+        p_value=max(hidden.p_value, completed.p_value),
+        scale_p=max(hidden.scale_p, completed.scale_p),
+        scales=hidden.scales,
+        modes=results,
+        remedy=Remedy.COMPLETING_AND_HIDING,
+    )
 
 
 def _with_uneven_gaps(shared: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:
-    """Hiding needs no model, so it comes first. It is refused if it leaves too little to fit."""
+    """Completing needs a separable covariance, and hiding needs gaps that ignore the values."""
+    completed = _by_completing(shared, grouping, scales, plan)
     if leaves_enough(shared.data, grouping):
-        with suppress(ValueError):
-            return _by_hiding(shared, grouping, plan)
-    return _by_completing(shared, grouping, scales, plan)
+        with suppress(ValueError):  # Hiding left too little to fit.
+            return _agreed(_by_hiding(shared, grouping, plan), completed)
+    return completed
 
 
 def findings(shared: Solution, grouping: Grouping, plan: Plan, is_uneven: bool) -> Findings:

@@ -36,8 +36,8 @@ class Remedy(Enum):
     """What was done about gaps that differ between the groups."""
 
     NONE = auto()
-    HIDING = auto()
     COMPLETING = auto()
+    COMPLETING_AND_HIDING = auto()
 
 
 def _own_fit(shared: Solution, rows: Array, name: str) -> Solution:

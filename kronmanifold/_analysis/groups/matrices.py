@@ -37,11 +37,13 @@ class GroupMatrices:
     Attributes:
         covariance: What has whitened the residuals.
         weights: The observations' weights.
+        has_gaps: Whether any cells were filled.
     """
 
     def __init__(self, white: Whitened, modes: Sequence[int], groups: int) -> None:
         self.covariance = white.covariance
         self.weights = white.weights
+        self.has_gaps = white.values.shape[1] > 1
         self._white = white
         self._modes = modes
         self._groups = groups

@@ -32,13 +32,15 @@ class Spreads:
     - One is from the identity, which all groups share. Alone it costs power, since it takes a true
       difference for noise.
     - One is from the matrix of its true group of n, times `(n − 1)/(n − 2)` for that group's fitted
-      mean and matrix. Alone it rejects a little too often.
+      mean and matrix. Alone it rejects a little too often. That correction falls short with gaps,
+      so there u is the first deviation alone.
     """
 
     def __init__(self, matrices: GroupMatrices, codes: Array) -> None:
         self._counts = np.bincount(codes)
         of_groups = matrices.of_groups(codes)
         corrections = ((self._counts - 1) / (self._counts - 2))[codes]
+        own_share = 0 if matrices.has_gaps else 0.5
         self._terms = np.empty((len(codes), len(of_groups)))
         self._squared_traces = np.empty_like(self._terms)
         for rows, by_mode in matrices.of_observations():
@@ -47,8 +49,8 @@ class Spreads:
                 traces = owns @ identity.ravel()
                 from_shared = _squared_deviations(owns, traces, identity[None] / len(identity))
                 from_groups = _squared_deviations(owns, traces, of_groups[mode])
-                from_own = from_groups[np.arange(len(owns)), codes[rows]]
-                self._terms[rows, mode] = (from_shared[:, 0] + corrections[rows] * from_own) / 2
+                from_own = corrections[rows] * from_groups[np.arange(len(owns)), codes[rows]]
+                self._terms[rows, mode] = (1 - own_share) * from_shared[:, 0] + own_share * from_own
                 self._squared_traces[rows, mode] = traces**2
         self._terms *= matrices.weights[:, None] ** 2
         self._squared_traces *= matrices.weights[:, None] ** 2

@@ -57,7 +57,9 @@ def spread_terms(layers, weights, groups, factors):
         from_shared = np.sum((own - own.trace() * np.eye(len(own)) / len(own)) ** 2)
         from_group = np.sum((own - own.trace() * total / total.trace()) ** 2)
         correction = (is_mate.sum() - 1) / (is_mate.sum() - 2)
-        terms.append([(from_shared + correction * from_group) / 2, own.trace() ** 2])
+        has_gaps = layers.shape[1] > 1
+        deviation = from_shared if has_gaps else (from_shared + correction * from_group) / 2
+        terms.append([deviation, own.trace() ** 2])
     return np.array(terms)
 
 

@@ -11,6 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
+from kronmanifold._analysis.groups import pooled
+from kronmanifold._inference.solving.solution import Settings
 from tests.support import labelled, simulate, with_gaps
 
 CODES = np.arange(60) % 2
@@ -24,11 +26,11 @@ def compare(data=Y, groups=CODES, **options):
     return km.compare_groups(data, groups, **{"draws": 99, "rng": 0, **options})
 
 
-def assert_same(found, expected, sign=1, atol=1e-6):
+def assert_same(found, expected, sign=1):
     assert_array_equal(found.tests().p_value, expected.tests().p_value)
     for mode in 0, 1:
         assert_allclose(
-            found.difference(mode), sign * np.array(expected.difference(mode)), atol=atol
+            found.difference(mode), sign * np.array(expected.difference(mode)), atol=1e-6
         )
         assert_array_equal(found.difference_p(mode), expected.difference_p(mode))
 
@@ -93,11 +95,11 @@ def test_an_identity_elsewhere_gives_ordinary_correlations():
 @pytest.mark.filterwarnings("ignore::kronmanifold.UnevenGapsWarning")
 @pytest.mark.parametrize("data", [Y, with_gaps(Y, 0.1), UNEVEN])
 class TestWithAndWithoutGaps:
-    def test_a_memory_map_gives_the_same(self, data):
+    def test_a_memory_map_gives_the_same(self, data, monkeypatch):
         np.save("data.npy", data)
-        # With gaps, EM takes other steps on disk, and stops at a residual of 1e-3.
-        atol = 1e-3 if np.isnan(data).any() else 1e-6
-        assert_same(compare(np.load("data.npy", mmap_mode="r")), compare(data), atol=atol)
+        # With gaps, EM takes other steps on disk, so the two agree only as they converge.
+        monkeypatch.setattr(pooled, "_SETTINGS", Settings(1e-7))
+        assert_same(compare(np.load("data.npy", mmap_mode="r")), compare(data))
 
     def test_a_structure_leaves_the_difference_where_it_is(self, data):
         found = compare(data, structure={1: "ar1"})
@@ -119,7 +121,7 @@ class TestWithAndWithoutGaps:
 def test_only_uneven_gaps_are_warned_of():
     assert "no sign that the groups differ in their gaps" in repr(compare(with_gaps(Y, 0.2)))
     with pytest.warns(km.UnevenGapsWarning, match="separable"):
-        assert "the tests hid" in repr(compare(UNEVEN))
+        assert "larger of two" in repr(compare(UNEVEN))
 
 
 def test_the_verdict_says_when_uneven_gaps_were_filled_by_the_model():
