@@ -106,7 +106,7 @@ def _agreed(hidden: Findings, completed: Findings) -> Findings:
     return Findings(
         p_value=max(hidden.p_value, completed.p_value),
         scale_p=max(hidden.scale_p, completed.scale_p),
-        scales=hidden.scales,
+        scales=completed.scales,
         modes=results,
         remedy=Remedy.COMPLETING_AND_HIDING,
     )

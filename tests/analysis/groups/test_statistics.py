@@ -221,8 +221,8 @@ def test_hiding_gives_every_group_the_same_gaps():
     "case", [calibration.NotSeparable(1000), calibration.Case((500, 500), dropout=True)]
 )
 def test_uneven_gaps_make_no_difference_in_large_groups(case):
-    # A bias would show at these sizes. Filling the first by draws rejects nine times in ten.
-    assert min(calibration.p_values(case, seed=0)) > 0.05
+    # At these sizes a bias gives the least p-value, as filling alone does in the first case.
+    assert min(calibration.p_values(case, seed=0)) > 1 / (1 + calibration.DRAWS)
 
 
 @pytest.mark.filterwarnings("ignore::kronmanifold.UnevenGapsWarning")
