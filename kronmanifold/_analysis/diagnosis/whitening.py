@@ -91,10 +91,10 @@ def _above_diagonal(covariance: Array) -> Array:
 
 
 def _pearson(arrays: Array, mode: int, levels: Array) -> Array:
-    """The matrix of the correlations of some levels, over all the fibres."""
-    if len(levels) < arrays.shape[mode + 1]:
-        arrays = arrays.take(levels, mode + 1)
-    gram = mode_gram(arrays, mode + 1)
+    """The correlation matrix of some levels, over the fibres of arrays of shape `(*dims, n)`."""
+    if len(levels) < arrays.shape[mode]:
+        arrays = arrays.take(levels, mode)
+    gram = mode_gram(arrays, mode)
     spread = spreads(gram)
     return gram / spread / spread[:, None]
 
@@ -114,12 +114,14 @@ def shift_statistic(
         white: Those, whitened along every mode.
     """
     subspace = metadata.subspace
-    at_all_levels = subspace.embed(residuals)
+    # With the observations last, every mode's products are wide ones.
+    at_all_levels = np.ascontiguousarray(np.moveaxis(subspace.embed(residuals), 0, -1))
+    white = np.ascontiguousarray(np.moveaxis(white, 0, -1))
     total = 0.0
     for mode in _affected_modes(metadata):
         factor = covariance.factors[mode]
         compared = _few_enough(np.arange(factor.size), factor)
-        whitened = _pearson(factor.colour(white, mode + 1), mode, compared)
+        whitened = _pearson(factor.colour(white, mode), mode, compared)
         ordinary = _pearson(at_all_levels, mode, subspace.kept[mode][compared])
         pairs = len(compared) * (len(compared) - 1)
         total += metadata.fibres(mode) * float(np.square(whitened - ordinary).sum()) / pairs

@@ -29,6 +29,7 @@ from kronmanifold._model.tails.base import Tails
 from kronmanifold._types import Array
 
 from .em_state import EMState, log_variances, refitted
+from .lengthening import lengthened
 from .loop import FixedPoint
 from .solution import Solution
 from .sweeps import simultaneous
@@ -200,12 +201,14 @@ class Rounds(FixedPoint[Round]):
         covariance[mode] = structure.parameters(factor.scaled(math.exp(log_growth / factor.size)))
         return self.round_at(last.updated._replace(covariance=covariance))
 
-    def _state_after(self, last: Round) -> EMState:
+    def _state_after(self, last: Round, evaluation: Evaluation) -> EMState:
         last.e_step.likelihood.release()
-        return last.updated._replace(covariance=simultaneous(last.evaluation, self._damping))
+        return last.updated._replace(covariance=simultaneous(evaluation, self._damping))
 
     def image(self, state: Round) -> tuple[list[Array], list[Array]]:
-        return self._state_after(state).packed(), state.changes.packed()
+        longer = lengthened(state.evaluation, state.e_step, state.bound)
+        changes = state.changes._replace(covariance=[update.change for update in longer.updates])
+        return self._state_after(state, longer).packed(), changes.packed()
 
     def at(self, coordinates: Sequence[Array]) -> Round:
         return self.round_at(EMState.unpacked(coordinates, len(self._structures)))
@@ -214,7 +217,7 @@ class Rounds(FixedPoint[Round]):
         """Simultaneous updates can overshoot on data far from separable; 1/D of them cannot."""
         safe = 1 / len(self._structures)
         while True:
-            new = self.round_at(self._state_after(state))
+            new = self.round_at(self._state_after(state, state.evaluation))
             if self._damping == safe or self.accepts(new, state):
                 return new
             self._damping = max(_SHORTENING * self._damping, safe)

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.factors.cholesky import Cholesky
@@ -86,18 +87,24 @@ class SmallSweeps(Iteration[Point]):
         unit = identity(len(gram))
         prior_root = self._prior_roots[mode]
         prior_weight = self._prior.weight(self._prior_traces, mode)
-        change = prior_root.dot(prior_root.T) * (prior_weight / weight)
-        change += gram * (bound.data_weight / weight)
-        change -= unit
-        norm = math.sqrt(np.vdot(change, change))
+        statistic = dgemm(
+            alpha=prior_weight / weight,
+            a=prior_root.T,
+            b=prior_root.T,
+            trans_a=True,
+            beta=bound.data_weight / weight,
+            c=gram.T,
+        ).T
+        change = (statistic - unit).ravel()
+        norm = math.sqrt(change.dot(change))
         residual = norm / math.sqrt(len(gram))
         if residual <= self._tol:
-            self._cycle.advance(unit)
+            self._cycle.advance(None)
             return residual
 
-        if norm < _MOST_LENGTHENED:
-            change *= self._length
-        step = cholesky(unit + change)
+        if self._length > 1 and norm < _MOST_LENGTHENED:
+            statistic += (self._length - 1) * change.reshape(unit.shape)
+        step = cholesky(statistic)
         whitener = lower_inverse(step)
         self._cycle.advance(whitener)
         self._roots[mode] = self._roots[mode].dot(step)

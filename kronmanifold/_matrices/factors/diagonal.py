@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 
 from kronmanifold._matrices.linalg.dense import along
+from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._types import Array
 
 from .base import Factor, SavedFactor
@@ -29,6 +30,14 @@ class Diagonal(SavedFactor):
     @property
     def pivots(self) -> Array:
         return self._spreads
+
+    @cached_property
+    def root(self) -> Array:
+        return self._identity(self.size) * self._spreads
+
+    @cached_property
+    def whitener(self) -> Array:
+        return self._identity(self.size) / self._spreads
 
     def _times(self, scale: float) -> Factor:
         return Diagonal(self.variances * scale)

@@ -47,6 +47,8 @@ def constant_cells(varies: Array, moments: Moments, mean: Mean) -> Array:
 
     Cells that share a pooled mean are judged together, since one may equal it by chance.
     """
+    if varies.all():
+        return ~varies
     has_freedom = np.broadcast_to(moments.counts > mean.spent, varies.shape)
     could_vary = has_freedom.any(axis=mean.pooled, keepdims=True)
     did_vary = varies.any(axis=mean.pooled, keepdims=True)
@@ -86,6 +88,8 @@ def live_levels(
 
     It also keeps each mode's `unseen` levels, which had no chance to vary.
     """
+    if varies.all():
+        return Subspace([np.arange(size) for size in varies.shape], [None] * varies.ndim)
     live = []
     for mode in range(varies.ndim):
         is_kept_whole = mode in whole_modes

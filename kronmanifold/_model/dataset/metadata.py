@@ -77,6 +77,13 @@ class Metadata:
         freedom = np.maximum(self.subspace.select(self.cell_counts) - spent, 0.0)
         return level_sums(freedom, mode)
 
+    def least_observed_fibres(self, mode: int) -> float:
+        """The fewest `observed_fibres` of a level that has any."""
+        if self.cell_counts is None:
+            return self.fibres(mode)
+        by_level = self.observed_fibres(mode)
+        return float(by_level[by_level > 0].min()) if by_level.any() else 0.0
+
     def level_shares(self, mode: int) -> Array:
         """For each kept level of a mode, the observed share of its kept cells."""
         size = self.subspace.ranks[mode]

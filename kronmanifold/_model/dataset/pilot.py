@@ -112,7 +112,10 @@ class Pilot:
 
     def unshrunk(self) -> Factors:
         """Each structure's fit to its mode's fibres, with just enough added to be definite."""
-        return [self._shrunk(mode, _LEAST_SHARE) for mode in range(len(self.diagonal))]
+        return [
+            self._shrunk(mode, _LEAST_SHARE) if self._diagonal_share(mode) else self.centre_of(mode)
+            for mode in range(len(self.diagonal))
+        ]
 
     def _diagonal_share(self, mode: int) -> float:
         """`max(0, (1 − r²/16) / (1 + r²))`, where r is the fibres over those that are needed.
@@ -122,8 +125,7 @@ class Pilot:
         the centre follows EM, and only this share keeps the factor from collapsing, so the fibres
         are those of the least observed level, but for those that the structure bridges.
         """
-        by_level = self.metadata.observed_fibres(mode)
-        fibres = float(by_level[by_level > 0].min()) if by_level.any() else 0.0
+        fibres = self.metadata.least_observed_fibres(mode)
         ratio = fibres / self.metadata.structures[mode].least_fibres
         return max(0.0, (1 - (ratio / AMPLE_FIBRES) ** 2) / (1 + ratio**2))
 

@@ -38,6 +38,8 @@ def warn_if_undersampled(metadata: Metadata, advice: str) -> None:
 
 def warn_of_seldom_observed_levels(metadata: Metadata) -> None:
     """Warn of levels that lack most of their fibres, and have too few left to outweigh a prior."""
+    if metadata.cell_counts is None:
+        return
     for mode, structure in enumerate(metadata.structures):
         fibres = metadata.observed_fibres(mode)
         is_seldom = fibres < min(structure.wishart_order, metadata.fibres(mode) / 2)

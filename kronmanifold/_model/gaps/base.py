@@ -69,7 +69,7 @@ class Conditional(ABC):
 
     Attributes:
         is_simulated: Whether `V` rests on random draws.
-        has_totals: Whether it has `white_total`.
+        has_totals: Whether it has `white_totals`.
         entries: The numbers that it holds, if those can far outnumber the cells.
     """
 
@@ -108,8 +108,8 @@ class Conditional(ABC):
         """The diagonal of the weighted sum of the `V`, flattened."""
         return weights @ self.variances().reshape(len(weights), -1)
 
-    def white_total(self, weights: Array) -> Array:
-        """`W (Σ w V) Wᵀ`, of shape `(p, p)`, where W whitens. The weights may have any sign."""
+    def white_totals(self, weights: Array) -> Array:
+        """`W (Σ w V) Wᵀ`, where W whitens, for each row of weights, which may have any sign."""
         raise NotImplementedError(f"{type(self).__name__} forms no p×p matrix.")
 
     def hidden(self, design: Array, arrays: Array) -> Array:

@@ -13,8 +13,9 @@ from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.linalg import blas
 from kronmanifold._matrices.linalg.dense import spreads
+from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._matrices.structures.statistic import Statistic
-from kronmanifold._types import Array
+from kronmanifold._types import Array, Dims
 
 from .base import CALL_FLOPS, Conditional, Conditioner, Costs, Effort
 from .patterns import Distinct
@@ -27,17 +28,63 @@ _MOST_MERGED = 2048
 # What gathering one entry of one mode's precision costs, in flops.
 ENTRY_FLOPS = 200
 _CALLS_FOR_A_BATCH = 100
+_TILE = 48
+_ABOVE_DIAGONAL = ~np.tri(_TILE, dtype=bool)
+
+
+class _InFibres(NamedTuple):
+    """The pairs of a batch's unknown cells that share a fibre of one mode."""
+
+    pairs: Array  # flat indices in (g, m, m)
+    first: Array  # flat indices in (g, m)
+    second: Array
+
+
+class Places:
+    """Where a batch of g patterns of m unknown cells lies, if each is shared by r arrays.
+
+    Attributes:
+        rows: The arrays, of shape `(g, r)`.
+        cells: The flat indices of the cells, of shape `(g, m)`.
+        levels: The same cells, as one `(g, m)` array for each mode.
+        in_stack: Their flat indices in the whole stack, of shape `(g, r, m)`.
+    """
+
+    def __init__(self, rows: Array, cells: Array, dims: Dims) -> None:
+        self.rows = rows
+        self.cells = cells
+        self.levels = np.unravel_index(cells, dims)
+        self.in_stack = rows[:, :, None] * math.prod(dims) + cells[:, None]
+        self._dims = dims
+
+    @cached_property
+    def in_fibres(self) -> list[_InFibres]:
+        """Those of each mode."""
+        size = self.cells.shape[1]
+        by_mode = []
+        for mode, level in enumerate(self.levels):
+            # A fibre is known by the flat index of its first cell.
+            fibres = self.cells - level * math.prod(self._dims[mode + 1 :])
+            fibres = fibres.astype(np.min_scalar_type(self.cells.max()))
+            pairs = np.flatnonzero(fibres[:, :, None] == fibres[:, None])
+            by_mode.append(_InFibres(pairs, pairs // size, pairs // size**2 * size + pairs % size))
+        return by_mode
 
 
 class Patterns(NamedTuple):
-    """A batch of g patterns of m unknown cells, each shared by r arrays."""
+    """A batch of g patterns of m unknown cells, conditioned."""
 
-    rows: Array  # (g, r)
-    cells: Array  # (g, m), as flat indices
-    levels: tuple[Array, ...]  # the same cells, as one (g, m) array for each mode
+    places: Places
     covariance: Array  # (g, m, m)
     logdet: Array  # (g,), of the covariance
-    places: Array  # (g, r, m), in the flattened stack of arrays
+
+    @property
+    def rows(self) -> Array:
+        return self.places.rows
+
+    @property
+    def cells(self) -> Array:
+        return self.places.cells
 
 
 def _panels(batch: int, size: int) -> list[slice]:
@@ -46,8 +93,9 @@ def _panels(batch: int, size: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, size, step)]
 
 
-def _batches(missing: Array) -> Iterator[tuple[Array, Array]]:
-    """The `rows` and `cells` of `Patterns`, from a mask of shape `(n, *dims)`."""
+def _batches(missing: Array) -> Iterator[Places]:
+    """Those of a mask of shape `(n, *dims)`."""
+    dims = missing.shape[1:]
     missing = missing.reshape(len(missing), -1)
     gap_counts = missing.sum(axis=1)
     packed = np.packbits(missing, axis=1)
@@ -66,7 +114,17 @@ def _batches(missing: Array) -> Iterator[tuple[Array, Array]]:
         for start in range(0, len(patterns), step):
             batch = np.array(patterns[start : start + step])
             _, cells = missing[batch[:, 0]].nonzero()
-            yield batch, cells.reshape(-1, gap_count)
+            yield Places(batch, cells.reshape(-1, gap_count), dims)
+
+
+def _mirror(blocks: Array) -> None:
+    """Copy each lower triangle to the upper one, by tiles, since a masked copy is slow."""
+    for start in range(0, blocks.shape[1], _TILE):
+        end = start + _TILE
+        tile = blocks[:, start:end, start:end]
+        size = tile.shape[1]
+        np.copyto(tile, tile.swapaxes(1, 2), where=_ABOVE_DIAGONAL[:size, :size])
+        blocks[:, start:end, end:] = blocks[:, end:, start:end].swapaxes(1, 2)
 
 
 def invert(blocks: Array) -> Array:
@@ -83,7 +141,7 @@ def invert(blocks: Array) -> Array:
             raise np.linalg.LinAlgError("The precision of the missing cells is singular.")
         logdets[index] = -2 * np.log(block.diagonal()).sum()
         blas.invert_in_place(block)
-    np.copyto(blocks, blocks.swapaxes(1, 2), where=~np.tri(blocks.shape[1], dtype=bool))
+    _mirror(blocks)
     return logdets
 
 
@@ -102,35 +160,28 @@ def _all_pairs(batch: Patterns, weights: Array, factors: Factors) -> Iterator[_T
     `P_j` is the inverse of factor j, and `weights` has a w for each pattern.
     """
     for panel in _panels(*batch.cells.shape):
-        pairs = [(level[:, panel, None], level[:, None, :]) for level in batch.levels]
+        pairs = [(level[:, panel, None], level[:, None, :]) for level in batch.places.levels]
         entries = [
             factor.precision_entries(*pair) for factor, pair in zip(factors, pairs, strict=True)
         ]
-        weighted = batch.covariance[:, panel] * weights[:, None, None]
+        covariance = batch.covariance[:, panel]
         for mode, (rows, columns) in enumerate(pairs):
             others = entries[:mode] + entries[mode + 1 :]
             if len(others) == 1:  # Those entries serve no other mode, so they may be overwritten.
-                values = np.multiply(others[0], weighted, out=others[0])
+                values = np.multiply(others[0], covariance, out=others[0])
             else:
-                values = math.prod(others, start=weighted)
+                values = math.prod(others, start=covariance)
+            # With one mode there are no others, and the values are the covariance itself.
+            values = np.multiply(values, weights[:, None, None], out=values if others else None)
             yield _Terms(mode, rows, columns, values)
 
 
 def _within_fibres(batch: Patterns, weights: Array, factors: Factors) -> Iterator[_Terms]:
     """The same terms under diagonal factors, where only the pairs of cells in one fibre count."""
-    variances = [
-        factor.variances[level] for factor, level in zip(factors, batch.levels, strict=True)
-    ]
-    size = batch.cells.shape[1]
-    for mode, level in enumerate(batch.levels):
-        # A fibre is known by the flat index of its first cell.
-        stride = math.prod(factor.size for factor in factors[mode + 1 :])
-        fibres = batch.cells - level * stride
-        fibres = fibres.astype(np.min_scalar_type(batch.cells.max()))
-        # Each pair's flat index in (g, m, m), and those of its two cells in (g, m).
-        pairs = np.flatnonzero(fibres[:, :, None] == fibres[:, None])
-        first = pairs // size
-        second = pairs // size**2 * size + pairs % size
+    levels = batch.places.levels
+    variances = [factor.variances[level] for factor, level in zip(factors, levels, strict=True)]
+    for mode, level in enumerate(levels):
+        pairs, first, second = batch.places.in_fibres[mode]
         scales = weights[:, None] * variances[mode] / math.prod(variances)
         values = batch.covariance.take(pairs) * scales.take(first)
         yield _Terms(mode, level.take(first), level.take(second), values)
@@ -144,20 +195,19 @@ class CellByCell(Conditional):
         missing: Array,
         covariance: Operator,
         effort: Effort,
-        layout: Sequence[tuple[Array, Array]] = (),
+        layout: Sequence[Places] = (),
     ) -> None:
         super().__init__(missing, covariance, effort)
         self._precision = covariance.inverse()
         self.batches: list[Patterns] = []
-        for rows, cells in layout or _batches(missing):
-            levels = np.unravel_index(cells, covariance.dims)
-            blocks = np.empty((*cells.shape, cells.shape[1]))
-            for panel in _panels(*cells.shape):
-                panel_levels = [level[:, panel] for level in levels]
-                blocks[:, panel] = self._precision.entries(panel_levels, levels)
+        for places in layout or _batches(missing):
+            count, size = places.cells.shape
+            blocks = np.empty((count, size, size))
+            for panel in _panels(count, size):
+                panel_levels = [level[:, panel] for level in places.levels]
+                blocks[:, panel] = self._precision.entries(panel_levels, places.levels)
             logdets = invert(blocks)
-            places = rows[:, :, None] * covariance.order + cells[:, None]
-            self.batches.append(Patterns(rows, cells, levels, blocks, logdets, places))
+            self.batches.append(Patterns(places, blocks, logdets))
             self.entries += blocks.size
 
     @classmethod
@@ -197,7 +247,8 @@ class CellByCell(Conditional):
     def fill(self, residuals: Array) -> None:
         pull = self._precision.multiply(residuals)
         for batch in self.batches:
-            residuals.put(batch.places, -pull.take(batch.places) @ batch.covariance)
+            places = batch.places.in_stack
+            residuals.put(places, -pull.take(places) @ batch.covariance)
 
     def logdets(self) -> Array:
         logdets = np.zeros(len(self.missing))
@@ -208,7 +259,7 @@ class CellByCell(Conditional):
     def variances(self) -> Array:
         variances = np.zeros(self.missing.size)
         for batch in self.batches:
-            variances[batch.places] = np.einsum("gii->gi", batch.covariance)[:, None]
+            variances[batch.places.in_stack] = np.einsum("gii->gi", batch.covariance)[:, None]
         return variances.reshape(self.missing.shape)
 
     def _weighted(self, weights: Array) -> Iterator[tuple[Array, Array]]:

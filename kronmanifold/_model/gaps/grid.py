@@ -52,12 +52,13 @@ def _layout(missing: Array) -> list[_Absent]:
 
 
 class _Mode(NamedTuple):
-    """One mode of n arrays. Those that miss fewer than m levels are padded with zeros."""
+    """One mode of n arrays, with g patterns. Those of fewer than m levels are padded with zeros."""
 
-    levels: Array  # (n, m)
-    is_real: Array  # (n, m)
-    covariance: Array  # (n, m, m)
-    logdet: Array  # (n,)
+    distinct: Distinct
+    levels: Array  # (g, m)
+    is_real: Array  # (g, m)
+    covariance: Array  # (g, m, m)
+    logdet: Array  # (g,)
     gains: Array  # (n, m, d): the conditional means, from the observed levels
 
     @classmethod
@@ -74,9 +75,9 @@ class _Mode(NamedTuple):
         blocks = np.where(is_real_pair, blocks, np.eye(levels.shape[1]))
         logdet = invert(blocks)
         covariance = blocks * is_real_pair
-        gains = -covariance @ (precision_rows * ~absent.distinct.patterns[:, None])
-        by_pattern = levels, is_real, covariance, logdet, gains
-        return cls._make(part[absent.distinct.of_row] for part in by_pattern)
+        precision_rows *= -1.0 * ~absent.distinct.patterns[:, None]
+        gains = (covariance @ precision_rows)[absent.distinct.of_row]
+        return cls(absent.distinct, levels, is_real, covariance, logdet, gains)
 
     @property
     def pairs(self) -> tuple[Array, Array]:
@@ -132,8 +133,9 @@ class Grid(Conditional):
         fibres = np.zeros((*levels.shape, self.covariance.dims[mode]))
         arrays = np.arange(len(rows))[:, None]
         slots = np.arange(levels.shape[1])
+        absent = own.levels[own.distinct.of_row[rows]]
         gains = own.gains[rows[:, None], :, levels]
-        fibres[arrays[:, :, None], slots[:, None], own.levels[rows, None]] = gains
+        fibres[arrays[:, :, None], slots[:, None], absent[:, None]] = gains
         fibres[arrays, slots, levels] = 1
         return fibres
 
@@ -145,15 +147,16 @@ class Grid(Conditional):
                 values = (fibres[..., 0] @ own.gains.swapaxes(1, 2))[..., None]
             else:
                 values = own.gains[:, None] @ fibres
-            rows, slots = own.is_real.nonzero()
-            fibres[rows, :, own.levels[rows, slots]] = values[rows, :, slots]
+            is_real = own.is_real[own.distinct.of_row]
+            fibres.swapaxes(1, 2)[self._absent[mode]] = values.swapaxes(1, 2)[is_real]
 
     def logdets(self) -> Array:
         """`log|V| = log|Σ| − log|Σ_OO|`, where the observed cells' `Σ_OO` is Kronecker too."""
         present = [(~absent).sum(axis=1) for absent in self._absent]
         logdets = np.full(len(self.missing), self.covariance.logdet())
         for mode, factor in enumerate(self.covariance.factors):
-            absent_logdet = self._modes[mode].logdet if mode in self._modes else 0
+            own = self._modes.get(mode)
+            absent_logdet = own.logdet[own.distinct.of_row] if own else 0
             fibres = math.prod(present[:mode] + present[mode + 1 :])
             logdets -= (factor.logdet - absent_logdet) * fibres
         return logdets
@@ -162,9 +165,9 @@ class Grid(Conditional):
         """The share of a cell's variance that is explained is the product of its levels' shares."""
         explained = np.ones([1] * self.missing.ndim)
         for mode, own in self._modes.items():
-            unexplained = np.zeros(self._absent[mode].shape)
+            unexplained = np.zeros(own.distinct.patterns.shape)
             np.put_along_axis(unexplained, own.levels, np.einsum("imm->im", own.covariance), 1)
-            shares = 1 - unexplained / self.covariance.factors[mode].variances
+            shares = 1 - unexplained[own.distinct.of_row] / self.covariance.factors[mode].variances
             shape = [1] * len(self._absent)
             shape[mode] = -1
             explained = explained * shares.reshape(len(shares), *shape)
@@ -175,7 +178,7 @@ class Grid(Conditional):
             return super().total_variances(weights)
         [(mode, own)] = self._modes.items()
         parts = [factor.variances for factor in self.covariance.factors]
-        weighted = np.einsum("imm,i->im", own.covariance, weights)
+        weighted = np.einsum("imm,i->im", own.covariance, own.distinct.totals(weights))
         parts[mode] = np.bincount(own.levels.ravel(), weighted.ravel(), len(parts[mode]))
         return outer(parts).ravel()
 
@@ -201,7 +204,8 @@ class Grid(Conditional):
         explained = [np.full(len(weights), trace) for trace in traces]
         for mode, gaps in self._modes.items():
             precisions = factors[mode].precision_entries(*gaps.pairs)
-            explained[mode] -= (precisions * gaps.covariance).sum(axis=(1, 2))
+            unexplained = np.einsum("gij,gij->g", precisions, gaps.covariance)
+            explained[mode] -= unexplained[gaps.distinct.of_row]
 
         totals = []
         for mode, statistic in enumerate(statistics):
@@ -210,7 +214,7 @@ class Grid(Conditional):
             total = wholes[mode] * (others_whole - others_explained.sum())
             if mode in self._modes:
                 gaps = self._modes[mode]
-                weighted = gaps.covariance * along(others_explained, 0, 3)
+                weighted = gaps.covariance * along(gaps.distinct.totals(others_explained), 0, 3)
                 total += statistic.of_entries(*gaps.pairs, weighted, factors[mode])
             totals.append(total)
         return totals

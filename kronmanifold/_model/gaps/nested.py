@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.linalg import kernel
-from kronmanifold._matrices.linalg.dense import lower_inverse
+from kronmanifold._matrices.linalg.dense import identity, lower_inverse
 from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._model.scatter import arranged
 from kronmanifold._types import Array
@@ -28,7 +28,7 @@ _MOST_CELLS = 200
 _MOST_ENTRIES = 2**23
 _CALLS = 100
 # The flops of the shared factorisation and of the statistics, over p³.
-_SHARED_FLOPS = 12
+_SHARED_FLOPS = 20
 
 
 class _Group(NamedTuple):
@@ -149,32 +149,34 @@ class Nested(Conditional):
             variances[group.gaps.rows] += np.square(bases @ self._to_cells).sum(axis=1)
         return variances[layout.distinct.of_row].reshape(self.missing.shape) * self.missing
 
-    def _projection_total(self, weights: Array) -> Array:
-        """The weighted sum of the projections, of shape `(p, p)`."""
+    def _projection_totals(self, weights: Array) -> Array:
+        """The sum of the projections under each of k rows of weights, of shape `(k, p, p)`."""
         layout = self._layout
-        by_pattern = layout.distinct.totals(weights)
-        total = np.diag(by_pattern @ layout.leading)
+        cells = len(layout.order)
+        by_pattern = np.array([layout.distinct.totals(row) for row in weights])
+        totals = (by_pattern @ layout.leading)[:, None] * identity(cells)
         for group, bases in zip(layout.groups, self._bases, strict=True):
-            weighted = bases * by_pattern[group.gaps.rows, None, None]
-            total += weighted.reshape(-1, len(total)).T @ bases.reshape(-1, len(total))
-        return total
+            weighted = bases * by_pattern[:, group.gaps.rows, None, None]
+            totals += bases.reshape(-1, cells).T @ weighted.reshape(len(weights), -1, cells)
+        return totals
 
-    def white_total(self, weights: Array) -> Array:
-        return self._rotation @ self._projection_total(weights) @ self._rotation.T
+    def white_totals(self, weights: Array) -> Array:
+        return self._rotation @ self._projection_totals(weights) @ self._rotation.T
 
     def hidden(self, design: Array, arrays: Array) -> Array:
         coordinates = arrays @ self._to_coordinates
         total = np.zeros(arrays.shape)
-        for row, column in np.ndindex(design.shape[1], design.shape[1]):
-            weights = design[:, row] * design[:, column]
-            total[:, row] += coordinates[:, column] @ self._projection_total(weights)
+        for column, values in enumerate(design.T):
+            projections = self._projection_totals(design.T * values)
+            total += (coordinates[:, column] @ projections).swapaxes(0, 1)
         return total @ self._to_cells
 
     def _root(self, weights: Array) -> Array:
         """At most p arrays whose outer products sum to the weighted sum of the `V`."""
         if self._latest_root is not None and np.array_equal(self._latest_root[0], weights):
             return self._latest_root[1]
-        upper, pivots, rank, _ = lapack.dpstrf(self._projection_total(weights))
+        [total] = self._projection_totals(weights[None])
+        upper, pivots, rank, _ = lapack.dpstrf(total)
         rank = max(rank, 1)
         root = np.triu(upper[:rank]) @ self._to_cells[pivots - 1]
         arrays = root.reshape(rank, *self.covariance.dims)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.structures.statistic import Gram, Statistic
 from kronmanifold._types import Array
 
-from .base import MOST_EXACT, Conditional, Conditioner, Effort
+from .base import CALL_FLOPS, MOST_EXACT, Conditional, Conditioner, Costs, Effort
 from .cell_by_cell import CellByCell
 from .grid import Grid
 from .iterative import Iterative
@@ -20,7 +20,9 @@ from .levels_and_cells import LevelsAndCells
 from .nested import Nested
 from .patterns import Distinct
 
-ROUTES: list[type[Conditional]] = [CellByCell, Grid, LevelsAndCells, Nested, Iterative]
+ROUTES: list[type[Conditional]] = [Nested, Grid, LevelsAndCells, CellByCell, Iterative]
+# If a route takes fewer flops than this for a whole stack, the others are not asked.
+_NOT_WORTH_BEATING = 150 * CALL_FLOPS
 _BLOCK_CELLS = 2**21
 _LEAST_SHARED_CELLS = 2**18
 _DEFAULT_EFFORT = Effort()
@@ -42,6 +44,10 @@ _SIMULATED_CELLS = 2**22
 _MOST_FITTING_DRAWS = 4
 
 
+# The costs of some routes, by their index in `ROUTES`.
+_Offers = dict[int, Costs]
+
+
 class _Choice(NamedTuple):
     """Each has an entry for each array."""
 
@@ -50,32 +56,55 @@ class _Choice(NamedTuple):
     entries: Array  # the numbers that the route holds for it
 
 
+def _total(costs: Collection[Costs], count: int) -> tuple[int, float]:
+    """How many of `count` arrays these routes cannot serve, and the flops of the others."""
+    least = np.full(count, np.inf)
+    for cost in costs:
+        least = np.minimum(least, cost.flops)
+    is_served = np.isfinite(least)
+    shared = sum(cost.shared for cost in costs)
+    return int(np.count_nonzero(~is_served)), least[is_served].sum() + shared
+
+
+def _cheapest(missing: Array, counts: Array, covariance: Operator, effort: Effort) -> _Offers:
+    """The exact routes that together serve the most arrays, at the least cost.
+
+    A route that has totals is worth most if it has all the arrays, so it is never combined.
+    """
+    whole: list[_Offers] = []
+    partial: _Offers = {}
+    for index, route in enumerate(ROUTES):
+        if route.is_simulated:
+            continue
+        cost = route.costs(missing, counts, covariance, effort)
+        if cost.flops.sum() + cost.shared < _NOT_WORTH_BEATING:
+            return {index: cost}
+        if route.has_totals:
+            whole.append({index: cost})
+        elif np.isfinite(cost.flops).any():
+            partial[index] = cost
+    combined = [
+        dict(offers)
+        for size in range(len(partial) + 1)
+        for offers in itertools.combinations(partial.items(), size)
+    ]
+    return min(combined + whole, key=lambda offers: _total(offers.values(), len(counts)))
+
+
 def _choose(missing: Array, covariance: Operator, effort: Effort) -> _Choice:
-    """The set of routes that costs least, when each array takes the cheapest one of the set."""
+    """Each array's cheapest route among those that are worth using. The last serves the rest."""
     counts = np.count_nonzero(missing.reshape(len(missing), covariance.order), axis=1)
-    choice = _Choice(counts, np.full(len(counts), -1), np.zeros(len(counts)))
+    choice = _Choice(counts, np.where(counts, len(ROUTES) - 1, -1), np.zeros(len(counts)))
     rows = np.flatnonzero(counts)
     if not len(rows):
         return choice
     gappy = missing if len(rows) == len(missing) else missing[rows]
-    costs = [route.costs(gappy, counts[rows], covariance, effort) for route in ROUTES]
-    flops = np.array([cost.flops for cost in costs])
-
-    def total(indices: Sequence[int]) -> tuple[int, float]:
-        """First the arrays that would be simulated, and then the flops of the others."""
-        least = flops[list(indices)].min(axis=0, initial=np.inf)
-        is_exact = np.isfinite(least)
-        shared = sum(costs[index].shared for index in indices)
-        return int(np.count_nonzero(~is_exact)), least[is_exact].sum() + shared
-
-    is_simulated = np.array([route.is_simulated for route in ROUTES])
-    exact = np.flatnonzero(np.isfinite(flops).any(axis=1) & ~is_simulated).tolist()
-    subsets = (itertools.combinations(exact, size) for size in range(len(exact) + 1))
-    best = min(itertools.chain.from_iterable(subsets), key=total)
-    flops[[index for index in exact if index not in best]] = np.inf
-    chosen = flops.argmin(axis=0)
-    choice.routes[rows] = chosen
-    choice.entries[rows] = np.choose(chosen, [cost.entries for cost in costs])
+    least = np.full(len(rows), np.inf)
+    for index, cost in _cheapest(gappy, counts[rows], covariance, effort).items():
+        is_cheaper = cost.flops < least
+        least = np.minimum(least, cost.flops)
+        choice.routes[rows[is_cheaper]] = index
+        choice.entries[rows[is_cheaper]] = np.broadcast_to(cost.entries, len(rows))[is_cheaper]
     return choice
 
 

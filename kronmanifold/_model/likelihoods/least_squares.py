@@ -5,7 +5,6 @@ missing. Given the covariance, it is solved for with the gaps already conditione
 is small, and otherwise by conjugate gradients.
 """
 
-import itertools
 import operator
 from collections.abc import Sequence
 from functools import partial, reduce
@@ -54,17 +53,16 @@ def directly(e_step: "EStep", blocks: BlocksWithGaps) -> Array:
     basis = whitening_basis(mean.gram(e_step.weights))
     columns = basis.shape[1]
     cells = covariance.order
-    hidden = np.zeros((columns, cells, columns, cells))
+    hidden = np.zeros((columns, columns, cells, cells))
     for rows, gaps in blocks:
-        design = mean.rows(rows) @ basis
-        for first, second in itertools.combinations_with_replacement(range(columns), 2):
-            weights = e_step.weights[rows] * design[:, first] * design[:, second]
+        design = (mean.rows(rows) @ basis).T
+        for column, values in enumerate(design):
+            weights = design * (values * e_step.weights[rows])
             for members, route in gaps.parts:
-                hidden[first, :, second] += route.white_total(weights[members])
-            hidden[second, :, first] = hidden[first, :, second]
+                hidden[column] += route.white_totals(weights[:, members])
 
     size = columns * cells
-    information = (1 + _DAMPING) * np.eye(size) - hidden.reshape(size, size)
+    information = (1 + _DAMPING) * np.eye(size) - hidden.swapaxes(1, 2).reshape(size, size)
     scores = basis.T @ covariance.whiten(e_step.design_products).reshape(-1, cells)
     step = np.linalg.solve(information, scores.ravel()).reshape(columns, cells)
     return covariance.colour((basis @ step).reshape(e_step.design_products.shape))

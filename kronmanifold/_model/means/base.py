@@ -68,7 +68,8 @@ class Mean(ABC):
         """The means of these observations, or one that broadcasts to them."""
         if self.design is None:
             return coefficients[0]
-        return np.tensordot(self.design[rows], coefficients, 1)
+        flat = coefficients.reshape(len(coefficients), -1)
+        return self.design[rows].dot(flat).reshape(-1, *coefficients.shape[1:])
 
     def residuals(self, coefficients: Array, block: Array, rows: slice) -> Array:
         with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN.

@@ -16,8 +16,8 @@ class Cycle(ABC):
         """The current mode's Gram matrix, under all the whitening so far."""
 
     @abstractmethod
-    def advance(self, whitener: Array) -> None:
-        """Multiply the current mode's fibres by a matrix, and go on to the next mode."""
+    def advance(self, whitener: Array | None) -> None:
+        """Multiply the current mode's fibres by a matrix, if any, and go on to the next mode."""
 
 
 class Rotation(Cycle):
@@ -40,8 +40,8 @@ class Rotation(Cycle):
     def gram(self) -> Array:
         return self.rows.dot(self.rows.T)
 
-    def advance(self, whitener: Array) -> None:
-        rotated = self.rows.T.dot(whitener.T)
+    def advance(self, whitener: Array | None) -> None:
+        rotated = self.rows.T.copy() if whitener is None else self.rows.T.dot(whitener.T)
         self._mode += 1
         if self._mode == len(self._sizes) - 1:  # The observations have come to the front.
             rotated = np.ascontiguousarray(rotated.reshape(self._sizes[-1], -1).T)
@@ -68,8 +68,9 @@ class Contraction(Cycle):
         total = contract_others(self._paired, self._precisions, self._mode)
         return whitener.dot(total.reshape(whitener.shape)).dot(whitener.T)
 
-    def advance(self, whitener: Array) -> None:
-        whole = whitener.dot(self._whiteners[self._mode])
-        self._whiteners[self._mode] = whole
-        self._precisions[self._mode] = whole.T.dot(whole).ravel()
+    def advance(self, whitener: Array | None) -> None:
+        if whitener is not None:
+            whole = whitener.dot(self._whiteners[self._mode])
+            self._whiteners[self._mode] = whole
+            self._precisions[self._mode] = whole.T.dot(whole).ravel()
         self._mode = (self._mode + 1) % len(self._whiteners)

@@ -11,6 +11,7 @@ from kronmanifold._data.blocks import BLOCK_CELLS, Blocks
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.linalg import kernel
+from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._matrices.structures.statistic import Gram
 from kronmanifold._types import Array
 
@@ -64,11 +65,15 @@ class ObservationScatter(Scatter):
         ]
         self._is_dense = len(dense) == len(statistic_types)
         self._block_cells = max(BLOCK_CELLS, 2 * max(dense, default=0) ** 2)
-        is_small = blocks.in_memory and size <= BLOCK_CELLS
-        self._arranged = kernel.arrange(blocks.load(), mean, np.empty(size)) if is_small else None
+        self._is_small = blocks.in_memory and size <= BLOCK_CELLS
+
+    @cached_property
+    def _arranged(self) -> Array:
+        """All the residuals as one block, which only small data have."""
+        return kernel.arrange(self._blocks.load(), self._mean)
 
     def _total(self, function: _OnResiduals) -> list[Array]:
-        if self._arranged is not None:
+        if self._is_small:
             return function(self._arranged.copy())
         on_block = partial(_on_residuals, function, self._mean)
         return self._blocks.total(on_block, cells=self._block_cells)
@@ -100,7 +105,7 @@ class ObservationScatter(Scatter):
         return is_allowed and is_small and dense < _TYPICAL_PASSES * one_pass
 
     def cycle(self, factors: Factors) -> Cycle | None:
-        if self._arranged is None:
+        if not self._is_small:
             return None
         rotation = Rotation(self._arranged.swapaxes(-1, -2))
         for factor in factors:
@@ -110,14 +115,14 @@ class ObservationScatter(Scatter):
     def _copy(self, dtype: DTypeLike) -> Scatter:
         step = self._blocks.step(self._block_cells)
         copy = WorkingCopy(self._blocks.load(), self._mean, self.statistic_types, step, dtype)
-        return copy if self._arranged is None else copy.start_from(self._arranged)
+        return copy.start_from(self._arranged) if self._is_small else copy
 
     def for_sweeps(self) -> Scatter:
         return self._copy(np.float64) if self._can_copy else self
 
     def single_precision(self, factors: Factors) -> tuple[Scatter, float] | None:
         """A working copy in float32, where arithmetic is what takes the time."""
-        if self._arranged is not None or not (self._can_copy and self._is_dense):
+        if self._is_small or not (self._can_copy and self._is_dense):
             return None
         reach = [max(np.abs(f.root).max(), np.abs(f.whitener).max()) for f in factors]
         noise = _SINGLE_ROUNDING * math.sqrt(math.prod(factor.inflation for factor in factors))

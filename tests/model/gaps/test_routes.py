@@ -68,7 +68,7 @@ def test_a_route_gives_the_dense_conditional_law(route, pattern):
     if route.has_totals:
         whitener = np.linalg.inv(np.linalg.cholesky(dense))
         expected = whitener @ np.tensordot(design[:, 0], unseen, 1) @ whitener.T
-        assert_allclose(conditional.white_total(design[:, 0]), expected, atol=1e-9)
+        assert_allclose(conditional.white_totals(design.T)[0], expected, atol=1e-9)
     share, factors = 0.1 if route.is_simulated else 1e-9, factors_of(DIMS, 1)
     for ours, theirs in [
         (conditional.logdets(), logdets),
