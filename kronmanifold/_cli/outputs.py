@@ -21,6 +21,7 @@ from .results import Results
 
 _STEM_LENGTH = 40
 _DOTS_PER_INCH = 200
+_MARGIN_INCHES = 0.1
 # The figure of intervals shows so many pairs of levels by default.
 _MOST_PAIRS = 20
 # The report shows a table whole if it has at most so many rows.
@@ -177,14 +178,20 @@ def _drawings(results: Results, level: float) -> Iterator[_Drawing]:
 
 def _write_figure(drawing: _Drawing, folder: Path) -> WrittenFigure:
     # By now `_drawings` has said how to install Matplotlib, if it is absent.
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure(drawing.inches, layout="compressed")
+    figure = Figure(drawing.inches, dpi=_DOTS_PER_INCH, layout="compressed")
+    FigureCanvasAgg(figure)
     drawing.draw(ax=figure.subplots(1, drawing.panels))
+    # The layout takes longer than the drawing, so it is worked out once for both files.
+    figure.draw_without_rendering()
+    figure.set_layout_engine(None)
+    bounds = figure.get_tightbbox().padded(_MARGIN_INCHES)
     paths = {suffix: folder / f"{drawing.name}.{suffix}" for suffix in ("png", "pdf")}
     for suffix, path in paths.items():
         with replacing(path) as file:
-            figure.savefig(file, format=suffix, dpi=_DOTS_PER_INCH, bbox_inches="tight")
+            figure.savefig(file, format=suffix, dpi=_DOTS_PER_INCH, bbox_inches=bounds)
     return WrittenFigure(drawing.title, paths["png"], paths["pdf"], drawing.inches[0])
 
 

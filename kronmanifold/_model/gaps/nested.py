@@ -1,6 +1,6 @@
 """Gaps in small arrays, such as a trial's visits, from one root that all their patterns share.
 
-Let W whiten an array, and order its p columns with the cells that are most often missing first:
+Let W whiten an array, and order its p columns so that many patterns of gaps start alike:
 `W = Q R`, where R is upper triangular. In the coordinates `u = R r`, the conditional covariance of
 an array's gaps is the projection onto their columns of R. A pattern that starts with the first k
 cells, as dropout does, spans the first k coordinates, so only its few other gaps take any work.
@@ -27,6 +27,8 @@ from .patterns import Distinct, Padded, by_width
 _MOST_CELLS = 200
 _MOST_ENTRIES = 2**23
 _CALLS = 100
+# What it costs to read one entry of an array's basis, in flops.
+_ENTRY_FLOPS = 20
 # The flops of the shared factorisation and of the statistics, over p³.
 _SHARED_FLOPS = 20
 
@@ -48,23 +50,35 @@ class _Layout(NamedTuple):
     groups: list[_Group]
 
 
-def _most_missing_first(missing: Array) -> Array:
-    return np.argsort(-missing.sum(axis=0), kind="stable")
+def _nesting_order(patterns: Array) -> Array:
+    """The cells, each of which is the one that most of the patterns nested so far also miss."""
+    is_free = np.ones(patterns.shape[1], bool)
+    order = []
+    while len(patterns) > 1 and is_free.any():
+        cell = np.argmax((patterns.sum(axis=0) + 1) * is_free)
+        order.append(cell)
+        is_free[cell] = False
+        patterns = patterns[patterns[:, cell]]
+    rest = np.argsort(~patterns.any(axis=0), kind="stable")
+    return np.concatenate([order, rest[is_free[rest]]]).astype(int)
 
 
-def _leading_runs(missing: Array) -> Array:
-    return np.logical_and.accumulate(missing, axis=1)
+def _nested(missing: Array) -> tuple[Array, Distinct, Array]:
+    """The `order`, `distinct` and `leading` of a layout."""
+    patterns, of_row = Distinct.of(missing.reshape(len(missing), -1))
+    order = _nesting_order(patterns)
+    distinct = Distinct(patterns.take(order, axis=1), of_row)
+    return order, distinct, np.logical_and.accumulate(distinct.patterns, axis=1)
 
 
 def _layout(missing: Array) -> _Layout:
-    missing = missing.reshape(len(missing), -1)
-    order = _most_missing_first(missing)
-    distinct = Distinct.of(missing[:, order])
-    leading = _leading_runs(distinct.patterns)
+    order, distinct, leading = _nested(missing)
     groups = []
     for gaps in by_width(distinct.patterns & ~leading):
-        arrays = np.flatnonzero(np.isin(distinct.of_row, gaps.rows))
-        groups.append(_Group(gaps, arrays, np.searchsorted(gaps.rows, distinct.of_row[arrays])))
+        slots = np.full(len(leading), -1)
+        slots[gaps.rows] = np.arange(len(gaps.rows))
+        arrays = np.flatnonzero(slots[distinct.of_row] >= 0)
+        groups.append(_Group(gaps, arrays, slots[distinct.of_row[arrays]]))
     return _Layout(order, distinct, leading, groups)
 
 
@@ -119,13 +133,12 @@ class Nested(Conditional):
         is_allowed = covariance.ranks == covariance.dims and counts.max() <= effort.exact_limit
         if cells > _MOST_CELLS or not is_allowed:
             return Costs.infinite(len(counts))
-        flat = missing.reshape(len(missing), cells)
-        leading = _leading_runs(flat[:, _most_missing_first(flat)])
-        others = counts - leading.sum(axis=1)
+        _, distinct, leading = _nested(missing)
+        others = counts - leading.sum(axis=1)[distinct.of_row]
         entries = 2.0 * others * cells
         if entries.sum() > _MOST_ENTRIES:
             return Costs.infinite(len(counts))
-        flops = 4 * cells**2 + entries * (cells + 8 * others)
+        flops = 4 * cells**2 + entries * (_ENTRY_FLOPS + (cells + 8 * others) / distinct.sharers())
         return Costs(flops, _CALLS * CALL_FLOPS + _SHARED_FLOPS * cells**3, entries)
 
     def fill(self, residuals: Array) -> None:
