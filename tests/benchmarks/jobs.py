@@ -18,7 +18,7 @@ from tests.support import PAPER_DIMS, data_file, draw, heavy_tailed, simulate, w
 from .workloads import WORKLOADS
 
 TRIAL_DESIGN = ["ARMCD", "FEV1_BL"]
-PM10_ROUNDS = 8
+PM10_ROUNDS = 30
 LEAST_SECONDS = 0.3
 
 
@@ -71,7 +71,7 @@ JOBS = {
     "two bad channels": lambda: partial(km.fit, with_bad_channels(field())),
     "10% scattered gaps": lambda: partial(km.fit, with_gaps(field(), 0.1)),
     "`pbc.npz`": lambda: partial(km.fit, real_array("pbc.npz")),
-    "rounds of `pm10.npz`": lambda: partial(km.fit, pm10_quarter(), max_iterations=PM10_ROUNDS),
+    "30 rounds of `pm10.npz`": lambda: partial(km.fit, pm10_quarter(), max_iterations=PM10_ROUNDS),
     "`diagnose`": lambda: partial(km.diagnose, heavy_tailed(simulate(PAPER_DIMS, 50), 4), rng=0),
     "jackknife of `fev.csv`": lambda: partial(
         km.fit, trial(), design=TRIAL_DESIGN, intervals="jackknife"

@@ -19,6 +19,7 @@ from kronmanifold._manifold.parameters import Parameters
 from kronmanifold._manifold.part import Part
 from kronmanifold._manifold.partwise import PartwiseManifold
 from kronmanifold._manifold.splits import split_scale
+from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._model.families.bound import Bound
 from kronmanifold._types import Array
 
@@ -36,7 +37,10 @@ class _ModelManifold(KroneckerSPD):
     """`KroneckerSPD` with any number of modes, each in its structure, for each term of a bound."""
 
     def __init__(self, bound: Bound, metric: Metric) -> None:
-        self._bound = bound
+        # It keeps no bound, which would carry the data into every pickle of the manifold.
+        self._structures = bound.structures
+        self._diagonals = [*bound.pilot.diagonal] * bound.term_count
+        self._terms = bound.by_term(range(len(bound.structures)))
         self.dims = tuple(structure.size for structure in bound.structures)
         self.metric = metric
         of_terms = [metric_parts(metric, tuple(dims)) for dims in bound.by_term(self.dims)]
@@ -51,11 +55,13 @@ class _ModelManifold(KroneckerSPD):
 
     def normalize(self, factors: Iterable[Any], split: str = "first") -> list[Array]:
         """A structured mode takes the nearest matrix that its structure has."""
-        bound = self._bound
-        nearest = bound.nearest(self._factors(factors))
-        terms = zip(bound.by_term(nearest), bound.by_term(self.parts), strict=True)
-        shared = [factor for term, parts in terms for factor in split_scale(term, parts, split)]
-        pairs = zip(bound.structures, shared, strict=True)
+        triples = zip(self._structures, self._factors(factors), self._diagonals, strict=True)
+        nearest = [structure.nearest(factor, diagonal) for structure, factor, diagonal in triples]
+        shared: list[Factor] = []
+        for term in self._terms:
+            parts = [self.parts[index] for index in term]
+            shared += split_scale([nearest[index] for index in term], parts, split)
+        pairs = zip(self._structures, shared, strict=True)
         return [structure.entry_of(factor) for structure, factor in pairs]
 
 

@@ -216,11 +216,11 @@ def test_data_on_disk_or_on_dask_give_the_same(values):
     values[3] = np.nan
     np.save("Y.npy", values)
     chunked = dask.array.from_array(values, chunks=(15, 2, 3))
-    in_memory = km.fit(values, design=DESIGN, tol=1e-3)
+    in_memory = km.fit(values, design=DESIGN, tol=1e-5)
     expected = in_memory.contrast("arm", cells=WEIGHTS, data=values)
     for data in np.load("Y.npy", mmap_mode="r"), chunked:
         assert_same(in_memory.contrast("arm", cells=WEIGHTS, data=data), expected)
-    from_dask = km.fit(chunked, design=DESIGN, tol=1e-3)
+    from_dask = km.fit(chunked, design=DESIGN, tol=1e-5)
     assert_same(from_dask.contrast("arm", cells=WEIGHTS, data=values), expected, rtol=1e-2)
 
 
@@ -298,7 +298,7 @@ def test_entries_with_no_error_do_not_make_a_joint_test_too_large():
 
 
 def test_several_contrasts_share_their_solves(monkeypatch):
-    posterior = km.fit(GAPPY, design=DESIGN, tol=1e-3)
+    posterior = km.fit(GAPPY, design=DESIGN, tol=1e-5)
     mean = posterior.fitted.mean
     expected = [posterior.contrast(name, cells={0: "mean"}, data=GAPPY) for name in mean.names]
     sizes = count_solves(monkeypatch)
@@ -361,7 +361,7 @@ def test_a_lone_observation_gets_the_classical_error_of_the_combined_outcome():
 
 @pytest.mark.parametrize("values", [Y, GAPPY], ids=["complete", "gaps"])
 def test_past_the_limit_of_a_joint_test_each_entry_is_the_same(values, monkeypatch):
-    posterior = km.fit(values, design=DESIGN, tol=1e-3)
+    posterior = km.fit(values, design=DESIGN, tol=1e-5)
     expected = posterior.contrast("arm", cells={1: "mean"}, data=values)
     monkeypatch.setattr(contrasts, "_MOST_JOINT", 3)
     found = posterior.contrast("arm", cells={1: "mean"}, data=values)

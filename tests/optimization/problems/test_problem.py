@@ -45,6 +45,8 @@ def test_a_whole_manifold_and_a_preconditioner_of_ones_own():
 
 def test_a_manifold_holds_no_data():
     assert len(pickle.dumps(km.VariationalProblem(simulate((4, 3), 5000)[:, :2]).manifold)) < 5000
+    wide = simulate((20, 30), 100)
+    assert len(pickle.dumps(km.VariationalProblem(wide).manifold)) < wide.nbytes / 10
 
 
 @pytest.mark.parametrize("family", FAMILIES)
