@@ -20,7 +20,7 @@ SHAPES = {
     "dense": ((4, 3), 200),
     "one level": ((6, 1), 30),
     "lengthened": ((20, 6), 12),
-    "handed over": ((12, 12), 3),
+    "handed over": ((16, 16), 4),
 }
 
 
@@ -39,7 +39,7 @@ def test_small_sweeps_reach_what_the_general_ones_do(monkeypatch, fit, dims, cou
     assert [step.iteration for step in quick.history] == list(range(quick.iterations + 1))
     if general.elbo is not None:
         assert_allclose(quick.elbo, general.elbo, rtol=1e-12)
-        assert np.diff([step.elbo for step in quick.history]).min() > -1e-9
+        assert np.diff([step.elbo for step in quick.history]).min(initial=0) > -1e-9
 
 
 def test_lengthened_rounds_are_fewer_and_end_at_the_same_fit(monkeypatch):
