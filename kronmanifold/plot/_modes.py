@@ -201,6 +201,7 @@ def eigenvectors(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) ->
     points = leading * np.sign(largest_entries)
     ax.scatter(points[:, 0], points[:, 1], s=16, color=INK, zorder=3)
     ax.margins(0.15)
+    ax.locator_params(nbins=6)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     ax.axhline(0, **GUIDE)
     ax.axvline(0, **GUIDE)

@@ -153,7 +153,7 @@ def _correlations(result: "Diagnosis") -> str:
     if _has_fitted_noise(result):
         return "the model's are the signal's, so they are not compared with the ordinary ones."
     if shift is None:
-        return "this model has none that whitening another mode could change."
+        return "not checked, as this needs two modes, one of them with correlations."
     if result.correlation_p > LEVEL:
         fault = "whitening the other modes moves them from the ordinary ones"
         verdict = _not_rejected(result, fault, result.correlation_p)
@@ -230,6 +230,8 @@ def _paragraph(name: str, text: str) -> str:
 
 def in_words(result: "Diagnosis") -> str:
     lines = [f"Diagnosis, from {result.draws} simulations"]
+    if result.draws < result.details.most_draws:
+        lines[0] += " (they stopped once no test could reject)"
     if result.details.most_draws < _LEAST_DRAWS:
         shortage = (
             f"TOO FEW: with draws={result.details.most_draws} no p-value can reach {LEVEL}. "

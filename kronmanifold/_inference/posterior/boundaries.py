@@ -25,7 +25,8 @@ def _warn_of_structures(solution: Solution) -> None:
 
 def _warn_of_noise(solution: Solution, bound: NoisyBound) -> None:
     if not (solution.is_noise_detected or is_detected(bound, solution.factors)):
-        warn(f"{_NO_NOISE}, so the separable fit is as good.", BoundaryWarning)
+        if solution.residual <= solution.tol:  # A fit that fell short says nothing of that.
+            warn(f"{_NO_NOISE}, so the separable fit is as good.", BoundaryWarning)
         return
     vanished = None if bound.has_prior else vanished_factor(bound, solution.factors)
     if vanished:

@@ -122,6 +122,9 @@ def _model_facts(fitted: Fitted) -> dict[str, str]:
     facts = {"data": f"{metadata.count:,.0f} observations of {shape}"}
     if _has_gaps(fitted):
         facts["data"] += f", {1 - metadata.observed_share:.1%} of cells missing"
+    empty = np.count_nonzero(np.isnan(fitted.weights))
+    if empty:
+        facts["data"] += f"; {empty:,} with no values left out"
     if mean.columns.coding:
         facts["design"] = some(_short(mean.names), _MOST_NAMES)
     if mean.pooled:

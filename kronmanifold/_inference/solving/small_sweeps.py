@@ -154,7 +154,7 @@ class SmallSweeps(Iteration[Point]):
 
         def observe(point: Point) -> Status | None:
             record(point)
-            return Status.STALLED if self._is_slow else None
+            return Status.HANDED_OVER if self._is_slow else None
 
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):

@@ -48,12 +48,12 @@ class Costs(NamedTuple):
     Attributes:
         flops: Rough flops for each array. They are infinite where the route cannot serve.
         shared: What it costs to use the route at all.
-        entries: The numbers that it holds for each array, if those can far outnumber its cells.
+        array_entries: The numbers that it holds for each array, if a block must allow for them.
     """
 
     flops: Array
     shared: float = 0.0
-    entries: Array | float = 0.0
+    array_entries: Array | float = 0.0
 
     @classmethod
     def infinite(cls, count: int) -> "Costs":
@@ -69,7 +69,8 @@ class Conditional(ABC):
 
     Attributes:
         is_simulated: Whether `V` rests on random draws.
-        has_totals: Whether it has `white_totals`.
+        has_totals: Whether it has `white_totals`. Such a route serves a whole stack or none of it,
+            and declines a stack that would take too much memory.
         entries: The numbers that it holds, if those can far outnumber the cells.
     """
 
@@ -83,14 +84,19 @@ class Conditional(ABC):
         self.effort = effort
 
     @classmethod
-    def prepared(cls, missing: Array) -> Conditioner:
-        """Do the work that depends only on where the gaps lie, once for all the rounds of EM."""
-        return partial(cls, missing)
+    def prepared(cls, stack: Array, rows: Array | slice) -> Conditioner:
+        """Do the work that depends only on where the gaps lie, once for all the rounds of EM.
+
+        Args:
+            stack: The mask that `costs` was asked about.
+            rows: The arrays that take this route.
+        """
+        return partial(cls, stack[rows])
 
     @classmethod
-    @abstractmethod
     def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Costs:
-        """Those of a stack, given each array's count of gaps."""
+        """Those of a stack, given each array's count of gaps. The last resort names none."""
+        return Costs.infinite(len(counts))
 
     @abstractmethod
     def fill(self, residuals: Array) -> None:

@@ -13,7 +13,6 @@ from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.linalg import blas
 from kronmanifold._matrices.linalg.dense import spreads
-from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array, Dims
 
@@ -28,6 +27,8 @@ _MOST_MERGED = 2048
 # What gathering one entry of one mode's precision costs, in flops.
 ENTRY_FLOPS = 200
 _CALLS_FOR_A_BATCH = 100
+# The pairs within fibres are kept if they are at most this share of all pairs.
+_MOST_KEPT_PAIRS = 0.05
 _TILE = 48
 _ABOVE_DIAGONAL = ~np.tri(_TILE, dtype=bool)
 
@@ -56,19 +57,21 @@ class Places:
         self.levels = np.unravel_index(cells, dims)
         self.in_stack = rows[:, :, None] * math.prod(dims) + cells[:, None]
         self._dims = dims
+        self._in_fibres: dict[int, _InFibres] = {}
 
-    @cached_property
-    def in_fibres(self) -> list[_InFibres]:
-        """Those of each mode."""
+    def in_fibres(self, mode: int) -> _InFibres:
+        """They are kept for later rounds, unless that would take much memory."""
+        if mode in self._in_fibres:
+            return self._in_fibres[mode]
         size = self.cells.shape[1]
-        by_mode = []
-        for mode, level in enumerate(self.levels):
-            # A fibre is known by the flat index of its first cell.
-            fibres = self.cells - level * math.prod(self._dims[mode + 1 :])
-            fibres = fibres.astype(np.min_scalar_type(self.cells.max()))
-            pairs = np.flatnonzero(fibres[:, :, None] == fibres[:, None])
-            by_mode.append(_InFibres(pairs, pairs // size, pairs // size**2 * size + pairs % size))
-        return by_mode
+        # A fibre is known by the flat index of its first cell.
+        fibres = self.cells - self.levels[mode] * math.prod(self._dims[mode + 1 :])
+        fibres = fibres.astype(np.min_scalar_type(self.cells.max()))
+        pairs = np.flatnonzero(fibres[:, :, None] == fibres[:, None])
+        found = _InFibres(pairs, pairs // size, pairs // size**2 * size + pairs % size)
+        if len(pairs) <= _MOST_KEPT_PAIRS * size * self.cells.size:
+            self._in_fibres[mode] = found
+        return found
 
 
 class Patterns(NamedTuple):
@@ -181,7 +184,7 @@ def _within_fibres(batch: Patterns, weights: Array, factors: Factors) -> Iterato
     levels = batch.places.levels
     variances = [factor.variances[level] for factor, level in zip(factors, levels, strict=True)]
     for mode, level in enumerate(levels):
-        pairs, first, second = batch.places.in_fibres[mode]
+        pairs, first, second = batch.places.in_fibres(mode)
         scales = weights[:, None] * variances[mode] / math.prod(variances)
         values = batch.covariance.take(pairs) * scales.take(first)
         yield _Terms(mode, level.take(first), level.take(second), values)
@@ -211,7 +214,8 @@ class CellByCell(Conditional):
             self.entries += blocks.size
 
     @classmethod
-    def prepared(cls, missing: Array) -> Conditioner:
+    def prepared(cls, stack: Array, rows: Array | slice) -> Conditioner:
+        missing = stack[rows]
         return partial(cls, missing, layout=list(_batches(missing)))
 
     @classmethod
@@ -226,7 +230,7 @@ class CellByCell(Conditional):
         flops = of_pattern / sharers + 2 * counts**2.0 + of_calls
         # Large blocks let many arrays share one factorisation.
         entries = 0.0 if distinct.is_shared else counts**2.0
-        return Costs(np.where(counts <= effort.exact_limit, flops, np.inf), entries=entries)
+        return Costs(np.where(counts <= effort.exact_limit, flops, np.inf), array_entries=entries)
 
     def hidden(self, design: Array, arrays: Array) -> Array:
         """From each pattern's own V."""

@@ -103,7 +103,8 @@ class Grid(Conditional):
         }
 
     @classmethod
-    def prepared(cls, missing: Array) -> Conditioner:
+    def prepared(cls, stack: Array, rows: Array | slice) -> Conditioner:
+        missing = stack[rows]
         return partial(cls, missing, layout=_layout(missing))
 
     @staticmethod

@@ -25,14 +25,13 @@ from kronmanifold._model.scatter import arranged
 from kronmanifold._types import Array
 from kronmanifold._warnings import ConvergenceWarning, warn
 
-from .base import Conditional, Costs, Effort
+from .base import Conditional, Effort
 
 _BATCH_CELLS = 2**20
 _MOST_STEPS = 2000
 # Outside EM a draw need be no more accurate than this, since it is one of few.
 _DRAW_ACCURACY = 1e-2
 _LANCZOS_STEPS = 25
-_LAST_RESORT_FLOPS = 1e100
 
 _MOST_CORRECTIONS = 12
 # A correction aims at this share of the error that is allowed.
@@ -128,11 +127,6 @@ class Iterative(Conditional):
         self._cells = list(map(np.flatnonzero, missing))
         self._seeds = effort.seeds.tolist()
         self._warm = {} if effort.warm is None else effort.warm
-
-    @classmethod
-    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Costs:
-        """It is not exact, so it serves only where no other route can."""
-        return Costs(np.full(len(counts), _LAST_RESORT_FLOPS))
 
     def _solve(
         self, unit: UnitPrecision, cells: Array, right: Array, key: Hashable, accuracy: float

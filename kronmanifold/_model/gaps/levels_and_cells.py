@@ -50,19 +50,17 @@ class _Batch(NamedTuple):
     logdet: Array  # (g,)
 
 
-def _emptiest_mode(missing: Array) -> tuple[int, Array]:
-    """The mode with the largest share of absent levels, and their mask, of shape `(n, d)`."""
-    absent = absent_levels(missing)
-    mode = int(np.argmax([levels.mean() for levels in absent]))
-    return mode, absent[mode]
+def _emptiest_mode(missing: Array) -> int:
+    """The mode with the largest share of absent levels."""
+    return int(np.argmax([levels.mean() for levels in absent_levels(missing)]))
 
 
-def _layout(missing: Array) -> _Layout:
-    mode, absent = _emptiest_mode(missing)
+def _layout(missing: Array, mode: int) -> _Layout:
+    absent = absent_levels(missing)[mode]
     others = [axis for axis in range(1, missing.ndim) if axis != mode + 1]
     in_levels = np.broadcast_to(np.expand_dims(absent, others), missing.shape)
     scattered = (missing & ~in_levels).reshape(len(missing), -1)
-    return _Layout(mode, Grid.prepared(in_levels), list(by_width(scattered)))
+    return _Layout(mode, Grid.prepared(in_levels, slice(None)), list(by_width(scattered)))
 
 
 class LevelsAndCells(Conditional):
@@ -74,7 +72,7 @@ class LevelsAndCells(Conditional):
         self, missing: Array, covariance: Operator, effort: Effort, layout: _Layout | None = None
     ) -> None:
         super().__init__(missing, covariance, effort)
-        layout = layout or _layout(missing)
+        layout = layout or _layout(missing, _emptiest_mode(missing))
         self._mode = layout.mode
         grid = layout.grid(covariance, effort)
         assert isinstance(grid, Grid)
@@ -83,16 +81,18 @@ class LevelsAndCells(Conditional):
         self.entries = sum(part.covariance.size + part.extensions.size for part in self._batches)
 
     @classmethod
-    def prepared(cls, missing: Array) -> Conditioner:
-        return partial(cls, missing, layout=_layout(missing))
+    def prepared(cls, stack: Array, rows: Array | slice) -> Conditioner:
+        mode = _emptiest_mode(stack)
+        missing = stack[rows]
+        return partial(cls, missing, layout=_layout(missing, mode))
 
     @classmethod
     def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Costs:
-        mode, is_absent = _emptiest_mode(missing)
+        mode = _emptiest_mode(missing)
         size = covariance.dims[mode]
         if not isinstance(covariance, Kronecker) or size > _MOST_LEVELS:
             return Costs.infinite(len(counts))
-        absent = is_absent.sum(axis=1)
+        absent = absent_levels(missing)[mode].sum(axis=1)
         scattered = counts - absent * (covariance.order // size)
         width = 1.5 * scattered  # as padded, on average
         of_cells = width**2 * (width + ENTRY_FLOPS * len(covariance.dims))

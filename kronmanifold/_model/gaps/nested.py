@@ -124,7 +124,8 @@ class Nested(Conditional):
         self._latest_root: tuple[Array, Array] | None = None
 
     @classmethod
-    def prepared(cls, missing: Array) -> Conditioner:
+    def prepared(cls, stack: Array, rows: Array | slice) -> Conditioner:
+        missing = stack[rows]
         return partial(cls, missing, layout=_layout(missing))
 
     @classmethod
@@ -139,7 +140,7 @@ class Nested(Conditional):
         if entries.sum() > _MOST_ENTRIES:
             return Costs.infinite(len(counts))
         flops = 4 * cells**2 + entries * (_ENTRY_FLOPS + (cells + 8 * others) / distinct.sharers())
-        return Costs(flops, _CALLS * CALL_FLOPS + _SHARED_FLOPS * cells**3, entries)
+        return Costs(flops, _CALLS * CALL_FLOPS + _SHARED_FLOPS * cells**3)
 
     def fill(self, residuals: Array) -> None:
         layout = self._layout

@@ -20,6 +20,7 @@ from .levels_and_cells import LevelsAndCells
 from .nested import Nested
 from .patterns import Distinct
 
+# The last one serves whatever the others cannot.
 ROUTES: list[type[Conditional]] = [Nested, Grid, LevelsAndCells, CellByCell, Iterative]
 # If a route takes fewer flops than this for a whole stack, the others are not asked.
 _NOT_WORTH_BEATING = 150 * CALL_FLOPS
@@ -66,15 +67,18 @@ def _total(costs: Collection[Costs], count: int) -> tuple[int, float]:
     return int(np.count_nonzero(~is_served)), least[is_served].sum() + shared
 
 
-def _cheapest(missing: Array, counts: Array, covariance: Operator, effort: Effort) -> _Offers:
-    """The exact routes that together serve the most arrays, at the least cost.
+def _cheapest(
+    missing: Array, counts: Array, covariance: Operator, effort: Effort, is_sample: bool
+) -> _Offers:
+    """The routes that together serve the most arrays, at the least cost.
 
-    A route that has totals is worth most if it has all the arrays, so it is never combined.
+    A route that has totals is worth most if it has all the arrays, so it is never combined. It
+    minds its own memory, so a sample, which is to size the blocks, is not offered it.
     """
     whole: list[_Offers] = []
     partial: _Offers = {}
     for index, route in enumerate(ROUTES):
-        if route.is_simulated:
+        if is_sample and route.has_totals:
             continue
         cost = route.costs(missing, counts, covariance, effort)
         if cost.flops.sum() + cost.shared < _NOT_WORTH_BEATING:
@@ -91,8 +95,10 @@ def _cheapest(missing: Array, counts: Array, covariance: Operator, effort: Effor
     return min(combined + whole, key=lambda offers: _total(offers.values(), len(counts)))
 
 
-def _choose(missing: Array, covariance: Operator, effort: Effort) -> _Choice:
-    """Each array's cheapest route among those that are worth using. The last serves the rest."""
+def _choose(
+    missing: Array, covariance: Operator, effort: Effort, is_sample: bool = False
+) -> _Choice:
+    """Each array's cheapest route among those that are worth using."""
     counts = np.count_nonzero(missing.reshape(len(missing), covariance.order), axis=1)
     choice = _Choice(counts, np.where(counts, len(ROUTES) - 1, -1), np.zeros(len(counts)))
     rows = np.flatnonzero(counts)
@@ -100,11 +106,12 @@ def _choose(missing: Array, covariance: Operator, effort: Effort) -> _Choice:
         return choice
     gappy = missing if len(rows) == len(missing) else missing[rows]
     least = np.full(len(rows), np.inf)
-    for index, cost in _cheapest(gappy, counts[rows], covariance, effort).items():
+    for index, cost in _cheapest(gappy, counts[rows], covariance, effort, is_sample).items():
         is_cheaper = cost.flops < least
         least = np.minimum(least, cost.flops)
         choice.routes[rows[is_cheaper]] = index
-        choice.entries[rows[is_cheaper]] = np.broadcast_to(cost.entries, len(rows))[is_cheaper]
+        entries = np.broadcast_to(cost.array_entries, len(rows))
+        choice.entries[rows[is_cheaper]] = entries[is_cheaper]
     return choice
 
 
@@ -132,7 +139,7 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, sample: Array, covariance: Operator, effort: Effort) -> "Plan":
-        choice = _choose(sample, covariance, effort)
+        choice = _choose(sample, covariance, effort, is_sample=True)
         if any(ROUTES[index].is_simulated for index in set(choice.routes[choice.routes >= 0])):
             return cls(effort, covariance.order, is_simulated=True)
         cells = int(covariance.order * _COVARIANCE_ENTRIES / choice.entries.max(initial=1))
@@ -171,7 +178,7 @@ class Routing(NamedTuple):
         parts: list[tuple[Array | slice, Conditioner]] = []
         for index in np.unique(chosen[chosen >= 0]):
             rows = slice(None) if (chosen == index).all() else np.flatnonzero(chosen == index)
-            parts.append((rows, ROUTES[index].prepared(missing[rows])))
+            parts.append((rows, ROUTES[index].prepared(missing, rows)))
         return cls(counts, parts)
 
 

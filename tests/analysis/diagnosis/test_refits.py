@@ -7,10 +7,11 @@ from numpy.testing import assert_allclose
 from kronmanifold._analysis.diagnosis import by_rotation
 from kronmanifold._analysis.diagnosis.by_rotation import ByRotation
 from kronmanifold._analysis.diagnosis.refits import ByRounds
-from kronmanifold._analysis.diagnosis.statistics import Gauge
+from kronmanifold._analysis.diagnosis.statistics import Gauge, Statistics
 from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._model.dataset.preparation import from_observations
+from kronmanifold._model.families.mean_field import MeanField
 from kronmanifold._model.families.no_prior import NoPrior
 from kronmanifold._model.model import Model
 from kronmanifold._model.tails.registry import stated_tails
@@ -59,3 +60,15 @@ def test_a_refit_by_rotation_is_the_fit_that_em_makes_without_a_prior(monkeypatc
 )
 def test_other_models_are_left_to_em(data, options):
     assert ByRotation.of(solved(data, **options)) is None
+
+
+def test_quick_refits_of_simulated_data_measure_what_em_does():
+    solution = solved(Y, family=MeanField)
+    gauge = Gauge(solution.data)
+    tables = []
+    for refits in ByRotation.of(solution), ByRounds(solution):
+        rng = np.random.default_rng(0)
+        tables.append(np.array([gauge.measure(refits.drawn(rng)).statistics for _ in range(12)]))
+    # The df is fitted at a given scale, and mean-field's is larger, so that statistic differs.
+    quick, by_em = np.delete(tables, Statistics._fields.index("tails"), axis=2)
+    assert (np.abs(quick - by_em).max(axis=0) < 0.1 * by_em.std(axis=0)).all()

@@ -7,6 +7,10 @@ from numpy.testing import assert_allclose
 import kronmanifold as km
 from kronmanifold._inference.solving import em
 from kronmanifold._inference.solving.small_sweeps import SmallSweeps
+from kronmanifold._model.dataset.preparation import from_observations
+from kronmanifold._model.likelihoods import least_squares
+from kronmanifold._model.model import Model
+from kronmanifold._model.tails.registry import stated_tails
 from tests.support import ar_factors, draw, error, simulate, with_gaps
 
 FITS = {
@@ -49,3 +53,22 @@ def test_lengthened_rounds_are_fewer_and_end_at_the_same_fit(monkeypatch):
     plain = km.fit(Y)
     assert error(quick.covariance, plain.covariance) < 1e-6
     assert quick.iterations < 0.8 * plain.iterations
+
+
+def test_the_direct_step_of_the_mean_is_generalised_least_squares(monkeypatch):
+    monkeypatch.setattr(least_squares, "_DAMPING", 0)
+    Y = with_gaps(simulate((3, 2), 40), 0.3)
+    model = Model(design=np.arange(40.0), tails=stated_tails(5))
+    data = from_observations(Y, model)
+    first = em.Rounds(data, model).start()
+    covariance = first.e_step.covariance.dense()
+    information = np.zeros((12, 12))
+    scores = np.zeros(12)
+    rows = Y[data.rows].reshape(-1, 6)
+    for y, x, weight in zip(rows, data.mean.design, first.e_step.weights, strict=True):
+        seen = ~np.isnan(y)
+        precision = np.zeros((6, 6))
+        precision[np.ix_(seen, seen)] = np.linalg.inv(covariance[np.ix_(seen, seen)])
+        information += weight * np.kron(np.outer(x, x), precision)
+        scores += weight * np.kron(x, precision @ np.nan_to_num(y))
+    assert_allclose(first.updated.coefficients.ravel(), np.linalg.solve(information, scores))

@@ -18,17 +18,17 @@ from kronmanifold._model.gaps.grid import Grid
 from kronmanifold._model.gaps.iterative import Iterative
 from kronmanifold._model.gaps.levels_and_cells import LevelsAndCells
 from kronmanifold._model.gaps.nested import Nested
-from kronmanifold._model.gaps.routes import ROUTES, Gaps
+from kronmanifold._model.gaps.routes import ROUTES, Gaps, Plan
 from tests.model.scatter.test_scatter import factors_of, plain_grams
 from tests.support import ar_factors, draw, error, simulate, wishart_factors, with_gaps
 
-DIMS, RNG = (4, 3, 5), np.random.default_rng(0)
+DIMS = (4, 3, 5)
 COVARIANCE = Kronecker(list(map(Cholesky.of, wishart_factors(DIMS))))
 
 
 def masks(pattern):
     shares = {"few": 0.1, "many": 0.6, "channels and cells": 0.1, "dropout and cells": 0.05}
-    missing = RNG.random((6, *DIMS)) < shares.get(pattern, 0)
+    missing = np.random.default_rng(0).random((6, *DIMS)) < shares.get(pattern, 0)
     for row, one in enumerate(missing):
         one[row % 4] |= pattern in ("channels", "channels and cells", "grid")
         one[:, :, row % 4 + 1 :] |= pattern in ("dropout", "dropout and cells")
@@ -44,12 +44,13 @@ UNSERVED = {Grid: {"few", "many", *PATTERNS[-2:]}, LevelsAndCells: {"few", "many
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_a_route_gives_the_dense_conditional_law(route, pattern):
+    rng = np.random.default_rng(1)
     missing, dense = masks(pattern), COVARIANCE.dense()
     costs = route.costs(missing, missing.sum(axis=(1, 2, 3)), COVARIANCE, Effort())
-    if np.isinf(costs.flops).any():
+    if np.isinf(costs.flops).any() and route is not Iterative:
         assert pattern in UNSERVED[route]
         return
-    residuals, weights = np.where(missing, 0, simulate(DIMS, 6)), RNG.random(6)
+    residuals, weights = np.where(missing, 0, simulate(DIMS, 6)), rng.random(6)
     filled, unseen, logdets = residuals.reshape(6, -1).copy(), np.zeros((6, 60, 60)), []
     for row, M, V in zip(filled, missing.reshape(6, -1), unseen, strict=True):
         gain = dense[M][:, ~M] @ np.linalg.inv(dense[~M][:, ~M])
@@ -59,8 +60,8 @@ def test_a_route_gives_the_dense_conditional_law(route, pattern):
     conditional = route(missing, COVARIANCE, Effort(1e-11, 1500, np.arange(6)))
     conditional.fill(residuals)
     assert_allclose(residuals.reshape(6, -1), filled, atol=1e-9)
-    design = RNG.normal(size=(6, 2))
-    arrays = RNG.normal(size=(3, 2, 60))
+    design = rng.normal(size=(6, 2))
+    arrays = rng.normal(size=(3, 2, 60))
     hidden = np.einsum(
         "nj,nk,nab,bc,ikc->ija", design, design, unseen, np.linalg.inv(dense), arrays, optimize=True
     )
@@ -126,7 +127,11 @@ def test_em_by_each_route_is_cell_by_cell_em(monkeypatch, options, route):
     monkeypatch.setattr(
         CellByCell, "costs", lambda m, counts, *_: Costs(np.full(len(counts), 1e20))
     )
+    fills = []
+    fill = route.fill
+    monkeypatch.setattr(route, "fill", lambda *given: fills.append(1) or fill(*given))
     ours = fit_by(monkeypatch, [route, CellByCell], data, **options)
+    assert fills
     plain = fit_by(monkeypatch, [CellByCell], data, **options)
     assert error(ours.covariance, plain.covariance) < 1e-7
     assert_allclose(ours.coefficients, plain.coefficients, atol=1e-7)
@@ -158,3 +163,30 @@ def test_an_observation_may_have_any_number_of_gaps():
     )
     values, deviations = posterior.impute(gappy[0])
     assert 0.93 < (np.abs(values - whole[0]) < 1.96 * deviations)[np.isnan(gappy[0])].mean() < 0.96
+
+
+@pytest.mark.parametrize("route", [Nested, Grid, LevelsAndCells])
+def test_a_route_takes_structured_factors_and_arrays_with_no_cell(monkeypatch, route):
+    posterior = km.fit(simulate(DIMS, 30), structure=["ar1", "exchangeable", "diagonal"])
+    missing = masks("channels" if route is Grid else "channels and cells")
+    missing[3] = True
+    gappy = np.where(missing, np.nan, simulate(DIMS, 6))
+    monkeypatch.setattr(all_routes, "_NOT_WORTH_BEATING", np.inf)
+    only(monkeypatch, route, CellByCell)
+    ours = posterior.impute(gappy)
+    only(monkeypatch, CellByCell)
+    assert_allclose(ours, posterior.impute(gappy), atol=1e-9)
+
+
+def test_a_sample_of_shared_patterns_plans_for_large_blocks():
+    covariance = Kronecker(list(map(Cholesky.of, wishart_factors((10, 10)))))
+    patterns = np.random.default_rng(0).random((8, 10, 10)) < 0.4
+    plan = Plan.for_fitting(np.tile(patterns, (20, 1, 1)), covariance, [GRAM] * 2, 20_000)
+    assert plan.block_cells == 10_000 * 100
+
+
+def test_levels_are_taken_along_the_mode_that_was_priced():
+    stack = np.zeros((4, 3, 10), bool)
+    stack[:, 0] = True
+    stack[0, :, :8] = True
+    assert LevelsAndCells.prepared(stack, np.array([0])).keywords["layout"].mode == 0
