@@ -25,7 +25,8 @@ ROUTES: list[type[Conditional]] = [Nested, Grid, LevelsAndCells, CellByCell, Ite
 # If a route takes fewer flops than this for a whole stack, the others are not asked.
 _NOT_WORTH_BEATING = 150 * CALL_FLOPS
 _BLOCK_CELLS = 2**21
-_LEAST_SHARED_CELLS = 2**18
+# A thread repays its calls on a block of this share of the largest.
+_LEAST_BLOCK_SHARE = 1 / 8
 _DEFAULT_EFFORT = Effort()
 _SAMPLED_ARRAYS = 50
 # Exact conditioning is kept while a round of it takes about a second, or thrice the other route.
@@ -156,7 +157,8 @@ class Plan(NamedTuple):
         draws = min(max(draws, 1), _MOST_FITTING_DRAWS)
         plan = cls.of(sample, covariance, Effort(draws=draws, exact_limit=limit, is_fitting=True))
         # Two blocks give a second thread its share.
-        half = max(math.ceil(count / 2) * covariance.order, _LEAST_SHARED_CELLS)
+        least = int(_LEAST_BLOCK_SHARE * plan.block_cells)
+        half = max(math.ceil(count / 2) * covariance.order, least)
         return plan._replace(block_cells=min(plan.block_cells, half))
 
 
