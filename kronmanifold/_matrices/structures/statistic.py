@@ -3,21 +3,14 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from kronmanifold._matrices.factors.base import Factor
-from kronmanifold._matrices.linalg.dense import symmetrize
+from kronmanifold._matrices.linalg.dense import identity, symmetrize
 from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._types import Array
 
-# From this many values on, products with sparse indicators are quicker than counting.
-_LEAST_FOR_PRODUCTS = 2**14
-
-
-def _summed_by(groups: Array, count: int, rows: Array) -> Array:
-    """The sum of the rows in each of `count` groups."""
-    parts = np.ones(groups.size), groups.ravel(), np.arange(groups.size + 1)
-    return np.asarray(csc_array(parts, shape=(count, groups.size)) @ rows)
+# Up to this many levels, products with indicator matrices are quicker than counting.
+_MOST_FOR_PRODUCTS = 48
 
 
 class Statistic(ABC):
@@ -82,15 +75,13 @@ class Gram(Statistic):
         """`U` itself, not yet whitened.
 
         Values of shape `(b, m, m)` are b blocks, whose `rows` have the shape `(b, m, 1)` and whose
-        `columns` have `(b, 1, m)`. Large blocks are summed by rows, and then by columns.
+        `columns` have `(b, 1, m)`. Block V adds `Rᵀ V C`, for the m×d indicators R and C of those.
         """
         size = factor.size
-        if values.ndim == 3 and values.size >= _LEAST_FOR_PRODUCTS and size <= values.shape[1]:
-            count, _, width = values.shape
-            stacked_rows = rows[:, :, 0] + size * np.arange(count)[:, None]
-            by_rows = _summed_by(stacked_rows, count * size, values.reshape(-1, width))
-            flipped = by_rows.reshape(count, size, width).swapaxes(1, 2).reshape(-1, size)
-            return _summed_by(columns, size, flipped).T
+        if values.ndim == 3 and size <= min(values.shape[1], _MOST_FOR_PRODUCTS):
+            row_indicators = identity(size)[rows[:, :, 0]]
+            column_indicators = identity(size)[columns[:, 0]]
+            return (row_indicators.swapaxes(1, 2) @ values @ column_indicators).sum(axis=0)
         places = rows * size + columns
         sums = np.bincount(places.ravel(), weights=values.ravel(), minlength=size**2)
         return sums.reshape(size, size)
