@@ -96,7 +96,8 @@ def flip_flop(start: Solution, settings: Settings, searches: bool = False) -> So
     factors = start.factors
     has_ample_sweeps = settings.max_iterations >= _AMPLE_SWEEPS
     small = SmallSweeps.of(bound, factors, tol) if has_ample_sweeps else None
-    if small and (quick := small.run(settings.max_iterations, record)):
+    quick = small.run(settings.max_iterations, record) if small else None
+    if quick:
         factors = quick.state.factors
         if quick.status is Status.CONVERGED:
             return ended(factors, quick.status)

@@ -1,8 +1,7 @@
 """The gaps of a stack of arrays, each array by its cheapest route."""
 
-import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +11,10 @@ from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.structures.statistic import Gram, Statistic
 from kronmanifold._types import Array
 
-from .base import CALL_FLOPS, MOST_EXACT, Conditional, Conditioner, Costs, Effort
-from .cell_by_cell import CellByCell
-from .grid import Grid
-from .iterative import Iterative
-from .levels_and_cells import LevelsAndCells
-from .nested import Nested
+from .base import MOST_EXACT, Conditioner, Effort
+from .choice import choose
 from .patterns import Distinct
 
-# The last one serves whatever the others cannot.
-ROUTES: list[type[Conditional]] = [Nested, Grid, LevelsAndCells, CellByCell, Iterative]
-# If a route takes fewer flops than this for a whole stack, the others are not asked.
-_NOT_WORTH_BEATING = 150 * CALL_FLOPS
 _BLOCK_CELLS = 2**21
 # A thread repays its calls on a block of this share of the largest.
 _LEAST_BLOCK_SHARE = 1 / 8
@@ -44,76 +35,6 @@ _COVARIANCE_ENTRIES = 2**22
 # The cells that a round of EM may simulate, and the most draws for each array.
 _SIMULATED_CELLS = 2**22
 _MOST_FITTING_DRAWS = 4
-
-
-# The costs of some routes, by their index in `ROUTES`.
-_Offers = dict[int, Costs]
-
-
-class _Choice(NamedTuple):
-    """Each has an entry for each array."""
-
-    counts: Array  # its gaps
-    routes: Array  # the index of its route, or -1 if it is complete
-    entries: Array  # the numbers that the route holds for it
-
-
-def _total(costs: Collection[Costs], count: int) -> tuple[int, float]:
-    """How many of `count` arrays these routes cannot serve, and the flops of the others."""
-    least = np.full(count, np.inf)
-    for cost in costs:
-        least = np.minimum(least, cost.flops)
-    is_served = np.isfinite(least)
-    shared = sum(cost.shared for cost in costs)
-    return int(np.count_nonzero(~is_served)), least[is_served].sum() + shared
-
-
-def _cheapest(
-    missing: Array, counts: Array, covariance: Operator, effort: Effort, is_sample: bool
-) -> _Offers:
-    """The routes that together serve the most arrays, at the least cost.
-
-    A route that has totals is worth most if it has all the arrays, so it is never combined. It
-    minds its own memory, so a sample, which is to size the blocks, is not offered it.
-    """
-    whole: list[_Offers] = []
-    partial: _Offers = {}
-    for index, route in enumerate(ROUTES):
-        if is_sample and route.has_totals:
-            continue
-        cost = route.costs(missing, counts, covariance, effort)
-        if cost.flops.sum() + cost.shared < _NOT_WORTH_BEATING:
-            return {index: cost}
-        if route.has_totals:
-            whole.append({index: cost})
-        elif np.isfinite(cost.flops).any():
-            partial[index] = cost
-    combined = [
-        dict(offers)
-        for size in range(len(partial) + 1)
-        for offers in itertools.combinations(partial.items(), size)
-    ]
-    return min(combined + whole, key=lambda offers: _total(offers.values(), len(counts)))
-
-
-def _choose(
-    missing: Array, covariance: Operator, effort: Effort, is_sample: bool = False
-) -> _Choice:
-    """Each array's cheapest route among those that are worth using."""
-    counts = np.count_nonzero(missing.reshape(len(missing), covariance.order), axis=1)
-    choice = _Choice(counts, np.where(counts, len(ROUTES) - 1, -1), np.zeros(len(counts)))
-    rows = np.flatnonzero(counts)
-    if not len(rows):
-        return choice
-    gappy = missing if len(rows) == len(missing) else missing[rows]
-    least = np.full(len(rows), np.inf)
-    for index, cost in _cheapest(gappy, counts[rows], covariance, effort, is_sample).items():
-        is_cheaper = cost.flops < least
-        least = np.minimum(least, cost.flops)
-        choice.routes[rows[is_cheaper]] = index
-        entries = np.broadcast_to(cost.array_entries, len(rows))
-        choice.entries[rows[is_cheaper]] = entries[is_cheaper]
-    return choice
 
 
 def _affordable_gaps(covariance: Operator, statistics: Sequence[Statistic], count: int) -> int:
@@ -140,10 +61,10 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, sample: Array, covariance: Operator, effort: Effort) -> "Plan":
-        choice = _choose(sample, covariance, effort, is_sample=True)
-        if any(ROUTES[index].is_simulated for index in set(choice.routes[choice.routes >= 0])):
+        choice = choose(sample, covariance, effort, is_sample=True)
+        if any(route.is_simulated for route in choice.rows):
             return cls(effort, covariance.order, is_simulated=True)
-        cells = int(covariance.order * _COVARIANCE_ENTRIES / choice.entries.max(initial=1))
+        cells = int(covariance.order * _COVARIANCE_ENTRIES / choice.most_entries)
         return cls(effort, max(1, min(_BLOCK_CELLS, cells)), is_simulated=False)
 
     @classmethod
@@ -176,12 +97,12 @@ class Routing(NamedTuple):
 
     @classmethod
     def of(cls, missing: Array, covariance: Operator, effort: Effort) -> "Routing":
-        counts, chosen, _ = _choose(missing, covariance, effort)
+        choice = choose(missing, covariance, effort)
         parts: list[tuple[Array | slice, Conditioner]] = []
-        for index in np.unique(chosen[chosen >= 0]):
-            rows = slice(None) if (chosen == index).all() else np.flatnonzero(chosen == index)
-            parts.append((rows, ROUTES[index].prepared(missing, rows)))
-        return cls(counts, parts)
+        for route, chosen in choice.rows.items():
+            rows = slice(None) if len(chosen) == len(missing) else chosen
+            parts.append((rows, route.prepared(missing, rows)))
+        return cls(choice.counts, parts)
 
 
 class Gaps:

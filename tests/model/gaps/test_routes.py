@@ -10,15 +10,14 @@ from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.structures.statistic import GRAM
-from kronmanifold._model.gaps import cell_by_cell
-from kronmanifold._model.gaps import routes as all_routes
+from kronmanifold._model.gaps import cell_by_cell, choice
 from kronmanifold._model.gaps.base import Costs, Effort
 from kronmanifold._model.gaps.cell_by_cell import CellByCell
 from kronmanifold._model.gaps.grid import Grid
 from kronmanifold._model.gaps.iterative import Iterative
 from kronmanifold._model.gaps.levels_and_cells import LevelsAndCells
 from kronmanifold._model.gaps.nested import Nested
-from kronmanifold._model.gaps.routes import ROUTES, Gaps, Plan
+from kronmanifold._model.gaps.routes import Gaps, Plan
 from tests.model.scatter.test_scatter import factors_of, plain_grams
 from tests.support import ar_factors, draw, error, simulate, wishart_factors, with_gaps
 
@@ -41,7 +40,7 @@ PATTERNS = ["few", "many", "channels", "grid", "dropout", "channels and cells", 
 UNSERVED = {Grid: {"few", "many", *PATTERNS[-2:]}, LevelsAndCells: {"few", "many"}}
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", [*choice.EXACT_ROUTES, choice.LAST_RESORT])
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_a_route_gives_the_dense_conditional_law(route, pattern):
     rng = np.random.default_rng(1)
@@ -109,7 +108,7 @@ def test_the_roots_of_gaps_give_their_conditional_covariance_under_noise(pattern
 
 def only(monkeypatch, *routes):
     """Leave these routes, and the last resort."""
-    monkeypatch.setattr(all_routes, "ROUTES", [*routes, Iterative])
+    monkeypatch.setattr(choice, "EXACT_ROUTES", routes)
 
 
 def fit_by(monkeypatch, routes, data, **options):
@@ -171,7 +170,7 @@ def test_a_route_takes_structured_factors_and_arrays_with_no_cell(monkeypatch, r
     missing = masks("channels" if route is Grid else "channels and cells")
     missing[3] = True
     gappy = np.where(missing, np.nan, simulate(DIMS, 6))
-    monkeypatch.setattr(all_routes, "_NOT_WORTH_BEATING", np.inf)
+    monkeypatch.setattr(choice, "_NOT_WORTH_BEATING", np.inf)
     only(monkeypatch, route, CellByCell)
     ours = posterior.impute(gappy)
     only(monkeypatch, CellByCell)
