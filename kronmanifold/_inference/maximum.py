@@ -30,7 +30,8 @@ def likelihood_model(data: Dataset, model: Model) -> Model:
     if tails.needs_leverage:
         warn(
             "With so many cells for each observation, the t likelihood grows without bound as the "
-            "mean nears one of them. Each distance includes its leverage to prevent that.",
+            "mean nears one of them. To prevent that, the mean is fitted with each observation's "
+            "leverage added to its distance.",
             LeverageWarning,
         )
     return replace(model, family=NoPrior, prior=None, tails=tails)

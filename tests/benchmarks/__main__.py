@@ -36,6 +36,7 @@ BENCHMARKS = {
     "dask": resources.dask_passes,
     "reading": resources.reading,
     "options": refits.against_plain_fits,
+    "analysis": refits.whole_analysis,
     "many-gaps": refits.very_many_gaps,
     "long": refits.long_modes,
     "threads": refits.in_threads,

@@ -1,6 +1,8 @@
 """What gaps, tails, the jackknife, `diagnose`, long modes and threads cost, in plain fits."""
 
+import itertools
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from unittest import mock
@@ -12,6 +14,7 @@ import kronmanifold as km
 from kronmanifold._model.dataset import preparation
 from tests.support import draw, error, heavy_tailed, simulate, wishart_factors, with_gaps
 
+from .jobs import real_array
 from .timing import heading, medians, peak_bytes, row
 from .workloads import WORKLOADS, workloads
 
@@ -32,6 +35,32 @@ def against_plain_fits():
     ]:
         base, own = medians(partial(km.fit, plain), run, rounds=3)
         row(plain.shape, name, f"{1e3 * base:,.1f}", f"{1e3 * own:,.0f}", f"{own / base:,.1f}")
+
+
+def whole_analysis():
+    """The steps of an analysis of a small table with gaps, and of a race."""
+    heading("A whole analysis", "data", "call", "ms")
+    table = real_array("pbc.npz")
+    epochs = real_array("p300.npz")[:200]
+    rich = {"tails": "t", "noise": "diagonal"}
+    with warnings.catch_warnings(action="ignore"):
+        problem = km.LikelihoodProblem(epochs, tails=5)
+        points = itertools.cycle([problem.manifold.random_point() for _ in range(20)])
+        calls = {
+            "`fit`": partial(km.fit, table),
+            "`fit` with t tails and diagonal noise": partial(km.fit, table, **rich),
+            "the same with jackknife intervals": partial(
+                km.fit, table, **rich, intervals="jackknife"
+            ),
+            "`diagnose`": partial(km.diagnose, table, rng=0),
+            "`select`, with its default candidates": partial(km.select, table, rng=0),
+        }
+        for name, call in calls.items():
+            [seconds] = medians(call, rounds=3)
+            row("`pbc.npz`", name, f"{1e3 * seconds:,.0f}")
+        [seconds] = medians(lambda: problem.riemannian_gradient(next(points)))
+    name = "one cost and gradient of `LikelihoodProblem` with t tails"
+    row("200 epochs of `p300.npz`", name, f"{1e3 * seconds:,.1f}")
 
 
 def very_many_gaps():

@@ -24,9 +24,9 @@ LEVEL = 0.05
 UNEVEN_GAPS = {
     Remedy.COMPLETING_AND_HIDING: (
         "The groups differ in their gaps. So each p-value is the larger of two: one with the gaps "
-        "filled by draws, and one with cells hidden to make the gaps alike. It holds if the "
-        "covariance is separable, or if the gaps do not depend on the values. The correlations can "
-        "be biased if the covariance is not separable."
+        "filled by draws, and one with cells hidden to make the gaps alike. The p-values are "
+        "valid if the covariance is separable, or if the gaps do not depend on the values. The "
+        "correlations can be biased if the covariance is not separable."
     ),
     Remedy.COMPLETING: (
         "The groups differ in their gaps, and hiding cells to make those alike would leave too "
