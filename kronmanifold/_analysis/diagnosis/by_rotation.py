@@ -8,12 +8,11 @@ import math
 
 import numpy as np
 
-from kronmanifold._inference.solving.loop import FAILURES
+from kronmanifold._inference.solving.loop import FAILURES, strict_arithmetic
 from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.linalg.dense import cholesky, identity, lower_inverse
-from kronmanifold._model.dataset.metadata import AMPLE_FIBRES
 from kronmanifold._model.likelihoods.totals import guarded_distances
 from kronmanifold._model.means.base import pseudo_inverse
 from kronmanifold._model.scatter.cycle import Rotation
@@ -46,12 +45,10 @@ class ByRotation(Refits):
         data = solution.data
         metadata = data.metadata
         is_plain = not (data.has_gaps or data.mean.pooled or solution.model.noise)
-        sizes = enumerate(metadata.subspace.ranks)
-        is_ample = all(metadata.fibres(mode) >= AMPLE_FIBRES * size for mode, size in sizes)
-        if metadata.structured_modes or not (is_plain and is_ample):
+        if metadata.structured_modes or not (is_plain and metadata.has_ample_fibres):
             return None
         try:
-            with np.errstate(over="raise", divide="raise", invalid="raise"):
+            with strict_arithmetic():
                 refits = cls(solution)
         except FAILURES:
             return None

@@ -80,10 +80,10 @@ class Gauge:
             excess = squares - squares.mean()
         else:
             excess = (squares - squares[self._seen].mean()) * self._seen
-        squares = np.square(excess)
-        by_cell = squares.sum(axis=0)
+        squared_excess = np.square(excess)
+        by_cell = squared_excess.sum(axis=0)
         products = np.square(excess.sum(axis=0)).sum() - by_cell.sum()
-        variance = np.vdot(by_cell, by_cell) - np.vdot(squares, squares)
+        variance = np.vdot(by_cell, by_cell) - np.vdot(squared_excess, squared_excess)
         return float(products / math.sqrt(max(variance, TINY)))
 
     def measure(self, refit: Refit) -> Measured:

@@ -11,7 +11,7 @@ from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factor
-from kronmanifold._matrices.linalg.dense import correlation_matrix, spreads
+from kronmanifold._matrices.linalg.dense import correlation_matrix
 from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._matrices.structures.diagonal import Independent
 from kronmanifold._model.dataset.dataset import Dataset
@@ -94,9 +94,7 @@ def _pearson(arrays: Array, mode: int, levels: Array) -> Array:
     """The correlation matrix of some levels, over the fibres of arrays of shape `(*dims, n)`."""
     if len(levels) < arrays.shape[mode]:
         arrays = arrays.take(levels, mode)
-    gram = mode_gram(arrays, mode)
-    spread = spreads(gram)
-    return gram / spread / spread[:, None]
+    return correlation_matrix(mode_gram(arrays, mode))
 
 
 def shift_statistic(

@@ -26,7 +26,7 @@ _FIBRES_PER_LEVEL = 2
 
 def structured(data: Dataset, modes: Sequence[int]) -> list[int]:
     """Those of the modes that have a structure."""
-    return [mode for mode in modes if not data.metadata.structures[mode].can_lose_rank]
+    return [mode for mode in modes if mode in data.metadata.structured_modes]
 
 
 def _bearable_modes(data: Dataset, grouping: Grouping) -> list[int]:

@@ -30,9 +30,8 @@ def inflation_by_the_covariance(fitted: Fitted, is_seen: Array) -> Array:
     """The multiple of each gap's conditional variance, given which cells of a stack are seen."""
     metadata = fitted.metadata
     inflation = np.ones(is_seen.shape)
-    for mode, kept in enumerate(metadata.subspace.kept):
-        if mode in metadata.structured_modes:
-            continue
+    for mode in metadata.full_modes:
+        kept = metadata.subspace.kept[mode]
         regressors = is_seen.take(kept, axis=mode + 1).sum(axis=mode + 1, keepdims=True)
         # With fewer fibres the prior shrinks the coefficients, and the formula would overshoot.
         spent = np.minimum(regressors / _fibres(fitted, mode), 1 / AMPLE_FIBRES)

@@ -1,6 +1,6 @@
 """The gaps of new arrays: their conditional means, and roots of their conditional covariances."""
 
-from collections import defaultdict
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._model.gaps.base import Effort
 from kronmanifold._model.gaps.cell_by_cell import CellByCell
+from kronmanifold._model.gaps.patterns import Distinct
 from kronmanifold._model.gaps.routes import Gaps, gaps_by_block
 from kronmanifold._types import Array
 
@@ -50,13 +51,10 @@ def gap_roots(
         missing: Their gaps, of shape `(n, *ranks)`.
         cells: The most cells that the caller will turn one array into.
     """
-    rows_by_pattern = defaultdict(list)
-    for row, pattern in enumerate(missing):
-        if pattern.any():
-            rows_by_pattern[np.packbits(pattern).tobytes()].append(row)
+    distinct = Distinct.of(missing.reshape(len(missing), math.prod(missing.shape[1:])))
     most_exact = min(_MOST_EXACT_GAPS, max(_DRAWS, _MOST_EXACT_CELLS // cells))
     step = max(1, _BATCH_CELLS // cells)
-    for rows in rows_by_pattern.values():
+    for rows in distinct.members():
         pattern = missing[rows[0]]
         if pattern.sum() <= most_exact:
             stacks = CellByCell(pattern[None], covariance, Effort()).roots(np.ones(1))

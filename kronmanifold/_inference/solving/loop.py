@@ -24,6 +24,11 @@ _PROGRESS_SHARE = 0.9
 _PROGRESS_ROUNDINGS = 10
 
 
+def strict_arithmetic() -> np.errstate:
+    """A context in which an overflow or a NaN raises one of the `FAILURES`."""
+    return np.errstate(over="raise", divide="raise", invalid="raise")
+
+
 class Status(enum.Enum):
     """Why an iteration stopped. Whether it converged is for the residual to say."""
 
@@ -155,7 +160,7 @@ def iterate(
             break
 
         try:
-            with np.errstate(over="raise", divide="raise", invalid="raise"):
+            with strict_arithmetic():
                 new = advance(state, rate)
                 is_singular = iteration.is_singular(new)
         except FAILURES:

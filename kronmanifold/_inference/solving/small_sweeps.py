@@ -20,7 +20,7 @@ from kronmanifold._model.families.bound import Bound, SeparablePrior
 from kronmanifold._model.scatter.cycle import Cycle
 from kronmanifold._types import Array
 
-from .loop import FAILURES, Iteration, Outcome, Status, iterate
+from .loop import FAILURES, Iteration, Outcome, Status, iterate, strict_arithmetic
 from .sweeps import is_harmless_to_whiten
 
 # Above this size, the general sweeps' triangular products pay.
@@ -81,7 +81,11 @@ class SmallSweeps(Iteration[Point]):
         return None if cycle is None else cls(bound, start, tol, cycle, prior)
 
     def _update(self, mode: int, gram: Array) -> float:
-        """Give a mode its best factor, unless it has that already, and return its residual."""
+        """Give a mode its best factor, unless it has that already, and return its residual.
+
+        The statistic is `(a G + c H Hᵀ) / weight`, where G is the data's Gram matrix and a their
+        weight, H is the prior's whitened root, and c is the prior's weight. One call forms it.
+        """
         bound = self._bound
         weight = bound.weights[mode]
         unit = identity(len(gram))
@@ -157,7 +161,7 @@ class SmallSweeps(Iteration[Point]):
             return Status.HANDED_OVER if self._is_slow else None
 
         try:
-            with np.errstate(over="raise", divide="raise", invalid="raise"):
+            with strict_arithmetic():
                 first = self._sweep()
         except FAILURES:
             return None

@@ -56,6 +56,20 @@ class Metadata:
         ]
 
     @property
+    def full_modes(self) -> list[int]:
+        """The modes that are not structured."""
+        return [mode for mode, structure in enumerate(self.structures) if structure.wishart_order]
+
+    @property
+    def has_ample_fibres(self) -> bool:
+        """Whether the data, and not the prior, decide each full factor."""
+        ranks = self.subspace.ranks
+        return all(
+            self.fibres(mode) * self.observed_share >= AMPLE_FIBRES * ranks[mode]
+            for mode in self.full_modes
+        )
+
+    @property
     def reducible_modes(self) -> list[int]:
         """The modes that may lose the levels that their other levels determine."""
         return [mode for mode, structure in enumerate(self.structures) if structure.can_lose_rank]

@@ -12,6 +12,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -22,7 +23,7 @@ from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.distributions.special import log_gamma_rise
 from kronmanifold._matrices.factors.base import Factors, scale_first, unit_determinants
 from kronmanifold._matrices.linalg.memo import cached_property
-from kronmanifold._matrices.structures.base import Update
+from kronmanifold._matrices.structures.base import ModeStructure, Update
 from kronmanifold._matrices.structures.full import unwhitened
 from kronmanifold._model.dataset.pilot import Pilot
 from kronmanifold._model.likelihoods.expectation import Expectation
@@ -108,6 +109,11 @@ class Evaluation:
     def residual(self) -> float:
         """The largest root-mean-square relative change that an update would make."""
         return float(max([update.residual for update in self.updates]))
+
+
+def _nearest(structures: Sequence[ModeStructure], diagonals: Factors, factors: Factors) -> Factors:
+    triples = zip(structures, factors, diagonals, strict=True)
+    return [structure.nearest(factor, diagonal) for structure, factor, diagonal in triples]
 
 
 class Bound(ABC):
@@ -217,11 +223,10 @@ class Bound(ABC):
         modes = len(items) // self.term_count
         return [items[start : start + modes] for start in range(0, len(items), modes)]
 
-    def nearest(self, factors: Factors) -> Factors:
-        """The nearest factors that the structures have."""
-        diagonals = [*self.pilot.diagonal] * self.term_count
-        triples = zip(self.structures, factors, diagonals, strict=True)
-        return [structure.nearest(factor, diagonal) for structure, factor, diagonal in triples]
+    @property
+    def nearest(self) -> Callable[[Factors], Factors]:
+        """What takes factors to the nearest that the structures have. It holds no data."""
+        return partial(_nearest, self.structures, [*self.pilot.diagonal] * self.term_count)
 
     def normalised(self, factors: Factors, scale: float = 1.0) -> Factors:
         """The factors of `scale` times their covariance, with each term's scale in its first."""

@@ -30,7 +30,7 @@ from kronmanifold._types import Array
 
 from .base import Optimum, Prior, UnsuitedTypeError, prior_name
 from .bound import Bound, Terms
-from .exact_base import has_ample_fibres, load_base, save_base, whitened_dense, with_free_variances
+from .exact_base import load_base, save_base, whitened_dense, with_free_variances
 from .exact_gaps import OwnEStep, OwnRounds, WhitePrior, is_affordable, white_rows
 from .exact_weight import EmpiricalBayes, Weight, evidence_constant, log_evidence
 from .joint import Joint, JointBound
@@ -62,7 +62,7 @@ class _Data:
         if joint.noise is None:
             return joint.centre
         metadata = self._optimum.data.metadata
-        if not joint.has_noise and not has_ample_fibres(metadata):
+        if not joint.has_noise and not metadata.has_ample_fibres:
             return joint.centre
         summed = CommonBasis(joint.centre.factors, joint.noise.covariance.factors).covariance
         freed = with_free_variances(summed, self.squares(summed), metadata)

@@ -13,7 +13,7 @@ from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.saving import load_factors, save_factors
 from kronmanifold._matrices.factors.subspace import OnSubspace
-from kronmanifold._model.dataset.metadata import AMPLE_FIBRES, Metadata
+from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._types import Array, Dims
 
@@ -48,20 +48,6 @@ def _summed_over_ties(values: Array, variances: Array) -> Array:
     return values
 
 
-def _full_modes(metadata: Metadata) -> list[int]:
-    modes = range(len(metadata.structures))
-    return [mode for mode in modes if mode not in metadata.structured_modes]
-
-
-def has_ample_fibres(metadata: Metadata) -> bool:
-    """Whether the data, and not the prior, decide each full factor."""
-    ranks = metadata.subspace.ranks
-    return all(
-        metadata.fibres(mode) * metadata.observed_share >= AMPLE_FIBRES * ranks[mode]
-        for mode in _full_modes(metadata)
-    )
-
-
 def _prior_shares(own: Array, modes: list[int]) -> Array:
     """The share of each variance that the fit owes to its prior, from the data's `own` shares.
 
@@ -87,7 +73,7 @@ def with_free_variances(centre: DiagonalInBasis, squares: Array, metadata: Metad
     ties = _summed_over_ties(np.ones(squares.shape), centre.variances)
     squares = _summed_over_ties(squares, centre.variances)
     counts = metadata.freedom * ties
-    squares = squares + counts * _prior_shares(squares / counts, _full_modes(metadata))
+    squares = squares + counts * _prior_shares(squares / counts, metadata.full_modes)
 
     def loss(log_weight: float) -> float:
         weight = math.exp(log_weight)

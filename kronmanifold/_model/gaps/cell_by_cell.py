@@ -17,7 +17,7 @@ from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array, Dims
 
 from .base import CALL_FLOPS, Conditional, Conditioner, Costs, Effort
-from .patterns import Distinct
+from .patterns import Distinct, Padded
 
 _BATCH_CELLS = 2**18
 # Up to this size, a call to LAPACK for each matrix costs more than its arithmetic.
@@ -101,14 +101,10 @@ def _batches(missing: Array) -> Iterator[Places]:
     dims = missing.shape[1:]
     missing = missing.reshape(len(missing), -1)
     gap_counts = missing.sum(axis=1)
-    packed = np.packbits(missing, axis=1)
-    rows_by_pattern = defaultdict(list)
-    for row in np.flatnonzero(gap_counts).tolist():
-        rows_by_pattern[packed[row].tobytes()].append(row)
 
     # Patterns can be stacked if they have as many gaps, and as many arrays share them.
     patterns_by_shape = defaultdict(list)
-    for rows in rows_by_pattern.values():
+    for rows in Distinct.of(missing).members():
         gap_count = int(gap_counts[rows[0]])
         patterns_by_shape[gap_count, len(rows)].append(rows)
 
@@ -146,6 +142,15 @@ def invert(blocks: Array) -> Array:
         blas.invert_in_place(block)
     _mirror(blocks)
     return logdets
+
+
+def padded_inverses(blocks: Array, gaps: Padded) -> tuple[Array, Array]:
+    """The inverses of the blocks' real parts, padded with zeros, and their log-determinants."""
+    is_real_pair = gaps.is_real[:, None] & gaps.is_real[:, :, None]
+    # Padding with the identity changes neither the inverse nor the determinant.
+    inverses = np.where(is_real_pair, blocks, np.eye(blocks.shape[1]))
+    logdets = invert(inverses)
+    return inverses * is_real_pair, logdets
 
 
 class _Terms(NamedTuple):

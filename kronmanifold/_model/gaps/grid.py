@@ -20,7 +20,7 @@ from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array
 
 from .base import CALL_FLOPS, MOST_EXACT, Conditional, Conditioner, Costs, Effort
-from .cell_by_cell import ENTRY_FLOPS, invert
+from .cell_by_cell import ENTRY_FLOPS, padded_inverses
 from .patterns import Distinct, Padded
 
 _MOST_ABSENT_LEVELS = MOST_EXACT // 4
@@ -67,17 +67,14 @@ class _Mode(NamedTuple):
 
         With `P` the factor's inverse, the covariance is `P_MM⁻¹` and the gains are `−P_MM⁻¹ P_MO`.
         """
-        _, levels, is_real = absent.padded
-        is_real_pair = absent.padded.is_real_pair
-        precision_rows = factor.precision_entries(levels[:, :, None], np.arange(factor.size))
+        distinct = absent.distinct
+        levels = absent.padded.columns
         blocks = factor.precision_entries(levels[:, :, None], levels[:, None])
-        # Padding with the identity changes neither the inverse nor the determinant.
-        blocks = np.where(is_real_pair, blocks, np.eye(levels.shape[1]))
-        logdet = invert(blocks)
-        covariance = blocks * is_real_pair
-        precision_rows *= -1.0 * ~absent.distinct.patterns[:, None]
-        gains = (covariance @ precision_rows)[absent.distinct.of_row]
-        return cls(absent.distinct, levels, is_real, covariance, logdet, gains)
+        covariance, logdet = padded_inverses(blocks, absent.padded)
+        to_observed = factor.precision_entries(levels[:, :, None], np.arange(factor.size))
+        to_observed *= ~distinct.patterns[:, None]
+        gains = (-covariance @ to_observed)[distinct.of_row]
+        return cls(distinct, levels, absent.padded.is_real, covariance, logdet, gains)
 
     @property
     def pairs(self) -> tuple[Array, Array]:
@@ -136,6 +133,7 @@ class Grid(Conditional):
         slots = np.arange(levels.shape[1])
         absent = own.levels[own.distinct.of_row[rows]]
         gains = own.gains[rows[:, None], :, levels]
+        # An absent level takes its gain on the observed one. The padding's gains are zero.
         fibres[arrays[:, :, None], slots[:, None], absent[:, None]] = gains
         fibres[arrays, slots, levels] = 1
         return fibres

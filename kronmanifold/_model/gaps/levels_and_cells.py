@@ -23,7 +23,7 @@ from kronmanifold._matrices.structures.statistic import Statistic
 from kronmanifold._types import Array
 
 from .base import CALL_FLOPS, Conditional, Conditioner, Costs, Effort
-from .cell_by_cell import ENTRY_FLOPS, invert
+from .cell_by_cell import ENTRY_FLOPS, padded_inverses
 from .grid import Grid, absent_levels
 from .patterns import Padded, by_width
 
@@ -118,11 +118,10 @@ class LevelsAndCells(Conditional):
     def _conditioned(self, gaps: Padded) -> _Batch:
         levels = np.unravel_index(gaps.columns, self.covariance.dims)
         extensions = self._grid.extensions(self._mode, gaps.rows, levels[self._mode])
-        precision = math.prod(self._precisions(levels, extensions, self.covariance.factors))
-        is_real_pair = gaps.is_real_pair
-        blocks = np.where(is_real_pair, precision, np.eye(gaps.columns.shape[1]))
-        logdet = invert(blocks)
-        return _Batch(gaps, levels, extensions, blocks * is_real_pair, logdet)
+        first, *others = self._precisions(levels, extensions, self.covariance.factors)
+        precision = math.prod(others, start=first)
+        covariance, logdet = padded_inverses(precision, gaps)
+        return _Batch(gaps, levels, extensions, covariance, logdet)
 
     def fill(self, residuals: Array) -> None:
         """The pull on a scattered cell is `Aᵀ P r`, which is `P r` once the levels are filled."""

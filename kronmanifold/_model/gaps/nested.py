@@ -108,14 +108,17 @@ class Nested(Conditional):
         # With columns of length 1, nothing below depends on the cells' units.
         self._rotation, upper = np.linalg.qr(columns.T / lengths)
         places = np.argsort(layout.order)
+        # A row of cells times the first is its u, and a row of u times the second is its cells.
         self._to_coordinates = (upper * lengths).T[places]
         self._to_cells = (lower_inverse(upper.T) / lengths)[:, places]
 
+        # `log|V| = −log|R_Mᵀ R_M|`: the run's pivots, the lengths, and then the other gaps' part.
         log_pivots = np.log(np.abs(upper.diagonal()))
         half_logdets = layout.leading @ log_pivots + layout.distinct.patterns @ np.log(lengths)
         self._logdets = -2 * half_logdets
         self._bases = []
-        for gaps, _, _ in layout.groups:
+        for group in layout.groups:
+            gaps = group.gaps
             beyond = gaps.is_real[:, :, None] & ~layout.leading[gaps.rows, None]
             bases, logdets = _orthonormal(upper.T[gaps.columns] * beyond, gaps.is_real)
             self._bases.append(bases)

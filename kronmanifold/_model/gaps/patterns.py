@@ -1,5 +1,6 @@
 """Where the gaps of a stack lie, arranged so that many arrays share each call to NumPy."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -29,6 +30,14 @@ class Distinct(NamedTuple):
         """Whether a pattern serves two rows or more, on average."""
         return 2 * len(self.patterns) <= len(self.of_row)
 
+    def members(self) -> list[list[int]]:
+        """The rows of each pattern that has a true entry, in the order of their first rows."""
+        by_pattern = defaultdict(list)
+        has_entries = np.take(self.patterns.any(axis=1), self.of_row)
+        for row in np.flatnonzero(has_entries).tolist():
+            by_pattern[self.of_row[row]].append(row)
+        return list(by_pattern.values())
+
     def sharers(self) -> Array:
         """For each row, the number of rows that have its pattern."""
         return np.bincount(self.of_row)[self.of_row]
@@ -51,11 +60,6 @@ class Padded(NamedTuple):
         width = own.sum(axis=1).max()
         columns = np.argsort(~own, axis=1, kind="stable")[:, :width]
         return cls(rows, columns, np.take_along_axis(own, columns, 1))
-
-    @property
-    def is_real_pair(self) -> Array:
-        """Of shape `(g, m, m)`."""
-        return self.is_real[:, None] & self.is_real[:, :, None]
 
 
 def by_width(mask: Array) -> Iterator[Padded]:

@@ -114,11 +114,12 @@ class WithGaps(Likelihood):
         """To the best coefficients, if the conditioned gaps are at hand. Else it is EM's step."""
         if not self._kept or not e_step.data.mean.is_estimated:
             return e_step.refitted_mean_change()
-        if can_solve_directly(e_step, self._kept_blocks()):
-            return directly(e_step, self._kept_blocks())
+        blocks = self._kept_blocks()
+        if can_solve_directly(e_step, blocks):
+            return directly(e_step, blocks)
         if not e_step.is_simulated:
-            return by_coefficients(e_step, self._kept_blocks())
-        step = by_missing_cells(e_step, self._kept_blocks())
+            return by_coefficients(e_step, blocks)
+        step = by_missing_cells(e_step, blocks)
         self._move_warm_starts(step.residual_changes)
         return step.change
 

@@ -7,7 +7,6 @@ import numpy as np
 from kronmanifold._data.blocks import Blocks
 from kronmanifold._data.moments import Moments
 from kronmanifold._matrices.covariances.operator import Operator
-from kronmanifold._matrices.linalg.dense import EPS, eigh
 from kronmanifold._types import Array
 
 from .base import Mean, cell_grams, pseudo_inverse, solve_cells
@@ -20,10 +19,7 @@ class Regression(Mean):
 
     @property
     def spent(self) -> int:  # type: ignore[override]
-        if self.design is None:
-            return 1
-        values, _ = eigh(self.gram())
-        return int(np.count_nonzero(values > len(values) * EPS * values[-1]))
+        return 1 if self.design is None else int(np.linalg.matrix_rank(self.gram(), hermitian=True))
 
     def _sums(self, centre: Array, has_gaps: bool, block: Array, rows: slice) -> list[Array]:
         """A block's `XᵀX`, for each cell if there are gaps, and its `Xᵀ(y − centre)`."""

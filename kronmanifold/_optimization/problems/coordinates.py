@@ -39,7 +39,7 @@ class _ModelManifold(KroneckerSPD):
     def __init__(self, bound: Bound, metric: Metric) -> None:
         # It keeps no bound, which would carry the data into every pickle of the manifold.
         self._structures = bound.structures
-        self._diagonals = [*bound.pilot.diagonal] * bound.term_count
+        self._nearest = bound.nearest
         self._terms = bound.by_term(range(len(bound.structures)))
         self.dims = tuple(structure.size for structure in bound.structures)
         self.metric = metric
@@ -55,8 +55,7 @@ class _ModelManifold(KroneckerSPD):
 
     def normalize(self, factors: Iterable[Any], split: str = "first") -> list[Array]:
         """A structured mode takes the nearest matrix that its structure has."""
-        triples = zip(self._structures, self._factors(factors), self._diagonals, strict=True)
-        nearest = [structure.nearest(factor, diagonal) for structure, factor, diagonal in triples]
+        nearest = self._nearest(self._factors(factors))
         shared: list[Factor] = []
         for term in self._terms:
             parts = [self.parts[index] for index in term]

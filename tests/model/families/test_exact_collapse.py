@@ -7,7 +7,7 @@ from sklearn.datasets import load_digits
 
 import kronmanifold as km
 from kronmanifold._matrices.distributions.t_fit import best_scale
-from kronmanifold._model.families import exact
+from kronmanifold._model.dataset.metadata import Metadata
 from tests.support import DATA, ar_factors, draw, with_gaps
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -25,7 +25,7 @@ def test_noise_costs_nothing_where_fibres_are_few():
 
 
 def test_freed_variances_keep_what_the_prior_holds_up(monkeypatch):
-    monkeypatch.setattr(exact, "has_ample_fibres", lambda metadata: True)
+    monkeypatch.setattr(Metadata, "has_ample_fibres", True)
     assert gain_of_noise(draw(ar_factors((3, 30), 0.9), 100), 8) > -1
 
 
