@@ -56,4 +56,5 @@ def assemble(solution: Solution) -> Fitted:
         mean=mean,
         report=Report.of(solution),
         weights=data.for_every_row(expectation.weights),
+        solution=solution,
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from kronmanifold._inference.effects.fitted_mean import FittedMean
 from kronmanifold._inference.estimate import Estimate, critical_value
+from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.factors.correlations import JUST_INSIDE, correlations
@@ -74,6 +75,7 @@ class Fitted:
         report: How the fit went.
         weights: Each observation's; NaN for one with no cell.
         jackknife: What intervals come from, if not from the distribution.
+        solution: The fit itself, with its observations. None once they have been let go.
     """
 
     distribution: Family
@@ -82,6 +84,7 @@ class Fitted:
     report: Report
     weights: Array
     jackknife: Jackknife | None = None
+    solution: Solution | None = None
 
     @cached_property
     def centre(self) -> Kronecker:
