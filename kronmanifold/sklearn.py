@@ -110,7 +110,7 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"noise": None} | state)  # An earlier release's pickle has none.
+        super().__setstate__(state)
         self.prior = _unpacked_prior(state["prior"])
         if "posterior_" in state and "covariance_" not in state:
             self.covariance_ = self.posterior_.covariance

@@ -90,11 +90,3 @@ def test_it_takes_noise_and_a_search_finds_it():
     assert_allclose(estimator.covariance_, covariance)
     assert_allclose(estimator.get_precision() @ covariance, np.eye(48), atol=1e-10)
     assert_allclose(np.square(estimator.transform(X)).sum(axis=1), estimator.mahalanobis(X))
-
-
-def test_a_pickle_from_before_noise_has_none():
-    state = KroneckerCovariance((4, 3)).__getstate__()
-    del state["noise"]
-    estimator = KroneckerCovariance.__new__(KroneckerCovariance)
-    estimator.__setstate__(state)
-    assert clone(estimator).noise is None

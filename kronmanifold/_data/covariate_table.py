@@ -30,13 +30,10 @@ class CovariateTable(NamedTuple):
     Attributes:
         columns: The covariates.
         origin: How far they are coded.
-        numbered: Whether they also answer to x0, x1 and so on. Programs and saved posteriors
-            from before polars, Arrow and formulaic kept their names know them by those.
     """
 
     columns: Mapping[str, Covariate]
     origin: Origin
-    numbered: bool
 
     def complete_at(self, rows: Array, labels: Labels) -> "CovariateTable":
         """The table at some observations, none of which may lack a value."""
@@ -59,7 +56,6 @@ class _Carried(NamedTuple):
 
     columns: dict[str, Any]
     origin: Origin = Origin.COVARIATES
-    numbered: bool = False
     key: Levels | None = None
 
 
@@ -143,9 +139,9 @@ def _take_apart(design: Any, labels: Labels) -> _Carried:
     if is_instance(design, "pandas", "DataFrame"):
         return _from_frame(design)
     if is_instance(design, "polars", "DataFrame"):
-        return _Carried(_by_name(design.columns, design.get_columns()), numbered=True)
+        return _Carried(_by_name(design.columns, design.get_columns()))
     if is_instance(design, "pyarrow", "Table") or is_instance(design, "pyarrow", "RecordBatch"):
-        return _Carried(_by_name(design.column_names, design.columns), numbered=True)
+        return _Carried(_by_name(design.column_names, design.columns))
     if isinstance(design, Mapping):  # An xarray Dataset is one, and so are its coordinates.
         return _Carried(_by_name(design.keys(), design.values()))
     if is_data_array(design) and design.ndim == 2:
@@ -153,8 +149,7 @@ def _take_apart(design: Any, labels: Labels) -> _Carried:
     if _is_one_column(design):
         name = getattr(design, "name", None)
         origin = Origin.COVARIATES if name else Origin.MATRIX
-        numbered = is_instance(design, "polars", "Series")
-        return _Carried({str(name or "x0"): design}, origin, numbered)
+        return _Carried({str(name or "x0"): design}, origin)
     columns = _matrix_columns(design)
     if hasattr(design, "design_info"):
         return _Carried(_by_name(design.design_info.column_names, columns), Origin.FORMULA)
@@ -185,7 +180,7 @@ def _from_formulaic(design: Any) -> _Carried:
     if is_instance(matrix, "pandas", "DataFrame"):
         return _from_frame(matrix)._replace(origin=Origin.FORMULA)
     columns = _by_name(design.model_spec.column_names, _matrix_columns(matrix))
-    return _Carried(columns, Origin.FORMULA, numbered=True)
+    return _Carried(columns, Origin.FORMULA)
 
 
 def _from_labelled_matrix(design: Any, labels: Labels) -> _Carried:
@@ -282,4 +277,4 @@ def _table(carried: _Carried, labels: Labels, count: int) -> CovariateTable:
                 "observations."
             )
         covariates[name] = covariate
-    return CovariateTable(covariates, carried.origin, carried.numbered)
+    return CovariateTable(covariates, carried.origin)

@@ -1,7 +1,8 @@
 """A design matrix, from a table of covariates. No formula is ever evaluated."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from kronmanifold._types import Array
 
 from .covariate import Covariate, number_in
 from .covariate_table import CovariateTable, Origin, fitted_table, new_table, numbered_names
-from .intercept import own_intercept
 from .labels import Labels, level_texts, some
 
 INTERCEPT = "intercept"
+# What people and packages call a column of ones, in lower case and without punctuation.
+_NAMES_OF_ONES = ("intercept", "const", "constant", "cons", "bias", "one", "ones", "1", "x0")
 # A factor with more levels is taken for an identifier: each cell would keep a q×q covariance.
 _MOST_LEVELS = 1000
 # Whole numbers with no more distinct values than this may be codes.
@@ -34,16 +36,12 @@ class Coding(NamedTuple):
         levels: For each covariate, None if it is a slope, or else its levels. The first is the
             reference, and each other one has an indicator.
         adds_intercept: Whether a column of ones comes first.
-        own_intercept: Otherwise, the covariates that add up to one.
         possible_codes: The slopes whose values are a few whole numbers.
-        numbered: Whether the covariates also answer to x0, x1 and so on.
     """
 
     levels: Mapping[str, Sequence[str] | None]
     adds_intercept: bool = True
-    own_intercept: Sequence[str] = ()
     possible_codes: Sequence[str] = ()
-    numbered: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -65,15 +63,47 @@ class Coding(NamedTuple):
         bare = cls(levels, adds_intercept=False)
         slopes = [name for name in levels if levels[name] is None]
         matrix = bare._encoded(table.columns, len(rows))
-        intercept = own_intercept(matrix, bare.names, slopes, table.origin)
-        coding = cls(
-            levels,
-            adds_intercept=not intercept,
-            own_intercept=intercept,
-            possible_codes=_possible_codes(table),
-            numbered=table.numbered,
-        )
+        has_intercept = _has_intercept(matrix, bare.names, slopes, table.origin)
+        coding = cls(levels, not has_intercept, _possible_codes(table))
         return coding, coding._encoded(table.columns, len(rows))
+
+    @classmethod
+    def from_header(cls, header: Mapping[str, Any]) -> "Coding":
+        """The coding of a saved posterior, whose header may have further keys."""
+        return cls(**{key: header[key] for key in cls._fields if key in header})
+
+    def weights(self, by_name: Mapping[str, float]) -> list[float]:
+        """A contrast's weight for each column, from its weights by name.
+
+        A reference level has no column, since its coefficient is zero. It can be named in a
+        comparison of its factor's levels, whose value does not depend on the choice of reference.
+        """
+        names = self.names
+        unknown = [name for name in by_name if name not in names]
+        for factor, levels in self.levels.items():
+            if levels is None:
+                continue
+            indicators = [indicator_name(factor, level) for level in levels]
+            remedy = f"Ask for {some(list(map(repr, indicators[1:])), 20)}"
+            if factor in unknown:
+                raise ValueError(
+                    f"The design has no column {factor!r}: it is a factor, whose levels are "
+                    f"compared with {levels[0]!r}. {remedy} or, for one slope, fit it as numbers."
+                )
+            if indicators[0] in unknown:
+                unknown.remove(indicators[0])
+                on_reference, *on_others = (by_name.get(name, 0) for name in indicators)
+                if on_reference and not math.isclose(-on_reference, sum(on_others)):
+                    raise ValueError(
+                        f"The design has no column {indicators[0]!r}: that is the reference level. "
+                        f"{remedy}, or give the levels of {factor!r} weights that add up to zero."
+                    )
+        if unknown:
+            raise ValueError(
+                f"The design has no column {unknown[0]!r}. It has "
+                f"{some(list(map(repr, names)), 20)}."
+            )
+        return [by_name.get(name, 0) for name in names]
 
     def matrix(self, design: object, labels: Labels, count: int) -> Array:
         """The design matrix of new observations. By default, it comes from their coordinates."""
@@ -84,7 +114,7 @@ class Coding(NamedTuple):
             )
         table = new_table(needed if design is None else design, labels, count, needed)
         columns = table.complete_at(np.arange(count), labels).columns
-        if self._matches_by_position(table):
+        if list(columns) == numbered_names(len(columns)):  # It has no names to go by.
             if len(columns) == len(needed):
                 columns = dict(zip(needed, columns.values(), strict=True))
             elif len(columns) == len(self.names):  # It is coded already.
@@ -96,12 +126,6 @@ class Coding(NamedTuple):
                 f"design lacks the column {absent[0]!r}. It has {some(list(columns))}."
             )
         return self._encoded(columns, count)
-
-    def _matches_by_position(self, table: CovariateTable) -> bool:
-        """Whether the new table, or the fit's, has no names to go by."""
-        if list(table.columns) == numbered_names(len(table.columns)):
-            return True
-        return table.numbered and list(self.levels) == numbered_names(len(self.levels))
 
     def _encoded(self, columns: Mapping[str, Covariate], count: int) -> Array:
         """The matrix, of shape `(count, len(self.names))`."""
@@ -133,6 +157,57 @@ def _levels(name: str, column: Covariate) -> list[str] | None:
             "it numbers."
         )
     return levels
+
+
+def _has_intercept(
+    matrix: Array, names: Sequence[str], slopes: Collection[str], origin: Origin
+) -> bool:
+    """Whether the columns bring their own intercept.
+
+    A covariate that took its place by accident would be credited with the whole mean, so it is
+    refused.
+
+    Args:
+        matrix: The coded covariates, n×q, with no intercept added.
+        names: Those of its columns.
+        slopes: The names that are not a factor's indicators.
+        origin: How far the caller had coded them.
+    """
+    constants = np.flatnonzero(np.ptp(matrix, axis=0) == 0).tolist()
+    for position in constants:
+        _check_constant(names[position], matrix[0, position], origin)
+    if constants:
+        return True
+    scaled = matrix / np.abs(matrix).max(axis=0)
+    weights = np.linalg.lstsq(scaled, np.ones(len(matrix)))[0]
+    spans_a_constant = np.abs(scaled @ weights - 1).max() < 1e-11
+    if not spans_a_constant:
+        return False
+    leaves_nothing = matrix.shape[1] >= len(matrix)  # That has an error of its own.
+    if origin is Origin.FORMULA or leaves_nothing:
+        return True
+    positions = np.flatnonzero(np.abs(weights) > 1e-8).tolist()
+    used = [names[position] for position in positions]
+    shares = matrix[:, positions]
+    are_indicators = np.isin(shares, (0, 1)).all() and set(used) <= set(slopes)
+    # In a bare matrix, shares of one are a basis such as B-splines.
+    if np.allclose(shares.sum(axis=1), 1) and (are_indicators or origin is Origin.MATRIX):
+        return True
+    raise ValueError(
+        f"The design lacks rank: a combination of its columns {some(list(map(repr, used)), 20)} is "
+        "constant, so their effects cannot be told from the intercept. Drop one of them."
+    )
+
+
+def _check_constant(name: str, value: float, origin: Origin) -> None:
+    """Refuse a constant column, unless it is meant as the intercept."""
+    plain_name = "".join(filter(str.isalnum, name.lower()))
+    is_ones = value == 1 and (origin is Origin.MATRIX or plain_name in _NAMES_OF_ONES)
+    if not (is_ones or (origin is Origin.FORMULA and value != 0)):
+        raise ValueError(
+            f"The design lacks rank: its column {name!r} is always {value:g}, so its effect "
+            "cannot be told from the intercept. Drop it; an intercept is added for you."
+        )
 
 
 def _possible_codes(table: CovariateTable) -> list[str]:

@@ -131,6 +131,9 @@ def test_a_factor_keeps_its_levels_in_the_fit_and_in_new_data(carry, column, nam
     ("columns", "message"),
     [
         ({"year": np.full(COUNT, 2020)}, "'year' is always 2020"),
+        ({"female": np.ones(COUNT, int), "age": AGE}, "'female' is always 1"),
+        ({"sand": AGE / 100, "clay": 1 - AGE / 100}, "'sand', 'clay' is constant"),
+        ({"g": factor("a", "b", "c"), "is_a": 1 * (CODES == 0)}, "'is_a' is constant"),
         ({"arm": ["a"] * COUNT}, "'arm' is always 'a'"),
         ({"C": AGE, "x": AGE**2, "F": 1.8 * AGE + 32}, "columns 'C', 'F' is constant"),
         ({"who": [f"s{row}" for row in range(COUNT)]}, "'who' has 24 levels.*identifier"),
@@ -141,20 +144,6 @@ def test_a_factor_keeps_its_levels_in_the_fit_and_in_new_data(carry, column, nam
 def test_a_covariate_that_cannot_be_fitted_is_named(carry, columns, message):
     with pytest.raises(ValueError, match=message):
         fit(carry(**columns))
-
-
-@pytest.mark.parametrize(
-    ("columns", "message"),
-    [
-        ({"female": np.ones(COUNT, int), "age": AGE}, "'female' is always 1"),
-        ({"sand": AGE / 100, "clay": 1 - AGE / 100}, "'sand', 'clay' add up to one"),
-        ({"g": factor("a", "b", "c"), "is_a": 1 * (CODES == 0)}, "'is_a' add up to one"),
-    ],
-)
-def test_what_may_be_meant_as_an_intercept_is_named_and_fitted(carry, columns, message):
-    with pytest.warns(km.UnidentifiedWarning, match=message):
-        posterior = fit(carry(**columns))
-    assert "intercept" not in posterior.fitted.mean.names
 
 
 def test_indicators_of_every_level_give_the_groups_means(carry):
@@ -239,31 +228,25 @@ def test_a_coded_matrix_keeps_its_own_intercept(build, formula):
 
 
 @pytest.mark.parametrize(
-    ("column", "weights"),
+    ("weights", "expected"),
     [
-        (factor("placebo", "drug"), "g[placebo]"),
-        (factor("placebo", "drug"), {"intercept": 1, "g[placebo]": 1, "age": 50}),
-        (factor("placebo", "low", "high"), "g[placebo]"),
-        (factor("placebo", "low", "high"), {"g[low]": 1, "g[placebo]": -1}),
-        (factor("placebo", "low", "high"), {"g[low]": 0.5, "g[placebo]": 0.5}),
-        (factor(5, 2), "g"),
-        (factor(5, 2), {"intercept": 1, "g": 3}),
+        ({"g[low]": 1, "g[placebo]": 0}, [0, 1, 0]),
+        ({"g[low]": 1, "g[placebo]": -1}, [0, 1, 0]),
+        ({"g[placebo]": 1, "g[low]": -0.3, "g[high]": -0.7}, [0, -0.3, -0.7]),
     ],
 )
-def test_names_of_the_plain_coding_keep_their_answers(column, weights):
-    with pytest.warns(km.LabelWarning, match="is no column of the design"):
-        declared = km.fit(Y, design={"g": column, "age": AGE}).contrast(weights)
-    plain = km.fit(Y, design={"g": np.asarray(column), "age": AGE}).contrast(weights)
-    for measure in "value", "standard_error", "df":
-        assert_allclose(getattr(declared, measure), getattr(plain, measure))
+def test_the_reference_level_can_be_compared_with_the_others(weights, expected):
+    found = km.fit(Y, design={"g": factor("placebo", "low", "high")}).contrast(weights)
+    assert_allclose(found.value, np.tensordot(expected, least_squares(CODES == 1, CODES == 2), 1))
 
 
 def test_names_that_have_no_answer_say_why():
     posterior = km.fit(Y, design={"site": factor(1, 2, 3)})
     with pytest.raises(ValueError, match=r"is a factor.*'site\[2\]', 'site\[3\]'"):
         posterior.contrast("site")
-    with pytest.raises(ValueError, match="that is the reference level"):
-        posterior.contrast("site[1]")
+    for weights in "site[1]", {"site[1]": 0.5, "site[2]": 0.5}:
+        with pytest.raises(ValueError, match="that is the reference level"):
+            posterior.contrast(weights)
 
 
 def test_codes_are_scored_as_the_fit_took_them():
@@ -282,12 +265,10 @@ def test_a_new_matrix_may_hold_the_intercept_that_the_fit_added():
     assert_allclose(posterior.mahalanobis(Y, design=coded), posterior.mahalanobis(Y, design=AGE))
 
 
-def test_a_polars_frame_also_answers_to_numbers():
-    frame = pl.DataFrame({"age": AGE, "square": AGE**2})
-    named = km.fit(Y, design=frame)
-    numbered = km.fit(Y, design=frame.to_numpy())
-    assert_allclose(named.contrast("x1").value, numbered.contrast("x1").value)
-    assert_allclose(numbered.mahalanobis(Y, design=frame), named.mahalanobis(Y, design=frame))
+def test_named_columns_answer_to_their_names_alone():
+    posterior = km.fit(Y, design=pl.DataFrame({"age": AGE, "square": AGE**2}))
+    with pytest.raises(ValueError, match=r"no column 'x1'.*'square'"):
+        posterior.contrast("x1")
 
 
 def test_plain_designs_do_not_need_pandas():
@@ -317,8 +298,18 @@ def test_a_count_of_rows_beside_shuffled_labels_is_pointed_out():
     assert len(said) == 1
 
 
-def test_a_bare_matrix_that_spans_a_constant_is_named_and_fitted():
-    basis, _ = np.linalg.qr(np.column_stack([np.ones(COUNT), AGE]))
-    with pytest.warns(km.UnidentifiedWarning, match="x0"):
-        posterior = km.fit(Y, design=basis)
-    assert_allclose(posterior.covariance.to_dense(), km.fit(Y, design=AGE).covariance.to_dense())
+@pytest.mark.parametrize(
+    ("design", "named"),
+    [
+        (np.column_stack([AGE, np.full(COUNT, 5)]), "'x1' is always 5"),
+        (np.column_stack([AGE, 32 + 1.8 * AGE]), "'x0'.*'x1' is constant"),
+    ],
+)
+def test_an_unnamed_covariate_never_takes_the_place_of_the_intercept(design, named):
+    with pytest.raises(ValueError, match=named):
+        km.fit(Y, design=design)
+
+
+def test_a_column_of_ones_that_is_called_so_is_the_intercept():
+    posterior = km.fit(Y, design={"const": np.ones(COUNT), "age": AGE})
+    assert_allclose(posterior.coefficients, least_squares(AGE))

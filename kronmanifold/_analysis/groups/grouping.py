@@ -106,7 +106,7 @@ class StatedGroups:
     def with_design(self, design: Design) -> CovariateTable:
         """The groups and then a further design, less any column of it that is the groups again."""
         if design is None:
-            return CovariateTable({self._name: self._factor}, Origin.COVARIATES, numbered=False)
+            return CovariateTable({self._name: self._factor}, Origin.COVARIATES)
         further = fitted_table(design, self._labels, self._count)
         others = {
             name: column

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronmanifold._checks import finite_array
-from kronmanifold._data.design import INTERCEPT
+from kronmanifold._data.design import INTERCEPT, Coding
 from kronmanifold._data.labels import Labels, some
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._inference.joint_test import NoJointTest
-from kronmanifold._inference.posterior.contrast_names import weights_by_name
 from kronmanifold._model.options import Columns, Design
 from kronmanifold._types import Array
 
@@ -129,7 +128,7 @@ class FittedMean:
         if isinstance(weights, str):
             weights = {weights: 1}
         if isinstance(weights, Mapping):
-            weights = weights_by_name(weights, self.columns.coding)
+            weights = (self.columns.coding or Coding({})).weights(weights)
         by_column = finite_array(weights, "weights")
         if by_column.shape != (len(self.names),):
             raise ValueError(

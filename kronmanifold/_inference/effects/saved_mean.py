@@ -94,7 +94,7 @@ def load_mean(saved: Archive, metadata: Metadata) -> FittedMean:
     values = saved.array("mean", dims, gaps=has_gaps)
     undetermined = None
     if saved.header["design"]:
-        coding = Coding(**saved.header["design"])
+        coding = Coding.from_header(saved.header["design"])
         column_count = len(coding.names)
         transform = saved.array("transform", [column_count, column_count])
         columns = Columns(coding, transform)
