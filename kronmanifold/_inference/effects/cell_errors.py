@@ -109,7 +109,11 @@ def own_grams(data: Dataset, weights: Array) -> Array:
 
 def cell_leverages(inverses: Array, design: Array) -> Array:
     """`x_iᵀ M x_i`, of shape `(n, ...)`, for matrices M of shape `(..., q, q)`."""
-    return np.einsum("...iq,iq->i...", design @ inverses, design)
+    total = np.zeros((len(design), *inverses.shape[:-2]))
+    # A column at a time, since each matrix's product with the design is as large as the design.
+    for index, column in enumerate(design.T):
+        total += np.tensordot(design * column[:, None], inverses[..., index, :], (1, -1))
+    return total
 
 
 def weighted_residuals(

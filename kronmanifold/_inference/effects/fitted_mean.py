@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from kronmanifold._checks import finite_array
 from kronmanifold._data.design import INTERCEPT, Coding
 from kronmanifold._data.labels import Labels, some
+from kronmanifold._deferred import Deferred
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._inference.joint_test import NoJointTest
 from kronmanifold._model.options import Columns, Design
 from kronmanifold._types import Array
 
+from .cell_errors import cell_leverages
 from .record import Record
 from .satterthwaite import Satterthwaite
 
@@ -51,27 +53,40 @@ class FittedMean:
 
     It is fitted on a well-scaled *basis* of the caller's design X, namely `X @ columns.transform`,
     and every array here refers to that basis. `rows_of` and `row_of_contrast` translate into it.
+    The `coefficients`, `errors` and `record` are worked out on first use.
 
     Attributes:
         columns: The caller's design.
-        coefficients: Of shape `(q, *dims)`.
         average: The design's mean row, of shape `(q,)`.
         inverse_gram: Of shape `(q, q)`, the matrix whose quadratic form is a row's leverage.
-        errors: The uncertainty of the coefficients, if it is known.
         undetermined: Of shape `(*dims, q, q)`, the projection on what a cell's observations leave
             open. It is None if they determine every coefficient.
         pooled: The modes along which the mean is constant.
-        record: What effects across cells need beside the data. An older file has none.
     """
 
     columns: Columns
-    coefficients: Array
     average: Array
     inverse_gram: Array
-    errors: MeanErrors | None = None
+    deferred_coefficients: Deferred[Array]
+    deferred_errors: Deferred[MeanErrors | None]
+    deferred_record: Deferred[Record | None]
     undetermined: Array | None = None
     pooled: tuple[int, ...] = ()
-    record: Record | None = None
+
+    @property
+    def coefficients(self) -> Array:
+        """The coefficients of the basis, of shape `(q, *dims)`."""
+        return self.deferred_coefficients.get()
+
+    @property
+    def errors(self) -> MeanErrors | None:
+        """The uncertainty of the coefficients, if it is known."""
+        return self.deferred_errors.get()
+
+    @property
+    def record(self) -> Record | None:
+        """What effects across cells need beside the data. An older file has none."""
+        return self.deferred_record.get()
 
     @property
     def names(self) -> list[str]:
@@ -90,26 +105,15 @@ class FittedMean:
         """
         values = np.tensordot(rows, self.coefficients, 1)
         if self.undetermined is not None:
-            lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-            units = rows / np.maximum(lengths, _TINY)
-            open_shares = np.einsum("...jk,ij,ik->i...", self.undetermined, units, units)
-            values[open_shares > MOST_UNDETERMINED_SHARE] = np.nan
+            values[self.is_undetermined_at(rows)] = np.nan
         return values
 
-    def is_exact_at(self, rows: Array) -> Array:
-        """Whether each cell never varied at each row of the basis, of shape `(n, *dims)`.
-
-        Such a cell is constant, wholly or within the group of the design that has the row.
-        """
-        dims = self.coefficients.shape[1:]
-        if self.record is None or self.errors is None:
-            return np.zeros((len(rows), *dims), bool)
-        columns = rows.shape[1]
-        covariance = np.broadcast_to(self.errors.covariance, (*dims, columns, columns))
-        variances = np.einsum("...jk,ij,ik->i...", covariance, rows, rows)
-        scales = np.einsum("...jj,ik,ik->i...", covariance, rows, rows)
-        # A cell with too few observations has a covariance of zero too, but is not exact.
-        return self.record.constant | ((scales > 0) & (variances < ROUNDING * scales))
+    def is_undetermined_at(self, rows: Array) -> Array:
+        """The mask of the means that `at` leaves NaN, in a fit that has `undetermined`."""
+        assert self.undetermined is not None
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        units = rows / np.maximum(lengths, _TINY)
+        return cell_leverages(self.undetermined, units) > MOST_UNDETERMINED_SHARE
 
     def leverages(self, rows: Array) -> Array:
         """`xᵀ inverse_gram x`, of shape `(n,)`, for each row x of an array of shape `(n, q)`."""

@@ -25,12 +25,10 @@ class GapRecord:
     Attributes:
         seen: A row for each observation with a bit for each cell, as `np.packbits` packs rows.
         covariance: The one under which the mean was fitted, on the kept levels.
-        coefficients: Those of generalised least squares, if exact cells have replaced some.
     """
 
     seen: Array
     covariance: Operator
-    coefficients: Array | None = None
 
     def missing(self, subspace: Subspace, rows: slice) -> Array:
         """The mask of these observations' gaps at the kept levels, of shape `(n, *ranks)`."""
@@ -91,8 +89,8 @@ def _sampled_marks(data: Dataset, marker: Marker) -> Array:
     return marker(sample)[~is_empty][: data.mean.count - 1]
 
 
-def record_of(expectation: Expectation, is_exact: Array) -> Record:
-    """That of a fit, whose exact cells have this mask."""
+def record_of(expectation: Expectation) -> Record:
+    """The record of a fit's observations."""
     data = expectation.data
     moments = CellMoments(data.moments.mean, data.moments.squares, data.mean.count)
     is_ordered = data.has_gaps or data.mean.design is not None or expectation.tails.has_weights
@@ -100,8 +98,7 @@ def record_of(expectation: Expectation, is_exact: Array) -> Record:
     gaps = None
     if data.has_gaps:
         marks, seen = data.source.gather(partial(marks_and_bits, marker, True))
-        coefficients = expectation.coefficients if is_exact.any() else None
-        gaps = GapRecord(seen, expectation.covariance, coefficients)
+        gaps = GapRecord(seen, expectation.covariance)
     elif is_ordered:
         [marks] = data.source.gather(partial(marks_and_bits, marker, False))
     else:

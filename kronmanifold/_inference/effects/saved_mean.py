@@ -6,6 +6,7 @@ import numpy as np
 
 from kronmanifold._archive import Archive, require
 from kronmanifold._data.design import Coding
+from kronmanifold._deferred import Deferred
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.options import Columns
 from kronmanifold._types import Array, Dims
@@ -114,11 +115,11 @@ def load_mean(saved: Archive, metadata: Metadata) -> FittedMean:
     inverse_gram = saved.array("inverse_gram", [column_count, column_count])
     return FittedMean(
         columns=columns,
-        coefficients=coefficients,
         average=average,
         inverse_gram=inverse_gram,
-        errors=_load_errors(saved, metadata, inverse_gram),
+        deferred_coefficients=Deferred.known(coefficients),
+        deferred_errors=Deferred.known(_load_errors(saved, metadata, inverse_gram)),
+        deferred_record=Deferred.known(load_record(saved, metadata, column_count)),
         undetermined=undetermined,
         pooled=tuple(saved.header["pooled"]),
-        record=load_record(saved, metadata, column_count),
     )

@@ -56,21 +56,17 @@ def save_record(saved: Archive, record: Record) -> None:
     part = Archive({"equation_slope": record.equation_slope}, arrays)
     if record.gaps:
         part.arrays["seen"] = record.gaps.seen
-        part.arrays["coefficients"] = record.gaps.coefficients
         _save_covariance(part, record.gaps.covariance)
     saved.header["record"] = part.header
     saved.arrays |= {_PREFIX + name: array for name, array in part.arrays.items()}
 
 
-def _load_gaps(part: Archive, metadata: Metadata, column_count: int) -> GapRecord:
+def _load_gaps(part: Archive, metadata: Metadata) -> GapRecord:
     dims = metadata.labels.dims
     byte_count = math.ceil(math.prod(dims) / 8)  # Each cell has one bit.
     seen = part.array("seen", [int(metadata.count), byte_count])
     require(seen.dtype == np.uint8, f"the record's seen has dtype {seen.dtype}")
-    coefficients = None
-    if "coefficients" in part.arrays:
-        coefficients = part.array("coefficients", [column_count, *dims])
-    return GapRecord(seen, _load_covariance(part, metadata.subspace.ranks), coefficients)
+    return GapRecord(seen, _load_covariance(part, metadata.subspace.ranks))
 
 
 def load_record(saved: Archive, metadata: Metadata, column_count: int) -> Record | None:
@@ -97,5 +93,5 @@ def load_record(saved: Archive, metadata: Metadata, column_count: int) -> Record
         design=part.array("design", [count, column_count]) if has_design else None,
         constant=constant,
         equation_slope=equation_slope,
-        gaps=_load_gaps(part, metadata, column_count) if has_gaps else None,
+        gaps=_load_gaps(part, metadata) if has_gaps else None,
     )

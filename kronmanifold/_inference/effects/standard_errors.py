@@ -11,10 +11,8 @@ from kronmanifold._model.families.base import Family
 from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._model.means.base import Mean
 from kronmanifold._types import Array
-from kronmanifold._warnings import FewObservationsWarning, warn
 
 from .cell_errors import MeanFit, cell_errors, is_plain_average, own_least_squares, seen_cells
-from .exact_cells import ExactCells
 from .fitted_mean import MeanErrors
 from .pooling import model_df, weighting_cost
 from .sandwich import sandwich
@@ -93,7 +91,7 @@ def _from_residuals(
 
 
 def mean_errors(
-    data: Dataset, distribution: Family, fit: MeanFit, expectation: Expectation, exact: ExactCells
+    data: Dataset, distribution: Family, fit: MeanFit, expectation: Expectation
 ) -> MeanErrors:
     """The uncertainty of a mean that was estimated."""
     centre = distribution.modelled().embedded(data.metadata.subspace.embeddings)
@@ -101,16 +99,12 @@ def mean_errors(
         errors = _from_the_model(data, distribution, fit, centre)
     else:
         errors = _from_residuals(data, fit, centre, expectation)
-        is_exact = np.asarray(exact.where.all(data.mean.pooled, keepdims=True))[..., None, None]
-        errors = errors._replace(covariance=np.where(is_exact, exact.covariance, errors.covariance))
     inflation = weighting_cost(data).inflation
     if math.isinf(inflation):
-        warn(
-            "The fibres are too few to weigh the levels along which the mean is pooled, so it has "
-            "no standard errors. Give that mode a structure=, or add observations.",
-            FewObservationsWarning,
+        method = (
+            "nothing: the fibres are too few to weigh the levels of a pooled mode. Give that mode "
+            "a structure=, or add observations"
         )
-        method = "nothing: the fibres are too few to weigh the levels of a pooled mode"
         return MeanErrors(np.zeros_like(errors.covariance), errors.df, method)
     varies = ~np.asarray(data.constant.all(data.mean.pooled, keepdims=True))
     covariance = np.where(varies[..., None, None], errors.covariance * inflation, 0)

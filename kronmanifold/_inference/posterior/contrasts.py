@@ -102,11 +102,8 @@ def _joint_errors(fitted: Fitted, same: SameData, row: Array, solves: Solves) ->
         return ByModel(data, errors, modelled, row)
     grams = own_grams(data, same.weights)
     fit = MeanFit(data.mean, fitted.mean.coefficients, same.weights, pseudo_inverse(grams))
-    gaps = same.record.gaps
-    if gaps is None:
+    if same.record.gaps is None:
         return Complete(same, fit, errors, modelled, row)
-    if gaps.coefficients is not None:
-        fit = fit._replace(coefficients=gaps.coefficients)
     return WithGaps(same, fit, grams, row, solves)
 
 

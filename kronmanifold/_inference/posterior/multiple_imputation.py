@@ -213,8 +213,8 @@ def completions(
     if not missing.any():
         return _like_input(aligned, copies)
 
-    # A cell that never varied in an observation's group is known, even where it is missing.
-    is_known = missing & mean.is_exact_at(rows)
+    # A constant cell is known, even where it is missing.
+    is_known = missing & (mean.record.constant if mean.record else False)
     residuals[is_known & ~np.isnan(means)] = 0
     rows = np.broadcast_to(rows, (len(values), rows.shape[1]))
     with serial_blas():

@@ -99,7 +99,10 @@ class Mean(ABC):
 
 def cell_grams(design: Array, seen: Array) -> Array:
     """`XᵀX` of each cell's own observations, of shape `(*dims, q, q)`."""
-    return np.tensordot(seen, design[:, :, None] * design[:, None], (0, 0))
+    weights = np.asarray(seen, float)
+    # A column at a time, since the outer products of all the rows would take n q² entries.
+    rows = [np.tensordot(weights, design * column[:, None], (0, 0)) for column in design.T]
+    return np.stack(rows, axis=-2)
 
 
 def pseudo_inverse(grams: Array) -> Array:

@@ -1,7 +1,9 @@
 """Standard errors of effects, their degrees of freedom, and what each result says of itself."""
 
 import json
+import pickle
 import sys
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from statsmodels.stats.multitest import multipletests
 
 import kronmanifold as km
 from kronmanifold._cli.main import main
-from kronmanifold._inference.effects import satterthwaite, standard_errors
+from kronmanifold._inference.effects import assembly, satterthwaite, standard_errors
 from tests.calibration.effects import SMALL_NULLS, p_values
 from tests.support import heavy_tailed, labelled, simulate, with_gaps
 
@@ -108,8 +110,7 @@ def test_a_repeated_level_has_the_errors_of_its_original():
 
 
 def test_too_few_fibres_to_pool_give_no_standard_error():
-    with pytest.warns(km.FewObservationsWarning, match="no standard errors"):
-        posterior = km.fit(simulate((6, 2), 4), pool_mean=0, tol=1e-3, family="mean-field")
+    posterior = km.fit(simulate((6, 2), 4), pool_mean=0, tol=1e-3, family="mean-field")
     effect = posterior.contrast("intercept")
     assert np.isnan(effect.p_value).all() and "too few" in effect.method
 
@@ -137,6 +138,57 @@ def test_a_group_that_is_constant_in_a_cell_has_no_error_of_its_own():
     posterior = km.fit(data, design={"arm": ARM})
     assert np.argwhere(np.isnan(posterior.contrast("intercept").p_value)).tolist() == [[1, 1]]
     assert np.isfinite(posterior.contrast("arm").p_value).all()
+
+
+def test_a_tie_in_a_small_site_does_not_undo_the_allowance_for_dropout():
+    rng = np.random.default_rng(1)
+    complete = np.round(8 * rng.normal(size=(600, 1, 1)) + 2 * rng.normal(size=(600, 3, 1)))
+    complete[:2, -1] = 1
+    arm = np.arange(600) >= 300
+    design = {"arm": arm.astype(float), "site": (np.arange(600) < 2).astype(float)}
+    data = complete.copy()
+    data[arm & (data[:, 1, 0] > 0), -1] = np.nan
+    expected = km.fit(complete, design=design).contrast("arm").value[-1, 0]
+    found = km.fit(data, design=design).contrast("arm").value[-1, 0]
+    assert found == pytest.approx(expected, abs=0.8)
+
+
+def test_t_tails_resist_an_outlier_beside_a_missing_value():
+    data = Y.copy()
+    data[-1, 0, 0] = 1e9
+    expected = km.fit(data, design={"arm": ARM}, tails="t").contrast("arm").value[0, 0]
+    data[0, 3, 2] = np.nan
+    found = km.fit(data, design={"arm": ARM}, tails="t").contrast("arm").value[0, 0]
+    assert found == pytest.approx(expected, abs=0.1)
+
+
+def test_standard_errors_are_worked_out_once_and_on_first_use(monkeypatch):
+    calls = []
+
+    def counted(*arguments):
+        calls.append(arguments)
+        return standard_errors.mean_errors(*arguments)
+
+    monkeypatch.setattr(assembly, "mean_errors", counted)
+    posterior = km.fit(with_gaps(Y, 0.1), design=DESIGN, tol=1e-4)
+    assert np.isfinite(posterior.mean).all() and not calls
+    restored = pickle.loads(pickle.dumps(posterior))
+    errors = posterior.contrast("arm").standard_error
+    assert_array_equal(restored.contrast("arm").standard_error, errors)
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("share", [0, 0.02])
+def test_a_wide_design_takes_no_matrix_for_each_observation(share):
+    count, sites = 1500, 100
+    data = with_gaps(simulate((2, 2), count), share)
+    design = {"site": [f"s{row % sites}" for row in range(count)]}
+    tracemalloc.start()
+    effect = km.fit(data, design=design, tol=1e-3).contrast("site[s1]")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert np.isfinite(effect.p_value).all()
+    assert peak < 8 * count * sites**2 / 4
 
 
 def test_identity_on_the_other_modes_gives_pearsons_correlation():

@@ -122,15 +122,6 @@ def test_a_constant_cell_stays_so_and_one_never_seen_stays_missing():
     assert np.isnan(copies[:, :, 1, 1]).all() and np.isnan(copies).sum() == 3 * COUNT
 
 
-def test_a_cell_that_is_constant_in_one_group_stays_so_there():
-    data = Y.copy()
-    data[::2, 0, 0] = 0
-    data[:12, 0, 0] = np.nan
-    gaps = km.fit(data, design=ARM).sample_missing(data, 5, rng=0, design=ARM)[:, :12, 0, 0]
-    assert_allclose(gaps[:, ::2], 0, atol=1e-12)
-    assert gaps[:, 1::2].std(axis=0).min() > 0.01
-
-
 @pytest.mark.parametrize("design", [None, ARM], ids=["plain", "design"])
 def test_rounded_data_are_still_the_fitted_ones_and_changed_data_warn(design):
     posterior = km.fit(GAPPY, design=design, tol=1e-3)

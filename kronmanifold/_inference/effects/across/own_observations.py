@@ -9,7 +9,6 @@ from kronmanifold._inference.effects.cell_errors import (
     cell_errors,
     cell_leverages,
     seen_cells,
-    weighted_residuals,
 )
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.means.base import LONE
@@ -22,13 +21,11 @@ class OwnParts(NamedTuple):
     Attributes:
         seen: Whether the observation has the cell.
         leverages: Its h among the cell's own observations.
-        measured: `b r / (1 − h)`, or zero for a lone observation.
         assumed: b times the cell's residual standard deviation.
     """
 
     seen: Array
     leverages: Array
-    measured: Array
     assumed: Array
 
     @property
@@ -54,7 +51,7 @@ class OwnRegressions(NamedTuple):
     has_lone: Array
 
     @classmethod
-    def of(cls, data: Dataset, fit: MeanFit, contrast: Array, slope: float = 1) -> "OwnRegressions":
+    def of(cls, data: Dataset, fit: MeanFit, contrast: Array, slope: float) -> "OwnRegressions":
         """`slope` is that of the estimating equation, which divides every part."""
         errors = cell_errors(data, fit, covariance=None)
         has_lone = np.broadcast_to(errors.assumed.any(axis=(-2, -1)), errors.has_residuals.shape)
@@ -72,7 +69,4 @@ class OwnRegressions(NamedTuple):
         seen = seen_cells(self.fit.mean, block).reshape(count, -1)
         leverages = cell_leverages(self.fit.own_inverses, design).reshape(count, -1) * seen
         influences = design @ self.solved.T * seen
-        residuals = weighted_residuals(self.fit, None, block, rows).reshape(count, -1)
-        spare = 1 - leverages
-        inflated = np.where(seen & (spare > LONE), residuals, 0) / np.maximum(spare, LONE)
-        return OwnParts(seen, leverages, influences * inflated, influences * self.deviations)
+        return OwnParts(seen, leverages, influences * self.deviations)

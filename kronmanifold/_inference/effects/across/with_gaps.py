@@ -19,10 +19,8 @@ from kronmanifold._data.blocks import take_levels
 from kronmanifold._inference.effects.cell_errors import (
     MeanFit,
     cell_leverages,
-    own_grams,
     own_least_squares,
 )
-from kronmanifold._inference.effects.exact_cells import exact_cells, unweighted_fit
 from kronmanifold._inference.effects.fitted_mean import MOST_UNDETERMINED_SHARE
 from kronmanifold._inference.effects.normal_equations import EFFORT, NormalEquations
 from kronmanifold._inference.effects.pooling import weighting_cost
@@ -58,8 +56,6 @@ class _Cells(NamedTuple):
         deviations: The roots of its diagonal, of shape `(g,)`.
         complete_inverse: `(XᵀWX)⁻¹`.
         own: Each cell's own regression, under the fit's weights.
-        is_exact: The cells that are judged by their own unweighted least squares alone.
-        unweighted: Those least squares, if any cell is.
     """
 
     fit: MeanFit
@@ -69,15 +65,6 @@ class _Cells(NamedTuple):
     deviations: Array
     complete_inverse: Array
     own: OwnRegressions
-    is_exact: Array
-    unweighted: OwnRegressions | None
-
-    def own_parts(self, block: Array, rows: slice) -> OwnParts:
-        parts = self.own.parts(block, rows)
-        if self.unweighted is None:
-            return parts
-        pairs = zip(self.unweighted.parts(block, rows), parts, strict=True)
-        return OwnParts._make(np.where(self.is_exact, exact, other) for exact, other in pairs)
 
     def filled_residuals(self, block: Array, rows: slice) -> Array:
         """The `z_i` of a block, of shape `(n, p)`."""
@@ -95,7 +82,6 @@ class _Solved(NamedTuple):
     Attributes:
         weights: L, of shape `(r, g)`.
         shares: Each cell's share of a combination, by its weight times its standard deviation.
-            Exact cells have none.
         pulls: `P u` over the slope of the estimating equation, of shape `(r, q, p)`.
         inverse_grams: Of shape `(r, q, q)`, each one's block of `A⁻¹` over its variance.
     """
@@ -139,10 +125,9 @@ def _assumed(cells: _Cells, weights: csr_array, own: OwnParts, is_lone: Array) -
 def _block_sums(cells: _Cells, solved: _Solved, block: Array, rows: slice) -> list[Array]:
     """One block's `Σ ψ_i ψ_iᵀ`, and the part of its lone observations, each of shape `(r, r)`."""
     design = cells.fit.design(rows)
-    own = cells.own_parts(block, rows)
+    own = cells.own.parts(block, rows)
     by_column = np.tensordot(cells.filled_residuals(block, rows), solved.pulls, (1, 2))
     parts = np.einsum("irq,iq->ir", by_column, design) * _inflations(cells, solved, design, own)
-    parts += (own.measured * cells.is_exact) @ solved.weights.T
 
     is_lone = own.is_lone.astype(float) @ abs(solved.weights).T > 0
     parts[is_lone] = 0
@@ -171,11 +156,6 @@ class WithGaps(JointErrors):
 
         cell_covariance = of_cells(gaps.covariance, data)
         self.cell_variances = cell_covariance.diagonal().ravel()
-        is_exact = exact_cells(data).where.all(data.mean.pooled).ravel()
-        unweighted = None
-        if is_exact.any():
-            plain = unweighted_fit(data, own_grams(data, np.ones(data.mean.count)))
-            unweighted = OwnRegressions.of(data, plain, contrast)
         self._cells = _Cells(
             fit=fit,
             covariance=gaps.covariance,
@@ -184,8 +164,6 @@ class WithGaps(JointErrors):
             deviations=np.sqrt(self.cell_variances),
             complete_inverse=np.linalg.inv(design.T @ design),
             own=OwnRegressions.of(data, own_least_squares(data, fit), contrast, self._slope),
-            is_exact=is_exact,
-            unweighted=unweighted,
         )
 
         # Each kept cell's projection `G⁺G` on what its observations determine, as (q, q, *free).
@@ -214,8 +192,7 @@ class WithGaps(JointErrors):
         open_sizes = (sizes * open_shares).sum(axis=cell_axes)
         return open_sizes <= MOST_UNDETERMINED_SHARE * sizes.sum(axis=cell_axes)
 
-    def _solved(self, weights: csr_array, borrowing: csr_array, on_kept: Array) -> _Solved:
-        """`borrowing` is the weights on the cells that are not exact, and `on_kept` is too."""
+    def _solved(self, weights: csr_array, on_kept: Array) -> _Solved:
         count = len(on_kept)
         columns = len(self._contrast)
         # Right side j of a combination is `e_j ⊗ L`, less what the observations leave open.
@@ -224,11 +201,11 @@ class WithGaps(JointErrors):
 
         by_column = (count, columns, -1)
         blocks = right.reshape(by_column) @ solutions.reshape(by_column).swapaxes(1, 2)
-        variances = row_squares(white_weights(borrowing, self._cells.of_cells))
+        variances = row_squares(white_weights(weights, self._cells.of_cells))
         unknowns = np.tensordot(self._contrast, solutions, (0, 1))
         return _Solved(
             weights=weights,
-            shares=row_shares(by_cell(borrowing, self._cells.deviations)),
+            shares=row_shares(by_cell(weights, self._cells.deviations)),
             pulls=self._equations.pulls(unknowns) / self._slope,
             inverse_grams=blocks * reciprocals(variances)[:, None, None],
         )
@@ -239,9 +216,8 @@ class WithGaps(JointErrors):
 
     def covariance(self, weights: csr_array) -> Array:
         cells = self._cells
-        borrowing = by_cell(weights, ~cells.is_exact)
-        on_kept = self._on_kept_levels(borrowing)
-        solved = self._solved(weights, borrowing, on_kept)
+        on_kept = self._on_kept_levels(weights)
+        solved = self._solved(weights, on_kept)
         measured, assumed = self._source.total(partial(_block_sums, cells, solved))
 
         lacks_residuals = abs(weights) @ ~cells.own.has_residuals > 0
