@@ -43,7 +43,7 @@ def test_constant_cells_are_those_that_could_have_varied():
     Y[:, 1, 1] = design["age"] / 7
     Y[3:, 2, 2] = np.nan  # Three coefficients fit what is left, whatever it is.
     constant = from_observations(Y, Model(design=design)).constant
-    assert np.argwhere(constant).tolist() == [[1, 1]]
+    assert np.argwhere(constant).tolist() == [[0, 0], [1, 1]]
 
 
 def test_a_value_that_equals_a_pooled_mean_is_no_constant_cell():
@@ -86,7 +86,7 @@ def test_gaps_give_a_constant_no_other_value_and_no_error(tails):
     assert np.isclose(first_arm.value[1, 1], 7)
     lower, upper = first_arm.interval()
     assert lower[0, 0] < 5 < upper[0, 0]  # A cell that varies in one arm borrows from the others.
-    assert np.argwhere(np.isnan(first_arm.p_value)).tolist() == [[0, 0], [1, 1]]
+    assert np.argwhere(np.isnan(first_arm.p_value)).tolist() == [[1, 1]]
     assert np.argwhere(np.isnan(posterior.contrast("arm[b]").p_value)).tolist() == [[1, 1]]
     assert np.isclose(km.fit(Y, tails=tails).mean[1, 1], 7)
 
