@@ -22,7 +22,7 @@ from kronmanifold._model.dataset.pitfalls import (
 )
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families import FAMILIES
-from kronmanifold._model.families.base import Prior, prior_name
+from kronmanifold._model.families.base import Prior
 from kronmanifold._model.model import Model
 from kronmanifold._model.noise.kinds import stated_noise
 from kronmanifold._model.options import Center, Design, Modes, Structures
@@ -31,7 +31,6 @@ from kronmanifold._progress import progress_bar
 from kronmanifold._types import Data
 
 from .jackknife import groups_of, jackknife
-from .prior_pull import warn_of_prior_pull
 from .settings import stated_settings
 
 INTERVALS = ("model", "jackknife")
@@ -51,8 +50,6 @@ def posterior_at(
             settings = settings._replace(tick=tick)
             solution = solve(data, model, settings)
             final = refilled(solution, settings)
-        if prior_name(model.prior) == "weak" and solution.model.noise is None:
-            warn_of_prior_pull(solution.bound, solution.factors)
         warn_unless_converged(final)
         fitted = assemble(final)
         if intervals == "jackknife":
@@ -123,8 +120,7 @@ def fit(
     Warns:
         ConvergenceWarning: If the residual ends above `tol`.
         RankWarning: If a mode lacks rank. The fit is then in the subspace that the data span.
-        FewObservationsWarning: If a mode has fewer fibres than its factor needs, or so few that
-            its prior moves the other modes.
+        FewObservationsWarning: If a mode has fewer fibres than its factor needs.
         BoundaryWarning: If the data cannot tell the noise from none. The fit is then separable.
         UnidentifiedWarning: If they determine only the sum of the signal and the noise.
         OutlierWarning: If a few wild values decide the estimate.

@@ -8,6 +8,7 @@ two rounds are compared under the later one's.
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -153,6 +154,8 @@ class Rounds(FixedPoint[Round]):
 
         trace = float(e_step.squares.sum())
         pilot = Pilot(self.data.metadata, trace, diagonal, under_diagonal, factors)
+        if self.model.family.is_centred_on_fit(self.data.metadata, self.model.prior):
+            pilot = replace(pilot, fitted=self._first_bound.mean_factors(factors))
         bound = self._bound(e_step.scatter, pilot).profiled()
         new = Round(state, e_step, bound, bound.evaluate(factors, under_factors), scale)
         self._accuracy = min(self._accuracy, fill_accuracy(new.residual))

@@ -6,17 +6,18 @@ from dataclasses import replace
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.rank import warn_of_hidden_relations
-from kronmanifold._model.families.bound import Evaluation
+from kronmanifold._model.families.bound import Bound, Evaluation
 from kronmanifold._model.likelihoods.observed import Observed
 from kronmanifold._model.likelihoods.registry import likelihood_type
 from kronmanifold._model.model import Model
+from kronmanifold._types import Array
 from kronmanifold._warnings import HeldCentreWarning, warn
 
 from .em import Round, Rounds
 from .loop import Outcome, Status, iterate
 from .search import RoundSearch, SweepSearch
 from .small_sweeps import Point, SmallSweeps
-from .solution import Settings, Solution, Step
+from .solution import FLIP_FLOP_TOLERANCE, Settings, Solution, Step
 from .sweeps import Sweeps
 from .with_noise import add_noise, check_noise
 
@@ -27,6 +28,7 @@ _JUDGED_ROUNDS = 25
 _SETTLED_RESIDUAL = 1e-6
 # Small sweeps are quicker but more numerous, so they need a limit of at least this many.
 _AMPLE_SWEEPS = 100
+_MOST_CENTRING_SWEEPS = 300
 
 
 def solve(
@@ -47,9 +49,7 @@ def solve(
         return add_noise(separable, model, settings, near)
     if needs_em(data, model):
         return _by_em(data, model, settings, near)
-    start = plain_start(data, model)
-    if near:
-        start = replace(start, factors=start.bound.point_of(near.estimate))
+    start = plain_start(data, model, settings, near)
     if settings.optimizer:
         return settings.optimizer(start, settings)
     return flip_flop(start, settings, searches=near is None)
@@ -73,11 +73,48 @@ def needs_em(data: Dataset, model: Model) -> bool:
     return likelihood_type(data).needs_em or data.mean.needs_covariance or model.tails.has_weights
 
 
-def plain_start(data: Dataset, model: Model) -> Solution:
-    """The bound on complete data's own scatter, at the centre of the default prior."""
+def plain_start(
+    data: Dataset, model: Model, settings: Settings, near: Solution | None = None
+) -> Solution:
+    """The bound on complete data's own scatter, at the pilot estimate or at a solution `near`."""
     assert data.scatter is not None and data.pilot is not None
     bound = model.family.bound(model.prior, data.scatter, data.pilot)
-    return Solution(model=model, expectation=Observed(data), bound=bound, factors=bound.start)
+    factors = bound.point_of(near.estimate) if near else bound.start
+    # A refit has the same kind of prior as its original, although it has fewer fibres.
+    metadata = near.data.metadata if near else data.metadata
+    if model.family.is_centred_on_fit(metadata, model.prior):
+        tol = settings.tol if near else min(settings.tol, FLIP_FLOP_TOLERANCE)
+        sweeps = _CentringSweeps(model, bound, factors, tol)
+        outcome = iterate(sweeps, sweeps.near(factors), tol, _MOST_CENTRING_SWEEPS, lambda _: None)
+        # Where the likelihood has no maximum, only the pilot's centre keeps the fit definite.
+        if outcome.state.residual <= max(tol, _SETTLED_RESIDUAL):
+            bound = sweeps.centred_on(outcome.state.factors)
+            factors = outcome.state.factors if near else factors
+    return Solution(model=model, expectation=Observed(data), bound=bound, factors=factors)
+
+
+class _CentringSweeps(Sweeps):
+    """Flip-flop that centres the prior on each iterate, until the fit is its own prior's centre."""
+
+    def __init__(self, model: Model, bound: Bound, start: Factors, tol: float) -> None:
+        super().__init__(bound, start, tol)
+        self._model = model
+
+    def centred_on(self, factors: Factors) -> Bound:
+        pilot = replace(self.bound.pilot, fitted=self.bound.mean_factors(factors))
+        return self._model.family.bound(self._model.prior, self.bound.scatter, pilot)
+
+    def _sweep(
+        self, start: Factors, modes: Sequence[int], known: Sequence[Array], enough: float
+    ) -> Evaluation:
+        self.bound = self.centred_on(start).profiled()
+        swept = super()._sweep(start, modes, known, enough)
+        self.bound = self.centred_on(swept.factors).profiled()
+        return self.bound.evaluate(swept.factors, swept.statistics)
+
+    def rise(self, new: Evaluation, old: Evaluation) -> float:
+        """Both points are compared under the later one's prior."""
+        return super().rise(new, self.bound.evaluate(old.factors, old.statistics))
 
 
 def flip_flop(start: Solution, settings: Settings, searches: bool = False) -> Solution:

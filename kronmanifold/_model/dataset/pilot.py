@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kronmanifold._matrices.factors.base import Factor, Factors
+from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.linalg.modes import contract_others, level_sums
 from kronmanifold._types import Array
 
@@ -87,6 +88,7 @@ class Pilot:
         statistics: Its statistics relative to that.
         near: Factors from which to search for the centre.
         held_centre: The centre, if it is not to be estimated.
+        fitted: The factors of a fit, if mean-field's prior is centred on them.
     """
 
     metadata: Metadata
@@ -95,6 +97,7 @@ class Pilot:
     statistics: Sequence[Array]
     near: Factors = ()
     held_centre: Factors = ()
+    fitted: Factors = ()
     _centres: dict[int, Factor] = field(default_factory=dict, init=False)
 
     def _shrunk(self, mode: int, share: float) -> Factor:
@@ -139,6 +142,16 @@ class Pilot:
             except np.linalg.LinAlgError:
                 self._centres[mode] = self._shrunk(mode, _LEAST_SHARE)
         return self._centres[mode]
+
+    def mean_field_centre(self, mode: int) -> Factor:
+        """A full mode's `(1 − s) B + s diag(B)` if there is a fit B, and otherwise its centre."""
+        if self.held_centre or not self.fitted:
+            return self.centre_of(mode)
+        factor = self.fitted[mode]
+        share = self._diagonal_share(mode)
+        if not share:
+            return factor
+        return Cholesky.of((1 - share) * factor.matrix + share * np.diag(factor.variances))
 
     def centred_at(self, centre: Factors) -> "Pilot":
         """The same pilot, with a centre that is given and not estimated."""

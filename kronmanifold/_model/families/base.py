@@ -158,6 +158,11 @@ class Family(ABC):
         return None
 
     @classmethod
+    def is_centred_on_fit(cls, metadata: Metadata, prior: Prior) -> bool:
+        """Whether the prior is centred on the fit itself, and not on the pilot estimate."""
+        return False
+
+    @classmethod
     def has_moving_centre(cls, data: Dataset, prior: Prior) -> bool:
         """Whether part of the prior's centre rests on little but the gaps filled under it."""
         return False

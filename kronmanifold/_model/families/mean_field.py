@@ -32,6 +32,9 @@ from .bound import Bound, SeparablePrior, Wishart
 _BALANCE_TOLERANCE = 1e-9
 _MOST_BALANCE_STEPS = 100
 
+# With this many fibres for each level, a prior is too light for its centre to move other modes.
+_FIBRES_TO_OUTWEIGH_PRIOR = 20
+
 # With fewer fibres than levels, a partial correlation is all but unknown.
 _LEAST_PARTIAL_DF = 2
 
@@ -90,7 +93,7 @@ def _priors(prior: Prior, pilot: Pilot) -> _Priors:
     name = prior_name(prior)
     if name == "weak":
         centres = [
-            pilot.centre_of(mode) if structure.wishart_order else pilot.diagonal[mode]
+            pilot.mean_field_centre(mode) if structure.wishart_order else pilot.diagonal[mode]
             for mode, structure in enumerate(metadata.structures)
         ]
         return _Priors(dfs, centres)
@@ -257,6 +260,19 @@ class MeanField(Family):
     def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:
         priors = _priors(prior, pilot)
         return MeanFieldBound(scatter, pilot, priors.dfs, priors.scales)
+
+    @classmethod
+    def is_centred_on_fit(cls, metadata: Metadata, prior: Prior) -> bool:
+        """A full mode's weak prior weighs about as much as one fibre for each level.
+
+        The pilot estimate treats the other modes as uncorrelated. As the centre of so heavy a
+        prior, it would draw their correlations towards zero.
+        """
+        ranks = metadata.subspace.ranks
+        return prior_name(prior) == "weak" and any(
+            metadata.fibres(mode) < _FIBRES_TO_OUTWEIGH_PRIOR * ranks[mode]
+            for mode in metadata.full_modes
+        )
 
     @classmethod
     def has_moving_centre(cls, data: Dataset, prior: Prior) -> bool:

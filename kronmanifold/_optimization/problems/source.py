@@ -38,7 +38,7 @@ def source_of(data: Dataset, model: Model) -> Solution:
     if not needs_em(data, model) and model.noise:
         return noisy_start(without_noise(data, model, settings), model)
     if not needs_em(data, model):
-        return plain_start(data, model)
+        return plain_start(data, model, settings)
     solution = solve(data, model, settings)
     Report.of(solution).warn_unless_converged(
         "That is of the EM whose last round makes this problem."
