@@ -26,10 +26,6 @@ class FewObservationsWarning(UserWarning):
     """A mode has fewer fibres than levels, so the prior decides part of its factor."""
 
 
-class ConstantLevelWarning(UserWarning):
-    """A level is constant along another mode, which drives that mode's correlations to 1."""
-
-
 class OutlierWarning(UserWarning):
     """A few wild values decide the estimate."""
 

@@ -10,6 +10,7 @@ from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.assembly import assemble
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.report import warn_unless_converged
+from kronmanifold._inference.solving.loop import Status
 from kronmanifold._inference.solving.refill import refilled
 from kronmanifold._inference.solving.solution import Settings
 from kronmanifold._inference.solving.solve import solve
@@ -50,6 +51,11 @@ def posterior_at(
             settings = settings._replace(tick=tick)
             solution = solve(data, model, settings)
             final = refilled(solution, settings)
+        if final.status is Status.SINGULAR:
+            raise ValueError(
+                "The fit broke down as a factor became singular. The data are too few for this "
+                "model, or hold an exact relation: drop redundant levels, or use a structure=."
+            )
         warn_unless_converged(final)
         fitted = assemble(final)
         if intervals == "jackknife":

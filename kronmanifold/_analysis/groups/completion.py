@@ -81,7 +81,7 @@ def _as_complete(data: Dataset, residuals: Array) -> Dataset:
     at_all_levels = room_for((len(residuals), *metadata.subspace.dims), data.source.in_memory)
     for row, observation in enumerate(residuals):
         at_all_levels[row] = metadata.subspace.embed(observation)
-    complete = replace(data, metadata=metadata, unjudged=())
+    complete = replace(data, metadata=metadata)
     return resampled(complete, ArrayBlocks(at_all_levels), data.mean)
 
 

@@ -1,7 +1,6 @@
 """What gaps change: each group needs a fit of its own, and the gaps may differ between them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 
@@ -48,7 +47,7 @@ def _own_fit(shared: Solution, rows: Array, name: str) -> Solution:
     context = f"With gaps, the correlations of the group {name!r} come from a fit of it alone."
     try:
         with withheld() as caught:
-            own = resampled(replace(data, unjudged=()), source, Regression(len(rows), None))
+            own = resampled(data, source, Regression(len(rows), None))
             solution = fitted(own, shared.model, near=shared)
     except ValueError as error:
         raise ValueError(f"{context} {error}") from None

@@ -72,6 +72,8 @@ def _retained(
     cells. For draws y of Σ, it is the mean of `(∂Σ P y)ᵀ P (∂Σ P y)`. The same fixed draws give
     it with the gaps, as G, and without them, as C. The result is `C^-½ G C^-½`.
     """
+    # The estimate holds the whole scale. Counted twice, it would overflow in extreme units.
+    factors = [factor.scaled(1 / factor.variances.mean()) for factor in factors]
     at_estimate = list(factors)
     at_estimate[mode] = uncertainty.estimate
     covariance = Kronecker(at_estimate)

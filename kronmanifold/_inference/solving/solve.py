@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._model.dataset.dataset import Dataset
-from kronmanifold._model.dataset.rank import warn_of_hidden_relations
 from kronmanifold._model.families.bound import Bound, Evaluation
 from kronmanifold._model.likelihoods.observed import Observed
 from kronmanifold._model.likelihoods.registry import likelihood_type
 from kronmanifold._model.model import Model
+from kronmanifold._model.tails.collapse import check_not_collapsed
 from kronmanifold._types import Array
 from kronmanifold._warnings import HeldCentreWarning, warn
 
@@ -158,6 +158,8 @@ def _by_em(data: Dataset, model: Model, settings: Settings, near: Solution | Non
     history: list[Step] = []
     outcome = _run_rounds(rounds, near, settings, history)
     last = outcome.state
+    if model.tails.has_weights:
+        check_not_collapsed(last.e_step.distances)
     solution = Solution(
         model=model,
         expectation=last.e_step,
@@ -167,8 +169,6 @@ def _by_em(data: Dataset, model: Model, settings: Settings, near: Solution | Non
         history=history,
         status=outcome.status,
     )
-    if outcome.status is Status.CONVERGED:
-        warn_of_hidden_relations(data.metadata, solution.factors, data.unjudged)
     if family is model.family and not settings.optimizer:
         return solution
 

@@ -1,12 +1,10 @@
-"""A warning for a level that is constant along another mode, as a baseline value is."""
-
-from collections.abc import Sequence
+"""The refusal of a level that is constant along another mode, as a baseline value is."""
 
 import numpy as np
 
-from kronmanifold._data.labels import Labels
 from kronmanifold._types import Array
-from kronmanifold._warnings import ConstantLevelWarning, warn
+
+from .metadata import Metadata
 
 # Two changes whose relative difference is no more than this are the same.
 _SAME = 1e-6
@@ -38,12 +36,15 @@ def _ranges(values: Array) -> Array:
     return np.fmax.reduce(values) - np.fmin.reduce(values)
 
 
-def warn_of_constant_levels(labels: Labels, sample: Array, kept: Sequence[Array]) -> None:
-    """Warn of a kept level whose changes along another mode are the same in every observation."""
+def refuse_constant_levels(metadata: Metadata, sample: Array) -> None:
+    """Refuse a kept level whose changes along another mode are the same in every observation."""
+    labels = metadata.labels
+    kept = metadata.subspace.kept
     values = sample.astype(float)
     modes = range(len(labels.dims))
     for along in modes:
-        if len(kept[along]) <= 1:
+        is_uncorrelated = metadata.structures[along].name in ("diagonal", "identity")
+        if len(kept[along]) <= 1 or is_uncorrelated:
             continue
         changes = np.diff(values, axis=along + 1)
         spread = _ranges(changes)
@@ -58,9 +59,9 @@ def warn_of_constant_levels(labels: Labels, sample: Array, kept: Sequence[Array]
             is_constant = _each_level_has_any(stays, mode) & ~_each_level_has_any(moves, mode)
             levels = np.intersect1d(np.flatnonzero(is_constant), kept[mode])
             if 0 < len(levels) < len(kept[mode]):
-                warn(
+                raise ValueError(
                     f"In {labels.describe(mode)}, {labels.describe_levels(mode, levels)} is "
-                    f"constant along {labels.describe(along)}, as a baseline value is. That drives "
-                    "all of the latter's correlations to 1. Leave it out of the values.",
-                    ConstantLevelWarning,
+                    f"constant along {labels.describe(along)}, as a baseline value is. That would "
+                    "drive the latter's correlations towards 1. Leave it out of the values. To "
+                    "adjust for it, pass it as a covariate in design=."
                 )

@@ -35,7 +35,6 @@ class Dataset:
         scatter: Their scatter, if no cell is missing.
         pilot: Its pilot estimate.
         offsets: With gaps, what makes `coefficients` obey a mode's linear relations.
-        unjudged: The modes with too few complete fibres to show such a relation.
         columns: How the caller's design became the mean's.
     """
 
@@ -50,7 +49,6 @@ class Dataset:
     scatter: Scatter | None = None
     pilot: Pilot | None = None
     offsets: Mapping[int, Array] = field(default_factory=dict)
-    unjudged: Sequence[int] = ()
     columns: Columns = field(default_factory=Columns)
 
     @property

@@ -33,8 +33,9 @@ def first_fit(
         )
     if mean.count <= mean.spent:
         raise ValueError(
-            "One observation leaves nothing once its mean is removed. Pass center=False, or a "
-            "known mean as center."
+            "One observation leaves nothing once each cell's mean is removed. For a series or a "
+            "field, pass pool_mean= with the modes along which the mean is constant. If the mean "
+            "is known, pass it as center, or center=False for zero."
         )
     has_gaps = np.ndim(moments.counts) > 0
     if has_gaps:

@@ -1,10 +1,9 @@
-"""Warnings of data that give a wrong answer without any sign of it.
+"""Checks for data that are too few, hold outliers, or have a level that is constant.
 
 Each check first asks a cheap question of a few observations, so that sound data pay little.
 """
 
-from collections.abc import Collection, Sequence
-from functools import partial
+import math
 
 import numpy as np
 
@@ -13,16 +12,13 @@ from kronmanifold._matrices.linalg.modes import outer
 from kronmanifold._types import Array
 from kronmanifold._warnings import FewObservationsWarning, UnidentifiedWarning, warn
 
-from .cliffs import warn_of_cliff
-from .constant_levels import may_have_constant_levels, warn_of_constant_levels
+from .constant_levels import may_have_constant_levels, refuse_constant_levels
 from .dataset import Dataset
 from .metadata import Metadata
 from .wild_values import may_have_wild_values, warn_of_wild_values
 
 # The cheap questions read about this many values, and at least two observations.
 _GLANCE_VALUES = 2**11
-# With no more fibres than this for each level, small eigenvalues come by chance.
-_FIBRES_FOR_CLIFFS = 2
 _MOST_PAIRS_NAMED = 3
 
 
@@ -75,47 +71,28 @@ def warn_of_unpaired_levels(metadata: Metadata) -> None:
             )
 
 
-def _some_residuals(dataset: Dataset) -> Array:
-    """Those of a sample of the observations, at all levels."""
-    mean = dataset.mean
-    sample = dataset.moments.sample
-    if mean.design is None:
-        return sample - dataset.moments.mean
-    rows = np.arange(0, mean.count, max(1, mean.count // len(sample)))
-    residuals = partial(mean.subset(rows).residuals, dataset.coefficients)
-    return dataset.source.subset(rows).mapped(residuals).load()
-
-
 @np.errstate(invalid="ignore")
-def warn_of_pitfalls(
-    dataset: Dataset, grams: Sequence[Array | None], known_ranks: Collection[int], is_robust: bool
-) -> None:
-    """Warn of wild values, of constant levels and of cliffs among the eigenvalues.
-
-    Args:
-        dataset: The data.
-        grams: Each mode's Gram matrix of the data over their diagonal fit, where there is one.
-        known_ranks: The modes whose rank the caller stated.
-        is_robust: Whether the fit gives wild observations little weight, so they need no warning.
-    """
+def has_outliers(dataset: Dataset) -> bool:
+    """Whether a few outliers decide the estimate, with a warning that names them."""
     metadata = dataset.metadata
     moments = dataset.moments
     select = metadata.subspace.select
     spread = outer([np.sqrt(variances) for variances in dataset.variances])
-
-    wanted = max(2, _GLANCE_VALUES // spread.size)
-    stride = max(1, len(moments.sample) // wanted)
-    few = moments.sample[::stride]
-    scores = select(few - moments.mean) / spread
+    scores = select(_glance(dataset) - moments.mean) / spread
     excess = select(moments.squares) / (spread**2 * metadata.freedom)
-    if may_have_wild_values(scores, excess) and (is_robust or warn_of_wild_values(dataset)):
-        return  # They would set off the other checks too.
+    return may_have_wild_values(scores, excess) and warn_of_wild_values(dataset)
+
+
+@np.errstate(invalid="ignore")
+def check_constant_levels(dataset: Dataset) -> None:
+    """Refuse a level that is constant along a mode whose correlations are to be fitted."""
+    few = _glance(dataset)
     if len(few) > 1 and may_have_constant_levels(few):
-        warn_of_constant_levels(metadata.labels, moments.sample, metadata.subspace.kept)
+        refuse_constant_levels(dataset.metadata, dataset.moments.sample)
 
-    def scaled_residuals() -> Array:
-        return select(_some_residuals(dataset)) / spread
 
-    for mode, size in enumerate(spread.shape):
-        if mode not in known_ranks and metadata.fibres(mode) > _FIBRES_FOR_CLIFFS * size:
-            warn_of_cliff(metadata.labels, grams, mode, scaled_residuals)
+def _glance(dataset: Dataset) -> Array:
+    """The few observations of which the cheap questions are asked."""
+    sample = dataset.moments.sample
+    wanted = max(2, _GLANCE_VALUES // math.prod(dataset.metadata.subspace.ranks))
+    return np.asarray(sample[:: max(1, len(sample) // wanted)])

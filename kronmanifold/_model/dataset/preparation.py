@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -32,15 +33,16 @@ from kronmanifold._model.scatter.base import Scatter
 from kronmanifold._model.scatter.dense import DenseScatter
 from kronmanifold._model.scatter.observations import ObservationScatter
 from kronmanifold._types import Array, Data, Dims
-from kronmanifold._warnings import RankWarning, withheld
+from kronmanifold._warnings import OutlierWarning, RankWarning, withheld
 
+from .cliffs import ranks_above_noise
 from .dataset import Dataset
 from .fibres import Fibres, survey
 from .first_fit import first_fit, rare_levels
 from .flat import constant_cells, live_levels, varying_cells
 from .metadata import Metadata
 from .pilot import Pilot, diagonal_fit
-from .pitfalls import warn_of_pitfalls
+from .pitfalls import check_constant_levels, has_outliers
 from .rank import Resolution, confined, magnitude_of, spanned_subspace, stated_ranks
 from .relations import check_relations
 from .rounding import precision_of
@@ -70,7 +72,7 @@ class _Survey(NamedTuple):
 
 
 class _Prepared(NamedTuple):
-    """A dataset in its subspace, and the Gram matrices in which to look for pitfalls."""
+    """A dataset in its subspace, and the Gram matrices in which to look for cliffs."""
 
     dataset: Dataset
     grams: Grams
@@ -211,11 +213,19 @@ def from_observations(data: Data, model: Model) -> Dataset:
 
     observed = _Survey(blocks=blocks, rows=rows, moments=moments, labels=labels)
     dataset, grams = _in_its_subspace(observed, mean, structures, stated)
-    dataset = replace(dataset, columns=columns)
     _check_combinations(dataset, stated)
     _check_pooling(dataset, stated)
-    warn_of_pitfalls(dataset, grams, stated, is_robust=model.tails.has_weights)
-    return dataset
+    # Heavy tails give outliers little weight, so they need no warning.
+    with withheld(OutlierWarning) if model.tails.has_weights else nullcontext():
+        if has_outliers(dataset):  # They would set off the other checks too.
+            return replace(dataset, columns=columns)
+    check_constant_levels(dataset)
+    hidden = {} if model.noise else ranks_above_noise(dataset, grams, stated)
+    if hidden:
+        with withheld(RankWarning):
+            dataset = _in_its_subspace(observed, mean, structures, stated | hidden).dataset
+        _check_pooling(dataset, stated | hidden)
+    return replace(dataset, columns=columns)
 
 
 def _checked_scatter(scatter: ArrayLike, dims: Dims, precision: float) -> Array:
@@ -399,7 +409,6 @@ def _with_gaps(
         dataset,
         metadata=replace(metadata, pair_information=shares),
         offsets={mode: fibres.offset for mode, fibres in surveyed.items()},
-        unjudged=unjudged,
     )
     smaller = _within_rank(dataset, grams, limits, stated)
     if smaller is None:

@@ -10,7 +10,6 @@ import scipy.linalg
 
 from kronmanifold._checks import whole_number
 from kronmanifold._data.labels import Labels
-from kronmanifold._matrices.factors.base import Factors
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.linalg.dense import correlation_matrix, has_eigenvalue_below, spreads
 from kronmanifold._matrices.linalg.modes import contract_others
@@ -36,10 +35,6 @@ _FIBRES_PER_LEVEL = 2
 _NOISE_MARGIN = 1.5
 # Levels that are otherwise equal are told apart by this share of their weight.
 _TIE_BREAK = 1e-6
-# A hidden relation shows as an eigenvalue of the correlations below this,
-_HIDDEN_EIGENVALUE = 0.02
-# if the next one is also more than this many times as large.
-_HIDDEN_RATIO = 10
 
 
 class Resolution(NamedTuple):
@@ -263,16 +258,3 @@ def confined(metadata: Metadata, inner: Subspace | None, stated: Mapping[int, in
     for structure, rank in zip(metadata.structures, subspace.ranks, strict=True):
         structures.append(structure if structure.size == rank else FullMode(rank))
     return replace(metadata, subspace=subspace, structures=structures)
-
-
-def warn_of_hidden_relations(metadata: Metadata, factors: Factors, modes: Sequence[int]) -> None:
-    """A relation that gaps hid shows in the fit, as one eigenvalue far below the rest."""
-    for mode in modes:
-        values = np.linalg.eigvalsh(correlation_matrix(factors[mode].matrix))
-        if len(values) > 1 and values[0] < min(_HIDDEN_EIGENVALUE, values[1] / _HIDDEN_RATIO):
-            warn(
-                f"The data's {metadata.labels.describe(mode)} seems to lack rank, as after an "
-                "average reference, but too few of its fibres are complete to be sure. If so, the "
-                "other modes are biased towards the prior: drop one of its levels.",
-                RankWarning,
-            )

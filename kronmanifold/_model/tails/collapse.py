@@ -21,7 +21,7 @@ def check_not_collapsed(distances: Array) -> None:
     if is_finite and positive.max() / _MOST_SPREAD <= np.quantile(positive, _NEAR):
         return
     raise ValueError(
-        "The exact family cannot fit heavy tails to these data: some observations are as good as "
+        "Heavy tails cannot be fitted to these data: some observations are as good as "
         "infinitely far from the rest. The covariance collapses like this where most observations "
         "share a value in some cells, as at the blank edge of an image. Use tails='normal', or "
         "drop those levels. If a huge value stands for a missing one, set it to NaN."

@@ -70,15 +70,41 @@ def test_coarse_data_of_full_rank_keep_it():
         assert km.fit(Y).ranks == (8, 10)
 
 
-def test_a_cliff_is_pointed_out_and_a_stated_rank_mends_it():
-    Y = labelled(REFERENCED + 0.05 * RNG.normal(size=REFERENCED.shape))
-    with pytest.warns(km.RankWarning, match="cliff.*rank={'site': 7}"):
-        assert km.fit(Y).correlation("hour")[0, 1] < 0.78
-    posterior = km.fit(Y, rank={"site": 7})
+BLURRED = REFERENCED + 0.05 * RNG.normal(size=REFERENCED.shape)
+
+
+@pytest.mark.parametrize("structure", ["full", "ar1"])
+@pytest.mark.parametrize("share", [0, 0.03])
+def test_rank_that_faint_noise_hides_is_applied(share, structure):
+    Y = labelled(with_gaps(BLURRED, share))
+    with pytest.warns(km.RankWarning, match="rank 7 of 8.*cliff.*rank={'site': 8}"):
+        posterior = km.fit(Y, structure={"hour": structure})
+    assert posterior.ranks == (7, 10)
     assert posterior.correlation("hour")[0, 1] == pytest.approx(0.8, abs=0.02)
-    assert km.VariationalProblem(Y, rank={0: 7}).manifold.dims == posterior.ranks == (7, 10)
+
+
+def test_a_stated_rank_overrides_a_cliff():
+    Y = labelled(BLURRED)
+    assert km.fit(Y, rank={"site": 8}).ranks == (8, 10)
+    assert km.VariationalProblem(Y, rank={0: 7}).manifold.dims == (7, 10)
     with pytest.raises(ValueError, match="rank is 9"):
         km.mle(Y, rank={0: 9})
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5, 0.9])
+@pytest.mark.parametrize("count", [5, 50])
+def test_separable_data_with_nearly_equal_levels_keep_their_rank(count, correlation):
+    for seed in range(10):
+        Y = draw([np.eye(4), *ar_factors([8], correlation)], count, seed)
+        Y[:, 3] = Y[:, 0] + 1e-3 * Y[:, 3]
+        assert km.fit(Y).ranks == (4, 8)
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.OutlierWarning")
+@pytest.mark.parametrize("name", ["p300", "n170", "macro"])
+def test_real_smooth_data_keep_their_rank(name):
+    Y = np.load(data_file(f"{name}.npz"))["Y"][:150]
+    assert km.fit(Y).ranks == Y.shape[1:]
 
 
 @pytest.mark.parametrize("share", [0.3, 0.6])
@@ -106,14 +132,28 @@ def test_every_entry_point_keeps_a_dask_mask():
 
 @pytest.mark.parametrize("share", [0, 0.2])
 @pytest.mark.parametrize("drift", [0, 1])
-def test_a_level_that_is_constant_along_a_mode_is_named(share, drift):
+def test_a_level_that_is_constant_along_a_mode_is_refused(share, drift):
     Y = simulate((4, 3), 100)
     Y[:, :, 1] = Y[:, :1, 1] + drift * np.arange(4)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        km.fit(labelled(with_gaps(Y, share)), max_iterations=5)
-    [message] = [str(w.message) for w in said if w.category is km.ConstantLevelWarning]
-    assert "mode 'hour', level '6' is constant along mode 'site'" in message
+    Y = labelled(with_gaps(Y, share))
+    for tails in "normal", "t":
+        with pytest.raises(ValueError, match="'hour', level '6' is constant along mode 'site'"):
+            km.fit(Y, tails=tails)
+    assert km.fit(Y, structure={"site": "diagonal"}).converged
+
+
+def test_one_series_is_told_to_pool_its_mean():
+    with pytest.raises(ValueError, match="pool_mean="):
+        km.fit(simulate((50, 2), 1), structure={0: "ar1"})
+
+
+@pytest.mark.parametrize("structure", ["ar1", "exchangeable", "antedependent", "matern"])
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_a_structure_with_missing_values_follows_extreme_units(unit, structure):
+    Y = with_gaps(draw(ar_factors((2, 5), 0.6), 40), 0.1)
+    expected, found = (km.fit(data, structure={1: structure}) for data in (Y, unit * Y))
+    assert_allclose(found.correlation(1), expected.correlation(1), atol=1e-4)
+    assert_allclose(found.correlation_interval(1), expected.correlation_interval(1), atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,16 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 from kronmanifold._data.blocks import BLOCK_CELLS
-from tests.support import ALL_FAMILIES, FAMILIES, error, scatter_of, simulate, with_gaps
+from tests.support import (
+    ALL_FAMILIES,
+    FAMILIES,
+    ar_factors,
+    draw,
+    error,
+    scatter_of,
+    simulate,
+    with_gaps,
+)
 
 Y = simulate((8, 16), 20)
 REFERENCED = Y - Y.mean(axis=1, keepdims=True)
@@ -106,11 +115,12 @@ def test_a_relation_is_found_among_gaps_and_used_to_impute(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_relation_that_gaps_hide_is_pointed_out(family):
-    data = simulate((32, 20), 60)
-    km.fit(with_gaps(data, 0.2), family=family, tol=1e-3)
-    with pytest.warns(km.RankWarning, match="mode 0 seems to lack rank"):
-        km.fit(with_gaps(data - data.mean(axis=1, keepdims=True), 0.2), family=family, tol=1e-3)
+def test_a_relation_that_missing_values_hide_leaves_the_other_mode_unbiased(family):
+    data = draw([np.eye(32), *ar_factors([6], 0.8)], 60)
+    referenced = with_gaps(data - data.mean(axis=1, keepdims=True), 0.2)
+    posterior = km.fit(referenced, family=family, tol=1e-3)
+    assert posterior.ranks == (32, 6)
+    assert posterior.correlation(1).diagonal(1).mean() == pytest.approx(0.8, abs=0.015)
 
 
 def test_a_large_block_of_constant_cells_is_refused():

@@ -37,11 +37,13 @@ def test_what_noise_gains_on_few_epochs(name, count, least):
     assert gain_of_noise(np.random.default_rng(1).permutation(Y), count, tails="t") > least
 
 
-@pytest.mark.parametrize("share", [0, 0.01])
-def test_t_tails_on_images_with_blank_edges_are_refused(share):
+@pytest.mark.parametrize(
+    ("family", "share"), [("exact", 0), ("exact", 0.01), ("joint", 0), ("mean-field", 0)]
+)
+def test_t_tails_on_images_with_blank_edges_are_refused(family, share):
     images = with_gaps(load_digits().images[:100], share)
     with pytest.raises(ValueError, match=r"share a value in some cells.*tails='normal'"):
-        km.fit(images, family="exact", tails="t", max_iterations=100)
+        km.fit(images, family=family, tails="t", max_iterations=100)
 
 
 def test_the_best_scale_is_found_beside_a_huge_distance():
