@@ -111,7 +111,7 @@ UNEVEN_GAPS = {
     "8 and 40, t(3), none and 40% missing": Case(df=3, missing=(0, 0.4)),
     "25 and 25, dropout in one": Case((25, 25), dropout=True),
 }
-# Hiding would leave too little of these, so only draws fill their gaps.
+# Hiding leaves a quarter of their cells.
 MANY_UNEVEN_GAPS = {
     "three groups of 25, 50%, 50% and none missing": Case((25, 25, 25), missing=(0.5, 0.5, 0)),
 }

@@ -23,7 +23,7 @@ from .filling import for_filling, structured
 from .findings import Plan, findings
 from .gaps import PLAINLY_UNEVEN, UNEVEN, even_gaps_p_value
 from .group_comparison import Details, GroupComparison, ModeResult
-from .grouping import StatedGroups
+from .grouping import StatedGroups, check_shuffling
 from .pairs import MOST_LEVELS, Pairs
 from .pooled import EQUALISING, FILLING, fitted
 from .verdicts import UNEVEN_GAPS, structure_caveat
@@ -47,8 +47,13 @@ def _pairs(data: Dataset, covariance: Kronecker, modes: Sequence[int]) -> list[P
     return [Pairs(covariance.factors[mode], embeddings[mode]) for mode in modes]
 
 
-def _where_comparable(found: ModeResult) -> ModeResult:
-    """A pair has a p-value only if two groups have its correlation."""
+def _where_comparable(found: ModeResult, is_filled_by_structure: bool) -> ModeResult:
+    """A pair has a p-value only if two groups have its correlation.
+
+    Values that are imputed under a structure obey it, so they leave no correlation to report.
+    """
+    if is_filled_by_structure:
+        found = found._replace(correlations=np.full_like(found.correlations, np.nan))
     known = np.count_nonzero(~np.isnan(found.correlations), axis=0)
     return found._replace(pair_p=np.where(known > 1, found.pair_p, np.nan))
 
@@ -82,6 +87,7 @@ def compare_groups(
         rng: A seed or a NumPy generator.
         modes: The modes to compare; by default all. Each may have up to 1,000 levels.
         design: Further covariates of the mean, as for `fit`. The groups share their effects.
+            Many small strata, such as matched pairs, are refused.
         structure: As for `fit`. It says how a mode is whitened. The groups are still compared in
             every pair of levels, and gaps are filled without it wherever the data allow that.
         noise: It must be None, since the whole covariance is compared.
@@ -92,6 +98,7 @@ def compare_groups(
     Warns:
         UnevenGapsWarning: If the groups differ in their gaps. It says when the p-values hold.
         FewObservationsWarning: If a structure had to fill the gaps of a mode that is compared.
+            That mode's correlations are then NaN.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(60, 4, 10))
@@ -120,11 +127,18 @@ def compare_groups(
         )
     chosen = _stated_modes(modes, labels)
     stated = StatedGroups(groups, labels, blocks.count)
-    covariates = cast(Design, stated.with_design(design))
-    model = replace(EQUALISING, design=covariates, structure=structure, rank=rank, sample=sample)
+    covariates = stated.with_design(design)
+    model = replace(
+        EQUALISING, design=cast(Design, covariates), structure=structure, rank=rank, sample=sample
+    )
     with serial_blas(), once_each(UserWarning):
         dataset = from_observations(data, model)
         grouping = stated.at(dataset.rows)
+        ranks = dataset.metadata.subspace.ranks
+        # A mode of rank one has nothing but its scale.
+        compared = [mode for mode in chosen if ranks[mode] > 1]
+        most_levels = max((ranks[mode] for mode in compared), default=1)
+        check_shuffling(covariates, dataset.mean.rows(slice(None)), grouping, most_levels)
         warn_if_undersampled(dataset.metadata, "Give it a structure=.")
         gaps_p = even_gaps_p_value(dataset, grouping, generator)
         is_uneven = gaps_p <= UNEVEN
@@ -132,22 +146,24 @@ def compare_groups(
         shared = fitted(filling, FILLING if is_uneven else EQUALISING)
         whitening = shared if filling is dataset else fitted(dataset, EQUALISING)
         whitener = whitening.filling_covariance
-        # A mode of rank one has nothing but its scale.
-        compared = [mode for mode in chosen if dataset.metadata.subspace.ranks[mode] > 1]
         pairs = _pairs(dataset, whitener, compared)
         with progress_bar(progress, "compare_groups") as tick:
             plan = Plan(compared, whitener, pairs, draws, generator, tick)
             found = findings(shared, grouping, plan, is_uneven)
     if gaps_p <= PLAINLY_UNEVEN:
-        warn(UNEVEN_GAPS[found.remedy], UnevenGapsWarning)
+        warn(UNEVEN_GAPS, UnevenGapsWarning)
     filled_by_structure = structured(filling, compared) if dataset.has_gaps else []
     if filled_by_structure:
         warn(structure_caveat(labels, filled_by_structure), FewObservationsWarning)
+    by_mode = {
+        mode: _where_comparable(result, is_filled_by_structure=mode in filled_by_structure)
+        for mode, result in zip(compared, found.modes, strict=True)
+    }
     details = Details(
         labels=labels,
-        by_mode=dict(zip(compared, map(_where_comparable, found.modes), strict=True)),
+        by_mode=by_mode,
         missing_share=1 - dataset.metadata.observed_share,
-        remedy=found.remedy,
+        has_uneven_gaps=is_uneven,
         filled_by_structure=filled_by_structure,
     )
     return GroupComparison(

@@ -1,7 +1,6 @@
 """From a shared fit to the p-values, by the route that the gaps allow."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,10 @@ from kronmanifold._progress import Tick
 from kronmanifold._types import Array
 
 from .completion import completions
-from .gaps import Remedy, own_matrices, seen_together
+from .gaps import own_matrices, seen_together
 from .group_comparison import ModeResult
 from .grouping import Grouping
-from .hiding import leaves_enough, with_like_gaps
+from .hiding import with_like_gaps
 from .matrices import GroupMatrices
 from .pairs import Pairs
 from .permutation import combined_p_value, labellings_of, p_value
@@ -31,7 +30,6 @@ class Findings(NamedTuple):
     scale_p: float
     scales: Array
     modes: list[ModeResult]
-    remedy: Remedy = Remedy.NONE
 
 
 class Plan(NamedTuple):
@@ -85,7 +83,6 @@ def _by_completing(shared: Solution, grouping: Grouping, scales: Scales, plan: P
         scale_p=float(np.median([version.scale_p for version in versions])),
         scales=scales.ratios,
         modes=results,
-        remedy=Remedy.COMPLETING,
     )
 
 
@@ -108,17 +105,21 @@ def _agreed(hidden: Findings, completed: Findings) -> Findings:
         scale_p=max(hidden.scale_p, completed.scale_p),
         scales=completed.scales,
         modes=results,
-        remedy=Remedy.COMPLETING_AND_HIDING,
     )
 
 
 def _with_uneven_gaps(shared: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:
     """Completing needs a separable covariance, and hiding needs gaps that ignore the values."""
     completed = _by_completing(shared, grouping, scales, plan)
-    if leaves_enough(shared.data, grouping):
-        with suppress(ValueError):  # Hiding left too little to fit.
-            return _agreed(_by_hiding(shared, grouping, plan), completed)
-    return completed
+    try:
+        hidden = _by_hiding(shared, grouping, plan)
+    except ValueError as error:
+        raise ValueError(
+            "The groups differ in their missing values, and hiding cells to make those alike "
+            "leaves too little to fit. Drop the levels that one group seldom has, or compare "
+            "fewer groups at a time."
+        ) from error
+    return _agreed(hidden, completed)
 
 
 def findings(shared: Solution, grouping: Grouping, plan: Plan, is_uneven: bool) -> Findings:

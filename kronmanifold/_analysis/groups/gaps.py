@@ -1,7 +1,6 @@
 """What gaps change: each group needs a fit of its own, and the gaps may differ between them."""
 
 from collections.abc import Sequence
-from enum import Enum, auto
 from functools import partial
 
 import numpy as np
@@ -29,14 +28,6 @@ _ROUNDING = 1e-12
 UNEVEN = 0.05
 # At this p-value they are warned of.
 PLAINLY_UNEVEN = 0.01
-
-
-class Remedy(Enum):
-    """What was done about gaps that differ between the groups."""
-
-    NONE = auto()
-    COMPLETING = auto()
-    COMPLETING_AND_HIDING = auto()
 
 
 def _own_fit(shared: Solution, rows: Array, name: str) -> Solution:

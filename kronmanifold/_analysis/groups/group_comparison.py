@@ -10,7 +10,6 @@ from kronmanifold._checks import optional_module
 from kronmanifold._data.labels import Labels, Mode, level_texts, some
 from kronmanifold._types import Array, Data
 
-from .gaps import Remedy
 from .verdicts import in_html, in_words
 
 if TYPE_CHECKING:
@@ -56,14 +55,14 @@ class Details(NamedTuple):
         labels: Those of the data.
         by_mode: The results of the modes that were compared, by their indices.
         missing_share: The share of the values that are missing.
-        remedy: What was done if the groups differ in their gaps.
+        has_uneven_gaps: Whether the groups differ in their gaps.
         filled_by_structure: The compared modes whose gaps were filled under a structure.
     """
 
     labels: Labels
     by_mode: Mapping[int, ModeResult]
     missing_share: float
-    remedy: Remedy
+    has_uneven_gaps: bool
     filled_by_structure: Sequence[int]
 
     def position(self, mode: Mode) -> int:

@@ -9,11 +9,16 @@ import numpy as np
 from kronmanifold._data.covariate import Covariate
 from kronmanifold._data.covariate_table import CovariateTable, Origin, fitted_table
 from kronmanifold._data.labels import Labels, level_texts, some
+from kronmanifold._model.means.base import LONE
 from kronmanifold._model.options import Design
 from kronmanifold._types import Array
 
 # Two observations lie opposite each other about their mean, so they show no spread of scales.
 LEAST_IN_GROUP = 3
+# The share of a group's degrees of freedom that further covariates may take.
+_MOST_ABSORBED = 0.2
+# How far they may raise a mode's statistic, in its standard deviations. A test at 5% then has 8%.
+_MOST_SHIFT = 0.25
 
 
 class Grouping(NamedTuple):
@@ -124,3 +129,70 @@ class StatedGroups:
         position = {name: index for index, name in enumerate(names)}
         codes = np.array([position[name] for name in factor.values.tolist()])
         return Grouping(tuple(names), codes)
+
+
+def _inflation(is_member: Array, basis: Array, spare: Array) -> float:
+    """How far the design raises a mode's statistic for one group, over its mean among shuffles.
+
+    The statistic is about the square of `Σ a_i r_i r_iᵀ`, for residuals r of equal length and the
+    contrast a of the group with the rest. Its mean is proportional to `Σ a_i a_j ρ_ij²`, where ρ
+    correlates the residuals. A shuffle parts those that are correlated, and those that are zero.
+
+    Args:
+        is_member: Whether each observation is in the group.
+        basis: An orthonormal basis of the covariates, less the groups' means.
+        spare: One less each observation's leverage.
+    """
+    has_residual = spare > LONE
+    rows = basis[has_residual] / np.sqrt(spare[has_residual, None])
+    is_inside = is_member[has_residual]
+    contrast = np.where(is_inside, 1 / is_inside.sum(), -1 / (~is_inside).sum())
+    of_all_pairs = np.square((rows.T * contrast) @ rows).sum()
+    of_each_with_itself = np.square(contrast * np.square(rows).sum(axis=1)).sum()
+    expected = contrast @ contrast + of_all_pairs - of_each_with_itself
+    shuffled = (1 / is_member.sum() + 1 / (~is_member).sum()) / has_residual.mean()
+    return float(expected / shuffled - 1)
+
+
+def check_shuffling(
+    covariates: CovariateTable, design: Array, grouping: Grouping, levels: int
+) -> None:
+    """Refuse covariates whose residuals cannot be shuffled, as those of many small strata cannot.
+
+    Strata that span the groups mix their covariances, which hides a difference. Strata within a
+    group leave it fewer independent residuals than a shuffled group has, which feigns one.
+
+    Args:
+        covariates: The groups, and then the further covariates.
+        design: Their n×q matrix.
+        grouping: The groups.
+        levels: The size d of the largest mode that is compared. The standard deviation of its
+            statistic is about 2/d of the mean.
+    """
+    _, *further = covariates.columns
+    if not further:
+        return
+    codes = grouping.codes
+    counts = grouping.counts
+    group_means = np.column_stack([grouping.means(column) for column in design.T])
+    directions = np.linalg.svd(design - group_means[codes], full_matrices=False).U
+    basis = directions[:, : design.shape[1] - len(counts)]
+    leverages = np.square(basis).sum(axis=1)
+    absorbed = np.bincount(codes, leverages) / (counts - 1)
+    spare = 1 - 1 / counts[codes] - leverages
+    if absorbed.max() > _MOST_ABSORBED:
+        group = int(absorbed.argmax())
+    else:
+        inflations = [_inflation(codes == group, basis, spare) for group in range(len(counts))]
+        if max(inflations) * levels / 2 <= _MOST_SHIFT:
+            return
+        group = int(np.argmax(inflations))
+    factors = [name for name in further if covariates.columns[name].is_factor]
+    factors.sort(key=lambda name: -len(covariates.columns[name].levels()))
+    named = some(list(map(repr, dict.fromkeys([*factors, *further]))))
+    raise ValueError(
+        f"The design's {named} would take {absorbed[group]:.0%} of the degrees of freedom of the "
+        f"group {grouping.names[group]!r}, whose residuals then cannot be shuffled with the "
+        "others. Merge small categories, or use fewer covariates. Matched pairs are not "
+        "independent, so this test does not suit them."
+    )

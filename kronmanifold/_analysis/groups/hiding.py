@@ -12,19 +12,8 @@ from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.preparation import resampled
 from kronmanifold._types import Array
 
-from .gaps import cell_counts
 from .grouping import LEAST_IN_GROUP, Grouping
 from .pooled import room_for
-
-# Each group must expect to keep this share of all cells.
-_LEAST_SHARE = 0.3
-
-
-def leaves_enough(data: Dataset, grouping: Grouping) -> bool:
-    """Whether hiding is expected to leave enough of the cells."""
-    by_group = zip(cell_counts(data, grouping), grouping.counts, strict=True)
-    left = np.prod([counts / size for counts, size in by_group], axis=0)
-    return bool(data.metadata.subspace.select(left).mean() >= _LEAST_SHARE)
 
 
 def _donors(grouping: Grouping, rng: np.random.Generator) -> Array:

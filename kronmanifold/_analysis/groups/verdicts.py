@@ -13,28 +13,18 @@ from kronmanifold._data.labels import Labels, some
 from kronmanifold._text import printable
 from kronmanifold._types import Array
 
-from .completion import COMPLETIONS
-from .gaps import Remedy
 from .permutation import chance_of_the_true_split
 
 if TYPE_CHECKING:
     from .group_comparison import GroupComparison
 
 LEVEL = 0.05
-UNEVEN_GAPS = {
-    Remedy.COMPLETING_AND_HIDING: (
-        "The groups differ in their gaps. So each p-value is the larger of two: one with the gaps "
-        "filled by draws, and one with cells hidden to make the gaps alike. The p-values are "
-        "valid if the covariance is separable, or if the gaps do not depend on the values. The "
-        "correlations can be biased if the covariance is not separable."
-    ),
-    Remedy.COMPLETING: (
-        "The groups differ in their gaps, and hiding cells to make those alike would leave too "
-        f"little. So {COMPLETIONS} sets of draws filled them, and the p-values hold only if the "
-        "covariance is separable. Check that with km.diagnose. If it is not, drop the levels that "
-        "one group seldom has, or compare fewer groups."
-    ),
-}
+UNEVEN_GAPS = (
+    "The groups differ in their gaps. So each p-value is the larger of two: one with the gaps "
+    "filled by draws, and one with cells hidden to make the gaps alike. The p-values are valid if "
+    "the covariance is separable, or if the gaps do not depend on the values, but they have little "
+    "power. The correlations assume that it is separable."
+)
 _MOST_PAIRS = 5
 _MOST_GROUPS = 8
 _WIDTH = 100
@@ -62,8 +52,8 @@ def structure_caveat(labels: Labels, modes: Sequence[int]) -> str:
     named = some([labels.describe(mode) for mode in modes])
     return (
         f"In {named}, the data cannot be fitted without the structure, so it filled the gaps. That "
-        "draws each group's correlations towards the structure, the more so the more gaps the "
-        "group has. Drop or average some levels, or leave the mode out of modes=."
+        "would draw the correlations towards the structure, so they are NaN, and the mode is "
+        "tested only as a whole. To compare its pairs, drop or average some levels."
     )
 
 
@@ -94,8 +84,6 @@ def _overall(result: "GroupComparison") -> str:
     shortage = _shortage(result)
     if shortage:
         return f"{shortage} ({p_value})."
-    if result.p_value <= LEVEL and result.details.remedy is Remedy.COMPLETING:
-        return f"the groups DIFFER in covariance ({p_value}), UNLESS their uneven gaps mislead."
     if result.p_value <= LEVEL:
         return f"the groups DIFFER in covariance ({p_value})."
     verdict = f"no sign that the groups differ in covariance ({p_value})."
@@ -136,7 +124,7 @@ def _mode(result: "GroupComparison", index: int) -> _Finding:
     count = int(np.count_nonzero(found.pair_p[rows, columns] <= LEVEL))
     verdict = _part(result, found.p_value)
     if not count:
-        if found.p_value <= LEVEL:
+        if found.p_value <= LEVEL and index not in result.details.filled_by_structure:
             verdict += (
                 " No one pair stands out: it may lie in the levels' variances, or in many pairs."
             )
@@ -157,10 +145,10 @@ def _mode(result: "GroupComparison", index: int) -> _Finding:
 def _gaps(result: "GroupComparison") -> list[str]:
     details = result.details
     missing = f"{100 * details.missing_share:.2g}% of the values are missing"
-    if details.remedy is Remedy.NONE:
-        lines = [f"{missing}, with no sign that the groups differ in their gaps."]
+    if details.has_uneven_gaps:
+        lines = [f"{missing}. {UNEVEN_GAPS}"]
     else:
-        lines = [f"{missing}. {UNEVEN_GAPS[details.remedy]}"]
+        lines = [f"{missing}, with no sign that the groups differ in their gaps."]
     if details.filled_by_structure:
         lines.append(structure_caveat(details.labels, details.filled_by_structure))
     return lines

@@ -82,6 +82,29 @@ def test_a_further_design_is_removed():
     assert_same(compare(data, "arm", design=["arm", "age"]), expected)
 
 
+@pytest.mark.parametrize(
+    "strata",
+    [
+        np.arange(60) // 2,
+        CODES * (np.arange(60) // 6),
+        np.where(np.arange(60) < 40, 0, CODES * np.arange(60)),
+    ],
+    ids=["matched pairs", "sites of three in one group", "sites of one"],
+)
+def test_many_small_strata_are_refused(strata):
+    design = {"age": np.sqrt(np.arange(60)), "site": strata.astype(str)}
+    with pytest.raises(ValueError, match=r"'site'.*cannot be shuffled"):
+        compare(design=design)
+
+
+def test_a_larger_mode_bears_fewer_sites_within_a_group():
+    design = {"site": (CODES * (np.arange(60) // 12)).astype(str)}
+    data = simulate((3, 20), 60)
+    assert compare(data, design=design, modes=0).p_value > 0.05
+    with pytest.raises(ValueError, match="cannot be shuffled"):
+        compare(data, design=design)
+
+
 def test_an_identity_elsewhere_gives_ordinary_correlations():
     rng = np.random.default_rng(0)
     data = 2 * rng.normal(size=(2000, 1, 1)) + rng.normal(size=(2000, 2, 10))
@@ -124,18 +147,22 @@ def test_only_uneven_gaps_are_warned_of():
         assert "larger of two" in repr(compare(UNEVEN))
 
 
-def test_the_verdict_says_when_uneven_gaps_were_filled_by_the_model():
-    data = np.where(CODES[:, None, None], with_gaps(Y, 0.6), with_gaps(Y, 0.35, 1))
-    data[CODES == 1] *= 3
-    with pytest.warns(km.UnevenGapsWarning, match="5 sets of draws filled them"):
-        assert "UNLESS their uneven gaps mislead" in repr(compare(data))
+def test_uneven_gaps_that_cannot_be_made_alike_are_refused():
+    data = simulate((2, 2), 400)
+    groups = np.arange(400) % 10
+    data[groups > 0] = with_gaps(data[groups > 0], 0.5)
+    with pytest.raises(ValueError, match="hiding cells to make those alike leaves too little"):
+        compare(data, groups)
 
 
 def test_a_structure_that_must_fill_the_gaps_is_named():
     data = labelled(with_gaps(simulate((2, 20), 24), 0.05))
     options = {"groups": CODES[:24], "structure": {"hour": "ar1"}}
     with pytest.warns(km.FewObservationsWarning, match="In mode 'hour'.*towards the structure"):
-        assert "without the structure" in repr(compare(data, **options))
+        found = compare(data, **options)
+    assert "without the structure" in repr(found)
+    assert np.isnan(found.difference("hour")).all() and found.mode_p("hour") > 0.05
+    assert np.isfinite(found.difference("site")).all()
     assert "structure" not in repr(compare(data, modes="site", **options))
 
 
@@ -196,7 +223,11 @@ LACKING[CODES == 1, 2] = np.nan
         ({"noise": "constant"}, ValueError, "leave noise= out"),
         ({"data": dask.array.from_array(Y)}, TypeError, "Dask"),
         ({"data": LACKING}, ValueError, "group '1'.*level 2 is never observed"),
-        ({"design": np.eye(60)[:, 0:56:2]}, ValueError, "group '0' has too little left"),
+        (
+            {"design": np.eye(60)[:, 0:56:2]},
+            ValueError,
+            "97% of the degrees of freedom of the group '0'",
+        ),
     ],
 )
 def test_bad_input_is_refused_by_name(arguments, error, message):
