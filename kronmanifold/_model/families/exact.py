@@ -189,13 +189,6 @@ def _left_out_tails(tails: Tails, residuals: Residuals, scale: Operator) -> _Lef
     return _LeftOutTails(refitted, multiple / widening, distances / multiple)
 
 
-def _check_tails(optimum: Optimum) -> None:
-    """Refuse a joint fit that has collapsed, before anything is whitened by it."""
-    e_step = optimum.expectation
-    if isinstance(e_step, EStep) and e_step.tails.has_weights:
-        check_not_collapsed(e_step.distances)
-
-
 def _is_empirical_bayes(prior: Prior) -> bool:
     return prior is None or prior_name(prior) == "empirical-bayes"
 
@@ -298,14 +291,12 @@ class Exact(Joint):
         if not optimum.data.has_gaps or not is_affordable(optimum.data):
             return None
         assert isinstance(optimum.expectation, EStep)
-        _check_tails(optimum)
         centre = _Data(optimum).centre(Joint.at(optimum))
         return OwnRounds(optimum.expectation, centre, _own_prior(optimum, centre))
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
         """The conjugate posterior around the joint fit. Heavy tails are then fitted again."""
-        _check_tails(optimum)
         joint = Joint.at(optimum)
         metadata = optimum.data.metadata
         data = _data_of(optimum)
