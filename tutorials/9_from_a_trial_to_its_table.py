@@ -52,7 +52,7 @@ print(posterior)
 # how the four estimates are correlated, and so can test that all of them are zero.
 
 treatment = "ARMCD[TRT]"
-by_visit = posterior.contrast(treatment, data=trial)
+by_visit = posterior.contrast(treatment)
 print(by_visit)
 km.plot.contrast(posterior, treatment)
 
@@ -62,8 +62,8 @@ km.plot.contrast(posterior, treatment)
 # ``cells=`` says how to combine the visits. Do not combine their standard errors by hand. The same
 # patients stand behind each, so treating them as independent makes the average look too certain.
 
-average = posterior.contrast(treatment, cells={"AVISIT": "mean"}, data=trial)
-change = posterior.contrast(treatment, cells={"AVISIT": {"VIS4": 1, "VIS1": -1}}, data=trial)
+average = posterior.contrast(treatment, cells={"AVISIT": "mean"})
+change = posterior.contrast(treatment, cells={"AVISIT": {"VIS4": 1, "VIS1": -1}})
 as_if_independent = np.linalg.norm(by_visit.standard_error) / trial.sizes["AVISIT"]
 print(f"The average's standard error is {average.standard_error:.2f}, not {as_if_independent:.2f}.")
 assert as_if_independent < average.standard_error

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from kronmanifold._checks import probability
+from kronmanifold._deferred import Deferred
 from kronmanifold._matrices.structures.parametrised import LINEAR, Link
 from kronmanifold._types import Array, Data
 from kronmanifold._warnings import JointTestWarning, warn
 
-from .estimate_table import EstimateTable, axes_of
+from .estimate_table import MOST_ROWS, EstimateTable, axes_of
 from .joint_test import NO_ERRORS, NORMAL_DF, UNKNOWN_COVARIANCE, JointTest, NoJointTest
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ class Estimate:
         link: Link = LINEAR,
         label: Callable[[Array], Data] = np.asarray,
         method: str = "",
-        joint: JointTest | NoJointTest = UNKNOWN_COVARIANCE,
+        joint: Deferred[JointTest | NoJointTest] | None = None,
         axis_names: Sequence[str] = (),
     ) -> None:
         self._centre = centre
@@ -70,7 +71,7 @@ class Estimate:
         self._df = df
         self._link = link
         self._label = label
-        self._joint = joint
+        self._joint = joint or Deferred.known(UNKNOWN_COVARIANCE)
         self._axis_names = axis_names
         self.method = method
 
@@ -104,12 +105,12 @@ class Estimate:
     def joint_test(self) -> JointTest | NoJointTest:
         """The F test that all the entries are zero, or else the reason why there is none.
 
-        It needs the covariance among the entries, which `Posterior.contrast` finds if it is given
-        `data=`. Entries that have no standard error are left out, and one that follows from the
+        It needs the covariance among the entries, which takes a pass over the observations on
+        first use. Entries that have no standard error are left out, and one that follows from the
         others adds nothing. For a single entry, F is the square of t.
         """
         if np.size(self._centre) != 1:
-            return self._joint
+            return self._joint.get()
         if not self._link.has_null:
             return NoJointTest("zero is no hypothesis")
         if np.isnan(np.asarray(self.p_value)).any():
@@ -146,7 +147,7 @@ class Estimate:
             upper = self._link.value(self._centre + reach)
         return self._shown(lower), self._shown(upper)
 
-    def _table(self, level: float) -> EstimateTable:
+    def _table(self, level: float, notes: Sequence[str] = ()) -> EstimateTable:
         value = self.value
         lower, upper = self.interval(level)
         columns = {
@@ -157,11 +158,15 @@ class Estimate:
             "p_value": self.p_value,
             "df": self.df,
         }
-        notes = [f"Intervals are {100 * level:g}%. Standard errors: {self.method}."]
-        if np.size(self._centre) > 1 and self._link.has_null:
-            notes.append(str(self._joint))
         flat = {heading: np.ravel(values) for heading, values in columns.items()}
         return EstimateTable(axes_of(value, self._axis_names), flat, notes)
+
+    def _printed_table(self) -> EstimateTable:
+        notes = [f"Intervals are {_PRINTED_LEVEL:.0%}. Standard errors: {self.method}."]
+        # A test of many entries can take far longer than the fit, so printing does not start one.
+        if 1 < np.size(self._centre) <= MOST_ROWS and self._link.has_null:
+            notes.append(str(self.joint_test))
+        return self._table(_PRINTED_LEVEL, notes)
 
     def to_dataframe(self, level: float = 0.95) -> "pandas.DataFrame":
         """A pandas table with a row for each entry, indexed by its labels or positions.
@@ -180,10 +185,10 @@ class Estimate:
         return self._table(level).frame()
 
     def _repr_html_(self) -> str:
-        return self._table(_PRINTED_LEVEL).html()
+        return self._printed_table().html()
 
     def __str__(self) -> str:
-        return self._table(_PRINTED_LEVEL).text()
+        return self._printed_table().text()
 
     def __repr__(self) -> str:
         if np.ndim(self._centre):

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _WIDTH = 79
 _LABEL_WIDTH = 24
 # A table with more rows than the first shows only the second number at each end.
-_MOST_ROWS = 30
+MOST_ROWS = 30
 _END_ROWS = 8
 _ELLIPSIS = "..."
 _FORMATS = {"p_value": ".3g", "df": ".1f"}
@@ -75,7 +75,7 @@ class EstimateTable(NamedTuple):
 
     @property
     def _all_notes(self) -> list[str]:
-        if self._count <= _MOST_ROWS:
+        if self._count <= MOST_ROWS:
             return list(self.notes)
         abridged = f"These are {2 * _END_ROWS} of {self._count:,} rows; to_dataframe() has all."
         return [abridged, *self.notes]
@@ -93,7 +93,7 @@ class EstimateTable(NamedTuple):
 
     def _shown_rows(self) -> list[list[str]]:
         count = self._count
-        if count <= _MOST_ROWS:
+        if count <= MOST_ROWS:
             return self._rows_at(range(count))
         rows = self._rows_at([*range(_END_ROWS), *range(count - _END_ROWS, count)])
         rows.insert(_END_ROWS, [_ELLIPSIS] * len(self._headings))

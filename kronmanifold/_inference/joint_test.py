@@ -67,6 +67,7 @@ class NoJointTest(NamedTuple):
 
 UNKNOWN_COVARIANCE = NoJointTest("the covariance among the entries is not known")
 NO_ERRORS = NoJointTest("no entry has a standard error")
+SINGULAR_COVARIANCE = NoJointTest("some entries follow exactly from the others", "Leave those out.")
 BROKEN_RELATION = NoJointTest(
     "the estimates break a linear relation that their errors obey, and a test would miss that "
     "part of the effect",
@@ -88,24 +89,25 @@ def lack_of_df(count: int, df: float) -> NoJointTest | None:
     return None
 
 
-def hotelling(
-    values: Array, covariance: Array, df: float, left_out: int
-) -> JointTest | NoJointTest:
+def whitener_of(covariance: Array) -> Array | None:
+    """A matrix W with `W V Wᵀ = I` for a covariance V, or None if V is singular."""
+    errors = np.sqrt(covariance.diagonal())
+    variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])
+    if variances[0] <= _SINGULAR * variances[-1]:
+        return None
+    return (axes / np.sqrt(variances)).T / errors
+
+
+def hotelling(white_values: Array, df: float, left_out: int) -> JointTest:
     """Refer `bᵀV⁻¹b (η − r + 1) / (η r)` to `F(r, η − r + 1)`.
 
     Args:
-        values: b, of shape `(r,)`.
-        covariance: V, of shape `(r, r)`.
+        white_values: The r values b, whitened by their estimated covariance V.
         df: η, the degrees of freedom of a Wishart matrix that varies as much as V does.
             It is at least r, as `lack_of_df` checks.
         left_out: The number of entries that are not among the values.
     """
-    count = len(values)
+    count = len(white_values)
     denominator_df = df - count + 1
-    errors = np.sqrt(covariance.diagonal())
-    variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])
-    if variances[0] <= _SINGULAR * variances[-1]:
-        return NoJointTest("some entries follow exactly from the others", "Leave those out.")
-    distance = (np.square((values / errors) @ axes) / variances).sum()
-    statistic = float(distance * denominator_df / (df * count))
+    statistic = float(white_values @ white_values * denominator_df / (df * count))
     return JointTest(statistic, count, denominator_df, left_out)

@@ -185,7 +185,7 @@ def _has_other_intervals(symmetry, case, structure):
 
 
 def _has_other_draws(symmetry, case):
-    """Simulated draws fill the exact family's gaps, and measure what gaps cost a structure."""
+    """Simulated draws measure what gaps cost a structure."""
     return symmetry in (permuted_observations, reversed_modes) and np.isnan(case.values).any()
 
 
@@ -222,8 +222,6 @@ def check_symmetry(symmetry, case, outcome, rng):
         _assert_near(found.shapes[mode], expected.shapes[mode], 1, f"{name}: a parameter")
         if not _has_other_intervals(symmetry, case, structure):
             _assert_near(own[1:], wanted[1:], 1, f"{name}: an interval")
-    if case.options["family"] == "exact" and _has_other_draws(symmetry, case):
-        return  # The draw chooses the weight of its centre, on which all the rest depends.
     units = np.multiply.outer(spreads, spreads)
     _assert_near(found.covariance, expected.covariance, units, f"{name}: the covariance")
     _assert_near(found.effect, expected.effect, spreads, f"{name}: an effect")

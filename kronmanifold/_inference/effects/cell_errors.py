@@ -24,7 +24,7 @@ import numpy as np
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._model.dataset.dataset import Dataset
-from kronmanifold._model.means.base import LONE, Mean, cell_grams
+from kronmanifold._model.means.base import LONE, Mean, cell_grams, pseudo_inverse
 from kronmanifold._types import Array
 
 # Residual degrees of freedom are a whole number but for rounding, so this tells one from none.
@@ -53,6 +53,11 @@ class MeanFit(NamedTuple):
     def design(self, rows: slice) -> Array:
         """The rows `√w x`, in which weighted least squares is ordinary."""
         return self.mean.rows(rows) * np.sqrt(self.weights[rows, None])
+
+    def influences(self, contrast: Array) -> Array:
+        """`cᵀ(XᵀWX)⁻¹x` for each row x of the design, of shape `(n,)`."""
+        solved = pseudo_inverse(self.mean.gram(self.weights)) @ contrast
+        return self.mean.rows(slice(0, self.mean.count)) @ solved
 
 
 class CellErrors(NamedTuple):

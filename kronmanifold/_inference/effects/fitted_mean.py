@@ -12,7 +12,7 @@ from kronmanifold._data.design import INTERCEPT, Coding
 from kronmanifold._data.labels import Labels, some
 from kronmanifold._deferred import Deferred
 from kronmanifold._inference.estimate import Estimate
-from kronmanifold._inference.joint_test import NoJointTest
+from kronmanifold._inference.joint_test import JointTest, NoJointTest
 from kronmanifold._model.options import Columns, Design
 from kronmanifold._types import Array
 
@@ -25,7 +25,6 @@ ROUNDING = 1e-14
 # A row is undetermined if more than this share of its squared length lies in what is left open.
 MOST_UNDETERMINED_SHARE = 1e-9
 _TINY = 1e-300
-_NEEDS_DATA = NoJointTest("the covariance among the cells is not known", "Pass data= to contrast.")
 
 
 class MeanErrors(NamedTuple):
@@ -140,7 +139,9 @@ class FittedMean:
             )
         return by_column @ self.columns.transform
 
-    def estimate(self, row: Array, labels: Labels, joint: NoJointTest = _NEEDS_DATA) -> Estimate:
+    def estimate(
+        self, row: Array, labels: Labels, joint: Deferred[JointTest | NoJointTest] | None = None
+    ) -> Estimate:
         """The combination `cᵀβ` of each cell's coefficients β, with the standard error `√(cᵀCc)`.
 
         C is the cell's `errors.covariance`. The standard error and its degrees of freedom are NaN
@@ -149,7 +150,7 @@ class FittedMean:
         Args:
             row: c, as weights on the basis, of shape `(q,)`.
             labels: Those of the data.
-            joint: Why the cells are not tested together.
+            joint: The test of all the cells together.
         """
         if self.errors is None:
             raise ValueError(

@@ -20,7 +20,6 @@ from kronmanifold._matrices.linalg.krylov import conjugate_gradients
 from kronmanifold._model.gaps.base import Effort
 from kronmanifold._model.gaps.routes import Gaps, Plan
 from kronmanifold._types import Array
-from kronmanifold._warnings import ConvergenceWarning, warn
 
 from .sandwich import RIDGE
 
@@ -136,10 +135,9 @@ class NormalEquations:
         )
         left = float(self._lengths(scaled - self._product(solution)).max() / typical)
         if not left <= _HARMFUL_RESIDUAL:
-            warn(
+            raise ValueError(
                 f"Conjugate gradients left {left:.1e} of the equations for the mean unsolved, so "
-                "its uncertainty is understated. Drop the levels that are seldom observed.",
-                ConvergenceWarning,
+                "its uncertainty is not known. Drop the levels that are seldom observed."
             )
         return solution * scales
 

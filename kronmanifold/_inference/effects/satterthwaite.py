@@ -85,15 +85,38 @@ def _unit(contrast: Array) -> Array:
     return contrast / (np.abs(contrast).max() or 1)
 
 
-def _matched_df(mean: Array, half_variance: Array) -> Array:
-    """The η of the scaled χ² with these moments. It is 1 where there is no residual."""
+def _matched_df(parts: Array, half_variance: Array) -> Array:
+    """The η of the scaled χ² whose mean is the sum of each row of parts, or 1 with no residual."""
+    mean = parts.sum(axis=1)
     return np.divide(mean**2, half_variance, out=np.ones(len(mean)), where=half_variance > 0)
 
 
 def contrast_df(design: Array, seen: Array, contrast: Array) -> Array:
     """The degrees of freedom of the `variance_form` in each of g cells, of shape `(g,)`."""
     form = variance_form(design, seen, _unit(contrast))
-    return _matched_df(form.expected.sum(axis=1), form.half_variance)
+    return _matched_df(form.expected, form.half_variance)
+
+
+def welch_share(observed: Array, expected: Array, influences: Array) -> float:
+    """The share of a covariance's degrees of freedom that unequal variances leave, at most 1.
+
+    A sum of independent parts, of sizes s, has about `(Σ s)² / Σ s²` degrees of freedom. One
+    observation says little of its own variance, so that is fitted as a linear function of its
+    influence on the contrast. Two groups then have a variance each, as in Welch's test and in
+    Krishnamoorthy and Yu's for several outcomes.
+
+    Args:
+        observed: Each observation's part in the trace of the whitened covariance, of shape `(n,)`.
+        expected: What equal variances would make of those parts, up to a multiple.
+        influences: Each observation's `cᵀ(XᵀX)⁻¹x`.
+    """
+    basis = np.column_stack([np.ones(len(influences)), _unit(influences)])
+    coefficients = pseudo_inverse(basis.T * expected @ basis) @ (basis.T @ observed)
+    fitted = expected * np.maximum(basis @ coefficients, 0)
+    if not fitted.any():
+        return 1.0
+    unequal, equal = (parts.sum() ** 2 / np.square(parts).sum() for parts in (fitted, expected))
+    return min(float(unequal / equal), 1.0)
 
 
 @dataclass(frozen=True)
@@ -127,7 +150,9 @@ class Satterthwaite:
         return np.maximum(df * self.share, 1)
 
     def _moments(self, contrast: Array, shares: csr_array) -> tuple[Array, Array]:
-        """The mean and half the variance of the estimated variance of r combinations of cells.
+        """The moments of the estimated variance of r combinations of cells.
+
+        They are each observation's part in the mean, of shape `(r, n)`, and half the variance.
 
         If the cells were independent, the observations' parts in a combination would have the
         covariance `Ω = Σ λ Ω_cell`, where λ is a cell's share. The moments are `tr Ω` and `‖Ω‖²`.
@@ -144,7 +169,7 @@ class Satterthwaite:
             own_shares = by_cell[:, cells]
             diagonals += own_shares @ form.expected
             off_diagonal_norms += own_shares @ np.sqrt(np.maximum(rest, 0))
-        return diagonals.sum(axis=1), np.square(diagonals).sum(axis=1) + off_diagonal_norms**2
+        return diagonals, np.square(diagonals).sum(axis=1) + off_diagonal_norms**2
 
     def of_combinations(self, contrast: Array, shares: csr_array) -> Array:
         """The degrees of freedom of r combinations of cells with gaps, of shape `(r,)`.
@@ -168,13 +193,20 @@ class Satterthwaite:
             shares: As for `of_combinations`.
             rank: k, the number of independent combinations among them.
         """
-        means, half_variances = self._moments(contrast, shares)
-        of_each = _matched_df(means, half_variances)
+        parts, half_variances = self._moments(contrast, shares)
+        of_each = _matched_df(parts, half_variances)
+        means = parts.sum(axis=1)
         standardised = np.divide(1, means, out=np.zeros(len(means)), where=means > 0)
         trace_shares = csr_array((standardised @ shares)[None])
         [of_trace] = _matched_df(*self._moments(contrast, trace_shares))
         df = (rank + 1) / (rank / of_trace + np.mean(1 / of_each))
         return max(float(df) * self.share, 1)
+
+    def expected_parts(self, contrast: Array, shares: csr_array) -> Array:
+        """Each observation's expected part in the sum of the standardised variances, `(n,)`."""
+        parts, _ = self._moments(contrast, shares)
+        means = parts.sum(axis=1)
+        return (parts[means > 0] / means[means > 0, None]).sum(axis=0)
 
     def _chunks(self, wanted: Array) -> Iterator[tuple[Array, Array]]:
         """A few of the wanted cells at a time, and which observations have each, as `(g, n)`."""

@@ -9,10 +9,17 @@ from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.likelihoods.expectation import Expectation
-from kronmanifold._model.means.base import Mean
+from kronmanifold._model.means.base import Mean, pseudo_inverse
 from kronmanifold._types import Array
 
-from .cell_errors import MeanFit, cell_errors, is_plain_average, own_least_squares, seen_cells
+from .cell_errors import (
+    MeanFit,
+    cell_errors,
+    is_plain_average,
+    own_grams,
+    own_least_squares,
+    seen_cells,
+)
 from .fitted_mean import MeanErrors
 from .pooling import model_df, weighting_cost
 from .sandwich import sandwich
@@ -90,10 +97,11 @@ def _from_residuals(
     return MeanErrors(covariance, _degrees_of_freedom(data, fit), method)
 
 
-def mean_errors(
-    data: Dataset, distribution: Family, fit: MeanFit, expectation: Expectation
-) -> MeanErrors:
+def mean_errors(distribution: Family, coefficients: Array, expectation: Expectation) -> MeanErrors:
     """The uncertainty of a mean that was estimated."""
+    data = expectation.data
+    own_inverses = pseudo_inverse(own_grams(data, expectation.weights))
+    fit = MeanFit(data.mean, coefficients, expectation.weights, own_inverses)
     centre = distribution.modelled().embedded(data.metadata.subspace.embeddings)
     if needs_the_model(data):
         errors = _from_the_model(data, distribution, fit, centre)

@@ -2,7 +2,11 @@
 
 from dataclasses import replace
 
-from kronmanifold._inference.effects.assembly import fitted_mean, warn_of_undetermined
+from kronmanifold._inference.effects.assembly import (
+    fitted_mean,
+    posterior_mean,
+    warn_of_undetermined,
+)
 from kronmanifold._inference.solving.solution import Solution
 
 from .boundaries import warn_of_boundaries
@@ -48,7 +52,7 @@ def assemble(solution: Solution) -> Fitted:
             for stated, fitted in zip(metadata.structures, distribution.parameters, strict=True)
         ]
         metadata = replace(metadata, structures=structures)
-    mean = fitted_mean(expectation, distribution)
+    mean = posterior_mean(solution, distribution)
     warn_of_undetermined(mean, metadata)
     return Fitted(
         distribution=distribution,

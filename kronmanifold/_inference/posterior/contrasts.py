@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from kronmanifold._data.labels import Labels
+from kronmanifold._deferred import Deferred
 from kronmanifold._inference.effects.across.base import JointErrors, by_cell
 from kronmanifold._inference.effects.across.by_model import ByModel
 from kronmanifold._inference.effects.across.combinations import (
@@ -30,11 +32,13 @@ from kronmanifold._inference.estimate import Estimate
 from kronmanifold._inference.joint_test import (
     BROKEN_RELATION,
     NO_ERRORS,
+    SINGULAR_COVARIANCE,
     JointTest,
     NoJointTest,
     hotelling,
     lack_of_df,
     too_many,
+    whitener_of,
 )
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.means.base import pseudo_inverse
@@ -50,6 +54,7 @@ _CANCELLED = 1e-12
 # A joint test may ignore so many standard errors of an entry. A relation that `rank=` states holds
 # only roughly, so even an absent effect breaks it a little.
 _MOST_IGNORED = 1
+_NEEDS_DATA = NoJointTest("this posterior holds no observations", "Pass data= to contrast.")
 
 
 class _Uncertainty(NamedTuple):
@@ -166,7 +171,15 @@ class _Combined:
             return BROKEN_RELATION
         to_basis = plan.basis.matrix
         left_out = len(self.values) - len(values)
-        return hotelling(to_basis @ values, to_basis @ covariance @ to_basis.T, plan.df, left_out)
+        whitener = whitener_of(to_basis @ covariance @ to_basis.T)
+        if whitener is None:
+            return SINGULAR_COVARIANCE
+        to_white = whitener @ to_basis
+        rank = len(to_white)
+        df = plan.df
+        if rank > 1:  # A single combination keeps its t test.
+            df = max(df * self._errors.observed_df_share(self._weights[tested], to_white), rank)
+        return hotelling(to_white @ values, df, left_out)
 
     def uncertainty(self) -> _Uncertainty:
         errors = self._errors
@@ -207,7 +220,7 @@ def _estimate(combinations: Combinations, values: Array, uncertainty: _Uncertain
         df=uncertainty.df.reshape(combinations.shape),
         label=combinations.label,
         method=uncertainty.method,
-        joint=uncertainty.joint,
+        joint=Deferred.known(uncertainty.joint),
         axis_names=combinations.names,
     )
 
@@ -220,59 +233,70 @@ def _of_stated_mean(fitted: Fitted, row: Array, combinations: Combinations) -> E
     )
 
 
-def _check_can_combine(mean: FittedMean, data: Data) -> None:
-    if data is None:
-        raise ValueError(
-            "cells= needs data=, the observations that were fitted, since a posterior holds no "
-            "covariance between the cells' estimates."
-        )
-    if mean.record is None:
+def _observations(fitted: Fitted, data: Data) -> SameData:
+    """The fit's own observations or, if it has let them go, the caller's. Any `data` is checked."""
+    record = fitted.mean.record
+    if record is None:
         raise ValueError(
             "This posterior comes from a file of an earlier release, which kept too little of its "
             "data for cells= or data=. Fit the data again, or leave out both."
         )
+    given = None if data is None else same_data(data, fitted.metadata, fitted.mean, fitted.weights)
+    if fitted.solution is not None:
+        return SameData(fitted.solution.data, record, fitted.solution.expectation.weights)
+    if given is None:
+        raise ValueError(
+            "This posterior was loaded, or has let go of its observations, so cells= needs data=, "
+            "the observations that were fitted."
+        )
+    return given
 
 
-def _across_cells(
-    fitted: Fitted, same: SameData, row: Array, combinations: Combinations, solves: Solves
-) -> Estimate:
-    combined = _Combined(fitted, same, row, combinations.weights, solves)
-    return _estimate(combinations, combined.values, combined.uncertainty())
-
-
-def _in_each_cell(
-    fitted: Fitted, same: SameData, row: Array, cells: Combinations, solves: Solves
-) -> Estimate:
-    """Each cell's own error is known already, so only a joint test is worth the work."""
-    mean = fitted.mean
+def _test_of_all_cells(
+    fitted: Fitted, same: Deferred[SameData], row: Array, solves: Solves
+) -> JointTest | NoJointTest:
+    """Each cell's own error is known already, so nothing is solved unless there can be a test."""
     labels = fitted.metadata.labels
     if refusal := _over_the_limit(math.prod(labels.dims)):
-        return mean.estimate(row, labels, refusal)
-    combined = _Combined(fitted, same, row, cells.weights, solves)
-    own_errors = np.ravel(mean.estimate(row, labels).standard_error)
-    plan = combined.plan(~np.isnan(own_errors))
-    if isinstance(plan, NoJointTest):
-        return mean.estimate(row, labels, plan)
-    return _estimate(cells, combined.values, combined.uncertainty())
+        return refusal
+    has_error = ~np.isnan(np.ravel(fitted.mean.estimate(row, labels).standard_error))
+    with serial_blas():
+        cells = stated_combinations({}, labels)
+        combined = _Combined(fitted, same.get(), row, cells.weights, solves)
+        plan = combined.plan(has_error)
+        return plan if isinstance(plan, NoJointTest) else combined.uncertainty().joint
 
 
 def contrasts(
-    fitted: Fitted, rows: Sequence[Array], cells: Cells | None, data: Data
+    fitted: Fitted, rows: Sequence[Array], cells: Cells | None, data: Data = None
 ) -> list[Estimate]:
     """A `contrast` for each row. They share the check of the data, and the solves for the gaps."""
     mean = fitted.mean
     labels = fitted.metadata.labels
-    if cells is None and data is None:
-        return [mean.estimate(row, labels) for row in rows]
-    combinations = stated_combinations({} if cells is None else cells, labels)
     if mean.is_stated:
+        combinations = stated_combinations({} if cells is None else cells, labels)
         return [_of_stated_mean(fitted, row, combinations) for row in rows]
-    _check_can_combine(mean, data)
-    estimate = _in_each_cell if cells is None else _across_cells
+    if cells is None and data is None and fitted.solution is None:
+        return [mean.estimate(row, labels, Deferred.known(_NEEDS_DATA)) for row in rows]
+
     solves = Solves()
-    with serial_blas():
-        same = same_data(data, fitted.metadata, mean, fitted.weights)
-        return [estimate(fitted, same, row, combinations, solves) for row in rows]
+    if cells is not None:
+        combinations = stated_combinations(cells, labels)
+        with serial_blas():
+            same = _observations(fitted, data)
+            each = (_Combined(fitted, same, row, combinations.weights, solves) for row in rows)
+            return [_estimate(combinations, one.values, one.uncertainty()) for one in each]
+
+    observations = Deferred(partial(_observations, fitted, data))
+    tests = [
+        Deferred(partial(_test_of_all_cells, fitted, observations, row, solves)) for row in rows
+    ]
+    if data is not None:
+        # The caller may change their array later, so it is checked and used at once.
+        observations.get()
+        for test in tests:
+            test.get()
+    return [mean.estimate(row, labels, test) for row, test in zip(rows, tests, strict=True)]
 
 
 def contrast(fitted: Fitted, row: Array, cells: Cells | None, data: Data) -> Estimate:

@@ -244,8 +244,9 @@ class Posterior:
             cells: How to combine the cells. It is an array of weights, of shape `dims` or
                 `(r, *dims)`, or a dict from modes to `"mean"`, a level, or weights on the levels
                 as an array, a Series or a dict. The modes that a dict does not name are kept.
-            data: The observations that were fitted, which `cells` and `joint_p_value` need. Any
-                others are refused. If they have labels, they may be in any order.
+            data: The observations that were fitted. Only a posterior that no longer holds them,
+                such as a loaded one, needs them for `cells` and `joint_p_value`. Any others are
+                refused. If they have labels, they may be in any order.
 
         Returns:
             An `Estimate` with an entry for each cell or, with `cells`, for each combination.
@@ -253,7 +254,7 @@ class Posterior:
         Example:
             >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
             >>> posterior = km.fit(Y, design={"arm": ["control", "treated"] * 20})
-            >>> effect = posterior.contrast("arm[treated]", cells={0: "mean"}, data=Y)
+            >>> effect = posterior.contrast("arm[treated]", cells={0: "mean"})
             >>> effect.value.shape, effect.joint_p_value > 0.01
             ((3,), True)
         """

@@ -6,6 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from kronmanifold._data.labels import some
+from kronmanifold._inference.effects.assembly import (
+    can_take_exact_covariance,
+    needs_exact_covariance,
+)
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._model.families.bound import Terms
@@ -127,6 +131,10 @@ def _model_facts(fitted: Fitted) -> dict[str, str]:
         facts["data"] += f"; {empty:,} with no values left out"
     if mean.columns.coding:
         facts["design"] = some(_short(mean.names), _MOST_NAMES)
+    is_separable = not (fitted.report.is_refilled or can_take_exact_covariance(mean, metadata))
+    if is_separable and needs_exact_covariance(mean, metadata):
+        cause = "the mean is pooled" if mean.pooled else f"the cells are over {MOST_CELLS:,}"
+        facts["effects"] = f"assume separability, as {cause}"
     if mean.pooled:
         pooled = [metadata.labels.describe(mode) for mode in mean.pooled]
         facts["mean"] = f"constant along {some(pooled)}"

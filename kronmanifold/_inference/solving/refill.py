@@ -4,8 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._model.families.exact_gaps import OwnRounds
 from kronmanifold._model.families.refilling import Refill, Refilling
+from kronmanifold._model.likelihoods.expectation import Expectation
 from kronmanifold._types import Array
+from kronmanifold._warnings import ConvergenceWarning, warn
 
 from .loop import FixedPoint, Status, iterate
 from .solution import Settings, Solution, Step
@@ -66,3 +70,22 @@ def refilled(solution: Solution, settings: Settings) -> Solution:
     history[-1] = history[-1]._replace(residual=max(last.residual, solution.residual))
     solution = replace(solution, expectation=last.expectation, history=history)
     return solution if status is Status.CONVERGED else replace(solution, status=status, detail="")
+
+
+def under_exact_covariance(solution: Solution, centre: Operator) -> Expectation:
+    """The mean and the missing values of any family's fit, by the exact family's EM.
+
+    Its covariance is shrunk towards `centre`, by the weight that empirical Bayes chooses.
+    """
+    refilling = OwnRounds(solution.e_step, centre, own_prior=None)
+    rounds = _Rounds(refilling)
+    limit = Settings().max_iterations
+    start = rounds.at(refilling.first)
+    last, status, _ = iterate(rounds, start, solution.tol, limit, lambda state: None)
+    if status is not Status.CONVERGED:
+        warn(
+            "The covariance under which the effects are estimated has not converged: its residual "
+            f"is {last.residual:.2g}. The estimates and their errors are those of its last value.",
+            ConvergenceWarning,
+        )
+    return last.expectation

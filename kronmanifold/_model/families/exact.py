@@ -288,7 +288,7 @@ class Exact(Joint):
     @classmethod
     def refilling(cls, optimum: Optimum) -> Refilling | None:
         """If its covariance is too large for that, the gaps keep one draw under the centre."""
-        if not optimum.data.has_gaps or not is_affordable(optimum.data):
+        if not optimum.data.has_gaps or not is_affordable(optimum.data.metadata):
             return None
         assert isinstance(optimum.expectation, EStep)
         centre = _Data(optimum).centre(Joint.at(optimum))

@@ -13,6 +13,7 @@ Every p×p matrix here is whitened by K, which takes out the units and most of t
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from kronmanifold._matrices.covariances.unstructured import Unstructured
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._model.dataset.dataset import Dataset
+from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.gaps.routes import Gaps
 from kronmanifold._model.likelihoods.e_step import EStep
 from kronmanifold._model.likelihoods.expectation import Residuals
@@ -34,11 +36,13 @@ from .refilling import Refilling
 
 # A round takes about `10 p³` flops, and extrapolation keeps ten p×p matrices.
 MOST_CELLS = 1000
+# A draw needs all the observations in memory, so past this many values w is chosen without one.
+_MOST_DRAWN_VALUES = 2**24
 
 
-def is_affordable(data: Dataset) -> bool:
+def is_affordable(metadata: Metadata) -> bool:
     """Whether C is small enough to hold, and to factorise in each round."""
-    return math.prod(data.metadata.subspace.ranks) <= MOST_CELLS
+    return math.prod(metadata.subspace.ranks) <= MOST_CELLS
 
 
 class WhitePrior(NamedTuple):
@@ -80,11 +84,17 @@ class _Whole(Reading):
         return self.of_arrays(covariance.colour(units))
 
 
+def _cholesky_root(rows: Array) -> Array:
+    """The Cholesky root of `rowsᵀ rows`, by QR, so that the product is never formed."""
+    upper = np.asarray(np.linalg.qr(rows, mode="r"))
+    return upper.T * np.sign(upper.diagonal())
+
+
 def _coloured(centre: Operator, white: Cholesky) -> Unstructured:
-    """`R W Rᵀ`, for the centre's root R. It is factorised by QR, so it is never formed."""
+    """`R W Rᵀ`, for the centre's root R."""
     columns = centre.colour(white.root.T.reshape(-1, *centre.ranks))
-    upper = np.asarray(np.linalg.qr(columns.reshape(white.size, -1), mode="r"))
-    return Unstructured(Cholesky(upper.T * np.sign(upper.diagonal())), centre.dims)
+    root = _cholesky_root(columns.reshape(white.size, -1))
+    return Unstructured(Cholesky(root), centre.dims)
 
 
 def white_rows(residuals: Residuals, base: Operator) -> Array:
@@ -111,6 +121,30 @@ def _originals(data: Dataset) -> Array:
     return np.array(originals)
 
 
+class _FixedNoise:
+    """The normal numbers of the draw, dealt out in an order that the data themselves fix.
+
+    Observations are ranked by their distance, and cells are ranked and signed by their skewness.
+    So a result depends neither on how the data are arranged, nor on their units and signs.
+    """
+
+    def __init__(self, separable: EStep) -> None:
+        distances = separable.distances
+        residuals = separable.completed_residuals().reshape(len(distances), -1)
+        skewness = distances @ residuals / np.sqrt(separable.covariance.diagonal().ravel())
+        self._cell_order = np.argsort(np.abs(skewness))
+        normals = np.empty(residuals.shape)
+        normals[np.argsort(distances)] = np.random.default_rng(0).standard_normal(normals.shape)
+        self._normals = normals * np.where(skewness[self._cell_order] < 0, -1, 1)
+
+    def coloured(self, covariance: Unstructured) -> Array:
+        """A row with this covariance for each observation, of shape `(n, p)`."""
+        root = _cholesky_root(covariance.factor.root[self._cell_order].T)
+        noise = np.empty(self._normals.shape)
+        noise[:, self._cell_order] = self._normals @ root.T
+        return noise
+
+
 class OwnRounds(Refilling["_Round"]):
     """EM for one dataset, which starts at the centre.
 
@@ -120,7 +154,6 @@ class OwnRounds(Refilling["_Round"]):
         own_prior: The caller's, or None if each round chooses one.
         empirical_bayes: What chooses it.
         likelihood: That of the data.
-        originals: For each observation, the one whose draw it shares.
     """
 
     def __init__(self, separable: EStep, centre: Operator, own_prior: WhitePrior | None) -> None:
@@ -131,8 +164,15 @@ class OwnRounds(Refilling["_Round"]):
         self.own_prior = own_prior
         self.empirical_bayes = EmpiricalBayes(data)
         self.likelihood = likelihood_of(data, like=_coloured(centre, identity), is_exact=True)
-        self.originals = _originals(data)
         self.first = [separable.given.coefficients, identity.root]
+
+    @cached_property
+    def originals(self) -> Array:
+        return _originals(self.separable.data)
+
+    @cached_property
+    def noise(self) -> _FixedNoise:
+        return _FixedNoise(self.separable)
 
     def at(self, coordinates: Sequence[Array]) -> "_Round":
         coefficients, root = coordinates
@@ -175,13 +215,25 @@ class OwnEStep(EStep):
         self.prior = rounds.own_prior or self._best_prior()
         self.total_weight = self.prior.weight.value + self.data.metadata.freedom
 
+    def _drawn(self, weights: Array) -> Array:
+        assert isinstance(self.covariance, Unstructured)
+        residuals = self._raw_residuals()
+        noise = self._rounds.noise.coloured(self.covariance) / np.sqrt(weights)[:, None]
+        noise = noise.reshape(residuals.shape)
+        for rows, gaps in self.likelihood.blocks_with_gaps(self.data.blocks):
+            residuals[rows] = gaps.draw(residuals[rows], noise[rows])
+        return residuals
+
     def residuals(self) -> Residuals:
         drawn = super().residuals()
         return drawn._replace(values=drawn.values[self._rounds.originals])
 
     def _best_prior(self) -> WhitePrior:
-        rows = white_rows(self.residuals(), self.centre)
-        gram = rows @ rows.T if len(rows) < self.centre.order else rows.T @ rows
+        if len(self.weights) * self.centre.order > _MOST_DRAWN_VALUES:
+            gram = self.white_scatter
+        else:
+            rows = white_rows(self.residuals(), self.centre)
+            gram = rows @ rows.T if len(rows) < self.centre.order else rows.T @ rows
         values = np.maximum(np.linalg.eigvalsh(gram), 0)
         weight = self._rounds.empirical_bayes.weight_of_draws(values)
         return WhitePrior(weight, weight.value * np.eye(self.centre.order))

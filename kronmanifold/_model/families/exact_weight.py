@@ -88,8 +88,8 @@ class Weight(NamedTuple):
             warn(
                 f"The data span only {self.singular_rank} of their {cells} cells' dimensions, so "
                 "the cells obey a linear relation, some never vary, or observations nearly repeat. "
-                "The exact fit is nearly singular, and its separability means nothing. Mark such "
-                "cells as missing, or use another family.",
+                "The exact fit is nearly singular, and its separability near 0, for that alone. "
+                "Mark such cells as missing, or use another family.",
                 RankWarning,
             )
 

@@ -169,12 +169,16 @@ class EStep(Expectation):
             gaps.fill(residuals[rows])
         return residuals
 
+    def _drawn(self, weights: Array) -> Array:
+        """All the residuals in memory, with a conditional draw in each gap."""
+        return self.likelihood.drawn(self._raw_residuals(), weights, np.random.default_rng(0))
+
     def residuals(self) -> Residuals:
         """The draws have a fixed seed. They move the mean a little, so it is fitted to them."""
         mean = self.data.mean
         everyone = slice(0, mean.count)
         weights = self.weights / self.weights.mean()
-        values = self.likelihood.drawn(self._raw_residuals(), weights, np.random.default_rng(0))
+        values = self._drawn(weights)
         inverse_gram = pseudo_inverse(mean.gram(weights))
         change = np.tensordot(inverse_gram @ mean.rows(everyone).T * weights, values, 1)
         values -= mean.at(mean.project(change, self.covariance), everyone)

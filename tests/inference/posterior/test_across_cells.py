@@ -66,8 +66,8 @@ def test_with_gaps_it_is_the_jackknife_of_dense_generalised_least_squares(patter
     data = simulate(DIMS, count) * np.exp(WEIGHTS[0] / 2)
     shape = data.shape if pattern == "scattered" else (count, 4, 1)
     data = data + with_gaps(np.zeros(shape), 0.25)
-    posterior = km.fit(data, design={"arm": design[:, 1]}, family="mean-field")
-    covariance = posterior.covariance.to_dense()
+    posterior = km.fit(data, design={"arm": design[:, 1]})
+    covariance = km.fit(data, design={"arm": design[:, 1]}, family="exact").covariance.to_dense()
     informations = []
     scores = []
     for x, y in zip(design, data.reshape(count, -1), strict=True):
@@ -203,10 +203,10 @@ def test_the_sandwich_has_no_limit_on_size_and_any_route_gives_it(monkeypatch):
     assert_allclose(found.standard_error, expected.standard_error[1, 2], rtol=1e-6)
 
 
-def test_equations_that_are_left_unsolved_are_reported(monkeypatch):
+def test_equations_that_are_left_unsolved_are_refused(monkeypatch):
     posterior = km.fit(GAPPY, tol=1e-3)
     monkeypatch.setattr(normal_equations, "_MOST_STEPS", 1)
-    with pytest.warns(km.ConvergenceWarning, match="unsolved"):
+    with pytest.raises(ValueError, match="unsolved"):
         posterior.contrast("intercept", cells=WEIGHTS, data=GAPPY)
 
 
@@ -371,11 +371,50 @@ def test_past_the_limit_of_a_joint_test_each_entry_is_the_same(values, monkeypat
             assert np.isnan(estimate.joint_p_value)
 
 
+@pytest.mark.parametrize("values", [Y, GAPPY], ids=["complete", "gaps"])
+def test_only_a_loaded_posterior_needs_the_data_again(values):
+    posterior = km.fit(values, design=DESIGN, tol=1e-5)
+    posterior.save("fit.npz")
+    for cells in None, {0: "mean"}:
+        found = posterior.contrast("arm", cells=cells)
+        expected = km.load("fit.npz").contrast("arm", cells=cells, data=values)
+        assert_same(found, expected)
+        assert_allclose(found.joint_p_value, expected.joint_p_value)
+
+
+def test_the_joint_test_waits_for_its_first_use_and_pickles_without_observations(monkeypatch):
+    data = with_gaps(simulate(DIMS, 1000), 0.1)
+    sizes = count_solves(monkeypatch)
+    effect = km.fit(data, tol=1e-3).contrast("intercept")
+    effect.to_dataframe()
+    assert not sizes
+    pickled = pickle.dumps(effect)
+    assert len(pickled) < data.nbytes / 20
+    assert pickle.loads(pickled).joint_test == effect.joint_test
+    assert len(sizes) == 1
+
+
+@pytest.mark.parametrize("share", [0, 0.05])
+def test_a_small_and_variable_group_leaves_the_joint_test_its_own_degrees_of_freedom(share):
+    data = with_gaps(Y * np.where(ARM, 100, 1)[:, None, None], share)
+    test = km.fit(data, design={"arm": ARM}, tol=1e-3).contrast("arm", cells={0: "mean"}).joint_test
+    # Hotelling's test of the 12 alone has 12 − 3, and equal variances would give about 19.
+    assert test.denominator_df == pytest.approx(9, abs=1 if share else 0.1)
+
+
+def test_the_joint_test_holds_its_level_under_unequal_variances():
+    arm = np.repeat([0.0, 1.0], 12)
+    datasets = np.random.default_rng(0).normal(size=(200, 24, 4, 2)) * (1 + 3 * arm[:, None, None])
+    fits = (km.fit(data, design={"arm": arm}, tol=1e-2) for data in datasets)
+    rejected = sum(fit.contrast("arm").joint_p_value < 0.05 for fit in fits)
+    assert rejected <= scipy.stats.binom.ppf(0.99, len(datasets), 0.05)
+
+
 def test_a_joint_test_says_why_there_is_none():
     twins = Y.copy()
     twins[:, 0, 0] = twins[:, 1, 1]
     cases = {
-        "Pass data=": km.fit(Y).contrast("intercept"),
+        "Pass data=": pickle.loads(pickle.dumps(km.fit(Y))).contrast("intercept"),
         "12 entries are too many for 9.0": km.fit(Y[:10]).contrast("intercept", data=Y[:10]),
         "follow exactly": km.fit(twins).contrast("intercept", data=twins),
         "not known": km.fit(Y, structure={0: "antedependent"}).parameters(0).popitem()[1],

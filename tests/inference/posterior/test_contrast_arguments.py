@@ -135,7 +135,8 @@ def test_any_other_data_are_refused(share, options):
 
 
 def test_labels_that_differ_or_absent_data_are_refused():
-    posterior = km.fit(DATA)
+    km.fit(DATA).save("fit.npz")
+    posterior = km.load("fit.npz")
     for other, message in [
         (None, "cells= needs data="),
         (DATA.rename(hour="time"), "its dimensions are"),
@@ -153,7 +154,7 @@ def test_an_older_file_asks_for_a_refit(version):
         posterior.contrast("intercept", cells={0: "mean"}, data=DATA)
 
 
-@pytest.mark.parametrize("name", ["mean", "marks", "design", "seen", "base_0"])
+@pytest.mark.parametrize("name", ["mean", "marks", "design", "seen", "root"])
 def test_a_file_with_part_of_its_record_cut_is_refused(name):
     km.fit(with_gaps(Y, 0.1), design=DESIGN, tol=1e-2).save("whole.npz")
     arrays = dict(np.load("whole.npz"))

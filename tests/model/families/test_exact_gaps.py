@@ -1,5 +1,6 @@
 """The exact family's EM under its own covariance, against the same in dense algebra."""
 
+import dask.array
 import numpy as np
 import pytest
 import scipy.linalg
@@ -40,9 +41,19 @@ def dense_round(rows, X, covariance, weights):
     return coefficients, filled, scatter
 
 
-def dense_weight(rows, X, covariance, filled, centre):
+def dealt_noise(rows, X, covariance, separable):
+    """The package's normal numbers, in the order that the separable fit gives them."""
+    _, filled, _ = dense_round(rows, X, separable, np.ones(len(X)))
+    distances = np.einsum("ia,ia->i", filled @ np.linalg.inv(separable), filled)
+    skewness = distances @ filled / np.sqrt(separable.diagonal())
+    order = np.argsort(abs(skewness))
+    normals = np.random.default_rng(0).standard_normal(rows.shape)[distances.argsort().argsort()]
+    root = np.linalg.cholesky(covariance[np.ix_(order, order)])
+    return (normals * np.sign(skewness[order]) @ root.T)[:, order.argsort()]
+
+
+def dense_weight(rows, X, covariance, filled, centre, noise):
     """That of the greatest evidence, with the package's normal numbers drawn into the gaps."""
-    noise = np.random.default_rng(0).standard_normal(rows.shape) @ np.linalg.cholesky(covariance).T
     explained = np.einsum("iab,ib->ia", covariance @ observed_precisions(rows, covariance), noise)
     drawn = filled + noise - explained
     drawn -= X @ np.linalg.lstsq(X, drawn)[0]
@@ -65,11 +76,14 @@ def test_it_is_the_fixed_point_of_a_dense_em(has_design):
     design = {"age": age} if has_design else None
     X = np.column_stack([np.ones(50), age])[:, : 1 + has_design]
     rows, n = Y.reshape(50, P), 49 - has_design
-    centre = km.fit(Y, design=design).covariance.to_dense()
+    joint = km.fit(Y, design=design)
+    centre = joint.covariance.to_dense()
+    filling = kron([factor.matrix for factor in joint.fitted.solution.filling_covariance.factors])
     covariance = centre
     for _ in range(60):
         coefficients, filled, scatter = dense_round(rows, X, covariance, np.ones(50))
-        weight = dense_weight(rows, X, covariance, filled, centre)
+        noise = dealt_noise(rows, X, covariance, filling)
+        weight = dense_weight(rows, X, covariance, filled, centre, noise)
         covariance = (weight * centre + scatter) / (weight + n)
 
     posterior = km.fit(Y, family="exact", design=design)
@@ -150,6 +164,42 @@ def test_dropout_does_not_bias_an_effect_unless_the_cells_are_too_many(monkeypat
         assert words in str(posterior) and words in str(km.load(tmp_path / "fit.npz"))
 
 
+@pytest.mark.parametrize("options", [{}, {"family": "mean-field"}, {"noise": "diagonal"}])
+def test_every_family_estimates_effects_under_it(options):
+    whole, Y, arm = trial_with_dropout(8000)
+    truth = whole[arm == 1, 3, 0].mean() - whole[arm == 0, 3, 0].mean()
+    posterior = km.fit(Y, design={"arm": arm}, tol=1e-4, **options)
+    assert posterior.contrast("arm").value[3, 0] == pytest.approx(truth, abs=0.025)
+
+
+def test_the_default_effects_are_the_exact_familys_up_to_its_limit(monkeypatch):
+    _, Y, arm = trial_with_dropout(200)
+    expected = km.fit(Y, design={"arm": arm}, family="exact").contrast("arm").to_dataframe()
+    posterior = km.fit(Y, design={"arm": arm})
+    assert_allclose(posterior.contrast("arm").to_dataframe(), expected, rtol=1e-6)
+    assert "assume separability" not in str(posterior)
+    monkeypatch.setattr(exact_gaps, "MOST_CELLS", 7)
+    assert "assume separability, as the cells are over" in str(km.fit(Y, design={"arm": arm}))
+
+
+def test_effects_do_not_depend_on_how_the_data_are_arranged():
+    _, Y, arm = trial_with_dropout(60)
+    expected = km.fit(Y, design={"arm": arm}).contrast("arm").value
+    units = np.array([-1e3, 1])
+    rearranged = (Y * units)[::-1, ::-1].swapaxes(1, 2)
+    found = km.fit(rearranged, design={"arm": arm[::-1]}).contrast("arm").value
+    assert_allclose(found.T[::-1] / units, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("most_drawn", [0, 2**24])
+def test_effects_are_the_same_on_dask_and_nearly_so_without_a_draw(most_drawn, monkeypatch):
+    _, Y, arm = trial_with_dropout(1000)
+    expected = km.fit(Y, design={"arm": arm}, tol=1e-4).contrast("arm").value
+    monkeypatch.setattr(exact_gaps, "_MOST_DRAWN_VALUES", most_drawn)
+    posterior = km.fit(dask.array.from_array(Y, (500, -1, -1)), design={"arm": arm}, tol=1e-4)
+    assert_allclose(posterior.contrast("arm").value, expected, atol=1e-3 if most_drawn else 5e-3)
+
+
 def test_its_rounds_count_towards_the_limit():
     Y = with_gaps(not_separable(50), 0.2)
     limit = km.fit(Y).iterations + 3
@@ -171,8 +221,9 @@ def test_the_jackknife_refits_only_the_centre(monkeypatch):
 
 
 def test_repeated_observations_do_not_collapse_it():
-    Y = with_gaps(simulate((8, 6), 12), 0.2)
-    assert km.fit(np.concatenate([Y, Y]), family="exact").separability > 0.7
+    datasets = [with_gaps(simulate((8, 6), 12, seed), 0.2) for seed in range(5)]
+    fits = [km.fit(np.concatenate([Y, Y]), family="exact", tol=1e-4) for Y in datasets]
+    assert np.median([fit.separability for fit in fits]) > 0.7
 
 
 def test_a_linear_relation_is_reported_through_the_gaps():

@@ -89,7 +89,9 @@ def test_complete_data_give_least_squares_with_hc3(family, design):
 @pytest.mark.parametrize("share", [0, 0.2])
 def test_the_mean_is_generalised_least_squares_with_its_sandwich(pooled, share):
     gappy = with_gaps(Y if not pooled else simulate((4, 3), 42), share)
-    posterior = km.fit(gappy, design=X, pool_mean=pooled, family="mean-field")
+    posterior = km.fit(
+        gappy, design=X, pool_mean=pooled, family="mean-field" if pooled else "exact"
+    )
     dense, leverages = posterior.covariance.to_dense(), np.diag(X @ np.linalg.pinv(X))
     free = np.kron(*(np.ones((d, 1)) if k in pooled else np.eye(d) for k, d in enumerate((4, 3))))
     rows, seen = np.nan_to_num(gappy).reshape(42, -1), ~np.isnan(gappy).reshape(42, -1)

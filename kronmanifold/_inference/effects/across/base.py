@@ -54,6 +54,13 @@ class JointErrors(ABC):
         """Those of the whole covariance, of which `rank` combinations are independent."""
         return float(self.df(weights).min())
 
+    def observed_df_share(self, weights: csr_array, whitener: Array) -> float:
+        """The share of `joint_df` that is left, given how the observations' variances differ.
+
+        `whitener` takes the combinations to independent ones of unit estimated variance.
+        """
+        return 1.0
+
 
 def batches(weights: csr_array) -> list[csr_array]:
     return [weights[start : start + _BATCH] for start in range(0, weights.shape[0], _BATCH)]

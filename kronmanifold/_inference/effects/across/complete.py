@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,8 +10,9 @@ from scipy.sparse import csr_array
 from kronmanifold._inference.effects.cell_errors import MeanFit, weighted_residuals
 from kronmanifold._inference.effects.fitted_mean import MeanErrors
 from kronmanifold._inference.effects.pooling import weighting_cost
-from kronmanifold._inference.effects.satterthwaite import contrast_df, variance_form
+from kronmanifold._inference.effects.satterthwaite import contrast_df, variance_form, welch_share
 from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._types import Array
 
 from .base import JointErrors, of_cells
@@ -23,6 +25,10 @@ def _products(parts: Array) -> Array:
 
 def _squares(parts: Array) -> Array:
     return np.square(parts).sum(axis=0)
+
+
+def _white_squares(whitener: Array, parts: Array) -> list[Array]:
+    return [row_squares(parts @ whitener.T)]
 
 
 class Complete(JointErrors):
@@ -41,7 +47,10 @@ class Complete(JointErrors):
         cost = weighting_cost(data)
         [df] = contrast_df(design, everywhere, contrast)
         self._df = max(df * cost.df_share, 1)
-        [multipliers] = variance_form(design, everywhere, contrast).weights
+        form = variance_form(design, everywhere, contrast)
+        [multipliers] = form.weights
+        [self._expected_parts] = form.expected
+        self._influences = fit.influences(contrast)
         roots = np.sqrt(multipliers * cost.inflation) / same.record.equation_slope
         centre = modelled.embedded(data.metadata.subspace.embeddings)
         self._block_sum = partial(_block_sum, fit, centre, roots)
@@ -55,16 +64,21 @@ class Complete(JointErrors):
     def df(self, weights: csr_array) -> Array:
         return np.full(weights.shape[0], self._df)
 
+    def observed_df_share(self, weights: csr_array, whitener: Array) -> float:
+        on_block = partial(self._block_sum, weights, partial(_white_squares, whitener))
+        [observed] = self._source.gather(on_block)
+        return welch_share(observed, self._expected_parts, self._influences)
+
 
 def _block_sum(
     fit: MeanFit,
     centre: Operator,
     roots: Array,
     weights: csr_array,
-    summed: Callable[[Array], Array],
+    summed: Callable[[Array], Any],
     block: Array,
     rows: slice,
-) -> Array:
+) -> Any:
     """What `summed` makes of a block's parts `√d_i L r_i`, which have the shape `(n, r)`."""
     residuals = weighted_residuals(fit, centre, block, rows).reshape(len(block), -1)
     return summed(residuals @ weights.T * roots[rows, None])

@@ -24,7 +24,7 @@ from kronmanifold._inference.effects.cell_errors import (
 from kronmanifold._inference.effects.fitted_mean import MOST_UNDETERMINED_SHARE
 from kronmanifold._inference.effects.normal_equations import EFFORT, NormalEquations
 from kronmanifold._inference.effects.pooling import weighting_cost
-from kronmanifold._inference.effects.satterthwaite import Satterthwaite
+from kronmanifold._inference.effects.satterthwaite import Satterthwaite, welch_share
 from kronmanifold._inference.effects.standard_errors import packed_seen
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.linalg.dense import along
@@ -122,16 +122,31 @@ def _assumed(cells: _Cells, weights: csr_array, own: OwnParts, is_lone: Array) -
     return total
 
 
-def _block_sums(cells: _Cells, solved: _Solved, block: Array, rows: slice) -> list[Array]:
-    """One block's `Σ ψ_i ψ_iᵀ`, and the part of its lone observations, each of shape `(r, r)`."""
+def _parts(
+    cells: _Cells, solved: _Solved, own: OwnParts, block: Array, rows: slice
+) -> tuple[Array, Array]:
+    """A block's `ψ_i`, of shape `(n, r)`, and the mask of the lone ones, which are set to zero."""
     design = cells.fit.design(rows)
-    own = cells.own.parts(block, rows)
     by_column = np.tensordot(cells.filled_residuals(block, rows), solved.pulls, (1, 2))
     parts = np.einsum("irq,iq->ir", by_column, design) * _inflations(cells, solved, design, own)
-
     is_lone = own.is_lone.astype(float) @ abs(solved.weights).T > 0
     parts[is_lone] = 0
+    return parts, is_lone
+
+
+def _block_sums(cells: _Cells, solved: _Solved, block: Array, rows: slice) -> list[Array]:
+    """One block's `Σ ψ_i ψ_iᵀ`, and the part of its lone observations, each of shape `(r, r)`."""
+    own = cells.own.parts(block, rows)
+    parts, is_lone = _parts(cells, solved, own, block, rows)
     return [parts.T @ parts, _assumed(cells, solved.weights, own, is_lone)]
+
+
+def _white_squares(
+    cells: _Cells, solved: _Solved, whitener: Array, block: Array, rows: slice
+) -> list[Array]:
+    """The squared length of each of a block's `ψ_i`, once whitened."""
+    parts, _ = _parts(cells, solved, cells.own.parts(block, rows), block, rows)
+    return [row_squares(parts @ whitener.T)]
 
 
 class WithGaps(JointErrors):
@@ -234,3 +249,10 @@ class WithGaps(JointErrors):
 
     def joint_df(self, weights: csr_array, rank: int) -> float:
         return self._satterthwaite.of_all(self._contrast, self._variance_shares(weights), rank)
+
+    def observed_df_share(self, weights: csr_array, whitener: Array) -> float:
+        solved = self._solved(weights, self._on_kept_levels(weights))
+        [observed] = self._source.gather(partial(_white_squares, self._cells, solved, whitener))
+        shares = self._variance_shares(weights)
+        expected = self._satterthwaite.expected_parts(self._contrast, shares)
+        return welch_share(observed, expected, self._cells.fit.influences(self._contrast))
