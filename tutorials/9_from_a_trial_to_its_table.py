@@ -48,7 +48,7 @@ print(posterior)
 # %%
 # The effect at each visit
 # ------------------------
-# ``ARMCD[TRT]`` is the treatment less the placebo. Given the data again, ``contrast`` also finds
+# ``ARMCD[TRT]`` is the treatment less the placebo. ``contrast`` also finds
 # how the four estimates are correlated, and so can test that all of them are zero.
 
 treatment = "ARMCD[TRT]"
