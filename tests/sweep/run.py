@@ -9,20 +9,13 @@ import kronmanifold as km
 from .cases import random_case
 from .outcomes import check_what_is_said, outcome_of
 from .references import REFERENCES
-from .symmetries import (
-    SYMMETRIES,
-    OtherOptimumError,
-    UnsettledError,
-    WeakNoiseError,
-    check_symmetry,
-)
+from .symmetries import SYMMETRIES, OtherOptimumError, UnsettledError, check_symmetry
 
 FITTED = "fitted"
 UNSETTLED = "fitted, with a warning that the rounds did not settle"
 REFUSED = "refused by name"
 OTHER_OPTIMUM = "fitted with t tails to at most 12 observations, at one of several optima"
-WEAK_NOISE = "fitted, with a weak noise that is kept or dropped according to the levels' units"
-ENDINGS = [FITTED, UNSETTLED, OTHER_OPTIMUM, WEAK_NOISE, REFUSED]
+ENDINGS = [FITTED, UNSETTLED, OTHER_OPTIMUM, REFUSED]
 
 
 def check_case(seed):
@@ -51,8 +44,6 @@ def _check(case, rng):
                 check_symmetry(SYMMETRIES[index], case, outcome, rng)
         except OtherOptimumError:
             return OTHER_OPTIMUM
-        except WeakNoiseError:
-            return WEAK_NOISE
         except UnsettledError:
             return UNSETTLED
     return FITTED

@@ -13,10 +13,6 @@ TOLERANCE = 1e-4
 SHAPE_PARAMETERS = ["correlation", "partial_correlations", "coefficients"]
 
 
-class WeakNoiseError(Exception):
-    """Noise that only the test for constant noise detects is kept in some units and not others."""
-
-
 class OtherOptimumError(Exception):
     """The changed case reached another optimum, as t tails can on very few observations."""
 
@@ -189,10 +185,6 @@ def _has_other_draws(symmetry, case):
     return symmetry in (permuted_observations, reversed_modes) and np.isnan(case.values).any()
 
 
-def _has_dropped_its_noise(outcome):
-    return any("left out of the fit" in str(warning.message) for warning in outcome.warned)
-
-
 def check_symmetry(symmetry, case, outcome, rng):
     changed, expected = symmetry(case, results_of(case, outcome.posterior), rng)
     if changed is case:
@@ -207,10 +199,6 @@ def check_symmetry(symmetry, case, outcome, rng):
         raise UnsettledError
     if _is_another_optimum(case, outcome.posterior, again.posterior):
         raise OtherOptimumError
-    if symmetry is other_units and case.options.get("noise") in ("diagonal", "separable"):
-        is_dropped = [_has_dropped_its_noise(one) for one in (outcome, again)]
-        if is_dropped[0] != is_dropped[1]:
-            raise WeakNoiseError
     said = [str(warning.message) for warning in (*again.warned, *outcome.warned)]
     assert again.categories == outcome.categories, f"{name}: warns otherwise: {said}"
 

@@ -8,7 +8,7 @@ from kronmanifold._model.families.joint import JointBound
 from kronmanifold._model.model import Model
 from kronmanifold._model.noise.bound import NoisyBound
 from kronmanifold._model.noise.evidence import is_detected
-from kronmanifold._model.noise.kinds import SIMPLEST
+from kronmanifold._model.noise.kinds import PROPORTIONAL, SIMPLEST
 
 from .loop import Status, iterate
 from .quasi_newton import Iterate, QuasiNewton, QuasiNewtonRounds
@@ -164,16 +164,17 @@ def add_noise(
     may_drop = bound.has_prior and settings.may_drop_noise and near is None
     if not may_drop or solution.residual > solution.tol:
         return solution
-    if has_detected_noise(solution) or _has_constant_noise(separable, model):
+    if has_detected_noise(solution) or _has_proportional_noise(separable, model):
         return replace(solution, is_noise_detected=True)
     return replace(separable, undetected_noise=model.noise)
 
 
-def _has_constant_noise(separable: Solution, model: Model) -> bool:
-    """Every kind holds constant noise, whose test on one parameter is far more powerful."""
-    if model.noise is SIMPLEST:  # Then that test has been made.
+def _has_proportional_noise(separable: Solution, model: Model) -> bool:
+    """A test on the scale of the noise alone is far more powerful than one on all its factors."""
+    if model.noise is SIMPLEST:  # Its own test is on one parameter.
         return False
-    solution = _maximised(noisy_start(separable, replace(model, noise=SIMPLEST)), _TEST_SETTINGS)
+    start = noisy_start(separable, replace(model, noise=PROPORTIONAL))
+    solution = _maximised(start, _TEST_SETTINGS)
     return solution.residual <= solution.tol and has_detected_noise(solution)
 
 

@@ -22,6 +22,7 @@ from kronmanifold._matrices.linalg.dense import EPS, cholesky, spreads
 from kronmanifold._matrices.linalg.modes import outer
 from kronmanifold._matrices.structures.base import ModeStructure, Structure
 from kronmanifold._matrices.structures.diagonal import Diagonal as Independence
+from kronmanifold._matrices.structures.exchangeable import Exchangeable
 from kronmanifold._matrices.structures.full import Full
 from kronmanifold._matrices.structures.identity import Identity
 from kronmanifold._matrices.structures.levels import Levels
@@ -149,6 +150,19 @@ def _check_pooling(dataset: Dataset, stated: Mapping[int, int]) -> None:
             )
 
 
+def _check_shared_component(mean: Mean, structures: Sequence[Structure], labels: Labels) -> None:
+    """Refuse an exchangeable mode whose shared component a pooled mean absorbs whole."""
+    pooled = [mode for mode in mean.pooled if labels.dims[mode] > 1]
+    if len(pooled) != 1 or not isinstance(structures[pooled[0]], Exchangeable):
+        return
+    if mean.count <= len(mean.gram()):
+        raise ValueError(
+            f"pool_mean= cannot pool along the exchangeable {labels.describe(pooled[0])} with so "
+            "few observations: what its levels share cannot be told from their mean. Add "
+            "observations, or give the mode the structure 'identity'."
+        )
+
+
 def _modes_kept_whole(structures: Sequence[Structure], mean: Mean, dims: Dims) -> list[int]:
     """Among a few fibres, a residual of zero is chance, and a structure can bear it."""
     if mean.spent:
@@ -210,6 +224,7 @@ def from_observations(data: Data, model: Model) -> Dataset:
     rows = np.delete(np.arange(given.count), moments.empty)
     blocks = given.subset(rows) if moments.empty else given
     mean, columns = model.mean(labels, given.count, rows)
+    _check_shared_component(mean, structures, labels)
 
     observed = _Survey(blocks=blocks, rows=rows, moments=moments, labels=labels)
     dataset, grams = _in_its_subspace(observed, mean, structures, stated)

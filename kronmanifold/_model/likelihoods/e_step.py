@@ -9,6 +9,7 @@ The level is the tails' `weight_level`, which is 1 for normal tails and the mean
 One pass gives all that a round of EM needs of it, and nothing the size of the data is kept.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from kronmanifold._data.blocks import Blocks, add
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factors
+from kronmanifold._matrices.linalg.modes import outer
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.means.base import pseudo_inverse
 from kronmanifold._model.scatter.base import Modes, Scatter
@@ -28,6 +30,9 @@ from .base import Likelihood
 from .expectation import Expectation, Residuals
 from .information import pair_information, partial_information
 from .totals import Conditions, Pass, Totals, guarded_distances
+
+# For each of its coefficients, the error of a pooled mean may hide this many times the scatter.
+_MOST_HIDDEN = 2
 
 
 class _ExpectedScatter(Scatter):
@@ -84,7 +89,10 @@ class EStep(Expectation):
         self.given = given
         self.reading = reading
         self.tails = given.tails
-        self._pass = Pass(likelihood, data.mean, given, reading, known_weights)
+        log_variances = None
+        if data.has_gaps and given.tails.has_weights:
+            log_variances = np.log(outer(data.variances)).ravel()
+        self._pass = Pass(likelihood, data.mean, given, reading, known_weights, log_variances)
         self._mean_error = data.mean.error(given.covariance) if given.is_restricted else None
         blocks = data.blocks
         totals = self._pass.over(blocks)
@@ -98,19 +106,35 @@ class EStep(Expectation):
         self.is_simulated = totals.is_simulated
         self.unseen = totals.unseen
         self.design_products = totals.completed.design_products.reshape(given.coefficients.shape)
-        self.sums = self.expected_sums(totals, reading)
 
         squares = totals.completed.squares / self._weight_level + totals.unseen.variances
         self.squares = squares.reshape(blocks.dims)
         self.deviance = self.tails.deviance(self.distances, self.cells) - totals.unseen.logdet
+        self._mean_error_weight = 0.0
         if self._mean_error:
-            self.squares += self._mean_error.diagonal() * self._mean_error_weight
-            self.deviance -= self._mean_error.logdet() * len(given.coefficients)
+            self._add_mean_error(self._mean_error)
+        self.sums = self.expected_sums(totals, reading)
 
-    @property
-    def _mean_error_weight(self) -> float:
-        """Each column of the design hides the mean's error once."""
-        return len(self.given.coefficients) * self.given.error_scale
+    def _add_mean_error(self, error: Operator) -> None:
+        """Add what a pooled mean's error hides, once for each column of the design.
+
+        The restricted likelihood cannot tell a series' mean from a component that all its levels
+        share, so it stays finite as that component's variance grows without end: at a unit root,
+        or at an infinite length. The mean's variational distribution is therefore limited to a
+        multiple of the variance that is seen. Within that limit this is REML exactly. Beyond it
+        the distribution has the share s of REML's variance, which costs `s − 1 − log s` for each
+        coefficient.
+        """
+        pooled = self.data.mean.pooled
+        columns = len(self.given.coefficients)
+        weight = columns * self.given.error_scale
+        variances = error.diagonal()
+        seen_over_hidden = self.squares.sum(pooled) / (weight * variances.sum(pooled))
+        share = min(1.0, _MOST_HIDDEN * columns * seen_over_hidden.sum())
+        self._mean_error_weight = share * weight
+        self.squares += self._mean_error_weight * variances
+        divergence = seen_over_hidden.size * (share - 1 - math.log(share))
+        self.deviance += columns * (divergence - error.logdet())
 
     def expected_sums(self, totals: Totals, reading: Reading, weight: float = 1.0) -> Sums:
         """What a reading takes of the scatter's three terms together.

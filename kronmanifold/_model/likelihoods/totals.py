@@ -96,6 +96,8 @@ class Pass(NamedTuple):
         reading: What to take of the scatter.
         known_weights: The observations' weights. If None, they are taken from the distances, for
             which the reading must belong to the given covariance.
+        log_variances: A fixed log variance for each cell, of shape `(p,)`, if the weights change
+            from one pass to the next while cells are missing.
     """
 
     likelihood: Likelihood
@@ -103,6 +105,7 @@ class Pass(NamedTuple):
     given: Conditions
     reading: Reading
     known_weights: Array | None = None
+    log_variances: Array | None = None
 
     def over(self, blocks: Blocks) -> Totals:
         return blocks.total(self._on_block, Totals.merged, self.likelihood.block_cells)
@@ -127,19 +130,25 @@ class Pass(NamedTuple):
         squares = weights @ np.square(flat, out=flat)
         return Totals(
             completed=Completed(design_products, squares, sums),
-            unseen=self._unseen(gaps, weights * leverages),
+            unseen=self._unseen(block, gaps, weights * leverages),
             blocks=[ByObservation(distances, cells, weights, leverages)],
             is_simulated=gaps.is_simulated,
         )
 
-    def _unseen(self, gaps: Gaps, absorbed: Array) -> Unseen:
+    def _unseen(self, block: Array, gaps: Gaps, absorbed: Array) -> Unseen:
         """A mean that is integrated out absorbs the share `w h` of each observation's V.
 
         `log|V|` takes the same shares, so that EM's objective has the scatter as its gradient.
+        The absorbed share is taken at fixed variances, or the units of the data would decide
+        whether a change of the weights raises that objective.
         """
         shares = np.maximum(1 - absorbed, 0) if self.given.is_restricted else np.ones(len(absorbed))
+        logdet = math.nan if gaps.is_simulated else float(shares @ gaps.logdets())
+        if self.log_variances is not None:
+            is_missing = np.isnan(block).reshape(len(block), -1)
+            logdet += float((1 - shares) @ is_missing @ self.log_variances)
         return Unseen(
             variances=gaps.total_variances(shares),
             sums=self.reading.of_gaps(gaps, shares),
-            logdet=math.nan if gaps.is_simulated else float(shares @ gaps.logdets()),
+            logdet=logdet,
         )

@@ -85,10 +85,12 @@ class NoisyBound(JointBound):
 
         of_signal = self.structures
         of_noise = [noise.structure(factor.size) for factor in estimate]
-        self.noise_centre = noise_centre(estimate, of_noise)
+        self.noise_centre = noise_centre(estimate, noise)
         self.structures = [*of_signal, *of_noise]
         self.weights = [*self.weights, *self.weights]
-        self._penalty = Penalty(estimate, self.noise_centre, of_signal)
+        # As many fibres as the data have cells outweigh all that they show of a noise's shape.
+        holding = self.count * self.cells if noise.has_fixed_shape else 0.0
+        self._penalty = Penalty(estimate, self.noise_centre, of_signal, holding)
         self.strength = 1.0 if self.has_prior else 0.0
 
     def penalised(self, strength: float) -> Self:

@@ -72,7 +72,8 @@ def is_detected(bound: NoisyBound, factors: Factors) -> bool:
     Maximum likelihood is reported as it is, so it fails only if it gains no more than one
     parameter would.
     """
-    least = _chance_deviance(bound) if bound.has_prior else chdtri(1, _FALSE_ALARMS)
+    counts_as_one = bound.noise.has_fixed_shape or not bound.has_prior
+    least = chdtri(1, _FALSE_ALARMS) if counts_as_one else _chance_deviance(bound)
     return bool(_deviance(bound, factors) > least)
 
 

@@ -44,8 +44,7 @@ class FittedNoise(NamedTuple):
 
 
 def negligible_noise(noise: Noise, signal: Kronecker) -> FittedNoise:
-    structures = [noise.structure(size) for size in signal.dims]
-    centre = Kronecker(unit_determinants(noise_centre(signal.factors, structures)))
+    centre = Kronecker(unit_determinants(noise_centre(signal.factors, noise)))
     return FittedNoise(noise.name, centre.scaled(_NEGLIGIBLE), is_at_boundary=True)
 
 

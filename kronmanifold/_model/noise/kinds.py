@@ -17,11 +17,14 @@ class Noise(NamedTuple):
         name: What the caller calls it.
         structure: Gives the structure of its factor, for a mode of so many levels.
         is_correlated: Whether its factors can be anything, and so also hold a linear relation.
+        has_fixed_shape: Whether its factors stay in proportion to the levels' variances, so that
+            only its scale is fitted.
     """
 
     name: str
     structure: Callable[[int], ModeStructure]
     is_correlated: bool = False
+    has_fixed_shape: bool = False
 
 
 _KINDS = [
@@ -33,6 +36,8 @@ _KINDS = [
 NO_NOISE = "none"
 NOISES = {noise.name: noise for noise in _KINDS}
 SIMPLEST = NOISES["constant"]
+# It has one parameter, like constant noise, but it follows the units of the levels.
+PROPORTIONAL = NOISES["diagonal"]._replace(has_fixed_shape=True)
 
 
 def stated_noise(noise: str | None) -> Noise | None:

@@ -22,16 +22,24 @@ from kronmanifold._matrices.structures.base import ModeStructure
 from kronmanifold._matrices.structures.statistic import GRAM
 from kronmanifold._types import Array
 
+from .kinds import Noise
+
 # With less, fits of real arrays with few levels still reach the edge.
 _LEAST_WEIGHT = 10
 
 
-def noise_centre(separable: Factors, structures: Sequence[ModeStructure]) -> list[Factor]:
-    """The most noise that a separable fit has room for: each level's variance given the others."""
+def noise_centre(separable: Factors, noise: Noise) -> list[Factor]:
+    """The most noise that a separable fit has room for: each level's variance given the others.
+
+    Those are too rough to be a fixed shape, which follows the levels' own variances instead.
+    """
     centres = []
-    for factor, structure in zip(separable, structures, strict=True):
+    for factor in separable:
+        structure = noise.structure(factor.size)
         precisions = factor.precision.diagonal()
-        if not structure.heterogeneous:
+        if noise.has_fixed_shape:
+            precisions = (precisions * factor.variances).mean() / factor.variances
+        elif not structure.heterogeneous:
             precisions = np.full(factor.size, precisions.mean())
         diagonal = Diagonal(1 / precisions)
         centres.append(structure.best(structure.statistic.of_factor(diagonal, diagonal), diagonal))
@@ -63,10 +71,11 @@ class Penalty:
         signal: The centres of the signal's factors, which are those of the separable fit.
         noise: Those of the noise's.
         structures: The signal's structures. One with fewer parameters takes as much less weight.
+        holding: A further weight, which holds the shapes of the noise's factors at their centres.
     """
 
     def __init__(
-        self, signal: Factors, noise: Factors, structures: Sequence[ModeStructure]
+        self, signal: Factors, noise: Factors, structures: Sequence[ModeStructure], holding: float
     ) -> None:
         self._centres = [*signal, *noise]
         of_noise = [float(max(factor.size, _LEAST_WEIGHT)) for factor in noise]
@@ -74,7 +83,7 @@ class Penalty:
             weight * structure.count / math.comb(structure.size + 1, 2)
             for weight, structure in zip(of_noise, structures, strict=True)
         ]
-        self.weights = of_signal + of_noise
+        self.weights = of_signal + [weight + holding for weight in of_noise]
 
     def pulls(self, factors: Factors, multiple: float) -> list[Pull]:
         triples = zip(factors, self._centres, self.weights, strict=True)

@@ -55,6 +55,22 @@ def test_the_fev_trial_matches_mmrm(name):
     assert_allclose(effect.standard_error, peer["jackknife_standard_error"], rtol=0.02)
 
 
+@pytest.mark.parametrize("missing", [0, 0.2])
+@pytest.mark.parametrize("structure", ["ar1", "matern", km.structures.Autoregressive(2)], ids=str)
+@pytest.mark.filterwarnings("ignore::kronmanifold.BoundaryWarning")
+def test_a_short_series_that_wanders_keeps_a_variance_near_its_own(structure, missing):
+    steps = np.random.default_rng(3).normal(0.5, 1, size=(1, 20, 1))
+    series = with_gaps(steps.cumsum(axis=1), missing)
+    posterior = km.fit(series, structure={0: structure}, pool_mean=0)
+    assert posterior.converged
+    assert 1 < posterior.covariance.diagonal().mean() / np.nanvar(series) < 10
+
+
+def test_one_series_cannot_be_exchangeable_about_its_own_mean():
+    with pytest.raises(ValueError, match="cannot be told from their mean"):
+        km.fit(Y[:1, :, :1], structure={0: "exchangeable"}, pool_mean=0)
+
+
 def test_one_series_matches_nlme():
     series = np.loadtxt(data_file("lh.txt")).reshape(1, -1, 1)
     options = {"structure": {0: "ar1"}, "pool_mean": [0]}

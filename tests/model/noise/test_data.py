@@ -256,3 +256,12 @@ REFUSALS = {
 def test_what_does_not_go_with_noise_is_refused_by_name(message):
     with pytest.raises((ValueError, TypeError), match=message):
         REFUSALS[message]()
+
+
+def test_heavy_tails_and_missing_values_take_the_same_steps_in_any_units():
+    Y = with_gaps(heavy_tailed(noisy((4, 3), 60, "diagonal"), 4), 0.2)
+    with warnings.catch_warnings(action="ignore", category=km.BoundaryWarning):
+        plain, tiny = (km.fit(Y * unit, noise="diagonal", tails="t") for unit in (1, 1e-60))
+    assert tiny.converged
+    residuals = [[step.residual for step in fit.history[:8]] for fit in (plain, tiny)]
+    assert_allclose(*residuals, rtol=1e-3)

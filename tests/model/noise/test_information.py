@@ -145,7 +145,7 @@ def test_a_penalty_adds_its_curvature_at_its_centre(pairing, monkeypatch):
     """The barrier on a term's log scale is linear in it, and is given its slope as curvature."""
     monkeypatch.setattr(information, "_LEAST_DAMPING", 1e-7)  # Its inverse is inverted below.
     case = Case(pairing)
-    penalty = Penalty(case.factors[:3], case.factors[3:], case.signal_structures)
+    penalty = Penalty(case.factors[:3], case.factors[3:], case.signal_structures, holding=0)
     ours = Information(case.basis, case.charts, penalty.pulls(case.factors, 0.1))
     step = np.random.default_rng(1).normal(size=len(case.axes))
 
