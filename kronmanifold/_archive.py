@@ -14,7 +14,7 @@ import numpy as np
 from ._atomic import replacing
 from ._types import Array, FilePath
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Result = TypeVar("Result")
 # A zip file's last record starts with this mark, and has the number of members in these bytes.
 _END_MARK = b"PK\x05\x06"

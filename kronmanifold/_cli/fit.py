@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 import sys
 import warnings
 from dataclasses import replace
@@ -11,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from kronmanifold._analysis.diagnosis.diagnose import diagnose
 from kronmanifold._analysis.fitting.fit import fit
-from kronmanifold._analysis.fitting.jackknife import JackknifeError
 from kronmanifold._analysis.selection.select import select
 from kronmanifold._analysis.selection.selection import Selection
 from kronmanifold._files.read import read
@@ -34,7 +32,6 @@ _ROLES = ("sample", "modes", "value", "decimal", "sheet", "name", "duplicates", 
 _NOISES_TO_TRY = [None, "constant", "diagonal"]
 # A check runs by default if it should take no longer than this.
 _MOST_SECONDS = 15
-_JACKKNIFE_GROUPS = 20
 # A diagnosis costs about this many fits: its draws, and its two fits with noise.
 _DIAGNOSIS_FITS = 130
 _LEAST_SPARE_OBSERVATIONS = 3
@@ -44,10 +41,7 @@ class _Checks:
     """Decides which optional checks run, and keeps the reasons why any did not."""
 
     def __init__(self, count: int, columns: int, labels: str) -> None:
-        # The design must still be determined without the largest group of the jackknife.
-        largest_group = math.ceil(count / _JACKKNIFE_GROUPS)
-        spare = max(_LEAST_SPARE_OBSERVATIONS, largest_group + 1)
-        self._are_possible = count >= columns + spare
+        self._are_possible = count >= columns + _LEAST_SPARE_OBSERVATIONS
         self._labels = labels
         self.skipped: list[str] = []
 
@@ -103,11 +97,11 @@ def _select(
     return replace(selection, rows=rows)
 
 
-def _jackknife_choice(options: argparse.Namespace) -> bool | None:
+def _intervals(options: argparse.Namespace) -> str | None:
     """What the user chose, by either of the two flags."""
-    if options.intervals is None:
-        return options.jackknife
-    return options.intervals == "jackknife"
+    if options.intervals or options.jackknife is None:
+        return options.intervals
+    return "jackknife" if options.jackknife else "model"
 
 
 def _partial_modes(posterior: Posterior, checks: _Checks) -> list[int]:
@@ -143,21 +137,8 @@ def _results(data: "xarray.DataArray", options: argparse.Namespace) -> Results:
         model["structure"] = selection.options["structure"] or {}
         model["noise"] = selection.options["noise"]
 
-    jackknife_choice = _jackknife_choice(options)
-    seconds = _JACKKNIFE_GROUPS * seconds_per_fit(data, model, has_tails=model["tails"] != "normal")
-    uses_jackknife = checks.is_wanted("jackknife", jackknife_choice, seconds)
-
-    def fit_with(intervals: str) -> Posterior:
-        limits = {"tol": options.tol, "max_iterations": options.max_iterations}
-        return fit(data, family=family, intervals=intervals, **limits, **model)
-
-    try:
-        posterior = fit_with("jackknife" if uses_jackknife else "model")
-    except JackknifeError as error:
-        if jackknife_choice:
-            raise
-        checks.skip(f"--jackknife was left out. {error}")
-        posterior = fit_with("model")
+    limits = {"tol": options.tol, "max_iterations": options.max_iterations}
+    posterior = fit(data, family=family, intervals=_intervals(options), **limits, **model)
 
     diagnosis = None
     seconds = _DIAGNOSIS_FITS * seconds_per_fit(data, model, has_tails=True)

@@ -64,7 +64,7 @@ def correlation_rows(posterior: Posterior, mode: int, level: float) -> Rows:
         for lag, entries in enumerate(side_by_side(*fitted.by_lag(mode, level)), 1):
             yield [lag, *entries]
         return
-    matrices = [fitted.correlation(mode), *intervals(fitted, mode, level)]
+    matrices = [fitted.known_correlation(mode), *intervals(fitted, mode, level)]
     yield ["first", "second", "correlation", "lower", "upper"]
     yield from _by_pair(posterior, mode, matrices)
 
@@ -74,7 +74,7 @@ def partial_correlation_rows(posterior: Posterior, mode: int, level: float) -> R
     fitted = posterior.fitted
     bounds = intervals(fitted, mode, level, partial=True)
     yield ["first", "second", "partial_correlation", "lower", "upper"]
-    yield from _by_pair(posterior, mode, [fitted.correlation(mode, partial=True), *bounds])
+    yield from _by_pair(posterior, mode, [fitted.known_correlation(mode, partial=True), *bounds])
 
 
 def cell_rows(posterior: Posterior) -> Rows:

@@ -3,6 +3,7 @@
 import copy
 import math
 import operator
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -154,6 +155,28 @@ class _Rows:
 
     def __getitem__(self, rows: slice | Array) -> Array:
         return self._array[self._rows[rows]]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:], dtype)
+
+
+class Hdf5Array:
+    """An h5py dataset that can still be read after the caller has closed its file."""
+
+    def __init__(self, dataset: Stored) -> None:
+        self._dataset = dataset
+        self._path = os.path.abspath(dataset.file.filename)
+        self._name = dataset.name
+        self.shape = dataset.shape
+        self.dtype = dataset.dtype
+
+    def __getitem__(self, key: Any) -> Array:
+        if self._dataset:  # h5py's objects are false once they are closed.
+            return self._dataset[key]
+        import h5py
+
+        with h5py.File(self._path, "r") as file:
+            return file[self._name][key]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)

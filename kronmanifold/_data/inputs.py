@@ -5,7 +5,7 @@ import numpy as np
 from kronmanifold._checks import check_real_dtype, is_dask_array, is_instance, numeric_array
 from kronmanifold._types import Data
 
-from .blocks import ArrayBlocks, Blocks
+from .blocks import ArrayBlocks, Blocks, Hdf5Array
 from .dask import DaskBlocks
 from .epochs import from_epochs
 from .labels import Labels, is_data_array
@@ -48,19 +48,21 @@ def as_blocks(data: Data, sample: str | None) -> tuple[Blocks, Labels]:
             "sample= names a dimension of an xarray.DataArray. In a plain array the observations "
             "come first: use np.moveaxis."
         )
-    if is_dask_array(data) or is_instance(data, "h5py", "Dataset"):
+    if is_instance(data, "h5py", "Dataset"):
+        data = Hdf5Array(data)
+    if is_dask_array(data) or isinstance(data, Hdf5Array):
         check_real_dtype(data.dtype, "data")
     else:
         data = numeric_array(data, "data")
     if 0 in data.shape:
         raise ValueError(f"data is empty: its shape is {data.shape}.")
-    if data.ndim < least_axes:
+    if len(data.shape) < least_axes:
         raise ValueError(
             f"data has shape {data.shape}, and needs (observations, d_0, d_1, …). For one matrix "
             "observation pass Y[None]; for observations of one mode pass Y[:, :, None], or name a "
             "DataArray's sample dimension; for flattened ones pass Y.reshape(n, d_0, d_1, …)."
         )
-    check_mode_count(data.ndim - 1)
+    check_mode_count(len(data.shape) - 1)
     blocks = DaskBlocks(data) if is_dask_array(data) else ArrayBlocks(data)
     return blocks, labels or Labels(blocks.dims)
 

@@ -53,6 +53,12 @@ def _mode(
     return matrix, labels.texts(index), _mode_name(posterior, index)
 
 
+def _set_title(ax: Axes, title: str, posterior: Posterior) -> None:
+    """The second line says which correlations are shown."""
+    kind = posterior.fitted.correlation_kind
+    ax.set_title(f"{title}\n({kind})" if kind else title, fontsize="medium", **PLAIN)
+
+
 def _quantity(partial: bool) -> str:
     return "partial correlation" if partial else "correlation"
 
@@ -80,7 +86,7 @@ def _by_lag(posterior: Posterior, mode: int, level: float, ax: Axes | None) -> A
         ylabel=f"correlation, with {100 * level:g}% interval",
         xlim=(0, lags[-1]),
     )
-    ax.set_title(f"Correlation by lag: {_mode_name(posterior, mode)}", **PLAIN)
+    _set_title(ax, f"Correlation by lag: {_mode_name(posterior, mode)}", posterior)
     open_frame(ax)
     return ax
 
@@ -135,8 +141,9 @@ def correlation(
     if _is_by_lag(posterior, index, partial):
         return _by_lag(posterior, index, 0.95, ax)
     matrix, texts, name = _mode(posterior, mode, partial=partial)
+    is_unknown = np.isnan(posterior.fitted.known_correlation(index, partial))
     ax = axes(ax, (7, 6))
-    shown = np.ma.masked_array(matrix, np.eye(len(matrix), dtype=bool))
+    shown = np.ma.masked_array(matrix, is_unknown | np.eye(len(matrix), dtype=bool))
     scale = _colour_scale(matrix)
     palette = colormaps[scale.palette].with_extremes(bad="0.85")
     image = ax.imshow(shown, cmap=palette, vmin=scale.low, vmax=scale.high, interpolation="nearest")
@@ -145,7 +152,7 @@ def correlation(
     if scale.low != -1:
         label += f" (colours span only {scale.low:.3g} to {scale.high:g})"
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
-    ax.set_title(f"{_quantity(partial).capitalize()}s: {name}", **PLAIN)
+    _set_title(ax, f"{_quantity(partial).capitalize()}s: {name}", posterior)
     return ax
 
 
@@ -175,7 +182,7 @@ def eigenvalues(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) -> 
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="component", ylabel="eigenvalue", ylim=(0, 1.08 * values[0]))
-    ax.set_title(f"Eigenvalues: {name}", **PLAIN)
+    _set_title(ax, f"Eigenvalues: {name}", posterior)
     open_frame(ax)
     return ax
 
@@ -211,7 +218,7 @@ def eigenvectors(posterior: Posterior, mode: Mode, *, ax: Axes | None = None) ->
     shares = values[::-1] / len(values)
     ax.set(xlabel=f"first eigenvector ({shares[0]:.0%} of variance)", **limits)
     ax.set(ylabel=f"second eigenvector ({shares[1]:.0%})")
-    ax.set_title(f"Eigenvectors: {name}", **PLAIN)
+    _set_title(ax, f"Eigenvectors: {name}", posterior)
     open_frame(ax)
     return ax
 
@@ -241,8 +248,9 @@ def intervals(
     index = _mode_index(posterior, mode)
     if _is_by_lag(posterior, index, partial):
         return _by_lag(posterior, index, level, ax)
-    matrix, texts, name = _mode(posterior, mode, least=2, partial=partial)
+    _, texts, name = _mode(posterior, mode, least=2, partial=partial)
     lower, upper = bounds(posterior.fitted, index, level, partial)
+    matrix = posterior.fitted.known_correlation(index, partial)
     chosen = _strongest_pairs(matrix, whole_number(top, "top"))
     short = all_clipped(texts, 24)
     names = [f"{short[first]} / {short[second]}" for first, second in zip(*chosen, strict=True)]
@@ -259,6 +267,6 @@ def intervals(
     ax.set(xlabel=f"{quantity}, with {100 * level:g}% interval", ylim=(-0.7, len(rows) - 0.3))
     shows_all = len(rows) == math.comb(len(matrix), 2)
     which = f"{quantity.capitalize()}s" if shows_all else f"The {len(rows)} strongest {quantity}s"
-    ax.set_title(f"{which}: {name}", **PLAIN)
+    _set_title(ax, f"{which}: {name}", posterior)
     open_frame(ax)
     return ax

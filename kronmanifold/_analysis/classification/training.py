@@ -53,7 +53,8 @@ def fold_numbers(examples: Examples, folds: int) -> Array:
 def _whole_fit(examples: Examples, settings: Settings, model: Model) -> Fitted:
     model = replace(model, design=examples.design)
     dataset = from_observations(examples.data, model)
-    return posterior_at(dataset, model, settings, intervals="model", progress=None).fitted
+    posterior = posterior_at(dataset, model, settings, intervals="model", progress=None)
+    return posterior.fitted.without_data()
 
 
 def _refit(examples: Examples, settings: Settings, model: Model) -> Fitted:

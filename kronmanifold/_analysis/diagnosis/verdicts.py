@@ -81,9 +81,9 @@ def _covariance(result: "Diagnosis") -> str:
     if error < _SLIGHT_VARIANCE_ERROR and not matters:
         return (
             f"nearly {model}: the departure is significant {p_value} but slight. {size} "
-            f"{_separability(result, is_gross=False)} To be safe, use intervals='jackknife'."
+            f"{_separability(result, is_gross=False)}"
         )
-    remedy = "Use intervals='jackknife' for honest intervals, and family='exact' to predict."
+    remedy = "Use family='exact' to predict, or for the variance of a sum of cells."
     if details.is_structured:
         remedy += " Compare other choices of structure= with km.select."
     if _has_fitted_noise(result):
@@ -176,11 +176,8 @@ def _correlations(result: "Diagnosis") -> str:
             )
     options = _identity_elsewhere(labels, shift.mode)
     if shift.is_structured:
-        options += " added to its own structure,"
-    sentences.append(
-        f"For the ordinary ones of {labels.describe(shift.mode)}, fit with {options} and "
-        "intervals='jackknife'."
-    )
+        options += " added to its own structure"
+    sentences.append(f"For the ordinary ones of {labels.describe(shift.mode)}, fit with {options}.")
     return " ".join(sentences)
 
 
@@ -210,8 +207,8 @@ def _volatility(result: "Diagnosis") -> str:
         return f"{_not_rejected(result, 'it clusters', result.volatility_p)} {size}"
     return (
         f"it CLUSTERS in calm and wild spells (p = {result.volatility_p:.3f}). {size} The fit is "
-        "an average over them. With tails='t' each observation has its own scale, and "
-        "intervals='jackknife' allows for short spells if the rows are in order."
+        "an average over them. With tails='t' each observation has its own scale. The "
+        "default intervals allow for short spells if the rows are in order."
     )
 
 

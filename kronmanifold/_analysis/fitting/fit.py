@@ -31,18 +31,25 @@ from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._progress import progress_bar
 from kronmanifold._types import Data
 
-from .jackknife import groups_of, jackknife
+from .jackknife import jackknife, least_observations
 from .settings import stated_settings
 
-INTERVALS = ("model", "jackknife")
+
+def check_intervals(intervals: str | None) -> None:
+    if intervals is not None:
+        check_choice(intervals, "intervals", ("model", "jackknife"))
 
 
 def posterior_at(
-    data: Dataset, model: Model, settings: Settings, intervals: str, progress: bool | None
+    data: Dataset, model: Model, settings: Settings, intervals: str | None, progress: bool | None
 ) -> Posterior:
     """`fit`, from its checked arguments."""
-    if intervals == "jackknife":
-        groups_of(data)  # Too few observations are refused before any work.
+    can_refit = data.mean.count >= least_observations(data)
+    if intervals == "jackknife" and not can_refit:
+        raise ValueError(
+            f"intervals='jackknife' needs at least {least_observations(data)} observations, and "
+            f"there are {data.mean.count}. Use intervals='model'."
+        )
     warn_if_undersampled(data.metadata, model.advice)
     warn_of_seldom_observed_levels(data.metadata)
     warn_of_unpaired_levels(data.metadata)
@@ -58,10 +65,13 @@ def posterior_at(
             )
         warn_unless_converged(final)
         fitted = assemble(final)
-        if intervals == "jackknife":
-            spreads = jackknife(solution, fitted, progress)
-            fitted = replace(fitted, jackknife=spreads)
-    return Posterior(fitted)
+    solution.release()
+    if intervals == "model" or not can_refit:
+        return Posterior(fitted)
+    refits = jackknife(solution, fitted, progress)
+    if intervals == "jackknife":
+        refits.spreads.get()
+    return Posterior(replace(fitted, jackknife=refits))
 
 
 def fit(
@@ -76,7 +86,7 @@ def fit(
     design: Design = None,
     pool_mean: Modes = None,
     tails: str | float = "normal",
-    intervals: str = "model",
+    intervals: str | None = None,
     optimizer: str | Optimizer | None = None,
     tol: float | None = None,
     max_iterations: int = 1000,
@@ -108,8 +118,10 @@ def fit(
             span one. Text becomes indicators against its first level, as in `arm[treated]`.
         pool_mean: Modes along which the mean is constant.
         tails: `"normal"`, `"t"` to estimate the degrees of freedom, or their number.
-        intervals: `"model"`, or `"jackknife"` for intervals that assume neither separability nor
-            normality, at the cost of up to 20 refits.
+        intervals: By default those of the jackknife, which assume neither separability nor
+            normality. Its refits, 20 at most, wait until an interval is asked for. With fewer than
+            3 observations beyond the mean's columns, as of one series, the default is `"model"`:
+            the family's own credible intervals. `"jackknife"` makes the refits at once.
         optimizer: `"flip-flop"`, `"l-bfgs"`, `"steepest-descent"`, `"conjugate-gradient"`,
             `"trust-regions"`, or a pymanopt optimizer, which keeps its own stopping rules. Where
             EM is needed it runs on flip-flop updates, and any other solves its last problem.
@@ -121,7 +133,7 @@ def fit(
         progress: Whether to show a progress bar; by default only for a long fit in a terminal.
 
     Returns:
-        The `Posterior`, which prints as a summary.
+        The `Posterior`, which prints as a summary. It keeps a copy of data that are in memory.
 
     Warns:
         ConvergenceWarning: If the residual ends above `tol`.
@@ -144,7 +156,7 @@ def fit(
         for matrix-variate data. J. R. Stat. Soc. B 85, 1659-1679.
     """
     check_choice(family, "family", FAMILIES)
-    check_choice(intervals, "intervals", INTERVALS)
+    check_intervals(intervals)
     model = Model(
         family=FAMILIES[family],
         prior=prior,
@@ -159,5 +171,5 @@ def fit(
     )
     settings = stated_settings(optimizer, tol, max_iterations, model.noise)
     with serial_blas():
-        dataset = from_observations(data, model)
+        dataset = from_observations(data, model, copy=True)
         return posterior_at(dataset, model, settings, intervals, progress)

@@ -1,50 +1,75 @@
-"""The grouped jackknife: the spread of refits that each leave out some observations."""
+"""The grouped jackknife: the spread of refits that each leave out a run of observations.
+
+The mean is held, so no refit can lose an arm of the design. The runs can then be consecutive, which
+keeps most related neighbours of a time series together.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from kronmanifold._inference.posterior.fitted import Fitted, Jackknife
+from kronmanifold._data.blocks import Blocks
+from kronmanifold._data.moments import Moments, cell_moments
+from kronmanifold._deferred import Deferred
+from kronmanifold._inference.posterior.fitted import Fitted, Jackknife, Spreads
+from kronmanifold._inference.posterior.intervals import signal_z_errors
 from kronmanifold._inference.posterior.parameters import typical
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.solution import Settings, Solution
 from kronmanifold._inference.solving.solve import solve
+from kronmanifold._inference.solving.with_noise import on_fixed_bound
+from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.factors.correlations import fisher_z
+from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.dataset import Dataset
-from kronmanifold._model.dataset.metadata import Metadata
+from kronmanifold._model.dataset.metadata import AMPLE_FIBRES, Metadata
 from kronmanifold._model.dataset.preparation import resampled
+from kronmanifold._model.families.base import Family
+from kronmanifold._model.means.regression import Regression
+from kronmanifold._model.noise.bound import NoisyBound
 from kronmanifold._progress import progress_bar
 from kronmanifold._types import Array
-from kronmanifold._warnings import RankWarning, withheld
+from kronmanifold._warnings import withheld
 
 _MOST_GROUPS = 20
-_LEAST_OBSERVATIONS = 4
-# Data with more values than this are refitted only as accurately as their spread needs.
-_LARGE = 2**18
+# The residuals must have this many degrees of freedom, and the observations be one more.
+_LEAST_RESIDUAL_DF = 3
+# A refit stops when its residual is this share of the change that leaving out a run makes.
 _SHARE_OF_CHANGE = 0.02
-_TOLERANCE = 1e-7
-# If no factor's relative squared error reaches this, the refits of large data keep the pilot.
+# If no factor's relative squared error reaches this, the refits keep the prior's centre.
 _SMALL_ERROR = 0.01
+# This share of the fitted factor makes the data's own estimate of it definite.
+_RIDGE = 1e-10
+# With this share of the noise's penalty, a fit is all but free of it and still has an optimum.
+_LEAST_PENALTY = 0.01
+# A correlation with no spare fibre is taken to have this many, so that its interval is (−1, 1).
+_LEAST_SPARE_FIBRES = 1e-2
 
 
-class JackknifeError(ValueError):
-    """The data can be fitted, but not without each group of them."""
+class _HeldMean(Regression):
+    """A regression whose coefficients are given, so that nothing is estimated."""
+
+    spent = 0
+    share = 0.0
+
+    def __init__(self, count: int, design: Array | None, coefficients: Array) -> None:
+        super().__init__(count, design)
+        self._coefficients = coefficients
+
+    def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
+        return self._coefficients, blocks.total(partial(self.squares, self._coefficients))
+
+    def project(self, change: Array, covariance: Operator) -> Array:
+        return np.zeros_like(change)
 
 
-def groups_of(data: Dataset) -> Array:
-    """Runs of consecutive observations or, under a design, interleaved ones."""
-    count = data.mean.count
-    groups = min(_MOST_GROUPS, count)
-    largest_group = math.ceil(count / groups)
-    least = max(data.mean.spent + 1 + largest_group, _LEAST_OBSERVATIONS)
-    if count < least:
-        raise JackknifeError(
-            f"intervals='jackknife' needs at least {least} observations, and there are {count}. "
-            "Use intervals='model'."
-        )
-    rows = np.arange(count)
-    return rows * groups // count if data.mean.design is None else rows % groups
+def least_observations(data: Dataset) -> int:
+    """The fewest observations from which the jackknife can tell a spread, under this mean."""
+    return max(data.mean.spent, 1) + _LEAST_RESIDUAL_DF
 
 
 def _squared_errors(metadata: Metadata) -> list[float]:
@@ -55,85 +80,145 @@ def _squared_errors(metadata: Metadata) -> list[float]:
     ]
 
 
-def _replicate(data: Dataset, fitted: Fitted, refit: Solution, mode: int) -> Array:
-    """A refit's vector of parameters for a mode, or if it has none, the matrix of Fisher's z."""
+def _around_held_mean(solution: Solution, rows: Array) -> Dataset:
+    """Some of the observations, with the mean that all of them gave."""
+    data = solution.data
+    coefficients = solution.expectation.coefficients
+    mean = _HeldMean(data.mean.count, data.mean.design, coefficients).subset(rows)
+    source = data.source.subset(rows)
+    data = replace(data, coefficients=coefficients)
+    if not data.has_gaps:
+        is_precise = max(_squared_errors(data.metadata)) < _SMALL_ERROR
+        return resampled(data, source, mean, keep_pilot=is_precise)
+    # EM starts from the whole fit, so a level that only this run observed stays as it was.
+    moments = cell_moments(source)
+    counts = np.broadcast_to(moments.counts, source.dims)
+    metadata = replace(data.metadata, count=len(rows), freedom=len(rows), cell_counts=counts)
+    return replace(data, metadata=metadata, source=source, rows=rows, moments=moments, mean=mean)
+
+
+def _z(metadata: Metadata, mode: int, factor: Factor) -> Array:
+    """Fisher's z of a factor's plain and partial correlations, of shape `(2, d, d)`."""
+    embedding = metadata.subspace.embeddings[mode]
+    return np.array([fisher_z(factor, embedding), fisher_z(factor, embedding, partial=True)])
+
+
+def _replicate(distribution: Family, refit: Solution, mode: int) -> Array:
+    """A refit's vector of parameters for a structured mode, and `_z` for a full one."""
+    metadata = refit.data.metadata
     factors = refit.terms.signal.factors
-    original = fitted.distribution.parameters_of(mode)
-    refitted = typical(data.metadata.structures[mode], factors, mode)
+    original = distribution.parameters_of(mode)
+    refitted = typical(metadata.structures[mode], factors, mode)
     if original is None or refitted is None:
-        return fisher_z(factors[mode], data.metadata.subspace.embeddings[mode])
+        return _z(metadata, mode, factors[mode])
     return refitted.structure.aligned(refitted.values, original.values)
 
 
-def _partial_replicate(data: Dataset, refit: Solution, mode: int) -> Array:
-    """Fisher's z of a refit's partial correlations."""
-    embedding = data.metadata.subspace.embeddings[mode]
-    return fisher_z(refit.estimate[mode], embedding, partial=True)
+def _without_prior(solution: Solution, settings: Settings) -> Solution:
+    """The solution with each full factor fitted to the data alone, or the noise all but free."""
+    bound = solution.bound
+    if isinstance(bound, NoisyBound):
+        return on_fixed_bound(replace(solution, bound=bound.penalised(_LEAST_PENALTY)), settings)
+    metadata = solution.data.metadata
+    factors = list(solution.factors)
+    grams = bound.scatter.statistics(solution.factors, metadata.full_modes)
+    for mode, gram in zip(metadata.full_modes, grams, strict=True):
+        definite = gram / gram.diagonal().mean() + _RIDGE * np.eye(len(gram))
+        factors[mode] = metadata.structures[mode].best(definite, factors[mode])
+    return replace(solution, factors=factors)
 
 
-def _spread(replicates: Sequence[Array], biased: Array | None = None) -> Array:
-    """The deviations of g replicates from their mean, times `√((g − 1) / g)`.
+def _model_errors(fitted: Fitted, mode: int, least_observed: Array) -> Array:
+    """The model's standard errors of `_z` where the prior decides it, and zero elsewhere.
 
-    Their outer products sum to the jackknife's covariance. Of matrices, only the standard errors
-    are kept. If the estimate from all the data is given as `biased`, the sum gains the outer
-    product of Quenouille's estimate of its bias.
+    The prior steadies every refit alike, so there their spread is too small. That is so of a signal
+    under noise, and of a pair with few fibres. From m fibres, z has the variance `1 / (m − 2)`,
+    or `1 / (m − d)` for a partial correlation.
+
+    Args:
+        fitted: The fit of all the data.
+        mode: A full mode.
+        least_observed: For each kept level, the fewest fibres that it has in any refit.
+    """
+    if fitted.distribution.has_noise:
+        return np.array([signal_z_errors(fitted, mode, partial) for partial in (False, True)])
+    metadata = fitted.metadata
+    kept = metadata.subspace.kept[mode]
+    pairs = np.ix_(kept, kept)
+    fibres = np.full((len(kept), len(kept)), metadata.fibres(mode))
+    shares = metadata.pair_information[mode] if metadata.pair_information else None
+    if shares is not None:
+        fibres *= shares[pairs]
+    in_every_refit = np.minimum(fibres, np.minimum.outer(least_observed, least_observed))
+    is_thin = in_every_refit < AMPLE_FIBRES * len(kept)
+    np.fill_diagonal(is_thin, False)
+
+    size = metadata.subspace.dims[mode]
+    errors = np.zeros((2, size, size))
+    for of_kind, spent in zip(errors, (2, len(kept)), strict=True):
+        of_kind[pairs] = is_thin / np.sqrt(np.maximum(fibres - spent, _LEAST_SPARE_FIBRES))
+    return errors
+
+
+def _deviations(data: Dataset, replicates: Sequence[Array]) -> Array:
+    """Rows whose outer products sum to the jackknife's covariance, one for each of g replicates.
+
+    The usual factor on the squares is `(g − 1) / g`. Residuals from q columns vary less among
+    themselves than n independent observations do, by `(n − q − 1) / (n − 1)`.
     """
     groups = len(replicates)
+    of_held_mean = (data.mean.count - 1) / (data.metadata.freedom - 1)
     deviations = np.array(replicates) - np.mean(replicates, axis=0)
-    rows = deviations * math.sqrt((groups - 1) / groups)
-    if biased is not None:
-        rows += (groups - 1) * (np.mean(replicates, axis=0) - biased) / math.sqrt(groups)
-    return rows if rows.ndim == 2 else np.linalg.norm(rows, axis=0)
+    return deviations * math.sqrt(of_held_mean * (groups - 1) / groups)
 
 
-def _refit_error(data: Dataset, is_left_out: Array, cause: ValueError) -> JackknifeError:
-    first_row = int(data.rows[is_left_out.argmax()])
-    name = data.metadata.labels.describe_observation(first_row)
-    return JackknifeError(
-        f"The jackknife cannot refit without the group of observation {name}. "
-        f"In what is left of the data: {cause} Or shuffle the rows, if alike ones "
-        "stand together, or use intervals='model'."
-    )
-
-
-def jackknife(solution: Solution, fitted: Fitted, progress: bool | None) -> Jackknife:
-    """Refit the data without each group in turn, starting from the solution for all of them."""
+def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | None) -> Spreads:
+    """Refit the covariance without each run in turn, starting from the solution for all of them."""
     data = solution.data
-    membership = groups_of(data)
-    count = int(membership.max()) + 1
-    modes = range(len(data.metadata.structures))
-    is_large = data.mean.count * solution.bound.cells > _LARGE
-    errors = _squared_errors(data.metadata)
-    typical_change = math.sqrt(min(errors) / count)
-    tol = _SHARE_OF_CHANGE * typical_change if is_large else _TOLERANCE
-    settings = Settings(tol, is_rough=True)
-    keep_pilot = is_large and max(errors) < _SMALL_ERROR
+    data.check_unchanged()
+    distribution = fitted.distribution
+    metadata = data.metadata
+    modes = range(len(metadata.structures))
+    membership = np.arange(data.mean.count) * groups // data.mean.count
+    typical_change = math.sqrt(min(_squared_errors(metadata)) / groups)
+    settings = Settings(_SHARE_OF_CHANGE * typical_change, is_rough=True)
+
     replicates: list[list[Array]] = [[] for _ in modes]
-    partials: list[list[Array]] = [[] for _ in modes]
+    least_observed = [metadata.observed_fibres(mode) for mode in modes]
     residual = 0.0
-    with progress_bar(progress, "jackknife", count) as tick, withheld(RankWarning):
-        for group in range(count):
-            rows = np.flatnonzero(membership != group)
-            try:
-                rest = resampled(data, data.source.subset(rows), data.mean.subset(rows), keep_pilot)
-                refit = solve(rest, solution.model, settings, near=solution)
-            except ValueError as error:
-                raise _refit_error(data, membership == group, error) from error
+    with serial_blas(), progress_bar(progress, "jackknife", groups) as tick, withheld():
+        for group in range(groups):
+            rest = _around_held_mean(solution, np.flatnonzero(membership != group))
+            refit = solve(rest, solution.model, settings, near=solution)
             for mode in modes:
-                replicates[mode].append(_replicate(data, fitted, refit, mode))
-                if fitted.distribution.parameters_of(mode) is None:
-                    partials[mode].append(_partial_replicate(data, refit, mode))
+                replicates[mode].append(_replicate(distribution, refit, mode))
+                observed = rest.metadata.observed_fibres(mode)
+                least_observed[mode] = np.minimum(least_observed[mode], observed)
             residual = max(residual, refit.residual)
             tick("")
+        free = _without_prior(solution, settings)
     Report(residual, settings.tol).warn_unless_converged(
         "That is of a refit of the jackknife, whose intervals may be too narrow."
     )
-    # With noise, the penalty draws the estimate and all the refits the same way.
-    has_bias = fitted.distribution.has_noise
-    biased = [_replicate(data, fitted, solution, mode) if has_bias else None for mode in modes]
-    partial_spreads: list[Array | None] = [None] * len(modes)
-    for mode, of_mode in enumerate(partials):
-        if of_mode:
-            whole = _partial_replicate(data, solution, mode) if has_bias else None
-            partial_spreads[mode] = _spread(of_mode, whole)
-    return Jackknife(count, list(map(_spread, replicates, biased)), partial_spreads)
+
+    spreads = Spreads([], [])
+    for mode in modes:
+        deviations = _deviations(data, replicates[mode])
+        # No refit shows the bias that all of them share, so the prior's pull counts as an error.
+        pull = _replicate(distribution, free, mode) - _replicate(distribution, solution, mode)
+        if distribution.parameters_of(mode) is None:
+            of_refits = np.linalg.norm(deviations, axis=0)
+            of_model = _model_errors(fitted, mode, least_observed[mode])
+            plain, of_partial = np.hypot(np.maximum(of_refits, of_model), pull)
+        else:
+            plain = deviations + distribution.has_noise * pull / math.sqrt(groups)
+            of_partial = None
+        spreads.plain.append(plain)
+        spreads.partial.append(of_partial)
+    return spreads
+
+
+def jackknife(solution: Solution, fitted: Fitted, progress: bool | None) -> Jackknife:
+    """The jackknife of a fit, whose refits wait until an interval is asked for."""
+    groups = min(_MOST_GROUPS, solution.data.mean.count)
+    return Jackknife(groups, Deferred(partial(_spreads, solution, fitted, groups, progress)))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kronmanifold._analysis.fitting.fit import INTERVALS, posterior_at
+from kronmanifold._analysis.fitting.fit import check_intervals, posterior_at
 from kronmanifold._analysis.fitting.settings import stated_settings
 from kronmanifold._checks import check_choice, listed, whole_number
 from kronmanifold._data.inputs import as_blocks
@@ -209,7 +209,7 @@ def select(
     rank: Mapping[Mode, int] | None = None,
     design: Design = None,
     pool_mean: Modes = None,
-    intervals: str = "model",
+    intervals: str | None = None,
     folds: int = 5,
     rng: Seed = None,
     sample: str | None = None,
@@ -264,7 +264,7 @@ def select(
         pool_mean=pool_mean,
         sample=sample,
     )
-    check_choice(intervals, "intervals", INTERVALS)
+    check_intervals(intervals)
     fold_count = whole_number(folds, "folds", 2)
     blocks, labels = as_blocks(data, sample)
     structures = _structure_candidates(structure, labels)
@@ -327,7 +327,9 @@ def select(
             for index, tails_index, kind, name in combinations
         ]
     best, rows = _ranked(outcomes)
-    posterior = posterior_at(best.dataset, best.model, stated_settings(), intervals, progress)
+    with withheld(), serial_blas():  # The candidate's own dataset has given these warnings.
+        dataset = from_observations(data, best.model, copy=True)
+    posterior = posterior_at(dataset, best.model, stated_settings(), intervals, progress)
     options = best.candidate._asdict()
     if noise is None:
         del options["noise"]

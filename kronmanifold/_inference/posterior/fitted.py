@@ -1,13 +1,14 @@
 """All that a posterior holds."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from kronmanifold._deferred import Deferred
 from kronmanifold._inference.effects.fitted_mean import FittedMean
 from kronmanifold._inference.estimate import Estimate, critical_value
 from kronmanifold._inference.solving.solution import Solution
@@ -15,6 +16,7 @@ from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.factors.correlations import JUST_INSIDE, correlations
 from kronmanifold._matrices.linalg.dense import correlation_matrix
+from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._matrices.structures.uncertainty import ParameterUncertainty
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.base import Family
@@ -22,6 +24,7 @@ from kronmanifold._types import Array
 
 from .parameter_errors import Errors, jackknife_errors, model_errors
 from .report import Report
+from .suitability import Suitability, suitability
 
 # A mode with no dense factor is shown by lag past this size, and up to this lag.
 _LONG = 100
@@ -49,19 +52,24 @@ def lag_z(factor: Factor, most: int = _LONG) -> Array:
     return np.arctanh(correlations.mean(axis=0) * JUST_INSIDE)
 
 
-class Jackknife(NamedTuple):
-    """The spread of refits that each leave out a group of observations.
+class Spreads(NamedTuple):
+    """What the jackknife found, with an entry for each mode.
 
     Attributes:
-        groups: Their number.
-        spreads: For each mode, the standard errors of Fisher's z, or its parameters' `spread`.
-        partial_spreads: For each full mode, the standard errors of z for the partial correlations.
-            None for a structured mode, and in a file that was saved without them.
+        plain: The standard errors of Fisher's z, or a structured mode's `spread` of parameters.
+        partial: The standard errors of z for the partial correlations. None for a structured mode,
+            and in a file that was saved without them.
     """
 
+    plain: list[Array]
+    partial: list[Array | None]
+
+
+class Jackknife(NamedTuple):
+    """The spreads of refits that each leave out one of so many groups of observations."""
+
     groups: int
-    spreads: Sequence[Array]
-    partial_spreads: Sequence[Array | None]
+    spreads: Deferred[Spreads]
 
 
 @dataclass(frozen=True)
@@ -75,6 +83,7 @@ class Fitted:
         report: How the fit went.
         weights: Each observation's; NaN for one with no cell.
         jackknife: What intervals come from, if not from the distribution.
+        saved_suitability: The figures of `suitability`, where the observations are gone.
         solution: The fit itself, with its observations. None once they have been let go.
     """
 
@@ -84,12 +93,37 @@ class Fitted:
     report: Report
     weights: Array
     jackknife: Jackknife | None = None
+    saved_suitability: Suitability = field(default_factory=Suitability)
     solution: Solution | None = None
 
     @cached_property
     def centre(self) -> Kronecker:
         """The separable part of the posterior mean, at all levels."""
         return self.distribution.centre.embedded(self.metadata.subspace.embeddings)
+
+    @property
+    def correlation_kind(self) -> str:
+        """How `correlation` differs from Pearson's, in a phrase that is empty if it does not."""
+        phrases = ["of the signal, without its noise"] if self.distribution.has_noise else []
+        if sum(size > 1 for size in self.centre.dims) > 1:
+            phrases.append("after whitening the other modes")
+        return ", ".join(phrases)
+
+    @cached_property
+    def suitability(self) -> Suitability:
+        """How well the model suits the data."""
+        if self.solution is None:
+            return self.saved_suitability
+        modes = [mode for mode in range(len(self.centre.dims)) if not self.is_long(mode)]
+        correlations = {mode: self.known_correlation(mode) for mode in modes}
+        with serial_blas():
+            return suitability(self.solution, self.distribution, correlations)
+
+    def without_data(self) -> "Fitted":
+        """The same results, with those that wait for the observations worked out."""
+        if self.jackknife:
+            self.jackknife.spreads.get()
+        return replace(self, saved_suitability=self.suitability, solution=None)
 
     def is_long(self, mode: int) -> bool:
         """Whether a mode is shown by lag, because its matrix is too large to form."""
@@ -102,7 +136,7 @@ class Fitted:
             return by_model
         return replace(
             by_model,
-            spread=self.jackknife.spreads[mode],
+            spread=self.jackknife.spreads.get().plain[mode],
             fibres=math.inf,
             df=self.jackknife.groups - 1,
         )
@@ -167,6 +201,15 @@ class Fitted:
             )
         factor = self.distribution.centre.factors[mode]
         return correlations(factor, subspace.embeddings[mode], partial=True)
+
+    def known_correlation(self, mode: int, partial: bool = False) -> Array:
+        """`correlation`, with NaN for each pair of levels that no fibre holds together."""
+        correlation = self.correlation(mode, partial)
+        shares = self.metadata.pair_information[mode] if self.metadata.pair_information else None
+        if shares is not None:
+            is_kept = np.isin(range(len(shares)), self.metadata.subspace.kept[mode])
+            correlation[(shares == 0) & np.outer(is_kept, is_kept)] = np.nan
+        return correlation
 
     def by_lag(self, mode: int, level: float) -> Array:
         """Three rows: a long mode's mean correlation at each lag from 1, and its two bounds."""

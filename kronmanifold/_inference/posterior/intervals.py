@@ -42,14 +42,19 @@ def _z_errors(fitted: Fitted, mode: int, partial: bool) -> tuple[Array, float]:
 
     jackknife = fitted.jackknife
     if jackknife is not None:
-        errors = (jackknife.partial_spreads if partial else jackknife.spreads)[mode]
+        spreads = jackknife.spreads.get()
+        errors = spreads.partial[mode] if partial else spreads.plain[mode]
         if errors is None:
             raise ValueError(
                 "This posterior was saved without the jackknife's errors of partial correlations. "
                 "Refit it."
             )
         return errors, jackknife.groups - 1
+    return signal_z_errors(fitted, mode, partial), math.inf
 
+
+def signal_z_errors(fitted: Fitted, mode: int, partial: bool) -> Array:
+    """The model's standard errors of Fisher's z, for a full mode of a signal with noise."""
     noise = fitted.distribution.noise
     assert noise is not None
     errors = (noise.partial_z_errors if partial else noise.z_errors)[mode]
@@ -57,7 +62,7 @@ def _z_errors(fitted: Fitted, mode: int, partial: bool) -> tuple[Array, float]:
     shares = (_partial_shares if partial else _pair_shares)(fitted.metadata, mode)
     if shares is not None:
         errors = errors / np.sqrt(np.maximum(shares, _LEAST_SHARE))
-    return errors, math.inf
+    return errors
 
 
 def _pair_shares(metadata: Metadata, mode: int) -> Array | None:

@@ -1,7 +1,6 @@
 """What a pickle holds of a posterior: the bytes of its saved file, which later releases read."""
 
 import io
-from dataclasses import replace
 
 from kronmanifold._data.labels import Levels
 
@@ -11,7 +10,7 @@ from .fitted import Fitted
 
 def packed(fitted: Fitted) -> bytes | Fitted:
     """The fit in the saved format or, if that would lose something, the fit itself."""
-    fitted = replace(fitted, solution=None)
+    fitted = fitted.without_data()
     file = io.BytesIO()
     try:
         storage.write(file, fitted)

@@ -39,7 +39,9 @@ class Posterior:
     A mode is named by its index from 0, not counting the observations, or by its name. New data
     `Y` is a stack of observations or a single one, and may have missing cells. If the fit's data
     had labels, results have them too, and `Y` is aligned by its own. `print` gives a summary.
-    A pickle holds what `save` writes, so later releases can load it.
+
+    Intervals and standard errors are worked out on first use, so a posterior keeps its observations
+    until `remove_data`. A pickle holds only what `save` writes, and later releases can load it.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
@@ -185,20 +187,21 @@ class Posterior:
                 relation has none.
 
         Returns:
-            A d×d matrix. A flat level has 0 with the others.
+            A d×d matrix. A flat level has 0 with the others. Two levels of a mode with no
+            structure have NaN if they are never observed together.
         """
         index = self._labels.index(mode)
-        return self._labels.matrix(index, self.fitted.correlation(index, partial))
+        return self._labels.matrix(index, self.fitted.known_correlation(index, partial))
 
     def correlation_interval(
         self, mode: Mode, level: float = 0.95, *, partial: bool = False
     ) -> tuple[Data, Data]:
-        """The central interval of each correlation of a mode. The summary says what it assumes.
+        """The central interval of each correlation of a mode. By default it is the jackknife's.
 
         It is for the quantity that `correlation` gives: the correlation after whitening the other
-        modes. So is the jackknife's interval. On data that are not separable, neither need cover
-        the ordinary Pearson correlation pooled over the fibres. For an interval of that, fit with
-        `intervals="jackknife"`, and `structure=` set to `"identity"` on the other modes.
+        modes. On data that are not separable, it need not cover the ordinary Pearson correlation
+        pooled over the fibres. For an interval of that, fit with `structure=` set to `"identity"`
+        on the other modes.
 
         Args:
             mode: Its index or name.
@@ -446,8 +449,18 @@ class Posterior:
             aligned = aligned.at_levels(mode, len(levels.fitted), levels.labels)
         return aligned.like_input(values, True), aligned.like_input(deviations, True)
 
+    def remove_data(self) -> None:
+        """Work out the intervals and standard errors now, and let go of the observations.
+
+        The posterior is then as if it had been saved and loaded: it takes little memory, and
+        `contrast` needs `data=` to combine cells.
+        """
+        self.fitted = self.fitted.without_data()
+
     def save(self, path: FilePath) -> None:
         """Write one `.npz` file. If that fails, an old file of the same name is kept.
+
+        It holds the intervals and standard errors, so any that are still to be worked out are.
 
         Args:
             path: Exactly where; no extension is added.

@@ -10,6 +10,7 @@ from kronmanifold import _archive as archive
 from kronmanifold._archive import Archive, require
 from kronmanifold._data.labels import Labels
 from kronmanifold._data.saved_labels import load_labels, save_labels
+from kronmanifold._deferred import Deferred
 from kronmanifold._inference.effects.saved_mean import load_mean, save_mean
 from kronmanifold._inference.solving.solution import Step
 from kronmanifold._matrices.covariances.kronecker import Kronecker
@@ -25,8 +26,9 @@ from kronmanifold._model.noise.fitted import load_noise
 from kronmanifold._model.tails.registry import saved_tails
 from kronmanifold._types import Array, Dims, FilePath
 
-from .fitted import Fitted, Jackknife
+from .fitted import Fitted, Jackknife, Spreads
 from .report import Report
+from .suitability import PearsonGap, Suitability
 
 # The least value of a number that must be positive.
 _TINY = 1e-300
@@ -48,6 +50,7 @@ def write(path: FilePath | BinaryIO, fitted: Fitted) -> None:
         "separability": distribution.separability,
         "tail_df": distribution.tails.saved_df(),
         "jackknife_groups": None if jackknife is None else jackknife.groups,
+        "suitability": fitted.suitability._asdict(),
         "report": {"elbo": distribution.elbo, **fitted.report._asdict()},
         "dfs": list(distribution.dfs),
         "prior_dfs": list(distribution.prior_dfs),
@@ -59,8 +62,8 @@ def write(path: FilePath | BinaryIO, fitted: Fitted) -> None:
     saved.arrays |= _by_mode("pair_information", metadata.pair_information)
     saved.arrays |= _by_mode("partial_information", metadata.partial_information)
     if jackknife is not None:
-        saved.arrays |= _by_mode("jackknife", jackknife.spreads)
-        saved.arrays |= _by_mode("partial_jackknife", jackknife.partial_spreads)
+        saved.arrays |= _by_mode("jackknife", jackknife.spreads.get().plain)
+        saved.arrays |= _by_mode("partial_jackknife", jackknife.spreads.get().partial)
     save_labels(saved, metadata.labels)
     save_factors(saved, "root", distribution.centre.factors)
     save_structures(saved, distribution.parameters)
@@ -181,7 +184,17 @@ def _jackknife(saved: Archive, distribution: Family, dims: Dims) -> Jackknife | 
         spreads.append(saved.array(f"jackknife_{mode}", shape))
         name = f"partial_jackknife_{mode}"
         partial_spreads.append(saved.array(name, [size, size]) if name in saved.arrays else None)
-    return Jackknife(groups, spreads, partial_spreads)
+    return Jackknife(groups, Deferred.known(Spreads(spreads, partial_spreads)))
+
+
+def _suitability(saved: Archive, dims: Dims) -> Suitability:
+    """Files before version 4 have only the exact family's separability."""
+    figures = saved.header.get("suitability", {"separability": saved.header["separability"]})
+    if figures.get("pearson_gap") is None:
+        return Suitability(figures["separability"])
+    gap = PearsonGap(*figures["pearson_gap"])
+    require(0 <= gap.first < gap.second < dims[gap.mode], f"pearson_gap is {gap}")
+    return Suitability(figures["separability"], gap)
 
 
 def _weights(saved: Archive, labels: Labels) -> Array:
@@ -215,6 +228,7 @@ def _decode(saved: Archive) -> Fitted:
         report=_report(saved),
         weights=_weights(saved, labels),
         jackknife=_jackknife(saved, distribution, labels.dims),
+        saved_suitability=_suitability(saved, labels.dims),
     )
 
 

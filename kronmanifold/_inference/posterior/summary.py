@@ -19,6 +19,7 @@ from kronmanifold._text import shortened
 from kronmanifold._types import Array
 
 from .fitted import Fitted, lag_z
+from .suitability import PearsonGap
 
 _WIDTH = 79
 _LABEL_WIDTH = 24
@@ -26,6 +27,7 @@ _MOST_NAMES = 8
 _LEADING_EIGENVALUES = 3
 # A parameter with more values than this is shown as their range.
 _MOST_VALUES = 4
+_NEARLY_SEPARABLE = 0.9
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -44,7 +46,7 @@ def _mode_name(fitted: Fitted, mode: int) -> str:
 
 
 def _strongest_pair(correlation: Array, texts: Sequence[str]) -> str:
-    strengths = np.abs(np.triu(correlation, 1))
+    strengths = np.abs(np.triu(np.nan_to_num(correlation), 1))
     first, second = divmod(int(strengths.argmax()), len(strengths))
     if first == second:  # No two levels are correlated.
         return "-"
@@ -67,10 +69,10 @@ def _mode_row(fitted: Fitted, mode: int) -> dict[str, str]:
         row["leading eigenvalues"] = "-"
         row["strongest correlation"] = f"{at_first_lag:+.3f}  at lag 1, on average"
         return row
-    correlation = fitted.correlation(mode)
-    descending = np.linalg.eigvalsh(correlation)[::-1]
+    descending = np.linalg.eigvalsh(fitted.correlation(mode))[::-1]
     leading = descending[:_LEADING_EIGENVALUES]
     row["leading eigenvalues"] = " ".join(f"{value:.2f}" for value in leading)
+    correlation = fitted.known_correlation(mode)
     row["strongest correlation"] = _strongest_pair(correlation, metadata.labels.texts(mode))
     return row
 
@@ -176,60 +178,56 @@ def _fit_facts(fitted: Fitted) -> dict[str, str]:
     if report.is_simulated:
         facts["gaps"] = "so many that the fit rests on simulated draws, from a fixed seed"
     facts["df"] = ", ".join(f"{df:,.2f}".rstrip("0").rstrip(".") for df in distribution.dfs)
-    if distribution.separability is None:
-        facts["ELBO"] = _evidence(fitted)
-        return facts
-    facts["log evidence"] = _evidence(fitted)
-    facts["separability"] = f"{distribution.separability:.3f}"
-    if report.is_refilled:
+    facts["ELBO" if distribution.separability is None else "log evidence"] = _evidence(fitted)
+    if distribution.separability is not None and report.is_refilled:
         facts["gaps filled"] = "under this family's own covariance"
-    elif _has_gaps(fitted):
-        facts["separability"] += " (too high: gaps are filled by separable draws)"
+    elif distribution.separability is not None and _has_gaps(fitted):
         facts["gaps filled"] = f"by one draw; its own EM takes at most {MOST_CELLS:,} cells"
     return facts
 
 
-def _about_correlations(fitted: Fitted) -> str:
-    """What the correlations mean, and what their intervals assume."""
-    sentences = []
-    if fitted.distribution.has_noise:
-        sentences.append("Correlations and parameters are those of the signal, without its noise.")
-    if sum(size > 1 for size in fitted.centre.dims) > 1:
-        sentences.append(
-            "A mode's correlations, and their intervals, are those after whitening the other "
-            "modes. On data that are not separable they can be far from Pearson's, pooled over "
-            'fibres, which the structure "identity" on the other modes gives.'
-        )
+def _separability(fitted: Fitted, separability: float) -> str:
+    """Missing values that are drawn under a separable covariance make the data look more so."""
+    has_own_draws = fitted.report.is_refilled and fitted.distribution.separability is not None
+    is_too_high = _has_gaps(fitted) and not has_own_draws
+    figure = f"at most {separability:.2f}" if is_too_high else f"{separability:.2f}"
+    if separability < _NEARLY_SEPARABLE and fitted.distribution.separability is None:
+        return f"{figure} of 1, so use family='exact' for the variance of a sum of cells"
+    return f"{figure} of 1"
+
+
+def _pearson_gap(fitted: Fitted, gap: PearsonGap) -> str:
+    levels = _short(fitted.metadata.labels.texts(gap.mode))
+    mode = _mode_name(fitted, gap.mode)
+    where = mode if fitted.metadata.labels.names else f"mode {mode}"
+    return (
+        f"up to {abs(gap.modelled - gap.ordinary):.2f} apart: {gap.modelled:+.2f} against "
+        f"{gap.ordinary:+.2f}, for {levels[gap.first]} / {levels[gap.second]} of {where}"
+    )
+
+
+def _correlation_facts(fitted: Fitted) -> dict[str, str]:
+    """Which correlations these are, how well they suit the data, and whose their intervals are."""
+    facts = {"correlations": fitted.correlation_kind} if fitted.correlation_kind else {}
+    separability, gap = fitted.suitability
+    if gap is not None:
+        facts["vs. Pearson's"] = _pearson_gap(fitted, gap)
+    if separability is not None:
+        facts["separability"] = _separability(fitted, separability)
     if fitted.jackknife:
-        subjects = (
-            "correlations and parameters" if fitted.distribution.parameters else "correlations"
-        )
-        sentences.append(
-            f"Intervals of {subjects} are from a jackknife of {fitted.jackknife.groups} groups. "
-            "They assume that the observations are independent, but neither separability nor "
-            "normality."
-        )
-    elif fitted.distribution.has_noise:
-        sentences.append(
-            "The intervals allow for the penalty that draws the signal towards the separable fit, "
-            "though too little if observations are few. They assume the whole model."
-        )
+        facts["intervals"] = f"from a jackknife of {fitted.jackknife.groups} groups"
     else:
-        sentences.append(fitted.distribution.assumptions)
-        if fitted.distribution.parameters:
-            sentences.append("Those of parameters assume the whole model.")
-    sentences.append("To check that, see km.diagnose.")
-    return textwrap.fill(" ".join(sentences), _WIDTH)
+        facts["intervals"] = "the model's own, which assume that it holds"
+    return facts
 
 
-def _about_the_mean(fitted: Fitted) -> str | None:
+def _about_effects(fitted: Fitted) -> str | None:
     mean = fitted.mean
-    if mean.errors is None or mean.is_stated:
+    if not mean.columns.coding or mean.errors is None:
         return None
-    subject = "effects" if mean.columns.coding else "the mean"
     if not mean.errors.covariance.any():
-        return f"The observations are too few for standard errors of {subject}."
-    return textwrap.fill(f"Standard errors of {subject} are from {mean.errors.method}.", _WIDTH)
+        return "The observations are too few for standard errors of effects."
+    return textwrap.fill(f"Standard errors of effects are from {mean.errors.method}.", _WIDTH)
 
 
 def _about_possible_codes(fitted: Fitted) -> str | None:
@@ -253,8 +251,8 @@ def summary(fitted: Fitted) -> str:
         f"{title}\n{table(list(facts.items()))}",
         _mode_table(fitted),
         _parameter_table(fitted),
-        _about_correlations(fitted),
-        _about_the_mean(fitted),
+        table(list(_correlation_facts(fitted).items())),
+        _about_effects(fitted),
         _about_possible_codes(fitted),
     ]
     return "\n\n".join(section for section in sections if section)

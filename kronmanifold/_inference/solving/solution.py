@@ -69,6 +69,13 @@ class Solution(Optimum):
         assert isinstance(covariance, Kronecker)
         return covariance
 
+    def release(self) -> None:
+        """Free the conditioned missing values, which can take far more memory than the data."""
+        if isinstance(self.expectation, EStep):
+            self.expectation.likelihood.release()
+        if self.separable:
+            self.separable.release()
+
 
 # It takes a solution from where it stands to the optimum of its bound.
 Maximiser = Callable[[Solution, "Settings"], Solution]

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from kronmanifold._data.blocks import ArrayBlocks, Blocks
-from kronmanifold._data.moments import Moments
+from kronmanifold._data.moments import Moments, cell_moments
 from kronmanifold._matrices.linalg.modes import mode_product
 from kronmanifold._model.means.base import Mean
 from kronmanifold._model.options import Columns
@@ -17,6 +17,9 @@ from kronmanifold._types import Array
 
 from .metadata import Metadata
 from .pilot import Pilot
+
+# Two passes over the same observations agree to this, in whatever blocks they are summed.
+_SAME = 1e-6
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,22 @@ class Dataset:
     def given_count(self) -> int:
         """The number of observations that the caller gave, with or without any cell."""
         return len(self.rows) + len(self.moments.empty)
+
+    def check_unchanged(self) -> None:
+        """Refuse observations on disk or on Dask whose cells have other moments than they had."""
+        if self.source.in_memory:
+            return
+        now = cell_moments(self.source)
+        then = self.moments
+        spreads = np.sqrt(np.abs(then.squares) / self.mean.count)
+        has_same_means = np.allclose(now.mean, then.mean, rtol=_SAME, atol=_SAME * spreads)
+        has_same_squares = np.allclose(now.squares, then.squares, rtol=_SAME, atol=0)
+        if not (has_same_means and has_same_squares):
+            raise ValueError(
+                "The observations on disk or on Dask have changed since the fit, so its intervals "
+                "and standard errors cannot be worked out. Fit them again. To keep a posterior "
+                "beyond its data, call its remove_data() before they change."
+            )
 
     def for_every_row(self, values: Array) -> Array:
         """A value for each observation that was given, with NaN for one that has no cell."""

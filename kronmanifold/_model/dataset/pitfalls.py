@@ -65,8 +65,8 @@ def warn_of_unpaired_levels(metadata: Metadata) -> None:
             warn(
                 f"In {metadata.labels.describe(mode)}, these levels are never observed together: "
                 f"{some(pairs, _MOST_PAIRS_NAMED)}. The data do not "
-                "determine their correlation, so its estimate and its draws mean nothing. "
-                "Drop one of each pair, or ignore that correlation.",
+                "determine their correlation, so it is NaN, and the covariance has only "
+                "the prior's value for it.",
                 UnidentifiedWarning,
             )
 

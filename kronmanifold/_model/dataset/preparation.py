@@ -212,9 +212,14 @@ def _in_its_subspace(
     return _complete(dataset, Dataset.residual_scatter, squares, limits, stated)
 
 
-def from_observations(data: Data, model: Model) -> Dataset:
-    """Check a caller's data against the model's options, and learn what a fit needs of them."""
+def from_observations(data: Data, model: Model, copy: bool = False) -> Dataset:
+    """Check a caller's data against the model's options, and learn what a fit needs of them.
+
+    With `copy`, the dataset may outlive the call, so it does not share the caller's memory.
+    """
     given, labels = as_blocks(data, model.sample)
+    if copy and given.in_memory:
+        given = ArrayBlocks(given.array.copy())
     structures = model.structures(labels)
     stated = stated_ranks(model.rank, labels)
     for mode, structure in enumerate(structures):

@@ -105,7 +105,6 @@ class Family(ABC):
     """
 
     name: ClassVar[str]
-    assumptions: ClassVar[str]
     # Whether it is the optimum of its bound, so that an optimizer's point stands for it.
     is_variational: ClassVar[bool] = True
     takes_noise: ClassVar[bool] = False

@@ -270,7 +270,6 @@ def _own_prior(optimum: Optimum, centre: Operator) -> WhitePrior | None:
 class Exact(Joint):
     name = "exact"
     is_variational = False
-    assumptions = "Correlations are those of the separable centre. " + Joint.assumptions
 
     @classmethod
     def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:

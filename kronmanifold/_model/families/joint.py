@@ -144,10 +144,6 @@ class JointBound(Bound):
 class Joint(Family):
     name = "joint"
     takes_noise = True
-    assumptions = (
-        "Intervals are as wide as the number of observations makes them, but their centres pool "
-        "all the fibres of a mode, so they assume that its correlations are the same in each."
-    )
 
     @classmethod
     def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:

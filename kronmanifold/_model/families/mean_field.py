@@ -251,10 +251,6 @@ class MeanField(Family):
 
     name = "mean-field"
     advice = "Add observations."
-    assumptions = (
-        "Intervals assume that the covariance is separable: each pools all the fibres of its "
-        "mode, and is too narrow if their correlations differ."
-    )
 
     @classmethod
     def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:

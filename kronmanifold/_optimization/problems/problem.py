@@ -40,7 +40,7 @@ class VariationalProblem(BoundProblem):
     last round, whose optimum is `fit`'s answer.
 
     Args:
-        data: As for `fit`. They are read in place, so do not change them while it is in use.
+        data: As for `fit`. Data on disk or on Dask must not change while it is in use.
         family: `"joint"` or `"mean-field"`.
         prior: As for `fit`, and so are `center`, `rank`, `design`, `pool_mean`, `tails` and
             `sample`.
@@ -105,7 +105,7 @@ class VariationalProblem(BoundProblem):
         coordinates = Coordinates(metric, df, scales)
         coordinates.check()
         with serial_blas():
-            source = source_of(preparation.from_observations(data, model), model)
+            source = source_of(preparation.from_observations(data, model, copy=True), model)
             self._set_up(source, coordinates, preconditioner, share=1.0)
 
     @classmethod

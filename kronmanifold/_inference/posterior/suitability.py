@@ -1,0 +1,90 @@
+"""How well a Kronecker product suits the data, in two figures that the summary prints."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._inference.solving.solution import Solution
+from kronmanifold._matrices.linalg.modes import mode_gram
+from kronmanifold._model.families.base import Family
+from kronmanifold._model.families.exact_gaps import white_rows
+from kronmanifold._model.families.exact_weight import EmpiricalBayes
+from kronmanifold._types import Array
+
+# The data's spectrum takes `n p min(n, p)` flops, and a few fits take this many times `n p Σd`.
+_FLOPS_OF_A_FEW_FITS = 50
+# Fewer observations cannot show whether they share more than a Kronecker product.
+_LEAST_OBSERVATIONS = 4
+
+
+class PearsonGap(NamedTuple):
+    """The pair of levels whose correlation in the model is furthest from the ordinary one."""
+
+    mode: int
+    first: int
+    second: int
+    modelled: float
+    ordinary: float
+
+
+class Suitability(NamedTuple):
+    """Each figure is None where it has no meaning, or would cost more than a few fits."""
+
+    separability: float | None = None
+    pearson_gap: PearsonGap | None = None
+
+
+def _separability(solution: Solution, distribution: Family) -> float | None:
+    """`w / (w + n)`, for the weight w that the exact family would give the fitted covariance."""
+    data = solution.data
+    covariance = distribution.modelled()
+    smaller_order = min(data.mean.count, covariance.order)
+    is_affordable = smaller_order <= _FLOPS_OF_A_FEW_FITS * sum(covariance.dims)
+    if data.mean.count < _LEAST_OBSERVATIONS or not is_affordable:
+        return None
+    rows = white_rows(solution.expectation.residuals(), covariance)
+    gram = rows @ rows.T if len(rows) == smaller_order else rows.T @ rows
+    weight = EmpiricalBayes(data).weight(np.maximum(np.linalg.eigvalsh(gram), 0)).value
+    return weight / (weight + data.metadata.freedom)
+
+
+def _pair_sums(mode: int, residuals: Array, _: slice) -> list[Array]:
+    """`Σ r_a r_b` and `Σ r_a²` over the fibres of a block that have both level a and level b."""
+    is_seen = ~np.isnan(residuals)
+    values = np.where(is_seen, residuals, 0)
+    products = mode_gram(values, mode + 1)
+    if is_seen.all():
+        return [products, np.outer(products.diagonal(), np.ones(len(products)))]
+    return [products, mode_gram(values**2, mode + 1, is_seen.astype(float))]
+
+
+def _pearson_gap(solution: Solution, mode: int, modelled: Array) -> PearsonGap:
+    """Compare a mode's correlations with Pearson's of the residuals, pooled over its fibres."""
+    data = solution.data
+    residuals = data.source.mapped(partial(data.mean.residuals, solution.expectation.coefficients))
+    products, squares = residuals.total(partial(_pair_sums, mode))
+    spreads = np.sqrt(squares)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ordinary = products / spreads / spreads.T
+    gaps = np.triu(np.nan_to_num(np.abs(modelled - ordinary), posinf=0), 1)
+    first, second = divmod(int(gaps.argmax()), len(gaps))
+    return PearsonGap(
+        mode, first, second, float(modelled[first, second]), float(ordinary[first, second])
+    )
+
+
+def suitability(
+    solution: Solution, distribution: Family, correlations: dict[int, Array]
+) -> Suitability:
+    """Both figures, given the `correlations` of each mode that is short enough to have a matrix."""
+    data = solution.data
+    modes_with_pairs = sum(rank > 1 for rank in data.metadata.subspace.ranks)
+    if modes_with_pairs < 2 or not data.source.in_memory:
+        return Suitability(distribution.separability)
+    gaps = [_pearson_gap(solution, mode, matrix) for mode, matrix in correlations.items()]
+    of_pairs = [gap for gap in gaps if gap.first != gap.second]
+    widest = max(of_pairs, key=lambda gap: abs(gap.modelled - gap.ordinary), default=None)
+    if distribution.separability is not None:
+        return Suitability(distribution.separability, widest)
+    return Suitability(_separability(solution, distribution), widest)
