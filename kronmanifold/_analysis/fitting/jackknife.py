@@ -39,7 +39,7 @@ _MOST_GROUPS = 20
 # The residuals must have this many degrees of freedom, and the observations be one more.
 _LEAST_RESIDUAL_DF = 3
 # A refit stops when its residual is this share of the change that leaving out a run makes.
-_SHARE_OF_CHANGE = 0.02
+_SHARE_OF_CHANGE = 0.04
 # If no factor's relative squared error reaches this, the refits keep the prior's centre.
 _SMALL_ERROR = 0.01
 # This share of the fitted factor makes the data's own estimate of it definite.
