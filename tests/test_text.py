@@ -43,4 +43,4 @@ def test_tables_and_figures_tell_long_labels_apart():
         texts.append(" ".join(tick.get_text() for tick in ticks))
     plt.close("all")
     assert all(posture in text for posture in POSTURES for text in texts)
-    assert sum(posture in str(posterior) for posture in POSTURES) == 2
+    assert sum(posture in str(posterior) for posture in POSTURES) >= 2

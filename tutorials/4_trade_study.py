@@ -73,12 +73,13 @@ assert {name.split()[0] for name in first.sortby(first).commodity.values[:2]} ==
 # %%
 # How sure is it?
 # ---------------
-# The joint family's intervals rest on ten years alone, and all include zero. Under a separable
-# model each pair of exporters is seen in over 1,500 fibres, and mean-field's intervals say so.
+# The joint family's credible intervals rest on ten years alone, and all include zero. Under a
+# separable model each pair of exporters is seen in over 1,500 fibres, and mean-field's say so.
 
-separable = km.fit(trade, family="mean-field")
+joint = km.fit(trade, intervals="model")
+separable = km.fit(trade, family="mean-field", intervals="model")
 figure, panels = plt.subplots(1, 2, figsize=(11, 3.6), sharex=True, layout="constrained")
-for result, ax in zip([default, separable], panels, strict=True):
+for result, ax in zip([joint, separable], panels, strict=True):
     km.plot.intervals(result, "exporter", top=10, ax=ax).set_title(result.family)
     lower, _ = result.correlation_interval("exporter")
     assert (lower.loc["Germany", "Italy"] > 0) == (result is separable)
@@ -89,7 +90,7 @@ for result, ax in zip([default, separable], panels, strict=True):
 # Both kinds of interval assume a separable covariance, normal tails and independent years, and
 # ``diagnose`` rejects all three. The tails are only slightly heavy. But cells' own variances range
 # from a tenth to three times the model's, and consecutive years correlate negatively, as changes
-# of a noisy level do. The jackknife's intervals need only the last of the three assumptions.
+# of a noisy level do. The default intervals need only the last of the three assumptions.
 
 diagnosis = km.diagnose(trade, draws=39, rng=0)
 print(diagnosis)
@@ -97,5 +98,5 @@ diagnosis.plot()
 assert max(diagnosis.covariance_p, diagnosis.tails_p, diagnosis.independence_p) < 0.05
 assert diagnosis.tail_df > 100
 
-km.plot.intervals(km.fit(trade, family="mean-field", intervals="jackknife"), "exporter", top=10)
+km.plot.intervals(km.fit(trade, family="mean-field"), "exporter", top=10)
 plt.show()

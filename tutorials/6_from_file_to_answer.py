@@ -44,7 +44,7 @@ assert diagnosis.correlation_p <= 0.05 and diagnosis.correlation_shift > 0.7
 # %%
 # The ordinary correlations come from a model that leaves the years as they are.
 
-ordinary = km.fit(data, structure={"year": "identity"}, intervals="jackknife")
+ordinary = km.fit(data, structure={"year": "identity"})
 print(ordinary.correlation("variable").to_pandas().round(2))
 
 # %%
@@ -59,7 +59,6 @@ selection = km.select(
     tails=["normal", "t"],
     structure=[{}, {"year": km.structures.Antedependent(2)}],
     design="continent",
-    intervals="jackknife",
     rng=0,
 )
 print(selection)
@@ -69,12 +68,12 @@ assert best.family == "exact" and best.tail_df < 4
 # %%
 # Honest intervals
 # ----------------
-# The plain model counts each year of each country as new evidence on how the variables correlate.
-# The jackknife counts countries, so its intervals are wider. All of these are for the correlations
-# with the years whitened.
+# The model's own intervals count each year of each country as new evidence on how the variables
+# correlate. The default ones, from a jackknife, count countries, so they are wider. All of these
+# are for the correlations with the years whitened.
 
-plain = km.fit(data, family="mean-field")
-jackknifed = km.fit(data, family="mean-field", intervals="jackknife")
+plain = km.fit(data, family="mean-field", intervals="model")
+jackknifed = km.fit(data, family="mean-field")
 titles = "plain model", "plain model, jackknife", "best model, jackknife"
 figure, panels = plt.subplots(3, 1, figsize=(6.5, 5.5), sharex=True, layout="constrained")
 for posterior, title, ax in zip([plain, jackknifed, best], titles, panels, strict=True):

@@ -16,6 +16,6 @@ labels = {
 }
 data = xr.DataArray(Y.round(3), labels, ["patient", "marker", "week"])
 
-posterior = km.fit(data, design="arm", tails="t", structure={"week": "ar1"}, intervals="jackknife")
+posterior = km.fit(data, design="arm", tails="t", structure={"week": "ar1"})
 ax = km.plot.intervals(posterior, "marker")
 ax.figure.savefig("quickstart-intervals.png", dpi=80)

@@ -51,6 +51,7 @@ BENCHMARKS = {
     "across": across.across_cells,
     "imputations": across.imputations,
     "jackknife": correlations.jackknife,
+    "jackknife-cost": correlations.jackknife_cost,
     "diagnose": diagnoses.diagnoses,
     "groups": groups.level_and_power,
     "groups-cost": groups.cost,

@@ -21,7 +21,7 @@ from .jobs import JOBS
 from .timing import SETTLE_SECONDS, heading, row
 
 ROOT = Path(__file__).parents[2]
-BASELINE = os.environ.get("KRONMANIFOLD_BASELINE", "8e898d1")
+BASELINE = os.environ.get("KRONMANIFOLD_BASELINE", "745c443")
 ROUNDS = 3
 
 

@@ -30,7 +30,6 @@ def against_plain_fits():
         (Y, "10% scattered gaps", partial(km.fit, with_gaps(Y, 0.1))),
         (eeg, "t tails, on normal data", partial(km.fit, eeg, tails="t")),
         (eeg, "t tails, on t(4) data", partial(km.fit, heavy_tailed(eeg, 4), tails="t")),
-        (eeg, "jackknife intervals", partial(km.fit, eeg, intervals="jackknife")),
         (paper, "`diagnose`, all 199 draws", partial(km.diagnose, heavy_tailed(paper, 4), rng=0)),
     ]:
         base, own = medians(partial(km.fit, plain), run, rounds=3)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import kronmanifold as km
-from tests.support import ar_factors, correlation_of, draw, wishart_factors, with_gaps
+from tests.support import ar_factors, correlation_of, draw, heavy_tailed, wishart_factors, with_gaps
 
 DIMS, COUNT = (8, 6), 40
 TRUTHS = {"Wishart": wishart_factors, "AR(0.99)": lambda dims, seed: ar_factors(dims)}
@@ -21,7 +21,7 @@ def pairs(matrices):
 
 
 def intervals(Y):
-    posterior = km.fit(Y, family="mean-field", tol=1e-4)
+    posterior = km.fit(Y, family="mean-field", intervals="model", tol=1e-4)
     return pairs(np.array(posterior.correlation_interval(mode)) for mode in range(2))
 
 
@@ -43,32 +43,34 @@ def width_over_gibbs(kind, share, draws):
     return np.mean(np.ptp(intervals(Y), axis=0) / np.ptp(reference, axis=0))
 
 
-def _covers(posterior, truth):
-    lower, upper = pairs(np.array(posterior.correlation_interval(k)) for k in range(2))
-    return np.mean((lower < truth) & (truth < upper)), np.mean(upper - lower)
+def _covered(posterior, truths):
+    """For each of two modes, the share of its intervals that hold the truth."""
+    shares = []
+    for mode, truth in enumerate(truths):
+        lower, upper = pairs([np.array(posterior.correlation_interval(mode))])
+        shares.append(np.mean((lower < pairs([truth])) & (pairs([truth]) < upper)))
+    return shares
 
 
-def _both_intervals(Y, truth):
+def resampled_coverage(Y, repeats, **options):
+    """How often each mode's intervals hold the whole array's correlations, from 60 draws."""
+    rng = np.random.default_rng(0)
     with warnings.catch_warnings(action="ignore", category=km.OutlierWarning):
-        fits = km.fit(Y, intervals="jackknife"), km.fit(Y, family="mean-field")
-    return [_covers(fit, truth) for fit in fits]
+        whole = km.fit(Y, **options)
+        truths = [whole.correlation(mode) for mode in range(2)]
+        shares = [_covered(km.fit(rng.choice(Y, 60), **options), truths) for _ in range(repeats)]
+    return np.mean(shares, axis=0)
 
 
-def resampled_coverage(Y, repeats):
-    """How often the jackknife and mean-field cover the whole data's correlations, from 60 draws."""
-    rng, truth = np.random.default_rng(0), pairs(map(km.fit(Y).correlation, range(2)))
-    return np.mean([_both_intervals(rng.choice(Y, 60), truth) for _ in range(repeats)], axis=0)[
-        :, 0
-    ]
-
-
-def separable_coverage(repeats):
-    """The jackknife's coverage, and its width over mean-field's."""
-    cases = (dataset("Wishart", 0, seed) for seed in range(repeats))
-    means = np.mean(
-        [_both_intervals(Y, pairs(map(correlation_of, truth))) for truth, Y in cases], axis=0
-    )
-    return means[0, 0], means[0, 1] / means[1, 1]
+def simulated_coverage(factors, count, repeats, df=None, share=0, **options):
+    """The same for separable data, which are normal or t with `df` degrees of freedom."""
+    shares = []
+    for seed in range(repeats):
+        Y = with_gaps(draw(factors, count, seed), share, seed + 20_000)
+        Y = heavy_tailed(Y, df, seed + 10_000) if df else Y
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            shares.append(_covered(km.fit(Y, **options), map(correlation_of, factors)))
+    return np.mean(shares, axis=0)
 
 
 def partial_of(matrix):
@@ -98,7 +100,7 @@ def noisy_partial_coverage(repeats, share=0):
     for seed in range(repeats):
         noise = 0.7 * np.random.default_rng(seed + 10_000).normal(size=(1000, *DIMS))
         Y = with_gaps(draw(truth, 1000, seed) + noise, share, seed + 20_000)
-        posterior = km.fit(Y, noise="constant", tol=1e-4)
+        posterior = km.fit(Y, noise="constant", intervals="model", tol=1e-4)
         lower, upper = pairs(
             np.array(posterior.correlation_interval(mode, partial=True)) for mode in range(2)
         )

@@ -85,7 +85,7 @@ class Case:
             structure=self.structures,
             design=self.design,
             pool_mean=self.pooled,
-            **self.options,
+            **{"intervals": "model"} | self.options,
         )
 
     def __str__(self):

@@ -24,6 +24,7 @@ from kronmanifold._inference.solving.with_noise import on_fixed_bound
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.factors.correlations import fisher_z
+from kronmanifold._matrices.linalg.modes import level_sums
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.metadata import AMPLE_FIBRES, Metadata
@@ -80,6 +81,12 @@ def _squared_errors(metadata: Metadata) -> list[float]:
     ]
 
 
+def _within_level_shares(pair_shares: Array, cell_shares: Array, mode: int) -> Array:
+    """No two levels are observed together in a larger share of the fibres than either is."""
+    level_shares = level_sums(cell_shares, mode) * len(pair_shares) / cell_shares.size
+    return np.minimum(pair_shares, np.minimum.outer(level_shares, level_shares))
+
+
 def _around_held_mean(solution: Solution, rows: Array) -> Dataset:
     """Some of the observations, with the mean that all of them gave."""
     data = solution.data
@@ -90,10 +97,20 @@ def _around_held_mean(solution: Solution, rows: Array) -> Dataset:
     if not data.has_gaps:
         is_precise = max(_squared_errors(data.metadata)) < _SMALL_ERROR
         return resampled(data, source, mean, keep_pilot=is_precise)
-    # EM starts from the whole fit, so a level that only this run observed stays as it was.
+    # A level that is now unobserved is no fault: it has no pairs, so EM holds the prior's centre.
     moments = cell_moments(source)
     counts = np.broadcast_to(moments.counts, source.dims)
-    metadata = replace(data.metadata, count=len(rows), freedom=len(rows), cell_counts=counts)
+    pair_information = [
+        None if shares is None else _within_level_shares(shares, counts / len(rows), mode)
+        for mode, shares in enumerate(data.metadata.pair_information)
+    ]
+    metadata = replace(
+        data.metadata,
+        count=len(rows),
+        freedom=len(rows),
+        cell_counts=counts,
+        pair_information=pair_information,
+    )
     return replace(data, metadata=metadata, source=source, rows=rows, moments=moments, mean=mean)
 
 
@@ -175,7 +192,6 @@ def _deviations(data: Dataset, replicates: Sequence[Array]) -> Array:
 def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | None) -> Spreads:
     """Refit the covariance without each run in turn, starting from the solution for all of them."""
     data = solution.data
-    data.check_unchanged()
     distribution = fitted.distribution
     metadata = data.metadata
     modes = range(len(metadata.structures))
@@ -186,7 +202,7 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
     replicates: list[list[Array]] = [[] for _ in modes]
     least_observed = [metadata.observed_fibres(mode) for mode in modes]
     residual = 0.0
-    with serial_blas(), progress_bar(progress, "jackknife", groups) as tick, withheld():
+    with data.read_again(), progress_bar(progress, "jackknife", groups) as tick, withheld():
         for group in range(groups):
             rest = _around_held_mean(solution, np.flatnonzero(membership != group))
             refit = solve(rest, solution.model, settings, near=solution)
@@ -221,4 +237,5 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
 def jackknife(solution: Solution, fitted: Fitted, progress: bool | None) -> Jackknife:
     """The jackknife of a fit, whose refits wait until an interval is asked for."""
     groups = min(_MOST_GROUPS, solution.data.mean.count)
-    return Jackknife(groups, Deferred(partial(_spreads, solution, fitted, groups, progress)))
+    df = min(groups - 1, int(fitted.metadata.freedom))
+    return Jackknife(groups, df, Deferred(partial(_spreads, solution, fitted, groups, progress)))

@@ -86,7 +86,7 @@ def posterior_mean(solution: Solution, distribution: Family) -> FittedMean:
     coefficients = mean.deferred_coefficients
 
     def refitted() -> Expectation:
-        with serial_blas():
+        with data.read_again():
             return under_exact_covariance(solution, distribution.modelled())
 
     can_refit = (
@@ -97,11 +97,11 @@ def posterior_mean(solution: Solution, distribution: Family) -> FittedMean:
         coefficients = Deferred(lambda: _coefficients(expectation.get()))
 
     def errors() -> MeanErrors:
-        with serial_blas():
+        with data.read_again():
             return mean_errors(distribution, coefficients.get(), expectation.get())
 
     def record() -> Record:
-        with serial_blas():
+        with data.read_again():
             return record_of(expectation.get())
 
     return replace(

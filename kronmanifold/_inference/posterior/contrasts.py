@@ -243,7 +243,8 @@ def _observations(fitted: Fitted, data: Data) -> SameData:
         )
     given = None if data is None else same_data(data, fitted.metadata, fitted.mean, fitted.weights)
     if fitted.solution is not None:
-        return SameData(fitted.solution.data, record, fitted.solution.expectation.weights)
+        with fitted.solution.data.read_again():
+            return SameData(fitted.solution.data, record, fitted.solution.expectation.weights)
     if given is None:
         raise ValueError(
             "This posterior was loaded, or has let go of its observations, so cells= needs data=, "

@@ -66,9 +66,13 @@ class Spreads(NamedTuple):
 
 
 class Jackknife(NamedTuple):
-    """The spreads of refits that each leave out one of so many groups of observations."""
+    """The spreads of refits that each leave out one of so many groups of observations.
+
+    Its intervals have `df` degrees of freedom.
+    """
 
     groups: int
+    df: int
     spreads: Deferred[Spreads]
 
 
@@ -121,6 +125,9 @@ class Fitted:
 
     def without_data(self) -> "Fitted":
         """The same results, with those that wait for the observations worked out."""
+        self.mean.deferred_coefficients.get()
+        self.mean.deferred_errors.get()
+        self.mean.deferred_record.get()
         if self.jackknife:
             self.jackknife.spreads.get()
         return replace(self, saved_suitability=self.suitability, solution=None)
@@ -138,7 +145,7 @@ class Fitted:
             by_model,
             spread=self.jackknife.spreads.get().plain[mode],
             fibres=math.inf,
-            df=self.jackknife.groups - 1,
+            df=self.jackknife.df,
         )
 
     def parameters(self, mode: int) -> dict[str, Estimate]:

@@ -126,4 +126,4 @@ def jackknife_errors(
     bias = distribution.scale_bias(metadata) * along_scale
     variances = _own_variances(uncertainty) + bias**2
     df = np.full(len(variances), float(uncertainty.df))
-    return Errors(np.sqrt(variances), df, f"a jackknife of {uncertainty.df + 1:g} groups")
+    return Errors(np.sqrt(variances), df, f"a jackknife of {len(uncertainty.spread)} groups")

@@ -50,6 +50,7 @@ def write(path: FilePath | BinaryIO, fitted: Fitted) -> None:
         "separability": distribution.separability,
         "tail_df": distribution.tails.saved_df(),
         "jackknife_groups": None if jackknife is None else jackknife.groups,
+        "jackknife_df": None if jackknife is None else jackknife.df,
         "suitability": fitted.suitability._asdict(),
         "report": {"elbo": distribution.elbo, **fitted.report._asdict()},
         "dfs": list(distribution.dfs),
@@ -92,6 +93,14 @@ def _from_version_2(saved: Archive) -> None:
     saved.header["mean_method"] = (
         "an earlier release's method, whose degrees of freedom are too many for a small group"
     )
+
+
+def _from_version_3(saved: Archive) -> None:
+    """Add what version 4 states, as far as it is known."""
+    header = saved.header
+    groups = header["jackknife_groups"]
+    header["jackknife_df"] = groups and groups - 1
+    header["suitability"] = Suitability(header["separability"])._asdict()
 
 
 def _positive(saved: Archive, key: str) -> float:
@@ -184,13 +193,13 @@ def _jackknife(saved: Archive, distribution: Family, dims: Dims) -> Jackknife | 
         spreads.append(saved.array(f"jackknife_{mode}", shape))
         name = f"partial_jackknife_{mode}"
         partial_spreads.append(saved.array(name, [size, size]) if name in saved.arrays else None)
-    return Jackknife(groups, Deferred.known(Spreads(spreads, partial_spreads)))
+    df = int(_positive(saved, "jackknife_df"))
+    return Jackknife(groups, df, Deferred.known(Spreads(spreads, partial_spreads)))
 
 
 def _suitability(saved: Archive, dims: Dims) -> Suitability:
-    """Files before version 4 have only the exact family's separability."""
-    figures = saved.header.get("suitability", {"separability": saved.header["separability"]})
-    if figures.get("pearson_gap") is None:
+    figures = saved.header["suitability"]
+    if figures["pearson_gap"] is None:
         return Suitability(figures["separability"])
     gap = PearsonGap(*figures["pearson_gap"])
     require(0 <= gap.first < gap.second < dims[gap.mode], f"pearson_gap is {gap}")
@@ -209,6 +218,8 @@ def _decode(saved: Archive) -> Fitted:
         _from_version_1(saved)
     if version <= 2:
         _from_version_2(saved)
+    if version <= 3:
+        _from_version_3(saved)
     labels = load_labels(saved)
     subspace = _subspace(saved, labels.dims)
     structures, parameters = load_structures(saved, subspace.ranks)

@@ -1,5 +1,8 @@
 """A checked dataset, confined to the subspace that it spans."""
 
+from contextlib import contextmanager
+from collections.abc import Iterator
+from kronmanifold._matrices.linalg.threads import serial_blas
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -68,7 +71,14 @@ class Dataset:
         """The number of observations that the caller gave, with or without any cell."""
         return len(self.rows) + len(self.moments.empty)
 
-    def check_unchanged(self) -> None:
+    @contextmanager
+    def read_again(self) -> Iterator[None]:
+        """A context for passes over the observations after the call that fitted them has ended."""
+        with serial_blas():
+            self._check_unchanged()
+            yield
+
+    def _check_unchanged(self) -> None:
         """Refuse observations on disk or on Dask whose cells have other moments than they had."""
         if self.source.in_memory:
             return

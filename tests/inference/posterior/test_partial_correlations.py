@@ -25,7 +25,7 @@ def test_each_is_the_correlation_that_is_left_given_the_other_levels(family):
 
 
 def test_the_joint_familys_interval_is_that_of_its_draws():
-    posterior = km.fit(Y[:20])
+    posterior = km.fit(Y[:20], intervals="model")
     fibres = posterior.sample(6000, rng=0)[:, ::3, ::3]
     expected = np.quantile([partial_of(fibre) for fibre in fibres], [0.05, 0.95], axis=0)
     assert_allclose(posterior.correlation_interval(0, 0.9, partial=True), expected, atol=0.02)
@@ -34,9 +34,9 @@ def test_the_joint_familys_interval_is_that_of_its_draws():
 @pytest.mark.parametrize(
     "options",
     [
-        {"family": "mean-field"},
-        {"family": "mean-field", "share": 0.2},
-        {"family": "mean-field", "dims": (20, 4), "count": 15},
+        {"family": "mean-field", "intervals": "model"},
+        {"family": "mean-field", "intervals": "model", "share": 0.2},
+        {"family": "mean-field", "intervals": "model", "dims": (20, 4), "count": 15},
         {"intervals": "jackknife"},
     ],
     ids=["complete", "20% missing", "few fibres", "jackknife"],

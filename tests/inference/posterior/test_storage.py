@@ -137,8 +137,8 @@ def test_a_cut_off_foreign_or_newer_file_is_refused(tmp_path):
     np.savez("other.npz", x=[1])
     with pytest.raises(ValueError, match="not a saved posterior"):
         km.load("other.npz")
-    np.savez("newer.npz", format_version=4)
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+    np.savez("newer.npz", format_version=5)
+    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
         km.load("newer.npz")
 
 

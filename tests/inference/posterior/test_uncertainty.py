@@ -21,7 +21,7 @@ def test_mean_field_intervals_cover_and_match_gibbs(kind, share, low, high):
 
 
 def test_joint_intervals_are_quantiles_of_dense_draws():
-    posterior = km.fit(Y)
+    posterior = km.fit(Y, intervals="model")
     scale = posterior.covariance.to_dense() * (posterior.df - 7)
     draws = correlation_of(scipy.stats.invwishart(posterior.df, scale).rvs(100_000, random_state=0))
     for mode, pair, cells in [(0, (0, 2), (1, 5)), (1, (0, 1), (2, 3))]:

@@ -109,7 +109,8 @@ def test_an_interval_widens_with_its_own_pairs_gaps(family):
     gappy = Y.copy()
     gappy[:75, 0] = np.nan
     full, widths = (
-        np.ptp(km.fit(data, family=family).correlation_interval(0), axis=0) for data in (Y, gappy)
+        np.ptp(km.fit(data, family=family, intervals="model").correlation_interval(0), axis=0)
+        for data in (Y, gappy)
     )
     assert widths[0, 1] / full[0, 1] == pytest.approx(2, rel=0.1)
     assert widths[2, 3] / full[2, 3] == pytest.approx(1, rel=0.02)
