@@ -180,7 +180,8 @@ class MeanFieldBound(Bound):
 
         A factor's mean is `N / (N − d − 1)` times `B_k`, so filling gaps under it adds the variance
         of d + 1 fibres in each round. Only a level's observed fibres draw that back, so no more
-        than half of their number is let in.
+        than half of their number is let in. The other modes' excess reaches that level too, so the
+        whole is cut by how much less it is observed than the average level.
         """
         metadata = self.pilot.metadata
         scale = 1.0
@@ -189,7 +190,13 @@ class MeanFieldBound(Bound):
                 enough = min(2 * (wishart.order + 1), metadata.fibres(mode))
                 share = min(float(metadata.observed_fibres(mode).min()) / enough, 1.0)
                 scale *= (wishart.df / (wishart.df - wishart.order - 1)) ** share
-        return scale
+        shares = [
+            metadata.level_shares(mode)
+            for mode, structure in enumerate(self.structures)
+            if not structure.bridges_levels
+        ]
+        evenness = min((of_mode.min() / of_mode.mean() for of_mode in shares), default=1.0)
+        return scale ** float(evenness)
 
     def error_scale(self) -> float:
         return 1.0

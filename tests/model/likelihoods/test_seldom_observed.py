@@ -76,3 +76,13 @@ def test_holding_the_centre_barely_moves_well_observed_data(monkeypatch):
     assert held.converged
     assert [step.iteration for step in held.history] == list(range(held.iterations + 1))
     assert 0 < error(held.covariance, following.covariance) < 1e-3
+
+
+def test_a_seldom_observed_level_keeps_its_variance_beside_a_long_mode():
+    ratios = []
+    for seed in range(10):
+        Y = np.random.default_rng(seed).normal(size=(100, 3, 10))
+        Y[5:, 0] = np.nan
+        variances = km.fit(Y).covariance.factors[0].diagonal()
+        ratios.append(variances[0] / variances[1:].mean())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.2)
