@@ -25,7 +25,6 @@ from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factor
 from kronmanifold._matrices.factors.correlations import fisher_z
 from kronmanifold._matrices.linalg.modes import level_sums
-from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.metadata import AMPLE_FIBRES, Metadata
 from kronmanifold._model.dataset.preparation import resampled

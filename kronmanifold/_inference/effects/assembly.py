@@ -7,7 +7,6 @@ import numpy as np
 from kronmanifold._deferred import Deferred
 from kronmanifold._inference.solving.refill import under_exact_covariance
 from kronmanifold._inference.solving.solution import Solution
-from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.families.base import Family
 from kronmanifold._model.families.exact_gaps import is_affordable

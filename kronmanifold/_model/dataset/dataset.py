@@ -1,9 +1,7 @@
 """A checked dataset, confined to the subspace that it spans."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from collections.abc import Iterator
-from kronmanifold._matrices.linalg.threads import serial_blas
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -12,6 +10,7 @@ import numpy as np
 from kronmanifold._data.blocks import ArrayBlocks, Blocks
 from kronmanifold._data.moments import Moments, cell_moments
 from kronmanifold._matrices.linalg.modes import mode_product
+from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.means.base import Mean
 from kronmanifold._model.options import Columns
 from kronmanifold._model.scatter.base import Scatter
