@@ -43,7 +43,7 @@ class JointTestWarning(UserWarning):
 
 
 class InSampleWarning(UserWarning):
-    """An observation is scored by a fit that has absorbed it."""
+    """The fit has absorbed an observation, which is therefore measured against the others."""
 
 
 class ChangedDataWarning(UserWarning):

@@ -10,7 +10,7 @@ from kronmanifold._inference.posterior.fitted import Fitted
 from kronmanifold._inference.posterior.scoring import Scores, score
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._types import Array
-from kronmanifold._warnings import InSampleWarning, RankWarning, once_each, withheld
+from kronmanifold._warnings import RankWarning, once_each, withheld
 
 from .examples import CLASS, Examples
 from .shrinkage import shrunk
@@ -21,9 +21,7 @@ _LEAST_SEPARATION = 0.01
 
 def _scores(fitted: Fitted, values: Array, mean: Array) -> Scores:
     """The whitened `values − mean`, with each gap at its conditional mean."""
-    # Predicting the fitted observations is routine for a classifier, and is known to flatter it.
-    with withheld(InSampleWarning):
-        return score(fitted.metadata, fitted.distribution.covariance, values, mean)
+    return score(fitted.metadata, fitted.distribution.covariance, values, mean)
 
 
 def _effective_counts(fitted: Fitted, examples: Examples) -> Array:

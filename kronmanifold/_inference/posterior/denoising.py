@@ -5,21 +5,25 @@ its mean is t times the coordinate, and its variance is t times the noise's. Wit
 that of the completed residuals. If G takes a complete residual to its signal, the gaps' conditional
 covariance V then adds `G V Gᵀ` to the variance.
 
-An error in the fitted mean stays in the part of a residual that is not taken for signal. That part
-has the covariance `(I − G) Σ (I − G)ᵀ`, to which gaps add `V − (I − G) V (I − G)ᵀ`.
+An error in the fitted mean or covariance stays in the part of a residual that is not taken for
+signal. That part has the covariance `(I − G) Σ (I − G)ᵀ`, to which missing cells add
+`V − (I − G) V (I − G)ᵀ`.
 """
 
 import numpy as np
 
 from kronmanifold._matrices.covariances.common_basis import CommonBasis
 from kronmanifold._matrices.covariances.in_basis import DiagonalInBasis
-from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._types import Array
 
+from .covariance_error import (
+    inflation_by_the_covariance,
+    inflation_by_the_mean,
+    inflation_by_the_tails,
+)
 from .fitted import Fitted
-from .gap_roots import filled, gap_roots
-from .prediction import inflation_by_the_mean
+from .gap_roots import completion, completion_roots
 from .scoring import residuals_of
 
 
@@ -35,21 +39,20 @@ def denoised(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     basis = covariance.basis.embedded(subspace.embeddings)
 
     mean = fitted.mean.at(rows)
-    residuals = subspace.select(residuals_of(values, mean, fitted.metadata.labels))
-    is_missing = np.isnan(residuals)
-    completed = filled(covariance, residuals)
+    residuals = residuals_of(values, mean, fitted.metadata.labels)
+    completed = completion(subspace, covariance, residuals)
     variances = np.zeros(values.shape) + DiagonalInBasis(basis, signal_share).diagonal()
     of_remainder = np.zeros(values.shape) + DiagonalInBasis(basis, noise_share).diagonal()
-    for sharing, roots in gap_roots(covariance, is_missing, basis.order):
+    for sharing, roots in completion_roots(subspace, covariance, residuals, basis.order):
         taken = subspace.embed(common.signal_of(roots))
         left = subspace.embed(roots) - taken
         variances[sharing] += np.square(taken).sum(axis=0)
         of_remainder[sharing] += (taken * (taken + 2 * left)).sum(axis=0)
 
-    variances += (inflation_by_the_mean(fitted, rows) - 1) * of_remainder
-    if distribution.tails.has_weights:
-        distances = row_squares(covariance.whiten(completed))
-        cells = (~is_missing).reshape(len(values), -1).sum(axis=1)
-        variances *= along(distribution.tails.gap_inflations(distances, cells), 0, values.ndim)
+    is_seen = ~np.isnan(residuals)
+    distances = row_squares(covariance.whiten(completed))
+    by_covariance = inflation_by_the_covariance(fitted, is_seen, distances)
+    variances += (inflation_by_the_mean(fitted, rows) * by_covariance - 1) * of_remainder
+    variances *= inflation_by_the_tails(fitted, is_seen, distances)
     signal = subspace.embed(common.signal_of(completed)) + mean
     return signal, np.where(np.isnan(signal), np.nan, np.sqrt(variances))

@@ -6,11 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._model.gaps.base import Effort
 from kronmanifold._model.gaps.cell_by_cell import CellByCell
 from kronmanifold._model.gaps.patterns import Distinct
 from kronmanifold._model.gaps.routes import Gaps, gaps_by_block
 from kronmanifold._types import Array
+
+from .imputation import given_all_levels, impute
 
 # The gaps' part of a variance is exact up to this many gaps in an array, if their number times
 # that of the cells is affordable too. Otherwise it is the mean square of so many draws.
@@ -63,3 +66,36 @@ def gap_roots(
         for stack in stacks:
             for start in range(0, len(stack), step):
                 yield rows, stack[start : start + step]
+
+
+def _has_relations(subspace: Subspace) -> bool:
+    return any(map(subspace.has_relation, range(len(subspace.dims))))
+
+
+def completion(subspace: Subspace, covariance: Operator, residuals: Array) -> Array:
+    """The kept cells of arrays of shape `(n, *dims)`, given their observed cells at all levels."""
+    if not _has_relations(subspace):
+        return filled(covariance, subspace.select(residuals))
+    completed, _ = impute(subspace, covariance, residuals)
+    return completed
+
+
+def completion_roots(
+    subspace: Subspace, covariance: Operator, residuals: Array, cells: int
+) -> Iterator[tuple[list[int], Array]]:
+    """As `gap_roots`, for the error of `completion`."""
+    coordinates = subspace.select(residuals)
+    if not _has_relations(subspace):
+        yield from gap_roots(covariance, np.isnan(coordinates), cells)
+        return
+    step = max(1, _BATCH_CELLS // cells)
+    for row, missing, left in given_all_levels(subspace, covariance, residuals, coordinates.copy()):
+        # The relations make it singular, and the cells may be in very different units.
+        scales = np.sqrt(covariance.diagonal().ravel()[missing])
+        values, vectors = np.linalg.eigh(left / np.outer(scales, scales))
+        roots = (vectors * np.sqrt(np.maximum(values, 0))).T * scales
+        for start in range(0, len(roots), step):
+            batch = roots[start : start + step]
+            stack = np.zeros((len(batch), covariance.order))
+            stack[:, missing] = batch
+            yield [row], stack.reshape(-1, *covariance.dims)

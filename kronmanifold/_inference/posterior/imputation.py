@@ -1,6 +1,7 @@
 """The conditional means and variances of the missing cells of new observations."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -21,22 +22,53 @@ def impute(subspace: Subspace, covariance: Operator, residuals: Array) -> tuple[
     """The completed residuals at the kept levels, and the variances of all cells."""
     coordinates = subspace.select(residuals).copy()
     variances = np.zeros(residuals.shape)
-    for rows, gaps in gaps_by_block(coordinates, covariance):
-        block = gaps.fill(coordinates[rows])
-        if subspace.is_full:
+    if subspace.is_full:
+        for rows, gaps in gaps_by_block(coordinates, covariance):
+            gaps.fill(coordinates[rows])
             variances[rows] = gaps.variances()
-            continue
+        return coordinates, variances
+
+    kept, dropped = _kept_and_dropped(subspace)
+    for row, cells, left in given_all_levels(subspace, covariance, residuals, coordinates):
+        effects = _embedding_block(subspace, dropped, cells)
+        variances[row].flat[kept[cells]] = left.diagonal()
+        variances[row].flat[dropped] = np.einsum("ij,ij->i", effects @ left, effects)
+    return coordinates, np.maximum(variances, 0)
+
+
+def given_all_levels(
+    subspace: Subspace, covariance: Operator, residuals: Array, coordinates: Array
+) -> Iterator[tuple[int, Array, Array]]:
+    """Condition each array's missing kept cells on all its observed cells, dropped ones included.
+
+    Args:
+        subspace: What the fit's data span.
+        covariance: That of the kept cells.
+        residuals: Of shape `(n, *dims)`, with NaN for a missing value.
+        coordinates: A copy of their kept cells, which is completed in place.
+
+    Yields:
+        An array's row, the flat indices of its missing kept cells, and their covariance.
+    """
+    for rows, gaps in gaps_by_block(coordinates, covariance):
+        gaps.fill(coordinates[rows])
         if gaps.counts.max() > MOST_EXACT:
             raise ValueError(
-                f"On a fit that lacks rank, impute takes at most {MOST_EXACT:,} gaps in an "
-                "observation. Drop the redundant levels, and refit."
+                f"On a fit that lacks rank, an observation may have at most {MOST_EXACT:,} missing "
+                "cells. Drop the redundant levels, and refit."
             )
         for batch in CellByCell(gaps.missing, covariance, Effort()).batches:
             for sharing, cells, own in zip(batch.rows, batch.cells, batch.covariance, strict=True):
-                for row in sharing:
-                    left = _use_relations(subspace, residuals[rows][row], block[row], cells, own)
-                    variances[rows][row].flat = left
-    return coordinates, variances
+                for row in rows.start + sharing:
+                    left = _use_relations(subspace, residuals[row], coordinates[row], cells, own)
+                    yield row, cells, left
+
+
+def _kept_and_dropped(subspace: Subspace) -> tuple[Array, Array]:
+    """The flat indices of the cells whose levels are all kept, and of the other cells."""
+    index = np.arange(math.prod(subspace.dims)).reshape(subspace.dims)
+    kept = subspace.select(index).ravel()
+    return kept, np.setdiff1d(index, kept)
 
 
 def _embedding_block(subspace: Subspace, cells: Array, kept_cells: Array) -> Array:
@@ -68,11 +100,9 @@ def _use_relations(
         covariance: Their conditional covariance, of shape `(m, m)`.
 
     Returns:
-        The variance that is left in every cell, flattened.
+        The covariance that is left.
     """
-    index = np.arange(residuals.size).reshape(subspace.dims)
-    kept = subspace.select(index).ravel()
-    dropped = np.setdiff1d(index, kept)
+    _, dropped = _kept_and_dropped(subspace)
     effects = _embedding_block(subspace, dropped, cells)
     surprise = (residuals - subspace.embed(coordinates)).ravel()[dropped]
     spread = np.sqrt(np.einsum("ij,ij->i", effects @ covariance, effects))
@@ -83,7 +113,4 @@ def _use_relations(
         gain = covariance @ seen.T @ inverse
         coordinates.reshape(-1)[cells] += gain @ (surprise[is_usable] / spread[is_usable])
         covariance = covariance - gain @ seen @ covariance
-    variances = np.zeros(residuals.size)
-    variances[kept[cells]] = covariance.diagonal()
-    variances[dropped] = np.einsum("ij,ij->i", effects @ covariance, effects)
-    return np.maximum(variances, 0)
+    return covariance

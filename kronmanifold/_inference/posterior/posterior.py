@@ -15,6 +15,7 @@ from kronmanifold._inference.effects.across.combinations import Cells
 from kronmanifold._inference.estimate import Estimate
 from kronmanifold._inference.solving.solution import Step
 from kronmanifold._matrices.covariances.public import Covariance, KroneckerMatrix, public, wrap
+from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._model.dataset.metadata import Metadata
 from kronmanifold._model.dataset.pitfalls import warn_of_unpaired_levels
 from kronmanifold._model.families.base import Family
@@ -29,7 +30,7 @@ from .fitted import Fitted
 from .intervals import intervals
 from .multiple_imputation import completions
 from .new_levels.predict import predicted, wanted_by_mode
-from .scoring import score
+from .scoring import whitened
 from .summary import summary
 
 
@@ -321,6 +322,9 @@ class Posterior:
     def mahalanobis(self, Y: Data, *, design: Design = None) -> Data:
         """The squared distance from their mean of each observation's observed cells.
 
+        An exact fit to complete data with more cells than observations absorbs those observations,
+        so each of them is measured against the others.
+
         Args:
             Y: New observations, or a single one.
             design: Their design, if the fit had one; by default their coordinates of its names.
@@ -329,9 +333,7 @@ class Posterior:
             One value for each observation.
         """
         aligned, rows = self._new(Y, design)
-        means = self.fitted.mean.at(rows)
-        scores = score(self._metadata, self._distribution.covariance, aligned.values, means)
-        return aligned.per_observation(scores.distances)
+        return aligned.per_observation(row_squares(whitened(self.fitted, aligned.values, rows)))
 
     def whiten(self, Y: Data, *, design: Design = None) -> Data:
         """`Y` less its mean, transformed to unit covariance; its squares sum to `mahalanobis`.
@@ -348,16 +350,14 @@ class Posterior:
             An array shaped as `Y`.
         """
         aligned, rows = self._new(Y, design)
-        means = self.fitted.mean.at(rows)
-        scores = score(self._metadata, self._distribution.covariance, aligned.values, means)
-        return aligned.like_input(self.covariance.operator.to_levels(scores.white))
+        white = whitened(self.fitted, aligned.values, rows)
+        return aligned.like_input(self.covariance.operator.to_levels(white))
 
     def impute(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
         """Each missing cell, given its observation's other cells.
 
-        The deviations allow for the error of the mean and of the full factors. From 15
-        observations, 95% intervals cover about 93%, and less if a mode has hardly more fibres than
-        levels. To carry the gaps' uncertainty into another analysis, use `sample_missing`.
+        The deviations allow for the errors of the mean and of the covariance. To carry the missing
+        values' uncertainty into another analysis, use `sample_missing`.
 
         Args:
             Y: New observations, or a single one.
@@ -422,8 +422,8 @@ class Posterior:
     ) -> tuple[Data, Data]:
         """Each observation at other levels, such as new places or later times, given its cells.
 
-        The deviations include the error of the mean and what the gaps leave unknown, but take the
-        covariance as known. The exact family predicts under its separable centre. With noise it
+        The deviations include the errors of the mean and of the covariance, and what missing cells
+        leave unknown. The exact family predicts under its separable centre. With noise it
         is a measurement that is predicted, so its deviation includes the noise's.
 
         Args:

@@ -6,7 +6,11 @@ from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._types import Array
 
-from .covariance_error import inflation_by_the_covariance
+from .covariance_error import (
+    inflation_by_the_covariance,
+    inflation_by_the_mean,
+    inflation_by_the_tails,
+)
 from .fitted import Fitted
 from .imputation import impute
 from .scoring import residuals_of, score
@@ -47,35 +51,18 @@ def draws(fitted: Fitted, count: int, rows: Array, rng: np.random.Generator) -> 
     return fitted.metadata.subspace.embed(residuals) + fitted.mean.at(rows)
 
 
-def inflation_by_the_mean(fitted: Fitted, rows: Array) -> Array:
-    """`1 + h`, with the leverage h raised in each cell by how seldom that cell was observed."""
-    metadata = fitted.metadata
-    leverages = along(fitted.mean.leverages(rows), 0, len(metadata.labels.dims) + 1)
-    if metadata.cell_counts is None:
-        return 1 + leverages
-    return 1 + leverages * metadata.count / np.maximum(metadata.cell_counts, 1)
-
-
-def _inflation_by_the_tails(fitted: Fitted, residuals: Array, completed: Array) -> Array:
-    """An observation whose observed cells are far out has its missing ones far out too."""
-    is_seen = ~np.isnan(fitted.metadata.subspace.select(residuals))
-    cells = is_seen.sum(axis=tuple(range(1, is_seen.ndim)))
-    distances = row_squares(fitted.distribution.covariance.whiten(completed))
-    return along(fitted.distribution.tails.gap_inflations(distances, cells), 0, residuals.ndim)
-
-
 def imputed(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     """The completed observations, and the standard deviation of each cell."""
     subspace = fitted.metadata.subspace
     mean = fitted.mean.at(rows)
     residuals = residuals_of(values, mean, fitted.metadata.labels)
     completed, variances = impute(subspace, fitted.distribution.covariance, residuals)
+    is_seen = ~np.isnan(residuals)
+    distances = row_squares(fitted.distribution.covariance.whiten(completed))
     variances *= inflation_by_the_mean(fitted, rows)
-    variances *= inflation_by_the_covariance(fitted, ~np.isnan(residuals))
-    if fitted.distribution.tails.has_weights:
-        inflation = _inflation_by_the_tails(fitted, residuals, completed)
-        with np.errstate(invalid="ignore"):
-            variances = np.where(np.isinf(inflation), np.inf, variances * inflation)
+    variances *= inflation_by_the_covariance(fitted, is_seen, distances)
+    by_tails = inflation_by_the_tails(fitted, is_seen, distances)
+    np.multiply(variances, by_tails, out=variances, where=variances > 0)
 
     missing = np.isnan(values)
     filled = np.where(missing, subspace.embed(completed) + mean, values)

@@ -15,6 +15,7 @@ import kronmanifold as km
 from kronmanifold._inference.posterior import gap_roots
 from kronmanifold.structures import Autoregressive, Exchangeable, LowRank, Matern
 from tests.benchmarks import prediction as benchmark
+from tests.calibration.gap_intervals import prediction_variances
 from tests.support import ALL_FAMILIES, ar_factors, draw, heavy_tailed, kron, with_gaps
 
 pytestmark = pytest.mark.filterwarnings("ignore::kronmanifold.BoundaryWarning")
@@ -69,6 +70,8 @@ class Dense:
             pairs = zip(wholes, rows, columns, strict=True)
             return variance * kron([whole[np.ix_(a, b)] for whole, a, b in pairs])
 
+        self.posterior = posterior
+        self.modes = modes
         self.old = block(OLD, OLD)
         self.between = block(new, OLD)
         self.variances = block(new, new).diagonal()
@@ -78,6 +81,20 @@ class Dense:
         seen = ~np.isnan(y.ravel())
         weights = np.linalg.solve(self.old[np.ix_(seen, seen)], self.between[:, seen].T).T
         return seen, weights, self.variances - (weights * self.between[:, seen]).sum(axis=1)
+
+    def distance(self, residuals):
+        seen = ~np.isnan(residuals.ravel())
+        cells = residuals.ravel()[seen]
+        return cells @ np.linalg.solve(self.old[np.ix_(seen, seen)], cells)
+
+    def widened(self, residuals, multiplier=1):
+        """The variances of `given`, with the error of the covariance."""
+        *_, variances = self.given(residuals)
+        *_, if_complete = self.given(np.zeros(residuals.shape))
+        distance = self.distance(residuals) / multiplier
+        return prediction_variances(
+            self.posterior, residuals, distance, self.modes, if_complete, variances
+        )
 
 
 def at(modes):
@@ -100,9 +117,9 @@ def test_with_a_known_mean_it_is_dense_conditioning(family, modes):
     Y = gappy(observations() + 5)
     dense = Dense(posterior, modes)
     for y, values, deviations in zip(Y, *posterior.predict(Y, at(modes)), strict=True):
-        seen, weights, variances = dense.given(y)
+        seen, weights, _ = dense.given(y)
         assert_allclose(values.ravel(), 5 + weights @ (y.ravel()[seen] - 5), atol=1e-9)
-        assert_allclose(deviations.ravel() ** 2, variances, atol=1e-9)
+        assert_allclose(deviations.ravel() ** 2, dense.widened(y - 5), atol=1e-9)
 
 
 @pytest.mark.parametrize("modes", [(0,), (1,), (0, 1, 2)], ids=str)
@@ -113,8 +130,9 @@ def test_a_pooled_mean_adds_its_error(modes):
     dense = Dense(posterior, modes)
     results = posterior.predict(gappy(Y), at(modes), design={"arm": arm[:4]})
     for y, own_arm, values, deviations in zip(gappy(Y), arm, *results, strict=False):
-        seen, weights, variances = dense.given(y)
+        seen, weights, _ = dense.given(y)
         mean = posterior.contrast([1, own_arm])
+        variances = dense.widened(y - mean.value)
         expected = mean.value.flat[0] + weights @ (y.ravel()[seen] - mean.value.flat[0])
         of_mean = (1 - weights.sum(axis=1)) * mean.standard_error.flat[0]
         assert_allclose(values.ravel(), expected, atol=1e-9)
@@ -157,7 +175,7 @@ def test_a_mean_for_each_cell_is_kriged(mode, has_unseen_level):
         of_gaps = variances - complete_variances
         residuals = (y - posterior.mean).ravel()[seen]
         assert_allclose(values.ravel(), means + weights @ residuals, atol=1e-9)
-        expected = variances + leverage * of_gaps + of_kriging
+        expected = dense.widened(y - posterior.mean) + leverage * of_gaps + of_kriging
         assert_allclose(deviations.ravel() ** 2, expected, atol=1e-9)
 
 
@@ -167,7 +185,7 @@ def test_means_are_kriged_along_two_modes_together():
     space, time, _ = whole_correlations(posterior)
     old, new = ((13 * levels[0][:, None] + levels[1]).ravel() for levels in (OLD, NEW))
     values, deviations = posterior.predict(posterior.mean, at([0, 1]))
-    *_, variances = Dense(posterior, [0, 1]).given(posterior.mean)
+    variances = Dense(posterior, [0, 1]).widened(np.zeros(posterior.dims))
     for level in range(3):
         own = posterior.mean[..., level].ravel()
         means, of_kriging = ordinary_kriging(np.kron(space, time), old, new, own)
@@ -181,10 +199,8 @@ def test_t_tails_widen_it_as_the_conditional_t_does():
     dense = Dense(posterior, [0, 1])
     _, all_deviations = posterior.predict(gappy(Y), at([0, 1]))
     for y, deviations in zip(gappy(Y), all_deviations, strict=True):
-        seen, _, variances = dense.given(y)
-        cells = y.ravel()[seen]
-        distance = cells @ np.linalg.solve(dense.old[np.ix_(seen, seen)], cells)
-        assert_allclose(deviations.ravel() ** 2, variances * (5 + distance) / (3 + len(cells)))
+        multiplier = (5 + dense.distance(y)) / (3 + np.isfinite(y).sum())
+        assert_allclose(deviations.ravel() ** 2, dense.widened(y, multiplier) * multiplier)
 
 
 @pytest.mark.parametrize("whole_levels", [False, True])
@@ -215,6 +231,42 @@ def test_another_mode_may_lack_rank():
     assert_allclose(deviations[..., 4], 0, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::kronmanifold.RankWarning")
+@pytest.mark.parametrize("pool_mean", [None, 0])
+def test_a_redundant_level_determines_a_missing_cell(pool_mean):
+    whole = draw(ar_factors((6, 4), 0.6), 60)
+    whole -= whole.mean(axis=2, keepdims=True)
+    posterior = km.fit(whole, structure={0: "ar1"}, pool_mean=pool_mean)
+    Y = whole[:4].copy()
+    Y[range(4), 5, range(4)] = np.nan
+    values, deviations = posterior.predict(Y, {0: [5, 6]})
+    expected, of_complete = posterior.predict(whole[:4], {0: [5, 6]})
+    assert_allclose(values, expected, atol=1e-9)
+    assert_array_equal(deviations[:, 0][~np.isnan(Y[:, 5])], 0)
+    assert_allclose(deviations[:, 1], of_complete[:, 1], rtol=0.01)
+    fitted = values_of(posterior, 0)
+    innovations = posterior.covariance.diagonal().reshape(6, 4)[0] * (
+        1 - fitted["correlation"] ** 2
+    )
+    if pool_mean == 0:  # Its error is small at every level, the dropped one included.
+        assert_allclose(deviations[0, 1] ** 2, innovations, rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.RankWarning")
+def test_under_a_relation_it_is_dense_conditioning():
+    Y = draw(ar_factors((6, 4), 0.6), 2000)
+    Y -= Y.mean(axis=2, keepdims=True)
+    posterior = km.fit(Y, structure={0: "ar1"}, center=False)
+    y = with_gaps(Y[0], 0.5).ravel()
+    seen = ~np.isnan(y)
+    covariance = posterior.covariance.to_dense()
+    gain = covariance[:, seen] @ np.linalg.pinv(covariance[np.ix_(seen, seen)], 1e-10)
+    values, deviations = posterior.predict(y.reshape(6, 4))
+    assert_allclose(values.ravel(), gain @ y[seen], atol=1e-9)
+    left = (covariance - gain @ covariance[seen]).diagonal()
+    assert_allclose(deviations.ravel() ** 2, left, rtol=2e-3, atol=1e-12)
+
+
 def test_a_long_series_needs_no_matrix():
     size = 50_000
     noise = np.random.default_rng(0).normal(size=size + 1)
@@ -228,7 +280,7 @@ def test_a_long_series_needs_no_matrix():
     fitted = values_of(posterior, 0)
     decay = fitted["correlation"] ** np.arange(2, 2002)
     assert_allclose(values[:, 0], decay * series[0, -2, 0], atol=1e-12)
-    assert_allclose(deviations[:, 0] ** 2, fitted["variance"] * (1 - decay**2))
+    assert_allclose(deviations[:, 0] ** 2, fitted["variance"] * (1 - decay**2), rtol=5 / size)
     assert peak < 200 * series.nbytes
 
 
@@ -278,7 +330,11 @@ def test_an_absent_label_is_predicted_from_both_sides():
     values, deviations = posterior.predict(data, {"t": new})
     assert_allclose(values[..., 0], data.values[..., 0] @ weights)
     unexplained = 1 - (weights * whole[np.ix_(steps, new)]).sum(axis=0)
-    assert_allclose(deviations[0, :, 0] ** 2, fitted["variance"] * unexplained)
+    y = data.values[0]
+    distance = y[:, 0] @ np.linalg.solve(fitted["variance"] * whole[np.ix_(steps, steps)], y[:, 0])
+    known = fitted["variance"] * unexplained
+    expected = prediction_variances(posterior, y, distance, [0], known, known)
+    assert_allclose(deviations[0, :, 0] ** 2, expected)
 
 
 DAYS = np.array([0, 1, 3, 7, 8, 14])

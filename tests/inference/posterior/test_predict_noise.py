@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
+from kronmanifold._inference.posterior import covariance_error
 from tests.support import ar_factors, draw, with_gaps
 
 DIMS = (8, 5)
@@ -28,7 +29,8 @@ def dense_covariance(posterior):
 
 @pytest.mark.parametrize("family", ["joint", "exact"])
 @pytest.mark.parametrize("noise", ["constant", "diagonal"])
-def test_it_is_dense_conditioning(family, noise):
+def test_with_a_known_covariance_it_is_dense_conditioning(monkeypatch, family, noise):
+    monkeypatch.setattr(covariance_error, "_spent_by_a_cell", lambda fitted, mode: 0)
     options = {"family": family, "structure": {0: "ar1"}, "center": False}
     posterior = km.fit(measured(300), noise=noise, **options)
     covariance = dense_covariance(posterior)
@@ -66,3 +68,17 @@ def test_a_richer_noise_is_kept_wherever_constant_noise_is_found(noise):
     signal = draw([*ar_factors([6], 0.8), 0.3 * np.eye(3) + 0.7], 60)
     Y = signal + 0.7 * np.random.default_rng(7).normal(size=signal.shape)
     assert km.fit(Y, noise=noise).correlation(0)[0, 1] > km.fit(Y).correlation(0)[0, 1] + 0.1
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.RankWarning")
+@pytest.mark.filterwarnings("ignore::kronmanifold.UnidentifiedWarning")
+def test_denoise_reads_a_redundant_level():
+    whole = measured(400)
+    whole -= whole.mean(axis=2, keepdims=True)
+    posterior = km.fit(whole, structure={0: "ar1"}, noise="separable", tol=1e-3)
+    Y = whole[:5].copy()
+    Y[range(5), 3, range(5)] = np.nan
+    values, deviations = posterior.denoise(Y)
+    expected, of_complete = posterior.denoise(whole[:5])
+    assert_allclose(values, expected, atol=1e-9)
+    assert_allclose(deviations, of_complete, rtol=5e-3)

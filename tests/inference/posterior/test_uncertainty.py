@@ -62,8 +62,9 @@ def test_scores_and_imputations_are_the_dense_ones_on_the_observed_cells(family,
         gain = dense[:, seen] @ np.linalg.inv(block)
         assert_allclose(filled.ravel(), mean + gain @ residual)
         variances = np.diag(dense - gain @ dense[seen]) * 15 / 14
-        if family != "mean-field":  # On modes this short, its mean is wide enough already.
-            variances = variances * regression_inflation(seen.reshape(3, 2), 13)
+        variances *= regression_inflation(
+            posterior, np.where(seen, 0, np.nan).reshape(3, 2), distance
+        )
         assert_allclose(deviations.ravel() ** 2, variances, atol=1e-12)
 
 

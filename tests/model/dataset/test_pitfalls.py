@@ -185,6 +185,21 @@ def test_the_exact_family_says_when_it_scores_its_own_observations():
             method(Y[10:])
 
 
+@pytest.mark.filterwarnings("ignore::kronmanifold.InSampleWarning")
+def test_the_exact_family_leaves_out_each_of_its_own_observations():
+    Y = simulate((8, 9), 12) * np.exp(np.random.default_rng(0).normal(size=(8, 9)))
+    posterior = km.fit(Y, family="exact")
+    rows = Y.reshape(12, -1)
+    share = (1 - posterior.separability) / 11  # Of the scatter, in the posterior mean.
+    of_prior = posterior.covariance.to_dense() - share * 11 * np.cov(rows.T)
+    for index, distance in enumerate(posterior.mahalanobis(Y)):
+        others = np.delete(rows, index, axis=0)
+        residual = rows[index] - others.mean(axis=0)
+        covariance = of_prior + share * 10 * np.cov(others.T)
+        assert distance == pytest.approx(residual @ np.linalg.solve(covariance, residual))
+    assert np.square(posterior.whiten(Y[-1])).sum() == pytest.approx(distance)
+
+
 def test_sound_data_raise_no_warning():
     with warnings.catch_warnings(action="error"):
         for seed in range(40):

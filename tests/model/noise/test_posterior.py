@@ -12,7 +12,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-from kronmanifold._inference.posterior import gap_roots
+from kronmanifold._inference.posterior import covariance_error, gap_roots
 from tests.calibration.gap_intervals import regression_inflation
 from tests.matrices.structures.kinds import KINDS
 from tests.support import ROOT, ar_factors, correlation_of, draw, heavy_tailed, labelled, with_gaps
@@ -57,12 +57,16 @@ def test_denoising_is_dense_conditioning_with_the_error_of_the_mean(kind, center
     new = with_awkward_gaps(Y)
     before = new.copy()
     terms = posterior.signal.to_dense(), posterior.noise.to_dense()
-    means, variances, of_mean, _ = map(
+    means, variances, of_mean, distances = map(
         np.array, zip(*dense_denoised(*terms, new - posterior.mean), strict=True)
     )
     values, deviations = posterior.denoise(new)
     close(values, means.reshape(new.shape) + posterior.mean, 1e-10)
-    close(deviations**2, (variances + center * of_mean / 300).reshape(new.shape), 1e-10)
+    inflations = [
+        regression_inflation(posterior, *pair) for pair in zip(new, distances, strict=True)
+    ]
+    variances += (np.multiply(inflations, 1 + center / 300) - 1) * of_mean
+    close(deviations**2, variances.reshape(new.shape), 1e-10)
     close(posterior.denoise(new[4]), [values[4], deviations[4]], 1e-10)
     np.testing.assert_array_equal(new, before)
 
@@ -74,8 +78,10 @@ def test_denoising_under_t_tails_scales_with_the_observation():
     terms = posterior.signal.to_dense(), posterior.noise.to_dense()
     expected = dense_denoised(*terms, new)
     for row, values, deviations, dense in zip(new, *posterior.denoise(new), expected, strict=True):
-        means, variances, _, distance = dense
+        means, variances, of_remainder, distance = dense
         inflation = (4 + distance) / (4 + np.isfinite(row).sum() - 2)
+        of_error = regression_inflation(posterior, row, distance / inflation) - 1
+        variances = variances + of_error * of_remainder
         assert_allclose(values.ravel(), means, atol=1e-10)
         assert_allclose(deviations.ravel() ** 2, variances * inflation, rtol=1e-10)
 
@@ -120,7 +126,7 @@ def test_predictions_are_those_of_the_dense_covariance(family):
         assert posterior.mahalanobis(new)[index] == pytest.approx(distance)
         assert np.square(posterior.whiten(new)[index]).sum() == pytest.approx(distance)
         close(values[index].ravel(), gain @ row[seen], 1e-9)
-        inflation = regression_inflation(seen.reshape(DIMS), 300)
+        inflation = regression_inflation(posterior, new[index], distance)
         variances = np.diagonal(dense - gain @ dense[seen]) * inflation
         close(deviations[index].ravel() ** 2, variances, 1e-9)
     draws = posterior.sample_predictive(20_000, rng=0).reshape(20_000, -1)
@@ -252,7 +258,9 @@ def test_an_inconsistent_file_is_refused(name):
             km.load("bad.npz")
 
 
-def test_a_file_with_noise_still_opens():
+def test_a_file_with_noise_still_opens(monkeypatch):
+    # The recorded deviations take the covariance as known.
+    monkeypatch.setattr(covariance_error, "_spent_by_a_cell", lambda fitted, mode: 0)
     posterior = km.load(ROOT / "tests" / "saved" / "format-3-noise.npz")
     expected = json.loads((ROOT / "tests" / "saved" / "format-3.json").read_text())["noise"]
     values, deviations = posterior.denoise(posterior.mean + 1)

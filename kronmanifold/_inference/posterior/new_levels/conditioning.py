@@ -1,13 +1,13 @@
 """What the observed cells say of the wanted ones, and what their gaps leave."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from kronmanifold._inference.posterior.gap_roots import filled, gap_roots
-from kronmanifold._matrices.covariances.operator import Operator
+from kronmanifold._inference.posterior.gap_roots import completion, completion_roots, filled
 from kronmanifold._matrices.linalg.modes import row_squares
+from kronmanifold._model.dataset.subspace import Subspace
 from kronmanifold._model.families.base import Family
 from kronmanifold._types import Array
 
@@ -16,19 +16,20 @@ from .weights import Weights
 
 
 def left_by_gaps(
-    covariance: Operator, missing: Array, linear: Callable[[Array], Array], weights: Weights
+    roots: Iterable[tuple[list[int], Array]],
+    linear: Callable[[Array], Array],
+    shape: tuple[int, ...],
 ) -> Array:
     """The diagonal of `A V Aᵀ` for each array, where V is the conditional covariance of its gaps.
 
     Args:
-        covariance: That of the arrays.
-        missing: Their gaps, of shape `(n, *ranks)`.
-        linear: A, which takes a stack of arrays to a stack of the shape `weights.dims`.
-        weights: What A ends with.
+        roots: Those of each V, as `gap_roots` gives them.
+        linear: A, which takes a stack of arrays to another.
+        shape: That of the result, `(n, *weights.dims)`.
     """
-    variances = np.zeros((len(missing), *weights.dims))
-    for rows, roots in gap_roots(covariance, missing, weights.most_cells):
-        variances[rows] += np.square(linear(roots)).sum(axis=0)
+    variances = np.zeros(shape)
+    for rows, stack in roots:
+        variances[rows] += np.square(linear(stack)).sum(axis=0)
     return variances
 
 
@@ -49,8 +50,10 @@ class Conditioned(NamedTuple):
     distances: Array
 
 
-def conditioned(distribution: Family, residuals: Array, weights: Weights) -> Conditioned:
-    """Condition on `residuals`, of shape `(n, *ranks)`, which are NaN at the gaps.
+def conditioned(
+    distribution: Family, subspace: Subspace, residuals: Array, weights: Weights
+) -> Conditioned:
+    """Condition on `residuals`, of shape `(n, *dims)`, which are NaN at the gaps.
 
     The exact family is conditioned under its centre. The rest of its covariance has absorbed the
     fitted observations, which would then seem to have no uncertain cell.
@@ -58,11 +61,18 @@ def conditioned(distribution: Family, residuals: Array, weights: Weights) -> Con
     covariance = distribution.modelled()
     noise = ThroughNoise(distribution, weights) if distribution.has_noise else None
     linear = noise.apply if noise else weights.apply
-    completed = filled(covariance, residuals)
-    of_gaps = left_by_gaps(covariance, np.isnan(residuals), linear, weights)
+    completed = completion(subspace, covariance, residuals)
+    roots = completion_roots(subspace, covariance, residuals, weights.most_cells)
+    of_gaps = left_by_gaps(roots, linear, (len(residuals), *weights.dims))
     return Conditioned(
         means=linear(completed),
         variances=of_gaps + noise.variances() if noise else of_gaps,
         of_mean=of_gaps + noise.not_removed() if noise else of_gaps,
         distances=row_squares(covariance.whiten(completed)),
     )
+
+
+def conditional_means(distribution: Family, coordinates: Array, weights: Weights) -> Array:
+    """Only the means of `conditioned`, given only the kept cells."""
+    linear = ThroughNoise(distribution, weights).apply if distribution.has_noise else weights.apply
+    return linear(filled(distribution.modelled(), coordinates))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmanifold._inference.posterior.fitted import Fitted
-from kronmanifold._inference.posterior.gap_roots import filled
+from kronmanifold._inference.posterior.gap_roots import filled, gap_roots
 from kronmanifold._matrices.covariances.kronecker import Kronecker
 from kronmanifold._matrices.linalg.dense import along
 from kronmanifold._matrices.linalg.modes import row_squares
@@ -50,7 +50,8 @@ def _krige(covariance: Kronecker, means: Array, weights: Weights) -> Kriged:
 
         shortfall = 1 - weights.apply(ones)
         unexplained = weights.unexplained([factor.variances for factor in covariance.factors])
-        of_unknown = left_by_gaps(covariance, is_unknown, weights.apply, weights)
+        roots = gap_roots(covariance, is_unknown, weights.most_cells)
+        of_unknown = left_by_gaps(roots, weights.apply, shortfall.shape)
         relative = unexplained + of_unknown + shortfall**2 / information
     values = offsets + weights.apply(centred) + shortfall * constant
     variances = np.where(relative == 0, 0, scale * relative)
