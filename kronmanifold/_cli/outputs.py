@@ -169,7 +169,8 @@ def _drawings(results: Results, level: float) -> Iterator[_Drawing]:
                 f"coefficient-{_stem(index, name)}", f"Coefficient {name}", (7, 4.5), draw
             )
     for mode in range(len(posterior.dims)):
-        yield from _mode_drawings(plot, posterior, mode, level)
+        if not posterior.fitted.is_undetermined(mode):
+            yield from _mode_drawings(plot, posterior, mode, level)
     yield _Drawing("convergence", "Convergence", (5, 3.4), partial(plot.convergence, posterior))
     diagnosis = results.diagnosis
     if diagnosis:

@@ -126,7 +126,7 @@ class Results(NamedTuple):
     def _mode(self, mode: int) -> dict[str, object]:
         fitted = self.posterior.fitted
         eigenvalues = None
-        if not fitted.is_long(mode):
+        if not (fitted.is_long(mode) or fitted.is_undetermined(mode)):
             eigenvalues = np.linalg.eigvalsh(fitted.correlation(mode))[::-1].tolist()
         return {
             "name": fitted.metadata.labels.name(mode),

@@ -97,6 +97,8 @@ def noise_rows(posterior: Posterior) -> Rows:
     signal = posterior.signal.diagonal()
     # Noise at its boundary is held as a negligible matrix, which stands for none.
     noise = posterior.noise.diagonal() * posterior.fitted.distribution.has_noise
+    if posterior.fitted.undetermined_modes is not None:
+        signal = noise = np.full(signal.shape, np.nan)
     with np.errstate(invalid="ignore"):  # A flat level has neither.
         share = noise / (signal + noise)
     yield headings(posterior, [], ["signal_variance", "noise_variance", "noise_share"])

@@ -49,6 +49,11 @@ def _mode(
     index = labels.index(mode)
     if labels.dims[index] < least:
         raise ValueError(f"This figure needs {least} levels, and {labels.describe(index)} has one.")
+    if posterior.fitted.is_undetermined(index):
+        raise ValueError(
+            f"The data do not determine the signal's correlations in {labels.describe(index)}. "
+            "Fit with a simpler noise=."
+        )
     matrix = posterior.fitted.correlation(index, partial)
     return matrix, labels.texts(index), _mode_name(posterior, index)
 

@@ -29,7 +29,6 @@ INTERVALS = {
     "n = 30, constant": (Setting(30, "constant"), 200),
     "n = 200, constant": (Setting(200, "constant"), 200),
     "n = 1,000, constant": (Setting(1000, "constant"), 200),
-    "n = 200, separable": (Setting(200, "separable"), 100),
     "n = 200, t(4) tails": (Setting(200, df=4), 200),
     "n = 200, 20% missing": (Setting(200, missing=0.2), 100),
     "n = 30, AR(1)": (Setting(30, structure="ar1"), 200),

@@ -71,3 +71,10 @@ def test_remedies_name_the_flag_and_figures_are_drawn(capsys):
     assert main([*call, "--noise", "constant", *QUICK]) == 0
     assert "constant, " in capsys.readouterr().out
     assert Path("data-fit/0-a-intervals.png").is_file()
+
+
+def test_an_open_division_is_written_without_its_correlations(capsys):
+    np.save("data.npy", noisy(200, 0))
+    assert main(["fit", "data.npy", "--noise", "separable", "--no-diagnose"]) == 0
+    assert "not determined" in capsys.readouterr().out
+    assert pd.read_csv("data-fit/noise.csv").noise_share.isna().all()

@@ -15,6 +15,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
+from kronmanifold._data.design import Coding
 
 COUNT = 24
 RNG = np.random.default_rng(0)
@@ -269,6 +270,17 @@ def test_named_columns_answer_to_their_names_alone():
     posterior = km.fit(Y, design=pl.DataFrame({"age": AGE, "square": AGE**2}))
     with pytest.raises(ValueError, match=r"no column 'x1'.*'square'"):
         posterior.contrast("x1")
+
+
+def test_a_saved_design_opens_with_keys_that_are_ignored(monkeypatch):
+    posterior = km.fit(Y, design={"age": AGE})
+    header = posterior.fitted.mean.columns.coding._asdict() | {
+        "numbered": True,
+        "own_intercept": [],
+    }
+    monkeypatch.setattr(Coding, "_asdict", lambda _: header)
+    posterior.save("posterior.npz")
+    assert_allclose(km.load("posterior.npz").contrast("age").value, least_squares(AGE)[1])
 
 
 def test_plain_designs_do_not_need_pandas():

@@ -102,6 +102,10 @@ def check_every_answer(case, posterior, rng):
     for mode in range(len(case.dims)):
         correlation = np.asarray(posterior.correlation(mode))
         lower, upper = np.asarray(posterior.correlation_interval(mode))
+        if posterior.fitted.is_undetermined(mode):
+            assert "noise" in case.options, "a division is open where there is no noise"
+            assert np.isnan([correlation, lower, upper])[:, 0, 1:].all(), "an open correlation"
+            continue
         assert (np.abs([lower, upper]) <= 1).all(), "an interval leaves [-1, 1]"
         assert (lower <= correlation + 1e-9).all(), "an interval is above its estimate"
         assert (upper >= correlation - 1e-9).all(), "an interval is below its estimate"

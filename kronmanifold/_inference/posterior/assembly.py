@@ -39,7 +39,10 @@ def assemble(solution: Solution) -> Fitted:
         pair_information=family.pair_information(expectation),
         partial_information=family.partial_information(expectation),
     )
-    warn_of_boundaries(solution)
+    undetermined = warn_of_boundaries(solution)
+    if distribution.noise:
+        noise = distribution.noise._replace(undetermined_modes=undetermined)
+        distribution = replace(distribution, noise=noise)
     if distribution.has_noise:
         distribution = with_signal_errors(distribution, solution)
     elif metadata.structured_modes:

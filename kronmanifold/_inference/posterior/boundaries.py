@@ -3,7 +3,7 @@
 from kronmanifold._data.labels import some
 from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._model.noise.bound import NoisyBound
-from kronmanifold._model.noise.evidence import is_detected, is_division_determined, vanished_factor
+from kronmanifold._model.noise.evidence import is_detected, undetermined_modes, vanished_factor
 from kronmanifold._warnings import BoundaryWarning, UnidentifiedWarning, warn
 
 _NO_NOISE = "The noise is at its boundary: these data cannot tell it from none"
@@ -23,11 +23,11 @@ def _warn_of_structures(solution: Solution) -> None:
             )
 
 
-def _warn_of_noise(solution: Solution, bound: NoisyBound) -> None:
+def _warn_of_noise(solution: Solution, bound: NoisyBound) -> list[int] | None:
     if not (solution.is_noise_detected or is_detected(bound, solution.factors)):
         if solution.residual <= solution.tol:  # A fit that fell short says nothing of that.
             warn(f"{_NO_NOISE}, so the separable fit is as good.", BoundaryWarning)
-        return
+        return None
     vanished = None if bound.has_prior else vanished_factor(bound, solution.factors)
     if vanished:
         mode = solution.data.metadata.labels.describe(vanished.mode)
@@ -36,18 +36,24 @@ def _warn_of_noise(solution: Solution, bound: NoisyBound) -> None:
             "km.fit has a weak penalty that prevents this.",
             BoundaryWarning,
         )
-    elif not is_division_determined(bound, solution.factors):
+        return None
+    undetermined = undetermined_modes(bound, solution.factors)
+    if undetermined is not None:
         warn(
             "These data determine the sum of the signal and the noise, but not how it divides. "
-            "The covariance and predictions hold, whereas the signal's correlations and denoised "
-            "values are those of one division among many. For those, use a simpler noise=.",
+            "The covariance and predictions hold. The matrices .signal and .noise are one pair "
+            "among many with that sum, and the correlations and parameters that depend on the "
+            "choice are NaN. For those, use a simpler noise=.",
             UnidentifiedWarning,
         )
+    return undetermined
 
 
-def warn_of_boundaries(solution: Solution) -> None:
+def warn_of_boundaries(solution: Solution) -> list[int] | None:
+    """Give the warnings, and return the `undetermined_modes` of the noise."""
     _warn_of_structures(solution)
     if solution.undetected_noise:
         warn(f"{_NO_NOISE}, so it is left out of the fit.", BoundaryWarning)
     elif isinstance(solution.bound, NoisyBound):
-        _warn_of_noise(solution, solution.bound)
+        return _warn_of_noise(solution, solution.bound)
+    return None

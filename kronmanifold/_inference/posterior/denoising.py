@@ -32,6 +32,11 @@ def denoised(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     distribution = fitted.distribution
     if distribution.noise is None:
         raise ValueError("This fit has no noise to remove. Fit with noise=, such as 'diagonal'.")
+    if fitted.undetermined_modes is not None:
+        raise ValueError(
+            "These data determine the sum of the signal and the noise, but not how it divides, so "
+            "the noise cannot be removed. Fit with a simpler noise=."
+        )
     subspace = fitted.metadata.subspace
     common = CommonBasis(distribution.centre.factors, distribution.noise.covariance.factors)
     covariance = common.covariance

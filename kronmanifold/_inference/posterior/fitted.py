@@ -1,7 +1,7 @@
 """All that a posterior holds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -174,6 +174,10 @@ class Fitted:
         values = np.append(uncertainty.values, 0)
         standard_errors = np.append(errors.standard_errors, 0)
         df = np.append(errors.df, math.inf)
+        if self.undetermined_modes is not None:
+            has_scale = structure.scale_direction(uncertainty.values) != 0
+            is_open = np.append(has_scale | self.is_undetermined(mode), False)
+            values[is_open] = standard_errors[is_open] = np.nan
         estimates = {}
         for name, (positions, link) in structure.quantities().items():
             label: Callable[[Array], Array] = np.asarray
@@ -195,7 +199,19 @@ class Fitted:
         whole[self.metadata.subspace.kept[mode]] = values
         return self.metadata.labels.by_level(mode, whole)
 
+    @property
+    def undetermined_modes(self) -> Sequence[int] | None:
+        """Those of the noise, if the data leave the division into signal and noise open."""
+        noise = self.distribution.noise
+        return noise.undetermined_modes if noise else None
+
+    def is_undetermined(self, mode: int) -> bool:
+        """Whether the data leave the correlations of the signal's mode open."""
+        return mode in (self.undetermined_modes or ())
+
     def correlation(self, mode: int, partial: bool = False) -> Array:
+        if self.is_undetermined(mode):
+            return np.where(np.eye(self.centre.dims[mode]), 1.0, np.nan)
         if not partial:
             return correlation_matrix(self.centre.factors[mode].matrix)
         subspace = self.metadata.subspace

@@ -64,6 +64,8 @@ def _mode_row(fitted: Fitted, mode: int) -> dict[str, str]:
     }
     if fitted.distribution.parameters:
         row["structure"] = metadata.structures[mode].name
+    if fitted.is_undetermined(mode):
+        return row | {"leading eigenvalues": "-", "strongest correlation": "not determined"}
     if fitted.is_long(mode):
         [at_first_lag] = np.tanh(lag_z(fitted.centre.factors[mode], 1))
         row["leading eigenvalues"] = "-"
@@ -84,6 +86,8 @@ def _mode_table(fitted: Fitted) -> str:
 
 
 def _range(values: Array) -> str:
+    if np.isnan(values).all():
+        return "nan"
     return f"{np.nanmin(values):.3g} to {np.nanmax(values):.3g}"
 
 
@@ -150,6 +154,8 @@ def _model_facts(fitted: Fitted) -> dict[str, str]:
 def _noise(noise: FittedNoise, signal: Kronecker) -> str:
     if noise.is_at_boundary:
         return f"{noise.kind}, at its boundary: none is detected"
+    if noise.undetermined_modes is not None:
+        return f"{noise.kind}; the data determine only its sum with the signal"
     share = Terms(signal, noise.covariance).noise_share()
     return f"{noise.kind}, {100 * share:.3g}% of a cell's variance on average"
 

@@ -23,6 +23,8 @@ _SETTLED_DEVIANCE = 0.01
 _NEGLIGIBLE_SHARE = 1e-5
 # Less information than this, beside that on the scale of the whole covariance, is none.
 _NEGLIGIBLE_INFORMATION = 1e-8
+# A smaller change of a shape, beside that of the log ratio of the terms, is none.
+_NEGLIGIBLE_CHANGE = 1e-3
 
 
 def _deviance(bound: NoisyBound, factors: Factors) -> float:
@@ -77,9 +79,10 @@ def is_detected(bound: NoisyBound, factors: Factors) -> bool:
     return bool(_deviance(bound, factors) > least)
 
 
-def is_division_determined(bound: NoisyBound, factors: Factors) -> bool:
-    """Whether the likelihood has any information on the signal's scale over the noise's.
+def undetermined_modes(bound: NoisyBound, factors: Factors) -> list[int] | None:
+    """The modes whose signal's shape depends on a division that the data leave open.
 
+    It is None if the likelihood has any information on the signal's scale over the noise's.
     With two modes, `A₀⊗A₁ + N₀⊗N₁` is also `(A₀ + cN₀)⊗A₁ + N₀⊗(N₁ − cA₁)`. If the structures
     allow those factors, only the sum is determined.
     """
@@ -87,8 +90,14 @@ def is_division_determined(bound: NoisyBound, factors: Factors) -> bool:
     signal, noise = bound.by_term([chart.log_scale_gradient for chart in charts])
     of_log_ratio = [*signal, *(-gradient for gradient in noise)]
     information = Information(CommonBasis(*bound.by_term(factors)), charts, pulls=[])
-    variance = sum(map(np.dot, of_log_ratio, information.solve(of_log_ratio)))
-    return bool(variance * bound.cells * _NEGLIGIBLE_INFORMATION < 1)
+    steps = information.solve(of_log_ratio)
+    variance = sum(map(np.dot, of_log_ratio, steps))
+    if variance * bound.cells * _NEGLIGIBLE_INFORMATION < 1:
+        return None
+    # These steps then run along the ridge, and change the log ratio by that variance.
+    changes = [charts[mode].white(steps[mode]) / variance for mode in range(bound.modes)]
+    spreads = [np.ptp(np.linalg.eigvalsh(change)) for change in changes]
+    return [mode for mode, spread in enumerate(spreads) if spread > _NEGLIGIBLE_CHANGE]
 
 
 class Vanished(NamedTuple):

@@ -27,6 +27,8 @@ class FittedNoise(NamedTuple):
         z_errors: For each full mode, the standard errors of Fisher's z of the signal's
             correlations, if the data were complete. None for a structured mode.
         partial_z_errors: The same of its partial correlations.
+        undetermined_modes: None if the data determine how the covariance divides into signal and
+            noise. Otherwise the modes in which the signal's shape depends on that division.
     """
 
     kind: str
@@ -34,9 +36,12 @@ class FittedNoise(NamedTuple):
     is_at_boundary: bool = False
     z_errors: Sequence[Array | None] = ()
     partial_z_errors: Sequence[Array | None] = ()
+    undetermined_modes: Sequence[int] | None = None
 
     def save(self, archive: Archive) -> None:
         archive.header["noise"] = {"kind": self.kind, "is_at_boundary": self.is_at_boundary}
+        if self.undetermined_modes is not None:
+            archive.header["noise"]["undetermined_modes"] = list(self.undetermined_modes)
         save_factors(archive, "noise", self.covariance.factors)
         for mode, errors in enumerate(self.z_errors):
             archive.arrays[f"z_errors_{mode}"] = errors
@@ -71,4 +76,5 @@ def load_noise(
         covariance,
         z_errors=by_mode("z_errors"),
         partial_z_errors=by_mode("partial_z_errors"),
+        undetermined_modes=entry.get("undetermined_modes"),
     )

@@ -67,7 +67,7 @@ def test_correlated_noise_is_refused_at_a_new_level():
 def test_a_richer_noise_is_kept_wherever_constant_noise_is_found(noise):
     signal = draw([*ar_factors([6], 0.8), 0.3 * np.eye(3) + 0.7], 60)
     Y = signal + 0.7 * np.random.default_rng(7).normal(size=signal.shape)
-    assert km.fit(Y, noise=noise).correlation(0)[0, 1] > km.fit(Y).correlation(0)[0, 1] + 0.1
+    assert km.fit(Y, noise=noise).noise.diagonal().mean() > 0.2
 
 
 @pytest.mark.filterwarnings("ignore::kronmanifold.RankWarning")

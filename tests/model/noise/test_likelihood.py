@@ -99,7 +99,23 @@ def test_a_division_that_the_data_leave_open_is_named_and_the_sum_is_the_dense_m
     theirs = maximum_likelihood(Y, kind, twins)
     close(ours.to_dense(), theirs.signal + theirs.noise, 1e-6)
     with pytest.warns(km.UnidentifiedWarning, match="not how it divides"):
-        km.fit(Y, noise=kind, **options)
+        posterior = km.fit(Y, noise=kind, **options)
+    posterior.save("posterior.npz")
+    for one in posterior, km.load("posterior.npz"):
+        assert np.isnan([one.correlation(1)[0, 1], one.correlation_interval(1)[0][0, 1]]).all()
+        assert np.isnan(one.correlation(0)[0, 1]) == (name == "full")
+        assert "not determined" in str(one)
+        with pytest.raises(ValueError, match="not how it divides"):
+            one.denoise(Y)
+
+
+def test_an_open_division_leaves_the_correlation_of_an_autoregression_but_not_its_variance():
+    Y = noisy((6, 3), 2000, "separable", signal=ar_factors((6, 3), 0.8))
+    with pytest.warns(km.UnidentifiedWarning, match="not how it divides"):
+        posterior = km.fit(Y, noise="separable", structure={0: "ar1"})
+    parameters = posterior.parameters(0)
+    assert abs(parameters["correlation"].value - 0.8) < 0.05
+    assert np.isnan(parameters["variance"].value) and np.isnan(posterior.correlation(1)[0, 1])
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -197,7 +197,7 @@ def results(posterior, data):
         posterior.mahalanobis(new),
         posterior.whiten(new),
         posterior.impute(new),
-        posterior.denoise(new),
+        posterior.denoise(new) if posterior.fitted.undetermined_modes is None else 0,
         posterior.sample(2, rng=0),
         posterior.sample_predictive(2, rng=0, design={"arm": "a"}),
     ]
