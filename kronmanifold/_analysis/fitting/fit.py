@@ -7,14 +7,16 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from kronmanifold._checks import check_choice
 from kronmanifold._data.labels import Mode
-from kronmanifold._inference.posterior.assembly import assemble
+from kronmanifold._inference.posterior.assembly import assemble, for_prediction
 from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._inference.posterior.prediction import log_density
 from kronmanifold._inference.posterior.report import warn_unless_converged
 from kronmanifold._inference.solving.loop import Status
 from kronmanifold._inference.solving.refill import refilled
-from kronmanifold._inference.solving.solution import Settings
+from kronmanifold._inference.solving.solution import Settings, Solution
 from kronmanifold._inference.solving.solve import solve
 from kronmanifold._matrices.linalg.threads import serial_blas
+from kronmanifold._matrices.structures.matern import MaternMode
 from kronmanifold._model.dataset.dataset import Dataset
 from kronmanifold._model.dataset.pitfalls import (
     warn_if_undersampled,
@@ -24,12 +26,13 @@ from kronmanifold._model.dataset.pitfalls import (
 from kronmanifold._model.dataset.preparation import from_observations
 from kronmanifold._model.families import FAMILIES
 from kronmanifold._model.families.base import Prior
+from kronmanifold._model.families.joint import Joint
 from kronmanifold._model.model import Model
 from kronmanifold._model.noise.kinds import stated_noise
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
 from kronmanifold._progress import progress_bar
-from kronmanifold._types import Data
+from kronmanifold._types import Array, Data
 
 from .jackknife import jackknife, least_observations
 from .settings import stated_settings
@@ -38,6 +41,40 @@ from .settings import stated_settings
 def check_intervals(intervals: str | None) -> None:
     if intervals is not None:
         check_choice(intervals, "intervals", ("model", "jackknife"))
+
+
+def _log_likelihood(solution: Solution) -> float:
+    """That of a solution's own observations, under its signal and noise."""
+    fitted = for_prediction(replace(solution, model=replace(solution.model, family=Joint)))
+
+    def on_block(block: Array, rows: slice) -> list[Array]:
+        return [log_density(fitted, block, solution.data.mean.rows(rows), is_predictive=False)]
+
+    [densities] = solution.data.source.gather(on_block)
+    return float(densities.sum())
+
+
+def _noise_for_nuggets(solution: Solution, settings: Settings) -> Solution:
+    """Given a fit that found no noise, the fit without its default nuggets, if that is likelier.
+
+    A nugget takes up independent noise, and so hides it from the test. It also weakens the other
+    modes' correlations in the separable fit, on which the noise's penalty is centred. Yet it cannot
+    just be dropped: in real fields it holds what is lasting and peculiar to each place.
+    """
+    data = solution.data
+    structures = [
+        one.without_nugget() if isinstance(one, MaternMode) and one.has_optional_nugget else one
+        for one in data.metadata.structures
+    ]
+    if structures == list(data.metadata.structures):
+        return solution
+    metadata = replace(data.metadata, structures=structures)
+    pilot = data.pilot and replace(data.pilot, metadata=metadata)
+    model = replace(solution.model, noise=solution.undetected_noise)
+    rival = solve(replace(data, metadata=metadata, pilot=pilot), model, settings)
+    if rival.is_noise_detected and _log_likelihood(rival) > _log_likelihood(solution):
+        return rival
+    return solution
 
 
 def posterior_at(
@@ -57,6 +94,8 @@ def posterior_at(
         with progress_bar(progress, "fit") as tick:
             settings = settings._replace(tick=tick)
             solution = solve(data, model, settings)
+            if solution.undetected_noise:
+                solution = _noise_for_nuggets(solution, settings)
             final = refilled(solution, settings)
         if final.status is Status.SINGULAR:
             raise ValueError(

@@ -61,7 +61,8 @@ class Matern(Structure):
             by its index. By default the positions are the mode's labels or, if it has none, 0 to
             d − 1. Labels that are longitudes are taken around the circle; coordinates that you
             give are not, but with `sphere`.
-        nugget: Whether to fit a nugget.
+        nugget: Whether to fit a nugget. By default there is one, unless it hides the `noise=` of
+            `fit` and the data are likelier with that noise in its place.
         sphere: Whether `coordinates` are longitudes and latitudes on the Earth, in degrees. The
             distance is then the chord between two places, and the length is in km.
 
@@ -78,7 +79,7 @@ class Matern(Structure):
 
     smoothness: float = 1.5
     coordinates: ArrayLike | Mapping[Any, Any] | None = field(default=None, repr=False)
-    nugget: bool = True
+    nugget: bool | None = None
     sphere: bool = False
     is_dense = True
 
@@ -126,17 +127,20 @@ class Matern(Structure):
         return places[levels.kept], chart
 
     def on(self, levels: Levels) -> ModeStructure:
-        levels.check_size(3 if self.nugget else 2, self)
+        has_nugget = self.nugget is None or bool(self.nugget)
+        levels.check_size(3 if has_nugget else 2, self)
         places, chart = self._places(levels)
         places = without_rounding(places)
         is_at_one_place = not np.ptp(places[levels.is_seen], axis=0).any()
         has_repeats = len(np.unique(places, axis=0)) < len(places)
-        if is_at_one_place or (has_repeats and not self.nugget):
+        if is_at_one_place or (has_repeats and not has_nugget):
             raise ValueError(
                 f"Levels of {levels.mode} share their coordinates. That needs a nugget, and at "
                 "least two places."
             )
-        return MaternMode(places, float(self.smoothness), bool(self.nugget), chart)
+        mode = MaternMode(places, float(self.smoothness), has_nugget, chart)
+        mode.has_optional_nugget = self.nugget is None and not has_repeats
+        return mode
 
 
 class _Kernel(NamedTuple):
@@ -175,6 +179,7 @@ class MaternMode(DenseFunction):
     has_local_optima = True
     can_collapse = True
     bridges_levels = True
+    has_optional_nugget = False
 
     def __init__(
         self, places: Array, smoothness: float, nugget: bool, chart: Chart | None = None
@@ -205,6 +210,9 @@ class MaternMode(DenseFunction):
         self.lower = np.array(lower)
         self.upper = np.array(upper)
         self.count = len(lower)
+
+    def without_nugget(self) -> "MaternMode":
+        return MaternMode(self._places, self._smoothness, False, self._chart)
 
     def _kernel_at(self, log_length: float) -> _Kernel:
         key = np.array([log_length])

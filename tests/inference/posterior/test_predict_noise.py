@@ -82,3 +82,36 @@ def test_denoise_reads_a_redundant_level():
     expected, of_complete = posterior.denoise(whole[:5])
     assert_allclose(values, expected, atol=1e-9)
     assert_allclose(deviations, of_complete, rtol=5e-3)
+
+
+def two_sensors():
+    """One smooth curve, which two sensors measure with a little noise."""
+    curve = np.sin(np.linspace(0, 6, 30))
+    return np.outer(curve, [1, 2]) + 0.1 * np.random.default_rng(2).normal(size=(30, 2))
+
+
+@pytest.mark.parametrize("family", ["joint", "exact"])
+def test_a_default_nugget_gives_way_to_the_noise_that_it_hides(family):
+    whole = two_sensors()
+    Y = whole[None].copy()
+    Y[0, 20:, 1] = np.nan
+    options = {"pool_mean": 0, "noise": "diagonal", "family": family, "tol": 1e-3}
+    posterior = km.fit(Y, structure={0: km.structures.Matern(2.5)}, **options)
+    values, _ = posterior.denoise(Y)
+    assert "nugget" not in posterior.parameters(0)
+    assert np.sqrt(np.mean((values[0] - whole)[20:, 1] ** 2)) < 0.5
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.BoundaryWarning")
+def test_a_stated_nugget_is_kept_beside_the_noise():
+    structure = {0: km.structures.Matern(2.5, nugget=True)}
+    posterior = km.fit(two_sensors()[None], structure=structure, pool_mean=0, noise="diagonal")
+    assert "nugget" in posterior.parameters(0)
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.BoundaryWarning")
+def test_a_nugget_that_is_correlated_along_another_mode_is_not_taken_for_noise():
+    lags = np.sqrt(3) * np.abs(np.subtract.outer(range(10), range(10))) / 4
+    Y = draw([0.7 * (1 + lags) * np.exp(-lags) + 0.3 * np.eye(10), *ar_factors([3], 0.8)], 40)
+    posterior = km.fit(Y, structure={0: "matern"}, noise="constant", tol=1e-3)
+    assert posterior.parameters(0)["nugget"].value == pytest.approx(0.3, abs=0.08)
