@@ -14,7 +14,7 @@ WANTED = [9, 2, 8]
 
 def measured(count, dims=DIMS, seed=0):
     noise = np.random.default_rng(seed + 1).normal(size=(count, *dims))
-    return draw(ar_factors(dims, 0.8), count, seed) + noise * np.linspace(0.5, 0.9, dims[1])
+    return draw(ar_factors(dims, 0.8), count, seed) + noise * np.linspace(0.5, 0.9, dims[-1])
 
 
 def dense_covariance(posterior):
@@ -71,13 +71,12 @@ def test_a_richer_noise_is_kept_wherever_constant_noise_is_found(noise):
 
 
 @pytest.mark.filterwarnings("ignore::kronmanifold.RankWarning")
-@pytest.mark.filterwarnings("ignore::kronmanifold.UnidentifiedWarning")
 def test_denoise_reads_a_redundant_level():
-    whole = measured(400)
-    whole -= whole.mean(axis=2, keepdims=True)
-    posterior = km.fit(whole, structure={0: "ar1"}, noise="separable", tol=1e-3)
+    whole = measured(400, (4, 3, 5))
+    whole -= whole.mean(axis=3, keepdims=True)
+    posterior = km.fit(whole, noise="separable", tol=1e-3)
     Y = whole[:5].copy()
-    Y[range(5), 3, range(5)] = np.nan
+    Y[range(5), 3, 1, range(5)] = np.nan
     values, deviations = posterior.denoise(Y)
     expected, of_complete = posterior.denoise(whole[:5])
     assert_allclose(values, expected, atol=1e-9)
