@@ -5,6 +5,7 @@ import pytest
 import scipy.stats
 
 import kronmanifold as km
+from tests.calibration.gap_intervals import regression_inflation
 from tests.calibration.noise_checks import noisy
 from tests.support import with_gaps
 
@@ -28,6 +29,8 @@ def test_each_hidden_cell_is_scored_by_dense_conditioning():
         across = covariance[np.ix_(hidden, shown)]
         gain = np.linalg.solve(covariance[np.ix_(shown, shown)], across.T).T
         variances = covariance.diagonal()[hidden] - (gain * across).sum(axis=1)
+        distance = values[shown] @ np.linalg.solve(covariance[np.ix_(shown, shown)], values[shown])
+        variances *= regression_inflation(fit, train[0], distance)[hidden]
         return scipy.stats.norm.logpdf(values[hidden], gain @ values[shown], np.sqrt(variances))
 
     best, other = np.full((2, Y.size), np.nan)
