@@ -22,7 +22,7 @@ class Setting(NamedTuple):
     missing: float = 0.0
     df: float = math.inf
     structure: str = "full"
-    intervals: str = "model"
+    intervals: str | None = "model"
 
     def observations(self, seed):
         rng = np.random.default_rng([seed, self.count])

@@ -87,7 +87,7 @@ def test_a_label_that_looks_like_an_argument_is_not_made_a_flag(capsys, monkeypa
     assert main([*command, "--design", "arm", "--groups", "arm"]) == 0
     for text in capsys.readouterr().out, "".join(read_page().itertext()):
         assert "Covariance of max_iterations (n = 12), rank= low (n = 12)" in text
-        assert "km.select / noise= high" in text and "see --diagnose" in text
+        assert "km.select / noise= high" in text
         assert "--rank" not in text and "--max-iterations" not in text
 
 

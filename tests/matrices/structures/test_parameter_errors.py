@@ -26,7 +26,7 @@ def dense_standard_errors(covariance_of, point, count):
 
 def test_a_variance_has_the_error_of_the_whole_model_beside_a_structured_mode():
     Y = draw([*ar_factors([5], 0.3), *ar_factors([6], 0.9)], 40)
-    posterior = km.fit(Y, structure=["ar1", "ar1"], center=False)
+    posterior = km.fit(Y, structure=["ar1", "ar1"], center=False, intervals="model")
     first = posterior.parameters(0)
     second = posterior.parameters(1)
     estimates = [first["variance"], first["correlation"], second["correlation"]]
@@ -43,7 +43,7 @@ def test_a_variance_has_the_error_of_the_whole_model_beside_a_full_mode(monkeypa
     # The information is the limit of many fibres, in which a full mode absorbs none of them.
     monkeypatch.setattr(parameters, "_whitening_efficiency", lambda metadata, mode: 1)
     Y = draw([np.diag([1.0, 2, 5]), *wishart_factors([4])], 40)
-    posterior = km.fit(Y, structure={0: "diagonal"}, center=False)
+    posterior = km.fit(Y, structure={0: "diagonal"}, center=False, intervals="model")
     variance = posterior.parameters(0)["variance"]
     full = posterior.covariance.factors[1]
     rows, columns = (indices[1:] for indices in np.tril_indices(4))
@@ -87,7 +87,9 @@ def test_theta_carries_the_errors_of_a_scale_that_it_holds():
 def test_a_level_that_is_seldom_observed_has_a_wider_interval():
     Y = draw([np.eye(10), np.eye(1)], 100)
     Y[10:, 0] = np.nan
-    variance = km.fit(Y, structure=["diagonal", "identity"], center=False).parameters(0)["variance"]
+    variance = km.fit(
+        Y, structure=["diagonal", "identity"], center=False, intervals="model"
+    ).parameters(0)["variance"]
     counts = np.isfinite(Y).sum(axis=(0, 2))
     assert_allclose(variance.standard_error / variance.value, np.sqrt(2 / counts), rtol=0.05)
 
@@ -104,7 +106,8 @@ def test_loadings_have_the_errors_of_their_principal_axes():
 def test_the_errors_of_loadings_follow_the_units(unit):
     Y = draw([CASES["low rank 2"].matrix, np.eye(3)], 30)
     plain, scaled = (
-        km.fit(data, family="mean-field", structure={0: LowRank(2)}) for data in (Y, Y * unit)
+        km.fit(data, family="mean-field", structure={0: LowRank(2)}, intervals="model")
+        for data in (Y, Y * unit)
     )
     expected = plain.parameters(0)["loadings"].standard_error * unit
     assert_allclose(scaled.parameters(0)["loadings"].standard_error, expected, rtol=1e-4)
@@ -147,7 +150,9 @@ def test_a_unique_variance_of_zero_leaves_sound_intervals_and_draws():
     """These correlations would need a first loading above 1."""
     correlation = np.array([[1, 0.8, 0.8], [0.8, 1, 0.4], [0.8, 0.4, 1]])
     Y = draw([correlation, np.eye(2)], 100)
-    posterior = km.fit(Y, family="mean-field", structure={0: LowRank(1)}, tol=1e-5)
+    posterior = km.fit(
+        Y, family="mean-field", structure={0: LowRank(1)}, intervals="model", tol=1e-5
+    )
     assert posterior.parameters(0)["unique_variance"].value[0] < 1e-4
     lower, upper = posterior.correlation_interval(0)
     factors = [one.factors[0] for one in posterior.sample(300, rng=0)]

@@ -53,7 +53,8 @@ def test_the_prior_does_not_whiten_a_long_series():
 
 def test_standard_errors_with_gaps_are_those_of_the_observed_information():
     gappy = with_gaps(draw([ar_factors([8], 0.7)[0], np.eye(1)], 300), 0.3)
-    fit = km.fit(gappy, center=False, structure=["ar1", "identity"]).parameters(0)
+    options = {"center": False, "structure": ["ar1", "identity"], "intervals": "model"}
+    fit = km.fit(gappy, **options).parameters(0)
     rho, lags = fit["correlation"].value, np.abs(np.subtract.outer(range(8), range(8)))
     information = np.zeros((2, 2))
     for seen in ~np.isnan(gappy[:, :, 0]):

@@ -85,4 +85,5 @@ def test_a_seldom_observed_level_keeps_its_variance_beside_a_long_mode():
         Y[5:, 0] = np.nan
         variances = km.fit(Y).covariance.factors[0].diagonal()
         ratios.append(variances[0] / variances[1:].mean())
-    assert np.mean(ratios) == pytest.approx(1, abs=0.2)
+    # Its own mean takes one of its five observations, as under maximum likelihood.
+    assert np.mean(ratios) == pytest.approx(4 / 5, abs=0.15)

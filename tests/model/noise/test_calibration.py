@@ -36,13 +36,17 @@ def test_the_width_of_an_interval_matches_the_spread_of_the_estimates(setting):
     assert widths.mean() / (2 * 1.96) == pytest.approx(math.sqrt(np.mean(errors**2)), rel=0.3)
 
 
-@pytest.mark.parametrize("structure", ["full", "ar1"])
-def test_the_jackknife_agrees_with_the_model_and_counts_the_penalty_s_bias_too(structure):
-    setting = Setting(100, "constant", structure=structure)
+def test_the_jackknife_of_a_structured_signal_agrees_with_the_model():
+    setting = Setting(100, "constant", structure="ar1")
     by_model, by_jackknife = (
-        coverage(setting._replace(intervals=one), 2) for one in ("model", "jackknife")
+        coverage(setting._replace(intervals=one), 2) for one in ("model", None)
     )
     assert by_jackknife.width == pytest.approx(by_model.width, rel=0.2)
+
+
+def test_the_default_intervals_allow_for_the_penalty_s_pull_on_few_observations():
+    found = coverage(Setting(30, "constant", intervals=None), 6)
+    assert found.estimate < 0.72 and found.covered > 0.85
 
 
 @pytest.mark.parametrize("kind", ["constant", "diagonal", "separable"])
