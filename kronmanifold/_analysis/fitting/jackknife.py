@@ -40,6 +40,8 @@ _MOST_GROUPS = 20
 _LEAST_RESIDUAL_DF = 3
 # A refit stops when its residual is this share of the change that leaving out a run makes.
 _SHARE_OF_CHANGE = 0.04
+# It goes at least this far, so that the order of the modes does not show in an interval's digits.
+_ROUGHEST_TOLERANCE = 3e-4
 # If no factor's relative squared error reaches this, the refits keep the prior's centre.
 _SMALL_ERROR = 0.01
 # This share of the fitted factor makes the data's own estimate of it definite.
@@ -196,7 +198,8 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
     modes = range(len(metadata.structures))
     membership = np.arange(data.mean.count) * groups // data.mean.count
     typical_change = math.sqrt(min(_squared_errors(metadata)) / groups)
-    settings = Settings(_SHARE_OF_CHANGE * typical_change, is_rough=True)
+    tol = min(_SHARE_OF_CHANGE * typical_change, _ROUGHEST_TOLERANCE)
+    settings = Settings(tol, is_rough=True)
 
     replicates: list[list[Array]] = [[] for _ in modes]
     least_observed = [metadata.observed_fibres(mode) for mode in modes]

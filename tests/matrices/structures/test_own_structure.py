@@ -101,7 +101,9 @@ def test_its_parameters_and_their_errors_are_those_of_the_dense_likelihood():
     relative = np.array([precision @ np.kron(slope, np.eye(3)) for slope in slopes])
     information = freedom / 2 * np.einsum("aij,bji->ab", relative, relative)
 
-    posterior = km.fit(Y, family="mean-field", structure=[MovingAverage(), "identity"])
+    posterior = km.fit(
+        Y, family="mean-field", structure=[MovingAverage(), "identity"], intervals="model"
+    )
     estimates = [posterior.parameters(0)[name] for name in ("variance", "correlation")]
     assert_allclose([one.value for one in estimates], [variance, correlation], rtol=1e-6)
     assert_allclose(
