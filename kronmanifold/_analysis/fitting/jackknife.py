@@ -38,10 +38,11 @@ from kronmanifold._warnings import withheld
 _MOST_GROUPS = 20
 # The residuals must have this many degrees of freedom, and the observations be one more.
 _LEAST_RESIDUAL_DF = 3
-# A refit stops when its residual is this share of the change that leaving out a run makes.
-_SHARE_OF_CHANGE = 0.04
-# It goes at least this far, so that the order of the modes does not show in an interval's digits.
-_ROUGHEST_TOLERANCE = 3e-4
+# A refit stops when its residual is this share of the change that leaving out a run makes,
+_SHARE_OF_CHANGE = 0.03
+# unless the values are so few that it can cheaply go to a tolerance that no digit shows.
+_FEW_VALUES = 2**13
+_TOLERANCE = 1e-6
 # If no factor's relative squared error reaches this, the refits keep the prior's centre.
 _SMALL_ERROR = 0.01
 # This share of the fitted factor makes the data's own estimate of it definite.
@@ -198,7 +199,8 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
     modes = range(len(metadata.structures))
     membership = np.arange(data.mean.count) * groups // data.mean.count
     typical_change = math.sqrt(min(_squared_errors(metadata)) / groups)
-    tol = min(_SHARE_OF_CHANGE * typical_change, _ROUGHEST_TOLERANCE)
+    is_small = data.mean.count * solution.bound.cells <= _FEW_VALUES
+    tol = _TOLERANCE if is_small else _SHARE_OF_CHANGE * typical_change
     settings = Settings(tol, is_rough=True)
 
     replicates: list[list[Array]] = [[] for _ in modes]

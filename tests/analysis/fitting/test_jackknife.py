@@ -44,8 +44,8 @@ def by_refits(posterior, residuals, columns=1, **options):
 
 
 def assert_same_interval(found, expected):
-    """A refit stops within 4% of its own change."""
-    assert_allclose(found, expected, atol=0.02 * np.ptp(expected))
+    """The prior's pull adds a little to the width."""
+    assert_allclose(found, expected, atol=0.005 * np.ptp(expected))
 
 
 def neighbours_covered(posteriors, truth):
