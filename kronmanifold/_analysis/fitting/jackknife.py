@@ -191,6 +191,24 @@ def _deviations(data: Dataset, replicates: Sequence[Array]) -> Array:
     return deviations * math.sqrt(of_held_mean * (groups - 1) / groups)
 
 
+def _satterthwaite_df(deviations: Array) -> float:
+    """Those of a variance from g deviations, `(g − 1) / (1 + κ/2)` for their excess kurtosis κ.
+
+    Under heavy tails a few runs decide the variance. κ is pooled over the pairs of a mode, whose
+    deviations have the shape `(g, d, d)`. For normal ones, `Σx⁴ / (Σx²)²` has the mean
+    `3 (g − 1) / (g (g + 1))`.
+    """
+    groups, size, _ = deviations.shape
+    squares = np.square(deviations[:, *np.triu_indices(size, 1)])
+    totals = squares.sum(axis=0)
+    shares = squares[:, totals > 0] / totals[totals > 0]
+    if not shares.size:
+        return groups - 1
+    of_normal = 3 * (groups - 1) / (groups * (groups + 1))
+    excess = 3 * (np.square(shares).sum(axis=0).mean() / of_normal - 1)
+    return float((groups - 1) / (1 + max(excess, 0) / 2))
+
+
 def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | None) -> Spreads:
     """Refit the covariance without each run in turn, starting from the solution for all of them."""
     data = solution.data
@@ -221,12 +239,14 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
         "That is of a refit of the jackknife, whose intervals may be too narrow."
     )
 
-    spreads = Spreads([], [])
+    spreads = Spreads([], [], [])
     for mode in modes:
         deviations = _deviations(data, replicates[mode])
         # No refit shows the bias that all of them share, so the prior's pull counts as an error.
         pull = _replicate(distribution, free, mode) - _replicate(distribution, solution, mode)
+        df: float = min(groups - 1, metadata.freedom)
         if distribution.parameters_of(mode) is None:
+            df = min(df, _satterthwaite_df(deviations[:, 0]))
             of_refits = np.linalg.norm(deviations, axis=0)
             of_model = _model_errors(fitted, mode, least_observed[mode])
             plain, of_partial = np.hypot(np.maximum(of_refits, of_model), pull)
@@ -235,11 +255,11 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
             of_partial = None
         spreads.plain.append(plain)
         spreads.partial.append(of_partial)
+        spreads.df.append(df)
     return spreads
 
 
 def jackknife(solution: Solution, fitted: Fitted, progress: bool | None) -> Jackknife:
     """The jackknife of a fit, whose refits wait until an interval is asked for."""
     groups = min(_MOST_GROUPS, solution.data.mean.count)
-    df = min(groups - 1, int(fitted.metadata.freedom))
-    return Jackknife(groups, df, Deferred(partial(_spreads, solution, fitted, groups, progress)))
+    return Jackknife(groups, Deferred(partial(_spreads, solution, fitted, groups, progress)))

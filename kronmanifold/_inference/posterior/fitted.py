@@ -59,20 +59,18 @@ class Spreads(NamedTuple):
         plain: The standard errors of Fisher's z, or a structured mode's `spread` of parameters.
         partial: The standard errors of z for the partial correlations. None for a structured mode,
             and in a file that was saved without them.
+        df: The degrees of freedom of the intervals.
     """
 
     plain: list[Array]
     partial: list[Array | None]
+    df: list[float]
 
 
 class Jackknife(NamedTuple):
-    """The spreads of refits that each leave out one of so many groups of observations.
-
-    Its intervals have `df` degrees of freedom.
-    """
+    """The spreads of refits that each leave out one of so many groups of observations."""
 
     groups: int
-    df: int
     spreads: Deferred[Spreads]
 
 
@@ -141,12 +139,8 @@ class Fitted:
         by_model = self.distribution.parameters_of(mode)
         if by_model is None or self.jackknife is None:
             return by_model
-        return replace(
-            by_model,
-            spread=self.jackknife.spreads.get().plain[mode],
-            fibres=math.inf,
-            df=self.jackknife.df,
-        )
+        spreads = self.jackknife.spreads.get()
+        return replace(by_model, spread=spreads.plain[mode], fibres=math.inf, df=spreads.df[mode])
 
     def parameters(self, mode: int) -> dict[str, Estimate]:
         """The quantities that a mode's structure reports, by name."""

@@ -49,7 +49,7 @@ def _z_errors(fitted: Fitted, mode: int, partial: bool) -> tuple[Array, float]:
                 "This posterior was saved without the jackknife's errors of partial correlations. "
                 "Refit it."
             )
-        return errors, jackknife.df
+        return errors, spreads.df[mode]
     return signal_z_errors(fitted, mode, partial), math.inf
 
 

@@ -50,7 +50,7 @@ def write(path: FilePath | BinaryIO, fitted: Fitted) -> None:
         "separability": distribution.separability,
         "tail_df": distribution.tails.saved_df(),
         "jackknife_groups": None if jackknife is None else jackknife.groups,
-        "jackknife_df": None if jackknife is None else jackknife.df,
+        "jackknife_df": None if jackknife is None else jackknife.spreads.get().df,
         "suitability": fitted.suitability._asdict(),
         "report": {"elbo": distribution.elbo, **fitted.report._asdict()},
         "dfs": list(distribution.dfs),
@@ -99,7 +99,7 @@ def _from_version_3(saved: Archive) -> None:
     """Add what version 4 states, as far as it is known."""
     header = saved.header
     groups = header["jackknife_groups"]
-    header["jackknife_df"] = groups and groups - 1
+    header["jackknife_df"] = groups and [groups - 1] * len(header["dims"])
     header["suitability"] = Suitability(header["separability"])._asdict()
 
 
@@ -193,8 +193,8 @@ def _jackknife(saved: Archive, distribution: Family, dims: Dims) -> Jackknife | 
         spreads.append(saved.array(f"jackknife_{mode}", shape))
         name = f"partial_jackknife_{mode}"
         partial_spreads.append(saved.array(name, [size, size]) if name in saved.arrays else None)
-    df = int(_positive(saved, "jackknife_df"))
-    return Jackknife(groups, df, Deferred.known(Spreads(spreads, partial_spreads)))
+    df = saved.numbers("jackknife_df", len(dims), least=_TINY)
+    return Jackknife(groups, Deferred.known(Spreads(spreads, partial_spreads, df)))
 
 
 def _suitability(saved: Archive, dims: Dims) -> Suitability:

@@ -12,7 +12,7 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
-from tests.calibration.correlations import resampled_coverage
+from tests.calibration.correlations import pairs, resampled_coverage
 from tests.support import (
     ALL_FAMILIES,
     FAMILIES,
@@ -37,9 +37,11 @@ def by_refits(posterior, residuals, columns=1, **options):
     count = len(residuals)
     runs = np.arange(count) * 20 // count
     refits = [km.fit(residuals[runs != run], center=False, **options) for run in range(20)]
-    z = np.arctanh([refit.correlation(0)[0, 1] for refit in refits])
-    variance = 19 * np.var(z) * (count - 1) / (count - columns - 1)
-    reach = scipy.stats.t(19).ppf(0.975) * np.sqrt(variance)
+    z = np.arctanh(pairs([np.array([refit.correlation(0) for refit in refits])]))
+    variance = 19 * np.var(z[:, 0]) * (count - 1) / (count - columns - 1)
+    kurtosis = scipy.stats.kurtosis(z, fisher=False).mean() * 21 / 19
+    df = 19 if "structure" in options else 19 / (1 + max(kurtosis - 3, 0) / 2)
+    reach = scipy.stats.t(df).ppf(0.975) * np.sqrt(variance)
     return np.tanh(np.arctanh(posterior.correlation(0)[0, 1]) + np.array([-reach, reach]))
 
 
