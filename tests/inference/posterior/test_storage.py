@@ -117,6 +117,25 @@ def test_files_of_format_3_still_open(family):
     assert_allclose(posterior.correlation_interval("site")[0][0], expected["lower"])
 
 
+@pytest.mark.parametrize("family", ALL_FAMILIES)
+def test_files_of_format_4_still_open(family):
+    posterior = km.load(SAVED / f"format-4-{family}.npz")
+    expected = json.loads((SAVED / "format-4.json").read_text())[family]
+    assert_allclose(posterior.correlation_interval("site")[0][0], expected["lower"])
+    assert_allclose(posterior.contrast("arm[b]").p_value[0], expected["p_value"])
+    assert set(expected["suitability"]) < set(str(posterior).splitlines())
+
+
+def test_pickles_of_format_3_still_load():
+    stored = pickle.loads((SAVED / "format-3.pickle").read_bytes())
+    Y = simulate((4, 3), 12)
+    assert_allclose(stored["posterior"].correlation_interval(0)[0], stored["lower"])
+    assert stored["estimator"].score(Y) == pytest.approx(stored["score"])
+    for structure in stored["structures"]:
+        with warnings.catch_warnings(action="ignore", category=km.BoundaryWarning):
+            assert km.fit(Y, structure={0: structure}).converged
+
+
 @pytest.mark.parametrize("name", ["weighted_design", "seen"])
 def test_a_file_that_lacks_part_of_the_design_is_refused(name):
     arrays = dict(np.load(SAVED / "format-3-joint.npz"))
