@@ -4,6 +4,7 @@ import copy
 import math
 import operator
 import os
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -18,6 +19,7 @@ from kronmanifold._types import Array
 
 # Small enough to stay in cache, and large enough that threads seldom wait for the interpreter.
 BLOCK_CELLS = 2**18
+_CHECKED_OBSERVATIONS = 8
 
 # Takes a block, and the positions of its observations among all of them.
 OnBlock = Callable[[Array, slice], Any]
@@ -118,6 +120,10 @@ class Blocks(ABC):
     def subset(self, rows: Array) -> "Blocks":
         """Some of the stored observations, by their increasing positions."""
 
+    def checksum(self) -> int:
+        """A number that changes if the observations in a file are reordered; 0 for any others."""
+        return 0
+
     def load(self) -> Array:
         """All the observations at once, not to be changed."""
         array = numeric_array(self.array, "data")
@@ -198,6 +204,12 @@ class ArrayBlocks(Blocks):
         total_of_stripe = partial(serial_total, self.array, function, combine, step, offset)
         starts = range(0, self.count, step)
         return reduce(combine, map_stripes(total_of_stripe, starts))
+
+    def checksum(self) -> int:
+        if self.in_memory:
+            return 0
+        rows = range(0, self.count, math.ceil(self.count / _CHECKED_OBSERVATIONS))
+        return hash(tuple(zlib.crc32(self.array[row : row + 1].tobytes()) for row in rows))
 
     def subset(self, rows: Array) -> Blocks:
         return ArrayBlocks(self.array[rows] if self.in_memory else _Rows(self.array, rows))

@@ -58,9 +58,10 @@ def as_blocks(data: Data, sample: str | None) -> tuple[Blocks, Labels]:
         raise ValueError(f"data is empty: its shape is {data.shape}.")
     if len(data.shape) < least_axes:
         raise ValueError(
-            f"data has shape {data.shape}, and needs (observations, d_0, d_1, …). For one matrix "
-            "observation pass Y[None]; for observations of one mode pass Y[:, :, None], or name a "
-            "DataArray's sample dimension; for flattened ones pass Y.reshape(n, d_0, d_1, …)."
+            f"data has shape {data.shape}, and needs (observations, d_0, d_1, …). For one series "
+            "pass Y[None, :, None]; for one matrix observation pass Y[None]; for observations "
+            "of one mode pass Y[:, :, None], or name a DataArray's sample dimension; for flattened "
+            "ones pass Y.reshape(n, d_0, d_1, …)."
         )
     check_mode_count(len(data.shape) - 1)
     blocks = DaskBlocks(data) if is_dask_array(data) else ArrayBlocks(data)

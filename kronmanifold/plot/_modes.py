@@ -146,7 +146,7 @@ def correlation(
     if _is_by_lag(posterior, index, partial):
         return _by_lag(posterior, index, 0.95, ax)
     matrix, texts, name = _mode(posterior, mode, partial=partial)
-    is_unknown = np.isnan(posterior.fitted.known_correlation(index, partial))
+    is_unknown = posterior.fitted.is_unknown(index, partial)
     ax = axes(ax, (7, 6))
     shown = np.ma.masked_array(matrix, is_unknown | np.eye(len(matrix), dtype=bool))
     scale = _colour_scale(matrix)

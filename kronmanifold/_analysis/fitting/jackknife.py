@@ -49,6 +49,9 @@ _SMALL_ERROR = 0.01
 _RIDGE = 1e-10
 # With this share of the noise's penalty, a fit is all but free of it and still has an optimum.
 _LEAST_PENALTY = 0.01
+# Refits cannot show the chance of what never happened, such as two rare events together. On normal
+# data, 20 of them give less than this share of the model's error once in 2,000.
+_LEAST_SHARE_OF_MODEL = 0.5
 # A correlation with no spare fibre is taken to have this many, so that its interval is (−1, 1).
 _LEAST_SPARE_FIBRES = 1e-2
 
@@ -97,8 +100,13 @@ def _around_held_mean(solution: Solution, rows: Array) -> Dataset:
     source = data.source.subset(rows)
     data = replace(data, coefficients=coefficients)
     if not data.has_gaps:
-        is_precise = max(_squared_errors(data.metadata)) < _SMALL_ERROR
-        return resampled(data, source, mean, keep_pilot=is_precise)
+        # The diagonal fit is held too, so a level that varies only in this run is no fault.
+        rest = resampled(data, source, mean, keep_pilot=True)
+        if max(_squared_errors(data.metadata)) < _SMALL_ERROR:
+            return rest
+        assert rest.pilot is not None and rest.scatter is not None
+        statistics = rest.scatter.statistics(rest.pilot.diagonal)
+        return replace(rest, pilot=replace(rest.pilot, statistics=statistics))
     # A level that is now unobserved is no fault: it has no pairs, so EM holds the prior's centre.
     moments = cell_moments(source)
     counts = np.broadcast_to(moments.counts, source.dims)
@@ -148,7 +156,7 @@ def _without_prior(solution: Solution, settings: Settings) -> Solution:
 
 
 def _model_errors(fitted: Fitted, mode: int, least_observed: Array) -> Array:
-    """The model's standard errors of `_z` where the prior decides it, and zero elsewhere.
+    """The model's standard errors of `_z` where the prior decides it, and a share elsewhere.
 
     The prior steadies every refit alike, so there their spread is too small. That is so of a signal
     under noise, and of a pair with few fibres. From m fibres, z has the variance `1 / (m − 2)`,
@@ -169,13 +177,13 @@ def _model_errors(fitted: Fitted, mode: int, least_observed: Array) -> Array:
     if shares is not None:
         fibres *= shares[pairs]
     in_every_refit = np.minimum(fibres, np.minimum.outer(least_observed, least_observed))
-    is_thin = in_every_refit < AMPLE_FIBRES * len(kept)
-    np.fill_diagonal(is_thin, False)
+    trusted = np.where(in_every_refit < AMPLE_FIBRES * len(kept), 1, _LEAST_SHARE_OF_MODEL)
+    np.fill_diagonal(trusted, 0)
 
     size = metadata.subspace.dims[mode]
     errors = np.zeros((2, size, size))
     for of_kind, spent in zip(errors, (2, len(kept)), strict=True):
-        of_kind[pairs] = is_thin / np.sqrt(np.maximum(fibres - spent, _LEAST_SPARE_FIBRES))
+        of_kind[pairs] = trusted / np.sqrt(np.maximum(fibres - spent, _LEAST_SPARE_FIBRES))
     return errors
 
 
@@ -218,8 +226,8 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
     membership = np.arange(data.mean.count) * groups // data.mean.count
     typical_change = math.sqrt(min(_squared_errors(metadata)) / groups)
     is_small = data.mean.count * solution.bound.cells <= _FEW_VALUES
-    tol = _TOLERANCE if is_small else _SHARE_OF_CHANGE * typical_change
-    settings = Settings(tol, is_rough=True)
+    rough_tolerance = _SHARE_OF_CHANGE * typical_change
+    settings = Settings(_TOLERANCE if is_small else rough_tolerance, is_rough=True)
 
     replicates: list[list[Array]] = [[] for _ in modes]
     least_observed = [metadata.observed_fibres(mode) for mode in modes]
@@ -235,7 +243,7 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
             residual = max(residual, refit.residual)
             tick("")
         free = _without_prior(solution, settings)
-    Report(residual, settings.tol).warn_unless_converged(
+    Report(residual, rough_tolerance).warn_unless_converged(
         "That is of a refit of the jackknife, whose intervals may be too narrow."
     )
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kronmanifold._data.labels import Labels
 from kronmanifold._deferred import Deferred
 from kronmanifold._inference.effects.fitted_mean import FittedMean
 from kronmanifold._inference.estimate import Estimate, critical_value
@@ -50,6 +51,13 @@ def lag_z(factor: Factor, most: int = _LONG) -> Array:
     scales = np.sqrt(factor.variances[later] * factor.variances[earlier])
     correlations = factor.entries(later, earlier) / scales
     return np.arctanh(correlations.mean(axis=0) * JUST_INSIDE)
+
+
+def _by_level(labels: Labels, mode: int, kept: Array, values: Array) -> Array:
+    """Values at a mode's kept levels, with its labels and with NaN at its flat levels."""
+    whole = np.full((labels.dims[mode], *values.shape[1:]), np.nan)
+    whole[kept] = values
+    return labels.by_level(mode, whole)
 
 
 class Spreads(NamedTuple):
@@ -172,11 +180,12 @@ class Fitted:
             has_scale = structure.scale_direction(uncertainty.values) != 0
             is_open = np.append(has_scale | self.is_undetermined(mode), False)
             values[is_open] = standard_errors[is_open] = np.nan
+        kept = self.metadata.subspace.kept[mode]
         estimates = {}
         for name, (positions, link) in structure.quantities().items():
             label: Callable[[Array], Array] = np.asarray
             if structure.is_by_level(name):
-                label = partial(self._by_level, mode)
+                label = partial(_by_level, self.metadata.labels, mode, kept)
             estimates[name] = Estimate(
                 centre=values[positions],
                 spread=standard_errors[positions],
@@ -186,12 +195,6 @@ class Fitted:
                 method=errors.method,
             )
         return estimates
-
-    def _by_level(self, mode: int, values: Array) -> Array:
-        """With the mode's labels, and NaN at its flat levels."""
-        whole = np.full((self.centre.dims[mode], *values.shape[1:]), np.nan)
-        whole[self.metadata.subspace.kept[mode]] = values
-        return self.metadata.labels.by_level(mode, whole)
 
     @property
     def undetermined_modes(self) -> Sequence[int] | None:
@@ -219,14 +222,23 @@ class Fitted:
         factor = self.distribution.centre.factors[mode]
         return correlations(factor, subspace.embeddings[mode], partial=True)
 
-    def known_correlation(self, mode: int, partial: bool = False) -> Array:
-        """`correlation`, with NaN for each pair of levels that no fibre holds together."""
-        correlation = self.correlation(mode, partial)
+    def is_unknown(self, mode: int, partial: bool = False) -> Array:
+        """The d×d mask of the pairs of levels that no fibre holds together.
+
+        Every partial correlation depends on the correlation of such a pair.
+        """
+        size = self.centre.dims[mode]
         shares = self.metadata.pair_information[mode] if self.metadata.pair_information else None
-        if shares is not None:
-            is_kept = np.isin(range(len(shares)), self.metadata.subspace.kept[mode])
-            correlation[(shares == 0) & np.outer(is_kept, is_kept)] = np.nan
-        return correlation
+        if shares is None:
+            return np.zeros((size, size), bool)
+        is_kept = np.isin(range(size), self.metadata.subspace.kept[mode])
+        is_pair = np.outer(is_kept, is_kept) & ~np.eye(size, dtype=bool)
+        is_unpaired = is_pair & (shares == 0)
+        return is_pair if partial and is_unpaired.any() else is_unpaired
+
+    def known_correlation(self, mode: int, partial: bool = False) -> Array:
+        """`correlation`, with NaN where it `is_unknown`."""
+        return np.where(self.is_unknown(mode, partial), np.nan, self.correlation(mode, partial))
 
     def by_lag(self, mode: int, level: float) -> Array:
         """Three rows: a long mode's mean correlation at each lag from 1, and its two bounds."""

@@ -24,12 +24,15 @@ def intervals(fitted: Fitted, mode: int, level: float, partial: bool = False) ->
     distribution = fitted.distribution
     _, wishart_order = distribution.wishart_of(mode)
     if wishart_order and fitted.jackknife is None and not distribution.has_noise:
-        return _by_wishart(fitted, mode, correlation, level, partial)
-    errors, df = _z_errors(fitted, mode, partial)
-    reach = critical_value(level, df) * errors
-    # This is `tanh(z ± reach)`, in a form that keeps a correlation of ±1 exact.
-    shift = np.tanh([-reach, reach]) * JUST_INSIDE
-    return (correlation + shift) / (1 + correlation * shift)
+        bounds = _by_wishart(fitted, mode, correlation, level, partial)
+    else:
+        errors, df = _z_errors(fitted, mode, partial)
+        reach = critical_value(level, df) * errors
+        # This is `tanh(z ± reach)`, in a form that keeps a correlation of ±1 exact.
+        shift = np.tanh([-reach, reach]) * JUST_INSIDE
+        bounds = (correlation + shift) / (1 + correlation * shift)
+    bounds[:, fitted.is_unknown(mode, partial)] = [[-1], [1]]
+    return bounds
 
 
 def _z_errors(fitted: Fitted, mode: int, partial: bool) -> tuple[Array, float]:

@@ -1,8 +1,9 @@
 """The result of a fit."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, SupportsIndex
+from typing import Any, Self, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -189,7 +190,8 @@ class Posterior:
 
         Returns:
             A d×d matrix. A flat level has 0 with the others. Two levels of a mode with no
-            structure have NaN if they are never observed together.
+            structure have NaN if they are never observed together, and an interval from −1 to 1.
+            All the partial correlations are then NaN.
         """
         index = self._labels.index(mode)
         return self._labels.matrix(index, self.fitted.known_correlation(index, partial))
@@ -466,6 +468,18 @@ class Posterior:
             path: Exactly where; no extension is added.
         """
         storage.write(path, self.fitted)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """The fit never changes, so a copy shares it, with any work that is still to be done."""
+        twin = copy.copy(self)
+        others = {name: value for name, value in vars(self).items() if name != "fitted"}
+        vars(twin).update(copy.deepcopy(others, memo))
+        return twin
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return reduced(self, "kronmanifold", protocol)

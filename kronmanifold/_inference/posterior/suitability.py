@@ -50,23 +50,24 @@ def _separability(solution: Solution, distribution: Family) -> float | None:
 
 
 def _pair_sums(mode: int, residuals: Array, _: slice) -> list[Array]:
-    """`Σ r_a r_b` and `Σ r_a²` over the fibres of a block that have both level a and level b."""
+    """`Σ 1`, `Σ r_a`, `Σ r_a²` and `Σ r_a r_b`, over the fibres that have both levels a and b."""
     is_seen = ~np.isnan(residuals)
     values = np.where(is_seen, residuals, 0)
-    products = mode_gram(values, mode + 1)
-    if is_seen.all():
-        return [products, np.outer(products.diagonal(), np.ones(len(products)))]
-    return [products, mode_gram(values**2, mode + 1, is_seen.astype(float))]
+    seen = is_seen.astype(float)
+    pairs = (seen, seen), (values, seen), (values**2, seen), (values, values)
+    return [mode_gram(left, mode + 1, right) for left, right in pairs]
 
 
 def _pearson_gap(solution: Solution, mode: int, modelled: Array) -> PearsonGap:
     """Compare a mode's correlations with Pearson's of the residuals, pooled over its fibres."""
     data = solution.data
     residuals = data.source.mapped(partial(data.mean.residuals, solution.expectation.coefficients))
-    products, squares = residuals.total(partial(_pair_sums, mode))
-    spreads = np.sqrt(squares)
+    counts, sums, squares, products = residuals.total(partial(_pair_sums, mode))
     with np.errstate(invalid="ignore", divide="ignore"):
-        ordinary = products / spreads / spreads.T
+        means = sums / counts
+        spreads = np.sqrt(squares - sums * means)
+        ordinary = (products - sums * means.T) / spreads / spreads.T
+    ordinary[counts < _LEAST_OBSERVATIONS] = np.nan
     gaps = np.triu(np.nan_to_num(np.abs(modelled - ordinary), posinf=0), 1)
     first, second = divmod(int(gaps.argmax()), len(gaps))
     return PearsonGap(

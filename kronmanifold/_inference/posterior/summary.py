@@ -129,7 +129,8 @@ def _model_facts(fitted: Fitted) -> dict[str, str]:
     mean = fitted.mean
     tails = fitted.distribution.tails
     shape = " x ".join(map(str, metadata.labels.dims))
-    facts = {"data": f"{metadata.count:,.0f} observations of {shape}"}
+    noun = "observation" if metadata.count == 1 else "observations"
+    facts = {"data": f"{metadata.count:,.0f} {noun} of {shape}"}
     if _has_gaps(fitted):
         facts["data"] += f", {1 - metadata.observed_share:.1%} of cells missing"
     empty = np.count_nonzero(np.isnan(fitted.weights))
@@ -193,10 +194,10 @@ def _fit_facts(fitted: Fitted) -> dict[str, str]:
 
 
 def _separability(fitted: Fitted, separability: float) -> str:
-    """Missing values that are drawn under a separable covariance make the data look more so."""
+    """Missing values that are drawn under a separable covariance blur the figure."""
     has_own_draws = fitted.report.is_refilled and fitted.distribution.separability is not None
-    is_too_high = _has_gaps(fitted) and not has_own_draws
-    figure = f"at most {separability:.2f}" if is_too_high else f"{separability:.2f}"
+    is_rough = _has_gaps(fitted) and not has_own_draws
+    figure = f"roughly {separability:.2f}" if is_rough else f"{separability:.2f}"
     if separability < _NEARLY_SEPARABLE and fitted.distribution.separability is None:
         return f"{figure} of 1, so use family='exact' for the variance of a sum of cells"
     return f"{figure} of 1"
@@ -207,8 +208,8 @@ def _pearson_gap(fitted: Fitted, gap: PearsonGap) -> str:
     mode = _mode_name(fitted, gap.mode)
     where = mode if fitted.metadata.labels.names else f"mode {mode}"
     return (
-        f"up to {abs(gap.modelled - gap.ordinary):.2f} apart: {gap.modelled:+.2f} against "
-        f"{gap.ordinary:+.2f}, for {levels[gap.first]} / {levels[gap.second]} of {where}"
+        f"up to {abs(gap.modelled - gap.ordinary):.2f} apart: {gap.modelled:+.2f} here and "
+        f"{gap.ordinary:+.2f} there, for {levels[gap.first]} / {levels[gap.second]} of {where}"
     )
 
 

@@ -22,6 +22,10 @@ from .pilot import Pilot
 
 # Two passes over the same observations agree to this, in whatever blocks they are summed.
 _SAME = 1e-6
+_TOO_LATE = (
+    "so its intervals and standard errors cannot be worked out. Restore them, or fit again. To "
+    "keep a posterior beyond its data on disk or on Dask, call its remove_data() beforehand."
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Dataset:
         pilot: Its pilot estimate.
         offsets: With gaps, what makes `coefficients` obey a mode's linear relations.
         columns: How the caller's design became the mean's.
+        checksum: That of the `source` when it was fitted.
     """
 
     metadata: Metadata
@@ -55,6 +60,7 @@ class Dataset:
     pilot: Pilot | None = None
     offsets: Mapping[int, Array] = field(default_factory=dict)
     columns: Columns = field(default_factory=Columns)
+    checksum: int = 0
 
     @property
     def has_gaps(self) -> bool:
@@ -72,26 +78,27 @@ class Dataset:
 
     @contextmanager
     def read_again(self) -> Iterator[None]:
-        """A context for passes over the observations after the call that fitted them has ended."""
+        """A context for passes over the observations after the call that fitted them has ended.
+
+        It refuses observations on disk or on Dask that have changed, or are gone.
+        """
         with serial_blas():
-            self._check_unchanged()
+            try:
+                is_same = self.source.in_memory or self._is_unchanged()
+            except OSError as error:
+                raise ValueError(f"The observations cannot be read again, {_TOO_LATE}") from error
+            if not is_same:
+                raise ValueError(f"The observations have changed since the fit, {_TOO_LATE}")
             yield
 
-    def _check_unchanged(self) -> None:
-        """Refuse observations on disk or on Dask whose cells have other moments than they had."""
-        if self.source.in_memory:
-            return
+    def _is_unchanged(self) -> bool:
+        """Whether each cell has the moments that it had, and a few observations their places."""
         now = cell_moments(self.source)
         then = self.moments
         spreads = np.sqrt(np.abs(then.squares) / self.mean.count)
         has_same_means = np.allclose(now.mean, then.mean, rtol=_SAME, atol=_SAME * spreads)
         has_same_squares = np.allclose(now.squares, then.squares, rtol=_SAME, atol=0)
-        if not (has_same_means and has_same_squares):
-            raise ValueError(
-                "The observations on disk or on Dask have changed since the fit, so its intervals "
-                "and standard errors cannot be worked out. Fit them again. To keep a posterior "
-                "beyond its data, call its remove_data() before they change."
-            )
+        return has_same_means and has_same_squares and self.source.checksum() == self.checksum
 
     def for_every_row(self, values: Array) -> Array:
         """A value for each observation that was given, with NaN for one that has no cell."""

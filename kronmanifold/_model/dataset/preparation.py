@@ -146,7 +146,8 @@ def _check_pooling(dataset: Dataset, stated: Mapping[int, int]) -> None:
         if len(redundant):
             raise ValueError(
                 f"pool_mean= cannot pool along {metadata.labels.describe(mode)}, which lacks rank. "
-                f"Drop its flat or redundant {metadata.labels.describe_levels(mode, redundant)}."
+                f"Drop its flat or redundant {metadata.labels.describe_levels(mode, redundant)} "
+                "or, for one series, give that mode a structure= such as 'ar1'."
             )
 
 
@@ -237,15 +238,15 @@ def from_observations(data: Data, model: Model, copy: bool = False) -> Dataset:
     _check_pooling(dataset, stated)
     # Heavy tails give outliers little weight, so they need no warning.
     with withheld(OutlierWarning) if model.tails.has_weights else nullcontext():
-        if has_outliers(dataset):  # They would set off the other checks too.
-            return replace(dataset, columns=columns)
-    check_constant_levels(dataset)
-    hidden = {} if model.noise else ranks_above_noise(dataset, grams, stated)
-    if hidden:
-        with withheld(RankWarning):
-            dataset = _in_its_subspace(observed, mean, structures, stated | hidden).dataset
-        _check_pooling(dataset, stated | hidden)
-    return replace(dataset, columns=columns)
+        is_ordinary = not has_outliers(dataset)
+    if is_ordinary:  # Outliers would set off these checks too.
+        check_constant_levels(dataset)
+        hidden = {} if model.noise else ranks_above_noise(dataset, grams, stated)
+        if hidden:
+            with withheld(RankWarning):
+                dataset = _in_its_subspace(observed, mean, structures, stated | hidden).dataset
+            _check_pooling(dataset, stated | hidden)
+    return replace(dataset, columns=columns, checksum=blocks.checksum())
 
 
 def _checked_scatter(scatter: ArrayLike, dims: Dims, precision: float) -> Array:

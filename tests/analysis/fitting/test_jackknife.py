@@ -1,5 +1,7 @@
 """The default intervals, against plain refits and by their coverage."""
 
+import copy
+import os
 import pickle
 import weakref
 
@@ -134,7 +136,20 @@ def test_levels_that_are_never_observed_together_have_no_correlation():
     posterior = km.fit(data)
     assert np.argwhere(np.isnan(posterior.correlation(0))).tolist() == [[0, 1], [1, 0]]
     assert_allclose(first_pair(posterior), [-1, 1], atol=1e-3)
+    assert np.isnan(posterior.correlation(0, partial=True)[2, 3])
+    assert np.array(posterior.correlation_interval(0, partial=True))[:, 2, 3].tolist() == [-1, 1]
     assert "nan" not in str(posterior)
+
+
+def test_independent_sparse_counts_are_not_found_correlated():
+    counts = np.random.default_rng(0).poisson(0.03, (15, 300, 5, 4))
+    assert neighbours_covered(map(km.fit, counts), 0) > 0.9
+
+
+def test_a_level_that_varies_in_one_run_alone_does_not_stop_the_refits():
+    data = Y.copy()
+    data[2:, 0] = 0
+    assert np.ptp(first_pair(km.fit(data, center=False))) > 0.1
 
 
 def test_too_few_observations_have_the_model_s_intervals_or_are_refused():
@@ -190,8 +205,22 @@ def test_a_closed_file_is_opened_again_and_a_changed_one_is_refused():
         kept, spoilt = (km.fit(file["Y"], design=ARM) for _ in range(2))
     assert_same_interval(first_pair(kept), first_pair(km.fit(Y, design=ARM)))
     with h5py.File("data.h5", "r+") as file:
-        file["Y"][0] = 0
+        file["Y"][:] = Y[::-1]
     with pytest.raises(ValueError, match="have changed since the fit"):
         spoilt.correlation_interval(0)
     with pytest.raises(ValueError, match="have changed since the fit"):
         spoilt.contrast("x0")
+    os.remove("data.h5")
+    with pytest.raises(ValueError, match="cannot be read again"):
+        spoilt.correlation_interval(0)
+
+
+def test_neither_does_a_parameter_s_pickle_hold_them_nor_a_copy_lose_them():
+    data = simulate((4, 3), 2000)
+    posterior = km.fit(data, structure={0: "diagonal"}, design=np.arange(2000) % 2)
+    assert len(pickle.dumps(posterior.parameters(0)["variance"])) < data.nbytes / 10
+    effects = [
+        one.contrast("x0", cells={0: "mean"}).standard_error
+        for one in (posterior, copy.copy(posterior), copy.deepcopy(posterior))
+    ]
+    assert_array_equal(effects[1:], effects[:2])

@@ -23,14 +23,15 @@ def test_it_names_the_pair_that_is_furthest_from_pearson_s(share):
     pearson = pd.DataFrame(fibres).corr().iloc[0, 1]
     modelled = float(posterior.correlation(0)[0, 1])
     assert pearson - modelled > 0.3
-    assert f"{modelled:+.2f} against {pearson:+.2f}, for site a / site b of site" in str(posterior)
+    expected = f"{modelled:+.2f} here and {pearson:+.2f} there, for site a / site b of site"
+    assert expected in str(posterior)
 
 
 def test_its_separability_is_the_exact_family_s():
     Y = unlike_fibres()
     expected = km.fit(Y, family="exact").separability
     assert f"{expected:.2f} of 1, so use family='exact'" in str(km.fit(Y))
-    assert "at most" in str(km.fit(with_gaps(Y, 0.2)))
+    assert "roughly" in str(km.fit(with_gaps(Y, 0.2)))
     assert "family='exact'" not in str(km.fit(draw(ar_factors((4, 3), 0.5), 300)))
 
 
