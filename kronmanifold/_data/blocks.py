@@ -205,6 +205,17 @@ class ArrayBlocks(Blocks):
         starts = range(0, self.count, step)
         return reduce(combine, map_stripes(total_of_stripe, starts))
 
+    def copied(self) -> "ArrayBlocks":
+        """A copy in memory, which the threads share the making of."""
+        array = np.empty_like(self.array)
+
+        def copy_block(block: Array, rows: slice) -> int:
+            array[rows] = block
+            return len(block)
+
+        self.total(copy_block)
+        return ArrayBlocks(array)
+
     def checksum(self) -> int:
         if self.in_memory:
             return 0

@@ -20,6 +20,7 @@ from kronmanifold._inference.posterior.parameters import typical
 from kronmanifold._inference.posterior.report import Report
 from kronmanifold._inference.solving.solution import Settings, Solution
 from kronmanifold._inference.solving.solve import solve
+from kronmanifold._inference.solving.sweeps import simultaneous
 from kronmanifold._inference.solving.with_noise import on_fixed_bound
 from kronmanifold._matrices.covariances.operator import Operator
 from kronmanifold._matrices.factors.base import Factor
@@ -122,6 +123,20 @@ def _around_held_mean(solution: Solution, rows: Array) -> Dataset:
         pair_information=pair_information,
     )
     return replace(data, metadata=metadata, source=source, rows=rows, moments=moments, mean=mean)
+
+
+def _first_step(solution: Solution, statistics: Sequence[Array], run: Array) -> Solution:
+    """The update of all the factors that leaving out a run causes, from a pass over that run alone.
+
+    It starts the refit of complete normal data, whose `statistics` at the solution are given.
+    """
+    bound = solution.bound
+    of_run = solution.expectation.of_rows(run, 1.0).statistics(solution.factors)
+    kept_share = 1 - len(run) / solution.data.mean.count
+    of_rest = [(whole - part) / kept_share for whole, part in zip(statistics, of_run, strict=True)]
+    updated = simultaneous(bound.evaluate(solution.factors, of_rest))
+    pairs = zip(bound.structures, updated, strict=True)
+    return replace(solution, factors=[structure.factor(values) for structure, values in pairs])
 
 
 def _z(metadata: Metadata, mode: int, factor: Factor) -> Array:
@@ -229,13 +244,19 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
     rough_tolerance = _SHARE_OF_CHANGE * typical_change
     settings = Settings(_TOLERANCE if is_small else rough_tolerance, is_rough=True)
 
+    is_plain = solution.expectation.is_plain and not distribution.has_noise
+    has_first_step = is_plain and max(_squared_errors(metadata)) < _SMALL_ERROR
+
     replicates: list[list[Array]] = [[] for _ in modes]
     least_observed = [metadata.observed_fibres(mode) for mode in modes]
     residual = 0.0
     with data.read_again(), progress_bar(progress, "jackknife", groups) as tick, withheld():
+        statistics = solution.bound.scatter.statistics(solution.factors) if has_first_step else ()
         for group in range(groups):
             rest = _around_held_mean(solution, np.flatnonzero(membership != group))
-            refit = solve(rest, solution.model, settings, near=solution)
+            run = np.flatnonzero(membership == group)
+            near = _first_step(solution, statistics, run) if statistics else solution
+            refit = solve(rest, solution.model, settings, near=near)
             for mode in modes:
                 replicates[mode].append(_replicate(distribution, refit, mode))
                 observed = rest.metadata.observed_fibres(mode)

@@ -89,7 +89,8 @@ def _rank_above_noise(dataset: Dataset, gram: Array, mode: int) -> int | None:
         return None
     values, vectors = np.linalg.eigh(correlation_matrix(gram))
     lost = _below_a_cliff(values)
-    if not lost:
+    # If most directions lie below the cliff, they are the data, beside a strong common signal.
+    if not 0 < lost <= len(gram) / 2:
         return None
     scores = mode_product(_sample_scores(dataset, mode), vectors.T / spreads(gram), mode + 1)
     below, above = np.split(scores, [lost], axis=mode + 1)

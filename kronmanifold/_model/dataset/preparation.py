@@ -219,8 +219,8 @@ def from_observations(data: Data, model: Model, copy: bool = False) -> Dataset:
     With `copy`, the dataset may outlive the call, so it does not share the caller's memory.
     """
     given, labels = as_blocks(data, model.sample)
-    if copy and given.in_memory:
-        given = ArrayBlocks(given.array.copy())
+    if copy and isinstance(given, ArrayBlocks) and given.in_memory:
+        given = given.copied()
     structures = model.structures(labels)
     stated = stated_ranks(model.rank, labels)
     for mode, structure in enumerate(structures):

@@ -16,7 +16,7 @@ Y = simulate((4, 3), 60, 1)
 @pytest.mark.parametrize(
     ("departure", "failing", "remedy"),
     [
-        (lambda Y: Y * np.exp(np.eye(4, 3)), "covariance_p", "intervals='jackknife'"),
+        (lambda Y: Y * np.exp(np.eye(4, 3)), "covariance_p", "family='exact'"),
         (lambda Y: heavy_tailed(Y, 3), "tails_p", "tails='t'"),
         (lambda Y: Y + 0.8 * np.roll(Y, 1, 0), "independence_p", "design="),
     ],

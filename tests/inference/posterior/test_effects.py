@@ -200,7 +200,7 @@ def test_identity_on_the_other_modes_gives_pearsons_correlation():
 
 def test_each_estimate_names_its_method():
     options = {"design": DESIGN, "structure": {0: "ar1"}}
-    model = km.fit(Y, **options).parameters(0)["correlation"]
+    model = km.fit(Y, intervals="model", **options).parameters(0)["correlation"]
     posterior = km.fit(Y, intervals="jackknife", **options)
     resampled = posterior.parameters(0)["correlation"]
     assert model.method == "the model's information"

@@ -58,7 +58,7 @@ def test_a_value_that_equals_a_pooled_mean_is_no_constant_cell():
 def test_pooling_along_a_flat_level_is_refused(value, structure, share):
     Y = simulate((4, 5), 60)
     Y[:, :, 1] = value
-    with pytest.raises(ValueError, match=r"pool_mean= cannot pool along mode 1.* level 1\."):
+    with pytest.raises(ValueError, match=r"pool_mean= cannot pool along mode 1.* level 1 or"):
         km.fit(with_gaps(Y, share), structure={1: structure}, pool_mean=1)
 
 

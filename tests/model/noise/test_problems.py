@@ -136,7 +136,7 @@ def test_stock_optimizers_reach_the_optimum_of_fit_from_a_random_point(stock, na
     problem = problem_named(km.VariationalProblem, name)
     point = stock(verbosity=0).run(problem, initial_point=random_point(problem)).point
     ours = problem.posterior(point, tol=1e-5)
-    default = km.fit(observations(name=name), noise="diagonal", **OPTIONS[name])
+    default = km.fit(observations(name=name), noise="diagonal", intervals="model", **OPTIONS[name])
     close(ours.signal.to_dense(), default.signal.to_dense(), 1e-4)
     close(ours.noise.to_dense(), default.noise.to_dense(), 1e-4)
     close(ours.correlation_interval(0), default.correlation_interval(0), 1e-4)
