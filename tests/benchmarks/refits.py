@@ -48,9 +48,6 @@ def whole_analysis():
         calls = {
             "`fit`": partial(km.fit, table),
             "`fit` with t tails and diagonal noise": partial(km.fit, table, **rich),
-            "the same with jackknife intervals": partial(
-                km.fit, table, **rich, intervals="jackknife"
-            ),
             "`diagnose`": partial(km.diagnose, table, rng=0),
             "`select`, with its default candidates": partial(km.select, table, rng=0),
         }
