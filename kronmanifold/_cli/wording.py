@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from kronmanifold._data.labels import level_texts
-from kronmanifold._files.request import IncompleteRequestError, Request
+from kronmanifold._data.request import IncompleteRequestError, Request
 
 if TYPE_CHECKING:
     import xarray

@@ -9,6 +9,7 @@ import xarray as xr
 from kronmanifold._checks import check_real_dtype
 from kronmanifold._data.labels import level_texts
 from kronmanifold._data.netcdf import as_read
+from kronmanifold._data.request import IncompleteRequestError, Request, value_mode_name
 
 from .array_covariates import (
     Vector,
@@ -26,7 +27,6 @@ from .dimensions import (
     sample_dimension,
     suggested_request,
 )
-from .request import IncompleteRequestError, Request, value_mode_name
 
 
 def _loaded(item: Any) -> xr.DataArray:

@@ -7,8 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from kronmanifold._data.request import IncompleteRequestError, Request, find, folded
+
 from .dimensions import dimensions_of, suggested_request
-from .request import IncompleteRequestError, Request, find, folded
 from .tables import of_dataframe, pivot
 
 Contents = dict[str, Any]

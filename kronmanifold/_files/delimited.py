@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from kronmanifold._data.request import Request, find
 from kronmanifold._warnings import foreign_warnings
 
 from . import numbers
 from .header import HEAD_ROWS, Table, locate
-from .request import Request, find
 from .text import Text, as_utf8, decompressed
 
 _NO_MARK = "\x01"

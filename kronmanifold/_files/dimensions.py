@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from kronmanifold._data.request import Request, find, folded
+
 from .containers.hdf5 import StoredArray
-from .request import Request, find, folded
 
 
 def dimensions_of(item: Any) -> list[Any]:

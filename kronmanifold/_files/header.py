@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .request import Request, find, folded
+from kronmanifold._data.request import Request, find, folded
 
 HEAD_ROWS = 200
 # From a position among the rows to the words that lead a user to it.

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kronmanifold._checks import check_choice, is_instance, optional_module
+from kronmanifold._data.request import IncompleteRequestError, Request, folded
 from kronmanifold._types import FilePath
-
-from .request import IncompleteRequestError, Request, folded
 
 if TYPE_CHECKING:
     import pandas

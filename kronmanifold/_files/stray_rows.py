@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from kronmanifold._data.labels import some
+from kronmanifold._data.request import folded
 from kronmanifold._types import Array
 from kronmanifold._warnings import ReadWarning, warn
 
 from . import numbers
 from .header import Table
-from .request import folded
 
 _TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|totale?|sum|summe|gesamt|insgesamt)[.:]?")
 # Totals may differ from the sum by this share of it, as they are often rounded.

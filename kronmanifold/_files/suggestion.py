@@ -8,9 +8,10 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
+from kronmanifold._data.request import IncompleteRequestError, Request, folded
+
 from . import numbers
 from .header import Table
-from .request import IncompleteRequestError, Request, folded
 
 _MOST_ROWS = 10**5
 _MOST_ENTRIES = 500

@@ -9,12 +9,12 @@ import xarray as xr
 
 from kronmanifold._checks import optional_module
 from kronmanifold._data.labels import level_texts
+from kronmanifold._data.request import Request, unused_name, value_mode_name
 from kronmanifold._types import Array
 
 from .covariates import covariate_column, covariate_coordinate
 from .header import Table, locate
 from .keys import Levels, factor_column, key_column, warn_of_twins
-from .request import Request, unused_name, value_mode_name
 from .stray_rows import without_headers, without_totals
 from .suggestion import as_texts, ask_for_columns
 from .values import value_columns

@@ -13,8 +13,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
+from kronmanifold._data.request import Request
+
 from .header import HEAD_ROWS, best_header
-from .request import Request
 
 _DELIMITERS = ",\t;|"
 _SNIFFED_BYTES = 2000

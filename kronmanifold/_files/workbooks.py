@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 
 from kronmanifold._checks import optional_module
+from kronmanifold._data.request import Request, find
 from kronmanifold._warnings import foreign_warnings
 
 from .header import HEAD_ROWS, Table, best_header
 from .numbers import EMPTY_FORMULA
-from .request import Request, find
 
 
 @contextmanager

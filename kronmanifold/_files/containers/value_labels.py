@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from kronmanifold._files.request import folded
+from kronmanifold._data.request import folded
 
 # The key in a table's `attrs` of a dict from each labelled column to its `{code: label}`.
 VALUE_LABELS = "value_labels"
