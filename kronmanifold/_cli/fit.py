@@ -19,6 +19,7 @@ from kronmanifold._model.noise.kinds import NO_NOISE
 
 from . import averages, groups
 from .extras import optional
+from .folder import ResultsFolder
 from .model import design_columns, model_options, seconds_for_averages, seconds_per_fit
 from .outputs import write_all
 from .report import write_report
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     import xarray
 
 _ROLES = ("sample", "modes", "value", "decimal", "sheet", "name", "duplicates", "categorical")
+_REPORT = "report.html"
 _NOISES_TO_TRY = [None, "constant", "diagonal"]
 # A check runs by default if it should take no longer than this.
 _MOST_SECONDS = 15
@@ -176,23 +178,21 @@ def _notes(caught: list[warnings.WarningMessage], labels: str) -> list[str]:
 
 def run(options: argparse.Namespace) -> None:
     """Read the file, fit it, write the results' files, and print the summary."""
-    folder = Path(options.out or f"{Path(options.file).stem}-fit")
     if not 0 < options.level < 1:
         raise ValueError(f"--level must be between 0 and 1, such as 0.95, not {options.level:g}.")
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"--out must be a folder, and {folder} is a file.")
+    source = Path(options.file)
+    folder = ResultsFolder(source, options.out, options.overwrite)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         results = _results(_read(options), options)
-        written = write_all(results, folder, options.level)
-        files = written.files
-        page = folder / "report.html"
-        with optional(page.name):
-            source = Path(options.file).name
-            write_report(
-                page, source, results, written, _notes(caught, results.labels), options.level
-            )
-            files.append(page)
+        with folder.draft() as draft:
+            written = write_all(results, draft, options.level)
+            names = [path.name for path in written.files]
+            with optional(_REPORT):
+                notes = _notes(caught, results.labels)
+                write_report(draft / _REPORT, source.name, results, written, notes, options.level)
+                names.append(_REPORT)
+    files = [folder.path / name for name in names]
     notes = _notes(caught, results.labels)
     for note in notes:
         print(f"kronmanifold: warning: {note}", file=sys.stderr)
@@ -201,6 +201,6 @@ def run(options: argparse.Namespace) -> None:
         print(json.dumps(report, indent=2))
     else:
         print(results.as_text(options.level))
-        print(f"\nWrote {len(files)} files to {folder}")
-        if page in files:
-            print(f"Open {page} to read them in one page.")
+        print(f"\nWrote {len(files)} files to {folder.path}")
+        if _REPORT in names:
+            print(f"Open {folder.path / _REPORT} to read them in one page.")

@@ -56,6 +56,13 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
         metavar="MARK",
         help="'.' or ',', if the numbers do not show which",
     )
+    add(
+        "--levels",
+        nargs="+",
+        action="extend",
+        metavar="MODE=A,B,C",
+        help="a mode's labels in their order or, as MODE=A=0,B=2,C=8, with their positions",
+    )
     add("--name", help="the array or table to read, such as EEG.data, if several fit")
     add("--covariates", nargs="+", metavar="NAME", help="columns with one value per observation")
     add(
@@ -80,7 +87,7 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> None:
     add(
         "--family",
         choices=["joint", "mean-field", "exact"],
-        help="mean-field assumes separability, and has narrower intervals; exact is for "
+        help="mean-field assumes separability, and suits few observations; exact is for "
         "prediction (default: joint)",
     )
     add("--structure", nargs="+", action="extend", metavar="MODE=NAME", help=model.STRUCTURE_HELP)
@@ -118,7 +125,11 @@ def _add_checking_options(command: argparse.ArgumentParser) -> None:
     title = "how to check (by default, each runs if it takes seconds)"
     add = command.add_argument_group(title).add_argument
     add("--diagnose", action=argparse.BooleanOptionalAction, help="test the model's assumptions")
-    add("--jackknife", action=argparse.BooleanOptionalAction, help="use jackknife intervals")
+    add(
+        "--jackknife",
+        action=argparse.BooleanOptionalAction,
+        help="the jackknife's intervals (the default), or the model's",
+    )
     add("--intervals", choices=["model", "jackknife"], help="the same choice, by name")
     add("--seed", type=int, default=0, help="of the simulations, folds and shuffles (default: 0)")
 
@@ -141,8 +152,10 @@ def _add_writing_options(command: argparse.ArgumentParser) -> None:
     add(
         "--out",
         metavar="DIR",
-        help="the folder for the results (default: FILE's name with -fit, here)",
+        help="a new or empty folder for the results (default: FILE's name with -fit, here, and a "
+        "number if that is taken)",
     )
+    add("--overwrite", action="store_true", help="replace an earlier run's results in the folder")
     add("--json", action="store_true", help="print the summary as JSON")
 
 
@@ -170,8 +183,8 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument(
         "file",
         metavar="FILE",
-        help="a table (.csv .csv.gz .tsv .xlsx .parquet), or a file that holds a table or "
-        "an array (.npy .npz .RData .rds .mat .nc .h5)",
+        help="a table (.csv .csv.gz .tsv .xlsx .parquet .dta .sav .sas7bdat), or a file that holds "
+        "a table or an array (.npy .npz .RData .rds .mat .nc .h5)",
     )
     _add_reading_options(command)
     _add_fitting_options(command)

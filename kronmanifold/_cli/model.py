@@ -1,15 +1,16 @@
 """The model's options on the command line, and which extras are quick enough to be defaults."""
 
 import argparse
+import csv
 import math
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from kronmanifold import structures
-from kronmanifold._data.covariate import as_covariate
+from kronmanifold._data.covariate import as_covariate, number_in
 from kronmanifold._data.labels import Mode, coordinate_values
 from kronmanifold._inference.effects.across.solves import KEPT_ENTRIES
 from kronmanifold._matrices.structures.registry import NAMED
@@ -60,6 +61,29 @@ def _by_mode(pairs: Sequence[str] | None, flag: str, names: Sequence[str]) -> di
             raise ValueError(f"{flag} takes MODE=VALUE, not {' '.join(pairs or ())}.")
         values[_mode(mode, names)] = value
     return values
+
+
+def _levels_of_mode(text: str) -> list[str] | dict[str, float]:
+    """Labels between commas, as in a row of a CSV, which may each end in `=POSITION`."""
+    [labels] = csv.reader([text], skipinitialspace=True)
+    pairs = [label.rpartition("=") for label in labels]
+    positions = {label: number_in(position) for label, _, position in pairs}
+    if "" in positions or None in positions.values():
+        return labels
+    if len(positions) < len(labels):
+        raise ValueError(f"--levels names a label twice, in {text}.")
+    return cast(dict[str, float], positions)
+
+
+def stated_levels(words: Sequence[str] | None) -> dict[str, list[str] | dict[str, float]] | None:
+    """The words that follow `--levels`, as the argument of `read`."""
+    levels = {}
+    for word in words or ():
+        mode, _, text = word.partition("=")
+        if not mode or not text:
+            raise ValueError(f"--levels takes MODE=A,B,C, not {word}.")
+        levels[mode] = _levels_of_mode(text)
+    return levels or None
 
 
 def _structure(text: str) -> str | structures.Structure:

@@ -249,7 +249,6 @@ def _group_drawings(results: Results) -> Iterator[_Drawing]:
 
 def write_all(results: Results, folder: Path, level: float) -> Written:
     """Write the posterior, the tables and the figures."""
-    folder.mkdir(parents=True, exist_ok=True)
     saved = folder / "posterior.npz"
     results.posterior.save(saved)
     written_tables = [_write_table(table, folder) for table in _tables(results, level)]

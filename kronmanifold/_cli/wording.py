@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _REPEATED = [
     "sheet",
     "decimal",
+    "levels",
     "covariates",
     "categorical",
     "design",

@@ -129,10 +129,16 @@ def _is_gap(entry: object) -> bool:
 
 
 def _from_objects(name: str, entries: Array, is_masked: Array) -> Covariate:
-    """Text if any entry is text, and otherwise numbers."""
+    """Text, or else numbers."""
     is_missing = is_masked | np.array([_is_gap(entry) for entry in entries], bool)
     present = entries[~is_missing]
-    if any(isinstance(entry, str | bytes) for entry in present):
+    words = [entry for entry in present if isinstance(entry, str | bytes)]
+    if 0 < len(words) < len(present):
+        raise ValueError(
+            f"The design's column {name!r} has the text {words[0]!r} among its numbers. Correct "
+            "it or, if the numbers are codes, make the column text or a pandas Categorical."
+        )
+    if words:
         return Covariate(np.array(level_texts(entries)), is_missing)
     for entry in present:
         if not isinstance(entry, numbers.Real | Decimal | np.bool_):

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from kronmanifold._checks import is_instance
+from kronmanifold._checks import is_instance, optional_module
 from kronmanifold._types import Array
-from kronmanifold._warnings import LabelWarning, once_each, warn
 
 from .alignment import is_shuffled_count, order_of
 from .covariate import Covariate, as_covariate
@@ -138,14 +137,15 @@ def _take_apart(design: Any, labels: Labels) -> _Carried:
         return _from_formulaic(design)
     if is_instance(design, "pandas", "DataFrame"):
         return _from_frame(design)
-    if is_instance(design, "polars", "DataFrame"):
-        return _Carried(_by_name(design.columns, design.get_columns()))
-    if is_instance(design, "pyarrow", "Table") or is_instance(design, "pyarrow", "RecordBatch"):
-        return _Carried(_by_name(design.column_names, design.columns))
     if isinstance(design, Mapping):  # An xarray Dataset is one, and so are its coordinates.
         return _Carried(_by_name(design.keys(), design.values()))
     if is_data_array(design) and design.ndim == 2:
         return _from_labelled_matrix(design, labels)
+    if is_instance(design, "polars", "DataFrame"):
+        return _Carried(_by_name(design.columns, design.get_columns()))
+    if hasattr(design, "columns") and hasattr(design, "__arrow_c_stream__"):
+        table = optional_module("pyarrow", "data").table(design)  # Any other library's table.
+        return _Carried(_by_name(table.column_names, table.columns))
     if _is_one_column(design):
         name = getattr(design, "name", None)
         origin = Origin.COVARIATES if name else Origin.MATRIX
@@ -228,11 +228,11 @@ def _index_of(name: str, column: Any, labels: Labels) -> Levels | None:
     names_the_observations = index.name is not None and str(index.name) == labels.sample
     if np.array_equal(index, range(len(index))) and not names_the_observations:
         if is_shuffled_count(labels.observations):
-            warn(
+            raise ValueError(
                 f"The design's index counts from 0, and the labels of {labels.sample!r} are the "
-                "same numbers in another order. Its rows are taken by position. To match them by "
-                f"label, name the index {labels.sample!r}.",
-                LabelWarning,
+                "same numbers in another order, so its rows could be meant by position or by "
+                f"label. For labels, name the index {labels.sample!r}. For positions, pass the "
+                "columns as arrays."
             )
         return None
     return np.array(index, str) if index.inferred_type == "string" else index
@@ -258,7 +258,6 @@ def _refuse_rival_orders(columns: Mapping[str, Any]) -> None:
             )
 
 
-@once_each(LabelWarning)
 def _table(carried: _Carried, labels: Labels, count: int) -> CovariateTable:
     if labels.observations is None:
         _refuse_rival_orders(carried.columns)

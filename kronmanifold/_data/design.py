@@ -150,6 +150,13 @@ def _levels(name: str, column: Covariate) -> list[str] | None:
         raise ValueError(
             f"The design lacks rank: its column {name!r} is always {levels[0]!r}. Drop it."
         )
+    words = [level for level in levels if number_in(level) is None]
+    is_mostly_numbers = len(levels) - len(words) > max(_MOST_CODES, len(words))
+    if words and is_mostly_numbers and column.declared is None:
+        raise ValueError(
+            f"The design's column {name!r} has {words[0]!r} among many numbers. Correct it and "
+            "make the column numbers or, if they are codes, make it a pandas Categorical."
+        )
     if len(levels) == count or len(levels) > _MOST_LEVELS:
         raise ValueError(
             f"The design's column {name!r} has {len(levels):,} levels among {count:,} "

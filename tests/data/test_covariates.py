@@ -303,11 +303,20 @@ def test_a_column_of_the_observations_labels_serves_as_an_index():
     )
 
 
-def test_a_count_of_rows_beside_shuffled_labels_is_pointed_out():
+def test_a_count_of_rows_beside_shuffled_labels_is_refused_until_it_is_settled():
     data = DATA.assign_coords(id=SHUFFLED)
-    with pytest.warns(km.LabelWarning, match="taken by position") as said:
-        km.fit(data, design=pd.DataFrame({"age": AGE, "square": AGE**2}))
-    assert len(said) == 1
+    table = pd.DataFrame({"age": AGE})
+    with pytest.raises(ValueError, match="by position or by label"):
+        km.fit(data, design=table)
+    by_label = km.fit(data, design=table.rename_axis("id")).coefficients
+    assert by_label.equals(km.fit(data, design={"age": AGE[SHUFFLED]}).coefficients)
+
+
+@pytest.mark.parametrize("kind", [float, str])
+def test_one_word_among_numbers_is_refused(kind):
+    ages = [*map(kind, 20 + np.arange(COUNT - 1) // 2), "unknown"]
+    with pytest.raises(ValueError, match=r"'age' has .*'unknown' among"):
+        km.fit(Y, design={"age": ages})
 
 
 @pytest.mark.parametrize(

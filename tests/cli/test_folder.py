@@ -1,0 +1,70 @@
+"""The command never replaces a file that it did not just write."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kronmanifold._cli import fit
+from kronmanifold._cli.main import main
+
+COMMAND = ["fit", "cells.csv", "--value", "a", "b", "--no-diagnose"]
+
+
+@pytest.fixture(autouse=True)
+def _table_and_no_figures(_seeded_in_a_scratch_folder, monkeypatch):
+    monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 2)), columns=["a", "b"])
+    table.assign(arm=["x", "y"] * 10).to_csv("cells.csv", index=False)
+
+
+def everything():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+def test_a_second_run_takes_the_next_free_name(capsys):
+    assert main([*COMMAND, "--design", "arm"]) == 0
+    first = everything()
+    assert main(COMMAND) == 0
+    assert first.items() < everything().items()
+    assert Path("cells-fit-2/report.html").is_file()
+    assert "to cells-fit-2" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("flags", [[], ["--overwrite"]])
+def test_a_folder_with_other_files_is_refused_before_the_fit(flags, monkeypatch, capsys):
+    before = everything()
+    monkeypatch.setattr(fit, "fit", None)
+    assert main([*COMMAND, "--out", ".", *flags]) == 1
+    assert "a new folder" in capsys.readouterr().err
+    assert everything() == before
+
+
+def test_overwrite_replaces_all_of_an_earlier_run_and_nothing_else(capsys):
+    Path("out").mkdir()
+    assert main([*COMMAND, "--design", "arm", "--out", "out"]) == 0
+    assert main([*COMMAND, "--out", "out"]) == 1
+    assert main([*COMMAND, "--out", "out", "--overwrite"]) == 0
+    assert Path("out/cells.csv").is_file() and not Path("out/coefficients.csv").exists()
+
+    own_result = ["fit", "out/cells.csv", "--value", "mean", "standard_deviation"]
+    assert main([*own_result, "--out", "out", "--overwrite"]) == 1
+    Path("out/notes.txt").write_text("mine")
+    before = everything()
+    assert main([*COMMAND, "--out", "out", "--overwrite"]) == 1
+    assert everything() == before and "notes.txt" in capsys.readouterr().err
+
+
+def test_a_run_that_fails_as_it_writes_leaves_the_earlier_one_whole(monkeypatch):
+    assert main([*COMMAND, "--out", "out"]) == 0
+    before = everything()
+
+    def fail(results, folder, level):
+        (folder / "cells.csv").write_text("half")
+        raise OSError("The disk is full.")
+
+    monkeypatch.setattr(fit, "write_all", fail)
+    assert main([*COMMAND, "--out", "out", "--overwrite"]) == 1
+    assert everything() == before and len(list(Path().iterdir())) == 2
