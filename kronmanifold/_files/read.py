@@ -1,7 +1,7 @@
 """A file or a DataFrame as a labelled array."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,6 +38,7 @@ def read(
     name: str | None = None,
     duplicates: str = "error",
     categorical: str | Sequence[str] | None = None,
+    levels: Mapping[str, Any] | None = None,
 ) -> "xarray.DataArray":
     """Read a table or an array file as an `xarray.DataArray`, with its observations first.
 
@@ -63,6 +64,7 @@ def read(
         duplicates: What to do with rows that share their keys: `"error"`, `"mean"` or `"first"`.
         categorical: Covariates whose numbers are codes, to be read as factors. They need not be
             named in `covariates` too.
+        levels: A dict from a mode to its labels in order.
 
     Returns:
         An array of shape `(n, d_0, …, d_{D-1})`, with NaN for each missing cell.
@@ -112,6 +114,9 @@ def read(
         array = tables.pivot(tables.of_polars(path, decimal), request)
     else:
         array = _read_file(_existing(path), request, decimal, sheet)
+    for mode, labels in (levels or {}).items():
+        array = array.sel({mode: list(labels)})
+        array[mode].attrs["order"] = "declared"
     return with_factors(array, factors)
 
 
