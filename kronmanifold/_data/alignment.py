@@ -1,24 +1,117 @@
 """New observations, put in the order of a fit's modes and levels by their labels."""
 
+import contextlib
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kronmanifold._checks import numeric_array, optional_module
+from kronmanifold._checks import is_instance, numeric_array, optional_module
 from kronmanifold._types import Array, Data
 from kronmanifold._warnings import LabelWarning, warn
 
 from .epochs import from_epochs, is_epochs
-from .labels import Labels, Levels, is_data_array, level_texts, levels_of, some
+from .labels import Labels, Levels, as_levels, is_data_array, level_texts, levels_of, quoted
 from .netcdf import RANGE_ATTRIBUTES, as_given
 
 _REMEDY = "Select the fit's levels with `sel`, or add absent ones as missing cells with `reindex`."
+# Numbers are one label if they differ by at most this many roundings, and this share of a step.
+_ROUNDINGS = 1000
+_SHARE_OF_STEP = 1e-3
 
 
 def _is_text(levels: Levels) -> bool:
     return levels.dtype.kind == "U"
+
+
+def is_numeric(levels: Levels) -> bool:
+    return levels.dtype.kind in "fiu"
+
+
+def as_labels(given: Any, subject: str) -> Levels:
+    """A caller's label or labels, in the form that the labels of a mode have."""
+    if is_data_array(given):
+        given = given.to_index() if given.ndim == 1 else given.values
+    if is_instance(given, "pandas", "MultiIndex"):
+        return given.to_flat_index()
+    if isinstance(given, str) or not np.iterable(given):
+        given = np.atleast_1d(given)
+    if not hasattr(given, "shape"):
+        given = list(given)
+    is_of_tuples = isinstance(given, list) and any(isinstance(one, tuple) for one in given)
+    if not is_of_tuples:
+        array = np.asarray(given)
+        if array.ndim != 1:
+            raise ValueError(f"{subject} must be a list of labels, not of shape {array.shape}.")
+        if array.dtype.kind in "fiuU":
+            return array.copy()
+    return as_levels(optional_module("pandas", "data").Index(given, tupleize_cols=False))
+
+
+def in_kind_of(own: Levels, given: Levels, subject: str) -> Levels:
+    """Labels that a caller typed, as the kind of number or time that the mode's `own` are."""
+    is_period = hasattr(own, "to_timestamp")
+    is_typed_number = is_numeric(own) and _is_text(given)
+    if is_numeric(given) or not (is_typed_number or is_period or own.dtype.kind in "mM"):
+        return given
+    pandas = optional_module("pandas", "data")
+    with contextlib.suppress(TypeError, ValueError):
+        if is_typed_number:
+            return pandas.to_numeric(given.astype(object))
+        if is_period:
+            return pandas.PeriodIndex(given, freq=own.freq)
+        if own.dtype.kind == "m":
+            return pandas.TimedeltaIndex(given)
+        dates = pandas.DatetimeIndex(pandas.to_datetime(given, format="ISO8601"))
+        zone = getattr(own, "tz", None)
+        if dates.tz is None:
+            return dates.tz_localize(zone)
+        if zone is not None:
+            return dates.tz_convert(zone)
+    raise ValueError(
+        f"{subject} must give labels like those of the mode, such as {level_texts(own[:1])[0]}, "
+        f"and not {quoted(given, 3)}."
+    )
+
+
+def _snapped(given: Array, own: Array) -> Array:
+    """The numbers, with each that is one of `own` but for rounding made equal to it."""
+    floats = [dtype for dtype in (given.dtype, own.dtype) if dtype.kind == "f"]
+    known = np.unique(own[np.isfinite(own)]).astype(float)
+    if not floats or not len(known):
+        return given
+    given = given.astype(float)
+    nearest = known[np.searchsorted((known[:-1] + known[1:]) / 2, given)]
+    eps = float(np.finfo(min(floats)).eps)
+    # Arithmetic errs in proportion to the largest label, as in 0.3 − 3 × 0.1. Storage in a coarser
+    # type errs in proportion to the label itself.
+    least_step = np.diff(known).min(initial=np.inf)
+    of_arithmetic = min(_ROUNDINGS * eps * np.abs(known).max(), _SHARE_OF_STEP * least_step)
+    slack = np.maximum(of_arithmetic, eps * np.abs(nearest))
+    return np.where(np.abs(given - nearest) <= slack, nearest, given)
+
+
+def _keys(own: Levels, given: Levels) -> tuple[list[Any], list[Any]]:
+    """Two lists whose equal entries are the same level. Labels match up to rounding."""
+    if is_numeric(own) and is_numeric(given):  # Plain arrays must not need pandas.
+        sides = [own.tolist(), _snapped(np.asarray(given), np.asarray(own)).tolist()]
+    else:
+        if _is_text(own) and given.dtype.kind in "OS":
+            given = np.array(level_texts(given))  # Format 1 saved such labels as their text.
+        pandas = optional_module("pandas", "data")
+        sides = [list(pandas.Index(side, tupleize_cols=False)) for side in (own, given)]
+    own_keys, given_keys = ([key if key == key else None for key in side] for side in sides)
+    return own_keys, given_keys
+
+
+def locate(own: Levels, given: Levels) -> Array:
+    """Where each given label is among `own`, up to rounding; −1 unless it is there just once."""
+    own_keys, given_keys = _keys(own, given)
+    index_of: dict[object, int] = {}
+    for index, key in enumerate(own_keys):
+        index_of[key] = -1 if key in index_of else index
+    return np.array([index_of.get(key, -1) for key in given_keys], int)
 
 
 def comparable(wanted: Levels, given: Levels) -> tuple[Levels, Levels]:
@@ -38,12 +131,6 @@ def comparable(wanted: Levels, given: Levels) -> tuple[Levels, Levels]:
     return wanted_index, given_index
 
 
-def _absent_from(others: Levels, index: Levels, levels: Levels) -> list[str]:
-    """The quoted `levels` that are not among `others`. `index` is `levels` made comparable."""
-    is_absent = others.unique().get_indexer(index) < 0
-    return [repr(text) for text in level_texts(levels[is_absent])]
-
-
 def is_shuffled_count(levels: Levels | None) -> bool:
     """Whether labels are 0 to n − 1 out of order, so that a count of rows may be meant as them."""
     if levels is None or levels.dtype.kind not in "iuf":
@@ -57,25 +144,27 @@ def order_of(wanted: Levels, given: Levels, subject: str, remedy: str = _REMEDY)
 
     If the two are not the same labels, the error starts with `subject` and ends with `remedy`.
     """
-    wanted_index, given_index = comparable(wanted, given)
-    if wanted_index.equals(given_index):
+    wanted_keys, given_keys = _keys(wanted, given)
+    if wanted_keys == given_keys:
         return slice(None)
-    lacking = _absent_from(given_index, wanted_index, wanted)
-    extra = _absent_from(wanted_index, given_index, given)
+    index_of = {key: index for index, key in enumerate(given_keys)}
+    known = set(wanted_keys)
+    lacking = [index for index, key in enumerate(wanted_keys) if key not in index_of]
+    extra = [index for index, key in enumerate(given_keys) if key not in known]
     faults = []
     if lacking:
-        faults.append(f"lacks {some(lacking)}")
+        faults.append(f"lacks {quoted(wanted[lacking])}")
     if extra:
-        faults.append(f"has {some(extra)}, which it should not have")
+        faults.append(f"has {quoted(given[extra])}, which it should not have")
     if faults:
         if _is_text(wanted) != _is_text(given):
             faults.append("its labels and the fit's differ in type: text against numbers or dates")
         raise ValueError(f"{subject} {'; and '.join(faults)}. {remedy}")
-    if not (wanted_index.is_unique and given_index.is_unique):
+    if not len(known) == len(wanted) == len(given):
         raise ValueError(
             f"{subject} has labels that repeat, so it must list them in the fit's order."
         )
-    return given_index.get_indexer(wanted_index)
+    return np.array([index_of[key] for key in wanted_keys])
 
 
 class Aligned(NamedTuple):

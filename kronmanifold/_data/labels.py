@@ -22,6 +22,8 @@ Mode = int | str
 Levels = Any
 # The attribute of a coordinate that lists the levels of a factor.
 _LEVELS_ATTRIBUTE = "factor_levels"
+# The one that maps the text of each label to its declared position, in JSON.
+POSITIONS_ATTRIBUTE = "level_positions"
 
 
 def is_data_array(value: object) -> bool:
@@ -44,6 +46,18 @@ def level_texts(levels: Levels) -> list[str]:
         level.decode(errors="backslashreplace") if isinstance(level, bytes) else str(level)
         for level in levels
     ]
+
+
+def quoted(levels: Levels, most: int = 5) -> str:
+    """Some labels for a message, each in quotes."""
+    return some([repr(str(text)) for text in level_texts(levels)], most)
+
+
+def as_levels(index: Any) -> Levels:
+    """A pandas Index in the form that the labels of a mode have."""
+    if index.inferred_type == "string" and not index.hasnans:
+        return np.array(index, dtype=str)
+    return np.asarray(index) if index.dtype.kind in "fiu" else index
 
 
 def levels_of(data: Data, dim: Hashable) -> Levels | None:
