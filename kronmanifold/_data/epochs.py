@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kronmanifold._checks import is_instance, optional_module
+from kronmanifold._types import Array
 
 _DIMENSIONS = ("epoch", "channel", "time")
 
@@ -21,14 +22,15 @@ def from_epochs(data: Any, fitted_channels: Collection[str] = ()) -> Any:
 
     Args:
         data: What the caller passed.
-        fitted_channels: A posterior's channels, which are kept whatever their type.
+        fitted_channels: A posterior's channels, which are kept whatever their type. One that is
+            marked as bad is kept as missing values.
     """
     if not is_epochs(data):
         return data
     parts = data if isinstance(data, list | tuple) else [data]
     channels = _channels(parts, fitted_channels)
     # Loading may drop epochs, so it comes before their labels.
-    values = [part.get_data(picks=channels, verbose="error") for part in parts]
+    values = [_values(part, channels) for part in parts]
     coordinates = {
         "epoch": np.concatenate([part.selection for part in parts]),
         "channel": channels,
@@ -38,6 +40,13 @@ def from_epochs(data: Any, fitted_channels: Collection[str] = ()) -> Any:
         coordinates[name] = ("epoch", column)
     joined = values[0] if len(values) == 1 else np.concatenate(values)
     return optional_module("xarray", "data").DataArray(joined, coordinates, _DIMENSIONS)
+
+
+def _values(epochs: Any, channels: list[str]) -> Array:
+    """The values of these channels, with NaN throughout each that is marked as bad."""
+    values = epochs.get_data(picks=channels, verbose="error")
+    is_bad = np.isin(channels, epochs.info["bads"])
+    return np.where(is_bad[:, None], np.nan, values) if is_bad.any() else values
 
 
 def _channels(parts: Sequence[Any], fitted_channels: Collection[str]) -> list[str]:
@@ -52,8 +61,8 @@ def _channels(parts: Sequence[Any], fitted_channels: Collection[str]) -> list[st
     except ValueError:  # None is a data channel to MNE, as in a recording of EMG alone.
         data_kinds = set(kinds.values())
     data_kinds -= {"stim", "ref_meg"}
-    wanted = [name for name in kinds if kinds[name] in data_kinds or name in fitted_channels]
-    channels = [name for name in wanted if name not in bad]
+    good = {name for name in kinds if kinds[name] in data_kinds and name not in bad}
+    channels = [name for name in kinds if name in good or name in fitted_channels]
     if not channels:
         raise ValueError("The Epochs have no data channel that is not marked as bad.")
     return channels

@@ -144,12 +144,13 @@ def _read_file(
     path: Path, request: Request, decimal: str | None, sheet: str | None
 ) -> "xarray.DataArray":
     """The labelled array in a file, by the reader that its extension calls for."""
-    from . import arrays, choice, delimited, tables, workbooks
-    from .containers import READERS
-    from .containers.value_labels import with_labelled_factors
+    from kronmanifold._data.array_files import SUFFIXES, read_file
+
+    from . import delimited, tables, workbooks
+    from .containers import parquet
 
     suffix = ".parquet" if path.is_dir() else path.suffix.lower()
-    known = (*_TEXT, *_COMPRESSED, *_WORKBOOKS, *READERS)
+    known = (*_TEXT, *_COMPRESSED, *_WORKBOOKS, *parquet.SUFFIXES, *SUFFIXES)
     if suffix not in known:
         raise ValueError(
             f"Cannot read {path.name}: its extension must be one of {', '.join(known)}."
@@ -157,14 +158,14 @@ def _read_file(
     with _as_value_errors(path), ExitStack() as stack:
         if suffix in _WORKBOOKS:
             table = workbooks.read_workbook(path, request, decimal, sheet or request.name)
-        elif suffix not in READERS:
-            table = delimited.read_delimited(path, request, decimal)
-        else:
-            contents = stack.enter_context(READERS[suffix](path))
-            names = choice.choose(contents, request)
-            if not hasattr(contents[names[0]], "columns"):
-                default_sample = 0 if suffix in (".npy", ".npz") else None
-                return arrays.label_array(contents, names, request, default_sample)
-            frame = with_labelled_factors(contents[names[0]], request.covariates)
+        elif suffix in SUFFIXES:
+            found = read_file(path, request)
+            if is_instance(found, "xarray", "DataArray"):
+                return found
+            table = tables.of_dataframe(found, decimal)
+        elif suffix in parquet.SUFFIXES:
+            [frame] = stack.enter_context(parquet.contents(path)).values()
             table = tables.of_dataframe(frame, decimal)
+        else:
+            table = delimited.read_delimited(path, request, decimal)
     return tables.pivot(table, request)

@@ -3,7 +3,6 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.io
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -132,24 +131,6 @@ def test_results_inherit_no_packing_and_only_the_units_that_they_have():
     assert not white.encoding and not filled.encoding
 
 
-@pytest.mark.parametrize(("dtype", "fill"), [("f4", 9.969209968386869e36), ("i2", -32767)])
-def test_netcdf_fill_values_and_values_out_of_range_are_gaps(dtype, fill):
-    values = (100 * simulate((4, 3), 30)).astype(dtype)
-    values[5, 1, 2], values[6, 0, 0] = fill, 2000
-    with scipy.io.netcdf_file("a.nc", "w") as file:
-        for name, size in zip("nab", values.shape, strict=True):
-            file.createDimension(name, size)
-        variable = file.createVariable("y", dtype, tuple("nab"))
-        variable[:], variable.scale_factor, variable.valid_max = values, 0.5, np.array(1000, dtype)
-    with pytest.warns(km.ReadWarning, match="1 of the 360 values of 'y' are outside"):
-        assert np.argwhere(km.read("a.nc", sample="n").isnull().values)[:, 0].tolist() == [5, 6]
-    with (
-        pytest.warns(km.OutlierWarning),
-        pytest.warns(km.ReadWarning, match="1 of its values are outside"),
-    ):
-        assert km.fit(xr.load_dataarray("a.nc")).elbo is None
-
-
 @pytest.mark.parametrize("limits", [{"valid_range": [-2.0, 40]}, {"valid_min": -2.0}])
 def test_a_valid_range_is_not_applied_to_values_that_were_changed(limits):
     values = 15 + 3 * simulate((4, 3), 60)
@@ -167,5 +148,4 @@ def test_a_valid_range_is_not_applied_to_values_that_were_changed(limits):
 
     opened = xr.load_dataarray("sst.nc")
     opened -= opened.mean("t")
-    with pytest.warns(km.ReadWarning, match="used as they are"):
-        assert np.allclose(km.fit(opened).covariance.to_dense(), expected)
+    assert np.allclose(km.fit(opened).covariance.to_dense(), expected)

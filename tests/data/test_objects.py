@@ -4,11 +4,12 @@ import h5py
 import mne
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.testing import assert_allclose
 from sklearn.model_selection import cross_val_score
 
 import kronmanifold as km
-from kronmanifold.sklearn import KroneckerCovariance
+from kronmanifold.sklearn import KroneckerCovariance, KroneckerDiscriminant
 from tests.support import error, simulate, with_gaps
 
 Y = simulate((5, 6), 30)
@@ -53,6 +54,27 @@ def test_epochs_keep_bad_channels_out_and_their_metadata_when_they_are_split():
     plain = km.fit(good[:15], design=metadata[:15])
     expected = plain.log_predictive(good[15:], design=metadata[15:]).mean()
     assert_allclose(cross_val_score(estimator, epochs, cv=2)[1], expected)
+
+
+def test_a_channel_that_is_bad_in_new_epochs_is_missing():
+    epochs = recording("eeg")
+    classes = np.arange(30) % 2
+    posterior, covariance = km.fit(epochs), KroneckerCovariance().fit(epochs)
+    classifier = KroneckerDiscriminant(folds=None, tails="normal").fit(epochs, classes)
+    epochs.info["bads"] = ["B"]
+    without = Y.copy()
+    without[:, 1] = np.nan
+    coords = {"channel": list("ABCDE"), "time": epochs.times}
+    without = xr.DataArray(without, coords, ["epoch", "channel", "time"])
+    for method in posterior.log_predictive, covariance.score, classifier.predict_proba:
+        assert_allclose(method(epochs), method(without))
+    assert_allclose(posterior.impute(epochs)[0], posterior.impute(without)[0])
+    assert_allclose(epochs.get_data(), Y)
+
+    # In a list, a channel is missing only from the Epochs that mark it.
+    scores = posterior.mahalanobis([recording("eeg"), epochs])
+    assert_allclose(scores[:30], km.fit(Y).mahalanobis(Y))
+    assert_allclose(scores[30:], posterior.mahalanobis(without))
 
 
 def test_an_hdf5_dataset_is_fitted_and_scored():

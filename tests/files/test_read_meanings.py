@@ -53,7 +53,7 @@ def test_hdf5_fill_values_packing_and_ranges():
     assert_array_equal(read_hdf5(single, missing_value=-999.9), [1, 2, np.nan, 4])
     with pytest.warns(km.ReadWarning, match="outside the valid range"):
         assert_array_equal(read_hdf5(stored, valid_max=9, scale_factor=2), [2, 4, 18, np.nan])
-    with pytest.warns(km.ReadWarning, match="its fill value"):
+    with pytest.warns(km.ReadWarning, match="never written"):
         assert_array_equal(read_hdf5(stored, fillvalue=9), [1, 2, np.nan, 65535])
 
 

@@ -23,9 +23,7 @@ def read_beside(covariate):
     return km.read(R_FILES / "covariates.RData", sample="subject", covariates=covariate)[covariate]
 
 
-@pytest.mark.parametrize(
-    "name", ["compiled.RData", "compiled-ascii.RData", "zstd.RData", "zstd.rds"]
-)
+@pytest.mark.parametrize("name", ["compiled.RData", "zstd.RData", "zstd.rds"])
 def test_compiled_code_and_zstd_are_read_unless_cut_off(name):
     assert_array_equal(km.read(R_FILES / name, sample=2), COUNTING)
     Path(name).write_bytes((R_FILES / name).read_bytes()[:-12])

@@ -23,7 +23,6 @@ inner <- compiler::cmpfun(function(x) { y <- x + 1; if (y > 2) y * y else -y })
 outer <- compiler::cmpfun(eval(bquote(function(z) list(.(inner), .(list(inner, quote(a + b))), z))))
 many <- as.pairlist(as.list(1:1500))
 save(outer, many, Y, file = "compiled.RData")
-save(outer, Y, file = "compiled-ascii.RData", ascii = TRUE, compress = "gzip")
 save(Y, file = "zstd.RData", compress = "zstd")
 saveRDS(Y, "zstd.rds", compress = "zstd")
 

@@ -12,8 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectType, parse_data
-from rdata.parser._ascii import ParserASCII
-from rdata.parser._parser import Parser, parse_r_object_info, wrap_constructor
+from rdata.parser._parser import parse_r_object_info, wrap_constructor
 from rdata.parser._xdr import ParserXDR
 
 from kronmanifold._checks import optional_module
@@ -41,24 +40,21 @@ _TEXT_HEADER = struct.Struct(">ii")  # flags, and the length in bytes or -1 for 
 _WORKSPACE_PREFIX_BYTES = len(b"RDX3\n")
 
 
-class _TolerantParser(Parser):
-    """What the parsers of binary and of ASCII files share."""
+class _BinaryParser(ParserXDR):
+    """The parser of the binary format, in which R saves by default."""
 
-    _peeked: int | None = None
+    def __init__(self, content: bytes) -> None:
+        super().__init__(
+            memoryview(content), expand_altrep=True, altrep_constructor_dict=_COMPACT_FORMS
+        )
+        self._content = content
 
     def parse_int(self) -> int:
-        if self._peeked is None:
-            return self._read_int()
-        word = self._peeked
-        self._peeked = None
-        return word
-
-    def _read_int(self) -> int:
-        return super().parse_int()
+        """The next word, read without NumPy, since a fitted model has millions."""
+        return _WORD.unpack(self.file.read(_WORD.size))[0]
 
     def _next_type(self) -> int:
-        self._peeked = self.parse_int()
-        return self._peeked & _TYPE_BYTE
+        return self._content[self.file.tell() + _WORD.size - 1]
 
     def parse_R_object(
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
@@ -83,7 +79,7 @@ class _TolerantParser(Parser):
         return references[number - 1]
 
     def _parse_pairlist(self, references: list[Any]) -> RObject:
-        """In a loop, since a workspace may have more entries than Python has stack frames."""
+        """A pairlist, read in a loop, since a large workspace would overflow the stack."""
         cells = []
         while self._next_type() == RObjectType.LIST.value:
             flags = self.parse_int()
@@ -100,7 +96,7 @@ class _TolerantParser(Parser):
         flags = self.parse_int()
         kind = flags & _TYPE_BYTE
         if kind == _RAW:
-            self._skip_bytes(self.parse_int())
+            self.parse_string(self.parse_int())
         if kind == _PACKAGE:
             self.parse_int()
             self._parse_vector_value(references)
@@ -109,9 +105,6 @@ class _TolerantParser(Parser):
         if flags & _HAS_ATTRIBUTES:
             self.parse_R_object(references)
         return _NOTHING
-
-    def _skip_bytes(self, count: int) -> None:
-        self.parse_string(count)
 
     def _parse_bytecode(self, reference_list: Any, bytecode_rep_list: Any = None) -> Any:
         """Pass over compiled code. rdata misreads that of a function among its constants."""
@@ -143,32 +136,14 @@ class _TolerantParser(Parser):
         else:
             self.parse_R_object(references)
 
-
-class _AsciiParser(_TolerantParser, ParserASCII):
-    def _skip_bytes(self, count: int) -> None:
-        for _ in range(count):
-            self._readline()
-
-
-class _BinaryParser(_TolerantParser, ParserXDR):
-    def __init__(self, content: bytes) -> None:
-        super().__init__(
-            memoryview(content), expand_altrep=True, altrep_constructor_dict=_COMPACT_FORMS
-        )
-        self._content = content
-
-    def _read_int(self) -> int:
-        """Without NumPy, since a fitted model is millions of single words."""
-        return _WORD.unpack(self.file.read(_WORD.size))[0]
-
     def _parse_vector_value(self, reference_list: Any, bytecode_rep_list: Any = None) -> list[Any]:
         length = self.parse_int()
-        if length and self._content[self.file.tell() + 3] == RObjectType.CHAR.value:
+        if length and self._next_type() == RObjectType.CHAR.value:
             return self._parse_texts(length)
         return [self.parse_R_object(reference_list) for _ in range(length)]
 
     def _parse_texts(self, length: int) -> list[RObject]:
-        """Equal texts share one object, as a column of labels has few distinct ones."""
+        """A character vector. Equal texts share one object, as labels repeat."""
         start = self.file.tell()
         known: dict[bytes, RObject] = {}
         items = []
@@ -214,9 +189,5 @@ def parse(content: bytes) -> RObject:
     with foreign_warnings("ignore", UserWarning):
         if body.startswith(b"X\n"):
             return _BinaryParser(body[2:]).parse_all().object
-        if body.startswith(b"A\n"):
-            parser = _AsciiParser(
-                memoryview(body)[2:], expand_altrep=True, altrep_constructor_dict=_COMPACT_FORMS
-            )
-            return parser.parse_all().object
+        # Other formats, such as ASCII, are left to rdata.
         return parse_data(content).object
