@@ -302,7 +302,10 @@ def as_texts(values: Array) -> Array:
     """A vector with any text as NumPy's strings, or as objects if some is missing."""
     if values.dtype.kind not in "SO":
         return values
-    entries = [entry.decode() if isinstance(entry, bytes) else entry for entry in values]
+    entries = [
+        entry.decode(errors="backslashreplace") if isinstance(entry, bytes) else entry
+        for entry in values
+    ]
     is_text = all(isinstance(entry, str) for entry in entries)
     return np.array(entries, str if is_text else object)
 

@@ -22,6 +22,7 @@ def test_labels_and_scales_name_the_axes_of_hdf5():
         file["site"].make_scale()
         file["y"].dims[1].attach_scale(file["site"])
         file["y"].dims[0].label = "person"
+        file["y"].attrs["units"] = np.bytes_("µV".encode("latin-1"))
     array = km.read("a.h5", sample="person", modes=["hour", "site"], covariates="age")
     assert array.dims == ("person", "hour", "site")
     assert_array_equal(array.sel(site="S"), Y[:, 2])
