@@ -9,7 +9,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from ._checks import finite_array, is_instance
-from ._data.alignment import comparable
+from ._data.alignment import match_keys
 from ._data.covariate import as_covariate
 from ._data.labels import Levels, is_data_array, levels_of, some
 from ._types import Array, Data
@@ -50,20 +50,20 @@ def _check_order(X: Data, y: Data) -> None:
     of_y = _rows_of(y)
     if of_x is None or of_y is None or len(of_x.labels) != len(of_y.labels):
         return
-    x_index, y_index = comparable(of_x.labels, of_y.labels)
-    if x_index.equals(y_index):
+    x_keys, y_keys = match_keys(of_x.labels, of_y.labels)
+    if x_keys == y_keys:
         return
-    if x_index.isin(y_index).all() and y_index.isin(x_index).all():
+    if set(x_keys) == set(y_keys):
         raise ValueError(f"y has the labels of the observations in X, in another order. {_REMEDY}")
     share_a_name = of_x.name is not None and of_x.name == of_y.name
     if share_a_name or not (of_x.are_numbers or of_y.are_numbers):
         raise ValueError(f"y has other labels than the observations in X. {_REMEDY}")
 
     # What is left may be a table's row numbers, of which a split takes some in any order.
-    is_count = np.array_equal(y_index, range(len(y_index)))
+    is_count = np.array_equal(of_y.labels, range(len(y_keys)))
     if is_count or not (of_x.are_numbers and of_y.are_numbers):
         return
-    if not np.array_equal(x_index.argsort(kind="stable"), y_index.argsort(kind="stable")):
+    if not np.array_equal(np.argsort(x_keys, kind="stable"), np.argsort(y_keys, kind="stable")):
         warn(f"The index of y does not rise and fall with the labels of X. {_REMEDY}", LabelWarning)
 
 

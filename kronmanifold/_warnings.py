@@ -51,11 +51,7 @@ class ChangedDataWarning(UserWarning):
 
 
 class LabelWarning(UserWarning):
-    """Labels are absent or unclear, so modes or levels are matched by position or by a guess."""
-
-
-class OrderWarning(LabelWarning):
-    """A structure depends on the order of a mode's levels, which may not be their true one."""
+    """One side has no labels, so modes or levels are matched by position."""
 
 
 class ReadWarning(UserWarning):

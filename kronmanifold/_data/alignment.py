@@ -92,7 +92,7 @@ def _snapped(given: Array, own: Array) -> Array:
     return np.where(np.abs(given - nearest) <= slack, nearest, given)
 
 
-def _keys(own: Levels, given: Levels) -> tuple[list[Any], list[Any]]:
+def match_keys(own: Levels, given: Levels) -> tuple[list[Any], list[Any]]:
     """Two lists whose equal entries are the same level. Labels match up to rounding."""
     if is_numeric(own) and is_numeric(given):  # Plain arrays must not need pandas.
         sides = [own.tolist(), _snapped(np.asarray(given), np.asarray(own)).tolist()]
@@ -107,28 +107,11 @@ def _keys(own: Levels, given: Levels) -> tuple[list[Any], list[Any]]:
 
 def locate(own: Levels, given: Levels) -> Array:
     """Where each given label is among `own`, up to rounding; −1 unless it is there just once."""
-    own_keys, given_keys = _keys(own, given)
+    own_keys, given_keys = match_keys(own, given)
     index_of: dict[object, int] = {}
     for index, key in enumerate(own_keys):
         index_of[key] = -1 if key in index_of else index
     return np.array([index_of.get(key, -1) for key in given_keys], int)
-
-
-def comparable(wanted: Levels, given: Levels) -> tuple[Levels, Levels]:
-    """Two pandas indexes whose equal entries are the same level."""
-    pandas = optional_module("pandas", "data")
-    if wanted.dtype.kind == given.dtype.kind == "f":
-        coarser = min(wanted.dtype, given.dtype)
-        common = max(coarser, np.dtype(np.float32))  # pandas has no index of float16.
-        wanted = wanted.astype(common)
-        given = given.astype(common)
-    elif _is_text(wanted) and given.dtype.kind in "OS":
-        given = np.array(level_texts(given))  # Format 1 saved such labels as their text.
-    wanted_index = pandas.Index(wanted, tupleize_cols=False)
-    given_index = pandas.Index(given, tupleize_cols=False)
-    if _is_text(wanted) != _is_text(given):  # pandas would parse text as dates.
-        return wanted_index.astype(object), given_index.astype(object)
-    return wanted_index, given_index
 
 
 def is_shuffled_count(levels: Levels | None) -> bool:
@@ -144,7 +127,7 @@ def order_of(wanted: Levels, given: Levels, subject: str, remedy: str = _REMEDY)
 
     If the two are not the same labels, the error starts with `subject` and ends with `remedy`.
     """
-    wanted_keys, given_keys = _keys(wanted, given)
+    wanted_keys, given_keys = match_keys(wanted, given)
     if wanted_keys == given_keys:
         return slice(None)
     index_of = {key: index for index, key in enumerate(given_keys)}

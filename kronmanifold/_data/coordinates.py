@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from kronmanifold._matrices.structures.levels import Coordinates
 from kronmanifold._types import Array
 from kronmanifold._warnings import LabelWarning, warn
 
-from .alignment import is_shuffled_count, order_of
-from .labels import Labels, Levels, is_data_array, levels_of, some
-from .positions import positions_of
+from .alignment import is_numeric, is_shuffled_count, order_of
+from .labels import Labels, Levels, as_levels, is_data_array, levels_of, some
+from .spacing import agreed_counts, readings
 
 _REMEDY = (
     "Give one position for each of the mode's labels, or a plain array to match them by position."
@@ -34,13 +34,6 @@ class _Index(NamedTuple):
 
 def _is_pandas(value: Any, *kinds: str) -> bool:
     return any(is_instance(value, "pandas", kind) for kind in kinds)
-
-
-def as_levels(index: Any) -> Levels:
-    """A pandas Index in the form that the labels of a mode have."""
-    if index.inferred_type == "string" and not index.hasnans:
-        return np.array(index, dtype=str)
-    return np.asarray(index) if index.dtype.kind in "fiu" else index
 
 
 def _split(coordinates: Any, name: str) -> tuple[Any, _Index | None]:
@@ -66,19 +59,20 @@ def _days(column: Any) -> Array:
     """One coordinate that is not a number."""
     if _is_pandas(column, "Series"):
         column = optional_module("pandas", "data").Index(column)
-    positions = positions_of(column)
+    found = readings(column)
     shown = some([str(entry) for entry in column], 3)
-    if not positions.is_time:
+    if not (found and found[0].is_time):
         raise TypeError(
             f"coordinates must be numbers, dates or durations, with none missing, not {shown}. "
             "Labels of levels belong in the index."
         )
-    if positions.is_in_doubt():
+    counts = agreed_counts(found)
+    if not counts:
         raise ValueError(
             f"coordinates has dates that can be read in several ways: {shown}. Write them as "
             "year-month-day."
         )
-    return positions.counts[0]
+    return counts[0]
 
 
 def _side_by_side(columns: list[Any]) -> Coordinates:
@@ -130,6 +124,14 @@ def _counts_rows(labels: Levels) -> bool:
     return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
 
 
+def _refuse_index(labels: Labels, mode: int) -> NoReturn:
+    raise ValueError(
+        f"The index of coordinates and the levels of {labels.describe(mode)} are numbered in "
+        "different orders, so the rows could be meant by position or by label. For labels, name "
+        f"the index {labels.name(mode)!r}. For positions, pass a plain array."
+    )
+
+
 def matched_coordinates(labels: Labels, mode: int, coordinates: Any) -> Coordinates:
     """The coordinates as numbers, with their rows in the order of the mode's levels."""
     places, index = read_coordinates(coordinates, labels.name(mode))
@@ -138,18 +140,15 @@ def matched_coordinates(labels: Labels, mode: int, coordinates: Any) -> Coordina
         return places
     if _counts_rows(index.labels) and not index.is_of_levels:
         if is_shuffled_count(wanted):
-            warn(
-                f"The index of coordinates counts from 0, and {labels.describe(mode)} has the same "
-                "labels in another order. Its rows are taken by position. To match "
-                "them by label, give the index the mode's name.",
-                LabelWarning,
-            )
+            _refuse_index(labels, mode)
         return places
 
     if wanted is None:
         wanted = np.arange(labels.dims[mode])
         are_level_numbers = index.is_of_levels and set(index.labels) == set(wanted)
         if not are_level_numbers:
+            if is_numeric(index.labels) and (index.labels[1:] < index.labels[:-1]).any():
+                _refuse_index(labels, mode)
             warn(
                 f"The levels of {labels.describe(mode)} have no labels, so coordinates are matched "
                 "to them by position, and not by their index. Label the levels, or give the "

@@ -1,10 +1,8 @@
-"""Names of modes and levels: for messages and for results.
-
-xarray is optional. An array can be a `DataArray` only if xarray is already imported.
-"""
+"""Names of modes and levels: for messages and for results."""
 
 import json
 import numbers
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from kronmanifold._checks import is_instance, optional_module
+from kronmanifold._matrices.structures.places import LONGITUDE_NAMES
 from kronmanifold._types import Array, Data, Dims
 
 from .netcdf import as_given
-from .positions import is_longitude
 
 Mode = int | str
 # A NumPy array of a plain dtype, or a pandas Index of anything else.
@@ -69,14 +67,36 @@ def levels_of(data: Data, dim: Hashable) -> Levels | None:
     is_plain = isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind not in "OT"
     if is_plain:
         return np.array(coordinate.values)
-    if index.inferred_type == "string" and not index.hasnans:
-        return np.array(index, dtype=str)
-    return index.copy()
+    return as_levels(index.copy())
 
 
-def _has_declared_order(coordinate: Data) -> bool:
+def _order(coordinate: Data) -> str:
+    """What a coordinate says of its order: "declared", "unknown", or anything else for nothing."""
     is_ordered_categorical = getattr(coordinate.to_index(), "ordered", False)
-    return bool(is_ordered_categorical) or str(coordinate.attrs.get("order")) == "declared"
+    return "declared" if is_ordered_categorical else str(coordinate.attrs.get("order"))
+
+
+def _declared_positions(coordinate: Data, levels: Levels) -> Array | None:
+    """The positions that `levels=` gave a coordinate's labels, unless those have since changed."""
+    position_of = json.loads(coordinate.attrs.get(POSITIONS_ATTRIBUTE, "{}"))
+    if not position_of or not position_of.keys() >= set(level_texts(levels)):
+        return None
+    return np.array([position_of[text] for text in level_texts(levels)], float)
+
+
+def _is_longitude(coordinate: Data) -> bool:
+    """Whether a coordinate holds longitudes in degrees, by its CF attributes or its name."""
+    if coordinate.dtype.kind not in "fiu":
+        return False
+    units = str(coordinate.attrs.get("units", "degrees")).strip().lower()
+    if re.fullmatch(r"degrees?[_ ]?e(ast)?", units):
+        return True
+    if not units.startswith(("deg", "°")):
+        return False
+    if coordinate.attrs.get("standard_name") in ("longitude", "grid_longitude"):
+        return True
+    is_named = str(coordinate.name).lower() in LONGITUDE_NAMES
+    return is_named and bool((np.abs(coordinate.values) <= 720).all())
 
 
 def factor_attributes(levels: Array) -> dict[str, str]:
@@ -126,6 +146,8 @@ class Labels:
         covariates: The coordinates along that dimension, by name.
         longitudes: The modes whose levels are degrees around a circle.
         declared: The modes whose owner has stated the order of their levels.
+        unordered: The modes whose order `read` could not tell.
+        positions: The declared positions of the levels, for each mode that has any.
     """
 
     dims: Dims
@@ -136,6 +158,8 @@ class Labels:
     covariates: Mapping[str, Levels] = field(default_factory=dict)
     longitudes: tuple[int, ...] = ()
     declared: tuple[int, ...] = ()
+    unordered: tuple[int, ...] = ()
+    positions: Mapping[int, Array] = field(default_factory=dict)
 
     @classmethod
     def along(cls, data: Data, sample: Hashable) -> "Labels":
@@ -158,15 +182,17 @@ class Labels:
         levels = tuple(levels_of(data, mode) for mode in modes)
         names = tuple(map(str, modes))
         labelled = {mode: data[dim] for mode, dim in enumerate(modes) if dim in data.coords}
-        longitudes = tuple(mode for mode in labelled if is_longitude(labelled[mode]))
-        declared = tuple(mode for mode in labelled if _has_declared_order(labelled[mode]))
+        orders = {mode: _order(labelled[mode]) for mode in labelled}
+        positions = {mode: _declared_positions(labelled[mode], levels[mode]) for mode in labelled}
         labels = replace(
             cls.along(data, sample),
             dims=data.shape[1:],
             names=names,
             levels=levels,
-            longitudes=longitudes,
-            declared=declared,
+            longitudes=tuple(mode for mode in labelled if _is_longitude(labelled[mode])),
+            declared=tuple(mode for mode in labelled if orders[mode] == "declared"),
+            unordered=tuple(mode for mode in labelled if orders[mode] == "unknown"),
+            positions={mode: own for mode, own in positions.items() if own is not None},
         )
         return data.data, labels
 

@@ -1,17 +1,37 @@
 """The order of a mode's levels, which is known or is not, and how a caller states it."""
 
 import json
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from kronmanifold._checks import finite_array, optional_module
-from kronmanifold._types import Data
+from kronmanifold._matrices.structures.levels import Coordinates, LevelLabels
+from kronmanifold._types import Array, Data
 
-from .alignment import as_labels, in_kind_of, locate
-from .labels import POSITIONS_ATTRIBUTE, level_texts, levels_of, quoted
-from .spacing import agreed_order, readings
+from .alignment import as_labels, in_kind_of, is_numeric, locate
+from .coordinates import matched_coordinates
+from .labels import POSITIONS_ATTRIBUTE, Labels, Levels, level_texts, levels_of, quoted
+from .spacing import Reading, agreed_counts, agreed_order, is_monotonic, readings
+
+_MOST_SHOWN = 12
+_PUNCTUATION_RANKS = {ord(mark): rank for rank, mark in enumerate(" _-,;:!?.'()[]/&#%+<=>")}
+
+
+def is_alphabetical(texts: Sequence[str]) -> bool:
+    """Whether this is an order that pandas, or R in some locale, gives when none is declared."""
+    plain = [unicodedata.normalize("NFKD", text).casefold() for text in texts]
+    unaccented = ["".join(c for c in text if not unicodedata.combining(c)) for text in plain]
+    # Some locales pass over punctuation, and others put it first, with "_" before "-" and "+".
+    unpunctuated = [re.sub(r"[\W_]", "", text) for text in unaccented]
+    punctuation_first = [text.translate(_PUNCTUATION_RANKS) for text in unaccented]
+    spellings = list(texts), unaccented, unpunctuated, punctuation_first
+    return any(spelling == sorted(spelling) for spelling in spellings)
 
 
 def _naturally_sorted(texts: Sequence[str]) -> list[str]:
@@ -40,20 +60,19 @@ def _with_order(array: Data, mode: str, listed: Any) -> Data:
             f"to their positions, not {listed!r}."
         )
     subject = f"levels= for {mode!r}"
-    has_positions = hasattr(listed, "keys")
-    given = as_labels(list(listed.keys() if has_positions else listed), subject)
+    position_of = dict(listed) if hasattr(listed, "keys") else None
+    given = as_labels(list(position_of or listed), subject)
     places = locate(in_kind_of(own, given, subject), own)
     if (places < 0).any():
         raise ValueError(
-            f"{subject} must list each label of the data once, and does not list "
-            f"{quoted(own[places < 0])} once. It has {quoted(given, 12)}."
+            f"{subject} must list each label of the data once, and lacks or repeats "
+            f"{quoted(own[places < 0])}. It lists {quoted(given, _MOST_SHOWN)}."
         )
 
     attrs = {**array[mode].attrs, "order": "declared"}
     attrs.pop(POSITIONS_ATTRIBUTE, None)
-    if has_positions:
-        positions = [position for _, position in listed.items()]
-        places = finite_array(positions, f"The positions in {subject}")[places]
+    if position_of:
+        places = finite_array(list(position_of.values()), f"The positions in {subject}")[places]
         if places.ndim != 1 or len(set(places)) < len(places):
             raise ValueError(f"{subject} must give each label one number, and no two the same.")
         by_label = dict(zip(level_texts(own), places.tolist(), strict=True))
@@ -75,3 +94,111 @@ def with_levels(array: Data, levels: Mapping[str, Any]) -> Data:
             raise ValueError(f"levels= names {mode!r}, and the dimensions are {array.dims}.")
         array = _with_order(array, mode, listed)
     return array
+
+
+@dataclass(frozen=True)
+class ModeLabels(LevelLabels):
+    """What the labels of one mode tell a structure. They are parsed only if it asks."""
+
+    labels: Labels
+    mode: int
+
+    @property
+    def _levels(self) -> Levels | None:
+        return self.labels.levels[self.mode] if self.labels.levels else None
+
+    def _readings(self, stated: int = 0) -> list[Reading]:
+        if self.mode in self.labels.positions:
+            return [Reading([self.labels.positions[self.mode]])]
+        if self._levels is None:
+            return [Reading([np.arange(self.labels.dims[self.mode], dtype=float)])]
+        if self.mode in self.labels.longitudes:
+            degrees = np.asarray(self._levels, float)
+            return [Reading([degrees, np.unwrap(degrees, period=360)])]
+        return readings(self._levels, stated)
+
+    @cached_property
+    def _follows_labels(self) -> bool | None:
+        """Whether the levels rise or fall with their labels; None if those have no known order."""
+        found = self._readings()
+        if self.mode in self.labels.longitudes:
+            return any(map(is_monotonic, found[0].counts))
+        if len(found) == 1:
+            return is_monotonic(found[0].positions)
+        order = agreed_order(found)
+        return None if order is None else is_monotonic(order)
+
+    @cached_property
+    def _is_stated(self) -> bool:
+        """Whether someone chose the order: by declaring it, or by one that no sorting gives."""
+        if self._levels is None or self.mode in self.labels.positions:
+            return False
+        texts = self.labels.texts(self.mode)
+        if self.mode in self.labels.declared:
+            # A factor declares t1, t10, t2 when nobody has stated its levels.
+            return self._follows_labels is not False or not is_alphabetical(texts)
+        is_text = all(isinstance(level, str | bytes) for level in self._levels)
+        if self._follows_labels or (self._follows_labels is False and not is_text):
+            return False
+        return not is_alphabetical(texts) and texts != _naturally_sorted(texts)
+
+    @property
+    def _is_marked_unknown(self) -> bool:
+        """Whether `read` could not tell the order, and nobody has stated it since."""
+        is_marked = self.mode in self.labels.unordered and self.labels.dims[self.mode] > 2
+        return is_marked and not self._is_stated
+
+    def _unknown(self, what: str, structure: object) -> str:
+        """The start of a refusal, which shows the labels."""
+        return (
+            f"{structure} depends on the {what} of the levels of "
+            f"{self.labels.describe(self.mode)}, which is not known from their labels, "
+            f"{quoted(self._levels, _MOST_SHOWN)}."
+        )
+
+    def _listed(self, form: str) -> str:
+        """The labels as a caller would type them, each put into `form`."""
+        texts = self.labels.texts(self.mode)
+        if not is_numeric(self._levels):
+            texts = [repr(str(text)) for text in texts]
+        entries = [form.format(text) for text in texts[:_MOST_SHOWN]]
+        return ", ".join(entries if len(texts) <= _MOST_SHOWN else [*entries, "..."])
+
+    def check_order(self, structure: object) -> None:
+        if self.labels.dims[self.mode] < 3 or self._is_stated:
+            return
+        if self._follows_labels and not self._is_marked_unknown:
+            return
+        name = self.labels.name(self.mode)
+        if self._follows_labels is False:
+            raise ValueError(
+                f"{structure} depends on the order of the levels of mode {name!r}, and "
+                f"{quoted(self._levels, _MOST_SHOWN)} are not in that of their numbers or dates. "
+                "Put them in that order with `sel`. If this order is the true one, pass "
+                f"`km.read` their positions, as in levels={{{name!r}: {{label: position}}}}."
+            )
+        raise ValueError(
+            f"{self._unknown('order', structure)} Pass `km.read` "
+            f"levels={{{name!r}: [{self._listed('{}')}]}}, with the labels in their true order. "
+            f"For a DataArray, order them with `sel`, and set data[{name!r}].attrs['order'] = "
+            "'declared'."
+        )
+
+    def counts(self, structure: object, names_are_steps: bool) -> Sequence[Array]:
+        size = self.labels.dims[self.mode]
+        found = self._readings(size if self._is_stated else 0)
+        counts = agreed_counts(found)
+        if counts and (self.mode in self.labels.longitudes or not self._is_marked_unknown):
+            return counts
+        if names_are_steps and (not found or size < 3):
+            return [np.arange(size, dtype=float)]
+        cause = " They can be read in several ways." if len(found) > 1 else ""
+        raise ValueError(
+            f"{self._unknown('spacing', structure)}{cause} Pass `km.read` their positions, as in "
+            f"levels={{{self.labels.name(self.mode)!r}: {{{self._listed('{}: ...')}}}}}. For a "
+            "DataArray, label the levels with their positions or their dates"
+            + ("." if names_are_steps else ", or give the structure `coordinates`.")
+        )
+
+    def matched(self, coordinates: Any) -> Coordinates:
+        return matched_coordinates(self.labels, self.mode, coordinates)

@@ -154,6 +154,8 @@ def save_labels(saved: Archive, labels: Labels) -> None:
         "levels": entries,
         "observations": _save_levels(saved, "observations", labels.observations),
     }
+    for mode, positions in labels.positions.items():
+        saved.arrays[f"positions_{mode}"] = positions
 
 
 def load_labels(saved: Archive) -> Labels:
@@ -170,4 +172,9 @@ def load_labels(saved: Archive) -> Labels:
     for name, levels, size in zip(names, by_mode, dims, strict=True):
         require(levels is None or levels.shape == (size,), f"the labels of {name} do not fit it")
     observations = _load_levels(saved, "observations", header["observations"])
-    return Labels(dims, tuple(names), tuple(by_mode), header["sample"], observations)
+    positions = {}
+    for mode, size in enumerate(dims):
+        if f"positions_{mode}" in saved.arrays:
+            positions[mode] = saved.array(f"positions_{mode}", (size,))
+    sample = header["sample"]
+    return Labels(dims, tuple(names), tuple(by_mode), sample, observations, positions=positions)

@@ -123,7 +123,8 @@ def _of_numbers(values: Array) -> list[Reading]:
         years, parts = np.divmod(values, base)
         are_full_years = years.min() >= 1800 and years.max() < 2200
         are_short_years = base == 100 and years.min() >= 1 and years.max() < 100 and has_neighbours
-        are_parts = parts.max() <= most and (parts.min() >= 1 or has_neighbours)
+        first_part = 0 if are_full_years and has_neighbours else 1  # Some count weeks from 0.
+        are_parts = first_part <= parts.min() and parts.max() <= most
         if (are_full_years or are_short_years) and are_parts and np.ptp(years) > 0:
             return [plain, Reading([years * parts.max() + parts])]
     return [plain]
@@ -166,9 +167,9 @@ def _of_iso_dates(texts: Sequence[str]) -> list[Reading]:
 
 
 def _parsed(texts: Sequence[str], form: str) -> Array | None:
-    """The times that all the texts spell in this format. With no year, a common one is preferred."""
-    for month, year in itertools.product(("%b", "%B"), ("2002", "2000")):
-        is_dated = "%y" in form.lower()
+    """The times that all the texts spell in this format, in a common year if they have none."""
+    is_dated = "%y" in form.lower()
+    for month, year in itertools.product(("%b", "%B"), ("2002", "2000")):  # Feb 29 needs 2000.
         whole_form = form.replace("%b", month) + ("" if is_dated else " %Y")
         ending = "" if is_dated else f" {year}"
         with contextlib.suppress(ValueError):
@@ -179,7 +180,7 @@ def _parsed(texts: Sequence[str], form: str) -> Array | None:
 
 def _of_written_dates(texts: Sequence[str], stated: int) -> list[Reading]:
     """A reading for each format of dates and times that all the labels have."""
-    has_dots = re.match(r"\d+\.\d+\.", texts[0])  # Nobody writes the month first with dots.
+    has_dots = re.match(r"\d+\.\d+\.", texts[0])  # With dots, the day comes first.
     has_colon = ":" in texts[0]
     spaced = [" ".join(re.findall(r"\d+|[^\W\d_]+", text)) for text in texts]
     found = []
@@ -187,7 +188,7 @@ def _of_written_dates(texts: Sequence[str], stated: int) -> list[Reading]:
         form = f"{date} {time}".strip()
         if not form or form.count(" ") != spaced[0].count(" "):
             continue
-        if has_colon != ("%M" in time) or (has_dots and date.startswith("%m %d")):
+        if has_colon != ("%M" in time) or (has_dots and not date.startswith("%d")):
             continue
         times = _parsed(spaced, form)
         if times is None:
@@ -203,7 +204,7 @@ def _of_written_dates(texts: Sequence[str], stated: int) -> list[Reading]:
 
 
 def _of_durations(texts: Sequence[str], stated: int) -> list[Reading]:
-    """Labels such as `36:00:00` and `1 day, 12:00:00`, or `30 min` beside `2 h`."""
+    """Labels such as `36:00:00` and `1 day, 12:00:00`, or in seconds `30 min` beside `2 h`."""
     clocks = [_CLOCK.fullmatch(text) for text in texts]
     if all(clocks):
         texts = [clock[0] if clock["seconds"] else f"{clock[0]}:00" for clock in clocks if clock]
@@ -214,8 +215,10 @@ def _of_durations(texts: Sequence[str], stated: int) -> list[Reading]:
             durations = np.asarray(optional_module("pandas", "data").to_timedelta(texts))
     except (ValueError, OverflowError):
         return []
+    if not all(clocks):
+        return [Reading([durations / np.timedelta64(1, "s")])]
     days = durations / _DAY
-    if all(clocks) and days.min() >= 0 and days.max() < 1:
+    if days.min() >= 0 and days.max() < 1:
         return _around_cycle(np.datetime64(0, "s") + durations, _DAY, stated)
     return [Reading([days], is_time=True)]
 
@@ -268,6 +271,8 @@ def readings(levels: Any, stated: int = 0) -> list[Reading]:
     """
     if levels.dtype.name == "category":
         levels = levels.astype(levels.categories.dtype)
+    if hasattr(levels, "mid"):  # Intervals.
+        levels = levels.mid
     if hasattr(levels, "to_timestamp"):
         levels = levels.to_timestamp()
     if levels.dtype.kind in "fiu":

@@ -49,7 +49,7 @@ class Antedependent(Structure):
 
     def on(self, levels: Levels) -> ModeStructure:
         size = levels.check_size(self.order + 1, self)
-        levels.labels.warn_of_order()
+        levels.labels.check_order(self)
         return AntedependentMode(size, int(self.order))
 
 

@@ -77,7 +77,6 @@ class Autoregressive(Structure):
         is_consecutive = steps[-1] == size - 1
         if len(levels.unseen) or not is_consecutive:
             self._check_lags(levels, steps)
-        levels.labels.warn_of_order()
         own_steps = None if is_consecutive else steps
         return AutoregressiveMode(size, int(self.order), bool(self.heterogeneous), own_steps)
 

@@ -28,20 +28,19 @@ class Coordinates(NamedTuple):
 class LevelLabels:
     """What a structure can ask of a mode's labels. These answers are for a mode with none."""
 
-    def counts(self) -> Sequence[Array]:
-        """All the levels' positions, in each count in which they may be evenly spaced."""
-        return ()
+    def counts(self, structure: object, names_are_steps: bool) -> Sequence[Array]:
+        """All the levels' positions, in days for dates, and then in other counts such as months.
 
-    def positions(self) -> Array | None:
-        """All the levels' positions, in days for dates. Plain names have none."""
-        return None
+        A spacing that is not known is refused, unless the labels are plain `names_are_steps`.
+        """
+        return ()
 
     def matched(self, coordinates: object) -> Coordinates:
         """A caller's coordinates as numbers, in the order of the levels."""
         return Coordinates(finite_array(coordinates, "coordinates"))
 
-    def warn_of_order(self) -> None:
-        """Warn if the labels suggest that the levels are not in their true order."""
+    def check_order(self, structure: object) -> None:
+        """Refuse levels that are not known to be in their true order."""
 
 
 class Levels(NamedTuple):
@@ -77,12 +76,18 @@ class Levels(NamedTuple):
             )
         return len(self.kept)
 
+    def counts(self, structure: object, names_are_steps: bool = False) -> Sequence[Array]:
+        """The positions of all the levels, as `LevelLabels.counts` gives them, or else from 0."""
+        unlabelled = [np.arange(self.total, dtype=float)]
+        return self.labels.counts(structure, names_are_steps) or unlabelled
+
     def steps(self, structure: object) -> Array:
         """The whole step of each kept level from the first, in the count that skips the fewest.
 
         If no step is plain, the error names the likeliest cause.
         """
-        counts = self.labels.counts() or [np.arange(self.total, dtype=float)]
+        self.labels.check_order(structure)
+        counts = self.counts(structure, names_are_steps=True)
         candidates = [plain_steps(positions[self.kept]) for positions in counts]
         found = [steps for steps in candidates if steps is not None]
         if found:
@@ -95,7 +100,7 @@ class Levels(NamedTuple):
             cause = " in their order; if they cross the date line, roll them so that they run on"
         elif any(plain_steps(np.sort(positions)) is not None for positions in counts):
             cause = " in the order of their numbers or dates"
-            remedy = "Put them in that order, or use 'matern', which takes their positions."
+            remedy = "Put them in that order, or state their positions in `km.read`'s `levels=`."
         else:
             remedy += (
                 " If many labels are absent from an even sequence, add them with `reindex`. To "

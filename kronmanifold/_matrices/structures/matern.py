@@ -96,13 +96,7 @@ class Matern(Structure):
         return True
 
     def _places_of_labels(self, levels: Levels) -> tuple[Array, Chart]:
-        positions = levels.labels.positions()
-        if positions is None:
-            raise ValueError(
-                f"The labels of {levels.mode} are neither numbers nor dates, so {self} needs "
-                "their positions as `coordinates`."
-            )
-        positions = finite_array(positions, "coordinates")[levels.kept]
+        positions = finite_array(levels.counts(self)[0], "coordinates")[levels.kept]
         if levels.is_longitude:
             chart = Chart(source="longitudes", names=None, has_times=False)
             return of_longitudes(positions, positions), chart

@@ -72,9 +72,14 @@ def of_longitudes(degrees: Array, fitted: Array) -> Array:
     return np.degrees(np.column_stack([np.cos(angles), np.sin(angles)]))
 
 
-def _words(name: str) -> set[str]:
-    """Those of a column's name, such as `lat_deg` or `Station latitude`."""
-    return set(re.findall("[a-z]+", name))
+def _axis(name: str) -> str | None:
+    """What a column holds, by a name such as `lat_deg`, `decimalLongitude` or `x`."""
+    words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
+    is_latitude = bool(words & _LATITUDE_NAMES) or words == {"y"}
+    is_longitude = bool(words & LONGITUDE_NAMES) or words in ({"x"}, {"lng"})
+    if is_latitude == is_longitude:
+        return None
+    return "latitude" if is_latitude else "longitude"
 
 
 def on_sphere(coordinates: Coordinates) -> Array:
@@ -89,9 +94,15 @@ def on_sphere(coordinates: Coordinates) -> Array:
             "With sphere=True, coordinates must have two columns of numbers: longitude and "
             f"latitude, in degrees. Their shape is {degrees.shape}."
         )
-    first, second = (name.lower() for name in coordinates.names or ["", ""])
-    if _words(first) & _LATITUDE_NAMES or _words(second) & LONGITUDE_NAMES:
-        degrees = degrees[:, ::-1]
+    if coordinates.names:
+        first, second = map(_axis, coordinates.names)
+        if first == second:
+            raise ValueError(
+                f"With sphere=True, the columns {coordinates.names} do not say which is the "
+                "longitude and which the latitude. Name them 'lon' and 'lat'."
+            )
+        if first == "latitude" or second == "longitude":
+            degrees = degrees[:, ::-1]
     longitudes, latitudes = degrees.T
     if np.abs(latitudes).max() > 90 or np.abs(longitudes).max() > 360:
         raise ValueError(

@@ -14,8 +14,8 @@ from kronmanifold._checks import mode_sizes, positive_number, symmetric_matrix
 from kronmanifold._data.blocks import ArrayBlocks, Blocks
 from kronmanifold._data.inputs import as_blocks, checked_moments
 from kronmanifold._data.labels import Labels
-from kronmanifold._data.mode_labels import ModeLabels
 from kronmanifold._data.moments import Moments, cell_moments
+from kronmanifold._data.order import ModeLabels
 from kronmanifold._data.size import check_factor_size
 from kronmanifold._matrices.factors.diagonal import Diagonal
 from kronmanifold._matrices.linalg.dense import EPS, cholesky, spreads

@@ -39,10 +39,16 @@ def without_leap_day(dates):
         pd.bdate_range("2024-01-03", periods=12),
         pd.bdate_range("2024-01-03", periods=12)[::-1],
         pd.bdate_range("2024-03-27", periods=8, tz="Europe/Paris"),
-        list(pd.bdate_range("2024-01-03", periods=12).strftime("%b-%d")),
+        pd.date_range("2021-03-20", periods=12, tz="Europe/Berlin"),
+        [str(day) for day in pd.date_range("2021-03-20", periods=12, tz="Europe/Berlin")],
+        pd.period_range("2021-12-06", periods=6, freq="W"),
+        [20211230, 20211231, 20220101, 20220102],
+        ["2020-W52", "2020-W53", "2021-W01", "2021-W02"],
+        ["Q3 2020", "Q4 2020", "Q1 2021", "Q2 2021"],
+        ["22:00", "23:00", "00:00", "01:00"],
+        ["D-14", "D-7", "D0", "D7"],
         list(pd.date_range("2023-02-24", periods=10).strftime("%b%d")),
         list(pd.date_range("2024-02-24", periods=10).strftime("%d %b")),
-        list(pd.date_range("2024-02-12", periods=6, freq="7D").strftime("%b-%d")),
         list(pd.date_range("2023-07-01", periods=12, freq="MS").strftime("%b")),
         without_leap_day(pd.date_range("2024-02-24", periods=10)),
         xr.date_range("2024-02-24", periods=10, calendar="noleap", use_cftime=True),
@@ -62,7 +68,7 @@ def test_steps_of_a_calendar_are_even(labels):
         [1, 2, 3, 4, 99],
         [0, 1, 2, 3, 4.5],
         [0, 1, 2, 2, 3, 4, 5],
-        ["Jan-01", "Jan-02", "Jan-05"],
+        ["2024-01-01", "2024-01-02", "2024-01-05"],
         xr.date_range("2024-01-01", periods=70, calendar="noleap", use_cftime=True)[[0, 57, 60]],
     ],
     ids=lambda labels: str(labels[0]),
@@ -74,10 +80,40 @@ def test_labels_with_no_plain_step_are_refused(labels):
 
 @pytest.mark.parametrize("structure", ["ar1", "antedependent"])
 @pytest.mark.parametrize(
-    "labels", [VISITS, pd.CategoricalIndex(VISITS), ["Baseline", "Week 2", "Week 12"]], ids=str
+    "labels",
+    [
+        VISITS,
+        pd.CategoricalIndex(VISITS),
+        ["Baseline", "Week 2", "Week 12"],
+        ["Visit A", "Visit B", "Visit C"],
+        ["D-7", "D-14", "D-21"],
+        ["s1t1", "s1t10", "s1t2"],
+        xr.Variable("t", ["t1", "t2", "t3"], {"order": "unknown"}),
+    ],
+    ids=lambda labels: str(np.asarray(labels)),
 )
-def test_an_alphabetical_order_is_shown(labels, structure):
-    with pytest.warns(km.OrderWarning, match=f"'Baseline', '{labels[1]}'.*alphabetical.*`sel`"):
+def test_an_unknown_order_is_refused_with_the_argument_that_states_it(labels, structure):
+    first = np.asarray(labels)[0]
+    with pytest.raises(ValueError, match=rf"order.*levels=\{{'t': \['{first}', .*`sel`"):
+        correlation(along(labels), structure)
+
+
+@pytest.mark.parametrize("structure", ["ar1", "matern"])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [100 * year + week for year in (2021, 2022) for week in range(1, 53)],
+        [202110, 202111, 202112, 202201],
+        [2110, 2111, 2112, 2201],
+        [20211, 20212, 20213, 20214, 20221, 20222, 20223, 20224],
+        ["w202151", "w202152", "w202201"],
+        [f"Jan-{number}" for number in range(15, 21)],
+        [f"01/0{month}/2024" for month in range(1, 7)],
+    ],
+    ids=lambda labels: str(labels[0]),
+)
+def test_a_spacing_that_can_be_read_in_two_ways_is_refused(labels, structure):
+    with pytest.raises(ValueError, match=f"spacing.*'{labels[0]}'.*several ways.*levels="):
         correlation(along(labels), structure)
 
 
@@ -86,14 +122,13 @@ def test_an_alphabetical_order_is_shown(labels, structure):
     [
         ["t1", "t10", "t2"],
         pd.CategoricalIndex(["t1", "t10", "t2"], ordered=True),
-        ["s1t1", "s1t10", "s1t2"],
         ["Apr", "Feb", "Mar"],
         [1, 3, 2],
     ],
     ids=str,
 )
-def test_numbers_out_of_order_are_shown(labels):
-    with pytest.warns(km.OrderWarning, match="not that of their numbers"):
+def test_numbers_out_of_order_are_refused(labels):
+    with pytest.raises(ValueError, match="not in that of their numbers"):
         correlation(along(labels), "antedependent")
 
 
@@ -102,12 +137,12 @@ def test_an_autoregression_says_that_even_levels_are_out_of_order():
         correlation(along(sorted(f"t{step}" for step in range(1, 12))), "ar1")
 
 
-@pytest.mark.filterwarnings("error::kronmanifold.LabelWarning")
-def test_an_order_that_was_chosen_or_plays_no_part_gets_no_warning():
+def test_an_order_that_was_chosen_or_plays_no_part_is_accepted():
     chosen = [
         ["Screening", "Baseline", "Follow-up"],
         ["VIS1", "VIS2", "VIS10"],
-        ["Visit A", "Visit B", "Visit C"],
+        ["D-21", "D-14", "D-7"],
+        xr.Variable("t", ["Screening", "Baseline", "Follow-up"], {"order": "unknown"}),
         pd.CategoricalIndex(VISITS, ordered=True),
         xr.Variable("t", VISITS, {"order": "declared"}),
     ]
@@ -118,19 +153,76 @@ def test_an_order_that_was_chosen_or_plays_no_part_gets_no_warning():
         correlation(along([*VISITS, "Washout"]), structure)
 
 
+def test_two_levels_need_no_order():
+    data = along(["after", "before"])
+    for structure in "ar1", "antedependent":
+        assert_allclose(correlation(data, structure), correlation(data.values, structure))
+
+
+def read_with(data, levels):
+    table = data.to_dataframe("y").reset_index()
+    return km.read(table, sample="id", modes=["t", "b"], value="y", levels={"t": levels})
+
+
 @pytest.mark.parametrize(
-    "call",
+    ("labels", "levels"),
     [
-        lambda data: km.fit(data, structure={0: "ar1"}, intervals="jackknife"),
-        lambda data: km.select(data, structure=[{0: "ar1"}, {0: "antedependent"}], folds=2, rng=0),
-        lambda data: km.diagnose(data, structure={0: "ar1"}, draws=19, rng=0),
+        (VISITS, VISITS),
+        (["z", "a", "m"], ["z", "a", "absent", "m"]),
+        ([0.1, 0.2, 3 * 0.1], ["0.1", "0.2", "0.3"]),
+        ([202151, 202152, 202201], {202201: 53, 202151: 51, 202152: 52}),
+        ([22, 23, 0], {22: 22, 23: 23, 0: 24}),
     ],
-    ids=["fit", "select", "diagnose"],
+    ids=str,
 )
-def test_a_call_warns_once(call):
-    with pytest.warns(km.OrderWarning) as caught:
-        call(along(VISITS))
-    assert [warning.filename for warning in caught] == [__file__]
+def test_levels_states_an_order(labels, levels):
+    data = along(labels)
+    stated = read_with(data, levels)
+    assert stated.t.values.tolist() == labels
+    assert_allclose(correlation(stated, "ar1"), correlation(data.values, "ar1"))
+
+
+@pytest.mark.parametrize(
+    ("levels", "message"),
+    [
+        (VISITS[:2], "lacks or repeats 'Screening'"),
+        ([*VISITS, "Baseline"], "lacks or repeats 'Baseline'"),
+        (dict.fromkeys(VISITS, 1), "no two the same"),
+    ],
+)
+def test_levels_that_do_not_fit_are_refused(levels, message):
+    with pytest.raises(ValueError, match=message):
+        read_with(along(VISITS), levels)
+
+
+def test_declared_positions_survive_selection_and_files(tmp_path):
+    read_with(along(SITES), PLACES.to_dict()).to_netcdf(tmp_path / "data.nc")
+    data = xr.load_dataarray(tmp_path / "data.nc").drop_sel(t="w")
+    numbered = data.assign_coords(t=PLACES.drop("w").to_numpy())
+    km.fit(data, structure={"t": "matern"}).save(tmp_path / "fit.npz")
+    posterior = km.load(tmp_path / "fit.npz")
+    expected = km.fit(numbered, structure={"t": "matern"}).predict(numbered, {"t": [3, 7]})
+    assert_allclose(posterior.predict(data, {"t": [3, 7]}), expected)
+    with pytest.raises(ValueError, match="has none for 'w'"):
+        posterior.predict(data, {"t": ["w"]})
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_labels_match_up_to_rounding(dtype):
+    data = along(np.arange(-3, 5) * 0.1 + 0.3)
+    typed = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7], dtype)
+    places = pd.Series(np.arange(8.0), typed).iloc[::-1]
+    assert_allclose(
+        correlation(data, Matern(coordinates=places)), correlation(data.values, "matern")
+    )
+    posterior = km.fit(data, structure={"t": "ar1"})
+    retyped = data.assign_coords(t=typed)
+    assert_allclose(posterior.mahalanobis(retyped), posterior.mahalanobis(data))
+    assert_allclose(posterior.predict(data, {"t": typed[[0, 3]]}), data[:, [0, 3]])
+    mean = posterior.contrast("intercept", cells={"t": typed[3]}, data=retyped)
+    assert_allclose(mean.value, data[:, 3].mean("id"))
+    with pytest.raises(ValueError, match="lacks"):
+        posterior.mahalanobis(data.assign_coords(t=typed + dtype(0.001)))
 
 
 DATES = pd.Timestamp("2024-02-25") + pd.to_timedelta(DAYS, "D")
@@ -200,16 +292,9 @@ def test_an_index_is_not_ignored_in_silence():
     assert_allclose(correlation(values, Matern(coordinates=by_number)), expected)
 
 
-def test_matern_says_how_it_took_dates_of_several_meanings():
-    with pytest.warns(km.LabelWarning, match="span 5 days"):
-        correlation(along([f"Jan-{number}" for number in range(15, 21)]), "matern")
-
-
-def test_numbered_labels_out_of_order_are_shown_beside_an_unnumbered_one():
-    with pytest.warns(km.OrderWarning, match="not that of their numbers"):
-        correlation(along(["Screening", "Week 2", "Week 12", "Week 4"]), "antedependent")
-
-
-def test_a_count_of_rows_beside_shuffled_labels_is_pointed_out():
-    with pytest.warns(km.LabelWarning, match="taken by position"):
-        correlation(along([3, 2, 0, 1]), Matern(coordinates=pd.Series([0.0, 1, 2, 4])))
+def test_an_index_that_may_or_may_not_hold_labels_is_refused():
+    places = pd.Series([0.0, 1, 2, 4])
+    with pytest.raises(ValueError, match="by position or by label"):
+        correlation(along([3, 2, 0, 1]), Matern(coordinates=places))
+    with pytest.raises(ValueError, match="by position or by label"):
+        correlation(along(range(4)).values, Matern(coordinates=places.iloc[[2, 0, 1, 3]]))

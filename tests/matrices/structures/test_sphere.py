@@ -61,6 +61,19 @@ def test_neither_the_seam_nor_the_order_of_named_columns_matters():
 
 
 @pytest.mark.parametrize(
+    "names", [["decimalLatitude", "decimalLongitude"], ["LAT_DD", "LONG_DD"], ["y", "x"]], ids=str
+)
+def test_latitude_may_come_first_under_any_name_that_says_so(names):
+    table = pd.DataFrame(GLOBE[:, ::-1], columns=names)
+    assert error(fit(table).covariance, fit(GLOBE).covariance) < 1e-9
+
+
+def test_columns_that_cannot_be_placed_are_refused_by_name():
+    with pytest.raises(ValueError, match="'Breite', 'Länge'"):
+        fit(pd.DataFrame(GLOBE / 4, columns=["Breite", "Länge"]))
+
+
+@pytest.mark.parametrize(
     ("places", "message"),
     [(None, "needs coordinates"), (GLOBE[:, 0], "two columns"), (GLOBE[:, ::-1], "within ±90")],
     ids=["none", "one column", "swapped"],

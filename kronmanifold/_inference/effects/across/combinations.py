@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from kronmanifold._checks import finite_array, is_instance, optional_module
-from kronmanifold._data.alignment import align
+from kronmanifold._data.alignment import align, is_numeric, locate
 from kronmanifold._data.labels import Labels, is_data_array, levels_of, some
 from kronmanifold._types import Array, Data, Dims
 from kronmanifold._warnings import LabelWarning, warn
@@ -59,7 +59,10 @@ def _position(level: object, labels: Labels, mode: int) -> int:
     texts = labels.texts(mode)
     index = optional_module("pandas", "data").Index(levels, tupleize_cols=False)
     matches = np.flatnonzero(np.array(texts) == str(level))
-    if isinstance(level, Hashable) and level in index:
+    if is_numeric(levels) and isinstance(level, numbers.Real):
+        found = locate(levels, np.array([level]))
+        matches = found if found[0] >= 0 else matches
+    elif isinstance(level, Hashable) and level in index:
         matches = np.ravel(np.arange(size)[index.get_loc(level)])
     if len(matches) == 1:
         return int(matches[0])
