@@ -52,13 +52,13 @@ def as_labels(given: Any, subject: str) -> Levels:
 def in_kind_of(own: Levels, given: Levels, subject: str) -> Levels:
     """Labels that a caller typed, as the kind of number or time that the mode's `own` are."""
     is_period = hasattr(own, "to_timestamp")
-    is_typed_number = is_numeric(own) and _is_text(given)
-    if is_numeric(given) or not (is_typed_number or is_period or own.dtype.kind in "mM"):
+    if is_numeric(own) and _is_text(given):
+        with contextlib.suppress(ValueError):
+            return optional_module("pandas", "data").to_numeric(given.astype(object))
+    if is_numeric(given) or not (is_period or own.dtype.kind in "mM"):
         return given
     pandas = optional_module("pandas", "data")
     with contextlib.suppress(TypeError, ValueError):
-        if is_typed_number:
-            return pandas.to_numeric(given.astype(object))
         if is_period:
             return pandas.PeriodIndex(given, freq=own.freq)
         if own.dtype.kind == "m":

@@ -196,7 +196,7 @@ def _of_written_dates(texts: Sequence[str], stated: int) -> list[Reading]:
         if "%Y" in date:
             found.append(_of_times(times))
         elif "%y" in date:
-            found += _around_cycle(times, 36525 * _DAY, stated)
+            found += _around_cycle(times, 36525 * _DAY, stated=0)
         else:
             days = 365 + int(times[0] < np.datetime64("2001")) if date else 1
             found += _around_cycle(times, days * _DAY, stated)
