@@ -11,7 +11,7 @@ from ._analysis.groups.compare_groups import compare_groups
 from ._analysis.groups.group_comparison import GroupComparison
 from ._analysis.selection.select import select
 from ._analysis.selection.selection import Selection
-from ._files.read import read
+from ._data.read import read
 from ._inference.estimate import Estimate
 from ._inference.joint_test import JointTest, NoJointTest
 from ._inference.posterior.posterior import Posterior, load

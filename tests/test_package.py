@@ -25,7 +25,6 @@ FLOORS = [
     {"_optimization"},
     {"_inference"},
     {"_model"},
-    {"_files"},
     {"_data"},
     {"_manifold"},
     {"_matrices"},

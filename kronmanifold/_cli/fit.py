@@ -12,7 +12,7 @@ from kronmanifold._analysis.diagnosis.diagnose import diagnose
 from kronmanifold._analysis.fitting.fit import fit
 from kronmanifold._analysis.selection.select import select
 from kronmanifold._analysis.selection.selection import Selection
-from kronmanifold._files.read import read
+from kronmanifold._data.read import read
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._model.families import FAMILIES
 from kronmanifold._model.noise.kinds import NO_NOISE

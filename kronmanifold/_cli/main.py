@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from kronmanifold import __version__
+from kronmanifold._data.read import DUPLICATES
 from kronmanifold._data.request import IncompleteRequestError
-from kronmanifold._files.read import DUPLICATES
 from kronmanifold._model.noise.kinds import NO_NOISE, NOISES
 
 from . import demo, fit, model

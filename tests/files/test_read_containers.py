@@ -100,7 +100,7 @@ def test_parquet_and_compressed_tables():
     Path("cut.csv.gz").write_bytes(gzip.compress(frame.to_csv().encode())[:-20])
     with zipfile.ZipFile("a.csv.zip", "a") as archive:
         archive.writestr("other.csv", "")
-    for name, message in ("cut.csv.gz", "Cannot read cut"), ("a.csv.zip", "holds 2 files"):
+    for name, message in ("cut.csv.gz", "Cannot read cut"), ("a.csv.zip", "Multiple files"):
         with pytest.raises(ValueError, match=message):
             km.read(name, **ROLES)
 

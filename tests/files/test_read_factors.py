@@ -79,13 +79,15 @@ def test_an_error_cell_in_a_covariate_is_missing():
 @pytest.mark.parametrize(
     "entries", [["Drug", "drug"], ["arm A", "armA"], ["01", "1"], ["2020-01-31", "31 Jan 2020"]]
 )
-def test_levels_that_may_be_one_are_reported(entries):
-    with pytest.warns(km.ReadWarning, match="look alike"):
+def test_levels_that_may_be_one_are_refused_unless_they_are_a_factor(entries):
+    with pytest.raises(ValueError, match="look alike"):
         from_text(entries)
+    with pytest.warns(km.ReadWarning, match="separate levels"):
+        assert from_text(entries, categorical="x").values.tolist() == entries
 
 
-def test_a_word_among_numbers_is_reported_unless_they_are_levels():
-    with pytest.warns(km.ReadWarning, match="read as text.*'3[+]', first in row 6"):
+def test_a_word_among_numbers_is_refused_unless_they_are_levels():
+    with pytest.raises(ValueError, match=r"row 6.*'3\+'.*categorical='x'"):
         from_text(["1", "2", "3+"])
     assert levels(from_text(["1", "2", "3+"], categorical="x")) == ["1", "2", "3+"]
 
@@ -116,19 +118,18 @@ def test_a_mode_keeps_its_declared_order(ordered):
 def test_the_alphabet_declares_nothing(labels, default):
     array = mode(pd.Categorical(labels, default))
     assert array.visit.values.tolist() == labels
-    assert not array.visit.attrs
+    assert array.visit.attrs.get("order") != "declared"
 
 
-def test_a_declared_order_against_the_labels_own_is_reported():
-    with pytest.warns(km.ReadWarning, match="declares the order 4, 1, 12"):
-        array = mode(pd.Categorical(["1", "4", "12"], ["4", "1", "12"]))
+def test_a_declared_order_against_the_labels_own_is_kept():
+    array = mode(pd.Categorical(["1", "4", "12"], ["4", "1", "12"]))
     assert array.visit.values.tolist() == [4, 1, 12]
     assert_array_equal(array[0], [1, 0, 2])
 
 
 def test_a_text_file_declares_no_order():
     Path("table.csv").write_text("id,visit,y\n1,pre,1\n1,mid,2\n1,post,3\n")
-    assert not km.read("table.csv", **ROLES).visit.attrs
+    assert km.read("table.csv", **ROLES).visit.attrs == {"order": "unknown"}
 
 
 @pytest.mark.parametrize("shown", ["[h]:mm:ss", "h:mm"])

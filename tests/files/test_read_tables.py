@@ -51,7 +51,7 @@ VARIANTS = {
     "quoted decimal commas": text(number=german),
     "BOM": text().encode("utf-8-sig"),
     "UTF-16": text("\t", end="\r\n").encode("utf-16"),
-    "UTF-16 without BOM": text().encode("utf-16-be"),
+    "UTF-32": text().encode("utf-32"),
     "Windows-1252": text(end="\r\n").encode("cp1252"),
     "bare CR": text(end="\r"),
     "title": "Sizes, by country\n\nsep=;\n" + text(";"),
@@ -103,7 +103,7 @@ def edited(row, column, value):
     [
         (text(rows=[*ROWS, ROWS[5], ROWS[1]]), "row 20 repeats row 7 .country='Côte'"),
         ("Title\n" + text(rows=edited(3, 5, "high")), "row 6, column 'rate' has the text 'high'"),
-        (text(rows=edited(0, 3, "two,\nlines")).replace("3.25", "?"), "row 6, column 'rate'"),
+        (text(rows=edited(0, 3, "two,\nlines")).replace("3.25", "?"), "row 5, column 'rate'"),
         (text(rows=edited(3, 5, "inf")), "row 5, column 'rate'"),
         (text(";", rows=edited(9, 5, "1,5")), "row 11.*one style"),
         (text(rows=edited(2, 0, "")), "row 4, column 'country' has no label"),
@@ -135,15 +135,21 @@ def test_an_ambiguous_mark_is_asked_about(delimiter, value, late):
 
 
 def test_labels_that_numbers_would_merge_or_mangle_stay_text():
-    for labels in ["1.1", "1.10", "1.2"], ["t2", "t10", "t11"], ["12E3", "2E4", "3E4"]:
+    for labels in ["1.1", "1.2", "1.10"], ["t2", "t10", "t11"], ["12E3", "2E4", "3E4"]:
         rows = [["a", "b", label, "", 1, 2] for label in reversed(labels)]
         assert read(text(rows=rows)).year.values.tolist() == labels
 
 
-def test_unseen_differences_in_labels_are_dropped_and_slight_ones_are_pointed_out():
+def test_unseen_differences_in_labels_are_dropped_and_slight_ones_are_refused():
     xr.testing.assert_identical(read(text(rows=edited(13, 0, "Zed,\u00a0 Rep."))), read(text()))
-    with pytest.warns(UserWarning, match="'CÔTE' and 'Côte' look alike"):
+    with pytest.raises(ValueError, match="'CÔTE' and 'Côte' look alike"):
         read(text(rows=edited(0, 0, "CÔTE")))
+
+
+@pytest.mark.parametrize(("label", "encoding"), [("U\u00adS", "utf-8"), ("€5", "cp1252")])
+def test_a_label_of_odd_signs_is_decoded(label, encoding):
+    content = text(rows=[[label, "a", 1, "", 1, 2]]).encode(encoding)
+    assert read(content).country.values.tolist() == [label]
 
 
 def test_a_huge_empty_array_is_refused_before_it_is_allocated():

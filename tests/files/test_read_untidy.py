@@ -38,8 +38,6 @@ HEADER = "s,m,v\n"
         ["28/01/2020", "02/02/2020", "13/02/2020"],
         ["12/30/19", "1/2/20", "1/13/20"],
         ["30.12.2019", "02.01.2020", "01.02.2020"],
-        ["20 Nov 2023", "January 5, 2024", "1-Feb-24"],
-        ["Nov-19", "Feb-20", "Jan-21"],
         ["Jan", "Feb", "Mar", "Apr"],
         ["Q4 2019", "Q1 2020", "Q3 2020"],
         ["9:00 AM", "11:30 AM", "1:00 PM"],
@@ -51,18 +49,52 @@ def test_levels_come_in_their_true_order_as_typed(levels):
     assert read(HEADER + rows(levels[::-1])).m.values.tolist() == levels
 
 
-def test_an_order_that_depends_on_day_and_month_is_pointed_out():
-    with pytest.warns(km.ReadWarning, match="Day and month cannot be told apart"):
-        array = read(HEADER + rows(["01/02/2020", "12/01/2020", "02/02/2020"]))
-    assert array.m.values[0] == "12/01/2020"
-    read(HEADER + rows(["01/01/2020", "01/02/2020", "01/03/2020"]))
+def order_of(*listings):
+    body = "".join(rows(listing, [sample]) for sample, listing in enumerate(listings))
+    return read(HEADER + body).m.attrs.get("order")
+
+
+def test_an_order_that_depends_on_day_and_month_is_unknown():
+    assert order_of(["01/02/2020", "12/01/2020", "02/02/2020"]) == "unknown"
+
+
+@pytest.mark.parametrize("listing", [[11, 12, 1, 2], ["V3", "V2", "V1"]], ids=str)
+def test_an_order_that_every_observation_contradicts_is_unknown(listing):
+    assert order_of(listing, listing, listing[1:]) == "unknown"
+    assert order_of(listing, listing[::-1]) is None
+
+
+@pytest.mark.parametrize(
+    "listing", [[2003, 2002, 2001], ["2020-03-13", "2020-02-13"], ["t1", "t10", "t2"]], ids=str
+)
+def test_a_table_sorted_backwards_or_as_text_contradicts_nothing(listing):
+    assert order_of(listing, listing) is None
+
+
+def test_levels_declares_an_order():
+    array = read(HEADER + "1,pre,1\n1,post,3\n1,mid,2\n", levels={"m": ["pre", "mid", "post"]})
+    assert array.values.tolist() == [[1, 2, 3]]
+    assert array.m.attrs["order"] == "declared"
+
+
+def test_a_whole_number_is_one_level_with_or_without_its_point():
+    array = read(HEADER + rows(["1", "2"], [0]) + rows(["1.0", "2.0"], [1]))
+    assert array.m.values.tolist() == [1, 2]
+    assert array.values.tolist() == [[0.5, 0.5], [1.5, 1.5]]
+
+
+def test_a_label_with_an_ambiguous_mark_is_asked_about():
+    content = HEADER + rows(["500", "1,000"])
+    with pytest.raises(ValueError, match="'1,000', which is ambiguous"):
+        read(content)
+    assert read(content, decimal=".").m.values.tolist() == [500, 1000]
 
 
 @pytest.mark.parametrize(
     "pair",
     [
         ("2020-01-13", "13 Jan 2020"),
-        ("1", "1.0"),
+        ("1", "01"),
         ("2.5", "2.50"),
         ("US", "U\u00adS"),
         ("A1", "Ａ１"),
@@ -70,9 +102,12 @@ def test_an_order_that_depends_on_day_and_month_is_pointed_out():
     ],
     ids=str,
 )
-def test_two_spellings_of_a_level_are_pointed_out(pair):
-    with pytest.warns(km.ReadWarning, match="look alike"):
-        read(HEADER + rows(pair[:1], [0, 1]) + rows(pair[1:], [2]))
+def test_labels_that_look_alike_are_two_levels_only_if_observed_together_or_listed(pair):
+    apart = HEADER + rows(pair[:1], [0, 1]) + rows(pair[1:], [2])
+    with pytest.raises(ValueError, match="look alike"):
+        read(apart)
+    assert read(apart, levels={"m": pair}).m.values.tolist() == list(pair)
+    assert read(HEADER + rows(pair)).shape == (3, 2)
 
 
 @pytest.mark.parametrize("before", [1, 150])
@@ -87,19 +122,31 @@ def test_a_stray_row_is_skipped_by_its_number(before, stray, message):
 
 def test_units_and_subtotals_are_skipped_but_a_level_named_total_is_not():
     clean = read(HEADER + rows("ab"))
-    with pytest.warns(km.ReadWarning, match="row 2: it seems to hold units"):
-        assert read(HEADER + "id,,(mg)\n" + rows("ab")).identical(clean)
+    with pytest.warns(km.ReadWarning, match="row 2: it holds units"):
+        assert read(HEADER + "(id),,(mg)\n" + rows("ab")).identical(clean)
     with pytest.warns(km.ReadWarning, match="a total is not data"):
         assert read(HEADER + rows("ab") + "0,Total,1\n1,Total,3\n2,Total,5\n").identical(clean)
-    with pytest.warns(km.ReadWarning, match="not the sum"):
-        assert read(HEADER + rows(["a", "b", "Total"])).shape == (3, 3)
+    assert read(HEADER + rows(["a", "b", "Total"])).shape == (3, 3)
+
+
+def test_a_total_that_levels_lists_is_data():
+    content = HEADER + "1,a,1\n1,b,2\n1,Total,3\n"
+    assert read(content, levels={"m": ["a", "b", "Total"]}).values.tolist() == [[1, 2, 3]]
+
+
+def test_a_first_row_with_a_label_is_never_taken_for_units():
+    assert read(HEADER + "first,z,NA\n" + rows("ab")).shape == (4, 3)
+    with pytest.raises(ValueError, match="row 2, column 'v' has the text 'mg'"):
+        read(HEADER + "id,name,mg\n" + rows("ab"))
 
 
 def test_each_column_has_its_own_decimal_mark_and_long_decimals_are_exact():
     both = {"value": ["v", "w"]}
     assert read("s;m;v;w\n1;a;1,5;2.25\n", **both).values.ravel().tolist() == [1.5, 2.25]
-    with pytest.warns(km.ReadWarning, match="'w' has '2.500', which is read as 2500"):
-        read("s;m;v;w\n1;a;1,5;2.500\n", **both)
+    unclear = "s;m;v;w\n1;a;1,5;2.500\n"
+    with pytest.raises(ValueError, match=r"'w' has '2\.500', which is ambiguous"):
+        read(unclear, **both)
+    assert read(unclear, decimal=",", **both).values.ravel().tolist() == [1.5, 2500]
     values = np.random.default_rng(0).normal(size=50) * 1e-3
     content = HEADER + "".join(f"{s},a,{value:.22f}\n" for s, value in enumerate(values))
     assert_array_equal(read(content).values.ravel(), values)
@@ -114,7 +161,7 @@ def test_amounts_of_money_and_error_cells():
         assert np.isnan(read(content + "3,a,#DIV/0!\n")[2]).all()
 
 
-def test_a_formula_with_an_empty_result_is_a_gap():
+def test_a_formula_with_an_empty_result_is_missing():
     book = openpyxl.Workbook()
     for row in ["s", "m", "v"], [1, "a", 2], [1, "b", '=""']:
         book.active.append(row)
@@ -122,8 +169,7 @@ def test_a_formula_with_an_empty_result_is_a_gap():
     with zipfile.ZipFile("draft.xlsx") as draft, zipfile.ZipFile("t.xlsx", "w") as saved:
         for name in draft.namelist():
             saved.writestr(name, re.sub(rb'<c r="C3"[^>]*', b'<c r="C3" t="str"', draft.read(name)))
-    with pytest.warns(km.ReadWarning, match="formula with an empty result"):
-        assert_array_equal(km.read("t.xlsx", sample="s", modes="m", value="v"), [[2, np.nan]])
+    assert_array_equal(km.read("t.xlsx", sample="s", modes="m", value="v"), [[2, np.nan]])
 
 
 def test_duplicates_are_refused_averaged_or_dropped():

@@ -50,6 +50,24 @@ def test_stray_rows_are_no_observations(content):
         assert_array_equal(read(content), VALUES)
 
 
+def test_a_subject_named_as_a_total_is_kept():
+    with pytest.warns(km.ReadWarning, match="'Sum'. It is not the sum"):
+        array = read("id,pre,post\nAli,1,2\nSum,3,\nTam,5,6\n", sample="id")
+    assert_array_equal(array, VALUES)
+
+
+@pytest.mark.parametrize("last", ["Total,9,4", "Mean,3,4", "Sum,2,7"])
+def test_a_last_row_that_may_be_a_summary_is_refused(last):
+    with pytest.raises(ValueError, match=r"row 5.*may be a summary"):
+        read(f"id,pre,post\na,1,2\nb,3,\nc,5,6\n{last}\n", sample="id")
+
+
+def test_a_repeated_header_of_years_is_no_observation():
+    Path("years.csv").write_text("id,2001,2002\na,1,2\nid,2001,2002\nb,3,\nc,5,6\n")
+    with pytest.warns(km.ReadWarning, match="row 3: the header is repeated"):
+        assert_array_equal(km.read("years.csv", sample="id", value=["2001", "2002"]), VALUES)
+
+
 def test_a_long_table_is_asked_for_its_modes():
     with pytest.raises(ValueError, match=r"Perhaps: sample='id', modes=\['eye'\]"):
         read("id,eye,pre,post\n1,l,1,2\n1,r,3,4\n2,l,5,6\n2,r,7,8\n", sample="id")

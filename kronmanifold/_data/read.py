@@ -1,22 +1,22 @@
-"""A file or a DataFrame as a labelled array."""
+"""A file or a data frame as a labelled array."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kronmanifold._checks import check_choice, is_instance, optional_module
-from kronmanifold._data.request import IncompleteRequestError, Request, folded
+from kronmanifold._checks import check_choice, is_instance
 from kronmanifold._types import FilePath
+
+from .order import with_levels
+from .request import IncompleteRequestError, Request, folded
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-_TEXT = (".csv", ".tsv", ".tab", ".txt")
-_WORKBOOKS = (".xlsx", ".xlsm")
-_COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
+    from .columns import Table
+
 DUPLICATES = ("error", "mean", "first")
 
 
@@ -27,7 +27,7 @@ def _listed(names: Any) -> list[Any]:
 
 
 def read(
-    path: "FilePath | pandas.DataFrame",
+    path: "FilePath | pandas.DataFrame | Any",
     *,
     sample: str | int | None = None,
     modes: str | Sequence[str] | None = None,
@@ -43,14 +43,14 @@ def read(
     """Read a table or an array file as an `xarray.DataArray`, with its observations first.
 
     A long table has one row for each cell. Absent rows are missing cells, and levels come in the
-    order that a factor declares, or of the numbers or dates that they spell. A wide table has one
-    row for each observation: name its columns in `value`, and no `modes`. It needs the `data`
-    extra.
+    order that `levels` or a factor declares, or of the numbers or dates that they spell. A wide
+    table has one row for each observation: name its columns in `value`, and no `modes`.
 
     Args:
-        path: A pandas or polars `DataFrame`, or a file: `.csv`, `.tsv` or `.txt`, compressed or
-            not, `.xlsx`, `.parquet`, `.npy`, `.npz`, `.RData`, `.rda`, `.rds`, `.mat`, `.nc` or
-            `.h5`.
+        path: A data frame of pandas, polars, Arrow or another library that narwhals knows, or a
+            file: `.csv`, `.tsv` or `.txt`, compressed or not, `.xlsx`, `.parquet`, `.dta`, `.sav`,
+            `.sas7bdat`, `.xpt`, `.npy`, `.npz`, `.RData`, `.rda`, `.rds`, `.mat`, `.nc` or `.h5`.
+            Some formats need the `data` extra.
         sample: The column or dimension that tells the observations apart. For an array it may
             be an axis number, and for NumPy's files it is 0 by default. A wide table needs none.
         modes: The columns or dimensions that make the modes, in order. For an array without
@@ -64,7 +64,8 @@ def read(
         duplicates: What to do with rows that share their keys: `"error"`, `"mean"` or `"first"`.
         categorical: Covariates whose numbers are codes, to be read as factors. They need not be
             named in `covariates` too.
-        levels: A dict from a mode to its labels in order.
+        levels: A dict from a mode to its labels in order, or to a dict from its labels to their
+            positions, as in `{"visit": {"baseline": 0, "final": 12}}`.
 
     Returns:
         An array of shape `(n, d_0, …, d_{D-1})`, with NaN for each missing cell.
@@ -74,7 +75,7 @@ def read(
             then lists what the file holds.
 
     Warns:
-        ReadWarning: If a row is skipped, a cell is read as a gap, or two labels look alike.
+        ReadWarning: If a row that is not data is skipped, or an error cell is read as missing.
 
     Example:
         >>> import pandas as pd
@@ -88,10 +89,10 @@ def read(
         array([[ 0.,  1.],
                [nan,  3.]])
     """
-    table_type = optional_module("pandas", "data").DataFrame
-    optional_module("xarray", "data")
-    from . import tables
-    from .covariates import with_factors
+    # These load pandas and xarray, which importing the package does not.
+    from .columns import Table, with_factors
+    from .pivot import pivot
+    from .table_files import as_pandas, frame_table
 
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
@@ -108,64 +109,40 @@ def read(
         name=name,
         categorical=factors,
     )
-    if isinstance(path, table_type):
-        array = tables.pivot(tables.of_dataframe(path, decimal), request)
-    elif is_instance(path, "polars", "DataFrame"):
-        array = tables.pivot(tables.of_polars(path, decimal), request)
+    levels = {} if levels is None else levels
+    if isinstance(path, str | os.PathLike):
+        content = _read_file(Path(path), request, decimal, sheet or name)
     else:
-        array = _read_file(_existing(path), request, decimal, sheet)
-    for mode, labels in (levels or {}).items():
-        array = array.sel({mode: list(labels)})
-        array[mode].attrs["order"] = "declared"
-    return with_factors(array, factors)
-
-
-def _existing(path: object) -> Path:
-    from .containers.parquet import is_folder_of_parts
-
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a file's path or a DataFrame, not {type(path).__name__}.")
-    if not Path(path).is_file() and not is_folder_of_parts(Path(path)):
-        raise FileNotFoundError(f"There is no file at {os.fspath(path)}.")
-    return Path(path)
-
-
-@contextmanager
-def _as_value_errors(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (ImportError, MemoryError, PermissionError, IncompleteRequestError, Warning):
-        raise
-    except Exception as error:  # Each library has errors of its own for a damaged file.
-        raise ValueError(f"Cannot read {path.name}: {str(error) or 'It is damaged.'}") from error
+        content = frame_table(as_pandas(path), decimal)
+    array = pivot(content, request, levels) if isinstance(content, Table) else content
+    return with_levels(with_factors(array, factors), levels)
 
 
 def _read_file(
     path: Path, request: Request, decimal: str | None, sheet: str | None
-) -> "xarray.DataArray":
-    """The labelled array in a file, by the reader that its extension calls for."""
-    from kronmanifold._data.array_files import SUFFIXES, read_file
+) -> "Table | xarray.DataArray":
+    """The table or the labelled array in a file, by the reader that its extension calls for."""
+    from . import array_files, table_files
 
-    from . import delimited, tables, workbooks
-    from .containers import parquet
-
-    suffix = ".parquet" if path.is_dir() else path.suffix.lower()
-    known = (*_TEXT, *_COMPRESSED, *_WORKBOOKS, *parquet.SUFFIXES, *SUFFIXES)
+    suffix = path.suffix.lower()
+    is_store = path.is_dir() and suffix == ".zarr"
+    if not is_store and table_files.is_parquet_folder(path):
+        suffix = ".parquet"
+    elif not is_store and not path.is_file():
+        raise FileNotFoundError(f"There is no file at {path}.")
+    known = (*table_files.SUFFIXES, *array_files.SUFFIXES)
     if suffix not in known:
         raise ValueError(
             f"Cannot read {path.name}: its extension must be one of {', '.join(known)}."
         )
-    with _as_value_errors(path), ExitStack() as stack:
-        if suffix in _WORKBOOKS:
-            table = workbooks.read_workbook(path, request, decimal, sheet or request.name)
-        elif suffix in SUFFIXES:
-            found = read_file(path, request)
-            if is_instance(found, "xarray", "DataArray"):
-                return found
-            table = tables.of_dataframe(found, decimal)
-        elif suffix in parquet.SUFFIXES:
-            [frame] = stack.enter_context(parquet.contents(path)).values()
-            table = tables.of_dataframe(frame, decimal)
-        else:
-            table = delimited.read_delimited(path, request, decimal)
-    return tables.pivot(table, request)
+    try:
+        if suffix in table_files.SUFFIXES:
+            return table_files.read_table(path, request, decimal, sheet)
+        content = array_files.read_file(path, request)
+    except (ImportError, MemoryError, PermissionError, IncompleteRequestError, Warning):
+        raise
+    except Exception as error:  # Each library has errors of its own for a damaged file.
+        raise ValueError(f"Cannot read {path.name}: {str(error) or 'It is damaged.'}") from error
+    if is_instance(content, "pandas", "DataFrame"):
+        return table_files.frame_table(content, decimal)
+    return content

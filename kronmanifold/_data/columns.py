@@ -1,0 +1,457 @@
+"""A table's columns as numbers, as the labels of levels, and as covariates."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from kronmanifold._types import Array
+from kronmanifold._warnings import ReadWarning, warn
+
+from .covariate import is_error_cell
+from .labels import coordinate_values, factor_attributes, level_texts, some
+from .order import sorted_labels
+
+MISSING = ["", "NA", "N/A", "n/a", "N/a", "na", "NaN", "nan", "NAN", "#N/A", "NULL", "null", "None"]
+_FOLDED_MISSING = {text.casefold() for text in MISSING}
+
+
+class Table(NamedTuple):
+    """The rows below a header, and what their source says about how to read them.
+
+    Attributes:
+        body: The rows. Its index names them in messages.
+        decimal: The decimal mark, if the caller stated it.
+        assumes_point: Whether `1.234` has a decimal point, in a column that shows no mark.
+        is_frame: Whether the index is the owner's, and not a count of a file's rows.
+    """
+
+    body: pd.DataFrame
+    decimal: str | None = None
+    assumes_point: bool = False
+    is_frame: bool = False
+
+    def column(self, position: int) -> pd.Series:
+        """A column in pandas' ordinary types, with each period as the time at which it starts."""
+        column = self.body.iloc[:, position]
+        if isinstance(column.dtype, pd.ArrowDtype):
+            converted = column.array.__arrow_array__().to_pandas()
+            column = converted.set_axis(column.index).rename(column.name)
+        if isinstance(column.dtype, pd.PeriodDtype):
+            column = column.dt.to_timestamp()
+        return column
+
+
+def row_name(index: pd.Index, position: Any) -> str:
+    return f"row {index[[position]].tolist()[0]!r}"
+
+
+def first_place(column: pd.Series, rows: Array) -> str:
+    """The start of a message about the first of these rows."""
+    return f"In {row_name(column.index, rows.argmax())}, column {column.name!r}"
+
+
+def as_label(entry: Any) -> str:
+    """An entry as text, without differences that no reader could see."""
+    if isinstance(entry, bytes):
+        entry = entry.decode(errors="backslashreplace")
+    if isinstance(entry, float) and entry.is_integer():
+        entry = int(entry)
+    return " ".join(unicodedata.normalize("NFC", str(entry)).split())
+
+
+def distinct(column: pd.Series) -> tuple[Array, list[Any]]:
+    """A code for each row, and the distinct entries. A null's code of -1 picks a list's last."""
+    codes, entries = pd.factorize(column)
+    return codes, list(entries)
+
+
+# Numbers
+
+_CURRENCY = re.compile(r"(?:[A-Z]{1,2})?[$¢-¥₠-⃀]")
+_SPACERS = " '’"
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def _number_pattern(mark: str) -> re.Pattern[str]:
+    """A number with this decimal mark. Its thousands, if grouped, share one separator."""
+    groups = rf"(?P<separator>[{_OTHER_MARK[mark]}{_SPACERS}])\d{{3}}(?:(?P=separator)\d{{3}})*"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}{groups})"
+    return re.compile(rf"[-+−]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+
+
+_PATTERNS = {mark: _number_pattern(mark) for mark in _OTHER_MARK}
+_TO_PLAIN = {
+    mark: str.maketrans({mark: ".", "−": "-", **dict.fromkeys(other + _SPACERS)})
+    for mark, other in _OTHER_MARK.items()
+}
+
+
+def _parse(text: str, mark: str) -> float | None:
+    """The number that a text is under this decimal mark, if it is one."""
+    return float(text.translate(_TO_PLAIN[mark])) if _PATTERNS[mark].fullmatch(text) else None
+
+
+def _meanings(text: str, marks: str = ".,") -> set[float]:
+    """The numbers that a text could be under these decimal marks."""
+    parsed = (_parse(text, mark) for mark in marks)
+    return {number for number in parsed if number is not None}
+
+
+def decimal_mark(texts: Iterable[str]) -> str | None:
+    """The decimal mark of the first text that is a number under only one, if any is."""
+    for text in texts:
+        marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
+        if len(marks) == 1:
+            return marks[0]
+    return None
+
+
+def _possible_marks(texts: Sequence[str], table: Table) -> str:
+    """The decimal mark of a column's texts, or both marks if nothing settles it."""
+    mark = table.decimal or decimal_mark(texts)
+    if mark:
+        return mark
+    has_comma = any("," in text for text in texts)
+    return "." if table.assumes_point and not has_comma else ".,"
+
+
+def _without_accounting(text: str) -> tuple[str, str]:
+    """An amount such as `($1.50)` or `1.50-` as a plain signed number, and its currency sign."""
+    if text[:1].isdigit() and text[-1].isdigit():
+        return text, ""
+    sign = _CURRENCY.search(text)
+    plain = _CURRENCY.sub("", text, count=1).strip()
+    negative = re.fullmatch(r"\((.+)\)|(.+)[-−]|[-−]\s+(.+)", plain)
+    if negative:
+        plain = "-" + (negative[1] or negative[2] or negative[3]).strip()
+    if not _meanings(plain):
+        return text, ""
+    return plain, sign[0] if sign else ""
+
+
+def is_missing(text: str) -> bool:
+    return text.casefold() in _FOLDED_MISSING or is_error_cell(text)
+
+
+def is_word(text: str) -> bool:
+    """Whether a text is neither a number, nor an amount, nor a missing value."""
+    plain, _ = _without_accounting(text)
+    return not is_missing(text) and not _meanings(plain)
+
+
+def _fault(text: str, marks: str) -> str:
+    """Why a text is not one number under these decimal marks."""
+    if is_word(text):
+        return (
+            f"the text {text[:40]!r} where a number belongs. Correct it, write NA, or delete the "
+            "row if it holds units or a note."
+        )
+    if len(marks) == 1:
+        return f"{text!r}, where the decimal mark is {marks!r}. Use one style of number."
+    return (
+        f"{text!r}, which is ambiguous: no number in the column shows whether its mark is a "
+        "decimal or a thousands separator. State the decimal mark with the option `decimal`."
+    )
+
+
+def _numerals(column: pd.Series, codes: Array, entries: list[Any]) -> dict[int, str]:
+    """The entries that are not stored as numbers, by their codes and without accounting."""
+    numerals = {}
+    currency = ""
+    for code, entry in enumerate(entries):
+        if isinstance(entry, Real | Decimal):
+            continue
+        numerals[code], sign = _without_accounting(as_label(entry))
+        currency = currency or sign
+        if sign and sign != currency:
+            raise ValueError(
+                f"{first_place(column, codes == code)} has an amount in {sign}, after others in "
+                f"{currency}. Convert them to one currency."
+            )
+    return numerals
+
+
+def shown_mark(column: pd.Series) -> str | None:
+    """The decimal mark that a column's text shows."""
+    if column.dtype.kind != "O":
+        return None
+    return decimal_mark(entry.strip() for entry in column.unique() if isinstance(entry, str))
+
+
+def as_numbers(column: pd.Series, table: Table) -> Array:
+    """A column as floats, with NaN for a missing value."""
+    if column.dtype.kind in "fiub":
+        dtype = np.float32 if column.dtype == np.float32 else float
+        values = column.to_numpy(dtype, na_value=np.nan)
+    else:
+        values = _parsed_numbers(column, table)
+    if np.isinf(values).any():
+        place = first_place(column, np.isinf(values))
+        raise ValueError(f"{place} has an infinite value. Correct it, or leave it empty.")
+    return values
+
+
+def _parsed_numbers(column: pd.Series, table: Table) -> Array:
+    codes, entries = distinct(column)
+    numerals = _numerals(column, codes, entries)
+    marks = _possible_marks(list(numerals.values()), table)
+    for code, text in numerals.items():
+        meanings = {np.nan} if is_missing(text) else _meanings(text, marks)
+        if len(meanings) != 1:
+            raise ValueError(f"{first_place(column, codes == code)} has {_fault(text, marks)}")
+        entries[code] = meanings.pop()
+    errors = [code for code, text in numerals.items() if is_error_cell(text)]
+    if errors:
+        rows = np.isin(codes, errors)
+        warn(
+            f"{first_place(column, rows)} has {numerals[errors[0]]}. Such cells, {rows.sum():,} in "
+            "all, are read as missing values.",
+            ReadWarning,
+        )
+    return np.array([*entries, np.nan], float)[codes]
+
+
+# Labels
+
+_STRAIGHT = str.maketrans("‘’“”–—", "''\"\"--")
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|&nbsp;|\*\*|`|\s")
+_DATE = re.compile(r"\d{4}([-/.]\d\d?){2}|\w+[-/. ]\w+[-/., ]+\d{4}")
+_SPREADSHEET_DAY_ZERO = datetime.datetime(1899, 12, 31)
+
+
+class Levels(NamedTuple):
+    """The levels of a key column."""
+
+    codes: Array  # for each row; -1 where it has no label
+    labels: Array
+    order: str | None = None  # "declared" or "unknown", unless the labels spell their order
+
+
+def as_levels(column: pd.Series, table: Table, is_mode: bool) -> Levels:
+    """The levels of a key column, in the order that it declares or that its labels spell."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return _sorted_levels(column, table, is_mode)
+    factor = column.cat.remove_unused_categories().cat
+    codes = factor.codes.to_numpy()
+    is_declared = is_mode and not is_alphabetical(level_texts(factor.categories))
+    if not factor.ordered and not is_declared:
+        return _sorted_levels(column.astype(object), table, is_mode)
+    if factor.categories.inferred_type in ("string", "bytes"):
+        labels = np.array([as_label(entry) for entry in factor.categories])
+        if factor.ordered and len(set(labels)) == len(labels):
+            return Levels(codes, labels, "declared")
+    # Tidying may merge two categories, or empty one.
+    tidy = _sorted_levels(column.astype(object), table, is_mode)
+    by_category = tidy.codes[np.argsort(codes)]
+    declared = pd.unique(by_category[by_category >= 0])
+    places = np.append(np.argsort(declared), -1)
+    return Levels(places[tidy.codes], tidy.labels[declared], "declared")
+
+
+def is_alphabetical(texts: Sequence[str]) -> bool:
+    """Whether this is an order that pandas, or R in some locale, gives when none is declared."""
+    plain = [unicodedata.normalize("NFKD", text).casefold() for text in texts]
+    unaccented = [re.sub("[\u0300-\u036f]", "", text) for text in plain]
+    # Some locales pass over punctuation, and others put it first, with "_" before "-" and "+".
+    unpunctuated = [re.sub(r"[\W_]", "", text) for text in unaccented]
+    ranks = {ord(mark): rank for rank, mark in enumerate(" _-,;:!?.'()[]/&#%+<=>")}
+    punctuation_first = [text.translate(ranks) for text in unaccented]
+    spellings = list(texts), unaccented, unpunctuated, punctuation_first
+    return any(spelling == sorted(spelling) for spelling in spellings)
+
+
+def _duration(entry: Any) -> datetime.timedelta | None:
+    """A spreadsheet gives a duration as such, as a time of day, or as a date early in 1900."""
+    if isinstance(entry, datetime.time):
+        entry = datetime.datetime.combine(_SPREADSHEET_DAY_ZERO, entry)
+    if isinstance(entry, datetime.datetime) and entry.year <= 1900 and entry.tzinfo is None:
+        return entry - _SPREADSHEET_DAY_ZERO
+    return entry if isinstance(entry, datetime.timedelta) else None
+
+
+def _as_times(entries: list[Any]) -> pd.Index | None:
+    """Entries that are all dates or all durations. Times of day alone stay labels."""
+    if all(isinstance(entry, datetime.time) for entry in entries):
+        return None
+    if all(isinstance(entry, pd.Period) for entry in entries):
+        return pd.PeriodIndex(entries).to_timestamp()
+    if all(isinstance(entry, datetime.date) for entry in entries):
+        return pd.to_datetime(entries)
+    if all(_duration(entry) is not None for entry in entries):
+        return pd.to_timedelta([_duration(entry) for entry in entries])
+    return None
+
+
+def _sorted_levels(column: pd.Series, table: Table, is_mode: bool) -> Levels:
+    if column.dtype.kind in "fiubmM":
+        codes, labels = pd.factorize(column, sort=True)
+        return Levels(codes, labels.to_numpy())
+    codes, entries = distinct(column)
+    keys = _as_times(entries)
+    if keys is None:
+        texts = [as_label(entry) for entry in entries]
+        keys = _numeric_labels(column, codes, texts, table, is_mode)
+    if keys is not None:
+        places, labels = pd.factorize(keys, sort=True)
+        return Levels(np.append(places, -1)[codes], np.asarray(labels))
+    ordered, is_known = sorted_labels(sorted(set(texts) - {""}))
+    places = pd.Index(ordered).get_indexer(texts)
+    order = "unknown" if is_mode and not is_known else None
+    return Levels(np.append(places, -1)[codes], np.array(ordered, str), order)
+
+
+def _numeric_labels(
+    column: pd.Series, codes: Array, texts: list[str], table: Table, is_mode: bool
+) -> pd.Index | None:
+    """The number that each text is, unless one is none or would lose something as a number."""
+    stated = [text for text in texts if text]
+    # A number that a workbook or a frame stores is spelt with a point, whatever `decimal` says.
+    is_stored = pd.api.types.infer_dtype(column) not in ("string", "bytes")
+    marks = _possible_marks(stated, table._replace(decimal=None) if is_stored else table)
+    if is_stored and not any("," in text for text in stated):
+        marks = "."
+    if not all(_meanings(text, marks) for text in stated):
+        marks = "."
+    meanings = {text: _meanings(text, marks) for text in stated}
+    is_code = any(re.search(r"^\+|^-?0\d|\d[eE]\d", text) for text in stated)
+    if is_code or not all(meanings.values()):
+        return None
+    ambiguous = [text for text in stated if len(meanings[text]) > 1]
+    if ambiguous and is_mode:
+        place = first_place(column, codes == texts.index(ambiguous[0]))
+        raise ValueError(f"{place} has {_fault(ambiguous[0], marks)}")
+    if ambiguous:
+        return None
+
+    numbers = pd.Index([min(meanings[text]) if text else np.nan for text in texts], dtype=float)
+    # 1 and 1.0 are one number, but 1.1 and 1.10 may be two sections.
+    spellings = {re.sub(rf"[{marks}]0*$", "", text) for text in stated}
+    if numbers.nunique() < len(spellings) or (abs(numbers) >= 2**53).any():
+        return None
+    return numbers.astype("Int64") if (numbers.dropna() % 1 == 0).all() else numbers
+
+
+def _likeness(label: str) -> Hashable:
+    """What labels share if they differ only in case, spacing, markup or a number's style."""
+    number = _parse(label, ".")
+    if number is not None and len(label) < 16:  # A float cannot tell longer numbers apart.
+        return number
+    if _DATE.fullmatch(label):
+        date = pd.to_datetime(label, format="mixed", errors="coerce")
+        if pd.notna(date):
+            return date
+    if not label.isascii():
+        label = unicodedata.normalize("NFKC", label).translate(_STRAIGHT)
+        label = "".join(letter for letter in label if unicodedata.category(letter) != "Cf")
+    return _MARKUP.sub("", label).casefold().rstrip(".")
+
+
+def look_alikes(labels: Sequence[str]) -> list[tuple[int, int]]:
+    """The positions of the pairs of labels that may be two spellings of one."""
+    first_spelling: dict[Hashable, int] = {}
+    firsts = [first_spelling.setdefault(_likeness(label), i) for i, label in enumerate(labels)]
+    return [(first, other) for other, first in enumerate(firsts) if first != other]
+
+
+# Covariates
+
+
+def as_covariate_column(column: pd.Series, table: Table, is_factor: bool) -> pd.Series:
+    """Each row's entry as a level of a factor, a time, a number or a text.
+
+    Args:
+        column: The covariate's column.
+        table: The table that it is from.
+        is_factor: Whether the caller said that it is a factor.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = column.cat.remove_unused_categories()
+        _check_spellings(column.name, level_texts(used.cat.categories), is_factor=True)
+        return used
+    if column.dtype.kind in "mM":
+        return column
+    if column.dtype.kind in "fiu":
+        return pd.Series(as_numbers(column, table), dtype=float)
+
+    codes, entries = distinct(column)
+    if entries and all(isinstance(entry, datetime.date) for entry in entries):
+        return pd.to_datetime(column)
+    texts = [as_label(entry) for entry in entries]
+    stated = {text for text in texts if not is_missing(text)}
+    words = [text for text in dict.fromkeys(texts) if is_word(text)]
+    has_codes = any(re.fullmatch(r"0\d+", text) for text in stated)
+    if not words and not has_codes:
+        return pd.Series(as_numbers(column, table), dtype=float)
+    if len(words) <= len(stated) / 2 and not has_codes and not is_factor:
+        raise ValueError(
+            f"{first_place(column, codes == texts.index(words[0]))} has text among numbers: "
+            f"{some(list(map(repr, words)), 3)}. Write NA for a missing number. If these are "
+            f"levels, pass categorical={column.name!r}."
+        )
+
+    # Among names, "None" is a level, as of a treatment.
+    absent = {text for text in texts if text in MISSING or is_error_cell(text)} - {"None"}
+    _check_spellings(column.name, sorted(set(texts) - absent), is_factor)
+    labels = [np.nan if text in absent else text for text in texts]
+    return pd.Series(np.array([*labels, np.nan], object)[codes], dtype=object)
+
+
+def _check_spellings(name: Hashable, levels: list[str], is_factor: bool) -> None:
+    """Refuse levels that look alike, unless the covariate was declared to be a factor."""
+    pairs = [f"{levels[first]!r} and {levels[other]!r}" for first, other in look_alikes(levels)]
+    if not pairs:
+        return
+    fault = f"In column {name!r}, the labels {some(pairs, 3)} look alike."
+    if not is_factor:
+        raise ValueError(f"{fault} Spell them alike or, if they differ, pass categorical={name!r}.")
+    warn(f"{fault} They are separate levels of the factor.", ReadWarning)
+
+
+def _plain(factor: pd.Categorical | pd.Index) -> Array:
+    """Numbers, dates or text, which is NumPy's own if none of it is missing."""
+    values = np.asarray(factor)
+    if values.dtype != object:
+        return values
+    texts = np.array(level_texts(values))
+    is_null = pd.isna(values)
+    return np.where(is_null, np.array(np.nan, object), texts) if is_null.any() else texts
+
+
+def covariate_coordinate(
+    sample: Hashable, values: Array | pd.Categorical | pd.Index
+) -> xr.Variable:
+    """A coordinate along the observations. A factor's has plain values, and lists its levels."""
+    if not isinstance(values, pd.Categorical):
+        return xr.Variable(sample, values)
+    used = values.remove_unused_categories()
+    return xr.Variable(sample, _plain(used), factor_attributes(_plain(used.categories)))
+
+
+def with_factors(array: xr.DataArray, names: Sequence[Any]) -> xr.DataArray:
+    """The array, with these coordinates of its observations as factors."""
+    sample = array.dims[0]
+    for name in map(str, names):
+        if name == sample or array[name].dims != (sample,):
+            raise ValueError(
+                f"categorical= names {name!r}, which is no covariate: it must have one value for "
+                f"each level of {sample!r}, and not be their identifier."
+            )
+        if isinstance(coordinate_values(array[name]), pd.Categorical):
+            continue
+        values = array[name].variable.to_index()
+        levels = values.dropna().unique().sort_values()
+        if levels.inferred_type == "string":
+            levels, _ = sorted_labels(list(levels))
+        elif levels.dtype.kind == "f" and (levels % 1 == 0).all() and (abs(levels) < 2**63).all():
+            levels = levels.astype(np.int64)
+        factor = pd.Categorical(values, levels)
+        array = array.assign_coords({name: covariate_coordinate(sample, factor)})
+    return array

@@ -1,0 +1,348 @@
+"""From a long or wide table to a labelled array."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from kronmanifold._types import Array
+from kronmanifold._warnings import ReadWarning, warn
+
+from .columns import (
+    Levels,
+    Table,
+    as_covariate_column,
+    as_label,
+    as_levels,
+    as_numbers,
+    covariate_coordinate,
+    distinct,
+    first_place,
+    is_alphabetical,
+    is_missing,
+    is_word,
+    look_alikes,
+    row_name,
+    shown_mark,
+)
+from .labels import level_texts, some
+from .request import Request, find, folded, unused_name, value_mode_name
+from .suggestion import as_texts, ask_for_columns
+
+# An array is refused if it is larger than this and emptier than that.
+_SMALL_CELLS = 10**6
+_LEAST_FILLED = 0.02
+_SUMMARY = re.compile(
+    r"((grand|sub)[ -]?)?(totals?|totale|sum|summe|(ins)?gesamt|mean|average)[.:]?"
+)
+# A total may differ from the sum by this share of it, as totals are often rounded.
+_TOTAL_TOLERANCE = 1e-3
+
+
+def pivot(table: Table, request: Request, listed: Collection[Any] = ()) -> xr.DataArray:
+    """The table as an array, with a dimension for each key and one for several value columns.
+
+    Args:
+        table: The table.
+        request: The roles of its columns.
+        listed: The keys whose levels the caller has listed, so that none of those is in doubt.
+    """
+    if not request.is_complete:
+        ask_for_columns(table, request)
+    key_columns, value_columns, covariate_columns = _locate(list(table.body.columns), request)
+    is_listed = [folded(name) in map(folded, listed) for name in request.keys]
+
+    # A wide table with no identifier may have its rows' names in any other column.
+    other_columns = [i for i in range(table.body.shape[1]) if i not in value_columns]
+    table = _without_headers(table, key_columns, value_columns)
+    table = _without_units(table, key_columns or other_columns, value_columns)
+    marks = {shown_mark(table.column(position)) for position in value_columns}
+    assumes_point = "," not in marks and (table.assumes_point or "." in marks)
+    table = table._replace(assumes_point=assumes_point)
+    values = np.column_stack([as_numbers(table.column(i), table) for i in value_columns])
+    for axis, position in enumerate(key_columns or other_columns):
+        if not key_columns or not is_listed[axis]:
+            table, values = _without_totals(table, values, position, key_columns)
+
+    names = [str(name) for name in request.keys] or [unused_name("row", request.covariates)]
+    keys = [as_levels(table.column(i), table, axis > 0) for axis, i in enumerate(key_columns)]
+    keys = keys or [_rows_as_observations(table)]
+    filled = _filled_rows(table, names, keys, values)
+    array = _cells(table, request, names, keys, values, filled)
+
+    coords: dict[str, Any] = {}
+    for axis, (name, key) in enumerate(zip(names, keys, strict=True)):
+        if key_columns and not is_listed[axis] and key.order != "declared":
+            _check_spellings(name, axis, keys, filled)
+        order = key.order
+        if axis > 0 and order is None and _is_listed_otherwise(keys[0], key, filled):
+            order = "unknown"
+        coords[name] = (name, key.labels, {"order": order} if order else {})
+    for name, position in zip(request.covariates, covariate_columns, strict=True):
+        column = table.column(position).rename(str(name))
+        typed = as_covariate_column(column, table, name in request.categorical)
+        by_observation = _by_observation(typed.set_axis(column.index), str(name), keys[0])
+        coords[str(name)] = covariate_coordinate(names[0], by_observation)
+
+    if len(value_columns) == 1:
+        result = xr.DataArray(array[..., 0], coords, names, str(request.values[0]))
+    else:
+        mode = value_mode_name(list(coords))
+        # The caller listed the value columns, so their order is declared.
+        labels = np.array([str(name) for name in request.values])
+        coords[mode] = (mode, labels, {"order": "declared"})
+        result = xr.DataArray(array, coords, [*names, mode])
+    if result.ndim == 2:  # It could be one observation of two modes, so it says which it is.
+        result.attrs["sample"] = names[0]
+    return result
+
+
+def _locate(header: list[Any], request: Request) -> tuple[list[int], list[int], list[int]]:
+    """The positions of the key columns, of the value columns and of the covariates."""
+    keys = [find(name, header, "column") for name in request.keys]
+    values = [find(name, header, "column") for name in request.values]
+    covariates = [find(name, header, "column") for name in request.covariates]
+    # Two spellings of one covariate are one role.
+    for position, uses in Counter([*keys, *values, *set(covariates)]).items():
+        if uses > 1:
+            raise ValueError(
+                f"Column {header[position]!r} is named {uses} times among the sample, the modes, "
+                "the values and the covariates. Give it one role."
+            )
+    return keys, values, covariates
+
+
+# Rows that are certainly not data
+
+
+def _rows_with(column: pd.Series, is_wanted: Callable[[str], object]) -> Array:
+    """Which rows have an entry whose text, in lower case, `is_wanted`."""
+    codes, entries = distinct(column)
+    wanted = [bool(is_wanted(as_label(entry).casefold())) for entry in entries]
+    return np.array([*wanted, bool(is_wanted(""))])[codes]
+
+
+def _skip(table: Table, rows: Array, reason: str) -> Table:
+    if not rows.any():
+        return table
+    names = [f"row {name!r}" for name in table.body.index[rows].tolist()]
+    warn(f"Skipped {some(names, 3)}: {reason}.", ReadWarning)
+    return table._replace(body=table.body[~rows])
+
+
+def _without_headers(table: Table, keys: list[int], values: list[int]) -> Table:
+    """The table without the rows in which every key and value is its column's name."""
+    columns = [table.column(position) for position in (*values, *keys)]
+    named_by_words = [column for column in columns if is_word(as_label(column.name))]
+    if not named_by_words or any(column.dtype.kind != "O" for column in named_by_words):
+        return table
+    rows = np.ones(len(table.body), bool)
+    for column in columns:
+        if rows.any():
+            name = as_label(column.name).casefold()
+            # A file that was appended to another may bring its byte-order mark.
+            rows[rows] = _rows_with(column[rows], {name, f"\ufeff{name}"}.__contains__)
+    return _skip(table, rows, "the header is repeated there")
+
+
+def _without_units(table: Table, keys: list[int], values: list[int]) -> Table:
+    """The table without a first row that has words for values, and no label but in brackets."""
+    if table.body.empty:
+        return table
+    first = as_texts(table.body.iloc[:1]).iloc[0]
+    stated = [text for text in first.iloc[values] if not is_missing(text)]
+    has_no_label = all(re.fullmatch(r"|\(.*\)|\[.*\]", text) for text in first.iloc[keys])
+    if not (stated and all(map(is_word, stated)) and has_no_label):
+        return table
+    return _skip(table, np.arange(len(table.body)) == 0, "it holds units, and no data")
+
+
+def _without_totals(
+    table: Table, values: Array, position: int, keys: list[int]
+) -> tuple[Table, Array]:
+    """The table and its values, without the rows that one column names as totals and that are."""
+    column = table.column(position)
+    if column.dtype.kind != "O":
+        return table, values
+    rows = _rows_with(column, _SUMMARY.fullmatch)
+    if not rows.any():
+        return table, values
+    others = [table.column(key) for key in keys if key != position]
+    has_no_cell = any(_rows_with(other[rows], "".__eq__).all() for other in others)
+    adds_up = _adds_up(values, rows, others)
+    if has_no_cell or (adds_up.any() and adds_up.all()):
+        return _skip(table, rows, "a total is not data"), values[~rows]
+
+    is_mode = position in keys[1:]
+    # A summary of the observations stands below them all.
+    first = rows.argmax()
+    is_last = np.isnan(values[first:][~rows[first:]]).all()
+    found = f"{first_place(column, rows)} has {column.iloc[first]!r}"
+    if adds_up.any() or (is_last and not is_mode):
+        remedy = "list it in `levels`" if is_mode else "rename it"
+        raise ValueError(
+            f"{found}, which may be a summary of the other rows. If it is, delete it. If it is "
+            f"data, {remedy}."
+        )
+    if keys and not is_mode:
+        warn(f"{found}. It is not the sum of the others, and is an observation.", ReadWarning)
+    return table, values
+
+
+def _adds_up(values: Array, rows: Array, others: list[pd.Series]) -> Array:
+    """For each column that these rows fill, whether they sum the rows with their other keys."""
+    groups = [distinct(other)[0] for other in others] or [np.zeros(len(rows))]
+    totals = pd.DataFrame(np.where(rows[:, None], values, np.nan)).groupby(groups)
+    rest = pd.DataFrame(np.where(rows[:, None], np.nan, values)).groupby(groups)
+    stated = totals.sum(min_count=1)
+    agrees = np.isclose(stated, rest.sum(), rtol=_TOTAL_TOLERANCE) | stated.isna()
+    # A copy of one row, or a zero among zeros, shows nothing.
+    is_evidence = (rest.count() > 1) & (stated.abs() > 0)
+    return (agrees.all() & is_evidence.any())[stated.notna().any()].to_numpy()
+
+
+# Rows into cells
+
+
+def _rows_as_observations(table: Table) -> Levels:
+    """A data frame's rows keep their index. A file's count from 0, passing over empty ones."""
+    if table.is_frame:
+        index = table.body.index
+        codes = np.arange(len(index))
+        is_usable = index.is_unique and index.nlevels == 1
+        return Levels(codes, index.to_numpy() if is_usable else codes)
+    has_number = table.body.select_dtypes("number").notna().any(axis=1)
+    has_text = (as_texts(table.body.select_dtypes(exclude="number")) != "").any(axis=1)
+    is_filled = (has_number | has_text).to_numpy()
+    codes = np.where(is_filled, is_filled.cumsum() - 1, -1)
+    return Levels(codes, np.arange(is_filled.sum()))
+
+
+def _filled_rows(table: Table, names: list[str], keys: list[Levels], values: Array) -> Array:
+    """The positions of the rows that are not empty. Each of those must have all its labels."""
+    unlabelled = np.array([key.codes < 0 for key in keys])
+    empty = unlabelled.all(axis=0) & np.isnan(values).all(axis=1)
+    faulty = unlabelled.any(axis=0) & ~empty
+    if faulty.any():
+        row = faulty.argmax()
+        name = names[unlabelled[:, row].argmax()]
+        raise ValueError(
+            f"In {row_name(table.body.index, row)}, column {name!r} has no label. Fill it in, or "
+            "delete the row if it is a note or a total."
+        )
+    if empty.all():
+        raise ValueError("The table has no rows of data below its header.")
+    return np.flatnonzero(~empty)
+
+
+def _cells(
+    table: Table, request: Request, names: list[str], keys: list[Levels], values: Array, rows: Array
+) -> Array:
+    """These rows' values in their places, with an axis for each key and a last for the columns."""
+    shape = [len(key.labels) for key in keys]
+    size = math.prod(shape)
+    if size * values.shape[1] > _SMALL_CELLS and len(rows) < _LEAST_FILLED * size:
+        sizes = " x ".join(f"{count:,} {name}" for name, count in zip(names, shape, strict=True))
+        raise ValueError(
+            f"These columns make a nearly empty array: {sizes} is {size:,} cells, for only "
+            f"{len(rows):,} rows. Is one of them a measurement or an identifier, not a mode?"
+        )
+    cells = np.ravel_multi_index([key.codes[rows] for key in keys], shape)
+    values = values[rows]
+    if request.duplicates != "error":
+        merged = pd.DataFrame(values).groupby(cells).agg(request.duplicates)  # Both skip NaN.
+        cells = merged.index.to_numpy()
+        values = merged.to_numpy()
+    elif request.is_wide and len(cells) >= 2 * size:
+        ask_for_columns(table, request)  # The table is long, and its modes were left out.
+    elif np.bincount(cells).max() > 1:
+        repeated_cell = cells[pd.Index(cells).duplicated().argmax()]
+        first, second, *_ = rows[cells == repeated_cell]
+        labels = [level_texts(key.labels)[key.codes[second]] for key in keys]
+        pairs = ", ".join(f"{name}={label!r}" for name, label in zip(names, labels, strict=True))
+        index = table.body.index
+        raise ValueError(
+            f"Duplicate keys: {row_name(index, second)} repeats {row_name(index, first)} "
+            f"({pairs}). Remove one, add the column that tells them apart to the modes, or pass "
+            "duplicates='mean' or duplicates='first'."
+        )
+    flat = np.full((size, values.shape[1]), np.nan, values.dtype)
+    flat[cells] = values
+    return flat.reshape(*shape, -1)
+
+
+def _check_spellings(name: str, axis: int, keys: list[Levels], rows: Array) -> None:
+    """Refuse two labels that look alike, unless two rows differ in nothing else."""
+    key = keys[axis]
+    if key.labels.dtype.kind != "U":
+        return
+    labels = key.labels.tolist()
+    pairs = look_alikes(labels)
+    if not pairs:
+        return
+    codes = [np.zeros(len(rows), int) if other is key else other.codes[rows] for other in keys]
+    places = np.ravel_multi_index(codes, [len(other.labels) for other in keys])
+    places_of = pd.Series(places).groupby(key.codes[rows])
+    for first, second in pairs:
+        if not places_of.get_group(first).isin(places_of.get_group(second)).any():
+            remedy = "list both in `levels`" if axis else "rename one"
+            raise ValueError(
+                f"In column {name!r}, the labels {labels[first]!r} and {labels[second]!r} look "
+                f"alike. If they are one, spell them alike. If they are two, {remedy}."
+            )
+
+
+def _is_listed_otherwise(sample: Levels, mode: Levels, rows: Array) -> bool:
+    """Whether all observations list a mode's levels in one order, which contradicts the labels'."""
+    observations = sample.codes[rows]
+    levels = mode.codes[rows]
+    fullest = np.bincount(observations).argmax()
+    listing = pd.unique(levels[observations == fullest])
+    steps = np.diff(listing)
+    if (steps > 0).all():
+        return False
+    # A table that was sorted as text, or from the latest to the earliest, says nothing of order.
+    texts = level_texts(mode.labels[listing])
+    # A numbered label such as D-7 may count backwards, but a number or a date cannot.
+    may_count_back = mode.labels.dtype.kind == "U" and any(text[0].isalpha() for text in texts)
+    if is_alphabetical(texts) or ((steps < 0).all() and not may_count_back):
+        return False
+    ranks = pd.DataFrame(
+        {"observation": observations, "rank": pd.Index(listing).get_indexer(levels)}
+    )
+    ranks = ranks[ranks["rank"] >= 0].drop_duplicates()
+    return not (ranks.groupby("observation")["rank"].diff() < 0).any()
+
+
+def _by_observation(values: pd.Series, name: str, sample: Levels) -> Any:
+    """A covariate's one value for each observation. An empty cell states none."""
+    rows = np.flatnonzero(values.notna().to_numpy() & (sample.codes >= 0))
+    stating, firsts = np.unique(sample.codes[rows], return_index=True)
+    first_rows = np.full(len(sample.labels), -1)
+    first_rows[stating] = rows[firsts]
+
+    codes, _ = pd.factorize(values)
+    varying = rows[codes[rows] != codes[first_rows[sample.codes[rows]]]]
+    if len(varying):
+        row = varying[0]
+        observation = sample.codes[row]
+        raise ValueError(
+            f"In {row_name(values.index, row)}, the covariate {name!r} is {values.iloc[row]}, but "
+            f"an earlier row of observation {level_texts(sample.labels)[observation]!r} has "
+            f"{values.iloc[first_rows[observation]]}. A covariate has one value for each "
+            "observation."
+        )
+
+    result = values.array.take(first_rows, allow_fill=True)
+    if isinstance(result, pd.Categorical):
+        return result
+    if result.dtype.kind in "mM":
+        return pd.Index(result)
+    plain = np.asarray(result)
+    is_full_text = plain.dtype == object and not pd.isna(plain).any()
+    return plain.astype(str) if is_full_text else plain
