@@ -11,11 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from kronmanifold._checks import check_real_dtype
-from kronmanifold._types import Array
 
 from . import array_formats
 from .array_formats import Contents, as_texts, loaded
-from .labels import factor_attributes, level_texts, some
+from .columns import covariate_coordinate
+from .labels import level_texts, some
 from .r_files import r_contents
 from .request import IncompleteRequestError, Request, find, folded, value_mode_name
 
@@ -274,24 +274,6 @@ def _check_along_sample(name: str, dimension: Any, sample: Any) -> None:
         )
 
 
-def _plain(factor: pd.Categorical | pd.Index) -> Array:
-    """Numbers, dates or text, which is NumPy's own if none of it is missing."""
-    values = np.asarray(factor)
-    if values.dtype != object:
-        return values
-    texts = np.array(level_texts(values))
-    is_missing = pd.isna(values)
-    return np.where(is_missing, np.array(np.nan, object), texts) if is_missing.any() else texts
-
-
-def _covariate_coordinate(sample: Any, values: Array | pd.Categorical | pd.Index) -> xr.Variable:
-    """A coordinate along the observations. A factor's has plain values, and lists its levels."""
-    if not isinstance(values, pd.Categorical):
-        return xr.Variable(sample, values)
-    used = values.remove_unused_categories()
-    return xr.Variable(sample, _plain(used), factor_attributes(_plain(used.categories)))
-
-
 def _with_covariate(array: xr.DataArray, name: str, contents: Contents) -> xr.DataArray:
     """The array, whose observations come first, with a vector as a coordinate along them."""
     sample = array.dims[0]
@@ -308,7 +290,7 @@ def _with_covariate(array: xr.DataArray, name: str, contents: Contents) -> xr.Da
         )
     is_factor = isinstance(vector.dtype, pd.CategoricalDtype)
     values = vector.array if is_factor else as_texts(vector.to_numpy())
-    return array.assign_coords({name: _covariate_coordinate(sample, values)})
+    return array.assign_coords({name: covariate_coordinate(sample, values)})
 
 
 # What to tell a caller who said too little

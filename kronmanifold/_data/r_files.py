@@ -18,6 +18,7 @@ from kronmanifold._types import Array
 
 from .array_formats import Contents, dimension_names
 from .request import folded
+from .table_files import as_factor
 
 Node = Any  # one of rdata's `RObject`s, or None
 
@@ -201,23 +202,9 @@ def _array(node: Node) -> xr.DataArray:
     return xr.DataArray(values, coords, dims)
 
 
-def _as_factor(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
-    """A factor in the order of the codes, if each has a label of its own; else the codes.
-
-    A scale with labels at its ends alone, or an age with a label for "refused", is no factor.
-    """
-    if not labels:
-        return codes
-    used = sorted(codes.dropna().unique())
-    levels = [labels[code] for code in used if code in labels]
-    if not used or len(set(levels)) < len(used):
-        return codes
-    return codes.map(labels).astype(pd.CategoricalDtype(levels))
-
-
 def _vector(node: Node) -> pd.Series:
     """A vector can only be a covariate, so its value labels apply."""
-    vector = _as_factor(pd.Series(_values_of(node)), _value_labels_of(node))
+    vector = as_factor(pd.Series(_values_of(node)), _value_labels_of(node))
     labels = _labels(node, 0)
     if labels:
         vector = vector.set_axis(labels)
@@ -259,7 +246,7 @@ def _table(node: Node, covariates: Collection[str]) -> pd.DataFrame:
     for name, child in _children(node):
         if _is_vector(child):
             labels = _value_labels_of(child) if folded(name) in covariates else {}
-            columns.extend(_as_factor(column, labels) for column in _columns(name, child))
+            columns.extend(as_factor(column, labels) for column in _columns(name, child))
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
     frame.index = pd.RangeIndex(1, len(frame) + 1)
     return frame

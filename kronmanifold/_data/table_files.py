@@ -100,7 +100,7 @@ def as_factor(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
 
     A scale with labels at its ends alone, or an age with a label for "refused", is no factor.
     """
-    used = sorted(codes.dropna().unique())
+    used = sorted(codes.dropna().unique()) if labels else []
     levels = [labels[code] for code in used if code in labels]
     if not used or len(set(levels)) < len(used):
         return codes

@@ -31,6 +31,16 @@ def test_labels_and_scales_name_the_axes_of_hdf5():
         km.read("a.h5", sample=0, modes=["hour", "town"])
 
 
+def test_a_zarr_store_is_unpacked_and_labelled():
+    stored = np.arange(24, dtype="i2").reshape(4, 3, 2)
+    packing = {"scale_factor": 0.5, "missing_value": 7}
+    variables = {"y": (("day", "site", "hour"), stored, packing)}
+    xr.Dataset(variables, {"hour": [6, 18]}).to_zarr("a.zarr", zarr_format=2)
+    array = km.read("a.zarr", sample="day")
+    assert_array_equal(array, np.where(stored == 7, np.nan, stored / 2))
+    assert_array_equal(array.hour, [6, 18])
+
+
 def write_netcdf(stored, **attrs):
     with scipy.io.netcdf_file("a.nc", "w") as file:
         for name, size in zip("nab", stored.shape, strict=True):
