@@ -20,7 +20,13 @@ from kronmanifold._model.noise.kinds import NO_NOISE
 from . import averages, groups
 from .extras import optional
 from .folder import ResultsFolder
-from .model import design_columns, model_options, seconds_for_averages, seconds_per_fit
+from .model import (
+    design_columns,
+    model_options,
+    seconds_for_averages,
+    seconds_per_fit,
+    stated_levels,
+)
 from .outputs import write_all
 from .report import write_report
 from .results import Results
@@ -71,7 +77,8 @@ def _read(options: argparse.Namespace) -> "xarray.DataArray":
     if options.groups is not None:
         named.append(options.groups)
     roles = {name: getattr(options, name) for name in _ROLES}
-    data = read(options.file, covariates=list(dict.fromkeys(named)), **roles)
+    levels = stated_levels(options.levels)
+    data = read(options.file, covariates=list(dict.fromkeys(named)), levels=levels, **roles)
     if data.ndim < 3 and "sample" not in data.attrs:
         raise ValueError(
             f"The array has one mode, {data.dims[1]!r}, or is one observation of two. Add an "

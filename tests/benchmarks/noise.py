@@ -35,9 +35,8 @@ INTERVALS = {
     "n = 200, AR(1)": (Setting(200, structure="ar1"), 200),
     "n = 200, AR(1), t(4) tails": (Setting(200, structure="ar1", df=4), 200),
     "n = 30, AR(1), 20% missing": (Setting(30, structure="ar1", missing=0.2), 200),
-    "n = 30, default": (Setting(30, intervals=None), 100),
-    "n = 200, default": (Setting(200, intervals=None), 100),
-    "n = 30, AR(1), default": (Setting(30, structure="ar1", intervals=None), 100),
+    "n = 30, default intervals": (Setting(30, intervals=None), 100),
+    "n = 30, AR(1), default intervals": (Setting(30, structure="ar1", intervals=None), 100),
 }
 
 

@@ -314,7 +314,7 @@ def test_a_count_of_rows_beside_shuffled_labels_is_refused_until_it_is_settled()
 
 @pytest.mark.parametrize("kind", [float, str])
 def test_one_word_among_numbers_is_refused(kind):
-    ages = [*map(kind, 20 + np.arange(COUNT - 1) // 2), "unknown"]
+    ages = [*map(kind, 20 + np.arange(COUNT - 1) % 15), "unknown"]
     with pytest.raises(ValueError, match=r"'age' has .*'unknown' among"):
         km.fit(Y, design={"age": ages})
 
