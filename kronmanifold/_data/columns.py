@@ -17,7 +17,7 @@ from kronmanifold._warnings import ReadWarning, warn
 
 from .covariate import is_error_cell
 from .labels import coordinate_values, factor_attributes, level_texts, some
-from .order import sorted_labels
+from .order import is_alphabetical, sorted_labels
 
 MISSING = ["", "NA", "N/A", "n/a", "N/a", "na", "NaN", "nan", "NAN", "#N/A", "NULL", "null", "None"]
 _FOLDED_MISSING = {text.casefold() for text in MISSING}
@@ -239,33 +239,21 @@ def as_levels(column: pd.Series, table: Table, is_mode: bool) -> Levels:
     """The levels of a key column, in the order that it declares or that its labels spell."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return _sorted_levels(column, table, is_mode)
+    is_declared = is_mode and not is_alphabetical(level_texts(column.cat.categories))
+    if not column.cat.ordered and not is_declared:
+        return _sorted_levels(column, table, is_mode)
     factor = column.cat.remove_unused_categories().cat
     codes = factor.codes.to_numpy()
-    is_declared = is_mode and not is_alphabetical(level_texts(factor.categories))
-    if not factor.ordered and not is_declared:
-        return _sorted_levels(column.astype(object), table, is_mode)
     if factor.categories.inferred_type in ("string", "bytes"):
         labels = np.array([as_label(entry) for entry in factor.categories])
         if factor.ordered and len(set(labels)) == len(labels):
             return Levels(codes, labels, "declared")
     # Tidying may merge two categories, or empty one.
-    tidy = _sorted_levels(column.astype(object), table, is_mode)
+    tidy = _sorted_levels(column, table, is_mode)
     by_category = tidy.codes[np.argsort(codes)]
     declared = pd.unique(by_category[by_category >= 0])
     places = np.append(np.argsort(declared), -1)
     return Levels(places[tidy.codes], tidy.labels[declared], "declared")
-
-
-def is_alphabetical(texts: Sequence[str]) -> bool:
-    """Whether this is an order that pandas, or R in some locale, gives when none is declared."""
-    plain = [unicodedata.normalize("NFKD", text).casefold() for text in texts]
-    unaccented = [re.sub("[\u0300-\u036f]", "", text) for text in plain]
-    # Some locales pass over punctuation, and others put it first, with "_" before "-" and "+".
-    unpunctuated = [re.sub(r"[\W_]", "", text) for text in unaccented]
-    ranks = {ord(mark): rank for rank, mark in enumerate(" _-,;:!?.'()[]/&#%+<=>")}
-    punctuation_first = [text.translate(ranks) for text in unaccented]
-    spellings = list(texts), unaccented, unpunctuated, punctuation_first
-    return any(spelling == sorted(spelling) for spelling in spellings)
 
 
 def _duration(entry: Any) -> datetime.timedelta | None:
@@ -297,11 +285,11 @@ def _sorted_levels(column: pd.Series, table: Table, is_mode: bool) -> Levels:
     codes, entries = distinct(column)
     keys = _as_times(entries)
     if keys is None:
-        texts = [as_label(entry) for entry in entries]
-        keys = _numeric_labels(column, codes, texts, table, is_mode)
+        keys = _numeric_labels(column, codes, entries, table, is_mode)
     if keys is not None:
         places, labels = pd.factorize(keys, sort=True)
         return Levels(np.append(places, -1)[codes], np.asarray(labels))
+    texts = [as_label(entry) for entry in entries]
     ordered, is_known = sorted_labels(sorted(set(texts) - {""}))
     places = pd.Index(ordered).get_indexer(texts)
     order = "unknown" if is_mode and not is_known else None
@@ -309,15 +297,14 @@ def _sorted_levels(column: pd.Series, table: Table, is_mode: bool) -> Levels:
 
 
 def _numeric_labels(
-    column: pd.Series, codes: Array, texts: list[str], table: Table, is_mode: bool
+    column: pd.Series, codes: Array, entries: list[Any], table: Table, is_mode: bool
 ) -> pd.Index | None:
-    """The number that each text is, unless one is none or would lose something as a number."""
+    """The number that each entry is, unless one is none or would lose something as a number."""
+    texts = [as_label(entry) for entry in entries]
     stated = [text for text in texts if text]
     # A number that a workbook or a frame stores is spelt with a point, whatever `decimal` says.
-    is_stored = pd.api.types.infer_dtype(column) not in ("string", "bytes")
-    marks = _possible_marks(stated, table._replace(decimal=None) if is_stored else table)
-    if is_stored and not any("," in text for text in stated):
-        marks = "."
+    is_stored = any(isinstance(entry, Real) for entry in entries)
+    marks = "." if is_stored else _possible_marks(stated, table)
     if not all(_meanings(text, marks) for text in stated):
         marks = "."
     meanings = {text: _meanings(text, marks) for text in stated}

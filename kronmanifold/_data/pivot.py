@@ -23,7 +23,6 @@ from .columns import (
     covariate_coordinate,
     distinct,
     first_place,
-    is_alphabetical,
     is_missing,
     is_word,
     look_alikes,
@@ -31,6 +30,7 @@ from .columns import (
     shown_mark,
 )
 from .labels import level_texts, some
+from .order import is_alphabetical
 from .request import Request, find, folded, unused_name, value_mode_name
 from .suggestion import as_texts, ask_for_columns
 

@@ -89,7 +89,8 @@ def _long_guess(texts: pd.DataFrame, request: Request, free: list[str]) -> Reque
     if not _tell_rows_apart(texts, keys) and request.duplicates == "error":
         return None
     # Of two columns that would do, an identifier is kept, or else the earlier.
-    for name in sorted(optional[::-1], key=identifiers.__contains__):
+    ordinary = [name for name in optional if name not in identifiers]
+    for name in reversed([*identifiers, *ordinary]):
         others = [key for key in keys if key != name]
         if _tell_rows_apart(texts, others):
             keys = others

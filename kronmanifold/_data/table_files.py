@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -207,12 +207,22 @@ class _Text(NamedTuple):
     delimiter: str
     position: int = 0
 
+    def _reader(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+
     def rows(self, count: int | None = None) -> Iterator[list[str]]:
         """The rows from the header on."""
-        lines = io.TextIOWrapper(io.BytesIO(self.content), "utf-8", newline="")
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        reader = self._reader(io.TextIOWrapper(io.BytesIO(self.content), "utf-8", newline=""))
         stop = None if count is None else self.position + count
         return itertools.islice(reader, self.position, stop)
+
+    def body(self) -> bytes:
+        """All that follows the header. pandas' `skiprows` may count the rows above it otherwise."""
+        stream = io.BytesIO(self.content)
+        reader = self._reader(line.decode() for line in stream)
+        for _ in range(self.position + 1):
+            next(reader)
+        return stream.read()
 
 
 def _read_text(path: Path, request: Request, decimal: str | None) -> Table:
@@ -223,13 +233,16 @@ def _read_text(path: Path, request: Request, decimal: str | None) -> Table:
     match = min(matches, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
     if match is None or "\0" in str(match):
         raise ValueError("It is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
-    text = _delimited(str(match).encode(), request)
+    content = str(match).encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    text = _delimited(content, request)
 
     header, *head = text.rows(_HEAD_ROWS)
     values = [find(name, header, "column") for name in request.values]
     mark = decimal or ("." if text.delimiter == "," else _shared_mark(head, values))
-    labels = [find(name, header, "column") for name in (*request.keys, *request.covariates)]
-    as_text = dict.fromkeys(labels if request.is_complete else range(len(header)), object)
+    keys = [find(name, header, "column") for name in request.keys]
+    covariates = [find(name, header, "column") for name in request.covariates]
+    texts = covariates if request.is_complete else range(len(header))
+    as_text = dict.fromkeys(texts, object) | dict.fromkeys(keys, "category")
     try:
         body = _parse(text, dict.fromkeys(values, float) | as_text, mark)
     except (ValueError, pd.errors.ParserWarning):
@@ -241,6 +254,8 @@ def _read_text(path: Path, request: Request, decimal: str | None) -> Table:
         last = body.iloc[:, -2]
         if body.iloc[:, -1].notna().any() or last.isna().any() or (last == "").any():
             _check_widths(text)
+    for key in keys:  # Sorted categories declare no order.
+        body[key] = body[key].cat.reorder_categories(sorted(body[key].cat.categories))
     body = _below_header(body.iloc[:, :-1], header, text.position)
     return Table(body, decimal, assumes_point=mark == ".")
 
@@ -270,18 +285,20 @@ def _shared_mark(rows: list[list[str]], columns: list[int]) -> str:
 def _parse(text: _Text, dtypes: dict[int, Any], mark: str) -> pd.DataFrame:
     """The rows below the header, with one more column that catches a surplus field."""
     columns = range(len(next(text.rows())) + 1)
-    may_be_missing = [column for column in columns if dtypes.get(column) is not object]
+    may_be_missing = [column for column in columns if dtypes.get(column, float) is float]
+    # Categories are the quickest text to parse. A word above keeps pandas from making 7 of 007.
+    words = ["x" if dtypes.get(column) == "category" else "" for column in columns]
+    first_row = f"{text.delimiter.join(words)}\n".encode()
     with (
         foreign_warnings("error", pd.errors.ParserWarning),
         foreign_warnings("ignore", pd.errors.DtypeWarning),  # It is about unused columns.
     ):
-        return pd.read_csv(
-            io.BytesIO(text.content),
+        frame = pd.read_csv(
+            io.BytesIO(first_row + text.body()),
             sep=text.delimiter,
             header=None,
             names=columns,
             index_col=False,
-            skiprows=text.position + 1,
             dtype=dtypes,
             keep_default_na=False,
             na_values=dict.fromkeys(may_be_missing, MISSING),
@@ -290,6 +307,7 @@ def _parse(text: _Text, dtypes: dict[int, Any], mark: str) -> pd.DataFrame:
             skipinitialspace=b'"' in text.content,  # It is slow, and only a quote needs it.
             **_EXACT_FLOATS,
         )
+    return frame.iloc[1:].copy(deep=False)
 
 
 def _check_widths(text: _Text) -> None:

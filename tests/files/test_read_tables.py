@@ -54,6 +54,7 @@ VARIANTS = {
     "UTF-32": text().encode("utf-32"),
     "Windows-1252": text(end="\r\n").encode("cp1252"),
     "bare CR": text(end="\r"),
+    "title and bare CR": "Sizes\r\r" + text(end="\r"),
     "title": "Sizes, by country\n\nsep=;\n" + text(";"),
     "empty rows": "\n" + text(end="\n\n") + ",,,,,\n  \n",
     "headers": text(header=[f" {name.upper()}  " for name in HEADER]),
@@ -150,6 +151,13 @@ def test_unseen_differences_in_labels_are_dropped_and_slight_ones_are_refused():
 def test_a_label_of_odd_signs_is_decoded(label, encoding):
     content = text(rows=[[label, "a", 1, "", 1, 2]]).encode(encoding)
     assert read(content).country.values.tolist() == [label]
+
+
+def test_codes_keep_their_zeros_all_through_a_long_file():
+    body = "".join(f"{row // 2},0{row % 2},1\n" for row in range(400_000))
+    array = read("id,code,y\n" + body, sample="id", modes="code", value="y")
+    assert array.code.values.tolist() == ["00", "01"]
+    assert array.notnull().all()
 
 
 def test_a_huge_empty_array_is_refused_before_it_is_allocated():
