@@ -154,9 +154,9 @@ def test_a_label_of_odd_signs_is_decoded(label, encoding):
 
 
 def test_codes_keep_their_zeros_all_through_a_long_file():
-    body = "".join(f"{row // 2},0{row % 2},1\n" for row in range(400_000))
+    body = "".join(f"{row // 500},0{row % 500},1\n" for row in range(400_000))
     array = read("id,code,y\n" + body, sample="id", modes="code", value="y")
-    assert array.code.values.tolist() == ["00", "01"]
+    assert array.code.values.tolist() == [f"0{code}" for code in range(500)]
     assert array.notnull().all()
 
 
