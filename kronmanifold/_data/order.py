@@ -192,7 +192,12 @@ class ModeLabels(LevelLabels):
             return counts
         if names_are_steps and (not found or size < 3):
             return [np.arange(size, dtype=float)]
-        cause = " They can be read in several ways." if len(found) > 1 else ""
+        cause = ""
+        if found and not counts:
+            doubts = np.ptp([np.abs(np.diff(one.positions)) for one in found], axis=0)
+            first = int(doubts.argmax())
+            start, end = map(str, self.labels.texts(self.mode)[first : first + 2])
+            cause = f" The step from {start!r} to {end!r} can be read in several ways."
         raise ValueError(
             f"{self._unknown('spacing', structure)}{cause} Pass `km.read` their positions, as in "
             f"levels={{{self.labels.name(self.mode)!r}: {{{self._listed('{}: ...')}}}}}. For a "

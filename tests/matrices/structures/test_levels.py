@@ -117,6 +117,11 @@ def test_a_spacing_that_can_be_read_in_two_ways_is_refused(labels, structure):
         correlation(along(labels), structure)
 
 
+def test_the_refusal_names_the_step_that_is_in_doubt():
+    with pytest.raises(ValueError, match="from '202152' to '202201'"):
+        correlation(along([*range(202101, 202153), 202201]), "ar1")
+
+
 @pytest.mark.parametrize(
     "labels",
     [
