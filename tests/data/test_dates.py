@@ -11,7 +11,7 @@ def written(start, periods, step, form="%b-%d"):
 
 
 def coordinate(labels):
-    table = pd.DataFrame({"id": 1, "t": labels[::-1], "y": 1.0})
+    table = pd.DataFrame({"id": 1, "t": sorted(labels), "y": 1.0})
     return km.read(table, sample="id", modes="t", value="y").t
 
 
@@ -41,3 +41,24 @@ def test_labels_sort_by_what_they_spell(labels):
     read = coordinate(labels)
     assert read.values.tolist() == labels
     assert "order" not in read.attrs
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["01/02/2021", "02/01/2021", "03/01/2021"],
+        ["Dec-21", "Jan-22", "Feb-22"],
+        ["Nov", "Dec", "Jan"],
+        ["22:00", "23:00", "01:00"],
+        ["D-21", "D-14", "D-7"],
+        ["250 mg", "500 mg", "1,000 mg"],
+        ["250 mg", "500 mg", "1.000 mg"],
+        ["1,25 h", "1,5 h", "1,75 h"],
+        ["1d", "1w", "1m"],
+        ["v1.2", "v1.9", "v1.10"],
+        ["Marker-01", "Decoy-02", "Marker-03"],
+    ],
+    ids=str,
+)
+def test_labels_with_several_meanings_or_none_have_no_known_order(labels):
+    assert coordinate(labels).attrs["order"] == "unknown"

@@ -164,6 +164,54 @@ def test_two_levels_need_no_order():
         assert_allclose(correlation(data, structure), correlation(data.values, structure))
 
 
+def read_with(data, levels):
+    table = data.to_dataframe("y").reset_index()
+    return km.read(table, sample="id", modes=["t", "b"], value="y", levels={"t": levels})
+
+
+@pytest.mark.parametrize(
+    ("labels", "levels"),
+    [
+        (VISITS, VISITS),
+        (["z", "a", "m"], ["z", "a", "absent", "m"]),
+        ([0.1, 0.2, 3 * 0.1], ["0.1", "0.2", "0.3"]),
+        ([202151, 202152, 202201], {202201: 53, 202151: 51, 202152: 52}),
+        ([22, 23, 0], {22: 22, 23: 23, 0: 24}),
+    ],
+    ids=str,
+)
+def test_levels_states_an_order(labels, levels):
+    data = along(labels)
+    stated = read_with(data, levels)
+    assert stated.t.values.tolist() == labels
+    assert_allclose(correlation(stated, "ar1"), correlation(data.values, "ar1"))
+
+
+@pytest.mark.parametrize(
+    ("levels", "message"),
+    [
+        (VISITS[:2], "lacks or repeats 'Screening'"),
+        ([*VISITS, "Baseline"], "lacks or repeats 'Baseline'"),
+        (dict.fromkeys(VISITS, 1), "no two the same"),
+    ],
+)
+def test_levels_that_do_not_fit_are_refused(levels, message):
+    with pytest.raises(ValueError, match=message):
+        read_with(along(VISITS), levels)
+
+
+def test_declared_positions_survive_selection_and_files(tmp_path):
+    read_with(along(SITES), PLACES.to_dict()).to_netcdf(tmp_path / "data.nc")
+    data = xr.load_dataarray(tmp_path / "data.nc").drop_sel(t="w")
+    numbered = data.assign_coords(t=PLACES.drop("w").to_numpy())
+    km.fit(data, structure={"t": "matern"}).save(tmp_path / "fit.npz")
+    posterior = km.load(tmp_path / "fit.npz")
+    expected = km.fit(numbered, structure={"t": "matern"}).predict(numbered, {"t": [3, 7]})
+    assert_allclose(posterior.predict(data, {"t": [3, 7]}), expected)
+    with pytest.raises(ValueError, match="has none for 'w'"):
+        posterior.predict(data, {"t": ["w"]})
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_labels_match_up_to_rounding(dtype):
     data = along(np.arange(-3, 5) * 0.1 + 0.3)

@@ -98,7 +98,7 @@ def along(labels):
         pd.period_range("2020Q1", periods=6, freq="Q"),
         ["Nov 2019", "Dec 2019", "Jan 2020", "Feb 2020", "Mar 2020", "Apr 2020"],
         np.arange(6, dtype="f4") / -10,
-        list("abcdef"),
+        list("fabcde"),
     ],
     ids=lambda labels: str(labels[0]),
 )
