@@ -31,7 +31,7 @@ from kronmanifold._types import Array
 from .base import Optimum, Prior, UnsuitedTypeError, prior_name
 from .bound import Bound, Terms
 from .exact_base import load_base, save_base, whitened_dense, with_free_variances
-from .exact_gaps import OwnEStep, OwnRounds, WhitePrior, is_affordable, white_rows
+from .exact_gaps import OwnEStep, OwnRounds, WhitePrior, WholeMatrix, is_affordable, white_rows
 from .exact_weight import EmpiricalBayes, Weight, evidence_constant, log_evidence
 from .joint import Joint, JointBound
 from .refilling import Refilling
@@ -86,7 +86,14 @@ class _Data:
         return rows.T @ rows
 
     def squares(self, base: Operator) -> Array:
-        """The diagonal of S, whitened by `base`, of shape `base.ranks`."""
+        """The diagonal of S, whitened by `base`, of shape `base.ranks`.
+
+        With missing values it is the expected one if it can be, since a draw depends on the order.
+        """
+        data = self._optimum.data
+        if data.has_gaps and is_affordable(data.metadata):
+            [expected] = self._optimum.bound.scatter.read(WholeMatrix(base, base))
+            return expected.diagonal().reshape(base.ranks)
         if self._has_few_rows(base):
             return np.square(white_rows(self.residuals, base)).sum(axis=0).reshape(base.ranks)
         return self.dense(base).diagonal().reshape(base.ranks)

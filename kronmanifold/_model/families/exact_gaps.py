@@ -52,7 +52,7 @@ class WhitePrior(NamedTuple):
     scale: Array
 
 
-class _Whole(Reading):
+class WholeMatrix(Reading):
     """The whole matrix, whitened by the centre. Distances are under the `covariance`."""
 
     def __init__(self, centre: Operator, covariance: Operator) -> None:
@@ -206,7 +206,7 @@ class OwnEStep(EStep):
             covariance=covariance, coefficients=coefficients, error_scale=1.0
         )
         likelihood = rounds.likelihood.under(covariance, accuracy=0.0)
-        reading = _Whole(rounds.centre, covariance)
+        reading = WholeMatrix(rounds.centre, covariance)
         super().__init__(separable.data, likelihood, given, reading, separable.weights)
         self._rounds = rounds
         self.centre = rounds.centre
