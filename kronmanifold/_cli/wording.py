@@ -1,6 +1,9 @@
 """The library's messages, with their remedies as this command's options."""
 
 import argparse
+import ast
+import csv
+import io
 import re
 import shlex
 from collections.abc import Callable
@@ -41,7 +44,7 @@ _FLAGS = {
     r"Raise tol": "Raise --tol",
     r"the option `(\w+)`": r"--\1",
     r"\b(family|duplicates|tails|intervals|noise)='([\w-]+)'": r"--\1 \2",
-    r"\b(design|covariates|categorical|structure|name|rank|noise)=(?![\w'])": r"--\1",
+    r"\b(design|covariates|categorical|structure|levels|name|rank|noise)=(?![\w'])": r"--\1",
     r"\bpool_mean=": "--pool-mean",
     r"\bcenter=(?!\w)": "--no-center",
     r"km\.(select|diagnose)\b": r"--\1",
@@ -60,6 +63,18 @@ def _categorical_flag(written: re.Match[str]) -> str:
     """`categorical='site'` or `categorical=['site', 'arm']` as `--categorical site arm`."""
     names = [quoted[1:-1] for quoted in re.findall(_QUOTED, written[1])]
     return shlex.join(["--categorical", *names])
+
+
+def _levels_flag(written: re.Match[str]) -> str:
+    """`levels={'t': ['a', 'b']}` as `--levels t=a,b`, and a dict of positions likewise."""
+    try:
+        [(mode, levels)] = ast.literal_eval(written[1]).items()
+    except (ValueError, SyntaxError):
+        return "--levels MODE=A,B,C"
+    suffix = "=POSITION" if isinstance(levels, dict) else ""
+    row = io.StringIO()
+    csv.writer(row).writerow("..." if level is ... else f"{level}{suffix}" for level in levels)
+    return shlex.join(["--levels", f"{mode}={row.getvalue().strip()}"])
 
 
 def labels_in(data: "xarray.DataArray") -> str:
@@ -95,6 +110,9 @@ def in_flags(text: str, labels: str = "") -> str:
     An argument that is also among the `labels_in` the data is left as it is, wherever it stands.
     """
     categorical = rf"\bcategorical=({_QUOTED}|\[(?:(?:{_QUOTED}),?\s*)+\])"
+    text = re.sub(r"Pass `km\.read` (?=levels=|their)", "Pass ", text)
+    text = re.sub(r"(?<=\.) For a DataArray, .*", "", text)
+    text = _replaced(text, r"\blevels=(\{.*[\]}]\})", _levels_flag, labels)
     text = _replaced(text, categorical, _categorical_flag, labels)
     text = _replaced(text, r"\bstructure=\{([^{}]+:\s+'[\w-]+')\}", _structure_flag, labels)
     for pattern, flag in _FLAGS.items():

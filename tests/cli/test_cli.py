@@ -11,7 +11,7 @@ from statsmodels.stats.multitest import multipletests
 
 import kronmanifold as km
 from kronmanifold._cli.main import main
-from tests.support import data_file, labelled, simulate
+from tests.support import ar_factors, data_file, draw, labelled, simulate
 
 ROLES = ["--sample", "day", "--modes", "site", "hour", "--value", "value"]
 
@@ -90,8 +90,9 @@ def test_a_mistake_gets_one_line_and_writes_nothing(arguments, message, capsys, 
 
 
 def test_a_missing_extra_names_its_install_command(capsys, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pandas", None)
-    assert main(["fit", "table.csv", *ROLES]) == 1
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    Path("table.xlsx").touch()
+    assert main(["fit", "table.xlsx", *ROLES]) == 1
     assert 'pip install "kronmanifold[data]"' in capsys.readouterr().err
 
 
@@ -148,3 +149,38 @@ def test_a_long_mode_is_shown_by_lag_and_slow_checks_are_left_out(capsys):
     lags = pd.read_csv("long-fit/0-time-correlation.csv")
     assert_allclose(lags.correlation[:2], [0.5, 0.25], atol=0.01)
     assert Path("long-fit/0-time-correlation.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("labels", "suggested", "stated"),
+    [
+        (["start", "half, or so", "end"], 't=end,"half, or so",start', 't=start,"half, or so",end'),
+        ([202151, 202152, 202201], "t=202151=POSITION,", "t=202151=0,202152=1,202201=2"),
+    ],
+)
+def test_an_unknown_order_is_refused_until_levels_states_it(
+    labels, suggested, stated, capsys, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
+    Y = draw(ar_factors([3], 0.8), 300)
+    table = pd.DataFrame({"id": np.repeat(range(300), 3), "t": labels * 300, "y": Y.ravel()})
+    table.to_csv("long.csv", index=False)
+    command = [
+        "fit",
+        "long.csv",
+        "--sample",
+        "id",
+        "--modes",
+        "t",
+        "--value",
+        "y",
+        "--structure",
+        "t=ar1",
+        "--no-diagnose",
+    ]
+    assert main(command) == 1
+    message = capsys.readouterr().err
+    assert suggested in message and "--levels" in message and "DataArray" not in message
+    assert main([*command, "--levels", stated]) == 0
+    correlation = km.load("long-fit/posterior.npz").parameters("t")["correlation"]
+    assert correlation.value == pytest.approx(0.8, abs=0.04)

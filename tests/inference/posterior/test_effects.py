@@ -208,7 +208,7 @@ def test_each_estimate_names_its_method():
     assert posterior.contrast("arm").method == "HC3"
     text = " ".join(str(posterior).split())
     assert "after whitening the other modes" in text
-    assert "correlations and parameters are from a jackknife" in text
+    assert "intervals from a jackknife of 20 groups" in text
     assert text.endswith("Standard errors of effects are from HC3.")
 
 
