@@ -3,11 +3,12 @@
 import itertools
 import shutil
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-# This file lists a run's results, by which `--overwrite` tells them from anything else.
+# This file lists a run's results with their checksums, by which `--overwrite` knows them.
 _LISTING = ".kronmanifold-files"
 # File browsers leave these in any folder that they show.
 _LITTER = {".DS_Store", "Thumbs.db"}
@@ -17,17 +18,22 @@ def _contents(folder: Path) -> list[Path]:
     return [path for path in folder.iterdir() if path.name not in _LITTER]
 
 
+def _entry(path: Path) -> str:
+    """A file's line in the listing."""
+    return f"{zlib.crc32(path.read_bytes()):08x} {path.name}"
+
+
 def _earlier_results(folder: Path, source: Path) -> list[Path]:
     """The files of an earlier run, if the folder holds no other."""
     listing = folder / _LISTING
     written = listing.read_text("utf-8").splitlines() if listing.is_file() else []
     contents = _contents(folder)
     for path in contents:
-        is_result = path == listing or (path.name in written and path.is_file())
+        is_result = path == listing or (path.is_file() and _entry(path) in written)
         if not is_result or path.samefile(source):
             raise ValueError(
-                f"{folder} holds {path.name}, which is not just an earlier run's result, so "
-                "--overwrite does not replace it. Give --out a new folder."
+                f"{folder} holds {path.name}, which is the input, or is not as an earlier run "
+                "wrote it. So --overwrite does not replace it. Give --out a new folder."
             )
     return contents
 
@@ -77,11 +83,15 @@ class ResultsFolder:
         draft.mkdir()
         try:
             yield draft
-            names = sorted(path.name for path in draft.iterdir())
-            (draft / _LISTING).write_text("\n".join(names) + "\n", "utf-8")
-            self._move_in(draft)
-        finally:
+            entries = [_entry(path) for path in sorted(draft.iterdir())]
+            (draft / _LISTING).write_text("\n".join(entries) + "\n", "utf-8")
+        except BaseException:
             shutil.rmtree(draft, ignore_errors=True)
+            raise
+        try:
+            self._move_in(draft)
+        except (ValueError, OSError) as error:
+            raise ValueError(f"{error} This run's results are in {draft}.") from error
 
     def _move_in(self, draft: Path) -> None:
         """The folder is claimed again, since another run may have used it during the fit."""
@@ -93,3 +103,4 @@ class ResultsFolder:
         # The user's own folder stays, as it may be the current one, a link or a mount point.
         for path in list(draft.iterdir()):
             shutil.move(path, self.path / path.name)
+        draft.rmdir()

@@ -9,6 +9,7 @@ import pytest
 
 from kronmanifold._cli import fit
 from kronmanifold._cli.main import main
+from kronmanifold._cli.outputs import write_all
 
 COMMAND = ["fit", "cells.csv", "--value", "a", "b", "--no-diagnose"]
 
@@ -68,3 +69,23 @@ def test_a_run_that_fails_as_it_writes_leaves_the_earlier_one_whole(monkeypatch)
     monkeypatch.setattr(fit, "write_all", fail)
     assert main([*COMMAND, "--out", "out", "--overwrite"]) == 1
     assert everything() == before and len(list(Path().iterdir())) == 2
+
+
+def test_a_result_that_was_edited_is_not_overwritten():
+    assert main([*COMMAND, "--out", "out"]) == 0
+    Path("out/cells.csv").write_text("my own notes")
+    assert main([*COMMAND, "--out", "out", "--overwrite"]) == 1
+    assert Path("out/cells.csv").read_text() == "my own notes"
+
+
+def test_results_are_kept_if_their_folder_is_taken_during_the_fit(monkeypatch, capsys):
+    def write_beside_another_run(results, folder, level):
+        Path("out").mkdir()
+        Path("out/cells.csv").write_text("another run's")
+        return write_all(results, folder, level)
+
+    monkeypatch.setattr(fit, "write_all", write_beside_another_run)
+    assert main([*COMMAND, "--out", "out"]) == 1
+    kept = Path(capsys.readouterr().err.split("results are in ")[1].removesuffix(".\n"))
+    assert (kept / "posterior.npz").is_file()
+    assert Path("out/cells.csv").read_text() == "another run's"
