@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from .covariate import is_error_cell
 from .labels import coordinate_values, factor_attributes, level_texts, some
 from .order import is_alphabetical, sorted_labels
 
-MISSING = ["", "NA", "N/A", "n/a", "N/a", "na", "NaN", "nan", "NAN", "#N/A", "NULL", "null", "None"]
+MISSING = ["", ".", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "#N/A", "NULL", "null", "None"]
 _FOLDED_MISSING = {text.casefold() for text in MISSING}
 
 
@@ -31,12 +31,14 @@ class Table(NamedTuple):
         decimal: The decimal mark, if the caller stated it.
         assumes_point: Whether `1.234` has a decimal point, in a column that shows no mark.
         is_frame: Whether the index is the owner's, and not a count of a file's rows.
+        value_labels: For each column of labelled codes, the label of each code.
     """
 
     body: pd.DataFrame
     decimal: str | None = None
     assumes_point: bool = False
     is_frame: bool = False
+    value_labels: Mapping[Any, dict[Any, str]] = {}
 
     def column(self, position: int) -> pd.Series:
         """A column in pandas' ordinary types, with each period as the time at which it starts."""
@@ -222,7 +224,6 @@ def _parsed_numbers(column: pd.Series, table: Table) -> Array:
 # Labels
 
 _STRAIGHT = str.maketrans("‘’“”–—", "''\"\"--")
-_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|&nbsp;|\*\*|`|\s")
 _DATE = re.compile(r"\d{4}([-/.]\d\d?){2}|\w+[-/. ]\w+[-/., ]+\d{4}")
 _SPREADSHEET_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
@@ -309,6 +310,12 @@ def _numeric_labels(
         marks = "."
     meanings = {text: _meanings(text, marks) for text in stated}
     is_code = any(re.search(r"^\+|^-?0\d|\d[eE]\d", text) for text in stated)
+    # The last zero of 2023.10, or of 1.10 beside 1.9, counts. That of 0.50 beside 0.25 is padding.
+    parts = [re.split(f"[{marks}]", text) for text in stated]
+    fractions = [part[1] for part in parts if len(part) == 2 and part[1].strip("0")]
+    has_year = any(re.fullmatch(r"(19|20)\d\d", digits) for part in parts for digits in part)
+    if len(marks) == 1 and any(fraction.endswith("0") for fraction in fractions):
+        is_code = is_code or has_year or len(set(map(len, fractions))) > 1
     if is_code or not all(meanings.values()):
         return None
     ambiguous = [text for text in stated if len(meanings[text]) > 1]
@@ -327,7 +334,7 @@ def _numeric_labels(
 
 
 def _likeness(label: str) -> Hashable:
-    """What labels share if they differ only in case, spacing, markup or a number's style."""
+    """What labels share if they differ only in case, spacing or a number's style."""
     number = _parse(label, ".")
     if number is not None and len(label) < 16:  # A float cannot tell longer numbers apart.
         return number
@@ -338,7 +345,7 @@ def _likeness(label: str) -> Hashable:
     if not label.isascii():
         label = unicodedata.normalize("NFKC", label).translate(_STRAIGHT)
         label = "".join(letter for letter in label if unicodedata.category(letter) != "Cf")
-    return _MARKUP.sub("", label).casefold().rstrip(".")
+    return "".join(label.split()).casefold().rstrip(".")
 
 
 def look_alikes(labels: Sequence[str]) -> list[tuple[int, int]]:
@@ -365,27 +372,31 @@ def as_covariate_column(column: pd.Series, table: Table, is_factor: bool) -> pd.
         return used
     if column.dtype.kind in "mM":
         return column
-    if column.dtype.kind in "fiu":
+    if column.dtype.kind in ("f" if is_factor else "fiu"):
         return pd.Series(as_numbers(column, table), dtype=float)
 
     codes, entries = distinct(column)
     if entries and all(isinstance(entry, datetime.date) for entry in entries):
         return pd.to_datetime(column)
     texts = [as_label(entry) for entry in entries]
+    # Among levels, "None" is one, as of a treatment.
+    absent = {text for text in texts if text in MISSING or is_error_cell(text)} - {"None"}
     stated = {text for text in texts if not is_missing(text)}
     words = [text for text in dict.fromkeys(texts) if is_word(text)]
-    has_codes = any(re.fullmatch(r"0\d+", text) for text in stated)
-    if not words and not has_codes:
+    if is_factor:
+        levels = [entry for entry in entries if as_label(entry) not in absent]
+        is_numeric = _numeric_labels(column, codes, levels, table, is_mode=False) is not None
+    else:
+        is_numeric = not words and not any(re.fullmatch(r"0\d+", text) for text in stated)
+    if is_numeric:
         return pd.Series(as_numbers(column, table), dtype=float)
-    if len(words) <= len(stated) / 2 and not has_codes and not is_factor:
+    if 0 < len(words) <= len(stated) / 2 and not is_factor:
         raise ValueError(
             f"{first_place(column, codes == texts.index(words[0]))} has text among numbers: "
             f"{some(list(map(repr, words)), 3)}. Write NA for a missing number. If these are "
             f"levels, pass categorical={column.name!r}."
         )
 
-    # Among names, "None" is a level, as of a treatment.
-    absent = {text for text in texts if text in MISSING or is_error_cell(text)} - {"None"}
     _check_spellings(column.name, sorted(set(texts) - absent), is_factor)
     labels = [np.nan if text in absent else text for text in texts]
     return pd.Series(np.array([*labels, np.nan], object)[codes], dtype=object)

@@ -1,5 +1,7 @@
 """From a long or wide table to a labelled array."""
 
+import itertools
+import json
 import math
 import re
 from collections import Counter
@@ -22,15 +24,14 @@ from .columns import (
     as_numbers,
     covariate_coordinate,
     distinct,
-    first_place,
     is_missing,
     is_word,
     look_alikes,
     row_name,
     shown_mark,
 )
-from .labels import level_texts, some
-from .order import is_alphabetical
+from .labels import POSITIONS_ATTRIBUTE, level_texts, some
+from .order import is_alphabetical, sorted_labels
 from .request import Request, find, folded, unused_name, value_mode_name
 from .suggestion import as_texts, ask_for_columns
 
@@ -38,10 +39,14 @@ from .suggestion import as_texts, ask_for_columns
 _SMALL_CELLS = 10**6
 _LEAST_FILLED = 0.02
 _SUMMARY = re.compile(
-    r"((grand|sub)[ -]?)?(totals?|totale|sum|summe|(ins)?gesamt|mean|average)[.:]?"
+    r"((grand|sub)[ -]?)?(totals?|totale|summe|(ins)?gesamt|mean|average)[.:]?( \(.*\))?"
 )
-# A total may differ from the sum by this share of it, as totals are often rounded.
-_TOTAL_TOLERANCE = 1e-3
+# Summaries are looked for among this many last observations, and in this many of their cells.
+_LAST_FEW = 6
+_MOST_CELLS = 200
+# Summaries are often rounded: a sum by this share of itself, a mean by this share of the SD.
+_SUM_TOLERANCE = 1e-3
+_MEAN_TOLERANCE = 1e-2
 
 
 def pivot(table: Table, request: Request, listed: Collection[Any] = ()) -> xr.DataArray:
@@ -57,23 +62,25 @@ def pivot(table: Table, request: Request, listed: Collection[Any] = ()) -> xr.Da
     key_columns, value_columns, covariate_columns = _locate(list(table.body.columns), request)
     is_listed = [folded(name) in map(folded, listed) for name in request.keys]
 
-    # A wide table with no identifier may have its rows' names in any other column.
-    other_columns = [i for i in range(table.body.shape[1]) if i not in value_columns]
     table = _without_headers(table, key_columns, value_columns)
-    table = _without_units(table, key_columns or other_columns, value_columns)
+    table = _without_units(table, key_columns, value_columns)
+    table = _without_margins(table, key_columns)
     marks = {shown_mark(table.column(position)) for position in value_columns}
     assumes_point = "," not in marks and (table.assumes_point or "." in marks)
     table = table._replace(assumes_point=assumes_point)
     values = np.column_stack([as_numbers(table.column(i), table) for i in value_columns])
-    for axis, position in enumerate(key_columns or other_columns):
-        if not key_columns or not is_listed[axis]:
-            table, values = _without_totals(table, values, position, key_columns)
 
     names = [str(name) for name in request.keys] or [unused_name("row", request.covariates)]
     keys = [as_levels(table.column(i), table, axis > 0) for axis, i in enumerate(key_columns)]
     keys = keys or [_rows_as_observations(table)]
     filled = _filled_rows(table, names, keys, values)
     array = _cells(table, request, names, keys, values, filled)
+    if not key_columns or not is_listed[0]:
+        # A wide table with no identifier may have its rows' names in its first column.
+        naming = key_columns[:1] or [i for i in [0] if i not in value_columns + covariate_columns]
+        totals = _total_rows(table, naming, keys[0], array)
+        if totals.any():
+            return pivot(_skip(table, totals, "a total is not data"), request, listed)
 
     coords: dict[str, Any] = {}
     for axis, (name, key) in enumerate(zip(names, keys, strict=True)):
@@ -82,7 +89,10 @@ def pivot(table: Table, request: Request, listed: Collection[Any] = ()) -> xr.Da
         order = key.order
         if axis > 0 and order is None and _is_listed_otherwise(keys[0], key, filled):
             order = "unknown"
-        coords[name] = (name, key.labels, {"order": order} if order else {})
+        attrs = {"order": order} if order else {}
+        if axis > 0 and order == "declared":
+            attrs |= _coded_positions(table, key_columns[axis], key)
+        coords[name] = (name, key.labels, attrs)
     for name, position in zip(request.covariates, covariate_columns, strict=True):
         column = table.column(position).rename(str(name))
         typed = as_covariate_column(column, table, name in request.categorical)
@@ -117,7 +127,19 @@ def _locate(header: list[Any], request: Request) -> tuple[list[int], list[int], 
     return keys, values, covariates
 
 
-# Rows that are certainly not data
+def _coded_positions(table: Table, position: int, mode: Levels) -> dict[str, str]:
+    """The attribute that spaces a mode by its codes, unless they only count or its labels say."""
+    value_labels = table.value_labels.get(table.body.columns[position], {})
+    code_of = {as_label(label): code for code, label in value_labels.items()}
+    texts = level_texts(mode.labels)
+    if not code_of.keys() >= set(texts) or sorted_labels(texts)[1]:
+        return {}
+    positions = {text: float(code_of[text]) for text in texts}
+    is_even = len(set(np.diff(list(positions.values())))) < 2
+    return {} if is_even else {POSITIONS_ATTRIBUTE: json.dumps(positions)}
+
+
+# Rows that are not data
 
 
 def _rows_with(column: pd.Series, is_wanted: Callable[[str], object]) -> Array:
@@ -156,54 +178,58 @@ def _without_units(table: Table, keys: list[int], values: list[int]) -> Table:
         return table
     first = as_texts(table.body.iloc[:1]).iloc[0]
     stated = [text for text in first.iloc[values] if not is_missing(text)]
-    has_no_label = all(re.fullmatch(r"|\(.*\)|\[.*\]", text) for text in first.iloc[keys])
+    # With no keys, only brackets tell units from results such as "ND".
+    has_no_label = all(re.fullmatch(r"|\(.*\)|\[.*\]", text) for text in first.iloc[keys or values])
     if not (stated and all(map(is_word, stated)) and has_no_label):
         return table
     return _skip(table, np.arange(len(table.body)) == 0, "it holds units, and no data")
 
 
-def _without_totals(
-    table: Table, values: Array, position: int, keys: list[int]
-) -> tuple[Table, Array]:
-    """The table and its values, without the rows that one column names as totals and that are."""
-    column = table.column(position)
-    if column.dtype.kind != "O":
-        return table, values
-    rows = _rows_with(column, _SUMMARY.fullmatch)
-    if not rows.any():
-        return table, values
-    others = [table.column(key) for key in keys if key != position]
-    has_no_cell = any(_rows_with(other[rows], "".__eq__).all() for other in others)
-    adds_up = _adds_up(values, rows, others)
-    if has_no_cell or (adds_up.any() and adds_up.all()):
-        return _skip(table, rows, "a total is not data"), values[~rows]
-
-    is_mode = position in keys[1:]
-    # A summary of the observations stands below them all.
-    first = rows.argmax()
-    is_last = np.isnan(values[first:][~rows[first:]]).all()
-    found = f"{first_place(column, rows)} has {column.iloc[first]!r}"
-    if adds_up.any() or (is_last and not is_mode):
-        remedy = "list it in `levels`" if is_mode else "rename it"
-        raise ValueError(
-            f"{found}, which may be a summary of the other rows. If it is, delete it. If it is "
-            f"data, {remedy}."
-        )
-    if keys and not is_mode:
-        warn(f"{found}. It is not the sum of the others, and is an observation.", ReadWarning)
-    return table, values
+def _without_margins(table: Table, keys: list[int]) -> Table:
+    """The table without the rows that one key names as totals, and another leaves unlabelled."""
+    for named, other in itertools.permutations(keys, 2):
+        if table.column(named).dtype.kind == "O":
+            rows = _rows_with(table.column(named), _SUMMARY.fullmatch)
+            if _rows_with(table.column(other)[rows], "".__eq__).all():
+                table = _skip(table, rows, "a total is not data")
+    return table
 
 
-def _adds_up(values: Array, rows: Array, others: list[pd.Series]) -> Array:
-    """For each column that these rows fill, whether they sum the rows with their other keys."""
-    groups = [distinct(other)[0] for other in others] or [np.zeros(len(rows))]
-    totals = pd.DataFrame(np.where(rows[:, None], values, np.nan)).groupby(groups)
-    rest = pd.DataFrame(np.where(rows[:, None], np.nan, values)).groupby(groups)
-    stated = totals.sum(min_count=1)
-    agrees = np.isclose(stated, rest.sum(), rtol=_TOTAL_TOLERANCE) | stated.isna()
-    # A copy of one row, or a zero among zeros, shows nothing.
-    is_evidence = (rest.count() > 1) & (stated.abs() > 0)
-    return (agrees.all() & is_evidence.any())[stated.notna().any()].to_numpy()
+def _total_rows(table: Table, naming: list[int], sample: Levels, array: Array) -> Array:
+    """The rows of an observation that is named as a total and is one. Any in doubt is refused."""
+    firsts = np.flatnonzero(~pd.Index(sample.codes).duplicated() & (sample.codes >= 0))
+    observations = sample.codes[firsts]
+    cells = pd.DataFrame(array.reshape(len(array), -1)[observations, :_MOST_CELLS])
+    is_named = np.zeros(len(firsts), bool)
+    if naming and table.column(naming[0]).dtype.kind == "O":
+        names = table.column(naming[0]).iloc[firsts]
+        is_named = _rows_with(names, _SUMMARY.fullmatch) & ~names.duplicated(keep=False).to_numpy()
+        is_blank = _rows_with(names, "".__eq__)
+        if is_blank[0] and not is_blank[1:].any() and len(names) > 2 and names.is_unique:
+            raise ValueError(
+                f"The first column names every row but {row_name(names.index, 0)}. Name it, or "
+                "delete it if it is a second header."
+            )
+
+    is_last = np.arange(len(firsts)) >= len(firsts) - _LAST_FEW
+    for place in np.flatnonzero(is_named | is_last):
+        own = cells.iloc[place].dropna()
+        others = (cells[~is_named] if is_named[place] else cells.iloc[:place])[own.index]
+        is_sum = np.isclose(own, others.sum(), rtol=_SUM_TOLERANCE, atol=0)
+        is_mean = (own - others.mean()).abs() <= _MEAN_TOLERANCE * others.std()
+        # A sum of zeros, or a mean of equal numbers, shows nothing.
+        terms = (others.abs() > 0).sum()
+        if is_named[place] and is_sum.all() and (terms > 1).any():
+            return sample.codes == observations[place]
+        is_telling = (terms > 2) & (is_sum | (others.max() > others.min()))
+        agrees = (is_sum | is_mean).all() and is_telling.sum() > 1
+        if agrees or (is_named[place] and is_last[place]):
+            raise ValueError(
+                f"The observation in {row_name(table.body.index, firsts[place])} may be a summary "
+                "of the others, such as their sum or mean. If it is, delete it. If it is data, "
+                "move it to the top, or list the sample's labels in `levels`."
+            )
+    return np.zeros(len(sample.codes), bool)
 
 
 # Rows into cells

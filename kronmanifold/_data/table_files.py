@@ -62,7 +62,10 @@ def read_table(path: Path, request: Request, decimal: str | None, sheet: str | N
         frame, metadata = reader(str(path))
         value_labels = metadata.variable_value_labels
     frame.index += 1  # These packages count rows from 1.
-    return frame_table(with_value_labels(frame, value_labels, labelled), decimal)
+    wanted = set(map(folded, labelled))
+    value_labels = {name: labels for name, labels in value_labels.items() if folded(name) in wanted}
+    factors = {name: as_factor(frame[name], labels) for name, labels in value_labels.items()}
+    return frame_table(frame.assign(**factors), decimal)._replace(value_labels=value_labels)
 
 
 # Data frames
@@ -105,19 +108,6 @@ def as_factor(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
     if not used or len(set(levels)) < len(used):
         return codes
     return codes.map(labels).astype(pd.CategoricalDtype(levels, ordered=True))
-
-
-def with_value_labels(
-    frame: pd.DataFrame, value_labels: dict[str, dict[Any, str]], names: Sequence[Any]
-) -> pd.DataFrame:
-    """The frame with the named columns as factors, where `value_labels` name their codes."""
-    wanted = set(map(folded, names))
-    factors = {
-        name: as_factor(frame[name], labels)
-        for name, labels in value_labels.items()
-        if folded(name) in wanted
-    }
-    return frame.assign(**factors)
 
 
 def _read_stata(path: Path, names: Sequence[Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -252,7 +242,9 @@ def _read_text(path: Path, request: Request, decimal: str | None) -> Table:
     else:
         # pandas pads a short row with empty fields.
         last = body.iloc[:, -2]
-        if body.iloc[:, -1].notna().any() or last.isna().any() or (last == "").any():
+        is_ragged = body.iloc[:, -1].notna().any() or last.isna().any() or (last == "").any()
+        spans_lines = content.count(b"\n", 0, -1) > text.position + len(body)
+        if is_ragged or spans_lines:
             _check_widths(text)
     for key in keys:  # Sorted categories declare no order.
         body[key] = body[key].cat.reorder_categories(sorted(body[key].cat.categories))
@@ -311,12 +303,17 @@ def _parse(text: _Text, dtypes: dict[int, Any], mark: str) -> pd.DataFrame:
 
 
 def _check_widths(text: _Text) -> None:
-    """Refuse a row that stops short of the last named column, or runs past the header."""
+    """Refuse a row that stops short of the last named column, runs past it, or swallows rows."""
     rows = text.rows()
     header = next(rows)
     width = len(header)
     least = max(count for count, name in enumerate(header, 1) if name.strip())
     for number, row in enumerate(rows, text.position + 2):
+        lines = text.delimiter.join(row).strip("\n ").split("\n")
+        if sum(line.count(text.delimiter) >= least - 1 for line in lines) > 1:
+            raise ValueError(
+                f"A quote in row {number} takes in the rows below it. Close it or delete it."
+            )
         if len(row) == width:
             continue
         fault = f"The header has {width} fields, and row {number} has {len(row)}."
@@ -345,6 +342,8 @@ def _shown(cell: Any) -> object:
     """A cell's value, with the leading zeros that its format shows."""
     if cell.value is None and cell.data_type == "str":
         return ""  # It is a formula's empty result.
+    if isinstance(cell.value, bool):
+        return str(cell.value)  # Python takes True for the number 1.
     if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))
     return cell.value

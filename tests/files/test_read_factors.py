@@ -65,6 +65,25 @@ def test_categorical_makes_one_level_of_each_number():
     assert_array_equal(coordinate.values.astype(float), [10, 1, 2, 1, np.nan])
 
 
+@pytest.mark.filterwarnings("ignore:.*look alike")
+@pytest.mark.parametrize(
+    "entries", [["1.1", "1.10"], [10**16, 10**16 + 1], ["None", "1", "2"]], ids=str
+)
+def test_categorical_loses_no_level(entries):
+    assert from_text(entries, categorical="x").values.tolist() == list(map(str, entries))
+    assert len(levels(km.read(table(entries), **ROLES, categorical="x").x)) == len(entries)
+
+
+def test_value_labels_keep_the_spacing_of_their_codes():
+    values = np.random.default_rng(0).normal(size=(30, 3)).cumsum(axis=1)
+    coded = xr.DataArray(values, {"id": range(30), "visit": [0, 1, 12]}, name="y")
+    names = {"visit": {0: "start", 1: "early", 12: "late"}}
+    coded.to_dataframe().reset_index().to_stata("a.dta", value_labels=names)
+    by_hand = {"visit": {"start": 0, "early": 1, "late": 12}}
+    array = km.read("a.dta", **ROLES)
+    assert array.identical(km.read("a.dta", **ROLES, levels=by_hand))
+
+
 def test_categorical_applies_to_the_vectors_of_an_array_file():
     np.savez("data.npz", y=np.ones((4, 2, 3)), site=[7, 2, 7, 3])
     assert levels(km.read("data.npz", categorical="site").site) == ["2", "3", "7"]
@@ -88,7 +107,7 @@ def test_levels_that_may_be_one_are_refused_unless_they_are_a_factor(entries):
 
 def test_a_word_among_numbers_is_refused_unless_they_are_levels():
     with pytest.raises(ValueError, match=r"row 6.*'3\+'.*categorical='x'"):
-        from_text(["1", "2", "3+"])
+        from_text(["1", "09", "3+"])
     assert levels(from_text(["1", "2", "3+"], categorical="x")) == ["1", "2", "3+"]
 
 

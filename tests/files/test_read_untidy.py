@@ -120,18 +120,38 @@ def test_a_stray_row_is_skipped_by_its_number(before, stray, message):
         assert read(head + stray + tail).identical(read(head + tail))
 
 
-def test_units_and_subtotals_are_skipped_but_a_level_named_total_is_not():
+def test_units_and_a_total_of_the_observations_are_skipped():
     clean = read(HEADER + rows("ab"))
     with pytest.warns(km.ReadWarning, match="row 2: it holds units"):
         assert read(HEADER + "(id),,(mg)\n" + rows("ab")).identical(clean)
     with pytest.warns(km.ReadWarning, match="a total is not data"):
-        assert read(HEADER + rows("ab") + "0,Total,1\n1,Total,3\n2,Total,5\n").identical(clean)
-    assert read(HEADER + rows(["a", "b", "Total"])).shape == (3, 3)
+        assert read(HEADER + rows("ab") + "Total,a,4.5\nTotal,b,4.5\n").identical(clean)
 
 
-def test_a_total_that_levels_lists_is_data():
-    content = HEADER + "1,a,1\n1,b,2\n1,Total,3\n"
-    assert read(content, levels={"m": ["a", "b", "Total"]}).values.tolist() == [[1, 2, 3]]
+def test_a_level_of_a_mode_is_data_though_it_adds_up():
+    assert read(HEADER + "1,bound,1\n1,free,2\n1,total,3\n").values.tolist() == [[1, 2, 3]]
+
+
+@pytest.mark.parametrize("closing", ['"6 in', '6"'])
+def test_a_stray_quote_is_refused_and_a_note_of_two_lines_is_not(closing):
+    with pytest.raises(ValueError, match="quote in row 2"):
+        read(f's,m,v,note\n1,a,1,"5 in\n1,b,2,x\n2,a,3,{closing}\n2,b,4,x\n')
+    assert read('s,m,v,note\n1,a,1,"one,\ntwo"\n1,b,2,x\n').values.tolist() == [[1, 2]]
+
+
+def test_a_last_zero_that_counts_keeps_labels_as_text():
+    for labels in ["2023.09", "2023.10"], ["1.9", "1.10"], ["07.2023", "08.2023"]:
+        assert set(read(HEADER + rows(labels)).m.values) == set(labels)
+    assert read(HEADER + rows(["0.25", "0.50"])).m.values.tolist() == [0.25, 0.5]
+
+
+def test_true_in_a_workbook_is_no_number():
+    book = openpyxl.Workbook()
+    for row in ["s", "m", "v"], [1, "a", 1], [1, "b", True]:
+        book.active.append(row)
+    book.save("t.xlsx")
+    with pytest.raises(ValueError, match="row 3, column 'v' has the text 'True'"):
+        km.read("t.xlsx", sample="s", modes="m", value="v")
 
 
 def test_a_first_row_with_a_label_is_never_taken_for_units():

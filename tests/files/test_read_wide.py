@@ -42,7 +42,7 @@ def test_a_data_frame_keeps_its_rows_and_its_index():
     [
         "who,pre,post\na,1,2\nb,3,\nc,5,6\nTotal,9,8\n",
         "pre,post\n1,2\npre,post\n3,\n5,6\n",
-        "pre,post\nkg,kg\n1,2\n3,\n5,6\n",
+        "pre,post\n(kg),[kg]\n1,2\n3,\n5,6\n",
     ],
 )
 def test_stray_rows_are_no_observations(content):
@@ -50,16 +50,39 @@ def test_stray_rows_are_no_observations(content):
         assert_array_equal(read(content), VALUES)
 
 
-def test_a_subject_named_as_a_total_is_kept():
-    with pytest.warns(km.ReadWarning, match="'Sum'. It is not the sum"):
-        array = read("id,pre,post\nAli,1,2\nSum,3,\nTam,5,6\n", sample="id")
-    assert_array_equal(array, VALUES)
+def test_a_subject_named_sum_that_does_not_add_up_is_data():
+    assert_array_equal(read("id,pre,post\nAli,1,2\nBo,3,\nSum,5,6\n", sample="id"), VALUES)
 
 
-@pytest.mark.parametrize("last", ["Total,9,4", "Mean,3,4", "Sum,2,7"])
-def test_a_last_row_that_may_be_a_summary_is_refused(last):
-    with pytest.raises(ValueError, match=r"row 5.*may be a summary"):
-        read(f"id,pre,post\na,1,2\nb,3,\nc,5,6\n{last}\n", sample="id")
+SUBJECTS = "id,pre,post\na,1,2\nb,3,9\nc,7,6\nd,2,\n"
+
+
+@pytest.mark.parametrize("sample", ["id", None])
+@pytest.mark.parametrize(
+    "last", ["Total,13,4", "Mean,3,6\nSD,2.6,3.5", "World,13,17", "All,3.25,5.67\nSD,2.6,3.5"]
+)
+def test_a_last_row_that_may_be_a_summary_is_refused(last, sample):
+    with pytest.raises(ValueError, match=r"row 6 may be a summary"):
+        read(f"{SUBJECTS}{last}\n", sample=sample)
+
+
+def test_rows_with_no_name_are_not_taken_for_observations():
+    with pytest.raises(ValueError, match="row 6 may be a summary"):
+        read(SUBJECTS + ",13,17\n")
+    with pytest.raises(ValueError, match="second header"):
+        read(SUBJECTS.replace("\n", "\n,2020,2021\n", 1))
+    with pytest.warns(km.ReadWarning, match="row 6: a total"):
+        assert len(read(SUBJECTS + "Total (4 people),13,17\n")) == 4
+
+
+@pytest.mark.parametrize("first", ["ND,<LOD", "<0.5,"])
+def test_a_first_row_of_words_is_not_taken_for_units(first):
+    with pytest.raises(ValueError, match="row 2, column 'pre' has the text"):
+        read(f"pre,post\n{first}\n1,2\n")
+
+
+def test_a_point_is_a_missing_value():
+    assert_array_equal(read("pre,post\n1,2\n3,.\n5,6\n"), VALUES)
 
 
 def test_a_repeated_header_of_years_is_no_observation():
