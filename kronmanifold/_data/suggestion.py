@@ -1,7 +1,6 @@
 """A guess at the roles of a table's columns, for a request that says too little."""
 
 import math
-import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -14,7 +13,6 @@ _MOST_ROWS = 10**5
 _MOST_ENTRIES = 500
 # Keys fill at least this share of their cells. Measurements that are taken for keys do not.
 _LEAST_FILLED = 0.2
-_IDENTIFIER = re.compile(r"(.*[ _.])?(id|subject|patient|participant|index|row)")
 _NEED = (
     "A long table needs the names of its sample column, its mode columns and its value columns. "
     "A wide one, with a row for each observation, needs those of two or more value columns."
@@ -42,10 +40,7 @@ def ask_for_columns(table: Table, request: Request) -> NoReturn:
         contents.append(f"{name} ({column.nunique():,} distinct {kind}: {first})")
     contents += [f"{name} (several columns; rename them)" for name in names[is_repeated].unique()]
 
-    taken = _named(texts, [*request.keys, *request.values, *request.covariates])
-    free = [name for name in texts if name not in taken]
-    guess = _long_guess(texts, request, free) or _wide_guess(texts, request, free)
-    raise IncompleteRequestError(_NEED, contents, guess)
+    raise IncompleteRequestError(_NEED, contents, _guess(texts, request))
 
 
 def _named(texts: pd.DataFrame, wanted: Sequence[Any]) -> list[str]:
@@ -57,71 +52,47 @@ def _holds_numbers(column: pd.Series) -> bool:
     return not all(map(is_missing, entries)) and not any(map(is_word, entries))
 
 
-def _is_named_as_identifier(name: Any) -> bool:
-    return _IDENTIFIER.fullmatch(folded(name)) is not None
-
-
-def _names_rows(column: pd.Series) -> bool:
-    """Whether a column looks like the names of the rows, and not like a measurement."""
-    if not column.is_unique or (column == "").any():
-        return False
-    if not _holds_numbers(column) or _is_named_as_identifier(column.name):
-        return True
+def _counts_rows(column: pd.Series) -> bool:
     steps = pd.to_numeric(column, errors="coerce").diff().iloc[1:]
     return bool((steps == 1).all())
 
 
-def _tell_rows_apart(texts: pd.DataFrame, names: Sequence[str]) -> bool:
-    return bool(names) and not texts.duplicated(names).any()
+def _guess(texts: pd.DataFrame, request: Request) -> Request | None:
+    """A request that fits the table's layout, if one does.
 
-
-def _long_guess(texts: pd.DataFrame, request: Request, free: list[str]) -> Request | None:
-    """A request for a table with a row for each cell, if one fits.
-
-    Its keys are those given and the fewest others that tell the rows apart. Unless it was given,
-    the sample is the key that is named as an identifier, or else the one with the most levels.
+    From the left, each column of repeated labels that splits the rows further is a key. If the
+    keys tell the rows apart, the table is long, and the first is its sample. Otherwise it is wide.
     """
+    taken = _named(texts, [*request.keys, *request.values, *request.covariates])
     counts = texts.nunique()
-    labelled = [name for name in free if 1 < counts[name] < len(texts) and all(texts[name])]
-    identifiers = [name for name in labelled if _is_named_as_identifier(name)]
-    optional = [name for name in labelled if name in identifiers or counts[name] <= len(texts) / 2]
-    keys = [*_named(texts, request.keys), *optional]
-    if not _tell_rows_apart(texts, keys) and request.duplicates == "error":
-        return None
-    # Of two columns that would do, an identifier is kept, or else the earlier.
-    ordinary = [name for name in optional if name not in identifiers]
-    for name in reversed([*identifiers, *ordinary]):
-        others = [key for key in keys if key != name]
-        if _tell_rows_apart(texts, others):
-            keys = others
-    if len(keys) < 2 or len(texts) < _LEAST_FILLED * math.prod(counts[keys].tolist()):
-        return None
+    row_numbers = [name for name in texts if _counts_rows(texts[name])]
+    free = [name for name in texts if name not in taken + row_numbers and counts[name] > 1]
+    keys = _named(texts, request.keys)
+    groups = len(texts.drop_duplicates(keys)) if keys else 1
+    for name in free:
+        if counts[name] < len(texts) and all(texts[name]):
+            split = len(texts.drop_duplicates([*keys, name]))
+            if split > groups:
+                keys.append(name)
+                groups = split
 
-    unassigned = [key for key in keys if key not in _named(texts, request.modes)]
-    samples = unassigned if request.sample is None else _named(texts, [request.sample])
-    if not samples:
-        return None
-    sample = max(samples, key=lambda name: (name in identifiers, counts[name]))
-    measured = [name for name in free if name not in keys and _holds_numbers(texts[name])]
-    # A column that is constant within each observation is a baseline, not a value.
-    varying = [name for name in measured if texts.groupby(sample)[name].nunique().max() > 1]
-    likeliest = [name for name in varying if not _names_rows(texts[name])]
-    values = request.values or likeliest or varying or measured
-    modes = [key for key in keys if key != sample]
-    return request._replace(sample=sample, modes=modes, values=values) if values else None
+    measured = [name for name in free if _holds_numbers(texts[name])]
+    is_grid = len(keys) > 1 and groups >= _LEAST_FILLED * math.prod(counts[keys].tolist())
+    if is_grid and (groups == len(texts) or request.duplicates != "error"):
+        unassigned = [key for key in keys if key not in _named(texts, request.modes)]
+        if not unassigned:
+            return None
+        sample, *_ = _named(texts, [request.sample]) or unassigned
+        # A column that is constant within each observation is a baseline, not a value.
+        varies = texts.groupby(sample).nunique().max() > 1
+        values = request.values or [name for name in measured if name not in keys and varies[name]]
+        modes = [key for key in keys if key != sample]
+        return request._replace(sample=sample, modes=modes, values=values) if values else None
 
-
-def _wide_guess(texts: pd.DataFrame, request: Request, free: list[str]) -> Request | None:
-    """A request for a table with a row for each observation, if one fits."""
-    given = _named(texts, request.keys)
-    if request.modes or (given and not _tell_rows_apart(texts, given)):
-        return None
-    identifiers = [name for name in free if _names_rows(texts[name])]
-    samples = [*given, *identifiers]
-    if not samples and any(map(_is_named_as_identifier, free)):  # Its identifier repeats.
-        return None
-    measured = [name for name in free if name not in identifiers and _holds_numbers(texts[name])]
-    values = [*request.values, *(name for name in measured if texts[name].nunique() > 1)]
-    if len(values) < 2:
+    names = [name for name in free if counts[name] == len(texts) and name not in measured]
+    samples = _named(texts, request.keys) or names or row_numbers
+    values = [*request.values, *measured]
+    repeats = [name for name in samples[:1] or _named(texts, ["id"]) if counts[name] < len(texts)]
+    if request.modes or len(values) < 2 or repeats:
         return None
     return request._replace(sample=samples[0] if samples else None, values=values)
