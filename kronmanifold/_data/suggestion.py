@@ -52,11 +52,6 @@ def _holds_numbers(column: pd.Series) -> bool:
     return not all(map(is_missing, entries)) and not any(map(is_word, entries))
 
 
-def _counts_rows(column: pd.Series) -> bool:
-    steps = pd.to_numeric(column, errors="coerce").diff().iloc[1:]
-    return bool((steps == 1).all())
-
-
 def _guess(texts: pd.DataFrame, request: Request) -> Request | None:
     """A request that fits the table's layout, if one does.
 
@@ -65,7 +60,8 @@ def _guess(texts: pd.DataFrame, request: Request) -> Request | None:
     """
     taken = _named(texts, [*request.keys, *request.values, *request.covariates])
     counts = texts.nunique()
-    row_numbers = [name for name in texts if _counts_rows(texts[name])]
+    steps = {name: pd.to_numeric(texts[name], errors="coerce").diff().iloc[1:] for name in texts}
+    row_numbers = [name for name in texts if (steps[name] == 1).all()]
     free = [name for name in texts if name not in taken + row_numbers and counts[name] > 1]
     keys = _named(texts, request.keys)
     groups = len(texts.drop_duplicates(keys)) if keys else 1

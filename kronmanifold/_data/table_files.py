@@ -54,15 +54,14 @@ def read_table(path: Path, request: Request, decimal: str | None, sheet: str | N
         return _read_workbook(path, request, decimal, sheet)
 
     # Both libraries turn the codes that a file declares as missing into NaN.
-    labelled = [*request.modes, *request.covariates]
+    wanted = set(map(folded, [*request.modes, *request.covariates]))
     if suffix == ".dta":
-        frame, value_labels = _read_stata(path, labelled)
+        frame, value_labels = _read_stata(path, wanted)
     else:
         reader = getattr(optional_module("pyreadstat", "data"), _PYREADSTAT[suffix])
         frame, metadata = reader(str(path))
         value_labels = metadata.variable_value_labels
     frame.index += 1  # These packages count rows from 1.
-    wanted = set(map(folded, labelled))
     value_labels = {name: labels for name, labels in value_labels.items() if folded(name) in wanted}
     factors = {name: as_factor(frame[name], labels) for name, labels in value_labels.items()}
     return frame_table(frame.assign(**factors), decimal)._replace(value_labels=value_labels)
@@ -110,10 +109,9 @@ def as_factor(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
     return codes.map(labels).astype(pd.CategoricalDtype(levels, ordered=True))
 
 
-def _read_stata(path: Path, names: Sequence[Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The codes of all columns, and the value labels of the named ones."""
+def _read_stata(path: Path, wanted: set[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The codes of all columns, and the value labels of those whose folded names are wanted."""
     frame = pd.read_stata(path, convert_categoricals=False)
-    wanted = set(map(folded, names))
     columns = [name for name in frame.columns if folded(name) in wanted]
     if not columns:
         return frame, {}
@@ -368,19 +366,14 @@ def _choose_sheet(sheets: dict[str, Any], request: Request, name: str | None) ->
     return chosen, best.position
 
 
-def _padded(rows: Sequence[Sequence[Any]]) -> pd.DataFrame:
-    width = max(map(len, rows))
-    return pd.DataFrame([[*row, *[None] * (width - len(row))] for row in rows], dtype=object)
-
-
 def _read_workbook(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Table:
     with _sheets(path, data_only=True) as sheets:
         title, position = _choose_sheet(sheets, request, sheet)
         rows = [list(map(_shown, row)) for row in sheets[title].iter_rows()]
-    cells = _padded(rows)
+    cells = pd.DataFrame(rows, dtype=object)
     if any(None in row for row in rows[position + 1 :]):
         with _sheets(path, data_only=False) as sheets:
-            formulas = _padded(list(sheets[title].values))
+            formulas = pd.DataFrame(map(list, sheets[title].values), dtype=object)
         cells = cells.where(cells.notna(), formulas)
     header = ["" if pd.isna(name) else name for name in cells.iloc[position]]
     return Table(_below_header(cells.iloc[position + 1 :], header, position), decimal)
