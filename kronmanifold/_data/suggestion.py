@@ -74,10 +74,8 @@ def _guess(texts: pd.DataFrame, request: Request) -> Request | None:
 
     measured = [name for name in free if _holds_numbers(texts[name])]
     is_grid = len(keys) > 1 and groups >= _LEAST_FILLED * math.prod(counts[keys].tolist())
-    if is_grid and (groups == len(texts) or request.duplicates != "error"):
-        unassigned = [key for key in keys if key not in _named(texts, request.modes)]
-        if not unassigned:
-            return None
+    unassigned = [key for key in keys if key not in _named(texts, request.modes)]
+    if is_grid and unassigned and (groups == len(texts) or request.duplicates != "error"):
         sample, *_ = _named(texts, [request.sample]) or unassigned
         # A column that is constant within each observation is a baseline, not a value.
         varies = texts.groupby(sample).nunique().max() > 1

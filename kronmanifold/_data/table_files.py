@@ -366,14 +366,19 @@ def _choose_sheet(sheets: dict[str, Any], request: Request, name: str | None) ->
     return chosen, best.position
 
 
+def _padded(rows: Sequence[Sequence[Any]]) -> pd.DataFrame:
+    width = max(map(len, rows))
+    return pd.DataFrame([[*row, *[None] * (width - len(row))] for row in rows], dtype=object)
+
+
 def _read_workbook(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Table:
     with _sheets(path, data_only=True) as sheets:
         title, position = _choose_sheet(sheets, request, sheet)
         rows = [list(map(_shown, row)) for row in sheets[title].iter_rows()]
-    cells = pd.DataFrame(rows, dtype=object)
+    cells = _padded(rows)
     if any(None in row for row in rows[position + 1 :]):
         with _sheets(path, data_only=False) as sheets:
-            formulas = pd.DataFrame(map(list, sheets[title].values), dtype=object)
+            formulas = _padded(list(sheets[title].values))
         cells = cells.where(cells.notna(), formulas)
     header = ["" if pd.isna(name) else name for name in cells.iloc[position]]
     return Table(_below_header(cells.iloc[position + 1 :], header, position), decimal)
