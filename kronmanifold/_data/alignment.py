@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kronmanifold._checks import is_instance, numeric_array, optional_module
+from kronmanifold._checks import is_instance, numeric_array
 from kronmanifold._types import Array, Data
 from kronmanifold._warnings import LabelWarning, warn
 
@@ -46,18 +46,21 @@ def as_labels(given: Any, subject: str) -> Levels:
             raise ValueError(f"{subject} must be a list of labels, not of shape {array.shape}.")
         if array.dtype.kind in "fiuU":
             return array.copy()
-    return as_levels(optional_module("pandas", "data").Index(given, tupleize_cols=False))
+    import pandas
+
+    return as_levels(pandas.Index(given, tupleize_cols=False))
 
 
 def in_kind_of(own: Levels, given: Levels, subject: str) -> Levels:
     """Labels that a caller typed, as the kind of number or time that the mode's `own` are."""
+    import pandas
+
     is_period = hasattr(own, "to_timestamp")
     if is_numeric(own) and _is_text(given):
         with contextlib.suppress(ValueError):
-            return optional_module("pandas", "data").to_numeric(given.astype(object))
+            return pandas.to_numeric(given.astype(object))
     if is_numeric(given) or not (is_period or own.dtype.kind in "mM"):
         return given
-    pandas = optional_module("pandas", "data")
     with contextlib.suppress(TypeError, ValueError):
         if is_period:
             return pandas.PeriodIndex(given, freq=own.freq)
@@ -99,7 +102,8 @@ def match_keys(own: Levels, given: Levels) -> tuple[list[Any], list[Any]]:
     else:
         if _is_text(own) and given.dtype.kind in "OS":
             given = np.array(level_texts(given))  # Format 1 saved such labels as their text.
-        pandas = optional_module("pandas", "data")
+        import pandas
+
         sides = [list(pandas.Index(side, tupleize_cols=False)) for side in (own, given)]
     own_keys, given_keys = ([key if key == key else None for key in side] for side in sides)
     return own_keys, given_keys

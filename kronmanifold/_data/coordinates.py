@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from kronmanifold._checks import finite_array, is_instance, optional_module
+from kronmanifold._checks import finite_array, is_instance
 from kronmanifold._matrices.structures.levels import Coordinates
 from kronmanifold._types import Array
 from kronmanifold._warnings import LabelWarning, warn
@@ -39,7 +39,8 @@ def _is_pandas(value: Any, *kinds: str) -> bool:
 def _split(coordinates: Any, name: str) -> tuple[Any, _Index | None]:
     """The coordinates with a row for each level, and the labels of the rows if they have any."""
     if isinstance(coordinates, Mapping):
-        pandas = optional_module("pandas", "data")
+        import pandas
+
         rows = list(coordinates.values())
         has_names = all(isinstance(row, Mapping) or _is_pandas(row, "Series") for row in rows)
         keys = _Index(as_levels(pandas.Index(list(coordinates))), is_of_levels=True)
@@ -58,7 +59,9 @@ def _split(coordinates: Any, name: str) -> tuple[Any, _Index | None]:
 def _days(column: Any) -> Array:
     """One coordinate that is not a number."""
     if _is_pandas(column, "Series"):
-        column = optional_module("pandas", "data").Index(column)
+        import pandas
+
+        column = pandas.Index(column)
     found = readings(column)
     shown = some([str(entry) for entry in column], 3)
     if not (found and found[0].is_time):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kronmanifold._checks import is_instance, optional_module
+from kronmanifold._checks import is_instance
 from kronmanifold._matrices.structures.places import LONGITUDE_NAMES
 from kronmanifold._types import Array, Data, Dims
 
@@ -113,7 +113,8 @@ def _marked_factor(array: Data) -> Levels | None:
         levels = list(json.loads(array.attrs[_LEVELS_ATTRIBUTE]))
     except (KeyError, TypeError, ValueError):
         return None
-    pandas = optional_module("pandas", "data")
+    import pandas
+
     is_known = ~pandas.isna(array.values)
     texts = np.array(level_texts(array.values), object)
     unlisted = sorted(set(texts[is_known]) - set(levels))
@@ -255,7 +256,8 @@ class Labels:
         """
         if self.levels is None:
             return values
-        xarray = optional_module("xarray", "data")
+        import xarray
+
         array = xarray.DataArray(values, dims=list(axes))
         for name, mode in axes.items():
             if mode is None:

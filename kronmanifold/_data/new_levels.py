@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kronmanifold._checks import optional_module
 from kronmanifold._matrices.structures.extension import Count, NewLevels
 from kronmanifold._types import Array
 
@@ -37,7 +36,8 @@ def _counts(own: Levels, new: Levels, kept: Array) -> list[Count]:
         joined = np.concatenate([own, new])
         codes = np.arange(len(new))
     else:
-        pandas = optional_module("pandas", "data")
+        import pandas
+
         codes, distinct = pandas.Index(new, tupleize_cols=False).factorize()
         joined = pandas.Index(own, tupleize_cols=False).append(distinct)
     counts = agreed_counts(readings(joined, stated=len(own)))

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from kronmanifold._checks import finite_array, optional_module
+from kronmanifold._checks import finite_array
 from kronmanifold._matrices.structures.levels import Coordinates, LevelLabels
 from kronmanifold._types import Array, Data
 
 from .alignment import as_labels, in_kind_of, is_numeric, locate
 from .coordinates import matched_coordinates
 from .labels import POSITIONS_ATTRIBUTE, Labels, Levels, level_texts, levels_of, quoted
+from .request import find
 from .spacing import Reading, agreed_counts, agreed_order, is_monotonic, readings
 
 _MOST_SHOWN = 12
@@ -36,7 +37,8 @@ def is_alphabetical(texts: Sequence[str]) -> bool:
 
 def _naturally_sorted(texts: Sequence[str]) -> list[str]:
     """The texts in the order in which t2 comes before t10, whatever their case."""
-    natsort = optional_module("natsort", "data")
+    import natsort
+
     return natsort.natsorted(sorted(texts), alg=natsort.ns.IGNORECASE)
 
 
@@ -51,9 +53,6 @@ def sorted_labels(labels: Sequence[str]) -> tuple[list[str], bool]:
 
 def _with_order(array: Data, mode: str, listed: Any) -> Data:
     """The array with one mode's levels as listed: labels in order, or a dict to their positions."""
-    own = levels_of(array, mode)
-    if own is None:
-        raise ValueError(f"levels= orders {mode!r} by its labels, and it has none.")
     if isinstance(listed, str | set | frozenset) or not np.iterable(listed):
         raise TypeError(
             f"levels= must give {mode!r} a list of its labels in order, or a dict from its labels "
@@ -62,6 +61,11 @@ def _with_order(array: Data, mode: str, listed: Any) -> Data:
     subject = f"levels= for {mode!r}"
     position_of = dict(listed) if hasattr(listed, "keys") else None
     given = as_labels(list(position_of or listed), subject)
+    if mode not in array.coords:
+        if len(given) != array.sizes[mode]:
+            raise ValueError(f"{subject} must label each of its {array.sizes[mode]} levels.")
+        array = array.assign_coords({mode: given})
+    own: Levels = levels_of(array, mode)
     places = locate(in_kind_of(own, given, subject), own)
     if (places < 0).any():
         raise ValueError(
@@ -89,9 +93,8 @@ def with_levels(array: Data, levels: Mapping[str, Any]) -> Data:
     """
     if not isinstance(levels, Mapping):
         raise TypeError(f"levels must be a dict from a mode to its labels, not {levels!r}.")
-    for mode, listed in levels.items():
-        if mode not in array.dims:
-            raise ValueError(f"levels= names {mode!r}, and the dimensions are {array.dims}.")
+    for name, listed in levels.items():
+        mode = array.dims[find(name, array.dims, "dimension")]
         array = _with_order(array, mode, listed)
     return array
 
@@ -137,10 +140,15 @@ class ModeLabels(LevelLabels):
         if self.mode in self.labels.declared:
             # A factor declares t1, t10, t2 when nobody has stated its levels.
             return self._follows_labels is not False or not is_alphabetical(texts)
-        is_text = all(isinstance(level, str | bytes) for level in self._levels)
-        if self._follows_labels or (self._follows_labels is False and not is_text):
+        if self._follows_labels or (self._follows_labels is False and not self._is_text):
             return False
-        return not is_alphabetical(texts) and texts != _naturally_sorted(texts)
+        # To reverse the order that `read` fell back on is not to choose one.
+        orders = [texts, texts[::-1]] if self.mode in self.labels.unordered else [texts]
+        return not any(is_alphabetical(one) or one == _naturally_sorted(one) for one in orders)
+
+    @property
+    def _is_text(self) -> bool:
+        return self._levels is not None and all(isinstance(x, str | bytes) for x in self._levels)
 
     @property
     def _is_marked_unknown(self) -> bool:
@@ -156,12 +164,12 @@ class ModeLabels(LevelLabels):
             f"{quoted(self._levels, _MOST_SHOWN)}."
         )
 
-    def _listed(self, form: str) -> str:
-        """The labels as a caller would type them, each put into `form`."""
+    def _blank_positions(self) -> str:
+        """The entries of a dict from the labels, for a caller to fill in."""
         texts = self.labels.texts(self.mode)
         if not is_numeric(self._levels):
             texts = [repr(str(text)) for text in texts]
-        entries = [form.format(text) for text in texts[:_MOST_SHOWN]]
+        entries = [f"{text}: ..." for text in texts[:_MOST_SHOWN]]
         return ", ".join(entries if len(texts) <= _MOST_SHOWN else [*entries, "..."])
 
     def check_order(self, structure: object) -> None:
@@ -179,7 +187,7 @@ class ModeLabels(LevelLabels):
             )
         raise ValueError(
             f"{self._unknown('order', structure)} Pass `km.read` "
-            f"levels={{{name!r}: [{self._listed('{}')}]}}, with the labels in their true order. "
+            f"levels={{{name!r}: [...]}}, and list the labels there in their true order. "
             f"For a DataArray, order them with `sel`, and set data[{name!r}].attrs['order'] = "
             "'declared'."
         )
@@ -188,9 +196,13 @@ class ModeLabels(LevelLabels):
         size = self.labels.dims[self.mode]
         found = self._readings(size if self._is_stated else 0)
         counts = agreed_counts(found)
-        if counts and (self.mode in self.labels.longitudes or not self._is_marked_unknown):
+        is_declared = self.mode in self.labels.declared
+        is_ordered = self._is_stated or (is_declared and is_numeric(self._levels))
+        is_contradicted = is_ordered and not any(map(is_monotonic, counts))
+        is_doubted = self._is_marked_unknown and self.mode not in self.labels.longitudes
+        if counts and not is_contradicted and not is_doubted:
             return counts
-        if names_are_steps and (not found or size < 3):
+        if names_are_steps and (not found or size < 3 or (is_declared and self._is_text)):
             return [np.arange(size, dtype=float)]
         cause = ""
         if found and not counts:
@@ -198,9 +210,11 @@ class ModeLabels(LevelLabels):
             first = int(doubts.argmax())
             start, end = map(str, self.labels.texts(self.mode)[first : first + 2])
             cause = f" The step from {start!r} to {end!r} can be read in several ways."
+        elif found and is_contradicted:
+            cause = " Their stated order is not that of their numbers or dates."
         raise ValueError(
             f"{self._unknown('spacing', structure)}{cause} Pass `km.read` their positions, as in "
-            f"levels={{{self.labels.name(self.mode)!r}: {{{self._listed('{}: ...')}}}}}. For a "
+            f"levels={{{self.labels.name(self.mode)!r}: {{{self._blank_positions()}}}}}. For a "
             "DataArray, label the levels with their positions or their dates"
             + ("." if names_are_steps else ", or give the structure `coordinates`.")
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kronmanifold._archive import Archive, require
-from kronmanifold._checks import is_instance, optional_module
+from kronmanifold._checks import is_instance
 
 from .labels import Labels, Levels
 
@@ -32,7 +32,9 @@ def _zone(zone: datetime.tzinfo | None) -> str | float | None:
 
 def _timestamp(text: str, zone: str | float | None) -> datetime.datetime:
     """A pandas `Timestamp` from its ISO text, in the zone that `_zone` described."""
-    time = optional_module("pandas", "data").Timestamp(text)
+    import pandas
+
+    time = pandas.Timestamp(text)
     if isinstance(zone, float):
         return time.tz_convert(datetime.timezone(datetime.timedelta(seconds=zone)))
     return time if zone is None else time.tz_convert(zone)
@@ -66,7 +68,8 @@ def _encode(label: Any) -> object:
 def _model_date(calendar: str, *fields: int) -> object:
     """A cftime date, from its calendar and its fields from the year to the microsecond."""
     # Each calendar has its own class, which any date in that calendar shows.
-    xarray = optional_module("xarray", "data")
+    import xarray
+
     examples = xarray.date_range("2000-01-01", periods=1, calendar=calendar, use_cftime=True)
     date_class = type(examples[0])
     return date_class(*fields)
@@ -76,7 +79,8 @@ def _decode(saved: object) -> object:
     """The label that `_encode` saved."""
     if not isinstance(saved, list):
         return saved
-    pandas = optional_module("pandas", "data")
+    import pandas
+
     makers: dict[str, Callable[..., object]] = {
         "tuple": lambda *items: tuple(map(_decode, items)),
         "bytes": bytes.fromhex,
@@ -111,7 +115,8 @@ def _encode_index(index: Levels) -> dict[str, object]:
 
 def _decode_index(saved: dict[str, Any]) -> Levels:
     """The pandas index that `_encode_index` saved."""
-    pandas = optional_module("pandas", "data")
+    import pandas
+
     labels = [_decode(label) for label in saved["labels"]]
     if "names" in saved:
         return pandas.MultiIndex.from_tuples(labels, names=saved["names"])

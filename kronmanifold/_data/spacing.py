@@ -5,7 +5,6 @@ spacing, is known only if all the readings agree on it.
 """
 
 import contextlib
-import itertools
 import re
 from collections.abc import Sequence
 from datetime import datetime
@@ -13,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kronmanifold._checks import optional_module
 from kronmanifold._types import Array
 from kronmanifold._warnings import foreign_warnings
 
@@ -28,13 +26,10 @@ _CLOCK = re.compile(r"(-?\d+ days?,? )?[-+]?\d+:\d\d(?P<seconds>:\d\d(\.\d+)?)?"
 # pandas would take `m` for minutes, where it may be months, and would pass over a comma.
 _DURATION = re.compile(rf"-?{_NUMBER} ?(?!m$)[a-zµ]+", re.IGNORECASE)
 _UTC_OFFSET = re.compile(r"(?<=:\d\d) ?(Z|[-+]\d\d:?\d\d)$")
-# The formats of dates, for labels whose numbers and words are set apart by single spaces.
-_DATE_FORMATS = (
-    *("%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d", "%m %Y"),
-    *("%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%Y %b %d"),
-    *("%b %Y", "%Y %b", "%b %y", "%y %b", "%b %d", "%d %b", "%b", ""),
-)
-_TIME_FORMATS = ("", "%H %M", "%H %M %S", "%I %p", "%I %M %p", "%I %M %S %p")
+# `2023.10` and `07.2023` may be months or weeks, whose order is not that of the decimals.
+_DOTTED_YEAR = re.compile(r"(19|20)\d\d\.\d\d?|\d\d?\.(19|20)\d\d")
+# The formats of months with no year and of times with no day, and the days in their cycles.
+_CYCLES = {"%b": 365, "%B": 365, "%I%p": 1, "%I:%M%p": 1}
 
 
 class Reading(NamedTuple):
@@ -106,41 +101,43 @@ def _of_model_dates(dates: Sequence[Any]) -> Reading:
     return Reading(counts, is_time=True)
 
 
-def _of_numbers(values: Array) -> list[Reading]:
-    """Numbers as themselves, and as the calendar's codes if they may be such, as 202152 may.
+def _rolls_over(values: Array) -> bool:
+    """Whether the last digits start again long before they run out, as from 202152 to 202201.
 
-    Weeks, months and quarters then get a second reading, in which a year ends at the last of them.
+    That makes a step far longer than those beside it. Numbers of under five digits are mostly
+    quantities or years, so theirs must start again at 01.
     """
+    scaled = (np.unique(values) * 10**decimals for decimals in range(5))
+    codes = next((one.round() for one in scaled if np.abs(one - one.round()).max() < 1e-4), None)
+    if codes is None or codes[0] < 100:
+        return False
+    is_long = codes[0] >= 10_000
+    steps = np.diff(codes)
+    for base in 10.0 ** np.arange(1, int(np.log10(codes[0]))) if is_long else [100]:
+        heads, tails = np.divmod(codes, base)
+        restarts = (np.diff(heads) == 1) & (np.diff(tails) < 0) & (is_long | (tails[1:] == 1))
+        within = steps[np.diff(heads) == 0]
+        is_short_count = len(within) and tails.max() < 0.6 * base  # Minutes reach 59 of 100.
+        if is_short_count and (steps[restarts] > 2 * np.median(within)).any():
+            return True
+    return False
+
+
+def _of_numbers(values: Array) -> list[Reading]:
+    """Numbers as themselves and, if they may be a calendar's codes, as their ranks too."""
     plain = Reading([values])
-    if len(values) < 2 or not np.isfinite(values).all() or (values % 1).any():
+    if len(values) < 2 or not np.isfinite(values).all():
         return [plain]
-    if values.min() > 1800_00_00 and values.max() < 2200_00_00:
+    if values.min() > 1800_00_00 and values.max() < 2200_00_00 and not (values % 1).any():
         with contextlib.suppress(ValueError):
             dates = [datetime.strptime(f"{value:.0f}", "%Y%m%d") for value in values]
             return [_of_times(np.array(dates, "datetime64[s]"))]
-    has_neighbours = (np.diff(np.sort(values)) == 1).any()
-    for base, most in (100, 53), (10, 4):
-        years, parts = np.divmod(values, base)
-        are_full_years = years.min() >= 1800 and years.max() < 2200
-        are_short_years = base == 100 and years.min() >= 1 and years.max() < 100 and has_neighbours
-        first_part = 0 if are_full_years and has_neighbours else 1  # Some count weeks from 0.
-        are_parts = first_part <= parts.min() and parts.max() <= most
-        if (are_full_years or are_short_years) and are_parts and np.ptp(years) > 0:
-            return [plain, Reading([years * parts.max() + parts])]
-    return [plain]
+    ranks = Reading([np.unique(values, return_inverse=True)[1].astype(float)])
+    return [plain, ranks] if _rolls_over(values) else [plain]
 
 
-def _around_cycle(times: Array, period: np.timedelta64, stated: int) -> list[Reading]:
-    """Days with no year, or times with no day, which may run over New Year or over midnight.
-
-    Unless a stated order shows where they start, they may start after their longest break.
-    """
-    if stated > 1:
-        last_to_first = (times[0] - times[stated - 1]) % period
-        start = times[0] - last_to_first / 2
-        rolled = start + (times - start) % period
-        if (np.diff(rolled[:stated]) > np.timedelta64(0)).all():
-            return [_of_times(rolled)]
+def _around_cycle(times: Array, period: np.timedelta64) -> list[Reading]:
+    """Months with no year, or times with no day, which may start after their longest break."""
     ordered = np.sort(times)
     breaks = np.diff(ordered, prepend=ordered[-1] - period)
     if breaks.max() <= 1.1 * breaks[0]:  # Months differ in length by up to a tenth.
@@ -150,9 +147,11 @@ def _around_cycle(times: Array, period: np.timedelta64, stated: int) -> list[Rea
 
 
 def _of_iso_dates(texts: Sequence[str]) -> list[Reading]:
-    """Dates that start with their year, and weeks and quarters such as `2021-W05` and `2021Q1`."""
-    pandas = optional_module("pandas", "data")
+    """Dates that start with their year, and periods such as `2021-W05`, `2021M05` and `2021Q1`."""
+    import pandas
+
     texts = [re.sub(r"^(Q[1-4])[- /]?(\d{4})$", r"\2\1", text.upper()) for text in texts]
+    texts = [re.sub(r"^(\d{4})M(\d\d?)$", r"\1-\2", text) for text in texts]
     with contextlib.suppress(ValueError):
         if all(re.fullmatch(r"\d{4}[- ]?Q[1-4]", text) for text in texts):
             quarters = pandas.PeriodIndex([text[:4] + text[-2:] for text in texts], freq="Q")
@@ -166,45 +165,30 @@ def _of_iso_dates(texts: Sequence[str]) -> list[Reading]:
     return []
 
 
-def _parsed(texts: Sequence[str], form: str) -> Array | None:
-    """The times that all the texts spell in this format, in a common year if they have none."""
-    is_dated = "%y" in form.lower()
-    for month, year in itertools.product(("%b", "%B"), ("2002", "2000")):  # Feb 29 needs 2000.
-        whole_form = form.replace("%b", month) + ("" if is_dated else " %Y")
-        ending = "" if is_dated else f" {year}"
+def _of_written_dates(texts: Sequence[str]) -> list[Reading]:
+    """A reading for each format, with a month and a whole year, that pandas finds for them all."""
+    import pandas
+
+    for form, days in _CYCLES.items():
         with contextlib.suppress(ValueError):
-            times = [datetime.strptime(text + ending, whole_form) for text in texts]
-            return np.array(times, "datetime64[s]")
-    return None
-
-
-def _of_written_dates(texts: Sequence[str], stated: int) -> list[Reading]:
-    """A reading for each format of dates and times that all the labels have."""
-    has_dots = re.match(r"\d+\.\d+\.", texts[0])  # With dots, the day comes first.
-    has_colon = ":" in texts[0]
-    spaced = [" ".join(re.findall(r"\d+|[^\W\d_]+", text)) for text in texts]
+            times = [datetime.strptime(text.replace(" ", ""), form) for text in texts]
+            return _around_cycle(np.array(times, "datetime64[s]"), days * _DAY)
+    guess = pandas.tseries.api.guess_datetime_format
+    with foreign_warnings("ignore"):
+        forms = {guess(text, first) for text in {*texts[:2], texts[-1]} for first in (True, False)}
     found = []
-    for date, time in itertools.product(_DATE_FORMATS, _TIME_FORMATS):
-        form = f"{date} {time}".strip()
-        if not form or form.count(" ") != spaced[0].count(" "):
-            continue
-        if has_colon != ("%M" in time) or (has_dots and not date.startswith("%d")):
-            continue
-        times = _parsed(spaced, form)
-        if times is None:
-            continue
-        if "%Y" in date:
-            found.append(_of_times(times))
-        elif "%y" in date:
-            found += _around_cycle(times, 36525 * _DAY, stated=0)
-        else:
-            days = 365 + int(times[0] < np.datetime64("2001")) if date else 1
-            found += _around_cycle(times, days * _DAY, stated)
+    for form in sorted(filter(None, forms)):
+        if "%Y" in form and re.search("%[mbB]", form) and not form.startswith("%Y%"):
+            with contextlib.suppress(ValueError):
+                dates = pandas.to_datetime(texts, format=form, utc=True)
+                found.append(_of_times(dates.tz_convert(None)))
     return found
 
 
-def _of_durations(texts: Sequence[str], stated: int) -> list[Reading]:
+def _of_durations(texts: Sequence[str]) -> list[Reading]:
     """Labels such as `36:00:00` and `1 day, 12:00:00`, or in seconds `30 min` beside `2 h`."""
+    import pandas
+
     clocks = [_CLOCK.fullmatch(text) for text in texts]
     if all(clocks):
         texts = [clock[0] if clock["seconds"] else f"{clock[0]}:00" for clock in clocks if clock]
@@ -212,14 +196,14 @@ def _of_durations(texts: Sequence[str], stated: int) -> list[Reading]:
         return []
     try:
         with foreign_warnings("ignore"):
-            durations = np.asarray(optional_module("pandas", "data").to_timedelta(texts))
+            durations = np.asarray(pandas.to_timedelta(texts))
     except (ValueError, OverflowError):
         return []
     if not all(clocks):
         return [Reading([durations / np.timedelta64(1, "s")])]
     days = durations / _DAY
     if days.min() >= 0 and days.max() < 1:
-        return _around_cycle(np.datetime64(0, "s") + durations, _DAY, stated)
+        return _around_cycle(np.datetime64(0, "s") + durations, _DAY)
     return [Reading([days], is_time=True)]
 
 
@@ -249,15 +233,17 @@ def _of_numbered(texts: Sequence[str]) -> list[Reading]:
     return found
 
 
-def _of_texts(texts: Sequence[str], stated: int) -> list[Reading]:
-    texts = [text.strip().replace("−", "-") for text in texts]
+def _of_texts(texts: Sequence[str]) -> list[Reading]:
+    texts = [str(text).strip().replace("−", "-") for text in texts]
+    if all(map(_DOTTED_YEAR.fullmatch, texts)):
+        return []
     if all(re.fullmatch(rf"[-+]?{_NUMBER}([eE][-+]?\d+)?", text) for text in texts):
         return _of_numbers(np.array(texts, float))
     return (
         _of_iso_dates(texts)
-        or _of_written_dates(texts, stated)
+        or _of_written_dates(texts)
         or _of_numbered(texts)
-        or _of_durations(texts, stated)
+        or _of_durations(texts)
     )
 
 
@@ -286,7 +272,7 @@ def readings(levels: Any, stated: int = 0) -> list[Reading]:
     if hasattr(levels[0], "calendar"):
         return [_of_model_dates(levels)]
     texts = [one.decode(errors="replace") if isinstance(one, bytes) else str(one) for one in levels]
-    found = _of_texts(texts, stated)
+    found = _of_texts(texts)
     return [one for one in found if is_monotonic(one.positions[:stated])] or found
 
 

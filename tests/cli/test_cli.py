@@ -154,7 +154,7 @@ def test_a_long_mode_is_shown_by_lag_and_slow_checks_are_left_out(capsys):
 @pytest.mark.parametrize(
     ("labels", "suggested", "stated"),
     [
-        (["start", "half, or so", "end"], 't=end,"half, or so",start', 't=start,"half, or so",end'),
+        (["start", "half, or so", "end"], "--levels t=...,", 't=start,"half, or so",end'),
         ([202151, 202152, 202201], "t=202151=POSITION,", "t=202151=0,202152=1,202201=2"),
     ],
 )

@@ -93,19 +93,16 @@ class Levels(NamedTuple):
         if found:
             return min(found, key=np.max)
         cause = ""
-        remedy = "Use 'matern', which takes their positions, or 'antedependent'."
+        remedy = (
+            "If the labels are not their true positions, state those in `km.read`'s `levels=`. "
+            "If they are, use 'matern' or 'antedependent'."
+        )
         if any(plain_steps(positions) is not None for positions in counts):
             cause = " once its flat levels are left out"
         elif self.is_longitude:
             cause = " in their order; if they cross the date line, roll them so that they run on"
-        elif any(plain_steps(np.sort(positions)) is not None for positions in counts):
-            cause = " in the order of their numbers or dates"
-            remedy = "Put them in that order, or state their positions in `km.read`'s `levels=`."
         else:
-            remedy += (
-                " If many labels are absent from an even sequence, add them with `reindex`. To "
-                "count each level as one step, label them 0, 1, 2 and on."
-            )
+            remedy += " If many labels are absent from an even sequence, add them with `reindex`."
         raise ValueError(
             f"{structure} takes the levels as evenly spaced, and those of {self.mode} are "
             f"not{cause}. {remedy}"

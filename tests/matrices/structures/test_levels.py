@@ -47,9 +47,11 @@ def without_leap_day(dates):
         ["Q3 2020", "Q4 2020", "Q1 2021", "Q2 2021"],
         ["22:00", "23:00", "00:00", "01:00"],
         ["D-14", "D-7", "D0", "D7"],
-        ["Feb 27", "Feb 28", "Mar 1", "Mar 2"],
-        list(pd.date_range("2024-02-24", periods=10).strftime("%d %b")),
-        list(pd.date_range("2023-07-01", periods=12, freq="MS").strftime("%b")),
+        ["2023M11", "2023M12", "2024M01", "2024M02"],
+        ["Nov", "Dec", "Jan", "Feb"],
+        ["11 AM", "12 PM", "1 PM", "2 PM"],
+        ["Apr 2021", "May 2021", "Jun 2021", "Jul 2021"],
+        ["30/01/2021", "31/01/2021", "01/02/2021", "02/02/2021"],
         without_leap_day(pd.date_range("2024-02-24", periods=10)),
         xr.date_range("2024-02-24", periods=10, calendar="noleap", use_cftime=True),
         xr.date_range("2024-01-01", periods=6, freq="ME", calendar="noleap", use_cftime=True),
@@ -94,7 +96,7 @@ def test_labels_with_no_plain_step_are_refused(labels):
 )
 def test_an_unknown_order_is_refused_with_the_argument_that_states_it(labels, structure):
     first = np.asarray(labels)[0]
-    with pytest.raises(ValueError, match=rf"order.*levels=\{{'t': \['{first}', .*`sel`"):
+    with pytest.raises(ValueError, match=rf"order.*'{first}'.*levels=\{{'t': \[\.\.\.\].*`sel`"):
         correlation(along(labels), structure)
 
 
@@ -107,7 +109,11 @@ def test_an_unknown_order_is_refused_with_the_argument_that_states_it(labels, st
         [2110, 2111, 2112, 2201],
         [20211, 20212, 20213, 20214, 20221, 20222, 20223, 20224],
         ["w202151", "w202152", "w202201"],
-        [f"Jan-{number}" for number in range(15, 21)],
+        [211230, 211231, 220101],
+        [211217, 211224, 211231, 220107],
+        [2021364, 2021365, 2022001],
+        [2021123122, 2021123123, 2022010100],
+        [2023.11, 2023.12, 2024.01],
         [f"01/0{month}/2024" for month in range(1, 7)],
     ],
     ids=lambda labels: str(labels[0]),
@@ -198,6 +204,65 @@ def test_levels_states_an_order(labels, levels):
 def test_levels_that_do_not_fit_are_refused(levels, message):
     with pytest.raises(ValueError, match=message):
         read_with(along(VISITS), levels)
+
+
+@pytest.mark.parametrize("structure", ["ar1", "matern"])
+@pytest.mark.parametrize("labels", [[*range(7, 13), *range(1, 7)], [51, 52, 1, 2], [11, 12, 2]])
+def test_numbers_against_their_declared_order_need_positions(labels, structure):
+    with pytest.raises(ValueError, match="levels=") as refusal:
+        correlation(read_with(along(labels), labels), structure)
+    assert "'matern'" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [0, 2, 12, 52],
+        [0.1, 0.25, 1, 10, 100],
+        [1000, 1250, 2000, 10000],
+        [1950, 1951, 2000, 2001, 2010],
+        [2019.5, 2019.75, 2020, 2021],
+    ],
+    ids=str,
+)
+def test_uneven_quantities_are_positions(labels):
+    data = along(labels)
+    assert_allclose(correlation(data, "matern"), correlation(data, Matern(coordinates=labels)))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        list(pd.date_range("2023-07-01", periods=12, freq="MS").strftime("%b")),
+        ["Nov-23", "Dec-23", "Jan-24", "Feb-24"],
+        ["Jan-24", "Feb-24", "Mar-24", "Apr-24"],
+        ["Feb 27", "Feb 28", "Mar 1", "Mar 2"],
+        ["11.2023", "12.2023", "01.2024"],
+        ["01/01/2024", "01/02/2024", "01/03/2024"],
+        ["2019/20", "2020/21", "2021/22"],
+        ["1950-1955", "1955-1960", "1960-1965"],
+        ["1952 [YR1952]", "1953 [YR1953]", "1954 [YR1954]"],
+        ["Visit 1 (Week 0)", "Visit 2 (Week 4)", "Visit 3 (Week 8)"],
+        ["Week-1", "Week-2", "Week-3", "Week-4"],
+    ],
+    ids=lambda labels: labels[0],
+)
+def test_a_list_of_text_labels_is_enough_for_an_autoregression(labels):
+    data = along(labels)
+    assert_allclose(correlation(read_with(data, labels), "ar1"), correlation(data.values, "ar1"))
+
+
+def test_reversing_an_unknown_order_does_not_state_it():
+    data = along(xr.Variable("t", ["mid", "post", "pre"], {"order": "unknown"}))
+    with pytest.raises(ValueError, match="order"):
+        correlation(data.isel(t=slice(None, None, -1)), "ar1")
+
+
+def test_levels_labels_a_bare_axis_whose_name_is_in_another_case(tmp_path):
+    along(VISITS).drop_vars("t").to_netcdf(tmp_path / "bare.nc")
+    data = km.read(tmp_path / "bare.nc", sample="id", levels={"T": ["z", "a", "m"]})
+    assert data.t.values.tolist() == ["z", "a", "m"]
+    assert_allclose(data, along(VISITS).values)
 
 
 def test_declared_positions_survive_selection_and_files(tmp_path):
