@@ -164,14 +164,6 @@ class ModeLabels(LevelLabels):
             f"{quoted(self._levels, _MOST_SHOWN)}."
         )
 
-    def _blank_positions(self) -> str:
-        """The entries of a dict from the labels, for a caller to fill in."""
-        texts = self.labels.texts(self.mode)
-        if not is_numeric(self._levels):
-            texts = [repr(str(text)) for text in texts]
-        entries = [f"{text}: ..." for text in texts[:_MOST_SHOWN]]
-        return ", ".join(entries if len(texts) <= _MOST_SHOWN else [*entries, "..."])
-
     def check_order(self, structure: object) -> None:
         if self.labels.dims[self.mode] < 3 or self._is_stated:
             return
@@ -212,9 +204,12 @@ class ModeLabels(LevelLabels):
             cause = f" The step from {start!r} to {end!r} can be read in several ways."
         elif found and is_contradicted:
             cause = " Their stated order is not that of their numbers or dates."
+        texts = self.labels.texts(self.mode)[:2]
+        keys = texts if is_numeric(self._levels) else [repr(str(text)) for text in texts]
+        blanks = ", ".join(f"{key}: ..." for key in keys)
         raise ValueError(
             f"{self._unknown('spacing', structure)}{cause} Pass `km.read` their positions, as in "
-            f"levels={{{self.labels.name(self.mode)!r}: {{{self._blank_positions()}}}}}. For a "
+            f"levels={{{self.labels.name(self.mode)!r}: {{{blanks}}}}}. For a "
             "DataArray, label the levels with their positions or their dates"
             + ("." if names_are_steps else ", or give the structure `coordinates`.")
         )

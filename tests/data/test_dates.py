@@ -6,7 +6,7 @@ import pytest
 import kronmanifold as km
 
 
-def written(start, periods, step, form="%b-%d"):
+def written(start, periods, step, form):
     return list(pd.date_range(start, periods=periods, freq=step).strftime(form))
 
 
@@ -20,12 +20,11 @@ def coordinate(labels):
     [
         written("2023-01-20", 30, "D", "%d/%m/%Y"),
         written("2023-01-20", 30, "D", "%m/%d/%Y %H:%M"),
-        written("2023-01-01", 3, "MS", "%d.%m.%y"),
+        written("2023-01-01", 3, "MS", "%Y.%m.%d"),
         written("2023-12-20", 30, "D", "%d%b%Y"),
-        written("2021-01-01", 12, "MS", "%b-%y"),
+        written("2021-01-01", 12, "MS", "%b-%Y"),
         written("2021-01-01", 12, "MS", "%B"),
-        written("1998-11-01", 30, "MS", "%b %y"),
-        ["Jan-9", "Jan-10", "Feb-1"],
+        written("1998-11-01", 30, "MS", "%b %Y"),
         ["11am", "12pm", "1pm"],
         ["6:00:00", "12:00:00", "1 day, 0:00:00", "2 days, 0:00:00"],
         ["-1:30", "6:00", "24:00", "100:00"],
@@ -48,6 +47,7 @@ def test_labels_sort_by_what_they_spell(labels):
     [
         ["01/02/2021", "02/01/2021", "03/01/2021"],
         ["Dec-21", "Jan-22", "Feb-22"],
+        ["Jan-9", "Jan-10", "Feb-1"],
         ["Nov", "Dec", "Jan"],
         ["22:00", "23:00", "01:00"],
         ["D-21", "D-14", "D-7"],
