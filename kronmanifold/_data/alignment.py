@@ -21,7 +21,7 @@ _ROUNDINGS = 1000
 _SHARE_OF_STEP = 1e-3
 
 
-def _is_text(levels: Levels) -> bool:
+def is_text(levels: Levels) -> bool:
     return levels.dtype.kind == "U"
 
 
@@ -56,7 +56,7 @@ def in_kind_of(own: Levels, given: Levels, subject: str) -> Levels:
     import pandas
 
     is_period = hasattr(own, "to_timestamp")
-    if is_numeric(own) and _is_text(given):
+    if is_numeric(own) and is_text(given):
         with contextlib.suppress(ValueError):
             return pandas.to_numeric(given.astype(object))
     if is_numeric(given) or not (is_period or own.dtype.kind in "mM"):
@@ -100,7 +100,7 @@ def match_keys(own: Levels, given: Levels) -> tuple[list[Any], list[Any]]:
     if is_numeric(own) and is_numeric(given):  # Plain arrays must not need pandas.
         sides = [own.tolist(), _snapped(np.asarray(given), np.asarray(own)).tolist()]
     else:
-        if _is_text(own) and given.dtype.kind in "OS":
+        if is_text(own) and given.dtype.kind in "OS":
             given = np.array(level_texts(given))  # Format 1 saved such labels as their text.
         import pandas
 
@@ -144,7 +144,7 @@ def order_of(wanted: Levels, given: Levels, subject: str, remedy: str = _REMEDY)
     if extra:
         faults.append(f"has {quoted(given[extra])}, which it should not have")
     if faults:
-        if _is_text(wanted) != _is_text(given):
+        if is_text(wanted) != is_text(given):
             faults.append("its labels and the fit's differ in type: text against numbers or dates")
         raise ValueError(f"{subject} {'; and '.join(faults)}. {remedy}")
     if not len(known) == len(wanted) == len(given):

@@ -14,7 +14,7 @@ from kronmanifold._checks import finite_array
 from kronmanifold._matrices.structures.levels import Coordinates, LevelLabels
 from kronmanifold._types import Array, Data
 
-from .alignment import as_labels, in_kind_of, is_numeric, locate
+from .alignment import as_labels, in_kind_of, is_numeric, is_text, locate
 from .coordinates import matched_coordinates
 from .labels import POSITIONS_ATTRIBUTE, Labels, Levels, level_texts, levels_of, quoted
 from .request import find
@@ -140,15 +140,11 @@ class ModeLabels(LevelLabels):
         if self.mode in self.labels.declared:
             # A factor declares t1, t10, t2 when nobody has stated its levels.
             return self._follows_labels is not False or not is_alphabetical(texts)
-        if self._follows_labels or (self._follows_labels is False and not self._is_text):
+        if self._follows_labels or (self._follows_labels is False and not is_text(self._levels)):
             return False
         # To reverse the order that `read` fell back on is not to choose one.
         orders = [texts, texts[::-1]] if self.mode in self.labels.unordered else [texts]
         return not any(is_alphabetical(one) or one == _naturally_sorted(one) for one in orders)
-
-    @property
-    def _is_text(self) -> bool:
-        return self._levels is not None and all(isinstance(x, str | bytes) for x in self._levels)
 
     @property
     def _is_marked_unknown(self) -> bool:
@@ -194,7 +190,7 @@ class ModeLabels(LevelLabels):
         is_doubted = self._is_marked_unknown and self.mode not in self.labels.longitudes
         if counts and not is_contradicted and not is_doubted:
             return counts
-        if names_are_steps and (not found or size < 3 or (is_declared and self._is_text)):
+        if names_are_steps and (not found or size < 3 or (is_declared and is_text(self._levels))):
             return [np.arange(size, dtype=float)]
         cause = ""
         if found and not counts:

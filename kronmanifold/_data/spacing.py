@@ -176,9 +176,10 @@ def _of_written_dates(texts: Sequence[str]) -> list[Reading]:
     guess = pandas.tseries.api.guess_datetime_format
     with foreign_warnings("ignore"):
         forms = {guess(text, first) for text in {*texts[:2], texts[-1]} for first in (True, False)}
+    forms |= {f"%{month}{mark}%Y" for month in "mbB" for mark in " -/"}  # It guesses only days.
     found = []
     for form in sorted(filter(None, forms)):
-        if "%Y" in form and re.search("%[mbB]", form) and not form.startswith("%Y%"):
+        if "%Y" in form and re.search("%[mbB]", form):
             with contextlib.suppress(ValueError):
                 dates = pandas.to_datetime(texts, format=form, utc=True)
                 found.append(_of_times(dates.tz_convert(None)))
@@ -239,12 +240,8 @@ def _of_texts(texts: Sequence[str]) -> list[Reading]:
         return []
     if all(re.fullmatch(rf"[-+]?{_NUMBER}([eE][-+]?\d+)?", text) for text in texts):
         return _of_numbers(np.array(texts, float))
-    return (
-        _of_iso_dates(texts)
-        or _of_written_dates(texts)
-        or _of_numbered(texts)
-        or _of_durations(texts)
-    )
+    dates = _of_iso_dates(texts) or _of_written_dates(texts)
+    return dates or _of_numbered(texts) or _of_durations(texts)
 
 
 def readings(levels: Any, stated: int = 0) -> list[Reading]:
