@@ -50,7 +50,7 @@ def test_the_suggested_call_on_gapminder_writes_what_the_library_gives(capsys):
     assert main([*suggestion[1:], "--family", "mean-field", "--out", "a/b", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["dims"] == [12, 3] and report["converged"]
-    assert sorted(report["files"]) == sorted(map(str, Path("a/b").iterdir()))
+    assert sorted(report["files"]) == sorted(map(str, Path("a/b").glob("[!.]*")))
     row = pd.read_csv("a/b/1-variable-correlation.csv").iloc[1]
     upper = km.load("a/b/posterior.npz").correlation_interval("variable")[1]
     assert row["upper"] == pytest.approx(float(upper.loc[row["first"], row["second"]]))

@@ -21,3 +21,8 @@ def test_a_weak_noise_is_kept_in_any_units(seed):
     outcome = outcome_of(case)
     assert outcome.posterior.fitted.distribution.has_noise
     check_symmetry(other_units, case, outcome, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("seed", [560, 964, 1169, 1480])
+def test_groups_of_two_and_repeated_levels_leave_the_exact_family_one_answer(seed):
+    assert check_case(seed) == FITTED

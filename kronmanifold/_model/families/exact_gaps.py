@@ -124,17 +124,21 @@ def _originals(data: Dataset) -> Array:
 class _FixedNoise:
     """The normal numbers of the draw, dealt out in an order that the data themselves fix.
 
-    Observations are ranked by their distance, and cells are ranked and signed by their skewness.
-    So a result depends neither on how the data are arranged, nor on their units and signs.
+    Cells are ranked and signed by their skewness, and observations are ranked by how far they lie
+    in its direction. So a result depends neither on how the data are arranged, nor on their units
+    and signs. Distances would not do as ranks: the two observations of a group have the same.
     """
 
     def __init__(self, separable: EStep) -> None:
         distances = separable.distances
         residuals = separable.completed_residuals().reshape(len(distances), -1)
-        skewness = distances @ residuals / np.sqrt(separable.covariance.diagonal().ravel())
-        self._cell_order = np.argsort(np.abs(skewness))
+        standardised = residuals / np.sqrt(separable.covariance.diagonal().ravel())
+        skewness = distances @ standardised
+        # A level and its copy tie, which rounding error must not decide.
+        self._cell_order = np.argsort(np.abs(skewness).round(6), kind="stable")
+        row_order = np.argsort(standardised @ skewness)
         normals = np.empty(residuals.shape)
-        normals[np.argsort(distances)] = np.random.default_rng(0).standard_normal(normals.shape)
+        normals[row_order] = np.random.default_rng(0).standard_normal(normals.shape)
         self._normals = normals * np.where(skewness[self._cell_order] < 0, -1, 1)
 
     def coloured(self, covariance: Unstructured) -> Array:

@@ -45,9 +45,11 @@ def dealt_noise(rows, X, covariance, separable):
     """The package's normal numbers, in the order that the separable fit gives them."""
     _, filled, _ = dense_round(rows, X, separable, np.ones(len(X)))
     distances = np.einsum("ia,ia->i", filled @ np.linalg.inv(separable), filled)
-    skewness = distances @ filled / np.sqrt(separable.diagonal())
+    standardised = filled / np.sqrt(separable.diagonal())
+    skewness = distances @ standardised
+    ranks = (standardised @ skewness).argsort().argsort()
     order = np.argsort(abs(skewness))
-    normals = np.random.default_rng(0).standard_normal(rows.shape)[distances.argsort().argsort()]
+    normals = np.random.default_rng(0).standard_normal(rows.shape)[ranks]
     root = np.linalg.cholesky(covariance[np.ix_(order, order)])
     return (normals * np.sign(skewness[order]) @ root.T)[:, order.argsort()]
 
@@ -221,7 +223,7 @@ def test_the_jackknife_refits_only_the_centre(monkeypatch):
 
 
 def test_repeated_observations_do_not_collapse_it():
-    datasets = [with_gaps(simulate((8, 6), 12, seed), 0.2) for seed in range(5)]
+    datasets = [with_gaps(simulate((8, 6), 12, seed), 0.2) for seed in range(12)]
     fits = [km.fit(np.concatenate([Y, Y]), family="exact", tol=1e-4) for Y in datasets]
     assert np.median([fit.separability for fit in fits]) > 0.7
 
