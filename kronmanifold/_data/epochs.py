@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kronmanifold._checks import is_instance, optional_module
+from kronmanifold._checks import is_instance
 from kronmanifold._types import Array
 
 _DIMENSIONS = ("epoch", "channel", "time")
@@ -27,6 +27,8 @@ def from_epochs(data: Any, fitted_channels: Collection[str] = ()) -> Any:
     """
     if not is_epochs(data):
         return data
+    import xarray
+
     parts = data if isinstance(data, list | tuple) else [data]
     channels = _channels(parts, fitted_channels)
     # Loading may drop epochs, so it comes before their labels.
@@ -39,7 +41,7 @@ def from_epochs(data: Any, fitted_channels: Collection[str] = ()) -> Any:
     for name, column in _covariates(parts).items():
         coordinates[name] = ("epoch", column)
     joined = values[0] if len(values) == 1 else np.concatenate(values)
-    return optional_module("xarray", "data").DataArray(joined, coordinates, _DIMENSIONS)
+    return xarray.DataArray(joined, coordinates, _DIMENSIONS)
 
 
 def _values(epochs: Any, channels: list[str]) -> Array:
@@ -70,9 +72,11 @@ def _channels(parts: Sequence[Any], fitted_channels: Collection[str]) -> list[st
 
 def _covariates(parts: Sequence[Any]) -> dict[str, Any]:
     """The metadata, and the events' names as `condition` or, if that is taken, as `event`."""
+    import pandas
+
     covariates = {}
     if all(part.metadata is not None for part in parts):
-        metadata = optional_module("pandas", "data").concat([part.metadata for part in parts])
+        metadata = pandas.concat([part.metadata for part in parts])
         for name, column in metadata.items():
             if name not in _DIMENSIONS:
                 is_factor = column.dtype.name == "category"

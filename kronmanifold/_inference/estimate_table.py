@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from kronmanifold import _html
-from kronmanifold._checks import optional_module
 from kronmanifold._data.labels import Levels, is_data_array, level_texts, levels_of
 from kronmanifold._text import shortened
 from kronmanifold._types import Array, Data
@@ -115,12 +114,13 @@ class EstimateTable(NamedTuple):
         return _html.table(self._headings, self._shown_rows(), self._all_notes, len(self.axes))
 
     def frame(self) -> "pandas.DataFrame":
-        library = optional_module("pandas", "data")
-        levels = [library.Index(axis.levels, tupleize_cols=False) for axis in self.axes]
+        import pandas
+
+        levels = [pandas.Index(axis.levels, tupleize_cols=False) for axis in self.axes]
         names = [axis.name for axis in self.axes]
         index = None
         if len(levels) == 1:
             index = levels[0].rename(names[0])
         elif levels:
-            index = library.MultiIndex.from_product(levels, names=names)
-        return library.DataFrame(self.columns, index)
+            index = pandas.MultiIndex.from_product(levels, names=names)
+        return pandas.DataFrame(self.columns, index)

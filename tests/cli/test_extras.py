@@ -95,7 +95,7 @@ def test_slow_averages_wait_for_their_flag(data, capsys, monkeypatch, without_fi
     assert main([*COMMAND, "--design", "arm"]) == 0
     assert "--averages was left out" in capsys.readouterr().out
     assert not Path("out/averages.csv").exists()
-    assert main([*COMMAND, "--design", "arm", "--averages"]) == 0
+    assert main([*COMMAND, "--design", "arm", "--averages", "--overwrite"]) == 0
     assert Path("out/averages.csv").exists()
 
 

@@ -4,6 +4,7 @@ import base64
 import json
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 from urllib.parse import unquote
 from xml.etree import ElementTree
 
@@ -73,7 +74,7 @@ def test_an_abridged_table_shows_every_coefficient(monkeypatch):
 
 def test_a_page_that_cannot_be_written_loses_nothing_else(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
-    Path("out/report.html").mkdir(parents=True)
+    monkeypatch.setattr("kronmanifold._cli.fit.write_report", Mock(side_effect=OSError("Full.")))
     assert main([*write_long_table(range(3)), "--json"]) == 0
     printed = capsys.readouterr()
     assert "Left out report.html" in printed.err

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from kronmanifold._checks import MAX_DENSE_BYTES, optional_module, whole_number
+from kronmanifold._checks import MAX_DENSE_BYTES, whole_number
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._inference.solving.solution import Settings, Solution
@@ -61,12 +61,13 @@ class GibbsDraws(dict[str, Array]):
         return correlation_matrix(self[self.labels.name(self.labels.index(mode))])
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The draws with their labels, which all of ArviZ takes. It needs the `data` extra.
+        """The draws with their labels, which all of ArviZ takes.
 
         Returns:
             A dataset with a labelled variable `<mode>_factor` for each mode.
         """
-        xarray = optional_module("xarray", "data")
+        import xarray
+
         variables = {}
         for mode, (name, draws) in enumerate(self.items()):
             dims = ("chain", "draw", name, f"{name}_other")

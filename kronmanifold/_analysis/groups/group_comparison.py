@@ -185,6 +185,8 @@ class GroupComparison:
             The columns `test`, `mode` and `p_value`. The tests are `"overall"` and `"scale"`, and
             for each mode `"mode"` and `"pairs"`. The last is the least p-value of any pair.
         """
+        import pandas
+
         rows: list[tuple[str, str | None, float]] = [
             ("overall", None, self.p_value),
             ("scale", None, self.scale_p),
@@ -193,9 +195,7 @@ class GroupComparison:
             name = self.details.labels.name(index)
             rows.append(("mode", name, result.p_value))
             rows.append(("pairs", name, result.least_pair_p))
-        return optional_module("pandas", "data").DataFrame(
-            rows, columns=["test", "mode", "p_value"]
-        )
+        return pandas.DataFrame(rows, columns=["test", "mode", "p_value"])
 
     def to_dataframe(self, mode: Mode | None = None) -> "pandas.DataFrame":
         """The pairs of levels as a table.
@@ -208,7 +208,8 @@ class GroupComparison:
             `level` and `other_level` as text, `correlation[group]` for each group, `difference`
             and `p_value`.
         """
-        pandas = optional_module("pandas", "data")
+        import pandas
+
         labels = self.details.labels
         of_groups = [f"correlation[{group}]" for group in self.groups]
         names = ["mode", "level", "other_level", *of_groups, "difference", "p_value"]

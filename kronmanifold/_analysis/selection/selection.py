@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from kronmanifold import _html
-from kronmanifold._checks import optional_module
 from kronmanifold._inference.posterior.posterior import Posterior
 from kronmanifold._inference.posterior.summary import table
 from kronmanifold._model.noise.kinds import NO_NOISE
@@ -102,4 +101,6 @@ class Selection:
             those of the separable model and its `noise`, by maximum likelihood, where that exists.
             `reason` says why a candidate has no score.
         """
-        return optional_module("pandas", "data").DataFrame(self.rows)
+        import pandas
+
+        return pandas.DataFrame(self.rows)

@@ -18,7 +18,6 @@ from functools import partial
 
 import numpy as np
 
-from kronmanifold._checks import optional_module
 from kronmanifold._data.alignment import Aligned
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._data.moments import Moments, cell_moments
@@ -189,10 +188,12 @@ def _like_input(aligned: Aligned, copies: Array) -> Data:
     shown = [aligned.like_input(copy, same_units=True) for copy in copies]
     if aligned.source is None:
         return np.stack(shown)
+    import xarray
+
     name = _DIMENSION
     while name in aligned.source.dims or name in aligned.source.coords:
         name += "_"
-    return optional_module("xarray", "data").concat(shown, name)
+    return xarray.concat(shown, name)
 
 
 def completions(

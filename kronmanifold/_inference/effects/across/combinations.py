@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from kronmanifold._checks import finite_array, is_instance, optional_module
+from kronmanifold._checks import finite_array, is_instance
 from kronmanifold._data.alignment import align, is_numeric, locate
 from kronmanifold._data.labels import Labels, is_data_array, levels_of, some
 from kronmanifold._types import Array, Data, Dims
@@ -57,7 +57,9 @@ def _position(level: object, labels: Labels, mode: int) -> int:
             f"{size - 1}, not {level!r}. For their average, pass {_MEAN!r}."
         )
     texts = labels.texts(mode)
-    index = optional_module("pandas", "data").Index(levels, tupleize_cols=False)
+    import pandas
+
+    index = pandas.Index(levels, tupleize_cols=False)
     matches = np.flatnonzero(np.array(texts) == str(level))
     if is_numeric(levels) and isinstance(level, numbers.Real):
         found = locate(levels, np.array([level]))
