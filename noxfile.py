@@ -42,7 +42,7 @@ def types(session: nox.Session) -> None:
 @nox.session
 def tutorials(session: nox.Session) -> None:
     """Every tutorial. `-- --full` runs the paper's iteration counts."""
-    install(session, "-e", ".[data,plot]")
+    install(session, "-e", ".[data,plot,sklearn]")
     for tutorial in sorted((ROOT / "tutorials").glob("*.py")):
         session.run("python", str(tutorial), *session.posargs, env={"MPLBACKEND": "Agg"})
 

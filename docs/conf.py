@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from sphinx_gallery.sorting import ExplicitOrder
+
 import kronmanifold
 
 project = "kronmanifold"
@@ -31,11 +33,13 @@ _needs = {
 }
 _folder = Path(os.environ.get("KRONMANIFOLD_DATA", "."))
 _absent = [name for name, file in _needs.items() if not (_folder / file).is_file()]
+_tutorials = [path.name for path in (Path(__file__).parents[1] / "tutorials").glob("*.py")]
+_tutorials.sort(key=lambda name: int(name.partition("_")[0]))
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "gallery",
     "filename_pattern": "".join(f"(?<!{name})" for name in _absent) + r"\.py$",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder(_tutorials),
     "capture_repr": (),
     "download_all_examples": False,
     "write_computation_times": False,

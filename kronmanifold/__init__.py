@@ -7,6 +7,7 @@ from ._analysis.fitting.fit import fit
 from ._analysis.fitting.gibbs import GibbsDraws, gibbs
 from ._analysis.fitting.maximum_likelihood import MaximumLikelihood, NoisyMaximumLikelihood
 from ._analysis.fitting.mle import mle
+from ._analysis.fitting.nearest import nearest_kronecker
 from ._analysis.groups.compare_groups import compare_groups
 from ._analysis.groups.group_comparison import GroupComparison
 from ._analysis.selection.select import select
@@ -110,6 +111,7 @@ __all__ = [
     "hessian_spectrum",
     "load",
     "mle",
+    "nearest_kronecker",
     "read",
     "select",
     "structures",

@@ -86,13 +86,19 @@ def finite_array(value: object, name: str) -> Array:
     return array
 
 
+def is_symmetric(matrix: Array) -> Array:
+    """Whether a square matrix, or each of a stack, is symmetric up to rounding."""
+    spread = np.sqrt(np.abs(matrix.diagonal(0, -2, -1)))
+    allowed = _ASYMMETRY * spread[..., None, :] * spread[..., :, None]
+    return (np.abs(matrix - matrix.swapaxes(-1, -2)) <= allowed).all(axis=(-2, -1))
+
+
 def symmetric_matrix(value: object, name: str) -> Array:
     """A copy of `value`, made exactly symmetric if it is so up to rounding."""
     matrix = finite_array(value, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}.")
-    spread = np.sqrt(np.abs(matrix.diagonal()))
-    if (np.abs(matrix - matrix.T) > _ASYMMETRY * spread * spread[:, None]).any():
+    if not is_symmetric(matrix):
         raise ValueError(f"{name} is not symmetric.")
     return (matrix + matrix.T) / 2
 

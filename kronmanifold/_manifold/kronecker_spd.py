@@ -90,14 +90,16 @@ class KroneckerSPD(PartwiseManifold):
     A point is a list of one matrix for each mode, and so is a tangent vector; those that the
     methods return also support arithmetic. Under a named metric, every method of pymanopt's
     `Manifold` is exact: `retraction` is `exp` on any ordinary step, and `transport` is parallel.
+    The exception is Bures-Wasserstein's `transport`, which is parallel only to first order.
     `egrad2rgrad` is short for `euclidean_to_riemannian_gradient`. Random points and vectors obey
     `np.random.seed`. A point of the wrong shape or off the manifold raises `ValueError`. A step
     that is NaN or infinite raises it in `exp`, and gives a `StepWarning` in `retraction`.
 
     Where the scales are free, `[c * A, B / c]` and `[A, B]` are different points with the same
     Kronecker product. So `dist` depends on how each point splits its scale among the factors, and
-    so do `log`, `geodesic` and `mean`. To compare covariances, `normalize` them alike, or use the
-    pullback metric, whose `dist` is that between the products.
+    so do `log`, `geodesic`, `mean`, `distances` and `coordinates`. To compare covariances,
+    `normalize` them alike, or use the pullback metric, whose `dist` is that between the products.
+    A `KroneckerMatrix` stands for the point with all of its scale in the first factor.
 
     Args:
         dims: The size of each of two or more modes.

@@ -1,11 +1,12 @@
 """The geometry of one entry of a point."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from kronmanifold._checks import symmetric_matrix
+from kronmanifold._checks import is_symmetric, symmetric_matrix
 from kronmanifold._matrices.factors.cholesky import Cholesky
 from kronmanifold._matrices.linalg.dense import MAX_INFLATION, spreads, symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
@@ -19,7 +20,8 @@ _MOST_VARIANCE = 1e280
 class Part(Manifold):
     """A pymanopt manifold of single arrays, which can also say whether an array is on it.
 
-    Its random tangent vectors are standard normal in the metric, not of unit length.
+    Its random tangent vectors are standard normal in the metric, not of unit length. The methods on
+    stacks, whose first axis counts points or vectors, are plain loops here.
 
     Attributes:
         shape: The shape of a point, and of a tangent vector.
@@ -71,16 +73,63 @@ class Part(Manifold):
         combinations = axes[:, kept] / np.sqrt(values[kept]) / spread[:, None]
         return list(np.tensordot(combinations, vectors, (0, 0)))
 
+    def suspects(self, points: Array) -> Iterable[int]:
+        """The indices of those points of a stack that might fail `check`."""
+        return range(len(points))
 
-def symmetric_units(size: int) -> Array:
-    """An orthonormal basis of the symmetric matrices, with the diagonal ones first."""
+    def logs(self, start: Array, ends: Array) -> Array:
+        """`log` towards each point of a stack."""
+        return np.array([self.log(start, end) for end in ends])
+
+    def exps(self, point: Array, vectors: Array) -> Array:
+        """`exp` of each vector of a stack."""
+        return np.array([self.exp(point, vector) for vector in vectors])
+
+    def coordinates(self, point: Array, vectors: Array) -> Array:
+        """The `(N, dim)` coordinates of a stack of tangent vectors in `basis`."""
+        basis = self.basis(point)
+        rows = [[self.inner_product(point, unit, vector) for unit in basis] for vector in vectors]
+        return np.array(rows)
+
+    def vectors(self, point: Array, coordinates: Array) -> Array:
+        """The stack of tangent vectors that have these coordinates."""
+        basis = np.reshape(self.basis(point), (self.dim, *self.shape))
+        return np.tensordot(coordinates, basis, 1)
+
+    def representations(self, points: Array) -> Array:
+        """A stack of points, in the form from which `squared_distances` starts."""
+        return points
+
+    def squared_distances(self, start: Array, ends: Array) -> Array:
+        """The squared distances from one of the `representations` to a stack of them."""
+        return np.array([self.inner_product(start, log, log) for log in self.logs(start, ends)])
+
+
+def triangle(size: int) -> tuple[Array, Array]:
+    """The rows and columns of the diagonal, and then of the entries above it."""
     rows, columns = np.hstack([np.diag_indices(size), np.triu_indices(size, 1)])
-    entries = np.where(rows == columns, 1, 0.5**0.5)
-    index = np.arange(len(rows))
-    units = np.zeros((len(rows), size, size))
-    units[index, rows, columns] = entries
-    units[index, columns, rows] = entries
-    return units
+    return rows, columns
+
+
+def packed(matrices: Array) -> Array:
+    """The orthonormal coordinates of a stack of symmetric matrices, with the diagonal first."""
+    rows, columns = triangle(matrices.shape[-1])
+    return matrices[:, rows, columns] * np.where(rows == columns, 1, 2**0.5)
+
+
+def unpacked(coordinates: Array, size: int) -> Array:
+    """The stack of symmetric matrices that have these `packed` coordinates."""
+    rows, columns = triangle(size)
+    entries = coordinates * np.where(rows == columns, 1, 0.5**0.5)
+    matrices = np.zeros((len(coordinates), size, size))
+    matrices[:, rows, columns] = entries
+    matrices[:, columns, rows] = entries
+    return matrices
+
+
+def squared_norms(matrices: Array) -> Array:
+    """The squared Frobenius norm of each matrix of a stack."""
+    return np.einsum("nij,nij->n", matrices, matrices)
 
 
 class FullFactor(Part):
@@ -118,7 +167,8 @@ class FullFactor(Part):
         return symmetrize(vector)
 
     def _spanning_vectors(self, point: Array) -> list[Array]:
-        return [self.root(point).coloured(unit) for unit in symmetric_units(self.size)]
+        units = unpacked(np.eye(self.size * (self.size + 1) // 2), self.size)
+        return list(self.root(point).coloured(units))
 
     def _random_symmetric(self) -> Array:
         return symmetrize(np.random.standard_normal(self.shape))
@@ -130,3 +180,38 @@ class FullFactor(Part):
         if centre is not None:
             half = Cholesky.of(centre).root @ half
         return half @ half.T
+
+
+class NamedMetric(FullFactor):
+    """A metric in closed form, whose `log` and `exp` also take a stack as their second argument."""
+
+    def roots(self, points: Array) -> Array:
+        """The Cholesky root of one point, or those of a stack that has been checked."""
+        if points.ndim == 2:
+            return self.root(points).root
+        return np.linalg.cholesky(points)
+
+    def _are_plainly_points(self, points: Array, roots: Array) -> Array:
+        """Whether each matrix of a stack, which has these Cholesky roots, needs no `check`."""
+        return np.isfinite(points).all(axis=(1, 2)) & is_symmetric(points)
+
+    def suspects(self, points: Array) -> Iterable[int]:
+        try:
+            roots = self.roots(points)
+        except np.linalg.LinAlgError:
+            return super().suspects(points)
+        with np.errstate(invalid="ignore"):
+            return np.flatnonzero(~self._are_plainly_points(points, roots)).tolist()
+
+    def logs(self, start: Array, ends: Array) -> Array:
+        return self.log(start, ends)
+
+    def exps(self, point: Array, vectors: Array) -> Array:
+        return self.exp(point, vectors)
+
+    @abstractmethod
+    def vectors(self, point: Array, coordinates: Array) -> Array:
+        """The stack of tangent vectors that have these coordinates. It defines the basis."""
+
+    def basis(self, point: Array) -> list[Array]:
+        return list(self.vectors(point, np.eye(self.dim)))

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._checks import check_dense_size, finite_array, numeric_array
+from kronmanifold._matrices.covariances.public import KroneckerMatrix
+from kronmanifold._matrices.linalg.dense import symmetrize
 from kronmanifold._types import Array, Dims, Point
 from kronmanifold._warnings import ConvergenceWarning, StepWarning, warn
 
@@ -30,6 +32,7 @@ _MEAN_TOLERANCE = 1e-13
 _MEAN_WARNING = 1e-6
 _LEAST_SPREAD = 1e-9
 
+PointOrMatrix = Point | KroneckerMatrix
 _PartMethod = Literal[
     "basis",
     "euclidean_to_riemannian_gradient",
@@ -61,6 +64,8 @@ def _is_zero(vector: Point) -> bool:
 
 def shaped(point: object, shapes: Sequence[Dims]) -> list[Array]:
     """The point as a list of arrays, which must have these shapes."""
+    if isinstance(point, KroneckerMatrix) and point.operator.ranks != point.dims:
+        raise ValueError("The KroneckerMatrix is singular, and a point must be positive definite.")
     arrays = _arrays(point) if np.iterable(point) else []
     given = [array.shape for array in arrays]
     if given != shapes:
@@ -80,6 +85,26 @@ def checked(point: object, parts: Sequence[Part]) -> list[Array]:
             message = f"Entry {index} of the point is off the manifold: {reason} {_REMEDY}"
             raise ValueError(message) from None
     return arrays
+
+
+def _stacked(points: Iterable[object], parts: Sequence[Part], name: str) -> list[Array]:
+    """For each part, the stack of its entries of all the points, which must be on the manifold."""
+    shapes = [part.shape for part in parts]
+    given = list(points)
+    if not given:
+        raise ValueError(f"{name} is empty; give one or more points.")
+    index = 0
+    try:
+        rows = []
+        for index in range(len(given)):
+            rows.append(shaped(given[index], shapes))
+        stacks = [np.array(entries, dtype=float) for entries in zip(*rows, strict=True)]
+        for part, stack in zip(parts, stacks, strict=True):
+            for index in part.suspects(stack):
+                checked(rows[index], parts)
+    except ValueError as reason:
+        raise ValueError(f"{name}[{index}] is not a point of this manifold. {reason}") from None
+    return [symmetrize(stack) if stack.ndim == 3 else stack for stack in stacks]
 
 
 def safe_step(parts: Sequence[Part], point: Point, vector: Point) -> list[Array] | None:
@@ -221,7 +246,7 @@ class PartwiseManifold(Manifold):
         return TangentVector(self._each("log", point_a, checked(point_b, self.parts)))
 
     def transport(self, point_a: Point, point_b: Point, tangent_vector_a: Point) -> TangentVector:
-        """Parallel transport along the geodesic."""
+        """Transport along the geodesic, which is parallel where that has a closed form."""
         end = checked(point_b, self.parts)
         return TangentVector(self._each("transport", point_a, end, tangent_vector_a))
 
@@ -241,11 +266,13 @@ class PartwiseManifold(Manifold):
         """
         return self.exp(a, self.log(a, b) * float(t))
 
-    def mean(self, points: Iterable[Point], weights: ArrayLike | None = None) -> list[Array]:
+    def mean(
+        self, points: Iterable[PointOrMatrix], weights: ArrayLike | None = None
+    ) -> list[Array]:
         """The Fréchet mean: the point with the least weighted sum of squared distances.
 
         Args:
-            points: One or more points.
+            points: One or more points, or `KroneckerMatrix` objects.
             weights: One for each, not negative and not all zero; by default equal.
 
         Returns:
@@ -254,34 +281,35 @@ class PartwiseManifold(Manifold):
         Warns:
             ConvergenceWarning: If the iteration stops short of it.
         """
-        given = [checked(point, self.parts) for point in points]
-        shares = np.ones(len(given)) if weights is None else finite_array(weights, "weights")
-        if shares.shape != (len(given),) or (shares < 0).any() or not shares.any():
+        stacks = _stacked(points, self.parts, "points")
+        count = len(stacks[0])
+        shares = np.ones(count) if weights is None else finite_array(weights, "weights")
+        if shares.shape != (count,) or (shares < 0).any() or not shares.any():
             raise ValueError(
-                "A mean needs one or more points, and weights with one entry for each, none "
-                "negative and not all zero."
+                "A mean needs weights with one entry for each point, none negative and not all "
+                "zero."
             )
-        return self._descend_to_mean(given, shares / shares.sum())
+        return self._descend_to_mean(stacks, shares / shares.sum())
 
-    def _pull(self, point: Point, others: Sequence[Point], shares: Array) -> TangentVector:
+    def _pull(self, point: Point, stacks: Sequence[Array], shares: Array) -> TangentVector:
         """`Σ w_i log(point, x_i)`: minus the gradient of half the weighted squared distances."""
-        total = self.zero_vector(point)
-        for other, share in zip(others, shares, strict=True):
-            total += self.log(point, other) * share
-        return total
+        return TangentVector(
+            np.tensordot(shares, part.logs(entry, stack), 1)
+            for part, entry, stack in zip(self.parts, point, stacks, strict=True)
+        )
 
-    def _descend_to_mean(self, points: Sequence[Point], shares: Array) -> list[Array]:
+    def _descend_to_mean(self, stacks: Sequence[Array], shares: Array) -> list[Array]:
         """Follow the pull from the heaviest point until it vanishes. The shares add up to 1."""
-        mean = [entry.copy() for entry in points[int(shares.argmax())]]
-        pull = self._pull(mean, points, shares)
+        mean = [stack[shares.argmax()].copy() for stack in stacks]
+        pull = self._pull(mean, stacks, shares)
         length = self.norm(mean, pull)
-        spread = max(self.dist(mean, other) for other in points)
+        spread = self._distances([entry[None] for entry in mean], stacks).max()
         step = 1.0
         for _ in range(_MAX_MEAN_STEPS):
             if length <= _MEAN_TOLERANCE * spread or step < _LEAST_MEAN_STEP:
                 break
             trial = self.retraction(mean, pull * step)
-            trial_pull = self._pull(trial, points, shares)
+            trial_pull = self._pull(trial, stacks, shares)
             trial_length = self.norm(trial, trial_pull)
             # In flat space the pull would shrink by the share `step`. A quarter of that will do.
             if trial_length > (1 - step / 4) * length:
@@ -296,6 +324,96 @@ class PartwiseManifold(Manifold):
                 ConvergenceWarning,
             )
         return mean
+
+    def distances(
+        self, points: Iterable[PointOrMatrix], others: Iterable[PointOrMatrix] | None = None
+    ) -> Array:
+        """The matrix of all geodesic distances.
+
+        Args:
+            points: N points, or `KroneckerMatrix` objects.
+            others: M more; by default the same ones.
+
+        Returns:
+            An array of shape `(N, M)`, with `dist(points[i], others[j])` at `[i, j]`.
+        """
+        stacks = _stacked(points, self.parts, "points")
+        if others is None:
+            return self._distances(stacks, stacks)
+        return self._distances(stacks, _stacked(others, self.parts, "others"))
+
+    def _distances(self, stacks: Sequence[Array], others: Sequence[Array]) -> Array:
+        """The distances, a row at a time, so that no stack of all the pairs is held."""
+        is_symmetric = others is stacks
+        squares = np.zeros((len(stacks[0]), len(others[0])))
+        for part, stack, other in zip(self.parts, stacks, others, strict=True):
+            starts = part.representations(stack)
+            if is_symmetric:
+                for row, start in enumerate(starts[:-1]):
+                    squares[row, row + 1 :] += part.squared_distances(start, starts[row + 1 :])
+            else:
+                ends = part.representations(other)
+                for row, start in enumerate(starts):
+                    squares[row] += part.squared_distances(start, ends)
+        if is_symmetric:
+            squares += squares.T
+        return np.sqrt(squares, out=squares)
+
+    def coordinates(self, base: PointOrMatrix, points: Iterable[PointOrMatrix]) -> Array:
+        """Tangent coordinates: each `log(base, point)` in the orthonormal `basis(base)`.
+
+        The length of a row is that point's distance from the base.
+
+        Args:
+            base: A point or a `KroneckerMatrix`, usually the points' `mean`.
+            points: N points, or `KroneckerMatrix` objects.
+
+        Returns:
+            An array of shape `(N, dim)`.
+        """
+        entries = checked(base, self.parts)
+        stacks = _stacked(points, self.parts, "points")
+        blocks = [
+            part.coordinates(entry, part.logs(entry, stack))
+            for part, entry, stack in zip(self.parts, entries, stacks, strict=True)
+        ]
+        return np.hstack(blocks)
+
+    def from_coordinates(self, base: PointOrMatrix, X: ArrayLike) -> list[list[Array]]:
+        """The points that have these tangent coordinates. It undoes `coordinates`.
+
+        Args:
+            base: A point or a `KroneckerMatrix`.
+            X: An array of shape `(N, dim)`.
+
+        Returns:
+            A list of N points: for each row, `exp` of that combination of `basis(base)`.
+
+        Raises:
+            ValueError: If a row is so long that float64 cannot hold its point.
+        """
+        entries = checked(base, self.parts)
+        X = finite_array(X, "X")
+        if X.ndim != 2 or X.shape[1] != self.dim or not len(X):
+            raise ValueError(
+                f"X must have a row of {self.dim} coordinates for each of one or more points, and "
+                f"its shape is {X.shape}."
+            )
+        blocks = np.hsplit(X, np.cumsum([part.dim for part in self.parts[:-1]], dtype=int))
+        with np.errstate(all="ignore"):
+            stacks = [
+                part.exps(entry, part.vectors(entry, block))
+                for part, entry, block in zip(self.parts, entries, blocks, strict=True)
+            ]
+        points = [list(point) for point in zip(*stacks, strict=True)]
+        try:
+            _stacked(points, self.parts, "result")
+        except ValueError as reason:
+            raise ValueError(
+                "A row of X leads too far from the base for float64 to hold a positive-definite "
+                "point. Check the scale of X."
+            ) from reason
+        return points
 
     def basis(self, point: Point) -> list[TangentVector]:
         """An orthonormal basis of a tangent space. Each vector moves one entry of the point.

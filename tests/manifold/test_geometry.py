@@ -1,5 +1,7 @@
 """One suite that every metric passes, and the pullback metric against dense matrices."""
 
+import itertools
+
 import autograd.numpy as anp
 import numpy as np
 import pymanopt
@@ -71,10 +73,13 @@ def test_pair_mean_is_halfway(manifold):
     )
 
 
-def test_transport_is_an_isometry_that_carries_the_geodesic(manifold):
+def test_transport_carries_the_geodesic_and_is_an_isometry_where_it_is_parallel(manifold):
     x, y, u, v = sample(manifold)
     moved = [manifold.transport(x, y, w) for w in (u, v)]
-    assert manifold.inner_product(y, *moved) == pytest.approx(manifold.inner_product(x, u, v))
+    if "bures-wasserstein" in manifold.metric:
+        assert manifold.norm(y, moved[0]) <= manifold.norm(x, u)
+    else:
+        assert manifold.inner_product(y, *moved) == pytest.approx(manifold.inner_product(x, u, v))
     assert_same(manifold.projection(y, moved[0]), moved[0])
     assert_same(manifold.transport(x, y, manifold.log(x, y)), -manifold.log(y, x))
     end = manifold.exp(x, v)
@@ -88,6 +93,20 @@ def test_transport_is_parallel(manifold):
     y, tip = manifold.exp(x, 1e-3 * v), manifold.exp(x, 1e-3 * u)
     across = manifold.exp(x, 2 * manifold.log(x, manifold.pair_mean(tip, y)))
     assert_same(manifold.log(y, across) * 1e3, manifold.transport(x, y, u), atol=1e-6)
+
+
+def test_bures_wasserstein_transport_in_short_steps_tends_to_an_isometry():
+    manifold = km.KroneckerSPD((3, 4), metric="bures-wasserstein")
+    x, y, u, _ = sample(manifold)
+
+    def lost_length(steps):
+        path = [manifold.geodesic(x, y, t) for t in np.linspace(0, 1, steps + 1)]
+        vector = u
+        for start, end in itertools.pairwise(path):
+            vector = manifold.transport(start, end, vector)
+        return 1 - manifold.norm(y, vector)
+
+    assert lost_length(100) == pytest.approx(lost_length(10) / 10, rel=0.05)
 
 
 def test_gradient_and_hessian_match_differences_along_geodesics(manifold):

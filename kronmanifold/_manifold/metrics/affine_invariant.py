@@ -1,16 +1,24 @@
 """The affine-invariant metric on one factor, `⟨U, V⟩ = weight · tr(A⁻¹ U A⁻¹ V)`."""
 
 import numpy as np
-from scipy.linalg import helmert
 
-from kronmanifold._manifold.part import FullFactor, symmetric_units
+from kronmanifold._manifold.part import NamedMetric, packed, unpacked
 from kronmanifold._matrices.factors.cholesky import Cholesky
-from kronmanifold._matrices.linalg.dense import eigh, symmetrize
+from kronmanifold._matrices.linalg.dense import eigh, from_root, lower_inverse, symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._types import Array
 
+# Eigenvalues that span more than this ratio keep too few digits. The singular values of a root
+# keep far more, and take twice as long.
+_WIDEST_SPECTRUM = 1e5
 
-class AffineInvariant(FullFactor):
+
+def _is_wide(values: Array) -> Array:
+    """Whether each row of ascending eigenvalues must be found again from its matrix's root."""
+    return values[:, -1] > _WIDEST_SPECTRUM * values[:, 0]
+
+
+class AffineInvariant(NamedMetric):
     """Below, A is a point with Cholesky root L, and U a tangent vector. All are d×d."""
 
     def __init__(self, size: int, weight: float = 1.0) -> None:
@@ -23,12 +31,11 @@ class AffineInvariant(FullFactor):
         vector = self.root(point).coloured(self._random_symmetric() / np.sqrt(self.weight))
         return self.projection(point, vector)
 
-    def basis(self, point: Array) -> list[Array]:
-        units = symmetric_units(self.size) / np.sqrt(self.weight)
-        if self.fixes_scale:
-            traceless = np.tensordot(helmert(self.size), units[: self.size], 1)
-            units = np.concatenate([traceless, units[self.size :]])
-        return [self.root(point).coloured(unit) for unit in units]
+    def coordinates(self, point: Array, vectors: Array) -> Array:
+        return packed(self.root(point).whitened(vectors)) * np.sqrt(self.weight)
+
+    def vectors(self, point: Array, coordinates: Array) -> Array:
+        return self.root(point).coloured(unpacked(coordinates / np.sqrt(self.weight), self.size))
 
     def inner_product(self, point: Array, first: Array, second: Array) -> float:
         root = self.root(point)
@@ -56,33 +63,46 @@ class AffineInvariant(FullFactor):
         root = self.root(point)
         values, axes = eigh(root.whitened(vector))
         stretches = np.exp(self._log_stretches(root, values) / 2)
-        half = root.root.dot(axes * stretches)
-        end = half.dot(half.T)
-        # An optimizer often transports along the step that it has just taken.
-        self._geodesics.get(lambda: (axes, stretches), point, end)
+        end = from_root(root.root @ (axes * stretches[..., None, :]))
+        if end.ndim == 2:  # An optimizer often transports along the step that it has just taken.
+            self._geodesics.get(lambda: (axes, stretches), point, end)
         return end
 
     def _geodesic(self, start: Array, end: Array) -> tuple[Array, Array]:
         """The eigenvectors of `end` whitened by `start`, and the roots of its eigenvalues."""
-
-        def decompose() -> tuple[Array, Array]:
-            relative_root = self.root(start).whitener.dot(self.root(end).root)
-            axes, stretches, _ = np.linalg.svd(relative_root)
+        relative_roots = self.root(start).whitener @ self.roots(end)
+        if end.ndim == 2:
+            axes, stretches, _ = np.linalg.svd(relative_roots)
             return axes, stretches
-
-        return self._geodesics.get(decompose, start, end)
+        values, axes = eigh(from_root(relative_roots))
+        is_wide = _is_wide(values)
+        axes[is_wide], singular, _ = np.linalg.svd(relative_roots[is_wide])
+        values[is_wide] = singular**2
+        return axes, np.sqrt(values)
 
     def log(self, start: Array, end: Array) -> Array:
         """`L log(L⁻¹ B L⁻ᵀ) Lᵀ`, from A to B."""
         axes, stretches = self._geodesic(start, end)
-        white = (axes * (2 * np.log(stretches))).dot(axes.T)
+        white = (axes * (2 * np.log(stretches))[..., None, :]) @ axes.swapaxes(-1, -2)
         return self.projection(start, self.root(start).coloured(white))
+
+    def representations(self, points: Array) -> Array:
+        return self.roots(points)
+
+    def squared_distances(self, start: Array, ends: Array) -> Array:
+        """`weight · Σ log² λ`, over the eigenvalues λ of `L⁻¹ B L⁻ᵀ`."""
+        relative_roots = lower_inverse(start) @ ends
+        values = np.linalg.eigvalsh(from_root(relative_roots), "U")
+        is_wide = _is_wide(values)
+        if is_wide.any():
+            values[is_wide] = np.linalg.svd(relative_roots[is_wide], compute_uv=False) ** 2
+        return self.weight * np.square(np.log(values)).sum(axis=1)
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
         """`E U Eᵀ` from A to B, where the carrier E is `(B A⁻¹)^½`."""
 
         def carrier_of() -> Array:
-            axes, stretches = self._geodesic(start, end)
+            axes, stretches = self._geodesics.get(lambda: self._geodesic(start, end), start, end)
             root = self.root(start)
             return root.root.dot(axes * stretches).dot(axes.T.dot(root.whitener))
 

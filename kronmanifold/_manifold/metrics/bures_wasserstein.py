@@ -5,23 +5,14 @@ are free, and the metric depends on the data's units. It is not complete: a geod
 `I + L` becomes singular, and `retraction` shortens a step that would pass that.
 """
 
-import math
-
 import numpy as np
 
-from kronmanifold._manifold.part import Part
-from kronmanifold._matrices.linalg.dense import cholesky, eigh, identity, symmetrize
+from kronmanifold._manifold.part import Part, squared_norms
+from kronmanifold._matrices.linalg.dense import cholesky, from_root, identity, symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._types import Array, Dims
 
 from .spectral import Spectral
-
-# The root changes by at most this share in one step of the transport's integration.
-_STEP = 0.15
-_MAX_STEPS = 100
-# What the transport's equation needs at one point `C A C` of a geodesic, where `C = I + tL`: its
-# eigenvectors V, the sums of each two eigenvalues times the number of steps, and `L A C V`.
-Stage = tuple[Array, Array, Array]
 
 
 class BuresWasserstein(Spectral):
@@ -29,7 +20,7 @@ class BuresWasserstein(Spectral):
 
     def __init__(self, size: int) -> None:
         super().__init__(size)
-        self._paths: Memo[list[list[Stage]]] = Memo(1)
+        self._carriers: Memo[Array] = Memo(1)
 
     def _stretches(self, values: Array) -> Array:
         return np.sqrt(2 * np.add.outer(values, values))
@@ -53,57 +44,45 @@ class BuresWasserstein(Spectral):
 
     def exp(self, point: Array, vector: Array) -> Array:
         """`(I + L) A (I + L)`."""
-        half = (identity(self.size) + self._lyapunov(point, vector)) @ self.root(point).root
-        return half @ half.T
+        carrier = identity(self.size) + self._lyapunov(point, vector)
+        return from_root(carrier @ self.root(point).root)
 
     def retraction(self, point: Array, vector: Array) -> Array:
         """`exp`, but a step past the geodesic's end raises `LinAlgError`."""
         cholesky(identity(self.size) + self._lyapunov(point, vector))
         return self.exp(point, vector)
 
-    def _lift(self, start: Array, end: Array) -> Array:
-        """The L whose geodesic reaches `end`."""
+    def _carrier(self, start: Array, end: Array) -> Array:
+        """The `I + L` whose geodesic reaches `end`: the optimal map between two normal laws."""
         root = self.root(start)
-        axes, singular, _ = np.linalg.svd(root.root.T @ self.root(end).root)
-        half = root.whitener.T @ (axes * np.sqrt(singular))
-        return half @ half.T - identity(self.size)
+        axes, singular, _ = np.linalg.svd(root.root.T @ self.roots(end))
+        return from_root(root.whitener.T @ (axes * np.sqrt(singular)[..., None, :]))
 
     def log(self, start: Array, end: Array) -> Array:
-        return 2 * symmetrize(self._lift(start, end) @ start)
+        lift = self._carrier(start, end) - identity(self.size)
+        return 2 * symmetrize(lift @ start)
 
-    def _path(self, start: Array, end: Array, nodes: Array) -> list[list[Stage]]:
-        """For each step along the geodesic, a stage at each of the rule's nodes."""
-        lift = self._lift(start, end)
-        rates = np.linalg.eigvalsh(lift)
-        fastest = np.max(abs(rates) / np.minimum(1, 1 + rates))
-        steps = min(max(math.ceil(fastest / _STEP), 1), _MAX_STEPS)
+    def representations(self, points: Array) -> Array:
+        return self.roots(points)
 
-        def stage(time: float) -> Stage:
-            carrier = identity(self.size) + time * lift
-            values, vectors = eigh(carrier @ start @ carrier)
-            sums = np.add.outer(values, values) * steps
-            motion = lift @ start @ carrier @ vectors
-            return vectors, sums, motion
+    def squared_distances(self, start: Array, ends: Array) -> Array:
+        """The least `‖R − S Q‖²` over orthogonal Q, for the points' roots R and S.
 
-        return [[stage((step + node) / steps) for node in nodes] for step in range(steps)]
+        The usual formula, a difference of traces, loses half of the digits between close points.
+        """
+        left, _, right = np.linalg.svd(ends.swapaxes(-1, -2) @ start)
+        return squared_norms(start - ends @ left @ right)
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
-        """Parallel transport has no closed form, so its equation for the lift is integrated.
+        """`2 sym(L A C)`, where the carrier C takes A to the end, `C A C`.
 
-        The steps are of equal length, with the coefficients of SciPy's Runge-Kutta rule of order 8.
+        The geodesic moves a root R of A along a line to `C R`, and U changes R by `L R`. This is
+        what the same change of `C R` does to the end. It carries the geodesic's velocity exactly,
+        never lengthens a vector, and agrees to first order with parallel transport, which has no
+        closed form.
         """
-        from scipy.integrate import DOP853 as rule
-
-        lift = self._lyapunov(start, vector)
-        path = self._paths.get(lambda: self._path(start, end, rule.C), start, end)
-        slopes = np.zeros((len(rule.B), self.size**2))
-        for stages in path:
-            for index, (vectors, sums, motion) in enumerate(stages):
-                trial = lift + rule.A[index].dot(slopes).reshape(lift.shape)
-                force = vectors.T.dot(trial).dot(motion)
-                slopes[index] = -vectors.dot((force + force.T) / sums).dot(vectors.T).ravel()
-            lift = lift + rule.B.dot(slopes).reshape(lift.shape)
-        return 2 * symmetrize(lift @ end)
+        carrier = self._carriers.get(lambda: self._carrier(start, end), start, end)
+        return 2 * symmetrize(self._lyapunov(start, vector) @ start @ carrier)
 
 
 def parts(dims: Dims) -> list[Part]:

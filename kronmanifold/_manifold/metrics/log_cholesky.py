@@ -7,29 +7,33 @@ levels, so optimizers are slow in it when the variances are far from 1.
 
 import numpy as np
 
-from kronmanifold._manifold.part import FullFactor, Part, symmetric_units
-from kronmanifold._matrices.linalg.dense import symmetrize
+from kronmanifold._manifold.part import NamedMetric, Part, squared_norms, triangle
+from kronmanifold._matrices.linalg.dense import diagonals, from_root, symmetrize
 from kronmanifold._types import Array, Dims
 
 
 def _lower(matrix: Array, diagonal: Array) -> Array:
     """The strict lower triangle of `matrix`, with another diagonal."""
     lower = np.tril(matrix)
-    np.fill_diagonal(lower, diagonal)
+    levels = np.arange(matrix.shape[-1])
+    lower[..., levels, levels] = diagonal
     return lower
 
 
 def _scale_diagonal(matrix: Array, scales: Array | float) -> Array:
-    return _lower(matrix, matrix.diagonal() * scales)
+    return _lower(matrix, diagonals(matrix) * scales)
 
 
-class LogCholesky(FullFactor):
+class LogCholesky(NamedMetric):
     """Below, A is a point with Cholesky root L, and U a tangent vector. All are d×d."""
 
-    def _coordinates(self, point: Array) -> Array:
-        """L, with the logs of its diagonal."""
-        root = self.root(point).root
-        return _lower(root, np.log(root.diagonal()))
+    def representations(self, points: Array) -> Array:
+        """The flat coordinates of a point or a stack: L, with the logs of its diagonal."""
+        roots = self.roots(points)
+        return _lower(roots, np.log(diagonals(roots)))
+
+    def squared_distances(self, start: Array, ends: Array) -> Array:
+        return squared_norms(ends - start)
 
     def _root_change(self, point: Array, vector: Array) -> Array:
         """The change of L along U: L times the lower half of `L⁻¹ U L⁻ᵀ`."""
@@ -49,8 +53,15 @@ class LogCholesky(FullFactor):
     def random_tangent_vector(self, point: Array) -> Array:
         return self._from_flat(point, np.random.standard_normal(self.shape))
 
-    def basis(self, point: Array) -> list[Array]:
-        return [self._from_flat(point, np.sign(unit)) for unit in symmetric_units(self.size)]
+    def coordinates(self, point: Array, vectors: Array) -> Array:
+        columns, rows = triangle(self.size)
+        return self._to_flat(point, vectors)[:, rows, columns]
+
+    def vectors(self, point: Array, coordinates: Array) -> Array:
+        columns, rows = triangle(self.size)
+        flat = np.zeros((len(coordinates), *self.shape))
+        flat[:, rows, columns] = coordinates
+        return self._from_flat(point, flat)
 
     def inner_product(self, point: Array, first: Array, second: Array) -> float:
         flat = self._to_flat(point, first)
@@ -76,12 +87,11 @@ class LogCholesky(FullFactor):
         return self._from_flat(point, _lower(by_root, by_log))
 
     def exp(self, point: Array, vector: Array) -> Array:
-        flat = self._coordinates(point) + self._to_flat(point, vector)
-        root = _lower(flat, np.exp(flat.diagonal()))
-        return root @ root.T
+        flat = self.representations(point) + self._to_flat(point, vector)
+        return from_root(_lower(flat, np.exp(diagonals(flat))))
 
     def log(self, start: Array, end: Array) -> Array:
-        return self._from_flat(start, self._coordinates(end) - self._coordinates(start))
+        return self._from_flat(start, self.representations(end) - self.representations(start))
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
         return self._from_flat(end, self._to_flat(start, vector))

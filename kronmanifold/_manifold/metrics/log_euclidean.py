@@ -7,8 +7,8 @@ unit, but not those of single levels, and it suits a factor less the worse that 
 import numpy as np
 from scipy.special import exprel
 
-from kronmanifold._manifold.part import Part
-from kronmanifold._matrices.linalg.dense import eigh, symmetrize
+from kronmanifold._manifold.part import Part, squared_norms
+from kronmanifold._matrices.linalg.dense import eigh, from_root, symmetrize
 from kronmanifold._types import Array, Dims
 
 from .spectral import Spectral
@@ -41,9 +41,14 @@ class LogEuclidean(Spectral):
         logs = np.log(values)
         return np.maximum.outer(values, values) * exprel(-np.abs(logs - logs[:, None]))
 
-    def _logarithm(self, point: Array) -> Array:
-        at = self.spectrum(point)
-        return (at.vectors * np.log(at.values)).dot(at.vectors.T)
+    def _logarithm(self, points: Array) -> Array:
+        """The matrix logarithm of a point, or of each of a stack."""
+        if points.ndim == 2:  # An optimizer has its spectrum at hand.
+            values, vectors, _ = self.spectrum(points)
+        else:
+            vectors, singular, _ = np.linalg.svd(self.roots(points))
+            values = singular**2
+        return (vectors * np.log(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
 
     def _to_flat(self, point: Array, vector: Array) -> Array:
         """The change of the point's logarithm along a vector."""
@@ -75,11 +80,16 @@ class LogEuclidean(Spectral):
 
     def exp(self, point: Array, vector: Array) -> Array:
         logs, vectors = eigh(self._logarithm(point) + self._to_flat(point, vector))
-        half = vectors * np.exp(logs / 2)
-        return half.dot(half.T)
+        return from_root(vectors * np.exp(logs / 2)[..., None, :])
 
     def log(self, start: Array, end: Array) -> Array:
         return self._from_flat(start, self._logarithm(end) - self._logarithm(start))
+
+    def representations(self, points: Array) -> Array:
+        return self._logarithm(points)
+
+    def squared_distances(self, start: Array, ends: Array) -> Array:
+        return squared_norms(ends - start)
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
         return self._from_flat(end, self._to_flat(start, vector))

@@ -7,10 +7,11 @@ the factors to their Kronecker product is then an isometry into the affine-invar
 import math
 
 import numpy as np
+from scipy.linalg import helmert
 
 from kronmanifold._manifold.part import Part
 from kronmanifold._matrices.factors.cholesky import Cholesky
-from kronmanifold._matrices.linalg.dense import EPS, symmetrize
+from kronmanifold._matrices.linalg.dense import EPS, diagonals, symmetrize
 from kronmanifold._types import Array, Dims
 
 from .affine_invariant import AffineInvariant
@@ -39,18 +40,32 @@ class UnitDeterminant(AffineInvariant):
             )
         return root
 
+    def _are_plainly_points(self, points: Array, roots: Array) -> Array:
+        log_scales = 2 * np.log(diagonals(roots)).mean(axis=1)
+        return super()._are_plainly_points(points, roots) & (abs(log_scales) < _LOG_SCALE_TOLERANCE)
+
+    def coordinates(self, point: Array, vectors: Array) -> Array:
+        """The whitened diagonal sums to zero, so its Helmert contrasts stand for it."""
+        diagonal, rest = np.hsplit(super().coordinates(point, vectors), [self.size])
+        return np.hstack([diagonal @ helmert(self.size).T, rest])
+
+    def vectors(self, point: Array, coordinates: Array) -> Array:
+        contrasts, rest = np.hsplit(coordinates, [self.size - 1])
+        return super().vectors(point, np.hstack([contrasts @ helmert(self.size), rest]))
+
     def random_point(self, centre: Array | None = None) -> Array:
         matrix = super().random_point(centre)
         return matrix * math.exp(-Cholesky.of(matrix).logdet / self.size)
 
     def projection(self, point: Array, vector: Array) -> Array:
         """`sym(U) − tr(A⁻¹ U) A / d`, which leaves out the change of scale."""
-        along = np.vdot(self.root(point).precision, vector) / self.size
-        return symmetrize(vector) - along * point
+        entries = vector.reshape(*vector.shape[:-2], -1)
+        along = entries.dot(self.root(point).precision.ravel()) / self.size
+        return symmetrize(vector) - along[..., None, None] * point
 
     def _log_stretches(self, root: Cholesky, values: Array) -> Array:
         # Each step also undoes the rounding that has crept into the determinant.
-        return values - (values.sum() + root.logdet) / self.size
+        return values - (values.sum(axis=-1, keepdims=True) + root.logdet) / self.size
 
 
 def parts(dims: Dims) -> list[Part]:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmanifold._manifold.part import FullFactor, symmetric_units
-from kronmanifold._matrices.linalg.dense import symmetrize
+from kronmanifold._manifold.part import NamedMetric, packed, unpacked
+from kronmanifold._matrices.linalg.dense import congruence, symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._types import Array
 
@@ -26,14 +26,14 @@ class Spectrum(NamedTuple):
 
     def into(self, matrix: Array) -> Array:
         """`Vᵀ M V`."""
-        return self.vectors.T.dot(matrix).dot(self.vectors)
+        return congruence(self.vectors.T, matrix)
 
     def out_of(self, matrix: Array) -> Array:
         """The symmetric part of `V M Vᵀ`."""
-        return symmetrize(self.vectors.dot(matrix).dot(self.vectors.T))
+        return symmetrize(congruence(self.vectors, matrix))
 
 
-class Spectral(FullFactor):
+class Spectral(NamedMetric):
     """A metric that is defined by its `Spectrum.stretches` at each point."""
 
     def __init__(self, size: int) -> None:
@@ -61,9 +61,13 @@ class Spectral(FullFactor):
         at = self.spectrum(point)
         return at.out_of(self._random_symmetric() * at.stretches)
 
-    def basis(self, point: Array) -> list[Array]:
+    def coordinates(self, point: Array, vectors: Array) -> Array:
         at = self.spectrum(point)
-        return [at.out_of(unit * at.stretches) for unit in symmetric_units(self.size)]
+        return packed(at.into(vectors) / at.stretches)
+
+    def vectors(self, point: Array, coordinates: Array) -> Array:
+        at = self.spectrum(point)
+        return at.out_of(unpacked(coordinates, self.size) * at.stretches)
 
     def euclidean_to_riemannian_gradient(self, point: Array, gradient: Array) -> Array:
         at = self.spectrum(point)

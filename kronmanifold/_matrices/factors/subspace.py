@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from kronmanifold._matrices.linalg.dense import spreads, symmetrize
+from kronmanifold._matrices.linalg.dense import congruence, spreads, symmetrize
 from kronmanifold._matrices.linalg.memo import cached_property
 from kronmanifold._matrices.linalg.modes import mode_product
 from kronmanifold._types import Array
@@ -92,9 +92,9 @@ class OnSubspace(Factor):
         return float(self.matrix.diagonal().dot(self.precision.diagonal())) / self.size
 
     def whitened(self, matrix: Array) -> Array:
-        """`W M Wᵀ`, from shape `(size, size)` to `(rank, rank)`."""
-        return self.whitener.dot(matrix).dot(self.whitener.T)
+        """`W M Wᵀ`, from shape `(size, size)` to `(rank, rank)`. M may be a stack."""
+        return congruence(self.whitener, matrix)
 
     def coloured(self, matrix: Array) -> Array:
         """`L M Lᵀ`, which undoes `whitened` on a symmetric matrix."""
-        return symmetrize(self.root.dot(matrix).dot(self.root.T))
+        return symmetrize(congruence(self.root, matrix))

@@ -22,7 +22,26 @@ def identity(size: int) -> Array:
 
 
 def symmetrize(matrix: Array) -> Array:
-    return (matrix + matrix.T) * 0.5
+    """The symmetric part of a matrix, or of each of a stack. A vector is left as it is."""
+    transposed = matrix.T if matrix.ndim < 3 else matrix.swapaxes(-1, -2)
+    return (matrix + transposed) * 0.5
+
+
+def congruence(left: Array, matrix: Array) -> Array:
+    """`C M Cᵀ`, for a matrix M or for each of a stack. On one small matrix, `dot` is quicker."""
+    if matrix.ndim > 2:
+        return left @ matrix @ left.T
+    return left.dot(matrix).dot(left.T)
+
+
+def diagonals(matrix: Array) -> Array:
+    """The diagonal of a matrix, or of each of a stack."""
+    return matrix.diagonal(0, -2, -1)
+
+
+def from_root(root: Array) -> Array:
+    """`R Rᵀ`, for a matrix R or for each of a stack."""
+    return root @ root.swapaxes(-1, -2)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -52,6 +71,8 @@ def has_eigenvalue_below(covariance: Array, floor: float) -> bool:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and their vectors, without NumPy's overhead on small matrices."""
+    if matrix.ndim > 2:
+        return np.linalg.eigh(matrix)
     values, vectors, info = lapack.dsyevd(matrix.T)
     if info:
         raise np.linalg.LinAlgError("The eigenvalues did not converge.")
@@ -60,7 +81,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 def spreads(matrix: Array) -> Array:
     """Standard deviations to scale by: 1 stands in for that of a flat level."""
-    variances = matrix.diagonal(0, -2, -1)
+    variances = diagonals(matrix)
     return np.sqrt(np.where(variances > 0, variances, 1.0))
 
 
