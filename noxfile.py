@@ -25,6 +25,14 @@ def tests(session: nox.Session) -> None:
 
 
 @nox.session
+def backends(session: nox.Session) -> None:
+    """Costs in JAX and PyTorch, with the manual's examples. The two are large downloads."""
+    install(session, "-e", ".[plot]", "hypothesis", "pytest", "jax", "torch")
+    session.run("python", "-c", "import jax, torch")  # Without them, the tests would only skip.
+    session.run("pytest", "tests/optimization/optimizers/test_backends.py", *session.posargs)
+
+
+@nox.session
 def lint(session: nox.Session) -> None:
     """ruff, on all code."""
     install(session, "ruff")

@@ -13,7 +13,7 @@ from kronmanifold._types import Array, Seed
 from .components import transported
 from .descent import Steering, StepSize
 from .step_sizes import Direction
-from .stochastic import BATCH_SIZE, MAX_PASSES, StochasticOptimizer
+from .stochastic import BATCH_SIZE, StochasticOptimizer
 from .wolfe import AnyPoint, AnyVector
 
 # Far from the optimum, a factor's gradient may be next to nothing beside another's, and must not be
@@ -84,7 +84,7 @@ class _Moments(Steering):
 
 
 class Adam(StochasticOptimizer):
-    """Adam on any manifold, for a problem that has minibatches.
+    """Adam on any manifold, for a problem with `resample` or minibatches.
 
     Each step retracts along minus the step size times `m / √v`. Here m is a running mean of the
     batches' Riemannian gradients, transported from point to point, and v is one of their squared
@@ -120,7 +120,7 @@ class Adam(StochasticOptimizer):
         beta1: float = 0.9,
         beta2: float = 0.999,
         batch_size: int = BATCH_SIZE,
-        max_passes: float = MAX_PASSES,
+        max_passes: float | None = None,
         rng: Seed = None,
         **options: Any,
     ) -> None:

@@ -63,14 +63,19 @@ class Descent:
     at: Iterate
 
     def __init__(
-        self, manifold: Manifold, steering: Callable[[Manifold], Steering], step_size: StepSize
+        self,
+        manifold: Manifold,
+        steering: Callable[[Manifold], Steering],
+        step_size: StepSize,
+        burn_in: float,
     ) -> None:
         self._components = Components(manifold)
         self._manifolds = self._components.manifolds
         self._is_measured = step_size is None
         self._steerings = [steering(component) for component in self._manifolds]
+        count = len(self._manifolds)
         self._sizes: list[StepSizes] = [
-            Measured(component, len(self._manifolds)) if step_size is None else Scheduled(step_size)
+            Measured(component, count, burn_in) if step_size is None else Scheduled(step_size)
             for component in self._manifolds
         ]
         self.step_length = math.inf
@@ -114,7 +119,18 @@ class Descent:
         return iterate
 
     def start(self, point: AnyPoint, batch: pymanopt.Problem) -> None:
+        """Evaluate the first batch. Line searches need it to give the same values each time."""
         self.at = self._evaluate(point, batch)
+        if not self._is_measured:
+            return
+        again = self._evaluate(point, batch)
+        is_same_cost = math.isclose(again.cost, self.at.cost)
+        if not (is_same_cost and math.isclose(again.gradient_norm, self.at.gradient_norm)):
+            raise ValueError(
+                "The cost or its gradient changes from call to call at one point, so no step size "
+                "can be measured. Draw the random numbers in the problem's `resample(rng)`, and "
+                "return a problem that holds them fixed. Or give a step_size."
+            )
 
     def _step(self, index: int, iteration: int) -> AnyVector:
         """One component's step."""

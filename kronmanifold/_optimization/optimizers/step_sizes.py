@@ -115,10 +115,12 @@ class Measured(StepSizes):
     Args:
         manifold: The component.
         component_count: How many components move at once.
+        burn_in: The number of steps before they may first shrink.
     """
 
-    def __init__(self, manifold: Manifold, component_count: int) -> None:
+    def __init__(self, manifold: Manifold, component_count: int, burn_in: float) -> None:
         self._manifold = manifold
+        self._burn_in = burn_in
         # The first step is then an average of points at which each component lowers the cost.
         self._first_divisor = 2 * component_count
         self._window = 1
@@ -153,7 +155,8 @@ class Measured(StepSizes):
         if total.terms < self._window:
             self._open_sum = total
             return
-        if self._last_sum is not None and self._are_noise(self._last_sum, total):
+        may_shrink = iteration >= self._burn_in
+        if may_shrink and self._last_sum is not None and self._are_noise(self._last_sum, total):
             self._window *= 2
             self.age = self._window - 1
         self._last_sum = total

@@ -16,20 +16,22 @@ class _Gradient(Steering):
 
 
 class StochasticGradient(StochasticOptimizer):
-    """Stochastic gradient descent on any manifold, for a problem that has minibatches.
+    """Stochastic gradient descent on any manifold, for a problem with `resample` or minibatches.
 
-    Each step retracts along minus the step size times one batch's Riemannian gradient. Each pass
-    takes every observation once, in a new random order. The run ends at a limit, near the optimum
-    but not converged to it. The problem's preconditioner is not used.
+    Each step retracts along minus the step size times one batch's Riemannian gradient. A batch is
+    the problem that `resample(rng)` returns, or else a minibatch. Each pass of minibatches takes
+    every observation once, in a new random order. The run ends at a limit, near the optimum but not
+    converged to it. The problem's preconditioner is not used.
 
     Args:
         step_size: A number, or a function of the step's number from 0, which is used as it is. By
             default it is measured by line searches on a few batches, so it follows the units of
             the data and the cost, and it shrinks once noise outweighs the progress. Each component
             of a `Product` then has its own.
-        batch_size: The most observations in a batch. A pass is cut into nearly equal batches.
-        max_passes: Stop after this many passes over the observations. It may be a fraction, or
-            `math.inf`.
+        batch_size: The most observations in a minibatch. A pass is cut into nearly equal batches.
+        max_passes: Stop after this many passes over the observations, by default 10. It may be a
+            fraction, or `math.inf`. A problem with `resample` has no passes, and its run takes
+            `max_iterations` steps, by default 1,000.
         rng: A seed or a NumPy generator, for the batches. By default they obey `np.random.seed`.
         **options: Those of any pymanopt optimizer. By default `verbosity` is 0, and the only other
             limit is `max_time`. Gradient norms and cost evaluations are those of batches.

@@ -258,6 +258,78 @@ def test_a_start_at_the_minimum_of_every_batch_stays_there(optimizer):
     assert_array_equal(optimizer().run(problem, initial_point=np.ones(3)).point, 1)
 
 
+class GaussianTarget(pymanopt.Problem):
+    """The negative ELBO of `N(M, A ⊗ B)` by reparametrised draws. At its optimum, q is the target.
+
+    The target's mean is twice the unit in every cell, and its covariance is Kronecker.
+    """
+
+    def __init__(self, rng, factors, unit=1.0, draws=8):
+        manifold = manifolds.Product([manifolds.Euclidean(3, 2), km.KroneckerSPD((3, 2))])
+        noise = rng.normal(size=(draws, 3, 2))
+        P, Q = map(np.linalg.inv, factors)
+
+        @pymanopt.function.autograd(manifold)
+        def cost(M, A, B):
+            deviations = (M + anp.linalg.cholesky(A) @ noise @ anp.linalg.cholesky(B).T) / unit - 2
+            logdet = 2 * anp.linalg.slogdet(A)[1] + 3 * anp.linalg.slogdet(B)[1]
+            return (anp.sum(deviations * (P @ deviations @ Q)) / draws - logdet) / 2
+
+        super().__init__(manifold, cost)
+        self.resample = lambda rng: GaussianTarget(rng, factors, unit, draws)
+
+    def initial_point(self):
+        return [np.zeros((3, 2)), [np.eye(3), np.eye(2)]]
+
+
+@pytest.mark.parametrize("optimizer", BOTH)
+@pytest.mark.parametrize(("rho", "unit"), [(0.7, 1), (0.3, 1e-3)])
+def test_resampled_draws_find_a_gaussian_target(optimizer, rho, unit):
+    truth = ar_factors((3, 2), rho)
+    result = optimizer(rng=0).run(GaussianTarget(np.random.default_rng(1), truth, unit))
+    mean, factors = result.point
+    assert result.iterations == 1000 and "max iterations" in result.stopping_criterion
+    assert np.abs(mean / unit - 2).max() < 0.15  # Each cell's standard deviation is 1.
+    assert error(factors, [unit**2 * truth[0], truth[1]]) < 0.06
+
+
+def noisy_centre(rng):
+    return Mean(manifolds.Euclidean(3), squares, rng.normal(5, size=(1, 3)))
+
+
+def test_each_step_has_one_resampled_problem_from_the_optimizers_rng():
+    problem = centre_problem()
+    problem.resample = noisy_centre
+    optimizer = km.StochasticGradient(lambda t: 1 / (t + 1), max_iterations=1200, rng=3)
+    draws = np.random.default_rng(3).normal(5, size=(1200, 3))
+    assert_allclose(optimizer.run(problem).point, draws.mean(axis=0))
+    assert not problem.batches
+    with pytest.raises(ValueError, match="Give max_iterations"):
+        km.Adam(max_passes=3).run(problem)
+
+
+@pytest.mark.parametrize("optimizer", BOTH)
+@pytest.mark.parametrize("redrawn", ["cost", "gradient"])
+@pytest.mark.parametrize("source", ["resample", "minibatch"])
+def test_noise_that_is_redrawn_at_each_call_needs_a_given_step(optimizer, redrawn, source):
+    manifold = manifolds.Euclidean(3)
+    decorate = pymanopt.function.numpy(manifold)
+
+    def noise(where):
+        return np.random.normal(scale=0.1, size=3) * (where == redrawn)
+
+    problem = pymanopt.Problem(
+        manifold,
+        decorate(lambda x: np.sum((x - 5 + noise("cost")) ** 2) / 2),
+        euclidean_gradient=decorate(lambda x: x - 5 + noise("gradient")),
+    )
+    problem.count = 3200
+    setattr(problem, source, lambda _: problem)
+    with pytest.raises(ValueError, match="resample"):
+        optimizer().run(problem)
+    assert_allclose(optimizer(0.02).run(problem).point, 5, atol=0.1)
+
+
 def test_a_pass_takes_every_observation_once_in_nearly_equal_batches():
     problem = centre_problem(50)
     km.StochasticGradient(batch_size=16, max_passes=2).run(problem)
@@ -355,7 +427,7 @@ def test_bad_options_are_named(options):
 
 def test_bad_problems_and_starts_are_named():
     manifold = manifolds.Euclidean(3)
-    with pytest.raises(TypeError, match="minibatch"):
+    with pytest.raises(TypeError, match=r"resample.*minibatch"):
         km.Adam().run(pymanopt.Problem(manifold, pymanopt.function.autograd(manifold)(lambda x: 0)))
     with pytest.raises(ValueError, match="scatter matrix"):
         km.Adam().run(km.VariationalProblem.from_scatter(scatter_of(SMALL), 199, (3, 2)))
