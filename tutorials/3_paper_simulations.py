@@ -2,15 +2,18 @@
 The paper's simulations
 =======================
 
-The experiments of Simonis and Wells on dims (5, 6, 4, 3), with their fixed-step algorithm and
-their step sizes. The paper gives no sample size, true factors or start. Ours are n = 50, Wishart
-factors with 2d degrees of freedom and mean I, and :math:`E[\\Sigma^{-1}] = I` with z = 0. The
-priors are the paper's isotropic ones, and the mean is known to be zero.
+The experiments of Simonis and Wells on dims (5, 6, 4, 3), with their fixed-step algorithm. As in
+the paper, each method takes its largest stable step. The paper gives no sample size, true factors
+or start. Ours are n = 50, Wishart factors with 2d degrees of freedom and mean I, and
+:math:`E[\\Sigma^{-1}] = I` with z = 0. The priors are the paper's isotropic ones, and the mean is
+known to be zero.
 
-The runs here are cut short. Pass ``--full`` for the paper's iteration counts.
+The runs here are cut short. Pass ``--full`` for 3,000 iterations of the joint family and 10,000 of
+mean-field, as in the paper's figures.
 """
 
 import sys
+from dataclasses import dataclass
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -36,38 +39,9 @@ def distances(means, target):
     return np.sqrt(np.maximum(np.add(squares, inner(target, target)), 0))
 
 
-def descend(data, family, metric, log_step, iterations, log_df_step=None):
-    """The posterior mean and the ELBO at each iterate of the paper's algorithm."""
-    problem = km.VariationalProblem(data, family=family, metric=metric, df="free", **MODEL)
-    dfs = [p + 2, 1, 1, 1] if family == "joint" else [d + 2 for d in dims]
-    start = [df * np.eye(d) for df, d in zip(dfs, dims, strict=True)]
-    start.append(np.zeros(1 if family == "joint" else 4))
-    means, elbos = [], []
-
-    def record(point):
-        means.append([point[0] / np.exp(point[-1].sum()), *point[1:-1]])
-        elbos.append(problem.elbo(point))
-
-    steps = 10**log_step, 10 ** (log_df_step or log_step)
-    optimizer = km.GeodesicDescent(*steps, max_iterations=iterations, min_gradient_norm=0)
-    optimizer.run(problem, initial_point=start, callback=record)
-    return means, np.array(elbos)
-
-
 def settled(errors, within):
     """The iteration from which the errors stay within a bound, or infinity."""
     return np.inf if errors[-1] >= within else 1 + np.flatnonzero(errors >= within).max(initial=-1)
-
-
-def describe(label, means, elbos, best, iterations):
-    """Print a run, and give the iteration from which it is within 1% of the optimum."""
-    optimum = best.covariance.factors
-    count = settled(distances(means, optimum), 0.01 * np.sqrt(inner(optimum, optimum)))
-    falls = (np.diff(elbos) < -1e-6).sum()
-    outcome = "diverged" if len(means) <= iterations else f"ELBO fell {falls} times"
-    error = distances(means[-1:], truth.factors)[0]
-    print(f"{label:28} within 1% from {count:<6} error {error:<9.3g} {outcome}")
-    return count
 
 
 best = {family: km.fit(Y, family=family, **MODEL) for family in ("joint", "mean-field", "exact")}
@@ -76,65 +50,136 @@ for family in "joint", "mean-field":
     print(f"km.fit, {family}: {best[family].iterations} iterations, error {error:.3g}")
 
 # %%
-# Joint against mean-field, over step sizes
-# -----------------------------------------
+# The largest stable step
+# -----------------------
+# A run *converges* at the iteration from which its posterior mean stays within 1% of the optimum's.
+# A step is *stable* if the ELBO never falls and the run converges. We try :math:`10^{-2}`,
+# :math:`10^{-2.1}`, :math:`10^{-2.2}` and so on, and take the first that is stable.
+
+
+@dataclass
+class Run:
+    """A problem's last iterate, its optimum, and each iterate's mean and shortfall in the ELBO."""
+
+    problem: km.VariationalProblem
+    point: list
+    optimum: km.Posterior
+    means: list
+    shortfalls: np.ndarray
+
+    @property
+    def converges_at(self):
+        target = self.optimum.covariance.factors
+        return settled(distances(self.means, target), 0.01 * np.sqrt(inner(target, target)))
+
+
+class Unstable(Exception):
+    """The ELBO fell, or the run did not converge."""
+
+
+def descend(data, family, metric, step, iterations, df="free", df_step=None):
+    """The paper's algorithm. The degrees of freedom share the step, unless they have their own."""
+    problem = km.VariationalProblem(data, family=family, metric=metric, df=df, **MODEL)
+    optimum = km.fit(data, family=family, **MODEL)
+    start = [np.eye(d) for d in dims]
+    if df == "free" and family == "joint":
+        start = [(p + 2) * start[0], *start[1:], np.zeros(1)]
+    elif df == "free":
+        start = [*((d + 2) * np.eye(d) for d in dims), np.zeros(4)]
+    means, elbos = [], []
+
+    def record(point):
+        elbos.append(problem.elbo(point))
+        if len(elbos) > 1 and elbos[-1] < elbos[-2] - 1e-6:
+            raise Unstable
+        if df == "free":
+            means.append([point[0] / np.exp(point[-1].sum()), *point[1:-1]])
+        else:
+            means.append([point[0] * optimum.df / (optimum.df - p - 1), *point[1:]])
+
+    optimizer = km.GeodesicDescent(step, df_step, max_iterations=iterations, min_gradient_norm=0)
+    point = optimizer.run(problem, initial_point=start, callback=record).point
+    run = Run(problem, point, optimum, means, optimum.elbo - np.array(elbos))
+    if run.converges_at == np.inf:
+        raise Unstable
+    return run
+
+
+def at_largest_stable_step(datasets, family, metric, iterations, **options):
+    """The exponent of the largest step that is stable on every dataset, and the runs at it."""
+    for exponent in np.arange(-20, -70, -1) / 10:
+        try:
+            step = 10**exponent
+            runs = [descend(data, family, metric, step, iterations, **options) for data in datasets]
+        except Unstable:
+            continue
+        return exponent, runs
+    raise ValueError("No step is stable.")
+
+
+def show(label, exponent, run, ax):
+    print(
+        f"{label:24} step 10^{exponent}: converges at {run.converges_at:<5} "
+        f"ELBO within 1 from {settled(run.shortfalls, 1)}"
+    )
+    ax.semilogy(np.maximum(run.shortfalls, 1e-6), label=f"{label}, step $10^{{{exponent}}}$")
+    ax.set(xlabel="iteration", ylabel="ELBO below its maximum", ylim=(1e-3, 1e6))
+    ax.legend(fontsize=8)
+
+
+# %%
+# Joint against mean-field
+# ------------------------
 # One step size serves the factors and the degrees of freedom. The error is the Frobenius distance
 # from the posterior mean to the truth.
 
-experiments = {
-    "joint": ("pullback", [-5, -4.4, -4.25, -4, -3.5], 3000 if FULL else 2200),
-    "mean-field": ("product", [-6, -5.5, -5, -4], 10_000 if FULL else 2000),
+FAMILIES = {
+    "joint": ("pullback", 3000 if FULL else 2000),
+    "mean-field": ("product", 10_000 if FULL else 2000),
 }
-figure, panels = plt.subplots(
-    2, 2, figsize=(9, 6.5), sharex="col", sharey="row", layout="constrained"
-)
-counts = {}
-for (top, bottom), (family, (metric, log_steps, iterations)) in zip(
-    panels.T, experiments.items(), strict=True
-):
-    for log_step in log_steps:
-        means, elbos = descend(Y, family, metric, log_step, iterations)
-        counts[family, log_step] = describe(
-            f"{family}, 10^{log_step}", means, elbos, best[family], iterations
-        )
-        top.semilogy(np.maximum(best[family].elbo - elbos, 1e-6), label=f"step $10^{{{log_step}}}$")
-        bottom.semilogy(distances(means, truth.factors))
-    top.set(title=f"{family}, {metric} metric", ylabel="ELBO below its maximum", ylim=(1e-3, 1e7))
-    top.legend(fontsize=8)
-    bottom.set(xlabel="iteration", ylabel="error", ylim=(1, 1e6))
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+by_family = {}
+for family, (metric, iterations) in FAMILIES.items():
+    exponent, [run] = at_largest_stable_step([Y], family, metric, iterations)
+    by_family[family] = run
+    show(family, exponent, run, left)
+    right.semilogy(distances(run.means, truth.factors))
+right.set(xlabel="iteration", ylabel="error")
 
 # %%
-# At the paper's steps the joint family converges and mean-field does not. That is a fact about
-# those steps: mean-field converges at a larger one, and with its scales balanced, as in ``km.fit``,
-# it takes a handful of iterations.
+# The two posterior means take about equally long to come within 1%. But the joint family then
+# reaches the ELBO's maximum, while mean-field creeps towards its own. With its scales balanced, as
+# in ``km.fit``, mean-field takes a handful of iterations.
 
-assert counts["joint", -4.4] < counts["mean-field", -6]
-assert counts["mean-field", -4] < np.inf
+joint, mean_field = by_family.values()
+assert 0.8 < joint.converges_at / mean_field.converges_at < 1.25
+assert settled(joint.shortfalls, 1) < settled(mean_field.shortfalls, 1)
 assert best["mean-field"].iterations <= 15
 
 # %%
 # Pullback against product metric
 # -------------------------------
-# The joint family again, with a step of :math:`10^{-5}` for the degrees of freedom.
+# The joint family again. On the left the degrees of freedom are held at their optimum, which has a
+# closed form, so that only the factors move. On the right they take the paper's step of
+# :math:`10^{-5}`.
 
-iterations = 3000 if FULL else 2000
-runs = [("pullback", -3.5)] + [
-    ("product", step) for step in ((-4.9, -5, -5.1, -5.35, -5.5, -6) if FULL else (-4.9, -5.5, -6))
-]
-ax = plt.figure(figsize=(7, 4), layout="constrained").add_subplot()
-for metric, log_step in runs:
-    means, elbos = descend(Y, "joint", metric, log_step, iterations, log_df_step=-5)
-    counts[metric, log_step] = describe(
-        f"{metric}, 10^{log_step}", means, elbos, best["joint"], iterations
-    )
-    ax.semilogy(best["joint"].elbo - elbos, label=f"{metric}, step $10^{{{log_step}}}$")
-ax.set(xlabel="iteration", ylabel="ELBO below its maximum", ylim=(1e-3, 1e6))
-ax.legend()
+settings = {"optimal": (60, None), "free": (2000, 1e-5)}
+figure, panels = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
+counts = {}
+for ax, (df, (iterations, df_step)) in zip(panels, settings.items(), strict=True):
+    for metric in "pullback", "product":
+        exponent, [run] = at_largest_stable_step(
+            [Y], "joint", metric, iterations, df=df, df_step=df_step
+        )
+        counts[df, metric] = run.converges_at
+        show(f"{metric}, df {df}", exponent, run, ax)
 
 # %%
-# At these steps the degrees of freedom set the pace, so the metric makes next to no difference.
+# The factors converge three times as fast under the pullback metric. On the right that gain lasts
+# for a few iterations, and both runs then wait for the degrees of freedom.
 
-assert 0.8 < counts["pullback", -3.5] / counts["product", -4.9] < 1.25
+assert 2.5 * counts["optimal", "pullback"] < counts["optimal", "product"]
+assert 0.8 < counts["free", "pullback"] / counts["free", "product"] < 1.25
 
 # %%
 # Predictive Mahalanobis distances
@@ -143,7 +188,7 @@ assert 0.8 < counts["pullback", -3.5] / counts["product", -4.9] < 1.25
 # observations drawn with it. The truth itself would give p = 360.
 
 
-def mean_distance(covariance):
+def mean_distance(covariance, rng):
     rows = np.linalg.cholesky(np.asarray(covariance)) @ rng.normal(size=(p, 100))
     return np.vdot(rows, truth.solve(rows)) / 100
 
@@ -151,13 +196,19 @@ def mean_distance(covariance):
 centre, spread = {}, {}
 ax = plt.figure(figsize=(7, 4), layout="constrained").add_subplot()
 for family, posterior in best.items():
-    values = [mean_distance(draw) for draw in posterior.sample(200, rng)]
+    values = [mean_distance(draw, rng) for draw in posterior.sample(200, rng)]
     centre[family], spread[family] = np.mean(values), np.std(values)
     print(f"{family:11} mean {centre[family]:.1f}, standard deviation {spread[family]:.1f}")
     ax.hist(values, np.arange(320, 520, 5), histtype="step", linewidth=1.5, label=family)
 ax.axvline(p, color="0.6", zorder=0)
 ax.set(xlabel="mean squared Mahalanobis distance", ylabel="draws")
 ax.legend()
+
+# The paper draws from the last iterates. Only mean-field's is short of the optimum.
+last = mean_field.problem.posterior(mean_field.point, tol=1)
+own_rng = np.random.default_rng(1)
+values = [mean_distance(draw, own_rng) for draw in last.sample(200, own_rng)]
+print(f"mean-field's last iterate: mean {np.mean(values):.1f}, deviation {np.std(values):.1f}")
 
 # %%
 # The joint family lies close to the exact posterior that it approximates. Both sit well above p,
@@ -166,30 +217,34 @@ ax.legend()
 
 assert abs(centre["joint"] - centre["exact"]) < abs(centre["mean-field"] - centre["exact"])
 assert abs(centre["mean-field"] - p) < 10 and spread["mean-field"] < spread["joint"]
+assert np.std(values) < spread["joint"]
 
 # %%
 # Low-rank misspecification
 # -------------------------
-# The truth gains r terms :math:`x x^\top` with :math:`x \sim N(0, 0.2 I)`. We count iterations
-# until the posterior mean stays within 0.005 of the run's last iterate, as the paper does, and of
-# the optimum; ``inf`` is a run that never does. The paper's steps need ``--full`` to get anywhere,
-# so the short run uses a larger one. ``km.fit`` is untroubled by any r.
+# The truth gains r terms :math:`x x^\top` with :math:`x \sim N(0, 0.2 I)`. Each family takes the
+# largest step that is stable for every r. We count iterations until the posterior mean stays within
+# 0.005 of the run's last iterate, as the paper does, and of the optimum; ``inf`` is a run that
+# never does. ``km.fit`` is untroubled by any r.
 
-runs = [("joint", "pullback", -4, 2000), ("mean-field", "product", -4, 2000)]
-if FULL:
-    runs += [("joint", "pullback", -5, 3000), ("mean-field", "product", -7, 30_000)]
-print(" r  family      step    to last iterate  to optimum  km.fit")
-for r in 1, 3, 5, 10:
+ranks = [1, 3, 5, 10] if FULL else [1, 10]
+datasets = []
+for r in ranks:
     directions = np.sqrt(0.2) * rng.normal(size=(r, *dims))
-    data = km.TensorNormal(truth).rvs(n, rng) + np.tensordot(rng.normal(size=(n, r)), directions, 1)
-    for family, metric, log_step, iterations in runs:
-        means, _ = descend(data, family, metric, log_step, iterations)
-        default = km.fit(data, family=family, **MODEL)
-        ends = means[-1], default.covariance.factors
-        to_last, to_best = (settled(distances(means, end), 0.005) for end in ends)
+    separable = km.TensorNormal(truth).rvs(n, rng)
+    datasets.append(separable + np.tensordot(rng.normal(size=(n, r)), directions, 1))
+
+print(" r  family      step     converges  to last iterate  to optimum  km.fit")
+for family, (metric, iterations) in FAMILIES.items():
+    exponent, runs = at_largest_stable_step(datasets, family, metric, iterations)
+    for r, run in zip(ranks, runs, strict=True):
+        ends = run.means[-1], run.optimum.covariance.factors
+        to_last, to_best = (settled(distances(run.means, end), 0.005) for end in ends)
         print(
-            f"{r:2}  {family:11} 10^{log_step:<4} {to_last:<16} {to_best:<11} {default.iterations}"
+            f"{r:2}  {family:11} 10^{exponent}  {run.converges_at:<10} {to_last:<16} "
+            f"{to_best:<11} {run.optimum.iterations}"
         )
-        assert default.converged and default.iterations <= 15
+        assert run.optimum.converged and run.optimum.iterations <= 15
+    assert runs[-1].converges_at < 1.1 * runs[0].converges_at
 
 plt.show()

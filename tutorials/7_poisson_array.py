@@ -59,9 +59,10 @@ def negative_elbo(indices):
 
 
 # %%
-# A stochastic optimizer needs two more things of a problem: ``count``, the number of observations,
-# and ``minibatch``, the problem of some of them. Here an observation is a cell. ``compare`` also
-# starts from ``initial_point()``, if there is one.
+# To draw batches, an optimizer needs two more things of a problem: ``count``, the number of
+# observations, and ``minibatch``, the problem of some of them. Here an observation is a cell. A
+# bound that is estimated from random draws would have ``resample`` instead. ``compare`` starts from
+# ``initial_point()``, if there is one.
 
 
 class PoissonArray(pymanopt.Problem):
@@ -123,8 +124,7 @@ runs.plot(y="excess")
 # observations share them all.
 #
 # The product metric wins here, although the pullback wins on a covariance alone. On a ``Product``,
-# the pace also depends on how the factors are weighed against the mean. For L-BFGS, ``compare``
-# sets those weights from the curvature at the start, so that the mean's units play no part.
+# the pace also depends on how the factors are weighed against the mean.
 
 excess = runs.summary().groupby(["optimizer", "metric"]).excess.median()
 assert excess["l-bfgs"].max() < excess[["sgd", "adam"]].min()

@@ -151,3 +151,21 @@ def test_our_optimizers_refuse_another_problem():
     problem = pymanopt.Problem(manifold, pymanopt.function.numpy(manifold)(lambda a, b: 0.0))
     with pytest.raises(TypeError, match="VariationalProblem"):
         km.FlipFlop().run(problem)
+
+
+def test_at_its_largest_stable_step_the_pullback_metric_beats_the_product_metric():
+    """The paper's claim, with the degrees of freedom at their optimum."""
+    start = [np.eye(size) for size in PAPER_DIMS]
+    iterations = {}
+    for metric in "pullback", "product":
+        problem = km.VariationalProblem(Y, prior="isotropic", center=False, metric=metric)
+        for step in 10 ** (np.arange(-20, -60, -1) / 10):
+            optimizer = km.GeodesicDescent(step, max_iterations=30, min_gradient_norm=0)
+            points = []
+            optimizer.run(problem, initial_point=start, callback=points.append)
+            elbos = np.array([problem.elbo(point) for point in points])
+            if len(points) == 31 and np.diff(elbos).min() > -1e-6:
+                break
+        shortfalls = problem.elbo(optimum(problem)) - elbos
+        iterations[metric] = np.flatnonzero(shortfalls < 1)[0]
+    assert 1.5 * iterations["pullback"] < iterations["product"]
