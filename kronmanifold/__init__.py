@@ -23,10 +23,8 @@ from ._matrices.covariances.public import Covariance, KroneckerMatrix
 from ._matrices.distributions.inverse_wishart import InverseWishart
 from ._matrices.distributions.tensor_normal import TensorNormal
 from ._optimization.bench.compare import compare
-from ._optimization.bench.comparison import Comparison
-from ._optimization.bench.derivatives import DerivativeCheck, check_derivatives
-from ._optimization.bench.spectrum import hessian_spectrum
-from ._optimization.bench.trace import Trace
+from ._optimization.bench.derivatives import DerivativeCheck, check_derivatives, hessian_spectrum
+from ._optimization.bench.results import Comparison, Trace
 from ._optimization.optimizers.adam import Adam
 from ._optimization.optimizers.flip_flop import FlipFlop
 from ._optimization.optimizers.geodesic_descent import GeodesicDescent

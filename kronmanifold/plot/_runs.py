@@ -14,11 +14,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from kronmanifold._checks import check_choice
 from kronmanifold._inference.posterior.posterior import Posterior
-from kronmanifold._optimization.bench.comparison import Comparison
-from kronmanifold._optimization.bench.trace import (
+from kronmanifold._optimization.bench.results import (
     ANY_METRIC,
     MEASURES,
     WORK,
+    Comparison,
     Trace,
     column,
     distinct_runs,

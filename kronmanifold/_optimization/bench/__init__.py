@@ -1,1 +1,1 @@
-"""Racing optimizers, and checking and analysing problems."""
+"""Benchmarks of optimizers and metrics, and checks of a problem's derivatives."""

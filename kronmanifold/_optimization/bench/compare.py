@@ -1,8 +1,11 @@
 """Optimizers, metrics and families side by side, on one problem or a suite."""
 
+import itertools
+import math
 import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +16,6 @@ from pymanopt.optimizers.optimizer import Optimizer
 from kronmanifold._checks import listed, positive_number, whole_number
 from kronmanifold._data.labels import Mode
 from kronmanifold._inference.posterior.report import DEFAULT_TOLERANCE
-from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._manifold.kronecker_spd import metric_name
 from kronmanifold._matrices.linalg.threads import serial_blas
 from kronmanifold._model.dataset.preparation import from_observations
@@ -22,20 +24,29 @@ from kronmanifold._model.model import Model
 from kronmanifold._model.noise.kinds import stated_noise
 from kronmanifold._model.options import Center, Design, Modes, Structures
 from kronmanifold._model.tails.registry import stated_tails
+from kronmanifold._optimization.optimizers.flip_flop import FlipFlop
 from kronmanifold._optimization.optimizers.running import check_optimizer
 from kronmanifold._optimization.problems.bound_problem import BoundProblem
+from kronmanifold._optimization.problems.coordinates import Coordinates, FixedScalesError
 from kronmanifold._optimization.problems.source import source_of, variational_family
 from kronmanifold._types import Data, Seed
+from kronmanifold._warnings import SkippedWarning, SplitWarning, warn
 
-from .comparison import Comparison
-from .contests.base import DEFAULT_METRICS, Contest
-from .contests.bound import BoundContest
-from .contests.noisy import NoisyContest
-from .contests.own import OwnContest
-from .race import Race, geometries
-from .recording import Limits
+from .bound_benchmark import DEFAULT_METRICS, BoundBenchmark
+from .own_benchmark import OtherMetricError, OwnBenchmark
+from .recording import Limits, Run, global_seed
+from .results import Comparison, Trace, distinct_runs, outcome
+
+Benchmark = BoundBenchmark | OwnBenchmark
 
 _DEFAULT_ITERATIONS = 1000
+_SPLIT_MESSAGE = (
+    "The cost depends on how the factors split their scale: [c * A, B / c] and [A, B] "
+    "differ in cost. So a metric that fixes determinants, as the pullback does, and one "
+    "that leaves the scales free solve different problems, and their rows are not "
+    "comparable. Make the cost a function of the Kronecker product, or give only metrics "
+    "that treat the scales as the problem's own does."
+)
 
 
 def _labelled(given: object, argument: str) -> dict[str, Any]:
@@ -53,22 +64,6 @@ def _labelled(given: object, argument: str) -> dict[str, Any]:
     return labelled
 
 
-def _checked_optimizers(optimizers: Iterable[Any] | None) -> dict[str, str | Optimizer] | None:
-    if optimizers is None:
-        return None
-    labelled = _labelled(optimizers, "optimizers")
-    for optimizer in labelled.values():
-        check_optimizer(optimizer)
-    return labelled
-
-
-def _treatments(scales: str | Sequence[str] | None, df: str) -> list[str]:
-    """Those of the scales."""
-    if scales is None:
-        return ["free" if df == "free" else "solved"]
-    return listed(scales, "scales")
-
-
 def _limits(tol: float, max_iterations: int | None, budget: float | None) -> Limits:
     """A budget takes the place of the default limit on iterations, so that work is equal."""
     if max_iterations is None:
@@ -81,35 +76,112 @@ def _limits(tol: float, max_iterations: int | None, budget: float | None) -> Lim
 
 
 def _seeds(rng: Seed, repeats: int) -> Sequence[int | None]:
-    """One for each repeat. A single race without `rng` leaves the global generator as it is."""
+    """One for each repeat. A single repeat without `rng` leaves the global generator as it is."""
     generator = np.random.default_rng(rng)
     seeds = generator.integers(2**32, size=whole_number(repeats, "repeats")).tolist()
     return [None] if rng is None and repeats == 1 else seeds
 
 
-def _contest_of(source: Solution, given: BoundProblem | None = None) -> Contest:
-    return (BoundContest if source.bound.has_sweeps else NoisyContest)(source, given)
+def _seeded(seed: int | None) -> AbstractContextManager[None]:
+    return nullcontext() if seed is None else global_seed(seed)
 
 
-def _contests_on(data: Data | pymanopt.Problem, models: Sequence[Model]) -> list[Contest]:
-    """A problem is one contest. Observations make one for each model."""
-    if isinstance(data, BoundProblem):
-        return [_contest_of(data.source, data)]
-    if isinstance(data, pymanopt.Problem):
-        return [OwnContest(data)]
-    dataset = from_observations(data, models[0])
-    return [_contest_of(source_of(dataset, model)) for model in models]
-
-
-def _suite(
-    data: Data | pymanopt.Problem | Mapping[str, Any], models: Sequence[Model]
-) -> dict[str, list[Contest]]:
-    """The contests on each problem, by the problem's name."""
+def _benchmarks(
+    data: Data | pymanopt.Problem | Mapping[str, Any], models: Sequence[Model], truth: Any
+) -> list[tuple[str, Benchmark]]:
+    """Each cost to run on, with its problem's name. Observations make one for each model."""
     # An `xarray.Dataset` is a mapping too, but it holds one set of observations.
     is_suite = isinstance(data, Mapping) and not hasattr(data, "data_vars")
     problems = _labelled(data, "data") if is_suite else {"data": data}
-    with serial_blas():
-        return {name: _contests_on(problem, models) for name, problem in problems.items()}
+    benchmarks: list[tuple[str, Benchmark]] = []
+    for name, problem in problems.items():
+        if isinstance(problem, BoundProblem):
+            benchmarks.append((name, BoundBenchmark(problem.source, truth, problem)))
+        elif isinstance(problem, pymanopt.Problem):
+            benchmarks.append((name, OwnBenchmark(problem, truth)))
+        else:
+            dataset = from_observations(problem, models[0])
+            for model in models:
+                benchmarks.append((name, BoundBenchmark(source_of(dataset, model), truth)))
+    return benchmarks
+
+
+def _runs(
+    benchmark: Benchmark,
+    optimizers: Mapping[str, str | Optimizer],
+    geometries: Mapping[tuple[str, str], Coordinates],
+    start: Any,
+    seeds: Sequence[int | None],
+    limits: Limits,
+    skipped: dict[str, ValueError],
+) -> list[Run]:
+    """Run each optimizer in each geometry, from one start and one seed in each repeat.
+
+    A geometry that cannot hold the cost is added to `skipped`, under the warning to give.
+    """
+    runs = []
+    for repeat, seed in enumerate(seeds):
+        with _seeded(seed):
+            common_start = benchmark.start(start, is_random=len(seeds) > 1)
+        for (metric, scales), label in itertools.product(geometries, optimizers):
+            optimizer = optimizers[label]
+            labels = {
+                "repeat": repeat,
+                "family": benchmark.family,
+                "metric": metric,
+                "scales": scales,
+                "optimizer": label,
+                "uses_metric": not (optimizer == "flip-flop" or isinstance(optimizer, FlipFlop)),
+                "is_last_round": benchmark.is_last_round,
+            }
+            run = Run(optimizer, geometries[metric, scales], limits, labels)
+            with _seeded(seed):
+                run.record(benchmark, common_start)
+            if isinstance(run.error, FixedScalesError | OtherMetricError):
+                message = f"Skipping {benchmark.family} under the {metric} metric. {run.error}"
+                skipped[message] = run.error
+            else:
+                runs.append(run)
+    return runs
+
+
+def _geometries(
+    metrics: Mapping[str, Any], df: str, treatments: Sequence[str]
+) -> dict[tuple[str, str], Coordinates]:
+    """Checked coordinates, by the metric's label and the treatment of the scales."""
+    geometries = {}
+    for treatment, label in itertools.product(treatments, metrics):
+        geometries[label, treatment] = Coordinates(metrics[label], df, treatment)
+        geometries[label, treatment].check()
+    return geometries
+
+
+def _standing(run: Trace) -> tuple[int, float]:
+    """Less is better: converged runs by their evaluations, then others by cost, then failures."""
+    if run.converged:
+        return 0, outcome(run)["evaluations"]
+    cost = outcome(run)["cost"]
+    return (2, 0.0) if run.error or math.isnan(cost) else (1, cost)
+
+
+def _is_same_method(run: Trace, other: Trace) -> bool:
+    is_same_metric = run.metric == other.metric or not run.uses_metric
+    return is_same_metric and (run.optimizer, run.scales) == (other.optimizer, other.scales)
+
+
+def _with_places(traces: Sequence[Trace]) -> list[Trace]:
+    """The runs on one cost, each with its `place` among those of its repeat and variant."""
+    standings = [(other, _standing(other)) for other in distinct_runs(traces)]
+    placed = []
+    for run in traces:
+        own = _standing(run)
+        ahead = sum(
+            standing < own and not _is_same_method(run, other)
+            for other, standing in standings
+            if (other.repeat, other.variant) == (run.repeat, run.variant)
+        )
+        placed.append(replace(run, place=ahead + 1))
+    return placed
 
 
 def compare(
@@ -137,19 +209,19 @@ def compare(
     rng: Seed = None,
     sample: str | None = None,
 ) -> Comparison:
-    """Race each optimizer under each metric, on one cost, from one start and to one tolerance.
+    """Run each optimizer under each metric, on one cost, from one start and to one tolerance.
 
     Args:
-        data: Observations, as for `VariationalProblem`, which says what is raced on data with
-            gaps. Or such a problem. Or any pymanopt problem with a gradient, on `KroneckerSPD` or
-            on a `Product` that holds it; its `minibatch` and `count`, if it has them, reach the
-            optimizers. Or a dict of any of these, by name.
+        data: Observations, as for `VariationalProblem`, which says what the cost is on data with
+            missing values. Or any pymanopt problem with a gradient; its `minibatch`, `count` and
+            `resample`, if it has them, reach the optimizers. Or a dict of any of these, by name.
         optimizers: Names as for `fit`, `"sgd"`, `"adam"`, pymanopt optimizers, or a dict of those
             by label. By default, flip-flop (for a cost of one's own, L-BFGS) and pymanopt's three,
             without trust regions if there is no Hessian.
         metrics: A list of any that `VariationalProblem` takes, or a dict of them by label. An
             item that is itself a list has a metric for each mode. By default the pullback and the
-            product, or the problem's own if it has only a Riemannian gradient.
+            product, or the problem's own if it has only a Riemannian gradient. A problem that
+            holds no `KroneckerSPD` runs under its own metric alone.
         families: Any of `"joint"` and `"mean-field"`.
         prior: As for `fit`, and so are `center`, `rank`, `structure`, `noise`, `design`,
             `pool_mean`, `tails` and `sample`. A problem that is given keeps its own, and its
@@ -165,11 +237,12 @@ def compare(
             metric, or if the cost depends on it. `NelderMead` and `ParticleSwarm` draw around it.
         truth: The covariance to measure distances to; by default the optimum. If the cost ignores
             the overall scale, as Tyler's does, they are to its nearest multiple.
-        tol: The residual at which the work is counted, and at which named optimizers stop.
+        tol: The residual at which the work is counted, and at which named optimizers stop. On a
+            cost of one's own they stop when it no longer falls.
         max_iterations: The limit for named optimizers: by default 1000, or none if there is a
             budget. Instances keep their own rules.
         budget: The evaluations, or passes over the data, after which every run is stopped.
-        repeats: How often to run the race. With several and no `start`, each has a random one.
+        repeats: How often to make each run. With several and no `start`, each has a random one.
         rng: A seed or a NumPy generator, for the starts and for optimizers that use `np.random`.
 
     Returns:
@@ -190,7 +263,9 @@ def compare(
         Math. Program. 91, 201-213.
     """
     limits = _limits(tol, max_iterations, budget)
-    labelled_optimizers = _checked_optimizers(optimizers)
+    asked_optimizers = {} if optimizers is None else _labelled(optimizers, "optimizers")
+    for optimizer in asked_optimizers.values():
+        check_optimizer(optimizer)
     model = Model(
         prior=prior,
         tails=stated_tails(tails),
@@ -204,20 +279,29 @@ def compare(
     )
     family_names = listed(families, "families")
     models = [replace(model, family=variational_family(name)) for name in family_names]
-    labelled_metrics = None if metrics is None else _labelled(metrics, "metrics")
-    treatments = _treatments(scales, df)
-    geometries(labelled_metrics or DEFAULT_METRICS, df, treatments)  # It raises before any work.
-    race = Race(
-        optimizers=labelled_optimizers,
-        metrics=labelled_metrics,
-        df=df,
-        scales=treatments,
-        seeds=_seeds(rng, repeats),
-        limits=limits,
-        start=start,
-        truth=truth,
-    )
-    for name, contests in _suite(data, models).items():
-        for contest in contests:
-            race.run(name, contest)
-    return race.result()
+    asked_metrics = {} if metrics is None else _labelled(metrics, "metrics")
+    default_treatment = "free" if df == "free" else "solved"
+    treatments = listed(default_treatment if scales is None else scales, "scales")
+    _geometries(asked_metrics or DEFAULT_METRICS, df, treatments)  # It raises before any work.
+    seeds = _seeds(rng, repeats)
+    with serial_blas():
+        benchmarks = _benchmarks(data, models, truth)
+
+    traces: list[Trace] = []
+    skipped: dict[str, ValueError] = {}
+    for name, benchmark in benchmarks:
+        entrants = asked_optimizers or {label: label for label in benchmark.default_optimizers}
+        geometries = _geometries(benchmark.metrics(asked_metrics), df, treatments)
+        runs = _runs(benchmark, entrants, geometries, start, seeds, limits, skipped)
+        if begun := [run for run in runs if run.records]:
+            with serial_blas(), np.errstate(all="ignore"):
+                benchmark.judge(begun, limits.tol)
+        traces += _with_places([run.trace(name) for run in runs])
+        if isinstance(benchmark, OwnBenchmark) and benchmark.has_other_variants:
+            prefix = f"{name}: " if len(benchmarks) > 1 else ""
+            warn(prefix + _SPLIT_MESSAGE, SplitWarning)
+    for message, reason in skipped.items():
+        if not traces:
+            raise reason
+        warn(message, SkippedWarning)
+    return Comparison(traces)

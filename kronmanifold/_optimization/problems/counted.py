@@ -1,5 +1,6 @@
 """A pymanopt problem that counts the calls made of it, and tells a listener of each."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,13 @@ import pymanopt
 from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._types import Array, Point
+
+# Shares of the data that should add up to a budget may pass it by rounding.
+_ROUNDING = 1e-9
+
+
+class BudgetSpent(BaseException):
+    """Ends a run from inside. It is no `Exception`, so that an optimizer does not catch it."""
 
 
 @dataclass
@@ -21,6 +29,7 @@ class Work:
         hessian_calls: Those of the Hessian.
         listener: Called after each call, with its kind and its point.
         last_gradient_point: Where a gradient was last asked for, of all the data or of a minibatch.
+        budget: The evaluations beyond which a call raises `BudgetSpent`.
     """
 
     evaluations: float = 0
@@ -29,9 +38,12 @@ class Work:
     hessian_calls: int = 0
     listener: Callable[[str, Point], None] | None = None
     last_gradient_point: Point | None = None
+    budget: float = math.inf
 
     def charge(self, share: float) -> None:
         """Count this many passes over the data, or this part of one."""
+        if self.evaluations + share > self.budget * (1 + _ROUNDING):
+            raise BudgetSpent
         self.evaluations += share
 
     def note(self, kind: str, point: Point | None) -> None:
@@ -72,9 +84,9 @@ class Cost(ABC):
     def hessian(self, point: Point, vector: Point) -> list[Array]:
         """The derivative of the gradient along a vector."""
 
-    @abstractmethod
     def residual(self, point: Point) -> float:
         """How far the point is from an optimum, in a measure that no metric changes."""
+        raise NotImplementedError
 
 
 class CountedProblem(pymanopt.Problem):

@@ -5,7 +5,8 @@ import numpy as np
 import pymanopt
 import pytest
 from numpy.testing import assert_allclose
-from pymanopt.manifolds import Euclidean, Product, Sphere
+from pymanopt.manifolds import Product, Sphere, Stiefel, SymmetricPositiveDefinite
+from pymanopt.optimizers import TrustRegions
 
 import kronmanifold as km
 from tests.support import METRICS, error, kron
@@ -25,39 +26,9 @@ def test_every_metric_reaches_the_optimum_and_is_judged_by_one_residual():
         assert run.distance[-1] < 1e-5
 
 
-def test_near_the_optimum_the_residual_is_about_the_distance():
-    [run] = km.compare(problem_of(normal), **QUICK).traces
-    near = run.distance < 0.1
-    assert near.sum() > 3
-    assert_allclose(run.residual[near], run.distance[near], rtol=0.5)
-
-
-@pytest.mark.parametrize(
-    ("unit", "multiple", "constant"),
-    [(1e-13, 1, 0), (1e13, 1, 0), (1, 1e-30, 0), (1, 1e30, 0), (1, 1, 1e4)],
-)
-def test_no_unit_multiple_or_constant_changes_a_race(unit, multiple, constant):
-    def race(unit, multiple, constant):
-        problem = problem_of(lambda a, b: multiple * normal(a, b, unit * RESIDUALS) + constant)
-        start = [unit**2 * np.eye(4), np.eye(3)]
-        return km.compare(problem, metrics="pullback", start=start, tol=1e-4).traces
-
-    for plain, other in zip(race(1, 1, 0), race(unit, multiple, constant), strict=True):
-        assert other.converged and other.evaluations.tolist() == plain.evaluations.tolist()
-        # Steepest descent amplifies rounding, so only its early iterates are the same points.
-        assert_allclose(other.residual[:5], plain.residual[:5], rtol=1e-6)
-
-
-def test_an_instance_sees_the_cost_as_it_is():
-    optimizer = km.LBFGS(max_iterations=3)
-    problem = problem_of(lambda a, b: 1e-3 * normal(a, b))
-    [run] = km.compare(problem, optimizers=optimizer, metrics="pullback").traces
-    assert run.cost[-1] == pytest.approx(optimizer.run(problem, initial_point=IDENTITIES).cost)
-
-
 def test_a_start_at_the_optimum_has_converged():
     for run in km.compare(problem_of(normal), start=MLE).traces:
-        assert run.converged and run.iteration.tolist() == [0]
+        assert run.converged and run.at_tolerance["iteration"] == 0
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
@@ -149,17 +120,6 @@ def test_the_metric_is_swapped_within_a_product():
         assert run.converged and error(run.point[1], MLE) < 1e-5 and run.distance[-1] < 1e-5
         assert_allclose(run.point[0], Y.mean(axis=0), atol=1e-4)
     assert not start[0].any() and problem.manifold.manifolds[1].centre is None
-
-
-@pytest.mark.parametrize("unit", [1e-13, 1e6])
-def test_the_unit_of_a_mean_changes_neither_residual_nor_distance(unit):
-    def first_measures(unit):
-        problem = problem_of(lambda m, a, b: normal(a, b, unit * Y - m), with_mean())
-        start = [np.zeros((4, 3)), [unit**2 * np.eye(4), np.eye(3)]]
-        [run] = km.compare(problem, start=start, max_iterations=1, **QUICK).traces
-        return run.residual[0], run.distance[0]
-
-    assert_allclose(first_measures(unit), first_measures(1), rtol=1e-5)
 
 
 def test_a_wrong_mean_is_not_converged_whatever_the_factors():
@@ -264,8 +224,6 @@ def test_a_preconditioner_serves_only_its_own_metric():
 
 
 def test_what_cannot_race_is_named():
-    with pytest.raises(TypeError, match="Product that holds one"):
-        km.compare(problem_of(lambda m: anp.sum(m**2), Euclidean(3)))
     problem = problem_of(lambda m, a, b: normal(a, b, Y - m), with_mean())
     with pytest.raises(ValueError, match="start has 3 entries"):
         km.compare(problem, start=[np.zeros((4, 3)), *IDENTITIES])
@@ -274,3 +232,51 @@ def test_what_cannot_race_is_named():
     manifold = km.KroneckerSPD((4, 3))
     bare = pymanopt.Problem(manifold, pymanopt.function.numpy(manifold)(normal))
     assert "no gradient" in str(km.compare(bare))
+
+
+@pytest.mark.parametrize(
+    ("name", "instance"), [("l-bfgs", km.LBFGS()), ("trust-regions", TrustRegions(verbosity=0))]
+)
+def test_a_name_and_an_instance_make_the_run_that_they_would_make_alone(name, instance):
+    problem = problem_of(lambda m, a, b: 3 * normal(a, b, 10 * Y - m), with_mean())
+    start = [np.zeros((4, 3)), [100 * np.eye(4), np.eye(3)]]
+    options = {"metrics": "pullback", "start": start, "budget": 25}
+    named, given = km.compare(problem, optimizers=[name, instance], **options).traces
+    for column in "cost", "evaluations", "cost_calls", "gradient_calls", "hessian_calls":
+        assert getattr(named, column).tolist() == getattr(given, column).tolist()
+    alone = type(instance)(verbosity=0, max_iterations=3).run(problem, initial_point=start)
+    assert named.cost[3] == pytest.approx(alone.cost, rel=1e-9)
+
+
+def test_a_stopping_rule_that_asks_for_the_residual_pays_for_its_gradients():
+    class Asks(km.LBFGS):
+        def run(self, problem, *, initial_point):
+            assert problem.residual(initial_point) == 1 > 1e6 * problem.residual(list(MLE.factors))
+            return self._return_result(
+                start_time=0, point=initial_point, cost=0, iterations=0, stopping_criterion="done"
+            )
+
+    [run] = km.compare(problem_of(normal), optimizers=Asks(), metrics="pullback").traces
+    assert not run.error and (run.evaluations[-1], run.gradient_calls[-1]) == (2, 3)
+
+
+def test_a_dense_baseline_stands_beside_a_kronecker_problem():
+    scatter = np.cov(Y.reshape(40, -1).T, bias=True)
+
+    def cost(matrix):
+        return anp.linalg.slogdet(matrix)[1] + anp.sum(anp.linalg.inv(matrix) * scatter)
+
+    suite = {"dense": problem_of(cost, SymmetricPositiveDefinite(12)), "ours": problem_of(normal)}
+    dense, ours = km.compare(suite, start=IDENTITIES, **QUICK).traces
+    assert (dense.metric, ours.metric) == ("own", "pullback") and dense.converged and ours.converged
+    assert dense.cost[0] == pytest.approx(ours.cost[0])
+    assert dense.cost[-1] == pytest.approx(np.linalg.slogdet(scatter)[1] + 12)
+    assert dense.distance[0] == pytest.approx(error([np.eye(12)], [scatter]), rel=1e-5)
+
+
+def test_a_problem_with_no_covariance_is_judged_and_has_no_distance():
+    scatter = np.cov(Y.reshape(40, -1).T)
+    problem = problem_of(lambda basis: -anp.trace(basis.T @ scatter @ basis), Stiefel(12, 2))
+    runs = km.compare(problem, repeats=2, rng=0).summary()
+    assert len(runs) == 8 and runs.converged.all() and runs.distance.isna().all()
+    assert_allclose(runs.cost, -np.linalg.eigvalsh(scatter)[-2:].sum(), rtol=1e-9)

@@ -43,7 +43,7 @@ def test_a_broken_metric_does_not_hide_flip_flop():
 def test_a_race_of_ems_last_round_says_so():
     options = {"optimizers": "flip-flop", "metrics": "pullback"}
     assert "EM" not in str(km.compare(Y, **options))
-    assert "EM's last round" in str(km.compare(heavy_tailed(Y, 8), tails=8, **options))
+    assert "last EM iteration" in str(km.compare(heavy_tailed(Y, 8), tails=8, **options))
     suite = {"whole": Y, "gappy": km.VariationalProblem(with_gaps(Y, 0.1))}
     assert str(km.compare(suite, **options)).splitlines()[-1].startswith("gappy: ")
 
@@ -100,3 +100,11 @@ def test_a_stochastic_run_that_diverges_says_so():
     options = {"metrics": "pullback", "start": [np.zeros((4, 3)), IDENTITIES]}
     runs = km.compare(Cliff(), optimizers=km.StochasticGradient(2.0), **options)
     assert runs.traces[0].diverged and rows_of(runs)[0]["converged"] == "diverged"
+
+
+def test_costs_gradients_and_hessian_products_have_a_column_each():
+    runs = km.compare(Y, optimizers=["steepest-descent", "trust-regions"], metrics="pullback")
+    for row, run in zip(rows_of(runs), runs.summary().itertuples(), strict=True):
+        printed = [int(row[name]) for name in ("costs", "gradients", "Hessians")]
+        assert printed == [run.cost_calls, run.gradient_calls, run.hessian_calls]
+    assert "Hessians" not in str(km.compare(Y, optimizers="l-bfgs"))

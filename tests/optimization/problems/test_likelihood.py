@@ -179,7 +179,7 @@ def test_compare_races_it_on_the_true_cost(tails):
     problem = km.LikelihoodProblem(DATA["scattered"], tails=tails)
     runs = km.compare(problem, optimizers=["flip-flop", "l-bfgs", "trust-regions"])
     summary = runs.summary()
-    assert summary.converged.all() and "last round" not in str(runs)
+    assert summary.converged.all() and "last EM" not in str(runs)
     assert_allclose(summary.cost, summary.cost.min(), rtol=1e-9)
     assert summary.distance.isna().all() if tails == "tyler" else (summary.distance < 1e-4).all()
 

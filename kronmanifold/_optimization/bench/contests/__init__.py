@@ -1,1 +1,0 @@
-"""What optimizers race on. Each kind of cost is one file behind `base.Contest`."""
