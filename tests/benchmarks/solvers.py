@@ -25,6 +25,38 @@ def suite():
     }
 
 
+def count_cell(value):
+    return f"{value:.0f}" if np.isfinite(value) else "-"
+
+
+def medians_by_metric(table, column, title):
+    heading(f"{title}, and the failures within 300 iterations", "optimizer", *METRICS)
+    for name, own in table.groupby("optimizer", sort=False):
+        cells = []
+        for _, runs in own.groupby("metric", sort=False):
+            failures = (~runs.converged).sum()
+            note = f" ({failures} fail)" if failures else ""
+            cells.append(count_cell(runs[column].median()) + note)
+        row(name, *cells)
+
+
+def rankings(table):
+    """Each method's medians, with its places by time and by evaluations. A failure is infinite."""
+    calls = ["cost_calls", "gradient_calls", "hessian_calls"]
+    table = table[(table.optimizer != "flip-flop") | (table.metric == "pullback")].copy()
+    table.loc[table.optimizer == "flip-flop", "metric"] = "any"
+    table[calls] = table[calls].where(table.converged, np.inf, axis=0)
+    medians = table.groupby(["optimizer", "metric"])[["ms", "work", *calls]].median()
+    places = medians[["ms", "work"]].rank(method="min").astype(int)
+    heading(
+        "The methods in order of their median time",
+        *("optimizer", "metric", "place by time", "place by evaluations"),
+        *("ms", "evaluations", "costs", "gradients", "Hessian products"),
+    )
+    for method, values in medians.sort_values("ms").iterrows():
+        row(*method, *places.loc[method], *map(count_cell, values))
+
+
 def race():
     data = suite()
     with warnings.catch_warnings(action="ignore"):
@@ -32,31 +64,18 @@ def race():
             data, optimizers=OPTIMIZERS, metrics=METRICS, families=FAMILIES, max_iterations=300
         )
     table, count = runs.summary(), 2 * len(data)
-    heading(
-        f"Median evaluations on {count} problems, and the failures within 300 iterations",
-        "optimizer",
-        *METRICS,
-    )
     table["work"] = table.evaluations.where(table.converged, np.inf)
-    for name, own in table.groupby("optimizer", sort=False):
-        cells = [
-            (part.work.median(), (~part.converged).sum())
-            for _, part in own.groupby("metric", sort=False)
-        ]
-        row(
-            name,
-            *(
-                f"{work:.0f}".replace("inf", "-") + f" ({failures} fail)" * bool(failures)
-                for work, failures in cells
-            ),
-        )
+    table["ms"] = (1e3 * table.time).where(table.converged, np.inf)
+    medians_by_metric(table, "work", f"Median evaluations on {count} problems")
+    medians_by_metric(table, "ms", f"Median milliseconds on {count} problems")
+    rankings(table)
 
     by_problem = table[table.optimizer == "l-bfgs"].pivot(
         index=["problem", "family"], columns="metric", values="work"
     )
     heading("Evaluations of L-BFGS on each problem", "problem", "family", *METRICS)
     for labels, works in by_problem[METRICS].iterrows():
-        row(*labels, *(f"{work:.0f}".replace("inf", "-") for work in works))
+        row(*labels, *map(count_cell, works))
 
     heading(
         "Under the pullback metric",

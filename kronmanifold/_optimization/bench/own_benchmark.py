@@ -9,32 +9,25 @@ import contextlib
 import copy
 import math
 import sys
-from collections.abc import Callable, Mapping, Sequence, Sized
-from functools import cached_property, reduce
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymanopt
-from pymanopt.manifolds import Product, SymmetricPositiveDefinite
-from pymanopt.manifolds.manifold import Manifold
 
 from kronmanifold._manifold.kronecker_spd import (
-    KroneckerSPD,
     definite_factors,
     metric_name,
-    metric_parts,
 )
-from kronmanifold._manifold.partwise import PartwiseManifold, shaped
 from kronmanifold._matrices.factors.base import Factors, relative_error
 from kronmanifold._matrices.linalg.dense import EPS
-from kronmanifold._matrices.linalg.memo import Memo
 from kronmanifold._optimization.optimizers import running
-from kronmanifold._optimization.optimizers.components import Components, arrays_in
-from kronmanifold._optimization.optimizers.wolfe import AnyPoint, AnyVector
+from kronmanifold._optimization.optimizers.components import arrays_in
+from kronmanifold._optimization.optimizers.wolfe import AnyPoint
 from kronmanifold._optimization.problems.bound_problem import Preconditioner
-from kronmanifold._optimization.problems.coordinates import Coordinates, whole_manifold
-from kronmanifold._optimization.problems.counted import BudgetSpent, Cost, CountedProblem, Work
-from kronmanifold._types import Array, Dims, Seed
+from kronmanifold._optimization.problems.coordinates import Coordinates
+from kronmanifold._optimization.problems.counted import BudgetSpent, CountedProblem, Work
 from kronmanifold._warnings import withheld
 
 from .bound_benchmark import (
@@ -42,11 +35,9 @@ from .bound_benchmark import (
     DEFAULT_METRICS,
     Start,
     each_matrix,
-    factor_parts,
-    is_metric_of,
     shape_error,
-    starting_factors,
 )
+from .own_problem import Block, Layout, OwnCost, OwnProblem, cost_at
 from .recording import Descent, Run, global_seed, set_excess
 from .results import Target
 
@@ -65,258 +56,12 @@ class OtherMetricError(ValueError):
     """The problem's derivatives hold only under its own metric."""
 
 
-class _Layout(Components):
-    """Where the covariances lie in a point. A dense one is a Kronecker product of one factor.
-
-    Attributes:
-        manifold: The caller's.
-        dims: The dims of each component that is a covariance, by its position.
-        kronecker: The positions of those that are a `KroneckerSPD`, whose metric can be swapped.
-    """
-
-    def __init__(self, manifold: Manifold) -> None:
-        super().__init__(manifold)
-        self.manifold = manifold
-        self.dims: dict[int, Dims] = {}
-        self.kronecker = []
-        for index, component in enumerate(self.manifolds):
-            if isinstance(component, KroneckerSPD):
-                self.dims[index] = component.dims
-                self.kronecker.append(index)
-            elif isinstance(component, SymmetricPositiveDefinite):
-                with global_seed(0):
-                    shape = component.random_point().shape
-                if len(shape) == 2:  # It may also be a stack of matrices.
-                    self.dims[index] = shape[:1]
-
-    def matrices(self, point: AnyPoint, index: int) -> list[Array]:
-        entry = self.entries(point)[index]
-        return list(entry) if index in self.kronecker else [entry]
-
-    def covariances(self, point: AnyPoint) -> list[Factors]:
-        return [definite_factors(self.matrices(point, index)) for index in self.dims]
-
-    def replaced(self, point: AnyPoint, changes: Mapping[int, Sequence[Array]]) -> AnyPoint:
-        """The point with other matrices for some covariances."""
-        entries = self.entries(point)
-        for index, matrices in changes.items():
-            entries[index] = list(matrices) if index in self.kronecker else matrices[0]
-        return self.point(entries)
-
-    def checked_matrices(self, given: Any, index: int) -> list[Array]:
-        """The factors of a caller's covariance. For a dense one, factors are multiplied out."""
-        matrices = list(each_matrix(given))
-        if index not in self.kronecker:
-            is_factors = np.ndim(matrices[0]) == 2
-            matrices = [reduce(np.kron, map(np.asarray, matrices)) if is_factors else given]
-        shapes = [(size, size) for size in self.dims[index]]
-        return [factor.matrix for factor in definite_factors(shaped(matrices, shapes))]
-
-    def plain_point(self) -> AnyPoint:
-        """Identities for the covariances, and elsewhere always the same random entries."""
-        with global_seed(0):
-            point = self.manifold.random_point()
-        identities = {index: list(map(np.eye, dims)) for index, dims in self.dims.items()}
-        return self.replaced(point, identities)
-
-    def checked_point(self, point: AnyPoint, name: str) -> AnyPoint:
-        """A copy of a whole point, whose entries must have the shapes of the manifold's."""
-        entries = self.entries(point) if np.iterable(point) or not self.is_product else []
-        remedy = f"It must be a point with an entry for each manifold of the {self.manifold}."
-        if len(entries) != len(self.manifolds):
-            raise ValueError(f"{name} has {len(entries)} entries. {remedy}")
-        for index, like in enumerate(self.entries(self.plain_point())):
-            if index in self.dims:
-                matrices = self.checked_matrices(entries[index], index)
-                entries[index] = matrices if index in self.kronecker else matrices[0]
-            elif isinstance(like, np.ndarray):
-                entries[index] = np.array(entries[index], dtype=like.dtype)
-            shapes = [array.shape for array in arrays_in(entries[index])]
-            if shapes != [array.shape for array in arrays_in(like)]:
-                raise ValueError(f"Entry {index} of {name} has the shapes {shapes}. {remedy}")
-        return copy.deepcopy(self.point(entries))
-
-    def scattered(self, point: AnyPoint) -> AnyPoint:
-        """The point with random covariances around its own, or a random one if it has none."""
-        changes = {}
-        for index, dims in self.dims.items():
-            pairs = zip(metric_parts("product", dims), self.matrices(point, index), strict=True)
-            changes[index] = [part.random_point(matrix) for part, matrix in pairs]
-        return self.replaced(point, changes) if changes else self.manifold.random_point()
-
-    def is_own(self, metric: object) -> bool:
-        """Whether the metric leaves the caller's manifold as it is."""
-        components = [self.manifolds[index] for index in self.kronecker]
-        return metric is self.manifold or all(is_metric_of(metric, one) for one in components)
-
-    def under(self, metric: Any, centre: AnyPoint = None) -> Manifold:
-        """The manifold with this metric on each `KroneckerSPD`, and random points at `centre`."""
-        components = list(self.manifolds)
-        for index in self.kronecker:
-            if self.is_own(metric):
-                component = components[index]
-            elif isinstance(metric, Manifold):
-                whole_manifold(metric, metric_parts("product", self.dims[index]))  # It checks.
-                component = metric
-            else:
-                component = KroneckerSPD(self.dims[index], metric=metric)
-            if centre is not None and isinstance(component, PartwiseManifold):
-                component = copy.copy(component)
-                component.centre = self.matrices(centre, index)
-            components[index] = component
-        if not self.is_product:
-            return components[0]
-        if not self.is_own(metric):
-            return Product(components)
-        product = copy.copy(self.manifold)
-        product.manifolds = tuple(components)
-        return product
-
-    def fixed_scales(self, metric: Any) -> tuple[bool, ...]:
-        """Whether the metric fixes the scale, for each factor of each `KroneckerSPD`."""
-        components = Components(self.under(metric)).manifolds
-        parts = [factor_parts(components[index], self.dims[index]) for index in self.kronecker]
-        return tuple(part.fixes_scale for own in parts for part in own)
-
-    def placed(self, point: AnyPoint, metric: Any, *, keeps_split: bool = True) -> AnyPoint:
-        """The point with its scales split as `starting_factors` does for this metric."""
-        components = Components(self.under(metric)).manifolds
-        changes = {}
-        for index in self.kronecker:
-            factors = definite_factors(self.matrices(point, index))
-            parts = factor_parts(components[index], self.dims[index])
-            split = starting_factors(factors, parts, is_given=keeps_split)
-            changes[index] = [factor.matrix for factor in split]
-        return self.replaced(point, changes)
-
-
 def _has(problem: pymanopt.Problem, derivative: str) -> bool:
     """pymanopt raises when it is asked for a derivative that it cannot make."""
     try:
         return getattr(problem, derivative, None) is not None
     except NotImplementedError:
         return False
-
-
-def _cost(problem: pymanopt.Problem, point: AnyPoint) -> float:
-    """The cost, but infinite in place of NaN, which pymanopt's line searches would accept."""
-    value = float(problem.cost(point))
-    return math.inf if math.isnan(value) else value
-
-
-class _OwnCost(Cost):
-    """A caller's cost, of which the value and the gradient at one point are one evaluation."""
-
-    def __init__(self, given: pymanopt.Problem, manifold: Manifold, start: AnyPoint) -> None:
-        super().__init__(manifold, start)
-        self.given = given
-        self._seen = Memo[None]()
-
-    def count_if_new(self, point: AnyPoint) -> None:
-        self._seen.get(lambda: self.work.charge(self.share), *arrays_in(point))
-
-    def value(self, point: AnyPoint) -> float:
-        self.count_if_new(point)
-        return _cost(self.given, point)
-
-    def gradient(self, point: AnyPoint) -> AnyVector:
-        self.count_if_new(point)
-        return self.given.euclidean_gradient(point)
-
-    def hessian(self, point: AnyPoint, vector: AnyVector) -> AnyVector:
-        self.work.charge(self.share)
-        return self.given.euclidean_hessian(point, vector)
-
-
-class _OwnProblem(CountedProblem):
-    """What every optimizer sees of a caller's problem: the same cost, with its calls counted.
-
-    A preconditioner and Riemannian derivatives belong to the problem's own metric.
-    """
-
-    objective: _OwnCost
-
-    def __init__(
-        self,
-        objective: _OwnCost,
-        *,
-        is_own_metric: bool,
-        preconditioner: Preconditioner | None = None,
-    ) -> None:
-        super().__init__(objective, preconditioner)
-        self._given = objective.given
-        self._is_own_metric = is_own_metric
-        if hasattr(self._given, "count"):
-            self.count = self._given.count
-        if hasattr(self._given, "minibatch"):
-            self.minibatch = self._minibatch
-        if hasattr(self._given, "resample"):
-            self.resample = self._resample
-
-    def _estimate(self, given: pymanopt.Problem, share: float) -> "_OwnProblem":
-        """A problem that estimates this one, and is charged to it at this share."""
-        objective = _OwnCost(given, self.manifold, self.objective.start)
-        objective.work = self.objective.work
-        objective.share = self.objective.share * share
-        return _OwnProblem(objective, is_own_metric=self._is_own_metric)
-
-    def _minibatch(self, indices: Sized) -> "_OwnProblem":
-        if not hasattr(self, "count"):
-            raise ValueError(
-                "A problem with `minibatch` also needs `count`, the number of its observations, "
-                "so that a batch's share of the work is known."
-            )
-        return self._estimate(self._given.minibatch(indices), len(indices) / self.count)
-
-    def _resample(self, rng: Seed) -> "_OwnProblem":
-        return self._estimate(self._given.resample(rng), 1)
-
-    def _as_tangent(self, point: AnyPoint, vector: AnyVector) -> AnyVector:
-        """A caller's function may return a plain list, which has no arithmetic."""
-        is_plain = type(vector) in (list, tuple)
-        return self.manifold.zero_vector(point) + vector if is_plain else vector
-
-    def initial_point(self) -> AnyPoint:
-        return copy.deepcopy(self.objective.start)
-
-    def riemannian_gradient(self, point: AnyPoint) -> AnyVector:
-        if not self._is_own_metric:
-            euclidean = self.euclidean_gradient(point)
-            return self.manifold.euclidean_to_riemannian_gradient(point, euclidean)
-        self.objective.count_if_new(point)
-        try:
-            gradient = self._given.riemannian_gradient(point)
-        except NotImplementedError:
-            raise ValueError(
-                "The problem has no gradient. Give it euclidean_gradient= or "
-                "riemannian_gradient=, or decorate its cost with pymanopt.function.autograd."
-            ) from None
-        self._note("gradient", point)
-        return self._as_tangent(point, gradient)
-
-    def riemannian_hessian(self, point: AnyPoint, vector: AnyVector) -> AnyVector:
-        try:
-            if not self._is_own_metric:
-                return super().riemannian_hessian(point, vector)
-            self.objective.count_if_new(point)
-            self.objective.work.charge(self.objective.share)
-            product = self._given.riemannian_hessian(point, vector)
-        except NotImplementedError:
-            raise ValueError("The problem has no Hessian in this metric; take 'l-bfgs'.") from None
-        self._note("hessian", point)
-        return self._as_tangent(point, product)
-
-    def slope(self, point: AnyPoint) -> float:
-        """The length of the gradient."""
-        return float(self.manifold.norm(point, self.riemannian_gradient(point)))
-
-    @cached_property
-    def _first_slope(self) -> float:
-        return self.slope(self.objective.start)
-
-    def residual(self, point: AnyPoint) -> float:
-        """For an optimizer's own stopping rule: the gradient's length over that at the start."""
-        return self.slope(point) / self._first_slope if self._first_slope else 0.0
 
 
 def _scaled(point: AnyPoint, multiple: float) -> AnyPoint:
@@ -328,7 +73,7 @@ def _scaled(point: AnyPoint, multiple: float) -> AnyPoint:
 
 def _rounding(problem: pymanopt.Problem, point: AnyPoint) -> float:
     """The cost's rounding error, from its spread over points that differ in their last digits."""
-    costs = [_cost(problem, _scaled(point, 1 + 3 * step * EPS)) for step in range(6)]
+    costs = [cost_at(problem, _scaled(point, 1 + 3 * step * EPS)) for step in range(6)]
     return max(4 * float(np.ptp(costs)), _LEAST_ROUNDING * abs(costs[0]))
 
 
@@ -355,7 +100,7 @@ class OwnBenchmark:
 
     def __init__(self, given: pymanopt.Problem, truth: Any) -> None:
         self._given = given
-        self._layout = _Layout(given.manifold)
+        self._layout = Layout(given.manifold)
         self._is_euclidean = _has(given, "euclidean_gradient")
         self._truth = None if truth is None else self._checked_truth(truth)
 
@@ -405,10 +150,10 @@ class OwnBenchmark:
 
     def _problem(
         self, metric: Any, point: AnyPoint, preconditioner: Preconditioner | None
-    ) -> _OwnProblem:
-        objective = _OwnCost(self._given, self._layout.under(metric, point), point)
+    ) -> OwnProblem:
+        objective = OwnCost(self._given, self._layout.under(metric, point), point)
         is_own = self._layout.is_own(metric)
-        return _OwnProblem(objective, is_own_metric=is_own, preconditioner=preconditioner)
+        return OwnProblem(objective, is_own_metric=is_own, preconditioner=preconditioner)
 
     def problem(self, coordinates: Coordinates, start: Start) -> CountedProblem:
         """A fresh problem, whose `initial_point()` is the start."""
@@ -439,9 +184,9 @@ class OwnBenchmark:
         nearby = self._nearby(point)
         matrices = enumerate(self._layout.matrices(nearby, index))
         scaled = [matrix * multiples.get(mode, 1) for mode, matrix in matrices]
-        cost = _cost(self._given, nearby)
-        change = _cost(self._given, self._layout.replaced(nearby, {index: scaled})) - cost
-        typical = abs(cost - _cost(self._given, point))
+        cost = cost_at(self._given, nearby)
+        change = cost_at(self._given, self._layout.replaced(nearby, {index: scaled})) - cost
+        typical = abs(cost - cost_at(self._given, point))
         return abs(change) <= _NEGLIGIBLE * typical + 10 * _rounding(self._given, nearby)
 
     def _depends_on_split(self, point: AnyPoint) -> bool:
@@ -452,30 +197,25 @@ class OwnBenchmark:
             for mode in range(1, len(self._layout.dims[index]))
         )
 
-    def _descend(self, metric: Any, best: Descent, moving: Sequence[int], work: Work) -> None:
-        """Run L-BFGS from the best point, in some components, until the cost stops falling.
+    def _descend(self, metric: Any, best: Descent, block: Block, work: Work) -> None:
+        """Run L-BFGS from the best point, in one block, until the cost stops falling.
 
         Its first step has the length 1, so that the cost's unit plays no part.
         """
-        layout = self._layout
-
-        def restricted(vector: AnyVector, multiple: float) -> AnyVector:
-            if not layout.is_product:
-                return vector * multiple
-            shares = enumerate(vector)
-            return type(vector)(share * (multiple * (index in moving)) for index, share in shares)
-
+        restricted = partial(self._layout.restricted, block=block)
         plain = self._problem(metric, best.point, None)
-        gradient = restricted(plain.riemannian_gradient(best.point), 1.0)
+        gradient = restricted(plain.riemannian_gradient(best.point))
         slope = float(plain.manifold.norm(best.point, gradient))
         if not slope:
             return
-        problem = self._problem(metric, best.point, lambda _, vector: restricted(vector, 1 / slope))
+        problem = self._problem(
+            metric, best.point, lambda _, vector: restricted(vector * (1 / slope))
+        )
         problem.objective.work = work
         descent = Descent()
 
         def visit(iteration: int, point: AnyPoint) -> float:
-            cost = _cost(self._given, point)
+            cost = cost_at(self._given, point)
             descent.add(point, cost)
             best.cost = min(best.cost, cost)
             best.point = point  # Where rounding hides the cost's fall, the slopes still lead on.
@@ -486,18 +226,16 @@ class OwnBenchmark:
     def _search(self, metric: Any, start: AnyPoint, allowance: float) -> _Found:
         """Descend off the clock, until a whole cycle gains no more than rounding.
 
-        On a `Product`, a cycle takes each component alone and then all, since their units differ.
+        A cycle takes each block alone and then all, since blocks differ in units and in stiffness.
         """
-        everything = range(len(self._layout.manifolds))
-        blocks = [[index] for index in everything if len(everything) > 1] + [list(everything)]
         work = Work(budget=allowance)
         best = Descent()
         with contextlib.suppress(BudgetSpent, Exception), withheld():  # It may be anyone's code.
             point = self._layout.placed(start, metric)
-            best.add(point, _cost(self._given, point))
+            best.add(point, cost_at(self._given, point))
             while math.isfinite(before := best.cost):
-                for moving in blocks:
-                    self._descend(metric, best, moving, work)
+                for block in self._layout.blocks():
+                    self._descend(metric, best, block, work)
                 if before - best.cost <= _rounding(self._given, best.point):
                     return _Found(best.point, best.cost, is_settled=True)
         return _Found(start if best.point is None else best.point, best.cost, is_settled=False)
@@ -549,7 +287,7 @@ class OwnBenchmark:
         is_known = self._is_optimum(metric, best, [nearby, leader.records[0].point])
         rounding = _rounding(self._given, best.point)
         # From a far start, even a tiny share of the decrease is much. So f₀ is at most this cost.
-        nearby_cost = _cost(self._given, nearby)
+        nearby_cost = cost_at(self._given, nearby)
         most_decrease = nearby_cost - best.cost if nearby_cost > best.cost else math.inf
 
         target: Target = "optimum" if is_known else "no optimum found"

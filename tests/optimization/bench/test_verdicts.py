@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 from kronmanifold._optimization.bench import recording
-from tests.support import error
+from tests.support import ar_factors, error
 
 from .own import IDENTITIES, RESIDUALS, Y, logdet, normal, problem_of, tyler, with_mean
 
@@ -58,10 +58,11 @@ def test_a_factor_that_the_cost_ignores_does_not_prevent_convergence():
 def test_a_plateau_beside_a_distant_mean_is_not_converged():
     data = Y + 1000
     flat = km.FlipFlop(tol=1e-6).run(km.LikelihoodProblem(data, center=False)).point
-    runs = km.compare(mean_problem(data), start=[np.zeros((4, 3)), flat], tol=1e-2, **QUICK)
+    start = [np.zeros((4, 3)), flat]
+    runs = km.compare(mean_problem(data), start=start, tol=1e-2, max_iterations=3, **QUICK)
     [run] = runs.traces
     assert run.cost[0] > normal(*MLE.factors) + 10 and run.residual[0] > 1
-    assert run.converged == (run.cost[-1] < normal(*MLE.factors) + 1e-3)
+    assert not run.converged
 
 
 def uneven_wells(a, b):
@@ -162,15 +163,11 @@ def test_a_mean_that_its_unit_holds_back_is_not_converged(unit):
 
 
 def test_a_converged_run_is_at_the_least_cost_of_an_ill_conditioned_problem():
-    halves = [
-        np.linalg.cholesky(0.99 ** np.abs(np.subtract.outer(*[range(d)] * 2))) for d in (4, 3)
-    ]
-    rows = (halves[0] @ np.random.default_rng(0).normal(size=(60, 4, 3)) @ halves[1].T).reshape(
-        60, 12
-    )
+    truth = km.KroneckerMatrix(ar_factors((4, 3), 0.99))
+    rows = km.TensorNormal(truth).rvs(60, rng=0).reshape(60, 12)
     rearranged = (rows.T @ rows / 60).reshape(4, 3, 4, 3).swapaxes(1, 2).reshape(16, 9)
     problem = problem_of(lambda a, b: anp.sum((anp.outer(a.ravel(), b.ravel()) - rearranged) ** 2))
-    options = {"metrics": ["pullback", "bures-wasserstein"], "max_iterations": 60}
+    options = {"metrics": ["pullback", "bures-wasserstein"], "max_iterations": 35}
     runs = km.compare(problem, optimizers="trust-regions", **options).summary()
     least = np.sum(np.linalg.svd(rearranged, compute_uv=False)[1:] ** 2)
     assert runs.converged.any()
