@@ -24,7 +24,7 @@ from kronmanifold._matrices.factors.base import Factors, relative_error
 from kronmanifold._matrices.linalg.dense import EPS
 from kronmanifold._optimization.optimizers import running
 from kronmanifold._optimization.optimizers.components import arrays_in
-from kronmanifold._optimization.optimizers.wolfe import AnyPoint
+from kronmanifold._optimization.optimizers.wolfe import AnyPoint, AnyVector
 from kronmanifold._optimization.problems.bound_problem import Preconditioner
 from kronmanifold._optimization.problems.coordinates import Coordinates
 from kronmanifold._optimization.problems.counted import BudgetSpent, CountedProblem, Work
@@ -206,11 +206,15 @@ class OwnBenchmark:
         plain = self._problem(metric, best.point, None)
         gradient = restricted(plain.riemannian_gradient(best.point))
         slope = float(plain.manifold.norm(best.point, gradient))
-        if not slope:
+        # A factor that the cost ignores would follow rounding errors until it is singular.
+        is_factor = block is not None and block[0] in self._layout.kronecker
+        if slope <= (_rounding(self._given, best.point) if is_factor else 0):
             return
-        problem = self._problem(
-            metric, best.point, lambda _, vector: restricted(vector * (1 / slope))
-        )
+
+        def preconditioner(point: AnyPoint, vector: AnyVector) -> AnyVector:
+            return restricted(vector * (1 / slope))
+
+        problem = self._problem(metric, best.point, preconditioner)
         problem.objective.work = work
         descent = Descent()
 
