@@ -245,9 +245,15 @@ class OwnBenchmark:
         return _Found(start if best.point is None else best.point, best.cost, is_settled=False)
 
     def _is_optimum(self, metric: Any, found: _Found, elsewhere: Sequence[AnyPoint]) -> bool:
-        """A search also settles where the gradient is wrong, or where the cost is random."""
+        """A search also settles if the gradient is wrong or underflows, or the cost is random."""
         if not found.is_settled:
             return False
+        floor = found.cost - _rounding(self._given, found.point)
+        for index in self._layout.dims:
+            first, *others = self._layout.matrices(found.point, index)
+            halved = self._layout.replaced(found.point, {index: [first / 2, *others]})
+            if cost_at(self._given, self._layout.placed(halved, metric)) < floor:
+                return False
         problem = self._problem(metric, found.point, None)
         slopes = [problem.slope(self._layout.placed(point, metric)) for point in elsewhere]
         is_repeatable = problem.cost(found.point) == problem.cost(found.point)
