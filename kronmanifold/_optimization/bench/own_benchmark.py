@@ -334,16 +334,9 @@ class OwnBenchmark:
                     return candidate
         return metric
 
-    def judge(self, runs: Sequence[Run], tol: float) -> None:
-        """Give each run its excess, residual and distance, once all the runs are over.
-
-        If the cost depends on the split, each set of fixed scales has an optimum of its own.
-        """
+    def _judge_variants(self, runs: Sequence[Run], tol: float) -> None:
+        """If the cost depends on the split, each set of fixed scales has an optimum of its own."""
         layout = self._layout
-        set_excess(runs, math.nan)
-        runs = [run for run in runs if math.isfinite(run.best.cost)]
-        if not runs:
-            return
         best = min(runs, key=lambda run: run.best.cost).best.point
         scales = [layout.fixed_scales(run.coordinates.metric) for run in runs]
         is_split_in_cost = self._is_euclidean and self._depends_on_split(best)
@@ -357,3 +350,13 @@ class OwnBenchmark:
                 run.variant = variant
             metric = self._search_metric(rivals[0].coordinates.metric, is_split_in_cost)
             self._judge_rivals(rivals, metric, tol)
+
+    def judge(self, runs: Sequence[Run], tol: float) -> None:
+        """Give each run its excess, residual and distance, once all the runs are over."""
+        set_excess(runs, math.nan)
+        try:
+            self._judge_variants([run for run in runs if math.isfinite(run.best.cost)], tol)
+        except Exception:  # The cost may fail anywhere, and that must not lose the runs.
+            for run in runs:
+                run.target = "no optimum found"
+                run.leeway = None

@@ -1,6 +1,7 @@
 """Races at equal work, and the counting of minibatches."""
 
 import numpy as np
+import pymanopt
 import pytest
 from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
@@ -8,7 +9,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 import kronmanifold as km
 from tests.support import FAMILIES, error
 
-from .own import Batched, Y, normal, problem_of
+from .own import RESIDUALS, Batched, Y, normal, problem_of
 
 
 class Endless(Optimizer):
@@ -49,7 +50,7 @@ def test_a_users_own_batches_reach_the_named_optimizers_under_any_metric():
 def test_a_problem_without_batches_is_not_given_any():
     problem = problem_of(normal)
     [run] = km.compare(problem, optimizers="sgd", metrics="pullback", budget=1).traces
-    assert "needs a problem with `count`" in str(run.error)
+    assert "`minibatch(indices)`" in str(run.error)
 
 
 def test_every_kind_of_optimizer_stops_within_the_budget_and_is_ranked():
@@ -128,3 +129,19 @@ def test_flip_flop_pays_one_evaluation_more_than_its_sweeps_for_its_stopping_rul
         point[mode] = problem.contraction(point, mode) / problem.divisor(point, mode)
         point = problem.manifold.normalize(point)
     assert problem.objective.work.evaluations == 3 and error(point, run.point) < 1e-10
+
+
+def test_a_monte_carlo_cost_is_resampled_and_charged_but_has_no_verdict():
+    class MonteCarlo(pymanopt.Problem):
+        def resample(self, rng):
+            rows = RESIDUALS[rng.integers(40, size=20)]
+            return problem_of(lambda a, b: normal(a, b, rows), self.manifold)
+
+    def cost(a, b):
+        return normal(a, b, RESIDUALS[noise.integers(40, size=20)])
+
+    noise, manifold = np.random.default_rng(0), km.KroneckerSPD((4, 3))
+    problem = MonteCarlo(manifold, pymanopt.function.autograd(manifold)(cost))
+    [run] = km.compare(problem, optimizers="adam", metrics="product", budget=30, rng=0).traces
+    assert run.evaluations[-1] == 30 and not run.converged and np.isnan(run.distance).all()
+    assert normal(*run.point) < normal(np.eye(4), np.eye(3)) - 5

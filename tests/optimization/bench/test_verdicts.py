@@ -187,3 +187,17 @@ def test_a_likelihood_has_a_distance_only_if_its_maximum_is_unique(count, is_uni
     data = np.random.default_rng(1).normal(size=(count, 4, 4))
     runs = km.compare(km.LikelihoodProblem(data, center=False), **QUICK)
     assert runs.traces[0].converged and runs.summary().distance.notna().all() == is_unique
+
+
+def test_a_cost_that_fails_away_from_the_runs_does_not_lose_them():
+    calls = []
+
+    def cost(a, b):
+        calls.append(None)
+        if len(calls) > 20:
+            raise RuntimeError("out of licences")
+        return normal(a, b)
+
+    [run] = km.compare(problem_of(cost), max_iterations=1, **QUICK).traces
+    assert not run.error and run.cost[1] < run.cost[0]
+    assert not run.converged and run.target == "no optimum found"
