@@ -11,10 +11,11 @@ from pymanopt.manifolds.manifold import Manifold
 from kronmanifold._checks import check_dense_size, finite_array, numeric_array
 from kronmanifold._matrices.covariances.public import KroneckerMatrix
 from kronmanifold._matrices.linalg.dense import symmetrize
+from kronmanifold._matrices.linalg.threads import map_stripes
 from kronmanifold._types import Array, Dims, Point
 from kronmanifold._warnings import ConvergenceWarning, StepWarning, warn
 
-from .part import Part
+from .part import NamedMetric, Part
 from .tangent import TangentVector
 
 _REMEDY = "`KroneckerSPD.normalize(factors)` makes a point of positive-definite factors."
@@ -105,6 +106,28 @@ def _stacked(points: Iterable[object], parts: Sequence[Part], name: str) -> list
     except ValueError as reason:
         raise ValueError(f"{name}[{index}] is not a point of this manifold. {reason}") from None
     return [symmetrize(stack) if stack.ndim == 3 else stack for stack in stacks]
+
+
+def _squared_distances(part: Part, stack: Array, other: Array) -> Array:
+    """Those between two stacks of one part, a row at a time, so that no stack of pairs is held."""
+    is_symmetric = other is stack
+    starts = part.representations(stack)
+    ends = starts if is_symmetric else part.representations(other)
+    squares = np.zeros((len(stack), len(other)))
+
+    def fill(rows: Sequence[int]) -> None:
+        for row in rows:
+            first = row + 1 if is_symmetric else 0
+            if first < len(ends):
+                squares[row, first:] = part.squared_distances(starts[row], ends[first:])
+
+    # A triangle's long and short rows alternate, so that each thread gets as many pairs.
+    rows = sorted(range(len(stack)), key=lambda row: min(row, len(stack) - 1 - row))
+    if isinstance(part, NamedMetric):
+        map_stripes(fill, rows)
+    else:  # A user's metric need not be safe in threads.
+        fill(rows)
+    return squares + squares.T if is_symmetric else squares
 
 
 def safe_step(parts: Sequence[Part], point: Point, vector: Point) -> list[Array] | None:
@@ -343,21 +366,8 @@ class PartwiseManifold(Manifold):
         return self._distances(stacks, _stacked(others, self.parts, "others"))
 
     def _distances(self, stacks: Sequence[Array], others: Sequence[Array]) -> Array:
-        """The distances, a row at a time, so that no stack of all the pairs is held."""
-        is_symmetric = others is stacks
-        squares = np.zeros((len(stacks[0]), len(others[0])))
-        for part, stack, other in zip(self.parts, stacks, others, strict=True):
-            starts = part.representations(stack)
-            if is_symmetric:
-                for row, start in enumerate(starts[:-1]):
-                    squares[row, row + 1 :] += part.squared_distances(start, starts[row + 1 :])
-            else:
-                ends = part.representations(other)
-                for row, start in enumerate(starts):
-                    squares[row] += part.squared_distances(start, ends)
-        if is_symmetric:
-            squares += squares.T
-        return np.sqrt(squares, out=squares)
+        entries = zip(self.parts, stacks, others, strict=True)
+        return np.sqrt(sum(_squared_distances(*entry) for entry in entries))
 
     def coordinates(self, base: PointOrMatrix, points: Iterable[PointOrMatrix]) -> Array:
         """Tangent coordinates: each `log(base, point)` in the orthonormal `basis(base)`.
