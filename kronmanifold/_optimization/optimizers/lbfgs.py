@@ -66,6 +66,7 @@ def _advance(
     """Search along the direction that the pairs give, if it descends.
 
     With no pairs the direction's length means little, so the first trial goes at most `reach`.
+    It goes that far too if the cost's unit is so small that a whole step would not move the point.
     """
     direction = _direction(problem, at, pairs)
     slope = float(problem.manifold.inner_product(at.point, at.gradient, direction))
@@ -73,7 +74,7 @@ def _advance(
         return _Advance(None)
     length = float(problem.manifold.norm(at.point, direction))
     start = at._replace(step=0, slope=slope, direction=direction)
-    first_step = 1.0 if pairs else min(1.0, reach / length)
+    first_step = 1.0 if pairs or EPS * reach < length < reach else reach / length
     trial, evaluations = search(problem, start, first_step, noise)
     if trial is None:
         return _Advance(None, evaluations=evaluations)

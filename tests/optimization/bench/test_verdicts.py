@@ -149,6 +149,13 @@ def test_no_unit_multiple_or_constant_changes_a_verdict(unit, multiple, constant
     assert whole.iterations == plain_iterations()
 
 
+@pytest.mark.parametrize("multiple", [1e-30, 1e30])
+def test_l_bfgs_converges_in_any_unit_of_the_cost(multiple):
+    problem = problem_of(lambda a, b: multiple * normal(a, b))
+    [run] = km.compare(problem, optimizers="l-bfgs", metrics="pullback").traces
+    assert run.converged and run.distance[-1] < 1e-5
+
+
 def plain_iterations():
     options = {"optimizers": "conjugate-gradient", "metrics": "pullback", "tol": 1e-3}
     return km.compare(problem_of(normal), **options).summary().iterations[0]
