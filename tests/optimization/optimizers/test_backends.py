@@ -60,7 +60,7 @@ def test_the_optimum_is_the_maximum_likelihood_estimate(backend, optimizer):
 def test_stochastic_optimizers_come_near_it(backend, optimizer):
     problem = likelihood(backend, km.KroneckerSPD((4, 3)), Y)
     problem.resample = lambda rng: likelihood(backend, problem.manifold, rng.choice(Y, 30))
-    result = optimizer(max_iterations=100, rng=0).run(problem, initial_point=[np.eye(4), np.eye(3)])
+    result = optimizer(max_iterations=200, rng=0).run(problem, initial_point=[np.eye(4), np.eye(3)])
     assert error(result.point, km.mle(Y, center=False)) < 0.05
 
 
