@@ -400,7 +400,8 @@ class PartwiseManifold(Manifold):
             A list of N points: for each row, `exp` of that combination of `basis(base)`.
 
         Raises:
-            ValueError: If a row is so long that float64 cannot hold its point.
+            ValueError: If a row leads past the end of a Bures-Wasserstein geodesic, or is so long
+                that float64 cannot hold its point.
         """
         entries = checked(base, self.parts)
         X = finite_array(X, "X")
@@ -410,18 +411,18 @@ class PartwiseManifold(Manifold):
                 f"its shape is {X.shape}."
             )
         blocks = np.hsplit(X, np.cumsum([part.dim for part in self.parts[:-1]], dtype=int))
-        with np.errstate(all="ignore"):
-            stacks = [
-                part.exps(entry, part.vectors(entry, block))
-                for part, entry, block in zip(self.parts, entries, blocks, strict=True)
-            ]
-        points = [list(point) for point in zip(*stacks, strict=True)]
         try:
+            with np.errstate(all="ignore"):
+                stacks = [
+                    part.exps(entry, part.vectors(entry, block))
+                    for part, entry, block in zip(self.parts, entries, blocks, strict=True)
+                ]
+            points = [list(point) for point in zip(*stacks, strict=True)]
             _stacked(points, self.parts, "result")
         except ValueError as reason:
             raise ValueError(
-                "A row of X leads too far from the base for float64 to hold a positive-definite "
-                "point. Check the scale of X."
+                "A row of X leads too far from the base: past the end of its geodesic, or to where "
+                "float64 holds no positive-definite point. Check the scale of X."
             ) from reason
         return points
 

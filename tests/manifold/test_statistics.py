@@ -154,3 +154,12 @@ def test_other_bad_arguments_are_refused():
             manifold.from_coordinates(point, np.zeros(shape))
     with pytest.raises(ValueError, match="too far"):
         manifold.from_coordinates(point, np.full((1, 8), 1e4))
+
+
+def test_coordinates_past_the_end_of_a_geodesic_are_refused():
+    manifold = km.KroneckerSPD((3, 2), metric="bures-wasserstein")
+    base, direction = [np.eye(3), np.eye(2)], np.eye(1, manifold.dim)
+    near = manifold.from_coordinates(base, -0.9 * direction)
+    assert np.allclose(manifold.coordinates(base, near), -0.9 * direction)
+    with pytest.raises(ValueError, match="past the end of its geodesic"):
+        manifold.from_coordinates(base, -3 * direction)

@@ -52,6 +52,11 @@ class BuresWasserstein(Spectral):
         cholesky(identity(self.size) + self._lyapunov(point, vector))
         return self.exp(point, vector)
 
+    def exps(self, point: Array, vectors: Array) -> Array:
+        """Past its end a geodesic turns back, so such a vector raises `LinAlgError`."""
+        np.linalg.cholesky(identity(self.size) + self._lyapunov(point, vectors))
+        return self.exp(point, vectors)
+
     def _carrier(self, start: Array, end: Array) -> Array:
         """The `I + L` whose geodesic reaches `end`: the optimal map between two normal laws."""
         root = self.root(start)

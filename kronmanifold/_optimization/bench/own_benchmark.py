@@ -2,7 +2,8 @@
 
 With the least cost f_L, a run has converged when `f − f_L ≤ tol² (f₀ − f_L)`. No multiple of the
 cost and no added constant changes that. See Moré and Wild (2009), Benchmarking derivative-free
-optimization algorithms, SIAM J. Optim. 20, 172-191.
+optimization algorithms, SIAM J. Optim. 20, 172-191. Here f₀ is at most the cost at a random point
+near the optimum, and an excess within the cost's rounding error counts as none.
 """
 
 import contextlib
@@ -38,7 +39,7 @@ from .bound_benchmark import (
     shape_error,
 )
 from .own_problem import Block, Layout, OwnCost, OwnProblem, cost_at
-from .recording import Descent, Run, global_seed, set_excess
+from .recording import BestPoint, Run, global_seed, set_excess
 from .results import Target
 
 # A search for the optimum may take this many evaluations, and three for each that the runs took.
@@ -144,9 +145,7 @@ class OwnBenchmark:
             return Start(layout.scattered(point)) if is_random else Start(point, is_of_problem=True)
         if not is_random:
             return Start(layout.plain_point())
-        around = layout.scattered(layout.plain_point())
-        covariances = {index: layout.matrices(around, index) for index in layout.dims}
-        return Start(layout.replaced(layout.manifold.random_point(), covariances))
+        return Start(layout.random_around(layout.plain_point()))
 
     def _problem(
         self, metric: Any, point: AnyPoint, preconditioner: Preconditioner | None
@@ -197,7 +196,7 @@ class OwnBenchmark:
             for mode in range(1, len(self._layout.dims[index]))
         )
 
-    def _descend(self, metric: Any, best: Descent, block: Block, work: Work) -> None:
+    def _descend(self, metric: Any, best: BestPoint, block: Block, work: Work) -> None:
         """Run L-BFGS from the best point, in one block, until the cost stops falling.
 
         Its first step has the length 1, so that the cost's unit plays no part.
@@ -216,7 +215,7 @@ class OwnBenchmark:
 
         problem = self._problem(metric, best.point, preconditioner)
         problem.objective.work = work
-        descent = Descent()
+        descent = BestPoint()
 
         def visit(iteration: int, point: AnyPoint) -> float:
             cost = cost_at(self._given, point)
@@ -233,7 +232,7 @@ class OwnBenchmark:
         A cycle takes each block alone and then all, since blocks differ in units and in stiffness.
         """
         work = Work(budget=allowance)
-        best = Descent()
+        best = BestPoint()
         with contextlib.suppress(BudgetSpent, Exception), withheld():  # It may be anyone's code.
             point = self._layout.placed(start, metric)
             best.add(point, cost_at(self._given, point))
@@ -245,10 +244,14 @@ class OwnBenchmark:
         return _Found(start if best.point is None else best.point, best.cost, is_settled=False)
 
     def _is_optimum(self, metric: Any, found: _Found, elsewhere: Sequence[AnyPoint]) -> bool:
-        """A search also settles if the gradient is wrong or underflows, or the cost is random."""
+        """Whether a search has ended at a stationary point.
+
+        It also settles where the gradient is wrong or underflows, or if the cost is random.
+        """
         if not found.is_settled:
             return False
         floor = found.cost - _rounding(self._given, found.point)
+        # A cost may fall without end as a covariance collapses, too slowly for the search to see.
         for index in self._layout.dims:
             first, *others = self._layout.matrices(found.point, index)
             halved = self._layout.replaced(found.point, {index: [first / 2, *others]})
@@ -259,7 +262,9 @@ class OwnBenchmark:
         is_repeatable = problem.cost(found.point) == problem.cost(found.point)
         return is_repeatable and problem.slope(found.point) <= _STATIONARY * np.nanmax(slopes)
 
-    def _ruler(self, reference: list[Factors], errors: Any = None) -> Callable[[AnyPoint], float]:
+    def _distance_from(
+        self, reference: list[Factors], errors: Any = None
+    ) -> Callable[[AnyPoint], float]:
         """The function that gives a point's largest distance from these covariances."""
         errors = errors or [relative_error] * len(reference)
 
@@ -272,11 +277,15 @@ class OwnBenchmark:
     def _best_of_restarts(
         self, metric: Any, best: _Found, starts: Sequence[AnyPoint], allowance: float, tie: float
     ) -> tuple[_Found, Target]:
-        """Search from other starts, to learn whether another optimum is as good or better."""
+        """Search from other starts, since the first search may have ended at a saddle point.
+
+        Returns:
+            The best point, and whether its covariances are the only ones with that cost.
+        """
         target: Target = "optimum"
         for start in starts:
-            distance = self._ruler(self._layout.covariances(best.point))
-            if not distance(start) > APART:
+            distance = self._distance_from(self._layout.covariances(best.point))
+            if distance(start) <= APART:
                 continue
             other = self._search(metric, start, allowance)
             if other.cost < best.cost - tie:
@@ -286,6 +295,14 @@ class OwnBenchmark:
             if not other.is_settled and distance(other.point) > APART:
                 target = "no optimum found"
         return best, target
+
+    def _distance_from_truth(self, optimum: AnyPoint) -> tuple[Callable[[AnyPoint], float], Target]:
+        """The distance to the truth or, if the cost ignores a scale, to its nearest multiple."""
+        assert self._truth is not None
+        ignored = [self._ignores(optimum, index, {0: 2}) for index in self._layout.dims]
+        errors = [shape_error if is_ignored else relative_error for is_ignored in ignored]
+        target: Target = "truth up to scale" if any(ignored) else "truth"
+        return self._distance_from(self._truth, errors), target
 
     def _judge_rivals(self, runs: Sequence[Run], metric: Any, tol: float) -> None:
         """Judge runs that have the same optimum, which is sought under this metric."""
@@ -300,19 +317,18 @@ class OwnBenchmark:
         nearby_cost = cost_at(self._given, nearby)
         most_decrease = nearby_cost - best.cost if nearby_cost > best.cost else math.inf
 
-        target: Target = "optimum" if is_known else "no optimum found"
-        if is_known and self._truth is None:
+        target: Target = "no optimum found"
+        if is_known:
             first_cost = leader.records[0].row["cost"]
             tie = rounding + _NEGLIGIBLE * min(most_decrease, first_cost - best.cost)
-            tied = [run.best.point for run in runs if run.best.cost <= best.cost + tie]
-            best, target = self._best_of_restarts(metric, best, [nearby, *tied], allowance, tie)
+            with global_seed(1):
+                starts = [self._layout.random_around(best.point)]
+            starts += [run.best.point for run in runs if run.best.cost <= best.cost + tie]
+            best, target = self._best_of_restarts(metric, best, starts, allowance, tie)
             is_known = best.is_settled
-        distance = self._ruler(self._layout.covariances(best.point))
+        distance = self._distance_from(self._layout.covariances(best.point))
         if self._truth is not None:
-            ignored = [self._ignores(best.point, index, {0: 2}) for index in self._layout.dims]
-            errors = [shape_error if is_ignored else relative_error for is_ignored in ignored]
-            distance = self._ruler(self._truth, errors)
-            target = "truth up to scale" if any(ignored) else "truth"
+            distance, target = self._distance_from_truth(best.point)
 
         set_excess(runs, best.cost)
         for run in runs:
@@ -326,7 +342,7 @@ class OwnBenchmark:
                     record.row["distance"] = distance(record.point)
 
     def _search_metric(self, metric: Any, is_split_in_cost: bool) -> Any:
-        """An affine-invariant metric that has the same optimum, since those know no units."""
+        """The metric to search under: if possible an affine-invariant one, which has no units."""
         if self._is_euclidean and self._layout.kronecker:
             for candidate in "pullback", "product":
                 is_alike = self._layout.fixed_scales(candidate) == self._layout.fixed_scales(metric)

@@ -117,6 +117,12 @@ class Layout(Components):
             changes[index] = [part.random_point(matrix) for part, matrix in pairs]
         return self.replaced(point, changes) if changes else self.manifold.random_point()
 
+    def random_around(self, point: AnyPoint) -> AnyPoint:
+        """A random point, whose covariances lie around those of this one."""
+        around = self.scattered(point)
+        covariances = {index: self.matrices(around, index) for index in self.dims}
+        return self.replaced(self.manifold.random_point(), covariances)
+
     def blocks(self) -> list[Block]:
         """Each component that is no `KroneckerSPD`, then each factor, and then the whole point."""
         others = [index for index in range(len(self.manifolds)) if index not in self.kronecker]

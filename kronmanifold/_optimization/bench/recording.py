@@ -79,7 +79,7 @@ class Record:
     is_iterate: bool
 
 
-class Descent:
+class BestPoint:
     """The best point of a sequence, and whether its cost has stopped falling."""
 
     def __init__(self) -> None:
@@ -128,7 +128,7 @@ class Run:
         self._kept: list[Record] = []
         self.coordinates = coordinates
         self.records: list[Record] = []
-        self.best = Descent()
+        self.best = BestPoint()
         self.error: Exception | None = None
         self.target: Target = "optimum"
         self.variant = 0

@@ -6,6 +6,7 @@ for a gradient only at an iterate. Of any other, only the start and the result a
 
 import inspect
 import math
+import sys
 from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
@@ -150,6 +151,14 @@ class _Watcher:
             self._is_proposed = self._may_reject and kind == "cost"
 
 
+def _named(name: str, max_iterations: int) -> Optimizer:
+    """The optimizer with no limits of its own, but a stochastic one plans its steps by its end."""
+    if name in CONVERGING:
+        return NAMED[name](**_NO_LIMITS)
+    last_step = math.inf if max_iterations == sys.maxsize else max_iterations
+    return NAMED[name](**_NO_LIMITS | {"max_iterations": last_step})
+
+
 def run(
     optimizer: str | Optimizer,
     problem: CountedProblem,
@@ -165,7 +174,7 @@ def run(
     cannot be known, `listener` hears of every call instead.
     """
     is_named = isinstance(optimizer, str)
-    instance = NAMED[optimizer](**_NO_LIMITS) if isinstance(optimizer, str) else optimizer
+    instance = _named(optimizer, max_iterations) if isinstance(optimizer, str) else optimizer
     watcher = _Watcher(
         visit,
         tol=tol if is_named else -math.inf,

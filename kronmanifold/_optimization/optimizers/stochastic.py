@@ -123,9 +123,7 @@ class StochasticOptimizer(Optimizer):
             raise ValueError(
                 "A problem with `resample` has no passes. Give max_iterations, not max_passes."
             )
-        if self.max_passes == math.inf:
-            return math.inf, "max passes"
-        is_given = self._max_iterations < math.inf
+        is_given = self._max_iterations < math.inf or self.max_passes == math.inf
         return self._max_iterations if is_given else _DEFAULT_STEPS, "max iterations"
 
     def _reason_to_stop(self, started: float, iteration: int, descent: Descent) -> str | None:

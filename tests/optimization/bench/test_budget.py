@@ -145,3 +145,18 @@ def test_a_monte_carlo_cost_is_resampled_and_charged_but_has_no_verdict():
     [run] = km.compare(problem, optimizers="adam", metrics="product", budget=30, rng=0).traces
     assert run.evaluations[-1] == 30 and not run.converged and np.isnan(run.distance).all()
     assert normal(*run.point) < normal(np.eye(4), np.eye(3)) - 5
+
+
+def test_a_stochastic_name_and_its_instance_take_the_same_steps_on_a_monte_carlo_cost():
+    class MonteCarlo(pymanopt.Problem):
+        def resample(self, rng):
+            rows = RESIDUALS[rng.integers(40, size=20)]
+            return problem_of(lambda a, b: normal(a, b, rows), self.manifold)
+
+    manifold = km.KroneckerSPD((4, 3))
+    problem = MonteCarlo(manifold, pymanopt.function.autograd(manifold)(lambda a, b: normal(a, b)))
+    optimizers = {"name": "sgd", "instance": km.StochasticGradient(max_iterations=30)}
+    runs = km.compare(problem, optimizers=optimizers, metrics="pullback", max_iterations=30, rng=0)
+    name, instance = runs.traces
+    assert len(name.cost) == 31 and np.array_equal(name.cost, instance.cost)
+    assert np.array_equal(name.evaluations, instance.evaluations)

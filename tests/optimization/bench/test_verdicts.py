@@ -65,6 +65,42 @@ def test_a_plateau_beside_a_distant_mean_is_not_converged():
     assert not run.converged
 
 
+@pytest.mark.parametrize("start", [[0, 0, 1], [0, 0.6, 0.8]])
+def test_a_saddle_or_a_maximum_of_a_cost_with_no_covariance_is_not_converged(start):
+    problem = problem_of(lambda x: anp.sum(np.arange(1, 4) * x**2), pymanopt.manifolds.Sphere(3))
+    [run] = km.compare(problem, optimizers="l-bfgs", start=np.array(start, float)).traces
+    assert not run.converged and run.excess[-1] == pytest.approx(run.cost[-1] - 1)
+
+
+@pytest.mark.parametrize("truth", [None, IDENTITIES])
+def test_a_saddle_of_a_mean_of_rank_one_is_not_converged(truth):
+    data = RESIDUALS + np.outer([1, 2, 3, 4], [1, -1, 2])
+    vectors = [pymanopt.manifolds.Euclidean(size) for size in (4, 3)]
+    manifold = pymanopt.manifolds.Product([*vectors, km.KroneckerSPD((4, 3))])
+    problem = problem_of(lambda u, v, a, b: normal(a, b, data - anp.outer(u, v)), manifold)
+    start = [np.zeros(4), np.zeros(3), IDENTITIES]
+    [run] = km.compare(problem, start=start, truth=truth, **QUICK).traces
+    assert not run.converged and run.excess[-1] > 1
+
+
+def test_the_search_starts_from_the_best_run():
+    class Informed(km.LBFGS):
+        def run(self, problem, *, initial_point):
+            return super().run(problem, initial_point=IDENTITIES)
+
+    is_far = []
+
+    def cost(a, b):
+        is_far.append(anp.trace(a) > 1e3)
+        return normal(a, b)
+
+    start = [1e12 * np.eye(4), np.eye(3)]
+    options = {"optimizers": Informed(), "metrics": "pullback", "start": start}
+    [run] = km.compare(problem_of(cost), **options).traces
+    assert run.distance[0] == pytest.approx(error(start, MLE))
+    assert sum(is_far[is_far.index(False) :]) <= 1  # The start's slope is measured once.
+
+
 def uneven_wells(a, b):
     log_scale = logdet(a, b) / 12
     return tyler(a, b) + (log_scale**2 - 9) ** 2 + log_scale
