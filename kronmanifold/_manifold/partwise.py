@@ -66,8 +66,16 @@ def _is_zero(vector: Point) -> bool:
 def shaped(point: object, shapes: Sequence[Dims]) -> list[Array]:
     """The point as a list of arrays, which must have these shapes."""
     if isinstance(point, KroneckerMatrix) and point.operator.ranks != point.dims:
-        raise ValueError("The KroneckerMatrix is singular, and a point must be positive definite.")
-    arrays = _arrays(point) if np.iterable(point) else []
+        raise ValueError(
+            "The KroneckerMatrix is singular, and a point must be positive definite. Fit it again "
+            "without the levels that the others determine."
+        )
+    if not np.iterable(point):
+        raise ValueError(
+            "A point must be a list of arrays or a KroneckerMatrix, such as the `covariance` of a "
+            f"separable fit without noise, not {type(point).__name__}."
+        )
+    arrays = _arrays(point)
     given = [array.shape for array in arrays]
     if given != shapes:
         raise ValueError(

@@ -163,3 +163,9 @@ def test_coordinates_past_the_end_of_a_geodesic_are_refused():
     assert np.allclose(manifold.coordinates(base, near), -0.9 * direction)
     with pytest.raises(ValueError, match="past the end of its geodesic"):
         manifold.from_coordinates(base, -3 * direction)
+
+
+def test_a_posterior_in_place_of_its_covariance_is_named():
+    posterior = km.fit(np.random.default_rng(0).normal(size=(20, 3, 2)))
+    with pytest.raises(ValueError, match=r"points\[0\].*`covariance`.*not Posterior"):
+        km.KroneckerSPD((3, 2)).distances([posterior])

@@ -44,7 +44,7 @@ _TARGET_NOTES = {
     "no unique optimum": "No unique optimum was found, so there is none to measure from.",
     "no optimum found": (
         "The search for the optimum failed or ran out of work, so there is none to measure from. "
-        "Longer runs allow it more."
+        "Longer runs allow it more, and a mean in units near 1 is quicker to find."
     ),
 }
 

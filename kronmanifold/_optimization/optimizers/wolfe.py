@@ -14,6 +14,8 @@ _DECREASE = 1e-4
 # and end with at most this share of that slope.
 _CURVATURE = 0.9
 _MAX_TRIALS = 30
+# A search ends once its bracket is this share of the step, as that of L-BFGS-B does.
+_NARROW = 0.1
 # Until the minimum is bracketed, each step is this many times the last.
 _GROWTH = 4
 # The next step is at a share of the bracket between these, and at the last if nothing guides it.
@@ -89,6 +91,9 @@ def search(
             low = trial
         else:
             high = Trial(step=step, point=point, cost=cost)
+        # Under an inexact transport the slopes are wrong, so no step may seem flat enough.
+        if high is not None and abs(high.step - low.step) < _NARROW * low.step:
+            break
         step = _GROWTH * step if high is None else _between(low, high)
     has_progressed = low.cost < start.cost - noise
-    return (low if has_progressed else None), _MAX_TRIALS
+    return (low if has_progressed else None), evaluations

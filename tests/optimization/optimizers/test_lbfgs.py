@@ -57,3 +57,15 @@ def test_a_kronecker_matrix_serves_as_a_start(optimizer):
     problem, start = km.VariationalProblem(Y := simulate((4, 3), 40)), wishart_factors((4, 3), 5)
     point = optimizer.run(problem, initial_point=km.KroneckerMatrix(start)).point
     assert error(problem.posterior(point).covariance, km.fit(Y).covariance) < 1e-5
+
+
+def test_a_line_search_gives_up_early_where_the_transport_makes_its_slopes_wrong():
+    manifold = pymanopt.manifolds.SymmetricPositiveDefinite(3)
+
+    @pymanopt.function.autograd(manifold)
+    def cost(matrix):
+        return anp.linalg.slogdet(matrix)[1] + 1e-8 * anp.trace(anp.linalg.inv(matrix))
+
+    result = km.LBFGS().run(pymanopt.Problem(manifold, cost), initial_point=np.eye(3))
+    assert np.allclose(1e8 * result.point, np.eye(3), atol=1e-5)
+    assert result.cost_evaluations < 12 * result.iterations
