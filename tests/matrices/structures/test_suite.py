@@ -102,6 +102,7 @@ def test_its_gradient_and_information_are_those_of_its_matrix(kind):
 @pytest.mark.parametrize("share", [0, 0.15])
 def test_every_method_works_and_survives_a_file(kind, family, share):
     data = labelled(with_gaps(observations(kind), share))
+    data["site"].attrs["order"] = "declared"
     posterior = km.fit(data, family=family, structure={"site": kind[0]})
     assert posterior.converged
     assert np.abs(posterior.correlation("site") - correlation_of(kind[1](kind[2]))).max() < 0.2
