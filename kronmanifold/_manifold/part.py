@@ -127,11 +127,6 @@ def unpacked(coordinates: Array, size: int) -> Array:
     return matrices
 
 
-def squared_norms(matrices: Array) -> Array:
-    """The squared Frobenius norm of each matrix of a stack."""
-    return np.einsum("nij,nij->n", matrices, matrices)
-
-
 class FullFactor(Part):
     """What all metrics on symmetric positive-definite matrices share."""
 

@@ -239,13 +239,14 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
     metadata = data.metadata
     modes = range(len(metadata.structures))
     membership = np.arange(data.mean.count) * groups // data.mean.count
-    typical_change = math.sqrt(min(_squared_errors(metadata)) / groups)
+    squared_errors = _squared_errors(metadata)
+    typical_change = math.sqrt(min(squared_errors) / groups)
     is_small = data.mean.count * solution.bound.cells <= _FEW_VALUES
     rough_tolerance = _SHARE_OF_CHANGE * typical_change
     settings = Settings(_TOLERANCE if is_small else rough_tolerance, is_rough=True)
 
     is_plain = solution.expectation.is_plain and not distribution.has_noise
-    has_first_step = is_plain and max(_squared_errors(metadata)) < _SMALL_ERROR
+    has_first_step = is_plain and max(squared_errors) < _SMALL_ERROR
 
     replicates: list[list[Array]] = [[] for _ in modes]
     least_observed = [metadata.observed_fibres(mode) for mode in modes]
@@ -280,7 +281,8 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
             of_model = _model_errors(fitted, mode, least_observed[mode])
             plain, of_partial = np.hypot(np.maximum(of_refits, of_model), pull)
         else:
-            plain = deviations + distribution.has_noise * pull / math.sqrt(groups)
+            # The g deviations sum to zero, so this adds `pull pullᵀ` to their covariance.
+            plain = deviations + pull / math.sqrt(groups) if distribution.has_noise else deviations
             of_partial = None
         spreads.plain.append(plain)
         spreads.partial.append(of_partial)

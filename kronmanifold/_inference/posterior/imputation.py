@@ -50,6 +50,7 @@ def given_all_levels(
     Yields:
         An array's row, the flat indices of its missing kept cells, and their covariance.
     """
+    _, dropped = _kept_and_dropped(subspace)
     for rows, gaps in gaps_by_block(coordinates, covariance):
         gaps.fill(coordinates[rows])
         if gaps.counts.max() > MOST_EXACT:
@@ -60,7 +61,9 @@ def given_all_levels(
         for batch in CellByCell(gaps.missing, covariance, Effort()).batches:
             for sharing, cells, own in zip(batch.rows, batch.cells, batch.covariance, strict=True):
                 for row in rows.start + sharing:
-                    left = _use_relations(subspace, residuals[row], coordinates[row], cells, own)
+                    left = _use_relations(
+                        subspace, dropped, residuals[row], coordinates[row], cells, own
+                    )
                     yield row, cells, left
 
 
@@ -85,7 +88,12 @@ def _embedding_block(subspace: Subspace, cells: Array, kept_cells: Array) -> Arr
 
 
 def _use_relations(
-    subspace: Subspace, residuals: Array, coordinates: Array, cells: Array, covariance: Array
+    subspace: Subspace,
+    dropped: Array,
+    residuals: Array,
+    coordinates: Array,
+    cells: Array,
+    covariance: Array,
 ) -> Array:
     """Condition one array's missing kept cells on its observed dropped cells.
 
@@ -94,6 +102,7 @@ def _use_relations(
 
     Args:
         subspace: What the fit's data span.
+        dropped: The flat indices of the cells that have a dropped level.
         residuals: The array at all levels, with NaN in its gaps.
         coordinates: Its kept cells, completed. They are corrected in place.
         cells: The m missing ones among those, as flat indices.
@@ -102,7 +111,6 @@ def _use_relations(
     Returns:
         The covariance that is left.
     """
-    _, dropped = _kept_and_dropped(subspace)
     effects = _embedding_block(subspace, dropped, cells)
     surprise = (residuals - subspace.embed(coordinates)).ravel()[dropped]
     spread = np.sqrt(np.einsum("ij,ij->i", effects @ covariance, effects))

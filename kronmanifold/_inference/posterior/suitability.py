@@ -8,7 +8,7 @@ import numpy as np
 from kronmanifold._inference.solving.solution import Solution
 from kronmanifold._matrices.linalg.modes import mode_gram
 from kronmanifold._model.families.base import Family
-from kronmanifold._model.families.exact_gaps import white_rows
+from kronmanifold._model.families.exact_gaps import smaller_gram, white_rows
 from kronmanifold._model.families.exact_weight import EmpiricalBayes
 from kronmanifold._types import Array
 
@@ -43,8 +43,7 @@ def _separability(solution: Solution, distribution: Family) -> float | None:
     is_affordable = smaller_order <= _FLOPS_OF_A_FEW_FITS * sum(covariance.dims)
     if data.mean.count < _LEAST_OBSERVATIONS or not is_affordable:
         return None
-    rows = white_rows(solution.expectation.residuals(), covariance)
-    gram = rows @ rows.T if len(rows) == smaller_order else rows.T @ rows
+    gram = smaller_gram(white_rows(solution.expectation.residuals(), covariance))
     weight = EmpiricalBayes(data).weight(np.maximum(np.linalg.eigvalsh(gram), 0)).value
     return weight / (weight + data.metadata.freedom)
 

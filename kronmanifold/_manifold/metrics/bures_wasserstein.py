@@ -7,9 +7,10 @@ are free, and the metric depends on the data's units. It is not complete: a geod
 
 import numpy as np
 
-from kronmanifold._manifold.part import Part, squared_norms
+from kronmanifold._manifold.part import Part
 from kronmanifold._matrices.linalg.dense import cholesky, from_root, identity, symmetrize
 from kronmanifold._matrices.linalg.memo import Memo
+from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._types import Array, Dims
 
 from .spectral import Spectral
@@ -76,7 +77,7 @@ class BuresWasserstein(Spectral):
         The usual formula, a difference of traces, loses half of the digits between close points.
         """
         left, _, right = np.linalg.svd(ends.swapaxes(-1, -2) @ start)
-        return squared_norms(start - ends @ left @ right)
+        return row_squares(start - ends @ left @ right)
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
         """`2 sym(L A C)`, where the carrier C takes A to the end, `C A C`.

@@ -7,8 +7,9 @@ levels, so optimizers are slow in it when the variances are far from 1.
 
 import numpy as np
 
-from kronmanifold._manifold.part import NamedMetric, Part, squared_norms, triangle
+from kronmanifold._manifold.part import NamedMetric, Part, triangle
 from kronmanifold._matrices.linalg.dense import diagonals, from_root, symmetrize
+from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._types import Array, Dims
 
 
@@ -33,7 +34,7 @@ class LogCholesky(NamedMetric):
         return _lower(roots, np.log(diagonals(roots)))
 
     def squared_distances(self, start: Array, ends: Array) -> Array:
-        return squared_norms(ends - start)
+        return row_squares(ends - start)
 
     def _root_change(self, point: Array, vector: Array) -> Array:
         """The change of L along U: L times the lower half of `L⁻¹ U L⁻ᵀ`."""

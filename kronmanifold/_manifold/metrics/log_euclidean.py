@@ -7,8 +7,9 @@ unit, but not those of single levels, and it suits a factor less the worse that 
 import numpy as np
 from scipy.special import exprel
 
-from kronmanifold._manifold.part import Part, squared_norms
+from kronmanifold._manifold.part import Part
 from kronmanifold._matrices.linalg.dense import eigh, from_root, symmetrize
+from kronmanifold._matrices.linalg.modes import row_squares
 from kronmanifold._types import Array, Dims
 
 from .spectral import Spectral
@@ -89,7 +90,7 @@ class LogEuclidean(Spectral):
         return self._logarithm(points)
 
     def squared_distances(self, start: Array, ends: Array) -> Array:
-        return squared_norms(ends - start)
+        return row_squares(ends - start)
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
         return self._from_flat(end, self._to_flat(start, vector))

@@ -103,6 +103,12 @@ def white_rows(residuals: Residuals, base: Operator) -> Array:
     return white.reshape(len(white), -1) * np.sqrt(residuals.weights)[:, None]
 
 
+def smaller_gram(rows: Array) -> Array:
+    """`R Rᵀ` or `Rᵀ R`, whichever is smaller. They have the same nonzero eigenvalues."""
+    count, cells = rows.shape
+    return rows @ rows.T if count < cells else rows.T @ rows
+
+
 def _originals(data: Dataset) -> Array:
     """For each observation, the one whose draw it shares: the first with its values and design.
 
@@ -236,8 +242,7 @@ class OwnEStep(EStep):
         if len(self.weights) * self.centre.order > _MOST_DRAWN_VALUES:
             gram = self.white_scatter
         else:
-            rows = white_rows(self.residuals(), self.centre)
-            gram = rows @ rows.T if len(rows) < self.centre.order else rows.T @ rows
+            gram = smaller_gram(white_rows(self.residuals(), self.centre))
         values = np.maximum(np.linalg.eigvalsh(gram), 0)
         weight = self._rounds.empirical_bayes.weight_of_draws(values)
         return WhitePrior(weight, weight.value * np.eye(self.centre.order))
