@@ -29,7 +29,7 @@ def backends(session: nox.Session) -> None:
     """Costs in JAX and PyTorch, with the manual's examples. The two are large downloads."""
     install(session, "-e", ".[plot]", "hypothesis", "pytest", "jax", "torch")
     session.run("python", "-c", "import jax, torch")  # Without them, the tests would only skip.
-    session.run("pytest", "tests/optimization/optimizers/test_backends.py", *session.posargs)
+    session.run("pytest", "tests/optimizers/test_backends.py", *session.posargs)
 
 
 @nox.session

@@ -1,38 +1,33 @@
 """Bayesian covariances of multiway data, on a pymanopt manifold of Kronecker products."""
 
 from . import structures
-from ._analysis.diagnosis.diagnose import diagnose
-from ._analysis.diagnosis.diagnosis import Diagnosis
-from ._analysis.fitting.fit import fit
-from ._analysis.fitting.gibbs import GibbsDraws, gibbs
-from ._analysis.fitting.maximum_likelihood import MaximumLikelihood, NoisyMaximumLikelihood
-from ._analysis.fitting.mle import mle
-from ._analysis.fitting.nearest import nearest_kronecker
-from ._analysis.groups.compare_groups import compare_groups
-from ._analysis.groups.group_comparison import GroupComparison
-from ._analysis.selection.select import select
-from ._analysis.selection.selection import Selection
 from ._data.read import read
-from ._inference.estimate import Estimate
-from ._inference.joint_test import JointTest, NoJointTest
-from ._inference.posterior.posterior import Posterior, load
-from ._inference.solving.solution import Step
-from ._manifold.kronecker_spd import KroneckerSPD
-from ._manifold.tangent import TangentVector
-from ._matrices.covariances.public import Covariance, KroneckerMatrix
-from ._matrices.distributions.inverse_wishart import InverseWishart
-from ._matrices.distributions.tensor_normal import TensorNormal
-from ._optimization.bench.compare import compare
-from ._optimization.bench.derivatives import DerivativeCheck, check_derivatives, hessian_spectrum
-from ._optimization.bench.results import Comparison, Trace
-from ._optimization.optimizers.adam import Adam
-from ._optimization.optimizers.flip_flop import FlipFlop
-from ._optimization.optimizers.geodesic_descent import GeodesicDescent
-from ._optimization.optimizers.lbfgs import LBFGS
-from ._optimization.optimizers.stochastic_gradient import StochasticGradient
-from ._optimization.problems.likelihood import LikelihoodProblem
-from ._optimization.problems.problem import VariationalProblem
+from ._fit import fit, mle
+from ._linalg.covariance import Covariance, KroneckerMatrix
+from ._linalg.densities import TensorNormal
+from ._linalg.wishart import InverseWishart
+from ._metrics.partwise import TangentVector
+from ._model.solution import Step
+from ._optimizers.adam import Adam
+from ._optimizers.flip_flop import FlipFlop
+from ._optimizers.geodesic_descent import GeodesicDescent
+from ._optimizers.lbfgs import LBFGS
+from ._optimizers.stochastic_gradient import StochasticGradient
 from ._pickling import blank as _blank  # noqa: F401  (Pickles name it.)
+from ._results.estimate import Estimate, JointTest, NoJointTest
+from ._results.maximum_likelihood import MaximumLikelihood, NoisyMaximumLikelihood
+from ._results.posterior import Posterior, load
+from ._tools.compare import compare
+from ._tools.compare_groups import compare_groups
+from ._tools.comparison import Comparison, Trace
+from ._tools.derivatives import DerivativeCheck, check_derivatives, hessian_spectrum
+from ._tools.diagnose import diagnose
+from ._tools.diagnosis import Diagnosis
+from ._tools.gibbs import GibbsDraws, gibbs
+from ._tools.group_comparison import GroupComparison
+from ._tools.nearest import nearest_kronecker
+from ._tools.select import select
+from ._tools.selection import Selection
 from ._warnings import (
     BoundaryWarning,
     ChangedDataWarning,
@@ -52,6 +47,8 @@ from ._warnings import (
     UnevenGapsWarning,
     UnidentifiedWarning,
 )
+from .manifold import KroneckerSPD
+from .problem import LikelihoodProblem, VariationalProblem
 
 __version__ = "0.1.0"
 

@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._analysis.fitting.fit import fit
 from ._checks import optional_module
 from ._data.labels import Mode
-from ._matrices.covariances.public import Covariance, KroneckerMatrix
-from ._matrices.distributions.inverse_wishart import InverseWishart
-from ._model.families.base import Prior
-from ._model.options import Center, Design, Modes, Structures
+from ._fit import fit
+from ._linalg.covariance import Covariance, KroneckerMatrix
+from ._linalg.wishart import InverseWishart
+from ._model.family import Prior
+from ._model.mean import Center, Design, Modes, Structures
 from ._types import Array, Data
 
 optional_module("sklearn", "sklearn")
@@ -20,8 +20,8 @@ optional_module("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
-from ._discriminant import KroneckerDiscriminant  # noqa: E402
-from ._estimator_inputs import TakesArrays, is_multiway  # noqa: E402
+from ._tools.discriminant import KroneckerDiscriminant  # noqa: E402
+from ._tools.estimator_inputs import TakesArrays, is_multiway  # noqa: E402
 
 __all__ = ["KroneckerCovariance", "KroneckerDiscriminant"]
 

@@ -21,13 +21,16 @@ from .support import ROOT
 FLOORS = [
     {"_cli"},
     {"plot", "sklearn"},
-    {"_analysis"},
-    {"_optimization"},
-    {"_inference"},
+    {"_tools"},
+    {"_fit", "problem"},
+    {"_results"},
     {"_model"},
     {"_data"},
-    {"_manifold"},
-    {"_matrices"},
+    {"_structures"},
+    {"_optimizers"},
+    {"_variational"},
+    {"manifold", "_metrics"},
+    {"_linalg"},
 ]
 PACKAGE = ROOT / "kronmanifold"
 

@@ -17,8 +17,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-from kronmanifold._model.tails.base import Tails
-from kronmanifold._model.tails.student import Student
+from kronmanifold._model.tails import Student, Tails
 from kronmanifold.sklearn import KroneckerCovariance
 
 from .support import ALL_FAMILIES, heavy_tailed, labelled, simulate, with_gaps

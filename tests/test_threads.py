@@ -10,7 +10,7 @@ import pytest
 import threadpoolctl
 
 import kronmanifold as km
-from kronmanifold._matrices.linalg.threads import map_stripes, serial_blas
+from kronmanifold._linalg.threads import map_stripes, serial_blas
 from kronmanifold._warnings import foreign_warnings, warn, withheld
 
 from .support import simulate

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from kronmanifold._inference.estimate import Estimate
-from kronmanifold._inference.joint_test import JointTest
-from kronmanifold._inference.posterior.contrasts import contrasts
-from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._results.contrasts import contrasts
+from kronmanifold._results.estimate import Estimate, JointTest
+from kronmanifold._results.posterior import Posterior
 
 from .extras import optional
 from .tables import MEASURES, Rows, headings, measures, mode_names, side_by_side

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import toeplitz
 
-from kronmanifold._analysis.fitting.fit import fit
-from kronmanifold._inference.posterior.summary import table
-from kronmanifold._matrices.covariances.public import KroneckerMatrix
-from kronmanifold._matrices.distributions.tensor_normal import TensorNormal
+from kronmanifold._fit import fit
+from kronmanifold._linalg.covariance import KroneckerMatrix
+from kronmanifold._linalg.densities import TensorNormal
+from kronmanifold._results.summary import table
 
 _COUNT = 50
 # For each mode, its size and the correlation of neighbouring levels.

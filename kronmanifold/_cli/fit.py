@@ -8,14 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kronmanifold._analysis.diagnosis.diagnose import diagnose
-from kronmanifold._analysis.fitting.fit import fit
-from kronmanifold._analysis.selection.select import select
-from kronmanifold._analysis.selection.selection import Selection
 from kronmanifold._data.read import read
-from kronmanifold._inference.posterior.posterior import Posterior
-from kronmanifold._model.families import FAMILIES
-from kronmanifold._model.noise.kinds import NO_NOISE
+from kronmanifold._fit import fit
+from kronmanifold._model.model import FAMILIES
+from kronmanifold._model.noise import NO_NOISE
+from kronmanifold._results.posterior import Posterior
+from kronmanifold._tools.diagnose import diagnose
+from kronmanifold._tools.select import select
+from kronmanifold._tools.selection import Selection
 
 from . import averages, groups
 from .extras import optional

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from kronmanifold._analysis.groups.compare_groups import compare_groups
-from kronmanifold._analysis.groups.group_comparison import GroupComparison
-from kronmanifold._analysis.groups.pairs import MOST_LEVELS
+from kronmanifold._tools.compare_groups import compare_groups
+from kronmanifold._tools.group_comparison import GroupComparison
+from kronmanifold._tools.group_statistics import MOST_LEVELS
 from kronmanifold._warnings import SkippedWarning, warn
 
 from .tables import Rows

@@ -9,7 +9,7 @@ from typing import NoReturn
 from kronmanifold import __version__
 from kronmanifold._data.read import DUPLICATES
 from kronmanifold._data.request import IncompleteRequestError
-from kronmanifold._model.noise.kinds import NO_NOISE, NOISES
+from kronmanifold._model.noise import NO_NOISE, NOISES
 
 from . import demo, fit, model
 from .wording import guidance, one_line

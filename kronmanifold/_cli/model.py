@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from kronmanifold import structures
-from kronmanifold._data.covariate import as_covariate, number_in
+from kronmanifold._data.covariates import as_covariate, number_in
 from kronmanifold._data.labels import Mode, coordinate_values
-from kronmanifold._inference.effects.across.solves import KEPT_ENTRIES
-from kronmanifold._matrices.structures.registry import NAMED
-from kronmanifold._model.noise.kinds import NO_NOISE
+from kronmanifold._model.noise import NO_NOISE
+from kronmanifold._results.across_cells import KEPT_ENTRIES
+from kronmanifold._structures.registry import NAMED
 
 if TYPE_CHECKING:
     import xarray

@@ -10,9 +10,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from kronmanifold._atomic import replacing
+from kronmanifold._archive import replacing
 from kronmanifold._checks import optional_module
-from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._results.posterior import Posterior
 from kronmanifold._warnings import SkippedWarning, warn
 
 from . import averages, groups, tables

@@ -7,7 +7,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from kronmanifold import __version__, _html
-from kronmanifold._atomic import replacing
+from kronmanifold._archive import replacing
 
 from . import averages
 from .outputs import Written, WrittenFigure, WrittenTable

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmanifold._analysis.diagnosis.diagnosis import Diagnosis
-from kronmanifold._analysis.groups.group_comparison import GroupComparison
-from kronmanifold._analysis.selection.selection import Selection
-from kronmanifold._inference.posterior.posterior import Posterior
-from kronmanifold._inference.posterior.summary import table
+from kronmanifold._results.posterior import Posterior
+from kronmanifold._results.summary import table
+from kronmanifold._tools.diagnosis import Diagnosis
+from kronmanifold._tools.group_comparison import GroupComparison
+from kronmanifold._tools.selection import Selection
 from kronmanifold._types import Array
 
 from . import averages

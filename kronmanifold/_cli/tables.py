@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from kronmanifold._analysis.selection.selection import Row, Selection
-from kronmanifold._inference.estimate import Estimate, adjusted
-from kronmanifold._inference.posterior.intervals import intervals
-from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._results.estimate import Estimate, adjusted
+from kronmanifold._results.intervals import intervals
+from kronmanifold._results.posterior import Posterior
+from kronmanifold._tools.selection import Row, Selection
 from kronmanifold._types import Array, Data
 
 Rows = Iterator[Sequence[str | float]]

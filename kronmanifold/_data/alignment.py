@@ -12,8 +12,17 @@ from kronmanifold._types import Array, Data
 from kronmanifold._warnings import LabelWarning, warn
 
 from .epochs import from_epochs, is_epochs
-from .labels import Labels, Levels, as_levels, is_data_array, level_texts, levels_of, quoted
-from .netcdf import RANGE_ATTRIBUTES, as_given
+from .labels import (
+    RANGE_ATTRIBUTES,
+    Labels,
+    Levels,
+    as_given,
+    as_levels,
+    is_data_array,
+    level_texts,
+    levels_of,
+    quoted,
+)
 
 _REMEDY = "Select the fit's levels with `sel`, or add absent ones as missing cells with `reindex`."
 # Numbers are one label if they differ by at most this many roundings, and this share of a step.

@@ -17,7 +17,7 @@ from kronmanifold._checks import optional_module
 from kronmanifold._types import Array
 from kronmanifold._warnings import ReadWarning, foreign_warnings, warn
 
-from .netcdf import VALID_RANGE, default_fill
+from .labels import VALID_RANGE, default_fill
 
 # A `DataArray` for each path. R's vectors are `Series`, and its tables are `DataFrame`s.
 Contents = dict[str, Any]

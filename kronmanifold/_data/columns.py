@@ -15,7 +15,7 @@ import xarray as xr
 from kronmanifold._types import Array
 from kronmanifold._warnings import ReadWarning, warn
 
-from .covariate import is_error_cell
+from .covariates import is_error_cell
 from .labels import coordinate_values, factor_attributes, level_texts, some
 from .order import is_alphabetical, sorted_labels
 

@@ -8,8 +8,15 @@ import numpy as np
 
 from kronmanifold._types import Array
 
-from .covariate import Covariate, number_in
-from .covariate_table import CovariateTable, Origin, fitted_table, new_table, numbered_names
+from .covariates import (
+    Covariate,
+    CovariateTable,
+    Origin,
+    fitted_table,
+    new_table,
+    number_in,
+    numbered_names,
+)
 from .labels import Labels, level_texts, some
 
 INTERCEPT = "intercept"

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kronmanifold._matrices.structures.extension import Count, NewLevels
+from kronmanifold._structures.levels import Count, NewLevels
 from kronmanifold._types import Array
 
 from .alignment import as_labels, in_kind_of, is_numeric, locate
-from .coordinates import read_coordinates
 from .labels import Labels, Levels, level_texts, quoted
-from .spacing import agreed_counts, readings
+from .positions import agreed_counts, read_coordinates, readings
 
 
 class Wanted(NamedTuple):

@@ -11,14 +11,20 @@ from typing import Any
 import numpy as np
 
 from kronmanifold._checks import finite_array
-from kronmanifold._matrices.structures.levels import Coordinates, LevelLabels
+from kronmanifold._structures.levels import Coordinates, LevelLabels
 from kronmanifold._types import Array, Data
 
 from .alignment import as_labels, in_kind_of, is_numeric, is_text, locate
-from .coordinates import matched_coordinates
 from .labels import POSITIONS_ATTRIBUTE, Labels, Levels, level_texts, levels_of, quoted
+from .positions import (
+    Reading,
+    agreed_counts,
+    agreed_order,
+    is_monotonic,
+    matched_coordinates,
+    readings,
+)
 from .request import find
-from .spacing import Reading, agreed_counts, agreed_order, is_monotonic, readings
 
 _MOST_SHOWN = 12
 _PUNCTUATION_RANKS = {ord(mark): rank for rank, mark in enumerate(" _-,;:!?.'()[]/&#%+<=>")}

@@ -4,16 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from kronmanifold._data.labels import Labels, Mode
-from kronmanifold._matrices.structures.base import Structure
+from kronmanifold._structures.base import Structure
 from kronmanifold._types import Array
 
-from .families.base import Family, Prior
-from .families.joint import Joint
-from .means.base import Mean
-from .noise.kinds import Noise
-from .options import Center, Columns, Design, Modes, Structures, stated_mean, stated_structures
-from .tails.base import Tails
-from .tails.normal import NORMAL
+from .exact import Exact
+from .family import Family, Prior
+from .mean import Center, Columns, Design, Mean, Modes, Structures, stated_mean, stated_structures
+from .noise import Noise
+from .separable import Joint, MeanField
+from .tails import NORMAL, Tails
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,3 +48,6 @@ class Model:
     def mean(self, labels: Labels, count: int, rows: Array) -> tuple[Mean, Columns]:
         """The model of the mean, for the `rows` of the `count` observations that have any cell."""
         return stated_mean(self.center, self.design, self.pool_mean, labels, count, rows)
+
+
+FAMILIES: dict[str, type[Family]] = {kind.name: kind for kind in (Joint, MeanField, Exact)}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from kronmanifold._optimization.bench.results import Trace, column
+from kronmanifold._tools.comparison import Trace, column
 from kronmanifold._types import Array
 
 _MOST_POINTS = 500

@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from scipy.special import fdtri
 
-from kronmanifold._analysis.diagnosis.diagnosis import CellVariances, Diagnosis
-from kronmanifold._analysis.diagnosis.outliers import MOST_SHOWN
-from kronmanifold._analysis.diagnosis.verdicts import LEVEL
+from kronmanifold._tools.diagnosis import LEVEL, CellVariances, Diagnosis
+from kronmanifold._tools.misfit import MOST_SHOWN
 
 from ._point_labels import PointLabels
 from ._style import ALERT, GUIDE, INK, PLAIN, all_clipped, open_frame

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from kronmanifold._data.labels import Labels
-from kronmanifold._inference.estimate import adjusted
-from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._results.estimate import adjusted
+from kronmanifold._results.posterior import Posterior
 from kronmanifold._types import Array
 
 from ._style import ALERT, GUIDE, INK, PLAIN, all_clipped, axes, open_frame

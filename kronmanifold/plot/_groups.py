@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from kronmanifold._analysis.groups.group_comparison import GroupComparison
-from kronmanifold._analysis.groups.verdicts import LEVEL, group_names, p_text
+from kronmanifold._tools.group_comparison import LEVEL, GroupComparison, group_names, p_text
 
 from ._modes import _label_levels
 from ._style import PLAIN, all_clipped, clipped

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from kronmanifold._checks import whole_number
 from kronmanifold._data.labels import Mode
-from kronmanifold._inference.posterior.intervals import intervals as bounds
-from kronmanifold._inference.posterior.posterior import Posterior
+from kronmanifold._results.intervals import intervals as bounds
+from kronmanifold._results.posterior import Posterior
 from kronmanifold._types import Array
 
 from ._point_labels import PointLabels

@@ -13,8 +13,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from kronmanifold._checks import check_choice
-from kronmanifold._inference.posterior.posterior import Posterior
-from kronmanifold._optimization.bench.results import (
+from kronmanifold._results.posterior import Posterior
+from kronmanifold._tools.comparison import (
     ANY_METRIC,
     MEASURES,
     WORK,

@@ -10,8 +10,8 @@ import numpy as np
 from tensorly.datasets import load_indian_pines
 
 import kronmanifold as km
-from kronmanifold._inference.solving.solution import Settings
-from kronmanifold._inference.solving.with_noise import on_fixed_bound
+from kronmanifold._model.noise_fit import on_fixed_bound
+from kronmanifold._model.solution import Settings
 from tests.calibration.noise import Setting, coverage, detections
 from tests.support import DATA, PAPER_DIMS, simulate, with_gaps
 

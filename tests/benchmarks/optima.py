@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.matrices.structures.rival import REGIMES, TWINS, random_case
+from tests.structures.rival import REGIMES, TWINS, random_case
 
 from .timing import heading, row
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.signal
 
 import kronmanifold as km
-from kronmanifold._model.dataset import preparation
+from kronmanifold._model import preparation
 from tests.support import draw, error, heavy_tailed, simulate, wishart_factors, with_gaps
 
 from .jobs import real_array

@@ -12,7 +12,7 @@ from pymanopt.manifolds import Euclidean, Product, SymmetricPositiveDefinite
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 import kronmanifold as km
-from kronmanifold._manifold import kronecker_spd
+from kronmanifold import manifold as kronecker_spd
 from tests.support import METRICS, error, kron, simulate, wishart_factors
 
 SHAPES = [(3, 2), (1, 3), (2, 1, 4), (2, 3, 2, 2)]

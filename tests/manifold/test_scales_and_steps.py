@@ -10,8 +10,8 @@ from pymanopt.manifolds import SymmetricPositiveDefinite
 from pymanopt.optimizers import TrustRegions
 
 import kronmanifold as km
-from kronmanifold._manifold.kronecker_spd import metric_name
-from kronmanifold._manifold.metrics.pullback import UnitDeterminant
+from kronmanifold._metrics.pullback import UnitDeterminant
+from kronmanifold.manifold import metric_name
 from tests.support import FAMILIES, METRICS, error, kron, simulate, wishart_factors
 
 DIMS = (3, 2, 4)

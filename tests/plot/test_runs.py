@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-from tests.optimization.bench.own import problem_of, tyler
+from tests.bench.own import problem_of, tyler
 from tests.support import simulate
 
 SUITE = {"one $": simulate((4, 3), 40), "two": simulate((3, 3), 30)}

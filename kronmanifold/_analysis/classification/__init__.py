@@ -1,1 +1,0 @@
-"""Telling classes apart: their shrunk means, the rule that uses them, and its calibration."""

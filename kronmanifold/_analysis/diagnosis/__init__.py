@@ -1,1 +1,0 @@
-"""Whether data meet a model's assumptions."""

@@ -1,1 +1,0 @@
-"""The calls that put a problem and an optimizer together."""

@@ -1,1 +1,0 @@
-"""`compare_groups`: whether groups of observations differ in covariance."""

@@ -1,1 +1,0 @@
-"""The result of a fit: its queries, its summary and its file."""

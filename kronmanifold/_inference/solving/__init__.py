@@ -1,1 +1,0 @@
-"""The one loop, and the iterations that it runs."""

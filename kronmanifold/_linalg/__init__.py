@@ -1,0 +1,1 @@
+"""Mode products, factors, Kronecker matrices and their distributions."""

@@ -1,1 +1,0 @@
-"""The metrics on one factor, one file for each."""

@@ -1,1 +1,0 @@
-"""Covariances of whole arrays, built from factors and never formed."""

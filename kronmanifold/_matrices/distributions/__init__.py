@@ -1,1 +1,0 @@
-"""Distributions of arrays, covariances and correlations."""

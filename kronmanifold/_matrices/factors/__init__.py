@@ -1,1 +1,0 @@
-"""Representations of one mode's covariance matrix, one file for each."""

@@ -1,1 +1,0 @@
-"""Products along the axes of an array, and small dense matrices. No statistics."""

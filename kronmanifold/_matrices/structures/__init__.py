@@ -1,1 +1,0 @@
-"""The sets of matrices to which a factor may be confined, one file for each."""

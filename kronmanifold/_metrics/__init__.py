@@ -1,0 +1,1 @@
+"""The metrics of `KroneckerSPD`, with a file for each."""

@@ -1,0 +1,285 @@
+"""The exact family with gaps: EM under its own posterior mean C, with the centre K held.
+
+A round fills the gaps and refits the coefficients under C. If S is the expected scatter,
+
+    C ← (Λ + S) / (w + n),
+
+for the prior `IW(p + 1 + w, Λ)`. By default `Λ = w K`, and each round chooses w on the completed
+data plus one conditional draw, since conditional means alone are too smooth. The normal numbers of
+that draw are fixed, so the rounds have a fixed point. Heavy tails keep their weights.
+
+Every p×p matrix here is whitened by K, which takes out the units and most of the condition number.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._linalg.factors import Cholesky
+from kronmanifold._linalg.modes import row_squares
+from kronmanifold._linalg.operators import Operator, Unstructured
+from kronmanifold._types import Array
+from kronmanifold._variational.scatter import Reading, Sums
+
+from .dataset import Dataset
+from .e_step import EStep, likelihood_of
+from .exact_weight import EmpiricalBayes, Weight
+from .expectation import Residuals
+from .family import Refilling
+from .metadata import Metadata
+from .missing import Gaps
+
+# A round takes about `10 p³` flops, and extrapolation keeps ten p×p matrices.
+MOST_CELLS = 1000
+# A draw needs all the observations in memory, so past this many values w is chosen without one.
+_MOST_DRAWN_VALUES = 2**24
+
+
+def is_affordable(metadata: Metadata) -> bool:
+    """Whether C is small enough to hold, and to factorise in each round."""
+    return math.prod(metadata.subspace.ranks) <= MOST_CELLS
+
+
+class WhitePrior(NamedTuple):
+    """`IW(p + 1 + weight, scale)`, where the scale is whitened by the centre."""
+
+    weight: Weight
+    scale: Array
+
+
+class WholeMatrix(Reading):
+    """The whole matrix, whitened by the centre. Distances are under the `covariance`."""
+
+    def __init__(self, centre: Operator, covariance: Operator) -> None:
+        self._centre = centre
+        self._covariance = covariance
+
+    def _rows(self, arrays: Array) -> Array:
+        return self._centre.whiten(arrays).reshape(len(arrays), -1)
+
+    def whitened(self, residuals: Array) -> tuple[Array, Array]:
+        return self._rows(residuals), row_squares(self._covariance.whiten(residuals))
+
+    def of_residuals(self, residuals: Array, white: Array, weights: Array | None) -> Sums:
+        if weights is not None:
+            white *= np.sqrt(weights)[:, None]
+        return [white.T @ white]
+
+    def of_arrays(self, arrays: Array) -> Sums:
+        return self.of_residuals(arrays, self._rows(arrays), None)
+
+    def of_gaps(self, gaps: Gaps, weights: Array) -> Sums:
+        total = np.zeros((self._centre.order, self._centre.order))
+        for arrays in gaps.roots(weights):
+            total += self.of_arrays(arrays)[0]
+        return [total]
+
+    def of_covariance(self, covariance: Operator) -> Sums:
+        units = np.eye(math.prod(covariance.ranks)).reshape(-1, *covariance.ranks)
+        return self.of_arrays(covariance.colour(units))
+
+
+def _cholesky_root(rows: Array) -> Array:
+    """The Cholesky root of `rowsᵀ rows`, by QR, so that the product is never formed."""
+    upper = np.asarray(np.linalg.qr(rows, mode="r"))
+    return upper.T * np.sign(upper.diagonal())
+
+
+def _coloured(centre: Operator, white: Cholesky) -> Unstructured:
+    """`R W Rᵀ`, for the centre's root R."""
+    columns = centre.colour(white.root.T.reshape(-1, *centre.ranks))
+    root = _cholesky_root(columns.reshape(white.size, -1))
+    return Unstructured(Cholesky(root), centre.dims)
+
+
+def white_rows(residuals: Residuals, base: Operator) -> Array:
+    """Rows of shape `(n, p)`, whose outer products sum to the scatter whitened by `base`."""
+    white = base.whiten(residuals.values)
+    return white.reshape(len(white), -1) * np.sqrt(residuals.weights)[:, None]
+
+
+def smaller_gram(rows: Array) -> Array:
+    """`R Rᵀ` or `Rᵀ R`, whichever is smaller. They have the same nonzero eigenvalues."""
+    count, cells = rows.shape
+    return rows @ rows.T if count < cells else rows.T @ rows
+
+
+def _originals(data: Dataset) -> Array:
+    """For each observation, the one whose draw it shares: the first with its values and design.
+
+    With fewer distinct observations than cells, a repeat with a draw of its own would look like a
+    new observation in the span of the others, and so prove the covariance singular.
+    """
+    values = data.blocks.load()
+    design = data.mean.rows(slice(0, len(values)))
+    firsts: dict[bytes, int] = {}
+    originals = []
+    for row in range(len(values)):
+        key = values[row].tobytes() + design[row].tobytes()
+        originals.append(firsts.setdefault(key, row))
+        if len(firsts) > values[0].size + data.mean.spent:
+            return np.arange(len(values))
+    return np.array(originals)
+
+
+class _FixedNoise:
+    """The normal numbers of the draw, dealt out in an order that the data themselves fix.
+
+    Cells are ranked and signed by their skewness, and observations are ranked by how far they lie
+    in its direction. So a result depends neither on how the data are arranged, nor on their units
+    and signs. Distances would not do as ranks: the two observations of a group have the same.
+    """
+
+    def __init__(self, separable: EStep) -> None:
+        distances = separable.distances
+        residuals = separable.completed_residuals().reshape(len(distances), -1)
+        standardised = residuals / np.sqrt(separable.covariance.diagonal().ravel())
+        skewness = distances @ standardised
+        # A level and its copy tie, which rounding error must not decide.
+        self._cell_order = np.argsort(np.abs(skewness).round(6), kind="stable")
+        row_order = np.argsort(standardised @ skewness)
+        normals = np.empty(residuals.shape)
+        normals[row_order] = np.random.default_rng(0).standard_normal(normals.shape)
+        self._normals = normals * np.where(skewness[self._cell_order] < 0, -1, 1)
+
+    def coloured(self, covariance: Unstructured) -> Array:
+        """A row with this covariance for each observation, of shape `(n, p)`."""
+        root = _cholesky_root(covariance.factor.root[self._cell_order].T)
+        noise = np.empty(self._normals.shape)
+        noise[:, self._cell_order] = self._normals @ root.T
+        return noise
+
+
+class OwnRounds(Refilling["_Round"]):
+    """EM for one dataset, which starts at the centre.
+
+    Attributes:
+        separable: The last E-step of the centre's fit, whose tails and weights are held.
+        centre: K.
+        own_prior: The caller's, or None if each round chooses one.
+        empirical_bayes: What chooses it.
+        likelihood: That of the data.
+    """
+
+    def __init__(self, separable: EStep, centre: Operator, own_prior: WhitePrior | None) -> None:
+        data = separable.data
+        identity = Cholesky(np.eye(centre.order))
+        self.separable = separable
+        self.centre = centre
+        self.own_prior = own_prior
+        self.empirical_bayes = EmpiricalBayes(data)
+        self.likelihood = likelihood_of(data, like=_coloured(centre, identity), is_exact=True)
+        self.first = [separable.given.coefficients, identity.root]
+
+    @cached_property
+    def originals(self) -> Array:
+        return _originals(self.separable.data)
+
+    @cached_property
+    def noise(self) -> _FixedNoise:
+        return _FixedNoise(self.separable)
+
+    def at(self, coordinates: Sequence[Array]) -> "_Round":
+        coefficients, root = coordinates
+        # Extrapolation may take a pivot below zero.
+        white = Cholesky(root * np.sign(root.diagonal()))
+        return _Round(OwnEStep(self, white, coefficients))
+
+    def rise(self, new: "_Round", old: "_Round") -> float:
+        e_step = new.expectation
+        change = e_step.cost_under(e_step.prior) - old.expectation.cost_under(e_step.prior)
+        return change / e_step.total_weight / self.centre.order
+
+
+class OwnEStep(EStep):
+    """An E-step under the family's own covariance.
+
+    Attributes:
+        centre: K.
+        white: C, whitened by K.
+        white_scatter: S, whitened by K.
+        prior: That of this round.
+        total_weight: `w + n`.
+    """
+
+    is_refilled = True
+
+    def __init__(self, rounds: OwnRounds, white: Cholesky, coefficients: Array) -> None:
+        separable = rounds.separable
+        covariance = _coloured(rounds.centre, white)
+        given = separable.given._replace(
+            covariance=covariance, coefficients=coefficients, error_scale=1.0
+        )
+        likelihood = rounds.likelihood.under(covariance, accuracy=0.0)
+        reading = WholeMatrix(rounds.centre, covariance)
+        super().__init__(separable.data, likelihood, given, reading, separable.weights)
+        self._rounds = rounds
+        self.centre = rounds.centre
+        self.white = white
+        [self.white_scatter] = self.sums
+        self.prior = rounds.own_prior or self._best_prior()
+        self.total_weight = self.prior.weight.value + self.data.metadata.freedom
+
+    def _drawn(self, weights: Array) -> Array:
+        assert isinstance(self.covariance, Unstructured)
+        residuals = self._raw_residuals()
+        noise = self._rounds.noise.coloured(self.covariance) / np.sqrt(weights)[:, None]
+        noise = noise.reshape(residuals.shape)
+        for rows, gaps in self.likelihood.blocks_with_gaps(self.data.blocks):
+            residuals[rows] = gaps.draw(residuals[rows], noise[rows])
+        return residuals
+
+    def residuals(self) -> Residuals:
+        drawn = super().residuals()
+        return drawn._replace(values=drawn.values[self._rounds.originals])
+
+    def _best_prior(self) -> WhitePrior:
+        if len(self.weights) * self.centre.order > _MOST_DRAWN_VALUES:
+            gram = self.white_scatter
+        else:
+            gram = smaller_gram(white_rows(self.residuals(), self.centre))
+        values = np.maximum(np.linalg.eigvalsh(gram), 0)
+        weight = self._rounds.empirical_bayes.weight_of_draws(values)
+        return WhitePrior(weight, weight.value * np.eye(self.centre.order))
+
+    @property
+    def _mean_distance(self) -> float:
+        return float(np.average(self.distances, weights=self.weights))
+
+    def cost_under(self, prior: WhitePrior) -> float:
+        """`(w + n) log|C| + tr(C⁻¹Λ)`, plus the deviance of normal data with the held weights."""
+        total_weight = prior.weight.value + self.data.metadata.freedom
+        of_prior = total_weight * self.white.logdet + np.vdot(self.white.precision, prior.scale)
+        of_logdets = self.deviance - self.tails.deviance(self.distances, self.cells)
+        return float(of_prior + of_logdets + self._mean_distance * len(self.distances))
+
+    def equation_slope(self) -> float:
+        """That of the held weights, times `1 − h` if the mean is pooled.
+
+        Pooling under C regresses each average on the differences that the mean leaves out, by
+        coefficients that were fitted to these very observations. An observation's leverage h in
+        that is `δ / (w + n)`, times the differences' share of the cells.
+        """
+        leverage = self._mean_distance / self.total_weight * (1 - self.data.mean.share)
+        return self._rounds.separable.equation_slope() * (1 - leverage)
+
+
+class _Round:
+    """An E-step, and the update of the coefficients and of the Cholesky root of the white C."""
+
+    def __init__(self, e_step: OwnEStep) -> None:
+        self.expectation = e_step
+        updated = Cholesky.of((e_step.prior.scale + e_step.white_scatter) / e_step.total_weight)
+        mean_step = e_step.likelihood.mean_step(e_step)
+        e_step.likelihood.release()
+        self.image = [e_step.given.coefficients + mean_step, updated.root]
+
+        relative = e_step.white.whiten(updated.root, 0)
+        self.changes = [
+            e_step.covariance.whiten(mean_step) / math.sqrt(mean_step.size),
+            (relative @ relative.T - np.eye(updated.size)) / math.sqrt(updated.size),
+        ]
+        self.residual = max(float(np.linalg.norm(change)) for change in self.changes)

@@ -1,0 +1,134 @@
+"""The evidence of the unstructured model, and the weight of the prior that maximises it."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from kronmanifold._linalg.operators import Operator
+from kronmanifold._linalg.wishart import digamma_rise, log_gamma_rise
+from kronmanifold._types import Array
+from kronmanifold._warnings import RankWarning, warn
+
+from .dataset import Dataset
+from .separable import WEAK_WEIGHT
+
+# The prior's weight, per observation, is searched between the inverse of this and this.
+_MAX_ODDS = 1e4
+_GRID_POINTS = 41
+_LOG_TOLERANCE = 1e-13
+# An eigenvalue below this share of the largest does not count towards the rank.
+_NEGLIGIBLE = 1e-10
+# An eigenvalue of drawn data below this many times the prior's weight may be the draws' alone.
+_DRAWN_WEIGHTS = 3
+
+
+def evidence_constant(freedom: float, prior_df: float, cells: int) -> float:
+    """`log Γ_p((ν₀ + n)/2) − log Γ_p(ν₀/2) − (n p / 2) log π`."""
+    return log_gamma_rise(prior_df, freedom, cells) - freedom * cells / 2 * math.log(math.pi)
+
+
+def log_evidence(freedom: float, prior_df: float, scale: Operator, values: Array) -> float:
+    """That under `IW(prior_df, Λ)`, where Λ is `scale` and `Λ⁻¹ S` has the eigenvalues `values`."""
+    constant = evidence_constant(freedom, prior_df, scale.order)
+    log_growth = float(np.log1p(values).sum())
+    return constant - freedom / 2 * scale.logdet() - (prior_df + freedom) / 2 * log_growth
+
+
+def _is_unbounded(freedom: float, cells: int, rank: int) -> bool:
+    """Whether the evidence grows without bound as the prior's weight falls."""
+    return freedom * cells > (cells + 1 + freedom) * rank
+
+
+def _best_weight(freedom: float, cells: int, values: Array) -> float:
+    """The best point of a grid, and then the root of the slope beside it.
+
+    EM chooses the weight in each round, and needs more digits than the flat top would give.
+    """
+
+    def gain(log_weight: float) -> float:
+        weight = math.exp(log_weight)
+        prior_df = cells + 1 + weight
+        log_growth = np.log1p(values / weight).sum()
+        constant = 2 * log_gamma_rise(prior_df, freedom, cells)
+        return constant - freedom * cells * log_weight - (prior_df + freedom) * log_growth
+
+    def slope(log_weight: float) -> float:
+        weight = math.exp(log_weight)
+        prior_df = cells + 1 + weight
+        log_growth = np.log1p(values / weight).sum()
+        shares = (values / (weight + values)).sum()
+        of_df = digamma_rise(prior_df, freedom, cells) - log_growth
+        return weight * of_df - freedom * cells + (prior_df + freedom) * shares
+
+    grid = math.log(freedom) + np.linspace(-1, 1, _GRID_POINTS) * math.log(_MAX_ODDS)
+    best = int(np.argmax([gain(log_weight) for log_weight in grid]))
+    low = grid[max(best - 1, 0)]
+    high = grid[min(best + 1, len(grid) - 1)]
+    if not slope(low) > 0 > slope(high):
+        return math.exp(grid[best])
+    return math.exp(brentq(slope, low, high, xtol=_LOG_TOLERANCE))
+
+
+class Weight(NamedTuple):
+    """The w of the prior `IW(p + 1 + w, w K)`.
+
+    Attributes:
+        value: w.
+        singular_rank: The rank of the data, if it is so low that the evidence has no maximum.
+    """
+
+    value: float
+    singular_rank: int | None = None
+
+    def warn_if_singular(self, cells: int) -> None:
+        if self.singular_rank is not None:
+            warn(
+                f"The data span only {self.singular_rank} of their {cells} cells' dimensions, so "
+                "the cells obey a linear relation, some never vary, or observations nearly repeat. "
+                "The exact fit is nearly singular, and its separability near 0, for that alone. "
+                "Mark such cells as missing, or use another family.",
+                RankWarning,
+            )
+
+
+class EmpiricalBayes:
+    """Chooses the weight for one dataset."""
+
+    def __init__(self, data: Dataset) -> None:
+        self._data = data
+
+    @cached_property
+    def _distinct_freedom(self) -> int:
+        distinct = {row.tobytes() for row in self._data.blocks.load()}
+        return len(distinct) - self._data.mean.spent
+
+    def weight(self, values: Array) -> Weight:
+        """That of the greatest evidence, from the eigenvalues of the scatter whitened by K."""
+        metadata = self._data.metadata
+        freedom = metadata.freedom
+        cells = math.prod(metadata.subspace.ranks)
+        rank = int((values > _NEGLIGIBLE * values.max()).sum())
+        if not _is_unbounded(freedom, cells, rank):
+            return Weight(_best_weight(freedom, cells, values))
+        if _is_unbounded(self._distinct_freedom, cells, rank):
+            return Weight(WEAK_WEIGHT, singular_rank=rank)
+        # Repeated observations would be taken as proof of a singular covariance.
+        return Weight(_best_weight(rank, cells, values * rank / freedom))
+
+    def weight_of_draws(self, values: Array) -> Weight:
+        """The same, where the gaps were drawn under the posterior.
+
+        The prior then lends the draws a little variance in every direction, so data that lack rank
+        show only as a weight below one observation's, or at the end of its range, with some
+        eigenvalues of about its size.
+        """
+        chosen = self.weight(values)
+        metadata = self._data.metadata
+        is_slight = chosen.value < 1 or math.isclose(chosen.value, metadata.freedom / _MAX_ODDS)
+        rank = int((values > _DRAWN_WEIGHTS * chosen.value).sum())
+        if is_slight and _is_unbounded(metadata.freedom, math.prod(metadata.subspace.ranks), rank):
+            return chosen._replace(singular_rank=rank)
+        return chosen

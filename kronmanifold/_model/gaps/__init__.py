@@ -1,1 +1,0 @@
-"""The unknown cells of arrays given the known ones, with one file for each route."""

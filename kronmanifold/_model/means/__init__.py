@@ -1,1 +1,0 @@
-"""Models of the mean, one file for each."""

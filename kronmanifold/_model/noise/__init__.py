@@ -1,1 +1,0 @@
-"""A Kronecker product plus noise: its kinds, its bound, and the information on its factors."""

@@ -1,0 +1,213 @@
+"""The likelihood of the observed cells as a function of their covariance alone.
+
+For each observation, let δ be its squared distance on the observed cells and V the conditional
+covariance of its gaps. The covariance of the observed cells has the determinant `|Σ| / |V|`, so
+
+    −2 log likelihood = count · log|Σ| + deviance(δ) − Σ log|V|.
+
+By Fisher's identity, its gradient is that of a normal likelihood on the scatter `Σ w r rᵀ + Σ V`
+that is expected under the same Σ.
+"""
+
+import copy
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from kronmanifold._data.blocks import Blocks
+from kronmanifold._linalg import kernel
+from kronmanifold._linalg.common_basis import CommonBasis
+from kronmanifold._linalg.dense import symmetrize
+from kronmanifold._linalg.factors import Factors
+from kronmanifold._linalg.modes import mode_gram, mode_product
+from kronmanifold._linalg.operators import Kronecker, Operator
+from kronmanifold._types import Array
+from kronmanifold._variational.bound import Evaluation
+from kronmanifold._variational.scatter import (
+    Modes,
+    Reading,
+    Scatter,
+    StatisticTypes,
+    Sums,
+    whitened_block,
+)
+
+from .dataset import Dataset
+from .e_step import ByFactors, Conditions, Likelihood, Pass
+from .expectation import Expectation
+from .mean import Mean
+from .noise_bound import ByTerms, NoisyBound, Seen
+from .pilot import Pilot
+from .separable import LikelihoodBound
+from .tails import Tails
+
+
+class Measured(NamedTuple):
+    """What one pass shows under one covariance."""
+
+    sums: Sums  # what the reading takes of the expected scatter
+    deviance: float  # −2 times the log likelihood, less `count · log|Σ|` and a constant
+    distances: Array  # each observation's δ
+    cells: Array  # the number of its observed cells
+
+
+class HeldMean(NamedTuple):
+    """Some observations, with a mean and tails that do not change.
+
+    Attributes:
+        blocks: The observations, at the kept levels.
+        likelihood: It must condition the gaps exactly.
+        mean: The model of their mean.
+        coefficients: Its coefficients, at the kept levels.
+        tails: Their tails. A distance must not include the leverage.
+        weight: How many times each observation counts.
+    """
+
+    blocks: Blocks
+    likelihood: Likelihood
+    mean: Mean
+    coefficients: Array
+    tails: Tails
+    weight: float = 1.0
+
+    def measured(self, covariance: Operator, reading: Reading) -> Measured:
+        """Take one pass. The reading must belong to the covariance."""
+        given = Conditions(
+            covariance=covariance,
+            coefficients=self.coefficients,
+            gram=np.eye(len(self.coefficients)),  # It serves only the leverages, which are unused.
+            tails=self.tails,
+            is_restricted=False,
+        )
+        likelihood = self.likelihood.under(covariance, accuracy=0.0)
+        totals = Pass(likelihood, self.mean, given, reading).over(self.blocks)
+        each = totals.by_observation()
+        pairs = zip(totals.completed.sums, totals.unseen.sums, strict=True)
+        deviance = self.tails.deviance(each.distances, each.cells) - totals.unseen.logdet
+        return Measured(
+            sums=[(seen + unseen) * self.weight for seen, unseen in pairs],
+            deviance=deviance * self.weight,
+            distances=each.distances,
+            cells=each.cells,
+        )
+
+    def of_rows(self, data: Dataset, rows: Array, weight: float) -> "HeldMean":
+        """Some of the observations of `data`, from which these came."""
+        return self._replace(
+            blocks=data.source.subset(rows).restricted(data.metadata.subspace.kept),
+            likelihood=self.likelihood.for_rows(rows),
+            mean=self.mean.subset(rows),
+            weight=weight,
+        )
+
+
+def _block_couplings(
+    held: HeldMean, factors: Factors, directions: list[Array], block: Array, rows: slice
+) -> list[Array]:
+    """How a complete block's weighted Gram matrices change as the whitened precisions move.
+
+    With z a whitened observation and m the sum over the modes of its products with their
+    directions, its distance changes by `zᵀm`, and so its weight by `w′ zᵀm`.
+    """
+    residuals = held.mean.residuals(held.coefficients, block, rows)
+    white = whitened_block(kernel.arrange(residuals, None), factors)
+    axes = [kernel.axis_of(mode, white) for mode in range(len(factors))]
+    moved = [mode_product(white, *pair) for pair in zip(directions, axes, strict=True)]
+    total = sum(moved[1:], moved[0])
+
+    distances = kernel.products(white, white)
+    cells = np.full(len(block), residuals[0].size)
+    weights = held.tails.weights(distances, cells)[:, None]
+    weight_changes = held.tails.weight_slopes(distances, cells) * kernel.products(white, total)
+    reweighted = white * weight_changes[:, None]
+    return [
+        held.weight * symmetrize(mode_gram(white, axis, weights * (total - own) + reweighted))
+        for axis, own in zip(axes, moved, strict=True)
+    ]
+
+
+class _MovingScatter(Scatter):
+    """The scatter that is expected under the very factors at which it is read.
+
+    Attributes:
+        held: The observations.
+        passes: How often they have been read.
+    """
+
+    def __init__(self, held: HeldMean, statistic_types: StatisticTypes) -> None:
+        self.statistic_types = statistic_types
+        self.held = held
+        self.passes = 0
+        self._last: tuple[Factors, Measured] | None = None
+
+    def measured(self, factors: Factors) -> Measured:
+        """A sweep asks for the statistics and then for the cost, so the last pass is kept."""
+        last = self._last
+        if last is None or any(new is not old for new, old in zip(factors, last[0], strict=True)):
+            reading = ByFactors([factors], self.statistic_types)
+            last = list(factors), self.held.measured(Kronecker(factors), reading)
+            self._last = last
+            self.passes += 1
+        return last[1]
+
+    def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
+        statistics = self.measured(factors).sums
+        return statistics if modes is None else [statistics[mode] for mode in modes]
+
+    def couplings(self, factors: Factors, directions: list[Array]) -> list[Array]:
+        """Those of complete data."""
+        return self.held.blocks.total(partial(_block_couplings, self.held, factors, directions))
+
+
+class ObservedCellsBound(LikelihoodBound):
+    """The cost is −2 times the log likelihood of the observed cells, over the count.
+
+    A mode's update is that of EM, or under Tyler's weights that of his fixed-point iteration.
+    """
+
+    scatter: _MovingScatter
+    takes_e_steps = True
+
+    def __init__(self, held: HeldMean, pilot: Pilot) -> None:
+        super().__init__(_MovingScatter(held, pilot.metadata.statistic_types), pilot)
+        self.has_hessian = pilot.metadata.cell_counts is None
+        self.has_unique_optimum = held.tails.has_scale
+
+    @property
+    def passes(self) -> int:
+        return self.scatter.passes
+
+    def of_rows(self, expectation: Expectation, rows: Array, weight: float) -> Self:
+        batch = copy.copy(self)
+        held = self.scatter.held.of_rows(expectation.data, rows, weight)
+        batch.scatter = _MovingScatter(held, self.scatter.statistic_types)
+        return batch
+
+    def evaluate(self, factors: Factors, statistics: Sequence[Array] | None = None) -> Evaluation:
+        """Statistics that a sweep has carried over from other factors do not hold at these."""
+        measured = self.scatter.measured(factors)
+        evaluation = super().evaluate(factors, measured.sums)
+        evaluation.cost = float(self.regulariser(factors) + measured.deviance) / self.scale
+        return evaluation
+
+
+class NoisyObservedCells(NoisyBound):
+    """Another noisy bound, with an E-step at each point in place of its scatter."""
+
+    takes_e_steps = True
+
+    def __init__(self, held: HeldMean, like: NoisyBound) -> None:
+        super().__init__(like.separable, like.separable_estimate, like.noise)
+        self._held = held
+        self.has_unique_optimum = held.tails.has_scale
+
+    def of_rows(self, expectation: Expectation, rows: Array, weight: float) -> Self:
+        batch = copy.copy(self)
+        batch._held = self._held.of_rows(expectation.data, rows, weight)  # noqa: SLF001  (A copy.)
+        return batch
+
+    def _seen(self, basis: CommonBasis) -> Seen:
+        measured = self._held.measured(basis.covariance, ByTerms(basis))
+        return Seen(measured.sums, measured.deviance)

@@ -1,0 +1,162 @@
+"""A pilot estimate from one pass over the data: the centre of the default priors, and a start."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from kronmanifold._linalg.factors import Cholesky, Factor, Factors
+from kronmanifold._linalg.modes import contract_others, level_sums
+from kronmanifold._types import Array
+
+from .metadata import AMPLE_FIBRES, Metadata
+
+# The diagonal fit stops when a sweep changes no variance by more than this share.
+_TOLERANCE = 1e-8
+_MOST_SWEEPS = 200
+# A fit whose last sweep still changed a variance by this share has not settled.
+_UNSETTLED = 1e-2
+# This share of the diagonal fit makes a factor definite, and otherwise leaves it as it is.
+_LEAST_SHARE = 1e-10
+
+
+def _level_freedoms(squares: Array, counts: Array | float, mode: int) -> Array | float:
+    """The degrees of freedom of each level of a mode, or one number if all have the same."""
+    if isinstance(counts, np.ndarray):
+        return level_sums(counts, mode)
+    return counts * squares.size / squares.shape[mode]
+
+
+@np.errstate(all="ignore")
+def diagonal_fit(
+    squares: Array,
+    counts: Array | float,
+    heterogeneous: Sequence[bool],
+    start: Sequence[Array] | None = None,
+) -> list[Array]:
+    """The variances of each mode's levels in the best diagonal Kronecker covariance.
+
+    A sweep takes each mode in turn. It sets the precision of a level to its degrees of freedom over
+    `Σ squares · w`, where the sum is over the level's cells, and w is the product of a cell's
+    precisions in the other modes.
+
+    Args:
+        squares: Each cell's sum of squares, of shape `dims`.
+        counts: The degrees of freedom of each sum, or of all.
+        heterogeneous: For each mode, whether its levels' variances may differ.
+        start: Variances near the answer.
+    """
+    freedoms = [_level_freedoms(squares, counts, mode) for mode in range(squares.ndim)]
+    if start:
+        precisions = [1 / variances for variances in start]
+    else:
+        precisions = [np.ones(size) for size in squares.shape]
+
+    for _ in range(_MOST_SWEEPS):
+        before = np.concatenate(precisions)
+        for mode, freedom in enumerate(freedoms):
+            sums = contract_others(squares, precisions, mode)
+            if heterogeneous[mode]:
+                precisions[mode] = freedom / sums
+            else:
+                precisions[mode] = np.mean(freedom) / np.full(len(sums), sums.mean())
+        change = np.abs(np.concatenate(precisions) / before - 1).max()
+        if change <= _TOLERANCE or math.isnan(change):
+            break
+
+    # If every cell varies a best fit exists, and one that has not settled is only slow.
+    is_diverging = change >= _UNSETTLED and not squares.all()
+    if is_diverging or math.isnan(change):
+        raise ValueError(
+            "So many cells of data never vary, and in such a block, that no separable covariance "
+            "fits: it would need variances of zero and infinity. Set those cells to NaN if they "
+            "are not real observations."
+        )
+    return [1 / precision for precision in precisions]
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The statistics of a scatter matrix relative to its diagonal fit.
+
+    Attributes:
+        metadata: That of the data.
+        trace: The scatter's trace.
+        diagonal: Its diagonal fit.
+        statistics: Its statistics relative to that.
+        near: Factors from which to search for the centre.
+        held_centre: The centre, if it is not to be estimated.
+        fitted: The factors of a fit, if mean-field's prior is centred on them.
+    """
+
+    metadata: Metadata
+    trace: float
+    diagonal: Factors
+    statistics: Sequence[Array]
+    near: Factors = ()
+    held_centre: Factors = ()
+    fitted: Factors = ()
+    _centres: dict[int, Factor] = field(default_factory=dict, init=False)
+
+    def _shrunk(self, mode: int, share: float) -> Factor:
+        """The structure's best fit to `(1 − share) S / f + share D`.
+
+        S is the mode's statistic, f its number of fibres, and D the statistic of its diagonal fit.
+        """
+        structure = self.metadata.structures[mode]
+        diagonal = self.diagonal[mode]
+        mixed = self.statistics[mode] * ((1 - share) / self.metadata.fibres(mode))
+        if share:
+            mixed += share * structure.statistic.of_factor(diagonal, diagonal)
+        start = self.near[mode] if self.near else None
+        return structure.best(mixed, diagonal, start)
+
+    def unshrunk(self) -> Factors:
+        """Each structure's fit to its mode's fibres, with just enough added to be definite."""
+        return [
+            self._shrunk(mode, _LEAST_SHARE) if self._diagonal_share(mode) else self.centre_of(mode)
+            for mode in range(len(self.diagonal))
+        ]
+
+    def _diagonal_share(self, mode: int) -> float:
+        """`max(0, (1 − r²/16) / (1 + r²))`, where r is the fibres over those that are needed.
+
+        The share reaches zero, or it would put a floor under the small eigenvalues. It goes by the
+        fibres that the structure needs, so a long series is not taken for a full matrix. With gaps
+        the centre follows EM, and only this share keeps the factor from collapsing, so the fibres
+        are those of the least observed level, but for those that the structure bridges.
+        """
+        fibres = self.metadata.least_observed_fibres(mode)
+        ratio = fibres / self.metadata.structures[mode].least_fibres
+        return max(0.0, (1 - (ratio / AMPLE_FIBRES) ** 2) / (1 + ratio**2))
+
+    def centre_of(self, mode: int) -> Factor:
+        """A mode's fit, mixed with enough of the diagonal one to be definite for few fibres."""
+        if self.held_centre:
+            return self.held_centre[mode]
+        if mode not in self._centres:
+            try:
+                self._centres[mode] = self._shrunk(mode, self._diagonal_share(mode))
+            except np.linalg.LinAlgError:
+                self._centres[mode] = self._shrunk(mode, _LEAST_SHARE)
+        return self._centres[mode]
+
+    def mean_field_centre(self, mode: int) -> Factor:
+        """A full mode's `(1 − s) B + s diag(B)` if there is a fit B, and otherwise its centre."""
+        if self.held_centre or not self.fitted:
+            return self.centre_of(mode)
+        factor = self.fitted[mode]
+        share = self._diagonal_share(mode)
+        if not share:
+            return factor
+        return Cholesky.of((1 - share) * factor.matrix + share * np.diag(factor.variances))
+
+    def centred_at(self, centre: Factors) -> "Pilot":
+        """The same pilot, with a centre that is given and not estimated."""
+        return replace(self, held_centre=centre)
+
+    @property
+    def centre(self) -> Factors:
+        """The centre of the default priors."""
+        return [self.centre_of(mode) for mode in range(len(self.diagonal))]

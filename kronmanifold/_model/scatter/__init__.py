@@ -1,1 +1,0 @@
-"""Sources of the contractions through which every bound reads its data."""

@@ -1,1 +1,0 @@
-"""Benchmarks of optimizers and metrics, and checks of a problem's derivatives."""

@@ -1,1 +1,0 @@
-"""Optimizers, and the recording of any optimizer."""

@@ -1,1 +1,0 @@
-"""pymanopt's view of a bound."""

@@ -1,0 +1,1 @@
+"""Optimizers, with a file for each."""

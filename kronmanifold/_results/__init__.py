@@ -1,0 +1,1 @@
+"""The posterior, its intervals, effects and predictions, and its saved file."""

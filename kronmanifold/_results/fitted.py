@@ -1,0 +1,331 @@
+"""All that a posterior holds."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._data.labels import Labels
+from kronmanifold._deferred import Deferred
+from kronmanifold._linalg.dense import correlation_matrix
+from kronmanifold._linalg.factors import JUST_INSIDE, Factor, correlations
+from kronmanifold._linalg.modes import mode_gram
+from kronmanifold._linalg.operators import Kronecker
+from kronmanifold._linalg.threads import serial_blas
+from kronmanifold._model.exact_missing import smaller_gram, white_rows
+from kronmanifold._model.exact_weight import EmpiricalBayes
+from kronmanifold._model.family import Family
+from kronmanifold._model.metadata import Metadata
+from kronmanifold._model.report import Report
+from kronmanifold._model.solution import Solution
+from kronmanifold._structures.uncertainty import ParameterUncertainty
+from kronmanifold._types import Array
+
+from .estimate import Estimate, critical_value
+from .fitted_mean import FittedMean
+from .parameter_errors import Errors, jackknife_errors, model_errors
+
+# The data's spectrum takes `n p min(n, p)` flops, and a few fits take this many times `n p Σd`.
+_FLOPS_OF_A_FEW_FITS = 50
+# Fewer observations cannot show whether they share more than a Kronecker product.
+_LEAST_OBSERVATIONS = 4
+
+
+class PearsonGap(NamedTuple):
+    """The pair of levels whose correlation in the model is furthest from the ordinary one."""
+
+    mode: int
+    first: int
+    second: int
+    modelled: float
+    ordinary: float
+
+
+class Suitability(NamedTuple):
+    """Each figure is None where it has no meaning, or would cost more than a few fits."""
+
+    separability: float | None = None
+    pearson_gap: PearsonGap | None = None
+
+
+def _separability(solution: Solution, distribution: Family) -> float | None:
+    """`w / (w + n)`, for the weight w that the exact family would give the fitted covariance."""
+    data = solution.data
+    covariance = distribution.modelled()
+    smaller_order = min(data.mean.count, covariance.order)
+    is_affordable = smaller_order <= _FLOPS_OF_A_FEW_FITS * sum(covariance.dims)
+    if data.mean.count < _LEAST_OBSERVATIONS or not is_affordable:
+        return None
+    gram = smaller_gram(white_rows(solution.expectation.residuals(), covariance))
+    weight = EmpiricalBayes(data).weight(np.maximum(np.linalg.eigvalsh(gram), 0)).value
+    return weight / (weight + data.metadata.freedom)
+
+
+def _pair_sums(mode: int, residuals: Array, _: slice) -> list[Array]:
+    """`Σ 1`, `Σ r_a`, `Σ r_a²` and `Σ r_a r_b`, over the fibres that have both levels a and b."""
+    is_seen = ~np.isnan(residuals)
+    values = np.where(is_seen, residuals, 0)
+    seen = is_seen.astype(float)
+    pairs = (seen, seen), (values, seen), (values**2, seen), (values, values)
+    return [mode_gram(left, mode + 1, right) for left, right in pairs]
+
+
+def _pearson_gap(solution: Solution, mode: int, modelled: Array) -> PearsonGap:
+    """Compare a mode's correlations with Pearson's of the residuals, pooled over its fibres."""
+    data = solution.data
+    residuals = data.source.mapped(partial(data.mean.residuals, solution.expectation.coefficients))
+    counts, sums, squares, products = residuals.total(partial(_pair_sums, mode))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means = sums / counts
+        spreads = np.sqrt(squares - sums * means)
+        ordinary = (products - sums * means.T) / spreads / spreads.T
+    ordinary[counts < _LEAST_OBSERVATIONS] = np.nan
+    gaps = np.triu(np.nan_to_num(np.abs(modelled - ordinary), posinf=0), 1)
+    first, second = divmod(int(gaps.argmax()), len(gaps))
+    return PearsonGap(
+        mode, first, second, float(modelled[first, second]), float(ordinary[first, second])
+    )
+
+
+def suitability(
+    solution: Solution, distribution: Family, correlations: dict[int, Array]
+) -> Suitability:
+    """Both figures, given the `correlations` of each mode that is short enough to have a matrix."""
+    data = solution.data
+    modes_with_pairs = sum(rank > 1 for rank in data.metadata.subspace.ranks)
+    if modes_with_pairs < 2 or not data.source.in_memory:
+        return Suitability(distribution.separability)
+    gaps = [_pearson_gap(solution, mode, matrix) for mode, matrix in correlations.items()]
+    of_pairs = [gap for gap in gaps if gap.first != gap.second]
+    widest = max(of_pairs, key=lambda gap: abs(gap.modelled - gap.ordinary), default=None)
+    if distribution.separability is not None:
+        return Suitability(distribution.separability, widest)
+    return Suitability(_separability(solution, distribution), widest)
+
+
+# A mode with no dense factor is shown by lag past this size, and up to this lag.
+_LONG = 100
+# The lags of a very long mode are these few, and as many more as this budget of entries allows.
+_LEAST_LAGS = 10
+_LAG_ENTRIES = 2**22
+_MOST_PAIRS_PER_LAG = 2000
+# The errors by lag follow the parameters along so many directions, or fewer if they are very many.
+_LAG_DIRECTIONS = 40
+_FEWER_LAG_DIRECTIONS = 10
+_VERY_MANY_PARAMETERS = 20_000
+
+
+def lag_z(factor: Factor, most: int = _LONG) -> Array:
+    """Fisher's z of the mean correlation at each lag from 1, over evenly spread levels."""
+    last_level = factor.size - 1
+    longest = min(most, _LEAST_LAGS + _LAG_ENTRIES // factor.size, last_level)
+    lags = np.arange(1, longest + 1)
+    # These have a row for each pair of levels, and a column for each lag.
+    starts = np.linspace(0, last_level - lags, min(factor.size, _MOST_PAIRS_PER_LAG))
+    later = (lags + starts).round().astype(int)
+    earlier = later - lags
+    scales = np.sqrt(factor.variances[later] * factor.variances[earlier])
+    correlations = factor.entries(later, earlier) / scales
+    return np.arctanh(correlations.mean(axis=0) * JUST_INSIDE)
+
+
+def _by_level(labels: Labels, mode: int, kept: Array, values: Array) -> Array:
+    """Values at a mode's kept levels, with its labels and with NaN at its flat levels."""
+    whole = np.full((labels.dims[mode], *values.shape[1:]), np.nan)
+    whole[kept] = values
+    return labels.by_level(mode, whole)
+
+
+class Spreads(NamedTuple):
+    """What the jackknife found, with an entry for each mode.
+
+    Attributes:
+        plain: The standard errors of Fisher's z, or a structured mode's `spread` of parameters.
+        partial: The standard errors of z for the partial correlations. None for a structured mode,
+            and in a file that was saved without them.
+        df: The degrees of freedom of the intervals.
+    """
+
+    plain: list[Array]
+    partial: list[Array | None]
+    df: list[float]
+
+
+class Jackknife(NamedTuple):
+    """The spreads of refits that each leave out one of so many groups of observations."""
+
+    groups: int
+    spreads: Deferred[Spreads]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The inside of a `Posterior`, in plain arrays.
+
+    Attributes:
+        distribution: The distribution of Σ, on the kept levels.
+        metadata: That of the data.
+        mean: The fitted mean.
+        report: How the fit went.
+        weights: Each observation's; NaN for one with no cell.
+        jackknife: What intervals come from, if not from the distribution.
+        saved_suitability: The figures of `suitability`, where the observations are gone.
+        solution: The fit itself, with its observations. None once they have been let go.
+    """
+
+    distribution: Family
+    metadata: Metadata
+    mean: FittedMean
+    report: Report
+    weights: Array
+    jackknife: Jackknife | None = None
+    saved_suitability: Suitability = field(default_factory=Suitability)
+    solution: Solution | None = None
+
+    @cached_property
+    def centre(self) -> Kronecker:
+        """The separable part of the posterior mean, at all levels."""
+        return self.distribution.centre.embedded(self.metadata.subspace.embeddings)
+
+    @property
+    def correlation_kind(self) -> str:
+        """How `correlation` differs from Pearson's, in a phrase that is empty if it does not."""
+        phrases = ["of the signal, without its noise"] if self.distribution.has_noise else []
+        if sum(size > 1 for size in self.centre.dims) > 1:
+            phrases.append("after whitening the other modes")
+        return ", ".join(phrases)
+
+    @cached_property
+    def suitability(self) -> Suitability:
+        """How well the model suits the data."""
+        if self.solution is None:
+            return self.saved_suitability
+        modes = [mode for mode in range(len(self.centre.dims)) if not self.is_long(mode)]
+        correlations = {mode: self.known_correlation(mode) for mode in modes}
+        with serial_blas():
+            return suitability(self.solution, self.distribution, correlations)
+
+    def without_data(self) -> "Fitted":
+        """The same results, with those that wait for the observations worked out."""
+        self.mean.deferred_coefficients.get()
+        self.mean.deferred_errors.get()
+        self.mean.deferred_record.get()
+        if self.jackknife:
+            self.jackknife.spreads.get()
+        return replace(self, saved_suitability=self.suitability, solution=None)
+
+    def is_long(self, mode: int) -> bool:
+        """Whether a mode is shown by lag, because its matrix is too large to form."""
+        return not self.centre.factors[mode].is_dense and self.centre.dims[mode] > _LONG
+
+    def parameter_uncertainty(self, mode: int) -> ParameterUncertainty | None:
+        """That of a mode's parameters, if it has any. It is the jackknife's, if there was one."""
+        by_model = self.distribution.parameters_of(mode)
+        if by_model is None or self.jackknife is None:
+            return by_model
+        spreads = self.jackknife.spreads.get()
+        return replace(by_model, spread=spreads.plain[mode], fibres=math.inf, df=spreads.df[mode])
+
+    def parameters(self, mode: int) -> dict[str, Estimate]:
+        """The quantities that a mode's structure reports, by name."""
+        uncertainty = self.distribution.parameters_of(mode)
+        if uncertainty is None:
+            return {}
+        errors = model_errors(uncertainty, self.distribution, self.metadata, mode)
+        by_model = self._estimates(mode, uncertainty, errors)
+        refitted = self.parameter_uncertainty(mode)
+        if self.jackknife is None or refitted is None:
+            return by_model
+        errors = jackknife_errors(refitted, self.distribution, self.metadata)
+        estimates = self._estimates(mode, uncertainty, errors)
+        # Refits that all stop at a bound agree, however little the data say.
+        for name in uncertainty.structure.at_boundary(uncertainty.values):
+            estimates[name] = by_model[name]
+        return estimates
+
+    def _estimates(
+        self, mode: int, uncertainty: ParameterUncertainty, errors: Errors
+    ) -> dict[str, Estimate]:
+        """Sort a vector of parameters and its errors into the named quantities."""
+        structure = uncertainty.structure
+        # The last position is that of a fixed zero.
+        values = np.append(uncertainty.values, 0)
+        standard_errors = np.append(errors.standard_errors, 0)
+        df = np.append(errors.df, math.inf)
+        if self.undetermined_modes is not None:
+            has_scale = structure.scale_direction(uncertainty.values) != 0
+            is_open = np.append(has_scale | self.is_undetermined(mode), False)
+            values[is_open] = standard_errors[is_open] = np.nan
+        kept = self.metadata.subspace.kept[mode]
+        estimates = {}
+        for name, (positions, link) in structure.quantities().items():
+            label: Callable[[Array], Array] = np.asarray
+            if structure.is_by_level(name):
+                label = partial(_by_level, self.metadata.labels, mode, kept)
+            estimates[name] = Estimate(
+                centre=values[positions],
+                spread=standard_errors[positions],
+                df=df[positions],
+                link=link,
+                label=label,
+                method=errors.method,
+            )
+        return estimates
+
+    @property
+    def undetermined_modes(self) -> Sequence[int] | None:
+        """Those of the noise, if the data leave the division into signal and noise open."""
+        noise = self.distribution.noise
+        return noise.undetermined_modes if noise else None
+
+    def is_undetermined(self, mode: int) -> bool:
+        """Whether the data leave the correlations of the signal's mode open."""
+        return mode in (self.undetermined_modes or ())
+
+    def correlation(self, mode: int, partial: bool = False) -> Array:
+        if self.is_undetermined(mode):
+            return np.where(np.eye(self.centre.dims[mode]), 1.0, np.nan)
+        if not partial:
+            return correlation_matrix(self.centre.factors[mode].matrix)
+        subspace = self.metadata.subspace
+        if subspace.has_relation(mode):
+            labels = self.metadata.labels
+            raise ValueError(
+                f"The levels of {labels.describe(mode)} obey a linear relation, so the others "
+                "determine each, and it has no partial correlations. Drop "
+                f"{labels.describe_levels(mode, subspace.dropped(mode))} or another, and refit."
+            )
+        factor = self.distribution.centre.factors[mode]
+        return correlations(factor, subspace.embeddings[mode], partial=True)
+
+    def is_unknown(self, mode: int, partial: bool = False) -> Array:
+        """The d×d mask of the pairs of levels that no fibre holds together.
+
+        Every partial correlation depends on the correlation of such a pair.
+        """
+        size = self.centre.dims[mode]
+        shares = self.metadata.pair_information[mode] if self.metadata.pair_information else None
+        if shares is None:
+            return np.zeros((size, size), bool)
+        is_kept = np.isin(range(size), self.metadata.subspace.kept[mode])
+        is_pair = np.outer(is_kept, is_kept) & ~np.eye(size, dtype=bool)
+        is_unpaired = is_pair & (shares == 0)
+        return is_pair if partial and is_unpaired.any() else is_unpaired
+
+    def known_correlation(self, mode: int, partial: bool = False) -> Array:
+        """`correlation`, with NaN where it `is_unknown`."""
+        return np.where(self.is_unknown(mode, partial), np.nan, self.correlation(mode, partial))
+
+    def by_lag(self, mode: int, level: float) -> Array:
+        """Three rows: a long mode's mean correlation at each lag from 1, and its two bounds."""
+        uncertainty = self.parameter_uncertainty(mode)
+        assert uncertainty is not None
+        has_very_many = len(uncertainty.values) >= _VERY_MANY_PARAMETERS
+        directions = _FEWER_LAG_DIRECTIONS if has_very_many else _LAG_DIRECTIONS
+        multiple = critical_value(level, uncertainty.df)
+        reach = multiple * uncertainty.standard_error(lag_z, directions)
+        z = lag_z(self.centre.factors[mode])
+        return np.tanh([z, z - reach, z + reach])

@@ -1,0 +1,209 @@
+"""The fitted mean and its uncertainty, in a saved posterior."""
+
+import math
+
+import numpy as np
+
+from kronmanifold._archive import Archive, require
+from kronmanifold._data.design import Coding
+from kronmanifold._deferred import Deferred
+from kronmanifold._linalg.factors import Cholesky
+from kronmanifold._linalg.operators import KroneckerPlusLowRank, Operator, Unstructured
+from kronmanifold._model.exact import load_base, save_base
+from kronmanifold._model.mean import Columns
+from kronmanifold._model.metadata import Metadata
+from kronmanifold._types import Array, Dims
+
+from .fitted_data import CellMoments, GapRecord, Record
+from .fitted_mean import STATED, FittedMean, MeanErrors
+from .sandwich import Satterthwaite, pooled_shape
+
+# The record is an archive of its own within the posterior's: its arrays have this prefix.
+_PREFIX = "record_"
+
+
+def _save_covariance(part: Archive, covariance: Operator) -> None:
+    """It is one root, or is held as the exact family's is: a base, and any part of low rank."""
+    if isinstance(covariance, Unstructured):
+        part.arrays["root"] = covariance.factor.root
+        return
+    if isinstance(covariance, KroneckerPlusLowRank):
+        part.arrays["directions"] = covariance.directions
+        part.arrays["excess"] = covariance.excess
+        covariance = covariance.base
+    save_base(part, covariance)
+
+
+def _load_covariance(part: Archive, ranks: Dims) -> Operator:
+    if "root" in part.arrays:
+        root = part.array("root", [math.prod(ranks)] * 2)
+        return Unstructured(Cholesky.from_array(root), ranks)
+    base = load_base(part, ranks)
+    if "excess" not in part.arrays:
+        return base
+    excess = part.array("excess", [None])
+    require((excess > -1).all(), "the record's excess is below -1")
+    directions = part.array("directions", [len(excess), base.order])
+    return KroneckerPlusLowRank(base, directions, excess)
+
+
+def save_record(saved: Archive, record: Record) -> None:
+    arrays = {
+        "mean": record.moments.mean,
+        "squares": record.moments.squares,
+        "marks": record.marks,
+        "design": record.design,
+        "constant": np.flatnonzero(record.constant),
+    }
+    part = Archive({"equation_slope": record.equation_slope}, arrays)
+    if record.gaps:
+        part.arrays["seen"] = record.gaps.seen
+        _save_covariance(part, record.gaps.covariance)
+    saved.header["record"] = part.header
+    saved.arrays |= {_PREFIX + name: array for name, array in part.arrays.items()}
+
+
+def _load_gaps(part: Archive, metadata: Metadata) -> GapRecord:
+    dims = metadata.labels.dims
+    byte_count = math.ceil(math.prod(dims) / 8)  # Each cell has one bit.
+    seen = part.array("seen", [int(metadata.count), byte_count])
+    require(seen.dtype == np.uint8, f"the record's seen has dtype {seen.dtype}")
+    return GapRecord(seen, _load_covariance(part, metadata.subspace.ranks))
+
+
+def load_record(saved: Archive, metadata: Metadata, column_count: int) -> Record | None:
+    """What `save_record` added, with the shape of each array checked."""
+    if "record" not in saved.header:
+        return None
+    arrays = {
+        name.removeprefix(_PREFIX): array
+        for name, array in saved.arrays.items()
+        if name.startswith(_PREFIX)
+    }
+    part = Archive(saved.header["record"], arrays)
+    dims = metadata.labels.dims
+    count = int(metadata.count)
+    has_gaps = metadata.cell_counts is not None
+    has_design = bool(saved.header["design"])
+    is_ordered = has_gaps or has_design or saved.header["tail_df"] is not None
+    constant = np.zeros(dims, bool)
+    constant.flat[part.array("constant", [None])] = True
+    [equation_slope] = part.numbers("equation_slope", 1, least=-math.inf)
+    return Record(
+        moments=CellMoments(part.array("mean", dims), part.array("squares", dims), count),
+        marks=part.array("marks", [count if is_ordered else None]),
+        design=part.array("design", [count, column_count]) if has_design else None,
+        constant=constant,
+        equation_slope=equation_slope,
+        gaps=_load_gaps(part, metadata) if has_gaps else None,
+    )
+
+
+# Every saved array is finite, so this stands for infinite degrees of freedom.
+_MOST_DF = 1e12
+
+
+def _save_errors(saved: Archive, errors: MeanErrors) -> None:
+    saved.header["mean_method"] = errors.method
+    saved.arrays["mean_covariance"] = errors.covariance
+    if isinstance(errors.df, Satterthwaite):
+        saved.arrays["weighted_design"] = errors.df.design
+        saved.arrays["seen"] = errors.df.seen
+        saved.header["df_share"] = errors.df.share
+    else:
+        saved.arrays["mean_df"] = np.minimum(errors.df, _MOST_DF)
+
+
+def save_mean(saved: Archive, mean: FittedMean) -> None:
+    """Add the mean to an archive. With no design, its values stand for its one coefficient."""
+    coding = mean.columns.coding
+    saved.header["design"] = coding._asdict() if coding else None
+    saved.header["pooled"] = mean.pooled
+    [at_average] = mean.at(mean.average[None])
+    saved.arrays["mean"] = at_average
+    saved.arrays["inverse_gram"] = mean.inverse_gram
+    if coding:
+        saved.arrays["coefficients"] = mean.coefficients
+        saved.arrays["undetermined"] = mean.undetermined
+        saved.arrays["transform"] = mean.columns.transform
+        saved.arrays["average"] = mean.average
+    if mean.errors is not None:
+        _save_errors(saved, mean.errors)
+    if mean.record is not None:
+        save_record(saved, mean.record)
+
+
+def _broadcastable(saved: Archive, name: str, shape: Dims) -> Array:
+    """A saved array, which must broadcast to this shape."""
+    any_sizes = [None] * saved.arrays[name].ndim
+    array = saved.array(name, any_sizes)
+    require(np.broadcast_shapes(array.shape, shape) == shape, f"{name} has shape {array.shape}")
+    return array
+
+
+def _load_df(saved: Archive, metadata: Metadata, column_count: int) -> Array | Satterthwaite:
+    """The degrees of freedom themselves, or what gives them if they depend on the contrast."""
+    dims = metadata.labels.dims
+    if "weighted_design" not in saved.arrays:
+        return _broadcastable(saved, "mean_df", dims)
+    design = saved.array("weighted_design", [int(metadata.count), column_count])
+    shape = pooled_shape(dims, saved.header["pooled"])
+    [share] = saved.numbers("df_share", 1)
+    if metadata.cell_counts is None:
+        return Satterthwaite(design, shape, seen=None, share=share)
+    byte_count = math.ceil(math.prod(shape) / 8)  # Each cell has one bit.
+    seen = saved.array("seen", [len(design), byte_count])
+    require(seen.dtype == np.uint8, f"seen has dtype {seen.dtype}")
+    return Satterthwaite(design, shape, seen=seen, share=share)
+
+
+def _load_errors(saved: Archive, metadata: Metadata, inverse_gram: Array) -> MeanErrors | None:
+    """The mean's uncertainty, or None if an estimated mean was saved without it."""
+    is_stated = not inverse_gram.any()
+    if is_stated:
+        return STATED
+    if "mean_covariance" not in saved.arrays:
+        return None
+    covariance_shape = metadata.labels.dims + inverse_gram.shape
+    return MeanErrors(
+        covariance=_broadcastable(saved, "mean_covariance", covariance_shape),
+        df=_load_df(saved, metadata, len(inverse_gram)),
+        method=str(saved.header["mean_method"]),
+    )
+
+
+def load_mean(saved: Archive, metadata: Metadata) -> FittedMean:
+    """The mean that `save_mean` added, with the shape of each array checked."""
+    dims = metadata.labels.dims
+    has_gaps = metadata.cell_counts is not None
+    values = saved.array("mean", dims, gaps=has_gaps)
+    undetermined = None
+    if saved.header["design"]:
+        coding = Coding.from_header(saved.header["design"])
+        column_count = len(coding.names)
+        transform = saved.array("transform", [column_count, column_count])
+        columns = Columns(coding, transform)
+        average = saved.array("average", [column_count])
+        coefficients = saved.array("coefficients", [column_count, *dims])
+        if "undetermined" in saved.arrays:
+            undetermined = saved.array("undetermined", [*dims, column_count, column_count])
+    else:
+        # The values are the intercepts, with NaN in a cell that was never seen.
+        column_count = 1
+        columns = Columns()
+        average = np.ones(1)
+        coefficients = np.nan_to_num(values)[None]
+        is_unseen = np.isnan(values)
+        if is_unseen.any():
+            undetermined = is_unseen[..., None, None].astype(float)
+    inverse_gram = saved.array("inverse_gram", [column_count, column_count])
+    return FittedMean(
+        columns=columns,
+        average=average,
+        inverse_gram=inverse_gram,
+        deferred_coefficients=Deferred.known(coefficients),
+        deferred_errors=Deferred.known(_load_errors(saved, metadata, inverse_gram)),
+        deferred_record=Deferred.known(load_record(saved, metadata, column_count)),
+        undetermined=undetermined,
+        pooled=tuple(saved.header["pooled"]),
+    )

@@ -1,0 +1,1 @@
+"""The sets of matrices to which a factor may be confined, with a file for each."""

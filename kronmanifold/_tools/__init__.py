@@ -1,0 +1,1 @@
+"""The calls beside `fit` and `mle`. Each is loaded on first use."""

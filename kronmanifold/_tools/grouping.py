@@ -1,0 +1,196 @@
+"""From a caller's `groups=` to each observation's group, and to a design with their means."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmanifold._data.covariates import Covariate, CovariateTable, Origin, fitted_table
+from kronmanifold._data.labels import Labels, level_texts, some
+from kronmanifold._model.mean import LONE, Design
+from kronmanifold._types import Array
+
+# Two observations lie opposite each other about their mean, so they show no spread of scales.
+LEAST_IN_GROUP = 3
+# The share of a group's degrees of freedom that further covariates may take.
+_MOST_ABSORBED = 0.2
+# How far they may raise a mode's statistic, in its standard deviations. A test at 5% then has 8%.
+_MOST_SHIFT = 0.25
+
+
+class Grouping(NamedTuple):
+    """The groups of the observations that are fitted.
+
+    Attributes:
+        names: The groups, in their order.
+        codes: For each observation, the position of its group among those.
+    """
+
+    names: tuple[str, ...]
+    codes: Array
+
+    @property
+    def counts(self) -> Array:
+        return np.bincount(self.codes)
+
+    def rows(self, group: int) -> Array:
+        return np.flatnonzero(self.codes == group)
+
+    def means(self, values: Array) -> Array:
+        """Each group's mean of a number for each observation."""
+        return np.bincount(self.codes, values) / self.counts
+
+
+@contextmanager
+def _about_groups() -> Iterator[None]:
+    """The table's errors speak of a design, so say which argument is meant."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"groups is read as one column of a design. {error}") from None
+
+
+def _as_factor(column: Covariate) -> Covariate:
+    """Numbers are codes here, in increasing order."""
+    if column.is_factor:
+        return column
+    # Adding zero makes one level of 0.0 and −0.0.
+    values = column.values + 0.0 if column.values.dtype.kind == "f" else column.values
+    levels = level_texts(np.unique(values[~column.is_missing]))
+    return Covariate(np.array(level_texts(values)), column.is_missing, tuple(levels))
+
+
+def _check_sizes(factor: Covariate, among: str) -> None:
+    """Refuse fewer than two groups, or a group that is too small."""
+    names, counts = np.unique(factor.values, return_counts=True)
+    if len(names) < 2:
+        found = f"only {str(names[0])!r}" if len(names) else "no group"
+        raise ValueError(f"groups has {found} among the {among}. Give two groups or more.")
+    is_small = counts < LEAST_IN_GROUP
+    small = [
+        f"{str(name)!r} has {count}"
+        for name, count in zip(names[is_small], counts[is_small], strict=True)
+    ]
+    if small:
+        raise ValueError(
+            f"Each group needs at least {LEAST_IN_GROUP} {among}, but {some(small)}. Merge small "
+            "groups or drop them. If groups holds a quantity, cut it into ranges."
+        )
+
+
+class StatedGroups:
+    """A caller's `groups=`, as a factor with a value for each of the `count` observations."""
+
+    def __init__(self, groups: Design, labels: Labels, count: int) -> None:
+        if groups is None or (np.isscalar(groups) and not isinstance(groups, str)):
+            raise TypeError(
+                f"groups must give each observation's group, or name a coordinate, not {groups!r}."
+            )
+        with _about_groups():
+            table = fitted_table(groups, labels, count)
+        if len(table.columns) != 1:
+            raise ValueError(
+                f"groups must be one column, and it has {len(table.columns)}. Join them into one, "
+                "or give the others as design=."
+            )
+        [(name, column)] = table.columns.items()
+        self._name = "groups" if table.origin is Origin.MATRIX else name
+        self._factor = _as_factor(column)
+        self._labels = labels
+        self._count = count
+        _check_sizes(self._factor.at(~column.is_missing), "observations")
+
+    def _is_repeated_by(self, column: Covariate) -> bool:
+        is_known = ~self._factor.is_missing
+        return np.array_equal(_as_factor(column).values[is_known], self._factor.values[is_known])
+
+    def with_design(self, design: Design) -> CovariateTable:
+        """The groups and then a further design, less any column of it that is the groups again."""
+        if design is None:
+            return CovariateTable({self._name: self._factor}, Origin.COVARIATES)
+        further = fitted_table(design, self._labels, self._count)
+        others = {
+            name: column
+            for name, column in further.columns.items()
+            if not self._is_repeated_by(column)
+        }
+        own_name = f"{self._name} (groups)" if self._name in others else self._name
+        return further._replace(columns={own_name: self._factor, **others})
+
+    def at(self, rows: Array) -> Grouping:
+        """The groups of the observations that have any cell. The design has refused any gap."""
+        factor = self._factor.at(rows)
+        _check_sizes(factor, "observations that have any cell")
+        names = factor.levels()
+        position = {name: index for index, name in enumerate(names)}
+        codes = np.array([position[name] for name in factor.values.tolist()])
+        return Grouping(tuple(names), codes)
+
+
+def _inflation(is_member: Array, basis: Array, spare: Array) -> float:
+    """How far the design raises a mode's statistic for one group, over its mean among shuffles.
+
+    The statistic is about the square of `Σ a_i r_i r_iᵀ`, for residuals r of equal length and the
+    contrast a of the group with the rest. Its mean is proportional to `Σ a_i a_j ρ_ij²`, where ρ
+    correlates the residuals. A shuffle parts those that are correlated, and those that are zero.
+
+    Args:
+        is_member: Whether each observation is in the group.
+        basis: An orthonormal basis of the covariates, less the groups' means.
+        spare: One less each observation's leverage.
+    """
+    has_residual = spare > LONE
+    rows = basis[has_residual] / np.sqrt(spare[has_residual, None])
+    is_inside = is_member[has_residual]
+    contrast = np.where(is_inside, 1 / is_inside.sum(), -1 / (~is_inside).sum())
+    of_all_pairs = np.square((rows.T * contrast) @ rows).sum()
+    of_each_with_itself = np.square(contrast * np.square(rows).sum(axis=1)).sum()
+    expected = contrast @ contrast + of_all_pairs - of_each_with_itself
+    shuffled = (1 / is_member.sum() + 1 / (~is_member).sum()) / has_residual.mean()
+    return float(expected / shuffled - 1)
+
+
+def check_shuffling(
+    covariates: CovariateTable, design: Array, grouping: Grouping, levels: int
+) -> None:
+    """Refuse covariates whose residuals cannot be shuffled, as those of many small strata cannot.
+
+    Strata that span the groups mix their covariances, which hides a difference. Strata within a
+    group leave it fewer independent residuals than a shuffled group has, which feigns one.
+
+    Args:
+        covariates: The groups, and then the further covariates.
+        design: Their n×q matrix.
+        grouping: The groups.
+        levels: The size d of the largest mode that is compared. The standard deviation of its
+            statistic is about 2/d of the mean.
+    """
+    _, *further = covariates.columns
+    if not further:
+        return
+    codes = grouping.codes
+    counts = grouping.counts
+    group_means = np.column_stack([grouping.means(column) for column in design.T])
+    directions = np.linalg.svd(design - group_means[codes], full_matrices=False).U
+    basis = directions[:, : design.shape[1] - len(counts)]
+    leverages = np.square(basis).sum(axis=1)
+    absorbed = np.bincount(codes, leverages) / (counts - 1)
+    spare = 1 - 1 / counts[codes] - leverages
+    if absorbed.max() > _MOST_ABSORBED:
+        group = int(absorbed.argmax())
+    else:
+        inflations = [_inflation(codes == group, basis, spare) for group in range(len(counts))]
+        if max(inflations) * levels / 2 <= _MOST_SHIFT:
+            return
+        group = int(np.argmax(inflations))
+    factors = [name for name in further if covariates.columns[name].is_factor]
+    factors.sort(key=lambda name: -len(covariates.columns[name].levels()))
+    named = some(list(map(repr, dict.fromkeys([*factors, *further]))))
+    raise ValueError(
+        f"The design's {named} would take {absorbed[group]:.0%} of the degrees of freedom of the "
+        f"group {grouping.names[group]!r}, whose residuals then cannot be shuffled with the "
+        "others. Merge small categories, or use fewer covariates. Matched pairs are not "
+        "independent, so this test does not suit them."
+    )

@@ -1,0 +1,1 @@
+"""The ELBO of the joint and mean-field families, and its derivatives."""

@@ -1,0 +1,335 @@
+"""The variational problem, as pymanopt sees it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymanopt.manifolds.manifold import Manifold
+
+from kronmanifold._model import preparation
+
+from ._checks import check_choice, positive_number
+from ._data.labels import Mode
+from ._linalg.covariance import Covariance, public
+from ._linalg.operators import Kronecker
+from ._linalg.threads import serial_blas
+from ._model.bound_problem import (
+    BoundProblem,
+    Coordinates,
+    Preconditioner,
+    problem_of,
+    source_of,
+    variational_family,
+)
+from ._model.dataset import Dataset
+from ._model.e_step import ByFactors, likelihood_of
+from ._model.em import first_pilot
+from ._model.family import Prior
+from ._model.maximum import likelihood_model, maximum
+from ._model.mean import Center, Design, Modes, Structures
+from ._model.missing_base import MOST_EXACT
+from ._model.model import Model
+from ._model.noise import stated_noise
+from ._model.noise_bound import NoisyBound
+from ._model.observed_likelihood import HeldMean, NoisyObservedCells, ObservedCellsBound
+from ._model.pitfalls import warn_of_unpaired_levels
+from ._model.preparation import from_observations
+from ._model.report import DEFAULT_TOLERANCE, Report
+from ._model.solution import Settings, Solution, Step
+from ._model.tails import NAMED, Tails, Tyler, stated_tails
+from ._results.assembly import assemble
+from ._results.posterior import Posterior
+from ._results.standard_errors import fitted_mean
+from ._types import Array, Data, Point
+from ._variational.bound import Bound
+from .manifold import Metric
+
+
+class VariationalProblem(BoundProblem):
+    """The ELBO of a covariance's posterior, as a cost for any pymanopt optimizer to minimise.
+
+    The cost is −2 · ELBO over the degrees of freedom, less a constant, so that its Hessian is
+    near the identity in the pullback metric. It has a closed-form gradient and Hessian, and all
+    three share one pass over the data. The manifold's random points are drawn around
+    `initial_point()`, so they are in the data's units, unless the metric is a whole manifold.
+
+    With missing cells, t tails or a pooled mean, EM runs first. The problem is then that of its
+    last round, whose optimum is `fit`'s answer.
+
+    Args:
+        data: As for `fit`. Data on disk or on Dask must not change while it is in use.
+        family: `"joint"` or `"mean-field"`.
+        prior: As for `fit`, and so are `center`, `rank`, `design`, `pool_mean`, `tails` and
+            `sample`.
+        structure: As for `fit`. A structured mode's entry of the point is its vector of
+            parameters, under the metric pulled back from its matrix.
+        noise: As for `fit`. A point is then the signal's factors, followed by the noise's, of
+            which constant or diagonal ones are vectors of log variances. The cost includes `fit`'s
+            weak penalty, and the ELBO does not. Hessian products are differences of gradients.
+        metric: That of `KroneckerSPD`, or a whole pymanopt manifold of lists of factors.
+        scales: Under mean-field, `"solved"` shares the scale among the factors in the best way at
+            each point, and `"free"` leaves that to the optimizer. By default they are solved
+            only where the metric fixes them, as the pullback does.
+        df: With `"optimal"` the degrees of freedom are at their known optimum, and a point is the
+            list of factors `B_k` with `E[Σ⁻¹] = ⊗B_k⁻¹`. With `"free"` it is the paper's: the
+            scales `A_k`, then one array `z`, with `ν = order + 1 + exp(z)`.
+        preconditioner: As for pymanopt's `Problem`. With noise, under the pullback metric, the
+            default divides by the information.
+
+    Example:
+        >>> from pymanopt.optimizers import ConjugateGradient
+        >>> problem = km.VariationalProblem(np.random.default_rng(0).normal(size=(40, 4, 3)))
+        >>> result = ConjugateGradient(verbosity=0).run(problem)
+        >>> problem.posterior(result.point).converged
+        True
+
+    References:
+        Simonis and Wells (2025). Geodesic variational Bayes for multiway covariances.
+        arXiv:2501.04935.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        *,
+        family: str = "joint",
+        prior: Prior = None,
+        center: Center = True,
+        rank: Mapping[Mode, int] | None = None,
+        structure: Structures = None,
+        noise: str | None = None,
+        design: Design = None,
+        pool_mean: Modes = None,
+        tails: str | float = "normal",
+        metric: Metric | Manifold = "pullback",
+        scales: str | None = None,
+        df: str = "optimal",
+        preconditioner: Preconditioner | None = None,
+        sample: str | None = None,
+    ) -> None:
+        model = Model(
+            family=variational_family(family),
+            prior=prior,
+            tails=stated_tails(tails),
+            structure=structure,
+            noise=stated_noise(noise),
+            rank=rank,
+            center=center,
+            design=design,
+            pool_mean=pool_mean,
+            sample=sample,
+        )
+        coordinates = Coordinates(metric, df, scales)
+        coordinates.check()
+        with serial_blas():
+            source = source_of(preparation.from_observations(data, model, copy=True), model)
+            self._set_up(source, coordinates, preconditioner, share=1.0)
+
+    @classmethod
+    def from_scatter(
+        cls,
+        S: ArrayLike,
+        n: float,
+        dims: Sequence[int],
+        *,
+        family: str = "joint",
+        prior: Prior = None,
+        structure: Structures = None,
+        noise: str | None = None,
+        metric: Metric | Manifold = "pullback",
+        scales: str | None = None,
+        df: str = "optimal",
+        preconditioner: Preconditioner | None = None,
+    ) -> Self:
+        """The problem of a dense scatter matrix. Its posterior takes the mean to be zero.
+
+        Args:
+            S: The p×p sum of the outer products of the flattened observations.
+            n: Its degrees of freedom: the count, less one if the mean was removed.
+            dims: The size of each mode.
+            family: As for the class, and so are the other arguments.
+
+        Returns:
+            The problem.
+        """
+        model = Model(
+            family=variational_family(family),
+            prior=prior,
+            structure=structure,
+            noise=stated_noise(noise),
+        )
+        coordinates = Coordinates(metric, df, scales)
+        coordinates.check()
+        source = source_of(preparation.from_scatter(S, n, dims, model), model)
+        return problem_of(cls, source, coordinates, preconditioner)
+
+    def elbo(self, point: Point) -> float | None:
+        """The bound on the log evidence, with its constants.
+
+        Args:
+            point: A point of the manifold.
+
+        Returns:
+            Its value, or None if the prior is improper. After EM it is the last round's, which
+            ranks points but does not bound the evidence.
+        """
+        return self.objective.elbo(self.objective.state(point))
+
+    def posterior(self, point: Point, *, tol: float = DEFAULT_TOLERANCE) -> Posterior:
+        """The approximation that a point stands for.
+
+        Args:
+            point: A point of the manifold.
+            tol: The residual that counts as converged.
+
+        Returns:
+            The posterior.
+
+        Warns:
+            ConvergenceWarning: If the point's residual is above `tol`.
+        """
+        state = self.objective.state(point)
+        solution = replace(
+            self.source,
+            factors=state.evaluation.factors,
+            free_dfs=state.dfs,
+            tol=positive_number(tol, "tol"),
+            history=[Step(0, self.elbo(point), state.residual)],
+        )
+        report = Report.of(solution)._replace(history=())
+        report.warn_unless_converged("Run the optimizer for longer, or from `initial_point()`.")
+        return Posterior(replace(assemble(solution), report=report))
+
+
+# A residual this much shorter than the typical one is rounding, and has no direction.
+_LEAST_SQUARED_LENGTH = 1e-24
+
+
+class LikelihoodProblem(BoundProblem):
+    """The likelihood of the observed cells, as a cost for any pymanopt optimizer to minimise.
+
+    The cost is −2 times the log likelihood over the number of observations, less a constant. It
+    is the true one, also with gaps and heavy tails: each evaluation conditions the gaps and weighs
+    the observations anew. The mean is held at `mle`'s, which is fitted first.
+
+    The gradient has a closed form, and so has the Hessian without gaps, structures or noise.
+    Otherwise a Hessian product is a difference of gradients, and counts as two evaluations.
+
+    Args:
+        data: As for `mle`, and so are `center`, `rank`, `structure`, `design`, `pool_mean` and
+            `sample`. They are read in place, so do not change them while it is in use.
+        tails: `"normal"`, the degrees of freedom of t tails, `"t"` to hold those at `mle`'s, or
+            `"tyler"`. Tyler's cost takes the mean of the normal fit, and is the same for every
+            multiple of a covariance.
+        metric: As for `VariationalProblem`, and so are `noise` and `preconditioner`.
+
+    Example:
+        >>> Y = np.random.default_rng(0).standard_t(4, size=(80, 4, 3))
+        >>> Y[::5, 0, 1] = np.nan
+        >>> problem = km.LikelihoodProblem(Y, tails=4)
+        >>> point = km.LBFGS().run(problem).point
+        >>> best = km.mle(Y, tails=4)
+        >>> np.allclose(problem.covariance(point).to_dense(), best.to_dense(), atol=1e-4)
+        True
+
+    References:
+        Tyler (1987). A distribution-free M-estimator of multivariate scatter. Ann. Statist. 15,
+        234-251.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        *,
+        center: Center = True,
+        rank: Mapping[Mode, int] | None = None,
+        structure: Structures = None,
+        noise: str | None = None,
+        design: Design = None,
+        pool_mean: Modes = None,
+        tails: str | float = "normal",
+        metric: Metric | Manifold = "pullback",
+        preconditioner: Preconditioner | None = None,
+        sample: str | None = None,
+    ) -> None:
+        if isinstance(tails, str):
+            check_choice(tails, "tails, if not a number of degrees of freedom,", [*NAMED, "tyler"])
+        is_tyler = tails == "tyler"
+        model = Model(
+            tails=stated_tails("normal" if is_tyler else tails),
+            structure=structure,
+            noise=stated_noise(noise),
+            rank=rank,
+            center=center,
+            design=design,
+            pool_mean=pool_mean,
+            sample=sample,
+        )
+        coordinates = Coordinates(metric)
+        coordinates.check()
+        with serial_blas():
+            dataset = from_observations(data, model)
+            warn_of_unpaired_levels(dataset.metadata)
+            best = maximum(dataset, likelihood_model(dataset, model), Settings(may_loosen=True))
+            cost_tails = Tyler() if is_tyler else best.expectation.tails.without_leverage()
+            self._set_up(_source(best, cost_tails), coordinates, preconditioner, share=1.0)
+
+    @property
+    def mean(self) -> Data:
+        """The mean that is held, at the average row of any design."""
+        fitted = fitted_mean(self.source.expectation)
+        return self.source.data.metadata.labels.arrays(fitted.at(fitted.average[None])[0])
+
+    def covariance(self, point: Point) -> Covariance:
+        """The covariance that a point stands for or, with heavy tails, the scale matrix.
+
+        Args:
+            point: A point of the manifold.
+
+        Returns:
+            A matrix on all the levels, which is a `KroneckerMatrix` unless there is noise.
+        """
+        factors = self.objective.factors_of(self.objective.checked(point))
+        covariance = self.objective.bound.mean_terms(factors).total()
+        return public(covariance.embedded(self.source.data.metadata.subspace.embeddings))
+
+
+def _source(best: Solution, tails: Tails) -> Solution:
+    """The bound at the mean of `mle`'s solution. It starts where `mle` did."""
+    data = best.data
+    if best.expectation.is_plain and not tails.has_weights:
+        return replace(best, factors=best.bound.start)
+    covariance = best.terms.total()
+    held = HeldMean(
+        blocks=data.blocks,
+        likelihood=likelihood_of(data, like=covariance, is_exact=True),
+        mean=data.mean,
+        coefficients=data.metadata.subspace.select(best.expectation.coefficients),
+        tails=tails,
+    )
+    bound: Bound = ObservedCellsBound(held, first_pilot(data))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reading = ByFactors([bound.start], data.metadata.statistic_types)
+        measured = held.measured(Kronecker(bound.start), reading)
+    if isinstance(best.bound, NoisyBound):
+        bound = NoisyObservedCells(held, best.bound)
+    if not tails.has_scale:
+        _check_directions(data, measured.distances, measured.cells)
+    if np.isnan(measured.deviance):
+        raise ValueError(
+            f"An observation has more than {MOST_EXACT:,} scattered gaps, which is too many for "
+            "its likelihood to be worked out exactly. VariationalProblem can take these data."
+        )
+    return replace(best, bound=bound, factors=bound.start)
+
+
+def _check_directions(data: Dataset, distances: Array, cells: Array) -> None:
+    is_at_mean = (distances <= _LEAST_SQUARED_LENGTH * np.median(distances)) & (cells > 0)
+    if is_at_mean.any():
+        first = data.metadata.labels.describe_observation(data.rows[is_at_mean.argmax()])
+        raise ValueError(
+            f"Tyler's cost needs a direction from each residual, and observation {first} equals "
+            "its mean. Drop it, or pass a number as tails=."
+        )
