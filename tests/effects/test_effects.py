@@ -166,10 +166,11 @@ def test_t_tails_resist_an_outlier_beside_a_missing_value():
 
 def test_standard_errors_are_worked_out_once_and_on_first_use(monkeypatch):
     calls = []
+    mean_errors = standard_errors.mean_errors
 
     def counted(*arguments):
         calls.append(arguments)
-        return standard_errors.mean_errors(*arguments)
+        return mean_errors(*arguments)
 
     monkeypatch.setattr(assembly, "mean_errors", counted)
     posterior = km.fit(with_gaps(Y, 0.1), design=DESIGN, tol=1e-4)

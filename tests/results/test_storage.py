@@ -58,7 +58,7 @@ def test_a_saved_or_pickled_posterior_gives_the_same_results(family):
 def test_an_open_binary_file_serves_as_a_path_does(family):
     data, posterior = example(family)
     file = io.BytesIO()
-    storage.write(file, posterior.fitted)
+    storage.write_fit(file, posterior.fitted)
     file.seek(0)
     twin = km.Posterior(storage.read(file))
     assert not file.closed and not os.listdir()
