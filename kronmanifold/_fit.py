@@ -15,8 +15,8 @@ from ._model.family import Prior
 from ._model.iteration import Status
 from ._model.maximum import likelihood_model, maximum
 from ._model.mean import Center, Design, Modes, Structures
-from ._model.model import FAMILIES, Model
-from ._model.noise import Noise, stated_noise
+from ._model.model import Model
+from ._model.noise import Noise
 from ._model.pitfalls import (
     warn_if_undersampled,
     warn_of_seldom_observed_levels,
@@ -27,7 +27,6 @@ from ._model.report import DEFAULT_TOLERANCE, warn_of_boundaries, warn_unless_co
 from ._model.separable import Joint
 from ._model.solution import FLIP_FLOP_TOLERANCE, Settings, Solution, Step
 from ._model.solve import refilled, solve
-from ._model.tails import stated_tails
 from ._optimizers.flip_flop import FlipFlop
 from ._optimizers.running import CONVERGING, NAMED, check_optimizer, run
 from ._progress import progress_bar
@@ -256,14 +255,13 @@ def fit(
         arXiv:2501.04935. Hoff, McCormack and Zhang (2023). Core shrinkage covariance estimation
         for matrix-variate data. J. R. Stat. Soc. B 85, 1659-1679.
     """
-    check_choice(family, "family", FAMILIES)
     check_intervals(intervals)
-    model = Model(
-        family=FAMILIES[family],
+    model = Model.of(
+        family=family,
         prior=prior,
-        tails=stated_tails(tails),
+        tails=tails,
         structure=structure,
-        noise=stated_noise(noise),
+        noise=noise,
         rank=rank,
         center=center,
         design=design,
@@ -319,10 +317,10 @@ def mle(
         Dutilleul (1999). The MLE algorithm for the matrix normal distribution. J. Stat. Comput.
         Simul. 64, 105-123.
     """
-    model = Model(
-        tails=stated_tails(tails),
+    model = Model.of(
+        tails=tails,
         structure=structure,
-        noise=stated_noise(noise),
+        noise=noise,
         rank=rank,
         center=center,
         design=design,

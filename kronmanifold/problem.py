@@ -31,14 +31,13 @@ from ._model.maximum import likelihood_model, maximum
 from ._model.mean import Center, Design, Modes, Structures
 from ._model.missing_base import MOST_EXACT
 from ._model.model import Model
-from ._model.noise import stated_noise
 from ._model.noise_bound import NoisyBound
 from ._model.observed_likelihood import HeldMean, NoisyObservedCells, ObservedCellsBound
 from ._model.pitfalls import warn_of_unpaired_levels
 from ._model.preparation import from_observations
 from ._model.report import DEFAULT_TOLERANCE, Report
 from ._model.solution import Settings, Solution, Step
-from ._model.tails import NAMED, Tails, Tyler, stated_tails
+from ._model.tails import NAMED, Tails, Tyler
 from ._results.assembly import assemble
 from ._results.posterior import Posterior
 from ._results.standard_errors import fitted_mean
@@ -109,12 +108,13 @@ class VariationalProblem(BoundProblem):
         preconditioner: Preconditioner | None = None,
         sample: str | None = None,
     ) -> None:
-        model = Model(
-            family=variational_family(family),
+        variational_family(family)
+        model = Model.of(
+            family=family,
             prior=prior,
-            tails=stated_tails(tails),
+            tails=tails,
             structure=structure,
-            noise=stated_noise(noise),
+            noise=noise,
             rank=rank,
             center=center,
             design=design,
@@ -154,11 +154,12 @@ class VariationalProblem(BoundProblem):
         Returns:
             The problem.
         """
-        model = Model(
-            family=variational_family(family),
+        variational_family(family)
+        model = Model.of(
+            family=family,
             prior=prior,
             structure=structure,
-            noise=stated_noise(noise),
+            noise=noise,
         )
         coordinates = Coordinates(metric, df, scales)
         coordinates.check()
@@ -257,10 +258,10 @@ class LikelihoodProblem(BoundProblem):
         if isinstance(tails, str):
             check_choice(tails, "tails, if not a number of degrees of freedom,", [*NAMED, "tyler"])
         is_tyler = tails == "tyler"
-        model = Model(
-            tails=stated_tails("normal" if is_tyler else tails),
+        model = Model.of(
+            tails="normal" if is_tyler else tails,
             structure=structure,
-            noise=stated_noise(noise),
+            noise=noise,
             rank=rank,
             center=center,
             design=design,
