@@ -16,7 +16,7 @@ from scipy.special import digamma, zeta
 from kronmanifold._data.blocks import ArrayBlocks
 from kronmanifold._linalg.dense import along, cholesky, identity, lower_inverse
 from kronmanifold._linalg.factors import Cholesky
-from kronmanifold._linalg.modes import row_squares
+from kronmanifold._linalg.modes import mode_gram, mode_product, row_squares
 from kronmanifold._linalg.operators import Kronecker, Operator
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.e_step import guarded_distances
@@ -27,7 +27,6 @@ from kronmanifold._model.solution import Settings, Solution
 from kronmanifold._model.solve import solve
 from kronmanifold._progress import progress_bar
 from kronmanifold._types import Array
-from kronmanifold._variational.scatter import Rotation
 from kronmanifold._warnings import RankWarning, withheld
 
 from .misfit import shift_statistic
@@ -160,16 +159,16 @@ class ByRotation(Refits):
     def _swept(self, white: Array, weights: Array, roots: list[Array]) -> tuple[Array, float]:
         """Update the `roots`, and give the data under them and the largest relative change."""
         scales = np.sqrt(weights / weights.mean())
-        rotation = Rotation((white * scales).reshape(*self._covariance.dims, -1))
+        arrays = (white * scales).reshape(*self._covariance.dims, -1)
         largest = 0.0
         for mode, root in enumerate(roots):
-            statistic = rotation.gram() / self._metadata.fibres(mode)
+            statistic = mode_gram(arrays, mode) / self._metadata.fibres(mode)
             change = statistic - identity(len(root))
             largest = max(largest, math.sqrt(np.vdot(change, change) / len(root)))
             step = cholesky(statistic)
-            rotation.advance(lower_inverse(step))
+            arrays = mode_product(arrays, lower_inverse(step), mode)
             roots[mode] = root.dot(step)
-        return rotation.rows.reshape(white.shape) / scales, largest
+        return arrays.reshape(white.shape) / scales, largest
 
     def _fit(self, white: Array, weights: Array) -> tuple[Refit, bool]:
         """The fit of whitened data of shape `(p, n)`, and whether it converged."""
