@@ -242,7 +242,7 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
     typical_change = math.sqrt(min(squared_errors) / groups)
     is_small = data.mean.count * solution.bound.cells <= _FEW_VALUES
     rough_tolerance = _SHARE_OF_CHANGE * typical_change
-    settings = Settings(_TOLERANCE if is_small else rough_tolerance, is_rough=True)
+    settings = Settings(_TOLERANCE if is_small else rough_tolerance)
 
     is_plain = solution.expectation.is_plain and not distribution.has_noise
     has_first_step = is_plain and max(squared_errors) < _SMALL_ERROR
