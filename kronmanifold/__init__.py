@@ -1,7 +1,9 @@
 """Bayesian covariances of multiway data, on a pymanopt manifold of Kronecker products."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from . import structures
-from ._data.read import read
 from ._fit import fit, mle
 from ._linalg.covariance import Covariance, KroneckerMatrix
 from ._linalg.densities import TensorNormal
@@ -17,17 +19,6 @@ from ._pickling import blank as _blank  # noqa: F401  (Pickles name it.)
 from ._results.estimate import Estimate, JointTest, NoJointTest
 from ._results.maximum_likelihood import MaximumLikelihood, NoisyMaximumLikelihood
 from ._results.posterior import Posterior, load
-from ._tools.compare import compare
-from ._tools.compare_groups import compare_groups
-from ._tools.comparison import Comparison, Trace
-from ._tools.derivatives import DerivativeCheck, check_derivatives, hessian_spectrum
-from ._tools.diagnose import diagnose
-from ._tools.diagnosis import Diagnosis
-from ._tools.gibbs import GibbsDraws, gibbs
-from ._tools.group_comparison import GroupComparison
-from ._tools.nearest import nearest_kronecker
-from ._tools.select import select
-from ._tools.selection import Selection
 from ._warnings import (
     BoundaryWarning,
     ChangedDataWarning,
@@ -49,6 +40,20 @@ from ._warnings import (
 )
 from .manifold import KroneckerSPD
 from .problem import LikelihoodProblem, VariationalProblem
+
+if TYPE_CHECKING:
+    from ._data.read import read
+    from ._tools.compare import compare
+    from ._tools.compare_groups import compare_groups
+    from ._tools.comparison import Comparison, Trace
+    from ._tools.derivatives import DerivativeCheck, check_derivatives, hessian_spectrum
+    from ._tools.diagnose import diagnose
+    from ._tools.diagnosis import Diagnosis
+    from ._tools.gibbs import GibbsDraws, gibbs
+    from ._tools.group_comparison import GroupComparison
+    from ._tools.nearest import nearest_kronecker
+    from ._tools.select import select
+    from ._tools.selection import Selection
 
 __version__ = "0.1.0"
 
@@ -113,10 +118,34 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> object:
-    """Import `plot` and `sklearn` on first use, since each needs an extra."""
-    if name in ("plot", "sklearn"):
-        from importlib import import_module
+# The module of each name that is imported on first use.
+_ON_FIRST_USE = {
+    "read": "_data.read",
+    "compare": "_tools.compare",
+    "compare_groups": "_tools.compare_groups",
+    "Comparison": "_tools.comparison",
+    "Trace": "_tools.comparison",
+    "DerivativeCheck": "_tools.derivatives",
+    "check_derivatives": "_tools.derivatives",
+    "hessian_spectrum": "_tools.derivatives",
+    "diagnose": "_tools.diagnose",
+    "Diagnosis": "_tools.diagnosis",
+    "GibbsDraws": "_tools.gibbs",
+    "gibbs": "_tools.gibbs",
+    "GroupComparison": "_tools.group_comparison",
+    "nearest_kronecker": "_tools.nearest",
+    "select": "_tools.select",
+    "Selection": "_tools.selection",
+}
 
-        return import_module(f"{__name__}.{name}")
+
+def __getattr__(name: str) -> object:
+    if name in ("plot", "sklearn"):  # Each needs an extra.
+        return import_module(f".{name}", __name__)
+    if name in _ON_FIRST_USE:
+        return getattr(import_module(f".{_ON_FIRST_USE[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -93,7 +93,6 @@ class Status(enum.Enum):
     MAX_ITERATIONS = "max iterations reached"
     MAX_TIME = "max time reached"
     STALLED = "rounding keeps the residual from falling further"
-    HANDED_OVER = "another method is to go on from here"
     SINGULAR = "a factor became singular"
     SMALL_GRADIENT = "min grad norm reached"
     DIVERGED = "the iteration diverged; take a smaller step"

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from kronmanifold._linalg.dense import MAX_INFLATION
 from kronmanifold._warnings import LeverageWarning, warn
 
 from .dataset import Dataset
@@ -48,9 +47,8 @@ def _drifts(history: Sequence[Step]) -> bool:
 
 def _is_singular(solution: Solution) -> bool:
     """Rounding can stall a run before a factor fails outright."""
-    if solution.status is Status.STALLED and solution.residual > _LARGE_RESIDUAL:
-        return max(factor.inflation for factor in solution.factors) > MAX_INFLATION
-    return solution.status is Status.SINGULAR
+    has_stalled = solution.status is Status.STALLED and solution.residual > _LARGE_RESIDUAL
+    return has_stalled or solution.status is Status.SINGULAR
 
 
 def maximum(data: Dataset, model: Model, settings: Settings) -> Solution:

@@ -112,7 +112,8 @@ class SweepSearch(Search[Evaluation]):
     def restart(self, state: Evaluation, mode: int, factor: Factor) -> tuple[Sweeps, Evaluation]:
         factors = list(state.factors)
         factors[mode] = factor
-        return Sweeps(self._bound, factors, self._tol), self._bound.evaluate(factors)
+        sweeps = Sweeps(self._bound, factors, self._tol)
+        return sweeps, sweeps.evaluate(factors)
 
     def excess(self, new: Evaluation, old: Evaluation) -> float:
         return (new.cost - old.cost) / self._bound.cells

@@ -90,7 +90,6 @@ class Settings(NamedTuple):
         optimizer: What maximises the bound, in place of flip-flop. EM still runs on flip-flop.
         may_loosen: Whether `tol` gives way where the likelihood is too rough to reach it.
         may_drop_noise: Whether noise that the data cannot tell from none is left out.
-        is_rough: Whether the fit may end in float32.
         tick: It is told of each iterate.
     """
 
@@ -99,5 +98,4 @@ class Settings(NamedTuple):
     optimizer: Maximiser | None = None
     may_loosen: bool = False
     may_drop_noise: bool = True
-    is_rough: bool = False
     tick: Tick = lambda status: None

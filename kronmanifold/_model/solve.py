@@ -16,7 +16,7 @@ from .em import Round, Rounds
 from .exact_missing import OwnRounds
 from .expectation import Expectation, Observed
 from .family import Refill, Refilling
-from .flip_flop import Point, SmallSweeps, Sweeps
+from .flip_flop import Sweeps
 from .iteration import FixedPoint, Outcome, Status, iterate
 from .model import Model
 from .noise_fit import add_noise, check_noise
@@ -29,8 +29,6 @@ _FREE_ROUNDS = 60
 _JUDGED_ROUNDS = 25
 # Below this, it makes no visible difference where the centre is held.
 _SETTLED_RESIDUAL = 1e-6
-# Small sweeps are quicker but more numerous, so they need a limit of at least this many.
-_AMPLE_SWEEPS = 100
 _MOST_CENTRING_SWEEPS = 300
 
 
@@ -88,7 +86,9 @@ def plain_start(
     if model.family.is_centred_on_fit(metadata, model.prior):
         tol = settings.tol if near else min(settings.tol, FLIP_FLOP_TOLERANCE)
         sweeps = _CentringSweeps(model, bound, factors, tol)
-        outcome = iterate(sweeps, sweeps.near(factors), tol, _MOST_CENTRING_SWEEPS, lambda _: None)
+        outcome = iterate(
+            sweeps, sweeps.evaluate(factors), tol, _MOST_CENTRING_SWEEPS, lambda _: None
+        )
         # Where the likelihood has no maximum, only the pilot's centre keeps the fit definite.
         if outcome.state.residual <= max(tol, _SETTLED_RESIDUAL):
             bound = sweeps.centred_on(outcome.state.factors)
@@ -107,17 +107,17 @@ class _CentringSweeps(Sweeps):
         pilot = replace(self.bound.pilot, fitted=self.bound.mean_factors(factors))
         return self._model.family.bound(self._model.prior, self.bound.scatter, pilot)
 
-    def _sweep(
-        self, start: Factors, modes: Sequence[int], known: Sequence[Array], enough: float
-    ) -> Evaluation:
-        self.bound = self.centred_on(start).profiled()
-        swept = super()._sweep(start, modes, known, enough)
-        self.bound = self.centred_on(swept.factors).profiled()
-        return self.bound.evaluate(swept.factors, swept.statistics)
+    def evaluate(self, factors: Factors) -> Evaluation:
+        self.bound = self.centred_on(factors).profiled()
+        return super().evaluate(factors)
+
+    def accepts(self, new: Evaluation, old: Evaluation) -> bool:
+        return self.rise(new, old) <= 1
 
     def rise(self, new: Evaluation, old: Evaluation) -> float:
         """Both points are compared under the later one's prior."""
-        return super().rise(new, self.bound.evaluate(old.factors, old.statistics))
+        cost = self.bound.cost(old.factors, old.statistics[0])
+        return super().rise(new, Evaluation(old.factors, old.statistics, old.updates, cost))
 
 
 def flip_flop(start: Solution, settings: Settings, searches: bool = False) -> Solution:
@@ -126,29 +126,18 @@ def flip_flop(start: Solution, settings: Settings, searches: bool = False) -> So
     history: list[Step] = []
     tol = settings.tol
 
-    def record(state: Evaluation | Point) -> None:
+    def record(state: Evaluation) -> None:
         history.append(Step(len(history), bound.elbo(state.cost), state.residual))
         settings.tick(f"residual {state.residual:.1e}")
 
-    def ended(factors: Factors, status: Status) -> Solution:
-        return replace(start, bound=bound, factors=factors, tol=tol, history=history, status=status)
-
-    factors = start.factors
-    has_ample_sweeps = settings.max_iterations >= _AMPLE_SWEEPS
-    small = SmallSweeps.of(bound, factors, tol) if has_ample_sweeps else None
-    quick = small.run(settings.max_iterations, record) if small else None
-    if quick:
-        factors = quick.state.factors
-        if quick.status is Status.CONVERGED:
-            return ended(factors, quick.status)
-        history.pop()  # The general sweeps go on from that point.
-
-    remaining = settings.max_iterations - len(history)
-    sweeps = Sweeps(bound, factors, tol, is_rough=settings.is_rough)
-    outcome = iterate(sweeps, sweeps.near(factors), tol, remaining, record)
+    sweeps = Sweeps(bound, start.factors, tol)
+    outcome = iterate(sweeps, sweeps.evaluate(start.factors), tol, settings.max_iterations, record)
     if searches:
-        outcome = SweepSearch(bound, tol).improved(outcome, tol, remaining, record)
-    return ended(outcome.state.factors, outcome.status)
+        outcome = SweepSearch(bound, tol).improved(outcome, tol, settings.max_iterations, record)
+    factors = outcome.state.factors
+    return replace(
+        start, bound=bound, factors=factors, tol=tol, history=history, status=outcome.status
+    )
 
 
 def _by_em(data: Dataset, model: Model, settings: Settings, near: Solution | None) -> Solution:

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from kronmanifold._linalg.covariance import KroneckerMatrix
@@ -13,7 +14,6 @@ from kronmanifold._metrics.partwise import checked
 from kronmanifold._model.iteration import Status
 from kronmanifold._types import Array, Point
 from kronmanifold._variational.objective import Objective
-from kronmanifold.problem import LikelihoodProblem, VariationalProblem
 
 
 class DivergedResult(OptimizerResult):
@@ -43,7 +43,7 @@ class VariationalOptimizer(Optimizer):
 
     def run(
         self,
-        problem: VariationalProblem | LikelihoodProblem,
+        problem: Problem,
         *,
         initial_point: Point | KroneckerMatrix | None = None,
         callback: Callback | None = None,
@@ -51,20 +51,20 @@ class VariationalOptimizer(Optimizer):
         """Minimise a problem's cost.
 
         Args:
-            problem: The problem.
+            problem: A `VariationalProblem` or a `LikelihoodProblem`.
             initial_point: A point on its manifold; by default the problem's own.
             callback: Called with the start and with each iterate.
 
         Returns:
             pymanopt's record of the run, with the last `point`.
         """
-        if not isinstance(problem, VariationalProblem | LikelihoodProblem):
+        objective = getattr(problem, "objective", None)
+        if not isinstance(objective, Objective):
             raise TypeError(
                 f"{self} needs a VariationalProblem or a LikelihoodProblem, not "
                 f"{type(problem).__name__}. For a cost of your own, use one of pymanopt's "
                 "optimizers."
             )
-        objective = problem.objective
         started = time.time()
         iteration = -1  # The first visit is to the start, which is iterate 0.
         start = None if initial_point is None else checked(initial_point, objective.parts)

@@ -18,14 +18,13 @@ class FlipFlop(VariationalOptimizer):
 
     Data in memory are swept one mode at a time. For data on disk or in Dask, one pass gives the
     updates of all the modes. Anderson extrapolation speeds up slow runs; a step that would lower
-    the bound is replaced by a plain sweep, which cannot. On large arrays the early sweeps are in
-    float32, and the last are always in float64. Mean-field scales are balanced exactly at each
-    step. The metric plays no part. With no initial point, iterate 0 is one sweep on from the
-    problem's own. On a `LikelihoodProblem` the updates are those of EM, or Tyler's.
+    the bound is replaced by a plain sweep, which cannot. Mean-field scales are balanced exactly at
+    each step. The metric plays no part. On a `LikelihoodProblem` the updates are those of EM, or
+    Tyler's.
 
     Args:
         tol: Stop when the fixed-point residual is at most this.
-        accelerate: If False, make only plain sweeps, in float64.
+        accelerate: If False, make only plain sweeps.
         **options: `max_iterations`, `max_time`, `verbosity` (0 by default) and `log_verbosity`,
             as for any pymanopt optimizer.
 
@@ -55,20 +54,14 @@ class FlipFlop(VariationalOptimizer):
         if not bound.has_sweeps:
             raise ValueError("With noise=, no factor has a closed-form update. Use km.LBFGS.")
         charged_passes = bound.passes
-        if start is None:
-            sweeps = Sweeps(bound, bound.start, self.tol, self.accelerate)
-            first = sweeps.near(bound.start)
-        else:
-            given = objective.state(start).evaluation
-            sweeps = Sweeps(bound, given.factors, self.tol, self.accelerate)
-            first = bound.evaluate(given.factors, given.statistics)
+        factors = bound.start if start is None else objective.factors_of(start)
+        sweeps = Sweeps(bound, factors, self.tol, self.accelerate)
+        first = sweeps.evaluate(factors)
 
         def observe(state: Evaluation) -> Status | None:
             nonlocal charged_passes
-            is_callers_start = start is not None and state is first  # It took no sweep.
-            if not is_callers_start:
-                passes = max(bound.passes - charged_passes, 1)
-                objective.work.charge(objective.share * passes)
+            passes = max(bound.passes - charged_passes, 1)
+            objective.work.charge(objective.share * passes)
             point = objective.point_of(objective.gauged(state.factors))
             status = visit(point, state.cost, state.residual)
             charged_passes = bound.passes  # What the visitor asked of the bound is not our work.

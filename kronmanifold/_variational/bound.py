@@ -69,20 +69,6 @@ class Terms(NamedTuple):
         return CommonBasis(self.signal.factors, self.noise.factors).covariance
 
 
-class SeparablePrior(NamedTuple):
-    """A penalty that depends on the factors only through the traces `t_k = tr(B_k⁻¹ Λ_k)`.
-
-    Attributes:
-        scales: The `Λ_k`.
-        penalty: It takes the traces.
-        weight: It takes the traces and a mode, and gives the penalty's derivative by that trace.
-    """
-
-    scales: Factors
-    penalty: Callable[[Sequence[float]], float]
-    weight: Callable[[Sequence[float], int], float]
-
-
 class Evaluation:
     """One pass over the data at one point, shared by the cost and its derivatives.
 
@@ -174,10 +160,6 @@ class Bound(ABC):
     def prior_logdets(self) -> Sequence[float] | None:
         """The log-determinant of each prior scale, or None if the prior is improper."""
 
-    def separable_prior(self) -> SeparablePrior | None:
-        """The prior, if it has that form."""
-        return None
-
     @property
     def passes(self) -> int:
         """The passes over the data so far. Only a bound whose sweeps take several counts them."""
@@ -265,17 +247,19 @@ class Bound(ABC):
         """All of −2 · ELBO but its constant and the data's trace."""
         return self.penalty(factors) + self.log_volume(factors)
 
+    def cost(self, factors: Factors, first_statistic: Array) -> float:
+        """The cost, from the data's statistic of the first mode, whose trace is `tr(B⁻¹S)`."""
+        trace = self.structures[0].statistic.trace(first_statistic, factors[0])
+        return float(self.regulariser(factors) + self.data_weight * trace) / self.scale
+
     def evaluate(self, factors: Factors, statistics: Sequence[Array] | None = None) -> Evaluation:
         """The cost and the updates at a point, from the data's `statistics` if they are known."""
         if statistics is None:
             statistics = self.scatter.statistics(factors)
-        # Every mode's statistic has the same trace, `tr((⊗B_k)⁻¹ S)`.
-        trace = self.structures[0].statistic.trace(statistics[0], factors[0])
-        cost = float(self.regulariser(factors) + self.data_weight * trace) / self.scale
         updates = [
             self.update(factors, mode, statistic) for mode, statistic in enumerate(statistics)
         ]
-        return Evaluation(factors=factors, statistics=statistics, updates=updates, cost=cost)
+        return Evaluation(factors, statistics, updates, self.cost(factors, statistics[0]))
 
     def update(self, factors: Factors, mode: int, statistic: Array) -> Update:
         """A mode's best factor, from the data's statistic and the prior's."""

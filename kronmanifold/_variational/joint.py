@@ -12,8 +12,8 @@ from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._model.pilot import Pilot
 from kronmanifold._types import Array
 
-from .bound import Bound, SeparablePrior, Wishart
-from .scatter import KroneckerScatter, Scatter
+from .bound import Bound, Wishart
+from .scatter import Scatter
 
 
 class JointPrior(NamedTuple):
@@ -23,10 +23,6 @@ class JointPrior(NamedTuple):
     scale: Scatter | None
     logdet: float | None
     data_share: float = 0.0
-
-
-def _product_of_others(traces: Sequence[float], mode: int) -> float:
-    return math.prod(traces) / traces[mode]
 
 
 class JointBound(Bound):
@@ -57,14 +53,6 @@ class JointBound(Bound):
         if self.prior.scale is None:
             return [0.0] * len(factors)
         return self.prior.scale.couplings(factors, directions)
-
-    def separable_prior(self) -> SeparablePrior | None:
-        scale = self.prior.scale
-        if scale is None:
-            return SeparablePrior(self.start, lambda _: 0.0, lambda _, mode: 0.0)
-        if isinstance(scale, KroneckerScatter):
-            return SeparablePrior(scale.factors, math.prod, _product_of_others)
-        return None
 
     def prior_logdets(self) -> Sequence[float] | None:
         if self.prior.logdet is not None:

@@ -12,7 +12,7 @@ from kronmanifold._linalg.factors import Factors
 from kronmanifold._model.pilot import Pilot
 from kronmanifold._types import Array
 
-from .bound import Bound, SeparablePrior, Wishart
+from .bound import Bound, Wishart
 from .scatter import KroneckerScatter, Scatter
 
 # Newton's method for the sharing of scale stops at this step in a logarithm.
@@ -133,12 +133,6 @@ class MeanFieldBound(Bound):
     def penalty(self, factors: Factors) -> float:
         _, traces = self.prior_scales.relative(factors)
         return self._penalty_of(traces)
-
-    def separable_prior(self) -> SeparablePrior:
-        def weight(traces: Sequence[float], mode: int) -> float:
-            return self._multipliers(traces)[mode]
-
-        return SeparablePrior(self.prior_scales.factors, self._penalty_of, weight)
 
     def prior_statistic(self, factors: Factors, mode: int) -> Array | float:
         if not self.strengths[mode]:

@@ -1,4 +1,10 @@
-"""The one interface through which a bound reads a p×p matrix `X`."""
+"""The one operation on data: the contraction of a symmetric p×p matrix X.
+
+`T_k(X; P)` is the d_k×d_k matrix for which `tr((⊗P_j) X) = tr(P_k T_k)`, whatever `P_k` is. The
+paper calls it `T^(k)`. Every cost, gradient and update reads the data through it alone, with
+`P_j = B_j⁻¹`. It is returned whitened, as `L_k⁻¹ T_k L_k⁻ᵀ` for the root `L_k` of `B_k`, which
+keeps its digits however ill-conditioned the factors are.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -28,105 +34,8 @@ if TYPE_CHECKING:
     from kronmanifold._model.missing import Gaps
 
 
-class Cycle(ABC):
-    """It visits the modes in order, and starts again after the last."""
-
-    @abstractmethod
-    def gram(self) -> Array:
-        """The current mode's Gram matrix, under all the whitening so far."""
-
-    @abstractmethod
-    def advance(self, whitener: Array | None) -> None:
-        """Multiply the current mode's fibres by a matrix, if any, and go on to the next mode."""
-
-
-class Rotation(Cycle):
-    """Residuals with the current mode in front, as the rows of a matrix X.
-
-    `Xᵀ Wᵀ` both whitens that mode and moves it to the back, so a mode takes two plain products.
-
-    Args:
-        residuals: Of shape `(*dims, n)`.
-
-    Attributes:
-        rows: X. After a whole cycle, its entries are in the order of `residuals` again.
-    """
-
-    def __init__(self, residuals: Array) -> None:
-        self._sizes = residuals.shape
-        self._mode = 0
-        self.rows = residuals.reshape(len(residuals), -1)
-
-    def gram(self) -> Array:
-        return self.rows.dot(self.rows.T)
-
-    def advance(self, whitener: Array | None) -> None:
-        rotated = self.rows.T.copy() if whitener is None else self.rows.T.dot(whitener.T)
-        self._mode += 1
-        if self._mode == len(self._sizes) - 1:  # The observations have come to the front.
-            rotated = np.ascontiguousarray(rotated.reshape(self._sizes[-1], -1).T)
-            self._mode = 0
-        self.rows = rotated.reshape(self._sizes[self._mode], -1)
-
-
-class Contraction(Cycle):
-    """A dense scatter, which stays as it is while the whiteners are multiplied up.
-
-    Args:
-        paired: The matrix, with each mode's row and column axes side by side.
-        whiteners: What is to whiten each mode at first.
-    """
-
-    def __init__(self, paired: Array, whiteners: list[Array]) -> None:
-        self._paired = paired
-        self._whiteners = whiteners
-        self._precisions = [whitener.T.dot(whitener).ravel() for whitener in whiteners]
-        self._mode = 0
-
-    def gram(self) -> Array:
-        whitener = self._whiteners[self._mode]
-        total = contract_others(self._paired, self._precisions, self._mode)
-        return whitener.dot(total.reshape(whitener.shape)).dot(whitener.T)
-
-    def advance(self, whitener: Array | None) -> None:
-        if whitener is not None:
-            whole = whitener.dot(self._whiteners[self._mode])
-            self._whiteners[self._mode] = whole
-            self._precisions[self._mode] = whole.T.dot(whole).ravel()
-        self._mode = (self._mode + 1) % len(self._whiteners)
-
-
 # Arrays that are linear in the scatter matrix, so that those of its parts add up.
 Sums = list[Array]
-
-
-class Reading(ABC):
-    """A linear function of a p×p matrix, for each form in which a part of that matrix comes.
-
-    It belongs to one covariance Σ, under which it also measures distances. It travels to workers
-    with each block, so it holds no observations.
-    """
-
-    @abstractmethod
-    def whitened(self, residuals: Array) -> tuple[Array, Array]:
-        """A whitened copy of a stack, in any layout, and each array's distance `rᵀ Σ⁻¹ r`."""
-
-    @abstractmethod
-    def of_residuals(self, residuals: Array, white: Array, weights: Array | None) -> Sums:
-        """Of `Σ w r rᵀ`. The copy that `whitened` made may be overwritten."""
-
-    def of_arrays(self, arrays: Array) -> Sums:
-        """Of the sum of the outer products of a stack."""
-        white, _ = self.whitened(arrays)
-        return self.of_residuals(arrays, white, None)
-
-    @abstractmethod
-    def of_gaps(self, gaps: "Gaps", weights: Array) -> Sums:
-        """Of `Σ w V`, for the conditional covariance V of each array's gaps."""
-
-    @abstractmethod
-    def of_covariance(self, covariance: Operator) -> Sums:
-        """Of a covariance."""
 
 
 StatisticTypes = Sequence[Statistic]
@@ -134,10 +43,7 @@ Modes = Sequence[int] | None
 
 
 class Scatter(ABC):
-    """A symmetric p×p matrix, known by its contractions.
-
-    Weight every mode but k by its factor's inverse and take the partial trace: that is
-    `T_k(X; P)`, of which a structure reads its statistic. A new source needs only `statistics`.
+    """A symmetric p×p matrix, known by its contractions. A new kind needs only `statistics`.
 
     Attributes:
         statistic_types: The statistic to take of each mode.
@@ -150,7 +56,7 @@ class Scatter(ABC):
 
     @abstractmethod
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
-        """The statistics of these modes, by default of all."""
+        """Each mode's whitened `T_k`, or the part that its structure reads; by default for all."""
 
     def couplings(self, factors: Factors, directions: list[Array]) -> list[Array]:
         """How each Gram matrix changes as the others' whitened precisions move in `directions`.
@@ -171,25 +77,17 @@ class Scatter(ABC):
                     change += (after[mode] - before[mode]) * length
         return changes
 
-    def read(self, reading: Reading) -> Sums:
-        """What a reading takes of it, for a covariance that is not separable."""
+    def read(self, reading: "Reading") -> Sums:
+        """Its sufficient statistics for a covariance that is not separable."""
         raise NotImplementedError(f"{type(self).__name__} serves only separable covariances.")
 
     def dense(self, factors: Factors) -> Array:
         """The whitened p×p matrix."""
         raise NotImplementedError(f"{type(self).__name__} has no dense form.")
 
-    def cycle(self, factors: Factors) -> Cycle | None:
-        """It as a `Cycle`, whitened by these factors, if it is small and at hand."""
-        return None
-
     def for_sweeps(self) -> "Scatter":
-        """A fresh, exact, incremental twin for one run, if there is one; else this source."""
+        """A new incremental copy for one run, if there is one, and otherwise this scatter."""
         return self
-
-    def single_precision(self, factors: Factors) -> "tuple[Scatter, float] | None":
-        """A faster twin for sweeps near `factors`, if there is one, and its relative error."""
-        return None
 
 
 class KroneckerScatter(Scatter):
@@ -232,7 +130,7 @@ class KroneckerScatter(Scatter):
         pairs = zip(self.statistics(factors), rates, strict=True)
         return [gram * (rates.sum() - rate) for gram, rate in pairs]
 
-    def read(self, reading: Reading) -> Sums:
+    def read(self, reading: "Reading") -> Sums:
         return reading.of_covariance(Kronecker(self.factors))
 
     def dense(self, factors: Factors) -> Array:
@@ -274,9 +172,6 @@ class DenseScatter(Scatter):
             statistics.append(self.statistic_types[mode].of_gram(gram, factors[mode]))
         return statistics
 
-    def cycle(self, factors: Factors) -> Cycle:
-        return Contraction(self._paired, self._whiteners(factors))
-
     def _folded(self) -> Array:
         """The matrix, with the shape `(*dims, *dims)`."""
         return self._paired.transpose(np.argsort(self._pairing))
@@ -288,7 +183,7 @@ class DenseScatter(Scatter):
         rows = semidefinite(matrix, "The scatter matrix").root.T.reshape(-1, *self._dims)
         return Kronecker(self._basis).colour(np.ascontiguousarray(rows))
 
-    def read(self, reading: Reading) -> Sums:
+    def read(self, reading: "Reading") -> Sums:
         return reading.of_arrays(self._roots)
 
     def dense(self, factors: Factors) -> Array:
@@ -327,3 +222,62 @@ def block_couplings(factors: Factors, directions: Sequence[Array], block: Array)
     total = sum(moved[1:], moved[0])
     pairs = zip(axes, moved, strict=True)
     return [symmetrize(mode_gram(white, axis, total - own)) for axis, own in pairs]
+
+
+class Reading(ABC):
+    """A linear function of a p×p matrix, for each form in which a part of that matrix comes.
+
+    It belongs to one covariance Σ, under which it also measures distances. It travels to workers
+    with each block, so it holds no observations.
+    """
+
+    @abstractmethod
+    def whitened(self, residuals: Array) -> tuple[Array, Array]:
+        """A whitened copy of a stack, in any layout, and each array's distance `rᵀ Σ⁻¹ r`."""
+
+    @abstractmethod
+    def of_residuals(self, residuals: Array, white: Array, weights: Array | None) -> Sums:
+        """Of `Σ w r rᵀ`. The copy that `whitened` made may be overwritten."""
+
+    def of_arrays(self, arrays: Array) -> Sums:
+        """Of the sum of the outer products of a stack."""
+        white, _ = self.whitened(arrays)
+        return self.of_residuals(arrays, white, None)
+
+    @abstractmethod
+    def of_gaps(self, gaps: "Gaps", weights: Array) -> Sums:
+        """Of `Σ w V`, for the conditional covariance V of each array's gaps."""
+
+    @abstractmethod
+    def of_covariance(self, covariance: Operator) -> Sums:
+        """Of a covariance."""
+
+
+# HANDOVER: delete once the bootstrap has stopped using it.
+class Rotation:
+    """Residuals with the current mode in front, as the rows of a matrix X.
+
+    `Xᵀ Wᵀ` both whitens that mode and moves it to the back, so a mode takes two plain products.
+
+    Args:
+        residuals: Of shape `(*dims, n)`.
+
+    Attributes:
+        rows: X. After a whole cycle, its entries are in the order of `residuals` again.
+    """
+
+    def __init__(self, residuals: Array) -> None:
+        self._sizes = residuals.shape
+        self._mode = 0
+        self.rows = residuals.reshape(len(residuals), -1)
+
+    def gram(self) -> Array:
+        return self.rows.dot(self.rows.T)
+
+    def advance(self, whitener: Array | None) -> None:
+        rotated = self.rows.T.copy() if whitener is None else self.rows.T.dot(whitener.T)
+        self._mode += 1
+        if self._mode == len(self._sizes) - 1:  # The observations have come to the front.
+            rotated = np.ascontiguousarray(rotated.reshape(self._sizes[-1], -1).T)
+            self._mode = 0
+        self.rows = rotated.reshape(self._sizes[self._mode], -1)

@@ -6,42 +6,36 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 from kronmanifold._model import em, least_squares
-from kronmanifold._model.flip_flop import SmallSweeps
 from kronmanifold._model.model import Model
 from kronmanifold._model.preparation import from_observations
 from kronmanifold._model.tails import stated_tails
 from tests.support import ar_factors, draw, error, simulate, with_gaps
 
-FITS = {
-    "joint": km.fit,
-    "mean-field": lambda Y: km.fit(Y, family="mean-field"),
-    "sample covariance": lambda Y: km.fit(Y, prior="sample-covariance"),
-    "isotropic": lambda Y: km.fit(Y, prior="isotropic"),
+OPTIONS = {
+    "joint": {},
+    "mean-field": {"family": "mean-field"},
+    "sample covariance": {"prior": "sample-covariance"},
+    "isotropic": {"prior": "isotropic"},
 }
 SHAPES = {
-    "rotated": ((5, 4, 3), 20),
+    "working copy": ((5, 4, 3), 20),
     "dense": ((4, 3), 200),
     "one level": ((6, 1), 30),
-    "lengthened": ((20, 6), 12),
-    "handed over": ((16, 16), 4),
+    "slow": ((16, 16), 4),
 }
 
 
-@pytest.mark.parametrize("fit", FITS.values(), ids=FITS)
+@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 @pytest.mark.parametrize(("dims", "count"), SHAPES.values(), ids=SHAPES)
-def test_small_sweeps_reach_what_the_general_ones_do(monkeypatch, fit, dims, count):
+def test_extrapolated_sweeps_reach_what_plain_ones_do(options, dims, count):
     Y = simulate(dims, count)
-    runs = []
-    run = SmallSweeps.run
-    monkeypatch.setattr(SmallSweeps, "run", lambda *given: runs.append(1) or run(*given))
-    quick = fit(Y)
-    assert runs
-    monkeypatch.setattr(SmallSweeps, "of", lambda *_: None)
-    general = fit(Y)
-    assert error(quick.covariance, general.covariance) < 1e-6
+    quick = km.fit(Y, **options)
+    plain = km.fit(Y, optimizer=km.FlipFlop(accelerate=False), **options)
+    assert error(quick.covariance, plain.covariance) < 1e-6
+    assert quick.iterations <= plain.iterations
     assert [step.iteration for step in quick.history] == list(range(quick.iterations + 1))
-    if general.elbo is not None:
-        assert_allclose(quick.elbo, general.elbo, rtol=1e-12)
+    if plain.elbo is not None:
+        assert_allclose(quick.elbo, plain.elbo, rtol=1e-12)
         assert np.diff([step.elbo for step in quick.history]).min(initial=0) > -1e-9
 
 

@@ -96,18 +96,16 @@ def test_each_source_gives_a_reading_of_its_dense_matrix(dims, n):
         assert_grams(source.read(ByFactors([signal], types)), plain_grams(dense, signal), 1e-9)
 
 
-@given(shapes, st.integers(1, 7), st.sampled_from([(np.float64, 1e-10), (np.float32, 1e-4)]))
-def test_a_working_copy_follows_a_sweep(dims, step, precision):
+@given(shapes, st.integers(1, 7))
+def test_a_working_copy_follows_a_sweep(dims, step):
     Y, factors = simulate(dims, 7), factors_of(dims, 0)
-    copy = WorkingCopy(Y, Y.mean(axis=0), [GRAM] * len(dims), step, precision[0])
+    copy = WorkingCopy(Y, Y.mean(axis=0), [GRAM] * len(dims), step)
     for seed, mode in enumerate([*range(len(dims))] * 2):
-        assert_grams(
-            copy.statistics(factors, [mode]),
-            [plain_grams(scatter_of(Y), factors)[mode]],
-            precision[1],
-        )
-        factors[mode] = factors_of(dims, seed + 1)[mode]
-    assert_grams(copy.statistics(factors), plain_grams(scatter_of(Y), factors), precision[1])
+        for _ in range(2):  # Before and after the mode's own factor changes.
+            plain = plain_grams(scatter_of(Y), factors)
+            assert_grams(copy.statistics(factors, [mode]), [plain[mode]], 1e-10)
+            factors[mode] = factors_of(dims, seed + 1)[mode]
+    assert_grams(copy.statistics(factors), plain_grams(scatter_of(Y), factors), 1e-10)
 
 
 @pytest.mark.parametrize(("dims", "n"), [((100, 7), 900), ((3, 150), 1300), ((2, 101, 3), 1000)])
