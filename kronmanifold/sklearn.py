@@ -170,7 +170,7 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         return self.precision_.to_dense()
 
     def score(self, X: Data, y: None = None, design: Design = None) -> float:
-        """How well the fit predicts observations.
+        """Score how well the fit predicts observations.
 
         Args:
             X: New observations.
@@ -184,7 +184,7 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         return float(np.mean(self.posterior_.log_predictive(arrays, design=design)))
 
     def mahalanobis(self, X: Data, design: Design = None) -> Data:
-        """How far observations are from the mean.
+        """Measure how far observations are from the mean.
 
         Args:
             X: New observations.

@@ -1,7 +1,11 @@
-"""The classes' shrunk means under one covariance, and what they say of new observations."""
+"""Linear discriminant analysis with one covariance, shrunk means and calibrated probabilities.
 
-import math
+The probabilities are `softmax(ℓ / T + log π)`, for the classes' log likelihoods ℓ and priors π. The
+temperature T is fitted by cross-validation.
+"""
+
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -16,8 +20,8 @@ from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, is_data_array, some
 from kronmanifold._fit import posterior_at
 from kronmanifold._linalg.dense import along
-from kronmanifold._linalg.modes import mode_products, outer
 from kronmanifold._linalg.threads import serial_blas
+from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.model import Model
 from kronmanifold._model.preparation import from_observations
 from kronmanifold._model.solution import Settings
@@ -25,13 +29,26 @@ from kronmanifold._model.solve import solve
 from kronmanifold._model.tails import NORMAL
 from kronmanifold._results.assembly import for_prediction
 from kronmanifold._results.fitted import Fitted
-from kronmanifold._results.posterior import Posterior
 from kronmanifold._results.prediction import Scores, score
 from kronmanifold._types import Array, Data
 from kronmanifold._warnings import RankWarning, SkippedWarning, once_each, warn, withheld
 
+from .shrinkage import shrunk
+
 # The name of the covariate, and of the dimension, that holds the classes.
 CLASS = "class"
+# Means that are closer than this many standard deviations are taken to be this far apart.
+_LEAST_SEPARATION = 0.01
+# The temperature's posterior is summed over these separations, which are in standard deviations.
+_SEPARATIONS = np.geomspace(1e-6, 50, 600)
+# A fit whose next iteration would still change it by this share is not on its way to an optimum.
+_ADRIFT = 0.01
+# The fold of an observation that is never left out.
+_NO_FOLD = -1
+_NORMAL_INSTEAD = (
+    "The fit with t tails broke down, as it does where most observations share a value in some "
+    "cells, so normal tails are used. Pass tails='normal' to skip the attempt."
+)
 
 
 class Examples(NamedTuple):
@@ -85,7 +102,7 @@ class Examples(NamedTuple):
 
     @property
     def observed_cells(self) -> Array:
-        """How many cells each observation has, of shape `(n,)`."""
+        """The number of cells that each observation has, of shape `(n,)`."""
         return (~np.isnan(self.values)).reshape(len(self.values), -1).sum(axis=1)
 
     @property
@@ -93,98 +110,22 @@ class Examples(NamedTuple):
         """Each class's number of observations that have any cell, of shape `(K,)`."""
         return np.bincount(self.codes[self.observed_cells > 0], minlength=len(self.names))
 
-    @property
-    def design(self) -> dict[str, Array]:
-        """The design that gives each class a mean of its own."""
-        return {CLASS: self.names[self.codes]}
+    def dataset(self, model: Model) -> Dataset:
+        """The observations, with a design that gives each class a mean of its own."""
+        return from_observations(self.data, replace(model, design={CLASS: self.names[self.codes]}))
 
     def at(self, rows: Array) -> Self:
         """Some of the examples, by position."""
         return self._replace(data=self.data[rows], values=self.values[rows], codes=self.codes[rows])
 
 
-# The signal's variance is taken to be at least this share of the noise's, so that means differ.
-_LEAST_STRENGTH = 0.01
-# Every direction of a mode is given at least this share of the signal's average variance.
-_LEAST_SHARE = 0.05
-
-
-class _Profile(NamedTuple):
-    """How the signal is spread over one mode.
-
-    Attributes:
-        directions: Orthonormal columns that span the means' fibres, of shape `(d, r)`.
-        variances: The signal's along each, of shape `(r,)`, over its average along all d.
-    """
-
-    directions: Array
-    variances: Array
-
-
-def _spikes(eigenvalues: Array, aspect: float) -> Array:
-    """The signal's variance along each eigenvector of the Gram matrix of signal and white noise.
-
-    With γ the ratio of levels to fibres, noise alone gives eigenvalues up to `(1 + √γ)²`, and
-    those get 0. A larger one, e, comes from a spike `θ = (b + √(b² − 4γ))/2`, where
-    `b = e − 1 − γ`. Its eigenvector is off the spike's, and holds `(θ² − γ)/(θ + γ)` of it.
-    """
-    stands_out = eigenvalues > (1 + math.sqrt(aspect)) ** 2
-    excess = eigenvalues[stands_out] - 1 - aspect
-    sizes = (excess + np.sqrt(np.maximum(excess**2 - 4 * aspect, 0))) / 2
-    variances = np.zeros(len(eigenvalues))
-    variances[stands_out] = (sizes**2 - aspect) / (sizes + aspect)
-    return variances
-
-
-def _profile(standardised: Array, axis: int, strength: float) -> _Profile:
-    """That of one axis of K arrays with unit noise, of which K − 1 are free."""
-    levels = standardised.shape[axis]
-    fibres = (len(standardised) - 1) * standardised[0].size / levels
-    unfolded = np.moveaxis(standardised, axis, 0).reshape(levels, -1)
-    # A thin decomposition forms no d×d matrix for a long mode.
-    directions, singular, _ = np.linalg.svd(unfolded, full_matrices=False)
-    spikes = _spikes(singular**2 / fibres, aspect=levels / fibres)
-    in_spikes = spikes.sum() / levels
-    spread_evenly = max(strength - in_spikes, _LEAST_SHARE * strength)
-    return _Profile(directions, (spikes + spread_evenly) / (in_spikes + spread_evenly))
-
-
-def shrunk(deviations: Array, counts: Array) -> Array:
-    """The expected true deviations, under a normal prior whose covariance is a Kronecker product.
-
-    With `Z_c = √n_c M_c`, the noise has unit variance, and the signal's is on average
-    `s = Σ Z² / ((K − 1) p) − 1`. In the basis of the modes' profiles f it is `g = s · ⊗f`, and
-    each coordinate of M is multiplied by `g / (1 + g)`.
-
-    Args:
-        deviations: M, the K whitened means less their average under the weights `counts`, of
-            shape `(K, *dims)`.
-        counts: n, the number of observations that each mean is worth, of shape `(K,)`.
-
-    Returns:
-        An array of the shape of M.
-    """
-    standardised = deviations * along(np.sqrt(counts), 0, deviations.ndim)
-    free_values = (len(deviations) - 1) * deviations[0].size
-    strength = max(np.square(standardised).sum() / free_values - 1, _LEAST_STRENGTH)
-    profiles = [_profile(standardised, axis, strength) for axis in range(1, deviations.ndim)]
-    signal = strength * outer([profile.variances for profile in profiles])
-    coordinates = mode_products(deviations, [profile.directions.T for profile in profiles])
-    kept = coordinates * signal / (1 + signal)
-    return mode_products(kept, [profile.directions for profile in profiles])
-
-
-# Means that are closer than this many standard deviations are taken to be this far apart.
-_LEAST_SEPARATION = 0.01
-
-
 def _scores(fitted: Fitted, values: Array, mean: Array) -> Scores:
-    """The whitened `values − mean`, with each gap at its conditional mean."""
+    """The whitened `values − mean`, with each missing value at its conditional mean."""
     return score(fitted.metadata, fitted.distribution.covariance, values, mean)
 
 
 def _effective_counts(fitted: Fitted, examples: Examples) -> Array:
-    """What each class's mean is worth: its weights, each times its share of observed cells."""
+    """Each class's sum of weights, each times its observation's share of observed cells."""
     cells = examples.observed_cells
     ever_observed = (~np.isnan(examples.values)).any(axis=0).sum()
     weights = fitted.weights / np.nanmean(fitted.weights)
@@ -264,10 +205,6 @@ class Rule(NamedTuple):
         return white.reshape(len(white), axes.shape[1]) @ axes.T * signs
 
 
-# The posterior is summed over these separations, which are in standard deviations.
-_SEPARATIONS = np.geomspace(1e-6, 50, 600)
-
-
 def log_probabilities(log_likelihoods: Array, priors: Array, temperature: float) -> Array:
     """`log softmax(ℓ / T + log π)` for each row ℓ of an array of shape `(n, K)`."""
     return log_softmax(log_likelihoods / temperature + np.log(priors), axis=1)
@@ -300,20 +237,7 @@ def fitted_temperature(
     return float(claimed_separation / (posterior @ _SEPARATIONS))
 
 
-# A fit whose next round would still change it by this share is not on its way to an optimum.
-_ADRIFT = 0.01
-
-
-def _is_adrift(fitted: Fitted) -> bool:
-    return not fitted.report.converged and not fitted.report.residual < _ADRIFT
-
-
-def _repeat(caught: list[Warning]) -> None:
-    for warning in caught:
-        warn(str(warning), type(warning))
-
-
-def with_tails_that_fit(fit: Callable[[Model], Fitted], model: Model) -> Fitted:
+def _with_tails_that_fit(fit: Callable[[Model], Fitted], model: Model) -> Fitted:
     """`fit(model)` or, if that breaks down and normal tails do not, the fit with those.
 
     Where most observations share a value in some cells, as at the blank edge of an image, a t
@@ -321,41 +245,19 @@ def with_tails_that_fit(fit: Callable[[Model], Fitted], model: Model) -> Fitted:
     """
     if not model.tails.has_weights:
         return fit(model)
-    try:
-        with withheld() as heavy_warnings, np.errstate(all="ignore"):
-            heavy = fit(model)
-    except ValueError:
-        # A collapse may overflow inside a round of EM, before the exact family can refuse it.
-        # If the tails are not the cause, the next fit raises the error again.
-        heavy = None
-    if heavy is not None and not _is_adrift(heavy):
-        _repeat(heavy_warnings)
-        return heavy
-
-    with withheld() as normal_warnings:
-        normal = fit(replace(model, tails=NORMAL))
-    if heavy is not None and not normal.report.converged:
-        _repeat(heavy_warnings)
-        return heavy
-    _repeat(normal_warnings)
-    warn(
-        "The fit with t tails broke down, as it does where most observations share a value in "
-        "some cells, so normal tails are used. Pass tails='normal' to skip the attempt.",
-        SkippedWarning,
-    )
-    return normal
-
-
-# The fold of an observation that is never left out.
-_NO_FOLD = -1
-
-
-class Trained(NamedTuple):
-    """The fit, the shrunk means of shape `(K, *dims)`, and the temperature."""
-
-    posterior: Posterior
-    means: Array
-    temperature: float
+    fitted = None
+    # A collapse may overflow before it is refused. Any other error recurs in the normal fit.
+    with withheld() as warnings, np.errstate(all="ignore"), suppress(ValueError):
+        fitted = fit(model)
+    if fitted is None or not (fitted.report.converged or fitted.report.residual < _ADRIFT):
+        with withheld() as normal_warnings:
+            normal = fit(replace(model, tails=NORMAL))
+        if fitted is None or normal.report.converged:
+            fitted = normal
+            warnings = [*normal_warnings, SkippedWarning(_NORMAL_INSTEAD)]
+    for warning in warnings:
+        warn(str(warning), type(warning))
+    return fitted
 
 
 def fold_numbers(examples: Examples, folds: int) -> Array:
@@ -372,24 +274,14 @@ def fold_numbers(examples: Examples, folds: int) -> Array:
     return numbers
 
 
-def _whole_fit(examples: Examples, settings: Settings, model: Model) -> Fitted:
-    model = replace(model, design=examples.design)
-    dataset = from_observations(examples.data, model)
-    posterior = posterior_at(dataset, model, settings, intervals="model", progress=None)
-    return posterior.fitted.without_data()
-
-
-def _refit(examples: Examples, settings: Settings, model: Model) -> Fitted:
-    """Enough for a rule, without the cost of standard errors."""
-    model = replace(model, design=examples.design)
-    dataset = from_observations(examples.data, model)
-    return for_prediction(solve(dataset, model, settings))
-
-
 def _temperature(
     whole: Rule, examples: Examples, model: Model, settings: Settings, folds: int
 ) -> float:
-    """Each fold is scored by a rule whose covariance, means and shrinkage come from the others."""
+    """The temperature, from scoring each fold by a rule that is fitted to the others alone."""
+
+    def refit(others: Examples, model: Model) -> Fitted:
+        return for_prediction(solve(others.dataset(model), model, settings))
+
     numbers = fold_numbers(examples, folds)
     log_likelihoods = []
     codes = []
@@ -399,7 +291,7 @@ def _temperature(
         others = examples.at(np.flatnonzero(~is_left_out))
         try:
             with withheld():  # The fit to all the examples has said what there is to say.
-                fitted = with_tails_that_fit(partial(_refit, others, settings), model)
+                fitted = _with_tails_that_fit(partial(refit, others), model)
                 rule = Rule.of(fitted, others)
                 log_likelihoods.append(rule.log_likelihoods(examples.values[is_left_out]))
         except ValueError as failure:
@@ -422,14 +314,18 @@ def _temperature(
     )
 
 
-def train(examples: Examples, model: Model, settings: Settings, folds: int | None) -> Trained:
-    """Fit `model` with the classes as its design. With no `folds`, the temperature is 1."""
+def train(
+    examples: Examples, model: Model, settings: Settings, folds: int | None
+) -> tuple[Rule, float]:
+    """The rule under `model`, and its temperature, which is 1 if there are no `folds`."""
+
+    def fit(model: Model) -> Fitted:
+        posterior = posterior_at(examples.dataset(model), model, settings, "model", progress=None)
+        return posterior.fitted.without_data()
+
     with serial_blas():
-        fitted = with_tails_that_fit(partial(_whole_fit, examples, settings), model)
+        fitted = _with_tails_that_fit(fit, model)
         rule = Rule.of(fitted, examples)
         if not fitted.distribution.tails.has_weights:
             model = replace(model, tails=NORMAL)  # The refits must follow a fit that fell back.
-        temperature = 1.0
-        if folds is not None:
-            temperature = _temperature(rule, examples, model, settings, folds)
-    return Trained(Posterior(fitted), rule.means, temperature)
+        return rule, 1.0 if folds is None else _temperature(rule, examples, model, settings, folds)

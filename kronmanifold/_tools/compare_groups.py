@@ -1,165 +1,189 @@
-"""Whether groups of observations differ in covariance, and where."""
+"""Permutation tests of whether groups of observations differ in covariance, and where.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple, cast
+The groups share one fit, with a mean for each. Its whitened residuals are shuffled with no refit.
+"""
+
+from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from kronmanifold._checks import listed, whole_number
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, Mode
+from kronmanifold._linalg.dense import along
+from kronmanifold._linalg.modes import mode_gram
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._model.dataset import Dataset
-from kronmanifold._model.mean import Design, Modes, Structures
+from kronmanifold._model.e_step import ByFactors, likelihood_of
+from kronmanifold._model.mean import Design, Modes, Regression, Structures
+from kronmanifold._model.model import Model
 from kronmanifold._model.pitfalls import warn_if_undersampled
-from kronmanifold._model.preparation import from_observations
-from kronmanifold._model.solution import Solution
+from kronmanifold._model.preparation import from_observations, resampled
+from kronmanifold._model.report import Report
+from kronmanifold._model.solution import Settings, Solution
+from kronmanifold._model.solve import solve
 from kronmanifold._progress import Tick, progress_bar
 from kronmanifold._types import Array, Data, Seed
-from kronmanifold._warnings import FewObservationsWarning, UnevenGapsWarning, once_each, warn
-
-from .group_comparison import UNEVEN_GAPS, Details, GroupComparison, ModeResult, structure_caveat
-from .group_fit import EQUALISING, FILLING, fitted, whitened
-from .group_missing import (
-    PLAINLY_UNEVEN,
-    UNEVEN,
-    completions,
-    even_gaps_p_value,
-    for_filling,
-    own_matrices,
-    seen_together,
-    structured,
-    with_like_gaps,
+from kronmanifold._variational.statistic import Gram
+from kronmanifold._warnings import (
+    FewObservationsWarning,
+    UnevenGapsWarning,
+    once_each,
+    warn,
+    withheld,
 )
+
+from .group_comparison import UNEVEN, Details, GroupComparison, ModeResult, structure_caveat
+from .group_missing import evened_out, evenness_p_value, room_for, without_needless_structures
 from .group_statistics import (
     MOST_LEVELS,
     GroupMatrices,
     Pairs,
-    Scales,
-    combined_p_value,
-    labellings_of,
-    p_value,
-    shapes,
+    log_scales,
+    mode_statistics,
+    welch_statistics,
 )
-from .grouping import Grouping, StatedGroups, check_shuffling
+from .grouping import check_shuffling, design_with_groups, grouping_at
+from .permutation import Grouping, combined_p_value, p_value
+
+# These tails give all observations about one length, so that no outlier decides a statistic.
+_EQUALISING = Model.of(family="mean-field", tails=1)
+# With uneven missingness, only the tails that the data have give unbiased estimates.
+_ESTIMATING = Model.of(family="mean-field", tails="t")
+# All labellings share the fit, so its last digits cancel.
+_SETTINGS = Settings(1e-3)
+_ROUGHEST_RESIDUAL = 1e-2
+# The error to allow in an imputed value, in conditional standard deviations.
+_ACCURACY = 1e-3
+# Missingness is taken for uneven at the first p-value, and warned of at the second.
+_UNEVEN_P = 0.05
+_PLAINLY_UNEVEN_P = 0.01
 
 
-class Findings(NamedTuple):
-    """The overall p-value, the scale's test and ratios, and what was found in each mode."""
-
-    p_value: float
-    scale_p: float
-    scales: Array
-    modes: list[ModeResult]
+def _fitted(data: Dataset, model: Model, near: Solution | None = None) -> Solution:
+    solution = solve(data, model, _SETTINGS, near)
+    report = Report(solution.residual, _ROUGHEST_RESIDUAL)
+    report.warn_unless_converged("So the comparison of the groups is only a guide.")
+    return solution
 
 
-class Plan(NamedTuple):
-    """What the tests of the data, and of any version of them, have in common.
+def _whitened(fit: Solution, whitener: Kronecker, rng: np.random.Generator) -> Array:
+    """The whitened residuals, of shape `(n, layers, *ranks)`. Complete data have one layer.
 
-    Attributes:
-        whitener: The shared covariance in the caller's structures.
-        pairs: Those of each of the `modes`.
+    The first layer has each missing value at its conditional mean. The second is a draw of that
+    mean's error. It restores the variance that imputed values lack, so that their pattern does not
+    drown what the data show.
     """
+    data = fit.data
+    covariance = fit.filling_covariance
+    likelihood = likelihood_of(data).under(covariance, _ACCURACY)
+    layers = 2 if data.has_gaps else 1
+    white = room_for((data.mean.count, layers, *covariance.ranks), data.source.in_memory)
+    seed = int(rng.integers(2**63))
 
-    modes: Sequence[int]
-    whitener: Kronecker
-    pairs: Sequence[Pairs]
-    draws: int
-    rng: np.random.Generator
-    tick: Tick
+    def write(block: Array, rows: slice) -> int:
+        missing = likelihood.gaps(block, rows)
+        residuals = data.mean.residuals(fit.e_step.given.coefficients, block, rows)
+        white[rows, 0] = whitener.whiten(missing.fill(residuals))
+        if data.has_gaps:
+            own_rng = np.random.default_rng([seed, rows.start])  # Threads keep no order.
+            errors = covariance.colour(own_rng.standard_normal(residuals.shape))
+            errors /= along(np.sqrt(fit.e_step.weights[rows]), 0, errors.ndim)
+            white[rows, 1] = whitener.whiten(errors - missing.fill(errors.copy()))
+        return len(block)
 
-
-def _by_shuffling(solution: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:
-    """The tests of observations that are alike: complete, or with even gaps."""
-    labellings = labellings_of(grouping, plan.draws, plan.rng)
-    white = whitened(solution, plan.whitener, plan.rng)
-    matrices = GroupMatrices(white, plan.modes, len(grouping.names))
-    observed = matrices.of_groups(grouping.codes)
-    scale_statistics = scales.statistics(labellings)
-    statistics = [scale_statistics]
-    results = []
-    for position, shape in enumerate(shapes(matrices, plan.pairs, labellings, plan.tick)):
-        statistics += [shape.whole, shape.widest_pair]
-        correlations = plan.pairs[position].correlations(observed[position])
-        results.append(ModeResult(p_value(shape.whole), shape.pair_p, correlations))
-    return Findings(combined_p_value(statistics), p_value(scale_statistics), scales.ratios, results)
+    data.blocks.total(write, cells=likelihood.block_cells)
+    return np.asarray(white)
 
 
-def _by_completing(shared: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:
-    """The median of each result over some completions, which depends less on any one of them."""
-    versions = [
-        _by_shuffling(fitted(complete, EQUALISING, near=shared), grouping, scales, plan)
-        for complete in completions(shared, scales.ratios[grouping.codes], plan.rng)
-    ]
-    results = []
-    for found in zip(*(version.modes for version in versions), strict=True):
-        result = ModeResult(
-            p_value=float(np.median([one.p_value for one in found])),
-            pair_p=np.median([one.pair_p for one in found], axis=0),
-            correlations=np.median([one.correlations for one in found], axis=0),
-        )
-        results.append(result)
-    return Findings(
-        p_value=float(np.median([version.p_value for version in versions])),
-        scale_p=float(np.median([version.scale_p for version in versions])),
-        scales=scales.ratios,
-        modes=results,
+def _shuffled_tests(
+    fit: Solution,
+    grouping: Grouping,
+    whitener: Kronecker,
+    pairs: Mapping[int, Pairs],
+    draws: int,
+    rng: np.random.Generator,
+    tick: Tick,
+) -> tuple[float, float, dict[int, ModeResult]]:
+    """The overall p-value, the scale's, and the results of each mode that has `pairs`."""
+    labellings = grouping.labellings(draws, rng)
+    matrices = GroupMatrices(_whitened(fit, whitener, rng), fit.e_step.weights, list(pairs))
+    of_scale = welch_statistics(log_scales(fit, grouping), labellings)
+    of_modes = mode_statistics(matrices, list(pairs.values()), labellings, tick)
+    tests = [of_scale]
+    by_mode = {}
+    for mode, found, [observed] in zip(
+        pairs, of_modes, matrices.under(labellings[:1]), strict=True
+    ):
+        tests += [found.whole, found.widest_pair]
+        correlations = pairs[mode].correlations(observed)
+        by_mode[mode] = ModeResult(p_value(found.whole), found.pair_p, correlations)
+    return combined_p_value(tests), p_value(of_scale), by_mode
+
+
+def _fit_alone(shared: Solution, rows: Array, name: str) -> Solution:
+    """The fit of one group's residuals from the shared design."""
+    data = shared.data
+    residuals = partial(data.mean.subset(rows).residuals, shared.e_step.coefficients)
+    source = data.source.subset(rows).mapped(residuals)
+    context = (
+        f"With missing values, the correlations of the group {name!r} come from a fit of it alone."
     )
-
-
-def _by_hiding(shared: Solution, grouping: Grouping, plan: Plan) -> Findings:
-    data, left = with_like_gaps(shared.data, grouping, plan.rng)
-    solution = fitted(data, EQUALISING, near=shared)
-    return _by_shuffling(solution, left, Scales(solution, left), plan)
-
-
-def _agreed(hidden: Findings, completed: Findings) -> Findings:
-    """The larger of two p-values holds if either of them does."""
-    results = [
-        one._replace(
-            p_value=max(one.p_value, other.p_value), pair_p=np.maximum(one.pair_p, other.pair_p)
-        )
-        for one, other in zip(hidden.modes, completed.modes, strict=True)
-    ]
-    return Findings(
-        p_value=max(hidden.p_value, completed.p_value),
-        scale_p=max(hidden.scale_p, completed.scale_p),
-        scales=completed.scales,
-        modes=results,
-    )
-
-
-def _with_uneven_gaps(shared: Solution, grouping: Grouping, scales: Scales, plan: Plan) -> Findings:
-    """Completing needs a separable covariance, and hiding needs gaps that ignore the values."""
-    completed = _by_completing(shared, grouping, scales, plan)
     try:
-        hidden = _by_hiding(shared, grouping, plan)
+        with withheld() as caught:
+            own = resampled(data, source, Regression(len(rows), None))
+            solution = _fitted(own, shared.model, near=shared)
+    except ValueError as error:
+        raise ValueError(f"{context} {error}") from None
+    for warning in caught:
+        warn(f"{context} {warning}", type(warning))
+    return solution
+
+
+def _own_correlations(
+    shared: Solution, grouping: Grouping, whitener: Kronecker, pairs: Mapping[int, Pairs]
+) -> dict[int, Array]:
+    """For each mode, the correlations that each group is expected to have under its own fit.
+
+    Values that are imputed under the shared fit would draw the groups together. A correlation is
+    NaN if the group never has its two levels together, or if a structure imputed its values.
+    """
+    metadata = shared.data.metadata
+    modes = [mode for mode in pairs if mode not in metadata.structured_modes]
+    wanted = [Gram() if mode in modes else own for mode, own in enumerate(metadata.statistic_types)]
+    shapes = {mode: (len(grouping.names), *[metadata.labels.dims[mode]] * 2) for mode in pairs}
+    correlations = {mode: np.full(shape, np.nan) for mode, shape in shapes.items()}
+
+    def counts_together(block: Array, _: slice) -> list[Array]:
+        seen = (~np.isnan(block)).astype(float)
+        return [mode_gram(seen, mode + 1) for mode in modes]
+
+    for group, rows in enumerate(grouping.rows):
+        own = _fit_alone(shared, rows, grouping.names[group])
+        grams = own.e_step.scatter.read(ByFactors([whitener.factors], wanted))
+        for mode, counts in zip(modes, own.data.source.total(counts_together), strict=True):
+            expected = pairs[mode].correlations(grams[mode] / grams[mode].trace())
+            correlations[mode][group] = np.where(counts > 0, expected, np.nan)
+    return correlations
+
+
+def _fit_evened_out(
+    shared: Solution, grouping: Grouping, rng: np.random.Generator
+) -> tuple[Solution, Grouping]:
+    """The fit of data whose missing values are made alike, and the groups of what is left."""
+    try:
+        data, left = evened_out(shared.data, grouping, rng)
+        fit = _fitted(data, _EQUALISING, near=shared)
+        log_scales(fit, left)  # It refuses a group that has too little left.
     except ValueError as error:
         raise ValueError(
             "The groups differ in their missing values, and hiding cells to make those alike "
             "leaves too little to fit. Drop the levels that one group seldom has, or compare "
             "fewer groups at a time."
         ) from error
-    return _agreed(hidden, completed)
-
-
-def findings(shared: Solution, grouping: Grouping, plan: Plan, is_uneven: bool) -> Findings:
-    """With gaps the correlations are those of each group's own fit, where it has the pair."""
-    data = shared.data
-    scales = Scales(shared, grouping)
-    if not data.has_gaps:
-        return _by_shuffling(shared, grouping, scales, plan)
-    own = own_matrices(shared, plan.whitener, grouping, plan.modes)
-    route = _with_uneven_gaps if is_uneven else _by_shuffling
-    found = route(shared, grouping, scales, plan)
-    results = []
-    for position, of_mode in enumerate(found.modes):
-        is_seen = seen_together(data, grouping, plan.modes[position])
-        correlations = plan.pairs[position].correlations(own[position])
-        results.append(of_mode._replace(correlations=np.where(is_seen, correlations, np.nan)))
-    return found._replace(modes=results)
+    return fit, left
 
 
 def _stated_modes(modes: Modes, labels: Labels) -> list[int]:
@@ -173,22 +197,6 @@ def _stated_modes(modes: Modes, labels: Labels) -> list[int]:
                 "its levels in runs."
             )
     return list(dict.fromkeys(chosen))
-
-
-def _pairs(data: Dataset, covariance: Kronecker, modes: Sequence[int]) -> list[Pairs]:
-    embeddings = data.metadata.subspace.embeddings
-    return [Pairs(covariance.factors[mode], embeddings[mode]) for mode in modes]
-
-
-def _where_comparable(found: ModeResult, is_filled_by_structure: bool) -> ModeResult:
-    """A pair has a p-value only if two groups have its correlation.
-
-    Values that are imputed under a structure obey it, so they leave no correlation to report.
-    """
-    if is_filled_by_structure:
-        found = found._replace(correlations=np.full_like(found.correlations, np.nan))
-    known = np.count_nonzero(~np.isnan(found.correlations), axis=0)
-    return found._replace(pair_p=np.where(known > 1, found.pair_p, np.nan))
 
 
 def compare_groups(
@@ -222,15 +230,17 @@ def compare_groups(
         design: Further covariates of the mean, as for `fit`. The groups share their effects.
             Many small strata, such as matched pairs, are refused.
         structure: As for `fit`. It says how a mode is whitened. The groups are still compared in
-            every pair of levels, and gaps are filled without it wherever the data allow that.
+            every pair of levels, and missing values are imputed without it wherever the data
+            allow that.
         noise: It must be None, since the whole covariance is compared.
 
     Returns:
         A `GroupComparison`, which prints its verdict and has `plot()`.
 
     Warns:
-        UnevenGapsWarning: If the groups differ in their gaps. It says when the p-values hold.
-        FewObservationsWarning: If a structure had to fill the gaps of a mode that is compared.
+        UnevenGapsWarning: If the groups differ in their missing values. It says when the p-values
+            hold.
+        FewObservationsWarning: If a structure had to impute values in a mode that is compared.
             That mode's correlations are then NaN.
 
     Example:
@@ -259,51 +269,52 @@ def compare_groups(
             ".compute() first, or store it in a np.memmap."
         )
     chosen = _stated_modes(modes, labels)
-    stated = StatedGroups(groups, labels, blocks.count)
-    covariates = stated.with_design(design)
-    model = replace(
-        EQUALISING, design=cast(Design, covariates), structure=structure, rank=rank, sample=sample
-    )
+    covariates = design_with_groups(groups, design, labels, blocks.count)
+    model = Model.of(tails=1, design=covariates, structure=structure, rank=rank, sample=sample)
     with serial_blas(), once_each(UserWarning):
         dataset = from_observations(data, model)
-        grouping = stated.at(dataset.rows)
-        ranks = dataset.metadata.subspace.ranks
+        grouping = grouping_at(covariates, dataset.rows)
+        subspace = dataset.metadata.subspace
         # A mode of rank one has nothing but its scale.
-        compared = [mode for mode in chosen if ranks[mode] > 1]
-        most_levels = max((ranks[mode] for mode in compared), default=1)
+        compared = [mode for mode in chosen if subspace.ranks[mode] > 1]
+        most_levels = max((subspace.ranks[mode] for mode in compared), default=1)
         check_shuffling(covariates, dataset.mean.rows(slice(None)), grouping, most_levels)
         warn_if_undersampled(dataset.metadata, "Give it a structure=.")
-        gaps_p = even_gaps_p_value(dataset, grouping, generator)
-        is_uneven = gaps_p <= UNEVEN
-        filling = for_filling(data, model, dataset, grouping)
-        shared = fitted(filling, FILLING if is_uneven else EQUALISING)
-        whitening = shared if filling is dataset else fitted(dataset, EQUALISING)
-        whitener = whitening.filling_covariance
-        pairs = _pairs(dataset, whitener, compared)
+        evenness_p = evenness_p_value(dataset, grouping, generator)
+        is_uneven = evenness_p <= _UNEVEN_P
+
+        imputing = without_needless_structures(data, model, dataset, grouping)
+        shared = _fitted(imputing, _ESTIMATING if is_uneven else _EQUALISING)
+        structured = shared if imputing is dataset else _fitted(dataset, _EQUALISING)
+        whitener = structured.filling_covariance
+        pairs = {
+            mode: Pairs(whitener.factors[mode], subspace.embeddings[mode]) for mode in compared
+        }
+        scales = grouping.means(log_scales(shared, grouping))
+        own = _own_correlations(shared, grouping, whitener, pairs) if dataset.has_gaps else {}
+
+        tested = _fit_evened_out(shared, grouping, generator) if is_uneven else (shared, grouping)
         with progress_bar(progress, "compare_groups") as tick:
-            plan = Plan(compared, whitener, pairs, draws, generator, tick)
-            found = findings(shared, grouping, plan, is_uneven)
-    if gaps_p <= PLAINLY_UNEVEN:
-        warn(UNEVEN_GAPS, UnevenGapsWarning)
-    filled_by_structure = structured(filling, compared) if dataset.has_gaps else []
-    if filled_by_structure:
-        warn(structure_caveat(labels, filled_by_structure), FewObservationsWarning)
-    by_mode = {
-        mode: _where_comparable(result, is_filled_by_structure=mode in filled_by_structure)
-        for mode, result in zip(compared, found.modes, strict=True)
-    }
-    details = Details(
-        labels=labels,
-        by_mode=by_mode,
-        missing_share=1 - dataset.metadata.observed_share,
-        has_uneven_gaps=is_uneven,
-        filled_by_structure=filled_by_structure,
-    )
+            overall_p, scale_p, by_mode = _shuffled_tests(
+                *tested, whitener, pairs, draws, generator, tick
+            )
+
+    if evenness_p <= _PLAINLY_UNEVEN_P:
+        warn(UNEVEN, UnevenGapsWarning)
+    imputed_by_structure = [mode for mode in own if mode in imputing.metadata.structured_modes]
+    if imputed_by_structure:
+        warn(structure_caveat(labels, imputed_by_structure), FewObservationsWarning)
+    for mode, found in by_mode.items():
+        correlations = own.get(mode, found.correlations)
+        is_comparable = np.count_nonzero(~np.isnan(correlations), axis=0) > 1
+        pair_p = np.where(is_comparable, found.pair_p, np.nan)
+        by_mode[mode] = ModeResult(found.p_value, pair_p, correlations)
+    missing_share = 1 - dataset.metadata.observed_share
     return GroupComparison(
-        p_value=found.p_value,
-        scale_p=found.scale_p,
+        p_value=overall_p,
+        scale_p=scale_p,
         counts=dict(zip(grouping.names, grouping.counts.tolist(), strict=True)),
-        scales=dict(zip(grouping.names, found.scales.tolist(), strict=True)),
+        scales=dict(zip(grouping.names, np.exp(scales - scales[0]).tolist(), strict=True)),
         draws=draws,
-        details=details,
+        details=Details(labels, by_mode, missing_share, is_uneven, imputed_by_structure),
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, Self, SupportsIndex
+from typing import Self, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,17 +16,16 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from kronmanifold._checks import check_choice, finite_array, is_instance, whole_number
+from kronmanifold._checks import finite_array, is_instance, whole_number
 from kronmanifold._data.alignment import align, match_keys
 from kronmanifold._data.covariates import as_covariate
 from kronmanifold._data.epochs import from_epochs
 from kronmanifold._data.labels import Levels, Mode, is_data_array, level_texts, levels_of, some
 from kronmanifold._fit import stated_settings
 from kronmanifold._model.mean import Structures
-from kronmanifold._model.model import FAMILIES, Model
-from kronmanifold._model.noise import stated_noise
-from kronmanifold._model.tails import stated_tails
+from kronmanifold._model.model import Model
 from kronmanifold._pickling import reduced
+from kronmanifold._results.posterior import Posterior
 from kronmanifold._types import Array, Data
 from kronmanifold._warnings import LabelWarning, warn
 
@@ -39,53 +38,41 @@ _REMEDY = (
 )
 
 
-class _Rows(NamedTuple):
-    """The labels of some observations, and the name of their dimension or index."""
-
-    labels: Levels
-    name: Hashable
-
-    @property
-    def are_numbers(self) -> bool:
-        return self.labels.dtype.kind in "iuf"
-
-
-def _rows_of(data: Data) -> _Rows | None:
+def _row_labels(data: Data) -> tuple[Levels | None, Hashable]:
+    """The labels of the observations, if any, and the name of their dimension or index."""
     if is_data_array(data):
         recorded = data.attrs.get("sample")
         sample = recorded if recorded in data.dims else data.dims[0]
-        labels = levels_of(data, sample)
-        return None if labels is None else _Rows(labels, sample)
+        return levels_of(data, sample), sample
     if not (is_instance(data, "pandas", "Series") or is_instance(data, "pandas", "DataFrame")):
-        return None
+        return None, None
     index = data.index
-    return _Rows(np.array(index, str) if index.inferred_type == "string" else index, index.name)
+    return np.array(index, str) if index.inferred_type == "string" else index, index.name
 
 
 def _check_order(X: Data, y: Data) -> None:
     """Refuse, or warn of, labels which show that `y` is not in the order of `X`."""
-    of_x = _rows_of(X)
-    of_y = _rows_of(y)
-    if of_x is None or of_y is None or len(of_x.labels) != len(of_y.labels):
+    of_x, x_name = _row_labels(X)
+    of_y, y_name = _row_labels(y)
+    if of_x is None or of_y is None or len(of_x) != len(of_y):
         return
-    x_keys, y_keys = match_keys(of_x.labels, of_y.labels)
+    x_keys, y_keys = match_keys(of_x, of_y)
     if x_keys == y_keys:
         return
     if set(x_keys) == set(y_keys):
         raise ValueError(f"y has the labels of the observations in X, in another order. {_REMEDY}")
-    share_a_name = of_x.name is not None and of_x.name == of_y.name
-    if share_a_name or not (of_x.are_numbers or of_y.are_numbers):
+    are_numbers = [labels.dtype.kind in "iuf" for labels in (of_x, of_y)]
+    if (x_name is not None and x_name == y_name) or not any(are_numbers):
         raise ValueError(f"y has other labels than the observations in X. {_REMEDY}")
 
     # What is left may be a table's row numbers, of which a split takes some in any order.
-    is_count = np.array_equal(of_y.labels, range(len(y_keys)))
-    if is_count or not (of_x.are_numbers and of_y.are_numbers):
+    if not all(are_numbers) or np.array_equal(of_y, range(len(of_y))):
         return
     if not np.array_equal(np.argsort(x_keys, kind="stable"), np.argsort(y_keys, kind="stable")):
         warn(f"The index of y does not rise and fall with the labels of X. {_REMEDY}", LabelWarning)
 
 
-def classes_for(X: Data, y: ArrayLike) -> Array:
+def _checked_classes(X: Data, y: ArrayLike) -> Array:
     """The checked class of each observation of `X`, by position."""
     if y is None:
         raise ValueError("The classifier requires y to be passed, but the target y is None.")
@@ -103,7 +90,7 @@ def classes_for(X: Data, y: ArrayLike) -> Array:
     return classes
 
 
-def stated_priors(
+def _stated_priors(
     priors: ArrayLike | Mapping[Hashable, float] | None, classes: Array, counts: Array
 ) -> Array:
     """A probability for each class. By default they follow the classes' `counts`."""
@@ -150,7 +137,7 @@ class KroneckerDiscriminant(
         priors_: The prior probability of each.
         means_: The shrunk mean of each, shaped and labelled as observations of `X`, along a first
             dimension called `class`. It is NaN in a cell that was never observed.
-        temperature_: What calibration divides the log likelihoods by.
+        temperature_: The number by which calibration divides the log likelihoods.
         posterior_: The `Posterior`, whose design is the covariate `class`. Its means are unshrunk.
         n_iter_: The iterations that its fit took.
 
@@ -194,16 +181,6 @@ class KroneckerDiscriminant(
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return reduced(self, "kronmanifold.sklearn", protocol)
 
-    def _model(self) -> Model:
-        check_choice(self.family, "family", FAMILIES)
-        return Model(
-            family=FAMILIES[self.family],
-            tails=stated_tails(self.tails),
-            structure=self.structure,
-            noise=stated_noise(self.noise),
-            rank=self.rank,
-        )
-
     def fit(self, X: Data, y: ArrayLike) -> Self:
         """Fit the covariance, shrink the means, and calibrate the probabilities.
 
@@ -218,29 +195,34 @@ class KroneckerDiscriminant(
             SkippedWarning: If t tails cannot be fitted, so that normal ones are used; or if a refit
                 fails, so that calibration rests on fewer folds or none.
         """
-        model = self._model()
+        model = Model.of(
+            family=self.family,
+            tails=self.tails,
+            structure=self.structure,
+            noise=self.noise,
+            rank=self.rank,
+        )
         settings = stated_settings(None, self.tol, self.max_iterations, model.noise)
         folds = None if self.folds is None else whole_number(self.folds, "folds", least=2)
         X = from_epochs(X)
         arrays = self._arrays(X, self.dims, reset=True)
-        classes, codes = np.unique(classes_for(X, y), return_inverse=True)
+        classes, codes = np.unique(_checked_classes(X, y), return_inverse=True)
         examples = Examples.of(arrays, codes, names=np.array(level_texts(classes)))
-        priors = stated_priors(self.priors, classes, examples.counts)
+        priors = _stated_priors(self.priors, classes, examples.counts)
 
-        trained = train(examples, model, settings, folds)
+        rule, self.temperature_ = train(examples, model, settings, folds)
         self.classes_ = classes
         self.priors_ = priors
-        self.posterior_ = trained.posterior
-        self.temperature_ = trained.temperature
-        labels = trained.posterior.fitted.metadata.labels
+        self.posterior_ = Posterior(rule.fitted)
+        means = rule.fitted.metadata.labels.stacked(rule.means, CLASS, classes)
         if is_multiway(X):
-            self.means_ = labels.stacked(trained.means, CLASS, classes)
+            self.means_ = means
         elif self._has_one_labelled_mode:
-            self.means_ = labels.stacked(trained.means, CLASS, classes)[..., 0]
+            self.means_ = means[..., 0]
         else:
-            self.means_ = trained.means.reshape(len(classes), -1)
-        self.n_iter_ = trained.posterior.iterations
-        self.n_features_in_ = math.prod(trained.posterior.dims)
+            self.means_ = rule.means.reshape(len(classes), -1)
+        self.n_iter_ = self.posterior_.iterations
+        self.n_features_in_ = math.prod(self.posterior_.dims)
         return self
 
     @property
@@ -319,14 +301,14 @@ class KroneckerDiscriminant(
             The share that is classed rightly.
         """
         predicted = self.predict(X)
-        truth = classes_for(from_epochs(X), y)
+        truth = _checked_classes(from_epochs(X), y)
         return float(accuracy_score(truth, predicted, sample_weight=sample_weight))
 
     def transform(self, X: Data) -> Array:
         """Whiten observations, and project them onto the axes that separate the shrunk means.
 
         Args:
-            X: New observations. A gap is filled with its expected value, given the other cells
+            X: New observations. A missing cell takes its expected value, given the other cells
                 and the average of the means.
 
         Returns:

@@ -1,7 +1,10 @@
-"""What cross-validation holds out: whole observations or, where they are too few, cells."""
+"""Cross-validation, which holds out whole observations or, where those are too few, cells.
+
+Each unit is scored by its log predictive density under a fit to the folds other than its own.
+"""
 
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +23,8 @@ from kronmanifold._results.fitted import Fitted
 from kronmanifold._results.prediction import imputed, log_density
 from kronmanifold._types import Array
 
+BY_OBSERVATION = "held-out observations"
+BY_CELL = "hidden cells"
 # Ranking needs less precision than the final fit does.
 SETTINGS = Settings(1e-4)
 _WORST_RESIDUAL = 100 * SETTINGS.tol
@@ -27,6 +32,15 @@ _WORST_RESIDUAL = 100 * SETTINGS.tol
 _ROUNDING = 1e-14
 # A t distribution with this many degrees of freedom stands for the normal one.
 _NORMAL_DF = 1e10
+
+
+def random_order(blocks: Blocks, folds: int, rng: np.random.Generator) -> Array:
+    """A rank for each observation or, if they are fewer than the folds, for each of their cells.
+
+    The units are dealt into the folds in this order, which all candidates share.
+    """
+    shape = (blocks.count,) if blocks.count >= folds else (blocks.count, *blocks.dims)
+    return rng.permutation(math.prod(shape)).reshape(shape)
 
 
 def densities_of(fitted: Fitted, data: Dataset, rows: Array, is_predictive: bool = True) -> Array:
@@ -40,106 +54,57 @@ def densities_of(fitted: Fitted, data: Dataset, rows: Array, is_predictive: bool
     return densities
 
 
-def _refitted(part: Dataset, whole: Solution) -> Fitted:
-    """The fit to part of the data. It has noise if the fit to all of them has detected some."""
-    solution = solve(part, whole.model, SETTINGS, near=whole)
-    solution = refilled(replace(solution, undetected_noise=whole.undetected_noise), SETTINGS)
-    if solution.residual > _WORST_RESIDUAL:
-        raise ValueError(f"A fold did not converge: {solution.status.value}.")
-    return for_prediction(solution)
+def _cross_validated(
+    whole: Solution,
+    folds: Array,
+    without: Callable[[Array], Dataset],
+    scored: Callable[[Fitted, Array], Array],
+    tick: Tick,
+) -> Array:
+    """Each unit's log density when it is held out, or NaN if it never is.
 
-
-class Folds(ABC):
-    """A random division of the data into parts, which all candidates share.
-
-    Attributes:
-        method: What a `Selection` calls it.
-        count: The number of parts.
+    Args:
+        whole: The fit to all the data. The refits have noise if that one has detected some.
+        folds: Each unit's fold, or -1 for none.
+        without: From a mask of the units that are held out, the dataset that is left.
+        scored: From a fit and that mask, those units' log densities.
+        tick: Called after each fold.
     """
-
-    method: str
-    count: int
-
-    @abstractmethod
-    def _of_units(self, data: Dataset) -> Array:
-        """The fold of each unit that is scored, or -1 for one that is never held out."""
-
-    @abstractmethod
-    def _without(self, data: Dataset, is_held_out: Array) -> Dataset:
-        """What is left to fit."""
-
-    @abstractmethod
-    def _densities(self, fitted: Fitted, data: Dataset, is_held_out: Array) -> Array:
-        """The log predictive density of each unit that was held out."""
-
-    @abstractmethod
-    def sample_size(self, data: Dataset) -> float:
-        """The number of units, whose log BIC charges for each parameter."""
-
-    def held_out(self, whole: Solution, tick: Tick) -> Array:
-        """Each unit's log predictive density, from a fit to the folds other than its own."""
-        data = whole.data
-        folds = self._of_units(data)
-        if np.count_nonzero(folds >= 0) < 2:
-            raise ValueError("The data have too few values to hold any out.")
-        densities = np.full(folds.shape, np.nan)
-        for fold in np.unique(folds[folds >= 0]):
-            try:
-                part = self._without(data, folds == fold)
-            except ValueError as error:
-                raise ValueError(
-                    f"The data can be fitted, but not without fold {fold + 1}; more folds may "
-                    f"help. In what is left of them: {error}"
-                ) from error
-            densities[folds == fold] = self._densities(_refitted(part, whole), data, folds == fold)
-            tick("")
-        return densities
+    if np.count_nonzero(folds >= 0) < 2:
+        raise ValueError("The data have too few values to hold any out.")
+    densities = np.full(folds.shape, np.nan)
+    for fold in np.unique(folds[folds >= 0]):
+        is_held_out = folds == fold
+        try:
+            rest = without(is_held_out)
+        except ValueError as error:
+            raise ValueError(
+                f"The data can be fitted, but not without fold {fold + 1}; more folds may "
+                f"help. In what is left of them: {error}"
+            ) from error
+        refit = solve(rest, whole.model, SETTINGS, near=whole)
+        refit = refilled(replace(refit, undetected_noise=whole.undetected_noise), SETTINGS)
+        if refit.residual > _WORST_RESIDUAL:
+            raise ValueError(f"A fold did not converge: {refit.status.value}.")
+        densities[is_held_out] = scored(for_prediction(refit), is_held_out)
+        tick("")
+    return densities
 
 
-def standard_error(differences: Array) -> float:
-    """That of the mean of a difference for each observation, or for each of its cells.
+def by_observation(whole: Solution, order: Array, count: int, tick: Tick) -> Array:
+    """The held-out log density of each observation, in `count` folds."""
+    data = whole.data
 
-    NaN marks a cell with none. Two cells of a fibre each help to predict the other, so the products
-    of their deviations count too, for each mode in which they add to the variance.
-    """
-    count = np.count_nonzero(~np.isnan(differences))
-    deviations = np.nan_to_num(differences - np.nanmean(differences))
-    squares = np.square(deviations).sum()
-    products = [
-        np.square(deviations.sum(axis=axis)).sum() - squares for axis in range(1, deviations.ndim)
-    ]
-    total = squares + np.maximum(products, 0).sum()
-    return math.sqrt(total / count / (count - 1))
-
-
-class ByObservation(Folds):
-    """Each fold holds whole observations."""
-
-    method = "held-out observations"
-
-    def __init__(self, count: int, observations: int, rng: np.random.Generator) -> None:
-        self.count = count
-        self._order = rng.permutation(observations)
-
-    def _of_units(self, data: Dataset) -> Array:
-        # Empty observations have been dropped, so the rest are ranked anew for even folds.
-        return self._order[data.rows].argsort().argsort() % self.count
-
-    def _without(self, data: Dataset, is_held_out: Array) -> Dataset:
+    def without(is_held_out: Array) -> Dataset:
         rows = np.flatnonzero(~is_held_out)
         return resampled(data, data.source.subset(rows), data.mean.subset(rows))
 
-    def _densities(self, fitted: Fitted, data: Dataset, is_held_out: Array) -> Array:
+    def scored(fitted: Fitted, is_held_out: Array) -> Array:
         return densities_of(fitted, data, np.flatnonzero(is_held_out))
 
-    def sample_size(self, data: Dataset) -> float:
-        return data.mean.count
-
-
-def _kept_cells(data: Dataset) -> Array:
-    is_kept = np.zeros(data.metadata.labels.dims, bool)
-    is_kept[np.ix_(*data.metadata.subspace.kept)] = True
-    return is_kept
+    # Empty observations have been dropped, so the rest are ranked anew for even folds.
+    folds = order[data.rows].argsort().argsort() % count
+    return _cross_validated(whole, folds, without, scored, tick)
 
 
 def _is_all_of_its_slice(is_hidden: Array, is_seen: Array) -> Array:
@@ -155,24 +120,13 @@ def _is_all_of_its_slice(is_hidden: Array, is_seen: Array) -> Array:
     return is_hidden & is_last
 
 
-def _with_values(data: Dataset, values: Array, mean: Mean) -> Dataset:
-    """The same kind of dataset with other values, which may have gaps where it had none."""
-    metadata = replace(
-        data.metadata,
-        cell_counts=(~np.isnan(values)).sum(axis=0),
-        pair_information=data.metadata.pair_information or [None] * (values.ndim - 1),
-    )
-    with_gaps = replace(data, metadata=metadata, scatter=None, pilot=None, offsets={})
-    return resampled(with_gaps, ArrayBlocks(values), mean)
-
-
-def _free_of_cell_means(data: Dataset) -> tuple[Array, Mean]:
+def _free_of_cell_means(data: Dataset, is_kept: Array) -> tuple[Array, Mean]:
     """The values to hide, and the model of their mean.
 
     Hiding one of a cell's few values would take much of what is known of its own mean. So such a
     mean is first removed exactly: with Q an orthonormal complement of the design, the rows of
     `Qᵀ Y` have the same covariance and no mean. A row lacks each cell that any of its observations
-    lacks, so Q is made triangular, and those with the most gaps enter the fewest rows.
+    lacks, so Q is made triangular, and those with the most missing enter the fewest rows.
     """
     values = data.source.load()
     mean = data.mean
@@ -184,56 +138,61 @@ def _free_of_cell_means(data: Dataset) -> tuple[Array, Mean]:
     weights = np.linalg.qr(complement.T).R
     contrasts = np.tensordot(weights, np.where(is_missing, 0, values)[order], 1)
     contrasts[np.tensordot(np.abs(weights) > _ROUNDING, is_missing[order], 1)] = np.nan
-    has_cells = (~np.isnan(contrasts) & _kept_cells(data)).reshape(len(weights), -1).any(axis=1)
+    has_cells = (~np.isnan(contrasts) & is_kept).reshape(len(weights), -1).any(axis=1)
     return contrasts[has_cells], Known(int(has_cells.sum()), np.zeros(values.shape[1:]))
 
 
-class ByCell(Folds):
-    """Each fold holds cells that are scattered at random, and each cell is scored by itself."""
+def by_cell(whole: Solution, order: Array, count: int, tick: Tick) -> Array:
+    """The held-out log density of each cell, in `count` folds of scattered cells."""
+    from scipy.stats import t  # It is slow to import, and only this needs it.
 
-    method = "hidden cells"
+    data = whole.data
+    is_kept = np.zeros(data.metadata.labels.dims, bool)
+    is_kept[np.ix_(*data.metadata.subspace.kept)] = True
+    values, mean = _free_of_cell_means(data, is_kept)
 
-    def __init__(self, count: int, blocks: Blocks, rng: np.random.Generator) -> None:
-        self.count = count
-        shape = (blocks.count, *blocks.dims)
-        self._folds = rng.permutation(math.prod(shape)).reshape(shape) % count
+    def without(is_held_out: Array) -> Dataset:
+        shown = np.where(is_held_out, np.nan, values)
+        metadata = replace(
+            data.metadata,
+            cell_counts=(~np.isnan(shown)).sum(axis=0),
+            pair_information=data.metadata.pair_information or [None] * is_kept.ndim,
+        )
+        incomplete = replace(data, metadata=metadata, scatter=None, pilot=None, offsets={})
+        return resampled(incomplete, ArrayBlocks(shown), mean)
 
-    def _of_units(self, data: Dataset) -> Array:
-        values, _ = _free_of_cell_means(data)
-        is_seen = ~np.isnan(values)
-        # A cell that other cells determine is no test.
-        folds = np.where(is_seen & _kept_cells(data), self._folds[: len(values)], -1)
-        for fold in range(self.count):
-            folds[_is_all_of_its_slice(folds == fold, is_seen)] = -1
-        return folds
-
-    def _without(self, data: Dataset, is_held_out: Array) -> Dataset:
-        values, mean = _free_of_cell_means(data)
-        return _with_values(data, np.where(is_held_out, np.nan, values), mean)
-
-    def _densities(self, fitted: Fitted, data: Dataset, is_held_out: Array) -> Array:
-        """Each has the mean and the deviation that `impute` gives.
+    def scored(fitted: Fitted, is_held_out: Array) -> Array:
+        """A cell has the mean and the deviation that `impute` gives.
 
         Under t tails it is t too, with one more degree of freedom for each cell that is shown.
         """
-        from scipy.stats import t  # It is slow to import, and only this needs it.
-
-        values, mean = _free_of_cell_means(data)
-        shown = np.where(is_held_out | ~_kept_cells(data), np.nan, values)
+        shown = np.where(is_held_out | ~is_kept, np.nan, values)
         means, deviations = imputed(fitted, shown, mean.rows(slice(0, mean.count)))
         shown_counts = (~np.isnan(shown)).reshape(len(shown), -1).sum(axis=1)
         df = np.fmin(fitted.distribution.tails.df + shown_counts, _NORMAL_DF)
         df = np.broadcast_to(along(df, 0, shown.ndim), shown.shape)[is_held_out]
-        variances = deviations[is_held_out] ** 2 * np.maximum(1 - 2 / df, _ROUNDING)
-        distances = (values - means)[is_held_out] ** 2 / variances
-        return t.logpdf(np.sqrt(distances), df) - np.log(variances) / 2
+        scales = deviations[is_held_out] * np.sqrt(np.maximum(1 - 2 / df, _ROUNDING))
+        return t.logpdf(values[is_held_out], df, means[is_held_out], scales)
 
-    def sample_size(self, data: Dataset) -> float:
-        metadata = data.metadata
-        return metadata.count * math.prod(metadata.subspace.ranks) * metadata.observed_share
+    is_seen = ~np.isnan(values)
+    # A cell that other cells determine is no test.
+    folds = np.where(is_seen & is_kept, order[: len(values)] % count, -1)
+    for fold in range(count):
+        folds[_is_all_of_its_slice(folds == fold, is_seen)] = -1
+    return _cross_validated(whole, folds, without, scored, tick)
 
 
-def folds_of(blocks: Blocks, count: int, rng: np.random.Generator) -> Folds:
-    if blocks.count < count:
-        return ByCell(count, blocks, rng)
-    return ByObservation(count, blocks.count, rng)
+def standard_error(differences: Array) -> float:
+    """The standard error of the mean of a difference for each observation, or for each cell.
+
+    NaN marks a cell with none. Two cells of a fibre each help to predict the other, so the products
+    of their deviations count too, for each mode in which they add to the variance.
+    """
+    count = np.count_nonzero(~np.isnan(differences))
+    deviations = np.nan_to_num(differences - np.nanmean(differences))
+    squares = np.square(deviations).sum()
+    products = [
+        np.square(deviations.sum(axis=axis)).sum() - squares for axis in range(1, deviations.ndim)
+    ]
+    total = squares + np.maximum(products, 0).sum()
+    return math.sqrt(total / count / (count - 1))

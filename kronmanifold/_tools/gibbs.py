@@ -14,7 +14,6 @@ from kronmanifold._linalg.factors import Factors
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._linalg.wishart import draw_root
-from kronmanifold._model.e_step import EStep
 from kronmanifold._model.family import Prior
 from kronmanifold._model.mean import Center
 from kronmanifold._model.missing import gaps_by_block
@@ -23,10 +22,8 @@ from kronmanifold._model.model import Model
 from kronmanifold._model.observations import ObservationScatter
 from kronmanifold._model.pitfalls import warn_if_undersampled
 from kronmanifold._model.preparation import from_observations
-from kronmanifold._model.separable import MeanField
 from kronmanifold._model.solution import Settings, Solution
 from kronmanifold._model.solve import solve
-from kronmanifold._model.tails import stated_tails
 from kronmanifold._progress import progress_bar
 from kronmanifold._types import Array, Data, Seed
 from kronmanifold._variational.mean_field import MeanFieldBound
@@ -38,7 +35,7 @@ if TYPE_CHECKING:
 
 # A chain needs only a rough start.
 _START = Settings(tol=1e-4, max_iterations=200)
-_GAP_EFFORT = Effort(accuracy=1e-7, exact_limit=2000)
+_IMPUTING_EFFORT = Effort(accuracy=1e-7, exact_limit=2000)
 _MOST_BYTES = 4 * MAX_DENSE_BYTES
 
 
@@ -130,54 +127,35 @@ def _sweep(
     return _State(factors, _moved_scales(bound, _State(factors, start.scales), rng))
 
 
-def _chain_without_gaps(
-    bound: MeanFieldBound, state: _State, rng: np.random.Generator
-) -> Iterator[_State]:
-    scatter = bound.scatter.for_sweeps()
-    while True:
-        state = _sweep(bound, scatter, state, rng)
-        yield state
+def _chain(start: Solution, rng: np.random.Generator) -> Iterator[Factors]:
+    """The factors after each sweep, without end."""
+    bound = start.bound
+    assert isinstance(bound, MeanFieldBound)
+    data = start.data
+    state = _State(bound.balanced(start.factors), [1.0] * len(start.factors))
+    if not data.has_gaps:
+        scatter = bound.scatter.for_sweeps()
+        while True:
+            state = _sweep(bound, scatter, state, rng)
+            yield state.whole
 
-
-def _chain_with_gaps(
-    bound: MeanFieldBound, state: _State, e_step: EStep, rng: np.random.Generator
-) -> Iterator[_State]:
-    """Draw the gaps, then the factors with the mean integrated out, then the mean."""
-    data = e_step.data
+    # Draw the missing values, then the factors with the mean integrated out, then the mean.
     values = data.blocks.load()
-    mean = e_step.given.coefficients
+    mean = start.e_step.given.coefficients
     while True:
         residuals = data.mean.residuals(mean, values, slice(0, len(values)))
         covariance = Kronecker(state.factors)
         noise = covariance.colour(rng.standard_normal(values.shape))
-        for rows, gaps in gaps_by_block(residuals, covariance, _GAP_EFFORT):
-            residuals[rows] = gaps.draw(residuals[rows], noise[rows])
+        for rows, missing in gaps_by_block(residuals, covariance, _IMPUTING_EFFORT):
+            residuals[rows] = missing.draw(residuals[rows], noise[rows])
 
         shift = residuals.mean(axis=0) * data.mean.spent
         scatter = ObservationScatter(ArrayBlocks(residuals), shift, data.metadata.statistic_types)
         state = _sweep(bound, scatter.for_sweeps(), state, rng)
-        yield state
+        yield state.whole
 
         error = Kronecker(state.factors).colour(rng.standard_normal(shift.shape))
         mean = mean + shift + error * math.sqrt(data.mean.spent / len(values))
-
-
-def _chain(start: Solution, rng: np.random.Generator) -> Iterator[_State]:
-    bound = start.bound
-    assert isinstance(bound, MeanFieldBound)
-    state = _State(bound.balanced(start.factors), [1.0] * len(start.factors))
-    if start.expectation.is_plain:
-        return _chain_without_gaps(bound, state, rng)
-    return _chain_with_gaps(bound, state, start.e_step, rng)
-
-
-def _check_plain_model(is_given: Mapping[str, bool]) -> None:
-    given = [name for name in is_given if is_given[name]]
-    if given:
-        raise ValueError(
-            f"gibbs does not take {given[0]}=: it samples full factors only, under normal tails "
-            "and a mean for each cell. Use km.fit with family='mean-field', and its `sample`."
-        )
 
 
 def gibbs(
@@ -225,38 +203,37 @@ def gibbs(
     References:
         Hoff (2011). Separable covariance arrays via the Tucker product. Bayesian Anal. 6, 179-196.
     """
-    if noise is not None:
-        raise ValueError(
-            "gibbs does not take noise=: it samples a separable covariance. Use km.fit with "
-            "noise=, and its `sample`."
-        )
-    _check_plain_model(
-        {
-            "structure": structure is not None,
-            "design": design is not None,
-            "pool_mean": pool_mean is not None,
-            "tails": stated_tails(tails).has_weights,
-        }
+    model = Model.of(
+        family="mean-field", prior=prior, rank=rank, center=center, tails=tails, sample=sample
     )
+    refused = {"noise": noise, "structure": structure, "design": design, "pool_mean": pool_mean}
+    given = [name for name, value in refused.items() if value is not None]
+    if model.tails.has_weights:
+        given.append("tails")
+    if given:
+        raise ValueError(
+            f"gibbs does not take {given[0]}=: it samples a separable covariance with full "
+            "factors, under normal tails and a mean for each cell. Use km.fit, and its `sample`."
+        )
     draws = whole_number(draws, "draws")
     chains = whole_number(chains, "chains")
     warmup = whole_number(warmup, "warmup", 0)
     generator = np.random.default_rng(rng)
-    model = Model(family=MeanField, prior=prior, rank=rank, center=center, sample=sample)
     with serial_blas(), progress_bar(progress, "gibbs", chains * (warmup + draws)) as tick:
         dataset = from_observations(data, model)
         labels = dataset.metadata.labels
         if 8 * chains * draws * sum(size**2 for size in labels.dims) > _MOST_BYTES:
             raise ValueError("The draws would need more than 8 GB. Ask for fewer draws or chains.")
-        warn_if_undersampled(dataset.metadata, MeanField.advice)
+        warn_if_undersampled(dataset.metadata, model.advice)
         start = solve(dataset, model, _START)
         stacks = [np.empty((chains, draws, size, size)) for size in labels.dims]
         for chain in range(chains):
-            for index, state in zip(range(-warmup, draws), _chain(start, generator), strict=False):
+            sweeps = zip(range(-warmup, draws), _chain(start, generator), strict=False)
+            for index, factors in sweeps:
                 tick(f"chain {chain}")
                 if index < 0:
                     continue
-                drawn = Kronecker(state.whole).embedded(dataset.metadata.subspace.embeddings)
+                drawn = Kronecker(factors).embedded(dataset.metadata.subspace.embeddings)
                 for stack, factor in zip(stacks, drawn.factors, strict=True):
                     stack[chain, index] = factor.matrix
     result = GibbsDraws((labels.name(mode), stack) for mode, stack in enumerate(stacks))

@@ -1,8 +1,7 @@
-"""The result of `compare_groups`."""
+"""The result of `compare_groups`, and its verdict in words."""
 
-import html
 import textwrap
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,7 +14,7 @@ from kronmanifold._data.labels import Labels, Mode, level_texts, some
 from kronmanifold._text import printable
 from kronmanifold._types import Array, Data
 
-from .group_statistics import chance_of_the_true_split
+from .permutation import chance_of_the_true_split
 
 if TYPE_CHECKING:
     import pandas
@@ -23,11 +22,11 @@ if TYPE_CHECKING:
 
 
 LEVEL = 0.05
-UNEVEN_GAPS = (
-    "The groups differ in their gaps. So each p-value is the larger of two: one with the gaps "
-    "filled by draws, and one with cells hidden to make the gaps alike. The p-values are valid if "
-    "the covariance is separable, or if the gaps do not depend on the values, but they have little "
-    "power. The correlations assume that it is separable."
+UNEVEN = (
+    "The groups differ in their missing values, so the tests hide further cells to make those "
+    "alike, which costs power. The p-values are valid if the missingness does not depend on the "
+    "values, and may be too small if it does. The correlations use every observed cell, and assume "
+    "a separable covariance."
 )
 _MOST_PAIRS = 5
 _MOST_GROUPS = 8
@@ -35,171 +34,11 @@ _WIDTH = 100
 _MOST_TOPIC_LETTERS = 24
 
 
-class _Finding(NamedTuple):
-    """A topic, and one or more lines on it. They are plain text, whatever the labels hold."""
-
-    topic: str
-    lines: list[str]
-
-
-def p_text(p_value: float) -> str:
-    return f"p = {p_value:.3f}" if p_value >= 0.001 else f"p = {p_value:.2g}"
-
-
-def group_names(result: "GroupComparison") -> list[str]:
-    """The groups in a sentence, where a bare code would read as a number."""
-    return [name if number_in(name) is None else f"group {name}" for name in result.groups]
-
-
-def structure_caveat(labels: Labels, modes: Sequence[int]) -> str:
-    """What it means that these modes' gaps were filled under their structures."""
-    named = some([labels.describe(mode) for mode in modes])
-    return (
-        f"In {named}, the data cannot be fitted without the structure, so it filled the gaps. That "
-        "would draw the correlations towards the structure, so they are NaN, and the mode is "
-        "tested only as a whole. To compare its pairs, drop or average some levels."
-    )
-
-
-def _heading(result: "GroupComparison") -> str:
-    counts = zip(group_names(result), result.counts.values(), strict=True)
-    groups = [f"{name} (n = {count:,})" for name, count in counts]
-    return f"Covariance of {some(groups, _MOST_GROUPS)}, from {result.draws:,} shuffles"
-
-
-def _shortage(result: "GroupComparison") -> str | None:
-    """Why no p-value can reach the level, if none can."""
-    if 1 / (result.draws + 1) > LEVEL:
-        return f"TOO FEW draws for any p-value to reach {LEVEL}. Leave draws= at its default"
-    if chance_of_the_true_split(np.array(list(result.counts.values()))) > LEVEL:
-        return f"TOO FEW observations for any p-value to reach {LEVEL}"
-    return None
-
-
-def _has_small_part(result: "GroupComparison") -> bool:
-    p_values = [result.scale_p]
-    for found in result.details.by_mode.values():
-        p_values += [found.p_value, found.least_pair_p]
-    return any(p_value <= LEVEL for p_value in p_values)
-
-
-def _overall(result: "GroupComparison") -> str:
-    p_value = p_text(result.p_value)
-    shortage = _shortage(result)
-    if shortage:
-        return f"{shortage} ({p_value})."
-    if result.p_value <= LEVEL:
-        return f"the groups DIFFER in covariance ({p_value})."
-    verdict = f"no sign that the groups differ in covariance ({p_value})."
-    if _has_small_part(result):
-        return f"{verdict} Among so many tests, a small p-value below may be chance."
-    return verdict
-
-
-def _part(result: "GroupComparison", p_value: float) -> str:
-    """A part is said to differ only if the overall test agrees."""
-    if p_value > LEVEL:
-        return f"no sign of a difference ({p_text(p_value)})."
-    verb = "DIFFERS" if result.p_value <= LEVEL else "may differ"
-    return f"{verb} ({p_text(p_value)})."
-
-
-def _scale(result: "GroupComparison") -> str:
-    names = group_names(result)
-    scales = zip(names, result.scales.values(), strict=True)
-    ratios = [f"{scale:.3g} in {name}" for name, scale in scales]
-    return (
-        f"{_part(result, result.scale_p)} Relative to {names[0]}, the variance is "
-        f"{some(ratios[1:], _MOST_GROUPS)}."
-    )
-
-
-def _by_group(result: "GroupComparison", correlations: Array) -> str:
-    texts = ["unknown" if np.isnan(value) else f"{value:.2f}" for value in correlations]
-    named = [f"{text} in {name}" for text, name in zip(texts, group_names(result), strict=True)]
-    return some(named, _MOST_GROUPS)
-
-
-def _mode(result: "GroupComparison", index: int) -> _Finding:
-    labels = result.details.labels
-    found = result.details.by_mode[index]
-    topic = labels.name(index) if labels.names else f"mode {index}"
-    rows, columns = found.ranked_pairs()
-    count = int(np.count_nonzero(found.pair_p[rows, columns] <= LEVEL))
-    verdict = _part(result, found.p_value)
-    if not count:
-        if found.p_value <= LEVEL and index not in result.details.filled_by_structure:
-            verdict += (
-                " No one pair stands out: it may lie in the levels' variances, or in many pairs."
-            )
-        return _Finding(topic, [verdict])
-
-    pairs = "1 pair stands" if count == 1 else f"{count:,} pairs stand"
-    lines = [f"as a whole, {verdict} In correlation, {pairs} out, of {len(rows):,}:"]
-    texts = labels.texts(index)
-    for row, column in list(zip(rows[:count], columns[:count], strict=True))[:_MOST_PAIRS]:
-        correlations = _by_group(result, found.correlations[:, row, column])
-        p_value = p_text(found.pair_p[row, column])
-        lines.append(f"{texts[row]} / {texts[column]}: {correlations} ({p_value})")
-    if count > _MOST_PAIRS:
-        lines.append(f"and {count - _MOST_PAIRS:,} more, which to_dataframe() lists.")
-    return _Finding(topic, lines)
-
-
-def _gaps(result: "GroupComparison") -> list[str]:
-    details = result.details
-    missing = f"{100 * details.missing_share:.2g}% of the values are missing"
-    if details.has_uneven_gaps:
-        lines = [f"{missing}. {UNEVEN_GAPS}"]
-    else:
-        lines = [f"{missing}, with no sign that the groups differ in their gaps."]
-    if details.filled_by_structure:
-        lines.append(structure_caveat(details.labels, details.filled_by_structure))
-    return lines
-
-
-def _findings(result: "GroupComparison") -> list[_Finding]:
-    findings = [_Finding("overall", [_overall(result)]), _Finding("scale", [_scale(result)])]
-    findings += [_mode(result, index) for index in result.details.by_mode]
-    if result.details.missing_share:
-        findings.append(_Finding("gaps", _gaps(result)))
-    return findings
-
-
-def in_words(result: "GroupComparison") -> str:
-    findings = _findings(result)
-    topics = [printable(finding.topic)[:_MOST_TOPIC_LETTERS] for finding in findings]
-    indent = " " * (max(map(len, topics)) + 2)
-    paragraphs = [textwrap.fill(printable(_heading(result)), _WIDTH)]
-    for topic, finding in zip(topics, findings, strict=True):
-        starts = [topic.ljust(len(indent)), *[f"{indent}  "] * (len(finding.lines) - 1)]
-        for start, line in zip(starts, finding.lines, strict=True):
-            hanging = " " * len(start)
-            paragraphs.append(
-                textwrap.fill(
-                    printable(line), _WIDTH, initial_indent=start, subsequent_indent=hanging
-                )
-            )
-    return "\n".join(paragraphs)
-
-
-def in_html(result: "GroupComparison") -> str:
-    style = 'style="text-align: left; vertical-align: top"'
-    rows = []
-    for finding in _findings(result):
-        lines = _html.lines(finding.lines)
-        rows.append(
-            f"<tr><th {style}>{html.escape(finding.topic)}</th><td {style}>{lines}</td></tr>"
-        )
-    caption = f"<caption {style}>{html.escape(_heading(result))}</caption>"
-    return f'<table class="{_html.NO_MATH}">{caption}{"".join(rows)}</table>'
-
-
 class ModeResult(NamedTuple):
-    """What was found in a mode of d levels.
+    """The results for a mode of d levels.
 
     Attributes:
-        p_value: That of the mode as a whole.
+        p_value: The p-value of the mode as a whole.
         pair_p: The family-wise p-value of each pair, of shape `(d, d)`; NaN if it has no test.
         correlations: Each group's, of shape `(groups, d, d)`.
     """
@@ -215,10 +54,6 @@ class ModeResult(NamedTuple):
             return self.correlations[1] - self.correlations[0]
         return np.fmax.reduce(self.correlations) - np.fmin.reduce(self.correlations)
 
-    @property
-    def least_pair_p(self) -> float:
-        return float(np.fmin.reduce(self.pair_p, axis=None))
-
     def ranked_pairs(self) -> tuple[Array, Array]:
         """The two levels of each pair, by p-value and then by the size of the difference."""
         rows, columns = np.triu_indices(len(self.pair_p), 1)
@@ -227,21 +62,21 @@ class ModeResult(NamedTuple):
 
 
 class Details(NamedTuple):
-    """What the verdict, the tables and the figure need.
+    """The findings behind the verdict, the tables and the figure.
 
     Attributes:
-        labels: Those of the data.
+        labels: The data's labels.
         by_mode: The results of the modes that were compared, by their indices.
         missing_share: The share of the values that are missing.
-        has_uneven_gaps: Whether the groups differ in their gaps.
-        filled_by_structure: The compared modes whose gaps were filled under a structure.
+        is_uneven: Whether the groups differ in their missing values.
+        imputed_by_structure: The compared modes whose values were imputed under a structure.
     """
 
     labels: Labels
     by_mode: Mapping[int, ModeResult]
     missing_share: float
-    has_uneven_gaps: bool
-    filled_by_structure: Sequence[int]
+    is_uneven: bool
+    imputed_by_structure: Sequence[int]
 
     def position(self, mode: Mode) -> int:
         """The position of a mode that was compared."""
@@ -262,13 +97,13 @@ class Details(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GroupComparison:
-    """The result of `compare_groups`. It prints a verdict, and a notebook shows that as a table.
+    """The result of `compare_groups`. It prints a verdict.
 
     A small p-value says that the groups differ. Read `p_value` first: it allows for all the tests.
 
     Attributes:
         p_value: The p-value of one covariance for all the groups.
-        scale_p: That of one overall variance.
+        scale_p: The p-value of one overall variance.
         counts: The number of observations in each group, by its name as text, in the groups' order.
         scales: Each group's overall variance, over the first group's.
         draws: The number of shuffles.
@@ -276,8 +111,8 @@ class GroupComparison:
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(60, 10, 10))
         >>> Y[30:] *= 2
-        >>> found = km.compare_groups(Y, np.repeat(["calm", "wild"], 30), rng=0)
-        >>> found.scale_p, round(found.scales["wild"])
+        >>> found = km.compare_groups(Y, np.repeat(["narrow", "wide"], 30), rng=0)
+        >>> found.scale_p, round(found.scales["wide"])
         (0.001, 4)
     """
 
@@ -298,13 +133,6 @@ class GroupComparison:
         """The modes that were compared: their names, or else their indices."""
         names = self.details.labels.names
         return [names[index] if names else index for index in self.details.by_mode]
-
-    def _position(self, group: Hashable) -> int:
-        [text] = level_texts(np.array([group]))
-        if text not in self.counts:
-            known = some(list(map(repr, self.groups)), 20)
-            raise ValueError(f"{group!r} is not a group. The groups are {known}.")
-        return self.groups.index(text)
 
     def mode_p(self, mode: Mode) -> float:
         """The p-value of one covariance along a mode, apart from the overall scale.
@@ -328,7 +156,11 @@ class GroupComparison:
             the group never has together.
         """
         correlations = self.details.of(mode).correlations
-        return self.details.labelled(mode, correlations[self._position(group)])
+        [text] = level_texts(np.array([group]))
+        if text not in self.counts:
+            known = some(list(map(repr, self.groups)), 20)
+            raise ValueError(f"{group!r} is not a group. The groups are {known}.")
+        return self.details.labelled(mode, correlations[self.groups.index(text)])
 
     def difference(self, mode: Mode) -> Data:
         """How far the groups' correlations are apart, for each pair of a mode's levels.
@@ -372,7 +204,7 @@ class GroupComparison:
         for index, result in self.details.by_mode.items():
             name = self.details.labels.name(index)
             rows.append(("mode", name, result.p_value))
-            rows.append(("pairs", name, result.least_pair_p))
+            rows.append(("pairs", name, float(np.fmin.reduce(result.pair_p, axis=None))))
         return pandas.DataFrame(rows, columns=["test", "mode", "p_value"])
 
     def to_dataframe(self, mode: Mode | None = None) -> "pandas.DataFrame":
@@ -420,7 +252,122 @@ class GroupComparison:
         return optional_module("kronmanifold.plot._groups", "plot").differences(self, indices, axes)
 
     def __repr__(self) -> str:
-        return in_words(self)
+        return _in_words(self)
 
     def _repr_html_(self) -> str:
-        return in_html(self)
+        return _html.preformatted(str(self))
+
+
+def p_text(p_value: float) -> str:
+    return f"p = {p_value:.3f}" if p_value >= 0.001 else f"p = {p_value:.2g}"
+
+
+def group_names(result: GroupComparison) -> list[str]:
+    """The groups in a sentence, where a bare code would read as a number."""
+    return [name if number_in(name) is None else f"group {name}" for name in result.groups]
+
+
+def structure_caveat(labels: Labels, modes: Sequence[int]) -> str:
+    """The caveat on modes whose missing values were imputed under their structures."""
+    named = some([labels.describe(mode) for mode in modes])
+    return (
+        f"In {named}, the data cannot be fitted without the structure, so it imputed the missing "
+        "values. That would draw the correlations towards the structure, so they are NaN, and the "
+        "mode is tested only as a whole. To compare its pairs, drop or average some levels."
+    )
+
+
+def _by_group(result: GroupComparison, values: Iterable[float], style: str) -> list[str]:
+    texts = ["unknown" if np.isnan(value) else format(value, style) for value in values]
+    return [f"{text} in {name}" for text, name in zip(texts, group_names(result), strict=True)]
+
+
+def _overall(result: GroupComparison) -> str:
+    p_value = f"({p_text(result.p_value)})"
+    if 1 / (result.draws + 1) > LEVEL:
+        return f"TOO FEW draws for any p-value to reach {LEVEL} {p_value}. Leave draws= out."
+    if chance_of_the_true_split(list(result.counts.values())) > LEVEL:
+        return f"TOO FEW observations for any p-value to reach {LEVEL} {p_value}."
+    if result.p_value <= LEVEL:
+        return f"the groups DIFFER in covariance {p_value}."
+    verdict = f"no sign that the groups differ in covariance {p_value}."
+    if result.tests().p_value.min() <= LEVEL:
+        verdict += " Among so many tests, a small p-value below may be chance."
+    return verdict
+
+
+def _part(result: GroupComparison, p_value: float) -> str:
+    """The verdict on the scale or a mode, which differs only if the overall test agrees."""
+    if p_value > LEVEL:
+        return f"no sign of a difference ({p_text(p_value)})."
+    verb = "DIFFERS" if result.p_value <= LEVEL else "may differ"
+    return f"{verb} ({p_text(p_value)})."
+
+
+def _scale(result: GroupComparison) -> str:
+    _, *ratios = _by_group(result, result.scales.values(), ".3g")
+    return (
+        f"{_part(result, result.scale_p)} Relative to {group_names(result)[0]}, the variance is "
+        f"{some(ratios, _MOST_GROUPS)}."
+    )
+
+
+def _mode(result: GroupComparison, index: int) -> list[str]:
+    found = result.details.by_mode[index]
+    rows, columns = found.ranked_pairs()
+    count = int(np.count_nonzero(found.pair_p[rows, columns] <= LEVEL))
+    verdict = _part(result, found.p_value)
+    if not count:
+        if found.p_value <= LEVEL and index not in result.details.imputed_by_structure:
+            verdict += (
+                " No one pair stands out: it may lie in the levels' variances, or in many pairs."
+            )
+        return [verdict]
+
+    pairs = "1 pair stands" if count == 1 else f"{count:,} pairs stand"
+    lines = [f"as a whole, {verdict} In correlation, {pairs} out, of {len(rows):,}:"]
+    texts = result.details.labels.texts(index)
+    shown = min(count, _MOST_PAIRS)
+    for row, column in zip(rows[:shown], columns[:shown], strict=True):
+        correlations = _by_group(result, found.correlations[:, row, column], ".2f")
+        numbers = f"{some(correlations, _MOST_GROUPS)} ({p_text(found.pair_p[row, column])})"
+        lines.append(f"{texts[row]} / {texts[column]}: {numbers}")
+    if count > shown:
+        lines.append(f"and {count - shown:,} more, which to_dataframe() lists.")
+    return lines
+
+
+def _missing(details: Details) -> list[str]:
+    evenness = (
+        f". {UNEVEN}" if details.is_uneven else ", with no sign that the groups differ in that."
+    )
+    lines = [f"{100 * details.missing_share:.2g}% of the values are missing{evenness}"]
+    if details.imputed_by_structure:
+        lines.append(structure_caveat(details.labels, details.imputed_by_structure))
+    return lines
+
+
+def _in_words(result: GroupComparison) -> str:
+    """A heading, and then a paragraph on each topic, with any further lines indented below it."""
+    labels = result.details.labels
+    topics = [("overall", [_overall(result)]), ("scale", [_scale(result)])]
+    for index in result.details.by_mode:
+        name = labels.name(index) if labels.names else f"mode {index}"
+        topics.append((printable(name)[:_MOST_TOPIC_LETTERS], _mode(result, index)))
+    if result.details.missing_share:
+        topics.append(("missing", _missing(result.details)))
+
+    def paragraph(start: str, text: str) -> str:
+        hanging = " " * len(start)
+        return textwrap.fill(
+            printable(text), _WIDTH, initial_indent=start, subsequent_indent=hanging
+        )
+
+    counts = zip(group_names(result), result.counts.values(), strict=True)
+    groups = some([f"{name} (n = {count:,})" for name, count in counts], _MOST_GROUPS)
+    paragraphs = [paragraph("", f"Covariance of {groups}, from {result.draws:,} shuffles")]
+    indent = max(len(topic) for topic, _ in topics) + 2
+    for topic, (first, *further) in topics:
+        paragraphs.append(paragraph(topic.ljust(indent), first))
+        paragraphs += [paragraph(" " * (indent + 2), line) for line in further]
+    return "\n".join(paragraphs)

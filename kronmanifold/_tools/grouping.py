@@ -1,8 +1,4 @@
-"""From a caller's `groups=` to each observation's group, and to a design with their means."""
-
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+"""The design of a comparison of groups: a caller's `groups=`, and then any further covariates."""
 
 import numpy as np
 
@@ -10,6 +6,8 @@ from kronmanifold._data.covariates import Covariate, CovariateTable, Origin, fit
 from kronmanifold._data.labels import Labels, level_texts, some
 from kronmanifold._model.mean import LONE, Design
 from kronmanifold._types import Array
+
+from .permutation import Grouping
 
 # Two observations lie opposite each other about their mean, so they show no spread of scales.
 LEAST_IN_GROUP = 3
@@ -19,41 +17,8 @@ _MOST_ABSORBED = 0.2
 _MOST_SHIFT = 0.25
 
 
-class Grouping(NamedTuple):
-    """The groups of the observations that are fitted.
-
-    Attributes:
-        names: The groups, in their order.
-        codes: For each observation, the position of its group among those.
-    """
-
-    names: tuple[str, ...]
-    codes: Array
-
-    @property
-    def counts(self) -> Array:
-        return np.bincount(self.codes)
-
-    def rows(self, group: int) -> Array:
-        return np.flatnonzero(self.codes == group)
-
-    def means(self, values: Array) -> Array:
-        """Each group's mean of a number for each observation."""
-        return np.bincount(self.codes, values) / self.counts
-
-
-@contextmanager
-def _about_groups() -> Iterator[None]:
-    """The table's errors speak of a design, so say which argument is meant."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"groups is read as one column of a design. {error}") from None
-
-
 def _as_factor(column: Covariate) -> Covariate:
-    """Numbers are codes here, in increasing order."""
+    """The column with any numbers as codes, in increasing order."""
     if column.is_factor:
         return column
     # Adding zero makes one level of 0.0 and −0.0.
@@ -62,17 +27,14 @@ def _as_factor(column: Covariate) -> Covariate:
     return Covariate(np.array(level_texts(values)), column.is_missing, tuple(levels))
 
 
-def _check_sizes(factor: Covariate, among: str) -> None:
+def _check_sizes(groups: Array, among: str) -> None:
     """Refuse fewer than two groups, or a group that is too small."""
-    names, counts = np.unique(factor.values, return_counts=True)
+    names, counts = np.unique(groups, return_counts=True)
     if len(names) < 2:
         found = f"only {str(names[0])!r}" if len(names) else "no group"
         raise ValueError(f"groups has {found} among the {among}. Give two groups or more.")
-    is_small = counts < LEAST_IN_GROUP
-    small = [
-        f"{str(name)!r} has {count}"
-        for name, count in zip(names[is_small], counts[is_small], strict=True)
-    ]
+    sizes = zip(map(str, names), counts, strict=True)
+    small = [f"{name!r} has {count}" for name, count in sizes if count < LEAST_IN_GROUP]
     if small:
         raise ValueError(
             f"Each group needs at least {LEAST_IN_GROUP} {among}, but {some(small)}. Merge small "
@@ -80,57 +42,53 @@ def _check_sizes(factor: Covariate, among: str) -> None:
         )
 
 
-class StatedGroups:
-    """A caller's `groups=`, as a factor with a value for each of the `count` observations."""
+def design_with_groups(
+    groups: Design, design: Design, labels: Labels, count: int
+) -> CovariateTable:
+    """The groups as a factor, and then each column of `design` that is not the groups again."""
+    if groups is None or (np.isscalar(groups) and not isinstance(groups, str)):
+        raise TypeError(
+            f"groups must give each observation's group, or name a coordinate, not {groups!r}."
+        )
+    try:
+        table = fitted_table(groups, labels, count)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"groups is read as one column of a design. {error}") from None
+    if len(table.columns) != 1:
+        raise ValueError(
+            f"groups must be one column, and it has {len(table.columns)}. Join them into one, "
+            "or give the others as design=."
+        )
+    [(name, column)] = table.columns.items()
+    name = "groups" if table.origin is Origin.MATRIX else name
+    factor = _as_factor(column)
+    is_known = ~factor.is_missing
+    _check_sizes(factor.values[is_known], "observations")
+    if design is None:
+        return CovariateTable({name: factor}, Origin.COVARIATES)
 
-    def __init__(self, groups: Design, labels: Labels, count: int) -> None:
-        if groups is None or (np.isscalar(groups) and not isinstance(groups, str)):
-            raise TypeError(
-                f"groups must give each observation's group, or name a coordinate, not {groups!r}."
-            )
-        with _about_groups():
-            table = fitted_table(groups, labels, count)
-        if len(table.columns) != 1:
-            raise ValueError(
-                f"groups must be one column, and it has {len(table.columns)}. Join them into one, "
-                "or give the others as design=."
-            )
-        [(name, column)] = table.columns.items()
-        self._name = "groups" if table.origin is Origin.MATRIX else name
-        self._factor = _as_factor(column)
-        self._labels = labels
-        self._count = count
-        _check_sizes(self._factor.at(~column.is_missing), "observations")
+    further = fitted_table(design, labels, count)
+    others = {
+        key: other
+        for key, other in further.columns.items()
+        if not np.array_equal(_as_factor(other).values[is_known], factor.values[is_known])
+    }
+    name = f"{name} (groups)" if name in others else name
+    return further._replace(columns={name: factor, **others})
 
-    def _is_repeated_by(self, column: Covariate) -> bool:
-        is_known = ~self._factor.is_missing
-        return np.array_equal(_as_factor(column).values[is_known], self._factor.values[is_known])
 
-    def with_design(self, design: Design) -> CovariateTable:
-        """The groups and then a further design, less any column of it that is the groups again."""
-        if design is None:
-            return CovariateTable({self._name: self._factor}, Origin.COVARIATES)
-        further = fitted_table(design, self._labels, self._count)
-        others = {
-            name: column
-            for name, column in further.columns.items()
-            if not self._is_repeated_by(column)
-        }
-        own_name = f"{self._name} (groups)" if self._name in others else self._name
-        return further._replace(columns={own_name: self._factor, **others})
-
-    def at(self, rows: Array) -> Grouping:
-        """The groups of the observations that have any cell. The design has refused any gap."""
-        factor = self._factor.at(rows)
-        _check_sizes(factor, "observations that have any cell")
-        names = factor.levels()
-        position = {name: index for index, name in enumerate(names)}
-        codes = np.array([position[name] for name in factor.values.tolist()])
-        return Grouping(tuple(names), codes)
+def grouping_at(covariates: CovariateTable, rows: Array) -> Grouping:
+    """The groups of the observations that have any cell, which are at these rows."""
+    factor = next(iter(covariates.columns.values())).at(rows)
+    _check_sizes(factor.values, "observations that have any cell")
+    position = {name: index for index, name in enumerate(factor.levels())}
+    codes = np.array([position[name] for name in factor.values.tolist()])
+    return Grouping(tuple(position), codes)
 
 
 def _inflation(is_member: Array, basis: Array, spare: Array) -> float:
-    """How far the design raises a mode's statistic for one group, over its mean among shuffles.
+    """The share by which the design raises a mode's statistic for one group, over shuffles'.
 
     The statistic is about the square of `Σ a_i r_i r_iᵀ`, for residuals r of equal length and the
     contrast a of the group with the rest. Its mean is proportional to `Σ a_i a_j ρ_ij²`, where ρ

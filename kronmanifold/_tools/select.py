@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cache
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from kronmanifold._checks import check_choice, listed, whole_number
+from kronmanifold._checks import listed, whole_number
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._fit import check_intervals, posterior_at, stated_settings
@@ -17,20 +18,28 @@ from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.family import Prior, UnsuitedTypeError
 from kronmanifold._model.maximum import likelihood_model, maximum
-from kronmanifold._model.mean import Center, Design, Modes, Structures, stated_structures
+from kronmanifold._model.mean import Center, Design, Modes, Structures
 from kronmanifold._model.model import FAMILIES, Model
 from kronmanifold._model.noise import NO_NOISE, stated_noise
 from kronmanifold._model.preparation import from_observations
 from kronmanifold._model.solution import Settings
 from kronmanifold._model.solve import solve
-from kronmanifold._model.tails import stated_tails
 from kronmanifold._progress import Tick, progress_bar
 from kronmanifold._results.assembly import for_prediction
 from kronmanifold._structures.base import Structure
 from kronmanifold._types import Array, Data, Seed
 from kronmanifold._warnings import LabelWarning, once_each, withheld
 
-from .folds import SETTINGS, Folds, densities_of, folds_of, standard_error
+from .folds import (
+    BY_CELL,
+    BY_OBSERVATION,
+    SETTINGS,
+    by_cell,
+    by_observation,
+    densities_of,
+    random_order,
+    standard_error,
+)
 from .selection import Row, Selection
 
 _LIKELIHOOD_SETTINGS = Settings(tol=1e-5, max_iterations=300)
@@ -42,58 +51,64 @@ _NOT_COMPARABLE = "Its structure hides a mode's lost rank, so its density is not
 _UNDETECTED = "The data cannot tell this noise from none."
 
 
-class _Candidate(NamedTuple):
-    """Four arguments of `fit`."""
+@dataclass
+class _Candidate:
+    """One combination of `fit`'s options, and its outcome.
 
-    family: str
-    tails: str | float
-    structure: Structures
-    noise: str | None
-
-    def row(self, **columns: Any) -> Row:
-        structure = _described(self.structure)
-        return Row(self.family, self.tails, structure, noise=self.noise or NO_NOISE, **columns)
-
-
-class _Scored(NamedTuple):
-    """A candidate that was fitted, with the log density of each observation or cell when held out.
-
-    That is NaN for a cell that was never held out.
+    Attributes:
+        options: Its family, tails, structure and noise, as the caller gave them.
+        model: The model that they make with the shared options.
+        error: The reason that it has no score, if it has none.
+        densities: The log density of each observation or cell when held out; NaN if it never is.
+        cells: The dimension of the subspace in which those are densities.
+        criteria: Its count of parameters, AIC and BIC, as far as they exist.
     """
 
-    candidate: _Candidate
-    dataset: Dataset
+    options: dict[str, Any]
     model: Model
-    densities: Array
-    criteria: dict[str, float]
+    error: Exception | None = None
+    densities: Array = field(init=False)
+    cells: int = 0
+    criteria: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def cells(self) -> int:
-        return math.prod(self.dataset.metadata.subspace.ranks)
+    def reason(self) -> str:
+        return _BROKE_DOWN if isinstance(self.error, np.linalg.LinAlgError) else str(self.error)
 
-    @property
-    def log_density(self) -> float:
-        return float(np.nanmean(self.densities))
-
-    def row(self, best: "_Scored") -> Row:
+    def row(self, best: Self) -> Row:
+        options = self.options
+        structure = _described(options["structure"])
+        row = Row(
+            options["family"], options["tails"], structure, noise=options["noise"] or NO_NOISE
+        )
+        if self.error:
+            return row._replace(reason=self.reason)
         differences = self.densities - best.densities
-        return self.candidate.row(
-            log_density=self.log_density,
-            difference=np.nanmean(differences),
+        return row._replace(
+            log_density=float(np.nanmean(self.densities)),
+            difference=float(np.nanmean(differences)),
             standard_error=standard_error(differences),
             **self.criteria,
         )
 
 
-class _Refused(NamedTuple):
-    """A candidate that could not be fitted."""
+def _described(structure: object) -> str:
+    if isinstance(structure, Mapping):
+        return ", ".join(f"{mode}={_described(one)}" for mode, one in structure.items()) or "full"
+    if isinstance(structure, list | tuple):
+        return ", ".join(map(_described, structure))
+    return "full" if structure is None else str(structure)
 
-    candidate: _Candidate
-    error: Exception
 
-    @property
-    def reason(self) -> str:
-        return _BROKE_DOWN if isinstance(self.error, np.linalg.LinAlgError) else str(self.error)
+def _structure_candidates(
+    structure: Structures | Sequence[Structures], labels: Labels
+) -> list[Structures]:
+    """A dict, or for several modes a sequence of one entry for each, is a single candidate."""
+    if structure is None or isinstance(structure, Mapping):
+        return [structure]
+    items = listed(structure, "structure")
+    is_single = len(labels.dims) > 1 and all(isinstance(item, str | Structure) for item in items)
+    return [items] if is_single else items
 
 
 def _parameter_count(data: Dataset, model: Model) -> int:
@@ -112,87 +127,39 @@ def _parameter_count(data: Dataset, model: Model) -> int:
     return of_covariance + of_tails + of_mean
 
 
-def _least_deviance(data: Dataset, model: Model) -> float | None:
-    """−2 times the greatest log likelihood, or None if there is any doubt that it exists."""
-    with withheld() as doubts:
-        try:
-            plain = likelihood_model(data, model)
-            if doubts:
-                return None
-            solution = maximum(data, plain, _LIKELIHOOD_SETTINGS)
-            fitted = for_prediction(solution)
-            everyone = np.arange(data.mean.count)
-            densities = densities_of(fitted, data, everyone, is_predictive=False)
-        except ValueError:
-            return None
-    return None if doubts else -2 * densities.sum()
-
-
-def _criteria(data: Dataset, model: Model, folds: Folds) -> dict[str, float]:
-    """The count of parameters and, if the likelihood has a maximum, AIC and BIC."""
+def _criteria(data: Dataset, model: Model, counts_cells: bool) -> dict[str, float]:
+    """The count of parameters, with AIC and BIC unless the likelihood's maximum is in doubt."""
     parameters = _parameter_count(data, model)
-    deviance = _least_deviance(data, model)
-    if deviance is None:
-        return {"parameters": parameters}
-    return {
-        "parameters": parameters,
-        "aic": deviance + 2 * parameters,
-        "bic": deviance + parameters * math.log(folds.sample_size(data)),
-    }
+    criteria: dict[str, float] = {"parameters": parameters}
+    with withheld() as doubts, suppress(ValueError):
+        plain = likelihood_model(data, model)
+        if doubts:
+            return criteria
+        fitted = for_prediction(maximum(data, plain, _LIKELIHOOD_SETTINGS))
+        everyone = np.arange(data.mean.count)
+        deviance = -2 * densities_of(fitted, data, everyone, is_predictive=False).sum()
+        if doubts:
+            return criteria
+        cells = math.prod(data.metadata.subspace.ranks) * data.metadata.observed_share
+        units = data.mean.count * (cells if counts_cells else 1)
+        criteria["aic"] = deviance + 2 * parameters
+        criteria["bic"] = deviance + parameters * math.log(units)
+    return criteria
 
 
-def _structure_candidates(
-    structure: Structures | Sequence[Structures], labels: Labels
-) -> list[Structures]:
-    """A dict, or for several modes a sequence of one entry for each, is a single candidate."""
-    if structure is None or isinstance(structure, Mapping):
-        return [structure]
-    items = listed(structure, "structure")
-    is_single = len(labels.dims) > 1 and all(isinstance(item, str | Structure) for item in items)
-    return [items] if is_single else items
-
-
-def _described(structure: object) -> str:
-    if isinstance(structure, Mapping):
-        return ", ".join(f"{mode}={_described(one)}" for mode, one in structure.items()) or "full"
-    if isinstance(structure, list | tuple):
-        return ", ".join(map(_described, structure))
-    return "full" if structure is None else str(structure)
-
-
-def _failure(refused: list[_Refused]) -> Exception:
-    """What to raise when no candidate is left. A type that none takes is the caller's error."""
-    for one in refused:
-        if isinstance(one.error, TypeError):
-            return TypeError(one.reason)
-    return ValueError(f"Every candidate failed. The first: {refused[0].reason}")
-
-
-def _ranked(outcomes: list[_Scored | _Refused]) -> tuple[_Scored, list[Row]]:
-    """The best candidate, and the table.
-
-    Densities can be compared only on one subspace, so that is the smallest that any found.
-    """
-    scored = [one for one in outcomes if isinstance(one, _Scored)]
-    if not scored:
-        raise _failure([one for one in outcomes if isinstance(one, _Refused)])
-    cells = min(one.cells for one in scored)
-    comparable = [one for one in scored if one.cells == cells]
-    comparable.sort(key=lambda one: -one.log_density)
-    best = comparable[0]
-    rows = [one.row(best) for one in comparable]
-    for one in outcomes:
-        if isinstance(one, _Refused):
-            rows.append(one.candidate.row(reason=one.reason))
-        elif one.cells > cells:
-            rows.append(one.candidate.row(reason=_NOT_COMPARABLE))
-    return best, rows
-
-
-def _check_structures(structures: list[Structures], labels: Labels) -> None:
-    """A structure that cannot be read is a mistake in the call, whatever the data hold."""
-    for structure in structures:
-        stated_structures(structure, labels)
+def _ranked(candidates: list[_Candidate]) -> list[_Candidate]:
+    """The candidates that have a score, best first, and then the others."""
+    if all(one.error for one in candidates):
+        for one in candidates:
+            if isinstance(one.error, TypeError):  # A type that none takes is the caller's error.
+                raise TypeError(one.reason)
+        raise ValueError(f"Every candidate failed. The first: {candidates[0].reason}")
+    # Densities can be compared only on one subspace, so that is the smallest that any found.
+    cells = min(one.cells for one in candidates if not one.error)
+    for one in candidates:
+        if one.cells > cells and not one.error:
+            one.error = ValueError(_NOT_COMPARABLE)
+    return sorted(candidates, key=lambda one: math.inf if one.error else -np.nanmean(one.densities))
 
 
 def select(
@@ -244,91 +211,77 @@ def select(
         family = list(FAMILIES)
         tails = ["normal", "t"]
     noises = [None] if noise is None else listed(noise, "noise")
-    kinds_of_noise = [stated_noise(name) for name in noises]
     if family is None:
-        family = "joint" if any(kinds_of_noise) else "mean-field"
-    families = listed(family, "family")
-    for name in families:
-        check_choice(name, "family", FAMILIES)
-    all_tails = listed("normal" if tails is None else tails, "tails")
-    # The candidates share their datasets, which warn of outliers only if no tails can bear them.
-    heaviest = max(map(stated_tails, all_tails), key=lambda one: one.has_weights)
-    shared = Model(
+        family = "joint" if any(map(stated_noise, noises)) else "mean-field"
+    check_intervals(intervals)
+    folds = whole_number(folds, "folds", 2)
+    blocks, labels = as_blocks(data, sample)
+    model_of = partial(
+        Model.of,
         prior=prior,
-        tails=heaviest,
         rank=rank,
         center=center,
         design=design,
         pool_mean=pool_mean,
         sample=sample,
     )
-    check_intervals(intervals)
-    fold_count = whole_number(folds, "folds", 2)
-    blocks, labels = as_blocks(data, sample)
-    structures = _structure_candidates(structure, labels)
-    _check_structures(structures, labels)
-    parts = folds_of(blocks, fold_count, np.random.default_rng(rng))
-
-    @cache
-    def dataset_of(index: int) -> Dataset:
-        return from_observations(data, replace(shared, structure=structures[index]))
-
-    @cache
-    def criteria_of(index: int, tails_index: int, noise: str | None) -> dict[str, float]:
-        model = replace(
-            shared, tails=stated_tails(all_tails[tails_index]), noise=stated_noise(noise)
-        )
-        return _criteria(dataset_of(index), model, parts)
-
-    def score(
-        index: int, tails_index: int, noise: str | None, family: str, tick: Tick
-    ) -> _Scored | _Refused:
-        """Cross-validate one candidate, whose structure and tails are those at the indices."""
-        tails = all_tails[tails_index]
-        candidate = _Candidate(family, tails, structures[index], noise)
-        model = replace(
-            shared,
-            family=FAMILIES[family],
-            tails=stated_tails(tails),
-            structure=structures[index],
-            noise=stated_noise(noise),
-        )
-        try:
-            dataset = dataset_of(index)
-            with withheld():
-                solution = solve(dataset, model, SETTINGS)
-                if solution.undetected_noise and None in noises:
-                    # It would tie with the candidate that has no noise, and might win by rounding.
-                    return _Refused(candidate, ValueError(_UNDETECTED))
-                densities = parts.held_out(solution, tick)
-        except (ValueError, UnsuitedTypeError) as error:
-            return _Refused(candidate, error)
-        criteria = criteria_of(index, tails_index, noise) if model.family.is_variational else {}
-        return _Scored(
-            candidate=candidate,
-            dataset=dataset,
-            model=model,
-            densities=densities,
-            criteria=criteria,
-        )
-
-    combinations = list(
-        itertools.product(range(len(structures)), range(len(all_tails)), noises, families)
-    )
-    with (
-        once_each(LabelWarning),
-        serial_blas(),
-        progress_bar(progress, "select", parts.count * len(combinations)) as tick,
+    candidates = []
+    for one_structure, one_tails, one_noise, one_family in itertools.product(
+        _structure_candidates(structure, labels),
+        listed("normal" if tails is None else tails, "tails"),
+        noises,
+        listed(family, "family"),
     ):
-        outcomes = [
-            score(index, tails_index, kind, name, tick)
-            for index, tails_index, kind, name in combinations
-        ]
-    best, rows = _ranked(outcomes)
+        options = {
+            "family": one_family,
+            "tails": one_tails,
+            "structure": one_structure,
+            "noise": one_noise,
+        }
+        model = model_of(**options)
+        model.structures(labels)  # One that cannot be read is a mistake, whatever the data hold.
+        candidates.append(_Candidate(options, model))
+
+    order = random_order(blocks, folds, np.random.default_rng(rng))
+    hides_cells = order.ndim > 1
+    cross_validated = by_cell if hides_cells else by_observation
+    # The candidates share their datasets, which warn of outliers only if no tails can bear them.
+    heaviest = max((one.model.tails for one in candidates), key=lambda one: one.has_weights)
+    datasets: dict[int, Dataset] = {}
+    criteria: dict[tuple, dict[str, float]] = {}
+
+    def score(candidate: _Candidate, tick: Tick) -> None:
+        model = candidate.model
+        key = id(model.structure)
+        if key not in datasets:
+            datasets[key] = from_observations(data, replace(model, tails=heaviest, noise=None))
+        dataset = datasets[key]
+        with withheld():
+            solution = solve(dataset, model, SETTINGS)
+            if solution.undetected_noise and None in noises:
+                # It would tie with the candidate that has no noise, and might win by rounding.
+                raise ValueError(_UNDETECTED)
+            candidate.densities = cross_validated(solution, order, folds, tick)
+        candidate.cells = math.prod(dataset.metadata.subspace.ranks)
+        if model.family.is_variational:
+            likelihood = key, candidate.options["tails"], candidate.options["noise"]
+            if likelihood not in criteria:
+                criteria[likelihood] = _criteria(dataset, model, hides_cells)
+            candidate.criteria = criteria[likelihood]
+
+    steps = folds * len(candidates)
+    with once_each(LabelWarning), serial_blas(), progress_bar(progress, "select", steps) as tick:
+        for candidate in candidates:
+            try:
+                score(candidate, tick)
+            except (ValueError, UnsuitedTypeError) as error:
+                candidate.error = error
+    ranked = _ranked(candidates)
+    best = ranked[0]
     with withheld(), serial_blas():  # The candidate's own dataset has given these warnings.
         dataset = from_observations(data, best.model, copy=True)
     posterior = posterior_at(dataset, best.model, stated_settings(), intervals, progress)
-    options = best.candidate._asdict()
+    rows = [one.row(best) for one in ranked]
     if noise is None:
-        del options["noise"]
-    return Selection(posterior, options, rows, parts.method)
+        del best.options["noise"]
+    return Selection(posterior, best.options, rows, BY_CELL if hides_cells else BY_OBSERVATION)

@@ -7,16 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from kronmanifold import _html
 from kronmanifold._model.noise import NO_NOISE
 from kronmanifold._results.posterior import Posterior
-from kronmanifold._results.summary import table
 
-from .folds import ByCell, ByObservation
+from .folds import BY_CELL, BY_OBSERVATION
 
 if TYPE_CHECKING:
     import pandas
-
-
-# A cell's log density is far smaller than an observation's, and so are the differences.
-_DECIMALS = {ByObservation.method: 2, ByCell.method: 4}
 
 
 class Row(NamedTuple):
@@ -35,27 +30,6 @@ class Row(NamedTuple):
     noise: str = NO_NOISE
 
 
-def _number(value: float, decimals: int) -> str:
-    return "-" if math.isnan(value) else f"{value:,.{decimals}f}"
-
-
-def _texts(row: Row, decimals: int) -> dict[str, str]:
-    """A row's entries by their headings."""
-    gap = f"{row.difference:+,.{decimals}f} ± {row.standard_error:,.{decimals}f}"
-    return {
-        "family": row.family,
-        "tails": str(row.tails),
-        "structure": row.structure,
-        "noise": row.noise,
-        "log density": _number(row.log_density, decimals),
-        "less the best": gap if row.difference < 0 else "-",
-        "parameters": _number(row.parameters, 0),
-        "AIC": _number(row.aic, 1),
-        "BIC": _number(row.bic, 1),
-        "": row.reason,
-    }
-
-
 @dataclass(frozen=True, repr=False)
 class Selection:
     """The result of `select`. It prints as a table, best first.
@@ -64,33 +38,47 @@ class Selection:
         best: The posterior of the best candidate, fitted to all the data.
         options: That candidate's `family`, `tails` and `structure`, as arguments for `fit`, and
             its `noise` if `select` was given any.
+        rows: The candidates, as in `to_dataframe`.
         method: `"held-out observations"`, or `"hidden cells"` if they were too few for the folds.
     """
 
     best: Posterior
     options: dict[str, Any]
     rows: list[Row]
-    method: str = ByObservation.method
-
-    def _shown_rows(self) -> list[list[str]]:
-        """The headings, and then each candidate."""
-        rows = [_texts(row, _DECIMALS[self.method]) for row in self.rows]
-        headings = list(rows[0])
-        if all(row.noise == NO_NOISE for row in self.rows):
-            headings.remove("noise")
-        return [headings, *([row[heading] for heading in headings] for row in rows)]
-
-    def _notes(self) -> list[str]:
-        if self.method == ByCell.method:
-            return ["The observations are too few for the folds, so these are of hidden cells."]
-        return []
+    method: str = BY_OBSERVATION
 
     def __repr__(self) -> str:
-        return "\n".join([table(self._shown_rows()), *self._notes()])
+        table = self.to_dataframe()
+        # A cell's log density is far smaller than an observation's, and so are the differences.
+        decimals = 4 if self.method == BY_CELL else 2
+
+        def texts(column: str, style: str) -> "pandas.Series":
+            return table[column].map(lambda value: "-" if math.isnan(value) else f"{value:{style}}")
+
+        shown = table[["family", "tails", "structure", "noise"]].astype(str)
+        if (table["noise"] == NO_NOISE).all():
+            del shown["noise"]
+        shown["log density"] = texts("log_density", f",.{decimals}f")
+        differences = texts("difference", f",.{decimals}f")
+        differences += " ± " + texts("standard_error", f",.{decimals}f")
+        shown["less the best"] = differences.where(table["difference"] < 0, "-")
+        shown["parameters"] = texts("parameters", ",.0f")
+        shown["AIC"] = texts("aic", ",.1f")
+        shown["BIC"] = texts("bic", ",.1f")
+
+        widths = {heading: len(heading) + 1 for heading in shown}
+        aligned = shown.to_string(index=False, col_space=widths)
+        # A reason is far wider than any column, so it trails its row.
+        rows = zip(aligned.splitlines(), ["", *table["reason"]], strict=True)
+        lines = [f"{row}  {reason}".rstrip() for row, reason in rows]
+        if self.method == BY_CELL:
+            lines.append(
+                "The observations are too few for the folds, so these are of hidden cells."
+            )
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        headings, *rows = self._shown_rows()
-        return _html.table(headings, rows, self._notes())
+        return _html.preformatted(str(self))
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The table.

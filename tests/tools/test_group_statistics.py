@@ -1,7 +1,5 @@
 """The numbers of `compare_groups`, against plain loops and against simulation."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,16 +8,24 @@ from scipy.special import digamma
 from scipy.stats import binom, ttest_ind
 
 import kronmanifold as km
+from kronmanifold._model.model import Model
 from kronmanifold._model.preparation import from_observations
-from kronmanifold._tools import group_statistics as matrices
-from kronmanifold._tools import group_statistics as shapes
-from kronmanifold._tools.group_fit import EQUALISING, FILLING, fitted, whitened
-from kronmanifold._tools.group_missing import completions, with_like_gaps
-from kronmanifold._tools.group_statistics import Pairs, Scales, combined_p_value, p_value
-from kronmanifold._tools.grouping import Grouping
+from kronmanifold._model.solution import Settings
+from kronmanifold._model.solve import solve
+from kronmanifold._tools import group_statistics
+from kronmanifold._tools.compare_groups import _whitened
+from kronmanifold._tools.group_missing import evened_out
+from kronmanifold._tools.group_statistics import (
+    GroupMatrices,
+    Pairs,
+    log_scales,
+    mode_statistics,
+    welch_statistics,
+)
+from kronmanifold._tools.permutation import Grouping, combined_p_value, p_value
 from tests.benchmarks.timing import peak_bytes
 from tests.calibration import groups as calibration
-from tests.support import correlation_of, draw, heavy_tailed, kron, simulate, with_gaps
+from tests.support import correlation_of, heavy_tailed, kron, simulate, with_gaps
 
 
 def weights_and_residuals(Y, groups, factors):
@@ -122,8 +128,8 @@ def test_p_values_and_correlations_equal_those_of_plain_loops(counts):
 
 
 def shared_fit(Y, groups):
-    model = replace(EQUALISING, design=groups.astype(str))
-    return fitted(from_observations(Y, model), model)
+    model = Model.of(family="mean-field", tails=1, design=groups.astype(str))
+    return solve(from_observations(Y, model), model, Settings(1e-3))
 
 
 def test_the_layers_of_gaps_are_the_conditional_mean_and_a_draw_of_its_error():
@@ -133,7 +139,7 @@ def test_the_layers_of_gaps_are_the_conditional_mean_and_a_draw_of_its_error():
     covariance = shared.filling_covariance
     factors = [factor.root @ factor.root.T for factor in covariance.factors]
     weights = shared.e_step.weights
-    white = whitened(shared, covariance, np.random.default_rng(0))
+    white = _whitened(shared, covariance, np.random.default_rng(0))
 
     seed = np.random.default_rng(0).integers(2**63)
     noise = np.random.default_rng([seed, 0]).standard_normal((30, 12))
@@ -148,11 +154,11 @@ def test_the_layers_of_gaps_are_the_conditional_mean_and_a_draw_of_its_error():
         layers.append([regression @ residual[seen], error - regression @ error[seen]])
     layers = np.reshape(layers, (30, 2, 4, 3))
     for layer in 0, 1:
-        assert_allclose(covariance.colour(white.values[:, layer]), layers[:, layer], atol=1e-8)
+        assert_allclose(covariance.colour(white[:, layer]), layers[:, layer], atol=1e-8)
 
     labellings = np.array(with_shuffles(groups, 0))
     pairs = [Pairs(covariance.factors[0], None)]
-    [found] = shapes.shapes(matrices.GroupMatrices(white, [0], 2), pairs, labellings, str)
+    [found] = mode_statistics(GroupMatrices(white, weights, [0]), pairs, labellings, str)
     mode_p, pair_p, _ = first_mode_tests(layers, weights, labellings, factors)
     assert_allclose(p_value(found.whole), mode_p)
     assert_allclose(found.pair_p[np.triu_indices(4, 1)], pair_p)
@@ -193,9 +199,10 @@ def test_the_scale_has_welch_statistic(missing):
     labellings = np.array(with_shuffles(groups, 5))
     by_group = [[scores[one == group] for one in labellings] for group in (0, 1)]
     welch = ttest_ind(*by_group, axis=1, equal_var=False).statistic ** 2
-    scales = Scales(shared, Grouping(("0", "1"), groups))
-    assert_allclose(scales.statistics(labellings), welch, rtol=1e-6)
-    assert_allclose(scales.ratios[1], np.exp(scores[8:].mean() - scores[:8].mean()))
+    logs = log_scales(shared, Grouping(("0", "1"), groups))
+    assert_allclose(welch_statistics(logs, labellings), welch, rtol=1e-6)
+    ratio = km.compare_groups(Y, groups, draws=1, rng=0).scales["1"]
+    assert_allclose(ratio, np.exp(scores[8:].mean() - scores[:8].mean()))
     if not missing:  # The test of the gaps would draw first.
         found = km.compare_groups(Y, groups, draws=199, rng=5)
         assert_allclose(found.scale_p, np.mean(welch >= welch[0]))
@@ -206,8 +213,8 @@ def test_hiding_gives_every_group_the_same_gaps():
     Y = simulate((3, 2), len(groups))
     shares = np.array([[0.5, 0, 0], [0.2, 0.4, 0], [0, 0, 0]])
     Y[np.random.default_rng(1).random((len(Y), 3)) < shares[groups]] = np.nan
-    data = from_observations(Y, replace(EQUALISING, design=groups.astype(str)))
-    hidden, _ = with_like_gaps(data, Grouping(tuple("abc"), groups), np.random.default_rng(0))
+    data = from_observations(Y, Model(design=groups.astype(str)))
+    hidden, _ = evened_out(data, Grouping(tuple("abc"), groups), np.random.default_rng(0))
     values = hidden.source.load()
     is_hidden = np.isnan(values)
     assert_array_equal(values[~is_hidden], Y[~is_hidden])
@@ -219,7 +226,7 @@ def test_hiding_gives_every_group_the_same_gaps():
     "case", [calibration.NotSeparable(1000), calibration.Case((500, 500), dropout=True)]
 )
 def test_uneven_gaps_make_no_difference_in_large_groups(case):
-    # At these sizes a bias gives the least p-value, as filling alone does in the first case.
+    # At these sizes a bias gives the least p-value, as imputing alone does in the first case.
     assert min(calibration.p_values(case, seed=0)) > 1 / (1 + calibration.DRAWS)
 
 
@@ -262,18 +269,6 @@ def test_a_small_group_does_not_seem_calm():
     assert_allclose(km.compare_groups(Y, groups, draws=1).scales["1"], 1, atol=0.08)
 
 
-def test_a_completed_small_group_has_the_variance_of_a_complete_one():
-    groups = np.repeat(["few", "many"], [4, 40])
-    Y = draw([np.eye(20), np.eye(20)], len(groups))
-    Y[:4] = with_gaps(Y[:4], 0.5)
-    model = replace(FILLING, design=groups)
-    shared = fitted(from_observations(Y, model), model)
-    complete = completions(shared, np.ones(len(Y)), np.random.default_rng(0))
-    variances = [data.source.load()[:4].var(axis=0, ddof=1).mean() for data in complete]
-    # Draws about a fixed mean would give 0.85.
-    assert_allclose(np.mean(variances), 1, atol=0.08)
-
-
 def test_the_overall_p_value_is_uniform_over_the_labellings():
     rng = np.random.default_rng(0)
     tests = np.array([rng.chisquare(df, 60) for df in (1, 5, 50)])
@@ -294,9 +289,8 @@ def test_working_in_small_parts_changes_nothing(monkeypatch):
     Y = simulate((5, 4, 3), 30)
     groups = np.arange(30) % 3
     whole = km.compare_groups(Y, groups, draws=49, rng=0)
-    monkeypatch.setattr(matrices, "_WORKING_VALUES", 800)
-    monkeypatch.setattr(matrices, "_KEPT_VALUES", 0)
-    monkeypatch.setattr(shapes, "_KEPT_VALUES", 0)
+    monkeypatch.setattr(group_statistics, "_WORKING_VALUES", 800)
+    monkeypatch.setattr(group_statistics, "_KEPT_VALUES", 0)
     in_parts = km.compare_groups(Y, groups, draws=49, rng=0)
     assert_array_equal(in_parts.tests().p_value, whole.tests().p_value)
     assert_array_equal(in_parts.to_dataframe().p_value, whole.to_dataframe().p_value)

@@ -1,6 +1,7 @@
 """What `compare_groups` takes and refuses, and how its result reads."""
 
 import pickle
+import sys
 from xml.etree import ElementTree
 
 import dask.array
@@ -12,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
 from kronmanifold._model.solution import Settings
-from kronmanifold._tools import group_fit as pooled
 from tests.support import labelled, simulate, with_gaps
 
 CODES = np.arange(60) % 2
@@ -121,7 +121,7 @@ class TestWithAndWithoutGaps:
     def test_a_memory_map_gives_the_same(self, data, monkeypatch):
         np.save("data.npy", data)
         # With gaps, EM takes other steps on disk, so the two agree only as they converge.
-        monkeypatch.setattr(pooled, "_SETTINGS", Settings(1e-7))
+        monkeypatch.setattr(sys.modules[km.compare_groups.__module__], "_SETTINGS", Settings(1e-7))
         assert_same(compare(np.load("data.npy", mmap_mode="r")), compare(data))
 
     def test_a_structure_leaves_the_difference_where_it_is(self, data):
@@ -142,9 +142,9 @@ class TestWithAndWithoutGaps:
 
 
 def test_only_uneven_gaps_are_warned_of():
-    assert "no sign that the groups differ in their gaps" in repr(compare(with_gaps(Y, 0.2)))
+    assert "no sign that the groups differ in that" in repr(compare(with_gaps(Y, 0.2)))
     with pytest.warns(km.UnevenGapsWarning, match="separable"):
-        assert "larger of two" in repr(compare(UNEVEN))
+        assert "costs power" in repr(compare(UNEVEN))
 
 
 def test_uneven_gaps_that_cannot_be_made_alike_are_refused():
@@ -263,7 +263,7 @@ def test_labels_stay_text_in_a_notebook_and_in_the_figure():
     data = labelled(Y).assign_coords(site=[odd, "b", "c", "d"]).rename(site="<i>site")
     found = compare(data, np.array([odd, "</table>"])[CODES])
     page = ElementTree.fromstring(found._repr_html_())
-    assert {element.tag for element in page.iter()} == {"table", "caption", "tr", "th", "td", "br"}
+    assert {element.tag for element in page.iter()} == {"pre"}
     text = "".join(page.itertext())
     assert f"{odd} / b" in text and "</table>" in text and "<i>site" in text
     figure = found.plot()[0].figure
