@@ -1,238 +1,380 @@
-"""The mean of data with gaps, by generalised least squares.
+"""Generalised least squares for the mean of observations with missing values.
 
-EM's own step fits the mean to the completed data, and crawls where much of its information is
-missing. Given the covariance, it is solved for with the gaps already conditioned: directly if it
-is small, and otherwise by conjugate gradients.
+Observation i is `y_i = X_i β + e_i`. With `P_i` the precision of its observed cells, padded with
+zeros, the normal equations are
+
+    A β = Σ X_iᵀ P_i y_i,    A = Σ X_iᵀ P_i X_i.
+
+No `P_i` is formed. Let P be the precision of a complete observation, `V_i` the conditional
+covariance of the missing cells, and let `fill` put those cells at their conditional means. Then
+
+    P_i = P − P V_i P,    P_i y = P fill(y).
+
+The equations are solved for *white* coefficients γ, with `β = T γ` and T such that complete data
+would have `Tᵀ A T = I`. They are then well scaled, and a solver only makes up for what is missing.
+
+In the shapes, k counts the members of a stack, q the columns of the design and p the cells.
+`free` is the shape of an observation, with 1 along each mode over which the mean is pooled.
 """
 
-import operator
-from collections.abc import Sequence
-from functools import partial, reduce
-from typing import TYPE_CHECKING, NamedTuple
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from kronmanifold._linalg.krylov import conjugate_gradients
+from kronmanifold._linalg.operators import Operator
 from kronmanifold._linalg.threads import map_stripes
 from kronmanifold._types import Array
 
-from .mean import pseudo_inverse, whitening_basis
-from .missing import Gaps
-from .missing_grid import Grid
+from .mean import Mean, whitening_basis
+from .missing import Gaps, Plan
+from .missing_base import Effort
 from .missing_iterative import UnitPrecision
 
-if TYPE_CHECKING:
-    from .e_step import EStep
+# A few solves do not repay the factorisation of more missing cells than this in one observation.
+EFFORT = Effort(exact_limit=2000)
+# A is formed if q p is at most the first number, or at most the second with many right sides.
+_ALWAYS_DENSE = 200
+MOST_DENSE = 3000
+_DENSE_SIZE_PER_RIGHT_SIDE = 20
+# The scores are zero along an undetermined coefficient, so any small pivot serves there. A
+# smaller one would magnify their rounding.
+_RIDGE = 1e-10
 
+_MOST_STEPS = 2000
+# A solve that leaves this share of its right side changes a standard error visibly.
+_HARMFUL_RESIDUAL = 1e-3
+# Right sides are solved together, up to the first number of them and the second of their entries.
+_MOST_TOGETHER = 64
+_TOGETHER_ENTRIES = 2**22
+# The most entries of conditional covariances that are kept from one product to the next.
+_KEPT_ENTRIES = 2**25
+_SAMPLED_OBSERVATIONS = 50
 
-BlocksWithGaps = Sequence[tuple[slice, Gaps]]
-
-# A solve only cuts its residual to this share, since the rounds that follow mend what it leaves.
-_REDUCTION = 0.1
-_MOST_STEPS = 50
+# Within EM a solve only cuts its residual to this share, since later iterations mend the rest.
+_EM_REDUCTION = 0.1
+_MOST_EM_STEPS = 50
 # A step of this size in each coefficient, in standard errors, is rounding.
 _NEGLIGIBLE = 1e-13
-# Up to this many coefficients, their equations are formed.
-_MOST_DIRECT = 200
-# This share of the information of complete data holds a coefficient that the gaps leave open.
+# Within EM, this share of the information of complete data holds an undetermined coefficient.
 _DAMPING = 1e-4
 
-
-def can_solve_directly(e_step: "EStep", blocks: BlocksWithGaps) -> bool:
-    has_totals = all(route.has_totals for _, gaps in blocks for _, route in gaps.parts)
-    is_small = e_step.design_products.size <= _MOST_DIRECT
-    return has_totals and is_small and not e_step.data.mean.pooled
+# The rows of each block of observations, with the conditional distribution of its missing cells.
+ConditionedBlocks = Sequence[tuple[slice, Gaps]]
 
 
-def directly(e_step: "EStep", blocks: BlocksWithGaps) -> Array:
-    """The change of the coefficients, from equations in which complete data would have I.
+class KroneckerDesign:
+    """The design `X_i = x_iᵀ ⊗ E`, where E repeats a value along the pooled modes, if any.
 
-    With the design's columns orthonormal under the weights, and the cells whitened by W, the
-    matrix is `I − Σ w x xᵀ ⊗ W V Wᵀ`.
-    """
-    mean = e_step.data.mean
-    covariance = e_step.covariance
-    basis = whitening_basis(mean.gram(e_step.weights))
-    columns = basis.shape[1]
-    cells = covariance.order
-    hidden = np.zeros((columns, columns, cells, cells))
-    for rows, gaps in blocks:
-        design = (mean.rows(rows) @ basis).T
-        for column, values in enumerate(design):
-            weights = design * (values * e_step.weights[rows])
-            for members, route in gaps.parts:
-                hidden[column] += route.white_totals(weights[:, members])
+    P acts on the cells and `x_i` on the columns. So P multiplies the q sums `Σ x_i ⊗ z_i`, and
+    never the n arrays `z_i` themselves.
 
-    size = columns * cells
-    information = (1 + _DAMPING) * np.eye(size) - hidden.swapaxes(1, 2).reshape(size, size)
-    scores = basis.T @ covariance.whiten(e_step.design_products).reshape(-1, cells)
-    step = np.linalg.solve(information, scores.ravel()).reshape(columns, cells)
-    return covariance.colour((basis @ step).reshape(e_step.design_products.shape))
+    Args:
+        rows: The `x_i`, each times the root of its observation's weight, of shape `(n, q)`.
+        covariance: The covariance of a complete observation.
+        pooled: The modes along which the mean is constant.
 
-
-class _NormalEquations:
-    """`Σ w x xᵀ ⊗ P_i`, where `P_i` is the precision of an observation's observed cells.
-
-    Filling an array's gaps is the same as multiplying it by `Σ P_i`, so that is how the product is
-    taken. Each residual of the equations is held twice, as a stack `[Σ g, g]`: the preconditioner
-    needs the first and inner products the second, and neither then costs a product with Σ.
+    Attributes:
+        size: The number of white coefficients.
     """
 
-    def __init__(self, e_step: "EStep", blocks: BlocksWithGaps) -> None:
-        self._mean = e_step.data.mean
-        self._weights = e_step.weights
-        self._covariance = e_step.covariance
-        self._blocks = blocks
-        self._precision = e_step.covariance.inverse()
-        self._inverse_gram = pseudo_inverse(self._mean.gram(e_step.weights))
+    def __init__(self, rows: Array, covariance: Operator, pooled: tuple[int, ...]) -> None:
+        self.rows = rows
+        self.covariance = covariance
+        self._precision = covariance.inverse()
+        self._pooled_axes = tuple(mode + 1 for mode in pooled)
+        # T is this basis times a root of the covariance of an observation's pooled averages.
+        self._basis = whitening_basis(rows.T @ rows)
+        self._of_averages = covariance.of_averages(pooled) if pooled else covariance
+        self.size = self._basis.shape[1] * self._of_averages.order
 
-    def stacked(self, coloured: Array) -> Array:
-        """`[Σ g, g]` from `Σ g`."""
-        return np.stack([coloured, self._precision.multiply(coloured)])
+    def coefficients(self, white: Array) -> Array:
+        """`E T γ`, from the shape `(k, size)` to `(k, q, p)`."""
+        arrays = self._of_averages.colour(white.reshape(-1, *self._of_averages.ranks))
+        repeated = np.broadcast_to(arrays, (len(arrays), *self.covariance.dims))
+        return self._basis @ repeated.reshape(len(white), -1, self.covariance.order)
 
-    def _on_stripe(self, change: Array, stripe: BlocksWithGaps) -> Array:
-        total = np.zeros_like(change)
-        for rows, gaps in stripe:
-            means = np.broadcast_to(self._mean.at(change, rows), gaps.missing.shape)
-            filled = gaps.fill(means.copy()).reshape(len(means), -1)
-            weighted_design = self._mean.rows(rows).T * self._weights[rows]
-            total += (weighted_design @ filled).reshape(change.shape)
-        return total
+    def white_weights(self, weights: Array) -> Array:
+        """`Tᵀ w` for weights on the coefficients, from the shape `(k, q, *free)` to `(k, size)`."""
+        arrays = weights.reshape(-1, *self._of_averages.dims)
+        return self._on_basis(self._of_averages.colour(arrays, transpose=True), len(weights))
 
-    def product(self, change: Array) -> Array:
-        totals = map_stripes(partial(self._on_stripe, change), self._blocks)
-        return self.stacked(reduce(np.add, totals))
+    def apply(self, coefficients: Array, block: slice) -> Array:
+        """`X_i β` for each observation of a block, from the shape `(q, p)` to `(n, *dims)`."""
+        return self.rows[block].dot(coefficients).reshape(-1, *self.covariance.dims)
 
-    def preconditioned(self, noise: Array | float, residual: Array) -> Array:
-        """The solution if the data were complete, with the covariance `Σ + diag(noise)`."""
-        coloured, gradient = residual
-        change = np.tensordot(self._inverse_gram, coloured + noise * gradient, 1)
-        return self._mean.project(change, self._covariance)
+    def apply_transpose(self, arrays: Array, block: slice) -> Array:
+        """A block's part of the sums that `scores` takes, from `(n, *dims)` to `(q, p)`."""
+        return self.rows[block].T @ arrays.reshape(len(arrays), -1)
 
+    def scores(self, sums: Array) -> Array:
+        """`Tᵀ Σ X_iᵀ P z_i` from the sums `Σ x_i ⊗ z_i`: from `(k, q, p)` to `(k, size)`."""
+        return self._on_basis(self._cell_scores(sums), len(sums))
 
-def _paired(change: Array, residual: Array) -> Array:
-    _, gradient = residual
-    return np.vdot(change, gradient)
+    def times_precision(self, arrays: Array) -> Array:
+        """`P z` for each array z along the last axis."""
+        stack = arrays.reshape(-1, *self.covariance.dims)
+        return self._precision.multiply(stack).reshape(arrays.shape)
 
+    def _on_basis(self, arrays: Array, count: int) -> Array:
+        by_column = arrays.reshape(count, len(self._basis), -1)
+        return (self._basis.T @ by_column).reshape(count, -1)
 
-def _noises_to_try(e_step: "EStep", blocks: BlocksWithGaps) -> list[Array | float]:
-    """Scattered gaps act on the mean as independent noise of about their conditional variance."""
-    data = e_step.data
-    routes = (route for _, gaps in blocks for _, route in gaps.parts)
-    if data.mean.pooled or all(isinstance(route, Grid) for route in routes):
-        return [0.0]
-    counts = data.metadata.subspace.select(data.moments.counts * np.ones(data.metadata.labels.dims))
-    variances = np.reshape(e_step.unseen.variances, counts.shape)
-    return [0.0, np.where(counts > 0, variances / np.maximum(counts, 1), 0)]
+    def _cell_scores(self, arrays: Array) -> Array:
+        """The factor of `Tᵀ X_iᵀ P` that acts on the cells."""
+        stack = arrays.reshape(-1, *self.covariance.dims)
+        if not self._pooled_axes:
+            return self.covariance.whiten(stack)
+        sums = self._precision.multiply(stack).sum(self._pooled_axes, keepdims=True)
+        return self._of_averages.colour(sums, transpose=True)
 
+    def filled_sums(self, coefficients: Array, block: slice, gaps: Gaps) -> Array:
+        """`apply_transpose(fill(apply(β)))` for a stack of β, at the cost of q arrays for each."""
+        rows = self.rows[block]
+        sums = rows.T @ rows @ coefficients
+        for members, conditional in gaps.parts:
+            sums -= conditional.hidden(rows[members], coefficients)
+        return sums
 
-class _FirstStep(NamedTuple):
-    """How the first step of conjugate gradients goes under one preconditioner."""
+    def missing_information(self, patterns: Iterable[tuple[Array, Array]]) -> Array:
+        """The matrix `Tᵀ (Σ X_iᵀ P V_i P X_i) T`, given each pattern's cells and observations."""
+        order = self.covariance.order
+        columns = self._basis.shape[1]
+        white_rows = self.rows @ self._basis
+        precision = self._precision.dense()
+        scales = np.sqrt(precision.diagonal())
+        unit_precision = (precision / scales / scales[:, None]).ravel()
 
-    gain: float
-    noise: Array | float
-    image: Array
+        totals = np.zeros((order**2, columns**2))
+        for cells, members in patterns:
+            pairs = cells[:, None] * order + cells
+            conditional = np.linalg.inv(unit_precision[pairs])
+            gram = white_rows[members].T @ white_rows[members]
+            totals[pairs.ravel()] += np.outer(conditional, gram)
 
-
-def by_coefficients(e_step: "EStep", blocks: BlocksWithGaps) -> Array:
-    """The change of the coefficients, under the preconditioner whose first step gains most."""
-    equations = _NormalEquations(e_step, blocks)
-    right = equations.stacked(e_step.design_products)
-    trials = []
-    for noise in _noises_to_try(e_step, blocks):
-        direction = equations.preconditioned(noise, right)
-        image = equations.product(direction)
-        curvature = max(float(_paired(direction, image)), np.finfo(float).tiny)
-        trials.append(_FirstStep(float(_paired(direction, right)) ** 2 / curvature, noise, image))
-    best = max(trials, key=lambda trial: trial.gain)
-    return conjugate_gradients(
-        equations.product,
-        right,
-        _REDUCTION,
-        _MOST_STEPS,
-        precondition=partial(equations.preconditioned, best.noise),
-        pair=_paired,
-        first_image=best.image,
-        floor=_NEGLIGIBLE**2 * e_step.design_products.size,
-    )
+        totals = totals.reshape(order, order, columns, columns)
+        to_white = self._cell_scores(np.diag(1 / scales)).reshape(order, -1)
+        # The indices a and b are cells, j and k are columns, and f and e are white coordinates.
+        information = np.einsum("af,abjk,be->jfke", to_white, totals, to_white, optimize=True)
+        return information.reshape(self.size, self.size)
 
 
-class _MissingCells:
-    """The equations for all the gaps at once, with the mean eliminated.
+class NormalEquations:
+    """Products and solves with A, on stacks of white coefficients of shape `(k, size)`.
 
-    The unknowns are the changes of the filled cells, each times the square root of its
-    observation's weight and of its own precision, so that the matrix has about a unit diagonal.
+    Args:
+        design: The `X_i`, and the covariance.
+        missing: A function from a slice of the observations to the mask of their missing cells.
+        conditioned: All the blocks, if their missing cells are conditioned already.
     """
 
-    def __init__(self, e_step: "EStep", blocks: BlocksWithGaps) -> None:
-        self._mean = e_step.data.mean
-        self._covariance = e_step.covariance
-        self._shape = e_step.given.coefficients.shape
-        self.unit = UnitPrecision(e_step.covariance)
-        self.cells = [np.flatnonzero(missing) for _, gaps in blocks for missing in gaps.missing]
-        self._ends = np.cumsum([len(own) for own in self.cells])
-        self.size = int(self._ends[-1])
+    def __init__(
+        self,
+        design: KroneckerDesign,
+        missing: Callable[[slice], Array],
+        conditioned: ConditionedBlocks = (),
+    ) -> None:
+        self.design = design
+        self._missing = missing
+        self._blocks = [block for block, _ in conditioned] or self._planned_blocks()
+        self._kept = {block.start: gaps for block, gaps in conditioned}
+        self._kept_entries = 0
 
-        self.roots = np.sqrt(e_step.weights)
-        weighted_design = self._mean.rows(slice(0, self._mean.count)) * self.roots[:, None]
-        self._influences = weighted_design @ pseudo_inverse(self._mean.gram(e_step.weights))
-        self.weighted_design = weighted_design.astype(np.float32)
+    def _planned_blocks(self) -> list[slice]:
+        count = len(self.design.rows)
+        covariance = self.design.covariance
+        sample = self._missing(slice(None, None, max(1, count // _SAMPLED_OBSERVATIONS)))
+        step = max(1, Plan.of(sample, covariance, EFFORT).block_cells // covariance.order)
+        return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
-    def by_row(self, changes: Array) -> list[Array]:
-        return np.split(changes, self._ends[:-1])
+    def _conditioned(self, block: slice) -> Gaps:
+        if block.start in self._kept:
+            return self._kept[block.start]
+        gaps = Gaps(self._missing(block), self.design.covariance, EFFORT)
+        # A mask takes a byte where a number takes eight.
+        entries = gaps.missing.size // 8 + sum(part.entries for _, part in gaps.parts)
+        if self._kept_entries + entries <= _KEPT_ENTRIES:
+            self._kept[block.start] = gaps
+            self._kept_entries += entries
+        return gaps
 
-    def mean_change(self, changes: Array) -> Array:
-        """How the least-squares coefficients follow these changes of the filled cells."""
-        total = np.zeros((self._shape[0], len(self.unit.scales)))
-        for row, change in enumerate(self.by_row(changes)):
-            total[:, self.cells[row]] += self._influences[row][:, None] * change
-        change = (total / self.unit.scales).reshape(self._shape)
-        return self._mean.project(change, self._covariance)
+    def _filled_sums(self, arrays: Callable[[slice], Array], blocks: Sequence[slice]) -> Array:
+        filled = ((self._conditioned(block).fill(arrays(block)), block) for block in blocks)
+        return reduce(np.add, (self.design.apply_transpose(*pair) for pair in filled))
 
-    def pulls(self, changes: Array, mean_change: Array) -> Array:
-        """The precision times the residuals' change, at each missing cell."""
-        scaled = (mean_change.reshape(self._shape[0], -1) * self.unit.scales).astype(np.float32)
-        by_row = self.by_row(changes)
+    def right_side(self, arrays: Callable[[slice], Array]) -> Array:
+        """`Σ X_iᵀ P_i y_i`, as a stack of one. `arrays` gives a block's `y_i`, to overwrite."""
+        return self.design.scores(self._filled_sums(arrays, self._blocks)[None])
 
-        def on_stripe(rows: Sequence[int]) -> list[Array]:
-            pulls = []
-            for row in rows:
-                residual = -self.weighted_design[row].dot(scaled)
-                residual[self.cells[row]] += by_row[row]
-                pulls.append(self.unit.multiply(residual[None])[0, self.cells[row]])
-            return pulls
+    def _product_sums(self, coefficients: Array, blocks: Sequence[slice]) -> Array:
+        design = self.design
+        if len(coefficients) == 1:
+            return self._filled_sums(partial(design.apply, coefficients[0]), blocks)[None]
+        parts = (design.filled_sums(coefficients, one, self._conditioned(one)) for one in blocks)
+        return reduce(np.add, parts)
 
-        stripes = map_stripes(on_stripe, range(self._mean.count))
-        return np.concatenate(reduce(operator.add, stripes))
+    def product(self, white: Array) -> Array:
+        """`A γ` for each γ."""
+        on_stripe = partial(self._product_sums, self.design.coefficients(white))
+        sums = reduce(np.add, map_stripes(on_stripe, self._blocks))
+        return self.design.scores(sums) + _RIDGE * white
 
-    def product(self, stack: Array) -> Array:
-        [changes] = stack
-        return self.pulls(changes, self.mean_change(changes))[None]
+    def solve(self, right: Array, reduction: float) -> Array:
+        """`A⁻¹ b` for each b, which must have no part along an undetermined coefficient.
+
+        Args:
+            right: The stack of right sides.
+            reduction: The share of each that an iterative solve may leave.
+        """
+        entries = self.design.rows.shape[1] * self.design.covariance.order
+        most_dense = min(_DENSE_SIZE_PER_RIGHT_SIDE * len(right), MOST_DENSE)
+        if entries <= max(most_dense, _ALWAYS_DENSE):
+            return scipy.linalg.lu_solve(self._factorised, right.T).T
+        step = min(max(_TOGETHER_ENTRIES // entries, 1), _MOST_TOGETHER)
+        stacks = (right[start : start + step] for start in range(0, len(right), step))
+        return np.concatenate([self._solve_iteratively(stack, reduction) for stack in stacks])
+
+    def _patterns(self) -> Iterator[tuple[Array, Array]]:
+        """Each block's distinct sets of missing cells, with the observations that share each."""
+        for block in self._blocks:
+            masks = self._missing(block).reshape(-1, self.design.covariance.order)
+            members = defaultdict(list)
+            for row in np.flatnonzero(masks.any(axis=1)):
+                members[masks[row].tobytes()].append(row)
+            for rows in members.values():
+                yield np.flatnonzero(masks[rows[0]]), block.start + np.array(rows)
+
+    @cached_property
+    def _factorised(self) -> tuple[Array, Array]:
+        complete = (1 + _RIDGE) * np.eye(self.design.size)
+        return scipy.linalg.lu_factor(complete - self.design.missing_information(self._patterns()))
+
+    def _solve_iteratively(self, right: Array, reduction: float) -> Array:
+        # Iterative conditioning is accurate to a share of a standard deviation, so scale matters.
+        typical = math.sqrt(len(self.design.rows) * self.design.covariance.order)
+        lengths = np.linalg.norm(right, axis=1, keepdims=True)
+        scales = np.where(lengths > 0, lengths / typical, 1)
+        scaled = right / scales
+        solution = conjugate_gradients(self.product, scaled, reduction, _MOST_STEPS)
+        left = np.linalg.norm(scaled - self.product(solution), axis=1).max() / typical
+        if not left <= _HARMFUL_RESIDUAL:
+            raise ValueError(
+                f"Conjugate gradients left {left:.1e} of the equations for the mean unsolved, so "
+                "its uncertainty is not known. Drop the levels that are seldom observed."
+            )
+        return solution * scales
+
+
+def mean_step(
+    mean: Mean, weights: Array, covariance: Operator, blocks: ConditionedBlocks, sums: Array
+) -> Array:
+    """The change of the coefficients towards generalised least squares, within an EM iteration.
+
+    EM's own step fits the mean to the completed data, and crawls where much of it is missing.
+
+    Args:
+        mean: The model of the mean.
+        weights: Each observation's weight.
+        covariance: The covariance of a complete observation.
+        blocks: All the observations, conditioned under that covariance.
+        sums: `XᵀW` times the completed residuals, of shape `(q, *dims)`, as the result is.
+    """
+    design = KroneckerDesign(mean.weighted_rows(weights), covariance, mean.pooled)
+    masks = {block.start: gaps.missing for block, gaps in blocks}
+    equations = NormalEquations(design, lambda block: masks[block.start], blocks)
+    right = design.scores(sums[None])
+    has_cheap_products = all(part.has_totals for _, gaps in blocks for _, part in gaps.parts)
+    if has_cheap_products and sums.size <= _ALWAYS_DENSE:
+        identity = np.eye(design.size)
+        step = np.linalg.solve(equations.product(identity) + _DAMPING * identity, right.T).T
+    else:
+        floor = _NEGLIGIBLE**2 * design.size
+        step = conjugate_gradients(
+            equations.product, right, _EM_REDUCTION, _MOST_EM_STEPS, floor=floor
+        )
+    return design.coefficients(step).reshape(sums.shape)
 
 
 class JointStep(NamedTuple):
-    """The change of the coefficients, and of each observation's residuals in its gaps."""
+    """The change of the coefficients, and of each observation's residuals in its missing cells."""
 
     change: Array
     residual_changes: list[Array]
 
 
-def by_missing_cells(e_step: "EStep", blocks: BlocksWithGaps) -> JointStep:
-    """Where filling is iterative too, one solve for all the gaps saves a solve within each step."""
-    equations = _MissingCells(e_step, blocks)
-    scales = equations.unit.scales
-    em_step = e_step.refitted_mean_change()
-    # The solve is in float32, so its right side is brought near 1.
-    size = float(np.abs(em_step.reshape(len(em_step), -1) * scales).max()) or 1.0
-    right = -equations.pulls(np.zeros(equations.size, np.float32), em_step / size)
-    [changes] = conjugate_gradients(equations.product, right[None], _REDUCTION, _MOST_STEPS)
-    change = em_step + equations.mean_change(changes) * size
+def joint_step(
+    mean: Mean, weights: Array, covariance: Operator, blocks: ConditionedBlocks, sums: Array
+) -> JointStep:
+    """`mean_step` where conditioning is iterative too, so that each product with A is a solve.
 
-    flat_change = change.reshape(len(change), -1)
+    The mean is eliminated instead, and one solve gives the changes δ of all the filled cells. Each
+    is taken times the root of its weight and of its own precision, for a nearly unit diagonal.
+    """
+    design = KroneckerDesign(mean.weighted_rows(weights), covariance, mean.pooled)
+    unit = UnitPrecision(covariance)
+    single_rows = design.rows.astype(np.float32)
+    cells = [np.flatnonzero(missing) for _, gaps in blocks for missing in gaps.missing]
+    ends = np.cumsum([len(own) for own in cells])
+
+    def refitted(changes: Array) -> Array:
+        """The change of the least-squares coefficients that follows from δ."""
+        totals = np.zeros((len(sums), covariance.order))
+        for row, own, change in zip(design.rows, cells, np.split(changes, ends[:-1]), strict=True):
+            totals[:, own] += np.outer(row, change)
+        return design.coefficients(design.scores(totals[None] / unit.scales))[0]
+
+    def gradient(changes: Array, mean_change: Array) -> Array:
+        """The precision times the change of the residuals, at each missing cell."""
+        scaled = (mean_change * unit.scales).astype(np.float32)
+        by_row = np.split(changes, ends[:-1])
+
+        def on_stripe(rows: Sequence[int]) -> Array:
+            parts = []
+            for row in rows:
+                residual = -single_rows[row].dot(scaled)
+                residual[cells[row]] += by_row[row]
+                parts.append(unit.multiply(residual[None])[0, cells[row]])
+            return np.concatenate(parts)
+
+        return np.concatenate(list(map_stripes(on_stripe, range(mean.count))))
+
+    def product(stack: Array) -> Array:
+        return gradient(stack[0], refitted(stack[0]))[None]
+
+    [em_step] = design.coefficients(design.scores(sums[None]))
+    # The solve is in float32, so its right side is brought near 1.
+    size = float(np.abs(em_step * unit.scales).max()) or 1.0
+    right = -gradient(np.zeros(ends[-1], np.float32), em_step / size)
+    [changes] = conjugate_gradients(product, right[None], _EM_REDUCTION, _MOST_EM_STEPS)
+    change = em_step + refitted(changes) * size
+
     residual_changes = []
-    for row, own in enumerate(equations.by_row(changes)):
-        cells = equations.cells[row]
-        of_fills = own * size / scales[cells]
-        of_mean = equations.weighted_design[row].dot(flat_change[:, cells])
-        residual_changes.append((of_fills - of_mean) / equations.roots[row])
-    return JointStep(change, residual_changes)
+    for row, own in enumerate(np.split(changes, ends[:-1])):
+        of_fills = own * size / unit.scales[cells[row]]
+        of_mean = design.rows[row].dot(change[:, cells[row]])
+        residual_changes.append((of_fills - of_mean) / math.sqrt(weights[row]))
+    return JointStep(change.reshape(sums.shape), residual_changes)
+
+
+# HANDOVER: delete all that follows, once e_step.py calls `joint_step` where the E-step is simulated
+# and `mean_step` otherwise, with the arguments that are passed here.
+def can_solve_directly(e_step: Any, blocks: ConditionedBlocks) -> bool:
+    return False
+
+
+def by_coefficients(e_step: Any, blocks: ConditionedBlocks) -> Array:
+    mean = e_step.data.mean
+    return mean_step(mean, e_step.weights, e_step.covariance, blocks, e_step.design_products)
+
+
+def by_missing_cells(e_step: Any, blocks: ConditionedBlocks) -> JointStep:
+    mean = e_step.data.mean
+    return joint_step(mean, e_step.weights, e_step.covariance, blocks, e_step.design_products)
+
+
+directly = by_coefficients

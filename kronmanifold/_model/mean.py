@@ -53,6 +53,11 @@ class Mean(ABC):
     def is_estimated(self) -> bool:
         return self.share > 0
 
+    @property
+    def pooled_axes(self) -> tuple[int, ...]:
+        """The axes of the pooled modes in a stack of arrays."""
+        return tuple(mode + 1 for mode in self.pooled)
+
     @abstractmethod
     def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
         """The least-squares coefficients, and each cell's sum of squared residuals."""
@@ -68,6 +73,10 @@ class Mean(ABC):
     def rows(self, rows: slice) -> Array:
         """These rows of `X`."""
         return np.ones((rows.stop - rows.start, 1)) if self.design is None else self.design[rows]
+
+    def weighted_rows(self, weights: Array) -> Array:
+        """`√W X`, in which weighted least squares is ordinary."""
+        return self.rows(slice(0, self.count)) * np.sqrt(weights)[:, None]
 
     def gram(self, weights: Array | None = None) -> Array:
         """`XᵀWX`."""
@@ -217,7 +226,7 @@ class Pooled(Regression):
             return centre[None].copy(), squares
         grams, sums = blocks.total(partial(self._sums, centre, True))
         grams = grams.sum(self.pooled, keepdims=True)
-        sums = sums.sum(tuple(mode + 1 for mode in self.pooled), keepdims=True)
+        sums = sums.sum(self.pooled_axes, keepdims=True)
         coefficients = solve_cells(grams, sums) + self._coefficients_of(centre, self.design)
         return coefficients, blocks.total(partial(self.squares, coefficients))
 
@@ -287,6 +296,13 @@ def _pooled_modes(given: Modes, labels: Labels) -> list[int]:
     return sorted({labels.index(mode) for mode in listed(given, "pool_mean")})
 
 
+def estimated_mean(count: int, design: Array | None, pooled: Sequence[int], dims: Dims) -> Mean:
+    """A regression for each cell, or for each set of the cells that differ along pooled modes."""
+    if math.prod(dims[mode] for mode in pooled) > 1:
+        return Pooled(count, design, pooled, dims)
+    return Regression(count, design)
+
+
 def stated_mean(
     center: Center, design: Design, pool_mean: Modes, labels: Labels, count: int, rows: Array
 ) -> tuple[Mean, Columns]:
@@ -305,9 +321,7 @@ def stated_mean(
         coding, matrix = Coding.of(design, labels, count, rows)
         basis, transform = orthogonalised(matrix, coding.names)
         columns = Columns(coding, transform)
-    if math.prod(labels.dims[mode] for mode in pooled) > 1:
-        return Pooled(len(rows), basis, pooled, labels.dims), columns
-    return Regression(len(rows), basis), columns
+    return estimated_mean(len(rows), basis, pooled, labels.dims), columns
 
 
 def _known_mean(center: Any, labels: Labels) -> Array:

@@ -1,24 +1,10 @@
-"""From a caller's `cells=` to a matrix of weights on the cells, and the labels of its rows.
+"""Combinations of cells: from a caller's `cells=` to sparse weights, and arithmetic on those.
 
-What every method for the covariance of combinations of cells can do.
-
-The shapes in this folder use these sizes:
-
-    n  the observations in a block
-    q  the columns of the design
-    r  the combinations
-    g  the cells at all levels, with those that a pooled mean joins counted as one
-
-Which combinations of cells follow from the others, whatever the observations are.
-
-That happens where the weights are dependent, where a pooled mean gives several cells one value, and
-where a mode lacks rank. It is judged from the weights, since an estimated covariance with gaps is
-singular only roughly.
+The weights of r combinations are a matrix with r rows, and a column for each cell in C order.
 """
 
 import math
 import numbers
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -32,7 +18,6 @@ from kronmanifold._checks import finite_array, is_instance
 from kronmanifold._data.alignment import align, is_numeric, locate
 from kronmanifold._data.labels import Labels, is_data_array, levels_of, some
 from kronmanifold._linalg.operators import Operator
-from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.metadata import Subspace
 from kronmanifold._types import Array, Data, Dims
 from kronmanifold._warnings import LabelWarning, warn
@@ -48,22 +33,25 @@ class Combinations(NamedTuple):
     """r combinations of the p cells.
 
     Attributes:
-        weights: Of shape `(r, p)`, with the cells in C order.
-        shape: That of the result, whose entries in C order are the rows.
+        weights: A row for each combination.
+        shape: The shape of the result, whose entries in C order are the rows.
         names: The name of each of its axes.
-        label: What gives an array of that shape its labels.
+        label: A function that gives an array of that shape its labels.
     """
 
-    weights: sparse.csr_array
+    weights: csr_array
     shape: Dims
     names: Sequence[str]
     label: Callable[[Array], Data]
 
 
-def sparse_kron(matrices: Sequence[Array | sparse.sparray]) -> sparse.csr_array:
-    """The Kronecker product, which stores no zero."""
-    product = reduce(partial(sparse.kron, format="csr"), map(sparse.csr_array, matrices))
-    return sparse.csr_array(product)
+def along_modes(dims: Dims, matrices: Mapping[int, Array | None]) -> csr_array:
+    """The sparse Kronecker product of these modes' matrices, and the identity for the others."""
+    factors = [
+        sparse.eye_array(size) if matrices.get(mode) is None else csr_array(matrices[mode])
+        for mode, size in enumerate(dims)
+    ]
+    return csr_array(reduce(partial(sparse.kron, format="csr"), factors))
 
 
 def _position(level: object, labels: Labels, mode: int) -> int:
@@ -154,21 +142,15 @@ def _of_modes(given: Mapping[Any, object], labels: Labels) -> Combinations:
     by_mode = {labels.index(mode): entry for mode, entry in given.items()}
     if len(by_mode) < len(given):
         raise ValueError("cells names a mode twice, by its index and by its name.")
-    matrices = [
-        _mode_weights(by_mode[mode], labels, mode)[None]
-        if mode in by_mode
-        else sparse.eye_array(size)
-        for mode, size in enumerate(labels.dims)
-    ]
+    rows = {mode: _mode_weights(entry, labels, mode)[None] for mode, entry in by_mode.items()}
     kept = [mode for mode in range(len(labels.dims)) if mode not in by_mode]
     remaining = Labels(
         dims=tuple(labels.dims[mode] for mode in kept),
         names=tuple(map(labels.name, kept)),
         levels=tuple(labels.levels[mode] for mode in kept) if labels.levels else None,
     )
-    return Combinations(
-        sparse_kron(matrices), remaining.dims, remaining.names or (), remaining.arrays
-    )
+    weights = along_modes(labels.dims, rows)
+    return Combinations(weights, remaining.dims, remaining.names or (), remaining.arrays)
 
 
 def _of_array(given: Data, labels: Labels) -> Combinations:
@@ -190,7 +172,7 @@ def _of_array(given: Data, labels: Labels) -> Combinations:
             f"cells has shape {weights.shape}. It needs a weight for each cell, in the shape "
             f"{dims}, or a stack of such arrays, or else a dict such as {{0: {_MEAN!r}}}."
         )
-    matrix = sparse.csr_array(weights.reshape(-1, math.prod(dims)))
+    matrix = csr_array(weights.reshape(-1, math.prod(dims)))
     if is_single:
         return Combinations(matrix, (), (), np.asarray)
     stack = Labels((len(weights),), (name,), (levels,) if labels.levels else None)
@@ -198,7 +180,7 @@ def _of_array(given: Data, labels: Labels) -> Combinations:
 
 
 def stated_combinations(cells: Cells, labels: Labels) -> Combinations:
-    """What a caller's `cells=` stands for, in a fit with these labels."""
+    """The combinations that a caller's `cells=` stands for, in a fit with these labels."""
     if isinstance(cells, Mapping):
         return _of_modes(cells, labels)
     if isinstance(cells, str):
@@ -212,60 +194,10 @@ def stated_combinations(cells: Cells, labels: Labels) -> Combinations:
     return _of_array(cells, labels)
 
 
-# Where only variances are wanted, this many combinations are taken at a time.
-_BATCH = 64
-
-
-class JointErrors(ABC):
-    """The errors of `L βᵀc`, for one contrast c of the coefficients β and any weights L on cells.
-
-    Each method takes L as a sparse matrix of shape `(r, g)`.
-
-    Attributes:
-        phrase: What says how they are made, for any combinations.
-        cell_variances: The model's variance of each cell, of shape `(g,)`.
-    """
-
-    phrase: str
-    cell_variances: Array
-
-    def method(self, weights: csr_array) -> str:
-        """The phrase, with anything more that these combinations assume."""
-        return self.phrase
-
-    @abstractmethod
-    def covariance(self, weights: csr_array) -> Array:
-        """That of the combinations, of shape `(r, r)`. One with no error has a variance of 0."""
-
-    @abstractmethod
-    def df(self, weights: csr_array) -> Array:
-        """The degrees of freedom of each one's variance, of shape `(r,)`."""
-
-    def variances(self, weights: csr_array) -> Array:
-        """The diagonal of `covariance`, for combinations that are too many for all of it."""
-        return np.concatenate([self.covariance(batch).diagonal() for batch in batches(weights)])
-
-    def joint_df(self, weights: csr_array, rank: int) -> float:
-        """Those of the whole covariance, of which `rank` combinations are independent."""
-        return float(self.df(weights).min())
-
-    def observed_df_share(self, weights: csr_array, whitener: Array) -> float:
-        """The share of `joint_df` that is left, given how the observations' variances differ.
-
-        `whitener` takes the combinations to independent ones of unit estimated variance.
-        """
-        return 1.0
-
-
-def batches(weights: csr_array) -> list[csr_array]:
-    return [weights[start : start + _BATCH] for start in range(0, weights.shape[0], _BATCH)]
-
-
-def of_cells(covariance: Operator, data: Dataset) -> Operator:
-    """The covariance of the g cells, from that of an observation at the kept levels."""
-    pooled = data.mean.pooled
+def pooled_covariance(covariance: Operator, pooled: Sequence[int], subspace: Subspace) -> Operator:
+    """The covariance of all cells, with pooled ones as one, from that at the kept levels."""
     of_averages = covariance.of_averages(pooled) if pooled else covariance
-    return of_averages.embedded(data.metadata.subspace.embeddings)
+    return of_averages.embedded(subspace.embeddings)
 
 
 def white_weights(weights: csr_array, covariance: Operator) -> Array:
@@ -292,72 +224,3 @@ def row_shares(weights: csr_array) -> csr_array:
 def reciprocals(values: Array) -> Array:
     """`1 / x`, or 0 where x is."""
     return np.divide(1, values, out=np.zeros(values.shape), where=values != 0)
-
-
-# A combination cancels if less than this share of its terms' squares is left on the kept levels.
-_CANCELLED = 1e-12
-
-
-class Basis(NamedTuple):
-    """k independent combinations of r combinations, whose errors give those of all the r.
-
-    Attributes:
-        axes: Orthonormal rows, of shape `(k, r)`, on the combinations over their `sizes`.
-        sizes: As in `FreeWeights`.
-    """
-
-    axes: Array
-    sizes: Array
-
-    @property
-    def matrix(self) -> Array:
-        """What takes the r combinations to the k."""
-        return self.axes / self.sizes
-
-    def remainders(self, values: Array) -> Array:
-        """The part of each of r values that the basis does not see, as it breaks a relation."""
-        return values - self.sizes * (self.matrix @ values @ self.axes)
-
-
-class FreeWeights(NamedTuple):
-    """r combinations as weights on the kept cells, each of those in standard deviations.
-
-    Attributes:
-        rows: The weights, each over its entry of `sizes`.
-        sizes: The length of each combination's weights on all the cells, in the same units.
-    """
-
-    rows: sparse.csr_array
-    sizes: Array
-
-    @classmethod
-    def of(cls, weights: sparse.csr_array, deviations: Array, subspace: Subspace) -> "FreeWeights":
-        """`deviations` has the shape of the cells that the weights are on, and 0 at a constant."""
-        sizes = np.sqrt(by_cell(weights, deviations.ravel()).power(2).sum(axis=1))
-        on_kept = weights
-        if not subspace.is_full:
-            on_kept = weights @ _embedding(subspace, deviations.shape)
-        standardised = by_cell(on_kept, subspace.select(deviations).ravel())
-        return cls(sparse.csr_array(sparse.diags_array(reciprocals(sizes)) @ standardised), sizes)
-
-    @property
-    def can_vary(self) -> Array:
-        """Whether each combination is more than a relation that every observation obeys."""
-        return self.rows.power(2).sum(axis=1) > _CANCELLED
-
-    def independent(self, chosen: Array) -> Basis:
-        """A basis of the combinations at these positions."""
-        rows = self.rows[chosen]
-        lengths, axes = np.linalg.eigh((rows @ rows.T).toarray())
-        is_free = lengths > _CANCELLED * lengths[-1]
-        free_axes = np.eye(len(chosen)) if is_free.all() else axes[:, is_free].T
-        return Basis(free_axes, self.sizes[chosen])
-
-
-def _embedding(subspace: Subspace, shape: Dims) -> sparse.csr_array:
-    """The matrix that gives all the cells of this shape from the kept ones."""
-    matrices = [
-        sparse.eye_array(size) if embedding is None else embedding
-        for size, embedding in zip(shape, subspace.embeddings, strict=True)
-    ]
-    return sparse_kron(matrices)

@@ -1,8 +1,8 @@
-"""An estimate with its uncertainty."""
+"""An estimate with its standard error, intervals and tests, and its table."""
 
 import math
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -20,122 +20,16 @@ from kronmanifold._warnings import JointTestWarning, warn
 if TYPE_CHECKING:
     import pandas
 
-
+# SciPy's t and F functions get this in place of infinite degrees of freedom.
+_NORMAL_DF = 1e12
+_PRINTED_LEVEL = 0.95
 _WIDTH = 79
 _LABEL_WIDTH = 24
 # A table with more rows than the first shows only the second number at each end.
-MOST_ROWS = 30
+_MOST_ROWS = 30
 _END_ROWS = 8
-_ELLIPSIS = "..."
 _FORMATS = {"p_value": ".3g", "df": ".1f"}
 _DEFAULT_FORMAT = ".4g"
-
-
-class Axis(NamedTuple):
-    """One axis of an estimate. Where the data had no labels, its levels are positions."""
-
-    name: str
-    levels: Levels
-
-
-def axes_of(value: Data, names: Sequence[str]) -> list[Axis]:
-    """Those of a number or an array. The `names`, if any, serve where it has no labels."""
-    shape = np.shape(value)
-    if is_data_array(value):
-        names = [str(dim) for dim in value.dims]
-        labels = [levels_of(value, dim) for dim in value.dims]
-    else:
-        names = names or [f"axis_{axis}" for axis in range(len(shape))]
-        labels = [None] * len(shape)
-    return [
-        Axis(name, np.arange(size) if levels is None else levels)
-        for name, levels, size in zip(names, labels, shape, strict=True)
-    ]
-
-
-class EstimateTable(NamedTuple):
-    """The entries of an estimate in C order.
-
-    Attributes:
-        axes: Those of the estimate. A single number has none.
-        columns: By heading, a flat array with a number for each entry.
-        notes: Sentences that go below the table.
-    """
-
-    axes: Sequence[Axis]
-    columns: Mapping[str, Array]
-    notes: Sequence[str]
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return tuple(len(axis.levels) for axis in self.axes)
-
-    @property
-    def _count(self) -> int:
-        return math.prod(self._shape)
-
-    @property
-    def _headings(self) -> list[str]:
-        return [*(axis.name for axis in self.axes), *self.columns]
-
-    @property
-    def _all_notes(self) -> list[str]:
-        if self._count <= MOST_ROWS:
-            return list(self.notes)
-        abridged = f"These are {2 * _END_ROWS} of {self._count:,} rows; to_dataframe() has all."
-        return [abridged, *self.notes]
-
-    def _rows_at(self, entries: Sequence[int]) -> list[list[str]]:
-        """The labels and then the numbers of some entries."""
-        positions = np.unravel_index(np.array(entries, int), self._shape) if self.axes else ()
-        by_column = [
-            level_texts(axis.levels[own]) for axis, own in zip(self.axes, positions, strict=True)
-        ]
-        for heading, values in self.columns.items():
-            style = _FORMATS.get(heading, _DEFAULT_FORMAT)
-            by_column.append([format(values[entry], style) for entry in entries])
-        return [list(row) for row in zip(*by_column, strict=True)]
-
-    def _shown_rows(self) -> list[list[str]]:
-        count = self._count
-        if count <= MOST_ROWS:
-            return self._rows_at(range(count))
-        rows = self._rows_at([*range(_END_ROWS), *range(count - _END_ROWS, count)])
-        rows.insert(_END_ROWS, [_ELLIPSIS] * len(self._headings))
-        return rows
-
-    def text(self) -> str:
-        rows = [shortened(self._headings, _LABEL_WIDTH), *self._shown_rows()]
-        columns = []
-        for index, entries in enumerate(zip(*rows, strict=True)):
-            cells = [entries[0], *shortened(entries[1:], _LABEL_WIDTH)]
-            pad = str.ljust if index < len(self.axes) else str.rjust
-            width = max(map(len, cells))
-            columns.append([pad(cell, width) for cell in cells])
-        lines = ["  ".join(cells) for cells in zip(*columns, strict=True)]
-        notes = [textwrap.fill(note, _WIDTH) for note in self._all_notes]
-        return "\n".join([*lines, "", *notes])
-
-    def html(self) -> str:
-        return _html.table(self._headings, self._shown_rows(), self._all_notes, len(self.axes))
-
-    def frame(self) -> "pandas.DataFrame":
-        import pandas
-
-        levels = [pandas.Index(axis.levels, tupleize_cols=False) for axis in self.axes]
-        names = [axis.name for axis in self.axes]
-        index = None
-        if len(levels) == 1:
-            index = levels[0].rename(names[0])
-        elif levels:
-            index = pandas.MultiIndex.from_product(levels, names=names)
-        return pandas.DataFrame(self.columns, index)
-
-
-# A correlation matrix with an eigenvalue below this share of its largest is singular.
-_SINGULAR = 1e-12
-# SciPy's t and F functions get this in place of infinite degrees of freedom.
-NORMAL_DF = 1e12
 
 
 class JointTest(NamedTuple):
@@ -156,7 +50,7 @@ class JointTest(NamedTuple):
     @property
     def p_value(self) -> float:
         """The chance of so large an F, if all the entries are zero."""
-        denominator_df = min(self.denominator_df, NORMAL_DF)
+        denominator_df = min(self.denominator_df, _NORMAL_DF)
         return float(fdtrc(self.numerator_df, denominator_df, self.statistic))
 
     def __str__(self) -> str:
@@ -189,61 +83,14 @@ class NoJointTest(NamedTuple):
         return f"There is no joint test: {self.reason}. {self.remedy}".rstrip()
 
 
-UNKNOWN_COVARIANCE = NoJointTest("the covariance among the entries is not known")
+_UNKNOWN_COVARIANCE = NoJointTest("the covariance among the entries is not known")
 NO_ERRORS = NoJointTest("no entry has a standard error")
-SINGULAR_COVARIANCE = NoJointTest("some entries follow exactly from the others", "Leave those out.")
-BROKEN_RELATION = NoJointTest(
-    "the estimates break a linear relation that their errors obey, and a test would miss that "
-    "part of the effect",
-    "Use cells= to leave out the entries that follow from the others.",
-)
-
-
-def too_many(count: int, limit: str) -> NoJointTest:
-    return NoJointTest(
-        f"{count:,} entries are too many for {limit}", "Combine them into fewer with cells=."
-    )
-
-
-def lack_of_df(count: int, df: float) -> NoJointTest | None:
-    """The refusal of so many independent entries, if their covariance has too few df for them."""
-    # Rounding must not decide a tie, as between n − 1 entries and n observations.
-    if round(df - count, 6) < 0:
-        return too_many(count, f"{df:,.1f} degrees of freedom")
-    return None
-
-
-def whitener_of(covariance: Array) -> Array | None:
-    """A matrix W with `W V Wᵀ = I` for a covariance V, or None if V is singular."""
-    errors = np.sqrt(covariance.diagonal())
-    variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])
-    if variances[0] <= _SINGULAR * variances[-1]:
-        return None
-    return (axes / np.sqrt(variances)).T / errors
-
-
-def hotelling(white_values: Array, df: float, left_out: int) -> JointTest:
-    """Refer `bᵀV⁻¹b (η − r + 1) / (η r)` to `F(r, η − r + 1)`.
-
-    Args:
-        white_values: The r values b, whitened by their estimated covariance V.
-        df: η, the degrees of freedom of a Wishart matrix that varies as much as V does.
-            It is at least r, as `lack_of_df` checks.
-        left_out: The number of entries that are not among the values.
-    """
-    count = len(white_values)
-    denominator_df = df - count + 1
-    statistic = float(white_values @ white_values * denominator_df / (df * count))
-    return JointTest(statistic, count, denominator_df, left_out)
-
-
-_PRINTED_LEVEL = 0.95
 
 
 def critical_value(level: float, df: Array | float) -> Array:
     """The half-width, in standard errors, of a central t interval with this probability."""
     upper_quantile = (1 + probability(level, "level")) / 2
-    return stdtrit(np.minimum(df, NORMAL_DF), upper_quantile)
+    return stdtrit(np.minimum(df, _NORMAL_DF), upper_quantile)
 
 
 def adjusted(p_values: Array) -> Array:
@@ -289,7 +136,7 @@ class Estimate:
         self._df = df
         self._link = link
         self._label = label
-        self._joint = joint or Deferred.known(UNKNOWN_COVARIANCE)
+        self._joint = joint or Deferred.known(_UNKNOWN_COVARIANCE)
         self._axis_names = axis_names
         self.method = method
 
@@ -303,7 +150,7 @@ class Estimate:
 
     @property
     def standard_error(self) -> Data:
-        """Its standard error; NaN where the data show none, as in a constant cell."""
+        """The standard error; NaN where the data show none, as in a constant cell."""
         return self._shown(self._link.slope(self._centre) * self._spread)
 
     @property
@@ -317,7 +164,7 @@ class Estimate:
         has_test = self._link.has_null & (self._spread > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             scores = np.abs(self._centre) / np.where(has_test, self._spread, np.nan)
-        return self._shown(2 * stdtr(np.minimum(self._df, NORMAL_DF), -scores))
+        return self._shown(2 * stdtr(np.minimum(self._df, _NORMAL_DF), -scores))
 
     @property
     def joint_test(self) -> JointTest | NoJointTest:
@@ -365,26 +212,57 @@ class Estimate:
             upper = self._link.value(self._centre + reach)
         return self._shown(lower), self._shown(upper)
 
-    def _table(self, level: float, notes: Sequence[str] = ()) -> EstimateTable:
+    def _axes(self) -> tuple[list[str], list[Levels]]:
+        """The name and the levels of each axis. Where there are no labels, levels are positions."""
         value = self.value
+        shape = np.shape(value)
+        names = list(self._axis_names) or [f"axis_{axis}" for axis in range(len(shape))]
+        levels: list[Levels] = [np.arange(size) for size in shape]
+        if is_data_array(value):
+            names = [str(dim) for dim in value.dims]
+            for axis, dim in enumerate(value.dims):
+                if (labels := levels_of(value, dim)) is not None:
+                    levels[axis] = labels
+        return names, levels
+
+    def _columns(self, level: float) -> dict[str, Array]:
         lower, upper = self.interval(level)
         columns = {
-            "estimate": value,
+            "estimate": self.value,
             "standard_error": self.standard_error,
             "lower": lower,
             "upper": upper,
             "p_value": self.p_value,
             "df": self.df,
         }
-        flat = {heading: np.ravel(values) for heading, values in columns.items()}
-        return EstimateTable(axes_of(value, self._axis_names), flat, notes)
+        return {heading: np.ravel(values) for heading, values in columns.items()}
 
-    def _printed_table(self) -> EstimateTable:
-        notes = [f"Intervals are {_PRINTED_LEVEL:.0%}. Standard errors: {self.method}."]
+    def _printed_columns(self) -> list[list[str]]:
+        """Each column of the table as its heading and then its entries. The labels come first."""
+        count = np.size(self._centre)
+        is_abridged = count > _MOST_ROWS
+        entries = np.r_[:_END_ROWS, count - _END_ROWS : count] if is_abridged else np.arange(count)
+        names, levels = self._axes()
+        positions = np.unravel_index(entries, np.shape(self._centre)) if names else ()
+        columns = [
+            [name, *level_texts(labels[own])]
+            for name, labels, own in zip(names, levels, positions, strict=True)
+        ]
+        for heading, values in self._columns(_PRINTED_LEVEL).items():
+            style = _FORMATS.get(heading, _DEFAULT_FORMAT)
+            columns.append([heading, *(format(value, style) for value in values[entries])])
+        if is_abridged:
+            for column in columns:
+                column.insert(1 + _END_ROWS, "...")
+        return columns
+
+    def _notes(self) -> list[str]:
+        count = np.size(self._centre)
+        method = f"Intervals are {_PRINTED_LEVEL:.0%}. Standard errors: {self.method}."
         # A test of many entries can take far longer than the fit, so printing does not start one.
-        if 1 < np.size(self._centre) <= MOST_ROWS and self._link.has_null:
-            notes.append(str(self.joint_test))
-        return self._table(_PRINTED_LEVEL, notes)
+        if count > _MOST_ROWS:
+            return [f"These are {2 * _END_ROWS} of {count:,} rows; to_dataframe() has all.", method]
+        return [method, str(self.joint_test)] if count > 1 and self._link.has_null else [method]
 
     def to_dataframe(self, level: float = 0.95) -> "pandas.DataFrame":
         """A pandas table with a row for each entry, indexed by its labels or positions.
@@ -400,13 +278,32 @@ class Estimate:
             >>> km.fit(Y).contrast("intercept").to_dataframe().shape
             (18, 6)
         """
-        return self._table(level).frame()
+        import pandas
+
+        names, levels = self._axes()
+        indexes = [pandas.Index(labels, tupleize_cols=False) for labels in levels]
+        index = None
+        if len(indexes) == 1:
+            index = indexes[0].rename(names[0])
+        elif indexes:
+            index = pandas.MultiIndex.from_product(indexes, names=names)
+        return pandas.DataFrame(self._columns(level), index)
 
     def _repr_html_(self) -> str:
-        return self._printed_table().html()
+        headings, *rows = zip(*self._printed_columns(), strict=True)
+        return _html.table(headings, rows, self._notes(), np.ndim(self._centre))
 
     def __str__(self) -> str:
-        return self._printed_table().text()
+        columns = self._printed_columns()
+        headings = shortened([column[0] for column in columns], _LABEL_WIDTH)
+        padded = []
+        for index, (_, *entries) in enumerate(columns):
+            texts = [headings[index], *shortened(entries, _LABEL_WIDTH)]
+            pad = str.ljust if index < np.ndim(self._centre) else str.rjust
+            width = max(map(len, texts))
+            padded.append([pad(text, width) for text in texts])
+        lines = ["  ".join(row) for row in zip(*padded, strict=True)]
+        return "\n".join([*lines, "", *(textwrap.fill(note, _WIDTH) for note in self._notes())])
 
     def __repr__(self) -> str:
         if np.ndim(self._centre):

@@ -1,8 +1,11 @@
-"""The fitted mean: its coefficients, their uncertainty, and its values at new designs."""
+"""The fitted mean: its coefficients, their uncertainty, and its values at new designs.
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+Whatever takes another pass over the data waits for its first use. So does the refit of a design
+with missing values under the exact family's covariance.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,38 +13,32 @@ from numpy.typing import ArrayLike
 from kronmanifold._checks import finite_array
 from kronmanifold._data.design import INTERCEPT, Coding
 from kronmanifold._data.labels import Labels, some
-from kronmanifold._deferred import Deferred
-from kronmanifold._model.mean import Columns, Design
+from kronmanifold._deferred import Deferred, Value
+from kronmanifold._model.exact_missing import is_affordable
+from kronmanifold._model.expectation import Expectation
+from kronmanifold._model.family import Family
+from kronmanifold._model.mean import Columns, Design, pseudo_inverse
+from kronmanifold._model.metadata import Metadata
+from kronmanifold._model.solution import Solution
+from kronmanifold._model.solve import under_exact_covariance
 from kronmanifold._types import Array
+from kronmanifold._warnings import UnidentifiedWarning, warn
 
 from .estimate import Estimate, JointTest, NoJointTest
-from .fitted_data import Record
-from .sandwich import Satterthwaite, cell_leverages
+from .fitted_data import FittedData, Record
+from .hc3 import cell_leverages, own_grams
+from .sandwich import MOST_UNDETERMINED_SHARE
+from .satterthwaite import Satterthwaite
+from .uncertainty import CellErrors, Uncertainty
 
 # A variance that is this share of its cell's largest, or less, is rounding.
 ROUNDING = 1e-14
-# A row is undetermined if more than this share of its squared length lies in what is left open.
-MOST_UNDETERMINED_SHARE = 1e-9
 _TINY = 1e-300
+# A projection that is not zero has an entry far above the first; those below the second are noise.
+_CLEARLY_NOT_ZERO = 1e-3
+_PROJECTION_NOISE = 1e-5
 
-
-class MeanErrors(NamedTuple):
-    """The uncertainty of each cell's coefficients.
-
-    Attributes:
-        covariance: It broadcasts to `(*dims, q, q)`, and is zero in a cell that does not vary.
-        df: Its degrees of freedom, or what gives them if they depend on the contrast.
-        method: A phrase that says how it was made.
-    """
-
-    covariance: Array
-    df: Array | Satterthwaite
-    method: str
-
-
-STATED = MeanErrors(
-    covariance=np.zeros((1, 1)), df=np.array(np.inf), method="none, as the mean was stated"
-)
+STATED = CellErrors(np.zeros((1, 1)), np.array(np.inf), "none, as the mean was stated")
 
 
 @dataclass(frozen=True)
@@ -65,7 +62,7 @@ class FittedMean:
     average: Array
     inverse_gram: Array
     deferred_coefficients: Deferred[Array]
-    deferred_errors: Deferred[MeanErrors | None]
+    deferred_errors: Deferred[CellErrors | None]
     deferred_record: Deferred[Record | None]
     undetermined: Array | None = None
     pooled: tuple[int, ...] = ()
@@ -76,18 +73,18 @@ class FittedMean:
         return self.deferred_coefficients.get()
 
     @property
-    def errors(self) -> MeanErrors | None:
+    def errors(self) -> CellErrors | None:
         """The uncertainty of the coefficients, if it is known."""
         return self.deferred_errors.get()
 
     @property
     def record(self) -> Record | None:
-        """What effects across cells need beside the data. An older file has none."""
+        """The record of the fitted data. An older file has none."""
         return self.deferred_record.get()
 
     @property
     def names(self) -> list[str]:
-        """Those of the caller's columns."""
+        """The names of the caller's columns."""
         return self.columns.coding.names if self.columns.coding else [INTERCEPT]
 
     @property
@@ -147,7 +144,7 @@ class FittedMean:
 
         Args:
             row: c, as weights on the basis, of shape `(q,)`.
-            labels: Those of the data.
+            labels: The labels of the data.
             joint: The test of all the cells together.
         """
         if self.errors is None:
@@ -166,7 +163,7 @@ class FittedMean:
 
         df = self.errors.df
         if isinstance(df, Satterthwaite):
-            df = df.of(row)
+            df = df.of_cells(row)
         df = np.where(has_error, df, np.nan)
         return Estimate(
             values,
@@ -177,3 +174,100 @@ class FittedMean:
             joint=joint,
             axis_names=[labels.name(mode) for mode in range(values.ndim)],
         )
+
+
+def _undetermined(expectation: Expectation) -> Array | None:
+    """For each cell the projection `I − G⁺G`, or None if all of those are zero."""
+    data = expectation.data
+    if not data.mean.is_estimated or (data.mean.design is None and not data.has_gaps):
+        return None
+    grams = own_grams(data, expectation.weights)
+    projections = np.eye(grams.shape[-1]) - pseudo_inverse(grams) @ grams
+    if not (projections > _CLEARLY_NOT_ZERO).any():
+        return None
+    projections *= np.abs(projections) > _PROJECTION_NOISE
+    return np.broadcast_to(projections, (*data.metadata.labels.dims, *projections.shape[-2:]))
+
+
+def _coefficients(expectation: Expectation) -> Array:
+    """The fit's coefficients, except that a constant cell borrows nothing from the others."""
+    data = expectation.data
+    if not data.mean.is_estimated or not data.constant.any():
+        return expectation.coefficients
+    own = np.where(data.constant, data.coefficients, expectation.coefficients)
+    return data.at_all_levels(data.metadata.subspace.select(own))
+
+
+def fitted_mean(expectation: Expectation) -> FittedMean:
+    """The mean under the fit's own covariance, without standard errors."""
+    mean = expectation.data.mean
+    return FittedMean(
+        columns=expectation.data.columns,
+        average=np.ones(1) if mean.design is None else mean.design.mean(axis=0),
+        inverse_gram=pseudo_inverse(mean.gram(expectation.weights)) * mean.share,
+        deferred_coefficients=Deferred.known(_coefficients(expectation)),
+        deferred_errors=Deferred.known(None if mean.is_estimated else STATED),
+        deferred_record=Deferred.known(None),
+        undetermined=_undetermined(expectation),
+        pooled=mean.pooled,
+    )
+
+
+def needs_exact_covariance(mean: FittedMean, metadata: Metadata) -> bool:
+    """Whether a separable covariance that nobody chose could bias the effects, as under dropout."""
+    has_design = mean.columns.coding is not None
+    return has_design and metadata.cell_counts is not None and not metadata.structured_modes
+
+
+def can_take_exact_covariance(mean: FittedMean, metadata: Metadata) -> bool:
+    """Whether it is affordable. Weights from so free a covariance would overfit a pooled mean."""
+    return is_affordable(metadata) and not mean.pooled
+
+
+def posterior_mean(solution: Solution, distribution: Family) -> FittedMean:
+    """The mean of a posterior, with its standard errors and the record of its data."""
+    data = solution.data
+    mean = fitted_mean(solution.expectation)
+    if mean.is_stated:
+        return mean
+
+    def on_first_use(compute: Callable[[], Value]) -> Deferred[Value]:
+        def with_data() -> Value:
+            with data.read_again():
+                return compute()
+
+        return Deferred(with_data)
+
+    expectation = Deferred.known(solution.expectation)
+    coefficients = mean.deferred_coefficients
+    is_biased = needs_exact_covariance(mean, data.metadata) and not solution.expectation.is_refilled
+    if is_biased and can_take_exact_covariance(mean, data.metadata):
+        expectation = on_first_use(
+            lambda: under_exact_covariance(solution, distribution.modelled())
+        )
+        coefficients = Deferred(lambda: _coefficients(expectation.get()))
+    record = Deferred(lambda: Record.of(expectation.get()))
+
+    def errors() -> CellErrors:
+        observed = FittedData(data, record.get(), expectation.get().weights)
+        return Uncertainty(observed, coefficients.get(), distribution).of_cells()
+
+    return replace(
+        mean,
+        deferred_coefficients=coefficients,
+        deferred_errors=on_first_use(errors),
+        deferred_record=on_first_use(record.get),
+    )
+
+
+def warn_of_undetermined(mean: FittedMean, metadata: Metadata) -> None:
+    if not mean.columns.coding or mean.undetermined is None:
+        return
+    places = np.argwhere(mean.is_undetermined_at(mean.columns.transform))
+    column, *cell = places[0]
+    warn(
+        f"A cell's own observations do not determine {len(places):,} of the coefficients, "
+        f"which are NaN. The first is {mean.names[column]!r} in "
+        f"{metadata.labels.describe_cell(cell)}.",
+        UnidentifiedWarning,
+    )

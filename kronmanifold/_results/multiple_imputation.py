@@ -1,39 +1,32 @@
-"""Multiple imputations: the gaps drawn again and again, each time under new parameters.
+"""Multiple imputation: the missing values drawn again and again, each time under new parameters.
 
 One completion draws the covariance, each observation's multiplier under heavy tails, and noise e
-with that variance. It then draws the change b of the mean's coefficients, and the gaps of
+with that variance. It then draws the change b of the mean's coefficients, and the missing cells of
 
     X b + e + fill(r − X b − e),
 
-where r are the residuals, and `fill` puts each gap at its conditional mean under that covariance.
+where r are the residuals, and `fill` puts each missing cell at its conditional mean. The noise is
+what turns that mean into a conditional draw.
 
 If the observations are the fitted ones, b is the generalised least squares of `r − e`. That is an
-exact joint draw of the mean and the gaps, given the covariance. The next covariance is then drawn
-given that completion, so the completions form a Markov chain. For other observations, b is the
-least squares of fresh noise that has the fit's design and gaps, and completions are independent.
+exact joint draw of the mean and the missing values, given the covariance. The next covariance is
+drawn given that completion, so the completions form a Markov chain: this is data augmentation. It
+finds the whole uncertainty where missing values hide more than their share, as under dropout.
 
-One draw of the covariance for a multiple imputation, and noise that has that covariance.
-
-The noise e is what turns a conditional mean into a conditional draw: for residuals r, the gaps of
-`e + fill(r − e)` are drawn given the observed cells.
-
-The distribution of Σ given one completion of the fitted observations.
-
-A fit lowers its degrees of freedom by the share of its cells that are missing. That is too little
-where the gaps hide more than their share, as when those with high values drop out. Drawing Σ and
-the gaps in turn, each given the other, finds the whole uncertainty. This is data augmentation.
+For other observations, b is the least squares of fresh noise that has the fit's design and missing
+cells, and the completions are independent.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from kronmanifold._data.alignment import Aligned
-from kronmanifold._data.blocks import ArrayBlocks, Moments, cell_moments
+from kronmanifold._data.blocks import ArrayBlocks, cell_moments
 from kronmanifold._linalg.dense import along
 from kronmanifold._linalg.factors import Cholesky, OnSubspace
 from kronmanifold._linalg.modes import mode_gram, row_squares
@@ -42,6 +35,7 @@ from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._linalg.wishart import draw_root
 from kronmanifold._model.exact import Exact
 from kronmanifold._model.family import Family
+from kronmanifold._model.least_squares import EFFORT, KroneckerDesign, NormalEquations
 from kronmanifold._model.metadata import Metadata, Subspace
 from kronmanifold._model.missing import gaps_by_block
 from kronmanifold._model.separable import WEAK_WEIGHT, Joint, MeanField
@@ -49,42 +43,42 @@ from kronmanifold._types import Array, Data
 from kronmanifold._warnings import ChangedDataWarning, warn
 
 from .fitted import Fitted
-from .fitted_data import Record, are_among
+from .fitted_data import cell_counts
 from .imputation import impute
 from .prediction import residuals_of
-from .sandwich import EFFORT, NormalEquations
 
 # An inverse-Wishart matrix of up to this order is drawn in full.
 _MOST_DENSE_CELLS = 256
+# Where the share F of the information is missing, a step has the correlation F with the one before.
+# This many are passed over before each copy, which leaves a third of it if F is 0.8.
+_SKIPPED_STEPS = 4
+# Data that are within this share of each cell's spread of the fitted ones are those, rounded.
+_ROUNDING = 1e-2
+# The least squares serve random draws, which need no more digits than this.
+_REDUCTION = 1e-6
+_DIMENSION = "imputation"
 
 
-class Drawn(NamedTuple):
-    """The covariance under which to fill the gaps, and noise of shape `(n, *ranks)`."""
-
-    covariance: Operator
-    noise: Array
-
-
-def filled(residuals: Array, covariance: Operator) -> Array:
-    """A copy with each gap at its conditional mean."""
+def _filled(residuals: Array, covariance: Operator) -> Array:
+    """A copy with each missing cell at its conditional mean."""
     result = residuals.copy()
     for rows, gaps in gaps_by_block(result, covariance, EFFORT):
         gaps.fill(result[rows])
     return result
 
 
-def observed_counts(residuals: Array) -> Array:
+def _observed_counts(residuals: Array) -> Array:
     """The number of observed cells in each observation."""
     return (~np.isnan(residuals)).reshape(len(residuals), -1).sum(axis=1)
 
 
-def spare_df(distribution: Joint) -> float:
+def _spare_df(distribution: Joint) -> float:
     """`ν − p − 1`, which is the inverse-Wishart's scale matrix over its mean."""
     return distribution.dfs[0] - distribution.covariance.order - 1
 
 
-def draw_separable(distribution: Family, rng: np.random.Generator) -> Operator:
-    """The mean-field family draws each factor."""
+def _draw_separable(distribution: Family, rng: np.random.Generator) -> Operator:
+    """One draw of each factor of the mean-field family."""
     kept = Subspace.of_levels([np.ones(size, bool) for size in distribution.centre.dims])
     [matrix] = distribution.draw(1, kept, rng)
     return matrix.operator
@@ -93,7 +87,7 @@ def draw_separable(distribution: Family, rng: np.random.Generator) -> Operator:
 def _dense(distribution: Joint, rng: np.random.Generator) -> Operator:
     """`R W Rᵀ`, for a root R of the posterior mean and `W ~ IW(ν, (ν − p − 1) I)`."""
     mean = distribution.covariance
-    scale_root = math.sqrt(spare_df(distribution)) * np.eye(mean.order)
+    scale_root = math.sqrt(_spare_df(distribution)) * np.eye(mean.order)
     white_root = draw_root(distribution.dfs[0], scale_root, rng).root
     columns = mean.colour(white_root.T.reshape(mean.order, *mean.ranks))
     return Unstructured(OnSubspace(columns.reshape(mean.order, -1).T), mean.dims)
@@ -101,47 +95,47 @@ def _dense(distribution: Joint, rng: np.random.Generator) -> Operator:
 
 def _by_its_effect(
     distribution: Joint, residuals: Array, multipliers: Array, rng: np.random.Generator
-) -> Drawn:
-    """An inverse-Wishart draw that is too large to form, known by what it does to the gaps.
+) -> tuple[Operator, Array]:
+    """An inverse-Wishart draw that is too large to form, known by its effect on missing cells.
 
     Let `s = ν − p − 1`, and let Z hold the whitened residuals in its rows, with o observed cells in
-    each. If the observations had the same gaps, those would follow a matrix t distribution. Between
+    each. If all lacked the same cells, those would follow a matrix t distribution. Between
     observations its covariance is `(s I + Z Zᵀ) / (s + o)`, times the conditional covariance under
     the posterior mean. The second term is the error of the regression on the observed cells, which
     the observations share. This draws normal noise with those moments, which the t's many degrees
     of freedom make a close match, and with each observation's own o.
     """
     mean = distribution.covariance
-    spare = spare_df(distribution)
+    spare = _spare_df(distribution)
     count = len(residuals)
-    white = mean.whiten(filled(residuals, mean)).reshape(count, -1)
+    white = mean.whiten(_filled(residuals, mean)).reshape(count, -1)
     [upper] = scipy.linalg.qr(white.T, mode="r")
     shared_root = upper[:count].T  # A root of Z Zᵀ, with no more columns than it needs.
     shared = shared_root @ rng.standard_normal((shared_root.shape[1], mean.order))
     own = np.sqrt(spare * multipliers)[:, None] * rng.standard_normal(white.shape)
-    noise = (own + shared) / np.sqrt(spare + observed_counts(residuals))[:, None]
-    return Drawn(mean, mean.colour(noise.reshape(count, *mean.ranks)))
+    noise = (own + shared) / np.sqrt(spare + _observed_counts(residuals))[:, None]
+    return mean, mean.colour(noise.reshape(count, *mean.ranks))
 
 
-def draw_covariance(
+def _draw_covariance(
     distribution: Family, residuals: Array, multipliers: Array, rng: np.random.Generator
-) -> Drawn:
-    """One draw at the kept levels, which all the observations share.
+) -> tuple[Operator, Array]:
+    """One covariance at the kept levels, which all the observations share, and noise with it.
 
     Args:
-        distribution: That of Σ.
-        residuals: Those of the observations, of shape `(n, *ranks)`, with NaN in the gaps.
+        distribution: The distribution of Σ.
+        residuals: An array of shape `(n, *ranks)`, with NaN for a missing value.
         multipliers: Each observation's variance over Σ.
         rng: The generator.
     """
     if not isinstance(distribution, Joint):
-        covariance = draw_separable(distribution, rng)
+        covariance = _draw_separable(distribution, rng)
     elif distribution.covariance.order <= _MOST_DENSE_CELLS:
         covariance = _dense(distribution, rng)
     else:
         return _by_its_effect(distribution, residuals, multipliers, rng)
     white = rng.standard_normal(residuals.shape) * along(np.sqrt(multipliers), 0, residuals.ndim)
-    return Drawn(covariance, covariance.colour(white))
+    return covariance, covariance.colour(white)
 
 
 def _free_modes(distribution: Family, metadata: Metadata) -> list[int]:
@@ -158,11 +152,6 @@ def _free_modes(distribution: Family, metadata: Metadata) -> list[int]:
         if mode not in metadata.structured_modes and distribution.prior_dfs[index] <= order + 2:
             modes.append(mode)
     return modes
-
-
-def can_follow(distribution: Family, metadata: Metadata) -> bool:
-    """Whether a completion changes the distribution at all."""
-    return isinstance(distribution, Exact) or bool(_free_modes(distribution, metadata))
 
 
 def _swept(fit: Family, last: Kronecker, modes: list[int], completed: Array) -> Kronecker:
@@ -197,7 +186,7 @@ def _drawn_centre(fit: Exact, centre: Kronecker, count: int, rng: np.random.Gene
     )
     mean = centre.scaled(excess)
     separable = MeanField(mean, mean, dfs, (), (), parameters=fit.parameters)
-    return draw_separable(separable, rng)
+    return _draw_separable(separable, rng)
 
 
 def _exact(fit: Exact, centre: Kronecker, completed: Array, rng: np.random.Generator) -> Exact:
@@ -210,7 +199,7 @@ def _exact(fit: Exact, centre: Kronecker, completed: Array, rng: np.random.Gener
     else:
         # The base has the shape of K, but not its scale.
         base = base.scaled(math.exp((fit.modelled().logdet() - base.logdet()) / base.order))
-    weight = max(fit.separability * spare_df(fit), WEAK_WEIGHT)
+    weight = max(fit.separability * _spare_df(fit), WEAK_WEIGHT)
     spare = weight + len(completed)
     base = base.scaled(weight / spare)
     white = base.whiten(completed).reshape(len(completed), -1)
@@ -219,15 +208,15 @@ def _exact(fit: Exact, centre: Kronecker, completed: Array, rng: np.random.Gener
     return replace(fit, centre=centre, covariance=covariance, dfs=[base.order + 1 + spare])
 
 
-def given_completion(
+def _given_completion(
     fit: Family, metadata: Metadata, last: Family, completed: Array, rng: np.random.Generator
 ) -> Family:
     """The distribution that complete data would give.
 
     Args:
         fit: The fitted distribution.
-        metadata: The fit's.
-        last: The distribution under which the gaps were drawn.
+        metadata: The fit's metadata.
+        last: The distribution under which the missing values were drawn.
         completed: The residuals from the drawn mean, of shape `(n, *ranks)`, each over the root of
             its multiplier.
         rng: The generator.
@@ -242,94 +231,71 @@ def given_completion(
     dfs = list(fit.dfs)
     for mode in modes:
         index, order = fit.wishart_of(mode)
-        # An inverse-Wishart that also holds a mode that does not follow keeps what the gaps cost.
+        # An inverse-Wishart that also holds a mode that does not follow keeps its lowered df.
         if all(fit.wishart_of(other)[0] != index for other in held):
             dfs[index] = fit.prior_dfs[index] + completed.size / order
     return replace(fit, centre=centre, covariance=centre, dfs=dfs)
 
 
-_DIMENSION = "imputation"
-# Where gaps hide the share F of the information, a step has the correlation F with the one before.
-# This many are passed over before each copy, which leaves a third of it if F is 0.8.
-_SKIPPED_STEPS = 4
-# Data that are within this share of each cell's spread of the fitted ones are those, rounded.
-_ROUNDING = 1e-2
-
-
-def _match(record: Record, moments: Moments, values: Array, rows: Array) -> bool:
-    """Whether observations, each of which has a cell, have the record's values and design."""
-    if record.moments.differences(moments, _ROUNDING).any():
-        return False
-    marks = record.marker()(values)
-    if record.design is None:
-        return are_among(record.marks, marks, _ROUNDING)
-    # The basis has columns of unit root mean square, so each term may be off by the tolerance.
-    slack = _ROUNDING * len(marks)
-    products = rows.T @ np.column_stack([marks, rows])
-    expected = record.design.T @ np.column_stack([record.marks, record.design])
-    return bool((np.abs(products - expected) <= slack).all())
-
-
 def _are_the_fitted(fitted: Fitted, values: Array, rows: Array) -> bool:
     """Whether these are the fit's observations, in any order, each with its own design."""
     record = fitted.mean.record
-    metadata = fitted.metadata
-    has_cells = observed_counts(values) > 0
-    if record is None or has_cells.sum() != metadata.count:
+    has_cells = _observed_counts(values) > 0
+    if record is None or has_cells.sum() != record.count:
         return False
     moments = cell_moments(ArrayBlocks(values))
-    counts = metadata.count if metadata.cell_counts is None else metadata.cell_counts
-    if np.any(moments.counts != counts):
+    if np.any(moments.counts != cell_counts(fitted.metadata)):
         return False
-    if _match(record, moments, values[has_cells], rows[has_cells]):
+    is_same = record.has_observations_in_any_order(values[has_cells], rows[has_cells], _ROUNDING)
+    if is_same and not record.differing_cells(moments, _ROUNDING).any():
         return True
     warn(
-        "Y has as many observations as the fit, and as many gaps in each cell, but other values "
-        "or another design. So its observations are taken as new ones. If they are the fitted "
-        "ones, the copies may vary too little: pass them as they were fitted, or fit them again.",
+        "Y has as many observations as the fit, and as many missing values in each cell, but other "
+        "values or another design. So its observations are taken as new ones. If they are the "
+        "fitted ones, the copies may vary too little: pass them as they were fitted, or fit them "
+        "again.",
         ChangedDataWarning,
     )
     return False
 
 
-def _no_gaps(count: int, covariance: Operator, rows: slice) -> Array:
-    return np.zeros((count, *covariance.dims), bool)[rows]
-
-
-def _fitted_equations(fitted: Fitted, covariance: Operator) -> NormalEquations:
-    """Those of the fit's own design and gaps, under another covariance."""
-    mean = fitted.mean
-    record = mean.record
-    if record is not None and record.gaps is not None:
-        weights = fitted.weights[~np.isnan(fitted.weights)]
-        design = np.ones((len(weights), 1)) if record.design is None else record.design
-        missing = partial(record.gaps.missing, fitted.metadata.subspace)
-        return NormalEquations(design * np.sqrt(weights)[:, None], missing, covariance, mean.pooled)
-    # With no gaps only `XᵀWX` matters, so the q rows of its root stand for the design.
-    sharing_cells = math.prod(covariance.dims[mode] for mode in mean.pooled)
-    root = np.linalg.cholesky(np.linalg.inv(mean.inverse_gram * sharing_cells))
-    return NormalEquations(
-        root.T, partial(_no_gaps, len(root), covariance), covariance, mean.pooled
-    )
+def _least_squares(equations: NormalEquations, arrays: Callable[[slice], Array]) -> Array:
+    """The coefficients `A⁻¹ Σ X_iᵀ P_i y_i`, of shape `(q, *ranks)`."""
+    design = equations.design
+    white = equations.solve(equations.right_side(arrays), _REDUCTION)
+    return design.coefficients(white).reshape(-1, *design.covariance.dims)
 
 
 def _error_of_the_fit(fitted: Fitted, covariance: Operator, rng: np.random.Generator) -> Array:
-    """A draw from `N(0, A⁻¹)`. Heavy tails flatten A by the slope of the estimating equation."""
+    """A draw from `N(0, A⁻¹)`, for the fit's own design and missing cells."""
+    mean = fitted.mean
+    record = mean.record
+    # Heavy tails flatten A by the slope of the estimating equation.
+    scale = 1 / math.sqrt(record.equation_slope) if record else 1.0
+    if record is None or record.seen is None:
+        # With complete data only `XᵀWX` matters, so the q rows of its root stand for the design.
+        sharing_cells = math.prod(covariance.dims[mode] for mode in mean.pooled)
+        root = np.linalg.cholesky(np.linalg.inv(mean.inverse_gram * sharing_cells))
+        design = KroneckerDesign(root.T, covariance, mean.pooled)
+        white = rng.standard_normal((1, design.size))
+        return design.coefficients(white).reshape(-1, *covariance.dims) * scale
 
     def noise(rows: slice) -> Array:
         return covariance.colour(rng.standard_normal((rows.stop - rows.start, *covariance.ranks)))
 
-    record = fitted.mean.record
-    slope = record.equation_slope if record else 1.0
-    return _fitted_equations(fitted, covariance).least_squares(noise) / math.sqrt(slope)
+    roots = np.sqrt(fitted.weights[~np.isnan(fitted.weights), None])
+    rows = roots if record.design is None else record.design * roots
+    design = KroneckerDesign(rows, covariance, mean.pooled)
+    equations = NormalEquations(design, partial(record.missing, fitted.metadata.subspace))
+    return _least_squares(equations, noise) * scale
 
 
 class _Imputer:
-    """It draws the residuals of one stack of observations, with their gaps completed.
+    """The sampler of the residuals of one stack of observations, with none missing.
 
     Args:
         fitted: The fit.
-        residuals: Of shape `(n, *dims)`, with NaN in the gaps.
+        residuals: An array of shape `(n, *dims)`, with NaN for a missing value.
         rows: The basis of the design, of shape `(n, q)`.
         are_fitted: Whether these are the fit's own observations.
     """
@@ -342,32 +308,34 @@ class _Imputer:
         self._subspace = fitted.metadata.subspace
         self._kept = self._subspace.select(residuals)
         self._missing = np.isnan(self._kept)
-        self._cells = observed_counts(self._kept)
+        self._cells = _observed_counts(self._kept)
         self._distribution = fitted.distribution
-        self._is_chain = are_fitted and can_follow(fitted.distribution, fitted.metadata)
+        has_free_modes = bool(_free_modes(fitted.distribution, fitted.metadata))
+        self._is_chain = are_fitted and (has_free_modes or isinstance(fitted.distribution, Exact))
 
         # The exact family absorbs its own observations, so their distances under it collapse.
         covariance = self._distribution.modelled() if are_fitted else self._distribution.covariance
-        self._distances = row_squares(covariance.whiten(filled(self._kept, covariance)))
+        self._distances = row_squares(covariance.whiten(_filled(self._kept, covariance)))
 
-    def _mean_change(self, drawn: Drawn, roots: Array, rng: np.random.Generator) -> Array:
+    def _mean_change(
+        self, covariance: Operator, noise: Array, roots: Array, rng: np.random.Generator
+    ) -> Array:
         """b, which broadcasts to `(q, *ranks)`. `roots` are those of the observations' weights."""
         mean = self._fitted.mean
         if mean.is_stated:
             return np.zeros([1] * self._kept.ndim)
         if not self._are_fitted:
-            return _error_of_the_fit(self._fitted, drawn.covariance, rng)
-        design = self._rows * roots[:, None]
-        missing = self._missing.__getitem__
-        equations = NormalEquations(design, missing, drawn.covariance, mean.pooled)
-        weighted = (self._kept - drawn.noise) * along(roots, 0, self._kept.ndim)
-        return equations.least_squares(weighted.__getitem__)
+            return _error_of_the_fit(self._fitted, covariance, rng)
+        design = KroneckerDesign(self._rows * roots[:, None], covariance, mean.pooled)
+        equations = NormalEquations(design, self._missing.__getitem__)
+        weighted = (self._kept - noise) * along(roots, 0, self._kept.ndim)
+        return _least_squares(equations, weighted.__getitem__)
 
     def _conditional_means(self, residuals: Array, covariance: Operator) -> Array:
-        """The residuals at the kept levels, with their gaps filled."""
+        """The residuals at the kept levels, with the missing ones filled."""
         if self._subspace.is_full:
-            return filled(residuals, covariance)
-        # An observed level that was dropped as redundant binds the gaps of the kept ones.
+            return _filled(residuals, covariance)
+        # An observed level that was dropped as redundant binds the missing cells of the kept ones.
         completed, _ = impute(self._subspace, covariance, residuals)
         return completed
 
@@ -376,19 +344,19 @@ class _Imputer:
         fitted = self._fitted
         multipliers = self._distribution.tails.draw_given(self._distances, self._cells, rng)
         roots = 1 / np.sqrt(multipliers)
-        drawn = draw_covariance(self._distribution, self._kept, multipliers, rng)
-        shifts = np.tensordot(self._rows, self._mean_change(drawn, roots, rng), 1)
-        rest = self._residuals - self._subspace.embed(shifts + drawn.noise)
-        completed = drawn.noise + self._conditional_means(rest, drawn.covariance)
+        covariance, noise = _draw_covariance(self._distribution, self._kept, multipliers, rng)
+        shifts = np.tensordot(self._rows, self._mean_change(covariance, noise, roots, rng), 1)
+        rest = self._residuals - self._subspace.embed(shifts + noise)
+        completed = noise + self._conditional_means(rest, covariance)
         if self._is_chain:
             weighted = (completed * along(roots, 0, completed.ndim))[self._cells > 0]
-            self._distribution = given_completion(
+            self._distribution = _given_completion(
                 fitted.distribution, fitted.metadata, self._distribution, weighted, rng
             )
         return shifts + completed
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """The residuals from the fitted mean, of shape `(n, *dims)`. Only the gaps' are of use."""
+        """The residuals from the fitted mean, of shape `(n, *dims)`, for the missing cells."""
         for _ in range(_SKIPPED_STEPS if self._is_chain else 0):
             self._step(rng)
         return self._subspace.embed(self._step(rng))
@@ -415,7 +383,7 @@ def completions(
     if mean.record is None and not mean.is_stated and fitted.metadata.cell_counts is not None:
         raise ValueError(
             "This posterior comes from a file of an earlier release, which kept too little of its "
-            "gaps for sample_missing to draw the mean. Fit the data again."
+            "missing values for sample_missing to draw the mean. Fit the data again."
         )
     values = aligned.values
     means = mean.at(rows)

@@ -14,16 +14,19 @@ from kronmanifold._model.mean import Columns
 from kronmanifold._model.metadata import Metadata
 from kronmanifold._types import Array, Dims
 
-from .fitted_data import CellMoments, GapRecord, Record
-from .fitted_mean import STATED, FittedMean, MeanErrors
-from .sandwich import Satterthwaite, pooled_shape
+from .fitted_data import Record
+from .fitted_mean import STATED, FittedMean
+from .satterthwaite import Satterthwaite
+from .uncertainty import CellErrors
 
 # The record is an archive of its own within the posterior's: its arrays have this prefix.
 _PREFIX = "record_"
+# Every saved array is finite, so this stands for infinite degrees of freedom.
+_MOST_DF = 1e12
 
 
 def _save_covariance(part: Archive, covariance: Operator) -> None:
-    """It is one root, or is held as the exact family's is: a base, and any part of low rank."""
+    """Save one root or, as the exact family does, a base and any part of low rank."""
     if isinstance(covariance, Unstructured):
         part.arrays["root"] = covariance.factor.root
         return
@@ -47,32 +50,29 @@ def _load_covariance(part: Archive, ranks: Dims) -> Operator:
     return KroneckerPlusLowRank(base, directions, excess)
 
 
-def save_record(saved: Archive, record: Record) -> None:
+def _save_record(saved: Archive, record: Record) -> None:
     arrays = {
-        "mean": record.moments.mean,
-        "squares": record.moments.squares,
+        "mean": record.mean,
+        "squares": record.squares,
         "marks": record.marks,
         "design": record.design,
+        "seen": record.seen,
         "constant": np.flatnonzero(record.constant),
     }
     part = Archive({"equation_slope": record.equation_slope}, arrays)
-    if record.gaps:
-        part.arrays["seen"] = record.gaps.seen
-        _save_covariance(part, record.gaps.covariance)
+    if record.covariance is not None:
+        _save_covariance(part, record.covariance)
     saved.header["record"] = part.header
     saved.arrays |= {_PREFIX + name: array for name, array in part.arrays.items()}
 
 
-def _load_gaps(part: Archive, metadata: Metadata) -> GapRecord:
-    dims = metadata.labels.dims
-    byte_count = math.ceil(math.prod(dims) / 8)  # Each cell has one bit.
-    seen = part.array("seen", [int(metadata.count), byte_count])
-    require(seen.dtype == np.uint8, f"the record's seen has dtype {seen.dtype}")
-    return GapRecord(seen, _load_covariance(part, metadata.subspace.ranks))
+def _load_seen(saved: Archive, count: int, shape: Dims) -> Array:
+    seen = saved.array("seen", [count, math.ceil(math.prod(shape) / 8)])  # Each cell has one bit.
+    require(seen.dtype == np.uint8, f"seen has dtype {seen.dtype}")
+    return seen
 
 
-def load_record(saved: Archive, metadata: Metadata, column_count: int) -> Record | None:
-    """What `save_record` added, with the shape of each array checked."""
+def _load_record(saved: Archive, metadata: Metadata, column_count: int) -> Record | None:
     if "record" not in saved.header:
         return None
     arrays = {
@@ -83,27 +83,26 @@ def load_record(saved: Archive, metadata: Metadata, column_count: int) -> Record
     part = Archive(saved.header["record"], arrays)
     dims = metadata.labels.dims
     count = int(metadata.count)
-    has_gaps = metadata.cell_counts is not None
+    has_missing = metadata.cell_counts is not None
     has_design = bool(saved.header["design"])
-    is_ordered = has_gaps or has_design or saved.header["tail_df"] is not None
+    is_ordered = has_missing or has_design or saved.header["tail_df"] is not None
     constant = np.zeros(dims, bool)
     constant.flat[part.array("constant", [None])] = True
     [equation_slope] = part.numbers("equation_slope", 1, least=-math.inf)
     return Record(
-        moments=CellMoments(part.array("mean", dims), part.array("squares", dims), count),
+        count=count,
+        mean=part.array("mean", dims),
+        squares=part.array("squares", dims),
         marks=part.array("marks", [count if is_ordered else None]),
         design=part.array("design", [count, column_count]) if has_design else None,
         constant=constant,
         equation_slope=equation_slope,
-        gaps=_load_gaps(part, metadata) if has_gaps else None,
+        seen=_load_seen(part, count, dims) if has_missing else None,
+        covariance=_load_covariance(part, metadata.subspace.ranks) if has_missing else None,
     )
 
 
-# Every saved array is finite, so this stands for infinite degrees of freedom.
-_MOST_DF = 1e12
-
-
-def _save_errors(saved: Archive, errors: MeanErrors) -> None:
+def _save_errors(saved: Archive, errors: CellErrors) -> None:
     saved.header["mean_method"] = errors.method
     saved.arrays["mean_covariance"] = errors.covariance
     if isinstance(errors.df, Satterthwaite):
@@ -130,7 +129,7 @@ def save_mean(saved: Archive, mean: FittedMean) -> None:
     if mean.errors is not None:
         _save_errors(saved, mean.errors)
     if mean.record is not None:
-        save_record(saved, mean.record)
+        _save_record(saved, mean.record)
 
 
 def _broadcastable(saved: Archive, name: str, shape: Dims) -> Array:
@@ -147,17 +146,13 @@ def _load_df(saved: Archive, metadata: Metadata, column_count: int) -> Array | S
     if "weighted_design" not in saved.arrays:
         return _broadcastable(saved, "mean_df", dims)
     design = saved.array("weighted_design", [int(metadata.count), column_count])
-    shape = pooled_shape(dims, saved.header["pooled"])
+    shape = tuple(1 if mode in saved.header["pooled"] else size for mode, size in enumerate(dims))
+    seen = None if metadata.cell_counts is None else _load_seen(saved, len(design), shape)
     [share] = saved.numbers("df_share", 1)
-    if metadata.cell_counts is None:
-        return Satterthwaite(design, shape, seen=None, share=share)
-    byte_count = math.ceil(math.prod(shape) / 8)  # Each cell has one bit.
-    seen = saved.array("seen", [len(design), byte_count])
-    require(seen.dtype == np.uint8, f"seen has dtype {seen.dtype}")
-    return Satterthwaite(design, shape, seen=seen, share=share)
+    return Satterthwaite(design, shape, seen, share)
 
 
-def _load_errors(saved: Archive, metadata: Metadata, inverse_gram: Array) -> MeanErrors | None:
+def _load_errors(saved: Archive, metadata: Metadata, inverse_gram: Array) -> CellErrors | None:
     """The mean's uncertainty, or None if an estimated mean was saved without it."""
     is_stated = not inverse_gram.any()
     if is_stated:
@@ -165,7 +160,7 @@ def _load_errors(saved: Archive, metadata: Metadata, inverse_gram: Array) -> Mea
     if "mean_covariance" not in saved.arrays:
         return None
     covariance_shape = metadata.labels.dims + inverse_gram.shape
-    return MeanErrors(
+    return CellErrors(
         covariance=_broadcastable(saved, "mean_covariance", covariance_shape),
         df=_load_df(saved, metadata, len(inverse_gram)),
         method=str(saved.header["mean_method"]),
@@ -175,8 +170,8 @@ def _load_errors(saved: Archive, metadata: Metadata, inverse_gram: Array) -> Mea
 def load_mean(saved: Archive, metadata: Metadata) -> FittedMean:
     """The mean that `save_mean` added, with the shape of each array checked."""
     dims = metadata.labels.dims
-    has_gaps = metadata.cell_counts is not None
-    values = saved.array("mean", dims, gaps=has_gaps)
+    has_missing = metadata.cell_counts is not None
+    values = saved.array("mean", dims, gaps=has_missing)
     undetermined = None
     if saved.header["design"]:
         coding = Coding.from_header(saved.header["design"])
@@ -203,7 +198,7 @@ def load_mean(saved: Archive, metadata: Metadata) -> FittedMean:
         inverse_gram=inverse_gram,
         deferred_coefficients=Deferred.known(coefficients),
         deferred_errors=Deferred.known(_load_errors(saved, metadata, inverse_gram)),
-        deferred_record=Deferred.known(load_record(saved, metadata, column_count)),
+        deferred_record=Deferred.known(_load_record(saved, metadata, column_count)),
         undetermined=undetermined,
         pooled=tuple(saved.header["pooled"]),
     )

@@ -10,10 +10,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
-from kronmanifold._model.missing_base import Effort
-from kronmanifold._results import across_cells as sandwich
-from kronmanifold._results import contrasts, standard_errors
-from kronmanifold._results import sandwich as normal_equations
+from kronmanifold._model import least_squares
+from kronmanifold._results import contrasts, sandwich, uncertainty
 from tests.calibration import across as calibration
 from tests.support import ar_factors, data_file, draw, heavy_tailed, simulate, with_gaps
 
@@ -153,13 +151,14 @@ AWKWARD = [
 @pytest.mark.filterwarnings("ignore::kronmanifold.RankWarning")
 @pytest.mark.filterwarnings("ignore::kronmanifold.UnidentifiedWarning")
 @pytest.mark.parametrize("name", AWKWARD)
-def test_each_single_cell_is_as_without_data_from_a_file_too(name):
+def test_each_single_cell_is_as_without_data_from_a_file_and_by_either_solve(name, monkeypatch):
     data, options = awkward(name)
     fitted = km.fit(data, tol=1e-4, **options)
     fitted.save("fit.npz")
     for posterior in fitted, km.load("fit.npz"):
         for column in posterior.fitted.mean.names[:2]:
             assert_same(posterior.contrast(column, cells={}, data=data), posterior.contrast(column))
+        solve_iteratively(monkeypatch)
 
 
 @pytest.mark.parametrize(
@@ -190,14 +189,21 @@ def test_few_pooled_observations_take_the_models_covariance():
     assert "model's covariance" in effect.method
 
 
-def test_the_sandwich_has_no_limit_on_size_and_any_route_gives_it(monkeypatch):
+def solve_iteratively(monkeypatch):
+    monkeypatch.setattr(least_squares, "_ALWAYS_DENSE", 0)
+    monkeypatch.setattr(least_squares, "MOST_DENSE", 0)
+
+
+def test_the_sandwich_has_no_limit_on_size_and_any_conditioning_method_gives_it(monkeypatch):
     expected = km.fit(GAPPY, design=DESIGN, tol=1e-4).contrast("arm")
-    monkeypatch.setattr(standard_errors, "_MOST_COEFFICIENTS", 10)
+    monkeypatch.setattr(uncertainty, "_MOST_COEFFICIENTS", 10)
     posterior = km.fit(GAPPY, design=DESIGN, tol=1e-4)
     assert "too many for a sandwich" in posterior.contrast("arm").method
-    for module in normal_equations, sandwich:
-        monkeypatch.setattr(module, "EFFORT", Effort(exact_limit=4))
-    monkeypatch.setattr(normal_equations, "_KEPT_ENTRIES", 0)
+    iterative = least_squares.EFFORT._replace(exact_limit=4)
+    for module in least_squares, sandwich:
+        monkeypatch.setattr(module, "EFFORT", iterative)
+    solve_iteratively(monkeypatch)
+    monkeypatch.setattr(least_squares, "_KEPT_ENTRIES", 0)
     found = posterior.contrast("arm", cells={0: 1, 1: 2}, data=GAPPY)
     assert found.method == "a sandwich across cells"
     assert_allclose(found.standard_error, expected.standard_error[1, 2], rtol=1e-6)
@@ -205,7 +211,8 @@ def test_the_sandwich_has_no_limit_on_size_and_any_route_gives_it(monkeypatch):
 
 def test_equations_that_are_left_unsolved_are_refused(monkeypatch):
     posterior = km.fit(GAPPY, tol=1e-3)
-    monkeypatch.setattr(normal_equations, "_MOST_STEPS", 1)
+    solve_iteratively(monkeypatch)
+    monkeypatch.setattr(least_squares, "_MOST_STEPS", 1)
     with pytest.raises(ValueError, match="unsolved"):
         posterior.contrast("intercept", cells=WEIGHTS, data=GAPPY)
 
@@ -267,21 +274,23 @@ def test_an_effect_that_breaks_a_relation_is_not_passed_over(noise, has_gap):
     assert posterior.contrast("arm", cells=three, data=data).joint_p_value < 1e-4
 
 
-def count_solves(monkeypatch):
+def count_solves(monkeypatch, posterior):
+    """The sizes of the solves to come, once each cell has its own standard error."""
+    posterior.contrast("intercept")
     sizes = []
-    solve = normal_equations.NormalEquations.solve
+    solve = least_squares.NormalEquations.solve
 
     def counted(self, right, *others):
         sizes.append(len(right))
         return solve(self, right, *others)
 
-    monkeypatch.setattr(normal_equations.NormalEquations, "solve", counted)
+    monkeypatch.setattr(least_squares.NormalEquations, "solve", counted)
     return sizes
 
 
 def test_a_joint_test_of_too_many_cells_is_refused_before_any_solve(monkeypatch):
     posterior = km.fit(GAPPY[:12], tol=1e-2)
-    sizes = count_solves(monkeypatch)
+    sizes = count_solves(monkeypatch, posterior)
     effect = posterior.contrast("intercept", data=GAPPY[:12])
     assert not sizes and effect.joint_test.reason.startswith("12 entries are too many")
     assert effect.joint_test.remedy == "Combine them into fewer with cells=."
@@ -301,7 +310,7 @@ def test_several_contrasts_share_their_solves(monkeypatch):
     posterior = km.fit(GAPPY, design=DESIGN, tol=1e-5)
     mean = posterior.fitted.mean
     expected = [posterior.contrast(name, cells={0: "mean"}, data=GAPPY) for name in mean.names]
-    sizes = count_solves(monkeypatch)
+    sizes = count_solves(monkeypatch, posterior)
     rows = list(map(mean.row_of_contrast, mean.names))
     found = contrasts.contrasts(posterior.fitted, rows, {0: "mean"}, GAPPY)
     assert len(sizes) == 1
@@ -384,8 +393,9 @@ def test_only_a_loaded_posterior_needs_the_data_again(values):
 
 def test_the_joint_test_waits_for_its_first_use_and_pickles_without_observations(monkeypatch):
     data = with_gaps(simulate(DIMS, 1000), 0.1)
-    sizes = count_solves(monkeypatch)
-    effect = km.fit(data, tol=1e-3).contrast("intercept")
+    posterior = km.fit(data, tol=1e-3)
+    sizes = count_solves(monkeypatch, posterior)
+    effect = posterior.contrast("intercept")
     effect.to_dataframe()
     assert not sizes
     pickled = pickle.dumps(effect)
