@@ -13,6 +13,8 @@ covariance of the missing cells, and let `fill` put those cells at their conditi
 The equations are solved for *white* coefficients γ, with `β = T γ` and T such that complete data
 would have `Tᵀ A T = I`. They are then well scaled, and a solver only makes up for what is missing.
 
+`NormalEquations` knows the design only by its methods, so no `X_i` need exist as a matrix.
+
 In the shapes, k counts the members of a stack, q the columns of the design and p the cells.
 `free` is the shape of an observation, with 1 along each mode over which the mean is pooled.
 """
@@ -38,8 +40,9 @@ from .missing_iterative import UnitPrecision
 
 # A few solves do not repay the factorisation of more missing cells than this in one observation.
 EFFORT = Effort(exact_limit=2000)
-# A is formed if q p is at most the first number, or at most the second with many right sides.
-_ALWAYS_DENSE = 200
+# A is formed for q p up to the first number if products with it are cheap, and up to the second if
+# there are enough right sides.
+_MOST_SMALL = 200
 MOST_DENSE = 3000
 _DENSE_SIZE_PER_RIGHT_SIDE = 20
 # The scores are zero along an undetermined coefficient, so any small pivot serves there. A
@@ -184,6 +187,7 @@ class NormalEquations:
         self._blocks = [block for block, _ in conditioned] or self._planned_blocks()
         self._kept = {block.start: gaps for block, gaps in conditioned}
         self._kept_entries = 0
+        self._entries = design.rows.shape[1] * design.covariance.order
 
     def _planned_blocks(self) -> list[slice]:
         count = len(self.design.rows)
@@ -231,11 +235,10 @@ class NormalEquations:
             right: The stack of right sides.
             reduction: The share of each that an iterative solve may leave.
         """
-        entries = self.design.rows.shape[1] * self.design.covariance.order
-        most_dense = min(_DENSE_SIZE_PER_RIGHT_SIDE * len(right), MOST_DENSE)
-        if entries <= max(most_dense, _ALWAYS_DENSE):
+        is_repaid = self._entries <= min(_DENSE_SIZE_PER_RIGHT_SIDE * len(right), MOST_DENSE)
+        if is_repaid or self.is_small:
             return scipy.linalg.lu_solve(self._factorised, right.T).T
-        step = min(max(_TOGETHER_ENTRIES // entries, 1), _MOST_TOGETHER)
+        step = min(max(_TOGETHER_ENTRIES // self._entries, 1), _MOST_TOGETHER)
         stacks = (right[start : start + step] for start in range(0, len(right), step))
         return np.concatenate([self._solve_iteratively(stack, reduction) for stack in stacks])
 
@@ -250,9 +253,21 @@ class NormalEquations:
                 yield np.flatnonzero(masks[rows[0]]), block.start + np.array(rows)
 
     @cached_property
+    def is_small(self) -> bool:
+        """Whether A is small, and its product with a stack costs little more than with one γ."""
+        parts = (part for block in self._blocks for _, part in self._conditioned(block).parts)
+        return self._entries <= _MOST_SMALL and all(part.has_totals for part in parts)
+
+    def dense(self) -> Array:
+        """A itself."""
+        identity = np.eye(self.design.size)
+        if self.is_small:
+            return self.product(identity)
+        return (1 + _RIDGE) * identity - self.design.missing_information(self._patterns())
+
+    @cached_property
     def _factorised(self) -> tuple[Array, Array]:
-        complete = (1 + _RIDGE) * np.eye(self.design.size)
-        return scipy.linalg.lu_factor(complete - self.design.missing_information(self._patterns()))
+        return scipy.linalg.lu_factor(self.dense())
 
     def _solve_iteratively(self, right: Array, reduction: float) -> Array:
         # Iterative conditioning is accurate to a share of a standard deviation, so scale matters.
@@ -288,10 +303,8 @@ def mean_step(
     masks = {block.start: gaps.missing for block, gaps in blocks}
     equations = NormalEquations(design, lambda block: masks[block.start], blocks)
     right = design.scores(sums[None])
-    has_cheap_products = all(part.has_totals for _, gaps in blocks for _, part in gaps.parts)
-    if has_cheap_products and sums.size <= _ALWAYS_DENSE:
-        identity = np.eye(design.size)
-        step = np.linalg.solve(equations.product(identity) + _DAMPING * identity, right.T).T
+    if equations.is_small:
+        step = np.linalg.solve(equations.dense() + _DAMPING * np.eye(design.size), right.T).T
     else:
         floor = _NEGLIGIBLE**2 * design.size
         step = conjugate_gradients(

@@ -1,4 +1,9 @@
-"""What every model of the mean can do."""
+"""Models of the mean: known, a regression in each cell, or one that pooled cells share.
+
+Observation i has the mean `Σ_j X_ij M_j`, for a design X of q columns and coefficients M of shape
+`(q, *dims)`. Each model gives its ordinary least squares, from which a fit starts, and says what
+estimating M costs the scatter. `least_squares` refines M where values are missing.
+"""
 
 import copy
 import math
@@ -27,17 +32,53 @@ LONE = 1e-6
 # An eigenvalue of a Gram matrix below this share of the largest is taken for zero.
 _SINGULAR = 1e-11
 
+Center = bool | ArrayLike
+Structures = Mapping[Any, str | Structure] | Sequence[str | Structure] | None
+# Names of coordinates, a matrix, or any table that `covariate_table` takes apart.
+Design = str | Sequence[str] | ArrayLike | Mapping[str, Any] | None
+Modes = Mode | Sequence[Mode] | None
+
+
+def cell_grams(design: Array, seen: Array) -> Array:
+    """`XᵀX` of each cell's own observations, of shape `(*dims, q, q)`."""
+    weights = np.asarray(seen, float)
+    # A column at a time, since the outer products of all the rows would take n q² entries.
+    rows = [np.tensordot(weights, design * column[:, None], (0, 0)) for column in design.T]
+    return np.stack(rows, axis=-2)
+
+
+def pseudo_inverse(grams: Array) -> Array:
+    """The pseudo-inverse of each Gram matrix in a stack of shape `(..., q, q)`."""
+    if grams.shape[-1] == 1:
+        return (grams > 0) / np.where(grams > 0, grams, 1)
+    if grams.ndim == 2:
+        basis = whitening_basis(grams)
+        return basis @ basis.T
+    return np.linalg.pinv(grams, _SINGULAR, hermitian=True)
+
+
+def whitening_basis(gram: Array) -> Array:
+    """B with `Bᵀ G B = I`, of shape `(q, rank)`, for a positive semi-definite G."""
+    values, vectors = eigh(gram)
+    kept = values > _SINGULAR * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def solve_cells(grams: Array, sums: Array) -> Array:
+    """Each cell's least-squares coefficients, from its Gram matrix and its `Xᵀy`."""
+    return np.einsum("...jk,k...->j...", pseudo_inverse(grams), sums)
+
 
 class Mean(ABC):
-    """Observation i has the mean `Σ_j X_ij M_j`, with coefficients `M` of shape `(q, *dims)`.
+    """A model of the mean of some observations.
 
     Attributes:
         count: The number of observations.
         design: `X`, with well-scaled columns; None for a column of ones.
         spent: The degrees of freedom that the scatter loses to the mean.
         share: The free coefficients over all of them, which scales the leverages.
-        needs_covariance: Whether even complete normal data need Σ to estimate it.
-        pooled: The modes along which it is constant.
+        needs_covariance: Whether even complete normal data need Σ to estimate the mean.
+        pooled: The modes along which the mean is constant.
     """
 
     spent: int
@@ -67,7 +108,7 @@ class Mean(ABC):
         """The allowed change of the coefficients that is nearest in the covariance's metric."""
 
     def error(self, covariance: Operator) -> Operator | None:
-        """What the error of one column's coefficients hides of the scatter, beyond `spent`."""
+        """The scatter that the error of one column's coefficients hides, beyond `spent`."""
         return None
 
     def rows(self, rows: slice) -> Array:
@@ -110,40 +151,10 @@ class Mean(ABC):
 
     def subset(self, rows: Array) -> Self:
         """The same model, for some of the observations."""
-        twin = copy.copy(self)
-        twin.count = len(rows)
-        twin.design = None if self.design is None else self.design[rows]
-        return twin
-
-
-def cell_grams(design: Array, seen: Array) -> Array:
-    """`XᵀX` of each cell's own observations, of shape `(*dims, q, q)`."""
-    weights = np.asarray(seen, float)
-    # A column at a time, since the outer products of all the rows would take n q² entries.
-    rows = [np.tensordot(weights, design * column[:, None], (0, 0)) for column in design.T]
-    return np.stack(rows, axis=-2)
-
-
-def pseudo_inverse(grams: Array) -> Array:
-    """That of each Gram matrix in a stack of shape `(..., q, q)`."""
-    if grams.shape[-1] == 1:
-        return (grams > 0) / np.where(grams > 0, grams, 1)
-    if grams.ndim == 2:
-        basis = whitening_basis(grams)
-        return basis @ basis.T
-    return np.linalg.pinv(grams, _SINGULAR, hermitian=True)
-
-
-def whitening_basis(gram: Array) -> Array:
-    """B with `Bᵀ G B = I`, of shape `(q, rank)`, for a positive semi-definite G."""
-    values, vectors = eigh(gram)
-    kept = values > _SINGULAR * values[-1]
-    return vectors[:, kept] / np.sqrt(values[kept])
-
-
-def solve_cells(grams: Array, sums: Array) -> Array:
-    """Each cell's least-squares coefficients, from its Gram matrix and its `Xᵀy`."""
-    return np.einsum("...jk,k...->j...", pseudo_inverse(grams), sums)
+        subset = copy.copy(self)
+        subset.count = len(rows)
+        subset.design = None if self.design is None else self.design[rows]
+        return subset
 
 
 class Known(Mean):
@@ -174,19 +185,23 @@ class Regression(Mean):
     def spent(self) -> int:  # type: ignore[override]
         return 1 if self.design is None else int(np.linalg.matrix_rank(self.gram(), hermitian=True))
 
-    def _sums(self, centre: Array, has_gaps: bool, block: Array, rows: slice) -> list[Array]:
-        """A block's `XᵀX`, for each cell if there are gaps, and its `Xᵀ(y − centre)`."""
+    def _sums(self, centre: Array, by_cell: bool, block: Array, rows: slice) -> list[Array]:
+        """A block's `XᵀX`, which may be each cell's own, and its `Xᵀ(y − centre)`."""
         design = self.rows(rows)
         seen = ~np.isnan(block)
         with np.errstate(invalid="ignore"):
             sums = np.tensordot(design, np.where(seen, block - centre, 0), (0, 0))
-        grams = cell_grams(design, seen) if has_gaps else design.T @ design
-        return [grams, sums]
+        return [cell_grams(design, seen) if by_cell else design.T @ design, sums]
 
-    def _coefficients_of(self, centre: Array, design: Array) -> Array:
-        """The coefficients that give every observation the mean `centre`."""
-        constant = pseudo_inverse(self.gram()) @ design.sum(axis=0)
-        return np.multiply.outer(constant, centre)
+    def _regressed(self, blocks: Blocks, centre: Array, by_cell: bool) -> tuple[Array, Array]:
+        """`start` under a design. Centred data keep their digits, and it spans the constant."""
+        assert self.design is not None
+        grams, sums = blocks.total(partial(self._sums, centre, by_cell))
+        grams = grams.sum(self.pooled, keepdims=True)
+        sums = sums.sum(self.pooled_axes, keepdims=True)
+        constant = pseudo_inverse(self.gram()) @ self.design.sum(axis=0)
+        coefficients = solve_cells(grams, sums) + np.multiply.outer(constant, centre)
+        return coefficients, blocks.total(partial(self.squares, coefficients))
 
     def squares(self, coefficients: Array, block: Array, rows: slice) -> Array:
         """Each cell's sum of squared residuals in a block."""
@@ -195,11 +210,7 @@ class Regression(Mean):
     def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
         if self.design is None:
             return moments.mean[None], moments.squares
-        # Centred data keep their digits, and the design spans the constant that was removed.
-        has_gaps = np.ndim(moments.counts) > 0
-        grams, sums = blocks.total(partial(self._sums, moments.mean, has_gaps))
-        coefficients = solve_cells(grams, sums) + self._coefficients_of(moments.mean, self.design)
-        return coefficients, blocks.total(partial(self.squares, coefficients))
+        return self._regressed(blocks, moments.mean, by_cell=np.ndim(moments.counts) > 0)
 
     def project(self, change: Array, covariance: Operator) -> Array:
         return change
@@ -224,11 +235,7 @@ class Pooled(Regression):
         if self.design is None:
             squares = moments.squares + counts * (moments.mean - centre) ** 2
             return centre[None].copy(), squares
-        grams, sums = blocks.total(partial(self._sums, centre, True))
-        grams = grams.sum(self.pooled, keepdims=True)
-        sums = sums.sum(self.pooled_axes, keepdims=True)
-        coefficients = solve_cells(grams, sums) + self._coefficients_of(centre, self.design)
-        return coefficients, blocks.total(partial(self.squares, coefficients))
+        return self._regressed(blocks, centre, by_cell=True)
 
     def project(self, change: Array, covariance: Operator) -> Array:
         averages = covariance.averages(change, self.pooled)
@@ -243,13 +250,6 @@ class Pooled(Regression):
         return covariance.of_averages(self.pooled).embedded(repeats)
 
 
-Center = bool | ArrayLike
-Structures = Mapping[Any, str | Structure] | Sequence[str | Structure] | None
-# Names of coordinates, a matrix, or any table that `covariate_table` takes apart.
-Design = str | Sequence[str] | ArrayLike | Mapping[str, Any] | None
-Modes = Mode | Sequence[Mode] | None
-
-
 class Columns(NamedTuple):
     """A design's coding, and the T that takes its matrix X to the mean's own, `X @ T`."""
 
@@ -257,37 +257,25 @@ class Columns(NamedTuple):
     transform: Array = np.ones((1, 1))
 
 
-def _structure_entries(given: Structures, labels: Labels) -> list[str | Structure]:
-    """A caller's `structure=` as a list, which should have an entry for each mode."""
-    modes = range(len(labels.dims))
-    if given is None:
-        return ["full" for _ in modes]
-    if isinstance(given, Mapping):
-        by_mode = {labels.index(mode): entry for mode, entry in given.items()}
-        if len(by_mode) < len(given):
-            raise ValueError("structure names a mode twice, by its index and by its name.")
-        return [by_mode.get(mode, "full") for mode in modes]
-    if isinstance(given, str | Structure):
-        if len(modes) > 1:
-            raise TypeError(f"structure must say which mode it is for, as in {{0: {given!r}}}.")
-        return [given]
-    return listed(given, "structure")
-
-
 def stated_structures(given: Structures, labels: Labels) -> list[Structure]:
-    """The structure of each mode."""
-    entries = _structure_entries(given, labels)
-    if len(entries) != len(labels.dims):
-        raise ValueError(
-            f"structure has {len(entries)} entries, and the data have {len(labels.dims)} modes."
-        )
-    structures = []
+    """The structure of each mode, from a caller's `structure=`."""
+    count = len(labels.dims)
+    if isinstance(given, str | Structure):
+        if count > 1:
+            raise TypeError(f"structure must say which mode it is for, as in {{0: {given!r}}}.")
+        given = [given]
+    elif given is None or isinstance(given, Mapping):
+        by_mode = {labels.index(mode): entry for mode, entry in (given or {}).items()}
+        if len(by_mode) < len(given or {}):
+            raise ValueError("structure names a mode twice, by its index and by its name.")
+        given = [by_mode.get(mode, "full") for mode in range(count)]
+    entries = listed(given, "structure")
+    if len(entries) != count:
+        raise ValueError(f"structure has {len(entries)} entries, and the data have {count} modes.")
     for entry in entries:
         if not isinstance(entry, Structure):
             check_choice(entry, "A structure, if not an object from km.structures,", NAMED)
-            entry = NAMED[entry]
-        structures.append(entry)
-    return structures
+    return [entry if isinstance(entry, Structure) else NAMED[entry] for entry in entries]
 
 
 def _pooled_modes(given: Modes, labels: Labels) -> list[int]:

@@ -64,7 +64,7 @@ class JointTest(NamedTuple):
 
 
 class NoJointTest(NamedTuple):
-    """Why the entries of an `Estimate` cannot be tested together.
+    """The reason why the entries of an `Estimate` cannot be tested together.
 
     Attributes:
         reason: The cause, as the end of a sentence.

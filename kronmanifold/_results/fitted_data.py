@@ -1,6 +1,6 @@
-"""What a posterior keeps of its data, and how it recognises those data again.
+"""The record that a posterior keeps of its data, by which it recognises them again.
 
-It keeps each cell's mean and spread, which cells are missing, and a *mark* for each observation:
+It holds each cell's mean and spread, which cells are missing, and a *mark* for each observation:
 one fixed combination of its standardised cells. The moments show a changed value. The marks show
 that values have moved between observations, which changes the covariances and the design's effects,
 but no cell's moments.
@@ -54,7 +54,7 @@ def _marks_and_bits(marker: Callable, has_missing: bool, block: Array, _: slice)
 
 @dataclass(frozen=True)
 class Record:
-    """What recognises the fitted data, and what their standard errors need beside them.
+    """The figures that recognise the fitted data, and that their standard errors need too.
 
     Attributes:
         count: n, the number of observations that have any cell. The rows below are theirs.
@@ -157,7 +157,7 @@ class Record:
         return has_same_cells and bool((np.abs(marks - self.marks) <= _TOLERANCE).all())
 
     def has_observations_in_any_order(self, values: Array, rows: Array, tolerance: float) -> bool:
-        """The same for observations in memory that bring their own `rows` of the design."""
+        """Whether observations in memory, with their `rows` of the design, are the record's."""
         marks = self._marker(self.is_sampled)(values)
         if self.design is None:
             return self._is_among(marks, tolerance)

@@ -52,9 +52,9 @@ class FittedMean:
     Attributes:
         columns: The caller's design.
         average: The design's mean row, of shape `(q,)`.
-        inverse_gram: Of shape `(q, q)`, the matrix whose quadratic form is a row's leverage.
-        undetermined: Of shape `(*dims, q, q)`, the projection on what a cell's observations leave
-            open. It is None if they determine every coefficient.
+        inverse_gram: The q×q matrix whose quadratic form is a row's leverage.
+        undetermined: Each cell's q×q projection on what its observations leave open, or None if
+            they determine every coefficient.
         pooled: The modes along which the mean is constant.
     """
 

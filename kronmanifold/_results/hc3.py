@@ -95,7 +95,7 @@ class Regressions(NamedTuple):
         return residuals
 
     def pooled_residuals(self, block: Array, rows: slice) -> Array:
-        """The same in the shape `(n, *cells)`. With missing values, the averages are plain."""
+        """The `r_i` in the shape `(n, *cells)`. With missing values, the averages are plain."""
         residuals = self.residuals(block, rows)
         axes = self.mean.pooled_axes
         if not axes:

@@ -153,7 +153,7 @@ class Sandwich:
         self._determined = take_levels(determined, subspace.kept)
 
     def _on_kept_levels(self, weights: csr_array) -> Array:
-        """The same combinations, as weights on the cells that were fitted: `(r, *free)`."""
+        """The combinations as weights on the cells that were fitted: `(r, *free)`."""
         arrays = weights.toarray().reshape(-1, *self.of_cells.dims)
         embeddings = self._subspace.embeddings
         return mode_products(arrays, [None if one is None else one.T for one in embeddings])

@@ -189,8 +189,17 @@ def test_few_pooled_observations_take_the_models_covariance():
     assert "model's covariance" in effect.method
 
 
+@pytest.mark.filterwarnings("ignore::kronmanifold.FewObservationsWarning")
+def test_a_mode_with_too_few_fibres_to_pool_leaves_combinations_no_error():
+    data = simulate((12, 1), 10)
+    posterior = km.fit(data, design={"arm": np.arange(10) % 2}, pool_mean=0, family="mean-field")
+    effect = posterior.contrast("arm", cells={0: "mean"})
+    assert np.isfinite(effect.value).all() and np.isnan(effect.standard_error).all()
+    assert "fibres are too few" in effect.method
+
+
 def solve_iteratively(monkeypatch):
-    monkeypatch.setattr(least_squares, "_ALWAYS_DENSE", 0)
+    monkeypatch.setattr(least_squares, "_MOST_SMALL", 0)
     monkeypatch.setattr(least_squares, "MOST_DENSE", 0)
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
-from kronmanifold._results import multiple_imputation as covariance_draws
+from kronmanifold._results import multiple_imputation
 from tests.calibration import imputations as calibration
 from tests.support import (
     ALL_FAMILIES,
@@ -96,7 +96,7 @@ def test_a_covariance_too_large_to_draw_has_the_same_effect(monkeypatch):
     posterior = km.fit(data, tol=1e-3)
     spreads = []
     for limit in 30, 0:
-        monkeypatch.setattr(covariance_draws, "_MOST_DENSE_CELLS", limit)
+        monkeypatch.setattr(multiple_imputation, "_MOST_DENSE_CELLS", limit)
         gaps = posterior.sample_missing(data, 250, rng=0)[:, :5, -1]
         spreads.append([gaps.std(axis=0).mean(), gaps.mean(axis=1).std(axis=0).mean()])
     assert_allclose(*spreads, rtol=0.08)
