@@ -1,7 +1,7 @@
 """Structured covariances as users see them: matrices that multiply vectors."""
 
 from collections.abc import Iterable, Iterator
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -60,7 +60,8 @@ class Covariance:
         return float(self.operator.diagonal().sum())
 
     def _holding(self, operator: Operator) -> Self:
-        return wrap(operator, type(self))
+        """Another matrix of this kind. A fit's inverse or multiple is no fit, so it is plain."""
+        return cast(Self, public(operator))
 
     def inverse(self) -> Self:
         """The precision.

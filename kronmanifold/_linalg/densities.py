@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 from scipy.special import betaln, digamma, gammaln
 
 from kronmanifold._checks import finite_array, whole_number
@@ -56,6 +55,8 @@ def _root(slope: Callable[[float], float]) -> float:
         df = math.exp(log_df)
         return slope(df) * df
 
+    from scipy.optimize import brentq
+
     log_df = brentq(slope_in_log, math.log(LEAST_DF), math.log(MOST_DF), xtol=_LOG_DF_TOLERANCE)
     return math.exp(log_df)
 
@@ -72,6 +73,8 @@ def best_scale(distances: Array, cells: int, df: float) -> float:
         """The mean weight less 1, times df, in a form that does not cancel when df is huge."""
         scaled = distances / math.exp(log)
         return float(np.mean((cells - scaled) / (1 + scaled / df)))
+
+    from scipy.optimize import brentq
 
     low = math.log(distances.min() / cells)
     high = math.log(distances.max() / cells)

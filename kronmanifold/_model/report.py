@@ -25,7 +25,7 @@ _REMEDIES = {
 
 
 class Report(NamedTuple):
-    """What a posterior keeps of its solution's history."""
+    """The end and the history of a fit, which outlast its observations."""
 
     residual: float
     tol: float

@@ -1,4 +1,7 @@
-"""All that a posterior holds."""
+"""The inside of a `Posterior`, in plain arrays, and its assembly from the solution of a fit.
+
+Assembly is cheap. Standard errors, the jackknife and the suitability are worked out on first use.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,14 +15,11 @@ from kronmanifold._data.labels import Labels
 from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.dense import correlation_matrix
 from kronmanifold._linalg.factors import JUST_INSIDE, Factor, correlations
-from kronmanifold._linalg.modes import mode_gram
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._linalg.threads import serial_blas
-from kronmanifold._model.exact_missing import smaller_gram, white_rows
-from kronmanifold._model.exact_weight import EmpiricalBayes
 from kronmanifold._model.family import Family
 from kronmanifold._model.metadata import Metadata
-from kronmanifold._model.report import Report
+from kronmanifold._model.report import Report, warn_of_boundaries
 from kronmanifold._model.solution import Solution
 from kronmanifold._structures.uncertainty import ParameterUncertainty
 from kronmanifold._types import Array
@@ -27,84 +27,9 @@ from kronmanifold._types import Array
 from .estimate import Estimate, critical_value
 from .fitted_mean import FittedMean
 from .parameter_errors import Errors, jackknife_errors, model_errors
-
-# The data's spectrum takes `n p min(n, p)` flops, and a few fits take this many times `n p Σd`.
-_FLOPS_OF_A_FEW_FITS = 50
-# Fewer observations cannot show whether they share more than a Kronecker product.
-_LEAST_OBSERVATIONS = 4
-
-
-class PearsonGap(NamedTuple):
-    """The pair of levels whose correlation in the model is furthest from the ordinary one."""
-
-    mode: int
-    first: int
-    second: int
-    modelled: float
-    ordinary: float
-
-
-class Suitability(NamedTuple):
-    """Each figure is None where it has no meaning, or would cost more than a few fits."""
-
-    separability: float | None = None
-    pearson_gap: PearsonGap | None = None
-
-
-def _separability(solution: Solution, distribution: Family) -> float | None:
-    """`w / (w + n)`, for the weight w that the exact family would give the fitted covariance."""
-    data = solution.data
-    covariance = distribution.modelled()
-    smaller_order = min(data.mean.count, covariance.order)
-    is_affordable = smaller_order <= _FLOPS_OF_A_FEW_FITS * sum(covariance.dims)
-    if data.mean.count < _LEAST_OBSERVATIONS or not is_affordable:
-        return None
-    gram = smaller_gram(white_rows(solution.expectation.residuals(), covariance))
-    weight = EmpiricalBayes(data).weight(np.maximum(np.linalg.eigvalsh(gram), 0)).value
-    return weight / (weight + data.metadata.freedom)
-
-
-def _pair_sums(mode: int, residuals: Array, _: slice) -> list[Array]:
-    """`Σ 1`, `Σ r_a`, `Σ r_a²` and `Σ r_a r_b`, over the fibres that have both levels a and b."""
-    is_seen = ~np.isnan(residuals)
-    values = np.where(is_seen, residuals, 0)
-    seen = is_seen.astype(float)
-    pairs = (seen, seen), (values, seen), (values**2, seen), (values, values)
-    return [mode_gram(left, mode + 1, right) for left, right in pairs]
-
-
-def _pearson_gap(solution: Solution, mode: int, modelled: Array) -> PearsonGap:
-    """Compare a mode's correlations with Pearson's of the residuals, pooled over its fibres."""
-    data = solution.data
-    residuals = data.source.mapped(partial(data.mean.residuals, solution.expectation.coefficients))
-    counts, sums, squares, products = residuals.total(partial(_pair_sums, mode))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        means = sums / counts
-        spreads = np.sqrt(squares - sums * means)
-        ordinary = (products - sums * means.T) / spreads / spreads.T
-    ordinary[counts < _LEAST_OBSERVATIONS] = np.nan
-    gaps = np.triu(np.nan_to_num(np.abs(modelled - ordinary), posinf=0), 1)
-    first, second = divmod(int(gaps.argmax()), len(gaps))
-    return PearsonGap(
-        mode, first, second, float(modelled[first, second]), float(ordinary[first, second])
-    )
-
-
-def suitability(
-    solution: Solution, distribution: Family, correlations: dict[int, Array]
-) -> Suitability:
-    """Both figures, given the `correlations` of each mode that is short enough to have a matrix."""
-    data = solution.data
-    modes_with_pairs = sum(rank > 1 for rank in data.metadata.subspace.ranks)
-    if modes_with_pairs < 2 or not data.source.in_memory:
-        return Suitability(distribution.separability)
-    gaps = [_pearson_gap(solution, mode, matrix) for mode, matrix in correlations.items()]
-    of_pairs = [gap for gap in gaps if gap.first != gap.second]
-    widest = max(of_pairs, key=lambda gap: abs(gap.modelled - gap.ordinary), default=None)
-    if distribution.separability is not None:
-        return Suitability(distribution.separability, widest)
-    return Suitability(_separability(solution, distribution), widest)
-
+from .parameters import parameter_uncertainties, typical, with_signal_errors
+from .standard_errors import fitted_mean, posterior_mean, warn_of_undetermined
+from .suitability import Suitability, suitability
 
 # A mode with no dense factor is shown by lag past this size, and up to this lag.
 _LONG = 100
@@ -140,7 +65,7 @@ def _by_level(labels: Labels, mode: int, kept: Array, values: Array) -> Array:
 
 
 class Spreads(NamedTuple):
-    """What the jackknife found, with an entry for each mode.
+    """The jackknife's results, with an entry for each mode.
 
     Attributes:
         plain: The standard errors of Fisher's z, or a structured mode's `spread` of parameters.
@@ -163,20 +88,23 @@ class Jackknife(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitted:
-    """The inside of a `Posterior`, in plain arrays.
+    """The results of a fit.
 
     Attributes:
-        distribution: The distribution of Σ, on the kept levels.
-        metadata: That of the data.
+        estimate: The distribution of Σ on the kept levels, which may lack the errors of its
+            parameters and of its signal. It serves all that needs neither.
+        with_errors: The `distribution`, which has them.
+        metadata: The data's labels, subspace, structures and counts.
         mean: The fitted mean.
         report: How the fit went.
-        weights: Each observation's; NaN for one with no cell.
-        jackknife: What intervals come from, if not from the distribution.
+        weights: Each observation's weight; NaN for one with no cell.
+        jackknife: The source of the intervals, if that is not the distribution.
         saved_suitability: The figures of `suitability`, where the observations are gone.
         solution: The fit itself, with its observations. None once they have been let go.
     """
 
-    distribution: Family
+    estimate: Family
+    with_errors: Deferred[Family]
     metadata: Metadata
     mean: FittedMean
     report: Report
@@ -185,15 +113,20 @@ class Fitted:
     saved_suitability: Suitability = field(default_factory=Suitability)
     solution: Solution | None = None
 
+    @property
+    def distribution(self) -> Family:
+        """The distribution of Σ, with the errors of its parameters and of its signal."""
+        return self.with_errors.get()
+
     @cached_property
     def centre(self) -> Kronecker:
         """The separable part of the posterior mean, at all levels."""
-        return self.distribution.centre.embedded(self.metadata.subspace.embeddings)
+        return self.estimate.centre.embedded(self.metadata.subspace.embeddings)
 
     @property
     def correlation_kind(self) -> str:
         """How `correlation` differs from Pearson's, in a phrase that is empty if it does not."""
-        phrases = ["of the signal, without its noise"] if self.distribution.has_noise else []
+        phrases = ["of the signal, without its noise"] if self.estimate.has_noise else []
         if sum(size > 1 for size in self.centre.dims) > 1:
             phrases.append("after whitening the other modes")
         return ", ".join(phrases)
@@ -206,10 +139,11 @@ class Fitted:
         modes = [mode for mode in range(len(self.centre.dims)) if not self.is_long(mode)]
         correlations = {mode: self.known_correlation(mode) for mode in modes}
         with serial_blas():
-            return suitability(self.solution, self.distribution, correlations)
+            return suitability(self.solution, self.estimate, correlations)
 
     def without_data(self) -> "Fitted":
-        """The same results, with those that wait for the observations worked out."""
+        """A copy without the observations, for which all that was waiting is worked out."""
+        self.with_errors.get()
         self.mean.deferred_coefficients.get()
         self.mean.deferred_errors.get()
         self.mean.deferred_record.get()
@@ -222,7 +156,7 @@ class Fitted:
         return not self.centre.factors[mode].is_dense and self.centre.dims[mode] > _LONG
 
     def parameter_uncertainty(self, mode: int) -> ParameterUncertainty | None:
-        """That of a mode's parameters, if it has any. It is the jackknife's, if there was one."""
+        """The uncertainty of a mode's parameters, if any: the jackknife's, or else the model's."""
         by_model = self.distribution.parameters_of(mode)
         if by_model is None or self.jackknife is None:
             return by_model
@@ -277,8 +211,8 @@ class Fitted:
 
     @property
     def undetermined_modes(self) -> Sequence[int] | None:
-        """Those of the noise, if the data leave the division into signal and noise open."""
-        noise = self.distribution.noise
+        """The modes whose correlations are open, if the division into signal and noise is."""
+        noise = self.estimate.noise
         return noise.undetermined_modes if noise else None
 
     def is_undetermined(self, mode: int) -> bool:
@@ -286,6 +220,7 @@ class Fitted:
         return mode in (self.undetermined_modes or ())
 
     def correlation(self, mode: int, partial: bool = False) -> Array:
+        """A mode's plain or partial correlations, at all of its levels."""
         if self.is_undetermined(mode):
             return np.where(np.eye(self.centre.dims[mode]), 1.0, np.nan)
         if not partial:
@@ -298,7 +233,7 @@ class Fitted:
                 "determine each, and it has no partial correlations. Drop "
                 f"{labels.describe_levels(mode, subspace.dropped(mode))} or another, and refit."
             )
-        factor = self.distribution.centre.factors[mode]
+        factor = self.estimate.centre.factors[mode]
         return correlations(factor, subspace.embeddings[mode], partial=True)
 
     def is_unknown(self, mode: int, partial: bool = False) -> Array:
@@ -329,3 +264,69 @@ class Fitted:
         reach = multiple * uncertainty.standard_error(lag_z, directions)
         z = lag_z(self.centre.factors[mode])
         return np.tanh([z, z - reach, z + reach])
+
+
+def for_prediction(solution: Solution) -> Fitted:
+    """Enough of a fit to score observations. It has no standard errors, and gives no warning."""
+    estimate = solution.model.family.at(solution)
+    return Fitted(
+        estimate=estimate,
+        with_errors=Deferred.known(estimate),
+        metadata=solution.data.metadata,
+        mean=fitted_mean(solution.expectation),
+        report=Report.of(solution),
+        weights=solution.data.for_every_row(solution.expectation.weights),
+    )
+
+
+def _with_errors(estimate: Family, solution: Solution) -> Family:
+    """The distribution of Σ, with the errors of any parameters, and of a signal under noise."""
+    data = solution.data
+    if estimate.has_noise:
+        with serial_blas():
+            return with_signal_errors(estimate, solution)
+    if data.metadata.structured_modes:
+        with serial_blas():
+            parameters = parameter_uncertainties(data, estimate.centre.factors, estimate.tails)
+        return replace(estimate, parameters=parameters)
+    return estimate
+
+
+def assemble(solution: Solution) -> Fitted:
+    """All that a posterior holds. It warns of estimates at a boundary, or left undetermined."""
+    data = solution.data
+    expectation = solution.expectation
+    family = solution.model.family
+    estimate = family.at(solution)
+    undetermined = warn_of_boundaries(solution)
+    if estimate.noise:
+        estimate = replace(estimate, noise=estimate.noise._replace(undetermined_modes=undetermined))
+    structures = data.metadata.structures
+    if data.metadata.structured_modes:
+        factors = estimate.centre.factors
+        parameters = [typical(own, factors, mode) for mode, own in enumerate(structures)]
+        estimate = replace(estimate, parameters=parameters)
+        # A fitted structure stands alone, without the caller's function or the data's levels.
+        pairs = zip(parameters, structures, strict=True)
+        structures = [fitted.structure if fitted else stated for fitted, stated in pairs]
+    metadata = replace(
+        data.metadata,
+        structures=structures,
+        labels=replace(data.metadata.labels, covariates={}),
+        pair_information=family.pair_information(expectation),
+        partial_information=family.partial_information(expectation),
+    )
+    with_errors = Deferred(partial(_with_errors, estimate, solution))
+    # A pooled mean's errors need the parameters', and observations on disk may be gone later.
+    can_wait = data.source.in_memory and not data.mean.pooled
+    mean = posterior_mean(solution, estimate if can_wait else with_errors.get())
+    warn_of_undetermined(mean, metadata)
+    return Fitted(
+        estimate=estimate,
+        with_errors=with_errors,
+        metadata=metadata,
+        mean=mean,
+        report=Report.of(solution),
+        weights=data.for_every_row(expectation.weights),
+        solution=solution,
+    )

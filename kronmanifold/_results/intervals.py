@@ -69,19 +69,19 @@ def signal_z_errors(fitted: Fitted, mode: int, partial: bool) -> Array:
 
 
 def _pair_shares(metadata: Metadata, mode: int) -> Array | None:
-    """The share of the information on each correlation that gaps leave, if there are any."""
+    """The share of the information on each correlation that any missing values leave."""
     if metadata.cell_counts is None:
         return None
     if metadata.pair_information[mode] is not None:
         return metadata.pair_information[mode]
-    # Pairs were not counted, so the gaps of two levels are taken to be independent.
+    # Pairs were not counted, so two levels are taken to be missing independently.
     counts = np.moveaxis(metadata.cell_counts, mode, 0).reshape(metadata.labels.dims[mode], -1)
     level_shares = counts.mean(axis=1) / metadata.count
     return np.outer(level_shares, level_shares)
 
 
 def _partial_shares(metadata: Metadata, mode: int) -> Array | None:
-    """The same for each partial correlation, which the gaps of the other levels harm too."""
+    """The share for each partial correlation, which the other levels' missing values harm too."""
     known = metadata.partial_information[mode] if metadata.partial_information else None
     if known is not None:
         return known

@@ -214,11 +214,11 @@ def _deviations(data: Dataset, replicates: Sequence[Array]) -> Array:
 
 
 def _satterthwaite_df(deviations: Array) -> float:
-    """Those of a variance from g deviations, `(g − 1) / (1 + κ/2)` for their excess kurtosis κ.
+    """The degrees of freedom of a variance from g deviations of excess kurtosis κ.
 
-    Under heavy tails a few runs decide the variance. κ is pooled over the pairs of a mode, whose
-    deviations have the shape `(g, d, d)`. For normal ones, `Σx⁴ / (Σx²)²` has the mean
-    `3 (g − 1) / (g (g + 1))`.
+    They are `(g − 1) / (1 + κ/2)`, since under heavy tails a few runs decide the variance. κ is
+    pooled over the pairs of a mode, whose deviations have the shape `(g, d, d)`. For normal ones,
+    `Σx⁴ / (Σx²)²` has the mean `3 (g − 1) / (g (g + 1))`.
     """
     groups, size, _ = deviations.shape
     squares = np.square(deviations[:, *np.triu_indices(size, 1)])

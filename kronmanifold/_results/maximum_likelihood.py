@@ -1,79 +1,73 @@
-"""What `mle` returns."""
+"""The results of `mle`: a covariance that also holds the fitted mean, tails and weights."""
 
 from dataclasses import replace
-from typing import NamedTuple, cast
 
-from kronmanifold._data.labels import Labels
 from kronmanifold._linalg.covariance import Covariance, KroneckerMatrix, wrap
-from kronmanifold._linalg.operators import Operator
 from kronmanifold._model.report import Report
 from kronmanifold._model.solution import Solution
-from kronmanifold._types import Array, Data
-from kronmanifold._variational.bound import Terms
+from kronmanifold._types import Data
 
-from .fitted_mean import FittedMean
 from .standard_errors import fitted_mean
 
 
-class _Rest(NamedTuple):
-    """What a fit found beside the covariance."""
-
-    terms: Terms
-    labels: Labels
-    mean: FittedMean
-    tail_df: float
-    weights: Array
-    report: Report
-
-
 class _Estimate(Covariance):
-    """What the results of `mle` have beside their matrix."""
+    """A maximum-likelihood covariance, with the rest of its fit."""
 
-    _rest: _Rest
+    def __init__(self, solution: Solution) -> None:
+        data = solution.data
+        expectation = solution.expectation
+        self._terms = solution.terms
+        self._embeddings = data.metadata.subspace.embeddings
+        self._labels = replace(data.metadata.labels, covariates={})
+        self._mean = fitted_mean(expectation)
+        self._tail_df = expectation.tails.df
+        self._weights = data.for_every_row(expectation.weights)
+        self._report = Report.of(solution)
+        self.operator = self._terms.total().embedded(self._embeddings)
 
     @property
     def signal(self) -> KroneckerMatrix:
         """The Kronecker product, without any noise."""
-        return wrap(self._rest.terms.signal, KroneckerMatrix)
+        return wrap(self._terms.signal.embedded(self._embeddings), KroneckerMatrix)
 
     @property
     def noise(self) -> KroneckerMatrix | None:
         """The covariance of the noise, or None if the model has none."""
-        noise = self._rest.terms.noise
-        return None if noise is None else wrap(noise, KroneckerMatrix)
+        noise = self._terms.noise
+        return None if noise is None else wrap(noise.embedded(self._embeddings), KroneckerMatrix)
 
     # It is not named `mean`, which `np.mean` of the matrix would call.
     @property
     def fitted_mean(self) -> Data:
         """The mean of each cell, at the average row of any design; NaN if it is undetermined."""
-        return self._rest.labels.arrays(self._rest.mean.at(self._rest.mean.average[None])[0])
+        return self._labels.arrays(self._mean.at(self._mean.average[None])[0])
 
     @property
     def coefficients(self) -> Data:
         """Each column of the design's effect on each cell, of shape `(q, *dims)`."""
-        effects = self._rest.mean.at(self._rest.mean.columns.transform)
-        return self._rest.labels.stacked(effects, "coefficient", self._rest.mean.names)
+        effects = self._mean.at(self._mean.columns.transform)
+        return self._labels.stacked(effects, "coefficient", self._mean.names)
 
     @property
     def tail_df(self) -> float:
         """The tails' degrees of freedom, ν. They are infinite for normal tails."""
-        return self._rest.tail_df
+        return self._tail_df
 
     @property
     def weights(self) -> Data:
         """Each observation's weight: 1 under normal tails, and NaN if it had no cell."""
-        labels = self._rest.labels
-        return labels.stacked(self._rest.weights.copy(), str(labels.sample), labels.observations)
+        labels = self._labels
+        return labels.stacked(self._weights.copy(), str(labels.sample), labels.observations)
 
     @property
     def converged(self) -> bool:
         """Whether the residual is within the tolerance."""
-        return self._rest.report.converged
+        return self._report.converged
 
     @property
     def iterations(self) -> int:
-        """The optimizer's iterations or the rounds of EM."""
-        return self._rest.report.iterations
+        """The number of the optimizer's iterations, or of EM's."""
+        return self._report.iterations
 
 
 class MaximumLikelihood(_Estimate, KroneckerMatrix):
@@ -87,10 +81,6 @@ class MaximumLikelihood(_Estimate, KroneckerMatrix):
         (4, True)
     """
 
-    def _holding(self, operator: Operator) -> KroneckerMatrix:  # type: ignore[override]
-        """Its inverse and its multiples are not the fit, so they are plain matrices."""
-        return wrap(operator, KroneckerMatrix)
-
 
 class NoisyMaximumLikelihood(_Estimate):
     """The `Covariance` that `mle` returns with `noise=`: the sum of its `signal` and its `noise`.
@@ -103,27 +93,8 @@ class NoisyMaximumLikelihood(_Estimate):
         4
     """
 
-    def _holding(self, operator: Operator) -> Covariance:  # type: ignore[override]
-        return wrap(operator, Covariance)
-
 
 def estimate_of(solution: Solution) -> MaximumLikelihood | NoisyMaximumLikelihood:
-    data = solution.data
-    expectation = solution.expectation
-    embeddings = data.metadata.subspace.embeddings
-    terms = solution.terms
-    kind = MaximumLikelihood if terms.noise is None else NoisyMaximumLikelihood
-    estimate = cast(
-        MaximumLikelihood | NoisyMaximumLikelihood, wrap(terms.total().embedded(embeddings), kind)
-    )
-    estimate._rest = _Rest(  # noqa: SLF001  (This is its constructor.)
-        terms=Terms(
-            terms.signal.embedded(embeddings), terms.noise and terms.noise.embedded(embeddings)
-        ),
-        labels=replace(data.metadata.labels, covariates={}),
-        mean=fitted_mean(expectation),
-        tail_df=expectation.tails.df,
-        weights=data.for_every_row(expectation.weights),
-        report=Report.of(solution),
-    )
-    return estimate
+    """The result of `mle`, from its solution."""
+    has_noise = solution.terms.noise is not None
+    return NoisyMaximumLikelihood(solution) if has_noise else MaximumLikelihood(solution)

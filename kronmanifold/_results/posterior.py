@@ -14,15 +14,12 @@ from kronmanifold._data.alignment import Aligned, align
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._linalg.covariance import Covariance, KroneckerMatrix, public, wrap
 from kronmanifold._linalg.modes import row_squares
-from kronmanifold._model.family import Family
 from kronmanifold._model.mean import Design
-from kronmanifold._model.metadata import Metadata
 from kronmanifold._model.pitfalls import warn_of_unpaired_levels
 from kronmanifold._model.solution import Step
 from kronmanifold._pickling import reduced
 from kronmanifold._types import Array, Data, Dims, FilePath, Seed
 
-from . import prediction
 from .combinations import Cells
 from .contrasts import contrast
 from .estimate import Estimate
@@ -30,7 +27,7 @@ from .fitted import Fitted
 from .intervals import intervals
 from .kriging import predicted, wanted_by_mode
 from .multiple_imputation import completions
-from .prediction import denoised, whitened
+from .prediction import denoised, draws, imputed, log_density, whitened
 from .storage import packed, read_fit, unpacked, write_fit
 from .summary import summary
 
@@ -63,14 +60,6 @@ class Posterior:
         self.fitted = fitted
 
     @property
-    def _distribution(self) -> Family:
-        return self.fitted.distribution
-
-    @property
-    def _metadata(self) -> Metadata:
-        return self.fitted.metadata
-
-    @property
     def _labels(self) -> Labels:
         return self.fitted.metadata.labels
 
@@ -82,7 +71,8 @@ class Posterior:
         operations but `factors`. Under t tails it is the scale matrix. With noise, the joint
         family's is the sum of `signal` and `noise`, and has no `factors` either.
         """
-        return public(self._distribution.covariance.embedded(self._metadata.subspace.embeddings))
+        embeddings = self.fitted.metadata.subspace.embeddings
+        return public(self.fitted.estimate.covariance.embedded(embeddings))
 
     @property
     def signal(self) -> KroneckerMatrix:
@@ -95,10 +85,9 @@ class Posterior:
     @property
     def noise(self) -> KroneckerMatrix | None:
         """The covariance of the noise, or None if the model has none."""
-        noise = self._distribution.noise
-        if noise is None:
-            return None
-        return wrap(noise.covariance.embedded(self._metadata.subspace.embeddings), KroneckerMatrix)
+        noise = self.fitted.estimate.noise
+        embeddings = self.fitted.metadata.subspace.embeddings
+        return wrap(noise.covariance.embedded(embeddings), KroneckerMatrix) if noise else None
 
     @property
     def mean(self) -> Data:
@@ -116,7 +105,7 @@ class Posterior:
     @property
     def tail_df(self) -> float:
         """The tails' degrees of freedom, ν. They are infinite for normal tails."""
-        return self._distribution.tails.df
+        return self.fitted.estimate.tails.df
 
     @property
     def weights(self) -> Data:
@@ -127,13 +116,13 @@ class Posterior:
     @property
     def df(self) -> float | Array:
         """The degrees of freedom: a number, or under mean-field an array of one for each mode."""
-        dfs = self._distribution.dfs
+        dfs = self.fitted.estimate.dfs
         return float(dfs[0]) if len(dfs) == 1 else np.array(dfs)
 
     @property
     def family(self) -> str:
         """`"joint"`, `"mean-field"` or `"exact"`."""
-        return self._distribution.name
+        return self.fitted.estimate.name
 
     @property
     def dims(self) -> Dims:
@@ -143,7 +132,7 @@ class Posterior:
     @property
     def ranks(self) -> Dims:
         """The dimension that the data span in each mode."""
-        return self._metadata.subspace.ranks
+        return self.fitted.metadata.subspace.ranks
 
     @property
     def elbo(self) -> float | None:
@@ -151,7 +140,7 @@ class Posterior:
 
         It is None under an improper prior, and with missing cells, t tails or a pooled mean.
         """
-        return self._distribution.elbo
+        return self.fitted.estimate.elbo
 
     @property
     def converged(self) -> bool:
@@ -160,7 +149,7 @@ class Posterior:
 
     @property
     def iterations(self) -> int:
-        """The optimizer's iterations or the rounds of EM."""
+        """The number of the optimizer's iterations, or of EM's."""
         return self.fitted.report.iterations
 
     @property
@@ -171,7 +160,7 @@ class Posterior:
     @property
     def separability(self) -> float | None:
         """For the exact family, the weight in [0, 1] on the separable centre; else None."""
-        return self._distribution.separability
+        return self.fitted.estimate.separability
 
     def correlation(self, mode: Mode, *, partial: bool = False) -> Data:
         """The correlations among a mode's levels, after whitening the other modes.
@@ -183,7 +172,7 @@ class Posterior:
         `"identity"` on the other modes.
 
         Args:
-            mode: Its index or name.
+            mode: The mode's index or name.
             partial: Whether to give each pair's correlation given all the mode's other levels,
                 which is zero unless the two are directly linked. A mode whose levels obey a linear
                 relation has none.
@@ -207,7 +196,7 @@ class Posterior:
         on the other modes.
 
         Args:
-            mode: Its index or name.
+            mode: The mode's index or name.
             level: The interval's probability.
             partial: Whether it is of the partial correlations.
 
@@ -222,7 +211,7 @@ class Posterior:
         """The parameters of a structured mode. Their variances are a fibre's of average variance.
 
         Args:
-            mode: Its index or name.
+            mode: The mode's index or name.
 
         Returns:
             An `Estimate` for each name that the structure lists; none for a full mode.
@@ -278,8 +267,9 @@ class Posterior:
             and come as an array of shape `(size, p, p)`, which is refused past 2 GB.
         """
         count = whole_number(size, "size", 0)
-        warn_of_unpaired_levels(self._metadata)
-        return self._distribution.draw(count, self._metadata.subspace, np.random.default_rng(rng))
+        metadata = self.fitted.metadata
+        warn_of_unpaired_levels(metadata)
+        return self.fitted.distribution.draw(count, metadata.subspace, np.random.default_rng(rng))
 
     def sample_predictive(self, size: int, rng: Seed = None, *, design: Design = None) -> Data:
         """New observations, each from a draw of Σ of its own.
@@ -296,8 +286,7 @@ class Posterior:
         """
         count = whole_number(size, "size", 0)
         rows = self.fitted.mean.rows_of(design, Labels(()), count)
-        draws = prediction.draws(self.fitted, count, rows, np.random.default_rng(rng))
-        return self._labels.arrays(draws)
+        return self._labels.arrays(draws(self.fitted, count, rows, np.random.default_rng(rng)))
 
     def _new(self, Y: Data, design: Design) -> tuple[Aligned, Array]:
         """New observations in the fit's order of levels, and their rows of the design."""
@@ -319,7 +308,7 @@ class Posterior:
             One value for each observation.
         """
         aligned, rows = self._new(Y, design)
-        return aligned.per_observation(prediction.log_density(self.fitted, aligned.values, rows))
+        return aligned.per_observation(log_density(self.fitted, aligned.values, rows))
 
     def mahalanobis(self, Y: Data, *, design: Design = None) -> Data:
         """The squared distance from their mean of each observation's observed cells.
@@ -370,7 +359,7 @@ class Posterior:
             deviation of 0. A missing cell whose mean is NaN has NaN for both.
         """
         aligned, rows = self._new(Y, design)
-        values, deviations = prediction.imputed(self.fitted, aligned.values, rows)
+        values, deviations = imputed(self.fitted, aligned.values, rows)
         return aligned.like_input(values, True), aligned.like_input(deviations, True)
 
     def sample_missing(
@@ -433,7 +422,7 @@ class Posterior:
             at: A dict from Matérn, autoregressive or exchangeable modes to the levels wanted there.
                 They are labels like the mode's own, or positions from 0 if it has none. If a
                 `Matern` was given coordinates, they are coordinates. Other modes stay as they are.
-            design: That of `Y`, if the fit had one; by default its coordinates of its names.
+            design: The design of `Y`, if the fit had one; by default its coordinates of its names.
 
         Returns:
             `(values, standard_deviations)`, shaped as `Y` but for the modes in `at`.
@@ -470,16 +459,16 @@ class Posterior:
         write_fit(path, self.fitted)
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         """The fit never changes, so a copy shares it, with any work that is still to be done."""
-        twin = copy.copy(self)
+        duplicate = copy.copy(self)
         others = {name: value for name, value in vars(self).items() if name != "fitted"}
-        vars(twin).update(copy.deepcopy(others, memo))
-        return twin
+        vars(duplicate).update(copy.deepcopy(others, memo))
+        return duplicate
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return reduced(self, "kronmanifold", protocol)

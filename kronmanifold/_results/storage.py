@@ -3,12 +3,11 @@
 import io
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from kronmanifold._archive import Archive, read_archive, require
-from kronmanifold._data.labels import Labels, Levels
 from kronmanifold._data.saved_labels import load_labels, save_labels
 from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.operators import Kronecker
@@ -29,8 +28,9 @@ from kronmanifold._structures.uncertainty import ParameterUncertainty
 from kronmanifold._types import Array, Dims, FilePath
 from kronmanifold._variational.bound import Terms
 
-from .fitted import Fitted, Jackknife, PearsonGap, Spreads, Suitability
+from .fitted import Fitted, Jackknife, Spreads
 from .saved_mean import load_mean, save_mean
+from .suitability import PearsonGap, Suitability
 
 # The least value of a number that must be positive.
 _TINY = 1e-300
@@ -77,32 +77,27 @@ def write_fit(path: FilePath | BinaryIO, fitted: Fitted) -> None:
     saved.write(path)
 
 
-def _from_version_1(saved: Archive) -> None:
-    """Add what version 2 states, and version 1 left understood."""
+def _upgrade(saved: Archive) -> None:
+    """Add to a file of an earlier version what the later ones state, as far as that is known."""
+    version = saved.arrays["format_version"]
     header = saved.header
-    count = header["count"]
-    spent = int(header["mean_is_estimated"])
-    header |= dict.fromkeys(["tail_df", "jackknife_groups", "design", "observations"])
-    header |= {"n": count - spent, "pooled": [], "structures": []}
-    modes = range(len(header["dims"]))
-    header["levels"] = ["array" if f"levels_{mode}" in saved.arrays else None for mode in modes]
-    saved.arrays["inverse_gram"] = np.array([[spent / count]])
-    saved.arrays["weights"] = np.ones(int(count))
-
-
-def _from_version_2(saved: Archive) -> None:
-    """Version 2 named no method, and kept too little of the design for Satterthwaite's formula."""
-    saved.header["mean_method"] = (
-        "an earlier release's method, whose degrees of freedom are too many for a small group"
-    )
-
-
-def _from_version_3(saved: Archive) -> None:
-    """Add what version 4 states, as far as it is known."""
-    header = saved.header
-    groups = header["jackknife_groups"]
-    header["jackknife_df"] = groups and [groups - 1] * len(header["dims"])
-    header["suitability"] = Suitability(header["separability"])._asdict()
+    if version <= 1:
+        count = header["count"]
+        spent = int(header["mean_is_estimated"])
+        header |= dict.fromkeys(["tail_df", "jackknife_groups", "design", "observations"])
+        header |= {"n": count - spent, "pooled": [], "structures": []}
+        names = [f"levels_{mode}" for mode in range(len(header["dims"]))]
+        header["levels"] = ["array" if name in saved.arrays else None for name in names]
+        saved.arrays["inverse_gram"] = np.array([[spent / count]])
+        saved.arrays["weights"] = np.ones(int(count))
+    if version <= 2:  # It kept too little of the design for Satterthwaite's formula.
+        header["mean_method"] = (
+            "an earlier release's method, whose degrees of freedom are too many for a small group"
+        )
+    if version <= 3:
+        groups = header["jackknife_groups"]
+        header["jackknife_df"] = groups and [groups - 1] * len(header["dims"])
+        header["suitability"] = Suitability(header["separability"])._asdict()
 
 
 def _positive(saved: Archive, key: str) -> float:
@@ -125,8 +120,8 @@ def _subspace(saved: Archive, dims: Dims) -> Subspace:
     return Subspace(kept, embeddings)
 
 
-def _with_gaps(saved: Archive, metadata: Metadata) -> Metadata:
-    """If the file has any array that describes gaps, it must have them all."""
+def _with_missing(saved: Archive, metadata: Metadata) -> Metadata:
+    """The metadata of missing values. A file with any of its arrays must have them all."""
     if not any(name.startswith(("cell_counts", "pair_information")) for name in saved.arrays):
         return metadata
     dims = metadata.labels.dims
@@ -208,20 +203,9 @@ def _suitability(saved: Archive, dims: Dims) -> Suitability:
     return Suitability(figures["separability"], gap)
 
 
-def _weights(saved: Archive, labels: Labels) -> Array:
-    length = None if labels.observations is None else len(labels.observations)
-    return saved.array("weights", [length], gaps=True)
-
-
 def _decode(saved: Archive) -> Fitted:
     """The posterior in a file of any version up to this one."""
-    version = saved.arrays["format_version"]
-    if version <= 1:
-        _from_version_1(saved)
-    if version <= 2:
-        _from_version_2(saved)
-    if version <= 3:
-        _from_version_3(saved)
+    _upgrade(saved)
     labels = load_labels(saved)
     subspace = _subspace(saved, labels.dims)
     structures, parameters = load_structures(saved, subspace.ranks)
@@ -232,14 +216,16 @@ def _decode(saved: Archive) -> Fitted:
         count=_positive(saved, "count"),
         freedom=_positive(saved, "n"),
     )
-    metadata = _with_gaps(saved, metadata)
+    metadata = _with_missing(saved, metadata)
     distribution = _distribution(saved, metadata, parameters)
+    count = None if labels.observations is None else len(labels.observations)
     return Fitted(
-        distribution=distribution,
+        estimate=distribution,
+        with_errors=Deferred.known(distribution),
         metadata=metadata,
         mean=load_mean(saved, metadata),
         report=_report(saved),
-        weights=_weights(saved, labels),
+        weights=saved.array("weights", [count], gaps=True),
         jackknife=_jackknife(saved, distribution, labels.dims),
         saved_suitability=_suitability(saved, labels.dims),
     )
@@ -258,32 +244,20 @@ def packed(fitted: Fitted) -> bytes | Fitted:
         write_fit(file, fitted)
         content = file.getvalue()
         # Reading it back now is what makes sure that the pickle will load.
-        restored = unpacked(content)
+        restored = read_fit(io.BytesIO(content))
     except Exception:  # A caller's own tails or structure can fail in any way.
         return fitted
-    return content if _has_same_labels(restored, fitted) else fitted
+    # Of a pandas Index whose type it does not know, the format keeps only the text.
+    pairs = zip(_all_levels(fitted), _all_levels(restored), strict=True)
+    is_whole = all(old.equals(new) for old, new in pairs if hasattr(old, "equals"))
+    return content if is_whole else fitted
 
 
 def unpacked(content: bytes | Fitted) -> Fitted:
     """Undo `packed`."""
-    if not isinstance(content, bytes):
-        return content
-    return read_fit(io.BytesIO(content))
+    return read_fit(io.BytesIO(content)) if isinstance(content, bytes) else content
 
 
-def _has_same_labels(restored: Fitted, original: Fitted) -> bool:
-    """The format keeps only the text of a label whose type it does not know."""
-    pairs = zip(_all_levels(restored), _all_levels(original), strict=True)
-    return all(_are_same(first, second) for first, second in pairs)
-
-
-def _all_levels(fitted: Fitted) -> list[Levels | None]:
+def _all_levels(fitted: Fitted) -> list[Any]:
     labels = fitted.metadata.labels
     return [labels.observations, *(labels.levels or ())]
-
-
-def _are_same(first: Levels | None, second: Levels | None) -> bool:
-    # Only a pandas Index can change. A NumPy array is saved as it is.
-    if second is None or not hasattr(second, "equals"):
-        return True
-    return second.equals(first)

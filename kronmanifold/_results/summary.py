@@ -1,4 +1,4 @@
-"""A posterior in words."""
+"""The summary that a posterior prints: its data, its fit, and a table of its modes."""
 
 import textwrap
 from collections.abc import Sequence
@@ -14,8 +14,9 @@ from kronmanifold._types import Array
 from kronmanifold._variational.bound import Terms
 
 from .estimate import Estimate
-from .fitted import Fitted, PearsonGap, lag_z
+from .fitted import Fitted, lag_z
 from .standard_errors import can_take_exact_covariance, needs_exact_covariance
+from .suitability import PearsonGap
 
 _WIDTH = 79
 _LABEL_WIDTH = 24
@@ -115,19 +116,19 @@ def _parameter_table(fitted: Fitted) -> str | None:
     return table(rows)
 
 
-def _has_gaps(fitted: Fitted) -> bool:
+def _has_missing(fitted: Fitted) -> bool:
     return fitted.metadata.cell_counts is not None
 
 
 def _model_facts(fitted: Fitted) -> dict[str, str]:
-    """What was fitted to what."""
+    """The data, and the model of their mean, tails and noise."""
     metadata = fitted.metadata
     mean = fitted.mean
     tails = fitted.distribution.tails
     shape = " x ".join(map(str, metadata.labels.dims))
     noun = "observation" if metadata.count == 1 else "observations"
     facts = {"data": f"{metadata.count:,.0f} {noun} of {shape}"}
-    if _has_gaps(fitted):
+    if _has_missing(fitted):
         facts["data"] += f", {1 - metadata.observed_share:.1%} of cells missing"
     empty = np.count_nonzero(np.isnan(fitted.weights))
     if empty:
@@ -161,7 +162,7 @@ def _evidence(fitted: Fitted) -> str:
     """The ELBO or the log evidence, or else why there is none."""
     if fitted.distribution.elbo is not None:
         return f"{fitted.distribution.elbo:,.2f}"
-    if _has_gaps(fitted):
+    if _has_missing(fitted):
         return "none: cells are missing"
     if fitted.distribution.tails.has_weights:
         return "none: the tails are " + ("t" if fitted.distribution.tails.df > 0 else "not normal")
@@ -184,15 +185,15 @@ def _fit_facts(fitted: Fitted) -> dict[str, str]:
     facts["ELBO" if distribution.separability is None else "log evidence"] = _evidence(fitted)
     if distribution.separability is not None and report.is_refilled:
         facts["gaps filled"] = "under this family's own covariance"
-    elif distribution.separability is not None and _has_gaps(fitted):
+    elif distribution.separability is not None and _has_missing(fitted):
         facts["gaps filled"] = f"by one draw; its own EM takes at most {MOST_CELLS:,} cells"
     return facts
 
 
 def _separability(fitted: Fitted, separability: float) -> str:
-    """Missing values that are drawn under a separable covariance blur the figure."""
+    """The separability in words. Missing values drawn under a separable covariance blur it."""
     has_own_draws = fitted.report.is_refilled and fitted.distribution.separability is not None
-    is_rough = _has_gaps(fitted) and not has_own_draws
+    is_rough = _has_missing(fitted) and not has_own_draws
     figure = f"roughly {separability:.2f}" if is_rough else f"{separability:.2f}"
     if separability < _NEARLY_SEPARABLE and fitted.distribution.separability is None:
         return f"{figure} of 1, so use family='exact' for the variance of a sum of cells"

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process.kernels import Matern as Kernel
 
 import kronmanifold as km
-from kronmanifold._results import imputation as gap_roots
+from kronmanifold._results import imputation
 from kronmanifold.structures import Autoregressive, Exchangeable, LowRank, Matern
 from tests.benchmarks import prediction as benchmark
 from tests.calibration.gap_intervals import prediction_variances
@@ -208,12 +208,10 @@ def test_very_many_gaps_are_simulated(monkeypatch, whole_levels):
     posterior = km.fit(observations(), structure=STRUCTURES)
     y = gappy(observations())[int(whole_levels)]
     values, deviations = posterior.predict(y, at([1]))
-    monkeypatch.setattr(gap_roots, "_MOST_EXACT_GAPS", 0)
-    for name in "_FILLING", "_DRAWING":
-        monkeypatch.setattr(gap_roots, name, getattr(gap_roots, name)._replace(exact_limit=0))
+    monkeypatch.setattr(imputation, "_MOST_EXACT_MISSING", 0)
     drawn_values, drawn_deviations = posterior.predict(y, at([1]))
     assert_allclose(drawn_values, values, atol=1e-7)
-    assert_allclose(drawn_deviations, deviations, rtol=4 / np.sqrt(2 * gap_roots._DRAWS))
+    assert_allclose(drawn_deviations, deviations, rtol=4 / np.sqrt(2 * imputation._DRAWS))
     assert (drawn_deviations != deviations).any()
 
 

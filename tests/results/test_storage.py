@@ -60,7 +60,7 @@ def test_an_open_binary_file_serves_as_a_path_does(family):
     file = io.BytesIO()
     storage.write_fit(file, posterior.fitted)
     file.seek(0)
-    twin = km.Posterior(storage.read(file))
+    twin = km.Posterior(storage.read_fit(file))
     assert not file.closed and not os.listdir()
     assert str(twin) == str(posterior)
     for ours, theirs in zip(results(twin, data), results(posterior, data), strict=True):
