@@ -10,14 +10,13 @@ import numpy as np
 from kronmanifold._linalg.dense import cholesky, from_root, identity, symmetrize
 from kronmanifold._linalg.memo import Memo
 from kronmanifold._linalg.modes import row_squares
-from kronmanifold._types import Array, Dims
+from kronmanifold._types import Array
 
-from .part import Part
 from .spectral import Spectral
 
 
 class BuresWasserstein(Spectral):
-    """Below, A is a point, U a tangent vector, and L the lift of U. All are d×d."""
+    """The Bures-Wasserstein metric. Below, A is a point, U a tangent vector, and L its lift."""
 
     def __init__(self, size: int) -> None:
         super().__init__(size)
@@ -65,11 +64,9 @@ class BuresWasserstein(Spectral):
         return from_root(root.whitener.T @ (axes * np.sqrt(singular)[..., None, :]))
 
     def log(self, start: Array, end: Array) -> Array:
+        """`LA + AL`, for the lift L of the geodesic that reaches the end."""
         lift = self._carrier(start, end) - identity(self.size)
         return 2 * symmetrize(lift @ start)
-
-    def representations(self, points: Array) -> Array:
-        return self.roots(points)
 
     def squared_distances(self, start: Array, ends: Array) -> Array:
         """The least `‖R − S Q‖²` over orthogonal Q, for the points' roots R and S.
@@ -89,7 +86,3 @@ class BuresWasserstein(Spectral):
         """
         carrier = self._carriers.get(lambda: self._carrier(start, end), start, end)
         return 2 * symmetrize(self._lyapunov(start, vector) @ start @ carrier)
-
-
-def parts(dims: Dims) -> list[Part]:
-    return [BuresWasserstein(size) for size in dims]

@@ -9,9 +9,9 @@ import numpy as np
 
 from kronmanifold._linalg.dense import diagonals, from_root, symmetrize
 from kronmanifold._linalg.modes import row_squares
-from kronmanifold._types import Array, Dims
+from kronmanifold._types import Array
 
-from .part import NamedMetric, Part, triangle
+from .part import NamedMetric, triangle
 
 
 def _lower(matrix: Array, diagonal: Array) -> Array:
@@ -27,7 +27,7 @@ def _scale_diagonal(matrix: Array, scales: Array | float) -> Array:
 
 
 class LogCholesky(NamedMetric):
-    """Below, A is a point with Cholesky root L, and U a tangent vector. All are d×d."""
+    """The log-Cholesky metric. Below, L is a point's Cholesky root, and U a tangent vector."""
 
     def representations(self, points: Array) -> Array:
         """The flat coordinates of a point or a stack: L, with the logs of its diagonal."""
@@ -97,7 +97,3 @@ class LogCholesky(NamedMetric):
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
         return self._from_flat(end, self._to_flat(start, vector))
-
-
-def parts(dims: Dims) -> list[Part]:
-    return [LogCholesky(size) for size in dims]

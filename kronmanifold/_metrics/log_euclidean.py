@@ -9,9 +9,8 @@ from scipy.special import exprel
 
 from kronmanifold._linalg.dense import eigh, from_root, symmetrize
 from kronmanifold._linalg.modes import row_squares
-from kronmanifold._types import Array, Dims
+from kronmanifold._types import Array
 
-from .part import Part
 from .spectral import Spectral
 
 # Between logs that are closer than this, a divided difference is replaced by its limit.
@@ -42,7 +41,7 @@ class LogEuclidean(Spectral):
         logs = np.log(values)
         return np.maximum.outer(values, values) * exprel(-np.abs(logs - logs[:, None]))
 
-    def _logarithm(self, points: Array) -> Array:
+    def representations(self, points: Array) -> Array:
         """The matrix logarithm of a point, or of each of a stack."""
         if points.ndim == 2:  # An optimizer has its spectrum at hand.
             values, vectors, _ = self.spectrum(points)
@@ -80,21 +79,14 @@ class LogEuclidean(Spectral):
         return at.out_of(flat_hessian * at.stretches)
 
     def exp(self, point: Array, vector: Array) -> Array:
-        logs, vectors = eigh(self._logarithm(point) + self._to_flat(point, vector))
+        logs, vectors = eigh(self.representations(point) + self._to_flat(point, vector))
         return from_root(vectors * np.exp(logs / 2)[..., None, :])
 
     def log(self, start: Array, end: Array) -> Array:
-        return self._from_flat(start, self._logarithm(end) - self._logarithm(start))
-
-    def representations(self, points: Array) -> Array:
-        return self._logarithm(points)
+        return self._from_flat(start, self.representations(end) - self.representations(start))
 
     def squared_distances(self, start: Array, ends: Array) -> Array:
         return row_squares(ends - start)
 
     def transport(self, start: Array, end: Array, vector: Array) -> Array:
         return self._from_flat(end, self._to_flat(start, vector))
-
-
-def parts(dims: Dims) -> list[Part]:
-    return [LogEuclidean(size) for size in dims]

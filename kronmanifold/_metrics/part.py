@@ -1,8 +1,6 @@
-"""The geometry of one entry of a point."""
+"""A *part*: the geometry of one entry of a point, which is usually one mode's factor."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -16,6 +14,8 @@ from kronmanifold._types import Array, Dims
 # Variances in this range leave room to compute before float64 underflows or overflows.
 _LEAST_VARIANCE = 1e-280
 _MOST_VARIANCE = 1e280
+# Within this, products of a few exponentials stay far from overflow.
+_LARGEST_LOG = 100
 
 
 class Part(Manifold):
@@ -74,9 +74,9 @@ class Part(Manifold):
         combinations = axes[:, kept] / np.sqrt(values[kept]) / spread[:, None]
         return list(np.tensordot(combinations, vectors, (0, 0)))
 
-    def suspects(self, points: Array) -> Iterable[int]:
-        """The indices of those points of a stack that might fail `check`."""
-        return range(len(points))
+    def holds_all(self, points: Array) -> bool:
+        """Whether a whole stack is known to pass `check`, so that no point needs its own."""
+        return False
 
     def logs(self, start: Array, ends: Array) -> Array:
         """`log` towards each point of a stack."""
@@ -129,7 +129,7 @@ def unpacked(coordinates: Array, size: int) -> Array:
 
 
 class FullFactor(Part):
-    """What all metrics on symmetric positive-definite matrices share."""
+    """The symmetric positive-definite matrices of one size, whatever their metric."""
 
     def __init__(self, size: int) -> None:
         super().__init__((size, size), size * (size + 1) // 2)
@@ -162,10 +162,6 @@ class FullFactor(Part):
     def projection(self, point: Array, vector: Array) -> Array:
         return symmetrize(vector)
 
-    def _spanning_vectors(self, point: Array) -> list[Array]:
-        units = unpacked(np.eye(self.size * (self.size + 1) // 2), self.size)
-        return list(self.root(point).coloured(units))
-
     def _random_symmetric(self) -> Array:
         return symmetrize(np.random.standard_normal(self.shape))
 
@@ -187,17 +183,17 @@ class NamedMetric(FullFactor):
             return self.root(points).root
         return np.linalg.cholesky(points)
 
-    def _are_plainly_points(self, points: Array, roots: Array) -> Array:
-        """Whether each matrix of a stack, which has these Cholesky roots, needs no `check`."""
-        return np.isfinite(points).all(axis=(1, 2)) & is_symmetric(points)
+    def representations(self, points: Array) -> Array:
+        return self.roots(points)
 
-    def suspects(self, points: Array) -> Iterable[int]:
-        try:
-            roots = self.roots(points)
-        except np.linalg.LinAlgError:
-            return super().suspects(points)
-        with np.errstate(invalid="ignore"):
-            return np.flatnonzero(~self._are_plainly_points(points, roots)).tolist()
+    def holds_all(self, points: Array) -> bool:
+        """As `Part`'s, but a matrix that is not positive definite raises `LinAlgError`."""
+        are_symmetric = np.isfinite(points).all() and is_symmetric(points).all()
+        return bool(are_symmetric) and self._are_valid(self.roots(points))
+
+    def _are_valid(self, roots: Array) -> bool:
+        """Whether the positive-definite matrices with these Cholesky roots are all points."""
+        return True
 
     def logs(self, start: Array, ends: Array) -> Array:
         return self.log(start, ends)
@@ -211,57 +207,6 @@ class NamedMetric(FullFactor):
 
     def basis(self, point: Array) -> list[Array]:
         return list(self.vectors(point, np.eye(self.dim)))
-
-
-def _delegated(name: str) -> Callable[..., Any]:
-    """A method that checks its point, and then calls the caller's manifold's of this name."""
-
-    def method(self: "OwnMetric", point: Array, *arrays: Array) -> Any:
-        self.check(point)
-        return getattr(self.manifold, name)(point, *arrays)
-
-    return method
-
-
-class OwnMetric(FullFactor):
-    """The manifold's own geometry, with this package's checks of the domain."""
-
-    def __init__(self, size: int, manifold: object) -> None:
-        super().__init__(size)
-        if not isinstance(manifold, Manifold) or manifold.dim not in (self.dim, self.dim - 1):
-            raise TypeError(
-                f"metric({size}) must be a pymanopt manifold of {size}×{size} positive-definite "
-                f"matrices, of dimension {self.dim}, not {manifold}."
-            )
-        self.manifold = manifold
-        self.fixes_scale = manifold.dim < self.dim
-        self._dimension = manifold.dim
-
-    def random_point(self, centre: Array | None = None) -> Array:
-        if centre is None or self.fixes_scale:
-            return self.manifold.random_point()
-        return super().random_point(centre)
-
-    def random_tangent_vector(self, point: Array) -> Array:
-        if not self.dim:
-            return np.zeros(self.shape)
-        return self.manifold.random_tangent_vector(point) * self.dim**0.5
-
-    def _spanning_vectors(self, point: Array) -> list[Array]:
-        return [self.projection(point, vector) for vector in super()._spanning_vectors(point)]
-
-    inner_product = _delegated("inner_product")
-    projection = _delegated("projection")
-    euclidean_to_riemannian_gradient = _delegated("euclidean_to_riemannian_gradient")
-    euclidean_to_riemannian_hessian = _delegated("euclidean_to_riemannian_hessian")
-    retraction = _delegated("retraction")
-    exp = _delegated("exp")
-    log = _delegated("log")
-    transport = _delegated("transport")
-
-
-# Within this, products of a few exponentials stay far from overflow.
-_LARGEST_LOG = 100
 
 
 class LogVector(Part):
