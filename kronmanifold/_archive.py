@@ -17,10 +17,15 @@ import numpy as np
 from ._types import Array, FilePath
 
 _WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+FORMAT_VERSION = 4
+Result = TypeVar("Result")
+# A zip file's last record starts with this mark, and has the number of members in these bytes.
+_END_MARK = b"PK\x05\x06"
+_MEMBER_COUNT = slice(10, 12)
 
 
-def check_replaceable(path: FilePath) -> None:
-    """Renaming over a file ignores its type and its permissions, so they are checked here."""
+def _check_replaceable(path: FilePath) -> None:
+    """Check a file's type and permissions, which renaming over it would ignore."""
     target = Path(path).resolve()
     name = os.fspath(path)
     if not target.parent.is_dir():
@@ -40,7 +45,7 @@ def check_replaceable(path: FilePath) -> None:
 @contextmanager
 def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """A draft beside `path`, which takes its place once it is complete."""
-    check_replaceable(path)
+    _check_replaceable(path)
     target = Path(path).resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
@@ -59,13 +64,6 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
-
-
-FORMAT_VERSION = 4
-Result = TypeVar("Result")
-# A zip file's last record starts with this mark, and has the number of members in these bytes.
-_END_MARK = b"PK\x05\x06"
-_MEMBER_COUNT = slice(10, 12)
 
 
 class Archive:
@@ -101,7 +99,7 @@ class Archive:
 
 
 def require(condition: object, fault: str) -> None:
-    """Report a fault in a file's content. `read` adds which file it is."""
+    """Report a fault in a file's content. `read_archive` adds which file it is."""
     if not condition:
         raise ValueError(fault)
 

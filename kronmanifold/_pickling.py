@@ -14,7 +14,7 @@ blank.__qualname__ = "_blank"
 
 
 def reduced(instance: object, module: str, protocol: SupportsIndex) -> str | tuple[object, ...]:
-    """What `__reduce_ex__` returns for an instance of a class that `module` may export."""
+    """The value of `__reduce_ex__` for an instance of a class that `module` may export."""
     kind = type(instance)
     if getattr(pkgutil.resolve_name(module), kind.__name__, None) is not kind:
         return object.__reduce_ex__(instance, protocol)  # It is a caller's own subclass.

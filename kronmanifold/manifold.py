@@ -414,7 +414,7 @@ def definite_factors(matrices: Iterable[ArrayLike]) -> Factors:
 
 
 def split_scale(factors: Factors, parts: Sequence[Part], split: str) -> list[Factor]:
-    """The same Kronecker product, with its scale in the first factor or shared evenly.
+    """Factors of the same Kronecker product, with its scale in the first or shared evenly.
 
     Let `s_k = log|F_k| / d_k`. An even split gives `Σ s_k / m` to each of the m factors whose part
     leaves the scale free, and 0 to the others.

@@ -100,7 +100,7 @@ class DiagonalInBasis(Operator):
         return type(self)(self.basis.inverse(), 1 / self.variances)
 
     def inverse(self) -> Self:
-        """It is kept, so that all the blocks of a pass share its dense form."""
+        """The inverse is kept, so that all the blocks of a pass share its dense form."""
         return self._inverse
 
     def scaled(self, scale: float) -> Self:

@@ -1,4 +1,4 @@
-"""Elliptical log densities, from a squared distance, a log-determinant and a dimension."""
+"""The tensor normal and t distributions: log densities, and the t's most likely df and scale."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,10 @@ from kronmanifold._types import Array, Dims, Seed
 
 from .covariance import Covariance
 
+LEAST_DF = 0.5
+MOST_DF = 1e4
+_LOG_DF_TOLERANCE = 1e-11
+
 
 def normal_logpdf(distances: Array, logdets: Array | float, cells: Array | float) -> Array:
     """`−(δ + log|Σ| + p log 2π) / 2`, for squared distances δ over p cells. They broadcast."""
@@ -19,7 +23,7 @@ def normal_logpdf(distances: Array, logdets: Array | float, cells: Array | float
 
 
 def t_logpdf(distances: Array, logdets: Array | float, cells: Array | float, df: float) -> Array:
-    """The multivariate t's, for squared distances δ over p cells. The arguments broadcast.
+    """The t's log density, for squared distances δ over p cells. The arguments broadcast.
 
     It is `log Γ((ν + p)/2) − log Γ(ν/2) − (log|Σ| + p log πν)/2 − (ν + p)/2 · log(1 + δ/ν)`.
     """
@@ -28,11 +32,6 @@ def t_logpdf(distances: Array, logdets: Array | float, cells: Array | float, df:
     log_ratio = np.where(cells, gammaln(half) - betaln(df / 2, half), 0)
     normaliser = log_ratio - (logdets + cells * (math.log(math.pi) + math.log(df))) / 2
     return normaliser - (df + cells) / 2 * np.log1p(distances / df)
-
-
-LEAST_DF = 0.5
-MOST_DF = 1e4
-_LOG_DF_TOLERANCE = 1e-11
 
 
 def _slope(df: float, distances: Array, cells: Array | int) -> float:

@@ -30,6 +30,13 @@ from .kernel import Move, lower_triangular
 from .memo import cached_property
 from .modes import mode_product
 
+# Blocks of at least this many entries are gathered an axis at a time.
+_LEAST_BLOCK = 1000
+# The rounding of a correlation matrix's eigenvalues, over the largest, for each level.
+_ROUNDING = 8 * EPS
+# A correlation of ±1 is multiplied by this, so that its Fisher's z is finite.
+JUST_INSIDE = 1 - 1e-15
+
 
 class Factor(ABC):
     """A covariance matrix of `size` levels, which is dense only on request.
@@ -213,7 +220,7 @@ def scale_first(factors: Factors, scale: float) -> list[Factor]:
 
 
 def unit_determinants(factors: Factors) -> list[Factor]:
-    """The same Kronecker product, with all of its scale in the first factor."""
+    """Factors of the same Kronecker product, with all of its scale in the first."""
     first, *others = factors
     log_scales = [factor.logdet / factor.rank for factor in others]
     unit = [factor.scaled(math.exp(-log)) for factor, log in zip(others, log_scales, strict=True)]
@@ -233,10 +240,6 @@ def relative_error(first: Factors, second: Factors) -> float:
     variance = sum(log.var() for log in logs)
     mean = sum(log.mean() for log in logs)
     return math.sqrt(variance + mean**2)
-
-
-# Blocks of at least this many entries are gathered an axis at a time.
-_LEAST_BLOCK = 1000
 
 
 def _gathered(matrix: Array, rows: Array, columns: Array) -> Array:
@@ -323,10 +326,6 @@ class OnSubspace(Factor):
         return symmetrize(congruence(self.root, matrix))
 
 
-# The rounding of a correlation matrix's eigenvalues, over the largest, for each level.
-_ROUNDING = 8 * EPS
-
-
 class Cholesky(OnSubspace, SavedFactor):
     """A positive-definite matrix, from its lower triangular root with a positive diagonal."""
 
@@ -401,14 +400,6 @@ class DiagonalFactor(SavedFactor):
     def pivots(self) -> Array:
         return self._spreads
 
-    @cached_property
-    def root(self) -> Array:
-        return self._identity(self.size) * self._spreads
-
-    @cached_property
-    def whitener(self) -> Array:
-        return self._identity(self.size) / self._spreads
-
     def _times(self, scale: float) -> Factor:
         return DiagonalFactor(self.variances * scale)
 
@@ -428,10 +419,6 @@ class DiagonalFactor(SavedFactor):
         return cls(array[:, 0])
 
 
-# A correlation of ±1 is multiplied by this, so that its Fisher's z is finite.
-JUST_INSIDE = 1 - 1e-15
-
-
 def correlations(factor: Factor, embedding: Array | None = None, partial: bool = False) -> Array:
     """The d×d correlations, at all levels if the factor has an `embedding`.
 
@@ -448,5 +435,5 @@ def correlations(factor: Factor, embedding: Array | None = None, partial: bool =
 
 
 def fisher_z(factor: Factor, embedding: Array | None = None, partial: bool = False) -> Array:
-    """The `arctanh` of its `correlations`."""
+    """Fisher's z of a factor: the `arctanh` of its `correlations`."""
     return np.arctanh(correlations(factor, embedding, partial) * JUST_INSIDE)

@@ -1,4 +1,4 @@
-"""A small cache of results by the value of arrays."""
+"""Caches: of results by the value of arrays, and of properties."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -45,7 +45,7 @@ if TYPE_CHECKING or sys.version_info >= (3, 12):
 else:
 
     class cached_property:
-        """As the standard one, without the lock that it has in Python 3.11 and threads share."""
+        """A cached property without the lock that all instances share in Python 3.11."""
 
         def __init__(self, function: Callable[[object], object]) -> None:
             self._function = function

@@ -1,4 +1,4 @@
-"""A covariance of arrays, known by what it does to them."""
+"""Covariances of arrays as operators: Kronecker, unstructured, and Kronecker plus low rank."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,6 +13,11 @@ from kronmanifold._types import Array, Dims
 from .dense import along
 from .factors import Cholesky, Factor, Factors, OnSubspace, scale_first
 from .modes import outer
+
+# An array lies in the span of the directions if less than this share of its square is outside.
+_OUTSIDE_SHARE = 1e-6
+# It stands in for the square of an array of zeros, as a divisor.
+_TINY = 1e-300
 
 
 class Operator(ABC):
@@ -107,7 +112,6 @@ class Operator(ABC):
 
     def of_averages(self, modes: Sequence[int]) -> "Operator":
         """The covariance of the `averages` of one array, which is `(Eᵀ Σ⁻¹ E)⁻¹`."""
-
         dims = tuple(1 if mode in modes else size for mode, size in enumerate(self.dims))
         count = math.prod(dims)
         indicators = np.eye(count).reshape(count, *dims)
@@ -249,12 +253,6 @@ class Unstructured(Operator):
         root = reduce(np.kron, matrices) @ self.factor.root
         dims = tuple(len(matrix) for matrix in matrices)
         return type(self)(OnSubspace(root), dims, self.ranks)
-
-
-# An array lies in the span of the directions if less than this share of its square is outside.
-_OUTSIDE_SHARE = 1e-6
-# It stands in for the square of an array of zeros, as a divisor.
-_TINY = 1e-300
 
 
 class KroneckerPlusLowRank(Operator):

@@ -9,11 +9,10 @@ import contextvars
 import itertools
 import os
 import threading
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import TypeVar
 
 from threadpoolctl import LibController, ThreadpoolController
@@ -23,20 +22,8 @@ Result = TypeVar("Result")
 
 
 @cache
-def _blas_pools() -> list[LibController]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-def _limit(pools: Sequence[LibController], limits: Sequence[int]) -> None:
-    # From 3.8, threadpoolctl's setter obeys only the first thread that called it, for as long as
-    # that thread lives. Our hold is counted across threads, so it needs the setter underneath.
-    for pool, limit in zip(pools, limits, strict=True):
-        getattr(pool, "_real_set_num_threads", pool.set_num_threads)(limit)
-
-
-@cache
 def _pools(per_thread: bool) -> list[LibController]:
-    """The pools whose limit belongs to each calling thread, or else to the whole process."""
+    """The BLAS pools whose limit belongs to each calling thread, or else to the whole process."""
 
     def is_per_thread(pool: LibController) -> bool:
         return pool.internal_api == "mkl" or getattr(pool, "threading_layer", "") == "openmp"
@@ -44,35 +31,45 @@ def _pools(per_thread: bool) -> list[LibController]:
     return [pool for pool in _blas_pools() if is_per_thread(pool) == per_thread]
 
 
-def _hold(pools: Sequence[LibController]) -> Callable[[], None]:
-    """Limit the pools to one thread, and give the function that undoes it."""
-    allowed = [pool.num_threads for pool in pools]
-    _limit(pools, [1] * len(pools))
-    return partial(_limit, pools, allowed)
+@cache
+def _blas_pools() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _Hold:
+    """Pools that are limited to one thread, with the number that each was `allowed`."""
+
+    def __init__(self, pools: Sequence[LibController]) -> None:
+        self._pools = pools
+        self.allowed: list[int] = [pool.num_threads for pool in pools]
+        self._limit([1] * len(pools))
+
+    def _limit(self, limits: Sequence[int]) -> None:
+        # From 3.8, threadpoolctl's setter obeys only the first thread that called it, for as long
+        # as that thread lives. Our hold is shared by threads, so it needs the setter underneath.
+        for pool, limit in zip(self._pools, limits, strict=True):
+            getattr(pool, "_real_set_num_threads", pool.set_num_threads)(limit)
+
+    def release(self) -> None:
+        self._limit(self.allowed)
 
 
 class _Takeover:
-    """BLAS's threads, held by one or more callers at once."""
+    """The process's BLAS threads, while one or more threads of ours hold them."""
 
-    def __init__(self) -> None:
-        self.holders: Counter[int] = Counter()  # How deep each thread's hold is nested.
-        self.threads: int = min((pool.num_threads for pool in _blas_pools()), default=1)
-        self._release = _hold(_pools(per_thread=False))
+    def __init__(self, own: _Hold) -> None:
+        self.holders: set[int] = set()
+        self._hold = _Hold(_pools(per_thread=False))
+        self.threads = min(own.allowed + self._hold.allowed, default=1)
 
     @cached_property
     def helpers(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.threads, initializer=lambda: _hold(_pools(per_thread=True)))
+        return ThreadPoolExecutor(self.threads, initializer=lambda: _Hold(_pools(per_thread=True)))
 
     def give_back(self) -> None:
-        self._release()
+        self._hold.release()
         if "helpers" in vars(self):
             self.helpers.shutdown()
-
-    def keep_own_thread(self) -> None:
-        """After a fork, only the thread that forked is left: no helper, and no other holder."""
-        vars(self).pop("helpers", None)
-        own = threading.get_ident()
-        self.holders = Counter({own: self.holders[own]})
 
 
 _lock = threading.Lock()
@@ -80,13 +77,14 @@ _current: _Takeover | None = None
 
 
 def _after_fork() -> None:
-    """Give a forked child a free lock, and BLAS's threads unless it holds them itself."""
+    """Only the thread that forked is left, so the child has no helper and no other holder."""
     global _lock, _current
     _lock = threading.Lock()
     if _current is None:
         return
-    _current.keep_own_thread()
-    if not _current.holders.total():
+    vars(_current).pop("helpers", None)
+    _current.holders &= {threading.get_ident()}
+    if not _current.holders:
         _current.give_back()
         _current = None
 
@@ -97,22 +95,24 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def serial_blas() -> Iterator[_Takeover]:
-    """Hold BLAS to one thread. It nests, also across threads."""
+    """Hold BLAS to one thread. It nests at no cost, and several threads may hold it at once."""
     global _current
     thread = threading.get_ident()
+    takeover = _current
+    if takeover is not None and thread in takeover.holders:
+        yield takeover
+        return
+    own = _Hold(_pools(per_thread=True))
     with _lock:
-        if _current is None:
-            _current = _Takeover()
-        takeover = _current
-        takeover.holders[thread] += 1
-    release = _hold(_pools(per_thread=True))
+        takeover = _current = _current or _Takeover(own)
+        takeover.holders.add(thread)
     try:
         yield takeover
     finally:
-        release()
+        own.release()
         with _lock:
-            takeover.holders[thread] -= 1
-            if not takeover.holders.total():
+            takeover.holders.remove(thread)
+            if not takeover.holders:
                 _current = None
                 takeover.give_back()
 

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 from scipy import special
 from scipy.linalg import lapack
@@ -23,6 +22,12 @@ from .covariance import KroneckerMatrix
 from .factors import Cholesky, semidefinite
 from .operators import Kronecker, Operator
 from .threads import map_stripes
+
+_ALTERNATIVE = "draw fewer, or draw observations with `Posterior.sample_predictive`"
+# A precision factor is drawn in panels of about this many entries, which stay in cache.
+_PANEL_CELLS = 2**16
+_LEAST_PANEL_WIDTH = 16
+_SEED_RANGE = 2**63
 
 
 def _halves(df: float, order: int) -> Array:
@@ -60,21 +65,6 @@ def polygamma(derivative: int, df: float, order: int) -> float:
         return float(special.digamma(halves).sum())
     sign = (-1) ** (derivative + 1)
     return float(sign * special.gamma(derivative + 1) * special.zeta(derivative + 1, halves).sum())
-
-
-_ALTERNATIVE = "draw fewer, or draw observations with `Posterior.sample_predictive`"
-# A precision factor is drawn in panels of about this many entries, which stay in cache.
-_PANEL_CELLS = 2**16
-_LEAST_PANEL_WIDTH = 16
-_SEED_RANGE = 2**63
-
-
-class _Panel(NamedTuple):
-    """Some columns of a draw, and the generator that fills them."""
-
-    draw: Array
-    columns: range
-    rng: np.random.Generator
 
 
 def bartlett_factor(
@@ -249,15 +239,12 @@ class InverseWishart:
             # A stream for each panel keeps the draws the same for any number of threads.
             seeds = generator.integers(_SEED_RANGE, size=len(spans) - 1)
             streams = [generator, *map(np.random.default_rng, seeds)]
-            panels = [
-                _Panel(draw, span, stream) for span, stream in zip(spans, streams, strict=True)
-            ]
-            map_stripes(self._fill, panels)
+            map_stripes(partial(self._fill, draw), list(zip(spans, streams, strict=True)))
         return draws[0] if size is None else draws
 
-    def _fill(self, panels: Sequence[_Panel]) -> None:
+    def _fill(self, draw: Array, panels: Sequence[tuple[range, np.random.Generator]]) -> None:
         """Write columns of `G = R⁻ᵀ T`, where R is the scale's root and T a Bartlett factor."""
-        for draw, columns, rng in panels:
+        for columns, rng in panels:
             values = bartlett_factor(self.df, self._order, rng, columns)
             values = values.reshape(*self.operator.dims, -1)
             for axis, factor in enumerate(self.operator.factors):
@@ -266,68 +253,3 @@ class InverseWishart:
 
     def __repr__(self) -> str:
         return f"InverseWishart(df={self.df:g}, scale of dims {self.operator.dims})"
-
-
-# The density is integrated over the offsets `sinh(_GRID)`, which are closest near its peak.
-_GRID = 4 * np.linspace(-1, 1, 2001)
-_CORRELATION_NODES = chebyshev.chebpts1(12)
-_DF_NODES = chebyshev.chebpts1(10)
-# The hypergeometric series needs many terms only for few degrees of freedom.
-_FEW_DF = 20
-_MANY_TERMS = 60
-_FEW_TERMS = 10
-
-
-def _hypergeometric(df: float, argument: Array) -> Array:
-    """`₂F₁(½, ½; df + ½; argument)` by Horner's rule. SciPy's `hyp2f1` overflows at large df."""
-    terms = _MANY_TERMS if df < _FEW_DF else _FEW_TERMS
-    series = np.ones_like(argument)
-    for k in reversed(range(terms)):
-        series = 1 + series * argument * (k + 0.5) ** 2 / ((df + 0.5 + k) * (k + 1))
-    return series
-
-
-def _interpolator(nodes: Array) -> Array:
-    """The matrix that takes values at the nodes to the coefficients of a Chebyshev series."""
-    return np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))
-
-
-def _offset_quantiles(df: float, probabilities: Array) -> Array:
-    """Quantiles of `√df (artanh r − artanh ρ)`, with one row for each node ρ.
-
-    In z = artanh r, Hotelling's density of r is proportional to
-    `cosh(z)^½ cosh(z − artanh ρ)^(½ − df) ₂F₁(½, ½; df + ½; (1 + ρr) / 2)`.
-    """
-    offsets = np.sinh(_GRID)
-    spacing = np.cosh(_GRID)
-    gap = offsets / np.sqrt(df)
-    rho = _CORRELATION_NODES[:, None]
-    z = np.arctanh(rho) + gap
-    series = _hypergeometric(df, (1 + rho * np.tanh(z)) / 2)
-    log_cosh_gap = np.log1p(2 * np.sinh(gap / 2) ** 2)
-    masses = np.sqrt(np.cosh(z)) * np.exp((0.5 - df) * log_cosh_gap) * series * spacing
-    cumulative = masses.cumsum(axis=1) - masses / 2
-    cumulative /= cumulative[:, -1:]
-    return np.array([np.interp(probabilities, row, offsets) for row in cumulative])
-
-
-def correlation_quantiles(correlation: Array, df: Array | float, probabilities: Array) -> Array:
-    """Quantiles of a sample correlation with `df` degrees of freedom around `correlation`.
-
-    The offset in Fisher's z is smooth in the correlation and in `1/√df`, so the exact density is
-    integrated at a few nodes and interpolated. The result has the probabilities' axis first.
-    """
-    width = np.broadcast_to(1 / np.sqrt(df), correlation.shape)
-    middle = (width.max() + width.min()) / 2
-    reach = np.ptp(width) / 2
-    nodes = _DF_NODES if reach else np.zeros(1)
-    table = np.array([_offset_quantiles((middle + reach * x) ** -2, probabilities) for x in nodes])
-    by_df = _interpolator(nodes)
-    by_correlation = _interpolator(_CORRELATION_NODES)
-    coefficients = np.einsum("ai,bj,ijq->qab", by_df, by_correlation, table)
-
-    position = (width - middle) / (reach or 1)
-    offsets = np.array([chebyshev.chebval2d(position, correlation, one) for one in coefficients])
-    # This is tanh(artanh ρ + offset / √df), in a form that holds at ρ = ±1 too.
-    shift = np.tanh(offsets * width)
-    return (correlation + shift) / (1 + correlation * shift)

@@ -187,7 +187,7 @@ class NamedMetric(FullFactor):
         return self.roots(points)
 
     def holds_all(self, points: Array) -> bool:
-        """As `Part`'s, but a matrix that is not positive definite raises `LinAlgError`."""
+        """Check a stack at once. A matrix that is not positive definite raises `LinAlgError`."""
         are_symmetric = np.isfinite(points).all() and is_symmetric(points).all()
         return bool(are_symmetric) and self._are_valid(self.roots(points))
 

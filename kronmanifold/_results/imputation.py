@@ -109,8 +109,9 @@ def _error_roots(
         if len(cells) > limit:
             yield from ((rows, cells, draw) for draw in _scaled_draws(covariance, pattern))
         elif len(cells):
-            levels = pattern.nonzero()
-            yield rows, cells, lower_inverse(cholesky(precision.entries(levels, levels)))
+            levels = [along_mode[None] for along_mode in pattern.nonzero()]
+            [block] = precision.entries(levels, levels)
+            yield rows, cells, lower_inverse(cholesky(block))
 
 
 def _scaled_draws(covariance: Operator, pattern: Array) -> Iterator[Array]:

@@ -30,7 +30,7 @@ from kronmanifold._variational.bound import Terms
 
 from .fitted import Fitted, Jackknife, Spreads
 from .saved_mean import load_mean, save_mean
-from .suitability import PearsonGap, Suitability
+from .suitability import Discrepancy, Suitability
 
 # The least value of a number that must be positive.
 _TINY = 1e-300
@@ -198,9 +198,9 @@ def _suitability(saved: Archive, dims: Dims) -> Suitability:
     figures = saved.header["suitability"]
     if figures["pearson_gap"] is None:
         return Suitability(figures["separability"])
-    gap = PearsonGap(*figures["pearson_gap"])
-    require(0 <= gap.first < gap.second < dims[gap.mode], f"pearson_gap is {gap}")
-    return Suitability(figures["separability"], gap)
+    pair = Discrepancy(*figures["pearson_gap"])
+    require(0 <= pair.first < pair.second < dims[pair.mode], f"pearson_gap is {pair}")
+    return Suitability(figures["separability"], pair)
 
 
 def _decode(saved: Archive) -> Fitted:

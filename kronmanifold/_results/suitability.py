@@ -18,7 +18,7 @@ _FLOPS_OF_A_FEW_FITS = 50
 _LEAST_OBSERVATIONS = 4
 
 
-class PearsonGap(NamedTuple):
+class Discrepancy(NamedTuple):
     """The pair of levels whose correlation in the model is furthest from the ordinary one."""
 
     mode: int
@@ -32,7 +32,7 @@ class Suitability(NamedTuple):
     """The two figures. Each is None where it has no meaning, or costs more than a few fits."""
 
     separability: float | None = None
-    pearson_gap: PearsonGap | None = None
+    pearson_gap: Discrepancy | None = None
 
 
 def _separability(solution: Solution, distribution: Family) -> float | None:
@@ -59,7 +59,7 @@ def _pair_sums(mode: int, residuals: Array, _: slice) -> list[Array]:
     return [mode_gram(left, mode + 1, right) for left, right in pairs]
 
 
-def _pearson_gap(solution: Solution, mode: int, modelled: Array) -> PearsonGap:
+def _discrepancy(solution: Solution, mode: int, modelled: Array) -> Discrepancy:
     """Compare a mode's correlations with Pearson's of the residuals, pooled over its fibres."""
     data = solution.data
     residuals = data.source.mapped(partial(data.mean.residuals, solution.expectation.coefficients))
@@ -69,9 +69,9 @@ def _pearson_gap(solution: Solution, mode: int, modelled: Array) -> PearsonGap:
         spreads = np.sqrt(squares - sums * means)
         ordinary = (products - sums * means.T) / spreads / spreads.T
     ordinary[counts < _LEAST_OBSERVATIONS] = np.nan
-    gaps = np.triu(np.nan_to_num(np.abs(modelled - ordinary), posinf=0), 1)
-    first, second = divmod(int(gaps.argmax()), len(gaps))
-    return PearsonGap(
+    differences = np.triu(np.nan_to_num(np.abs(modelled - ordinary), posinf=0), 1)
+    first, second = divmod(int(differences.argmax()), len(differences))
+    return Discrepancy(
         mode, first, second, float(modelled[first, second]), float(ordinary[first, second])
     )
 
@@ -84,7 +84,7 @@ def suitability(
     modes_with_pairs = sum(rank > 1 for rank in data.metadata.subspace.ranks)
     if modes_with_pairs < 2 or not data.source.in_memory:
         return Suitability(distribution.separability)
-    gaps = [_pearson_gap(solution, mode, matrix) for mode, matrix in correlations.items()]
-    of_pairs = [gap for gap in gaps if gap.first != gap.second]
-    widest = max(of_pairs, key=lambda gap: abs(gap.modelled - gap.ordinary), default=None)
+    by_mode = [_discrepancy(solution, mode, matrix) for mode, matrix in correlations.items()]
+    of_pairs = [pair for pair in by_mode if pair.first != pair.second]
+    widest = max(of_pairs, key=lambda pair: abs(pair.modelled - pair.ordinary), default=None)
     return Suitability(_separability(solution, distribution), widest)

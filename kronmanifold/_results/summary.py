@@ -16,7 +16,7 @@ from kronmanifold._variational.bound import Terms
 from .estimate import Estimate
 from .fitted import Fitted, lag_z
 from .standard_errors import can_take_exact_covariance, needs_exact_covariance
-from .suitability import PearsonGap
+from .suitability import Discrepancy
 
 _WIDTH = 79
 _LABEL_WIDTH = 24
@@ -180,7 +180,7 @@ def _fit_facts(fitted: Fitted) -> dict[str, str]:
         outcome += f" after {report.iterations} iterations"
     facts = {"fit": f"{outcome} (residual {report.residual:.1e})"}
     if report.is_simulated:
-        facts["gaps"] = "so many that the fit rests on simulated draws, from a fixed seed"
+        facts["missing"] = "so many that the fit rests on simulated draws, from a fixed seed"
     facts["df"] = ", ".join(f"{df:,.2f}".rstrip("0").rstrip(".") for df in distribution.dfs)
     facts["ELBO" if distribution.separability is None else "log evidence"] = _evidence(fitted)
     if distribution.separability is not None and report.is_refilled:
@@ -200,22 +200,22 @@ def _separability(fitted: Fitted, separability: float) -> str:
     return f"{figure} of 1"
 
 
-def _pearson_gap(fitted: Fitted, gap: PearsonGap) -> str:
-    levels = _short(fitted.metadata.labels.texts(gap.mode))
-    mode = _mode_name(fitted, gap.mode)
+def _discrepancy(fitted: Fitted, pair: Discrepancy) -> str:
+    levels = _short(fitted.metadata.labels.texts(pair.mode))
+    mode = _mode_name(fitted, pair.mode)
     where = mode if fitted.metadata.labels.names else f"mode {mode}"
     return (
-        f"up to {abs(gap.modelled - gap.ordinary):.2f} apart: {gap.modelled:+.2f} here and "
-        f"{gap.ordinary:+.2f} there, for {levels[gap.first]} / {levels[gap.second]} of {where}"
+        f"up to {abs(pair.modelled - pair.ordinary):.2f} apart: {pair.modelled:+.2f} here and "
+        f"{pair.ordinary:+.2f} there, for {levels[pair.first]} / {levels[pair.second]} of {where}"
     )
 
 
 def _correlation_facts(fitted: Fitted) -> dict[str, str]:
     """Which correlations these are, how well they suit the data, and whose their intervals are."""
     facts = {"correlations": fitted.correlation_kind} if fitted.correlation_kind else {}
-    separability, gap = fitted.suitability
-    if gap is not None:
-        facts["vs. Pearson's"] = _pearson_gap(fitted, gap)
+    separability, pair = fitted.suitability
+    if pair is not None:
+        facts["vs. Pearson's"] = _discrepancy(fitted, pair)
     if separability is not None:
         facts["separability"] = _separability(fitted, separability)
     if fitted.jackknife:

@@ -5,7 +5,7 @@ import threadpoolctl
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-from kronmanifold._linalg.wishart import correlation_quantiles
+from kronmanifold._results.intervals import correlation_quantiles
 from tests.support import correlation_of, kron, wishart_factors
 
 FACTORS = wishart_factors((2, 3))
