@@ -1,4 +1,5 @@
 """The `kronmanifold` command.
 
-`main` parses the arguments, `fit` and `demo` run the two commands, and the rest write the results.
+`main` parses the arguments, and `fit` carries them out. The results become `tables` and a `report`,
+which go into a `folder`. `wording` restates the library's remedies as flags.
 """

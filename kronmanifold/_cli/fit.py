@@ -1,84 +1,108 @@
-"""`kronmanifold fit`."""
+"""`kronmanifold fit`: from the options to a model, its fit, its checks and its files.
 
-import argparse
-import json
+By default a check runs if it should be quick. Its time is guessed from a count of operations and
+never measured, so that every machine makes the same choice.
+"""
+
+import csv
+import re
 import sys
 import warnings
+from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from kronmanifold._data.read import read
-from kronmanifold._fit import fit
+import numpy as np
+import xarray as xr
+
+import kronmanifold as km
+from kronmanifold._data.covariates import as_covariate, number_in
+from kronmanifold._data.labels import coordinate_values, level_texts
 from kronmanifold._model.model import FAMILIES
 from kronmanifold._model.noise import NO_NOISE
-from kronmanifold._results.posterior import Posterior
-from kronmanifold._tools.diagnose import diagnose
-from kronmanifold._tools.select import select
+from kronmanifold._results.contrasts import contrasts
+from kronmanifold._structures.registry import NAMED
+from kronmanifold._tools.group_comparison import GroupComparison
+from kronmanifold._tools.group_statistics import MOST_LEVELS
 from kronmanifold._tools.selection import Selection
+from kronmanifold._warnings import SkippedWarning, warn
 
-from . import averages, groups
-from .extras import optional
+from . import report
 from .folder import ResultsFolder
-from .model import (
-    design_columns,
-    model_options,
-    seconds_for_averages,
-    seconds_per_fit,
-    stated_levels,
-)
-from .outputs import write_all
-from .report import write_report
-from .results import Results
-from .wording import labels_in, one_line
+from .tables import Effect, Results, all_tables
+from .wording import STRUCTURES, one_line, optional, spaced
 
-if TYPE_CHECKING:
-    import xarray
+Model = dict[str, Any]  # the arguments that `fit`, `diagnose` and `select` share
 
 _ROLES = ("sample", "modes", "value", "decimal", "sheet", "name", "duplicates", "categorical")
+_WITH_ORDER = {
+    "ar": km.structures.Autoregressive,
+    "antedependent": km.structures.Antedependent,
+    "low-rank": km.structures.LowRank,
+}
 _REPORT = "report.html"
-_NOISES_TO_TRY = [None, "constant", "diagonal"]
-# A check runs by default if it should take no longer than this.
+
 _MOST_SECONDS = 15
-# A diagnosis costs about this many fits: its draws, and its two fits with noise.
-_DIAGNOSIS_FITS = 130
-_LEAST_SPARE_OBSERVATIONS = 3
+_FLOPS_PER_SECOND = 2e10
+_DIAGNOSIS_FITS = 130  # its bootstrap replicates, and its two fits with noise
+_FITS_PER_SOLVE = 0.01
+_LEAST_RESIDUAL_DF = 3
 
 
-class _Checks:
-    """Decides which optional checks run, and keeps the reasons why any did not."""
-
-    def __init__(self, count: int, columns: int, labels: str) -> None:
-        self._are_possible = count >= columns + _LEAST_SPARE_OBSERVATIONS
-        self._labels = labels
-        self.skipped: list[str] = []
-
-    def skip(self, reason: str) -> None:
-        self.skipped.append(one_line(reason, self._labels))
-
-    def is_wanted(self, flag: str, choice: bool | None, seconds: float) -> bool:
-        """The user's choice or, if there is none, whether the check is possible and quick."""
-        if choice is not None:
-            return choice
-        if not self._are_possible:
-            self.skip(f"There are too few observations for --{flag}.")
-            return False
-        return self.is_quick(flag, seconds)
-
-    def is_quick(self, flag: str, seconds: float) -> bool:
-        if seconds > _MOST_SECONDS:
-            self.skip(f"--{flag} was left out, since it could take a while. Pass it to run it.")
-            return False
-        return True
+# The options' values
 
 
-def _read(options: argparse.Namespace) -> "xarray.DataArray":
-    named = [*(options.covariates or ()), *(options.design or ())]
+def _by_mode(words: list[str] | None, flag: str, modes: list[str]) -> dict[str | int, str]:
+    """The values in the words `MODE=VALUE` that follow a flag."""
+    values = {}
+    for word in words or ():
+        mode, _, value = word.rpartition("=")
+        if not mode or not value:
+            raise ValueError(f"{flag} takes MODE=VALUE, not {word}.")
+        values[_mode(mode, modes)] = value
+    return values
+
+
+def _mode(text: str, modes: list[str]) -> str | int:
+    """A mode's name or, if no mode has that name, its index."""
+    return int(text) if text.isdecimal() and text not in modes else text
+
+
+def _levels(word: str) -> tuple[str, Any]:
+    """The mode and the levels in `MODE=A,B,C`, a row of CSV. Each label may end in `=POSITION`."""
+    mode, _, text = word.partition("=")
+    if not mode or not text:
+        raise ValueError(f"--levels takes MODE=A,B,C, not {word}.")
+    [labels] = csv.reader([text], skipinitialspace=True)
+    pairs = [label.rpartition("=") for label in labels]
+    positions = {label: number_in(position) for label, _, position in pairs}
+    if "" in positions or None in positions.values():
+        return mode, labels
+    if len(positions) < len(labels):
+        raise ValueError(f"--levels names a label twice, in {text}.")
+    return mode, positions
+
+
+def _structure(text: str) -> str | km.structures.Structure:
+    if text in NAMED:
+        return text
+    if text == "exchangeable-h":
+        return km.structures.Exchangeable(heterogeneous=True)
+    if found := re.fullmatch(r"ar(\d+)-h", text):
+        return km.structures.Autoregressive(int(found[1]), heterogeneous=True)
+    if found := re.fullmatch(rf"({'|'.join(_WITH_ORDER)})(\d+)", text):
+        return _WITH_ORDER[found[1]](int(found[2]))
+    raise ValueError(f"No structure is named {text!r}. Choose from: {STRUCTURES}.")
+
+
+def _read(options: Namespace) -> xr.DataArray:
+    covariates = [*(options.covariates or ()), *(options.design or ())]
     if options.groups is not None:
-        named.append(options.groups)
+        covariates.append(options.groups)
     roles = {name: getattr(options, name) for name in _ROLES}
-    levels = stated_levels(options.levels)
-    data = read(options.file, covariates=list(dict.fromkeys(named)), levels=levels, **roles)
+    levels = dict(map(_levels, options.levels or ()))
+    data = km.read(options.file, covariates=covariates, levels=levels, **roles)
     if data.ndim < 3 and "sample" not in data.attrs:
         raise ValueError(
             f"The array has one mode, {data.dims[1]!r}, or is one observation of two. Add an "
@@ -87,18 +111,88 @@ def _read(options: argparse.Namespace) -> "xarray.DataArray":
     return data
 
 
-def _select(
-    data: "xarray.DataArray", options: argparse.Namespace, model: dict[str, Any]
-) -> Selection:
+def _model(options: Namespace, modes: list[str]) -> Model:
+    ranks = _by_mode(options.rank, "--rank", modes)
+    if not all(rank.isdecimal() for rank in ranks.values()):
+        raise ValueError(f"--rank takes whole numbers, not {' '.join(options.rank)}.")
+    structures = _by_mode(options.structure, "--structure", modes)
+    return {
+        "center": not options.no_center,
+        "rank": {mode: int(rank) for mode, rank in ranks.items()},
+        "structure": {mode: _structure(name) for mode, name in structures.items()},
+        "noise": None if options.noise == NO_NOISE else options.noise,
+        "design": options.design,
+        "pool_mean": [_mode(mode, modes) for mode in options.pool_mean or ()],
+        "tails": options.tails or "normal",
+    }
+
+
+# Which checks run
+
+
+def _design_columns(data: xr.DataArray, model: Model) -> int:
+    """One for the intercept, one for each number, and one for each level but a factor's first."""
+    columns = 1
+    for name in model["design"] or ():
+        covariate = as_covariate(name, coordinate_values(data[name]))
+        columns += len(covariate.levels()) - 1 if covariate.is_factor else 1
+    return columns
+
+
+def _seconds_per_fit(data: xr.DataArray, model: Model) -> float:
+    """A guess at the time of a fit. Its numbers are only orders of magnitude."""
+    structured = {mode for mode, structure in model["structure"].items() if structure != "full"}
+    sizes = np.array(data.shape[1:], float)
+    if not model["noise"]:  # Then a structured mode costs as much as a small full one.
+        sizes[[bool({*mode} & structured) for mode in enumerate(data.dims[1:])]] = 10
+    # Whitening a mode of size d takes 2d operations for each cell, and so does its Gram matrix.
+    flops = data.size * (4 * sizes.sum() + 600)
+    iterations = 10
+
+    is_missing = np.isnan(data.values).reshape(len(data), -1)
+    patterns = {row.tobytes(): float(row.sum()) for row in is_missing if row.any()}
+    for missing in patterns.values():  # Each pattern forms and factors a block of the precision.
+        flops += missing**2 * (400 * len(sizes) + missing) + 1e5
+        iterations = 20
+    if model["noise"]:  # Each iteration decomposes every mode's dense matrix.
+        flops += 50 * (sizes**3).sum()
+        iterations += 60
+    overhead = 1e-3 + 3e-3 * len(structured)
+    return iterations * (overhead + flops / _FLOPS_PER_SECOND)
+
+
+def _fits_for_averages(data: xr.DataArray, columns: int) -> float:
+    """The cost of every coefficient's averages and joint tests, counted in fits."""
+    cells = data[0].size
+    entries = [cells // size for size in data.shape[1:] if size > 1]
+    if cells <= len(data):  # A test of more cells is refused at once.
+        entries.append(cells)
+    # With missing values, each entry takes a solve for each column of the design.
+    solves = columns * sum(entries) if data.isnull().any() else 0
+    return columns * (len(entries) + _FITS_PER_SOLVE * solves)
+
+
+def _should_run(flag: str, choice: bool | None, seconds: float, skipped: list[str]) -> bool:
+    """The user's choice or, if there is none, whether the check is quick."""
+    if choice is not None:
+        return choice
+    if seconds > _MOST_SECONDS:
+        skipped.append(f"--{flag} was left out, since it could take a while. Pass it to run it.")
+    return seconds <= _MOST_SECONDS
+
+
+# The fit and what follows it
+
+
+def _select(data: xr.DataArray, options: Namespace, model: Model) -> Selection:
     """Try all families, tails and noises that are not given, with and without any structure."""
-    families = [options.family] if options.family else list(FAMILIES)
-    candidates: dict[str, Any] = {
-        "family": families,
+    candidates: Model = {
+        "family": [options.family] if options.family else list(FAMILIES),
         "tails": [options.tails] if options.tails else ["normal", "t"],
         "structure": [model["structure"], None] if model["structure"] else [None],
-        "noise": [model["noise"]] if options.noise else _NOISES_TO_TRY,
+        "noise": [model["noise"]] if options.noise else [None, "constant", "diagonal"],
     }
-    selection = select(data, **model | candidates, rng=options.seed)
+    selection = km.select(data, **model | candidates, rng=options.seed)
     # Nobody asked for noise with a family that takes none, so its refusal is no news.
     rows = [
         row for row in selection.rows if row.noise == NO_NOISE or FAMILIES[row.family].takes_noise
@@ -106,108 +200,121 @@ def _select(
     return replace(selection, rows=rows)
 
 
-def _intervals(options: argparse.Namespace) -> str | None:
-    """What the user chose, by either of the two flags."""
-    if options.intervals or options.jackknife is None:
-        return options.intervals
-    return "jackknife" if options.jackknife else "model"
-
-
-def _partial_modes(posterior: Posterior, checks: _Checks) -> list[int]:
-    """The modes that have partial correlations. Those of two levels are the plain ones."""
-    fitted = posterior.fitted
-    modes = []
-    for mode, size in enumerate(posterior.dims):
-        if size <= 2 or fitted.is_long(mode):
-            continue
-        if fitted.metadata.subspace.has_relation(mode):
-            name = fitted.metadata.labels.describe(mode)
-            checks.skip(f"The levels of {name} obey a relation, so it has no partial correlations.")
-        else:
-            modes.append(mode)
-    return modes
-
-
-def _results(data: "xarray.DataArray", options: argparse.Namespace) -> Results:
-    """Choose the model if that was asked for, fit it, and check it."""
-    modes = [str(dim) for dim in data.dims[1:]]
-    model = model_options(options, modes)
-    count = int(data.notnull().any(data.dims[1:]).sum())
-    columns = design_columns(data, options.design or ())
-    labels = labels_in(data)
-    checks = _Checks(count, columns, labels)
-
-    family = options.family or "joint"
-    selection = None
-    if options.select:
-        selection = _select(data, options, model)
-        family = selection.options["family"]
-        model["tails"] = selection.options["tails"]
-        model["structure"] = selection.options["structure"] or {}
-        model["noise"] = selection.options["noise"]
-
-    limits = {"tol": options.tol, "max_iterations": options.max_iterations}
-    posterior = fit(data, family=family, intervals=_intervals(options), **limits, **model)
-
-    diagnosis = None
-    seconds = _DIAGNOSIS_FITS * seconds_per_fit(data, model, has_tails=True)
-    if checks.is_wanted("diagnose", options.diagnose, seconds):
-        try:
-            diagnosis = diagnose(data, rng=options.seed, **model)
-        except ValueError as error:  # The fit is done, and must not be lost.
-            checks.skip(f"--diagnose failed. {error}")
-
+def _effects(data: xr.DataArray, results: Results) -> list[Effect]:
+    """Each coefficient in every cell, and averaged over each mode of several levels."""
+    fitted = results.posterior.fitted
+    names = fitted.mean.names
+    rows = [fitted.mean.row_of_contrast(name) for name in names]
     effects = []
-    if options.design and options.averages is not False:
-        seconds = seconds_for_averages(data, model, columns)
-        if options.averages or checks.is_quick("averages", seconds):
-            effects = averages.effects_of(posterior, data)
+    for over in [None, *(mode for mode in results.modes if data.sizes[mode] > 1)]:
+        with optional("the joint tests" if over is None else f"the averages over {over}"):
+            estimates = contrasts(fitted, rows, None if over is None else {over: "mean"}, data)
+            effects += [Effect(name, over, own) for name, own in zip(names, estimates, strict=True)]
+    return sorted(effects, key=lambda effect: names.index(effect.coefficient))
 
-    comparison = None
-    if options.groups is not None:
-        with optional("--groups"):
-            comparison = groups.compare(data, options.groups, model, options.seed)
-    return Results(
-        posterior=posterior,
-        diagnosis=diagnosis,
-        selection=selection,
-        effects=effects,
-        groups=comparison,
-        partial_modes=_partial_modes(posterior, checks),
-        skipped=checks.skipped,
-        labels=labels,
+
+def _compare_groups(data: xr.DataArray, options: Namespace, model: Model) -> GroupComparison:
+    """Compare the groups under the fit's structures, ranks and other covariates."""
+    modes = []
+    for mode, name in enumerate(data.dims[1:]):
+        if data.sizes[name] <= MOST_LEVELS:
+            modes.append(mode)
+        else:
+            message = f"--groups does not compare {name}, which has over {MOST_LEVELS:,} levels."
+            warn(message, SkippedWarning)
+    # The groups have means of their own already.
+    design = [name for name in model["design"] or () if name != options.groups] or None
+    shared = {name: model[name] for name in ("structure", "rank")}
+    return km.compare_groups(
+        data, options.groups, modes=modes, design=design, rng=options.seed, **shared
     )
 
 
-def _notes(caught: list[warnings.WarningMessage], labels: str) -> list[str]:
-    return list(dict.fromkeys(one_line(str(warning.message), labels) for warning in caught))
+def _labels_in(data: xr.DataArray) -> str:
+    """All the names and the labels of the data that are text, with a line for each."""
+    labels = [*map(str, data.dims), *map(str, data.coords)]
+    for coordinate in data.coords.values():
+        if coordinate.dtype.kind not in "fiubM":
+            labels += set(level_texts(coordinate.values.ravel()))
+    return "\n".join(map(spaced, labels))
 
 
-def run(options: argparse.Namespace) -> None:
+def _results(data: xr.DataArray, options: Namespace) -> Results:
+    """Choose the model if that was asked for, fit it, and check it."""
+    model = _model(options, list(map(str, data.dims[1:])))
+    family = options.family or "joint"
+    selection = _select(data, options, model) if options.select else None
+    if selection:
+        best = selection.options
+        family = best["family"]
+        model.update(tails=best["tails"], structure=best["structure"] or {}, noise=best["noise"])
+    intervals = options.intervals or {True: "jackknife", False: "model"}.get(options.jackknife)
+    limits = {"tol": options.tol, "max_iterations": options.max_iterations}
+    posterior = km.fit(data, family=family, intervals=intervals, **limits, **model)
+    results = Results(posterior, options.level, _labels_in(data), selection)
+
+    skipped = results.skipped
+    fitted = posterior.fitted
+    columns = _design_columns(data, model)
+    seconds = _seconds_per_fit(data, model)
+    if options.diagnose is None and fitted.metadata.count < columns + _LEAST_RESIDUAL_DF:
+        skipped.append("There are too few observations for --diagnose.")
+    elif _should_run("diagnose", options.diagnose, _DIAGNOSIS_FITS * seconds, skipped):
+        try:
+            results.diagnosis = km.diagnose(data, rng=options.seed, **model)
+        except ValueError as error:  # The fit is done, and must not be lost.
+            skipped.append(one_line(f"--diagnose failed. {error}", results.labels))
+    if options.design:
+        fits = _fits_for_averages(data, columns)
+        if _should_run("averages", options.averages, fits * seconds, skipped):
+            results.effects = _effects(data, results)
+    if options.groups is not None:
+        with optional("--groups"):
+            results.groups = _compare_groups(data, options, model)
+
+    for mode, size in enumerate(posterior.dims):
+        if size <= 2 or fitted.is_long(mode):  # Two levels' partial correlation is the plain one.
+            continue
+        if fitted.metadata.subspace.has_relation(mode):
+            relation = f"The levels of {fitted.metadata.labels.describe(mode)} obey a relation"
+            skipped.append(f"{relation}, so it has no partial correlations.")
+        else:
+            results.partial_modes.append(mode)
+    return results
+
+
+def run(options: Namespace) -> None:
     """Read the file, fit it, write the results' files, and print the summary."""
     if not 0 < options.level < 1:
         raise ValueError(f"--level must be between 0 and 1, such as 0.95, not {options.level:g}.")
     source = Path(options.file)
     folder = ResultsFolder(source, options.out, options.overwrite)
+
+    def notes() -> list[str]:
+        """The distinct warnings so far."""
+        return list(dict.fromkeys(one_line(str(own.message), results.labels) for own in caught))
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         results = _results(_read(options), options)
         with folder.draft() as draft:
-            written = write_all(results, draft, options.level)
-            names = [path.name for path in written.files]
+            results.posterior.save(draft / "posterior.npz")
+            tables = list(all_tables(results))
+            for table in tables:
+                table.write(draft)
+            figures = report.write_figures(results, draft)
             with optional(_REPORT):
-                notes = _notes(caught, results.labels)
-                write_report(draft / _REPORT, source.name, results, written, notes, options.level)
-                names.append(_REPORT)
-    files = [folder.path / name for name in names]
-    notes = _notes(caught, results.labels)
-    for note in notes:
+                page = report.as_page(results, source.name, tables, figures, notes())
+                # A file's name can hold bytes that are no text.
+                (draft / _REPORT).write_text(page, "utf-8", "backslashreplace")
+            names = sorted(path.name for path in draft.iterdir())
+
+    for note in notes():
         print(f"kronmanifold: warning: {note}", file=sys.stderr)
     if options.json:
-        report = results.as_json() | {"files": list(map(str, files)), "warnings": notes}
-        print(json.dumps(report, indent=2))
-    else:
-        print(results.as_text(options.level))
-        print(f"\nWrote {len(files)} files to {folder.path}")
-        if _REPORT in names:
-            print(f"Open {folder.path / _REPORT} to read them in one page.")
+        print(report.as_json(results, [folder.path / name for name in names], notes()))
+        return
+    print(report.as_text(results))
+    print(f"\nWrote {len(names)} files to {folder.path}")
+    if _REPORT in names:
+        print(f"Open {folder.path / _REPORT} to read them in one page.")

@@ -39,7 +39,7 @@ def _earlier_results(folder: Path, source: Path) -> list[Path]:
 
 
 class ResultsFolder:
-    """Where a run writes. Making one refuses an unsuitable folder, so do that before the fit.
+    """The folder that a run writes. It refuses an unsuitable place at once, ahead of the fit.
 
     Args:
         source: The file that is read.
@@ -94,7 +94,7 @@ class ResultsFolder:
             raise ValueError(f"{error} This run's results are in {draft}.") from error
 
     def _move_in(self, draft: Path) -> None:
-        """The folder is claimed again, since another run may have used it during the fit."""
+        """Claim the folder again, as another run may have taken it during the fit, and fill it."""
         for path in self._claim():
             path.unlink()
         if not self.path.exists():

@@ -1,19 +1,24 @@
-"""The command's arguments, and the turning of errors into one line."""
+"""The command's arguments, its demonstration, and the turning of errors into one line."""
 
 import argparse
 import os
+import shlex
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from kronmanifold import __version__
-from kronmanifold._data.read import DUPLICATES
-from kronmanifold._data.request import IncompleteRequestError
+import numpy as np
+from scipy.linalg import toeplitz
+
+import kronmanifold as km
+from kronmanifold._data.request import DUPLICATES, IncompleteRequestError
 from kronmanifold._model.noise import NO_NOISE, NOISES
+from kronmanifold._results.summary import table
 
-from . import demo, fit, model
-from .wording import guidance, one_line
+from .wording import STRUCTURES, one_line
 
+_DEMO_OBSERVATIONS = 50
+_DEMO_CORRELATIONS = {5: 0.8, 6: -0.5, 4: 0.3, 3: 0.6}  # of neighbouring levels, by the mode's size
 _INTERRUPTED = 130  # The status that shells give to a command stopped by Ctrl-C.
 _EXAMPLES = """examples:
   kronmanifold fit gapminder.tsv --sample country --modes year --value lifeExp pop gdpPercap
@@ -27,6 +32,11 @@ _EXAMPLES = """examples:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def tails(text: str) -> str | float:
+    """The value of `--tails`. argparse quotes this function's name if the value is invalid."""
+    return text if text in ("normal", "t") else float(text)
 
 
 def _add_reading_options(command: argparse.ArgumentParser) -> None:
@@ -90,7 +100,7 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> None:
         help="mean-field assumes separability, and suits few observations; exact is for "
         "prediction (default: joint)",
     )
-    add("--structure", nargs="+", action="extend", metavar="MODE=NAME", help=model.STRUCTURE_HELP)
+    add("--structure", nargs="+", action="extend", metavar="MODE=NAME", help=STRUCTURES)
     add(
         "--noise",
         choices=[NO_NOISE, *NOISES],
@@ -104,7 +114,7 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> None:
         help="the covariates on which each cell's mean depends",
     )
     add("--pool-mean", nargs="+", metavar="MODE", help="modes along which the mean is constant")
-    add("--tails", type=model.tails, help="normal (the default), t, or the degrees of freedom")
+    add("--tails", type=tails, help="normal (the default), t, or the degrees of freedom")
     add(
         "--select",
         action="store_true",
@@ -160,16 +170,15 @@ def _add_writing_options(command: argparse.ArgumentParser) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    """The parser of both commands. Each sets `run` to the function that carries it out."""
+    """The parser of both commands."""
     parser = _Parser(
         prog="kronmanifold", description="Covariances of multiway data, with their uncertainty."
     )
-    parser.add_argument("--version", action="version", version=f"kronmanifold {__version__}")
+    parser.add_argument("--version", action="version", version=f"kronmanifold {km.__version__}")
     commands = parser.add_subparsers(title="commands", dest="command")
 
     about = "simulate arrays, fit them, and print the estimate beside the truth"
-    command = commands.add_parser("demo", help=about, description=about.capitalize() + ".")
-    command.set_defaults(run=lambda options: demo.run())
+    commands.add_parser("demo", help=about, description=about.capitalize() + ".")
 
     command = commands.add_parser(
         "fit",
@@ -179,7 +188,6 @@ def _parser() -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    command.set_defaults(run=fit.run)
     command.add_argument(
         "file",
         metavar="FILE",
@@ -194,6 +202,52 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _demo() -> None:
+    """Fit simulated arrays, and print some correlations beside the true ones."""
+    factors = [toeplitz(rho ** np.arange(size)) for size, rho in _DEMO_CORRELATIONS.items()]
+    truth = km.KroneckerMatrix(factors)
+    print(f"Simulating {_DEMO_OBSERVATIONS} arrays of shape {truth.dims}, AR(1) along each mode.\n")
+    data = km.TensorNormal(truth).rvs(_DEMO_OBSERVATIONS, rng=0)
+    posterior = km.fit(data, family="mean-field")
+    rows = [["mode", "levels", "truth", "estimate", "95% interval"]]
+    for mode, factor in enumerate(factors):
+        estimate = posterior.correlation(mode)
+        lower, upper = posterior.correlation_interval(mode)
+        for pair in (0, 1), (0, 2):
+            correlations = [f"{factor[pair]:+.3f}", f"{estimate[pair]:+.3f}"]
+            interval = f"{lower[pair]:+.3f} to {upper[pair]:+.3f}"
+            rows.append([str(mode), str(pair), *correlations, interval])
+    print(posterior, "Correlations beside the truth\n" + table(rows), sep="\n\n")
+    total = posterior.covariance.trace()
+    print(f"\nTotal variance: truth {truth.trace():.1f}, estimate {total:.1f}")
+
+
+def _as_word(value: object) -> str:
+    """An option's value. One that starts with a hyphen passes for a flag, unless it has a space."""
+    word = str(value)
+    return f" {word}" if word.startswith("-") and not word[1:].isdecimal() else word
+
+
+def _guidance(options: argparse.Namespace, error: IncompleteRequestError) -> str:
+    """A list of the file's contents, and the user's command with the roles that were guessed."""
+    lines = [f"kronmanifold: {error.need}", f"{options.file} holds:"]
+    lines += [f"  {item}" for item in error.contents]
+    if error.guess is None:
+        return "\n".join([*lines, "Name them with --sample NAME --modes NAME... --value NAME..."])
+
+    words = ["kronmanifold", "fit", options.file]
+    defaults = vars(_parser().parse_args(["fit", "--", options.file]))
+    for name, value in (vars(options) | error.guess.roles).items():
+        flag = name.replace("_", "-")
+        if value in (defaults[name], []):
+            continue
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            words += [f"--{flag}", *map(_as_word, value if isinstance(value, list) else [value])]
+    return "\n".join([*lines, "Check the roles, then try:", f"  {shlex.join(words)}"])
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 for success, 1 for an error, and 2 for an incomplete call."""
     parser = _parser()
@@ -205,19 +259,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # A label must not crash a terminal that lacks its script.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        options.run(options)
+        if options.command == "demo":
+            _demo()
+        else:
+            from .fit import run  # Only a fit of a file needs pandas and xarray.
+
+            run(options)
         sys.stdout.flush()
     except IncompleteRequestError as error:
-        print(guidance(options, error), file=sys.stderr)
+        print(_guidance(options, error), file=sys.stderr)
         return 2
     except BrokenPipeError:
         # The reader has left, and Python would fail again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        print(
-            f"kronmanifold: error: {one_line(str(error)) or type(error).__name__}",
-            file=sys.stderr,
-        )
+        cause = one_line(str(error)) or type(error).__name__
+        print(f"kronmanifold: error: {cause}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return _INTERRUPTED

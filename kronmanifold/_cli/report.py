@@ -1,19 +1,54 @@
-"""`report.html`: one page with all that the command found. It needs no network and no script."""
+"""The command's results for a reader: as text, as JSON, and as one page with their figures.
+
+The page, `report.html`, needs no network and no script.
+"""
 
 import base64
-from collections.abc import Iterator, Sequence
+import itertools
+import json
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 from urllib.parse import quote
 
-from kronmanifold import __version__, _html
-from kronmanifold._archive import replacing
+import numpy as np
 
-from . import averages
-from .outputs import Written, WrittenFigure, WrittenTable
-from .results import Results
-from .tables import as_texts
+from kronmanifold import __version__
+from kronmanifold._checks import optional_module
+from kronmanifold._results.posterior import Posterior
+from kronmanifold._warnings import SkippedWarning, warn
 
+from . import tables
+from .tables import Effect, Results, Table
+from .wording import in_flags, optional
+
+_ROUNDED: dict[str, Any] = {"index": False, "float_format": "{:.4g}".format, "na_rep": "nan"}
+_MOST_PRINTED_COEFFICIENTS = 40
+# The page shows a table whole up to so many rows. Of a longer one it shows the first rows or, if
+# the table has blocks, the first of each.
+_MOST_ROWS = 30
+_ABRIDGED_ROWS = 12
+_ROWS_PER_BLOCK = 4
+_DIAGNOSIS_KEYS = (
+    "covariance_p",
+    "tails_p",
+    "independence_p",
+    "tail_df",
+    "separability",
+    "autocorrelation",
+    "volatility_p",
+    "volatility_autocorrelation",
+    "correlation_p",
+    "correlation_shift",
+    "relations",
+    "noise",
+)
+_DOTS_PER_INCH = 200
+_PAGE_PIXELS_PER_INCH = 72  # Two figures of 7 inches fit side by side.
+_MARGIN_INCHES = 0.1
 # All text is escaped. This policy also has the browser refuse any script and any request.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -27,137 +62,277 @@ pre { background: #f5f5f5; padding: 0.8rem; font-size: 13px; }
 pre, div { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15rem 0.6rem; text-align: right; }
-th.text, td.text { text-align: left; }
 thead th { border-bottom: 1px solid #888; }
 tbody tr:nth-child(even) { background: #f5f5f5; }
 figure { display: inline-block; vertical-align: top; margin: 0 1.5rem 1.5rem 0; max-width: 100%; }
 img { max-width: 100%; }
 figcaption, .source { color: #555; font-size: 13px; margin: 0.3rem 0; }
 """
-# Two figures of 7 inches fit side by side.
-_PIXELS_PER_INCH = 72
-_LEADING = ["coefficients", "averages", "joint-tests", "groups", "cells"]
 
 
-def _link(path: Path) -> str:
-    """To a file in the report's own folder."""
-    return f'<a href="{quote(path.name)}">{escape(path.name)}</a>'
+# Text
 
 
-def _subheading(title: str) -> str:
-    return f"<h3>{escape(title)}</h3>"
+def _printed(result: object, results: Results) -> str:
+    """One of the library's results, with its remedies as flags."""
+    return in_flags(str(result), results.labels) if result else ""
 
 
-def _printed(title: str, text: str) -> str:
-    return _subheading(title) + _html.preformatted(text)
+def _effect_in_words(effect: Effect, level: float) -> str:
+    """A single average with its interval, or the joint test of several entries."""
+    _, over, estimate = effect
+    count = np.size(estimate.value)
+    if count == 1:
+        subject = "the one cell" if over is None else f"average over {over}"
+        [value], _, [lower], [upper] = tables.measures(estimate, level).values()
+        [p_value] = np.ravel(estimate.p_value)
+        interval = f"{100 * level:g}% interval {lower:.4g} to {upper:.4g}"
+        return f"{subject}: {value:.4g} ({interval}), p = {p_value:.3g}"
+    subject = f"all {count:,} cells" if over is None else f"{count:,} averages over {over}"
+    statistic, numerator_df, denominator_df, p_value, note = tables.joint_test(estimate)
+    if np.isnan(numerator_df):
+        return f"{subject}: no joint test, as {note}"
+    test = f"F = {statistic:.4g} on {numerator_df} and {denominator_df:.1f} df"
+    remark = f"; it {note}" if note else ""
+    return f"{subject}: joint p = {p_value:.3g} ({test}){remark}"
 
 
-def _notes(notes: Sequence[str]) -> Iterator[str]:
-    if notes:
-        items = "".join(f"<li>{escape(note)}</li>" for note in notes)
-        yield f"<ul>{items}</ul>"
+def _effects_in_words(results: Results) -> str:
+    """A line for each effect but the intercept's, which is seldom the question."""
+    lines = []
+    for coefficient, effects in itertools.groupby(results.effects, lambda own: own.coefficient):
+        if coefficient != "intercept":
+            lines.append(coefficient)
+            lines += [f"  {_effect_in_words(effect, results.level)}" for effect in effects]
+    return "\n".join(lines)
 
 
-def _summary(results: Results, level: float) -> Iterator[str]:
-    yield _printed("The fit", results.printed(results.posterior))
-    effects = averages.in_words(results.posterior, results.effects, level)
-    if effects:
-        yield _printed("Effects across cells", effects)
-
-
-def _verdicts(results: Results) -> Iterator[str]:
-    if results.groups:
-        yield _printed("Do the groups differ in covariance?", results.printed(results.groups))
-    if results.diagnosis:
-        yield _printed("Does the model hold?", results.printed(results.diagnosis))
-    if results.selection:
-        yield _printed("Which model predicts best?", results.printed(results.selection))
-
-
-def _table(table: WrittenTable) -> str:
-    """Columns that say nothing are dropped: an empty one, and a method that all rows share."""
-    shown = len(table.shown_rows)
-    source = f"From {_link(table.path)}."
-    if shown < table.row_count:
-        extent = f"These are {shown} of {table.row_count:,} rows."
-        source = f"{extent} {_link(table.path)} has all."
-    columns = list(zip(table.headings, *table.shown_rows, strict=True))
-    if shown:
-        columns = [column for column in columns if set(column[1:]) != {""}]
-    heading, *methods = columns[-1]
-    if heading == "method" and len(set(methods)) == 1:
-        source += f" Standard errors: {escape(str(methods[0]))}."
-        columns.pop()
-    of_text = [
-        index
-        for index, column in enumerate(columns)
-        if all(isinstance(entry, str) for entry in column)
+def as_text(results: Results) -> str:
+    """The summary that the command prints."""
+    coefficients = ""
+    count = results.posterior.fitted.mean.coefficients.size
+    if results.has_design and count <= _MOST_PRINTED_COEFFICIENTS:
+        # The posterior's summary has just named the method, which is the same in each row.
+        coefficients = tables.coefficients(results).drop(columns="method").to_string(**_ROUNDED)
+    parts = [
+        _printed(results.selection, results),
+        _printed(results.posterior, results),
+        coefficients,
+        _effects_in_words(results),
+        _printed(results.groups, results),
+        _printed(results.diagnosis, results),
+        "\n".join(results.skipped),
     ]
-    headings, *rows = map(as_texts, zip(*columns, strict=True))
-    body = _html.table(headings, rows, text_columns=of_text)
-    return f'{_subheading(table.title)}\n{body}\n<p class="source">{source}</p>'
+    return "\n\n".join(part for part in parts if part)
 
 
-def _answers_first(tables: Sequence[WrittenTable]) -> list[WrittenTable]:
-    """The effects lead, and a mode's tables stand together, as their files' names order them."""
-
-    def place(table: WrittenTable) -> tuple[int, str]:
-        name = table.path.stem
-        return (_LEADING.index(name), "") if name in _LEADING else (len(_LEADING), name)
-
-    return sorted(tables, key=place)
+# JSON
 
 
-def _figure(figure: WrittenFigure) -> str:
-    encoded = base64.b64encode(figure.png.read_bytes()).decode("ascii")
-    title = escape(figure.title)
-    width = round(_PIXELS_PER_INCH * figure.width_in_inches)
+def _about_mode(posterior: Posterior, mode: int) -> dict[str, object]:
+    fitted = posterior.fitted
+    eigenvalues = None
+    if not (fitted.is_long(mode) or fitted.is_undetermined(mode)):
+        eigenvalues = np.linalg.eigvalsh(fitted.correlation(mode))[::-1].tolist()
+    return {
+        "name": fitted.metadata.labels.name(mode),
+        "levels": fitted.metadata.labels.texts(mode),
+        "eigenvalues": eigenvalues,
+        "structure": fitted.metadata.structures[mode].name,
+    }
+
+
+def _about_effects(posterior: Posterior) -> dict[str, object] | None:
+    """The method, and the range of each coefficient's degrees of freedom over the cells."""
+    mean = posterior.fitted.mean
+    if not mean.columns.coding or mean.errors is None:
+        return None
+    ranges = {}
+    for name in mean.names:
+        df = np.ravel(posterior.contrast(name).df)
+        known = df[np.isfinite(df)]
+        ranges[name] = [float(known.min()), float(known.max())] if len(known) else None
+    return {"method": mean.errors.method, "df": ranges}
+
+
+def as_json(results: Results, files: Sequence[Path], warnings: Sequence[str]) -> str:
+    """The facts of the fit for a program to read."""
+    posterior = results.posterior
+    fitted = posterior.fitted
+    tails = fitted.distribution.tails
+    noise = fitted.distribution.noise
+    facts: dict[str, Any] = {
+        "family": posterior.family,
+        "observations": fitted.metadata.count,
+        "dims": posterior.dims,
+        "ranks": posterior.ranks,
+        "missing_share": 1 - fitted.metadata.observed_share,
+        "converged": posterior.converged,
+        "iterations": posterior.iterations,
+        "elbo": posterior.elbo,
+        "df": np.asarray(posterior.df).tolist(),
+        "separability": posterior.separability,
+        "tail_df": tails.df if tails.has_weights else None,
+        "noise": {"kind": noise.kind, "at_boundary": noise.is_at_boundary} if noise else None,
+        "intervals": "jackknife" if fitted.jackknife else "model",
+        "effects": _about_effects(posterior),
+        "joint_tests": tables.joint_tests(results).to_dict("records"),
+        "modes": [_about_mode(posterior, mode) for mode in range(len(posterior.dims))],
+        **dict.fromkeys(["groups", "diagnosis", "selection", "selection_method"]),
+        "skipped": results.skipped,
+        "files": list(map(str, files)),
+        "warnings": warnings,
+    }
+    if groups := results.groups:
+        facts["groups"] = {key: getattr(groups, key) for key in ("counts", "scales", "draws")}
+        facts["groups"]["tests"] = tables.group_tests(groups).to_dict("records")
+    if diagnosis := results.diagnosis:
+        facts["diagnosis"] = {key: getattr(diagnosis, key) for key in _DIAGNOSIS_KEYS}
+        facts["diagnosis"]["outliers"] = list(map(str, diagnosis.outliers))
+    if selection := results.selection:
+        facts["selection"] = [row._asdict() for row in selection.rows]
+        facts["selection_method"] = selection.method
+    # JSON has neither NaN nor infinity, so they become null.
+    finite = json.loads(json.dumps(facts), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=2)
+
+
+# Figures
+
+
+def _drawings(results: Results, plot: ModuleType) -> Iterator[tuple[str, str, Callable[[], Any]]]:
+    """Each figure's file name, its title, and the call that draws it and returns its axes."""
+    posterior = results.posterior
+    fitted = posterior.fitted
+    for index, name in enumerate(fitted.mean.names if results.has_design else []):
+        draw = partial(plot.contrast, posterior, name, level=results.level)
+        yield f"coefficient-{tables.file_stem(index, name)}", f"Coefficient {name}", draw
+    for mode, name in enumerate(results.modes):
+        if posterior.dims[mode] == 1 or fitted.is_undetermined(mode):
+            continue
+        stem = tables.file_stem(mode, name)
+        intervals = partial(plot.intervals, posterior, mode, level=results.level)
+        if fitted.is_long(mode):
+            yield f"{stem}-correlation", f"{name}: correlation by lag", intervals
+            continue
+        for kind in "correlation", "eigenvalues", "eigenvectors":
+            yield f"{stem}-{kind}", f"{name}: {kind}", partial(getattr(plot, kind), posterior, mode)
+        yield f"{stem}-intervals", f"{name}: intervals", intervals
+    yield "convergence", "Convergence", partial(plot.convergence, posterior)
+    if results.diagnosis:
+        yield "diagnosis", "Diagnosis", results.diagnosis.plot
+    if results.groups and results.groups.modes:
+        yield "groups", "Differences between the groups' correlations", results.groups.plot
+
+
+def write_figures(results: Results, folder: Path) -> list[str]:
+    """Write each figure as PNG and as PDF, and give its HTML for the page."""
+    try:
+        plot = optional_module("kronmanifold.plot", "plot")
+    except ImportError as error:
+        warn(f"No figures were drawn. {error}", SkippedWarning)
+        return []
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    elements = []
+    for name, title, draw in _drawings(results, plot):
+        with optional(f"the figure {name}.png"):
+            figure = np.ravel(draw())[0].figure
+            plt.close(figure)
+            # The layout takes longer than the drawing, so it is worked out once for both files.
+            figure.set_dpi(_DOTS_PER_INCH)
+            figure.draw_without_rendering()
+            figure.set_layout_engine(None)
+            bounds = figure.get_tightbbox().padded(_MARGIN_INCHES)
+            for suffix in "png", "pdf":
+                figure.savefig(folder / f"{name}.{suffix}", dpi=_DOTS_PER_INCH, bbox_inches=bounds)
+            elements.append(_figure(folder / f"{name}.png", title, figure.get_figwidth()))
+    return elements
+
+
+# The page
+
+
+def _link(name: str) -> str:
+    """A link to a file in the page's own folder."""
+    return f'<a href="{quote(name)}">{escape(name)}</a>'
+
+
+def _figure(png: Path, title: str, inches: float) -> str:
+    encoded = base64.b64encode(png.read_bytes()).decode("ascii")
     return (
-        f'<figure style="width: {width}px">'
-        f'<img alt="{title}" src="data:image/png;base64,{encoded}"/>'
-        f"<figcaption>{title} ({_link(figure.pdf)})</figcaption></figure>"
+        f'<figure style="width: {round(_PAGE_PIXELS_PER_INCH * inches)}px">'
+        f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}"/>'
+        f"<figcaption>{escape(title)} ({_link(f'{png.stem}.pdf')})</figcaption></figure>"
     )
 
 
-def _page(title: str, introduction: str, sections: dict[str, list[str]]) -> str:
-    """The sections are HTML, by their headings. An empty one is left out."""
+def _table(table: Table) -> str:
+    """A table's HTML, abridged if it is long, and without columns that say nothing."""
+    name, title, whole, keys = table
+    link = _link(f"{name}.csv")
+    shown = whole
+    source = f"From {link}."
+    if len(whole) > _MOST_ROWS:
+        blocks = list(whole.columns[:keys])
+        shown = whole.groupby(blocks).head(_ROWS_PER_BLOCK) if keys else whole.head(_ABRIDGED_ROWS)
+    if len(shown) < len(whole):
+        source = f"These are {len(shown)} of {len(whole):,} rows. {link} has all."
+    if len(shown):
+        shown = shown.loc[:, (shown != "").any()]
+        if shown.columns[-1] == "method" and shown["method"].nunique() == 1:
+            source += f" Standard errors: {escape(shown['method'].iloc[0])}."
+            shown = shown.drop(columns="method")
+    body = shown.to_html(escape=True, border=0, **_ROUNDED)
+    return f'<h3>{escape(title)}</h3>\n<div>{body}</div>\n<p class="source">{source}</p>'
+
+
+def _texts(by_title: dict[str, str]) -> list[str]:
+    """The HTML of each text that is not empty, under its title."""
+    return [
+        f"<h3>{title}</h3><pre>{escape(text)}</pre>" for title, text in by_title.items() if text
+    ]
+
+
+def as_page(
+    results: Results, source: str, written: list[Table], figures: list[str], warnings: list[str]
+) -> str:
+    """The page about a fit of the file named `source`."""
+    notes = "".join(f"<li>{escape(note)}</li>" for note in warnings + results.skipped)
+    summaries = {
+        "The fit": _printed(results.posterior, results),
+        "Effects across cells": _effects_in_words(results),
+    }
+    verdicts = {
+        "Do the groups differ in covariance?": _printed(results.groups, results),
+        "Does the model hold?": _printed(results.diagnosis, results),
+        "Which model predicts best?": _printed(results.selection, results),
+    }
+    sections = {
+        "Warnings": [f"<ul>{notes}</ul>"] if notes else [],
+        "Summary": _texts(summaries),
+        "Verdicts": _texts(verdicts),
+        "Tables": list(map(_table, written)),
+        "Figures": figures,
+    }
     links = []
     body = []
     for heading, parts in sections.items():
         if parts:
-            anchor = heading.lower()
-            links.append(f'<a href="#{anchor}">{heading}</a>')
-            body += [f'<h2 id="{anchor}">{heading}</h2>', *parts]
+            links.append(f'<a href="#{heading.lower()}">{heading}</a>')
+            body += [f'<h2 id="{heading.lower()}">{heading}</h2>', *parts]
+    title = escape(f"A fit of {source}")
     lines = [
         "<!DOCTYPE html>",
         '<html lang="en"><head><meta charset="utf-8"/>',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"/>',
         '<meta name="viewport" content="width=device-width, initial-scale=1"/>',
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>",
-        f"<h1>{escape(title)}</h1><p>{escape(introduction)}</p>",
+        f"<title>{title}</title><style>{_STYLE}</style></head><body>",
+        f"<h1>{title}</h1><p>Written by kronmanifold {__version__}.",
+        f"In the tables, lower and upper are the ends of a {100 * results.level:g}% interval.</p>",
         f"<nav>{' '.join(links)}</nav>",
         *body,
         "</body></html>\n",
     ]
     return "\n".join(lines)
-
-
-def write_report(
-    path: Path, source: str, results: Results, written: Written, notes: Sequence[str], level: float
-) -> None:
-    """Write the page about the file named `source`. The `notes` are the command's warnings."""
-    sections = {
-        "Warnings": list(_notes([*notes, *results.skipped])),
-        "Summary": list(_summary(results, level)),
-        "Verdicts": list(_verdicts(results)),
-        "Tables": list(map(_table, _answers_first(written.tables))),
-        "Figures": list(map(_figure, written.figures)),
-    }
-    introduction = (
-        f"Written by kronmanifold {__version__}. "
-        f"In the tables, lower and upper are the ends of a {100 * level:g}% interval."
-    )
-    page = _page(f"A fit of {source}", introduction, sections)
-    with replacing(path) as file:
-        # A file's name can hold bytes that are no text.
-        file.write(page.encode("utf-8", "backslashreplace"))

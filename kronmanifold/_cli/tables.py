@@ -1,136 +1,267 @@
-"""The tables that `kronmanifold fit` writes, each as its header and then its rows."""
+"""The command's results, and their tables. One data frame serves the CSV, the page and the JSON."""
 
-import itertools
-from collections.abc import Iterator, Sequence
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from kronmanifold._results.estimate import Estimate, adjusted
+from kronmanifold._results.estimate import Estimate, JointTest, adjusted
 from kronmanifold._results.intervals import intervals
 from kronmanifold._results.posterior import Posterior
-from kronmanifold._tools.selection import Row, Selection
-from kronmanifold._types import Array, Data
+from kronmanifold._tools.diagnosis import Diagnosis
+from kronmanifold._tools.group_comparison import GroupComparison
+from kronmanifold._tools.selection import Selection
 
-Rows = Iterator[Sequence[str | float]]
-MEASURES = ("estimate", "standard_error", "lower", "upper")
+from .wording import optional
 
-
-def as_texts(row: Sequence[str | float]) -> list[str]:
-    """A row for a reader, with its numbers rounded."""
-    return [f"{value:.4g}" if isinstance(value, float) else str(value) for value in row]
-
-
-def side_by_side(*columns: Data) -> Iterator[tuple[float, ...]]:
-    """Arrays of one shape as rows of plain numbers, in C order."""
-    return zip(*(np.ravel(column).tolist() for column in columns), strict=True)
+_STEM_LENGTH = 40
+_STARTS_AS_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_NEGATIVE_NUMBER = re.compile(r"-[\d.]+(e[-+]\d+)?")
+_TEST_COLUMNS = ["F", "numerator_df", "denominator_df", "p_value", "note"]
 
 
-def _by_cell(posterior: Posterior, *columns: Data) -> Rows:
-    """For each cell, its labels and then its entry in each column."""
-    labels = posterior.fitted.metadata.labels
-    cells = itertools.product(*map(labels.texts, range(len(labels.dims))))
-    for cell, entries in zip(cells, side_by_side(*columns), strict=True):
-        yield [*cell, *entries]
+class Effect(NamedTuple):
+    """A coefficient, averaged over the mode named `over` or, if that is None, in each cell."""
+
+    coefficient: str
+    over: str | None
+    estimate: Estimate
 
 
-def _by_pair(posterior: Posterior, mode: int, matrices: Sequence[Array]) -> Rows:
-    """For each pair of a mode's levels, their labels and then their entry in each matrix."""
-    texts = posterior.fitted.metadata.labels.texts(mode)
-    for first, second in itertools.combinations(range(len(texts)), 2):
-        yield [texts[first], texts[second], *(float(matrix[first, second]) for matrix in matrices)]
+@dataclass
+class Results:
+    """The posterior, the checks and extras that ran, and the reasons why the others did not."""
+
+    posterior: Posterior
+    level: float  # the probability of each interval
+    labels: str  # the data's names and labels, which `in_flags` must not rewrite
+    selection: Selection | None
+    diagnosis: Diagnosis | None = None
+    groups: GroupComparison | None = None
+    effects: list[Effect] = field(default_factory=list)
+    partial_modes: list[int] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+
+    @property
+    def modes(self) -> list[str]:
+        return list(self.posterior.fitted.metadata.labels.names or ())
+
+    @property
+    def has_design(self) -> bool:
+        return bool(self.posterior.fitted.mean.columns.coding)
 
 
-def mode_names(posterior: Posterior) -> list[str]:
-    return list(map(posterior.fitted.metadata.labels.name, range(len(posterior.dims))))
+class Table(NamedTuple):
+    """The contents of `name.csv`. Rows that share their first `keys` columns are a block."""
+
+    name: str
+    title: str
+    frame: pd.DataFrame
+    keys: int = 0
+
+    def write(self, folder: Path) -> None:
+        """Write the CSV. Its texts are quoted, and no spreadsheet runs them."""
+        inert = self.frame.rename(columns=_inert)
+        for heading in inert.select_dtypes(exclude="number"):
+            inert[heading] = np.array(list(map(_inert, inert[heading].tolist())), object)
+        inert.to_csv(
+            folder / f"{self.name}.csv",
+            index=False,
+            quoting=csv.QUOTE_NONNUMERIC,
+            na_rep=np.nan,  # As a number, it is written without quotes.
+            lineterminator="\r\n",
+        )
 
 
-def headings(posterior: Posterior, before: Sequence[str], after: Sequence[str]) -> list[str]:
-    """A column for each mode, between others. A mode that has another column's name is marked."""
-    names = mode_names(posterior)
-    others = {*before, *after}
-    for mode, name in enumerate(names):
-        if name in others:
-            while name in others or name in names:
-                name = f"mode_{name}"
-            names[mode] = name
-    return [*before, *names, *after]
+def _inert(entry: object) -> object:
+    """The entry, behind an apostrophe if a spreadsheet would run it as a formula."""
+    is_formula = (
+        isinstance(entry, str)
+        and _STARTS_AS_FORMULA.match(entry)
+        and not _NEGATIVE_NUMBER.fullmatch(entry)
+    )
+    return f"'{entry}" if is_formula else entry
 
 
-def correlation_rows(posterior: Posterior, mode: int, level: float) -> Rows:
-    """A row for each pair of a mode's levels or, for a long mode, for each lag."""
-    fitted = posterior.fitted
-    if fitted.is_long(mode):
-        yield ["lag", "correlation", "lower", "upper"]
-        for lag, entries in enumerate(side_by_side(*fitted.by_lag(mode, level)), 1):
-            yield [lag, *entries]
-        return
-    matrices = [fitted.known_correlation(mode), *intervals(fitted, mode, level)]
-    yield ["first", "second", "correlation", "lower", "upper"]
-    yield from _by_pair(posterior, mode, matrices)
+def file_stem(index: int, name: str) -> str:
+    """A name for a file. The index keeps apart names that differ only in what is replaced."""
+    safe = re.sub(r"\W+", "_", name)[:_STEM_LENGTH].strip("_")
+    return f"{index}-{safe or 'mode'}"
 
 
-def partial_correlation_rows(posterior: Posterior, mode: int, level: float) -> Rows:
-    """A row for each pair of a mode's levels, given all its other levels."""
-    fitted = posterior.fitted
-    bounds = intervals(fitted, mode, level, partial=True)
-    yield ["first", "second", "partial_correlation", "lower", "upper"]
-    yield from _by_pair(posterior, mode, [fitted.known_correlation(mode, partial=True), *bounds])
+def measures(estimate: Estimate, level: float) -> dict[str, Any]:
+    """An estimate's columns, in C order."""
+    lower, upper = estimate.interval(level)
+    columns = {
+        "estimate": estimate.value,
+        "standard_error": estimate.standard_error,
+        "lower": lower,
+        "upper": upper,
+    }
+    return {name: np.ravel(column) for name, column in columns.items()}
 
 
-def cell_rows(posterior: Posterior) -> Rows:
-    """Under heavy tails the standard deviation is wider than the scale, and can be infinite."""
+def _method(estimate: Estimate) -> dict[str, Any]:
+    return {"df": np.ravel(estimate.df), "method": estimate.method}
+
+
+def _by_cell(
+    results: Results, before: dict[str, Any], after: dict[str, Any], over: str | None = None
+) -> pd.DataFrame:
+    """A row for each cell, with its labels between other columns. The mode `over` has none."""
+    labels = results.posterior.fitted.metadata.labels
+    modes = results.modes
+    levels = [[""] if name == over else labels.texts(mode) for mode, name in enumerate(modes)]
+    cells = pd.MultiIndex.from_product(levels)
+    others = before | after
+    columns = {}
+    for mode, name in enumerate(modes):
+        heading = name
+        while heading in others or heading in columns or (heading != name and heading in modes):
+            heading = f"mode_{heading}"
+        columns[heading] = cells.get_level_values(mode)
+    return pd.DataFrame(before | columns | after)
+
+
+def _cells(results: Results) -> pd.DataFrame:
+    """Each cell's mean and standard deviation, which heavy tails make wider than its scale."""
+    posterior = results.posterior
     tails = posterior.fitted.distribution.tails
-    scales = np.sqrt(posterior.covariance.diagonal())
-    columns = {"mean": posterior.mean, "standard_deviation": scales}
+    scales = np.ravel(np.sqrt(posterior.covariance.diagonal()))
+    columns = {"mean": np.ravel(posterior.mean), "standard_deviation": scales}
     if tails.has_weights:
-        # A cell's variance is that of a gap in an observation of which nothing is seen.
+        # A cell's variance is that of a missing value in an observation with nothing observed.
         [inflation] = tails.gap_inflations(distances=np.zeros(1), cells=np.zeros(1))
         columns["standard_deviation"] = scales * np.where(scales > 0, np.sqrt(inflation), 0)
         columns["scale"] = scales
-    yield headings(posterior, [], list(columns))
-    yield from _by_cell(posterior, *columns.values())
+    return _by_cell(results, {}, columns)
 
 
-def noise_rows(posterior: Posterior) -> Rows:
+def _noise(results: Results) -> pd.DataFrame:
     """Each cell's two variances, or under heavy tails its two squared scales."""
+    posterior = results.posterior
     assert posterior.noise is not None
-    signal = posterior.signal.diagonal()
+    signal = np.ravel(posterior.signal.diagonal())
     # Noise at its boundary is held as a negligible matrix, which stands for none.
-    noise = posterior.noise.diagonal() * posterior.fitted.distribution.has_noise
+    noise = np.ravel(posterior.noise.diagonal()) * posterior.fitted.distribution.has_noise
     if posterior.fitted.undetermined_modes is not None:
         signal = noise = np.full(signal.shape, np.nan)
-    with np.errstate(invalid="ignore"):  # A flat level has neither.
+    with np.errstate(invalid="ignore"):  # A constant level has neither.
         share = noise / (signal + noise)
-    yield headings(posterior, [], ["signal_variance", "noise_variance", "noise_share"])
-    yield from _by_cell(posterior, signal, noise, share)
+    columns = {"signal_variance": signal, "noise_variance": noise, "noise_share": share}
+    return _by_cell(results, {}, columns)
 
 
-def measures(estimate: Estimate, level: float) -> list[Data]:
-    """The columns that `MEASURES` names."""
-    return [estimate.value, estimate.standard_error, *estimate.interval(level)]
+def _correlations(results: Results, mode: int, partial: bool = False) -> pd.DataFrame:
+    """A row for each pair of a mode's levels or, for a long mode, for each lag."""
+    fitted = results.posterior.fitted
+    headings = ["partial_correlation" if partial else "correlation", "lower", "upper"]
+    if fitted.is_long(mode):
+        numbers = np.transpose(fitted.by_lag(mode, results.level))
+        keys = {"lag": np.arange(1, len(numbers) + 1)}
+    else:
+        bounds = intervals(fitted, mode, results.level, partial)
+        matrices = np.dstack([fitted.known_correlation(mode, partial), *bounds])
+        first, second = np.triu_indices(len(matrices), 1)
+        numbers = matrices[first, second]
+        texts = np.array(fitted.metadata.labels.texts(mode), object)
+        keys = {"first": texts[first], "second": texts[second]}
+    return pd.DataFrame(keys).join(pd.DataFrame(numbers, columns=headings))
 
 
-def coefficient_rows(posterior: Posterior, level: float) -> Rows:
-    """The adjustment for false discoveries is over a coefficient's cells that have a test."""
-    yield headings(posterior, ["coefficient"], [*MEASURES, "p_value", "p_fdr", "df", "method"])
-    for name in posterior.fitted.mean.names:
-        effect = posterior.contrast(name)
-        p_values = effect.p_value
-        columns = [*measures(effect, level), p_values, adjusted(p_values), effect.df]
-        for row in _by_cell(posterior, *columns):
-            yield [name, *row, effect.method]
+def _parameters(results: Results) -> pd.DataFrame:
+    blocks = []
+    for mode in results.modes:
+        for name, estimate in results.posterior.parameters(mode).items():
+            indices = [" ".join(map(str, index)) for index in np.ndindex(np.shape(estimate.value))]
+            keys = {"mode": mode, "parameter": name, "index": indices}
+            columns = measures(estimate, results.level) | _method(estimate)
+            blocks.append(pd.DataFrame(keys | columns))
+    return pd.concat(blocks) if blocks else pd.DataFrame()
 
 
-def parameter_rows(posterior: Posterior, level: float) -> Rows:
-    yield ["mode", "parameter", "index", *MEASURES, "df", "method"]
-    for mode, mode_name in enumerate(mode_names(posterior)):
-        for name, estimate in posterior.parameters(mode).items():
-            indices = np.ndindex(np.shape(estimate.value))
-            rows = side_by_side(*measures(estimate, level), estimate.df)
-            for index, row in zip(indices, rows, strict=True):
-                yield [mode_name, name, " ".join(map(str, index)), *row, estimate.method]
+def coefficients(results: Results) -> pd.DataFrame:
+    """Each coefficient in each cell. `p_fdr` adjusts over the coefficient's cells with a test."""
+    blocks = []
+    for name in results.posterior.fitted.mean.names:
+        estimate = results.posterior.contrast(name)
+        p_values = np.ravel(estimate.p_value)
+        tests = {"p_value": p_values, "p_fdr": adjusted(p_values)}
+        columns = measures(estimate, results.level) | tests | _method(estimate)
+        blocks.append(_by_cell(results, {"coefficient": name}, columns))
+    return pd.concat(blocks)
 
 
-def selection_rows(selection: Selection) -> Rows:
-    yield Row._fields
-    yield from selection.rows
+def _averages(results: Results) -> pd.DataFrame:
+    """A row for each coefficient, each mode, and each combination of the other modes' levels."""
+    blocks = []
+    for coefficient, over, estimate in results.effects:
+        if over is not None:
+            keys = {"coefficient": coefficient, "averaged_over": over}
+            test = {"p_value": np.ravel(estimate.p_value)}
+            columns = measures(estimate, results.level) | test | _method(estimate)
+            blocks.append(_by_cell(results, keys, columns, over))
+    return pd.concat(blocks)
+
+
+def joint_test(estimate: Estimate) -> tuple[float, float, float, float, str]:
+    """The F statistic, its two degrees of freedom, its p-value and a note, which explains a NaN."""
+    test = estimate.joint_test
+    if not isinstance(test, JointTest):
+        return np.nan, np.nan, np.nan, np.nan, test.reason
+    note = f"leaves out {test.left_out:,} with no standard error" if test.left_out else ""
+    return test.statistic, test.numerator_df, float(test.denominator_df), test.p_value, note
+
+
+def joint_tests(results: Results) -> pd.DataFrame:
+    """A row for each effect of several entries. The test of a single entry is its own."""
+    rows = [
+        [coefficient, over or "", *joint_test(estimate)]
+        for coefficient, over, estimate in results.effects
+        if np.size(estimate.value) > 1
+    ]
+    headings = ["coefficient", "averaged_over", *_TEST_COLUMNS]
+    # As objects, whole degrees of freedom stay whole beside a NaN.
+    return pd.DataFrame(rows, columns=headings, dtype=object)
+
+
+def group_tests(groups: GroupComparison) -> pd.DataFrame:
+    return groups.tests().fillna({"mode": ""})
+
+
+def all_tables(results: Results) -> Iterator[Table]:
+    """Every table of these results, in the report's order, which has the effects first."""
+    distribution = results.posterior.fitted.distribution
+    groups = results.groups
+    if results.has_design:
+        yield Table("coefficients", "Coefficients", coefficients(results), keys=1)
+    if any(effect.over is not None for effect in results.effects):
+        with optional("averages.csv"):
+            yield Table("averages", "Coefficients averaged over a mode", _averages(results), keys=2)
+        with optional("joint-tests.csv"):
+            title = "Joint tests that a coefficient is zero throughout"
+            yield Table("joint-tests", title, joint_tests(results), keys=2)
+    if groups:
+        yield Table("groups", "Groups: tests", group_tests(groups))
+    yield Table("cells", "Cells", _cells(results))
+    for mode, name in enumerate(results.modes):
+        stem = file_stem(mode, name)
+        yield Table(f"{stem}-correlation", f"{name}: correlations", _correlations(results, mode))
+        if groups and mode in groups.details.by_mode:
+            pairs = groups.to_dataframe(mode).drop(columns="mode")
+            yield Table(f"{stem}-groups", f"Groups: correlations of {name}", pairs)
+        if mode in results.partial_modes:
+            with optional(f"{stem}-partial-correlation.csv"):
+                pairs = _correlations(results, mode, partial=True)
+                yield Table(f"{stem}-partial-correlation", f"{name}: partial correlations", pairs)
+    if distribution.noise:
+        yield Table("noise", "Signal and noise", _noise(results))
+    if distribution.parameters:
+        yield Table("parameters", "Parameters of the structures", _parameters(results))
+    if results.selection:
+        yield Table("selection", "Candidate models", pd.DataFrame(results.selection.rows))

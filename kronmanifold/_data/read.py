@@ -9,15 +9,13 @@ from kronmanifold._checks import check_choice, is_instance
 from kronmanifold._types import FilePath
 
 from .order import with_levels
-from .request import IncompleteRequestError, Request, folded
+from .request import DUPLICATES, IncompleteRequestError, Request, folded
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
     from .columns import Table
-
-DUPLICATES = ("error", "mean", "first")
 
 
 def _listed(names: Any) -> list[Any]:

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+DUPLICATES = ("error", "mean", "first")
 _MOST_LISTED = 30
 
 
@@ -38,16 +39,10 @@ class Request(NamedTuple):
         """Whether it says enough for a table."""
         return self.is_wide or (self.sample is not None and bool(self.modes and self.values))
 
-    def as_arguments(self) -> str:
-        given = {
-            "name": self.name,
-            "sample": self.sample,
-            "modes": self.modes,
-            "value": self.values,
-        }
-        return ", ".join(
-            f"{name}={item!r}" for name, item in given.items() if item not in (None, [])
-        )
+    @property
+    def roles(self) -> dict[str, Any]:
+        """The arguments that a guess fills in, by their names in `read`."""
+        return {"name": self.name, "sample": self.sample, "modes": self.modes, "value": self.values}
 
 
 class IncompleteRequestError(ValueError):
@@ -57,7 +52,9 @@ class IncompleteRequestError(ValueError):
         self.need = need
         self.contents = contents
         self.guess = guess
-        suggestion = f" Perhaps: {guess.as_arguments()}" if guess else ""
+        roles = guess.roles if guess else {}
+        arguments = [f"{name}={role!r}" for name, role in roles.items() if role not in (None, [])]
+        suggestion = f" Perhaps: {', '.join(arguments)}" if arguments else ""
         super().__init__(f"{need} It holds: {'; '.join(contents)}.{suggestion}")
 
     def __reduce__(self) -> tuple[Any, ...]:

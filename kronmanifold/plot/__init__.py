@@ -8,8 +8,7 @@ from kronmanifold._checks import optional_module
 
 optional_module("matplotlib", "plot")
 
-from ._effects import contrast  # noqa: E402
-from ._modes import correlation, eigenvalues, eigenvectors, intervals  # noqa: E402
+from ._posterior import contrast, correlation, eigenvalues, eigenvectors, intervals  # noqa: E402
 from ._runs import convergence, performance_profile  # noqa: E402
 
 __all__ = [

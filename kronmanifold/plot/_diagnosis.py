@@ -1,24 +1,27 @@
-"""The figure of a diagnosis."""
+"""The figure of a diagnosis: distances, variances and correlations, each against the model's."""
 
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from scipy.special import fdtri
 
 from kronmanifold._tools.diagnosis import LEVEL, CellVariances, Diagnosis
 from kronmanifold._tools.misfit import MOST_SHOWN
+from kronmanifold._types import Array
 
 from ._point_labels import PointLabels
-from ._style import ALERT, GUIDE, INK, PLAIN, all_clipped, open_frame
+from ._style import ALERT, GUIDE, INK, clipped, legend, new_panels, open_frame
 
 _MOST_POINTS = 20_000
 _MODE_COLOURS = (INK, "#e0a030", "#4a9c6d", "#8e6bb0", "0.5")
 
 
-def _log_axes(ax: Axes, first: np.ndarray, second: np.ndarray) -> None:
+def _log_axes(ax: Axes, first: Array, second: Array) -> None:
+    """Set logarithmic scales for these points, and draw the line on which they should lie."""
     # A stationary model has one variance, and its line would shrink to a point.
     span = second if np.allclose(first, first[0], atol=0) else first
     ends = np.min(span), np.max(span)
@@ -34,12 +37,12 @@ def _log_axes(ax: Axes, first: np.ndarray, second: np.ndarray) -> None:
     open_frame(ax)
 
 
-def _thinned(values: np.ndarray) -> np.ndarray:
-    return values[:: len(values) // _MOST_POINTS + 1]
-
-
-def _dot_size(count: int) -> int:
-    return 12 if count < 500 else 3
+def _dots(ax: Axes, x: Array, y: Array, colour: str) -> Artist:
+    """Draw points, or evenly spaced ones of very many. Few points lie on top of many."""
+    step = len(x) // _MOST_POINTS + 1
+    area = 12 if len(x) < 500 else 3
+    layer = 1 + 1 / len(x)
+    return ax.scatter(x[::step], y[::step], area, color=colour, alpha=0.7, lw=0, zorder=layer)
 
 
 def _draw_observations(ax: Axes, result: Diagnosis) -> None:
@@ -52,7 +55,7 @@ def _draw_observations(ax: Axes, result: Diagnosis) -> None:
     ax.scatter(expected, distances, s=12, c=colours, linewidths=0)
     _log_axes(ax, expected, distances)
     ax.margins(0.08)
-    names = all_clipped(map(str, result.outliers[:MOST_SHOWN]), 20)
+    names = clipped(map(str, result.outliers[:MOST_SHOWN]), 20)
     if names:
         worst_first = np.column_stack([expected, distances])[::-1]
         ax.add_artist(PointLabels(ax, worst_first[: len(names)], names))
@@ -63,10 +66,8 @@ def _draw_observations(ax: Axes, result: Diagnosis) -> None:
 
 def _draw_cells(ax: Axes, variances: CellVariances) -> None:
     varies = variances.own > 0
-    model = _thinned(variances.model[varies])
-    own = _thinned(variances.own[varies])
-    ax.scatter(model, own, s=_dot_size(len(own)), color=INK, alpha=0.6, linewidths=0)
-    _log_axes(ax, model, own)
+    _dots(ax, variances.model[varies], variances.own[varies], INK)
+    _log_axes(ax, variances.model[varies], variances.own[varies])
     ax.set(xlabel="the model's variance", ylabel="the cell's own variance", title="Cells")
 
 
@@ -84,42 +85,27 @@ def _draw_correlations(ax: Axes, result: Diagnosis) -> None:
         ax.set(xticks=[], yticks=[])
         return
 
-    dots = []
-    for shift, colour in zip(result.details.shifts, itertools.cycle(_MODE_COLOURS)):
-        ordinary = _thinned(shift.ordinary)
-        whitened = _thinned(shift.whitened)
-        size = _dot_size(len(ordinary))
-        # A mode with few pairs would be buried under one with many.
-        layer = 1 + 1 / len(ordinary)
-        dots.append(
-            ax.scatter(
-                ordinary, whitened, size, color=colour, alpha=0.7, linewidths=0, zorder=layer
-            )
-        )
+    coloured = zip(result.details.shifts, itertools.cycle(_MODE_COLOURS))
+    dots = [_dots(ax, shift.ordinary, shift.whitened, colour) for shift, colour in coloured]
     ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     ax.axhline(0, **GUIDE)
     ax.axvline(0, **GUIDE)
-    names = all_clipped(labels.describe(shift.mode) for shift in result.details.shifts)
+    names = clipped(labels.describe(shift.mode) for shift in result.details.shifts)
 
     if result.correlation_p <= LEVEL:
         point = widest.ordinary[widest.worst], widest.whitened[widest.worst]
         dots.append(ax.scatter(*point, s=60, facecolors="none", edgecolors=ALERT, zorder=3))
-        texts = all_clipped(labels.texts(widest.mode), 14)
+        texts = clipped(labels.texts(widest.mode), 14)
         pair = " / ".join(texts[level] for level in widest.worst_levels)
         names.append(f"widest shift: {pair}")
     ax.margins(0.08)
-    legend = ax.legend(dots, names, loc="upper left", fontsize="small", framealpha=0.7)
-    for text in legend.get_texts():
-        text.set(**PLAIN)
+    legend(ax, dots, names, fontsize="small", framealpha=0.7)
 
 
 def diagnosis(result: Diagnosis, axes: Sequence[Axes] | None) -> Sequence[Axes]:
     if axes is None:
-        import matplotlib.pyplot as plt
-
-        _, panels = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
         # Callers unpack the result into two axes.
-        return diagnosis(result, panels)[:2]
+        return diagnosis(result, new_panels(3, 3, (13, 4)))[:2]
     if len(axes) not in (2, 3):
         raise ValueError(f"axes must hold two or three axes, not {len(axes)}.")
     _draw_observations(axes[0], result)

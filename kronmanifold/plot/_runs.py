@@ -1,7 +1,8 @@
-"""Figures of how runs converge."""
+"""Figures of optimizers' runs: curves of convergence, and the performance profile."""
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from kronmanifold._checks import check_choice
 from kronmanifold._results.posterior import Posterior
@@ -30,25 +31,23 @@ from kronmanifold._tools.comparison import (
 )
 from kronmanifold._types import Array
 
-from ._bands import draw_repeats, draw_run
-from ._style import INK, PLAIN, all_clipped, axes, clipped, open_frame
+from . import _style as style
+from ._style import INK, PLAIN
 
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3))]
+_DOTS: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 4}
 _AXIS_NAMES = {"time": "seconds", "elbo": "ELBO", "excess": "cost above the least"}
+_SIGNED = ("elbo", "cost")  # Their axis is not logarithmic.
+_UNITLESS = ("distance", "residual")  # Panels can share their axis.
 _MOST_IN_LEGEND = 12
 _MOST_OPAQUE = 30
+_MOST_POINTS = 500
+_MOST_COLUMNS = 3
 # If one run is this many times as long as the median, the x axis becomes logarithmic.
 _LONG_RUN = 8
-_MOST_COLUMNS = 3
-# A profile that ends below this ratio has too few powers of 2 for its ticks.
-_FEW_DOUBLINGS = 8
-# As shares: the gap between a profile's curves along zero, and the most that they take together.
-_CURVE_GAP = 0.012
+# As shares: the space between a profile's curves along zero, and the most that they take together.
+_CURVE_SPACING = 0.012
 _MOST_DEPTH = 0.1
-# These may be negative, so their axis is not logarithmic.
-_SIGNED = ("elbo", "cost")
-# These have no unit, so panels can share their axis.
-_UNITLESS = ("distance", "residual")
 
 
 class _Styles:
@@ -98,84 +97,126 @@ class _Styles:
                 if name:
                     entries[name] = {"color": "0.3", "linestyle": dash}
         handles = [Line2D([], [], **look) for look in entries.values()]
-        names = all_clipped(entries, 48)
-        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 3}
-        legend = ax.legend(handles, names, fontsize=8, frameon=False, **place)
-        for text in legend.get_texts():
-            text.set(**PLAIN)
+        beside = {"bbox_to_anchor": (1, 1), "handlelength": 3, "frameon": False}
+        style.legend(ax, handles, style.clipped(entries, 48), fontsize=8, **beside)
 
 
-def _new_panels(count: int, shares_y: bool) -> list[Axes]:
-    if count == 1:
-        return [axes(None, (8, 4))]
-    import matplotlib.pyplot as plt
+def _draw_method(ax: Axes, runs: list[Trace], x: str, y: str, look: dict[str, Any]) -> None:
+    """One run's curve, or the median of several in a band from the least to the greatest."""
+    # A run that raised has no end to hold, so it is left out unless there is no other.
+    runs = [run for run in runs if not run.error] or runs
+    if all(len(run.iteration) <= 2 and not run.iteration[-1] <= 2 for run in runs):
+        # The iterates between the start and the end are unknown, so no line joins those two.
+        places = np.median([column(run, x)[[0, -1]] for run in runs], axis=0)
+        ends = np.array([column(run, y)[[0, -1]] for run in runs])
+        ax.plot(places, np.median(ends, axis=0), **look | _DOTS)
+        ax.vlines(places, ends.min(axis=0), ends.max(axis=0), color=look["color"], alpha=0.4)
+        return
+    if len(runs) == 1:
+        is_known = ~np.isnan(column(runs[0], y))  # A long run has a distance at only some iterates.
+        ax.plot(column(runs[0], x)[is_known], column(runs[0], y)[is_known], **look)
+        return
 
-    rows = math.ceil(count / _MOST_COLUMNS)
-    columns = math.ceil(count / rows)
-    figure = plt.figure(figsize=(3.4 * columns + 2.2, 2.9 * rows + 0.3), layout="constrained")
-    first = figure.add_subplot(rows, columns, 1)
-    shared = {"sharex": first, "sharey": first if shares_y else None}
-    others = [figure.add_subplot(rows, columns, place, **shared) for place in range(2, count + 1)]
-    return [first, *others]
+    # Between its iterates a run is a straight line on the axis's scale, and beyond them constant.
+    to_scale, from_scale = (np.positive, np.positive) if y in _SIGNED else (np.log, np.exp)
+    curves = []
+    for run in runs:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            curve = np.array([column(run, x), to_scale(column(run, y))])
+        is_drawn = np.isfinite(curve).all(axis=0)
+        if is_drawn.any():
+            curves.append(curve[:, is_drawn])
+    if not curves:
+        ax.plot([], [], **look)
+        return
+    grid = np.unique(np.hstack(curves)[0])
+    if len(grid) > _MOST_POINTS:
+        grid = np.quantile(grid, np.linspace(0, 1, _MOST_POINTS))
+    rows = from_scale([np.interp(grid, places, values) for places, values in curves])
+    ax.plot(grid, np.median(rows, axis=0), **look)
+    ax.fill_between(grid, rows.min(axis=0), rows.max(axis=0), color=look["color"], alpha=0.15, lw=0)
 
 
 def _panels(ax: Axes | Sequence[Axes] | None, count: int, shares_y: bool) -> list[Axes]:
     """The axes of each problem. A single one that is given takes them all."""
-    if ax is None:
-        return _new_panels(count, shares_y)
     if isinstance(ax, Axes):
         return [ax] * count
-    given = list(np.ravel(np.array(ax, dtype=object)))
-    if len(given) < count:
-        raise ValueError(f"ax has {len(given)} axes for {count} problems. Give one for each.")
-    return given[:count]
+    if ax is not None:
+        given = list(np.ravel(np.array(ax, dtype=object)))
+        if len(given) < count:
+            raise ValueError(f"ax has {len(given)} axes for {count} problems. Give one for each.")
+        return given[:count]
+    rows = math.ceil(count / _MOST_COLUMNS)
+    columns = math.ceil(count / rows)
+    inches = (8, 4) if count == 1 else (3.4 * columns + 2.2, 2.9 * rows + 0.3)
+    panels = style.new_panels(count, columns, inches)
+    for panel in panels[1:]:
+        panel.sharex(panels[0])
+        if shares_y:
+            panel.sharey(panels[0])
+    return panels
 
 
-def _top_right(panels: Sequence[Axes]) -> Axes:
-    """The panel beside which the legend goes."""
-    corners = [ax.get_position().corners()[-1].round(2) for ax in panels]
-    return panels[int(np.argmax([right + top for right, top in corners]))]
+def _set_scales(ax: Axes, x: str, y: str) -> None:
+    """Set the scales and the names of the axes."""
+    if x != "time" and ax.get_xscale() == "linear":
+        ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=True))
+    has_positive = any(np.any(np.asarray(line.get_ydata()) > 0) for line in ax.lines)
+    if has_positive and y not in _SIGNED:
+        ax.set_yscale("log", nonpositive="mask")
+    xlabel, ylabel = (_AXIS_NAMES.get(name, name.replace("_", " ")) for name in (x, y))
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    style.open_frame(ax)
 
 
-def _widen_for_long_runs(ax: Axes, traces: Sequence[Trace], x: str) -> None:
-    lengths = [np.nanmax(column(run, x), initial=0) for run in traces]
-    typical = np.median(lengths)
-    if typical > 0 and max(lengths) > _LONG_RUN * typical:
-        ax.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(typical)))
-        ax.set_xlim(left=0)
+def _draw_fit(posterior: Posterior, x: str, y: str, ax: Axes | None) -> Axes:
+    check_choice(x, "x", ["iteration"])
+    check_choice(y, "y", ["residual", "elbo"])
+    values = np.array([getattr(step, y) for step in posterior.history], dtype=float)
+    if np.isnan(values).all():
+        raise ValueError(f"This posterior has no history of its {y}.")
+    ax = style.axes(ax, (5, 3.4))
+    iterations = [step.iteration for step in posterior.history]
+    ax.plot(iterations, values, "o-", color=INK, markersize=3, linewidth=1)
+    ax.set_title("Convergence")
+    _set_scales(ax, x, y)
+    return ax
 
 
-def _draw_problem(
-    ax: Axes, traces: list[Trace], styles: _Styles, x: str, y: str, each_run: bool
-) -> None:
-    alpha = 1 if len(traces) <= _MOST_OPAQUE else 0.6
-    methods = [[run] for run in traces] if each_run else repeats_of(traces)
-    for repeats in methods:
-        look = styles.of(repeats[0])
-        if len(repeats) == 1:
-            draw_run(ax, repeats[0], x, y, look | {"alpha": alpha})
-        else:
-            draw_repeats(ax, repeats, x, y, look, is_logarithmic=y not in _SIGNED)
-    if y == "distance" and not has_distance(traces):
-        ax.text(0.5, 0.5, "no unique optimum", ha="center", color="0.4", transform=ax.transAxes)
-
-
-def _counts_fractions(run: Trace) -> bool:
-    """Whether it reads part of the data at a time, so that its iterations are not like others'."""
-    return bool((run.evaluations % 1).any())
-
-
-def _draw_comparison(
-    traces: list[Trace],
-    x: str | None,
-    y: str | None,
-    ax: Axes | Sequence[Axes] | None,
-    each_run: bool,
+def convergence(
+    result: Posterior | Comparison,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
+    each_run: bool = False,
 ) -> Axes:
-    """Draw a panel for each problem, and give the first."""
+    """How a fit converged, or each method of a comparison.
+
+    A comparison has a panel for each problem. With repeats, a method's curve is their median, and
+    its band runs from the least to the greatest. A run that has ended keeps its last value.
+
+    Args:
+        result: A `Posterior`, or the result of `compare`.
+        x: `"iteration"`; for a comparison also `"time"`, `"evaluations"` (the default if it had a
+            budget, or if a run counts fractions of one) or a count of calls.
+        y: `"residual"` or `"elbo"`; for a comparison also `"distance"` (the default if every
+            problem has one), `"gradient_norm"`, `"cost"` or `"excess"`.
+        ax: The axes to draw on. For a suite, either one for all its problems, or one for each.
+        each_run: Whether to draw a curve for every single run of a comparison.
+
+    Returns:
+        The axes, or the first panel's. Its `figure.axes` has the others.
+    """
+    if not isinstance(result, Comparison):
+        panel = None if ax is None else _panels(ax, 1, shares_y=False)[0]
+        return _draw_fit(result, x or "iteration", y or "residual", panel)
+
+    traces = result.traces
     if x is None:
-        is_by_work = traces[0].budget is not None or any(map(_counts_fractions, traces))
-        x = "evaluations" if is_by_work else "iteration"
+        # An iteration on a minibatch is not like the others.
+        has_minibatches = any((run.evaluations % 1).any() for run in traces)
+        x = "evaluations" if traces[0].budget is not None or has_minibatches else "iteration"
     if y is None:
         y = "distance" if all(map(has_distance, grouped(traces, ["problem"]))) else "residual"
     check_choice(x, "x", WORK)
@@ -185,80 +226,53 @@ def _draw_comparison(
     problems = grouped(traces, ["problem"])
     panels = _panels(ax, len(problems), shares_y=y in _UNITLESS)
     styles = _Styles([traces] if isinstance(ax, Axes) else problems, ("family", "metric", "scales"))
-    for panel, runs in zip(panels, problems, strict=True):
-        _draw_problem(panel, runs, styles, x, y, each_run)
+
+    titles = style.clipped((runs[0].problem for runs in problems), 36)
+    for panel, runs, title in zip(panels, problems, titles, strict=True):
+        methods = [[run] for run in runs] if each_run else repeats_of(runs)
+        alpha = 1 if len(methods) <= _MOST_OPAQUE else 0.6
+        for repeats in methods:
+            _draw_method(panel, repeats, x, y, styles.of(repeats[0]) | {"alpha": alpha})
+        if y == "distance" and not has_distance(runs):
+            note = "no unique optimum"
+            panel.text(0.5, 0.5, note, ha="center", color="0.4", transform=panel.transAxes)
         if panel is not ax and len(problems) > 1:
-            panel.set_title(clipped(runs[0].problem, 36), fontsize=10, **PLAIN)
+            panel.set_title(title, fontsize=10, **PLAIN)
+
+    lengths = [np.nanmax(column(run, x), initial=0) for run in traces]
+    typical = np.median(lengths)
     for panel in panels:
-        _widen_for_long_runs(panel, traces, x)
-        _finish(panel, x, y)
-    styles.draw_legend(_top_right(panels))
+        if max(lengths) > _LONG_RUN * typical > 0:
+            panel.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(typical)))
+            panel.set_xlim(left=0)
+        _set_scales(panel, x, y)
+    top_right = max(panels, key=lambda panel: panel.get_position().max.round(2).sum())
+    styles.draw_legend(top_right)
     return panels[0]
 
 
-def _draw_fit(posterior: Posterior, x: str, y: str, ax: Axes | None) -> Axes:
-    check_choice(x, "x", ["iteration"])
-    check_choice(y, "y", ["residual", "elbo"])
-    values = np.array([getattr(step, y) for step in posterior.history], dtype=float)
-    if np.isnan(values).all():
-        raise ValueError(f"This posterior has no history of its {y}.")
-    ax = axes(ax, (5, 3.4))
-    iterations = [step.iteration for step in posterior.history]
-    ax.plot(iterations, values, "o-", color=INK, markersize=3, linewidth=1)
-    ax.set_title("Convergence")
-    _finish(ax, x, y)
-    return ax
-
-
-def _finish(ax: Axes, x: str, y: str) -> None:
-    """Set the scales and the names of the axes."""
-    if x != "time" and ax.get_xscale() == "linear":
-        ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=True))
-    has_positive = any(np.any(np.asarray(line.get_ydata()) > 0) for line in ax.lines)
-    if has_positive and y not in _SIGNED:
-        ax.set_yscale("log", nonpositive="mask")
-    ax.set(xlabel=_axis_name(x), ylabel=_axis_name(y))
-    open_frame(ax)
-
-
-def _axis_name(quantity: str) -> str:
-    return _AXIS_NAMES.get(quantity, quantity.replace("_", " "))
-
-
-def _solver_of(run: Trace) -> tuple[object, ...]:
-    return run.optimizer, run.metric, run.scales
-
-
-def _problem_of(run: Trace) -> tuple[object, ...]:
-    return run.problem, run.family, run.repeat
-
-
-def _work_ratios(traces: list[Trace], measure: str) -> Array:
-    """Each solver's work on each problem, over the least that any needed; infinite if it failed.
-
-    The rows are the solvers and the columns the problems, each in the order of their first runs.
-    """
+def _work_ratios(solvers: list[list[Trace]], measure: str) -> Array:
+    """Each solver's work on each problem, over the least that any needed; infinite if it failed."""
     key = "iteration" if measure == "iterations" else measure
-    solvers = list(dict.fromkeys(map(_solver_of, traces)))
-    problems = list(dict.fromkeys(map(_problem_of, traces)))
-    work = np.full((len(solvers), len(problems)), np.inf)
-    for run in traces:
-        amount = outcome(run)[key]
-        if run.converged and not math.isnan(amount):
-            row = solvers.index(_solver_of(run))
-            problem = problems.index(_problem_of(run))
-            work[row, problem] = amount or 1
-    least = work.min(axis=0)
-    return work / np.where(np.isfinite(least), least, 1)
+    by_problem: dict[object, Array] = defaultdict(lambda: np.full(len(solvers), np.inf))
+    for solver, runs in enumerate(solvers):
+        for run in runs:
+            works = by_problem[run.problem, run.family, run.repeat]
+            work = outcome(run)[key]
+            if run.converged and not math.isnan(work):
+                works[solver] = work or 1
+    table = np.column_stack(list(by_problem.values()))
+    least = table.min(axis=0)
+    return table / np.where(np.isfinite(least), least, 1)
 
 
 def _floors(ratios: Array) -> Array:
     """The height at which each solver's share of zero is drawn. The last to leave is the lowest."""
     least = ratios.min(axis=1)
     at_zero = [row for row in np.argsort(least, kind="stable") if least[row] > 1]
-    gap = min(_CURVE_GAP, _MOST_DEPTH / max(len(at_zero), 1))
+    spacing = min(_CURVE_SPACING, _MOST_DEPTH / max(len(at_zero), 1))
     floors = np.zeros(len(ratios))
-    floors[at_zero] = -gap * np.arange(len(at_zero))
+    floors[at_zero] = -spacing * np.arange(len(at_zero))
     return floors
 
 
@@ -291,53 +305,23 @@ def performance_profile(
     """
     check_choice(measure, "measure", ["iterations", *WORK])
     traces = distinct_runs(comparison.traces)
-    ratios = _work_ratios(traces, measure)
+    solvers = grouped(traces, ["optimizer", "metric", "scales"])
+    ratios = _work_ratios(solvers, measure)
+    floors = _floors(ratios)
     end = max(1.3 * max(ratios[np.isfinite(ratios)], default=1), 2)
-    ax = axes(ax, (8, 4))
+
+    ax = style.axes(ax, (8, 4))
     styles = _Styles([traces], ("metric", "scales"))
     styles.draw_legend(ax)
-    run_by_solver = {_solver_of(run): run for run in traces}
-    floors = _floors(ratios)
-    for run, own, floor in zip(run_by_solver.values(), ratios, floors, strict=True):
+    for runs, own, floor in zip(solvers, ratios, floors, strict=True):
         corners = np.unique([1, *own[np.isfinite(own)], end])
         shares = (own <= corners[:, None]).mean(axis=1)
-        ax.step(corners, np.where(shares > 0, shares, floor), where="post", **styles.of(run))
+        ax.step(corners, np.where(shares > 0, shares, floor), where="post", **styles.of(runs[0]))
     ax.set_xscale("log", base=2)
-    if end < _FEW_DOUBLINGS:
+    if end < 8:  # The powers of 2 are too few for ticks.
         ax.xaxis.set_major_locator(MaxNLocator(nbins=6, steps=[1, 2, 5, 10]))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(1, end), ylim=(floors.min() - 0.02, 1.02), ylabel="share of problems solved")
     ax.set_xlabel(f"{measure.replace('_', ' ')}, over the best solver's")
-    open_frame(ax)
+    style.open_frame(ax)
     return ax
-
-
-def convergence(
-    result: Posterior | Comparison,
-    *,
-    x: str | None = None,
-    y: str | None = None,
-    ax: Axes | Sequence[Axes] | None = None,
-    each_run: bool = False,
-) -> Axes:
-    """How a fit converged, or each method of a comparison.
-
-    A comparison has a panel for each problem. With repeats, a method's curve is their median, and
-    its band runs from the least to the greatest. A run that has ended keeps its last value.
-
-    Args:
-        result: A `Posterior`, or the result of `compare`.
-        x: `"iteration"`; for a comparison also `"time"`, `"evaluations"` (the default if it had a
-            budget, or if a run counts fractions of one) or a count of calls.
-        y: `"residual"` or `"elbo"`; for a comparison also `"distance"` (the default if every
-            problem has one), `"gradient_norm"`, `"cost"` or `"excess"`.
-        ax: The axes to draw on. For a suite, either one for all its problems, or one for each.
-        each_run: Whether to draw a curve for every single run of a comparison.
-
-    Returns:
-        The axes, or the first panel's. Its `figure.axes` has the others.
-    """
-    if isinstance(result, Comparison):
-        return _draw_comparison(result.traces, x, y, ax, each_run)
-    panel = None if ax is None else _panels(ax, 1, shares_y=False)[0]
-    return _draw_fit(result, x or "iteration", y or "residual", panel)

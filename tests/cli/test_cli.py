@@ -33,21 +33,23 @@ def test_demo_prints_the_estimate_beside_the_truth(capsys):
 
 def test_the_trade_data_in_one_command(capsys, without_figures):
     file = str(data_file("comtrade.RData"))
-    assert main(["fit", file, "--sample", "3", "--modes", "exporter", "importer", "good"]) == 0
+    roles = "--sample 3 --modes exporter importer good"
+    assert main(["fit", file, *roles.split(), "--no-diagnose"]) == 0
     printed = capsys.readouterr()
     assert "3.74 1.30 1.19" in printed.out
     assert 'pip install "kronmanifold[plot]"' in printed.err
     assert len(pd.read_csv("comtrade-fit/0-exporter-correlation.csv")) == 435
 
 
-def test_the_suggested_call_on_gapminder_writes_what_the_library_gives(capsys):
+def test_the_suggested_call_on_gapminder_writes_what_the_library_gives(capsys, without_figures):
     file = data_file("gapminder.tsv")
     assert main(["fit", str(file)]) == 2
     suggestion = shlex.split(capsys.readouterr().err.splitlines()[-1])
     assert (
         shlex.join(suggestion[3:]) == "--sample country --modes year --value lifeExp pop gdpPercap"
     )
-    assert main([*suggestion[1:], "--family", "mean-field", "--out", "a/b", "--json"]) == 0
+    flags = "--family mean-field --no-diagnose --out a/b --json"
+    assert main([*suggestion[1:], *flags.split()]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["dims"] == [12, 3] and report["converged"]
     assert sorted(report["files"]) == sorted(map(str, Path("a/b").glob("[!.]*")))

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-from kronmanifold._cli import averages, fit, groups, tables
+from kronmanifold._cli import fit, tables
 from kronmanifold._cli.main import main
 from tests.support import data_file
 
@@ -145,19 +145,19 @@ def test_groups_that_are_refused_lose_nothing_else(data, capsys, without_figures
 @pytest.mark.parametrize(
     ("owner", "name", "named", "lost"),
     [
-        (groups, "compare_groups", "--groups", "groups"),
-        (tables, "partial_correlation_rows", "1-part-partial-correlation.csv", "partial"),
-        (averages, "Effect", "the averages over part", "averages"),
+        (km, "compare_groups", "--groups", "groups"),
+        (tables, "intervals", "1-part-partial-correlation.csv", "partial"),
+        (fit, "contrasts", "the averages over part", "averages"),
     ],
 )
 def test_a_failure_is_named(owner, name, named, lost, data, capsys, monkeypatch, without_figures):
     def fail(*arguments, **options):
+        if name == "intervals" and not arguments[-1]:  # Only partial correlations fail.
+            return working(*arguments)
         raise ZeroDivisionError("by zero")
 
-    def fail_in_a_row(*arguments):
-        yield fail()
-
-    monkeypatch.setattr(owner, name, fail_in_a_row if name.endswith("rows") else fail)
+    working = getattr(owner, name)
+    monkeypatch.setattr(owner, name, fail)
     assert main([*COMMAND, "--groups", "arm", "--design", "arm"]) == 0
     assert f"Left out {named}, which failed. ZeroDivisionError" in capsys.readouterr().err
     written = " ".join(path.name for path in Path("out").iterdir())

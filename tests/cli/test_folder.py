@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kronmanifold._cli import fit
+import kronmanifold as km
 from kronmanifold._cli.main import main
-from kronmanifold._cli.outputs import write_all
 
 COMMAND = ["fit", "cells.csv", "--value", "a", "b", "--no-diagnose"]
 
@@ -37,7 +36,7 @@ def test_a_second_run_takes_the_next_free_name(capsys):
 @pytest.mark.parametrize("flags", [[], ["--overwrite"]])
 def test_a_folder_with_other_files_is_refused_before_the_fit(flags, monkeypatch, capsys):
     before = everything()
-    monkeypatch.setattr(fit, "fit", None)
+    monkeypatch.setattr(km, "fit", None)
     assert main([*COMMAND, "--out", ".", *flags]) == 1
     assert "a new folder" in capsys.readouterr().err
     assert everything() == before
@@ -62,11 +61,11 @@ def test_a_run_that_fails_as_it_writes_leaves_the_earlier_one_whole(monkeypatch)
     assert main([*COMMAND, "--out", "out"]) == 0
     before = everything()
 
-    def fail(results, folder, level):
-        (folder / "cells.csv").write_text("half")
+    def fail(table, path, **options):
+        path.write_text("half")
         raise OSError("The disk is full.")
 
-    monkeypatch.setattr(fit, "write_all", fail)
+    monkeypatch.setattr(pd.DataFrame, "to_csv", fail)
     assert main([*COMMAND, "--out", "out", "--overwrite"]) == 1
     assert everything() == before and len(list(Path().iterdir())) == 2
 
@@ -79,12 +78,13 @@ def test_a_result_that_was_edited_is_not_overwritten():
 
 
 def test_results_are_kept_if_their_folder_is_taken_during_the_fit(monkeypatch, capsys):
-    def write_beside_another_run(results, folder, level):
+    def fit_beside_another_run(data, **options):
         Path("out").mkdir()
         Path("out/cells.csv").write_text("another run's")
-        return write_all(results, folder, level)
+        return fit(data, **options)
 
-    monkeypatch.setattr(fit, "write_all", write_beside_another_run)
+    fit = km.fit
+    monkeypatch.setattr(km, "fit", fit_beside_another_run)
     assert main([*COMMAND, "--out", "out"]) == 1
     kept = Path(capsys.readouterr().err.split("results are in ")[1].removesuffix(".\n"))
     assert (kept / "posterior.npz").is_file()

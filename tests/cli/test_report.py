@@ -74,7 +74,7 @@ def test_an_abridged_table_shows_every_coefficient(monkeypatch):
 
 def test_a_page_that_cannot_be_written_loses_nothing_else(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
-    monkeypatch.setattr("kronmanifold._cli.fit.write_report", Mock(side_effect=OSError("Full.")))
+    monkeypatch.setattr("kronmanifold._cli.report.as_page", Mock(side_effect=OSError("Full.")))
     assert main([*write_long_table(range(3)), "--json"]) == 0
     printed = capsys.readouterr()
     assert "Left out report.html" in printed.err
@@ -102,6 +102,10 @@ def test_the_effects_lead_without_columns_that_say_nothing(monkeypatch):
     assert main([*write_long_table(range(3)), "--design", "arm"]) == 0
     page = read_page()
     _, averages, *_ = page.iter("thead")
-    assert list(averages.itertext())[:3] == ["coefficient", "averaged_over", "estimate"]
+    assert [cell.text for cell in averages.iter("th")][:3] == [
+        "coefficient",
+        "averaged_over",
+        "estimate",
+    ]
     assert "method" not in averages.itertext()
     assert "averages.csv. Standard errors: HC3." in "".join(page.itertext())

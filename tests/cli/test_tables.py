@@ -9,7 +9,6 @@ import pytest
 
 import kronmanifold as km
 from kronmanifold._cli.main import main
-from kronmanifold._cli.model import design_columns
 from kronmanifold._cli.wording import in_flags
 
 QUICK = ["--no-diagnose", "--no-jackknife"]
@@ -78,10 +77,11 @@ def test_no_command_is_suggested_where_none_would_work(table, capsys):
     assert "kronmanifold fit" not in capsys.readouterr().err
 
 
-def test_codes_are_counted_as_levels():
-    data = km.read(LONG, sample="id", modes="visit", value="y", categorical="site")
-    assert design_columns(data, ["site"]) == 3
-    assert design_columns(data.assign_coords(age=data.id * 1.5), ["age"]) == 2
+def test_each_level_of_a_factor_counts_against_the_observations(capsys):
+    LONG.assign(site=LONG.id % 28).to_csv("table.csv", index=False)
+    flags = [*AS_LONG.split(), "--design", "site", "--categorical", "site", "--no-averages"]
+    assert main(["fit", "table.csv", *flags, "--structure", "visit=identity"]) == 0
+    assert "too few observations for --diagnose" in capsys.readouterr().out
 
 
 def test_categorical_gives_each_site_its_own_mean():
@@ -96,4 +96,5 @@ def test_categorical_gives_each_site_its_own_mean():
 def test_the_option_becomes_the_flag():
     assert in_flags("Pass categorical='my site'.") == "Pass --categorical 'my site'."
     assert in_flags("Pass categorical=['a', 'b'].") == "Pass --categorical a b."
+    assert in_flags("rank={'a b': 3} or center=False.") == "--rank 'a b=3' or --no-center."
     assert in_flags("Name it in categorical=.") == "Name it in --categorical."

@@ -1,7 +1,7 @@
 """Names, fill values, covariates and suggestions of files that hold arrays."""
 
 import shlex
-from pathlib import Path
+import sys
 
 import h5py
 import numpy as np
@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
 from kronmanifold._cli.main import main
-from kronmanifold._cli.outputs import Written
 from tests.support import simulate
 
 Y = simulate((3, 2), 12)
@@ -22,11 +21,9 @@ ARMS = ["placebo", "drug"] * 6
 
 
 @pytest.fixture(autouse=True)
-def without_output_files(monkeypatch):
+def without_figures(monkeypatch):
     """The command reads and fits, but draws no figures, which take most of its time."""
-    nothing = Written(Path("posterior.npz"), [], [])
-    monkeypatch.setattr("kronmanifold._cli.fit.write_all", lambda *arguments: nothing)
-    monkeypatch.setattr("kronmanifold._cli.fit.write_report", lambda *arguments: None)
+    monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
 
 
 def test_an_exact_name_beats_a_longer_one():
