@@ -1,6 +1,7 @@
 """Labels beside points that overprint neither each other nor the points."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -62,10 +63,10 @@ class PointLabels(Artist):
         self._points = points
         leader = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
         backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0}
-        look = PLAIN | {"ha": "center", "va": "center", "fontsize": 8, "in_layout": False}
+        look: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 8, "in_layout": False}
         look |= {"textcoords": "offset points", "arrowprops": leader, "bbox": backing}
         self._labels = [
-            ax.annotate(text, tuple(point), (0, 0), **look)
+            ax.annotate(text, tuple(point), (0, 0), **look, **PLAIN)
             for text, point in zip(texts, points, strict=True)
         ]
 

@@ -246,7 +246,7 @@ def convergence(
             panel.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(typical)))
             panel.set_xlim(left=0)
         _set_scales(panel, x, y)
-    top_right = max(panels, key=lambda panel: panel.get_position().max.round(2).sum())
+    top_right = max(panels, key=lambda panel: np.round(panel.get_position().max, 2).sum())
     styles.draw_legend(top_right)
     return panels[0]
 
