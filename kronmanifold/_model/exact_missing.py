@@ -1,18 +1,20 @@
-"""The exact family with gaps: EM under its own posterior mean C, with the centre K held.
+"""The exact family's EM for missing values: under its own posterior mean C, with the centre K held.
 
-A round fills the gaps and refits the coefficients under C. If S is the expected scatter,
+An iteration fills the missing cells and refits the coefficients under C. If S is the expected
+scatter,
 
     C ← (Λ + S) / (w + n),
 
-for the prior `IW(p + 1 + w, Λ)`. By default `Λ = w K`, and each round chooses w on the completed
-data plus one conditional draw, since conditional means alone are too smooth. The normal numbers of
-that draw are fixed, so the rounds have a fixed point. Heavy tails keep their weights.
+for the prior `IW(p + 1 + w, Λ)`. By default `Λ = w K`, and each iteration chooses w on the
+completed data plus one conditional draw, since conditional means alone are too smooth. The normal
+numbers of that draw are fixed, so EM has a fixed point. Heavy tails keep their weights.
 
 Every p×p matrix here is whitened by K, which takes out the units and most of the condition number.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,22 +26,23 @@ from kronmanifold._linalg.operators import Operator, Unstructured
 from kronmanifold._types import Array
 from kronmanifold._variational.scatter import Reading, Sums
 
+from .conditioning import Conditioning
 from .dataset import Dataset
-from .e_step import EStep, likelihood_of
+from .e_step import EStep
 from .exact_weight import EmpiricalBayes, Weight
 from .expectation import Residuals
 from .family import Refilling
 from .metadata import Metadata
 from .missing import Gaps
 
-# A round takes about `10 p³` flops, and extrapolation keeps ten p×p matrices.
+# An iteration takes about `10 p³` flops, and extrapolation keeps ten p×p matrices.
 MOST_CELLS = 1000
 # A draw needs all the observations in memory, so past this many values w is chosen without one.
 _MOST_DRAWN_VALUES = 2**24
 
 
 def is_affordable(metadata: Metadata) -> bool:
-    """Whether C is small enough to hold, and to factorise in each round."""
+    """Whether C is small enough to hold, and to factorise in each iteration."""
     return math.prod(metadata.subspace.ranks) <= MOST_CELLS
 
 
@@ -51,7 +54,7 @@ class WhitePrior(NamedTuple):
 
 
 class WholeMatrix(Reading):
-    """The whole matrix, whitened by the centre. Distances are under the `covariance`."""
+    """The whole scatter as a statistic, whitened by `centre`. Distances are under `covariance`."""
 
     def __init__(self, centre: Operator, covariance: Operator) -> None:
         self._centre = centre
@@ -153,25 +156,32 @@ class _FixedNoise:
         return noise
 
 
-class OwnRounds(Refilling["_Round"]):
-    """EM for one dataset, which starts at the centre.
+@dataclass
+class _Round:
+    """One EM iteration, in the coordinates of the coefficients and the white C's Cholesky root."""
+
+    expectation: "OwnEStep"
+    image: list[Array]
+    changes: list[Array]
+    residual: float
+
+
+class OwnRounds(Refilling[_Round]):
+    """The exact family's EM for one dataset, which starts at the centre.
 
     Attributes:
         separable: The last E-step of the centre's fit, whose tails and weights are held.
         centre: K.
-        own_prior: The caller's, or None if each round chooses one.
-        empirical_bayes: What chooses it.
-        likelihood: That of the data.
+        own_prior: The caller's prior, or None if each iteration chooses one.
     """
 
     def __init__(self, separable: EStep, centre: Operator, own_prior: WhitePrior | None) -> None:
-        data = separable.data
         identity = Cholesky(np.eye(centre.order))
         self.separable = separable
         self.centre = centre
         self.own_prior = own_prior
-        self.empirical_bayes = EmpiricalBayes(data)
-        self.likelihood = likelihood_of(data, like=_coloured(centre, identity), is_exact=True)
+        self.empirical_bayes = EmpiricalBayes(separable.data)
+        self.conditioning = Conditioning(separable.data, _coloured(centre, identity), is_exact=True)
         self.first = [separable.given.coefficients, identity.root]
 
     @cached_property
@@ -182,13 +192,25 @@ class OwnRounds(Refilling["_Round"]):
     def noise(self) -> _FixedNoise:
         return _FixedNoise(self.separable)
 
-    def at(self, coordinates: Sequence[Array]) -> "_Round":
+    def at(self, coordinates: Sequence[Array]) -> _Round:
         coefficients, root = coordinates
         # Extrapolation may take a pivot below zero.
         white = Cholesky(root * np.sign(root.diagonal()))
-        return _Round(OwnEStep(self, white, coefficients))
+        e_step = OwnEStep(self, white, coefficients)
+        [scatter] = e_step.sums
+        updated = Cholesky.of((e_step.prior.scale + scatter) / e_step.total_weight)
+        mean_change = e_step.mean_change()
+        e_step.conditioning.release()
 
-    def rise(self, new: "_Round", old: "_Round") -> float:
+        relative = white.whiten(updated.root, 0)
+        changes = [
+            e_step.covariance.whiten(mean_change) / math.sqrt(mean_change.size),
+            (relative @ relative.T - np.eye(updated.size)) / math.sqrt(updated.size),
+        ]
+        residual = max(float(np.linalg.norm(change)) for change in changes)
+        return _Round(e_step, [coefficients + mean_change, updated.root], changes, residual)
+
+    def rise(self, new: _Round, old: _Round) -> float:
         e_step = new.expectation
         change = e_step.cost_under(e_step.prior) - old.expectation.cost_under(e_step.prior)
         return change / e_step.total_weight / self.centre.order
@@ -200,8 +222,7 @@ class OwnEStep(EStep):
     Attributes:
         centre: K.
         white: C, whitened by K.
-        white_scatter: S, whitened by K.
-        prior: That of this round.
+        prior: The prior of this iteration.
         total_weight: `w + n`.
     """
 
@@ -213,22 +234,21 @@ class OwnEStep(EStep):
         given = separable.given._replace(
             covariance=covariance, coefficients=coefficients, error_scale=1.0
         )
-        likelihood = rounds.likelihood.under(covariance, accuracy=0.0)
-        reading = WholeMatrix(rounds.centre, covariance)
-        super().__init__(separable.data, likelihood, given, reading, separable.weights)
+        conditioning = rounds.conditioning.under(covariance, accuracy=0.0)
+        statistics = WholeMatrix(rounds.centre, covariance)
+        super().__init__(separable.data, conditioning, given, statistics, separable.weights)
         self._rounds = rounds
         self.centre = rounds.centre
         self.white = white
-        [self.white_scatter] = self.sums
         self.prior = rounds.own_prior or self._best_prior()
         self.total_weight = self.prior.weight.value + self.data.metadata.freedom
 
-    def _drawn(self, weights: Array) -> Array:
+    def _drawn_residuals(self, weights: Array) -> Array:
         assert isinstance(self.covariance, Unstructured)
         residuals = self._raw_residuals()
         noise = self._rounds.noise.coloured(self.covariance) / np.sqrt(weights)[:, None]
         noise = noise.reshape(residuals.shape)
-        for rows, gaps in self.likelihood.blocks_with_gaps(self.data.blocks):
+        for rows, gaps in self._by_block(residuals):
             residuals[rows] = gaps.draw(residuals[rows], noise[rows])
         return residuals
 
@@ -238,7 +258,7 @@ class OwnEStep(EStep):
 
     def _best_prior(self) -> WhitePrior:
         if len(self.weights) * self.centre.order > _MOST_DRAWN_VALUES:
-            gram = self.white_scatter
+            [gram] = self.sums
         else:
             gram = smaller_gram(white_rows(self.residuals(), self.centre))
         values = np.maximum(np.linalg.eigvalsh(gram), 0)
@@ -257,7 +277,7 @@ class OwnEStep(EStep):
         return float(of_prior + of_logdets + self._mean_distance * len(self.distances))
 
     def equation_slope(self) -> float:
-        """That of the held weights, times `1 − h` if the mean is pooled.
+        """The slope under the held weights, times `1 − h` if the mean is pooled.
 
         Pooling under C regresses each average on the differences that the mean leaves out, by
         coefficients that were fitted to these very observations. An observation's leverage h in
@@ -265,21 +285,3 @@ class OwnEStep(EStep):
         """
         leverage = self._mean_distance / self.total_weight * (1 - self.data.mean.share)
         return self._rounds.separable.equation_slope() * (1 - leverage)
-
-
-class _Round:
-    """An E-step, and the update of the coefficients and of the Cholesky root of the white C."""
-
-    def __init__(self, e_step: OwnEStep) -> None:
-        self.expectation = e_step
-        updated = Cholesky.of((e_step.prior.scale + e_step.white_scatter) / e_step.total_weight)
-        mean_step = e_step.likelihood.mean_step(e_step)
-        e_step.likelihood.release()
-        self.image = [e_step.given.coefficients + mean_step, updated.root]
-
-        relative = e_step.white.whiten(updated.root, 0)
-        self.changes = [
-            e_step.covariance.whiten(mean_step) / math.sqrt(mean_step.size),
-            (relative @ relative.T - np.eye(updated.size)) / math.sqrt(updated.size),
-        ]
-        self.residual = max(float(np.linalg.norm(change)) for change in self.changes)

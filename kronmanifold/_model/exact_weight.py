@@ -1,18 +1,25 @@
-"""The evidence of the unstructured model, and the weight of the prior that maximises it."""
+"""Empirical Bayes for the exact family's prior `IW(p + 1 + w, w K)`.
+
+The weight w maximises the evidence of the unstructured model. With noise, the variances of the
+centre K in its common basis are set free too, by a weight of their own.
+"""
 
 import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
+from scipy.special import betaln
 
+from kronmanifold._linalg.common_basis import DiagonalInBasis
 from kronmanifold._linalg.operators import Operator
 from kronmanifold._linalg.wishart import digamma_rise, log_gamma_rise
 from kronmanifold._types import Array
 from kronmanifold._warnings import RankWarning, warn
 
 from .dataset import Dataset
+from .metadata import Metadata
 from .separable import WEAK_WEIGHT
 
 # The prior's weight, per observation, is searched between the inverse of this and this.
@@ -23,6 +30,13 @@ _LOG_TOLERANCE = 1e-13
 _NEGLIGIBLE = 1e-10
 # An eigenvalue of drawn data below this many times the prior's weight may be the draws' alone.
 _DRAWN_WEIGHTS = 3
+# The weight of the fitted variances is sought between these numbers of observations.
+_LEAST_WEIGHT = 0.01
+_MOST_WEIGHT = 1e8
+# A parameter at the end of its range gains more than this in one dataset of a hundred.
+_CHANCE_DEVIANCE = 5.4
+# Variances this near to each other, relatively, differ by no more than a fit's own error.
+_TIED = 1e-6
 
 
 def evidence_constant(freedom: float, prior_df: float, cells: int) -> float:
@@ -31,7 +45,7 @@ def evidence_constant(freedom: float, prior_df: float, cells: int) -> float:
 
 
 def log_evidence(freedom: float, prior_df: float, scale: Operator, values: Array) -> float:
-    """That under `IW(prior_df, Λ)`, where Λ is `scale` and `Λ⁻¹ S` has the eigenvalues `values`."""
+    """The log evidence under `IW(prior_df, Λ)`, from the eigenvalues `values` of `Λ⁻¹ S`."""
     constant = evidence_constant(freedom, prior_df, scale.order)
     log_growth = float(np.log1p(values).sum())
     return constant - freedom / 2 * scale.logdet() - (prior_df + freedom) / 2 * log_growth
@@ -45,7 +59,7 @@ def _is_unbounded(freedom: float, cells: int, rank: int) -> bool:
 def _best_weight(freedom: float, cells: int, values: Array) -> float:
     """The best point of a grid, and then the root of the slope beside it.
 
-    EM chooses the weight in each round, and needs more digits than the flat top would give.
+    EM chooses the weight in each iteration, and needs more digits than the flat top would give.
     """
 
     def gain(log_weight: float) -> float:
@@ -95,31 +109,31 @@ class Weight(NamedTuple):
 
 
 class EmpiricalBayes:
-    """Chooses the weight for one dataset."""
+    """The choice of the weight for one dataset."""
 
     def __init__(self, data: Dataset) -> None:
         self._data = data
 
     @cached_property
-    def _distinct_freedom(self) -> int:
+    def _distinct_df(self) -> int:
         distinct = {row.tobytes() for row in self._data.blocks.load()}
         return len(distinct) - self._data.mean.spent
 
     def weight(self, values: Array) -> Weight:
-        """That of the greatest evidence, from the eigenvalues of the scatter whitened by K."""
+        """The weight of the greatest evidence, from the spectrum of the scatter whitened by K."""
         metadata = self._data.metadata
         freedom = metadata.freedom
         cells = math.prod(metadata.subspace.ranks)
         rank = int((values > _NEGLIGIBLE * values.max()).sum())
         if not _is_unbounded(freedom, cells, rank):
             return Weight(_best_weight(freedom, cells, values))
-        if _is_unbounded(self._distinct_freedom, cells, rank):
+        if _is_unbounded(self._distinct_df, cells, rank):
             return Weight(WEAK_WEIGHT, singular_rank=rank)
         # Repeated observations would be taken as proof of a singular covariance.
         return Weight(_best_weight(rank, cells, values * rank / freedom))
 
     def weight_of_draws(self, values: Array) -> Weight:
-        """The same, where the gaps were drawn under the posterior.
+        """The best weight, where the missing values were drawn under the posterior.
 
         The prior then lends the draws a little variance in every direction, so data that lack rank
         show only as a weight below one observation's, or at the end of its range, with some
@@ -132,3 +146,61 @@ class EmpiricalBayes:
         if is_slight and _is_unbounded(metadata.freedom, math.prod(metadata.subspace.ranks), rank):
             return chosen._replace(singular_rank=rank)
         return chosen
+
+
+def _summed_over_ties(values: Array, variances: Array) -> Array:
+    """Each entry's sum over the coordinates that differ from it only by tied levels.
+
+    Two levels of a mode are tied if they have the same ratio of signal to noise, as an exchangeable
+    mode's do. They are then neighbours, and their `variances` agree.
+    """
+    for mode, size in enumerate(variances.shape):
+        by_level = np.moveaxis(variances, mode, 0).reshape(size, -1)
+        is_tied = np.isclose(by_level[1:], by_level[:-1], rtol=_TIED, atol=0).all(axis=1)
+        is_first = np.append(True, ~is_tied)
+        sums = np.add.reduceat(values, np.flatnonzero(is_first), axis=mode)
+        values = sums.take(np.cumsum(is_first) - 1, axis=mode)
+    return values
+
+
+def _prior_shares(own: Array, modes: list[int]) -> Array:
+    """The share of each variance that the fit owes to its prior, from the data's `own` shares.
+
+    With no prior, `own` would average about 1 along each level of a full mode. A level that falls
+    short is one that the prior holds up, as where the fibres are too few to span the mode.
+    """
+    overall = own.mean()
+    explained = np.ones(own.shape)
+    for mode in modes:
+        others = tuple(axis for axis in range(own.ndim) if axis != mode)
+        explained *= own.mean(axis=others, keepdims=True) / overall
+    return np.maximum(1 - overall * explained, 0)
+
+
+def with_free_variances(
+    centre: DiagonalInBasis, squares: Array, metadata: Metadata
+) -> tuple[DiagonalInBasis, bool]:
+    """The centre with free variances, and whether those gain more evidence than by chance.
+
+    Relative to the fit, each has the prior `IW₁(v + 2, v)`, whose mean is 1. With q its whitened
+    sum of squares on n degrees of freedom, its posterior mean is `(v + q) / (v + n)`. The weight v
+    maximises the evidence of them all. Among tied levels any rotation of the basis would do, so
+    they share one variance. What the fit owes to its prior is added to q, or freeing would undo it.
+    """
+    ties = _summed_over_ties(np.ones(squares.shape), centre.variances)
+    squares = _summed_over_ties(squares, centre.variances)
+    counts = metadata.freedom * ties
+    squares = squares + counts * _prior_shares(squares / counts, metadata.full_modes)
+
+    def loss(log_weight: float) -> float:
+        weight = math.exp(log_weight)
+        normalisers = betaln(weight / 2 + 1, counts / 2) + counts / 2 * log_weight
+        losses = normalisers + (weight + 2 + counts) / 2 * np.log1p(squares / weight)
+        return float((losses / ties).mean())
+
+    bounds = math.log(_LEAST_WEIGHT), math.log(_MOST_WEIGHT)
+    best = minimize_scalar(loss, bounds=bounds, method="bounded")
+    weight = math.exp(best.x)
+    variances = centre.variances * (weight + squares) / (weight + counts)
+    deviance = 2 * squares.size * (loss(bounds[1]) - best.fun)
+    return DiagonalInBasis(centre.basis, variances), deviance > _CHANCE_DEVIANCE

@@ -1,13 +1,12 @@
-"""What a fit made of its observations."""
+"""The mean, weights and missing values that a fit gave its observations."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from kronmanifold._data.blocks import ArrayBlocks
+from kronmanifold._data.blocks import ArrayBlocks, Blocks
 from kronmanifold._linalg.factors import DiagonalFactor
 from kronmanifold._linalg.operators import Kronecker, Operator
 from kronmanifold._types import Array
@@ -27,76 +26,42 @@ class Residuals(NamedTuple):
     leverages: Array
 
 
-class Expectation(ABC):
-    """The observations' mean, weights and gaps, as the fit last had them.
+def blocks_of_rows(data: Dataset, rows: Array) -> Blocks:
+    """Some of the observations, at the kept levels."""
+    return data.source.subset(rows).restricted(data.metadata.subspace.kept)
+
+
+class Expectation:
+    """Complete normal observations about their least-squares mean. `EStep` serves any others.
 
     Attributes:
         data: The observations.
+        covariance: The covariance under which missing values were filled and weights taken.
+            Here any would do.
         tails: The fitted tails.
         weights: Each observation's weight.
         is_plain: Whether the scatter is that of the observations themselves, with no EM.
         is_simulated: Whether part of the scatter rests on simulated draws.
-        is_refilled: Whether the gaps were filled again, under a covariance that is not the bound's.
+        is_refilled: Whether `covariance` is the exact family's, and so not the bound's.
     """
 
-    data: Dataset
-    tails: Tails
-    weights: Array
-    is_plain: bool
-    is_simulated: bool
-    is_refilled = False
-
-    @property
-    @abstractmethod
-    def covariance(self) -> Operator:
-        """The covariance under which the gaps were filled and the observations weighed."""
-
-    @property
-    @abstractmethod
-    def coefficients(self) -> Array:
-        """Those of the mean at all levels, of shape `(q, *dims)`."""
-
-    @abstractmethod
-    def residuals(self) -> Residuals:
-        """Those at the kept levels, with weights that average 1, and a draw in each gap."""
-
-    @abstractmethod
-    def of_rows(self, rows: Array, weight: float) -> Scatter:
-        """The scatter of some of the observations, times `weight`."""
-
-    def equation_slope(self) -> float:
-        """The slope of the mean's estimating equation, over that with fixed weights."""
-        return 1.0
-
-    def pair_information(self, partial: bool = False) -> Sequence[Array | None]:
-        """`Metadata.pair_information`, where the fibres of a mode inform one another.
-
-        With `partial`, it is `Metadata.partial_information`.
-        """
-        return self.data.metadata.pair_information
-
-
-class Observed(Expectation):
-    """The mean is that of least squares, and every weight is 1."""
-
-    tails = NORMAL
+    tails: Tails = NORMAL
     is_plain = True
     is_simulated = False
+    is_refilled = False
 
     def __init__(self, data: Dataset) -> None:
         self.data = data
+        self.covariance: Operator = Kronecker([DiagonalFactor(own) for own in data.variances])
         self.weights = np.ones(data.mean.count)
 
     @property
-    def covariance(self) -> Kronecker:
-        """Any would give the same, since nothing is filled or weighed."""
-        return Kronecker([DiagonalFactor(own) for own in self.data.variances])
-
-    @property
     def coefficients(self) -> Array:
+        """The mean's coefficients at all levels, of shape `(q, *dims)`."""
         return self.data.coefficients
 
     def residuals(self) -> Residuals:
+        """The residuals at the kept levels, with weights that average 1."""
         mean = self.data.mean
         everyone = slice(0, mean.count)
         kept = self.data.metadata.subspace.select(self.coefficients)
@@ -105,9 +70,21 @@ class Observed(Expectation):
         return Residuals(values, self.weights, leverages)
 
     def of_rows(self, rows: Array, weight: float) -> Scatter:
+        """The scatter of some of the observations, times `weight`."""
         metadata = self.data.metadata
-        batch = self.data.source.subset(rows).restricted(metadata.subspace.kept)
+        batch = blocks_of_rows(self.data, rows)
         kept = metadata.subspace.select(self.coefficients)
         residuals = batch.mapped(partial(self.data.mean.subset(rows).residuals, kept)).load()
         weighted = ArrayBlocks(residuals * weight**0.5)
         return ObservationScatter(weighted, np.zeros(batch.dims), metadata.statistic_types)
+
+    def equation_slope(self) -> float:
+        """The slope of the mean's estimating equation, over that with fixed weights."""
+        return 1.0
+
+    def pair_information(self, partial: bool = False) -> Sequence[Array | None]:
+        """For each mode, the share of complete data's information on each (partial) correlation."""
+        return self.data.metadata.pair_information
+
+
+Observed = Expectation  # HANDOVER: in solve.py, write `Expectation(data)` for `Observed(data)`.

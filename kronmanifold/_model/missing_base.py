@@ -1,38 +1,39 @@
-"""What every route to the unknown cells can do.
+"""The conditional distribution of missing cells, which each conditioning method computes.
 
-With `P` the precision and `M` the unknown cells, their conditional covariance is `V = P_MM⁻¹`,
+With `P` the precision and `M` the missing cells, their conditional covariance is `V = P_MM⁻¹`,
 and their conditional mean is `−V (P r)_M` for residuals `r` that are zero on `M`.
 """
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kronmanifold._data.blocks import add
+from kronmanifold._linalg import kernel
 from kronmanifold._linalg.factors import Factors
 from kronmanifold._linalg.operators import Operator
 from kronmanifold._types import Array
+from kronmanifold._variational.scatter import block_statistics
 from kronmanifold._variational.statistic import Statistic
 
-# The most scattered gaps of one array whose `V` is ever formed.
+# The most scattered missing cells of one array whose `V` is ever formed.
 MOST_EXACT = 10_000
-# These flops take as long as one call to NumPy on a small array, with the Python around it.
-CALL_FLOPS = 1e5
+# Padding a row to this many entries costs less than another call would.
+_LEAST_WIDTH = 4
 
 
 class Effort(NamedTuple):
-    """Settings for a route that iterates or simulates. The exact routes need none.
+    """When to iterate and simulate in place of exact conditioning, and how carefully.
 
     Attributes:
         accuracy: The error to allow in a conditional mean, in conditional standard deviations.
         draws: The simulated draws for each array.
         seeds: A number for each array, which fixes its draws.
-        warm: Earlier solutions for the same arrays, which the route reads and updates.
-        exact_limit: The most scattered gaps of one array that are factorised.
-        is_fitting: Whether this is a round of EM, whose fixed point needs its draws accurate too.
+        warm: Earlier solutions for the same arrays, which the method reads and updates.
+        exact_limit: The most scattered missing cells of one array that are factorised.
+        is_fitting: Whether this is an EM iteration, whose fixed point needs accurate draws too.
     """
 
     accuracy: float = 1e-9
@@ -43,61 +44,47 @@ class Effort(NamedTuple):
     is_fitting: bool = False
 
 
-class Costs(NamedTuple):
-    """What a route would take for a stack of arrays.
-
-    Attributes:
-        flops: Rough flops for each array. They are infinite where the route cannot serve.
-        shared: What it costs to use the route at all.
-        array_entries: The numbers that it holds for each array, if a block must allow for them.
-    """
-
-    flops: Array
-    shared: float = 0.0
-    array_entries: Array | float = 0.0
-
-    @classmethod
-    def infinite(cls, count: int) -> "Costs":
-        return cls(np.full(count, np.inf))
-
-
-# It conditions some fixed gaps under any covariance.
-Conditioner = Callable[[Operator, Effort], "Conditional"]
-
-
 class Conditional(ABC):
-    """The conditional distribution of the cells that `missing`, of shape `(n, *dims)`, marks.
+    """A conditioning method, applied to a stack of arrays that each have a missing cell.
+
+    Args:
+        missing: The mask of the missing cells, of shape `(n, *dims)`.
+        covariance: The covariance of one array.
+        effort: The settings of the iterative method.
+        layout: The result of `lay_out`, if it is already known.
 
     Attributes:
         is_simulated: Whether `V` rests on random draws.
-        has_totals: Whether it has `white_totals`. Such a route serves a whole stack or none of it,
-            and declines a stack that would take too much memory.
-        entries: The numbers that it holds, if those can far outnumber the cells.
+        has_totals: Whether the method has `white_totals`.
+        entries: The numbers that the method holds, if those can far outnumber the cells.
     """
 
     is_simulated = False
     has_totals = False
     entries = 0
 
-    def __init__(self, missing: Array, covariance: Operator, effort: Effort) -> None:
+    def __init__(
+        self, missing: Array, covariance: Operator, effort: Effort, layout: Any = None
+    ) -> None:
         self.missing = missing
         self.covariance = covariance
         self.effort = effort
+        self.layout = self.lay_out(missing) if layout is None else layout
+        self._factorise()
 
-    @classmethod
-    def prepared(cls, stack: Array, rows: Array | slice) -> Conditioner:
-        """Do the work that depends only on where the gaps lie, once for all the rounds of EM.
+    @staticmethod
+    @abstractmethod
+    def lay_out(missing: Array) -> Any:
+        """The work that depends only on the mask, and so serves every EM iteration."""
 
-        Args:
-            stack: The mask that `costs` was asked about.
-            rows: The arrays that take this route.
-        """
-        return partial(cls, stack[rows])
+    @staticmethod
+    def array_entries(missing: Array) -> Array:
+        """The numbers that the method would hold for each array: by default, those of `V`."""
+        return missing_counts(missing) ** 2.0
 
-    @classmethod
-    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Costs:
-        """Those of a stack, given each array's count of gaps. The last resort names none."""
-        return Costs.infinite(len(counts))
+    @abstractmethod
+    def _factorise(self) -> None:
+        """Do the work that depends on the covariance, but on no observed value."""
 
     @abstractmethod
     def fill(self, residuals: Array) -> None:
@@ -112,8 +99,23 @@ class Conditional(ABC):
         """The diagonal of each `V`, in the arrays' shape."""
 
     def total_variances(self, weights: Array) -> Array:
-        """The diagonal of the weighted sum of the `V`, flattened."""
+        """The diagonal of `Σ w V`, flattened."""
         return weights @ self.variances().reshape(len(weights), -1)
+
+    def roots(self, weights: Array) -> Iterator[Array]:
+        """Stacks of arrays whose outer products sum to `Σ w V`. The caller may overwrite them."""
+        raise NotImplementedError(f"{type(self).__name__} serves only separable covariances.")
+
+    def statistics(
+        self, weights: Array, factors: Factors, statistics: Sequence[Statistic]
+    ) -> list[Array]:
+        """Each mode's statistic of `Σ w V`, as a `Scatter` gives them."""
+        modes = range(len(factors))
+        totals: list = [0.0] * len(factors)
+        for arrays in self.roots(weights):
+            block = kernel.arrange(arrays, None)
+            totals = add(totals, block_statistics(factors, statistics, modes, block))
+        return totals
 
     def white_totals(self, weights: Array) -> Array:
         """`W (Σ w V) Wᵀ`, where W whitens, for each row of weights, which may have any sign."""
@@ -132,36 +134,25 @@ class Conditional(ABC):
             total[index] = design.T @ (means - filled.reshape(means.shape))
         return total
 
-    def roots(self, weights: Array) -> Iterator[Array]:
-        """Stacks of arrays whose outer products sum to the weighted sum of the `V`.
 
-        Only a route that serves any covariance needs them.
-        """
-        raise NotImplementedError(f"{type(self).__name__} serves only separable covariances.")
-
-    @abstractmethod
-    def statistics(
-        self, weights: Array, factors: Factors, statistics: Sequence[Statistic]
-    ) -> list[Array]:
-        """Each mode's statistic of the weighted sum of the `V`, as a `Scatter` gives them."""
-
-
-# Padding a row to this many entries costs less than another call would.
-_LEAST_WIDTH = 4
+def missing_counts(missing: Array) -> Array:
+    """The number of missing cells in each array of a stack."""
+    return np.count_nonzero(missing, axis=tuple(range(1, missing.ndim)))
 
 
 class Distinct(NamedTuple):
-    """The distinct rows of a mask of shape `(n, p)`."""
+    """The distinct patterns among the n masks of a stack."""
 
     patterns: Array  # (g, p)
-    of_row: Array  # (n,): the pattern of each row
+    of_row: Array  # (n,): the pattern of each mask
 
     @classmethod
-    def of(cls, mask: Array) -> "Distinct":
-        packed = np.ascontiguousarray(np.packbits(mask, axis=1))
+    def of(cls, masks: Array) -> "Distinct":
+        flat = masks if masks.ndim == 2 else masks.reshape(len(masks), -1)
+        packed = np.ascontiguousarray(np.packbits(flat, axis=1))
         keys = packed.view(f"V{packed.shape[1]}").ravel()
         _, firsts, of_row = np.unique(keys, return_index=True, return_inverse=True)
-        return cls(mask[firsts], of_row)
+        return cls(flat[firsts], of_row)
 
     @property
     def is_shared(self) -> bool:
@@ -170,15 +161,11 @@ class Distinct(NamedTuple):
 
     def members(self) -> list[list[int]]:
         """The rows of each pattern that has a true entry, in the order of their first rows."""
-        by_pattern = defaultdict(list)
+        by_pattern: dict[int, list[int]] = {}
         has_entries = np.take(self.patterns.any(axis=1), self.of_row)
         for row in np.flatnonzero(has_entries).tolist():
-            by_pattern[self.of_row[row]].append(row)
+            by_pattern.setdefault(self.of_row[row], []).append(row)
         return list(by_pattern.values())
-
-    def sharers(self) -> Array:
-        """For each row, the number of rows that have its pattern."""
-        return np.bincount(self.of_row)[self.of_row]
 
     def totals(self, weights: Array) -> Array:
         """The sum of the rows' weights, for each pattern."""

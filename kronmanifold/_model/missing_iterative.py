@@ -1,30 +1,25 @@
-"""Very many scattered gaps, by conjugate gradients and simulation.
+"""Conditioning very many scattered cells, by conjugate gradients and simulation.
 
 The conditional mean is solved for. `V` is replaced by the mean outer product of draws from it,
 whose underlying normal numbers are fixed, so that the answer repeats and EM has a fixed point.
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from kronmanifold._data.blocks import add
-from kronmanifold._linalg import kernel
 from kronmanifold._linalg.dense import correlation_matrix
-from kronmanifold._linalg.factors import Factors
 from kronmanifold._linalg.krylov import conjugate_gradients, log_quadratures
 from kronmanifold._linalg.memo import cached_property
 from kronmanifold._linalg.modes import mode_products
 from kronmanifold._linalg.operators import Kronecker, Operator
 from kronmanifold._types import Array
-from kronmanifold._variational.scatter import block_statistics
-from kronmanifold._variational.statistic import Statistic
 from kronmanifold._warnings import ConvergenceWarning, warn
 
-from .missing_base import Conditional, Effort
+from .missing_base import Conditional
 
 _BATCH_CELLS = 2**20
 _MOST_STEPS = 2000
@@ -102,46 +97,48 @@ class UnitPrecision:
                 return solution
         if error > max(accuracy, _HARMLESS_ERROR):
             warn(
-                f"Conjugate gradients filled the gaps only to {error:.1e} standard deviations.",
+                f"Conjugate gradients filled the missing values only to {error:.1e} standard "
+                "deviations.",
                 ConvergenceWarning,
             )
         return solution
 
 
 class _Simulation(NamedTuple):
-    """What is simulated of the `V` of one array with m gaps."""
+    """The simulated `V` of one array with m missing cells."""
 
     draws: Array  # (draws, m), from N(0, V)
     variances: Array  # (m,), the estimate of its diagonal
 
 
 class Iterative(Conditional):
-    """Never forms `V`: it needs only products with the precision."""
+    """The method that never forms `V`, and needs only products with the precision."""
 
     is_simulated = True
+    layout: list[Array]
 
-    def __init__(self, missing: Array, covariance: Operator, effort: Effort) -> None:
-        super().__init__(missing, covariance, effort)
-        assert effort.seeds is not None
-        self._cells = list(map(np.flatnonzero, missing))
-        self._seeds = effort.seeds.tolist()
-        self._warm = {} if effort.warm is None else effort.warm
+    @staticmethod
+    def lay_out(missing: Array) -> list[Array]:
+        """The flat indices of each array's missing cells."""
+        return list(map(np.flatnonzero, missing))
+
+    def _factorise(self) -> None:
+        assert self.effort.seeds is not None
+        self._seeds = self.effort.seeds.tolist()
 
     def _solve(
         self, unit: UnitPrecision, cells: Array, right: Array, key: Hashable, accuracy: float
     ) -> Array:
         """`P_MM⁻¹ right`, from the last solution under the same key."""
         scales = unit.scales[cells]
-        last = self._warm.get(key)
-        start = None if last is None else last * scales
-        solution = unit.solve(cells, right / scales, start, accuracy) / scales
-        if self.effort.warm is not None:
-            self._warm[key] = solution
-        return solution
+        warm = {} if self.effort.warm is None else self.effort.warm
+        start = warm[key] * scales if key in warm else None
+        warm[key] = unit.solve(cells, right / scales, start, accuracy) / scales
+        return warm[key]
 
     def fill(self, residuals: Array) -> None:
         unit = UnitPrecision(self.covariance)
-        for residual, cells, seed in zip(residuals, self._cells, self._seeds, strict=True):
+        for residual, cells, seed in zip(residuals, self.layout, self._seeds, strict=True):
             pull = unit.precision.multiply(residual[None]).ravel()[cells]
             [means] = self._solve(unit, cells, -pull[None], seed, self.effort.accuracy)
             residual.reshape(-1)[cells] = means
@@ -155,7 +152,7 @@ class Iterative(Conditional):
 
     def _simulate(self, unit: UnitPrecision, row: int) -> _Simulation:
         """If `z ~ N(0, P)`, then `P_MM⁻¹ z_M ~ N(0, V)`."""
-        cells = self._cells[row]
+        cells = self.layout[row]
         accuracy = self.effort.accuracy if self.effort.is_fitting else _DRAW_ACCURACY
         pulls = []
         solutions = []
@@ -173,13 +170,13 @@ class Iterative(Conditional):
     @cached_property
     def _simulations(self) -> list[_Simulation]:
         unit = UnitPrecision(self.covariance)
-        return [self._simulate(unit, row) for row in range(len(self._cells))]
+        return [self._simulate(unit, row) for row in range(len(self.layout))]
 
     def logdets(self) -> Array:
         """For the unit precision's block A, `log|A|` is the mean of `sᵀ log(A) s` over signs s."""
         unit = UnitPrecision(self.covariance)
         logdets = []
-        for row, cells in enumerate(self._cells):
+        for row, cells in enumerate(self.layout):
             product = partial(unit.on_cells, cells)
             estimates = []
             for size, rng in self._batches(row):
@@ -195,20 +192,10 @@ class Iterative(Conditional):
         return variances
 
     def roots(self, weights: Array) -> Iterator[Array]:
-        for weight, cells, simulation in zip(weights, self._cells, self._simulations, strict=True):
+        for weight, cells, simulation in zip(weights, self.layout, self._simulations, strict=True):
             if weight == 0:
                 continue
             draws = simulation.draws
             arrays = np.zeros((len(draws), self.covariance.order))
             arrays[:, cells] = draws * math.sqrt(weight / len(draws))
             yield arrays.reshape(-1, *self.covariance.dims)
-
-    def statistics(
-        self, weights: Array, factors: Factors, statistics: Sequence[Statistic]
-    ) -> list[Array]:
-        modes = range(len(factors))
-        totals: list = [0.0] * len(factors)
-        for arrays in self.roots(weights):
-            block = kernel.arrange(arrays, None)
-            totals = add(totals, block_statistics(factors, statistics, modes, block))
-        return totals

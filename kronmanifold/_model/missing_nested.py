@@ -1,60 +1,37 @@
-"""Gaps in small arrays, such as a trial's visits, from one root that all their patterns share.
+"""Conditioning small arrays, such as a trial's visits, by one root that all patterns share.
 
-Let W whiten an array, and order its p columns so that many patterns of gaps start alike:
+Let W whiten an array, and order its p columns so that many patterns of missing cells start alike:
 `W = Q R`, where R is upper triangular. In the coordinates `u = R r`, the conditional covariance of
-an array's gaps is the projection onto their columns of R. A pattern that starts with the first k
-cells, as dropout does, spans the first k coordinates, so only its few other gaps take any work.
+an array's missing cells is the projection onto their columns of R. A pattern that starts with the
+first k cells, as dropout does, spans the first k coordinates, so only its other cells take work.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from kronmanifold._linalg import kernel
 from kronmanifold._linalg.dense import identity, lower_inverse
-from kronmanifold._linalg.factors import Factors
-from kronmanifold._linalg.operators import Operator
 from kronmanifold._types import Array
-from kronmanifold._variational.scatter import block_statistics
-from kronmanifold._variational.statistic import Statistic
 
-from .missing_base import (
-    CALL_FLOPS,
-    Conditional,
-    Conditioner,
-    Costs,
-    Distinct,
-    Effort,
-    Padded,
-    by_width,
-)
-
-_MOST_CELLS = 200
-_MOST_ENTRIES = 2**23
-_CALLS = 100
-# What it costs to read one entry of an array's basis, in flops.
-_ENTRY_FLOPS = 20
-# The flops of the shared factorisation and of the statistics, over p³.
-_SHARED_FLOPS = 20
+from .missing_base import Conditional, Distinct, Padded, by_width
 
 
 class _Group(NamedTuple):
-    """Patterns with about as many gaps beyond their leading run, and the arrays that have them."""
+    """Patterns with about as many cells beyond their leading run, and the arrays that have them."""
 
-    gaps: Padded
+    padded: Padded
     arrays: Array  # (n,): rows of the stack
-    slots: Array  # (n,): the row of `gaps` for each of those
+    slots: Array  # (n,): the row of `padded` for each of those
 
 
 class _Layout(NamedTuple):
-    """Where the gaps lie. Cells are numbered in `order`."""
+    """Where the missing cells lie. They are numbered in `order`."""
 
     order: Array  # (p,)
     distinct: Distinct
-    leading: Array  # (g, p): each pattern's run of gaps from the first cell
+    leading: Array  # (g, p): each pattern's run of missing cells from the first cell
     groups: list[_Group]
 
 
@@ -71,23 +48,13 @@ def _nesting_order(patterns: Array) -> Array:
     return np.concatenate([order, rest[is_free[rest]]]).astype(int)
 
 
-def _nested(missing: Array) -> tuple[Array, Distinct, Array]:
-    """The `order`, `distinct` and `leading` of a layout."""
-    patterns, of_row = Distinct.of(missing.reshape(len(missing), -1))
+def _nested(missing: Array) -> _Layout:
+    """The layout of a stack, as yet with no groups."""
+    patterns, of_row = Distinct.of(missing)
     order = _nesting_order(patterns)
-    distinct = Distinct(patterns.take(order, axis=1), of_row)
-    return order, distinct, np.logical_and.accumulate(distinct.patterns, axis=1)
-
-
-def _layout(missing: Array) -> _Layout:
-    order, distinct, leading = _nested(missing)
-    groups = []
-    for gaps in by_width(distinct.patterns & ~leading):
-        slots = np.full(len(leading), -1)
-        slots[gaps.rows] = np.arange(len(gaps.rows))
-        arrays = np.flatnonzero(slots[distinct.of_row] >= 0)
-        groups.append(_Group(gaps, arrays, slots[distinct.of_row[arrays]]))
-    return _Layout(order, distinct, leading, groups)
+    ordered = patterns.take(order, axis=1)
+    leading = np.logical_and.accumulate(ordered, axis=1)
+    return _Layout(order, Distinct(ordered, of_row), leading, groups=[])
 
 
 def _orthonormal(vectors: Array, is_real: Array) -> tuple[Array, Array]:
@@ -100,15 +67,30 @@ def _orthonormal(vectors: Array, is_real: Array) -> tuple[Array, Array]:
 
 
 class Nested(Conditional):
-    """Holds each `V` as a projection, and takes all statistics from their one p×p sum."""
+    """The method that holds each `V` as a projection, and sums them as one p×p matrix."""
 
     has_totals = True
+    layout: _Layout
 
-    def __init__(
-        self, missing: Array, covariance: Operator, effort: Effort, layout: _Layout | None = None
-    ) -> None:
-        super().__init__(missing, covariance, effort)
-        self._layout = layout = layout or _layout(missing)
+    @staticmethod
+    def array_entries(missing: Array) -> Array:
+        """A vector of p numbers for each missing cell beyond the leading run."""
+        order, distinct, leading, _ = _nested(missing)
+        return len(order) * (distinct.patterns & ~leading).sum(axis=1)[distinct.of_row]
+
+    @staticmethod
+    def lay_out(missing: Array) -> _Layout:
+        layout = _nested(missing)
+        patterns, of_row = layout.distinct
+        for padded in by_width(patterns & ~layout.leading):
+            arrays = np.flatnonzero(np.isin(of_row, padded.rows))
+            slots = np.searchsorted(padded.rows, of_row[arrays])
+            layout.groups.append(_Group(padded, arrays, slots))
+        return layout
+
+    def _factorise(self) -> None:
+        layout = self.layout
+        covariance = self.covariance
         cells = covariance.order
         units = np.eye(cells)[layout.order].reshape(cells, *covariance.dims)
         columns = covariance.whiten(units).reshape(cells, cells)
@@ -120,41 +102,21 @@ class Nested(Conditional):
         self._to_coordinates = (upper * lengths).T[places]
         self._to_cells = (lower_inverse(upper.T) / lengths)[:, places]
 
-        # `log|V| = −log|R_Mᵀ R_M|`: the run's pivots, the lengths, and then the other gaps' part.
+        # `log|V| = −log|R_Mᵀ R_M|`: the run's pivots, the lengths, and then the other cells' part.
         log_pivots = np.log(np.abs(upper.diagonal()))
         half_logdets = layout.leading @ log_pivots + layout.distinct.patterns @ np.log(lengths)
         self._logdets = -2 * half_logdets
         self._bases = []
-        for group in layout.groups:
-            gaps = group.gaps
-            beyond = gaps.is_real[:, :, None] & ~layout.leading[gaps.rows, None]
-            bases, logdets = _orthonormal(upper.T[gaps.columns] * beyond, gaps.is_real)
+        for padded, _, _ in layout.groups:
+            beyond = padded.is_real[:, :, None] & ~layout.leading[padded.rows, None]
+            bases, logdets = _orthonormal(upper.T[padded.columns] * beyond, padded.is_real)
             self._bases.append(bases)
             self.entries += bases.size
-            self._logdets[gaps.rows] -= logdets
+            self._logdets[padded.rows] -= logdets
         self._latest_root: tuple[Array, Array] | None = None
 
-    @classmethod
-    def prepared(cls, stack: Array, rows: Array | slice) -> Conditioner:
-        missing = stack[rows]
-        return partial(cls, missing, layout=_layout(missing))
-
-    @classmethod
-    def costs(cls, missing: Array, counts: Array, covariance: Operator, effort: Effort) -> Costs:
-        cells = covariance.order
-        is_allowed = covariance.ranks == covariance.dims and counts.max() <= effort.exact_limit
-        if cells > _MOST_CELLS or not is_allowed:
-            return Costs.infinite(len(counts))
-        _, distinct, leading = _nested(missing)
-        others = counts - leading.sum(axis=1)[distinct.of_row]
-        entries = 2.0 * others * cells
-        if entries.sum() > _MOST_ENTRIES:
-            return Costs.infinite(len(counts))
-        flops = 4 * cells**2 + entries * (_ENTRY_FLOPS + (cells + 8 * others) / distinct.sharers())
-        return Costs(flops, _CALLS * CALL_FLOPS + _SHARED_FLOPS * cells**3)
-
     def fill(self, residuals: Array) -> None:
-        layout = self._layout
+        layout = self.layout
         flat = residuals.reshape(len(residuals), -1)
         coordinates = flat @ self._to_coordinates
         projections = coordinates * layout.leading[layout.distinct.of_row]
@@ -165,23 +127,23 @@ class Nested(Conditional):
         np.copyto(flat, -projections @ self._to_cells, where=self.missing.reshape(flat.shape))
 
     def logdets(self) -> Array:
-        return self._logdets[self._layout.distinct.of_row]
+        return self._logdets[self.layout.distinct.of_row]
 
     def variances(self) -> Array:
-        layout = self._layout
+        layout = self.layout
         variances = layout.leading @ np.square(self._to_cells)
         for group, bases in zip(layout.groups, self._bases, strict=True):
-            variances[group.gaps.rows] += np.square(bases @ self._to_cells).sum(axis=1)
+            variances[group.padded.rows] += np.square(bases @ self._to_cells).sum(axis=1)
         return variances[layout.distinct.of_row].reshape(self.missing.shape) * self.missing
 
     def _projection_totals(self, weights: Array) -> Array:
         """The sum of the projections under each of k rows of weights, of shape `(k, p, p)`."""
-        layout = self._layout
+        layout = self.layout
         cells = len(layout.order)
         by_pattern = np.array([layout.distinct.totals(row) for row in weights])
         totals = (by_pattern @ layout.leading)[:, None] * identity(cells)
         for group, bases in zip(layout.groups, self._bases, strict=True):
-            weighted = bases * by_pattern[:, group.gaps.rows, None, None]
+            weighted = bases * by_pattern[:, group.padded.rows, None, None]
             totals += bases.reshape(-1, cells).T @ weighted.reshape(len(weights), -1, cells)
         return totals
 
@@ -197,7 +159,7 @@ class Nested(Conditional):
         return total @ self._to_cells
 
     def _root(self, weights: Array) -> Array:
-        """At most p arrays whose outer products sum to the weighted sum of the `V`."""
+        """At most p arrays whose outer products sum to `Σ w V`."""
         if self._latest_root is not None and np.array_equal(self._latest_root[0], weights):
             return self._latest_root[1]
         [total] = self._projection_totals(weights[None])
@@ -213,9 +175,3 @@ class Nested(Conditional):
 
     def total_variances(self, weights: Array) -> Array:
         return np.square(self._root(weights)).sum(axis=0).ravel()
-
-    def statistics(
-        self, weights: Array, factors: Factors, statistics: Sequence[Statistic]
-    ) -> list[Array]:
-        block = kernel.arrange(self._root(weights), None)
-        return block_statistics(factors, statistics, range(len(factors)), block)

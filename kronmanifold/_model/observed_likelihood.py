@@ -1,7 +1,7 @@
 """The likelihood of the observed cells as a function of their covariance alone.
 
 For each observation, let δ be its squared distance on the observed cells and V the conditional
-covariance of its gaps. The covariance of the observed cells has the determinant `|Σ| / |V|`, so
+covariance of its missing cells. The observed cells' covariance has the determinant `|Σ| / |V|`, so
 
     −2 log likelihood = count · log|Σ| + deviance(δ) − Σ log|V|.
 
@@ -34,9 +34,10 @@ from kronmanifold._variational.scatter import (
     whitened_block,
 )
 
+from .conditioning import Conditioning
 from .dataset import Dataset
-from .e_step import ByFactors, Conditions, Likelihood, Pass
-from .expectation import Expectation
+from .e_step import ByFactors, Conditions, sum_over_blocks
+from .expectation import Expectation, blocks_of_rows
 from .mean import Mean
 from .noise_bound import ByTerms, NoisyBound, Seen
 from .pilot import Pilot
@@ -45,9 +46,9 @@ from .tails import Tails
 
 
 class Measured(NamedTuple):
-    """What one pass shows under one covariance."""
+    """The results of one pass under one covariance."""
 
-    sums: Sums  # what the reading takes of the expected scatter
+    sums: Sums  # the sufficient statistics of the expected scatter
     deviance: float  # −2 times the log likelihood, less `count · log|Σ|` and a constant
     distances: Array  # each observation's δ
     cells: Array  # the number of its observed cells
@@ -58,7 +59,7 @@ class HeldMean(NamedTuple):
 
     Attributes:
         blocks: The observations, at the kept levels.
-        likelihood: It must condition the gaps exactly.
+        likelihood: The exact conditioning of their missing cells.
         mean: The model of their mean.
         coefficients: Its coefficients, at the kept levels.
         tails: Their tails. A distance must not include the leverage.
@@ -66,37 +67,30 @@ class HeldMean(NamedTuple):
     """
 
     blocks: Blocks
-    likelihood: Likelihood
+    likelihood: Conditioning  # HANDOVER: rename to `conditioning`, here and in problem.py.
     mean: Mean
     coefficients: Array
     tails: Tails
     weight: float = 1.0
 
-    def measured(self, covariance: Operator, reading: Reading) -> Measured:
-        """Take one pass. The reading must belong to the covariance."""
+    def measured(self, covariance: Operator, statistics: Reading) -> Measured:
+        """Take the E-step's pass, for statistics that belong to the covariance."""
+        unused_gram = np.eye(len(self.coefficients))
         given = Conditions(
-            covariance=covariance,
-            coefficients=self.coefficients,
-            gram=np.eye(len(self.coefficients)),  # It serves only the leverages, which are unused.
-            tails=self.tails,
-            is_restricted=False,
+            covariance, self.coefficients, unused_gram, self.tails, is_restricted=False
         )
-        likelihood = self.likelihood.under(covariance, accuracy=0.0)
-        totals = Pass(likelihood, self.mean, given, reading).over(self.blocks)
-        each = totals.by_observation()
+        conditioning = self.likelihood.under(covariance, accuracy=0.0)
+        totals = sum_over_blocks(self.blocks, self.mean, conditioning, given, statistics)
+        distances, cells, _, _ = totals.by_observation()
         pairs = zip(totals.completed.sums, totals.unseen.sums, strict=True)
-        deviance = self.tails.deviance(each.distances, each.cells) - totals.unseen.logdet
-        return Measured(
-            sums=[(seen + unseen) * self.weight for seen, unseen in pairs],
-            deviance=deviance * self.weight,
-            distances=each.distances,
-            cells=each.cells,
-        )
+        sums = [(seen + unseen) * self.weight for seen, unseen in pairs]
+        deviance = (self.tails.deviance(distances, cells) - totals.logdet) * self.weight
+        return Measured(sums, deviance, distances, cells)
 
     def of_rows(self, data: Dataset, rows: Array, weight: float) -> "HeldMean":
         """Some of the observations of `data`, from which these came."""
         return self._replace(
-            blocks=data.source.subset(rows).restricted(data.metadata.subspace.kept),
+            blocks=blocks_of_rows(data, rows),
             likelihood=self.likelihood.for_rows(rows),
             mean=self.mean.subset(rows),
             weight=weight,
@@ -146,8 +140,8 @@ class _MovingScatter(Scatter):
         """A sweep asks for the statistics and then for the cost, so the last pass is kept."""
         last = self._last
         if last is None or any(new is not old for new, old in zip(factors, last[0], strict=True)):
-            reading = ByFactors([factors], self.statistic_types)
-            last = list(factors), self.held.measured(Kronecker(factors), reading)
+            statistics = ByFactors([factors], self.statistic_types)
+            last = list(factors), self.held.measured(Kronecker(factors), statistics)
             self._last = last
             self.passes += 1
         return last[1]
@@ -157,7 +151,7 @@ class _MovingScatter(Scatter):
         return statistics if modes is None else [statistics[mode] for mode in modes]
 
     def couplings(self, factors: Factors, directions: list[Array]) -> list[Array]:
-        """Those of complete data."""
+        """The couplings of complete data, whose weights move with the factors."""
         return self.held.blocks.total(partial(_block_couplings, self.held, factors, directions))
 
 

@@ -1,4 +1,8 @@
-"""What every kind of tails can do."""
+"""The tails of an observation's distribution: normal, Student's t, and Tyler's limit of that.
+
+Each is a scale mixture of normal distributions, so EM fits it by weighting the observations. At
+the squared distance δ on p observed cells, t tails give the weight `(ν + p) / (ν + δ)`.
+"""
 
 import copy
 import math
@@ -25,6 +29,12 @@ _SLOPE_STEP = 1e-7
 # The best scale is sought in ever wider brackets, between these two sizes of its log.
 _FIRST_LOG_SCALE = 0.01
 _MOST_LOG_SCALE = 50
+# EM starts an estimated ν here.
+_FIRST_DF = 8.0
+# Squared distances that differ by more than this factor belong to no common covariance.
+_MOST_SPREAD = 1e43
+# The nearest observation may lie on the mean, so the spread is measured from this quantile.
+_NEAR = 0.1
 
 
 class Tails(ABC):
@@ -36,10 +46,10 @@ class Tails(ABC):
     defaults for tails with nothing to estimate, or refine the intervals.
 
     Attributes:
-        description: What the summary calls it.
-        df: What `Posterior.tail_df` reports.
-        has_weights: Whether observations differ in weight, so that a fit takes rounds of EM.
-        parameters: What EM estimates of it, as coordinates in which EM may extrapolate.
+        description: The name in the summary.
+        df: The value of `Posterior.tail_df`.
+        has_weights: Whether observations differ in weight, so that a fit needs EM.
+        parameters: The estimated parameters, as coordinates in which EM may extrapolate.
         needs_leverage: Whether a distance includes what the fitted mean has absorbed of it.
         has_scale: Whether the likelihood changes when Σ is multiplied by a number.
     """
@@ -57,7 +67,7 @@ class Tails(ABC):
 
     @abstractmethod
     def log_density(self, distances: Array, logdets: Array | float, cells: Array) -> Array:
-        """That of each observation, where `logdets` holds `log|Σ|` on its observed cells."""
+        """Each observation's log density, where `logdets` holds `log|Σ|` on its observed cells."""
 
     @abstractmethod
     def draw_multipliers(self, count: int, rng: np.random.Generator) -> Array:
@@ -72,10 +82,10 @@ class Tails(ABC):
         return -2 * float(self.log_density(distances, 0.0, cells).sum())
 
     def weight_level(self, distances: Array, cells: Array, weights: Array) -> float:
-        """The divisor of the weights that takes the scale of Σ to its best value in one round.
+        """The divisor of the weights that takes the scale of Σ to its best value in one step.
 
         With many cells, `w δ` is near p whatever the scale is. EM alone then hardly corrects the
-        scale, and the least pull of a prior moves it far. A plain round multiplies Σ by
+        scale, and the least pull of a prior moves it far. A plain step multiplies Σ by
         `g(1)`, where `g(c) = Σ w(δ/c) δ/c / Σ p`, and the best multiple c solves `g(c) = 1`.
         """
 
@@ -120,10 +130,10 @@ class Tails(ABC):
         return self.without_leverage()
 
     def without_leverage(self) -> Self:
-        """The same tails, with each distance as it is."""
-        twin = copy.copy(self)
-        vars(twin)["needs_leverage"] = False  # A subclass may be frozen.
-        return twin
+        """A copy that takes each distance as it is."""
+        other = copy.copy(self)
+        vars(other)["needs_leverage"] = False  # A subclass may be frozen.
+        return other
 
     def weight_slopes(self, distances: Array, cells: Array) -> Array:
         """`dw/dδ`, by which the weights flatten the mean's estimating equation."""
@@ -143,7 +153,7 @@ class Tails(ABC):
         return 1.0
 
     def scale_variance(self) -> float:
-        """What one observation's multiplier adds to the variance of the log scale of Σ."""
+        """The variance that one observation's multiplier adds to the log scale of Σ."""
         return 0.0
 
     def saved_df(self) -> float | None:
@@ -186,7 +196,7 @@ class Student(Tails):
     Attributes:
         df: ν.
         is_free: Whether ν is estimated. EM then works on 1/ν.
-        needs_leverage: It keeps the mean from collapsing onto one observation.
+        needs_leverage: Whether to keep the mean from collapsing onto one observation.
     """
 
     df: float
@@ -284,7 +294,6 @@ def _or_one(distances: Array, cells: Array) -> Array:
     return np.where(cells > 0, distances, 1.0)
 
 
-_FIRST_DF = 8.0
 NAMED: dict[str, Tails] = {"normal": NORMAL, "t": Student(_FIRST_DF, is_free=True)}
 
 
@@ -301,12 +310,6 @@ def stated_tails(tails: str | float | Tails) -> Tails:
 def saved_tails(df: float | None) -> Tails:
     """Undo `Tails.saved_df`."""
     return NORMAL if df is None else Student(df)
-
-
-# Squared distances that differ by more than this factor belong to no common covariance.
-_MOST_SPREAD = 1e43
-# The nearest observation may lie on the mean, so the spread is measured from this quantile.
-_NEAR = 0.1
 
 
 def check_not_collapsed(distances: Array) -> None:

@@ -1,21 +1,17 @@
-"""The E-step of every kind of likelihood, against dense conditioning."""
-
-import copy
+"""The E-step, with and without missing values, against dense conditioning."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import kronmanifold as km
 from kronmanifold._linalg.factors import Cholesky
 from kronmanifold._linalg.operators import Kronecker, Unstructured
-from kronmanifold._model import e_step as registry
-from kronmanifold._model.e_step import ByFactors, Conditions, EStep, Likelihood, likelihood_of
-from kronmanifold._model.missing import Gaps
+from kronmanifold._model.conditioning import Conditioning
+from kronmanifold._model.e_step import ByFactors, Conditions, EStep
 from kronmanifold._model.model import Model
 from kronmanifold._model.preparation import from_observations
 from kronmanifold._model.tails import Student
-from tests.support import error, kron, simulate, wishart_factors, with_gaps
+from tests.support import kron, simulate, wishart_factors, with_gaps
 
 DIMS = (3, 4)
 COUNT = 30
@@ -46,8 +42,8 @@ def e_step(request, Y):
         tails=TAILS,
         is_restricted=False,
     )
-    likelihood = likelihood_of(data).under(given.covariance, 1e-9)
-    return EStep(data, likelihood, given, ByFactors([ROOTS], data.metadata.statistic_types))
+    conditioning = Conditioning(data).under(given.covariance, 1e-9)
+    return EStep(data, conditioning, given, ByFactors([ROOTS], data.metadata.statistic_types))
 
 
 def dense_conditioning(Y):
@@ -90,34 +86,11 @@ def test_the_step_of_the_mean_nears_generalised_least_squares(Y, e_step):
     observed_precisions = PRECISION - PRECISION @ covariances @ PRECISION
     information = np.tensordot(weights, observed_precisions, 1)
     best = np.linalg.solve(information, PRECISION @ (weights @ rows))
-    miss = e_step.likelihood.mean_step(e_step).ravel() - best
+    miss = e_step.mean_change().ravel() - best
     assert miss @ information @ miss < 0.02 * best @ information @ best
 
 
-def test_draws_fill_the_gaps_and_leave_the_rest(Y, e_step):
-    drawn = e_step.likelihood.drawn(Y.copy(), np.ones(COUNT), np.random.default_rng(0))
+def test_draws_fill_the_missing_cells_and_only_the_mean_moves_the_others(Y, e_step):
+    drawn = e_step.residuals().values
     assert np.isfinite(drawn).all()
-    assert_allclose(drawn[~np.isnan(Y)], Y[~np.isnan(Y)])
-
-
-class MissingAtNine(Likelihood):
-    """A likelihood of one's own, which takes the value 9 for a code that means missing."""
-
-    @classmethod
-    def suits(cls, data):
-        return (data.blocks.load() == 9).any()
-
-    def under(self, covariance, accuracy):
-        twin = copy.copy(self)
-        twin.covariance = covariance
-        return twin
-
-    def gaps(self, block, rows):
-        return Gaps(block == 9, self.covariance)
-
-
-def test_a_likelihood_of_ones_own_is_used_on_data_with_no_nan(monkeypatch):
-    monkeypatch.setattr(registry, "LIKELIHOODS", [MissingAtNine, *registry.LIKELIHOODS])
-    gappy = DATA["with gaps"]
-    coded = np.where(np.isnan(gappy), 9, gappy)
-    assert error(km.mle(coded), km.mle(gappy)) < 1e-6
+    assert_allclose(np.nanstd(drawn - Y, axis=0), 0, atol=1e-12)

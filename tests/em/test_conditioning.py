@@ -1,4 +1,6 @@
-"""One suite that every route to the missing cells passes against dense conditioning."""
+"""Every conditioning method against dense conditioning, and the choice among them."""
+
+import itertools
 
 import dask.array as da
 import numpy as np
@@ -7,14 +9,14 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 from kronmanifold._linalg.common_basis import CommonBasis
-from kronmanifold._linalg.factors import Cholesky
+from kronmanifold._linalg.factors import Cholesky, DiagonalFactor
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._model import missing as choice
 from kronmanifold._model import missing_cells as cell_by_cell
 from kronmanifold._model.missing import Gaps, Plan
-from kronmanifold._model.missing_base import Costs, Effort
+from kronmanifold._model.missing_base import Effort
 from kronmanifold._model.missing_cells import CellByCell
-from kronmanifold._model.missing_grid import Grid, LevelsAndCells
+from kronmanifold._model.missing_grid import Grid
 from kronmanifold._model.missing_iterative import Iterative
 from kronmanifold._model.missing_nested import Nested
 from kronmanifold._variational.statistic import GRAM
@@ -32,23 +34,27 @@ def masks(pattern):
         one[row % 4] |= pattern in ("channels", "channels and cells", "grid")
         one[:, :, row % 4 + 1 :] |= pattern in ("dropout", "dropout and cells")
         one[:, :, : row % 3] |= pattern == "grid"
+    if pattern == "any levels":  # Each array has its own emptiest mode, and one has two modes.
+        missing[0, :2] = missing[2, :, 0] = missing[3, :, :, 1:4] = missing[4, 1] = True
+        missing[5, 3] = missing[5, :, 1] = True
+        missing[:4, 3, 2, 0] = missing[5, 0, 0, 0] = True
     missing[1] = missing[0]
     return missing
 
 
-PATTERNS = ["few", "many", "channels", "grid", "dropout", "channels and cells", "dropout and cells"]
-UNSERVED = {Grid: {"few", "many", *PATTERNS[-2:]}, LevelsAndCells: {"few", "many"}}
+SCATTERED = ["few", "many"]
+LEVELS = ["channels", "grid", "dropout", "channels and cells", "dropout and cells", "any levels"]
+CASES = [
+    *itertools.product([Nested, CellByCell], SCATTERED + LEVELS),
+    *itertools.product([Grid], LEVELS),
+    *itertools.product([Iterative], ["few", "many", "dropout and cells"]),
+]
 
 
-@pytest.mark.parametrize("route", [*choice.EXACT_ROUTES, choice.LAST_RESORT])
-@pytest.mark.parametrize("pattern", PATTERNS)
-def test_a_route_gives_the_dense_conditional_law(route, pattern):
+@pytest.mark.parametrize(("method", "pattern"), CASES)
+def test_a_method_gives_the_dense_conditional_law(method, pattern):
     rng = np.random.default_rng(1)
     missing, dense = masks(pattern), COVARIANCE.dense()
-    costs = route.costs(missing, missing.sum(axis=(1, 2, 3)), COVARIANCE, Effort())
-    if np.isinf(costs.flops).any() and route is not Iterative:
-        assert pattern in UNSERVED[route]
-        return
     residuals, weights = np.where(missing, 0, simulate(DIMS, 6)), rng.random(6)
     filled, unseen, logdets = residuals.reshape(6, -1).copy(), np.zeros((6, 60, 60)), []
     for row, M, V in zip(filled, missing.reshape(6, -1), unseen, strict=True):
@@ -56,7 +62,7 @@ def test_a_route_gives_the_dense_conditional_law(route, pattern):
         row[M], V[np.ix_(M, M)] = gain @ row[~M], dense[M][:, M] - gain @ dense[~M][:, M]
         logdets.append(np.linalg.slogdet(V[M][:, M])[1])
 
-    conditional = route(missing, COVARIANCE, Effort(1e-11, 1500, np.arange(6)))
+    conditional = method(missing, COVARIANCE, Effort(1e-11, 1500, np.arange(6)))
     conditional.fill(residuals)
     assert_allclose(residuals.reshape(6, -1), filled, atol=1e-9)
     design = rng.normal(size=(6, 2))
@@ -65,11 +71,7 @@ def test_a_route_gives_the_dense_conditional_law(route, pattern):
         "nj,nk,nab,bc,ikc->ija", design, design, unseen, np.linalg.inv(dense), arrays, optimize=True
     )
     assert_allclose(conditional.hidden(design, arrays), hidden, atol=1e-8)
-    if route.has_totals:
-        whitener = np.linalg.inv(np.linalg.cholesky(dense))
-        expected = whitener @ np.tensordot(design[:, 0], unseen, 1) @ whitener.T
-        assert_allclose(conditional.white_totals(design.T)[0], expected, atol=1e-9)
-    share, factors = 0.1 if route.is_simulated else 1e-9, factors_of(DIMS, 1)
+    share, factors = 0.1 if method.is_simulated else 1e-9, factors_of(DIMS, 1)
     for ours, theirs in [
         (conditional.logdets(), logdets),
         (conditional.variances().reshape(6, -1), np.einsum("nii->ni", unseen)),
@@ -86,7 +88,7 @@ def test_a_route_gives_the_dense_conditional_law(route, pattern):
 @pytest.mark.parametrize("pattern", ["few", "many", "channels"])
 @pytest.mark.parametrize("way", ["merged", "by pattern", "nested", "simulated"])
 def test_the_roots_of_gaps_give_their_conditional_covariance_under_noise(pattern, way, monkeypatch):
-    only(monkeypatch, Nested if way == "nested" else CellByCell)
+    only(monkeypatch, {"nested": Nested, "simulated": Iterative}.get(way, CellByCell))
     if way == "by pattern":
         monkeypatch.setattr(cell_by_cell, "_MOST_MERGED", 0)
     covariance = CommonBasis(COVARIANCE.factors, factors_of(DIMS, 1)).covariance
@@ -98,40 +100,41 @@ def test_the_roots_of_gaps_give_their_conditional_covariance_under_noise(pattern
     for cells, weight in zip(missing.reshape(6, -1), weights, strict=True):
         expected[np.ix_(cells, cells)] += weight * np.linalg.inv(precision[np.ix_(cells, cells)])
 
-    effort = Effort(draws=2000, exact_limit=0) if way == "simulated" else Effort()
-    gaps = Gaps(missing, covariance, effort)
+    gaps = Gaps(missing, covariance, Effort(draws=2000))
     assert gaps.is_simulated == (way == "simulated")
     roots = np.concatenate(list(gaps.roots(weights))).reshape(-1, 60)
     share = 0.1 if gaps.is_simulated else 1e-9
     assert_allclose(roots.T @ roots, expected, rtol=0, atol=share * expected.max())
 
 
-def only(monkeypatch, *routes):
-    """Leave these routes, and the last resort."""
-    monkeypatch.setattr(choice, "EXACT_ROUTES", routes)
+def only(monkeypatch, method):
+    """Give this method every array that it serves, and `CellByCell` the others."""
+
+    def choose(missing, covariance, limit):
+        chosen = Grid.serves(missing, limit) if method is Grid else np.ones(len(missing), bool)
+        return {CellByCell: ~chosen} | {method: chosen}
+
+    monkeypatch.setattr(choice, "choose", choose)
 
 
-def fit_by(monkeypatch, routes, data, **options):
-    only(monkeypatch, *routes)
+def fit_by(monkeypatch, method, data, **options):
+    only(monkeypatch, method)
     return km.fit(data, **options)
 
 
 @pytest.mark.parametrize(
     "options", [{}, {"tails": "t", "design": np.arange(30)}, {"structure": {0: "ar1"}}], ids=str
 )
-@pytest.mark.parametrize("route", [Grid, LevelsAndCells, Nested])
-def test_em_by_each_route_is_cell_by_cell_em(monkeypatch, options, route):
+@pytest.mark.parametrize("method", [Grid, Nested])
+def test_em_by_each_method_is_cell_by_cell_em(monkeypatch, options, method):
     data = np.where(np.tile(masks("grid"), (5, 1, 1, 1)), np.nan, simulate(DIMS, 30))
     data[:3] = with_gaps(data[:3], 0.1)
-    monkeypatch.setattr(
-        CellByCell, "costs", lambda m, counts, *_: Costs(np.full(len(counts), 1e20))
-    )
     fills = []
-    fill = route.fill
-    monkeypatch.setattr(route, "fill", lambda *given: fills.append(1) or fill(*given))
-    ours = fit_by(monkeypatch, [route, CellByCell], data, **options)
+    fill = method.fill
+    monkeypatch.setattr(method, "fill", lambda *given: fills.append(1) or fill(*given))
+    ours = fit_by(monkeypatch, method, data, **options)
     assert fills
-    plain = fit_by(monkeypatch, [CellByCell], data, **options)
+    plain = fit_by(monkeypatch, CellByCell, data, **options)
     assert error(ours.covariance, plain.covariance) < 1e-7
     assert_allclose(ours.coefficients, plain.coefficients, atol=1e-7)
 
@@ -144,7 +147,7 @@ def test_simulated_em_is_near_cell_by_cell_em_and_repeats(monkeypatch, options):
     data = with_gaps(draw(truth, 8), 0.1)
     plain = km.fit(data, **options)
     ours, again, lazy = (
-        fit_by(monkeypatch, [], Y, **options)
+        fit_by(monkeypatch, Iterative, Y, **options)
         for Y in (data, data, da.from_array(data, (4, 12, 10, 8)))
     )
     assert error(ours.covariance, plain.covariance) < 0.2 * error(plain.covariance, truth)
@@ -164,14 +167,13 @@ def test_an_observation_may_have_any_number_of_gaps():
     assert 0.93 < (np.abs(values - whole[0]) < 1.96 * deviations)[np.isnan(gappy[0])].mean() < 0.96
 
 
-@pytest.mark.parametrize("route", [Nested, Grid, LevelsAndCells])
-def test_a_route_takes_structured_factors_and_arrays_with_no_cell(monkeypatch, route):
+@pytest.mark.parametrize("method", [Nested, Grid])
+def test_a_method_takes_structured_factors_and_arrays_with_no_cell(monkeypatch, method):
     posterior = km.fit(simulate(DIMS, 30), structure=["ar1", "exchangeable", "diagonal"])
-    missing = masks("channels" if route is Grid else "channels and cells")
+    missing = masks("channels and cells")
     missing[3] = True
     gappy = np.where(missing, np.nan, simulate(DIMS, 6))
-    monkeypatch.setattr(choice, "_NOT_WORTH_BEATING", np.inf)
-    only(monkeypatch, route, CellByCell)
+    only(monkeypatch, method)
     ours = posterior.impute(gappy)
     only(monkeypatch, CellByCell)
     assert_allclose(ours, posterior.impute(gappy), atol=1e-9)
@@ -180,12 +182,28 @@ def test_a_route_takes_structured_factors_and_arrays_with_no_cell(monkeypatch, r
 def test_a_sample_of_shared_patterns_plans_for_large_blocks():
     covariance = Kronecker(list(map(Cholesky.of, wishart_factors((10, 10)))))
     patterns = np.random.default_rng(0).random((8, 10, 10)) < 0.4
-    plan = Plan.for_fitting(np.tile(patterns, (20, 1, 1)), covariance, [GRAM] * 2, 20_000)
-    assert plan.block_cells == 10_000 * 100
+    plan = Plan.of(np.tile(patterns, (20, 1, 1)), covariance, Effort())
+    assert plan.block_cells >= 20_000 * 100
 
 
-def test_levels_are_taken_along_the_mode_that_was_priced():
-    stack = np.zeros((4, 3, 10), bool)
-    stack[:, 0] = True
-    stack[0, :, :8] = True
-    assert LevelsAndCells.prepared(stack, np.array([0])).keywords["layout"].mode == 0
+@pytest.mark.parametrize(
+    ("dims", "absent", "share", "limit", "expected"),
+    [
+        ((32, 64), 2, 0, 1000, Grid),
+        ((70, 7), 30, 0.02, 1000, Grid),
+        ((32, 64), 2, 0, 10, Grid),
+        ((32, 64), 0, 0.1, 1000, CellByCell),
+        ((2000, 1), 50, 0, 1000, CellByCell),
+        ((8, 7), 3, 0.1, 1000, Nested),
+        ((4,), 1, 0, 1000, Nested),
+        ((32, 64), 0, 0.1, 100, Iterative),
+    ],
+)
+def test_the_method_follows_the_pattern_and_the_size(dims, absent, share, limit, expected):
+    rng = np.random.default_rng(0)
+    missing = rng.random((40, *dims)) < share
+    for one in missing:
+        one[rng.choice(dims[0], absent, replace=False)] = True
+    covariance = Kronecker([DiagonalFactor(np.ones(size)) for size in dims])
+    chosen = choice.choose(missing, covariance, limit)
+    assert chosen[expected].all()
