@@ -39,7 +39,7 @@ from kronmanifold._variational.scatter import (
 from .conditioning import Conditioning
 from .dataset import Dataset
 from .expectation import Expectation, Residuals, blocks_of_rows
-from .least_squares import by_coefficients, by_missing_cells, can_solve_directly, directly
+from .least_squares import joint_step, mean_step
 from .mean import Mean, pseudo_inverse
 from .missing import Gaps, gaps_by_block
 from .missing_base import Effort
@@ -170,7 +170,7 @@ class EStep(Expectation):
     Attributes:
         sums: The sufficient statistics of the scatter.
         squares: The diagonal of the scatter, shaped as an observation.
-        unseen: The term of the scatter that is conditional covariance.
+        unseen: The part of `sums` that is conditional covariance.
         distances: Each observation's squared distance, on its observed cells.
         cells: The number of those.
         design_products: `XᵀW` times the completed residuals, shaped as the coefficients.
@@ -203,7 +203,7 @@ class EStep(Expectation):
         self._guarded = guarded_distances(tails, self.distances, self.cells, leverages)
         self._level = tails.weight_level(self._guarded, self.cells, self.weights)
         self.is_simulated = math.isnan(totals.logdet)
-        self.unseen = totals.unseen
+        self.unseen = totals.unseen.sums
         self.design_products = totals.design_products.reshape(given.coefficients.shape)
         self.deviance = tails.deviance(self.distances, self.cells) - totals.logdet
 
@@ -269,27 +269,22 @@ class EStep(Expectation):
     def refitted_tails(self) -> Tails:
         return self.tails.refitted(self._guarded, self.cells)
 
-    def refitted_mean_change(self) -> Array:
-        """`(XᵀWX)⁻¹ XᵀW r`, which takes the coefficients to their fit to the completed data."""
-        mean = self.data.mean
-        change = np.tensordot(pseudo_inverse(mean.gram(self.weights)), self.design_products, 1)
-        return mean.project(change, self.covariance)
-
     def mean_change(self) -> Array:
         """The step of the coefficients towards generalised least squares.
 
-        That needs the factorisations. Without them it is EM's own step, which is far slower.
+        That needs the factorisations. Without them it is EM's own step, `(XᵀWX)⁻¹ XᵀW r`, which
+        is exact for complete data and slow otherwise.
         """
+        mean = self.data.mean
         blocks = self.conditioning.kept
-        if not blocks or not self.data.mean.is_estimated:
-            return self.refitted_mean_change()
-        if can_solve_directly(self, blocks):
-            return directly(self, blocks)
+        if not blocks or not mean.is_estimated:
+            change = np.tensordot(pseudo_inverse(mean.gram(self.weights)), self.design_products, 1)
+            return mean.project(change, self.covariance)
         if not self.is_simulated:
-            return by_coefficients(self, blocks)
-        change, residual_changes = by_missing_cells(self, blocks)
-        self.conditioning.move_warm_starts(residual_changes)
-        return change
+            return mean_step(mean, self.weights, self.covariance, blocks, self.design_products)
+        step = joint_step(mean, self.weights, self.covariance, blocks, self.design_products)
+        self.conditioning.move_warm_starts(step.residual_changes)
+        return step.change
 
     def _raw_residuals(self) -> Array:
         """All the residuals in memory, with NaN in the missing cells."""
@@ -343,7 +338,7 @@ class EStep(Expectation):
 
     def pair_information(self, partial: bool = False) -> Sequence[Array | None]:
         assert isinstance(self._statistics, ByFactors)
-        unseen = [part / self._statistics.scale for part in self.unseen.sums]
+        unseen = [part / self._statistics.scale for part in self.unseen]
         return pair_information(self.data.metadata, self._statistics.sets[0], unseen, partial)
 
 
@@ -406,9 +401,7 @@ class ByFactors(Reading):
         return [statistic for factors in self.sets for statistic in scatter.statistics(factors)]
 
 
-# HANDOVER: import `Conditioning` from .conditioning in place of these two names.
-Likelihood = Conditioning
-likelihood_of = Conditioning
+likelihood_of = Conditioning  # HANDOVER: import `Conditioning` from .conditioning in its place.
 
 
 def likelihood_type(data: Dataset) -> SimpleNamespace:

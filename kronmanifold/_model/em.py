@@ -299,7 +299,7 @@ def lengthened(evaluation: Evaluation, e_step: EStep, bound: Bound) -> Evaluatio
     """
     updates = list(evaluation.updates)
     for mode, update in enumerate(updates):
-        unseen = e_step.unseen.sums[mode]
+        unseen = e_step.unseen[mode]
         is_full = 0 < update.structure.wishart_order <= _MOST_LENGTHENED_LEVELS
         if not is_full or np.ndim(unseen) == 0:  # Complete data have a plain zero.
             continue

@@ -55,7 +55,7 @@ class Conditional(ABC):
 
     Attributes:
         is_simulated: Whether `V` rests on random draws.
-        has_totals: Whether the method has `white_totals`.
+        has_totals: Whether `hidden` costs no more for many arrays u than for one.
         entries: The numbers that the method holds, if those can far outnumber the cells.
     """
 
@@ -116,10 +116,6 @@ class Conditional(ABC):
             block = kernel.arrange(arrays, None)
             totals = add(totals, block_statistics(factors, statistics, modes, block))
         return totals
-
-    def white_totals(self, weights: Array) -> Array:
-        """`W (Σ w V) Wᵀ`, where W whitens, for each row of weights, which may have any sign."""
-        raise NotImplementedError(f"{type(self).__name__} forms no p×p matrix.")
 
     def hidden(self, design: Array, arrays: Array) -> Array:
         """`Σ (x xᵀ ⊗ V P) u` for each u of a stack `(k, q, p)`, where x is a row of the design.

@@ -96,7 +96,7 @@ class Nested(Conditional):
         columns = covariance.whiten(units).reshape(cells, cells)
         lengths = np.sqrt(np.einsum("ij,ij->i", columns, columns))
         # With columns of length 1, nothing below depends on the cells' units.
-        self._rotation, upper = np.linalg.qr(columns.T / lengths)
+        upper = np.asarray(np.linalg.qr(columns.T / lengths, mode="r"))
         places = np.argsort(layout.order)
         # A row of cells times the first is its u, and a row of u times the second is its cells.
         self._to_coordinates = (upper * lengths).T[places]
@@ -146,9 +146,6 @@ class Nested(Conditional):
             weighted = bases * by_pattern[:, group.padded.rows, None, None]
             totals += bases.reshape(-1, cells).T @ weighted.reshape(len(weights), -1, cells)
         return totals
-
-    def white_totals(self, weights: Array) -> Array:
-        return self._rotation @ self._projection_totals(weights) @ self._rotation.T
 
     def hidden(self, design: Array, arrays: Array) -> Array:
         coordinates = arrays @ self._to_coordinates
