@@ -11,10 +11,11 @@ from kronmanifold._linalg.operators import Operator
 from kronmanifold._types import Array
 
 from .banded import Banded, Bands, bands_of, lag_pairs, unit, windows
-from .base import Collapse, ModeStructure, Span, Structure
+from .base import ModeStructure, Structure
 from .information import banded_information
 from .levels import ModeLevels
 from .parametrised import LINEAR, POSITIVE, Parametrised, Quantity
+from .relations import Collapse, Span
 
 # An innovation with no more than this share of its level's variance is rounding.
 _LEAST_INNOVATION = 1e-15
@@ -59,6 +60,7 @@ class AntedependentMode(Parametrised):
     """
 
     kind = "antedependent"
+    is_closed_form = True
     can_collapse = True
 
     def __init__(self, size: int, order: int) -> None:
@@ -70,9 +72,6 @@ class AntedependentMode(Parametrised):
         self._order = order
         self._exists = lag_pairs(size, order).exists
         self.count = int(self._exists.sum())
-
-    def is_closed_form(self) -> bool:
-        return True
 
     def collapse(self, span: Span) -> Collapse | None:
         """A level has no innovation if the `order` levels before it determine it."""
@@ -149,7 +148,7 @@ class AntedependentMode(Parametrised):
         return float((white_squares + log_innovations).sum()), gradient[self._exists]
 
     def information(self, parameters: Array) -> Operator:
-        """It is block diagonal, since the levels' regressions are independent.
+        """The information is block diagonal, since the levels' regressions are independent.
 
         Each `log v_i` has the information 1. The `φ_i` have `2 B_i / v_i`, where `B_i` is the q×q
         covariance of the levels before i.

@@ -1,6 +1,6 @@
-"""A factor whose whitener is banded: each level is regressed on the few before it.
+"""Matrices with a banded inverse, in which each level is regressed on the few before it.
 
-The statistic of a structure with a banded inverse: the bands of `U` next to its diagonal.
+`Banded` is such a factor, and `Bands` is its sufficient statistic.
 
 The bands of a symmetric d×d matrix M, up to the order q, are a d×(q + 1) array that holds
 `M[i, i − lag]` at `[i, lag]`. It holds zero where the lag reaches past the first level.

@@ -1,4 +1,4 @@
-"""Independent levels, each with a variance of its own."""
+"""Independent levels, with one variance for all or one for each."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,9 @@ from kronmanifold._types import Array
 
 from .banded import Bands, unit
 from .base import ModeStructure, Structure
+from .information import Blocks
 from .levels import ModeLevels
-from .parametrised import ANY_FIBRES, InformationParts, ScaledCorrelation
+from .scaled_correlation import ScaledCorrelation
 
 
 @dataclass(frozen=True)
@@ -33,16 +34,11 @@ class Independent(ScaledCorrelation):
 
     kind = "independent"
     statistic = Bands(0)
-    least_fibres = ANY_FIBRES
+    is_closed_form = True
 
     def __init__(self, size: int, heterogeneous: bool) -> None:
         super().__init__(size, heterogeneous, order=0, limit=0)
-        self.arguments = {"size": size, "heterogeneous": heterogeneous}
         self.name = "diagonal" if heterogeneous else "identity"
-        self.bridges_levels = not heterogeneous
-
-    def is_closed_form(self) -> bool:
-        return True
 
     def _build(self, parameters: Array) -> Factor:
         return DiagonalFactor(self._variances(parameters))
@@ -57,13 +53,8 @@ class Independent(ScaledCorrelation):
         value = float((np.log(variances) + ratios).sum())
         return value, self._gradient(by_level=1 - ratios, by_shape=[])
 
-    def _information_parts(self, shape: Array) -> InformationParts:
-        return InformationParts(
-            variance_bands=np.ones((self.size, 1)),
-            variance_constant=0,
-            between=np.empty((self.size, 0)),
-            of_shape=np.empty((0, 0)),
-        )
+    def _information_blocks(self, shape: Array) -> Blocks:
+        return Blocks(np.ones((self.size, 1)), np.empty((self.size, 0)), np.empty((0, 0)))
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,29 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy.optimize import nnls
 
 from kronmanifold._linalg.dense import along
 from kronmanifold._linalg.factors import Factor, SavedFactor
 from kronmanifold._types import Array
 from kronmanifold._variational.statistic import Statistic
 
-from .base import Collapse, ModeStructure, Span, Structure
+from .base import ModeStructure, Structure
+from .information import Blocks
 from .levels import Extension, ModeLevels, NewLevels
-from .parametrised import ANY_FIBRES, InformationParts, Link, Quantity, ScaledCorrelation
+from .parametrised import Link, Quantity
+from .relations import Collapse, Span
+from .scaled_correlation import ScaledCorrelation
+
+# φ, the log of the ratio of the two eigenvalues, stays within this plus `log d` of zero.
+_LIMIT = 16
+# So the least ratio that a fit can reach is a little below this, over d.
+_LEAST_RATIO = 2e-7
+# A sum of squares that rounding may have left at zero or below is kept at this share of the total.
+_LEAST_SHARE = 1e-20
+# The exponential of more than about this overflows.
+_LARGEST_EXPONENT = 700
+# The rows and the columns of an entry on the diagonal, and of one beside it.
+_TWO_ENTRIES = np.array([0, 0]), np.array([0, 1])
 
 
 class Equicorrelated(SavedFactor):
@@ -81,18 +94,6 @@ class Equicorrelated(SavedFactor):
         if array[:, 0].min() <= 0:
             raise ValueError("a variance is not positive")
         return cls(array[:, 0], float(array[0, 1]))
-
-
-# φ, the log of the ratio of the two eigenvalues, stays within this plus `log d` of zero.
-_LIMIT = 16
-# So the least ratio that a fit can reach is a little below this, over d.
-_LEAST_RATIO = 2e-7
-# A sum of squares that rounding may have left at zero or below is kept at this share of the total.
-_LEAST_SHARE = 1e-20
-# The exponential of more than about this overflows.
-_LARGEST_EXPONENT = 700
-# The rows and the columns of an entry on the diagonal, and of one beside it.
-_TWO_ENTRIES = np.array([0, 0]), np.array([0, 1])
 
 
 @dataclass(frozen=True)
@@ -196,13 +197,10 @@ class ExchangeableMode(ScaledCorrelation):
 
     def __init__(self, size: int, heterogeneous: bool) -> None:
         super().__init__(size, heterogeneous, order=1, limit=_LIMIT + math.log(size))
-        self.arguments = {"size": size, "heterogeneous": heterogeneous}
         self.name = "heterogeneous exchangeable" if heterogeneous else "exchangeable"
-        self.least_fibres = 2 if heterogeneous else ANY_FIBRES
-        self.bridges_levels = not heterogeneous
-
-    def is_closed_form(self) -> bool:
-        return not self.heterogeneous
+        self.is_closed_form = self.can_extend = not heterogeneous
+        if heterogeneous:
+            self.least_fibres = 2
 
     def collapse(self, span: Span) -> Collapse | None:
         """The correlation goes to 1 if the levels vary as one, and to −1/(d − 1) if they cancel.
@@ -216,6 +214,8 @@ class ExchangeableMode(ScaledCorrelation):
         if np.square(span.rows.sum(axis=1)).sum() < tolerance * np.square(span.rows).sum():
             return Collapse(levels, "have a constant sum, as after an average reference")
         if self.heterogeneous and span.can_judge(self.size):
+            from scipy.optimize import nnls
+
             rows = span.standardised()
             # The weights are 1 plus something that is not negative.
             extra, norm = nnls(rows, -rows.sum(axis=1), maxiter=100 * self.size)
@@ -253,15 +253,15 @@ class ExchangeableMode(ScaledCorrelation):
         across = squares.sum() - along
         value = new.logdet + along / new.common + across / new.rest
 
-        precision_gap = 1 / new.common - 1 / new.rest
-        by_level = 1 - squares / new.rest - precision_gap * ratios * product / size
+        precision_difference = 1 / new.common - 1 / new.rest
+        by_level = 1 - squares / new.rest - precision_difference * ratios * product / size
         by_log_common = 1 - along / new.common
         by_log_rest = size - 1 - across / new.rest
         share = new.common / size
         by_shape = by_log_common * (1 - share) - by_log_rest * share
         return value, self._gradient(by_level, [by_shape])
 
-    def _information_parts(self, shape: Array) -> InformationParts:
+    def _information_blocks(self, shape: Array) -> Blocks:
         """The log variances have the block `(I + C ∘ C⁻¹) / 2`, where ∘ multiplies entries.
 
         Between each of them and φ is a diagonal entry of `C⁻¹ ∂C`, which is `(1 − common) / d`. The
@@ -273,16 +273,12 @@ class ExchangeableMode(ScaledCorrelation):
         products = correlation.entries(*_TWO_ENTRIES) * correlation.precision_entries(*_TWO_ENTRIES)
         on_diagonal, off_diagonal = products / 2
         share = correlation.common / size
-        return InformationParts(
-            variance_bands=np.full((size, 1), 0.5 + on_diagonal - off_diagonal),
-            variance_constant=off_diagonal,
-            between=np.full((size, 1), (1 - correlation.common) / size),
-            of_shape=np.array([[(1 - share) ** 2 + (size - 1) * share**2]]),
+        return Blocks(
+            bands=np.full((size, 1), 0.5 + on_diagonal - off_diagonal),
+            constant=off_diagonal,
+            border=np.full((size, 1), (1 - correlation.common) / size),
+            corner=np.array([[(1 - share) ** 2 + (size - 1) * share**2]]),
         )
-
-    def check_extends(self, mode: str) -> None:
-        if self.heterogeneous:
-            super().check_extends(mode)
 
     def extension(self, parameters: Array, new: NewLevels) -> Extension:
         """At the correlation ρ, each fitted level has the weight `ρ / (1 + (d − 1) ρ)`."""

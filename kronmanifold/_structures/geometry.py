@@ -13,7 +13,9 @@ from kronmanifold._linalg.operators import Operator
 from kronmanifold._metrics.part import Part
 from kronmanifold._types import Array
 
-from .parametrised import Parametrised, at_bounds
+from .information import restricted
+from .minimise import at_bounds
+from .parametrised import Parametrised
 
 # How far from 0 the mean log eigenvalue may be, where the determinant should be 1.
 _LOG_SCALE_TOLERANCE = 1e-6
@@ -78,8 +80,9 @@ class Parameters(Part):
     def _raised(self, point: Array, gradient: Array, covector: Array) -> Array:
         """`I⁻¹ covector / weight`, among the parameters that are not held at a bound."""
         held = at_bounds(point, gradient, self.structure.lower, self.structure.upper)
-        solve = self.structure.solver(point, held)
-        return self.projection(point, solve(covector * ~held) * ~held / self.weight)
+        inverse = restricted(self._metric(point), held).inverse()
+        raised = inverse.multiply((covector * ~held)[None])[0]
+        return self.projection(point, raised * ~held / self.weight)
 
     def euclidean_to_riemannian_gradient(self, point: Array, gradient: Array) -> Array:
         return self._raised(point, gradient, gradient)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, ndimage, spatial, special
+from scipy import linalg, special
 
 from kronmanifold._checks import finite_array, positive_number
 from kronmanifold._linalg.dense import EPS, eigh, identity
@@ -17,10 +17,11 @@ from kronmanifold._linalg.factors import Factor
 from kronmanifold._linalg.memo import Memo
 from kronmanifold._types import Array
 
-from .base import Collapse, ModeStructure, Span, Structure
+from .base import ModeStructure, Structure
 from .levels import Extension, ModeLevels, NewLevels
 from .parametrised import POSITIVE, DenseFunction, Link, Quantity
 from .places import Chart, new_places, of_longitudes, on_sphere, without_rounding
+from .relations import Collapse, Span
 
 _MOST_SMOOTHNESS = 50
 # A fitted length lies between these multiples of the least and the greatest distance.
@@ -30,7 +31,7 @@ _MOST_NUGGET = 1 - 1e-6
 # Levels whose correlations are all below this are nearly independent.
 _LEAST_CORRELATION = 0.02
 
-# A search starts from the lowest few hollows in a grid of lengths and nuggets. The lengths rise by
+# A search starts from the lowest few minima on a grid of lengths and nuggets. The lengths rise by
 # a fixed ratio, from a margin below the least distance to one above the greatest, then in leaps.
 _LENGTH_RATIO = 1.6
 _GRID_MARGIN = 4
@@ -39,7 +40,7 @@ _NUGGETS = np.concatenate(
     [[0], np.geomspace(1e-10, 0.01, 17), special.expit(np.arange(-8, 13) / 2)]
 )
 _MOST_STARTS = 4
-# Hollows whose losses agree to this many decimals lie on one plateau.
+# Minima whose losses agree to this many decimals lie on one plateau.
 _PLATEAU_DECIMALS = 6
 
 
@@ -161,7 +162,7 @@ def _kernel(distances: Array, smoothness: float, log_length: Array) -> _Kernel:
 class MaternMode(DenseFunction):
     """The parameters are the log variance, the log length and, if there is one, the nugget η.
 
-    Those after the variance are the shape. For the kernel's d×d matrix K, they give the
+    The length and the nugget are the shape. For the kernel's d×d matrix K, they give the
     correlations `(1 − η) K + η I`.
     """
 
@@ -169,6 +170,7 @@ class MaternMode(DenseFunction):
     heterogeneous = False
     has_local_optima = True
     can_collapse = True
+    can_extend = True
     bridges_levels = True
     has_optional_nugget = False
 
@@ -228,72 +230,71 @@ class MaternMode(DenseFunction):
         by_nugget = identity(self.size) - self._kernel_matrix(log_length)
         return [by_length, by_nugget]
 
-    def _losses(self, matrix: Array, log_length: float, nuggets: Array) -> Array:
-        """At one length, the loss of each nugget η at its best scale, less d.
+    def _profile(self, matrix: Array, log_length: float, nuggets: Array) -> tuple[Array, Array]:
+        """At one length, the loss of each nugget η at its best scale, less d, and that log scale.
 
-        If the kernel is `Q diag(λ) Qᵀ` and `U` is `matrix`, then with `μ = (1 − η) λ + η` that is
-        `Σ log μ + d log mean(diag(Qᵀ U Q) / μ)`. It is infinite where rounding hides the least μ.
+        If the kernel is `Q diag(λ) Qᵀ` and `U` is `matrix`, then with `μ = (1 − η) λ + η` the best
+        scale is `mean(diag(Qᵀ U Q) / μ)`. The loss is infinite where rounding hides the least μ.
         """
         values, vectors = eigh(self._kernel_matrix(log_length))
         squares = np.maximum((matrix @ vectors * vectors).sum(axis=0), 0)
         spectra = np.outer(1 - nuggets, values) + nuggets[:, None]
         is_definite = spectra[:, 0] > 10 * EPS * spectra[:, -1]
-        spectra = spectra[is_definite]
+        spectra[~is_definite] = 1
         log_scales = np.log((squares / spectra).mean(axis=1))
-        losses = np.full(len(nuggets), np.inf)
-        losses[is_definite] = np.log(spectra).sum(axis=1) + self.size * log_scales
-        return losses
+        losses = np.log(spectra).sum(axis=1) + self.size * log_scales
+        return np.where(is_definite, losses, np.inf), log_scales
 
-    def _grid_of_log_lengths(self) -> Array:
+    def _grid_minima(self, statistic: Array, factor: Factor) -> list[Array]:
+        """The parameters at the local minima of the loss on a grid, the best first."""
+        from scipy.ndimage import minimum_filter
+
         shortest = math.log(self._nearest / _GRID_MARGIN)
         longest = math.log(self._farthest * _GRID_MARGIN)
         even_steps = np.arange(shortest, longest, math.log(_LENGTH_RATIO))
-        return np.append(even_steps, longest + np.log(_LAST_LEAPS))
-
-    def _hollows(self, statistic: Array, factor: Factor) -> list[Array]:
-        """The parameters at the local minima of the loss on a grid, the best first."""
-        matrix = factor.colour(factor.colour(statistic, 0), 1)
-        log_lengths = self._grid_of_log_lengths()
+        log_lengths = np.append(even_steps, longest + np.log(_LAST_LEAPS))
         nuggets = _NUGGETS if self._has_nugget else np.zeros(1)
-        losses = np.array([self._losses(matrix, one, nuggets) for one in log_lengths])
-        is_hollow = (losses == ndimage.minimum_filter(losses, size=3)) & np.isfinite(losses)
-        # Of the points on a plateau, one is enough. `unique` also sorts them by their loss.
-        _, distinct = np.unique(losses[is_hollow].round(_PLATEAU_DECIMALS), return_index=True)
-        hollows = []
-        for row, column in np.argwhere(is_hollow)[distinct[:_MOST_STARTS]]:
-            shape = [log_lengths[row], nuggets[column]] if self._has_nugget else [log_lengths[row]]
-            with contextlib.suppress(np.linalg.LinAlgError):
-                _, parameters = self._with_best_scale(statistic, factor, np.array(shape))
-                hollows.append(parameters)
-        if not hollows:
-            raise np.linalg.LinAlgError("No length gives a definite matrix.")
-        return hollows
 
-    def _loss_at_best_scale(self, statistic: Array, factor: Factor, parameters: Array) -> float:
-        loss, _ = self._with_best_scale(statistic, factor, parameters[1:])
-        return loss
+        matrix = factor.colour(factor.colour(statistic, 0), 1)
+        profiles = [self._profile(matrix, log_length, nuggets) for log_length in log_lengths]
+        losses, log_scales = np.stack(profiles, axis=1)
+        is_minimum = (losses == minimum_filter(losses, size=3)) & np.isfinite(losses)
+        # Of the points on a plateau, one is enough. `unique` also sorts them by their loss.
+        _, distinct = np.unique(losses[is_minimum].round(_PLATEAU_DECIMALS), return_index=True)
+        minima = []
+        for row, column in np.argwhere(is_minimum)[distinct[:_MOST_STARTS]]:
+            parameters = np.array([log_scales[row, column], log_lengths[row], nuggets[column]])
+            with contextlib.suppress(np.linalg.LinAlgError):
+                minima.append(self.parameters(self.factor(parameters[: self.count])))
+        if not minima:
+            raise np.linalg.LinAlgError("No length gives a definite matrix.")
+        return minima
+
+    def _by_loss(self, statistic: Array, factor: Factor, points: list[Array]) -> list[Array]:
+        return sorted(points, key=lambda point: self._at_best_scale(statistic, factor, point)[0])
 
     def optima(self, statistic: Array, factor: Factor) -> list[Array]:
-        starts = self._hollows(statistic, factor)
-        found = [self._descended(statistic, factor, start) for start in starts]
-        return sorted(found, key=partial(self._loss_at_best_scale, statistic, factor))
+        starts = self._grid_minima(statistic, factor)
+        found = [self._local_minimum(statistic, factor, start) for start in starts]
+        return self._by_loss(statistic, factor, found)
 
     def guess(self, statistic: Array, factor: Factor) -> Array:
         return self.optima(statistic, factor)[0]
 
-    def _start(self, statistic: Array, factor: Factor, near: Factor) -> Array:
+    def best(self, statistic: Array, factor: Factor, near: Factor | None = None) -> Factor:
         """Where the levels are nearly independent the loss is flat, and a search would stay.
 
         So a start of that kind has to compete with the best point of the grid.
         """
-        start = super()._start(statistic, factor, near)
-        if near.origin is None:  # It came from the grid.
-            return start
+        near = near or factor
+        if near.origin is None:
+            return self.factor(self.guess(statistic, factor))
+        start = self.parameters(near)
         largest_correlation = np.triu(self._matrix(start[1:]), 1).max()
-        if largest_correlation >= _LEAST_CORRELATION:
-            return start
-        from_grid = self._hollows(statistic, factor)[0]
-        return min(start, from_grid, key=partial(self._loss_at_best_scale, statistic, factor))
+        if largest_correlation < _LEAST_CORRELATION:
+            from_grid = self._grid_minima(statistic, factor)[0]
+            start = self._by_loss(statistic, factor, [start, from_grid])[0]
+        return self.factor(self._local_minimum(statistic, factor, start))
 
     def collapse(self, span: Span) -> Collapse | None:
         if not span.can_judge(1):
@@ -324,20 +325,19 @@ class MaternMode(DenseFunction):
         basis = linalg.orth(np.column_stack([np.ones(self.size), offsets]))
         if self._smoothness <= 1 or basis.shape[1] == self.size:
             return None
-        bends = span.rows - span.rows @ basis @ basis.T
-        if np.square(bends).sum() > span.tolerance * np.square(span.rows).sum():
+        residuals = span.rows - span.rows @ basis @ basis.T
+        if np.square(residuals).sum() > span.tolerance * np.square(span.rows).sum():
             return None
         relation = "are an exact linear function of their places"
         return Collapse(np.arange(self.size), relation, "Lower the smoothness to 0.5")
 
-    def check_extends(self, mode: str) -> None:
-        return
-
     def extension(self, parameters: Array, new: NewLevels) -> Extension:
         """A new level has a nugget of its own, even at the place of a fitted one."""
+        from scipy.spatial.distance import cdist
+
         shape = parameters[1:]
         log_length, nugget = self._length_and_nugget(shape)
-        distances = spatial.distance.cdist(self._places, new_places(self._chart, self._places, new))
+        distances = cdist(self._places, new_places(self._chart, self._places, new))
         kernel = _kernel(np.append(0, distances), self._smoothness, np.array([log_length]))
         between = (1 - nugget) * kernel.correlations[1:].reshape(distances.shape)
         among = self._build(np.append(0, shape))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,20 @@ from numpy.typing import ArrayLike
 from kronmanifold._checks import finite_array, symmetric_matrix
 from kronmanifold._linalg.dense import eigh, identity
 from kronmanifold._linalg.factors import Factor
+from kronmanifold._linalg.operators import Operator
 from kronmanifold._types import Array
 
 from .base import ModeStructure, Structure
-from .information import dense_information
 from .levels import ModeLevels
-from .parametrised import LINEAR, POSITIVE, DenseFunction, Parametrised, Quantity, minimise
+from .minimise import minimise
+from .parametrised import (
+    LINEAR,
+    POSITIVE,
+    DenseFunction,
+    Parametrised,
+    Quantity,
+    information_of_slopes,
+)
 
 # If θ gives the fitted matrix to within this loss with no extra scale, the scale is left out.
 _SAME_LOSS = 1e-10
@@ -81,12 +88,7 @@ class ParametricMode(DenseFunction):
         self._initial = initial
         self._kept = np.ix_(kept, kept)
         self.size = len(kept)
-        self.count = self._free_count(np.append(0, initial))
-
-    def _free_count(self, parameters: Array) -> int:
-        """The number of independent directions in which the parameters change the matrix."""
-        [rank] = self.information(parameters).ranks
-        return rank
+        [self.count] = self.information(np.append(0, initial)).ranks
 
     def _matrix(self, shape: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -105,9 +107,8 @@ class ParametricMode(DenseFunction):
                 value_and_slope = autograd.make_jvp(self._function)(shape)
                 slopes = [slope[self._kept] for _, slope in map(value_and_slope, directions)]
         except NotImplementedError:  # Some of autograd's functions have only a reverse mode.
-            slope_along = autograd.differential_operators.make_jvp_reversemode(self._function)(
-                shape
-            )
+            make_jvp = autograd.differential_operators.make_jvp_reversemode
+            slope_along = make_jvp(self._function)(shape)
             slopes = [slope_along(direction)[self._kept] for direction in directions]
         except (TypeError, ValueError, AttributeError) as error:
             raise TypeError(f"function must be written in autograd.numpy ({error}).") from error
@@ -116,36 +117,34 @@ class ParametricMode(DenseFunction):
         return slopes
 
     def guess(self, statistic: Array, factor: Factor) -> Array:
-        _, parameters = self._with_best_scale(statistic, factor, self._initial)
-        return parameters
+        """The caller's θ, with the determinant of `factor`."""
+        unscaled = self._build(np.append(0, self._initial))
+        return np.append((factor.logdet - unscaled.logdet) / self.size, self._initial)
 
     def quantities(self) -> dict[str, Quantity]:
         return {}
 
-    def _theta_has_scale(self, parameters: Array) -> bool:
-        """Whether θ can rescale the matrix, so that the extra scale adds no direction."""
-        of_theta = self._dense_information(parameters)[1:, 1:]
-        [rank] = dense_information(of_theta).ranks
-        return rank == self._free_count(parameters)
-
     def _with_scale_in_theta(self, parameters: Array, fitted: Factor) -> Array:
         """The parameters with a log scale of 0 that give the `fitted` matrix, if any are found."""
-        loss = partial(self.loss, identity(self.size), fitted)  # Here U is the fitted matrix.
-        limits = np.full(len(parameters), np.inf)
-        limits[0] = 0
-        found = minimise(loss, self.solver, parameters, -limits, limits, self.size)
-        found_loss, _ = loss(found)
-        least_loss, _ = loss(parameters)
-        return found if found_loss - least_loss < _SAME_LOSS else parameters
+
+        def loss(theta: Array) -> tuple[float, Array]:
+            value, gradient = self.loss(identity(self.size), fitted, np.append(0, theta))
+            return value, gradient[1:]
+
+        def information(theta: Array) -> Operator:
+            return information_of_slopes(self._whitened_derivatives(np.append(0, theta))[1:])
+
+        theta = minimise(loss, information, parameters[1:], -np.inf, np.inf, self.size)
+        excess = loss(theta)[0] - fitted.logdet - self.size
+        return np.append(0, theta) if excess < _SAME_LOSS else parameters
 
     def frozen(self, parameters: Array) -> tuple[Parametrised, Array]:
         """If θ can change the scale itself, it takes that over, and the extra one is left fixed."""
         fitted = self._build(parameters)
-        theta_has_scale = self._theta_has_scale(parameters)
-        if theta_has_scale:
+        slopes = self._whitened_derivatives(parameters)
+        if information_of_slopes(slopes[1:]).ranks == information_of_slopes(slopes).ranks:
             parameters = self._with_scale_in_theta(parameters, fitted)
-        slopes = self._whitened_derivatives(parameters, fitted)
-        if theta_has_scale:
+            slopes = self._whitened_derivatives(parameters)
             slopes[0] = 0
         return Linearised(fitted.root, slopes, parameters), parameters
 
@@ -155,8 +154,8 @@ class Linearised(DenseFunction):
 
     Args:
         root: L, a d×d root of the fitted matrix.
-        slopes: The `T_a = L⁻¹ ∂_a B L⁻ᵀ`, for the log scale and then for each entry of θ. That of
-            the scale is the identity, or zero if the scale is fixed.
+        slopes: The `T_a = L⁻¹ ∂_a B L⁻ᵀ`, for the log scale and then for each entry of θ. The
+            first is the identity, or zero if the scale is fixed.
         centre: The fitted parameters, from which δ is measured.
     """
 
@@ -166,52 +165,38 @@ class Linearised(DenseFunction):
 
     def __init__(self, root: Array, slopes: Array, centre: Array) -> None:
         self.arguments = {"root": root, "slopes": slopes, "centre": centre}
-        self._root = root
         self._slopes = slopes
         self._centre = centre
+        self._is_scale_free = bool(slopes[0].any())
+        self._unscaled_root = root * math.exp(-centre[0] / 2)
         self.size = len(root)
         [self.count] = self.information(centre).ranks
 
-    @property
-    def _log_scale(self) -> float:
-        """The fitted log scale. L includes it, and `_matrix` must not."""
-        return self._centre[0]
-
-    @property
-    def _theta_slopes(self) -> Array:
-        return self._slopes[1:]
-
-    @property
-    def _is_scale_free(self) -> bool:
-        return bool(self._slopes[0].any())
-
     def _matrix(self, shape: Array) -> Array:
         change = shape - self._centre[1:]
-        values, vectors = eigh(np.tensordot(change, self._theta_slopes, 1))
-        half = self._root @ (vectors * np.exp((values - self._log_scale) / 2))
+        values, vectors = eigh(np.tensordot(change, self._slopes[1:], 1))
+        half = self._unscaled_root @ (vectors * np.exp(values / 2))
         return half @ half.T
 
     def _derivatives(self, shape: Array) -> list[Array]:
-        """Those at the centre, `L T_a Lᵀ`, without the scale."""
-        return list(self._root @ self._theta_slopes @ self._root.T * math.exp(-self._log_scale))
+        """The derivatives at the centre, `L T_a Lᵀ`, without the scale."""
+        return list(self._unscaled_root @ self._slopes[1:] @ self._unscaled_root.T)
 
-    def _dense_information(self, parameters: Array) -> Array:
-        """`tr(T_a T_b)`."""
-        return np.tensordot(self._slopes, self._slopes, ((1, 2), (1, 2)))
+    def _whitened_derivatives(self, parameters: Array) -> Array:
+        return self._slopes
 
     def scale_direction(self, parameters: Array) -> Array:
-        """Where θ holds the scale, it is the δ with `Σ δ_a T_a = I`, by least squares."""
+        """Where θ holds the scale, this is the δ with `Σ δ_a T_a = I`, by least squares."""
         if self._is_scale_free:
             return super().scale_direction(parameters)
         traces = np.trace(self._slopes, axis1=1, axis2=2)
-        solve = self.solver(parameters, held=np.zeros(len(parameters), bool))
-        return solve(traces)
+        return self.information(parameters).inverse().multiply(traces)
 
     def guess(self, statistic: Array, factor: Factor) -> Array:
         return self._centre
 
     def quantities(self) -> dict[str, Quantity]:
         quantities: dict[str, Quantity] = {"theta": (np.arange(1, len(self._centre)), LINEAR)}
-        if self._is_scale_free or self._log_scale != 0:
+        if self._is_scale_free or self._centre[0] != 0:
             quantities["scale"] = (0, POSITIVE)
         return quantities

@@ -16,7 +16,7 @@ _LATITUDE_NAMES = {"lat", "lats", "latitude", "latitudes"}
 LONGITUDE_NAMES = {"lon", "lons", "long", "longitude", "longitudes"}
 # Arithmetic leaves a coordinate with up to this many rounding errors.
 _ROUNDINGS = 8
-# As shares of the places' extent: a gap above the first is real, and one below the second is not.
+# As shares of the places' extent: a difference above the first is real, and below the second not.
 _SURELY_REAL = 1e-6
 _SURELY_ROUNDING = 1e-12
 
@@ -27,7 +27,7 @@ class Chart(TypedDict):
     Attributes:
         source: They are its labels' positions, its labels as longitudes, the caller's coordinates,
             or those as longitudes and latitudes.
-        names: Those of the caller's coordinates, if they had any.
+        names: The names of the caller's coordinates, if they had any.
         has_times: Whether any of those was given as dates or durations.
     """
 
@@ -63,16 +63,16 @@ def of_longitudes(degrees: Array, fitted: Array) -> Array:
     and the distance is the chord: along the arc, a smooth kernel need not be positive definite.
     """
     ordered = np.sort(fitted % 360)
-    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
-    if gaps.max() >= 180:
-        middle_of_gap = ordered[gaps.argmax()] - gaps.max() / 2
-        return ((degrees - middle_of_gap) % 360)[:, None]
+    arcs = np.diff(ordered, prepend=ordered[-1] - 360)
+    if arcs.max() >= 180:
+        seam = ordered[arcs.argmax()] - arcs.max() / 2
+        return ((degrees - seam) % 360)[:, None]
     angles = np.radians(degrees)
     return np.degrees(np.column_stack([np.cos(angles), np.sin(angles)]))
 
 
 def _axis(name: str) -> str | None:
-    """What a column holds, by a name such as `lat_deg`, `decimalLongitude` or `x`."""
+    """The axis that a column holds, by a name such as `lat_deg`, `decimalLongitude` or `x`."""
     words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
     is_latitude = bool(words & _LATITUDE_NAMES) or words == {"y"}
     is_longitude = bool(words & LONGITUDE_NAMES) or words in ({"x"}, {"lng"})

@@ -1,6 +1,4 @@
-"""The structures by name, for callers and for saved files.
-
-Structures, and the distributions of their parameters, in a saved file.
+"""The structures by name, and their parameters and factors in a saved file.
 
 The header's list `structures` has an entry for each mode that reports parameters, and null for a
 full mode. It may be empty if all modes are full.
@@ -47,7 +45,9 @@ _SAVED: list[type[Parametrised]] = [
     MaternMode,
 ]
 SAVED = {structure_type.kind: structure_type for structure_type in _SAVED}
-
+_FACTORS: dict[str, type[SavedFactor]] = {
+    kind.name: kind for kind in (Banded, Cholesky, DiagonalFactor, Equicorrelated)
+}
 
 # An entry of the header, as JSON holds it.
 Entry = dict[str, Any]
@@ -80,18 +80,14 @@ def save_structures(saved: Archive, uncertainties: Sequence[ParameterUncertainty
     ]
 
 
-def _load_structure(saved: Archive, mode: int, entry: Entry) -> Parametrised:
+def _load_mode(saved: Archive, mode: int, entry: Entry, rank: int) -> ParameterUncertainty:
     arguments = dict(entry["arguments"])
     for name, value in entry["arguments"].items():
         if value is None:
             key = f"structure_{mode}_{name}"
             any_shape = [None] * saved.arrays[key].ndim
             arguments[name] = saved.array(key, any_shape)
-    return SAVED[entry["kind"]](**arguments)
-
-
-def _load_mode(saved: Archive, mode: int, entry: Entry, rank: int) -> ParameterUncertainty:
-    structure = _load_structure(saved, mode, entry)
+    structure = SAVED[entry["kind"]](**arguments)
     values = saved.array(f"parameters_{mode}", [None])
     require(structure.factor(values).size == rank, f"the structure of mode {mode} does not fit it")
     return ParameterUncertainty(
@@ -117,11 +113,6 @@ def load_structures(
     return structures, uncertainties
 
 
-KINDS: dict[str, type[SavedFactor]] = {
-    kind.name: kind for kind in (Banded, Cholesky, DiagonalFactor, Equicorrelated)
-}
-
-
 def save_factors(archive: Archive, name: str, factors: Factors) -> None:
     kinds = []
     for mode, factor in enumerate(factors):
@@ -135,6 +126,6 @@ def load_factors(archive: Archive, name: str, sizes: Dims) -> Factors:
     """Undo `save_factors`. A file that names no kinds holds Cholesky roots."""
     kinds = archive.header.get(f"{name}_kinds", [Cholesky.name] * len(sizes))
     return [
-        KINDS[kind].from_array(archive.array(f"{name}_{mode}", [size, None]))
+        _FACTORS[kind].from_array(archive.array(f"{name}_{mode}", [size, None]))
         for mode, (kind, size) in enumerate(zip(kinds, sizes, strict=True))
     ]

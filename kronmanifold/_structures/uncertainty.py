@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,7 @@ from kronmanifold._linalg.factors import Cholesky, Factor
 from kronmanifold._linalg.operators import Operator
 from kronmanifold._types import Array
 
-if TYPE_CHECKING:
-    from .parametrised import Parametrised
-
+from .parametrised import Parametrised
 
 # A finite difference moves no parameter without units, and no log variance, by more than these.
 _PARAMETER_STEP = 1e-4
@@ -52,7 +49,7 @@ class ParameterUncertainty:
         df: The degrees of freedom of intervals.
     """
 
-    structure: "Parametrised"
+    structure: Parametrised
     values: Array
     spread: Array
     fibres: float = math.inf
@@ -67,7 +64,7 @@ class ParameterUncertainty:
 
     @cached_property
     def standard_errors(self) -> Array:
-        """NaN for a parameter that changes nothing."""
+        """Each parameter's standard error, which is NaN for one that changes nothing."""
         variances = np.square(self.spread).sum(axis=0)
         if self._by_information is not None:
             variances = variances + self._by_information.diagonal()
@@ -97,7 +94,7 @@ class ParameterUncertainty:
         return self.structure.factor(self.values)
 
     def _factor_at(self, parameters: Array) -> Factor:
-        """Raises `FloatingPointError` where NumPy would warn."""
+        """The matrix at other parameters, or `FloatingPointError` where NumPy would warn."""
         with np.errstate(over="raise", divide="raise", invalid="raise"):
             return self.structure.factor(parameters)
 
@@ -181,6 +178,6 @@ class ParameterUncertainty:
     def standard_error(
         self, function: Callable[[Factor], Array], most: int = _MOST_DIRECTIONS
     ) -> Array:
-        """That of a function of the factor, by the delta method along the rows of `directions`."""
+        """The standard error of a function of the factor, by the delta method."""
         squares = (self.slope(function, direction) ** 2 for direction in self.directions(most))
         return np.sqrt(sum(squares))
