@@ -168,7 +168,7 @@ def _whitening_efficiency(metadata: Metadata, mode: int) -> float:
 def _of_mode(
     data: Dataset, factors: Factors, tails: Tails, mode: int
 ) -> ParameterUncertainty | None:
-    """One mode's distribution: that for complete normal data, widened for missing values and tails."""
+    """One mode's distribution for complete normal data, widened for missing values and tails."""
     metadata = data.metadata
     estimate = typical(metadata.structures[mode], factors, mode)
     if estimate is None:

@@ -7,9 +7,8 @@ towards the separable fit, and that move counts as an error too.
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +20,6 @@ from kronmanifold._model.noise_bound import NoisyBound
 from kronmanifold._model.noise_charts import Chart, chart_of
 from kronmanifold._model.noise_information import Information
 from kronmanifold._model.solution import Solution
-from kronmanifold._structures.uncertainty import ParameterUncertainty
 from kronmanifold._types import Array
 
 from .parameter_errors import parameter_uncertainties, tail_efficiency, typical, with_tail_error
@@ -36,21 +34,6 @@ _MOST_DIRECTIONS = 400
 # still bounds the errors of what the data leave open.
 _TRUSTED_PENALTY = 0.1
 _LEAST_UNEXPLAINED = 1e-14
-
-
-class _Spread(NamedTuple):
-    """The signal's changes along the directions of its uncertainty.
-
-    Attributes:
-        steps: For each structured mode, its step along each direction.
-        log_traces: The change of each factor's log trace, of shape `(directions, modes)`.
-        squares: For each full mode, the sum of the squared changes of its correlations, and
-            of its partial ones, of shape `(2, d, d)`.
-    """
-
-    steps: dict[int, list[Array]]
-    log_traces: Array
-    squares: dict[int, Array]
 
 
 def _correlation_changes(units: Array, white: Array) -> Array:
@@ -74,34 +57,19 @@ def _unit_roots(metadata: Metadata, mode: int, factor: Factor) -> Array:
     return roots / np.where(spreads > 0, spreads, 1)
 
 
-def _spread(
-    directions: Iterable[list[Array]], charts: Sequence[Chart], metadata: Metadata
-) -> _Spread:
-    """Follow the signal's factors, which have these charts, along each direction."""
-    structured = metadata.structured_modes
-    full = [mode for mode in range(len(charts)) if mode not in structured]
-    roots = {mode: _unit_roots(metadata, mode, charts[mode].factor) for mode in full}
-    steps: dict[int, list[Array]] = {mode: [] for mode in structured}
-    squares = {mode: np.zeros((2, root.shape[1], root.shape[1])) for mode, root in roots.items()}
-    log_traces = []
-    for direction in directions:
-        for mode in structured:
-            steps[mode].append(direction[mode])
-        for mode in full:
-            squares[mode] += (
-                _correlation_changes(roots[mode], charts[mode].white(direction[mode])) ** 2
-            )
-        if structured:
-            log_traces.append([chart.log_trace(direction[k]) for k, chart in enumerate(charts)])
-    return _Spread(steps, np.array(log_traces), squares)
+def _z_errors(units: Array, squares: Array) -> Array:
+    """The errors of Fisher's z, from the variances of the correlations that have these roots."""
+    unexplained = 1 - (units @ units.swapaxes(1, 2)) ** 2
+    is_free = unexplained > _LEAST_UNEXPLAINED
+    return is_free * np.sqrt(squares) / np.where(is_free, unexplained, 1)
 
 
-def _parameter_spread(estimate: ParameterUncertainty, spread: _Spread, mode: int) -> Array:
-    """The changes of a mode's parameters, whose scale the other modes' average variances move."""
-    of_others = spread.log_traces.sum(axis=1) - spread.log_traces[:, mode]
-    along_scale = estimate.structure.scale_direction(estimate.values)
-    rows = np.array(spread.steps[mode]) + np.outer(of_others, along_scale)
-    return np.linalg.qr(rows).R  # These are fewer rows with the same outer products.
+def _parameter_step(charts: Sequence[Chart], direction: Sequence[Array], mode: int) -> Array:
+    """A mode's step, with the change of scale that the others' average variances give it."""
+    of_others = sum(
+        chart.log_trace(direction[other]) for other, chart in enumerate(charts) if other != mode
+    )
+    return direction[mode] + of_others * charts[mode].scaling
 
 
 def _directions(
@@ -134,25 +102,32 @@ def with_signal_errors(distribution: Family, solution: Solution) -> Family:
     noise_charts = list(map(chart_of, bound.structures[bound.modes :], noise))
     # The information is that of twice the log likelihood of one observation.
     error = math.sqrt(2 / (metadata.freedom * tail_efficiency(metadata, distribution.tails)))
-    directions = _directions(bound, [*signal, *noise], charts + noise_charts, error)
-    spread = _spread(directions, charts, metadata)
+
+    units = {
+        mode: _unit_roots(metadata, mode, signal[mode])
+        for mode, estimate in enumerate(estimates)
+        if estimate is None
+    }
+    squares = {mode: np.zeros((2, root.shape[1], root.shape[1])) for mode, root in units.items()}
+    steps: dict[int, list[Array]] = {mode: [] for mode in metadata.structured_modes}
+    for direction in _directions(bound, [*signal, *noise], charts + noise_charts, error):
+        for mode, roots in units.items():
+            squares[mode] += _correlation_changes(roots, charts[mode].white(direction[mode])) ** 2
+        for mode, rows in steps.items():
+            rows.append(_parameter_step(charts, direction, mode))
 
     z_errors: list[Array | None] = [None] * bound.modes
     partial_z_errors = list(z_errors)
-    for mode, squares in spread.squares.items():
-        units = _unit_roots(metadata, mode, signal[mode])
-        unexplained = 1 - (units @ units.swapaxes(1, 2)) ** 2
-        is_free = unexplained > _LEAST_UNEXPLAINED
-        errors = is_free * error * np.sqrt(squares) / np.where(is_free, unexplained, 1)
-        z_errors[mode], partial_z_errors[mode] = errors
-
-    parameters = []
+    parameters = list(estimates)
     for mode, estimate in enumerate(estimates):
-        if estimate is not None:
-            # Parameters rest on pairs of cells. Taking missing ones as scattered errs wide.
-            rows = _parameter_spread(estimate, spread, mode) * error / metadata.observed_share
-            estimate = with_tail_error(replace(estimate, spread=rows), metadata, distribution.tails)
-        parameters.append(estimate)
+        if estimate is None:
+            z_errors[mode], partial_z_errors[mode] = error * _z_errors(units[mode], squares[mode])
+        else:
+            # R has fewer rows with the same outer products. Parameters rest on pairs of cells,
+            # and taking the missing ones as scattered errs wide.
+            spread = np.linalg.qr(steps[mode]).R * error / metadata.observed_share
+            estimate = replace(estimate, spread=spread)
+            parameters[mode] = with_tail_error(estimate, metadata, distribution.tails)
     return replace(
         distribution,
         noise=distribution.noise._replace(z_errors=z_errors, partial_z_errors=partial_z_errors),

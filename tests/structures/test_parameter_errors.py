@@ -6,7 +6,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-from kronmanifold._results import parameters
+from kronmanifold._results import parameter_errors
 from kronmanifold.structures import LowRank
 from tests.calibration.parameters import CASES, SIZE, Setting, fitted, parameter_coverage
 from tests.support import ar_factors, draw, wishart_factors
@@ -41,7 +41,7 @@ def test_a_variance_has_the_error_of_the_whole_model_beside_a_structured_mode():
 
 def test_a_variance_has_the_error_of_the_whole_model_beside_a_full_mode(monkeypatch):
     # The information is the limit of many fibres, in which a full mode absorbs none of them.
-    monkeypatch.setattr(parameters, "_whitening_efficiency", lambda metadata, mode: 1)
+    monkeypatch.setattr(parameter_errors, "_whitening_efficiency", lambda metadata, mode: 1)
     Y = draw([np.diag([1.0, 2, 5]), *wishart_factors([4])], 40)
     posterior = km.fit(Y, structure={0: "diagonal"}, center=False, intervals="model")
     variance = posterior.parameters(0)["variance"]
