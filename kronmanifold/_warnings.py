@@ -27,7 +27,7 @@ class FewObservationsWarning(UserWarning):
 
 
 class OutlierWarning(UserWarning):
-    """A few wild values decide the estimate."""
+    """A few outliers decide the estimate."""
 
 
 class UnidentifiedWarning(UserWarning):

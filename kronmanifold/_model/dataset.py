@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from kronmanifold._data.blocks import ArrayBlocks, Blocks, Moments, cell_moments
-from kronmanifold._linalg.modes import mode_product
+from kronmanifold._linalg.modes import mode_product, outer
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._types import Array
 from kronmanifold._variational.scatter import Scatter
@@ -31,19 +31,20 @@ class Dataset:
     """Observations, with what one pass or two have shown of them.
 
     Attributes:
-        metadata: The labels, subspace, structures and gaps.
+        metadata: The labels, subspace, structures and missing values.
         source: The observations that have any cell, at all their levels.
         rows: Their positions among those that were given.
         moments: Their raw moments.
         mean: The model of their mean.
-        coefficients: Its least-squares fit, at all levels.
+        coefficients: The mean's least-squares fit, at all levels.
         constant: Whether each cell's residuals from that fit are no more than rounding.
+        squares: Each cell's sum of squared residuals, at all levels.
         variances: The diagonal fit of the residuals, at the kept levels.
         scatter: Their scatter, if no cell is missing.
-        pilot: Its pilot estimate.
-        offsets: With gaps, what makes `coefficients` obey a mode's linear relations.
+        pilot: The scatter's pilot estimate.
+        offsets: With missing values, the shift of `coefficients` that obeys a mode's relations.
         columns: How the caller's design became the mean's.
-        checksum: That of the `source` when it was fitted.
+        checksum: The `source`'s checksum when it was fitted.
     """
 
     metadata: Metadata
@@ -53,6 +54,7 @@ class Dataset:
     mean: Mean
     coefficients: Array
     constant: Array
+    squares: Array = field(default_factory=partial(np.zeros, 0))
     variances: Sequence[Array] = ()
     scatter: Scatter | None = None
     pilot: Pilot | None = None
@@ -73,6 +75,10 @@ class Dataset:
     def given_count(self) -> int:
         """The number of observations that the caller gave, with or without any cell."""
         return len(self.rows) + len(self.moments.empty)
+
+    def cell_spreads(self) -> Array:
+        """Each kept cell's standard deviation under the diagonal fit."""
+        return outer(list(map(np.sqrt, self.variances)))
 
     @contextmanager
     def read_again(self) -> Iterator[None]:

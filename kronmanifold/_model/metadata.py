@@ -1,9 +1,7 @@
-"""What a posterior remembers about its data.
+"""The description of a dataset that outlives its values: labels, subspace, structures and counts.
 
-The subspace that the data span, where a mode lacks rank.
-
-Its coordinates are a subset of the levels. Each other level is flat, or a linear combination
-of those, so fitting in the subspace is fitting with the redundant levels dropped.
+Where a mode lacks rank, the coordinates of the subspace are a subset of its levels. Each other
+level is flat, or a linear combination of those, so a fit in the subspace just drops it.
 """
 
 import math
@@ -18,25 +16,11 @@ from kronmanifold._data.labels import Labels
 from kronmanifold._linalg.factors import OnSubspace
 from kronmanifold._linalg.modes import level_sums, mode_products
 from kronmanifold._structures.base import ModeStructure
-from kronmanifold._types import Array
+from kronmanifold._types import Array, Dims
 from kronmanifold._variational.statistic import Statistic
 
-
-def _selection(is_live: Array) -> Array | None:
-    """The embedding that puts zeros at the levels that are not live, or None if all are."""
-    if is_live.all():
-        return None
-    check_dense_size(len(is_live), "drop the levels that never vary")
-    return np.eye(len(is_live))[:, is_live]
-
-
-def _composed(outer: Array | None, inner: Array | None) -> Array | None:
-    """`outer @ inner`, where None stands for the identity."""
-    if outer is None:
-        return inner
-    if inner is None:
-        return outer
-    return outer @ inner
+# With this many fibres for each that a structure needs, its prior has no diagonal share.
+AMPLE_FIBRES = 4
 
 
 class Subspace:
@@ -62,19 +46,27 @@ class Subspace:
         self.is_full = self.dims == self.ranks
 
     @classmethod
+    def whole(cls, dims: Dims) -> "Subspace":
+        """The space of all levels."""
+        return cls(list(map(np.arange, dims)), [None] * len(dims))
+
+    @classmethod
     def of_levels(cls, live: Sequence[Array]) -> "Subspace":
         """The subspace in which each level that is not marked live is zero."""
-        kept = [is_live.nonzero()[0] for is_live in live]
-        embeddings = [_selection(is_live) for is_live in live]
-        return cls(kept, embeddings)
+        subspace = cls.whole(tuple(map(len, live)))
+        for mode, is_live in enumerate(live):
+            if not is_live.all():
+                check_dense_size(len(is_live), "drop the levels that never vary")
+                subspace = subspace.narrowed(mode, is_live, np.eye(len(is_live))[:, is_live])
+        return subspace
 
-    def narrowed(self, inner: "Subspace") -> "Subspace":
-        """`inner`, which is a subspace of the kept levels, as a subspace of all the levels."""
-        kept = []
-        embeddings = []
-        for mode, levels in enumerate(self.kept):
-            kept.append(levels[inner.kept[mode]])
-            embeddings.append(_composed(self.embeddings[mode], inner.embeddings[mode]))
+    def narrowed(self, mode: int, levels: Array, embedding: Array) -> "Subspace":
+        """The subspace of some of a mode's kept levels, from which `embedding` gives the rest."""
+        kept = list(self.kept)
+        embeddings = list(self.embeddings)
+        earlier = embeddings[mode]
+        kept[mode] = kept[mode][levels]
+        embeddings[mode] = embedding if earlier is None else earlier @ embedding
         return Subspace(kept, embeddings)
 
     def dropped(self, mode: int) -> Array:
@@ -103,7 +95,7 @@ class Subspace:
         return mode_products(arrays, inverses)
 
     def log_volume(self) -> float:
-        """What embedding adds to the log-determinant of a covariance.
+        """The amount that embedding adds to the log-determinant of a covariance.
 
         It is the sum over the modes of `(Π ranks / rank) log det EᵀE`.
         """
@@ -112,25 +104,20 @@ class Subspace:
         return sum(cells / factor.rank * factor.logdet for factor in factors)
 
 
-# With this many fibres for each that a structure needs, its prior has no diagonal share.
-AMPLE_FIBRES = 4
-
-
 @dataclass(frozen=True)
 class Metadata:
-    """The labels, subspace, structures and gaps of a dataset, without its values.
+    """The labels, subspace, structures and counts of a dataset, without its values.
 
     Attributes:
         labels: The sizes and names of the modes and levels.
-        subspace: What the data span.
+        subspace: The subspace that the data span.
         structures: Each mode's structure, on the kept levels.
         count: The number of observations.
         freedom: The degrees of freedom of the scatter: the count, less what the mean spends.
         cell_counts: How often each cell was observed. None for complete data.
-        pair_information: With gaps, the information on each correlation of a mode, as a share
-            of what complete data would hold. Only the `reducible_modes` have it, and the others
-            have None.
-        partial_information: The same for each partial correlation. Only a posterior may have it.
+        pair_information: With missing values, the information on each correlation of a mode, as a
+            share of that in complete data. None for a mode that cannot lose rank.
+        partial_information: That share for each partial correlation. Only a posterior may have it.
     """
 
     labels: Labels
@@ -173,6 +160,14 @@ class Metadata:
         return [mode for mode, structure in enumerate(self.structures) if structure.can_lose_rank]
 
     @property
+    def cell_freedom(self) -> Array | float:
+        """The residual degrees of freedom of each kept cell, or of all if the data are complete."""
+        if self.cell_counts is None:
+            return self.freedom
+        spent = self.count - self.freedom
+        return np.maximum(self.subspace.select(self.cell_counts) - spent, 0.0)
+
+    @property
     def observed_share(self) -> float:
         """The share of all values that are not missing."""
         return 1.0 if self.cell_counts is None else float(self.cell_counts.mean()) / self.count
@@ -185,9 +180,7 @@ class Metadata:
         """For each kept level of a mode, the independent fibres in which it is observed."""
         if self.cell_counts is None:
             return np.full(self.subspace.ranks[mode], self.fibres(mode))
-        spent = self.count - self.freedom
-        freedom = np.maximum(self.subspace.select(self.cell_counts) - spent, 0.0)
-        return level_sums(freedom, mode)
+        return level_sums(np.asarray(self.cell_freedom), mode)
 
     def least_observed_fibres(self, mode: int) -> float:
         """The fewest `observed_fibres` of a level that has any."""
@@ -201,12 +194,11 @@ class Metadata:
         size = self.subspace.ranks[mode]
         if self.cell_counts is None:
             return np.ones(size)
-        counts = self.cell_counts[np.ix_(*self.subspace.kept)]
-        by_level = np.moveaxis(counts, mode, 0).reshape(size, -1)
-        return by_level.mean(axis=1) / self.count
+        counts = self.subspace.select(self.cell_counts)
+        return level_sums(counts, mode) * size / (counts.size * self.count)
 
     def has_thin_pairs(self, mode: int) -> bool:
-        """Whether gaps leave two levels of a full mode together in fewer than ample fibres."""
+        """Whether two levels of a full mode are observed together in fewer than ample fibres."""
         shares = self.pair_information[mode] if self.pair_information else None
         if shares is None:
             return False

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -19,13 +21,6 @@ _MOST_SWEEPS = 200
 _UNSETTLED = 1e-2
 # This share of the diagonal fit makes a factor definite, and otherwise leaves it as it is.
 _LEAST_SHARE = 1e-10
-
-
-def _level_freedoms(squares: Array, counts: Array | float, mode: int) -> Array | float:
-    """The degrees of freedom of each level of a mode, or one number if all have the same."""
-    if isinstance(counts, np.ndarray):
-        return level_sums(counts, mode)
-    return counts * squares.size / squares.shape[mode]
 
 
 @np.errstate(all="ignore")
@@ -47,22 +42,25 @@ def diagonal_fit(
         heterogeneous: For each mode, whether its levels' variances may differ.
         start: Variances near the answer.
     """
-    freedoms = [_level_freedoms(squares, counts, mode) for mode in range(squares.ndim)]
-    if start:
-        precisions = [1 / variances for variances in start]
+    dims = squares.shape
+    if isinstance(counts, np.ndarray):
+        freedoms: list[Any] = [level_sums(counts, mode) for mode in range(len(dims))]
     else:
-        precisions = [np.ones(size) for size in squares.shape]
+        freedoms = [counts * squares.size / size for size in dims]
+    # Each mode's precisions are a view of one vector, in which a sweep's change is measured.
+    joined = 1 / np.concatenate(start) if start else np.ones(sum(dims))
+    precisions = [joined[first:last] for first, last in pairwise([0, *accumulate(dims)])]
 
     for _ in range(_MOST_SWEEPS):
-        before = np.concatenate(precisions)
+        before = joined.copy()
         for mode, freedom in enumerate(freedoms):
             sums = contract_others(squares, precisions, mode)
             if heterogeneous[mode]:
-                precisions[mode] = freedom / sums
+                precisions[mode][:] = freedom / sums
             else:
-                precisions[mode] = np.mean(freedom) / np.full(len(sums), sums.mean())
-        change = np.abs(np.concatenate(precisions) / before - 1).max()
-        if change <= _TOLERANCE or math.isnan(change):
+                precisions[mode][:] = np.mean(freedom) / sums.mean()
+        change = np.maximum.reduce(abs(joined / before - 1))
+        if not change > _TOLERANCE:  # NaN stops it too.
             break
 
     # If every cell varies a best fit exists, and one that has not settled is only slow.
@@ -81,10 +79,10 @@ class Pilot:
     """The statistics of a scatter matrix relative to its diagonal fit.
 
     Attributes:
-        metadata: That of the data.
+        metadata: The description of the data.
         trace: The scatter's trace.
-        diagonal: Its diagonal fit.
-        statistics: Its statistics relative to that.
+        diagonal: The scatter's diagonal fit.
+        statistics: The scatter's statistics relative to that fit.
         near: Factors from which to search for the centre.
         held_centre: The centre, if it is not to be estimated.
         fitted: The factors of a fit, if mean-field's prior is centred on them.
@@ -123,9 +121,9 @@ class Pilot:
         """`max(0, (1 − r²/16) / (1 + r²))`, where r is the fibres over those that are needed.
 
         The share reaches zero, or it would put a floor under the small eigenvalues. It goes by the
-        fibres that the structure needs, so a long series is not taken for a full matrix. With gaps
-        the centre follows EM, and only this share keeps the factor from collapsing, so the fibres
-        are those of the least observed level, but for those that the structure bridges.
+        fibres that the structure needs, so a long series is not taken for a full matrix. Under EM
+        only this share keeps the factor from collapsing, so the fibres are those of the least
+        observed level, but for those that the structure bridges.
         """
         fibres = self.metadata.least_observed_fibres(mode)
         ratio = fibres / self.metadata.structures[mode].least_fibres
@@ -152,8 +150,14 @@ class Pilot:
             return factor
         return Cholesky.of((1 - share) * factor.matrix + share * np.diag(factor.variances))
 
+    def carried_to(self, metadata: Metadata) -> "Pilot":
+        """The pilot for other observations, with its sums scaled to their degrees of freedom."""
+        share = metadata.freedom / self.metadata.freedom
+        statistics = [statistic * share for statistic in self.statistics]
+        return Pilot(metadata, self.trace * share, self.diagonal, statistics, near=self.centre)
+
     def centred_at(self, centre: Factors) -> "Pilot":
-        """The same pilot, with a centre that is given and not estimated."""
+        """This pilot, with a centre that is given and not estimated."""
         return replace(self, held_centre=centre)
 
     @property

@@ -1,73 +1,53 @@
-"""Checks for data that are too few, hold outliers, or have a level that is constant.
+"""Data that would mislead a fit: outliers, a level that is constant along a mode, too few fibres.
 
-Each check first asks a cheap question of a few observations, so that sound data pay little.
+The first two checks start with a cheap question about a few observations, which clears sound data.
 """
 
-import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from kronmanifold._data.labels import some
-from kronmanifold._linalg.modes import contract_others, outer
+from kronmanifold._linalg.modes import level_sums
 from kronmanifold._types import Array
 from kronmanifold._warnings import FewObservationsWarning, OutlierWarning, UnidentifiedWarning, warn
 
 from .dataset import Dataset
-from .degeneracy import may_have_constant_levels, refuse_constant_levels
 from .metadata import Metadata
 
+# The cheap question about outliers reads about this many values.
+_SCREENED_VALUES = 2**11
 # A squared normal score that is capped at 1 has a mean of 0.52. A level is suspect below this,
 _LEAST_CAPPED_SQUARE = 0.12
 # or below this, if one cell holds more than `_HEAVY_SHARE` of a level's variance.
 _LEAST_WITH_HEAVY_CELL = 0.33
 _HEAVY_SHARE = 0.3
-# A median and a quartile need this many observations.
-_LEAST_SAMPLE = 5
 # The largest of many t(3) draws is this many times the next in one dataset of a thousand.
-_WILD_GAP = 10
-# A smaller gap will do below values that look like codes for a missing cell.
-_CODE_GAP = 3
+_OUTLIER_JUMP = 10
+# A smaller jump will do below values that look like codes for a missing value.
+_CODE_JUMP = 3
 _MISSING_CODES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768]
-_CODE_TOLERANCE = 1e-6
-# A gap is measured from a score of at least this.
-_ORDINARY_SCORE = 2
-# A wild value in a group of two or more keeps at least half of its deviation as a residual.
-_UNEXPLAINED_SHARE = 0.25
-_MOST_DESCRIBED = 3
+# Two numbers whose relative difference is no more than this are the same.
+_SAME = 1e-6
+_MOST_NAMED = 3
 
 
-class _Extremes(NamedTuple):
-    """For each observation, its cell that lies the most robust spreads from that cell's median.
-
-    Attributes:
-        scores: That number of spreads.
-        cells: The cell's flat index.
-        values: Its value.
-        mean_squares: The mean square score of all the observation's cells.
-    """
-
-    scores: Array
-    cells: Array
-    values: Array
-    mean_squares: Array
-
-
-def may_have_wild_values(scores: Array, excess: Array) -> bool:
-    """Whether a level's values are mostly far inside its deviation, or one cell outweighs a level.
-
-    Args:
-        scores: Residuals of a few observations, over the diagonal fit's standard deviations.
-        excess: Each cell's variance, over the diagonal fit's.
-    """
-    seen = ~np.isnan(scores)
-    capped_squares = np.fmin(np.square(scores), seen).sum(axis=0)
+def _may_have_outliers(dataset: Dataset) -> bool:
+    """Whether most of some level's values lie far inside its standard deviation."""
+    moments = dataset.moments
+    select = dataset.metadata.subspace.select
+    variances = dataset.cell_spreads() ** 2
+    excess = select(moments.squares) / (variances * dataset.metadata.freedom)
     has_heavy_cell = excess.max() * max(excess.shape) > _HEAVY_SHARE * excess.size
     least = _LEAST_WITH_HEAVY_CELL if has_heavy_cell else _LEAST_CAPPED_SQUARE
-    surplus = capped_squares - least * seen.sum(axis=0)
-    ones = [np.ones(size) for size in surplus.shape]
-    return any(contract_others(surplus, ones, mode).min() < 0 for mode in range(surplus.ndim))
+
+    wanted = max(2, _SCREENED_VALUES // variances.size)
+    few = moments.sample[:: max(1, len(moments.sample) // wanted)]
+    capped_squares = np.minimum(select(few - moments.mean) ** 2 / variances, 1)
+    surplus = np.add.reduce(capped_squares - least, where=~np.isnan(capped_squares))
+    if surplus.min() >= 0:
+        return False
+    return any(level_sums(surplus, mode).min() < 0 for mode in range(surplus.ndim))
 
 
 def _quantile(sample: Array, share: float) -> Array:
@@ -77,108 +57,120 @@ def _quantile(sample: Array, share: float) -> Array:
     return np.take_along_axis(np.sort(sample, axis=0), positions[None], axis=0)[0]
 
 
-def _typical_spreads(spread: Array) -> Array:
-    """A product of one number for each level, fitted to the logs of the positive spreads."""
-    is_known = spread > 0
-    logs = np.log(np.where(is_known, spread, 1))
-    fitted = np.zeros(spread.shape)
-    for mode in range(spread.ndim):
-        others = tuple(other for other in range(spread.ndim) if other != mode)
-        sums = ((logs - fitted) * is_known).sum(others, keepdims=True)
-        known_cells = is_known.sum(others, keepdims=True)
-        fitted = fitted + sums / np.maximum(known_cells, 1)
-    return np.exp(fitted)
+def _robust_spreads(deviations: Array) -> Array:
+    """Each cell's upper quartile of deviations, or its levels' typical one if that is more.
 
-
-def _robust_spreads(sample: Array, median: Array) -> Array:
-    """Each cell's upper quartile of deviations, or its levels' typical one if that is more."""
-    spread = _quantile(np.abs(sample - median), 0.75)
-    return np.where(spread > 0, np.maximum(spread, _typical_spreads(spread)), np.nan)
-
-
-def _extremes_of_block(median: Array, spread: Array, block: Array, _: slice) -> list[Array]:
-    """The fields of `_Extremes`, for some observations."""
-    with np.errstate(invalid="ignore"):
-        scores = np.nan_to_num(np.abs(block - median) / spread).reshape(len(block), -1)
-    rows = np.arange(len(block))
-    cells = scores.argmax(axis=1)
-    extremes = _Extremes(
-        scores=scores[rows, cells],
-        cells=cells,
-        values=block.reshape(len(block), -1)[rows, cells],
-        mean_squares=np.square(scores).mean(axis=1),
-    )
-    return list(extremes)
-
-
-def _rows_above_a_gap(extremes: _Extremes) -> Array:
-    """The observations above the lowest wide gap among the top third of the scores, in order."""
-    candidates = len(extremes.scores) // 3 + 2
-    ranked = np.argsort(-extremes.scores)[:candidates]
-    upper = ranked[:-1]
-    lower = ranked[1:]
-    magnitudes = np.abs(extremes.values[upper, None])
-    is_code = np.isclose(magnitudes, _MISSING_CODES, rtol=_CODE_TOLERANCE).any(axis=1)
-    needed = np.where(np.logical_and.accumulate(is_code), _CODE_GAP, _WILD_GAP)
-    is_gap = extremes.scores[upper] > needed * np.maximum(extremes.scores[lower], _ORDINARY_SCORE)
-    last_above = np.flatnonzero(is_gap).max(initial=-1)
-    return ranked[: last_above + 1]
-
-
-def _is_explained(dataset: Dataset, extremes: _Extremes, rows: Array, median: Array) -> Array:
-    """Whether the design accounts for each row's extreme, as it does for a small group far off."""
-    design = dataset.mean.design
-    if design is None:
-        return np.zeros(len(rows), bool)
-    cells = extremes.cells[rows]
-    values = extremes.values[rows]
-    coefficients = dataset.coefficients.reshape(design.shape[1], -1)
-    fitted = np.einsum("ij,ji->i", design[rows], coefficients[:, cells])
-    return np.abs(values - fitted) < _UNEXPLAINED_SHARE * np.abs(values - median.ravel()[cells])
-
-
-def _described(dataset: Dataset, extremes: _Extremes, rows: Array) -> str:
-    """The first few of these observations' extremes, and the names of the rest."""
-    labels = dataset.metadata.labels
-    names = [labels.describe_observation(int(row)) for row in dataset.rows[rows]]
-    places = []
-    for name, row in zip(names[:_MOST_DESCRIBED], rows, strict=False):
-        cell = labels.describe_cell(np.unravel_index(extremes.cells[row], labels.dims))
-        places.append(f"observation {name}, {cell} is {extremes.values[row]:g}")
-    text = "; ".join(places)
-    if len(names) > _MOST_DESCRIBED:
-        text += f", and so on in observations {some(names[_MOST_DESCRIBED:])}"
-    return text
-
-
-def warn_of_wild_values(dataset: Dataset) -> bool:
-    """Warn of observations whose extremes stand apart from the rest, and outweigh a whole level.
-
-    Returns:
-        Whether there are any.
+    The typical one is a product of one number for each level, fitted to the logs of the quartiles.
     """
+    quartiles = _quantile(np.abs(deviations), 0.75)
+    is_known = quartiles > 0
+    logs = np.log(np.where(is_known, quartiles, 1))
+    fitted = np.zeros(logs.shape)
+    for mode in range(logs.ndim):
+        others = tuple(other for other in range(logs.ndim) if other != mode)
+        sums = ((logs - fitted) * is_known).sum(others, keepdims=True)
+        fitted += sums / np.maximum(is_known.sum(others, keepdims=True), 1)
+    return np.where(is_known, np.maximum(quartiles, np.exp(fitted)), np.nan)
+
+
+@np.errstate(invalid="ignore")
+def _extremes(median: Array, spread: Array, block: Array, _: slice) -> list[Array]:
+    """Each observation's highest robust score, its cell and value, and the mean square score."""
+    scores = np.nan_to_num(np.abs(block - median) / spread).reshape(len(block), -1)
+    cells = scores.argmax(axis=1)
+    values = block.reshape(len(block), -1)[np.arange(len(block)), cells]
+    return [scores.max(axis=1), cells, values, np.square(scores).mean(axis=1)]
+
+
+def _above_a_jump(scores: Array, values: Array) -> Array:
+    """The observations above the lowest wide jump among the top third of the scores, in order."""
+    ranked = np.argsort(-scores)[: len(scores) // 3 + 2]
+    upper = ranked[:-1]
+    is_code = np.isclose(np.abs(values[upper, None]), _MISSING_CODES, rtol=_SAME).any(axis=1)
+    needed = np.where(np.logical_and.accumulate(is_code), _CODE_JUMP, _OUTLIER_JUMP)
+    next_scores = np.maximum(scores[ranked[1:]], 2)  # Any score up to 2 is ordinary.
+    is_jump = scores[upper] > needed * next_scores
+    return ranked[: np.flatnonzero(is_jump).max(initial=-1) + 1]
+
+
+@np.errstate(invalid="ignore")
+def has_outliers(dataset: Dataset, warns: bool) -> bool:
+    """Whether a few observations stand apart from the rest, and outweigh a whole level."""
     sample = dataset.moments.sample
-    if len(sample) < _LEAST_SAMPLE:
+    if len(sample) < 5 or not _may_have_outliers(dataset):  # Fewer have no median and quartile.
         return False
     median = _quantile(sample.astype(float), 0.5)
-    spread = _robust_spreads(sample, median)
-    extremes = _Extremes._make(dataset.source.gather(partial(_extremes_of_block, median, spread)))
-    apart = _rows_above_a_gap(extremes)
-    wild = apart[~_is_explained(dataset, extremes, apart, median)]
-    ordinary_squares = np.delete(extremes.mean_squares, apart).sum()
-    if extremes.mean_squares[wild].sum() * max(dataset.metadata.labels.dims) <= ordinary_squares:
+    on_block = partial(_extremes, median, _robust_spreads(sample - median))
+    scores, cells, values, mean_squares = dataset.source.gather(on_block)
+    rows = _above_a_jump(scores, values)
+    ordinary_squares = np.delete(mean_squares, rows).sum()
+
+    design = dataset.mean.design
+    if design is not None:
+        # The design accounts for a small group that is far off. An outlier in a group of two or
+        # more keeps at least half of its deviation as a residual.
+        coefficients = dataset.coefficients.reshape(design.shape[1], -1)[:, cells[rows]]
+        residuals = values[rows] - np.einsum("ij,ji->i", design[rows], coefficients)
+        deviations = values[rows] - median.ravel()[cells[rows]]
+        rows = rows[np.abs(residuals) >= np.abs(deviations) / 4]
+    labels = dataset.metadata.labels
+    if mean_squares[rows].sum() * max(labels.dims) <= ordinary_squares:
         return False
-    warn(
-        f"A few wild values decide the estimate: {_described(dataset, extremes, wild)}. "
-        "Correct them, or set them to NaN if they stand for missing cells.",
-        OutlierWarning,
-    )
+
+    names = [labels.describe_observation(int(row)) for row in dataset.rows[rows]]
+    places = []
+    for name, row in zip(names[:_MOST_NAMED], rows, strict=False):
+        cell = labels.describe_cell(np.unravel_index(cells[row], labels.dims))
+        places.append(f"observation {name}, {cell} is {values[row]:g}")
+    rest = f", and so on in observations {some(names[_MOST_NAMED:])}" if names[_MOST_NAMED:] else ""
+    if warns:
+        warn(
+            f"A few outliers decide the estimate: {'; '.join(places)}{rest}. "
+            "Correct them, or set them to NaN if they stand for missing cells.",
+            OutlierWarning,
+        )
     return True
 
 
-# The cheap questions read about this many values, and at least two observations.
-_GLANCE_VALUES = 2**11
-_MOST_PAIRS_NAMED = 3
+def _ranges(values: Array) -> Array:
+    """The range of each cell over the observations that have it."""
+    return np.fmax.reduce(values) - np.fmin.reduce(values)
+
+
+@np.errstate(invalid="ignore")
+def check_constant_levels(dataset: Dataset) -> None:
+    """Refuse a level whose changes along a correlated mode are the same in every observation."""
+    metadata = dataset.metadata
+    labels = metadata.labels
+    kept = metadata.subspace.kept
+    sample = dataset.moments.sample
+    difference = np.subtract(sample[0], sample[-1], dtype=float)
+    for along, structure in enumerate(metadata.structures):
+        if structure.size == 1 or structure.name in ("diagonal", "identity"):
+            continue
+        # In such a level, two observations differ alike at both ends of every fibre.
+        first = difference.take([0], along)
+        differs = abs(first - difference.take([-1], along)) > _SAME * abs(first)
+        modes = [mode for mode in range(len(kept)) if mode != along]
+        if differs.all() or all(level_sums(differs, mode).all() for mode in modes):
+            continue
+
+        values = sample.astype(float)
+        changes = np.diff(values, axis=along + 1)
+        is_known = (~np.isnan(changes)).sum(axis=0) > 1
+        scale = np.delete(_ranges(values), 0, axis=along)
+        moves = is_known & (_ranges(changes) > _SAME * scale)
+        stays = is_known & ~moves & (scale > 0)
+        for mode in modes:
+            is_constant = (level_sums(stays, mode) > 0) & (level_sums(moves, mode) == 0)
+            levels = np.intersect1d(np.flatnonzero(is_constant), kept[mode])
+            if 0 < len(levels) < len(kept[mode]):
+                raise ValueError(
+                    f"In {labels.describe(mode)}, {labels.describe_levels(mode, levels)} is "
+                    f"constant along {labels.describe(along)}, as a baseline value is. That would "
+                    "drive the latter's correlations towards 1. Leave it out of the values. To "
+                    "adjust for it, pass it as a covariate in design=."
+                )
 
 
 def warn_if_undersampled(metadata: Metadata, advice: str) -> None:
@@ -223,35 +215,8 @@ def warn_of_unpaired_levels(metadata: Metadata) -> None:
             pairs = [f"{texts[first]} and {texts[second]}" for first, second in levels]
             warn(
                 f"In {metadata.labels.describe(mode)}, these levels are never observed together: "
-                f"{some(pairs, _MOST_PAIRS_NAMED)}. The data do not "
+                f"{some(pairs, _MOST_NAMED)}. The data do not "
                 "determine their correlation, so it is NaN, and the covariance has only "
                 "the prior's value for it.",
                 UnidentifiedWarning,
             )
-
-
-@np.errstate(invalid="ignore")
-def has_outliers(dataset: Dataset) -> bool:
-    """Whether a few outliers decide the estimate, with a warning that names them."""
-    metadata = dataset.metadata
-    moments = dataset.moments
-    select = metadata.subspace.select
-    spread = outer([np.sqrt(variances) for variances in dataset.variances])
-    scores = select(_glance(dataset) - moments.mean) / spread
-    excess = select(moments.squares) / (spread**2 * metadata.freedom)
-    return may_have_wild_values(scores, excess) and warn_of_wild_values(dataset)
-
-
-@np.errstate(invalid="ignore")
-def check_constant_levels(dataset: Dataset) -> None:
-    """Refuse a level that is constant along a mode whose correlations are to be fitted."""
-    few = _glance(dataset)
-    if len(few) > 1 and may_have_constant_levels(few):
-        refuse_constant_levels(dataset.metadata, dataset.moments.sample)
-
-
-def _glance(dataset: Dataset) -> Array:
-    """The few observations of which the cheap questions are asked."""
-    sample = dataset.moments.sample
-    wanted = max(2, _GLANCE_VALUES // math.prod(dataset.metadata.subspace.ranks))
-    return np.asarray(sample[:: max(1, len(sample) // wanted)])
