@@ -28,55 +28,53 @@ def check_real_dtype(dtype: np.dtype[Any], name: str) -> None:
         raise TypeError(f"{name} must be numeric, not of dtype {dtype}. Convert it to float.")
 
 
-def is_instance(value: object, module: str, name: str) -> bool:
-    """A test for an optional package's class, which has no instance unless that is imported."""
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+def is_instance(value: object, module: str, *names: str) -> bool:
+    """A test for an optional package's classes, which have no instance unless that is imported."""
+    if module not in sys.modules:
+        return False
+    return isinstance(value, tuple([getattr(sys.modules[module], name, ()) for name in names]))
 
 
 def is_dask_array(value: object) -> bool:
     return is_instance(value, "dask.array", "Array")
 
 
-def check_not_traced(value: object) -> None:
-    if is_instance(value, "autograd.tracer", "Box"):
-        raise TypeError(
-            "autograd cannot differentiate through kronmanifold's own methods, which call LAPACK. "
-            "Write this part of the cost in autograd.numpy, or give the problem its gradient."
-        )
-
-
-def numeric_array(value: object, name: str) -> Array:
+def numeric_array(value: Any, name: str) -> Array:
     """`value` in memory, with NaN for masked entries.
 
     All data comes in through here. The result is a view where possible, and keeps its real dtype
     unless that is wider than the float64 in which all is computed.
     """
-    array = _real_array(value, name)
-    return array.astype(float) if array.dtype.itemsize > _FLOAT64_BYTES else array
+    array = value if type(value) is np.ndarray else _unwrapped(value, name)
+    check_real_dtype(array.dtype, name)
+    if isinstance(array, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(array), np.nan, array.data)
+    if array.dtype.itemsize > _FLOAT64_BYTES:
+        return np.asarray(array, float)
+    return array if isinstance(array, np.memmap) else np.asarray(array)
 
 
-def _real_array(value: Any, name: str) -> Array:
-    """Unwrap labelled, lazy and masked arrays, and lists of them, into one real array."""
-    if type(value) is np.ndarray:
-        check_real_dtype(value.dtype, name)
-        return value
-    check_not_traced(value)
+def _unwrapped(value: Any, name: str) -> Array:
+    """One NumPy array of a labelled, lazy or masked array, or of a list of them."""
+    if is_instance(value, "autograd.tracer", "Box"):
+        raise TypeError(
+            "autograd cannot differentiate through kronmanifold's own methods, which call LAPACK. "
+            "Write this part of the cost in autograd.numpy, or give the problem its gradient."
+        )
     if is_instance(value, "xarray", "DataArray"):
         value = value.data
     if is_dask_array(value):
         value = value.compute()
-    if isinstance(value, list | tuple) and any(map(is_dask_array, value)):
+    if isinstance(value, list | tuple) and any(map(_may_have_mask, value)):
         value = [numeric_array(item, name) for item in value]
-    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
-        value = np.ma.stack(value)
     try:
-        array = np.asanyarray(value)
+        return np.asanyarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged: its parts must all have one shape.") from error
-    check_real_dtype(array.dtype, name)
-    if isinstance(array, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(array), np.nan, array.data)
-    return array if isinstance(array, np.memmap) else np.asarray(array)
+
+
+def _may_have_mask(value: object) -> bool:
+    return np.ma.isMaskedArray(value) or is_dask_array(value)
 
 
 def finite_array(value: object, name: str) -> Array:

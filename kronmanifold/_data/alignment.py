@@ -1,4 +1,4 @@
-"""New observations, put in the order of a fit's modes and levels by their labels."""
+"""Matching by label: a caller's labels to a mode's, and new observations to a fit's order."""
 
 import contextlib
 from collections.abc import Hashable, Sequence
@@ -17,7 +17,7 @@ from .labels import (
     Labels,
     Levels,
     as_given,
-    as_levels,
+    index_labels,
     is_data_array,
     level_texts,
     levels_of,
@@ -57,7 +57,7 @@ def as_labels(given: Any, subject: str) -> Levels:
             return array.copy()
     import pandas
 
-    return as_levels(pandas.Index(given, tupleize_cols=False))
+    return index_labels(pandas.Index(given, tupleize_cols=False))
 
 
 def in_kind_of(own: Levels, given: Levels, subject: str) -> Levels:
@@ -119,7 +119,7 @@ def match_keys(own: Levels, given: Levels) -> tuple[list[Any], list[Any]]:
 
 
 def locate(own: Levels, given: Levels) -> Array:
-    """Where each given label is among `own`, up to rounding; −1 unless it is there just once."""
+    """Each given label's index in `own`, up to rounding; −1 unless it is there just once."""
     own_keys, given_keys = match_keys(own, given)
     index_of: dict[object, int] = {}
     for index, key in enumerate(own_keys):
@@ -127,16 +127,37 @@ def locate(own: Levels, given: Levels) -> Array:
     return np.array([index_of.get(key, -1) for key in given_keys], int)
 
 
+class RowIndex(NamedTuple):
+    """The labels of the rows of a caller's table or column, and the name of their dimension."""
+
+    labels: Levels
+    name: Hashable
+
+    @classmethod
+    def of(cls, table: Any) -> "RowIndex | None":
+        """The index of a pandas object or of a `DataArray`'s first dimension, if it has one."""
+        if is_instance(table, "pandas", "Series", "DataFrame"):
+            return cls(index_labels(table.index), table.index.name)
+        if is_data_array(table) and table.ndim and table.dims[0] in table.coords:
+            return cls(levels_of(table, table.dims[0]), table.dims[0])
+        return None
+
+    def counts_rows(self, dimension: str | None) -> bool:
+        """Whether the index is 0 to n − 1, and is not named as the labels of `dimension`."""
+        is_named = self.name is not None and str(self.name) == dimension
+        return not is_named and np.array_equal(self.labels, range(len(self.labels)))
+
+
 def is_shuffled_count(levels: Levels | None) -> bool:
     """Whether labels are 0 to n − 1 out of order, so that a count of rows may be meant as them."""
-    if levels is None or levels.dtype.kind not in "iuf":
+    if levels is None or not is_numeric(levels):
         return False
     count = np.arange(len(levels))
     return np.array_equal(np.sort(levels), count) and not np.array_equal(levels, count)
 
 
 def order_of(wanted: Levels, given: Levels, subject: str, remedy: str = _REMEDY) -> Array | slice:
-    """Where each wanted label is among the given ones, or `slice(None)` if they are in order.
+    """Each wanted label's index among the given ones, or `slice(None)` if they are in order.
 
     If the two are not the same labels, the error starts with `subject` and ends with `remedy`.
     """
@@ -170,7 +191,7 @@ class Aligned(NamedTuple):
         values: The observations, of shape `(count, *dims)`.
         single: Whether one observation was given, with no axis for the observations.
         source: The `DataArray` that was given, if any.
-        axes: Its dimensions, in the fit's order.
+        axes: The source's dimensions, in the fit's order.
         orders: For each mode, where the fit's levels are among the caller's.
     """
 
@@ -220,11 +241,9 @@ class Aligned(NamedTuple):
             return Labels(())
         if self.single:
             # The covariates of a lone observation are its scalar coordinates.
-            covariates = {}
-            for name, coordinate in self.source.coords.items():
-                if coordinate.ndim == 0:
-                    covariates[str(name)] = coordinate.values[None]
-            return Labels((), covariates=covariates)
+            coordinates = self.source.coords.items()
+            scalars = {str(name): own.values[None] for name, own in coordinates if own.ndim == 0}
+            return Labels((), covariates=scalars)
         sample, *modes = self.axes
         return replace(Labels.along(self.source, sample), names=tuple(map(str, modes)))
 
@@ -249,67 +268,51 @@ def align(labels: Labels, data: Data, name: str = "Y") -> Aligned:
         has_channels = "channel" in (labels.names or ())
         channels = labels.texts(labels.index("channel")) if has_channels else ()
         data = from_epochs(data, channels)
-    is_labelled = is_data_array(data)
-    if is_labelled:
-        data = as_given(data)
-    if is_labelled and labels.names:
-        return _align_labelled(labels, data, labels.names, name)
-    if is_labelled or labels.names:
+    source = as_given(data) if is_data_array(data) else None
+    if source is not None and labels.names:
+        return _align_labelled(labels, source, labels.names, name)
+    if source is not None or labels.names:
         lacking = "Y has" if labels.names else "The fit's data had"
         warn(f"{lacking} no labels, so Y's modes and levels are matched by position.", LabelWarning)
 
-    values = numeric_array(data, "Y")
+    values = numeric_array(data if source is None else source, "Y")
     single = values.shape == labels.dims
-    if single:
-        values = values[None]
-    elif values.shape[1:] != labels.dims:
+    if not single and values.shape[1:] != labels.dims:
         raise ValueError(
             f"Y has shape {values.shape}; it must be observations, first, of shape {labels.dims}."
         )
-    if is_labelled:
-        return Aligned(values, single, source=data, axes=data.dims)
-    return Aligned(values, single)
+    axes = () if source is None else source.dims
+    return Aligned(values[None] if single else values, single, source, axes)
 
 
 def _align_labelled(labels: Labels, data: Data, names: tuple[str, ...], argument: str) -> Aligned:
     """Match a `DataArray`'s dimensions to the modes' `names`, and then the levels of each."""
     dim_named = {str(dim): dim for dim in data.dims}
     sample_dims = [dim for name, dim in dim_named.items() if name not in names]
-    modes_found = len(dim_named) - len(sample_dims)
-    if len(sample_dims) > 1 or modes_found < len(names):
+    if len(sample_dims) > 1 or not dim_named.keys() >= set(names):
         raise ValueError(
             f"{argument} has dimensions {data.dims}; it must have {names}, and at most one "
             "more for its observations. Use `rename`."
         )
-    mode_dims = [dim_named[name] for name in names]
-    axes = sample_dims + mode_dims
+    axes = sample_dims + [dim_named[name] for name in names]
     values = numeric_array(data.transpose(*axes), argument)
-    single = not sample_dims
-    if single:
+    if not sample_dims:
         values = values[None]
 
     orders = []
-    for mode, wanted in enumerate(labels.levels or ()):
-        axis = mode + 1
-        offered = levels_of(data, mode_dims[mode])
+    for mode, size in enumerate(labels.dims):
+        wanted = labels.of_mode(mode)
+        offered = levels_of(data, dim_named[names[mode]])
         subject = f"In {labels.describe(mode)}, {argument}"
-        order = _level_order(wanted, offered, labels.dims[mode], values.shape[axis], subject)
-        earlier_axes = (slice(None),) * axis
+        order: Array | slice = slice(None)
+        if wanted is not None and offered is not None:
+            order = order_of(wanted, offered, subject)
+        elif values.shape[mode + 1] != size:
+            raise ValueError(f"{subject} has {values.shape[mode + 1]} levels, not {size}.")
+        elif wanted is not None or offered is not None:
+            message = f"{subject} or the fit has no labels, so levels are matched by position."
+            warn(message, LabelWarning)
+        earlier_axes = (slice(None),) * (mode + 1)
         values = values[*earlier_axes, order]
         orders.append(order)
-    return Aligned(values, single, data, axes, orders)
-
-
-def _level_order(
-    wanted: Levels | None, offered: Levels | None, wanted_size: int, size: int, subject: str
-) -> Array | slice:
-    """`order_of` for one mode. If either side has no labels, the levels stay where they are."""
-    if wanted is not None and offered is not None:
-        return order_of(wanted, offered, subject)
-    if size != wanted_size:
-        raise ValueError(f"{subject} has {size} levels, not {wanted_size}.")
-    if wanted is not None or offered is not None:
-        warn(
-            f"{subject} or the fit has no labels, so levels are matched by position.", LabelWarning
-        )
-    return slice(None)
+    return Aligned(values, not sample_dims, data, axes, orders)

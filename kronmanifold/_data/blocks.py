@@ -1,4 +1,4 @@
-"""Observations read a block at a time, and totals over the blocks."""
+"""Observations read a block at a time, in memory or on disk, and each cell's moments over them."""
 
 import copy
 import math
@@ -20,6 +20,18 @@ from kronmanifold._types import Array
 # Small enough to stay in cache, and large enough that threads seldom wait for the interpreter.
 BLOCK_CELLS = 2**18
 _CHECKED_OBSERVATIONS = 8
+# Merging moments costs as much as reading several observations, so their block holds this many,
+_BLOCK_OBSERVATIONS = 32
+# unless that is more than this many cells.
+_MOST_BLOCK_CELLS = 2**24
+# That block is summed in panels of at least this many cells of each observation.
+_LEAST_PANEL_CELLS = 256
+# The sample aims at this many cells, with a number of observations between the two bounds.
+_SAMPLE_CELLS = 2**15
+_LEAST_SAMPLE_COUNT = 15
+_MOST_SAMPLE_COUNT = 200
+# A sample of this many cells is too large to copy.
+_LARGE_SAMPLE_CELLS = 2**22
 
 # Takes a block, and the positions of its observations among all of them.
 OnBlock = Callable[[Array, slice], Any]
@@ -86,8 +98,9 @@ class Blocks(ABC):
 
     def total(self, function: OnBlock, combine: Combine = add, cells: int = BLOCK_CELLS) -> Any:
         """One pass: combine `function(block)` over blocks of about `cells` cells."""
-        on_stored_block = partial(_after, self._steps, function)
-        return self._total(on_stored_block, combine, self.step(cells))
+        if self._steps:
+            function = partial(_after, self._steps, function)
+        return self._total(function, combine, self.step(cells))
 
     def gather(self, function: OnBlock, cells: int = BLOCK_CELLS) -> list[Array]:
         """One pass: join the arrays that `function` gives, each with a row for each observation."""
@@ -200,10 +213,10 @@ class ArrayBlocks(Blocks):
         super().__init__(array)
 
     def _total(self, function: OnBlock, combine: Combine, step: int) -> Any:
-        offset = 0
-        total_of_stripe = partial(serial_total, self.array, function, combine, step, offset)
-        starts = range(0, self.count, step)
-        return reduce(combine, map_stripes(total_of_stripe, starts))
+        if step == self.count:
+            return function(self.array[:], slice(0, step))
+        total_of_stripe = partial(serial_total, self.array, function, combine, step, 0)
+        return reduce(combine, map_stripes(total_of_stripe, range(0, self.count, step)))
 
     def copied(self) -> "ArrayBlocks":
         """A copy in memory, which the threads share the making of."""
@@ -228,36 +241,19 @@ class ArrayBlocks(Blocks):
 
 def _is_mapped(array: object) -> bool:
     """Whether an array is mapped from a file, or is a view of one that is."""
-    if isinstance(array, np.memmap):
-        return True
-    return isinstance(array, np.ndarray) and _is_mapped(array.base)
-
-
-# A block is summed in panels of at least this many cells of each observation.
-_LEAST_PANEL_CELLS = 256
-# Merging costs as much as reading several observations, so a block holds this many,
-_BLOCK_OBSERVATIONS = 32
-# unless that is more than this many cells.
-_MOST_BLOCK_CELLS = 2**24
-# The sample aims at this many cells, with a number of observations between the two bounds.
-_SAMPLE_CELLS = 2**15
-_LEAST_SAMPLE_COUNT = 15
-_MOST_SAMPLE_COUNT = 200
-# A sample of this many cells is too large to copy.
-_LARGE_SAMPLE_CELLS = 2**22
+    while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
+        array = array.base
+    return isinstance(array, np.memmap)
 
 
 class Moments(NamedTuple):
-    """What the observed values of each cell add up to.
-
-    The arrays are flat during the pass, and have the shape `dims` after it.
+    """The count, mean and sum of squares of each cell's observed values.
 
     Attributes:
         empty: The positions of the observations in which no cell is observed.
         counts: The number of values in each cell: an array, or one int if no cell is missing.
-        mean: Each cell's mean.
+        mean: Each cell's mean, which is not finite if any of its values is infinite.
         squares: Each cell's sum of squares around its mean.
-        infinite_cell: The flat index of a cell that holds an infinity, or −1 if none does.
         sample: Some of the observations, or None if there are none to look at.
     """
 
@@ -265,62 +261,48 @@ class Moments(NamedTuple):
     counts: Any
     mean: Array
     squares: Array
-    infinite_cell: int = -1
     sample: Any = None
 
 
-def _of_complete(rows: Array) -> Moments:
-    """The moments of n rows with no gap, of shape `(n, cells)`.
+@np.errstate(all="ignore")
+def _block_moments(keep: int, block: Array, positions: slice) -> Moments:
+    """The moments of one block, with its first `keep` observations as the sample.
 
-    With d the deviations from the first row, the mean is `rows[0] + Σd / n` and the squares are
-    `Σd² − (Σd)² / n`.
+    With d the deviations from a cell's first observed value, the mean is that value plus `Σd / n`
+    and the squares are `Σd² − (Σd)² / n`. They cannot cancel badly, and are 0 in a flat cell.
     """
-    count, cells = rows.shape
-    mean = np.empty(cells)
-    squares = np.empty(cells)
+    count, *dims = block.shape
+    rows = block.reshape(count, -1)
+    origin = rows[0]
+    sums, squares = np.empty((2, len(origin)))
     ones = np.ones(count)
     width = max(_LEAST_PANEL_CELLS, BLOCK_CELLS // count)
-    for start in range(0, cells, width):
+    for start in range(0, len(origin), width):
         panel = slice(start, start + width)
-        # Deviations from an observed value cannot cancel badly, and are exactly 0 in a flat cell.
-        deviations = np.subtract(rows[:, panel], rows[0, panel], dtype=float)
-        sums = ones @ deviations
-        mean[panel] = rows[0, panel] + sums / count
-        squares[panel] = np.einsum("ij,ij->j", deviations, deviations) - sums**2 / count
-    return Moments(empty=[], counts=count, mean=mean, squares=squares)
+        deviations = np.subtract(rows[:, panel], origin[panel], dtype=float)
+        sums[panel] = ones @ deviations
+        squares[panel] = np.einsum("ij,ij->j", deviations, deviations)
+
+    empty = []
+    counts: Any = count
+    divisors: Any = count
+    if not math.isfinite(sums.sum()):  # A missing value shows in the sums.
+        seen = ~np.isnan(rows)
+        empty = (positions.start + np.flatnonzero(~seen.any(axis=1))).tolist()
+        counts = seen.sum(axis=0).reshape(dims)
+        divisors = np.maximum(counts, 1).ravel()
+        origin = np.where(counts.ravel(), rows[seen.argmax(axis=0), np.arange(len(origin))], 0)
+        deviations = np.subtract(rows, origin, dtype=float)
+        deviations[~seen] = 0
+        sums = deviations.sum(axis=0)
+        squares = np.einsum("ij,ij->j", deviations, deviations)
+    mean = origin + sums / divisors
+    squares = squares - sums**2 / divisors
+    return Moments(empty, counts, mean.reshape(dims), squares.reshape(dims), block[:keep].copy())
 
 
-def _of_incomplete(rows: Array, offset: int) -> Moments:
-    """As `_of_complete`, with the deviations from each cell's first observed value.
-
-    The first row has the position `offset` among all the observations.
-    """
-    seen = ~np.isnan(rows)
-    counts = seen.sum(axis=0)
-    empty = offset + np.flatnonzero(~seen.any(axis=1))
-    first_seen = rows[seen.argmax(axis=0), np.arange(rows.shape[1])]
-    first = np.where(counts, first_seen, 0).astype(float)
-    deviations = np.subtract(rows, first, dtype=float)
-    deviations[~seen] = 0
-    sums = deviations.sum(axis=0)
-    shift = sums / np.maximum(counts, 1)
-    squares = np.einsum("ij,ij->j", deviations, deviations) - sums * shift
-    infinite_cells = np.flatnonzero(np.isinf(rows).any(axis=0))
-    infinite_cell = int(infinite_cells[0]) if len(infinite_cells) else -1
-    return Moments(empty.tolist(), counts, first + shift, squares, infinite_cell)
-
-
-def _of_block(keep: int, block: Array, positions: slice) -> Moments:
-    """The moments of one block, with its first `keep` observations as the sample."""
-    rows = block.reshape(len(block), -1)
-    with np.errstate(all="ignore"):
-        moments = _of_complete(rows)
-        if not math.isfinite(moments.mean.sum()):  # A gap or an infinity shows in the mean.
-            moments = _of_incomplete(rows, positions.start)
-    return moments._replace(sample=block[:keep].copy())
-
-
-def _merge(keep: int, first: Moments, second: Moments) -> Moments:
+@np.errstate(all="ignore")
+def _merged(keep: int, first: Moments, second: Moments) -> Moments:
     """The moments of two runs of observations together, with a sample of at most `keep`.
 
     With counts n₁ and n₂, means that differ by δ and `w = n₂ / (n₁ + n₂)`, the first mean moves by
@@ -328,41 +310,31 @@ def _merge(keep: int, first: Moments, second: Moments) -> Moments:
     """
     counts = first.counts + second.counts
     share = second.counts / np.maximum(counts, 1)
-    room = keep - len(first.sample)
-    with np.errstate(all="ignore"):
-        difference = second.mean - first.mean
-        between = difference * (difference * (first.counts * share))
-        return Moments(
-            empty=first.empty + second.empty,
-            counts=counts,
-            mean=first.mean + difference * share,
-            squares=first.squares + second.squares + between,
-            infinite_cell=max(first.infinite_cell, second.infinite_cell),
-            sample=np.concatenate([first.sample, second.sample[:room]]),
-        )
+    difference = second.mean - first.mean
+    between = difference * (difference * (first.counts * share))
+    return Moments(
+        empty=first.empty + second.empty,
+        counts=counts,
+        mean=first.mean + difference * share,
+        squares=first.squares + second.squares + between,
+        sample=np.concatenate([first.sample, second.sample[: keep - len(first.sample)]]),
+    )
 
 
 def cell_moments(blocks: Blocks) -> Moments:
-    """The moments, with each array in the shape of an observation."""
+    """Each cell's moments, from one pass."""
     cells = math.prod(blocks.dims)
     block_cells = min(max(BLOCK_CELLS, _BLOCK_OBSERVATIONS * cells), _MOST_BLOCK_CELLS)
     sample_count = min(max(_LEAST_SAMPLE_COUNT, _SAMPLE_CELLS // cells), _MOST_SAMPLE_COUNT)
     # The pass keeps the sample only for a cluster, which would need another pass to fetch it.
     keep = 0 if blocks.is_local else sample_count
-    moments: Moments = blocks.total(partial(_of_block, keep), partial(_merge, keep), block_cells)
-
+    on_block = partial(_block_moments, keep)
+    empty, counts, mean, squares, sample = blocks.total(
+        on_block, partial(_merged, keep), block_cells
+    )
     if blocks.is_local:
-        stride = max(1, blocks.count // sample_count)
-        sample = blocks.array[::stride]
-    else:
-        sample = moments.sample
-    has_gaps = np.ndim(moments.counts) > 0
-    if has_gaps and sample.size < _LARGE_SAMPLE_CELLS:
+        sample = blocks.array[:: max(1, blocks.count // sample_count)]
+    if isinstance(counts, np.ndarray) and sample.size < _LARGE_SAMPLE_CELLS:
         # R's NA is a signalling NaN, which NumPy warns of, and mishandles in `fmax`.
         sample = np.where(np.isnan(sample), np.nan, sample)
-    return moments._replace(
-        counts=np.reshape(moments.counts, blocks.dims) if has_gaps else moments.counts,
-        mean=moments.mean.reshape(blocks.dims),
-        squares=moments.squares.reshape(blocks.dims),
-        sample=sample,
-    )
+    return Moments(empty, counts, mean, squares, sample)

@@ -1,7 +1,10 @@
-"""A design matrix, from a table of covariates. No formula is ever evaluated."""
+"""The design matrix of a table of covariates: slopes, treatment contrasts and an intercept.
+
+No formula, label or column name is ever evaluated.
+"""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +13,15 @@ from kronmanifold._types import Array
 
 from .covariates import (
     Covariate,
-    CovariateTable,
     Origin,
     fitted_table,
-    new_table,
     number_in,
     numbered_names,
 )
 from .labels import Labels, level_texts, some
 
 INTERCEPT = "intercept"
-# What people and packages call a column of ones, in lower case and without punctuation.
+# The usual names of a column of ones, in lower case and without punctuation.
 _NAMES_OF_ONES = ("intercept", "const", "constant", "cons", "bias", "one", "ones", "1", "x0")
 # A factor with more levels is taken for an identifier: each cell would keep a q×q covariance.
 _MOST_LEVELS = 1000
@@ -66,13 +67,12 @@ class Coding(NamedTuple):
         """The coding of a fit's design, and its matrix at the observations that have any cell."""
         table = fitted_table(design, labels, count).complete_at(rows, labels)
         levels = {name: _levels(name, column) for name, column in table.columns.items()}
-        # A column of ones is added only if the covariates do not already make one.
-        bare = cls(levels, adds_intercept=False)
-        slopes = [name for name in levels if levels[name] is None]
-        matrix = bare._encoded(table.columns, len(rows))
-        has_intercept = _has_intercept(matrix, bare.names, slopes, table.origin)
-        coding = cls(levels, not has_intercept, _possible_codes(table))
-        return coding, coding._encoded(table.columns, len(rows))
+        codes = [name for name, column in table.columns.items() if _may_be_codes(column)]
+        coding = cls(levels, False, [] if table.origin is Origin.FORMULA else codes)
+        matrix = coding._encoded(table.columns, len(rows))
+        if _has_intercept(matrix, coding, table.origin):
+            return coding, matrix
+        return coding._replace(adds_intercept=True), np.insert(matrix, 0, 1, axis=1)
 
     @classmethod
     def from_header(cls, header: Mapping[str, Any]) -> "Coding":
@@ -119,7 +119,7 @@ class Coding(NamedTuple):
             raise ValueError(
                 f"The fit has a design, so new observations need design=, with {some(needed)}."
             )
-        table = new_table(needed if design is None else design, labels, count, needed)
+        table = fitted_table(needed if design is None else design, labels, count, needed)
         columns = table.complete_at(np.arange(count), labels).columns
         if list(columns) == numbered_names(len(columns)):  # It has no names to go by.
             if len(columns) == len(needed):
@@ -173,25 +173,27 @@ def _levels(name: str, column: Covariate) -> list[str] | None:
     return levels
 
 
-def _has_intercept(
-    matrix: Array, names: Sequence[str], slopes: Collection[str], origin: Origin
-) -> bool:
-    """Whether the columns bring their own intercept.
+def _has_intercept(matrix: Array, coding: Coding, origin: Origin) -> bool:
+    """Whether the coded covariates bring their own intercept.
 
     A covariate that took its place by accident would be credited with the whole mean, so it is
     refused.
-
-    Args:
-        matrix: The coded covariates, n×q, with no intercept added.
-        names: Those of its columns.
-        slopes: The names that are not a factor's indicators.
-        origin: How far the caller had coded them.
     """
-    constants = np.flatnonzero(np.ptp(matrix, axis=0) == 0).tolist()
+    names = coding.names
+    constants = np.flatnonzero(np.ptp(matrix, axis=0) == 0)
     for position in constants:
-        _check_constant(names[position], matrix[0, position], origin)
-    if constants:
+        value = matrix[0, position]
+        plain_name = "".join(filter(str.isalnum, names[position].lower()))
+        is_ones = value == 1 and (origin is Origin.MATRIX or plain_name in _NAMES_OF_ONES)
+        if not (is_ones or (origin is Origin.FORMULA and value != 0)):
+            raise ValueError(
+                f"The design lacks rank: its column {names[position]!r} is always {value:g}, so "
+                "its effect cannot be told from the intercept. Drop it; an intercept is added for "
+                "you."
+            )
+    if len(constants):
         return True
+
     scaled = matrix / np.abs(matrix).max(axis=0)
     weights = np.linalg.lstsq(scaled, np.ones(len(matrix)))[0]
     spans_a_constant = np.abs(scaled @ weights - 1).max() < 1e-11
@@ -203,7 +205,7 @@ def _has_intercept(
     positions = np.flatnonzero(np.abs(weights) > 1e-8).tolist()
     used = [names[position] for position in positions]
     shares = matrix[:, positions]
-    are_indicators = np.isin(shares, (0, 1)).all() and set(used) <= set(slopes)
+    are_indicators = np.isin(shares, (0, 1)).all() and set(used) <= set(coding.levels)
     # In a bare matrix, shares of one are a basis such as B-splines.
     if np.allclose(shares.sum(axis=1), 1) and (are_indicators or origin is Origin.MATRIX):
         return True
@@ -211,23 +213,6 @@ def _has_intercept(
         f"The design lacks rank: a combination of its columns {some(list(map(repr, used)), 20)} is "
         "constant, so their effects cannot be told from the intercept. Drop one of them."
     )
-
-
-def _check_constant(name: str, value: float, origin: Origin) -> None:
-    """Refuse a constant column, unless it is meant as the intercept."""
-    plain_name = "".join(filter(str.isalnum, name.lower()))
-    is_ones = value == 1 and (origin is Origin.MATRIX or plain_name in _NAMES_OF_ONES)
-    if not (is_ones or (origin is Origin.FORMULA and value != 0)):
-        raise ValueError(
-            f"The design lacks rank: its column {name!r} is always {value:g}, so its effect "
-            "cannot be told from the intercept. Drop it; an intercept is added for you."
-        )
-
-
-def _possible_codes(table: CovariateTable) -> list[str]:
-    if table.origin is Origin.FORMULA:
-        return []
-    return [name for name, column in table.columns.items() if _may_be_codes(column)]
 
 
 def _may_be_codes(column: Covariate) -> bool:
@@ -252,7 +237,7 @@ def _numbers(name: str, column: Covariate) -> Array:
 
 
 def _positions(name: str, column: Covariate, levels: Sequence[str]) -> Array:
-    """Where each value is among a factor's levels. A number finds the one level that spells it."""
+    """Each value's index among a factor's levels. A number finds the one level that spells it."""
     distinct, inverse = np.unique(column.values, return_inverse=True)
     position_of = {level: position for position, level in enumerate(levels)}
     spelled = [number_in(level) for level in levels]

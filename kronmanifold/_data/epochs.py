@@ -12,16 +12,17 @@ _DIMENSIONS = ("epoch", "channel", "time")
 
 
 def is_epochs(data: Any) -> bool:
-    """Whether it is `Epochs` or a list of them, which is what scikit-learn's splits make."""
-    parts = data if isinstance(data, list | tuple) and data else [data]
-    return all(is_instance(part, "mne", "BaseEpochs") for part in parts)
+    """Whether the data are `Epochs` or a list of them, as scikit-learn's splits make."""
+    if isinstance(data, list | tuple):
+        return bool(data) and all(is_instance(part, "mne", "BaseEpochs") for part in data)
+    return is_instance(data, "mne", "BaseEpochs")
 
 
 def from_epochs(data: Any, fitted_channels: Collection[str] = ()) -> Any:
     """Epoch × channel × time, of the data channels that are not bad. Other data are left alone.
 
     Args:
-        data: What the caller passed.
+        data: The caller's data.
         fitted_channels: A posterior's channels, which are kept whatever their type. One that is
             marked as bad is kept as missing values.
     """

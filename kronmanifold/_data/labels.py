@@ -1,4 +1,4 @@
-"""Names of modes and levels: for messages and for results."""
+"""The labels of modes, levels and observations: taken from a `DataArray`, and put on results."""
 
 import json
 import numbers
@@ -13,7 +13,15 @@ from kronmanifold._checks import is_instance
 from kronmanifold._structures.places import LONGITUDE_NAMES
 from kronmanifold._types import Array, Data, Dims
 
-# The default fill value of each type. Bytes have none.
+Mode = int | str
+# A NumPy array of a plain dtype, or a pandas Index of anything else.
+Levels = Any
+# The attribute of a coordinate that lists the levels of a factor.
+_LEVELS_ATTRIBUTE = "factor_levels"
+# The one that maps the text of each label to its declared position, in JSON.
+POSITIONS_ATTRIBUTE = "level_positions"
+
+# NetCDF's default fill value of each type. Bytes have none.
 _DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
@@ -31,6 +39,7 @@ RANGE_ATTRIBUTES = (*VALID_RANGE, "actual_range")
 
 
 def default_fill(dtype: np.dtype) -> float | None:
+    """The value that NetCDF leaves in an unwritten cell of this type."""
     return _DEFAULT_FILLS.get(dtype.str[1:])
 
 
@@ -50,15 +59,6 @@ def as_given(array: Any) -> Any:
     else:
         is_unwritten = array == fill
     return array.where(~is_unwritten) if array.chunks or is_unwritten.any() else array
-
-
-Mode = int | str
-# A NumPy array of a plain dtype, or a pandas Index of anything else.
-Levels = Any
-# The attribute of a coordinate that lists the levels of a factor.
-_LEVELS_ATTRIBUTE = "factor_levels"
-# The one that maps the text of each label to its declared position, in JSON.
-POSITIONS_ATTRIBUTE = "level_positions"
 
 
 def is_data_array(value: object) -> bool:
@@ -88,7 +88,7 @@ def quoted(levels: Levels, most: int = 5) -> str:
     return some([repr(str(text)) for text in level_texts(levels)], most)
 
 
-def as_levels(index: Any) -> Levels:
+def index_labels(index: Any) -> Levels:
     """A pandas Index in the form that the labels of a mode have."""
     if index.inferred_type == "string" and not index.hasnans:
         return np.array(index, dtype=str)
@@ -100,25 +100,9 @@ def levels_of(data: Data, dim: Hashable) -> Levels | None:
     if dim not in data.coords:
         return None
     coordinate = data.coords[dim]
-    index = coordinate.to_index()
-    is_plain = isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind not in "OT"
-    if is_plain:
+    if isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind not in "OT":
         return np.array(coordinate.values)
-    return as_levels(index.copy())
-
-
-def _order(coordinate: Data) -> str:
-    """What a coordinate says of its order: "declared", "unknown", or anything else for nothing."""
-    is_ordered_categorical = getattr(coordinate.to_index(), "ordered", False)
-    return "declared" if is_ordered_categorical else str(coordinate.attrs.get("order"))
-
-
-def _declared_positions(coordinate: Data, levels: Levels) -> Array | None:
-    """The positions that `levels=` gave a coordinate's labels, unless those have since changed."""
-    position_of = json.loads(coordinate.attrs.get(POSITIONS_ATTRIBUTE, "{}"))
-    if not position_of or not position_of.keys() >= set(level_texts(levels)):
-        return None
-    return np.array([position_of[text] for text in level_texts(levels)], float)
+    return index_labels(coordinate.to_index().copy())
 
 
 def _is_longitude(coordinate: Data) -> bool:
@@ -137,38 +121,31 @@ def _is_longitude(coordinate: Data) -> bool:
 
 
 def factor_attributes(levels: Array) -> dict[str, str]:
-    """What marks a coordinate of plain values as a factor with these levels, in this order.
+    """The attributes that mark a coordinate of plain values as a factor with these levels.
 
     xarray can neither concatenate nor save a categorical coordinate, and JSON suits every format.
     """
     return {_LEVELS_ATTRIBUTE: json.dumps(level_texts(levels))}
 
 
-def _marked_factor(array: Data) -> Levels | None:
-    """A coordinate as the categorical that its attributes describe, if they still apply."""
+def coordinate_values(array: Data) -> Levels:
+    """The values of a `DataArray`. A factor keeps its levels and their order."""
+    if array.ndim == 1 and array.dtype.name == "category":
+        return array.variable.to_index()
     try:
         levels = list(json.loads(array.attrs[_LEVELS_ATTRIBUTE]))
     except (KeyError, TypeError, ValueError):
-        return None
+        return array.values
     import pandas
 
-    is_known = ~pandas.isna(array.values)
-    texts = np.array(level_texts(array.values), object)
+    is_known = ~pandas.isna(array.values.ravel())
+    texts = np.array(level_texts(array.values.ravel()), object)
     unlisted = sorted(set(texts[is_known]) - set(levels))
-    if unlisted and array.dtype.kind in "fiu":
-        return None  # They were computed from the codes, and inherited their attributes.
+    # Numbers that were computed from a factor's codes inherit its attributes.
+    if array.ndim != 1 or (unlisted and array.dtype.kind in "fiu"):
+        return array.values
     texts[~is_known] = None
     return pandas.Categorical(texts, [*levels, *unlisted])
-
-
-def coordinate_values(array: Data) -> Levels:
-    """The values of a `DataArray`. A factor keeps its levels and their order."""
-    if array.ndim != 1:
-        return array.values
-    if array.dtype.name == "category":
-        return array.variable.to_index()
-    factor = _marked_factor(array)
-    return array.values if factor is None else factor
 
 
 @dataclass(frozen=True)
@@ -217,20 +194,33 @@ class Labels:
             raise ValueError(f"sample={sample!r} is not among the data's dimensions, {data.dims}.")
         data = as_given(data.transpose(sample, ...))
         modes = data.dims[1:]
-        levels = tuple(levels_of(data, mode) for mode in modes)
-        names = tuple(map(str, modes))
-        labelled = {mode: data[dim] for mode, dim in enumerate(modes) if dim in data.coords}
-        orders = {mode: _order(labelled[mode]) for mode in labelled}
-        positions = {mode: _declared_positions(labelled[mode], levels[mode]) for mode in labelled}
+        levels = tuple(levels_of(data, dim) for dim in modes)
+        longitudes, declared, unordered = [], [], []
+        positions = {}
+        for mode, dim in enumerate(modes):
+            if levels[mode] is None:
+                continue
+            coordinate = data[dim]
+            order = str(coordinate.attrs.get("order"))
+            if order == "declared" or getattr(coordinate.to_index(), "ordered", False):
+                declared.append(mode)
+            elif order == "unknown":
+                unordered.append(mode)
+            if _is_longitude(coordinate):
+                longitudes.append(mode)
+            # Declared positions lapse if the labels have since changed.
+            position_of = json.loads(coordinate.attrs.get(POSITIONS_ATTRIBUTE, "{}"))
+            if position_of and position_of.keys() >= set(texts := level_texts(levels[mode])):
+                positions[mode] = np.array([position_of[text] for text in texts], float)
         labels = replace(
             cls.along(data, sample),
             dims=data.shape[1:],
-            names=names,
+            names=tuple(map(str, modes)),
             levels=levels,
-            longitudes=tuple(mode for mode in labelled if _is_longitude(labelled[mode])),
-            declared=tuple(mode for mode in labelled if orders[mode] == "declared"),
-            unordered=tuple(mode for mode in labelled if orders[mode] == "unknown"),
-            positions={mode: own for mode, own in positions.items() if own is not None},
+            longitudes=tuple(longitudes),
+            declared=tuple(declared),
+            unordered=tuple(unordered),
+            positions=positions,
         )
         return data.data, labels
 
@@ -248,10 +238,18 @@ class Labels:
         """A mode's name in a result."""
         return self.names[mode] if self.names else f"mode_{mode}"
 
+    def of_mode(self, mode: int) -> Levels | None:
+        """The labels of a mode's levels, if they have any."""
+        return self.levels[mode] if self.levels else None
+
+    def or_positions(self, mode: int) -> Levels:
+        """The labels of a mode's levels, or their positions if they have none."""
+        levels = self.of_mode(mode)
+        return np.arange(self.dims[mode]) if levels is None else levels
+
     def texts(self, mode: int) -> list[str]:
-        """The labels of a mode's levels as text, or their positions if they have none."""
-        levels = self.levels[mode] if self.levels else None
-        return level_texts(np.arange(self.dims[mode]) if levels is None else levels)
+        """The labels or positions of a mode's levels, as text."""
+        return level_texts(self.or_positions(mode))
 
     def describe(self, mode: int) -> str:
         """A mode in a message, such as `mode 'channel'` or `mode 0`."""
@@ -261,7 +259,7 @@ class Labels:
         """Some levels in a message, such as `levels 'Fz', 'Cz'` or `level 3`."""
         texts = self.texts(mode)
         chosen = [texts[index] for index in indices]
-        if self.levels and self.levels[mode] is not None:
+        if self.of_mode(mode) is not None:
             chosen = [repr(text) for text in chosen]
         noun = "levels" if len(chosen) > 1 else "level"
         return f"{noun} {some(chosen)}"
@@ -282,11 +280,7 @@ class Labels:
             keys.append(f"{self.name(mode)}={text}" if self.names else text)
         return f"cell ({', '.join(keys)})"
 
-    def _mode_axes(self) -> dict[str, int]:
-        """The axes of one observation, as `_label` takes them."""
-        return {self.name(mode): mode for mode in range(len(self.dims))}
-
-    def _label(self, values: Array, axes: dict[str, int | None]) -> Data:
+    def _label(self, values: Array, axes: Mapping[str, int | None]) -> Data:
         """`values` as a `DataArray` if the data were one, and otherwise as they are.
 
         `axes` gives the name of each axis, in order, and the mode whose levels label it, if any.
@@ -297,14 +291,10 @@ class Labels:
 
         array = xarray.DataArray(values, dims=list(axes))
         for name, mode in axes.items():
-            if mode is None:
+            if mode is None or (levels := self.levels[mode]) is None:
                 continue
-            levels = self.levels[mode]
-            if levels is None:
-                continue
-            is_multi_index = getattr(levels, "nlevels", 1) > 1
-            if is_multi_index:
-                # Its parts become coordinates, whose names must differ between a matrix's axes.
+            if getattr(levels, "nlevels", 1) > 1:
+                # A MultiIndex's parts become coordinates, whose names must differ between axes.
                 suffix = name.removeprefix(self.name(mode))
                 levels = levels.set_names([f"{part}{suffix}" for part in levels.names])
                 array = array.assign_coords(xarray.Coordinates.from_pandas_multiindex(levels, name))
@@ -317,27 +307,21 @@ class Labels:
         name = self.name(mode)
         return self._label(values, {name: mode, f"{name}_other": mode})
 
+    def by_level(self, mode: int, values: Array) -> Data:
+        """An array whose first axis is a mode's. A second axis is called `component`."""
+        components = {"component": None} if values.ndim > 1 else {}
+        return self._label(values, {self.name(mode): mode, **components})
+
     def stacked(self, values: Array, name: str, labels: Levels | None) -> Data:
         """Arrays of shape `dims`, or single numbers, along a first dimension with these labels."""
-        axes: dict[str, int | None] = {name: None}
-        if values.ndim > 1:
-            axes.update(self._mode_axes())
-        array = self._label(values, axes)
+        modes = {self.name(mode): mode for mode in range(values.ndim - 1)}
+        array = self._label(values, {name: None, **modes})
         if self.levels is None or labels is None:
             return array
         return array.assign_coords({name: (name, labels)})
 
-    def by_level(self, mode: int, values: Array) -> Data:
-        """An array whose first axis is a mode's. A second axis is called `component`."""
-        axes: dict[str, int | None] = {self.name(mode): mode}
-        if values.ndim > 1:
-            axes["component"] = None
-        return self._label(values, axes)
-
     def arrays(self, values: Array) -> Data:
         """One array of shape `dims`, or a stack of new observations."""
-        axes: dict[str, int | None] = {}
         if values.ndim > len(self.dims):
-            axes[str(self.sample)] = None
-        axes.update(self._mode_axes())
-        return self._label(values, axes)
+            return self.stacked(values, str(self.sample), None)
+        return self._label(values, {self.name(mode): mode for mode in range(values.ndim)})

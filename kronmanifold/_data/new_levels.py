@@ -9,8 +9,9 @@ from kronmanifold._structures.levels import Count, NewLevels
 from kronmanifold._types import Array
 
 from .alignment import as_labels, in_kind_of, is_numeric, locate
+from .coordinates import read_coordinates
 from .labels import Labels, Levels, level_texts, quoted
-from .positions import agreed_counts, read_coordinates, readings
+from .positions import agreed_counts, meanings
 
 
 class Wanted(NamedTuple):
@@ -19,7 +20,7 @@ class Wanted(NamedTuple):
     Attributes:
         fitted: For each, its index among the mode's kept levels, or −1 if it is new.
         new: The new ones, in their order.
-        labels: Those of the result, if there are any.
+        labels: The result's labels, if there are any.
     """
 
     fitted: Array
@@ -28,7 +29,7 @@ class Wanted(NamedTuple):
 
 
 def _counts(own: Levels, new: Levels, kept: Array) -> list[Count]:
-    """The labels are read together, since what they mean can depend on all of them."""
+    """The positions of kept and new levels. A label's meaning can depend on all the others."""
     if not len(new) or is_numeric(own) != is_numeric(new):
         return []
     if is_numeric(own):
@@ -39,7 +40,7 @@ def _counts(own: Levels, new: Levels, kept: Array) -> list[Count]:
 
         codes, distinct = pandas.Index(new, tupleize_cols=False).factorize()
         joined = pandas.Index(own, tupleize_cols=False).append(distinct)
-    counts = agreed_counts(readings(joined, stated=len(own)))
+    counts = agreed_counts(meanings(joined, stated=len(own)))
     return [Count(count[kept], count[len(own) + codes]) for count in counts]
 
 
@@ -54,11 +55,6 @@ def _among_kept(labels: Labels, mode: int, kept: Array, indices: Array) -> Array
     return np.where(indices < 0, -1, np.searchsorted(kept, indices))
 
 
-def _own_labels(labels: Labels, mode: int) -> Levels:
-    own = labels.levels[mode] if labels.levels else None
-    return np.arange(labels.dims[mode]) if own is None else own
-
-
 def _typed_labels(own: Levels, given: Any, name: str) -> Levels:
     subject = f"at= for {name}"
     return in_kind_of(own, as_labels(given, subject), subject)
@@ -67,14 +63,14 @@ def _typed_labels(own: Levels, given: Any, name: str) -> Levels:
 def _by_labels(labels: Labels, mode: int, kept: Array, given: Any) -> Wanted:
     """Beside labels that are not numbers, numbers are declared positions, or count plain names."""
     name = labels.describe(mode)
-    own = _own_labels(labels, mode)
+    own = labels.or_positions(mode)
     wanted = _typed_labels(own, given, name)
-    if wanted.dtype.kind in "fmM" and not np.isfinite(readings(wanted)[0].positions).all():
+    if wanted.dtype.kind in "fmM" and not np.isfinite(meanings(wanted)[0].positions).all():
         raise ValueError(f"at= has a missing or infinite label for {name}.")
     declared = labels.positions.get(mode)
     are_positions = is_numeric(wanted) and not is_numeric(own)
     if are_positions:
-        if declared is None and readings(own):
+        if declared is None and meanings(own):
             raise ValueError(
                 f"at= must give labels like those of {name}, such as {level_texts(own[:1])[0]}, "
                 "and not numbers."
@@ -93,7 +89,7 @@ def _by_labels(labels: Labels, mode: int, kept: Array, given: Any) -> Wanted:
 def _fitted_labels(labels: Labels, mode: int, kept: Array, given: Any) -> Wanted | None:
     """The levels, if all are given by labels of the fit that cannot be taken for coordinates."""
     name = labels.describe(mode)
-    own = _own_labels(labels, mode)
+    own = labels.or_positions(mode)
     if is_numeric(own) or isinstance(given, dict):
         return None
     try:
@@ -133,7 +129,7 @@ def wanted_levels(
     """Read one entry of `at=`.
 
     Args:
-        labels: Those of the fit.
+        labels: The fit's labels.
         mode: The entry's mode.
         kept: The indices of its levels that were fitted.
         given: The entry.

@@ -15,14 +15,14 @@ from kronmanifold._structures.levels import Coordinates, LevelLabels
 from kronmanifold._types import Array, Data
 
 from .alignment import as_labels, in_kind_of, is_numeric, is_text, locate
+from .coordinates import matched_coordinates
 from .labels import POSITIONS_ATTRIBUTE, Labels, Levels, level_texts, levels_of, quoted
 from .positions import (
-    Reading,
+    Meaning,
     agreed_counts,
     agreed_order,
     is_monotonic,
-    matched_coordinates,
-    readings,
+    meanings,
 )
 from .request import find
 
@@ -51,7 +51,7 @@ def _naturally_sorted(texts: Sequence[str]) -> list[str]:
 def sorted_labels(labels: Sequence[str]) -> tuple[list[str], bool]:
     """Distinct text labels in their known order, with True, or else in natural order with False."""
     texts = _naturally_sorted(labels)
-    order = agreed_order(readings(np.array(texts, object))) if texts else None
+    order = agreed_order(meanings(np.array(texts, object))) if texts else None
     if order is None:
         return texts, False
     return [texts[index] for index in order], True
@@ -107,29 +107,29 @@ def with_levels(array: Data, levels: Mapping[str, Any]) -> Data:
 
 @dataclass(frozen=True)
 class ModeLabels(LevelLabels):
-    """What the labels of one mode tell a structure. They are parsed only if it asks."""
+    """The order and spacing of one mode's levels. Labels are parsed only if a structure asks."""
 
     labels: Labels
     mode: int
 
     @property
     def _levels(self) -> Levels | None:
-        return self.labels.levels[self.mode] if self.labels.levels else None
+        return self.labels.of_mode(self.mode)
 
-    def _readings(self, stated: int = 0) -> list[Reading]:
+    def _meanings(self, stated: int = 0) -> list[Meaning]:
         if self.mode in self.labels.positions:
-            return [Reading([self.labels.positions[self.mode]])]
+            return [Meaning([self.labels.positions[self.mode]])]
         if self._levels is None:
-            return [Reading([np.arange(self.labels.dims[self.mode], dtype=float)])]
+            return [Meaning([np.arange(self.labels.dims[self.mode], dtype=float)])]
         if self.mode in self.labels.longitudes:
             degrees = np.asarray(self._levels, float)
-            return [Reading([degrees, np.unwrap(degrees, period=360)])]
-        return readings(self._levels, stated)
+            return [Meaning([degrees, np.unwrap(degrees, period=360)])]
+        return meanings(self._levels, stated)
 
     @cached_property
     def _follows_labels(self) -> bool | None:
         """Whether the levels rise or fall with their labels; None if those have no known order."""
-        found = self._readings()
+        found = self._meanings()
         if self.mode in self.labels.longitudes:
             return any(map(is_monotonic, found[0].counts))
         if len(found) == 1:
@@ -188,7 +188,7 @@ class ModeLabels(LevelLabels):
 
     def counts(self, structure: object, names_are_steps: bool) -> Sequence[Array]:
         size = self.labels.dims[self.mode]
-        found = self._readings(size if self._is_stated else 0)
+        found = self._meanings(size if self._is_stated else 0)
         counts = agreed_counts(found)
         is_declared = self.mode in self.labels.declared
         is_ordered = self._is_stated or (is_declared and is_numeric(self._levels))

@@ -1,27 +1,19 @@
-"""A caller's coordinates for the levels of a mode: matched by their index, with dates as days.
+"""The positions on a line that labels stand for: numbers, dates, durations and numbered text.
 
-The positions on a line that labels stand for: numbers, dates, durations and numbered text.
-
-Text may have several readings, as `01/02/2021` has. None is preferred: the labels' order, or their
-spacing, is known only if all the readings agree on it.
+Text may have several meanings, as `01/02/2021` has. None is preferred: the labels' order, or their
+spacing, is known only if all the meanings agree on it.
 """
 
 import contextlib
-import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import datetime
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kronmanifold._checks import finite_array, is_instance
-from kronmanifold._structures.levels import Coordinates
 from kronmanifold._types import Array
-from kronmanifold._warnings import LabelWarning, foreign_warnings, warn
-
-from .alignment import is_numeric, is_shuffled_count, order_of
-from .labels import Labels, Levels, as_levels, is_data_array, levels_of, some
+from kronmanifold._warnings import foreign_warnings
 
 _DAY = np.timedelta64(1, "D")
 _NUMBER = r"\d{1,15}(?:\.\d+)?"
@@ -40,8 +32,8 @@ _DOTTED_YEAR = re.compile(r"(19|20)\d\d\.\d\d?|\d\d?\.(19|20)\d\d")
 _CYCLES = {"%b": 365, "%B": 365, "%I%p": 1, "%I:%M%p": 1}
 
 
-class Reading(NamedTuple):
-    """One meaning of a mode's labels.
+class Meaning(NamedTuple):
+    """One way to read a mode's labels.
 
     Attributes:
         counts: The positions, in days for dates and durations, and then in any other count in
@@ -92,13 +84,13 @@ def _calendar_counts(times: Array) -> list[Array]:
     return counts
 
 
-def _of_times(*clocks: Any) -> Reading:
+def _of_times(*clocks: Any) -> Meaning:
     """Times in a time zone have two clocks, universal and local. Steps may be even on either."""
     counts = [count for clock in clocks for count in _calendar_counts(np.asarray(clock))]
-    return Reading(counts, is_time=True)
+    return Meaning(counts, is_time=True)
 
 
-def _of_model_dates(dates: Sequence[Any]) -> Reading:
+def _of_model_dates(dates: Sequence[Any]) -> Meaning:
     """cftime's dates as days since 1970 in their own calendar and, if they are monthly, months."""
     origin = dates[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
     counts = [np.array([np.timedelta64(date - origin) for date in dates]) / _DAY]
@@ -106,7 +98,7 @@ def _of_model_dates(dates: Sequence[Any]) -> Reading:
     is_last_day = np.array([date.day == date.daysinmonth for date in dates])
     if _is_monthly(days_of_month, is_last_day):
         counts.append(np.array([12.0 * date.year + date.month for date in dates]))
-    return Reading(counts, is_time=True)
+    return Meaning(counts, is_time=True)
 
 
 def _rolls_over(values: Array) -> bool:
@@ -131,20 +123,20 @@ def _rolls_over(values: Array) -> bool:
     return False
 
 
-def _of_numbers(values: Array) -> list[Reading]:
+def _of_numbers(values: Array) -> list[Meaning]:
     """Numbers as themselves and, if they may be a calendar's codes, as their ranks too."""
-    plain = Reading([values])
+    plain = Meaning([values])
     if len(values) < 2 or not np.isfinite(values).all():
         return [plain]
     if values.min() > 1800_00_00 and values.max() < 2200_00_00 and not (values % 1).any():
         with contextlib.suppress(ValueError):
             dates = [datetime.strptime(f"{value:.0f}", "%Y%m%d") for value in values]
             return [_of_times(np.array(dates, "datetime64[s]"))]
-    ranks = Reading([np.unique(values, return_inverse=True)[1].astype(float)])
+    ranks = Meaning([np.unique(values, return_inverse=True)[1].astype(float)])
     return [plain, ranks] if _rolls_over(values) else [plain]
 
 
-def _around_cycle(times: Array, period: np.timedelta64) -> list[Reading]:
+def _around_cycle(times: Array, period: np.timedelta64) -> list[Meaning]:
     """Months with no year, or times with no day, which may start after their longest break."""
     ordered = np.sort(times)
     breaks = np.diff(ordered, prepend=ordered[-1] - period)
@@ -154,7 +146,7 @@ def _around_cycle(times: Array, period: np.timedelta64) -> list[Reading]:
     return [_of_times(times), _of_times(np.where(times < start, times, times - period))]
 
 
-def _of_iso_dates(texts: Sequence[str]) -> list[Reading]:
+def _of_iso_dates(texts: Sequence[str]) -> list[Meaning]:
     """Dates that start with their year, and periods such as `2021-W05`, `2021M05` and `2021Q1`."""
     import pandas
 
@@ -173,8 +165,8 @@ def _of_iso_dates(texts: Sequence[str]) -> list[Reading]:
     return []
 
 
-def _of_written_dates(texts: Sequence[str]) -> list[Reading]:
-    """A reading for each format, with a month and a whole year, that pandas finds for them all."""
+def _of_written_dates(texts: Sequence[str]) -> list[Meaning]:
+    """A meaning for each format, with a month and a whole year, that pandas finds for them all."""
     import pandas
 
     for form, days in _CYCLES.items():
@@ -194,7 +186,7 @@ def _of_written_dates(texts: Sequence[str]) -> list[Reading]:
     return found
 
 
-def _of_durations(texts: Sequence[str]) -> list[Reading]:
+def _of_durations(texts: Sequence[str]) -> list[Meaning]:
     """Labels such as `36:00:00` and `1 day, 12:00:00`, or in seconds `30 min` beside `2 h`."""
     import pandas
 
@@ -209,14 +201,14 @@ def _of_durations(texts: Sequence[str]) -> list[Reading]:
     except (ValueError, OverflowError):
         return []
     if not all(clocks):
-        return [Reading([durations / np.timedelta64(1, "s")])]
+        return [Meaning([durations / np.timedelta64(1, "s")])]
     days = durations / _DAY
     if days.min() >= 0 and days.max() < 1:
         return _around_cycle(np.datetime64(0, "s") + durations, _DAY)
-    return [Reading([days], is_time=True)]
+    return [Meaning([days], is_time=True)]
 
 
-def _of_numbered(texts: Sequence[str]) -> list[Reading]:
+def _of_numbered(texts: Sequence[str]) -> list[Meaning]:
     """Labels that differ only in their last number, such as `week2`, `t10` and `-50ms`."""
     matches = [match for text in texts if (match := _NUMBERED.fullmatch(text.casefold()))]
     prefixes = {match["prefix"].strip() for match in matches}
@@ -233,16 +225,16 @@ def _of_numbered(texts: Sequence[str]) -> list[Reading]:
         found += _of_numbers(-values)  # `D-21` has a minus sign, and `site-21` a hyphen.
     decimals = [number for number in numbers if "." in number]
     if decimals and all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", number) for number in decimals):
-        found.append(Reading([np.array([float(number.replace(".", "")) for number in numbers])]))
+        found.append(Meaning([np.array([float(number.replace(".", "")) for number in numbers])]))
     if decimals and has_prefix and suffixes == {""} and values.min() >= 0:
         versions = [tuple(map(int, number.split("."))) for number in numbers]
         ranks = np.array([sorted(versions).index(version) for version in versions], float)
         if not is_monotonic(values[np.argsort(ranks)]):  # `v1.10` comes after `v1.9`.
-            found.append(Reading([ranks]))
+            found.append(Meaning([ranks]))
     return found
 
 
-def _of_texts(texts: Sequence[str]) -> list[Reading]:
+def _of_texts(texts: Sequence[str]) -> list[Meaning]:
     texts = [str(text).strip().replace("−", "-") for text in texts]
     if all(map(_DOTTED_YEAR.fullmatch, texts)):
         return []
@@ -252,7 +244,7 @@ def _of_texts(texts: Sequence[str]) -> list[Reading]:
     return dates or _of_numbered(texts) or _of_durations(texts)
 
 
-def readings(levels: Any, stated: int = 0) -> list[Reading]:
+def meanings(levels: Any, stated: int = 0) -> list[Meaning]:
     """Every meaning that the labels may have. Plain names have none.
 
     Args:
@@ -269,7 +261,7 @@ def readings(levels: Any, stated: int = 0) -> list[Reading]:
     if levels.dtype.kind in "fiu":
         return _of_numbers(np.asarray(levels, float))
     if levels.dtype.kind == "m":
-        return [Reading([np.asarray(levels) / _DAY], is_time=True)]
+        return [Meaning([np.asarray(levels) / _DAY], is_time=True)]
     if getattr(levels, "tz", None):
         return [_of_times(levels.tz_convert(None), levels.tz_localize(None))]
     if levels.dtype.kind == "M":
@@ -281,8 +273,8 @@ def readings(levels: Any, stated: int = 0) -> list[Reading]:
     return [one for one in found if is_monotonic(one.positions[:stated])] or found
 
 
-def agreed_order(found: Sequence[Reading]) -> Array | None:
-    """The indices that sort the labels, if every reading gives the same ones, with no tie."""
+def agreed_order(found: Sequence[Meaning]) -> Array | None:
+    """The indices that sort the labels, if every meaning gives the same ones, with no tie."""
     if not found:
         return None
     order = np.argsort(found[0].positions)
@@ -290,157 +282,8 @@ def agreed_order(found: Sequence[Reading]) -> Array | None:
     return order if agree else None
 
 
-def agreed_counts(found: Sequence[Reading]) -> Sequence[Array]:
-    """The labels' positions in each count, if every reading gives the same distances."""
+def agreed_counts(found: Sequence[Meaning]) -> Sequence[Array]:
+    """The labels' positions in each count, if every meaning gives the same distances."""
     distances = [np.abs(np.diff(one.positions)) for one in found]
     agree = all(np.allclose(other, distances[0], atol=0) for other in distances[1:])
     return found[0].counts if found and agree else ()
-
-
-_REMEDY = (
-    "Give one position for each of the mode's labels, or a plain array to match them by position."
-)
-
-
-class _Index(NamedTuple):
-    """The labels of the rows of some coordinates.
-
-    Attributes:
-        labels: One for each row.
-        is_of_levels: Whether they are known to be the mode's levels, and not a count of the rows.
-    """
-
-    labels: Levels
-    is_of_levels: bool
-
-
-def _is_pandas(value: Any, *kinds: str) -> bool:
-    return any(is_instance(value, "pandas", kind) for kind in kinds)
-
-
-def _split(coordinates: Any, name: str) -> tuple[Any, _Index | None]:
-    """The coordinates with a row for each level, and the labels of the rows if they have any."""
-    if isinstance(coordinates, Mapping):
-        import pandas
-
-        rows = list(coordinates.values())
-        has_names = all(isinstance(row, Mapping) or _is_pandas(row, "Series") for row in rows)
-        keys = _Index(as_levels(pandas.Index(list(coordinates))), is_of_levels=True)
-        return (pandas.DataFrame(map(dict, rows)) if rows and has_names else rows), keys
-    if _is_pandas(coordinates, "Series", "DataFrame"):
-        index = coordinates.index
-        return coordinates, _Index(as_levels(index), is_of_levels=index.name == name)
-    if is_data_array(coordinates) and coordinates.ndim:
-        dim = name if name in coordinates.dims else coordinates.dims[0]
-        own = levels_of(coordinates, dim)
-        index = None if own is None else _Index(own, is_of_levels=dim == name)
-        return coordinates.transpose(dim, ...).values, index
-    return coordinates, None
-
-
-def _days(column: Any) -> Array:
-    """One coordinate that is not a number."""
-    if _is_pandas(column, "Series"):
-        import pandas
-
-        column = pandas.Index(column)
-    found = readings(column)
-    shown = some([str(entry) for entry in column], 3)
-    if not (found and found[0].is_time):
-        raise TypeError(
-            f"coordinates must be numbers, dates or durations, with none missing, not {shown}. "
-            "Labels of levels belong in the index."
-        )
-    counts = agreed_counts(found)
-    if not counts:
-        raise ValueError(
-            f"coordinates has dates that can be read in several ways: {shown}. Write them as "
-            "year-month-day."
-        )
-    return counts[0]
-
-
-def _side_by_side(columns: list[Any]) -> Coordinates:
-    parts = [_as_numbers(column) for column in columns]
-    values = np.column_stack([part.values for part in parts])
-    return Coordinates(values, has_times=any(part.has_times for part in parts))
-
-
-def _as_numbers(values: Any) -> Coordinates:
-    if _is_pandas(values, "DataFrame"):
-        return _side_by_side([column for _, column in values.items()])
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise ValueError("coordinates must have as many numbers for each level.") from None
-    are_numbers = array.dtype.kind in "biufc" or all(
-        isinstance(entry, numbers.Number) and not isinstance(entry, np.timedelta64)
-        for entry in array.flat
-    )
-    if are_numbers or array.ndim not in (1, 2):
-        return Coordinates(finite_array(values, "coordinates"))
-    if array.ndim == 2:
-        return _side_by_side(list(array.T))
-    days = _days(values if _is_pandas(values, "Series", "Index") else array)
-    return Coordinates(finite_array(days, "coordinates"), has_times=True)
-
-
-def _column_names(coordinates: Any, name: str) -> list[str] | None:
-    """Those of a DataFrame or of a DataArray's other dimension, if they are distinct texts."""
-    columns = None
-    if _is_pandas(coordinates, "DataFrame"):
-        columns = coordinates.columns
-    elif is_data_array(coordinates) and coordinates.ndim == 2:
-        other = coordinates.dims[0] if coordinates.dims[1] == name else coordinates.dims[1]
-        columns = levels_of(coordinates, other)
-    if columns is None or not all(isinstance(column, str) for column in columns):
-        return None
-    return list(map(str, columns)) if len(set(columns)) == len(columns) else None
-
-
-def read_coordinates(coordinates: Any, name: str) -> tuple[Coordinates, _Index | None]:
-    """Those of some levels of the mode `name`, and the labels of their rows if they have any."""
-    values, index = _split(coordinates, name)
-    names = _column_names(values if isinstance(coordinates, Mapping) else coordinates, name)
-    return _as_numbers(values)._replace(names=names), index
-
-
-def _counts_rows(labels: Levels) -> bool:
-    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
-
-
-def _refuse_index(labels: Labels, mode: int) -> NoReturn:
-    raise ValueError(
-        f"The index of coordinates and the levels of {labels.describe(mode)} are numbered in "
-        "different orders, so the rows could be meant by position or by label. For labels, name "
-        f"the index {labels.name(mode)!r}. For positions, pass a plain array."
-    )
-
-
-def matched_coordinates(labels: Labels, mode: int, coordinates: Any) -> Coordinates:
-    """The coordinates as numbers, with their rows in the order of the mode's levels."""
-    places, index = read_coordinates(coordinates, labels.name(mode))
-    wanted = labels.levels[mode] if labels.levels else None
-    if index is None:
-        return places
-    if _counts_rows(index.labels) and not index.is_of_levels:
-        if is_shuffled_count(wanted):
-            _refuse_index(labels, mode)
-        return places
-
-    if wanted is None:
-        wanted = np.arange(labels.dims[mode])
-        are_level_numbers = index.is_of_levels and set(index.labels) == set(wanted)
-        if not are_level_numbers:
-            if is_numeric(index.labels) and (index.labels[1:] < index.labels[:-1]).any():
-                _refuse_index(labels, mode)
-            warn(
-                f"The levels of {labels.describe(mode)} have no labels, so coordinates are matched "
-                "to them by position, and not by their index. Label the levels, or give the "
-                "coordinates as a plain array.",
-                LabelWarning,
-            )
-            return places
-    subject = f"In {labels.describe(mode)}, the index of coordinates"
-    order = order_of(wanted, index.labels, subject, _REMEDY)
-    return places._replace(values=places.values[order])
