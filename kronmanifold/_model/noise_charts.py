@@ -1,7 +1,10 @@
-"""Coordinates for a small change of one factor: its whitened change, or that of its parameters."""
+"""Local coordinates of one factor `B = L Lᵀ`: its whitened change, or that of its parameters.
+
+A step and a gradient are both flat arrays of a chart's `length` numbers. The two kinds of chart
+have the same methods, which `WholeMatrix` describes.
+"""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 from operator import attrgetter, methodcaller
@@ -18,127 +21,73 @@ from kronmanifold._structures.uncertainty import ParameterUncertainty
 from kronmanifold._types import Array
 
 
-class Chart(ABC):
-    """Steps from a factor `L Lᵀ`. A step and a gradient are both flat arrays of `length` numbers.
+class WholeMatrix:
+    """The chart of a full factor. A step is a symmetric X, and leads to `L exp(X) Lᵀ`."""
 
-    Attributes:
-        factor: The factor.
-        length: The size of a step.
-    """
-
-    factor: Factor
-    length: int
-
-    @abstractmethod
-    def gradient(self, statistic: Array) -> Array:
-        """That of the loss `log|B| + tr(B⁻¹U)`, from what the structure reads of U."""
-
-    @abstractmethod
-    def pulled_back(self, white: Array) -> Array:
-        """The gradient by a step, from one by the whitened matrix, of shape `(d, d)`."""
-
-    @abstractmethod
-    def residual(self, statistic: Array) -> float:
-        """The root-mean-square relative change of the factor that the same loss calls for."""
-
-    @abstractmethod
-    def white(self, step: Array) -> Array:
-        """`L⁻¹ ∂B L⁻ᵀ` along a step, of shape `(d, d)`."""
-
-    @abstractmethod
-    def reach(self, step: Array) -> float:
-        """About the largest change that a step makes in the log of any variance."""
-
-    @abstractmethod
-    def moved(self, step: Array) -> tuple["Chart", Array]:
-        """The chart after a step, and the step as far as its bounds let it go."""
-
-    @abstractmethod
-    def log_trace(self, step: Array) -> float:
-        """The derivative of the log of the factor's trace along a step."""
+    def __init__(self, factor: Factor) -> None:
+        self.factor = factor
+        self.length = factor.size**2
 
     @property
-    @abstractmethod
     def scaling(self) -> Array:
         """The step that raises the log of the factor's scale at the rate 1."""
-
-    @abstractmethod
-    def lowered(self, step: Array) -> Array:
-        """The gradient whose product with any step is that of their `white` matrices."""
+        return identity(self.factor.size).ravel()
 
     @property
     def log_scale_gradient(self) -> Array:
         """The gradient of the factor's mean log eigenvalue."""
-        return self.lowered(self.scaling) / self.factor.size
+        return self.scaling / self.factor.size
 
-    def step_of(self, tangent: Array) -> Array:
-        """The step for a change of the factor's entry in a point of a manifold."""
-        return tangent
+    def white(self, step: Array) -> Array:
+        """`L⁻¹ ∂B L⁻ᵀ` along a step, of shape `(d, d)`."""
+        return symmetrize(step.reshape(self.factor.size, -1))
 
-    def tangent_of(self, step: Array) -> Array:
-        """Undo `step_of`."""
+    def pulled_back(self, white: Array) -> Array:
+        """The gradient by a step, from one by the whitened matrix: the transpose of `white`."""
+        return white.ravel()
+
+    def lowered(self, step: Array) -> Array:
+        """The gradient whose product with any step is that of their `white` matrices."""
         return step
+
+    def gradient(self, statistic: Array) -> Array:
+        """The gradient of the loss `log|B| + tr(B⁻¹U)`, from the structure's statistic of U."""
+        return self.pulled_back(identity(self.factor.size) - statistic)
+
+    def residual(self, statistic: Array) -> float:
+        """The root-mean-square relative change of the factor that this loss calls for."""
+        return float(np.linalg.norm(self.gradient(statistic)) / math.sqrt(self.factor.size))
 
     def held(self, gradient: Array) -> Array:
         """Whether each coordinate is at a bound that descent would cross."""
         return np.zeros(self.length, bool)
 
-
-class WholeMatrix(Chart):
-    """A step is a symmetric X, flattened, and leads to `L O exp(X) Oᵀ Lᵀ`.
-
-    The rotation O is the `frame`. It is carried along each step by parallel transport, so that a
-    step keeps its coordinates at the point that it leads to.
-    """
-
-    def __init__(self, factor: Factor, frame: Array | None = None) -> None:
-        self.factor = factor
-        self.frame = identity(factor.size) if frame is None else frame
-        self.length = factor.size**2
-
-    def gradient(self, statistic: Array) -> Array:
-        return self.pulled_back(identity(self.factor.size) - statistic)
-
-    def pulled_back(self, white: Array) -> Array:
-        return (self.frame.T @ white @ self.frame).ravel()
-
-    def residual(self, statistic: Array) -> float:
-        return float(np.linalg.norm(self.gradient(statistic)) / math.sqrt(self.factor.size))
-
-    def white(self, step: Array) -> Array:
-        return symmetrize(self.frame @ step.reshape(self.factor.size, -1) @ self.frame.T)
-
     def reach(self, step: Array) -> float:
-        return float(np.abs(np.linalg.eigvalsh(step.reshape(self.factor.size, -1))).max())
+        """The largest change that a step makes in the log of any variance."""
+        return float(np.abs(np.linalg.eigvalsh(self.white(step))).max())
 
-    def moved(self, step: Array) -> tuple[Chart, Array]:
+    def moved(self, step: Array) -> "WholeMatrix":
+        """The chart after a step."""
         exponents, axes = np.linalg.eigh(self.white(step))
-        half = axes * np.exp(exponents / 2) @ axes.T
-        growth = Cholesky.of(symmetrize(half @ half))
-        factor = Cholesky(self.factor.root @ growth.root)
-        return WholeMatrix(factor, growth.whitener @ half @ self.frame), step
+        growth = Cholesky.of(symmetrize(axes * np.exp(exponents) @ axes.T))
+        return WholeMatrix(Cholesky(self.factor.root @ growth.root))
 
     def log_trace(self, step: Array) -> float:
+        """The derivative of the log of the factor's trace along a step."""
         root = self.factor.root
         return float(np.vdot(root @ self.white(step), root) / np.vdot(root, root))
 
-    @property
-    def scaling(self) -> Array:
-        return identity(self.factor.size).ravel()
-
-    def lowered(self, step: Array) -> Array:
-        return step
-
     def step_of(self, tangent: Array) -> Array:
-        whitener = self.frame.T @ self.factor.whitener
-        return (whitener @ tangent @ whitener.T).ravel()
+        """The step for a change of the factor's entry in a point of a manifold."""
+        return (self.factor.whitener @ tangent @ self.factor.whitener.T).ravel()
 
     def tangent_of(self, step: Array) -> Array:
+        """The inverse of `step_of`."""
         return symmetrize(self.factor.root @ self.white(step) @ self.factor.root.T)
 
 
-class ByParameters(Chart):
-    """A step is added to a structure's parameters."""
+class ByParameters:
+    """The chart of a structured factor. A step is added to its parameters, within their bounds."""
 
     def __init__(self, factor: Factor, structure: Parametrised) -> None:
         self.factor = factor
@@ -154,6 +103,10 @@ class ByParameters(Chart):
     @property
     def scaling(self) -> Array:
         return self._structure.scale_direction(self._values)
+
+    @property
+    def log_scale_gradient(self) -> Array:
+        return self.lowered(self.scaling) / self.factor.size
 
     def lowered(self, step: Array) -> Array:
         return self._information.multiply(step[None])[0]
@@ -215,15 +168,24 @@ class ByParameters(Chart):
         squared = step @ self.lowered(step)
         return float(max(of_parameters, np.sqrt(abs(squared) / self.factor.size)))
 
-    def moved(self, step: Array) -> tuple[Chart, Array]:
+    def moved(self, step: Array) -> "ByParameters":
         values = np.clip(self._values + step, self._structure.lower, self._structure.upper)
-        return ByParameters(self._structure.factor(values), self._structure), values - self._values
+        return ByParameters(self._structure.factor(values), self._structure)
 
     def log_trace(self, step: Array) -> float:
         return float(self.slope(lambda factor: np.log(factor.variances.sum()), step))
 
     def held(self, gradient: Array) -> Array:
         return at_bounds(self._values, gradient, self._structure.lower, self._structure.upper)
+
+    def step_of(self, tangent: Array) -> Array:
+        return tangent
+
+    def tangent_of(self, step: Array) -> Array:
+        return step
+
+
+Chart = WholeMatrix | ByParameters
 
 
 def chart_of(structure: ModeStructure, factor: Factor) -> Chart:

@@ -1,31 +1,27 @@
-"""From the separable solution of a dataset to the one with noise.
+"""The fit of a signal and its noise, by L-BFGS with their information as its preconditioner.
 
-A signal and its noise, fitted by L-BFGS with their information as its first Hessian.
-
-With gaps, heavy tails or a pooled mean, each point takes an E-step of its own. By Fisher's identity
-the gradient on its scatter is that of the true likelihood, so there is no inner loop: the mean and
-the tails are updated as the factors take each step.
+It starts from the separable fit. With missing values, heavy tails or a pooled mean, each point
+takes an E-step of its own. By Fisher's identity the gradient on its expected scatter is that of the
+true likelihood, so there is no inner loop: the mean and the tails are updated at each step.
 """
 
-import contextlib
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from kronmanifold._linalg.common_basis import CommonBasis
-from kronmanifold._linalg.factors import Factors
 from kronmanifold._linalg.memo import cached_property
-from kronmanifold._optimizers.two_loop import SecantPair, inverse_hessian_product
+from kronmanifold._optimizers.lbfgs import QuasiNewton
 from kronmanifold._types import Array
 from kronmanifold._variational.joint import JointBound
 
 from .e_step import Conditions, EStep, likelihood_of
 from .em import EMState, Refit, fill_accuracy, refitted
 from .expectation import Expectation
-from .iteration import FAILURES, Iteration, Status, iterate
+from .iteration import FAILURES, Status, strict_arithmetic
 from .metadata import Metadata
 from .model import Model
 from .noise import PROPORTIONAL, SIMPLEST
@@ -33,38 +29,36 @@ from .noise_bound import ByTerms, NoisyBound, NoisyEvaluation, Seen
 from .noise_charts import Chart, chart_of
 from .noise_information import Information, damped_information, is_detected
 from .solution import Maximiser, Settings, Solution, Step
-from .tails import Tails
 
 _MEMORY = 20
 # No step changes the log of a variance by more than this.
-_MOST_REACH = 1.5
-# A step that fails is shortened by this factor, so many times at most.
-_SHORTENING = 1 / 3
-_MOST_TRIALS = 5
-# A step must gain this share of what its slope promised.
-_DECREASE = 1e-4
+_LONGEST_STEP = 1.5
 # The information is renewed after moving this far, or when the residual has fallen this much.
-_RENEWAL_REACH = 0.5
+_RENEWAL_DISTANCE = 0.5
 _RENEWAL_FALL = 100
 # A change of the cost below this, for each cell, may be rounding.
 _ROUNDING = 1e-11
-# Leverages make EM's cost only nearly monotone, so a step may raise the deviance by this much.
-_MOST_SETBACK = 1.0
+# A fit has stalled after so many iterations that lower neither the cost nor the residual.
+_PATIENCE = 60
+# It has also stalled after so many line searches in a row have failed.
+_MOST_FAILURES = 3
+# Each stage on the way to the maximum likelihood has this share of the last one's penalty.
+_EASING = 0.03
+# A stage ends at a residual of this share of its penalty's weight beside the data's.
+_STAGE_ACCURACY = 0.3
+# A fit that serves only to detect noise need not be precise.
+_TEST_SETTINGS = Settings(tol=1e-4, max_iterations=100)
+# The common basis takes a singular value decomposition of each mode's dense matrix.
+_MOST_LEVELS = 4096
 
 
-class Iterate:
-    """A point, with the cost's gradient in the coordinates of its charts.
+class _Iterate:
+    """A point as a chart for each factor, with the bound's evaluation there.
 
     Attributes:
-        evaluation: The bound there.
-        expectation: What was made of the observations there.
-        charts: One for each factor.
         held: For each chart, the parameters that press on a bound.
-        gradient: That of all the charts in a row, with zeros where they are held.
-        rise: The change of the cost over the step that led here.
+        gradient: The cost's gradient in all the charts, with zeros for those parameters.
     """
-
-    rise = 0.0
 
     def __init__(
         self,
@@ -73,124 +67,22 @@ class Iterate:
         evaluation: NoisyEvaluation,
         expectation: Expectation,
     ) -> None:
+        self.charts = charts
         self.evaluation = evaluation
         self.expectation = expectation
-        self.charts = charts
-        self.held = []
-        gradients = []
-        for index, (chart, update) in enumerate(zip(self.charts, evaluation.updates, strict=True)):
-            gradient = bound.gradient_weight(index) * chart.gradient(update.statistic)
-            self.held.append(chart.held(gradient))
-            gradients.append(gradient * ~self.held[-1])
-        self.gradient = np.concatenate(gradients)
+        gradients = [
+            bound.gradient_weight(index) * chart.gradient(evaluation.updates[index].statistic)
+            for index, chart in enumerate(charts)
+        ]
+        self.held = [chart.held(own) for chart, own in zip(charts, gradients, strict=True)]
+        self.gradient = np.concatenate(gradients) * ~np.concatenate(self.held)
 
     @property
     def residual(self) -> float:
         return self.evaluation.residual
 
-    def by_chart(self, vector: Array) -> list[Array]:
-        return np.split(vector, np.cumsum([chart.length for chart in self.charts])[:-1])
 
-
-class QuasiNewton(Iteration[Iterate]):
-    """The iteration on a scatter that does not change."""
-
-    patience = 60
-
-    def __init__(self, bound: NoisyBound, expectation: Expectation) -> None:
-        self.bound = bound
-        self._expectation = expectation
-        self._pairs: list[SecantPair[Array]] = []
-        self._information: Information | None = None
-        self._reach_since_renewal = 0.0
-        self._residual_at_renewal = math.inf
-
-    def start(self, factors: Factors) -> Iterate:
-        return self._at(list(map(chart_of, self.bound.structures, factors)), last=None)
-
-    def _at(self, charts: Sequence[Chart], last: Iterate | None) -> Iterate:
-        """Evaluate a point, which follows `last` unless it is the first."""
-        evaluation = self.bound.evaluate([chart.factor for chart in charts])
-        return Iterate(self.bound, charts, evaluation, self._expectation)
-
-    def _change(self, new: Iterate, old: Iterate, step: Array) -> float:
-        """That of the cost. Where the costs cannot tell it, the slopes at both ends give it."""
-        change = new.evaluation.cost - old.evaluation.cost
-        if self._is_telling(change):
-            return change
-        return float((new.gradient + old.gradient) @ step / 2)
-
-    def _is_telling(self, change: float) -> bool:
-        """Whether a difference of two costs can judge a step."""
-        return abs(change) > _ROUNDING * self.bound.cells
-
-    def _current_information(self, state: Iterate) -> Information:
-        """It costs more than a gradient, so it is kept while the point stays near."""
-        evaluation = state.evaluation
-        has_moved = self._reach_since_renewal > _RENEWAL_REACH
-        has_improved = evaluation.residual * _RENEWAL_FALL < self._residual_at_renewal
-        if self._information is None or has_moved or has_improved:
-            self._information = damped_information(evaluation, state.charts, state.held)
-            self._reach_since_renewal = 0.0
-            self._residual_at_renewal = evaluation.residual
-        return self._information
-
-    def _direction(self, state: Iterate) -> Array:
-        information = self._current_information(state)
-
-        def divided(gradient: Array) -> Array:
-            return np.concatenate(information.solve(state.by_chart(gradient)))
-
-        return -inverse_hessian_product(state.gradient, self._pairs, divided, np.matmul)
-
-    def _trial(self, state: Iterate, direction: Array) -> tuple[Iterate, Array]:
-        """The point along a direction, and the step as far as the bounds let it go."""
-        parts = state.by_chart(direction)
-        moves = [chart.moved(part) for chart, part in zip(state.charts, parts, strict=True)]
-        step = np.concatenate([taken for _, taken in moves])
-        new = self._at([chart for chart, _ in moves], state)
-        new.rise = self._change(new, state, step)
-        return new, step
-
-    def _step(self, state: Iterate, rate: float) -> Iterate:
-        direction = self._direction(state)
-        parts = state.by_chart(direction)
-        reach = max(chart.reach(part) for chart, part in zip(state.charts, parts, strict=True))
-        length = _MOST_REACH / max(reach, _MOST_REACH)
-        for _ in range(_MOST_TRIALS):
-            with contextlib.suppress(*FAILURES):
-                new, step = self._trial(state, length * direction)
-                if new.rise <= _DECREASE * (state.gradient @ step):
-                    self._reach_since_renewal += length * reach
-                    self._remember(new, state, step)
-                    return new
-            length *= _SHORTENING
-        # The memory has misled the step, which is by now too short to do harm.
-        self._forget()
-        new, _ = self._trial(state, length * direction)
-        return new
-
-    def _remember(self, new: Iterate, old: Iterate, step: Array) -> None:
-        if not all(map(np.array_equal, new.held, old.held)):
-            self._forget()
-            return
-        change = new.gradient - old.gradient
-        curvature = float(step @ change)
-        if curvature > 0:
-            self._pairs = [*self._pairs, SecantPair(step, change, curvature)][-_MEMORY:]
-
-    def _forget(self) -> None:
-        self._pairs = []
-        self._information = None
-
-    def stepper(self) -> Callable[[Iterate, float], Iterate]:
-        return self._step
-
-    def rise(self, new: Iterate, old: Iterate) -> float:
-        return new.rise / (_ROUNDING * self.bound.cells)
-
-
-class ExpectedIterate(Iterate):
+class _EMIterate(_Iterate):
     """A point with its own E-step, from which the mean and the tails are refitted."""
 
     expectation: EStep
@@ -204,61 +96,238 @@ class ExpectedIterate(Iterate):
         return max(self.evaluation.residual, self.refit.changes.largest())
 
 
-class QuasiNewtonRounds(QuasiNewton):
-    """The iteration with an E-step at each point. It starts from another fit's mean and tails.
+class _ChartedProblem:
+    """A solution's bound as the problem that L-BFGS takes, and as that problem's manifold.
+
+    A point is an `_Iterate`, or None outside the domain. A tangent vector joins the charts' steps.
 
     Attributes:
-        likelihood: That of the data.
+        first: The point of the solution's factors.
+        information: The preconditioner, which the caller renews.
+        cost_error: The error that a cost may have.
     """
 
-    def __init__(self, bound: NoisyBound, near: Expectation, tails: Tails) -> None:
-        super().__init__(bound, near)
-        data = near.data
-        self.likelihood = likelihood_of(data, like=bound.mean_terms(bound.start).total())
-        self._tails = tails
-        self._first = EMState(
-            coefficients=data.metadata.subspace.select(near.coefficients),
-            gram=data.mean.gram(near.weights),
-            tails=near.tails.parameters,
-        )
+    typical_dist = _LONGEST_STEP
+    information: Information
+
+    def __init__(self, start: Solution) -> None:
+        assert isinstance(start.bound, NoisyBound)
+        self.manifold = self
+        self._start = start
+        self._bound = start.bound
+        charts = list(map(chart_of, self._bound.structures, start.factors))
+        self._splits = np.cumsum([chart.length for chart in charts])[:-1]
+        self.first = self.evaluate(charts, None)
+        self.cost_error = _ROUNDING * self._bound.cells
+
+    def evaluate(self, charts: Sequence[Chart], last: _Iterate | None) -> _Iterate:
+        """The point of these charts, which follows `last` unless it is the first."""
+        evaluation = self._bound.evaluate([chart.factor for chart in charts])
+        return _Iterate(self._bound, charts, evaluation, self._start.expectation)
+
+    def cost(self, point: _Iterate | None) -> float:
+        return math.inf if point is None else point.evaluation.cost
+
+    def riemannian_gradient(self, point: _Iterate) -> Array:
+        return point.gradient
+
+    def preconditioner(self, point: _Iterate, vector: Array) -> Array:
+        return np.concatenate(self.information.solve(np.split(vector, self._splits)))
+
+    def inner_product(self, point: _Iterate, first: Array, second: Array) -> float:
+        return first.dot(second)
+
+    def norm(self, point: _Iterate, vector: Array) -> float:
+        """About the largest change that a step makes in the log of any variance."""
+        pairs = zip(point.charts, np.split(vector, self._splits), strict=True)
+        return max(chart.reach(step) for chart, step in pairs)
+
+    def retraction(self, point: _Iterate, vector: Array) -> _Iterate | None:
+        pairs = zip(point.charts, np.split(vector, self._splits), strict=True)
+        try:
+            return self.evaluate([chart.moved(step) for chart, step in pairs], point)
+        except FAILURES:
+            return None
+
+    def transport(self, start: _Iterate, end: _Iterate, vector: Array) -> Array:
+        """A vector keeps its coordinates from one chart to the next."""
+        return vector
+
+
+class _EMProblem(_ChartedProblem):
+    """The problem with an E-step at each point. It starts from the solution's mean and tails."""
+
+    def __init__(self, start: Solution) -> None:
+        bound = start.bound
+        self.likelihood = likelihood_of(start.data, like=bound.mean_terms(bound.start).total())
         self._least_residual = 1.0
+        super().__init__(start)
+        # Leverages make EM only nearly monotone, so a step may raise the deviance by 1. Where the
+        # missing values are simulated there is no cost, and the slopes alone judge a step.
+        is_simulated = math.isnan(self.first.evaluation.cost)
+        self.cost_error = math.inf if is_simulated else 1 / self._bound.count
 
-    def _is_telling(self, change: float) -> bool:
-        """Only a clear rise is. The change is NaN where the gaps are simulated."""
-        return change * self.bound.count > _MOST_SETBACK
+    def cost(self, point: _Iterate | None) -> float:
+        cost = super().cost(point)
+        return 0.0 if math.isnan(cost) else cost
 
-    def _at(self, charts: Sequence[Chart], last: Iterate | None) -> Iterate:
-        factors = [chart.factor for chart in charts]
-        state = self._first
-        if isinstance(last, ExpectedIterate):
+    def evaluate(self, charts: Sequence[Chart], last: _Iterate | None) -> _Iterate:
+        bound = self._bound
+        data = self._start.data
+        if isinstance(last, _EMIterate):
             state = last.refit.state
             last.expectation.likelihood.release()
             self._least_residual = min(self._least_residual, last.residual)
-        bound = self.bound
+        else:
+            near = self._start.expectation
+            state = EMState(
+                coefficients=data.metadata.subspace.select(near.coefficients),
+                gram=data.mean.gram(near.weights),
+                tails=near.tails.parameters,
+            )
+        factors = [chart.factor for chart in charts]
         basis = CommonBasis(*bound.by_term(factors))
         scale = bound.filling_scale()
         given = Conditions(
             covariance=basis.covariance.scaled(scale),
             coefficients=state.coefficients,
             gram=state.gram,
-            tails=self._tails.with_parameters(state.tails),
+            tails=self._start.model.tails.with_parameters(state.tails),
             is_restricted=bound.is_restricted,
         )
         likelihood = self.likelihood.under(given.covariance, fill_accuracy(self._least_residual))
-        e_step = EStep(self._expectation.data, likelihood, given, ByTerms(basis, scale))
+        e_step = EStep(data, likelihood, given, ByTerms(basis, scale))
         # The deviance is under `scale` times the point, and the bound measures it under the point.
         evaluation = bound.evaluation(factors, basis, Seen(e_step.sums, scale * e_step.deviance))
-        return ExpectedIterate(bound, charts, evaluation, e_step)
+        return _EMIterate(bound, charts, evaluation, e_step)
 
 
-# The common basis takes a singular value decomposition of each mode's dense matrix.
-_MOST_LEVELS = 4096
-# A fit that serves only to detect noise need not be precise.
-_TEST_SETTINGS = Settings(tol=1e-4, max_iterations=100)
-# Each stage on the way to the maximum likelihood has this share of the last one's penalty.
-_EASING = 0.03
-# A stage ends at a residual of this share of its penalty's weight beside the data's.
-_STAGE_ACCURACY = 0.3
+def _iterates(problem: _ChartedProblem) -> Iterator[_Iterate]:
+    """The iterates of L-BFGS after the first, until it can go no further.
+
+    It starts afresh when other parameters are held, or a line search fails. The information costs
+    more than a gradient, so it is kept while the point stays near.
+    """
+    point = problem.first
+    failures = 0
+    while failures < _MOST_FAILURES:
+        run = QuasiNewton(
+            problem,
+            point,
+            _MEMORY,
+            longest=_LONGEST_STEP,
+            cost_error=problem.cost_error,
+            rescales=False,
+        )
+        held = point.held
+        distance = renewed_at = math.inf
+        while all(map(np.array_equal, point.held, held)):
+            residual = point.evaluation.residual
+            if distance > _RENEWAL_DISTANCE or residual * _RENEWAL_FALL < renewed_at:
+                problem.information = damped_information(point.evaluation, point.charts, held)
+                distance = 0.0
+                renewed_at = residual
+            if not run.advance():
+                failures += 1
+                point = problem.evaluate(point.charts, point)  # The mean and tails may still move.
+                yield point
+                break
+            failures = 0
+            point = run.point
+            distance += run.step_length
+            yield point
+
+
+def _run(problem: _ChartedProblem, start: Solution, settings: Settings) -> Solution:
+    """Iterate until the residual is within the tolerance, or no longer falls."""
+    iterates = _iterates(problem)
+    point = problem.first
+    history: list[Step] = []
+    least_cost = least_residual = math.inf
+    last_progress = 0
+    status = None
+    while status is None:
+        iteration = len(history)
+        cost = point.evaluation.cost
+        is_plain = point.expectation.is_plain
+        elbo = start.bound.elbo(cost - point.evaluation.penalty) if is_plain else None
+        history.append(Step(iteration, elbo, point.residual))
+        settings.tick(f"residual {point.residual:.1e}")
+        if point.residual < least_residual or cost < least_cost - problem.cost_error:
+            least_cost = min(least_cost, cost)
+            least_residual = min(least_residual, point.residual)
+            last_progress = iteration
+
+        if point.residual <= settings.tol:
+            status = Status.CONVERGED
+        elif iteration >= settings.max_iterations:
+            status = Status.MAX_ITERATIONS
+        elif iteration >= last_progress + _PATIENCE:
+            status = Status.STALLED
+        else:
+            try:
+                with strict_arithmetic():
+                    point = next(iterates)
+            except StopIteration:
+                status = Status.STALLED
+            except FAILURES:
+                status = Status.SINGULAR
+    return replace(
+        start,
+        expectation=point.expectation,
+        factors=point.evaluation.factors,
+        tol=settings.tol,
+        history=history,
+        status=status,
+    )
+
+
+def _without_e_steps(start: Solution, settings: Settings) -> Solution:
+    return _run(_ChartedProblem(start), start, settings)
+
+
+def _with_e_steps(start: Solution, settings: Settings) -> Solution:
+    """Fit the mean and the tails too. The bound that it ends with is on the last scatter."""
+    problem = _EMProblem(start)
+    if settings.may_loosen:
+        settings = settings._replace(tol=max(settings.tol, problem.likelihood.least_tolerance))
+    solution = _run(problem, start, settings)
+    bound = copy.copy(start.bound)
+    bound.scatter = solution.e_step.scatter
+    return replace(solution, bound=bound)
+
+
+def _by_stages(maximise: Maximiser, start: Solution, settings: Settings) -> Solution:
+    """Reach the optimum of a bound that has no penalty through ever weaker penalties.
+
+    That optimum often has a singular factor. One that comes near to that too soon can then hardly
+    turn, so the penalty serves as the barrier of an interior-point method.
+    """
+    bound = start.bound
+    assert isinstance(bound, NoisyBound)
+    if bound.strength:
+        return maximise(start, settings)
+    solution = start
+    earlier: list[Step] = []
+
+    def advanced(stage: NoisyBound, tol: float) -> Solution:
+        remaining = settings.max_iterations - len(earlier)
+        own = settings._replace(tol=tol, max_iterations=remaining)
+        return maximise(replace(solution, bound=stage), own)
+
+    stage = bound.penalised(1.0)
+    while stage.penalty_share > settings.tol * _EASING:
+        solution = advanced(stage, max(_STAGE_ACCURACY * stage.penalty_share, settings.tol))
+        earlier += solution.history[:-1]  # The next stage judges its last point again.
+        stage = stage.penalised(stage.strength * _EASING)
+    solution = advanced(bound, settings.tol)
+    steps = enumerate([*earlier, *solution.history])
+    return replace(solution, history=[step._replace(iteration=count) for count, step in steps])
+
+
+def on_fixed_bound(start: Solution, settings: Settings) -> Solution:
+    """Maximise a solution's own bound, with the mean and the tails as they are."""
+    return _by_stages(_without_e_steps, start, settings)
 
 
 def check_noise(metadata: Metadata, model: Model) -> None:
@@ -296,80 +365,6 @@ def noisy_start(separable: Solution, model: Model) -> Solution:
         bound=bound,
         factors=bound.start,
         separable=separable,
-    )
-
-
-def on_fixed_bound(start: Solution, settings: Settings) -> Solution:
-    """Maximise a solution's own bound, with the mean and the tails as they are."""
-    return _by_stages(_without_e_steps, start, settings)
-
-
-def _without_e_steps(start: Solution, settings: Settings) -> Solution:
-    assert isinstance(start.bound, NoisyBound)
-    return _run(QuasiNewton(start.bound, start.expectation), start, settings)
-
-
-def _by_stages(maximise: Maximiser, start: Solution, settings: Settings) -> Solution:
-    """Reach the optimum of a bound that has no penalty through ever weaker penalties.
-
-    That optimum often has a singular factor. One that comes near to that too soon can then hardly
-    turn, so the penalty serves as the barrier of an interior-point method.
-    """
-    bound = start.bound
-    assert isinstance(bound, NoisyBound)
-    if bound.strength:
-        return maximise(start, settings)
-    solution = start
-    earlier: list[Step] = []
-
-    def advanced(stage: NoisyBound, tol: float) -> Solution:
-        remaining = settings.max_iterations - len(earlier)
-        own = settings._replace(tol=tol, max_iterations=remaining)
-        return maximise(replace(solution, bound=stage), own)
-
-    stage = bound.penalised(1.0)
-    while stage.penalty_share > settings.tol * _EASING:
-        solution = advanced(stage, max(_STAGE_ACCURACY * stage.penalty_share, settings.tol))
-        earlier += solution.history[:-1]  # The next stage judges its last point again.
-        stage = stage.penalised(stage.strength * _EASING)
-    solution = advanced(bound, settings.tol)
-    steps = enumerate([*earlier, *solution.history])
-    return replace(solution, history=[step._replace(iteration=count) for count, step in steps])
-
-
-def _with_e_steps(start: Solution, settings: Settings) -> Solution:
-    """Fit the mean and the tails too. The bound that it ends with is on the last scatter."""
-    assert isinstance(start.bound, NoisyBound)
-    rounds = QuasiNewtonRounds(start.bound, start.expectation, start.model.tails)
-    if settings.may_loosen:
-        settings = settings._replace(tol=max(settings.tol, rounds.likelihood.least_tolerance))
-    solution = _run(rounds, start, settings)
-    bound = copy.copy(start.bound)
-    bound.scatter = solution.e_step.scatter
-    return replace(solution, bound=bound)
-
-
-def _run(iteration: QuasiNewton, start: Solution, settings: Settings) -> Solution:
-    bound = start.bound
-    tol = settings.tol
-    history: list[Step] = []
-
-    def record(state: Iterate) -> None:
-        evaluation = state.evaluation
-        is_plain = state.expectation.is_plain
-        elbo = bound.elbo(evaluation.cost - evaluation.penalty) if is_plain else None
-        history.append(Step(len(history), elbo, state.residual))
-        settings.tick(f"residual {state.residual:.1e}")
-
-    first = iteration.start(start.factors)
-    last, status, _ = iterate(iteration, first, tol, settings.max_iterations, record)
-    return replace(
-        start,
-        expectation=last.expectation,
-        factors=last.evaluation.factors,
-        tol=tol,
-        history=history,
-        status=status,
     )
 
 

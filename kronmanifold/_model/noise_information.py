@@ -32,7 +32,7 @@ from kronmanifold._variational.scatter import KroneckerScatter
 
 from .noise import Pull
 from .noise_bound import NoisyBound, NoisyEvaluation
-from .noise_charts import ByParameters, Chart, WholeMatrix, chart_of
+from .noise_charts import ByParameters, Chart, chart_of
 
 # A mode's slopes keep every entry of their matrices up to this many numbers, and else a sample.
 _MOST_SLOPE_ENTRIES = 2**23
@@ -67,10 +67,7 @@ class _Mode:
     """
 
     def __init__(self, charts: Sequence[Chart], rotations: Sequence[Array], weights: Array) -> None:
-        self._rotations = [
-            chart.frame.T @ rotation if isinstance(chart, WholeMatrix) else rotation
-            for chart, rotation in zip(charts, rotations, strict=True)
-        ]
+        self._rotations = rotations
         self._size = len(rotations[0])
         self._structured = {
             term: chart for term, chart in enumerate(charts) if isinstance(chart, ByParameters)

@@ -1,4 +1,4 @@
-"""Riemannian Adam."""
+"""Riemannian Adam: stochastic gradient descent along `m / √v`, for running moments m and v."""
 
 import numbers
 from typing import Any
@@ -10,9 +10,8 @@ from pymanopt.manifolds.manifold import Manifold
 from kronmanifold._metrics.partwise import PartwiseManifold
 from kronmanifold._types import Array, Seed
 
-from .line_search import AnyPoint, AnyVector
-from .step_sizes import Direction, transported
-from .stochastic import BATCH_SIZE, Steering, StepSize, StochasticOptimizer
+from .points import AnyPoint, AnyVector, transported
+from .stochastic_gradient import BATCH_SIZE, Directions, StepSize, StochasticGradient
 
 # Far from the optimum, a factor's gradient may be next to nothing beside another's, and must not be
 # blown up to a full step. So its square counts as at least this share of the largest.
@@ -37,8 +36,8 @@ def _newest_weight(decay: float, age: int) -> float:
     return (1 - decay) / (1 - decay ** (age + 1))
 
 
-class _Moments(Steering):
-    """The direction is `m / √v`, for running means m of the gradients and v of their squares.
+class _Moments:
+    """One component's running means: m of the gradients, and v of their squares.
 
     Both are kept as weighted means, which is the same as Adam's correction of their bias.
     """
@@ -52,7 +51,7 @@ class _Moments(Steering):
         self._mean_squares = np.zeros(())
 
     def _squares(self, point: AnyPoint, gradient: AnyVector) -> Array:
-        """One for each of the finest pieces of the manifold that need no choice of coordinates."""
+        """The mean squares in the finest pieces of the manifold that need no coordinates."""
         if isinstance(self._manifold, Euclidean):
             return gradient**2
         if isinstance(self._manifold, PartwiseManifold):
@@ -67,7 +66,10 @@ class _Moments(Steering):
         # A list multiplies a tangent vector's arrays one by one, and a float serves any manifold.
         return vector * (inverses if isinstance(self._manifold, Euclidean) else inverses.tolist())
 
-    def direction(self, point: AnyPoint, gradient: AnyVector, age: int) -> Direction:
+    def directions(
+        self, point: AnyPoint, gradient: AnyVector, age: int
+    ) -> tuple[AnyVector, AnyVector]:
+        """Take in a batch's gradient g, and give `m / √v` and `g / √v`."""
         weight = _newest_weight(self._beta1, age)
         mean = gradient * weight
         if weight < 1:
@@ -78,10 +80,10 @@ class _Moments(Steering):
         weight = _newest_weight(self._beta2, age)
         squares = self._squares(point, gradient)
         self._mean_squares = weight * squares + (1 - weight) * self._mean_squares
-        return Direction(of_step=self._standardised(mean), of_batch=self._standardised(gradient))
+        return self._standardised(mean), self._standardised(gradient)
 
 
-class Adam(StochasticOptimizer):
+class Adam(StochasticGradient):
     """Adam on any manifold, for a problem with `resample` or minibatches.
 
     Each step retracts along minus the step size times `m / √v`. Here m is a running mean of the
@@ -128,8 +130,8 @@ class Adam(StochasticOptimizer):
         self.beta1 = _decay(beta1, "beta1")
         self.beta2 = _decay(beta2, "beta2")
 
-    def _steering(self, manifold: Manifold) -> Steering:
-        return _Moments(manifold, self.beta1, self.beta2)
+    def _directions(self, manifold: Manifold) -> Directions:
+        return _Moments(manifold, self.beta1, self.beta2).directions
 
     def _parameters(self) -> dict[str, object]:
         return super()._parameters() | {"beta1": self.beta1, "beta2": self.beta2}

@@ -23,7 +23,6 @@ from .base import DivergedResult
 from .counted import CountedProblem
 from .flip_flop import FlipFlop
 from .lbfgs import LBFGS
-from .stochastic import StochasticOptimizer
 from .stochastic_gradient import StochasticGradient
 
 _STOCK = {
@@ -184,7 +183,7 @@ def run(
     options: dict[str, object] = {}
     if _takes_start(instance):
         options["initial_point"] = problem.initial_point()
-    if isinstance(instance, StochasticOptimizer):
+    if isinstance(instance, StochasticGradient):
         options["whole_cost"] = False  # That pass would be charged to the run.
     if "callback" in inspect.signature(instance.run).parameters:
         options["callback"] = watcher.iterate

@@ -1,12 +1,12 @@
 """Optimizers, metrics and families side by side, on one problem or a suite."""
 
 import itertools
-import math
 import sys
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,24 +26,23 @@ from kronmanifold._model.bound_problem import (
 from kronmanifold._model.family import Prior
 from kronmanifold._model.mean import Center, Design, Modes, Structures
 from kronmanifold._model.model import Model
-from kronmanifold._model.noise import stated_noise
 from kronmanifold._model.preparation import from_observations
 from kronmanifold._model.report import DEFAULT_TOLERANCE
-from kronmanifold._model.tails import stated_tails
-from kronmanifold._optimizers.flip_flop import FlipFlop
 from kronmanifold._optimizers.running import check_optimizer
 from kronmanifold._types import Data, Seed
 from kronmanifold._warnings import SkippedWarning, SplitWarning, warn
 from kronmanifold.manifold import metric_name
 
-from .bound_benchmark import DEFAULT_METRICS, BoundBenchmark
-from .comparison import Comparison, Trace, distinct_runs, outcome
+from .bound_benchmark import BoundBenchmark
+from .comparison import Comparison, Trace, with_places
 from .own_benchmark import OtherMetricError, OwnBenchmark
-from .recording import Limits, Run, global_seed
+from .recording import Run
+from .starts import global_seed
 
 Benchmark = BoundBenchmark | OwnBenchmark
 
 _DEFAULT_ITERATIONS = 1000
+_DEFAULT_METRICS = {"pullback": "pullback", "product": "product"}
 _SPLIT_MESSAGE = (
     "The cost depends on how the factors split their scale: [c * A, B / c] and [A, B] "
     "differ in cost. So a metric that fixes determinants, as the pullback does, and one "
@@ -66,17 +65,6 @@ def _labelled(given: object, argument: str) -> dict[str, Any]:
         label = name if names.count(name) == 1 else f"{name} {seen[name]}"
         labelled[label] = item
     return labelled
-
-
-def _limits(tol: float, max_iterations: int | None, budget: float | None) -> Limits:
-    """A budget takes the place of the default limit on iterations, so that work is equal."""
-    if max_iterations is None:
-        max_iterations = _DEFAULT_ITERATIONS if budget is None else sys.maxsize
-    return Limits(
-        tol=positive_number(tol, "tol"),
-        max_iterations=whole_number(max_iterations, "max_iterations"),
-        budget=None if budget is None else positive_number(budget, "budget"),
-    )
 
 
 def _seeds(rng: Seed, repeats: int) -> Sequence[int | None]:
@@ -116,37 +104,20 @@ def _runs(
     geometries: Mapping[tuple[str, str], Coordinates],
     start: Any,
     seeds: Sequence[int | None],
-    limits: Limits,
-    skipped: dict[str, ValueError],
-) -> list[Run]:
-    """Run each optimizer in each geometry, from one start and one seed in each repeat.
-
-    A geometry that cannot hold the cost is added to `skipped`, under the warning to give.
-    """
-    runs = []
+    **limits: Any,
+) -> Iterator[Run]:
+    """Run each optimizer in each geometry, from one start and one seed in each repeat."""
     for repeat, seed in enumerate(seeds):
         with _seeded(seed):
             common_start = benchmark.start(start, is_random=len(seeds) > 1)
         for (metric, scales), label in itertools.product(geometries, optimizers):
-            optimizer = optimizers[label]
-            labels = {
-                "repeat": repeat,
-                "family": benchmark.family,
-                "metric": metric,
-                "scales": scales,
-                "optimizer": label,
-                "uses_metric": not (optimizer == "flip-flop" or isinstance(optimizer, FlipFlop)),
-                "is_last_round": benchmark.is_last_round,
-            }
-            run = Run(optimizer, geometries[metric, scales], limits, labels)
+            coordinates = geometries[metric, scales]
+            labels = {"repeat": repeat, "metric": metric, "scales": scales, "optimizer": label}
+            run = Run(optimizers[label], coordinates.metric, labels)
+            new_problem = partial(benchmark.problem, coordinates, common_start)
             with _seeded(seed):
-                run.record(benchmark, common_start)
-            if isinstance(run.error, FixedScalesError | OtherMetricError):
-                message = f"Skipping {benchmark.family} under the {metric} metric. {run.error}"
-                skipped[message] = run.error
-            else:
-                runs.append(run)
-    return runs
+                run.record(new_problem, benchmark.measures, **limits)
+            yield run
 
 
 def _geometries(
@@ -158,34 +129,6 @@ def _geometries(
         geometries[label, treatment] = Coordinates(metrics[label], df, treatment)
         geometries[label, treatment].check()
     return geometries
-
-
-def _standing(run: Trace) -> tuple[int, float]:
-    """Less is better: converged runs by their evaluations, then others by cost, then failures."""
-    if run.converged:
-        return 0, outcome(run)["evaluations"]
-    cost = outcome(run)["cost"]
-    return (2, 0.0) if run.error or math.isnan(cost) else (1, cost)
-
-
-def _is_same_method(run: Trace, other: Trace) -> bool:
-    is_same_metric = run.metric == other.metric or not run.uses_metric
-    return is_same_metric and (run.optimizer, run.scales) == (other.optimizer, other.scales)
-
-
-def _with_places(traces: Sequence[Trace]) -> list[Trace]:
-    """The runs on one cost, each with its `place` among those of its repeat and variant."""
-    standings = [(other, _standing(other)) for other in distinct_runs(traces)]
-    placed = []
-    for run in traces:
-        own = _standing(run)
-        ahead = sum(
-            standing < own and not _is_same_method(run, other)
-            for other, standing in standings
-            if (other.repeat, other.variant) == (run.repeat, run.variant)
-        )
-        placed.append(replace(run, place=ahead + 1))
-    return placed
 
 
 def compare(
@@ -266,15 +209,20 @@ def compare(
         Dolan and Moré (2002). Benchmarking optimization software with performance profiles.
         Math. Program. 91, 201-213.
     """
-    limits = _limits(tol, max_iterations, budget)
+    tol = positive_number(tol, "tol")
+    budget = None if budget is None else positive_number(budget, "budget")
+    if max_iterations is None:  # A budget takes the default limit's place, so that work is equal.
+        max_iterations = _DEFAULT_ITERATIONS if budget is None else sys.maxsize
+    max_iterations = whole_number(max_iterations, "max_iterations")
+    limits = {"tol": tol, "max_iterations": max_iterations, "budget": budget}
     asked_optimizers = {} if optimizers is None else _labelled(optimizers, "optimizers")
     for optimizer in asked_optimizers.values():
         check_optimizer(optimizer)
-    model = Model(
+    model = Model.of(
         prior=prior,
-        tails=stated_tails(tails),
+        tails=tails,
         structure=structure,
-        noise=stated_noise(noise),
+        noise=noise,
         rank=rank,
         center=center,
         design=design,
@@ -283,10 +231,10 @@ def compare(
     )
     family_names = listed(families, "families")
     models = [replace(model, family=variational_family(name)) for name in family_names]
-    asked_metrics = {} if metrics is None else _labelled(metrics, "metrics")
+    asked_metrics = _DEFAULT_METRICS if metrics is None else _labelled(metrics, "metrics")
     default_treatment = "free" if df == "free" else "solved"
     treatments = listed(default_treatment if scales is None else scales, "scales")
-    _geometries(asked_metrics or DEFAULT_METRICS, df, treatments)  # It raises before any work.
+    asked_geometries = _geometries(asked_metrics, df, treatments)
     seeds = _seeds(rng, repeats)
     with serial_blas():
         benchmarks = _benchmarks(data, models, truth)
@@ -295,12 +243,25 @@ def compare(
     skipped: dict[str, ValueError] = {}
     for name, benchmark in benchmarks:
         entrants = asked_optimizers or {label: label for label in benchmark.default_optimizers}
-        geometries = _geometries(benchmark.metrics(asked_metrics), df, treatments)
-        runs = _runs(benchmark, entrants, geometries, start, seeds, limits, skipped)
-        if begun := [run for run in runs if run.records]:
+        geometries = asked_geometries
+        if isinstance(benchmark, OwnBenchmark) and (
+            own_metric := benchmark.only_metric(is_asked=metrics is not None)
+        ):
+            geometries = _geometries(own_metric, df, treatments)
+        runs = []
+        for run in _runs(benchmark, entrants, geometries, start, seeds, **limits):
+            if isinstance(run.error, FixedScalesError | OtherMetricError):
+                skipping = f"Skipping {benchmark.family} under the {run.labels['metric']} metric."
+                skipped[f"{skipping} {run.error}"] = run.error
+            else:
+                runs.append(run)
+        if begun := [run for run in runs if run.rows]:
             with serial_blas(), np.errstate(all="ignore"):
-                benchmark.judge(begun, limits.tol)
-        traces += _with_places([run.trace(name) for run in runs])
+                benchmark.judge(begun, tol)
+        labels = {"family": benchmark.family, "is_last_round": benchmark.is_last_round}
+        traces += with_places(
+            [run.trace(tol, problem=name, budget=budget, **labels) for run in runs]
+        )
         if isinstance(benchmark, OwnBenchmark) and benchmark.has_other_variants:
             prefix = f"{name}: " if len(benchmarks) > 1 else ""
             warn(prefix + _SPLIT_MESSAGE, SplitWarning)

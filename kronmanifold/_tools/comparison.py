@@ -20,10 +20,10 @@ if TYPE_CHECKING:
 
 LABELS = ("problem", "repeat", "family", "metric", "scales", "optimizer")
 WORK = ("iteration", "time", "evaluations", "cost_calls", "gradient_calls", "hessian_calls")
-# Those that are taken during a run. The excess is known only after all of them.
+# The measures that are taken during a run. The excess is known only after all the runs.
 MEASURES = ("elbo", "gradient_norm", "residual", "distance", "cost")
 ANY_METRIC = "any"
-# What a run's distances are measured to, or why it has none.
+# The target of a run's distances, or the reason why it has none.
 Target = Literal["optimum", "truth", "truth up to scale", "no unique optimum", "no optimum found"]
 
 # The columns of `to_dataframe`, in their order.
@@ -114,30 +114,27 @@ class Trace:
     gradient_norm: Array
     residual: Array
     distance: Array
-    cost: Array | None = None
-    cost_calls: Array | None = None
-    gradient_calls: Array | None = None
-    hessian_calls: Array | None = None
-    problem: str = "data"
-    repeat: int = 0
-    scales: str = "solved"
-    at_tolerance: dict[str, float] | None = None
-    error: Exception | None = None
-    excess: Array | None = None
-    place: int | None = None
-    budget: float | None = None
-    uses_metric: bool = True
-    is_last_round: bool = False
-    diverged: bool = False
-    stopped_elsewhere: bool = False
-    target: Target = "optimum"
-    variant: int = 0
+    cost: Array
+    cost_calls: Array
+    gradient_calls: Array
+    hessian_calls: Array
+    problem: str
+    repeat: int
+    scales: str
+    at_tolerance: dict[str, float] | None
+    error: Exception | None
+    excess: Array
+    budget: float | None
+    uses_metric: bool
+    is_last_round: bool
+    diverged: bool
+    stopped_elsewhere: bool
+    target: Target
+    variant: int
+    place: int = 1
 
 
-def column(run: Trace, name: str) -> Array:
-    """One of a run's arrays, which is all NaN if the run lacks it."""
-    values = getattr(run, name)
-    return np.full(len(run.iteration), math.nan) if values is None else values
+column = getattr  # HANDOVER: in plot/_runs.py and plot/_bands.py, write getattr( for column(.
 
 
 def outcome(run: Trace) -> dict[str, float]:
@@ -145,7 +142,7 @@ def outcome(run: Trace) -> dict[str, float]:
 
     If the iteration of that moment is unknown, the run's whole count stands in for it.
     """
-    row = {name: column(run, name)[-1] for name in (*WORK, *MEASURES, "excess")}
+    row = {name: getattr(run, name)[-1] for name in (*WORK, *MEASURES, "excess")}
     for name, value in (run.at_tolerance or {}).items():
         if name != "iteration" or not math.isnan(value):
             row[name] = value
@@ -186,6 +183,34 @@ def distinct_runs(traces: Iterable[Trace]) -> list[Trace]:
         else:  # A broken metric may have failed one of them.
             runs.append(min(alike, key=lambda run: run.error is not None))
     return runs
+
+
+def _standing(run: Trace) -> tuple[int, float]:
+    """Less is better: converged runs by their evaluations, then others by cost, then failures."""
+    if run.converged:
+        return 0, outcome(run)["evaluations"]
+    cost = outcome(run)["cost"]
+    return (2, 0.0) if run.error or math.isnan(cost) else (1, cost)
+
+
+def _is_same_method(run: Trace, other: Trace) -> bool:
+    is_same_metric = run.metric == other.metric or not run.uses_metric
+    return is_same_metric and (run.optimizer, run.scales) == (other.optimizer, other.scales)
+
+
+def with_places(traces: Sequence[Trace]) -> list[Trace]:
+    """The runs on one cost, each with its `place` among those of its repeat and variant."""
+    standings = [(other, _standing(other)) for other in distinct_runs(traces)]
+    placed = []
+    for run in traces:
+        own = _standing(run)
+        ahead = sum(
+            standing < own and not _is_same_method(run, other)
+            for other, standing in standings
+            if (other.repeat, other.variant) == (run.repeat, run.variant)
+        )
+        placed.append(replace(run, place=ahead + 1))
+    return placed
 
 
 def has_distance(traces: Iterable[Trace]) -> bool:
@@ -262,7 +287,7 @@ def _cells(runs: Sequence[Trace]) -> dict[str, str]:
         "cost": _ABSENT if has_elbo else _cell(values("cost"), "{:.7g}".format, with_range=False),
         "excess": _cell(values("excess"), "{:.1e}".format),
         "distance": _cell(values("distance"), "{:.1e}".format),
-        "place": _cell([run.place or math.nan for run in runs], _count),
+        "place": _cell([run.place for run in runs], _count),
         "converged": _verdict_on_repeats(runs),
     }
 

@@ -11,10 +11,11 @@ from scipy.linalg import eigh_tridiagonal
 
 from kronmanifold._linalg.dense import EPS
 from kronmanifold._linalg.threads import serial_blas
+from kronmanifold._optimizers.points import arrays_in
 from kronmanifold._types import Array, Seed
 from kronmanifold._warnings import ConvergenceWarning, warn
 
-from .recording import global_seed
+from .starts import global_seed
 
 _STEPS = np.logspace(-9, 0, 46)
 # A slope is measured over so many consecutive steps.
@@ -29,7 +30,9 @@ _LEAST_GRADIENT_SLOPE = 1.8
 _LEAST_HESSIAN_SLOPE = 2.7
 _MOST_MISMATCH = 1e-6
 
+# By default, only the extreme eigenvalues are found past this dimension.
 _MOST_FOR_ALL = 2000
+# The Lanczos iteration ends after so many steps, or at this error beside the largest eigenvalue.
 _MOST_STEPS = 300
 _TOLERANCE = 1e-7
 _TINY = 1e-300
@@ -162,7 +165,7 @@ def check_derivatives(
 
 
 def _orthogonal(manifold: Manifold, point: Any, vector: Any, basis: list[Any]) -> tuple[Any, float]:
-    """What a vector has beyond an orthonormal basis, normalised, and its length."""
+    """The part of a vector that is orthogonal to a basis, normalised, and its length."""
     for _ in range(2):  # The second pass removes what rounding left of the first.
         for known in basis:
             vector = vector - known * float(manifold.inner_product(point, known, vector))
@@ -171,47 +174,26 @@ def _orthogonal(manifold: Manifold, point: Any, vector: Any, basis: list[Any]) -
     return vector * (1 / (length or 1)), length
 
 
-def _random_unit_vector(manifold: Manifold, point: Any, basis: list[Any]) -> Any:
-    """One that is orthogonal to the basis."""
-    vector, _ = _orthogonal(manifold, point, manifold.random_tangent_vector(point), basis)
-    return vector
-
-
 def _as_columns(vectors: list[Any]) -> Array:
-    return np.array([np.concatenate(vector, axis=None) for vector in vectors]).T
+    """A column of each vector's entries, in which a complex one stands as two real ones."""
+    rows = [np.concatenate(list(arrays_in(vector)), axis=None) for vector in vectors]
+    return np.array(rows).view(float).T
 
 
-def _matrix_in_own_basis(problem: pymanopt.Problem, point: Any) -> Array:
-    """The Hessian's dim×dim matrix M in the manifold's orthonormal basis B, from `B M = H B`.
+def _all(problem: pymanopt.Problem, point: Any) -> Array:
+    """All the eigenvalues of the Hessian's matrix M in an orthonormal basis B.
 
-    One least-squares solve takes the place of an inner product for each pair of vectors.
+    One least-squares solve of `B M = H B` takes the place of an inner product for each pair.
     """
-    basis = problem.manifold.basis(point)
+    manifold = problem.manifold
+    basis = manifold.basis(point) if hasattr(manifold, "basis") else []
+    while len(basis) < manifold.dim:
+        vector, _ = _orthogonal(manifold, point, manifold.random_tangent_vector(point), basis)
+        basis.append(vector)
     columns = _as_columns(basis)
     products = _as_columns([problem.riemannian_hessian(point, vector) for vector in basis])
     row_sizes = np.maximum(np.abs(columns).max(axis=1, keepdims=True), _TINY)
     matrix, *_ = np.linalg.lstsq(columns / row_sizes, products / row_sizes)
-    return matrix
-
-
-def _matrix_in_random_basis(problem: pymanopt.Problem, point: Any) -> Array:
-    """The dim×dim matrix of `⟨b_j, H b_i⟩`, for a random orthonormal basis."""
-    manifold = problem.manifold
-    basis: list[Any] = []
-    while len(basis) < manifold.dim:
-        basis.append(_random_unit_vector(manifold, point, basis))
-    rows = []
-    for vector in basis:
-        product = problem.riemannian_hessian(point, vector)
-        rows.append([manifold.inner_product(point, other, product) for other in basis])
-    return np.array(rows)
-
-
-def _all(problem: pymanopt.Problem, point: Any) -> Array:
-    if hasattr(problem.manifold, "basis"):
-        matrix = _matrix_in_own_basis(problem, point)
-    else:
-        matrix = _matrix_in_random_basis(problem, point)
     return np.linalg.eigvalsh((matrix + matrix.T) / 2)
 
 
@@ -225,7 +207,8 @@ def _extremes(problem: pymanopt.Problem, point: Any) -> Array:
     ends = [0, -1]
     diagonal: list[float] = []
     off_diagonal: list[float] = []
-    basis = [_random_unit_vector(manifold, point, [])]
+    first, _ = _orthogonal(manifold, point, manifold.random_tangent_vector(point), [])
+    basis = [first]
     while True:
         product = problem.riemannian_hessian(point, basis[-1])
         diagonal.append(float(manifold.inner_product(point, basis[-1], product)))

@@ -129,7 +129,10 @@ def test_a_local_minimum_is_not_converged_once_a_lower_one_is_known():
     stuck, jumped, moved = runs.summary().itertuples()
     assert (stuck.converged, jumped.converged, moved.converged) == (False, True, True)
     assert stuck.place == 3 and stuck.distance > 5 and jumped.distance < 1e-3
-    assert moved.excess < 1e-5 and moved.evaluations > stuck.evaluations
+    # Its work counts up to the lower minimum, and so includes all that it spent on the other.
+    path = runs.traces[2]
+    at_the_local_minimum = path.evaluations[np.isclose(path.cost, stuck.cost)]
+    assert moved.excess < 1e-5 and moved.evaluations > at_the_local_minimum.max()
 
 
 def test_rounding_in_a_large_cost_is_not_another_stationary_point():
@@ -156,8 +159,8 @@ def test_the_search_is_bounded_and_gives_no_distance_if_it_fails():
     start = [np.full((4, 3), -1.0), IDENTITIES]
     problem = problem_of(valley, with_mean())
     runs = km.compare(problem, optimizers=Waits(), metrics="pullback", start=start, budget=1)
-    # At each of its 1,003 points, the search asks for the gradient and twice for the cost.
-    assert len(calls) < 3 * 1003 + 100 and runs.traces[0].excess[-1] > 1
+    # At each of its 1,003 points, the search asks for the gradient and for the cost.
+    assert len(calls) < 2 * 1003 + 100 and runs.traces[0].excess[-1] > 1
     assert runs.summary().distance.isna().all() and "ran out of work" in str(runs)
     assert not runs.traces[0].converged and "unknown" in runs.traces[0].stopping_criterion
 

@@ -43,14 +43,12 @@ def structure_of(name, size):
 
 
 def chart_named(name, size, rng):
-    """At a random point. A full factor's chart has taken a step, which turns its frame."""
+    """A chart at a random point."""
     structure = structure_of(name, size)
     if name != "full":
         return chart_of(structure, structure.factor(rng.normal(0.5, 0.5, structure.count)))
     [first] = wishart_factors([size], rng)
-    step = rng.normal(0, 0.2, (size, size))
-    chart, _ = WholeMatrix(Cholesky.of(first)).moved((step + step.T).ravel())
-    return chart
+    return WholeMatrix(Cholesky.of(first))
 
 
 def charts_of(pairing, dims):
@@ -91,7 +89,7 @@ class Case:
 
     def moved(self, step):
         pairs = zip(self.charts, self.by_chart(step), strict=True)
-        return [chart.moved(own)[0].factor for chart, own in pairs]
+        return [chart.moved(own).factor for chart, own in pairs]
 
     def covariance(self, step):
         matrices = [factor.matrix for factor in self.moved(step)]
