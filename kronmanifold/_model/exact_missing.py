@@ -60,11 +60,11 @@ class WholeMatrix(Reading):
         self._centre = centre
         self._covariance = covariance
 
-    def _rows(self, arrays: Array) -> Array:
+    def _white_rows(self, arrays: Array) -> Array:
         return self._centre.whiten(arrays).reshape(len(arrays), -1)
 
     def whitened(self, residuals: Array) -> tuple[Array, Array]:
-        return self._rows(residuals), row_squares(self._covariance.whiten(residuals))
+        return self._white_rows(residuals), row_squares(self._covariance.whiten(residuals))
 
     def of_residuals(self, residuals: Array, white: Array, weights: Array | None) -> Sums:
         if weights is not None:
@@ -72,7 +72,7 @@ class WholeMatrix(Reading):
         return [white.T @ white]
 
     def of_arrays(self, arrays: Array) -> Sums:
-        return self.of_residuals(arrays, self._rows(arrays), None)
+        return self.of_residuals(arrays, self._white_rows(arrays), None)
 
     def of_gaps(self, gaps: Gaps, weights: Array) -> Sums:
         total = np.zeros((self._centre.order, self._centre.order))
@@ -128,15 +128,19 @@ def _originals(data: Dataset) -> Array:
     return np.array(originals)
 
 
-class _FixedNoise:
+class _FixedDraw:
     """The normal numbers of the draw, dealt out in an order that the data themselves fix.
 
     Cells are ranked and signed by their skewness, and observations are ranked by how far they lie
     in its direction. So a result depends neither on how the data are arranged, nor on their units
     and signs. Distances would not do as ranks: the two observations of a group have the same.
+
+    Attributes:
+        originals: For each observation, the one whose draw it shares.
     """
 
     def __init__(self, separable: EStep) -> None:
+        self.originals = _originals(separable.data)
         distances = separable.distances
         residuals = separable.completed_residuals().reshape(len(distances), -1)
         standardised = residuals / np.sqrt(separable.covariance.diagonal().ravel())
@@ -148,7 +152,7 @@ class _FixedNoise:
         normals[row_order] = np.random.default_rng(0).standard_normal(normals.shape)
         self._normals = normals * np.where(skewness[self._cell_order] < 0, -1, 1)
 
-    def coloured(self, covariance: Unstructured) -> Array:
+    def noise(self, covariance: Unstructured) -> Array:
         """A row with this covariance for each observation, of shape `(n, p)`."""
         root = _cholesky_root(covariance.factor.root[self._cell_order].T)
         noise = np.empty(self._normals.shape)
@@ -185,12 +189,8 @@ class OwnRounds(Refilling[_Round]):
         self.first = [separable.given.coefficients, identity.root]
 
     @cached_property
-    def originals(self) -> Array:
-        return _originals(self.separable.data)
-
-    @cached_property
-    def noise(self) -> _FixedNoise:
-        return _FixedNoise(self.separable)
+    def draw(self) -> _FixedDraw:
+        return _FixedDraw(self.separable)
 
     def at(self, coordinates: Sequence[Array]) -> _Round:
         coefficients, root = coordinates
@@ -246,7 +246,7 @@ class OwnEStep(EStep):
     def _drawn_residuals(self, weights: Array) -> Array:
         assert isinstance(self.covariance, Unstructured)
         residuals = self._raw_residuals()
-        noise = self._rounds.noise.coloured(self.covariance) / np.sqrt(weights)[:, None]
+        noise = self._rounds.draw.noise(self.covariance) / np.sqrt(weights)[:, None]
         noise = noise.reshape(residuals.shape)
         for rows, gaps in self._by_block(residuals):
             residuals[rows] = gaps.draw(residuals[rows], noise[rows])
@@ -254,7 +254,7 @@ class OwnEStep(EStep):
 
     def residuals(self) -> Residuals:
         drawn = super().residuals()
-        return drawn._replace(values=drawn.values[self._rounds.originals])
+        return drawn._replace(values=drawn.values[self._rounds.draw.originals])
 
     def _best_prior(self) -> WhitePrior:
         if len(self.weights) * self.centre.order > _MOST_DRAWN_VALUES:

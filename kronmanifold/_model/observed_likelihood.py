@@ -11,7 +11,6 @@ that is expected under the same Σ.
 
 import copy
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -97,31 +96,6 @@ class HeldMean(NamedTuple):
         )
 
 
-def _block_couplings(
-    held: HeldMean, factors: Factors, directions: list[Array], block: Array, rows: slice
-) -> list[Array]:
-    """How a complete block's weighted Gram matrices change as the whitened precisions move.
-
-    With z a whitened observation and m the sum over the modes of its products with their
-    directions, its distance changes by `zᵀm`, and so its weight by `w′ zᵀm`.
-    """
-    residuals = held.mean.residuals(held.coefficients, block, rows)
-    white = whitened_block(kernel.arrange(residuals, None), factors)
-    axes = [kernel.axis_of(mode, white) for mode in range(len(factors))]
-    moved = [mode_product(white, *pair) for pair in zip(directions, axes, strict=True)]
-    total = sum(moved[1:], moved[0])
-
-    distances = kernel.products(white, white)
-    cells = np.full(len(block), residuals[0].size)
-    weights = held.tails.weights(distances, cells)[:, None]
-    weight_changes = held.tails.weight_slopes(distances, cells) * kernel.products(white, total)
-    reweighted = white * weight_changes[:, None]
-    return [
-        held.weight * symmetrize(mode_gram(white, axis, weights * (total - own) + reweighted))
-        for axis, own in zip(axes, moved, strict=True)
-    ]
-
-
 class _MovingScatter(Scatter):
     """The scatter that is expected under the very factors at which it is read.
 
@@ -151,8 +125,31 @@ class _MovingScatter(Scatter):
         return statistics if modes is None else [statistics[mode] for mode in modes]
 
     def couplings(self, factors: Factors, directions: list[Array]) -> list[Array]:
-        """The couplings of complete data, whose weights move with the factors."""
-        return self.held.blocks.total(partial(_block_couplings, self.held, factors, directions))
+        """How complete data's weighted Gram matrices change as the whitened precisions move.
+
+        With z a whitened observation and m the sum over the modes of its products with their
+        directions, its distance changes by `zᵀm`, and so its weight by `w′ zᵀm`.
+        """
+        blocks, _, mean, coefficients, tails, weight = self.held
+
+        def on_block(block: Array, rows: slice) -> list[Array]:
+            residuals = mean.residuals(coefficients, block, rows)
+            white = whitened_block(kernel.arrange(residuals, None), factors)
+            axes = [kernel.axis_of(mode, white) for mode in range(len(factors))]
+            moved = [mode_product(white, *pair) for pair in zip(directions, axes, strict=True)]
+            total = sum(moved[1:], moved[0])
+
+            distances = kernel.products(white, white)
+            cells = np.full(len(block), residuals[0].size)
+            weights = tails.weights(distances, cells)[:, None]
+            weight_changes = tails.weight_slopes(distances, cells) * kernel.products(white, total)
+            reweighted = white * weight_changes[:, None]
+            return [
+                weight * symmetrize(mode_gram(white, axis, weights * (total - own) + reweighted))
+                for axis, own in zip(axes, moved, strict=True)
+            ]
+
+        return blocks.total(on_block)
 
 
 class ObservedCellsBound(LikelihoodBound):
