@@ -47,7 +47,7 @@ class InSampleWarning(UserWarning):
 
 
 class ChangedDataWarning(UserWarning):
-    """Observations have the fit's gaps but other values or covariates, so they count as new."""
+    """Observations have the fit's missing cells but other values or covariates, so count as new."""
 
 
 class LabelWarning(UserWarning):
@@ -75,7 +75,7 @@ class SkippedWarning(UserWarning):
 
 
 class UnevenGapsWarning(UserWarning):
-    """Groups differ in their gaps, so a comparison of them rests on further assumptions."""
+    """Groups differ in their missing cells, so comparing them rests on further assumptions."""
 
 
 class _Hold(NamedTuple):

@@ -5,7 +5,6 @@ import math
 import operator
 import os
 import zlib
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple, Self
@@ -72,79 +71,6 @@ def _after(steps: Sequence[OnBlock], function: OnBlock, block: Array, rows: slic
     return function(block, rows)
 
 
-class Blocks(ABC):
-    """An array of shape `(count, *dims)` that is only ever read in passes.
-
-    Attributes:
-        array: The observations as they are stored, before `mapped` or `restricted`.
-        count: The number of observations.
-        dims: The shape of one observation as it is read.
-        in_memory: Whether a pass costs arithmetic alone, with no disk or network.
-        is_local: Whether results of any size may be gathered from a pass.
-    """
-
-    in_memory = False
-    is_local = False
-
-    def __init__(self, array: Stored) -> None:
-        self.array = array
-        self.count: int = array.shape[0]
-        self.dims: tuple[int, ...] = tuple(array.shape[1:])
-        self._steps: Sequence[OnBlock] = ()
-
-    @abstractmethod
-    def _total(self, function: OnBlock, combine: Combine, step: int) -> Any:
-        """Combine `function(block, rows)` over the stored observations, `step` at a time."""
-
-    def total(self, function: OnBlock, combine: Combine = add, cells: int = BLOCK_CELLS) -> Any:
-        """One pass: combine `function(block)` over blocks of about `cells` cells."""
-        if self._steps:
-            function = partial(_after, self._steps, function)
-        return self._total(function, combine, self.step(cells))
-
-    def gather(self, function: OnBlock, cells: int = BLOCK_CELLS) -> list[Array]:
-        """One pass: join the arrays that `function` gives, each with a row for each observation."""
-        parts = self.total(partial(_listed, function), operator.add, cells)
-        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
-
-    def step(self, cells: int) -> int:
-        """The observations in a block of about `cells` cells, if the blocks are to be equal."""
-        blocks = math.ceil(math.prod(self.array.shape) / cells)
-        if blocks > 1:
-            blocks += blocks % 2  # An even number is shared more equally among threads.
-        return math.ceil(self.count / blocks)
-
-    def mapped(self, function: OnBlock) -> Self:
-        """The observations as `function` changes them, each time that they are read."""
-        view = copy.copy(self)
-        view._steps = (*self._steps, function)  # noqa: SLF001  (A copy of this object.)
-        return view
-
-    def restricted(self, levels: Sequence[Array]) -> Self:
-        """The same observations at these levels."""
-        dims = tuple(map(len, levels))
-        if dims == self.dims:
-            return self
-        view = self.mapped(partial(_levels_of, levels))
-        view.dims = dims
-        return view
-
-    @abstractmethod
-    def subset(self, rows: Array) -> "Blocks":
-        """Some of the stored observations, by their increasing positions."""
-
-    def checksum(self) -> int:
-        """A number that changes if the observations in a file are reordered; 0 for any others."""
-        return 0
-
-    def load(self) -> Array:
-        """All the observations at once, not to be changed."""
-        array = numeric_array(self.array, "data")
-        for step in self._steps:
-            array = step(array, slice(0, self.count))
-        return array
-
-
 def serial_total(
     array: Array, function: OnBlock, combine: Combine, step: int, offset: int, starts: Sequence[int]
 ) -> Any:
@@ -201,8 +127,25 @@ class Hdf5Array:
         return np.asarray(self[:], dtype)
 
 
-class ArrayBlocks(Blocks):
-    """An array in memory, mapped from a file or in an HDF5 dataset, read by threads."""
+def _is_mapped(array: object) -> bool:
+    """Whether an array is mapped from a file, or is a view of one that is."""
+    while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
+        array = array.base
+    return isinstance(array, np.memmap)
+
+
+class Blocks:
+    """An array of shape `(count, *dims)` that is only ever read in passes.
+
+    The array is in memory, mapped from a file or in an HDF5 dataset, and threads share a pass.
+
+    Attributes:
+        array: The observations as they are stored, before `mapped` or `restricted`.
+        count: The number of observations.
+        dims: The shape of one observation as it is read.
+        in_memory: Whether a pass costs arithmetic alone, with no disk or network.
+        is_local: Whether results of any size may be gathered from a pass.
+    """
 
     is_local = True
 
@@ -210,15 +153,56 @@ class ArrayBlocks(Blocks):
         self.in_memory = isinstance(array, np.ndarray) and not _is_mapped(array)
         if isinstance(array, np.ndarray):
             array = np.ascontiguousarray(array) if self.in_memory else np.asarray(array)
-        super().__init__(array)
+        self.array = array
+        self.count: int = array.shape[0]
+        self.dims: tuple[int, ...] = tuple(array.shape[1:])
+        self._steps: Sequence[OnBlock] = ()
 
     def _total(self, function: OnBlock, combine: Combine, step: int) -> Any:
+        """Combine `function(block, rows)` over the stored observations, `step` at a time."""
         if step == self.count:
             return function(self.array[:], slice(0, step))
         total_of_stripe = partial(serial_total, self.array, function, combine, step, 0)
         return reduce(combine, map_stripes(total_of_stripe, range(0, self.count, step)))
 
-    def copied(self) -> "ArrayBlocks":
+    def total(self, function: OnBlock, combine: Combine = add, cells: int = BLOCK_CELLS) -> Any:
+        """One pass: combine `function(block)` over blocks of about `cells` cells."""
+        if self._steps:
+            function = partial(_after, self._steps, function)
+        return self._total(function, combine, self.step(cells))
+
+    def gather(self, function: OnBlock, cells: int = BLOCK_CELLS) -> list[Array]:
+        """One pass: join the arrays that `function` gives, each with a row for each observation."""
+        parts = self.total(partial(_listed, function), operator.add, cells)
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+
+    def step(self, cells: int) -> int:
+        """The observations in a block of about `cells` cells, if the blocks are to be equal."""
+        blocks = math.ceil(math.prod(self.array.shape) / cells)
+        if blocks > 1:
+            blocks += blocks % 2  # An even number is shared more equally among threads.
+        return math.ceil(self.count / blocks)
+
+    def mapped(self, function: OnBlock) -> Self:
+        """The observations as `function` changes them, each time that they are read."""
+        view = copy.copy(self)
+        view._steps = (*self._steps, function)  # noqa: SLF001  (A copy of this object.)
+        return view
+
+    def restricted(self, levels: Sequence[Array]) -> Self:
+        """The same observations at these levels."""
+        dims = tuple(map(len, levels))
+        if dims == self.dims:
+            return self
+        view = self.mapped(partial(_levels_of, levels))
+        view.dims = dims
+        return view
+
+    def subset(self, rows: Array) -> "Blocks":
+        """Some of the stored observations, by their increasing positions."""
+        return Blocks(self.array[rows] if self.in_memory else _Rows(self.array, rows))
+
+    def copied(self) -> "Blocks":
         """A copy in memory, which the threads share the making of."""
         array = np.empty_like(self.array)
 
@@ -227,23 +211,24 @@ class ArrayBlocks(Blocks):
             return len(block)
 
         self.total(copy_block)
-        return ArrayBlocks(array)
+        return Blocks(array)
 
     def checksum(self) -> int:
-        if self.in_memory:
+        """A number that changes if the observations in a file are reordered; 0 for any others."""
+        if self.in_memory or not self.is_local:
             return 0
         rows = range(0, self.count, math.ceil(self.count / _CHECKED_OBSERVATIONS))
         return hash(tuple(zlib.crc32(self.array[row : row + 1].tobytes()) for row in rows))
 
-    def subset(self, rows: Array) -> Blocks:
-        return ArrayBlocks(self.array[rows] if self.in_memory else _Rows(self.array, rows))
+    def load(self) -> Array:
+        """All the observations at once, not to be changed."""
+        array = numeric_array(self.array, "data")
+        for step in self._steps:
+            array = step(array, slice(0, self.count))
+        return array
 
 
-def _is_mapped(array: object) -> bool:
-    """Whether an array is mapped from a file, or is a view of one that is."""
-    while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
-        array = array.base
-    return isinstance(array, np.memmap)
+ArrayBlocks = Blocks  # HANDOVER: rename ArrayBlocks to Blocks everywhere, and delete this line.
 
 
 class Moments(NamedTuple):

@@ -63,6 +63,8 @@ class DaskBlocks(Blocks):
     Nothing is kept on the workers between passes, so the loss of one costs only a recomputation.
     """
 
+    is_local = False
+
     def __init__(self, array: Stored, processes: _Processes | None = None) -> None:
         if np.isnan(array.shape).any():
             array = array.copy().compute_chunk_sizes()

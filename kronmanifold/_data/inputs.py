@@ -10,7 +10,7 @@ import numpy as np
 from kronmanifold._checks import check_real_dtype, is_dask_array, is_instance, numeric_array
 from kronmanifold._types import Data
 
-from .blocks import ArrayBlocks, Blocks, Hdf5Array, Moments, cell_moments
+from .blocks import Blocks, Hdf5Array, Moments, cell_moments
 from .dask import DaskBlocks
 from .epochs import from_epochs
 from .labels import Labels, is_data_array
@@ -101,7 +101,7 @@ def as_blocks(data: Data, sample: str | None) -> tuple[Blocks, Labels]:
             f"data has {len(shape) - 1} modes, and NumPy's limit on axes allows {_MAX_MODES}. Drop "
             "the modes of size 1, or merge some with reshape."
         )
-    blocks = DaskBlocks(data) if is_dask else ArrayBlocks(data)
+    blocks = DaskBlocks(data) if is_dask else Blocks(data)
     return blocks, labels or Labels(blocks.dims)
 
 

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from kronmanifold._data.blocks import ArrayBlocks, Blocks, Moments, cell_moments
+from kronmanifold._data.blocks import Blocks, Moments, cell_moments
 from kronmanifold._linalg.modes import mode_product, outer
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._types import Array
@@ -118,7 +118,7 @@ class Dataset:
         if self.mean.design is None:
             return ObservationScatter(blocks, coefficients[0], statistic_types)
         blocks = blocks.mapped(partial(self.mean.residuals, coefficients))
-        blocks = ArrayBlocks(blocks.load()) if blocks.in_memory else blocks
+        blocks = Blocks(blocks.load()) if blocks.in_memory else blocks
         return ObservationScatter(blocks, np.zeros(blocks.dims), statistic_types)
 
     def at_all_levels(self, kept_coefficients: Array) -> Array:

@@ -13,7 +13,7 @@ has the same correlations along the other modes, and noise lacks them.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import scipy.linalg
@@ -38,6 +38,8 @@ _LEAST_TOLERANCE = 1e-12
 _MOST_TOLERANCE = 1e-4
 # A smaller sum of squares is too near underflow to divide by, and is taken for zero.
 _NEGLIGIBLE_SQUARES = 1e-280
+# Values within a range this narrow may have such a sum although they vary.
+_TINY_RANGE = 1e-130
 # With no more fibres than this for each level, small eigenvalues come by chance.
 FIBRES_PER_LEVEL = 2
 # Noise has an eigenvalue below this. At a cliff it is also below this share of the next one.
@@ -49,6 +51,7 @@ _LEAST_SIZES = 10
 _WINDOW = 32
 
 
+@cache
 def precision_of(dtype: np.dtype) -> float:
     """The relative rounding error of data, which are worked on in float64."""
     return max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
@@ -83,6 +86,16 @@ def varying_cells(moments: Moments, squares: Array, precision: float) -> Array:
     return squares > rounding + _NEGLIGIBLE_SQUARES
 
 
+def _is_tiny(moments: Moments) -> Array:
+    """Whether each cell varies, but so little that its squares may be negligible."""
+    if moments.sample is None:
+        return np.zeros(moments.mean.shape, bool)
+    sample = moments.sample.astype(float)
+    ranges = np.fmax.reduce(sample) - np.fmin.reduce(sample)
+    exceeds_rounding = ranges > 4 * precision_of(moments.sample.dtype) * np.abs(moments.mean)
+    return exceeds_rounding & (ranges < _TINY_RANGE)
+
+
 def without_flat_levels(
     varies: Array, moments: Moments, labels: Labels, mean: Mean, structures: Sequence[Structure]
 ) -> tuple[Subspace, Array]:
@@ -95,13 +108,7 @@ def without_flat_levels(
         return Subspace.whole(varies.shape), ~varies
 
     could_vary = np.broadcast_to(moments.counts > mean.spent, varies.shape)
-    is_tiny = np.zeros_like(varies)
-    if moments.sample is not None:
-        sample = moments.sample.astype(float)
-        ranges = np.fmax.reduce(sample) - np.fmin.reduce(sample)
-        exceeds_rounding = ranges > 4 * precision_of(moments.sample.dtype) * np.abs(moments.mean)
-        is_tiny = exceeds_rounding & (ranges < 1e10 * math.sqrt(_NEGLIGIBLE_SQUARES))
-
+    is_tiny = _is_tiny(moments)
     live = []
     for mode, structure in enumerate(structures):
         is_flat = (level_sums(varies, mode) == 0) & (level_sums(could_vary, mode) > 0)
@@ -326,7 +333,7 @@ def without_relations(
     metadata = dataset.metadata
     live = metadata.subspace
     ranks = list(live.ranks)
-    expected_ranks = list(live.dims)
+    announced_ranks = list(live.dims)  # A cliff has a warning of its own.
     nulls = {}
     for mode, gram in grams.items():
         if mode in stated:
@@ -334,7 +341,7 @@ def without_relations(
             nulls[mode] = vectors[:, : -stated[mode]]
         else:
             nulls[mode], hidden = _null_directions(dataset, mode, gram, precision, drops_noise)
-            expected_ranks[mode] -= hidden
+            announced_ranks[mode] -= hidden
         ranks[mode] -= nulls[mode].shape[1]
 
     subspace = live
@@ -349,7 +356,7 @@ def without_relations(
             subspace = subspace.narrowed(mode, kept, embedding)
 
     for mode, rank in enumerate(subspace.ranks):
-        if rank < stated.get(mode, expected_ranks[mode]):
+        if rank < stated.get(mode, announced_ranks[mode]):
             _warn_of_lost_rank(metadata.labels, live, subspace, mode)
     if subspace is live:
         return metadata

@@ -4,6 +4,7 @@ The first two checks start with a cheap question about a few observations, which
 """
 
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 
@@ -45,9 +46,8 @@ def _may_have_outliers(dataset: Dataset) -> bool:
     few = moments.sample[:: max(1, len(moments.sample) // wanted)]
     capped_squares = np.minimum(select(few - moments.mean) ** 2 / variances, 1)
     surplus = np.add.reduce(capped_squares - least, where=~np.isnan(capped_squares))
-    if surplus.min() >= 0:
-        return False
-    return any(level_sums(surplus, mode).min() < 0 for mode in range(surplus.ndim))
+    other_modes = combinations(range(surplus.ndim), surplus.ndim - 1)
+    return any(surplus.sum(others).min() < 0 for others in other_modes)
 
 
 def _quantile(sample: Array, share: float) -> Array:

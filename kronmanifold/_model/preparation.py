@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronmanifold._checks import mode_sizes, positive_number, symmetric_matrix
-from kronmanifold._data.blocks import ArrayBlocks, Blocks, Moments, cell_moments
+from kronmanifold._data.blocks import Blocks, Moments, cell_moments
 from kronmanifold._data.inputs import as_blocks, check_factor_size, checked_moments
 from kronmanifold._data.labels import Labels
 from kronmanifold._data.order import ModeLabels
@@ -84,7 +84,7 @@ def _check_levels_observed(
             verb, them = ("is", "it") if len(rare) == 1 else ("are", "them")
             remedy = f"Drop {them} from the data"
             if not (structure.can_lose_rank or structure.bridges_levels):
-                remedy += ", or give the mode 'ar1', 'matern' or 'exchangeable', which bridge gaps"
+                remedy += ", or give the mode 'ar1', 'matern' or 'exchangeable', which allow that"
             raise ValueError(
                 f"In {labels.describe(mode)}, {labels.describe_levels(mode, rare)} {verb} "
                 f"{fault}. {remedy}."
@@ -137,6 +137,7 @@ def _at_live_levels(
     live, constant = without_flat_levels(varies, moments, labels, mean, structures)
     squares = squares * varies
 
+    spent = mean.spent
     on_levels = []
     for mode, structure in enumerate(structures):
         levels = ModeLevels(
@@ -145,7 +146,7 @@ def _at_live_levels(
             total=labels.dims[mode],
             labels=ModeLabels(labels, mode),
             is_longitude=mode in labels.longitudes,
-            unseen=_rare_levels(moments.counts, mode, mean.spent),
+            unseen=_rare_levels(moments.counts, mode, spent),
         )
         on_levels.append(structure.on(levels))
     has_missing = isinstance(moments.counts, np.ndarray) and moments.counts.min() < mean.count
@@ -154,7 +155,7 @@ def _at_live_levels(
         subspace=live,
         structures=on_levels,
         count=mean.count,
-        freedom=mean.count - mean.spent,
+        freedom=mean.count - spent,
         cell_counts=moments.counts if has_missing else None,
     )
     return Dataset(
@@ -291,7 +292,7 @@ def from_observations(data: Data, model: Model, copy: bool = False) -> Dataset:
     With `copy`, the dataset may outlive the call, so it does not share the caller's memory.
     """
     given, labels = as_blocks(data, model.sample)
-    if copy and isinstance(given, ArrayBlocks) and given.in_memory:
+    if copy and given.in_memory:
         given = given.copied()
     structures = model.structures(labels)
     stated = stated_ranks(model.rank, labels)
@@ -309,21 +310,19 @@ def from_observations(data: Data, model: Model, copy: bool = False) -> Dataset:
         rows = np.delete(rows, moments.empty)
         source = given.subset(rows)
     mean, columns = model.mean(labels, given.count, rows)
-    if mean.pooled:
-        _check_shared_component(mean, structures, labels)
+    _check_shared_component(mean, structures, labels)
     dataset = _at_live_levels(source, moments, labels, mean, structures, rows, columns)
 
     # Heavy tails give outliers little weight. Outliers would feign cliffs and constant levels.
     is_ordinary = not has_outliers(dataset, warns=not model.tails.has_weights)
+    if is_ordinary:
+        check_constant_levels(dataset)
     precision = precision_of(source.array.dtype)
     dataset = _within_rank(dataset, precision, stated, drops_noise=is_ordinary and not model.noise)
     for mode, on_levels in enumerate(dataset.metadata.structures):
         if on_levels.can_collapse:
             check_collapse(dataset, mode)
-    if mean.pooled:
-        _check_pooling(dataset, precision, stated)
-    if is_ordinary:
-        check_constant_levels(dataset)
+    _check_pooling(dataset, precision, stated)
     return dataset
 
 
@@ -352,7 +351,7 @@ def from_scatter(scatter: ArrayLike, n: float, dims: Sequence[int], model: Model
     zero = np.zeros(sizes)
     labels = Labels(sizes)
     dataset = _at_live_levels(
-        source=ArrayBlocks(zero[None]),
+        source=Blocks(zero[None]),
         moments=Moments([], freedom, mean=zero, squares=matrix.diagonal().reshape(sizes)),
         labels=labels,
         mean=Known(freedom, zero),

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 import kronmanifold as km
-from kronmanifold._model.model import Model
-from kronmanifold._model.preparation import from_observations
 from tests.support import error, simulate, with_gaps
 
 
@@ -42,14 +40,14 @@ def test_constant_cells_are_those_that_could_have_varied():
     Y[:, 0, 0] = 37.2
     Y[:, 1, 1] = design["age"] / 7
     Y[3:, 2, 2] = np.nan  # Three coefficients fit what is left, whatever it is.
-    constant = from_observations(Y, Model(design=design)).constant
-    assert np.argwhere(constant).tolist() == [[0, 0], [1, 1]]
+    report = " ".join(str(km.diagnose(Y, design=design, draws=1, rng=0)).split())
+    assert "constant: cell (0, 0), cell (1, 1). " in report
 
 
 def test_a_value_that_equals_a_pooled_mean_is_no_constant_cell():
     series = np.array([1.0, 2, 4, 3, 5, 3])[None, :, None]
-    options = Model(structure={0: "ar1"}, pool_mean=0)
-    assert not from_observations(series, options).constant.any()
+    posterior = km.fit(series, structure={0: "ar1"}, pool_mean=0)
+    assert np.isfinite(posterior.contrast("intercept").p_value).all()
 
 
 @pytest.mark.parametrize("share", [0, 0.15])
@@ -91,10 +89,12 @@ def test_gaps_give_a_constant_no_other_value_and_no_error(tails):
     assert np.isclose(km.fit(Y, tails=tails).mean[1, 1], 7)
 
 
-def test_diagnose_names_a_constant_cell():
-    Y = simulate((4, 3), 40)
-    Y[:, 1, 1] = 0
-    assert "constant: cell (1, 1)" in " ".join(str(km.diagnose(Y, draws=1, rng=0)).split())
+@pytest.mark.parametrize("unit", [1e-80, 1e80])
+def test_a_flat_level_feigns_no_relation_among_missing_values(unit):
+    Y = simulate((6, 5, 3), 60)
+    Y[:, 0] = 3.3
+    with pytest.warns(km.RankWarning, match="flat: level 0"):
+        assert km.fit(with_gaps(unit * Y, 0.02), pool_mean=1).ranks == (5, 5, 3)
 
 
 def test_a_relation_is_found_among_gaps_when_another_mode_is_pooled():

@@ -83,6 +83,15 @@ def test_rank_that_faint_noise_hides_is_applied(share, structure):
     assert posterior.correlation("hour")[0, 1] == pytest.approx(0.8, abs=0.02)
 
 
+@pytest.mark.parametrize("share", [0, 0.02])
+def test_a_cliff_is_found_beside_an_exact_relation(share):
+    Y = np.concatenate([BLURRED, BLURRED[:, :1]], axis=1)
+    with pytest.warns(km.RankWarning) as caught:
+        assert km.fit(with_gaps(Y, share)).ranks == (7, 10)
+    assert "rank={0: 8}" in str(caught[0].message)
+    assert "determined by the others" in str(caught[1].message)
+
+
 def test_a_stated_rank_overrides_a_cliff():
     Y = labelled(BLURRED)
     assert km.fit(Y, rank={"site": 8}).ranks == (8, 10)
@@ -142,25 +151,33 @@ def test_a_level_that_is_constant_along_a_mode_is_refused(share, drift):
     assert km.fit(Y, structure={"site": "diagonal"}).converged
 
 
+def test_a_constant_level_is_not_taken_for_a_cliff():
+    Y = draw(ar_factors((2, 2), 0.995), 40)
+    Y[:, :, 0] = Y[:, :1, 1]
+    with pytest.raises(ValueError, match="level 0 is constant along mode"):
+        km.fit(Y)
+
+
 def test_one_series_is_told_to_pool_its_mean():
     with pytest.raises(ValueError, match="pool_mean="):
         km.fit(simulate((50, 2), 1), structure={0: "ar1"})
 
 
 @pytest.mark.parametrize("structure", ["ar1", "exchangeable", "antedependent", "matern"])
-@pytest.mark.parametrize("unit", [1e-100, 1e100])
-def test_a_structure_with_missing_values_follows_extreme_units(unit, structure):
+def test_a_structure_with_missing_values_follows_extreme_units(structure):
     Y = with_gaps(draw(ar_factors((2, 5), 0.6), 40), 0.1)
-    expected, found = (km.fit(data, structure={1: structure}) for data in (Y, unit * Y))
-    assert_allclose(found.correlation(1), expected.correlation(1), atol=1e-4)
-    assert_allclose(found.correlation_interval(1), expected.correlation_interval(1), atol=1e-3)
+    expected = km.fit(Y, structure={1: structure})
+    for unit in 1e-100, 1e100:
+        found = km.fit(unit * Y, structure={1: structure})
+        assert_allclose(found.correlation(1), expected.correlation(1), atol=1e-4)
+        assert_allclose(found.correlation_interval(1), expected.correlation_interval(1), atol=1e-3)
 
 
 @pytest.mark.parametrize(
     "where", [(37, 1, 2), (37, 1), (37,), ([37, 5, 80], 0, [0, 1, 2])], ids=str
 )
 @pytest.mark.parametrize("spread", [1, 20])
-def test_wild_values_are_named(where, spread):
+def test_outliers_are_named(where, spread):
     Y = spread * draw(ar_factors((5, 4), 0.5), 100)
     Y[where] = -999
     with pytest.warns(km.OutlierWarning, match="observation 37, cell .* is -999.*NaN"):
@@ -242,7 +259,7 @@ def test_a_warning_points_at_the_calling_line():
     assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_a_small_group_far_off_is_not_wild_if_the_design_has_it():
+def test_a_small_group_far_off_is_no_outlier_if_the_design_has_it():
     Y = simulate((4, 3), 40)
     group = np.arange(40) < 3
     Y[group] += 1000
