@@ -150,7 +150,7 @@ class Mean(ABC):
         return np.tensordot(pseudo_inverse(self.gram()), blocks.total(self._products), 1)
 
     def subset(self, rows: Array) -> Self:
-        """The same model, for some of the observations."""
+        """This model of the mean, for some of the observations."""
         subset = copy.copy(self)
         subset.count = len(rows)
         subset.design = None if self.design is None else self.design[rows]

@@ -258,19 +258,18 @@ def _uncertainty(fitted: Fitted, data: Data) -> Uncertainty:
             "This posterior comes from a file of an earlier release, which kept too little of its "
             "data for cells= or data=. Fit the data again, or leave out both."
         )
-    if data is not None:
-        observed = recognised(data, fitted.metadata, mean.record, fitted.weights, mean.pooled)
-    elif fitted.solution is None:
+    solution = fitted.solution
+    if data is None and solution is None:
         raise ValueError(
             "This posterior was loaded, or has let go of its observations, so cells= needs data=, "
             "the observations that were fitted."
         )
-    if fitted.solution is None:
+    if data is not None:  # They are checked even if the fit's own will serve.
+        observed = recognised(data, fitted.metadata, mean.record, fitted.weights, mean.pooled)
+    if solution is None:
         return Uncertainty(observed, mean.coefficients, fitted.distribution)
-    with fitted.solution.data.read_again():
-        observed = FittedData(
-            fitted.solution.data, mean.record, fitted.solution.expectation.weights
-        )
+    observed = FittedData(solution.data, mean.record, solution.expectation.weights)
+    with solution.data.read_again():
         return Uncertainty(observed, mean.coefficients, fitted.distribution)
 
 

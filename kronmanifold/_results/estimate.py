@@ -201,7 +201,7 @@ class Estimate:
         """The central interval.
 
         Args:
-            level: Its probability.
+            level: The probability of the interval.
 
         Returns:
             `(lower, upper)`, each shaped as `value`.

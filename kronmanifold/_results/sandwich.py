@@ -205,9 +205,8 @@ class Sandwich:
         """
         scales = np.sqrt(np.maximum(residual_variances, 0)) * reciprocals(self._deviations)
         solved = (self._fit.inverses @ contrast * scales[..., None]).reshape(-1, len(contrast))
-        return self._source.total(
-            partial(_block_assumed, self._fit, self.of_cells, weights, solved)
-        )
+        on_block = partial(_block_assumed, self._fit, self.of_cells, weights, solved)
+        return self._source.total(on_block)
 
     def is_determined(self, weights: csr_array, contrast: Array) -> Array:
         """Whether each combination avoids the kept cells whose own observations leave c open.
@@ -217,7 +216,6 @@ class Sandwich:
         on_kept = self._on_kept_levels(weights)
         left_open = along(contrast, 0, on_kept.ndim) - np.tensordot(contrast, self._determined, 1)
         open_shares = np.square(left_open).sum(axis=0) / (contrast @ contrast or 1)
-        sizes = np.square(on_kept * self._subspace.select(self._deviations)).reshape(
-            len(on_kept), -1
-        )
+        terms = on_kept * self._subspace.select(self._deviations)
+        sizes = np.square(terms).reshape(len(terms), -1)
         return sizes @ open_shares.ravel() <= MOST_UNDETERMINED_SHARE * sizes.sum(axis=1)

@@ -60,7 +60,7 @@ class CellErrors(NamedTuple):
 
     Attributes:
         covariance: An array that broadcasts to `(*dims, q, q)`, and is zero in a constant cell.
-        df: Its degrees of freedom, or what gives them if they depend on the contrast.
+        df: The degrees of freedom, or what gives them if they depend on the contrast.
         method: A phrase that says how it was made.
     """
 
