@@ -23,7 +23,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -372,22 +372,3 @@ def joint_step(
         of_mean = design.rows[row].dot(change[:, cells[row]])
         residual_changes.append((of_fills - of_mean) / math.sqrt(weights[row]))
     return JointStep(change.reshape(sums.shape), residual_changes)
-
-
-# HANDOVER: delete all that follows, once e_step.py calls `joint_step` where the E-step is simulated
-# and `mean_step` otherwise, with the arguments that are passed here.
-def can_solve_directly(e_step: Any, blocks: ConditionedBlocks) -> bool:
-    return False
-
-
-def by_coefficients(e_step: Any, blocks: ConditionedBlocks) -> Array:
-    mean = e_step.data.mean
-    return mean_step(mean, e_step.weights, e_step.covariance, blocks, e_step.design_products)
-
-
-def by_missing_cells(e_step: Any, blocks: ConditionedBlocks) -> JointStep:
-    mean = e_step.data.mean
-    return joint_step(mean, e_step.weights, e_step.covariance, blocks, e_step.design_products)
-
-
-directly = by_coefficients

@@ -39,7 +39,7 @@ from .hc3 import Regressions, cell_leverages, seen_cells
 MOST_UNDETERMINED_SHARE = 1e-9
 _REDUCTION = 1e-9
 # Solutions with this many entries in all are kept for the next contrast.
-KEPT_ENTRIES = 2**23
+_KEPT_ENTRIES = 2**23
 
 
 def _own_leverages(fit: Regressions, block: Array, rows: slice) -> tuple[Array, Array]:
@@ -169,7 +169,8 @@ class Sandwich:
         right = self._design.white_weights(determined_parts.reshape(count * columns, -1))
         solutions = self._equations.solve(right, _REDUCTION).reshape(count, columns, -1)
         blocks = right.reshape(solutions.shape) @ solutions.swapaxes(1, 2)
-        if sum(kept.size for kept, _ in self._solutions.values()) + right.size <= KEPT_ENTRIES:
+        kept_entries = sum(kept.size for kept, _ in self._solutions.values())
+        if kept_entries + solutions.size <= _KEPT_ENTRIES:
             self._solutions[key] = solutions, blocks
         return solutions, blocks
 

@@ -1,6 +1,6 @@
 """Names that other modules import."""
 
-# HANDOVER: import these from `fitted_mean` in problem.py, assembly.py, maximum_likelihood.py and
+# HANDOVER: import these from `fitted_mean` in problem.py, fitted.py, maximum_likelihood.py and
 # summary.py. Then delete this file, and rename uncertainty.py to standard_errors.py.
 from .fitted_mean import (
     can_take_exact_covariance,
