@@ -66,7 +66,7 @@ def lower_triangular(matrix: Array, block: Array, axis: int, spare: Array) -> Ar
     fibres = fibre_view(block, axis)
     matrix = np.ascontiguousarray(matrix, float)
     if len(matrix) >= _LEAST_TRIANGULAR and (fibres.ndim == 2 or fibres[0].size >= _LEAST_SLAB):
-        triangular_product(matrix, fibres)
+        _triangular_product(matrix, fibres)
         return block
     if fibres.ndim == 2:
         np.dot(fibres, matrix.T, out=spare.reshape(fibres.shape))
@@ -104,7 +104,7 @@ def _integer(value: int = 0) -> object:
     return ctypes.byref(ctypes.c_int64(value))
 
 
-def triangular_product(lower: Array, fibres: Array) -> None:
+def _triangular_product(lower: Array, fibres: Array) -> None:
     """Multiply fibres in place: the rows of a matrix, or the middle axis of a stack."""
     trmm = _routine("dtrmm")
     size = _integer(len(lower))

@@ -19,52 +19,37 @@ def _dots(first: Array, second: Array) -> Array:
 
 
 def conjugate_gradients(
-    product: Product,
-    right: Array,
-    reduction: float,
-    most: int,
-    *,
-    precondition: Product = np.copy,
-    pair: Callable[[Array, Array], Array] = _dots,
-    first_image: Array | None = None,
-    floor: float = 0.0,
+    product: Product, right: Array, reduction: float, most: int, *, floor: float = 0.0
 ) -> Array:
-    """Solve `product(x) = right`, by default for each row of `right` at once.
+    """Solve `product(x) = right`, for each row of `right` at once.
 
     Args:
         product: A symmetric map that is positive semi-definite.
-        right: The right side.
+        right: The right sides.
         reduction: The share of its first size to which every residual must shrink.
         most: The most steps to take.
-        precondition: A rough inverse of `product`, which gives a new array.
-        pair: The inner product of a solution with a residual.
-        first_image: `product(precondition(right))`, if it is known.
         floor: A squared residual that is small enough, whatever the first was.
     """
     residual = right.copy()
-    direction = precondition(residual)
-    solution = np.zeros_like(direction)
-    squares = pair(direction, residual)
+    direction = right.copy()
+    solution = np.zeros_like(right)
+    squares = _dots(residual, residual)
     target = np.maximum(squares * reduction**2, floor)
     tiny = np.finfo(right.dtype).tiny
-    for count in range(most):
-        is_known = count == 0 and first_image is not None
-        image = first_image if is_known else product(direction)
-        assert image is not None
-        curvature = pair(direction, image)
-        if not (curvature > _FLAT * np.abs(squares)).any():
+    for _ in range(most):
+        image = product(direction)
+        curvature = _dots(direction, image)
+        if not (curvature > _FLAT * squares).any():
             break
         length = squares / np.maximum(curvature, tiny)
         solution += length * direction
         residual -= length * image
-
-        steepest = precondition(residual)
         earlier_squares = squares
-        squares = pair(steepest, residual)
+        squares = _dots(residual, residual)
         if (squares <= target).all():
             break
         direction *= squares / np.maximum(earlier_squares, tiny)
-        direction += steepest
+        direction += residual
     return solution
 
 

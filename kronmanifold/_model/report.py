@@ -16,6 +16,7 @@ from .solution import Solution, Step
 DEFAULT_TOLERANCE = 1e-6
 # Rounding does not explain a stall at a larger residual than this.
 _MOST_ROUNDING = 1e-3
+_NO_NOISE = "The noise is at its boundary: these data cannot tell it from none"
 _REMEDIES = {
     Status.SINGULAR: "The data are too few, or hold an exact relation: drop redundant levels.",
     Status.MAX_ITERATIONS: "Raise max_iterations.",
@@ -74,10 +75,9 @@ def _why_it_stopped(solution: Solution) -> str:
 
 
 def warn_unless_converged(solution: Solution) -> None:
-    Report.of(solution).warn_unless_converged(_why_it_stopped(solution))
-
-
-_NO_NOISE = "The noise is at its boundary: these data cannot tell it from none"
+    """Warn, with the cause and its remedy, if a fit ended above its tolerance."""
+    if not solution.residual <= solution.tol:
+        Report.of(solution).warn_unless_converged(_why_it_stopped(solution))
 
 
 def _warn_of_structures(solution: Solution) -> None:
@@ -121,7 +121,7 @@ def _warn_of_noise(solution: Solution, bound: NoisyBound) -> list[int] | None:
 
 
 def warn_of_boundaries(solution: Solution) -> list[int] | None:
-    """Give the warnings, and return the `undetermined_modes` of the noise."""
+    """Warn of estimates at a boundary, and return the noise's `undetermined_modes`."""
     _warn_of_structures(solution)
     if solution.undetected_noise:
         warn(f"{_NO_NOISE}, so it is left out of the fit.", BoundaryWarning)

@@ -2,10 +2,13 @@
 
 The mean is held, so no refit can lose an arm of the design. The runs can then be consecutive, which
 keeps most related neighbours of a time series together.
+
+A correlation's error is the larger of the refits' spread and a floor from the model, combined with
+the prior's pull, which all the refits share and so cannot show.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -181,7 +184,7 @@ def _model_errors(fitted: Fitted, mode: int, least_observed: Array) -> Array:
         mode: A full mode.
         least_observed: For each kept level, the fewest fibres that it has in any refit.
     """
-    if fitted.distribution.has_noise:
+    if fitted.estimate.has_noise:
         return np.array([signal_z_errors(fitted, mode, partial) for partial in (False, True)])
     metadata = fitted.metadata
     kept = metadata.subspace.kept[mode]
@@ -231,35 +234,39 @@ def _satterthwaite_df(deviations: Array) -> float:
     return float((groups - 1) / (1 + max(excess, 0) / 2))
 
 
-def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | None) -> Spreads:
+def _refits(solution: Solution, groups: int, settings: Settings) -> Iterator[Solution]:
     """Refit the covariance without each run in turn, starting from the solution for all of them."""
     data = solution.data
-    distribution = fitted.distribution
+    membership = np.arange(data.mean.count) * groups // data.mean.count
+    is_plain = solution.expectation.is_plain and not isinstance(solution.bound, NoisyBound)
+    has_first_step = is_plain and max(_squared_errors(data.metadata)) < _SMALL_ERROR
+    statistics = solution.bound.scatter.statistics(solution.factors) if has_first_step else ()
+    for group in range(groups):
+        rest = _around_held_mean(solution, np.flatnonzero(membership != group))
+        run = np.flatnonzero(membership == group)
+        near = _first_step(solution, statistics, run) if has_first_step else solution
+        yield solve(rest, solution.model, settings, near=near)
+
+
+def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | None) -> Spreads:
+    """Each mode's errors and their degrees of freedom, from the refits and the prior's pull."""
+    data = solution.data
+    distribution = fitted.estimate
     metadata = data.metadata
     modes = range(len(metadata.structures))
-    membership = np.arange(data.mean.count) * groups // data.mean.count
-    squared_errors = _squared_errors(metadata)
-    typical_change = math.sqrt(min(squared_errors) / groups)
-    is_small = data.mean.count * solution.bound.cells <= _FEW_VALUES
+    typical_change = math.sqrt(min(_squared_errors(metadata)) / groups)
     rough_tolerance = _SHARE_OF_CHANGE * typical_change
+    is_small = data.mean.count * solution.bound.cells <= _FEW_VALUES
     settings = Settings(_TOLERANCE if is_small else rough_tolerance)
-
-    is_plain = solution.expectation.is_plain and not distribution.has_noise
-    has_first_step = is_plain and max(squared_errors) < _SMALL_ERROR
 
     replicates: list[list[Array]] = [[] for _ in modes]
     least_observed = [metadata.observed_fibres(mode) for mode in modes]
     residual = 0.0
     with data.read_again(), progress_bar(progress, "jackknife", groups) as tick, withheld():
-        statistics = solution.bound.scatter.statistics(solution.factors) if has_first_step else ()
-        for group in range(groups):
-            rest = _around_held_mean(solution, np.flatnonzero(membership != group))
-            run = np.flatnonzero(membership == group)
-            near = _first_step(solution, statistics, run) if statistics else solution
-            refit = solve(rest, solution.model, settings, near=near)
+        for refit in _refits(solution, groups, settings):
             for mode in modes:
                 replicates[mode].append(_replicate(distribution, refit, mode))
-                observed = rest.metadata.observed_fibres(mode)
+                observed = refit.data.metadata.observed_fibres(mode)
                 least_observed[mode] = np.minimum(least_observed[mode], observed)
             residual = max(residual, refit.residual)
             tick("")
