@@ -37,10 +37,8 @@ def test_a_comparison_shows_its_table():
     assert shown_text(comparison) == str(comparison)
 
 
-def test_a_selection_shows_a_row_for_each_candidate():
+def test_a_selection_shows_its_table():
     structures = [{}, {LABEL: "diagonal"}]
     selection = km.select(DATA, family=["joint"], tails=["normal"], structure=structures, rng=0)
-    page = ElementTree.fromstring(selection._repr_html_())
-    assert len(page.findall(".//tbody/tr")) == 2
-    assert " ".join(page.itertext()).split() == str(selection).split()
+    assert shown_text(selection) == str(selection)
     assert LABEL in str(selection)

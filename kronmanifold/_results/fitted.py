@@ -25,10 +25,15 @@ from kronmanifold._structures.uncertainty import ParameterUncertainty
 from kronmanifold._types import Array
 
 from .estimate import Estimate, critical_value
-from .fitted_mean import FittedMean
-from .parameter_errors import Errors, jackknife_errors, model_errors
-from .parameters import parameter_uncertainties, typical, with_signal_errors
-from .standard_errors import fitted_mean, posterior_mean, warn_of_undetermined
+from .fitted_mean import FittedMean, fitted_mean, posterior_mean, warn_of_undetermined
+from .parameter_errors import (
+    Errors,
+    jackknife_errors,
+    model_errors,
+    parameter_uncertainties,
+    typical,
+)
+from .parameters import with_signal_errors
 from .suitability import Suitability, suitability
 
 # A mode with no dense factor is shown by lag past this size, and up to this lag.

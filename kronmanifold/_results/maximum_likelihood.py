@@ -7,7 +7,7 @@ from kronmanifold._model.report import Report
 from kronmanifold._model.solution import Solution
 from kronmanifold._types import Data
 
-from .standard_errors import fitted_mean
+from .fitted_mean import fitted_mean
 
 
 class _Estimate(Covariance):

@@ -15,7 +15,7 @@ from kronmanifold._variational.bound import Terms
 
 from .estimate import Estimate
 from .fitted import Fitted, lag_z
-from .standard_errors import can_take_exact_covariance, needs_exact_covariance
+from .fitted_mean import can_take_exact_covariance, needs_exact_covariance
 from .suitability import Discrepancy
 
 _WIDTH = 79

@@ -194,6 +194,7 @@ def test_a_flipped_bit_is_refused_or_harmless(family, tmp_path):
     _, posterior = example(family)
     posterior.save("whole.npz")
     whole, rng = (tmp_path / "whole.npz").read_bytes(), np.random.default_rng(0)
+    mean, summary = posterior.mean, str(posterior)
     directory = whole.index(b"PK\x01\x02")
     for position in [
         *rng.integers(len(whole), size=200),
@@ -207,7 +208,7 @@ def test_a_flipped_bit_is_refused_or_harmless(family, tmp_path):
         except ValueError as error:
             assert "cut off or damaged" in str(error)
         else:
-            assert twin.mean.identical(posterior.mean) and str(twin) == str(posterior)
+            assert twin.mean.identical(mean) and str(twin) == summary
 
 
 @pytest.mark.parametrize("name", ["root_0", "mean", "kept_1", "levels_0", "embedding_0", "excess"])

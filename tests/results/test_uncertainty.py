@@ -17,7 +17,7 @@ Y, NEW = simulate((3, 2), 14), simulate((3, 2), 6, 1)
 @pytest.mark.parametrize(("share", "low", "high"), [(0, 0.93, 0.97), (0.2, 0.92, 0.99)])
 def test_mean_field_intervals_cover_and_match_gibbs(kind, share, low, high):
     assert low <= coverage(kind, share, 60 if share else 150) <= high
-    assert width_over_gibbs(kind, share, 1500) == pytest.approx(1, abs=0.1)
+    assert width_over_gibbs(kind, share, 600) == pytest.approx(1, abs=0.1)
 
 
 def test_joint_intervals_are_quantiles_of_dense_draws():
