@@ -61,8 +61,8 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
 
     Attributes:
         posterior_: The `Posterior`.
-        covariance_: Its covariance, which is structured; `np.asarray` gives the p×p array.
-        location_: Its mean, shaped as one observation of `X`.
+        covariance_: The posterior's covariance, as an operator; `np.asarray` gives the p×p array.
+        location_: The fitted mean, shaped as one observation of `X`.
         n_iter_: The iterations that the fit took.
 
     Example:

@@ -232,7 +232,7 @@ def compare_groups(
         structure: As for `fit`. It says how a mode is whitened. The groups are still compared in
             every pair of levels, and missing values are imputed without it wherever the data
             allow that.
-        noise: It must be None, since the whole covariance is compared.
+        noise: Only None is taken, since the whole covariance is compared.
 
     Returns:
         A `GroupComparison`, which prints its verdict and has `plot()`.

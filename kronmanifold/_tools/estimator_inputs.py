@@ -1,4 +1,4 @@
-"""How the scikit-learn estimators take `X`: as arrays, as Epochs or as flat rows."""
+"""The scikit-learn estimators' input `X`, which may be arrays, Epochs or flat rows."""
 
 import math
 from collections.abc import Sequence

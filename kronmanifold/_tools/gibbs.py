@@ -52,7 +52,7 @@ class GibbsDraws(dict[str, Array]):
         """The draws of a mode's correlations.
 
         Args:
-            mode: Its index or name.
+            mode: The mode's index or name.
 
         Returns:
             An array of shape `(chains, draws, d, d)`.

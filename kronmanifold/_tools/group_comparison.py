@@ -163,7 +163,7 @@ class GroupComparison:
         return self.details.labelled(mode, correlations[self.groups.index(text)])
 
     def difference(self, mode: Mode) -> Data:
-        """How far the groups' correlations are apart, for each pair of a mode's levels.
+        """The difference between the groups' correlations, for each pair of a mode's levels.
 
         Args:
             mode: The mode's index or name.

@@ -151,7 +151,7 @@ class Pairs:
 
     Args:
         factor: The mode's factor in the shared fit, at the kept levels.
-        embedding: What gives all the levels from the kept ones, if the mode lacks rank.
+        embedding: The matrix from the kept levels to all levels, if the mode lacks rank.
     """
 
     def __init__(self, factor: Factor, embedding: Array | None) -> None:

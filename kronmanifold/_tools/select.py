@@ -56,12 +56,12 @@ class _Candidate:
     """One combination of `fit`'s options, and its outcome.
 
     Attributes:
-        options: Its family, tails, structure and noise, as the caller gave them.
+        options: The family, tails, structure and noise, as the caller gave them.
         model: The model that they make with the shared options.
         error: The reason that it has no score, if it has none.
         densities: The log density of each observation or cell when held out; NaN if it never is.
         cells: The dimension of the subspace in which those are densities.
-        criteria: Its count of parameters, AIC and BIC, as far as they exist.
+        criteria: The count of parameters, AIC and BIC, as far as they exist.
     """
 
     options: dict[str, Any]
@@ -252,7 +252,7 @@ def select(
 
     def score(candidate: _Candidate, tick: Tick) -> None:
         model = candidate.model
-        key = id(model.structure)
+        key = id(model.structure)  # A caller's structures and tails need not be hashable.
         if key not in datasets:
             datasets[key] = from_observations(data, replace(model, tails=heaviest, noise=None))
         dataset = datasets[key]
@@ -264,7 +264,7 @@ def select(
             candidate.densities = cross_validated(solution, order, folds, tick)
         candidate.cells = math.prod(dataset.metadata.subspace.ranks)
         if model.family.is_variational:
-            likelihood = key, candidate.options["tails"], candidate.options["noise"]
+            likelihood = key, id(candidate.options["tails"]), candidate.options["noise"]
             if likelihood not in criteria:
                 criteria[likelihood] = _criteria(dataset, model, hides_cells)
             candidate.criteria = criteria[likelihood]

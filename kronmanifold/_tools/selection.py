@@ -14,6 +14,12 @@ if TYPE_CHECKING:
     import pandas
 
 
+_NOTES = {
+    BY_OBSERVATION: "",
+    BY_CELL: "The observations are too few for the folds, so these are of hidden cells.",
+}
+
+
 class Row(NamedTuple):
     """One candidate. The columns of `Selection.to_dataframe` say what each field is."""
 
@@ -47,7 +53,8 @@ class Selection:
     rows: list[Row]
     method: str = BY_OBSERVATION
 
-    def __repr__(self) -> str:
+    def _shown(self) -> "pandas.DataFrame":
+        """The table as text, without the reasons."""
         table = self.to_dataframe()
         # A cell's log density is far smaller than an observation's, and so are the differences.
         decimals = 4 if self.method == BY_CELL else 2
@@ -65,20 +72,24 @@ class Selection:
         shown["parameters"] = texts("parameters", ",.0f")
         shown["AIC"] = texts("aic", ",.1f")
         shown["BIC"] = texts("bic", ",.1f")
+        return shown
 
+    def __repr__(self) -> str:
+        shown = self._shown()
         widths = {heading: len(heading) + 1 for heading in shown}
-        aligned = shown.to_string(index=False, col_space=widths)
+        aligned = shown.to_string(index=False, col_space=widths).splitlines()
         # A reason is far wider than any column, so it trails its row.
-        rows = zip(aligned.splitlines(), ["", *table["reason"]], strict=True)
-        lines = [f"{row}  {reason}".rstrip() for row, reason in rows]
-        if self.method == BY_CELL:
-            lines.append(
-                "The observations are too few for the folds, so these are of hidden cells."
-            )
-        return "\n".join(lines)
+        reasons = ["", *(row.reason for row in self.rows)]
+        lines = [
+            f"{line}  {reason}".rstrip() for line, reason in zip(aligned, reasons, strict=True)
+        ]
+        return "\n".join([*lines, _NOTES[self.method]]).rstrip()
 
     def _repr_html_(self) -> str:
-        return _html.preformatted(str(self))
+        shown = self._shown()
+        shown[""] = [row.reason for row in self.rows]
+        table = shown.to_html(index=False, border=0)
+        return f'<div class="{_html.NO_MATH}">{table}<p>{_NOTES[self.method]}</p></div>'
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The table.
