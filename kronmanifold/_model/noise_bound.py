@@ -1,11 +1,28 @@
 """The joint family's bound, and the likelihood, for `B = ⊗A_k + ⊗N_k`.
 
-A point lists the signal's factors `A_k`, and then the noise's `N_k`. No factor has a closed-form
-best value. Its `Update` is that of EM with the signal as the unknown, which is far too slow to fit
-by. But it has the cost's own gradient, and its size is a residual that no metric changes.
+A point lists the signal's factors `A_k`, and then the noise's `N_k`. In their common basis B is
+diagonal, with variances s, of which the signal has the share `t = 1 − 1/s` and the noise `t = 1/s`.
+With y a residual that is whitened there,
+
+    log|B| = log|⊗N_k| + Σ log s,      rᵀ B⁻¹ r = Σ y².
+
+The gradient of `log|B| + tr(B⁻¹Ψ) / N` by a whitened factor of either term is, in that basis,
+
+    diag(Σ t) − G / N,
+
+where the sum is over the other modes, and G is the mode's Gram matrix of `√t y`.
+
+A weak penalty keeps each term from becoming singular, as it often would with few observations. For
+each factor F of order d, with its centre C and its weight a, it adds to −2 times the log likelihood
+
+    a (d log(tr(F⁻¹C) / d) + log|F|) − log|F| / d.
+
+The first part draws the shape of F towards that of C, as a fibres would, and ignores its scale.
+The second keeps the scale of each term from zero.
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -14,7 +31,7 @@ import numpy as np
 from kronmanifold._data.blocks import BLOCK_CELLS, add
 from kronmanifold._linalg.common_basis import CommonBasis
 from kronmanifold._linalg.dense import along, identity, symmetrize
-from kronmanifold._linalg.factors import Factors, scale_first, unit_determinants
+from kronmanifold._linalg.factors import Factor, Factors, scale_first, unit_determinants
 from kronmanifold._linalg.memo import cached_property
 from kronmanifold._linalg.modes import level_sums, mode_gram, outer, row_squares
 from kronmanifold._linalg.operators import Kronecker, Operator
@@ -23,18 +40,52 @@ from kronmanifold._types import Array
 from kronmanifold._variational.bound import Evaluation, Terms
 from kronmanifold._variational.joint import JointBound
 from kronmanifold._variational.scatter import Reading, Sums
+from kronmanifold._variational.statistic import GRAM
 
 from .missing import Gaps
-from .noise import Noise, Penalty, Pull, noise_centre
+from .noise import Noise, noise_centre
 from .noise_charts import chart_of
+
+# The penalty's weight is a factor's order, or this. With less, real arrays still reach the edge.
+_LEAST_WEIGHT = 10
+# The start is these shares of the separable fit, and of the noise that it has room for.
+_FIRST_SHARES = 0.7, 0.3
+
+
+class FactorPenalty(NamedTuple):
+    """A multiple of one factor's penalty, where that factor is white.
+
+    Attributes:
+        value: The penalty, less a constant.
+        gradient: Its derivative by the factor.
+        curvature: `a C`, with C scaled to a trace of d.
+        multiple: The multiple, which all of those hold.
+    """
+
+    value: float
+    gradient: Array
+    curvature: Array
+    multiple: float
+
+
+def factor_penalty(factor: Factor, centre: Factor, weight: float, multiple: float) -> FactorPenalty:
+    size = factor.size
+    white = GRAM.of_factor(centre, factor)
+    level = white.trace() / size
+    logdet = 2 * np.log(factor.pivots / centre.pivots).sum()
+    shape = white / level
+    return FactorPenalty(
+        value=multiple * (weight * (size * math.log(level) + logdet) - logdet / size),
+        gradient=multiple * (weight * (identity(size) - shape) - identity(size) / size),
+        curvature=multiple * weight * shape,
+        multiple=multiple,
+    )
 
 
 class ByTerms(Reading):
-    """Each mode's Gram matrix of what the residuals are expected to hold of each term.
+    """The Gram matrices G of `√t y`, for the signal's modes and then for the noise's.
 
-    Let y be a residual, whitened in the common basis, and t a term's share of each variance. Where
-    that term is white, its conditional mean is `√t y`. The sums are the Gram matrices of that, for
-    the signal's modes and then for the noise's. Any mode's two traces add up to `Σ y²`.
+    Where a term is white, `√t y` is its conditional mean. Any mode's two traces add up to `Σ y²`.
 
     Args:
         basis: The common basis.
@@ -102,26 +153,26 @@ class ByTerms(Reading):
         ]
 
 
-# The start is these shares of the separable fit, and of the noise that it has room for.
-_FIRST_SHARES = 0.7, 0.3
-
-
 class Seen(NamedTuple):
-    """What the data show at a point: `ByTerms`' sums, and their part of −2 · ELBO."""
+    """The data's Gram matrices at a point, and the data's part of −2 · ELBO."""
 
     sums: Sums
     deviance: float
 
 
 class NoisyEvaluation(Evaluation):
-    """An evaluation, with the point's common basis and the penalty on each factor."""
+    """An evaluation, with the point's common basis and the penalty on each factor.
+
+    No factor has a closed-form best value. Its `Update` is that of EM with the signal as the
+    unknown, which is far too slow to fit by, but has the cost's own gradient.
+    """
 
     basis: CommonBasis
-    pulls: Sequence[Pull]
+    penalties: Sequence[FactorPenalty]
 
     @cached_property
     def residual(self) -> float:
-        """It is taken from the gradients, since no update's best factor is ever needed."""
+        """The largest relative change that a gradient calls for, which no metric changes."""
         return max(
             chart_of(update.structure, update.start).residual(update.statistic)
             for update in self.updates
@@ -156,21 +207,27 @@ class NoisyBound(JointBound):
         self.modes = len(estimate)
         self.count = self.scale / self.mean_scale()
 
-        of_signal = self.structures
-        of_noise = [noise.structure(factor.size) for factor in estimate]
-        self.noise_centre = noise_centre(estimate, noise)
-        self.structures = [*of_signal, *of_noise]
+        signal_structures = self.structures
+        noise_structures = [noise.structure(factor.size) for factor in estimate]
+        self.structures = [*signal_structures, *noise_structures]
         self.weights = [*self.weights, *self.weights]
+        self._centres = [*estimate, *noise_centre(estimate, noise)]
+        # A structure with fewer parameters than a full factor takes as much less weight.
+        signal_weights = [
+            max(own.size, _LEAST_WEIGHT) * own.count / math.comb(own.size + 1, 2)
+            for own in signal_structures
+        ]
         # As many fibres as the data have cells outweigh all that they show of a noise's shape.
         holding = self.count * self.cells if noise.has_fixed_shape else 0.0
-        self._penalty = Penalty(estimate, self.noise_centre, of_signal, holding)
+        noise_weights = [max(own.size, _LEAST_WEIGHT) + holding for own in noise_structures]
+        self._penalty_weights = signal_weights + noise_weights
         self.strength = 1.0 if self.has_prior else 0.0
 
     def penalised(self, strength: float) -> Self:
         """The same bound, with this multiple of the penalty."""
-        twin = copy.copy(self)
-        twin.strength = strength
-        return twin
+        bound = copy.copy(self)
+        bound.strength = strength
+        return bound
 
     def mean_scale(self, dfs: Sequence[float] | None = None) -> float:
         return self.separable.mean_scale(dfs)
@@ -187,9 +244,8 @@ class NoisyBound(JointBound):
 
     @cached_property
     def start(self) -> Factors:
-        signal_share, noise_share = _FIRST_SHARES
-        signal = scale_first(self.separable_estimate, signal_share)
-        return self.point_of(signal + scale_first(self.noise_centre, noise_share))
+        signal, noise = map(scale_first, self.by_term(self._centres), _FIRST_SHARES)
+        return self.point_of(signal + noise)
 
     def prior_logdets(self) -> Sequence[float] | None:
         return self.separable.prior_logdets()
@@ -197,9 +253,14 @@ class NoisyBound(JointBound):
     def elbo(self, cost: float) -> float | None:
         return self.separable.elbo(cost)
 
-    def pulls(self, factors: Factors) -> list[Pull]:
+    def penalties(self, factors: Factors) -> list[FactorPenalty]:
         """Each factor's penalty as it stands in the cost, if there is one."""
-        return self._penalty.pulls(factors, self.strength / self.count) if self.strength else []
+        if not self.strength:
+            return []
+        triples = zip(factors, self._centres, self._penalty_weights, strict=True)
+        return [factor_penalty(*triple, self.strength / self.count) for triple in triples]
+
+    pulls = penalties  # HANDOVER: write `.penalties(` for `.pulls(` in _results/parameters.py.
 
     def _trace(self, sums: Sums) -> float:
         return float(sums[0].trace() + sums[self.modes].trace())
@@ -227,13 +288,13 @@ class NoisyBound(JointBound):
             total += self._trace(of_prior)
             sums = add(sums, of_prior)
 
-        pulls = self.pulls(factors)
-        penalty = sum(pull.value for pull in pulls)
+        penalties = self.penalties(factors)
+        penalty = sum(own.value for own in penalties)
         updates = []
         for index, (structure, factor) in enumerate(zip(self.structures, factors, strict=True)):
             gradient = self._white_gradient(basis, index, sums[index])
-            if pulls:
-                gradient += pulls[index].gradient
+            if penalties:
+                gradient += penalties[index].gradient
             # Like any update, it is what has this gradient under `log|B| + tr(B⁻¹U)`.
             white = identity(factor.size) - gradient / self.gradient_weight(index)
             updates.append(Update(structure, structure.statistic.of_gram(white, factor), factor))
@@ -241,15 +302,11 @@ class NoisyBound(JointBound):
         evaluation = NoisyEvaluation(factors, seen.sums, updates, total / self.scale + penalty)
         evaluation.penalty = penalty
         evaluation.basis = basis
-        evaluation.pulls = pulls
+        evaluation.penalties = penalties
         return evaluation
 
     def _white_gradient(self, basis: CommonBasis, index: int, gram: Array) -> Array:
-        """That of `log|B| + tr(B⁻¹Ψ) / N` by one factor, where the factor is white.
-
-        In the common basis it is `diag(Σ t) − gram / N`, where t is the term's share of each
-        variance, and the sum is over the other modes.
-        """
+        """The gradient `diag(Σ t) − G / N`, rotated to where the factor is white."""
         term, mode = divmod(index, self.modes)
         in_basis = np.diag(level_sums(basis.shares[term], mode)) - gram / self.scale
         rotation = basis.rotations[term][mode]
@@ -266,4 +323,4 @@ class NoisyBound(JointBound):
         return max(self._penalty_weight(index) / self.gradient_weight(index) for index in indices)
 
     def _penalty_weight(self, index: int) -> float:
-        return self._penalty.weights[index] * self.strength / self.count
+        return self._penalty_weights[index] * self.strength / self.count

@@ -18,7 +18,8 @@ from kronmanifold._optimizers.lbfgs import QuasiNewton
 from kronmanifold._types import Array
 from kronmanifold._variational.joint import JointBound
 
-from .e_step import Conditions, EStep, likelihood_of
+from .conditioning import Conditioning
+from .e_step import Conditions, EStep
 from .em import EMState, Refit, fill_accuracy, refitted
 from .expectation import Expectation
 from .iteration import FAILURES, Status, strict_arithmetic
@@ -27,7 +28,8 @@ from .model import Model
 from .noise import PROPORTIONAL, SIMPLEST
 from .noise_bound import ByTerms, NoisyBound, NoisyEvaluation, Seen
 from .noise_charts import Chart, chart_of
-from .noise_information import Information, damped_information, is_detected
+from .noise_detection import is_detected
+from .noise_information import Information, damped_information
 from .solution import Maximiser, Settings, Solution, Step
 
 _MEMORY = 20
@@ -159,7 +161,7 @@ class _EMProblem(_ChartedProblem):
 
     def __init__(self, start: Solution) -> None:
         bound = start.bound
-        self.likelihood = likelihood_of(start.data, like=bound.mean_terms(bound.start).total())
+        self.conditioning = Conditioning(start.data, like=bound.mean_terms(bound.start).total())
         self._least_residual = 1.0
         super().__init__(start)
         # Leverages make EM only nearly monotone, so a step may raise the deviance by 1. Where the
@@ -176,7 +178,7 @@ class _EMProblem(_ChartedProblem):
         data = self._start.data
         if isinstance(last, _EMIterate):
             state = last.refit.state
-            last.expectation.likelihood.release()
+            last.expectation.conditioning.release()
             self._least_residual = min(self._least_residual, last.residual)
         else:
             near = self._start.expectation
@@ -195,8 +197,10 @@ class _EMProblem(_ChartedProblem):
             tails=self._start.model.tails.with_parameters(state.tails),
             is_restricted=bound.is_restricted,
         )
-        likelihood = self.likelihood.under(given.covariance, fill_accuracy(self._least_residual))
-        e_step = EStep(data, likelihood, given, ByTerms(basis, scale))
+        conditioning = self.conditioning.under(
+            given.covariance, fill_accuracy(self._least_residual)
+        )
+        e_step = EStep(data, conditioning, given, ByTerms(basis, scale))
         # The deviance is under `scale` times the point, and the bound measures it under the point.
         evaluation = bound.evaluation(factors, basis, Seen(e_step.sums, scale * e_step.deviance))
         return _EMIterate(bound, charts, evaluation, e_step)
@@ -290,7 +294,7 @@ def _with_e_steps(start: Solution, settings: Settings) -> Solution:
     """Fit the mean and the tails too. The bound that it ends with is on the last scatter."""
     problem = _EMProblem(start)
     if settings.may_loosen:
-        settings = settings._replace(tol=max(settings.tol, problem.likelihood.least_tolerance))
+        settings = settings._replace(tol=max(settings.tol, problem.conditioning.least_tolerance))
     solution = _run(problem, start, settings)
     bound = copy.copy(start.bound)
     bound.scatter = solution.e_step.scatter

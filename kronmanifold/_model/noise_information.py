@@ -7,32 +7,31 @@ the cost is the quadratic form
     Σ_k Σ_{a≠b} Σ_j (X_k[a,b] √(t_aj t_bj) + Y_k[a,b] √(u_aj u_bj))²
       + Σ_cells (t Σ_k X_k[a_k,a_k] + u Σ_k Y_k[a_k,a_k])²,
 
-where j runs over the other modes. So an entry off the diagonal meets only its twin in the other
-term. Those of full factors are eliminated pair by pair. What is left is one small dense matrix, on
-the diagonals of the full factors and the parameters of the others.
+where j runs over the other modes. So an entry off the diagonal meets only the same entry of the
+other term. For full factors those are eliminated pair by pair, which leaves one small dense matrix
+on the diagonals of the full factors and the parameters of the others.
 """
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, cho_solve, solve_triangular
-from scipy.special import chdtri, ndtri
 
 from kronmanifold._linalg.common_basis import CommonBasis
 from kronmanifold._linalg.dense import identity
 from kronmanifold._linalg.factors import Factors
 from kronmanifold._linalg.memo import cached_property
 from kronmanifold._linalg.modes import mode_gram
-from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._types import Array
-from kronmanifold._variational.scatter import KroneckerScatter
 
-from .noise import Pull
-from .noise_bound import NoisyBound, NoisyEvaluation
+from .noise_bound import FactorPenalty, NoisyBound, NoisyEvaluation
 from .noise_charts import ByParameters, Chart, chart_of
+
+# HANDOVER: import these two from .noise_detection in report.py.
+from .noise_detection import is_detected as is_detected
+from .noise_detection import vanished_factor as vanished_factor
 
 # A mode's slopes keep every entry of their matrices up to this many numbers, and else a sample.
 _MOST_SLOPE_ENTRIES = 2**23
@@ -42,6 +41,10 @@ _LEAST_ENTRIES_PER_PARAMETER = 32
 _LEAST_DAMPING = 1e-11
 # A step's information gains the pullback metric, times this and the residual.
 _DAMPING = 0.1
+# Less information than this, beside that on the scale of the whole covariance, is none.
+_NEGLIGIBLE_INFORMATION = 1e-8
+# A smaller change of a shape, beside that of the log ratio of the terms, is none.
+_NEGLIGIBLE_CHANGE = 1e-3
 _TERMS = range(2)
 
 
@@ -126,7 +129,7 @@ class _Mode:
 
     @cached_property
     def _free_roots(self) -> Array:
-        """Of each entry's covariance. It stands twice in the form, which halves its variance."""
+        """A root of each entry's covariance, which is halved as it stands twice in the form."""
         return np.linalg.cholesky(self._free_inverse / 2).transpose(2, 3, 0, 1)
 
     def free_draw(self, noise: Array) -> Array:
@@ -190,15 +193,25 @@ def _level_products(values: Array, first: int, second: int) -> Array:
     return np.einsum(values, axes, [first, second])
 
 
+def _parameter_damping(chart: ByParameters, residual: float) -> Array:
+    """The information that each parameter gains for each fibre.
+
+    Parameters that change nothing together, as in a rotation of loadings, need a little. One that
+    has almost no effect, as the length of a very short Matérn, would take a vast step, and so
+    shorten all the others'. Adding `residual²` to its information keeps that step near 1.
+    """
+    return _LEAST_DAMPING + (residual * chart.units * chart.is_logarithmic) ** 2
+
+
 class Information:
     """The expected Hessian of the cost, with its penalty, in the coordinates of the charts.
 
     Args:
         basis: The common basis.
         charts: One for each factor: the signal's, and then the noise's.
-        pulls: The penalty of each factor, or none.
-        residual: That of the point, if the information is for a step. It sets the damping, which
-            bounds early steps and then fades.
+        penalties: The penalty of each factor, or none.
+        residual: The point's residual, if the information is for a step. It sets the damping,
+            which bounds early steps and then fades.
         held: For each chart, the parameters that do not move. By default all do.
     """
 
@@ -206,69 +219,50 @@ class Information:
         self,
         basis: CommonBasis,
         charts: Sequence[Chart],
-        pulls: Sequence[Pull],
+        penalties: Sequence[FactorPenalty],
         residual: float = 0.0,
         held: Sequence[Array] = (),
     ) -> None:
         self._basis = basis
-        self._pulls = pulls
+        self._penalties = penalties
         self._damping = max(_DAMPING * residual, _LEAST_DAMPING)
-        self._order = len(charts) // 2
+        self._order = order = len(charts) // 2
         self._modes = [
-            _Mode(charts[mode :: self._order], [own[mode] for own in basis.rotations], weights)
-            for mode, weights in enumerate(map(self._entry_weights, range(self._order)))
+            _Mode(charts[mode::order], [own[mode] for own in basis.rotations], weights)
+            for mode, weights in enumerate(map(self._entry_weights, range(order)))
         ]
         self._splits = np.cumsum([len(mode.form) for mode in self._modes])[:-1]
 
+        places = list(itertools.product(range(order), _TERMS))  # The small coordinates' order.
+        on_diagonals = np.block([[self._diagonal_block(a, b) for b in places] for a in places])
         diagonals = block_diag(*(own for mode in self._modes for own in mode.diagonals))
         form = block_diag(*(mode.form for mode in self._modes))
-        form += diagonals @ self._diagonal_form() @ diagonals.T
-        form += np.diag(self._parameter_damping(charts, residual))
-        self._moves = self._moving(charts, held)
-        self._root = np.linalg.cholesky(form[np.ix_(self._moves, self._moves)])
+        form += diagonals @ on_diagonals @ diagonals.T
 
-    def _in_small_order(self) -> list[int]:
-        """The indices of the charts by mode and then by term, as the small coordinates go."""
-        return [term * self._order + mode for mode in range(self._order) for term in _TERMS]
-
-    def _parameter_damping(self, charts: Sequence[Chart], residual: float) -> Array:
-        """What each small coordinate's own entry of the form gains.
-
-        Parameters that change nothing together, as in a rotation of loadings, need a little. One
-        that has almost no effect, as the length of a very short Matérn, would take a vast step, and
-        so shorten all the others'. Adding `residual²` to its information keeps that step near 1.
-        """
-        cells = self._basis.covariance.order
-        parts = []
-        for index in self._in_small_order():
-            chart = charts[index]
-            own = np.zeros(chart.factor.size)
-            if isinstance(chart, ByParameters):
-                own = _LEAST_DAMPING + (residual * chart.units * chart.is_logarithmic) ** 2
-            parts.append(own * cells / chart.factor.size)
-        return np.concatenate(parts)
-
-    def _moving(self, charts: Sequence[Chart], held: Sequence[Array]) -> Array:
-        """Whether each small coordinate is free to move."""
         moves = []
-        for index in self._in_small_order():
+        dampings = []
+        for index in (term * order + mode for mode, term in places):
             chart = charts[index]
             if isinstance(chart, ByParameters):
                 moves.append((chart.units > 0) & (~held[index] if held else True))
+                fibres = basis.covariance.order / chart.factor.size
+                dampings.append(fibres * _parameter_damping(chart, residual))
             else:
                 moves.append(np.ones(chart.factor.size, bool))
-        return np.concatenate(moves)
+                dampings.append(np.zeros(chart.factor.size))
+        form += np.diag(np.concatenate(dampings))
+        self._moves = np.concatenate(moves)
+        self._root = np.linalg.cholesky(form[np.ix_(self._moves, self._moves)])
 
     def _stiffness(self, term: int, mode: int) -> tuple[Array, float]:
         """The penalty's curvature along each coordinate of a factor, and the damping's."""
         shape = self._basis.covariance.dims
         damping = self._damping * math.prod(shape) / shape[mode]
-        if not self._pulls:
+        if not self._penalties:
             return np.zeros(shape[mode]), damping
-        pull = self._pulls[term * self._order + mode]
+        curvature = self._penalties[term * self._order + mode].curvature
         rotation = self._basis.rotations[term][mode]
-        centre = np.einsum("ia,ia->a", rotation, pull.centre @ rotation)
-        return pull.weight * centre, damping
+        return np.einsum("ia,ia->a", rotation, curvature @ rotation), damping
 
     def _entry_weights(self, mode: int) -> Array:
         """The 2×2 matrix of each entry off the diagonal, of shape `(2, 2, d, d)`."""
@@ -280,23 +274,19 @@ class Information:
             weights[term, term] += np.add.outer(of_penalty, of_penalty) / 2 + damping
         return weights
 
-    def _diagonal_form(self) -> Array:
-        """The form on the diagonals of all the factors, by mode and then by term."""
-        places = list(itertools.product(range(self._order), _TERMS))
-        return np.block([[self._diagonal_block(a, b) for b in places] for a in places])
-
     def _diagonal_block(self, first: tuple[int, int], second: tuple[int, int]) -> Array:
+        """The form between the diagonals of two factors, each given by its mode and its term."""
         mode, term = first
         other_mode, other_term = second
         shares = self._basis.shares
         block = _level_products(shares[term] * shares[other_term], mode, other_mode)
-        if self._pulls and term == other_term:
+        if self._penalties and term == other_term:
             # At the optimum, the barrier on a term's log scale has the curvature of its slope.
-            block = block + self._pulls[0].multiple / block.size
+            block = block + self._penalties[0].multiple / block.size
         if first == second:
             of_penalty, damping = self._stiffness(term, mode)
             block = block + np.diag(of_penalty + damping)
-            if self._pulls:  # The pull on the shape leaves the scale free.
+            if self._penalties:  # The penalty on the shape leaves the scale free.
                 block -= np.outer(of_penalty, of_penalty) / of_penalty.sum()
         return block
 
@@ -339,85 +329,21 @@ class Information:
 def damped_information(
     evaluation: NoisyEvaluation, charts: Sequence[Chart], held: Sequence[Array]
 ) -> Information:
-    """That for a step from a point."""
-    return Information(evaluation.basis, charts, evaluation.pulls, evaluation.residual, held)
-
-
-# Data with no noise are taken to have some at most about this often.
-_FALSE_ALARMS = 0.01
-_MOST_SWEEPS = 30
-_SETTLED_DEVIANCE = 0.01
-# A level or direction in which a term has at most this share of the variance has none of it.
-_NEGLIGIBLE_SHARE = 1e-5
-# Less information than this, beside that on the scale of the whole covariance, is none.
-_NEGLIGIBLE_INFORMATION = 1e-8
-# A smaller change of a shape, beside that of the log ratio of the terms, is none.
-_NEGLIGIBLE_CHANGE = 1e-3
-
-
-def _deviance(bound: NoisyBound, factors: Factors) -> float:
-    """Twice the log likelihood that the nearest separable covariance K is expected to lose.
-
-    For each observation that is `log|K| + tr(K⁻¹Σ) − log|Σ| − p`. K is found by flip-flop, with
-    the fitted Σ as the scatter, and after an update the trace is p.
-    """
-    metadata = bound.pilot.metadata
-    terms = bound.mean_terms(factors)
-    assert terms.noise is not None
-    scatters = [
-        KroneckerScatter(term.factors, metadata.statistic_types)
-        for term in (terms.signal, terms.noise)
-    ]
-    count = metadata.freedom * metadata.observed_share
-    logdet = terms.total().logdet()
-    nearest = list(bound.separable_estimate)
-    deviance = math.inf
-    for _ in range(_MOST_SWEEPS):
-        for mode, structure in enumerate(metadata.structures):
-            of_signal, of_noise = (one.statistics(list(nearest), [mode])[0] for one in scatters)
-            fibres = bound.cells / structure.size
-            nearest[mode] = structure.best((of_signal + of_noise) / fibres, nearest[mode])
-        before = deviance
-        deviance = count * (Kronecker(nearest).logdet() - logdet)
-        if before - deviance < _SETTLED_DEVIANCE:
-            break
-    return deviance
-
-
-def _chance_deviance(bound: NoisyBound) -> float:
-    """About the most that a noise gains by chance, on data that have none.
-
-    For independent noise it is a quantile of χ². Correlated noise is free to be the best product of
-    rank one in the errors, whose length is about the sum of the roots of the factors' sizes.
-    """
-    shapes = [structure.count - 1 for structure in bound.structures[bound.modes :]]
-    if bound.noise.is_correlated:
-        return (sum(map(math.sqrt, shapes)) + ndtri(1 - _FALSE_ALARMS)) ** 2
-    return chdtri(1 + sum(shapes), _FALSE_ALARMS)
-
-
-def is_detected(bound: NoisyBound, factors: Factors) -> bool:
-    """Whether the noise gains more likelihood than it would by chance.
-
-    Maximum likelihood is reported as it is, so it fails only if it gains no more than one
-    parameter would.
-    """
-    counts_as_one = bound.noise.has_fixed_shape or not bound.has_prior
-    least = chdtri(1, _FALSE_ALARMS) if counts_as_one else _chance_deviance(bound)
-    return bool(_deviance(bound, factors) > least)
+    """The information for a step from an evaluated point."""
+    return Information(evaluation.basis, charts, evaluation.penalties, evaluation.residual, held)
 
 
 def undetermined_modes(bound: NoisyBound, factors: Factors) -> list[int] | None:
     """The modes whose signal's shape depends on a division that the data leave open.
 
-    It is None if the likelihood has any information on the signal's scale over the noise's.
+    The result is None if the likelihood has any information on the signal's scale over the noise's.
     With two modes, `A₀⊗A₁ + N₀⊗N₁` is also `(A₀ + cN₀)⊗A₁ + N₀⊗(N₁ − cA₁)`. If the structures
     allow those factors, only the sum is determined.
     """
     charts = list(map(chart_of, bound.structures, factors))
     signal, noise = bound.by_term([chart.log_scale_gradient for chart in charts])
     of_log_ratio = [*signal, *(-gradient for gradient in noise)]
-    information = Information(CommonBasis(*bound.by_term(factors)), charts, pulls=[])
+    information = Information(CommonBasis(*bound.by_term(factors)), charts, penalties=[])
     steps = information.solve(of_log_ratio)
     variance = sum(map(np.dot, of_log_ratio, steps))
     if variance * bound.cells * _NEGLIGIBLE_INFORMATION < 1:
@@ -426,21 +352,3 @@ def undetermined_modes(bound: NoisyBound, factors: Factors) -> list[int] | None:
     changes = [charts[mode].white(steps[mode]) / variance for mode in range(bound.modes)]
     spreads = [np.ptp(np.linalg.eigvalsh(change)) for change in changes]
     return [mode for mode, spread in enumerate(spreads) if spread > _NEGLIGIBLE_CHANGE]
-
-
-class Vanished(NamedTuple):
-    """A factor that is singular for all that the data can tell."""
-
-    term: str
-    mode: int
-
-
-def vanished_factor(bound: NoisyBound, factors: Factors) -> Vanished | None:
-    """The first factor with a direction in which its term has next to none of the variance."""
-    basis = CommonBasis(*bound.by_term(factors))
-    for term, shares in zip(("signal", "noise"), basis.shares, strict=True):
-        for mode in range(bound.modes):
-            by_level = np.moveaxis(shares, mode, 0).reshape(shares.shape[mode], -1)
-            if by_level.max(axis=1).min() < _NEGLIGIBLE_SHARE:
-                return Vanished(term, mode)
-    return None

@@ -16,6 +16,9 @@ from .stochastic_gradient import BATCH_SIZE, Directions, StepSize, StochasticGra
 # Far from the optimum, a factor's gradient may be next to nothing beside another's, and must not be
 # blown up to a full step. So its square counts as at least this share of the largest.
 _LEAST_SHARE = 1e-4
+# v remembers at least so many earlier batches. With none, a step would follow the gradient's signs
+# alone, which is far slower along a flat direction.
+_LEAST_AGE = 3
 
 
 def _decay(value: object, name: str) -> float:
@@ -49,6 +52,7 @@ class _Moments:
         self._point: AnyPoint = None
         self._mean: AnyVector = None
         self._mean_squares = np.zeros(())
+        self._steps = 0
 
     def _squares(self, point: AnyPoint, gradient: AnyVector) -> Array:
         """The mean squares in the finest pieces of the manifold that need no coordinates."""
@@ -77,7 +81,8 @@ class _Moments:
             mean = mean + carried * (1 - weight)
         self._point = point
         self._mean = mean
-        weight = _newest_weight(self._beta2, age)
+        weight = _newest_weight(self._beta2, max(age, min(self._steps, _LEAST_AGE)))
+        self._steps += 1
         squares = self._squares(point, gradient)
         self._mean_squares = weight * squares + (1 - weight) * self._mean_squares
         return self._standardised(mean), self._standardised(gradient)
@@ -95,7 +100,7 @@ class Adam(StochasticGradient):
     Args:
         step_size: A number, or a function of the step's number from 0, which is used as it is. It
             is about the length of a step in each dimension. By default it is measured as for
-            `StochasticGradient`, and the means start to remember only as the steps start to
+            `StochasticGradient`, and the means have a short memory until the steps start to
             shrink, so that the huge gradients of a far start are forgotten.
         beta1: The share of m that a step keeps.
         beta2: The share of v that a step keeps.

@@ -11,7 +11,7 @@ from kronmanifold._linalg.common_basis import CommonBasis
 from kronmanifold._linalg.dense import symmetrize
 from kronmanifold._linalg.factors import Cholesky, DiagonalFactor
 from kronmanifold._model import noise_information as information
-from kronmanifold._model.noise import Penalty
+from kronmanifold._model.noise_bound import factor_penalty
 from kronmanifold._model.noise_charts import WholeMatrix, chart_of
 from kronmanifold._model.noise_information import Information
 from kronmanifold._structures.base import FullMode
@@ -70,7 +70,6 @@ class Case:
     """A point, with the dense Fisher matrix on the `axes` of all its charts."""
 
     def __init__(self, pairing, dims=DIMS):
-        self.signal_structures = list(map(structure_of, PAIRINGS[pairing][0], dims))
         self.charts = charts_of(pairing, dims)
         self.factors = [chart.factor for chart in self.charts]
         self.basis = CommonBasis(self.factors[:3], self.factors[3:])
@@ -112,7 +111,7 @@ class Case:
 @pytest.mark.parametrize("pairing", PAIRINGS)
 def test_solving_inverts_the_fisher_matrix(pairing):
     case = Case(pairing)
-    ours = Information(case.basis, case.charts, pulls=[])
+    ours = Information(case.basis, case.charts, penalties=[])
     step = np.random.default_rng(1).normal(size=len(case.axes))
     gradient = step @ case.fisher @ case.axes
     found = case.axes @ np.concatenate(ours.solve(case.by_chart(gradient)))
@@ -122,14 +121,14 @@ def test_solving_inverts_the_fisher_matrix(pairing):
 @pytest.mark.parametrize("pairing", PAIRINGS)
 def test_the_directions_sum_to_the_inverse(pairing):
     case = Case(pairing)
-    ours = Information(case.basis, case.charts, pulls=[])
+    ours = Information(case.basis, case.charts, penalties=[])
     rows = np.array(list(map(np.concatenate, ours.directions(1000)))) @ case.axes.T @ case.fisher
     close(rows.T @ rows, case.fisher, 1e-6)
 
 
 def test_fewer_directions_are_random_and_right_on_average():
     case = Case("full, full", (6, 5, 3))
-    ours = Information(case.basis, case.charts, pulls=[])
+    ours = Information(case.basis, case.charts, penalties=[])
     variances = case.on_covariance(case.outer_products(ours, 80)).diagonal()
     ratios = variances / case.fisher.diagonal()
     assert len(list(ours.directions(80))) == 80 < len(case.axes)
@@ -142,14 +141,18 @@ def test_a_penalty_adds_its_curvature_at_its_centre(pairing, monkeypatch):
     """The barrier on a term's log scale is linear in it, and is given its slope as curvature."""
     monkeypatch.setattr(information, "_LEAST_DAMPING", 1e-7)  # Its inverse is inverted below.
     case = Case(pairing)
-    penalty = Penalty(case.factors[:3], case.factors[3:], case.signal_structures, holding=0)
-    ours = Information(case.basis, case.charts, penalty.pulls(case.factors, 0.1))
+
+    def penalties(factors):
+        pairs = zip(factors, case.factors, strict=True)
+        return [factor_penalty(factor, centre, 10, 0.1) for factor, centre in pairs]
+
+    ours = Information(case.basis, case.charts, penalties(case.factors))
     step = np.random.default_rng(1).normal(size=len(case.axes))
 
     def shapes_and_scales(length):
         factors = case.moved(length * step @ case.axes)
         logs = np.array([factor.logdet / factor.size for factor in factors])
-        value = sum(pull.value for pull in penalty.pulls(factors, 0.1))
+        value = sum(penalty.value for penalty in penalties(factors))
         return value + 0.1 * logs.sum(), logs.reshape(2, 3).sum(axis=1)
 
     (behind, before), (here, _), (ahead, after) = map(shapes_and_scales, (-1e-4, 0, 1e-4))
@@ -163,7 +166,7 @@ def test_held_parameters_stay_and_the_others_take_their_own_best_step():
     case = Case("ar, constant")
     held = [np.arange(chart.length) == 3 for chart in case.charts]
     moves = ~np.concatenate(held)
-    ours = Information(case.basis, case.charts, pulls=[], held=held)
+    ours = Information(case.basis, case.charts, penalties=[], held=held)
     step = np.random.default_rng(1).normal(size=len(moves)) * moves
     found = np.concatenate(ours.solve(case.by_chart(step @ case.fisher)))
     assert not found[~moves].any()
@@ -182,7 +185,7 @@ def test_a_sample_of_a_long_mode_s_entries_gives_nearly_the_same_errors(pairing,
     others = [np.zeros(chart.length) for chart in charts[1:]]
 
     def variances():
-        ours = Information(basis, charts, pulls=[])
+        ours = Information(basis, charts, penalties=[])
         return np.array(
             [own @ ours.solve([own, *others])[0] for own in map(charts[0].lowered, steps)]
         )

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import kronmanifold as km
+from tests.calibration import noise_checks
 from tests.structures.kinds import KINDS
 from tests.support import ar_factors, draw, heavy_tailed, kron, scatter_of
 
@@ -146,3 +147,9 @@ def test_its_stages_share_one_limit_on_iterations():
     with pytest.warns(km.ConvergenceWarning, match="Raise max_iterations"):
         estimate = km.mle(noisy((4, 3), 600), noise="diagonal", max_iterations=5)
     assert (estimate.converged, estimate.iterations) == (False, 5)
+
+
+def test_a_low_rank_signal_with_diagonal_noise_converges():
+    options = {"noise": "diagonal", "structure": {0: km.structures.LowRank(2)}}
+    Y = noise_checks.noisy(200, 0, dims=(6, 5))
+    assert km.fit(Y, intervals="model", max_iterations=200, **options).converged

@@ -293,6 +293,13 @@ def test_resampled_draws_find_a_gaussian_target(optimizer, rho, unit):
     assert error(factors, [unit**2 * truth[0], truth[1]]) < 0.06
 
 
+def test_adam_returns_from_a_covariance_that_is_far_too_wide():
+    problem = GaussianTarget(np.random.default_rng(1), ar_factors((3, 2), 0.7))
+    start = [np.zeros((3, 2)), [1e12 * np.eye(3), np.eye(2)]]
+    mean, _ = km.Adam(rng=0).run(problem, initial_point=start).point
+    assert np.abs(mean - 2).max() < 0.15
+
+
 def noisy_centre(rng):
     return Mean(manifolds.Euclidean(3), squares, rng.normal(5, size=(1, 3)))
 
@@ -386,9 +393,9 @@ def test_compare_counts_a_step_as_an_iteration_and_its_batches_as_work():
     )
     assert [trace.iteration[-1] for trace in first.traces] == [30, 30, 20]
     assert_allclose(first.traces[2].evaluations, np.arange(1, 22) / 10)
-    for trace, twin in zip(first.traces, again.traces, strict=True):
+    for trace, repeat in zip(first.traces, again.traces, strict=True):
         assert trace.error is None and not trace.converged
-        assert_array_equal(trace.cost, twin.cost)
+        assert_array_equal(trace.cost, repeat.cost)
 
 
 def test_fit_refuses_them_by_name_and_warns_of_an_instance():
