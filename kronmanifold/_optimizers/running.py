@@ -5,12 +5,14 @@ for a gradient only at an iterate. Of any other, only the start and the result a
 """
 
 import inspect
+import itertools
 import math
 import sys
 from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
 
+import pymanopt
 from pymanopt import optimizers
 from pymanopt.optimizers.optimizer import Optimizer
 
@@ -20,7 +22,6 @@ from kronmanifold._types import Point
 
 from .adam import Adam
 from .base import DivergedResult
-from .counted import CountedProblem
 from .flip_flop import FlipFlop
 from .lbfgs import LBFGS
 from .stochastic_gradient import StochasticGradient
@@ -54,6 +55,8 @@ NAMED: dict[str, Callable[..., Optimizer]] = {
 }
 # Takes an iterate's number and the iterate, and gives its residual.
 Visit = Callable[[int, Point], float]
+# Takes the kind and the point of each call of a problem.
+Listener = Callable[[str, Point], None]
 
 
 class Ending(NamedTuple):
@@ -66,11 +69,7 @@ class Ending(NamedTuple):
 
 
 class _Stop(BaseException):
-    """Ends a run from inside. pymanopt takes no stopping rule of ours."""
-
-    def __init__(self, ending: Ending) -> None:
-        super().__init__(ending)
-        self.ending = ending
+    """Ends a run from inside, with its `Ending`. pymanopt takes no stopping rule of ours."""
 
 
 def check_optimizer(optimizer: object, names: Collection[str] = NAMED) -> None:
@@ -84,19 +83,19 @@ def check_optimizer(optimizer: object, names: Collection[str] = NAMED) -> None:
 
 
 def _is_stock(optimizer: Optimizer) -> bool:
-    """Whether it runs as one of the three that ask for a gradient only at an iterate."""
+    """Whether an optimizer runs as one of the three that ask for a gradient only at an iterate."""
     return any(type(optimizer).run is kind.run for kind in _STOCK.values())
 
 
+def _takes_callback(optimizer: Optimizer) -> bool:
+    return "callback" in inspect.signature(optimizer.run).parameters
+
+
 def shows_iterates(optimizer: str | Optimizer) -> bool:
-    """Whether `run` can know its iterates."""
-    if isinstance(optimizer, str):
-        return True
-    return "callback" in inspect.signature(optimizer.run).parameters or _is_stock(optimizer)
+    return isinstance(optimizer, str) or _takes_callback(optimizer) or _is_stock(optimizer)
 
 
 def _takes_start(optimizer: Optimizer) -> bool:
-    """Whether its `run` can start from a single point."""
     if isinstance(optimizer, optimizers.NelderMead | optimizers.ParticleSwarm):
         return False  # Their `initial_point` is a whole population.
     parameters = inspect.signature(optimizer.run).parameters
@@ -104,50 +103,24 @@ def _takes_start(optimizer: Optimizer) -> bool:
     return "initial_point" in parameters or takes_any
 
 
-class _Watcher:
-    """Numbers a run's iterates, shows each to `visit`, and stops the run at its limits.
+def _inferring(show: Callable[[Point], None], *, may_reject: bool) -> Listener:
+    """A listener that shows the point of each gradient as an iterate.
 
-    Args:
-        visit: Takes each iterate, and gives its residual.
-        tol: The residual at which to stop.
-        max_iterations: The iterate at which to stop.
-        may_reject: Whether an iteration may end where it began, as in a trust region.
+    In a trust region, a proposal that no gradient follows was rejected. The old point then counts
+    as an iterate again.
     """
+    current: Point | None = None
+    is_proposed = False
 
-    def __init__(
-        self, visit: Visit, *, tol: float, max_iterations: float, may_reject: bool
-    ) -> None:
-        self._visit = visit
-        self._tol = tol
-        self._max_iterations = max_iterations
-        self._may_reject = may_reject
-        self._current: Point | None = None
-        self._iteration = -1  # The start is iterate 0.
-        self._is_proposed = False
-
-    def iterate(self, point: Point) -> None:
-        self._current = point
-        self._iteration += 1
-        self._is_proposed = False
-        is_converged = self._visit(self._iteration, point) <= self._tol
-        if is_converged or self._iteration >= self._max_iterations:
-            status = Status.CONVERGED if is_converged else Status.MAX_ITERATIONS
-            ending = Ending(
-                point=point, iterations=self._iteration, status=status, criterion=status.criterion
-            )
-            raise _Stop(ending)
-
-    def call(self, kind: str, point: Point) -> None:
-        """Infer the iterates from the problem's calls: each point of a gradient is one.
-
-        A proposal that no gradient follows was rejected, so the old point counts again.
-        """
+    def listener(kind: str, point: Point) -> None:
+        nonlocal current, is_proposed
         if kind == "gradient":
-            self.iterate(point)
-        elif self._current is not None:
-            if self._is_proposed:
-                self.iterate(self._current)
-            self._is_proposed = self._may_reject and kind == "cost"
+            current = point
+        if current is not None and (kind == "gradient" or is_proposed):
+            show(current)
+        is_proposed = may_reject and kind == "cost" and current is not None
+
+    return listener
 
 
 def _named(name: str, max_iterations: int) -> Optimizer:
@@ -160,42 +133,45 @@ def _named(name: str, max_iterations: int) -> Optimizer:
 
 def run(
     optimizer: str | Optimizer,
-    problem: CountedProblem,
+    problem: pymanopt.Problem,
     visit: Visit,
     tol: float,
     max_iterations: int,
-    listener: Callable[[str, Point], None] | None = None,
+    listener: Listener | None = None,
 ) -> Ending:
     """Run from the problem's initial point. `visit` sees the start and each known iterate.
 
     A named optimizer stops at the first iterate whose residual is within `tol`. An instance keeps
     its own rules, and one with a population draws that around the start. If the iterates
-    cannot be known, `listener` hears of every call instead.
+    cannot be known, `listener` is told of every call instead.
     """
-    is_named = isinstance(optimizer, str)
     instance = _named(optimizer, max_iterations) if isinstance(optimizer, str) else optimizer
-    watcher = _Watcher(
-        visit,
-        tol=tol if is_named else -math.inf,
-        max_iterations=max_iterations if is_named else math.inf,
-        may_reject=isinstance(instance, optimizers.TrustRegions),
-    )
+    iterations = itertools.count()
+
+    def show(point: Point) -> None:
+        iteration = next(iterations)
+        is_converged = visit(iteration, point) <= tol
+        if isinstance(optimizer, str) and (is_converged or iteration >= max_iterations):
+            status = Status.CONVERGED if is_converged else Status.MAX_ITERATIONS
+            raise _Stop(Ending(point, iteration, status, status.criterion))
+
     options: dict[str, object] = {}
     if _takes_start(instance):
         options["initial_point"] = problem.initial_point()
     if isinstance(instance, StochasticGradient):
         options["whole_cost"] = False  # That pass would be charged to the run.
-    if "callback" in inspect.signature(instance.run).parameters:
-        options["callback"] = watcher.iterate
+    if _takes_callback(instance):
+        options["callback"] = show
     elif _is_stock(instance):
-        problem.objective.work.listener = watcher.call
+        may_reject = isinstance(instance, optimizers.TrustRegions)
+        problem.objective.work.listener = _inferring(show, may_reject=may_reject)
     else:
         visit(0, problem.initial_point())
         problem.objective.work.listener = listener
     try:
         result = instance.run(problem, **options)
     except _Stop as stop:
-        return stop.ending
+        return stop.args[0]
     finally:
         problem.objective.work.listener = None
     return Ending(

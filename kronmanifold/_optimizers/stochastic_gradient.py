@@ -160,28 +160,32 @@ class _Descent:
         steps = [self._step(iteration, index, entry) for index, entry in enumerate(entries)]
         moves = list(zip(self._components, entries, steps, strict=True))
         self.step_length = math.hypot(*(one.norm(entry, step) for one, entry, step in moves))
-        moved: _Iterate | None = None
-        try:
-            ends = [one.retraction(entry, step) for one, entry, step in moves]
-            moved = self._evaluate(joined(self._manifold, ends), batch)
-        except _DOMAIN_ERRORS as error:
-            if self._step_size is not None:
-                return error
-        if moved and (self._step_size is not None or not moved.is_far_worse_than(self.at)):
-            self.at = moved
-            return None
 
-        # The new batch may be an outlying one, so the two points are compared on it alone.
+        def after_step() -> _Iterate:
+            ends = [one.retraction(entry, step) for one, entry, step in moves]
+            return self._evaluate(joined(self._manifold, ends), batch)
+
         try:
-            self.at = self._evaluate(self.at.point, batch)
+            self.at = self._guarded(after_step, batch) if self._step_size is None else after_step()
         except _DOMAIN_ERRORS as error:
             return error
-        if moved and not moved.is_far_worse_than(self.at):
-            self.at = moved
-        else:
-            for measured in self._measured:
-                measured.is_search_due = True
         return None
+
+    def _guarded(self, after_step: Callable[[], _Iterate], batch: pymanopt.Problem) -> _Iterate:
+        """The iterate after a measured step, or the point before it if the step went wrong."""
+        try:
+            moved = after_step()
+        except _DOMAIN_ERRORS:
+            moved = None
+        if moved and not moved.is_far_worse_than(self.at):
+            return moved
+        # The new batch may be an outlying one, so the two points are compared on it alone.
+        stayed = self._evaluate(self.at.point, batch)
+        if moved and not moved.is_far_worse_than(stayed):
+            return moved
+        for steps in self._measured:
+            steps.is_search_due = True
+        return stayed
 
 
 def _scheduled(step_size: float | Callable[[int], float], iteration: int) -> float:

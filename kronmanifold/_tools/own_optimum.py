@@ -86,7 +86,7 @@ class Search:
         """The iterates in one block, with their costs, until the cost stops falling."""
 
         def preconditioner(point: AnyPoint, vector: AnyVector) -> AnyVector:
-            """It gives the first step the length 1, so that the cost's unit plays no part."""
+            """The block's part, scaled so that the first step has length 1 in any unit of cost."""
             return self._restricted(vector * (1 / slope), block)
 
         problem = self._layout.problem(self._given, self._metric, start, preconditioner)

@@ -69,3 +69,21 @@ def test_a_line_search_gives_up_early_where_the_transport_makes_its_slopes_wrong
     result = km.LBFGS().run(pymanopt.Problem(manifold, cost), initial_point=np.eye(3))
     assert np.allclose(1e8 * result.point, np.eye(3), atol=1e-5)
     assert result.cost_evaluations < 12 * result.iterations
+
+
+@pytest.mark.parametrize("memory", [1, 4])
+def test_its_directions_are_those_of_the_dense_update(memory):
+    manifold = pymanopt.manifolds.Euclidean(8)
+    problem = pymanopt.Problem(manifold, pymanopt.function.autograd(manifold)(lambda x: x @ A @ x))
+    points = []
+    optimizer = km.LBFGS(memory, max_iterations=6)
+    optimizer.run(problem, initial_point=np.ones(8), callback=points.append)
+    *steps, last = np.diff(points, axis=0)
+    change = 2 * A @ steps[-1]
+    inverse = np.eye(8) * (steps[-1] @ change) / (change @ change)
+    for step in steps[-memory:]:
+        change = 2 * A @ step
+        left = np.eye(8) - np.outer(step, change) / (step @ change)
+        inverse = left @ inverse @ left.T + np.outer(step, step) / (step @ change)
+    expected = -inverse @ A @ points[-2]
+    assert np.allclose(last / np.linalg.norm(last), expected / np.linalg.norm(expected))
