@@ -1,4 +1,8 @@
-"""From a file that holds arrays to the one labelled array, or the table, that a request means."""
+"""From a file that holds arrays to the one labelled array, or the table, that a request means.
+
+Each format gives its contents by dotted path. The request chooses among them, names the sample and
+the modes, and may add vectors of the file as covariates.
+"""
 
 import re
 from collections.abc import Sequence
@@ -13,11 +17,12 @@ import xarray as xr
 from kronmanifold._checks import check_real_dtype
 
 from . import array_formats
-from .array_formats import Contents, as_texts, loaded
-from .columns import covariate_coordinate
+from .array_formats import Contents, loaded
+from .columns import Table, as_plain, covariate_coordinate
 from .labels import level_texts, some
 from .r_files import r_contents
-from .request import IncompleteRequestError, Request, find, folded, value_mode_name
+from .request import IncompleteRequestError, Request, find, folded, unused_name
+from .table_files import frame_table
 
 _NUMPY = (".npy", ".npz")
 _R = (".rdata", ".rda", ".rds")
@@ -29,14 +34,14 @@ _MOST_LISTED = 40
 _MOST_COLUMNS = 12
 
 
-def read_file(path: Path, request: Request) -> xr.DataArray | pd.DataFrame:
+def read_array(path: Path, request: Request) -> xr.DataArray | Table:
     """The requested array with its observations first, or the requested data frame of an R file."""
     with ExitStack() as stack:
         contents = _contents(path, request, stack)
         names = _choose(contents, request)
         first = contents[names[0]]
         if _is_table(first):
-            return first
+            return frame_table(first, request)
         if request.sample is None and path.suffix.lower() not in _NUMPY:
             raise IncompleteRequestError(
                 "An array needs the dimension that counts its observations, as the sample.",
@@ -44,10 +49,9 @@ def read_file(path: Path, request: Request) -> xr.DataArray | pd.DataFrame:
                 _suggested_request(first, contents, request),
             )
         roles = _roles(first.dims, request.sample or 0, request.modes)
-        array = _arranged(_joined(contents, names), roles)
-        if array.ndim == 2 and request.sample is not None:
-            # Two dimensions could be one observation of two modes, so the array says which it is.
-            array = array.assign_attrs(sample=array.dims[0])
+        array = _joined(contents, names).transpose(*roles, ...)
+        check_real_dtype(array.dtype, "The array")
+        array = array.rename({dim: name for dim, name in roles.items() if dim != name})
         for name in request.covariates:
             array = _with_covariate(array, name, contents)
         return array
@@ -66,7 +70,7 @@ def _contents(path: Path, request: Request, stack: ExitStack) -> Contents:
     return array_formats.matlab_contents(path)
 
 
-# Which array or table
+# The choice of an array or a table
 
 
 def _is_table(item: Any) -> bool:
@@ -74,7 +78,7 @@ def _is_table(item: Any) -> bool:
 
 
 def _may_be_data(item: Any) -> bool:
-    """Whether it is a table or a numeric array. MATLAB's scalars and vectors have two axes too."""
+    """Whether an item is a table or a numeric array. MATLAB's vectors have two axes too."""
     if _is_table(item):
         return len(item.columns) > 0
     if item.ndim < 2 or item.dtype.kind not in "fiubc":
@@ -94,8 +98,8 @@ def _choose(contents: Contents, request: Request) -> list[str]:
     if request.name is not None:
         usable = _named(request.name, usable, contents)
     arrays = {path: item for path, item in usable.items() if not _is_table(item)}
-    tables = {path: item for path, item in usable.items() if _is_table(item)}
-    fitting = [path for path, table in tables.items() if _table_fits(table, request)]
+    headers = {path: set(map(folded, item)) for path, item in usable.items() if _is_table(item)}
+    fitting = [path for path in headers if request.folded_columns <= headers[path]]
     if not request.values:
         fitting_arrays = [path for path, array in arrays.items() if _array_fits(array, request)]
         multiway = [path for path in fitting_arrays if arrays[path].ndim > 2]
@@ -103,9 +107,17 @@ def _choose(contents: Contents, request: Request) -> list[str]:
     elif arrays and not fitting and (request.name is None or len(arrays) > 1):
         return [_lookup(value, arrays, "array") for value in request.values]
     candidates = fitting or list(usable)
-    if len(candidates) > 1:
-        raise _ask_for_name(usable, candidates[0], contents, request)
-    return candidates
+    if len(candidates) == 1:
+        return candidates
+
+    listed = [_describe(path, item) for path, item in usable.items()]
+    if len(listed) > _MOST_LISTED:
+        listed[_MOST_LISTED:] = [f"and {len(listed) - _MOST_LISTED:,} more"]
+    guess = request._replace(name=candidates[0])
+    if candidates[0] in arrays:
+        guess = _suggested_request(arrays[candidates[0]], contents, guess._replace(values=[]))
+    need = "The file has several arrays or tables; choose one by its name."
+    raise IncompleteRequestError(need, listed, guess)
 
 
 def _lookup(name: str, contents: Contents, kind: str) -> str:
@@ -126,7 +138,7 @@ def _lookup(name: str, contents: Contents, kind: str) -> str:
 
 
 def _named(name: str, usable: Contents, contents: Contents) -> Contents:
-    """What has exactly that name, or else all that is inside a list or group of that name."""
+    """The item of exactly that name, or else all those inside a list or group of that name."""
     if name in usable:
         return {name: usable[name]}
     if name in contents:
@@ -141,10 +153,6 @@ def _named(name: str, usable: Contents, contents: Contents) -> Contents:
     return {path: usable[path]}
 
 
-def _table_fits(table: pd.DataFrame, request: Request) -> bool:
-    return request.folded_columns <= {folded(name) for name in table.columns}
-
-
 def _array_fits(array: xr.DataArray, request: Request) -> bool:
     if request.modes and len(request.modes) != array.ndim - 1:
         return False
@@ -152,7 +160,7 @@ def _array_fits(array: xr.DataArray, request: Request) -> bool:
     return request.sample is None or folded(request.sample) in map(folded, names)
 
 
-# Its dimensions
+# Dimensions
 
 
 def _joined(contents: Contents, names: list[str]) -> xr.DataArray:
@@ -165,7 +173,7 @@ def _joined(contents: Contents, names: list[str]) -> xr.DataArray:
     arrays = [loaded(name, contents[name]) for name in names]
     if len(arrays) == 1:
         return arrays[0].rename(names[0])
-    mode = value_mode_name(arrays[0].dims)
+    mode = unused_name("variable", arrays[0].dims)
     joined = xr.concat(arrays, pd.Index(names, name=mode), join="exact")
     return joined.transpose(..., mode).rename(None)
 
@@ -204,14 +212,7 @@ def _roles(dims: Sequence[Any], sample: Any, modes: Sequence[Any]) -> dict[Any, 
     return {sample: sample} | {others[axis]: names[axis] for axis in order}
 
 
-def _arranged(array: xr.DataArray, roles: dict[Any, Any]) -> xr.DataArray:
-    """The array with its observations first, and its modes ordered and named."""
-    check_real_dtype(array.dtype, "The array")
-    renamed = {dim: name for dim, name in roles.items() if dim != name}
-    return array.transpose(*roles, ...).rename(renamed)
-
-
-# Its covariates
+# Covariates
 
 
 def _labels(array: xr.DataArray, dim: Any) -> list[str] | None:
@@ -228,19 +229,8 @@ def _as_vector(name: str, item: Any) -> pd.Series:
             "value for each observation."
         )
     dim = item.dims[np.argmax(item.shape)]
-    values = as_texts(loaded(name, item).values.ravel())
+    values = as_plain(loaded(name, item).values.ravel())
     return pd.Series(values, _labels(item, dim)).rename_axis(index=[dim])
-
-
-def _dimension_of(vector: pd.Series, array: xr.DataArray) -> Any:
-    """The dimension that a vector lies along, by its name or its labels; else the sample's."""
-    sample = array.dims[0]
-    dim = vector.index.name
-    if not _is_unnamed(dim) and (dim in array.dims or not _is_unnamed(sample)):
-        return dim
-    labels = set(vector.index)
-    alike = [dim for dim in array.dims if labels == set(_labels(array, dim) or ())]
-    return alike[0] if alike else sample
 
 
 def _matched(name: str, vector: pd.Series, observations: list[str] | None) -> pd.Series:
@@ -265,35 +255,35 @@ def _matched(name: str, vector: pd.Series, observations: list[str] | None) -> pd
     return vector.loc[observations]
 
 
-def _check_along_sample(name: str, dimension: Any, sample: Any) -> None:
-    if dimension != sample:
-        raise ValueError(
-            f"The covariate {name!r} lies along {dimension!r}, but the observations lie along "
-            f"{sample!r}. A covariate has one value for each observation: leave it out, or choose "
-            "another sample."
-        )
-
-
 def _with_covariate(array: xr.DataArray, name: str, contents: Contents) -> xr.DataArray:
     """The array, whose observations come first, with a vector as a coordinate along them."""
     sample = array.dims[0]
-    if name in array.coords or name in array.dims[1:]:
-        _check_along_sample(name, _as_vector(name, array[name]).index.name, sample)
+    is_own = name in array.coords or name in array.dims[1:]
+    item = array[name] if is_own else contents[_lookup(name, contents, "variable")]
+    vector = _as_vector(name, item)
+    along = vector.index.name
+    if not is_own and (_is_unnamed(along) or (along not in array.dims and _is_unnamed(sample))):
+        # The names do not place the vector, but its labels may.
+        alike = (dim for dim in array.dims if set(vector.index) == set(_labels(array, dim) or ()))
+        along = next(alike, sample)
+    if along != sample:
+        raise ValueError(
+            f"The covariate {name!r} lies along {along!r}, but the observations lie along "
+            f"{sample!r}. A covariate has one value for each observation: leave it out, or choose "
+            "another sample."
+        )
+    if is_own:
         return array
-    vector = _as_vector(name, contents[_lookup(name, contents, "variable")])
-    _check_along_sample(name, _dimension_of(vector, array), sample)
     vector = _matched(name, vector, _labels(array, sample))
     if len(vector) != len(array):
         raise ValueError(
             f"The covariate {name!r} has shape {vector.shape}, and needs one value for each of "
             f"the {len(array)} observations."
         )
-    is_factor = isinstance(vector.dtype, pd.CategoricalDtype)
-    values = vector.array if is_factor else as_texts(vector.to_numpy())
-    return array.assign_coords({name: covariate_coordinate(sample, values)})
+    return array.assign_coords({name: covariate_coordinate(sample, vector)})
 
 
-# What to tell a caller who said too little
+# The answer to a request that says too little
 
 
 def _describe(name: str, item: Any) -> str:
@@ -310,20 +300,6 @@ def _describe_dimension(array: xr.DataArray, dim: Any) -> str:
     if labels:
         description += ": " + ", ".join(repr(label[:30]) for label in labels[:3])
     return f"{dim} ({description})"
-
-
-def _ask_for_name(
-    usable: Contents, likeliest: str, contents: Contents, request: Request
-) -> IncompleteRequestError:
-    listed = [_describe(path, item) for path, item in usable.items()]
-    if len(listed) > _MOST_LISTED:
-        listed[_MOST_LISTED:] = [f"and {len(listed) - _MOST_LISTED:,} more"]
-    item = usable[likeliest]
-    guess = request._replace(name=likeliest)
-    if not _is_table(item):
-        guess = _suggested_request(item, contents, guess._replace(values=[]))
-    need = "The file has several arrays or tables; choose one by its name."
-    return IncompleteRequestError(need, listed, guess)
 
 
 def _suggested_request(array: xr.DataArray, contents: Contents, request: Request) -> Request:

@@ -17,6 +17,7 @@ from kronmanifold._checks import optional_module
 from kronmanifold._types import Array
 from kronmanifold._warnings import ReadWarning, foreign_warnings, warn
 
+from .columns import as_plain
 from .labels import VALID_RANGE, default_fill
 
 # A `DataArray` for each path. R's vectors are `Series`, and its tables are `DataFrame`s.
@@ -43,23 +44,21 @@ def dimension_names(given: Sequence[str | None]) -> list[str]:
 
 
 def numpy_contents(path: Path) -> Contents:
+    """The array of an `.npy` file, or those members of an `.npz` file that need no pickle."""
     with open(path, "rb") as file:
-        if path.suffix.lower() == ".npz":
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                return dict(_members(archive))
-        if path.stat().st_size > _MAP_ABOVE_BYTES:
-            return {path.stem: xr.DataArray(np.lib.format.open_memmap(path, mode="r"))}
-        return {path.stem: xr.DataArray(np.lib.format.read_array(file, allow_pickle=False))}
-
-
-def _members(archive: Any) -> Iterator[tuple[str, xr.DataArray]]:
-    """The members of an `.npz` file that need no pickle."""
-    for name in archive:
-        try:
-            yield name, xr.DataArray(archive[name])
-        except ValueError as error:
-            if "allow_pickle" not in str(error):
-                raise
+        if path.suffix.lower() == ".npy":
+            if path.stat().st_size > _MAP_ABOVE_BYTES:
+                return {path.stem: xr.DataArray(np.lib.format.open_memmap(path, mode="r"))}
+            return {path.stem: xr.DataArray(np.lib.format.read_array(file, allow_pickle=False))}
+        members = {}
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            for name in archive:
+                try:
+                    members[name] = xr.DataArray(archive[name])
+                except ValueError as error:
+                    if "allow_pickle" not in str(error):
+                        raise
+        return members
 
 
 # MATLAB
@@ -103,20 +102,6 @@ def _is_string(item: object) -> bool:
     return item.size == 0 or (item.dtype.kind == "U" and item.size == 1)
 
 
-def _strings(elements: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """A cell of strings as one array, with None for an empty one."""
-    texts = []
-    for element in elements:
-        text = element.item() if element.size else ""
-        texts.append(text or None)
-    return np.array(texts, object).reshape(shape, order="F")
-
-
-def _place(name: str, index: int, count: int) -> str:
-    """The path of an element of a cell or a struct array. MATLAB counts from 1."""
-    return name if count == 1 else f"{name}.{index + 1}"
-
-
 def _matlab_arrays(name: str, item: Any) -> Iterator[tuple[str, Array]]:
     """Each array in an item, by its path, however deep in cells and structs it lies."""
     if not isinstance(item, np.ndarray) or type(item).__name__ == "MatlabOpaque":
@@ -129,17 +114,18 @@ def _matlab_arrays(name: str, item: Any) -> Iterator[tuple[str, Array]]:
         return
     elements = list(item.ravel(order="F"))
     if all(map(_is_string, elements)):
-        yield name, _strings(elements, item.shape)
+        texts = [(element.item() if element.size else "") or None for element in elements]
+        yield name, np.array(texts, object).reshape(item.shape, order="F")
         return
-    for index, element in enumerate(elements):
-        place = _place(name, index, len(elements))
+    for index, element in enumerate(elements, 1):  # MATLAB counts from 1.
+        place = name if len(elements) == 1 else f"{name}.{index}"
         for field in item.dtype.names or ():
             yield from _matlab_arrays(f"{place}.{field}", element[field])
         yield from _matlab_arrays(place, element)
 
 
 def _version_73_values(dataset: Any) -> np.ndarray:
-    """Version 7.3 reverses the axes, writes text as UTF-16, and an empty array as its shape."""
+    """A dataset's array. Its axes are reversed, text is UTF-16, and an empty one is its shape."""
     if dataset.attrs.get("MATLAB_empty"):
         return np.empty(0)
     values = np.transpose(dataset[()])
@@ -277,7 +263,7 @@ def _hdf5_array(dataset: Any) -> xr.DataArray:
     coords = {}
     for dim, size, scale in zip(dims, dataset.shape, scales, strict=True):
         if scale is not None and scale.shape == (size,):
-            stored = xr.Variable(dim, as_texts(scale[()]), _hdf5_attributes(scale))
+            stored = xr.Variable(dim, as_plain(scale[()]), _hdf5_attributes(scale))
             coords[dim] = _decoded_coordinate(stored)
     values = indexing.LazilyIndexedArray(_OnDisk(dataset))
     array = xr.DataArray(xr.Variable(dims, values), coords, attrs=_hdf5_attributes(dataset))
@@ -293,21 +279,9 @@ def _hdf5_attributes(dataset: Any) -> dict[str, Any]:
     attrs = {}
     for name in meaningful:
         if name in dataset.attrs:
-            entries = as_texts(np.ravel(dataset.attrs[name]))
+            entries = as_plain(np.ravel(dataset.attrs[name]))
             attrs[name] = entries[0] if entries.size == 1 else entries
     return attrs
-
-
-def as_texts(values: Array) -> Array:
-    """A vector with any text as NumPy's strings, or as objects if some is missing."""
-    if values.dtype.kind not in "SO":
-        return values
-    entries = [
-        entry.decode(errors="backslashreplace") if isinstance(entry, bytes) else entry
-        for entry in values
-    ]
-    is_text = all(isinstance(entry, str) for entry in entries)
-    return np.array(entries, str if is_text else object)
 
 
 # Missing values and packing
@@ -329,21 +303,16 @@ def loaded(name: str, array: xr.DataArray) -> xr.DataArray:
     fill = array.encoding[_UNWRITTEN]
     is_unwritten = np.zeros(array.shape, bool) if fill is None else stored.values == fill
     is_invalid = _is_out_of_range(stored, values, limits) & ~np.isnan(values) & ~is_unwritten
-    if is_unwritten.any():
-        warn(
-            f"{is_unwritten.sum():,} of the {array.size:,} values of {name!r} are {fill}, which "
-            "marks a cell that was never written, and are read as missing.",
-            ReadWarning,
-        )
-    if is_invalid.any():
-        warn(
-            f"{is_invalid.sum():,} of the {array.size:,} values of {name!r} are outside the valid "
-            "range that the file states, and are read as missing. To keep them, open it with "
-            "xarray.",
-            ReadWarning,
-        )
-    if is_unwritten.any() or is_invalid.any():
-        values = np.where(is_unwritten | is_invalid, np.nan, values)
+    unwritten = f"{fill}, which marks a cell that was never written, and are read as missing."
+    invalid = (
+        "outside the valid range that the file states, and are read as missing. To keep them, open "
+        "it with xarray."
+    )
+    for mask, fault in (is_unwritten, unwritten), (is_invalid, invalid):
+        if mask.any():
+            share = f"{mask.sum():,} of the {array.size:,} values"
+            warn(f"{share} of {name!r} are {fault}", ReadWarning)
+            values = np.where(mask, np.nan, values)
     return xr.DataArray(values, array.coords, array.dims, attrs=decoded.attrs)
 
 
@@ -363,7 +332,7 @@ def _numeric_attributes(array: xr.DataArray) -> dict[str, Any]:
 
 
 def _is_out_of_range(stored: xr.Variable, unpacked: Array, limits: dict[str, Any]) -> Array:
-    """Where the values are beyond the valid range that the `limits` state."""
+    """A mask of the values that are beyond the valid range that the `limits` state."""
     lowest, highest = limits.get("valid_range", (limits.get("valid_min"), limits.get("valid_max")))
     is_outside = np.zeros(stored.shape, bool)
     for limit, is_beyond in (lowest, np.less), (highest, np.greater):

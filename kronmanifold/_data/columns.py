@@ -1,4 +1,8 @@
-"""A table's columns as numbers, as the labels of levels, and as covariates."""
+"""A table's columns as numbers, as the labels of levels, and as covariates.
+
+Text is parsed once for each distinct entry. A number may have either decimal mark, and a column
+uses one throughout. A label becomes a number only if nothing is lost, as the zeros of `007` would.
+"""
 
 import datetime
 import re
@@ -21,10 +25,27 @@ from .order import is_alphabetical, sorted_labels
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "#N/A", "NULL", "null", "None"]
 _FOLDED_MISSING = {text.casefold() for text in MISSING}
+_CURRENCY = re.compile(r"(?:[A-Z]{1,2})?[$¢-¥₠-⃀]")
+# For each decimal mark, the signs that may separate thousands. A number uses only one of them.
+_SEPARATORS = {".": ", '’", ",": ". '’"}
+_PATTERNS = {
+    mark: re.compile(
+        rf"""[-+−]?
+        (?: (?: \d+ | [1-9]\d{{0,2}} ([{separators}]) \d{{3}} (?:\1\d{{3}})* ) (?:[{mark}]\d*)?
+          | [{mark}]\d+ )
+        (?:[eE][-+]?\d+)?""",
+        re.ASCII | re.VERBOSE,
+    )
+    for mark, separators in _SEPARATORS.items()
+}
+_TO_PLAIN = {mark: str.maketrans(f"{mark}−", ".-", signs) for mark, signs in _SEPARATORS.items()}
+_STRAIGHT = str.maketrans("‘’“”–—", "''\"\"--")
+_DATE = re.compile(r"\d{4}([-/.]\d\d?){2}|\w+[-/. ]\w+[-/., ]+\d{4}")
+_SPREADSHEET_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
 class Table(NamedTuple):
-    """The rows below a header, and what their source says about how to read them.
+    """The rows below a header, and the facts from their source that say how to read them.
 
     Attributes:
         body: The rows. Its index names them in messages.
@@ -55,7 +76,7 @@ def row_name(index: pd.Index, position: Any) -> str:
     return f"row {index[[position]].tolist()[0]!r}"
 
 
-def first_place(column: pd.Series, rows: Array) -> str:
+def _first_place(column: pd.Series, rows: Array) -> str:
     """The start of a message about the first of these rows."""
     return f"In {row_name(column.index, rows.argmax())}, column {column.name!r}"
 
@@ -77,34 +98,11 @@ def distinct(column: pd.Series) -> tuple[Array, list[Any]]:
 
 # Numbers
 
-_CURRENCY = re.compile(r"(?:[A-Z]{1,2})?[$¢-¥₠-⃀]")
-_SPACERS = " '’"
-_OTHER_MARK = {".": ",", ",": "."}
-
-
-def _number_pattern(mark: str) -> re.Pattern[str]:
-    """A number with this decimal mark. Its thousands, if grouped, share one separator."""
-    groups = rf"(?P<separator>[{_OTHER_MARK[mark]}{_SPACERS}])\d{{3}}(?:(?P=separator)\d{{3}})*"
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}{groups})"
-    return re.compile(rf"[-+−]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
-
-
-_PATTERNS = {mark: _number_pattern(mark) for mark in _OTHER_MARK}
-_TO_PLAIN = {
-    mark: str.maketrans({mark: ".", "−": "-", **dict.fromkeys(other + _SPACERS)})
-    for mark, other in _OTHER_MARK.items()
-}
-
-
-def _parse(text: str, mark: str) -> float | None:
-    """The number that a text is under this decimal mark, if it is one."""
-    return float(text.translate(_TO_PLAIN[mark])) if _PATTERNS[mark].fullmatch(text) else None
-
 
 def _meanings(text: str, marks: str = ".,") -> set[float]:
     """The numbers that a text could be under these decimal marks."""
-    parsed = (_parse(text, mark) for mark in marks)
-    return {number for number in parsed if number is not None}
+    possible = (mark for mark in marks if _PATTERNS[mark].fullmatch(text))
+    return {float(text.translate(_TO_PLAIN[mark])) for mark in possible}
 
 
 def decimal_mark(texts: Iterable[str]) -> str | None:
@@ -150,7 +148,7 @@ def is_word(text: str) -> bool:
 
 
 def _fault(text: str, marks: str) -> str:
-    """Why a text is not one number under these decimal marks."""
+    """The reason why a text is not one number under these decimal marks."""
     if is_word(text):
         return (
             f"the text {text[:40]!r} where a number belongs. Correct it, write NA, or delete the "
@@ -162,23 +160,6 @@ def _fault(text: str, marks: str) -> str:
         f"{text!r}, which is ambiguous: no number in the column shows whether its mark is a "
         "decimal or a thousands separator. State the decimal mark with the option `decimal`."
     )
-
-
-def _numerals(column: pd.Series, codes: Array, entries: list[Any]) -> dict[int, str]:
-    """The entries that are not stored as numbers, by their codes and without accounting."""
-    numerals = {}
-    currency = ""
-    for code, entry in enumerate(entries):
-        if isinstance(entry, Real | Decimal):
-            continue
-        numerals[code], sign = _without_accounting(as_label(entry))
-        currency = currency or sign
-        if sign and sign != currency:
-            raise ValueError(
-                f"{first_place(column, codes == code)} has an amount in {sign}, after others in "
-                f"{currency}. Convert them to one currency."
-            )
-    return numerals
 
 
 def shown_mark(column: pd.Series) -> str | None:
@@ -196,36 +177,43 @@ def as_numbers(column: pd.Series, table: Table) -> Array:
     else:
         values = _parsed_numbers(column, table)
     if np.isinf(values).any():
-        place = first_place(column, np.isinf(values))
+        place = _first_place(column, np.isinf(values))
         raise ValueError(f"{place} has an infinite value. Correct it, or leave it empty.")
     return values
 
 
 def _parsed_numbers(column: pd.Series, table: Table) -> Array:
+    """A column of text, or of text and numbers, as floats."""
     codes, entries = distinct(column)
-    numerals = _numerals(column, codes, entries)
+    numerals = {}  # the entries that are not stored as numbers, by their codes
+    currency = ""
+    for code, entry in enumerate(entries):
+        if not isinstance(entry, Real | Decimal):
+            numerals[code], sign = _without_accounting(as_label(entry))
+            currency = currency or sign
+            if sign and sign != currency:
+                raise ValueError(
+                    f"{_first_place(column, codes == code)} has an amount in {sign}, after others "
+                    f"in {currency}. Convert them to one currency."
+                )
     marks = _possible_marks(list(numerals.values()), table)
     for code, text in numerals.items():
         meanings = {np.nan} if is_missing(text) else _meanings(text, marks)
         if len(meanings) != 1:
-            raise ValueError(f"{first_place(column, codes == code)} has {_fault(text, marks)}")
+            raise ValueError(f"{_first_place(column, codes == code)} has {_fault(text, marks)}")
         entries[code] = meanings.pop()
     errors = [code for code, text in numerals.items() if is_error_cell(text)]
     if errors:
         rows = np.isin(codes, errors)
         warn(
-            f"{first_place(column, rows)} has {numerals[errors[0]]}. Such cells, {rows.sum():,} in "
-            "all, are read as missing values.",
+            f"{_first_place(column, rows)} has {numerals[errors[0]]}. Such cells, {rows.sum():,} "
+            "in all, are read as missing values.",
             ReadWarning,
         )
     return np.array([*entries, np.nan], float)[codes]
 
 
 # Labels
-
-_STRAIGHT = str.maketrans("‘’“”–—", "''\"\"--")
-_DATE = re.compile(r"\d{4}([-/.]\d\d?){2}|\w+[-/. ]\w+[-/., ]+\d{4}")
-_SPREADSHEET_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
 class Levels(NamedTuple):
@@ -245,9 +233,9 @@ def as_levels(column: pd.Series, table: Table, is_mode: bool) -> Levels:
         return _sorted_levels(column, table, is_mode)
     factor = column.cat.remove_unused_categories().cat
     codes = factor.codes.to_numpy()
-    if factor.categories.inferred_type in ("string", "bytes"):
+    if factor.ordered and factor.categories.inferred_type in ("string", "bytes"):
         labels = np.array([as_label(entry) for entry in factor.categories])
-        if factor.ordered and len(set(labels)) == len(labels):
+        if len(set(labels)) == len(labels):
             return Levels(codes, labels, "declared")
     # Tidying may merge two categories, or empty one.
     tidy = _sorted_levels(column, table, is_mode)
@@ -280,6 +268,7 @@ def _as_times(entries: list[Any]) -> pd.Index | None:
 
 
 def _sorted_levels(column: pd.Series, table: Table, is_mode: bool) -> Levels:
+    """The levels as times, as numbers or else as texts, in the order that they spell."""
     if column.dtype.kind in "fiubmM":
         codes, labels = pd.factorize(column, sort=True)
         return Levels(codes, labels.to_numpy())
@@ -297,6 +286,15 @@ def _sorted_levels(column: pd.Series, table: Table, is_mode: bool) -> Levels:
     return Levels(np.append(places, -1)[codes], np.array(ordered, str), order)
 
 
+def _has_meaningful_zero(texts: list[str], mark: str) -> bool:
+    """Whether a last zero counts, as in 2023.10 or in 1.10 beside 1.9, and is not just padding."""
+    parts = [text.split(mark) for text in texts]
+    fractions = [part[1] for part in parts if len(part) == 2 and part[1].strip("0")]
+    has_year = any(re.fullmatch(r"(19|20)\d\d", digits) for part in parts for digits in part)
+    is_padded = len(set(map(len, fractions))) == 1 and not has_year
+    return any(fraction.endswith("0") for fraction in fractions) and not is_padded
+
+
 def _numeric_labels(
     column: pd.Series, codes: Array, entries: list[Any], table: Table, is_mode: bool
 ) -> pd.Index | None:
@@ -309,18 +307,14 @@ def _numeric_labels(
     if not all(_meanings(text, marks) for text in stated):
         marks = "."
     meanings = {text: _meanings(text, marks) for text in stated}
-    is_code = any(re.search(r"^\+|^-?0\d|\d[eE]\d", text) for text in stated)
-    # The last zero of 2023.10, or of 1.10 beside 1.9, counts. That of 0.50 beside 0.25 is padding.
-    parts = [re.split(f"[{marks}]", text) for text in stated]
-    fractions = [part[1] for part in parts if len(part) == 2 and part[1].strip("0")]
-    has_year = any(re.fullmatch(r"(19|20)\d\d", digits) for part in parts for digits in part)
-    if len(marks) == 1 and any(fraction.endswith("0") for fraction in fractions):
-        is_code = is_code or has_year or len(set(map(len, fractions))) > 1
-    if is_code or not all(meanings.values()):
+    has_code = any(re.search(r"^\+|^-?0\d|\d[eE]\d", text) for text in stated)
+    if has_code or not all(meanings.values()):
+        return None
+    if len(marks) == 1 and _has_meaningful_zero(stated, marks):
         return None
     ambiguous = [text for text in stated if len(meanings[text]) > 1]
     if ambiguous and is_mode:
-        place = first_place(column, codes == texts.index(ambiguous[0]))
+        place = _first_place(column, codes == texts.index(ambiguous[0]))
         raise ValueError(f"{place} has {_fault(ambiguous[0], marks)}")
     if ambiguous:
         return None
@@ -334,10 +328,10 @@ def _numeric_labels(
 
 
 def _likeness(label: str) -> Hashable:
-    """What labels share if they differ only in case, spacing or a number's style."""
-    number = _parse(label, ".")
-    if number is not None and len(label) < 16:  # A float cannot tell longer numbers apart.
-        return number
+    """A key that labels share if they differ only in case, spacing or a number's style."""
+    numbers = _meanings(label, ".")
+    if numbers and len(label) < 16:  # A float cannot tell longer numbers apart.
+        return numbers.pop()
     if _DATE.fullmatch(label):
         date = pd.to_datetime(label, format="mixed", errors="coerce")
         if pd.notna(date):
@@ -359,13 +353,7 @@ def look_alikes(labels: Sequence[str]) -> list[tuple[int, int]]:
 
 
 def as_covariate_column(column: pd.Series, table: Table, is_factor: bool) -> pd.Series:
-    """Each row's entry as a level of a factor, a time, a number or a text.
-
-    Args:
-        column: The covariate's column.
-        table: The table that it is from.
-        is_factor: Whether the caller said that it is a factor.
-    """
+    """Each row's entry as a level, a time, a number or a text. `is_factor` is the caller's word."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories()
         _check_spellings(column.name, level_texts(used.cat.categories), is_factor=True)
@@ -392,7 +380,7 @@ def as_covariate_column(column: pd.Series, table: Table, is_factor: bool) -> pd.
         return pd.Series(as_numbers(column, table), dtype=float)
     if 0 < len(words) <= len(stated) / 2 and not is_factor:
         raise ValueError(
-            f"{first_place(column, codes == texts.index(words[0]))} has text among numbers: "
+            f"{_first_place(column, codes == texts.index(words[0]))} has text among numbers: "
             f"{some(list(map(repr, words)), 3)}. Write NA for a missing number. If these are "
             f"levels, pass categorical={column.name!r}."
         )
@@ -413,24 +401,24 @@ def _check_spellings(name: Hashable, levels: list[str], is_factor: bool) -> None
     warn(f"{fault} They are separate levels of the factor.", ReadWarning)
 
 
-def _plain(factor: pd.Categorical | pd.Index) -> Array:
-    """Numbers, dates or text, which is NumPy's own if none of it is missing."""
-    values = np.asarray(factor)
-    if values.dtype != object:
+def as_plain(entries: Any) -> Array:
+    """A vector of numbers, dates or text. Text is NumPy's own, or objects if any is missing."""
+    values = np.asarray(entries)
+    if values.dtype.kind not in "SO":
         return values
-    texts = np.array(level_texts(values))
+    texts = np.array(level_texts(values), str)
     is_null = pd.isna(values)
     return np.where(is_null, np.array(np.nan, object), texts) if is_null.any() else texts
 
 
-def covariate_coordinate(
-    sample: Hashable, values: Array | pd.Categorical | pd.Index
-) -> xr.Variable:
+def covariate_coordinate(sample: Hashable, values: pd.Series) -> xr.Variable:
     """A coordinate along the observations. A factor's has plain values, and lists its levels."""
-    if not isinstance(values, pd.Categorical):
-        return xr.Variable(sample, values)
-    used = values.remove_unused_categories()
-    return xr.Variable(sample, _plain(used), factor_attributes(_plain(used.categories)))
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        used = values.array.remove_unused_categories()
+        return xr.Variable(sample, as_plain(used), factor_attributes(as_plain(used.categories)))
+    # Only an index keeps a time zone.
+    is_time = values.dtype.kind in "mM"
+    return xr.Variable(sample, pd.Index(values.array) if is_time else as_plain(values))
 
 
 def with_factors(array: xr.DataArray, names: Sequence[Any]) -> xr.DataArray:
@@ -450,6 +438,6 @@ def with_factors(array: xr.DataArray, names: Sequence[Any]) -> xr.DataArray:
             levels, _ = sorted_labels(list(levels))
         elif levels.dtype.kind == "f" and (levels % 1 == 0).all() and (abs(levels) < 2**63).all():
             levels = levels.astype(np.int64)
-        factor = pd.Categorical(values, levels)
+        factor = pd.Series(pd.Categorical(values, levels))
         array = array.assign_coords({name: covariate_coordinate(sample, factor)})
     return array

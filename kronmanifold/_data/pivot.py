@@ -1,11 +1,16 @@
-"""From a long or wide table to a labelled array."""
+"""From a long or wide table to a labelled array.
+
+The sample and the modes are the table's keys, and each becomes a dimension. Rows that are certainly
+not data, such as a repeated header or a total, are skipped with a warning. Any in doubt is refused.
+A request that says too little is refused with a guess at the columns' roles.
+"""
 
 import itertools
 import json
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -32,90 +37,7 @@ from .columns import (
 )
 from .labels import POSITIONS_ATTRIBUTE, level_texts, some
 from .order import is_alphabetical, sorted_labels
-from .request import IncompleteRequestError, Request, find, folded, unused_name, value_mode_name
-
-_MOST_ROWS = 10**5
-_MOST_ENTRIES = 500
-# Keys fill at least this share of their cells. Measurements that are taken for keys do not.
-_LEAST_FILLED_BY_KEYS = 0.2
-_NEED = (
-    "A long table needs the names of its sample column, its mode columns and its value columns. "
-    "A wide one, with a row for each observation, needs those of two or more value columns."
-)
-
-
-def as_texts(body: pd.DataFrame) -> pd.DataFrame:
-    """Each entry as text, which is empty for a null."""
-    entries = body.astype(object)
-    return entries.where(entries.notna(), "").map(as_label)
-
-
-def ask_for_columns(table: Table, request: Request) -> NoReturn:
-    """Raise with the table's columns, and a guess at their roles if one fits."""
-    names = pd.Index([str(name).strip() for name in table.body.columns])
-    texts = as_texts(table.body.iloc[:_MOST_ROWS]).set_axis(names, axis=1)
-    is_data = (texts != "").any(axis=1) & (texts != list(names)).any(axis=1)
-    is_repeated = names.duplicated(keep=False) & (names != "")
-    texts = texts.loc[is_data.to_numpy(), ~is_repeated & (names != "")]
-
-    contents = []
-    for name, column in texts.items():
-        kind = "numbers" if _holds_numbers(column) else "labels"
-        first = ", ".join(repr(text[:20]) for text in column.unique()[:3])
-        contents.append(f"{name} ({column.nunique():,} distinct {kind}: {first})")
-    contents += [f"{name} (several columns; rename them)" for name in names[is_repeated].unique()]
-
-    raise IncompleteRequestError(_NEED, contents, _guess(texts, request))
-
-
-def _named(texts: pd.DataFrame, wanted: Sequence[Any]) -> list[str]:
-    return [name for name in texts if folded(name) in map(folded, wanted)]
-
-
-def _holds_numbers(column: pd.Series) -> bool:
-    entries = column.unique()[:_MOST_ENTRIES]
-    return not all(map(is_missing, entries)) and not any(map(is_word, entries))
-
-
-def _guess(texts: pd.DataFrame, request: Request) -> Request | None:
-    """A request that fits the table's layout, if one does.
-
-    From the left, each column of repeated labels that splits the rows further is a key. If the
-    keys tell the rows apart, the table is long, and the first is its sample. Otherwise it is wide.
-    """
-    taken = _named(texts, [*request.keys, *request.values, *request.covariates])
-    counts = texts.nunique()
-    steps = {name: pd.to_numeric(texts[name], errors="coerce").diff().iloc[1:] for name in texts}
-    row_numbers = [name for name in texts if (steps[name] == 1).all()]
-    free = [name for name in texts if name not in taken + row_numbers and counts[name] > 1]
-    keys = _named(texts, request.keys)
-    groups = len(texts.drop_duplicates(keys)) if keys else 1
-    for name in free:
-        if counts[name] < len(texts) and all(texts[name]):
-            split = len(texts.drop_duplicates([*keys, name]))
-            if split > groups:
-                keys.append(name)
-                groups = split
-
-    measured = [name for name in free if _holds_numbers(texts[name])]
-    is_grid = len(keys) > 1 and groups >= _LEAST_FILLED_BY_KEYS * math.prod(counts[keys].tolist())
-    unassigned = [key for key in keys if key not in _named(texts, request.modes)]
-    if is_grid and unassigned and (groups == len(texts) or request.duplicates != "error"):
-        sample, *_ = _named(texts, [request.sample]) or unassigned
-        # A column that is constant within each observation is a baseline, not a value.
-        varies = texts.groupby(sample).nunique().max() > 1
-        values = request.values or [name for name in measured if name not in keys and varies[name]]
-        modes = [key for key in keys if key != sample]
-        return request._replace(sample=sample, modes=modes, values=values) if values else None
-
-    names = [name for name in free if counts[name] == len(texts) and name not in measured]
-    samples = _named(texts, request.keys) or names or row_numbers
-    values = [*request.values, *measured]
-    repeats = [name for name in samples[:1] or _named(texts, ["id"]) if counts[name] < len(texts)]
-    if request.modes or len(values) < 2 or repeats:
-        return None
-    return request._replace(sample=samples[0] if samples else None, values=values)
-
+from .request import IncompleteRequestError, Request, find, named, unused_name
 
 # An array is refused if it is larger than this and emptier than that.
 _SMALL_CELLS = 10**6
@@ -129,20 +51,23 @@ _MOST_CELLS = 200
 # Summaries are often rounded: a sum by this share of itself, a mean by this share of the SD.
 _SUM_TOLERANCE = 1e-3
 _MEAN_TOLERANCE = 1e-2
+# The guess at the roles reads so many rows, and so many of a column's distinct entries.
+_MOST_ROWS = 10**5
+_MOST_ENTRIES = 500
+# Keys fill at least this share of their cells. Measurements that are taken for keys do not.
+_LEAST_FILLED_BY_KEYS = 0.2
+_NEED = (
+    "A long table needs the names of its sample column, its mode columns and its value columns. "
+    "A wide one, with a row for each observation, needs those of two or more value columns."
+)
 
 
-def pivot(table: Table, request: Request, listed: Collection[Any] = ()) -> xr.DataArray:
-    """The table as an array, with a dimension for each key and one for several value columns.
-
-    Args:
-        table: The table.
-        request: The roles of its columns.
-        listed: The keys whose levels the caller has listed, so that none of those is in doubt.
-    """
+def pivot(table: Table, request: Request) -> xr.DataArray:
+    """The table as an array, with a dimension for each key and one for several value columns."""
     if not request.is_complete:
-        ask_for_columns(table, request)
+        _ask_for_columns(table, request)
     key_columns, value_columns, covariate_columns = _locate(list(table.body.columns), request)
-    is_listed = [folded(name) in map(folded, listed) for name in request.keys]
+    is_listed = [bool(named([name], request.listed)) for name in request.keys]
 
     table = _without_headers(table, key_columns, value_columns)
     table = _without_units(table, key_columns, value_columns)
@@ -162,7 +87,7 @@ def pivot(table: Table, request: Request, listed: Collection[Any] = ()) -> xr.Da
         naming = key_columns[:1] or [i for i in [0] if i not in value_columns + covariate_columns]
         totals = _total_rows(table, naming, keys[0], array)
         if totals.any():
-            return pivot(_skip(table, totals, "a total is not data"), request, listed)
+            return pivot(_skip(table, totals, "a total is not data"), request)
 
     coords: dict[str, Any] = {}
     for axis, (name, key) in enumerate(zip(names, keys, strict=True)):
@@ -182,16 +107,11 @@ def pivot(table: Table, request: Request, listed: Collection[Any] = ()) -> xr.Da
         coords[str(name)] = covariate_coordinate(names[0], by_observation)
 
     if len(value_columns) == 1:
-        result = xr.DataArray(array[..., 0], coords, names, str(request.values[0]))
-    else:
-        mode = value_mode_name(list(coords))
-        # The caller listed the value columns, so their order is declared.
-        labels = np.array([str(name) for name in request.values])
-        coords[mode] = (mode, labels, {"order": "declared"})
-        result = xr.DataArray(array, coords, [*names, mode])
-    if result.ndim == 2:  # It could be one observation of two modes, so it says which it is.
-        result.attrs["sample"] = names[0]
-    return result
+        return xr.DataArray(array[..., 0], coords, names, str(request.values[0]))
+    mode = unused_name("variable", list(coords))
+    # The caller listed the value columns, so their order is declared.
+    coords[mode] = (mode, np.array(request.values, str), {"order": "declared"})
+    return xr.DataArray(array, coords, [*names, mode])
 
 
 def _locate(header: list[Any], request: Request) -> tuple[list[int], list[int], list[int]]:
@@ -225,7 +145,7 @@ def _coded_positions(table: Table, position: int, mode: Levels) -> dict[str, str
 
 
 def _rows_with(column: pd.Series, is_wanted: Callable[[str], object]) -> Array:
-    """Which rows have an entry whose text, in lower case, `is_wanted`."""
+    """A mask of the rows with an entry whose text, in lower case, `is_wanted`."""
     codes, entries = distinct(column)
     wanted = [bool(is_wanted(as_label(entry).casefold())) for entry in entries]
     return np.array([*wanted, bool(is_wanted(""))])[codes]
@@ -258,7 +178,7 @@ def _without_units(table: Table, keys: list[int], values: list[int]) -> Table:
     """The table without a first row that has words for values, and no label but in brackets."""
     if table.body.empty:
         return table
-    first = as_texts(table.body.iloc[:1]).iloc[0]
+    first = _as_texts(table.body.iloc[:1]).iloc[0]
     stated = [text for text in first.iloc[values] if not is_missing(text)]
     # With no keys, only brackets tell units from results such as "ND".
     has_no_label = all(re.fullmatch(r"|\(.*\)|\[.*\]", text) for text in first.iloc[keys or values])
@@ -269,9 +189,9 @@ def _without_units(table: Table, keys: list[int], values: list[int]) -> Table:
 
 def _without_margins(table: Table, keys: list[int]) -> Table:
     """The table without the rows that one key names as totals, and another leaves unlabelled."""
-    for named, other in itertools.permutations(keys, 2):
-        if table.column(named).dtype.kind == "O":
-            rows = _rows_with(table.column(named), _SUMMARY.fullmatch)
+    for naming, other in itertools.permutations(keys, 2):
+        if table.column(naming).dtype.kind == "O":
+            rows = _rows_with(table.column(naming), _SUMMARY.fullmatch)
             if _rows_with(table.column(other)[rows], "".__eq__).all():
                 table = _skip(table, rows, "a total is not data")
     return table
@@ -325,7 +245,7 @@ def _rows_as_observations(table: Table) -> Levels:
         is_usable = index.is_unique and index.nlevels == 1
         return Levels(codes, index.to_numpy() if is_usable else codes)
     has_number = table.body.select_dtypes("number").notna().any(axis=1)
-    has_text = (as_texts(table.body.select_dtypes(exclude="number")) != "").any(axis=1)
+    has_text = (_as_texts(table.body.select_dtypes(exclude="number")) != "").any(axis=1)
     is_filled = (has_number | has_text).to_numpy()
     codes = np.where(is_filled, is_filled.cumsum() - 1, -1)
     return Levels(codes, np.arange(is_filled.sum()))
@@ -367,7 +287,7 @@ def _cells(
         cells = merged.index.to_numpy()
         values = merged.to_numpy()
     elif request.is_wide and len(cells) >= 2 * size:
-        ask_for_columns(table, request)  # The table is long, and its modes were left out.
+        _ask_for_columns(table, request)  # The table is long, and its modes were left out.
     elif np.bincount(cells).max() > 1:
         repeated_cell = cells[pd.Index(cells).duplicated().argmax()]
         first, second, *_ = rows[cells == repeated_cell]
@@ -427,30 +347,93 @@ def _is_listed_otherwise(sample: Levels, mode: Levels, rows: Array) -> bool:
     return not (ranks.groupby("observation")["rank"].diff() < 0).any()
 
 
-def _by_observation(values: pd.Series, name: str, sample: Levels) -> Any:
+def _by_observation(values: pd.Series, name: str, sample: Levels) -> pd.Series:
     """A covariate's one value for each observation. An empty cell states none."""
-    rows = np.flatnonzero(values.notna().to_numpy() & (sample.codes >= 0))
-    stating, firsts = np.unique(sample.codes[rows], return_index=True)
-    first_rows = np.full(len(sample.labels), -1)
-    first_rows[stating] = rows[firsts]
-
-    codes, _ = pd.factorize(values)
-    varying = rows[codes[rows] != codes[first_rows[sample.codes[rows]]]]
+    codes, distinct_values = pd.factorize(values)
+    rows = np.flatnonzero((codes >= 0) & (sample.codes >= 0))
+    observations = sample.codes[rows]
+    firsts = pd.Series(codes[rows]).groupby(observations).first()
+    stated = firsts.reindex(range(len(sample.labels)), fill_value=-1).to_numpy()
+    varying = rows[codes[rows] != stated[observations]]
     if len(varying):
         row = varying[0]
         observation = sample.codes[row]
         raise ValueError(
             f"In {row_name(values.index, row)}, the covariate {name!r} is {values.iloc[row]}, but "
             f"an earlier row of observation {level_texts(sample.labels)[observation]!r} has "
-            f"{values.iloc[first_rows[observation]]}. A covariate has one value for each "
+            f"{distinct_values[stated[observation]]}. A covariate has one value for each "
             "observation."
         )
+    return pd.Series(distinct_values.array.take(stated, allow_fill=True))
 
-    result = values.array.take(first_rows, allow_fill=True)
-    if isinstance(result, pd.Categorical):
-        return result
-    if result.dtype.kind in "mM":
-        return pd.Index(result)
-    plain = np.asarray(result)
-    is_full_text = plain.dtype == object and not pd.isna(plain).any()
-    return plain.astype(str) if is_full_text else plain
+
+# The guess for a request that says too little
+
+
+def _as_texts(body: pd.DataFrame) -> pd.DataFrame:
+    """Each entry as text, which is empty for a null."""
+    entries = body.astype(object)
+    return entries.where(entries.notna(), "").map(as_label)
+
+
+def _ask_for_columns(table: Table, request: Request) -> NoReturn:
+    """Raise with the table's columns, and a guess at their roles if one fits."""
+    names = pd.Index([str(name).strip() for name in table.body.columns])
+    texts = _as_texts(table.body.iloc[:_MOST_ROWS]).set_axis(names, axis=1)
+    is_data = (texts != "").any(axis=1) & (texts != list(names)).any(axis=1)
+    is_repeated = names.duplicated(keep=False) & (names != "")
+    texts = texts.loc[is_data.to_numpy(), ~is_repeated & (names != "")]
+
+    contents = []
+    for name, column in texts.items():
+        kind = "numbers" if _holds_numbers(column) else "labels"
+        first = ", ".join(repr(text[:20]) for text in column.unique()[:3])
+        contents.append(f"{name} ({column.nunique():,} distinct {kind}: {first})")
+    contents += [f"{name} (several columns; rename them)" for name in names[is_repeated].unique()]
+
+    raise IncompleteRequestError(_NEED, contents, _guess(texts, request))
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    entries = column.unique()[:_MOST_ENTRIES]
+    return not all(map(is_missing, entries)) and not any(map(is_word, entries))
+
+
+def _guess(texts: pd.DataFrame, request: Request) -> Request | None:
+    """A request that fits the table's layout, if one does.
+
+    From the left, each column of repeated labels that splits the rows further is a key. If the
+    keys tell the rows apart, the table is long, and the first is its sample. Otherwise it is wide.
+    """
+    taken = named(texts, [*request.keys, *request.values, *request.covariates])
+    counts = texts.nunique()
+    steps = {name: pd.to_numeric(texts[name], errors="coerce").diff().iloc[1:] for name in texts}
+    row_numbers = [name for name in texts if (steps[name] == 1).all()]
+    free = [name for name in texts if name not in taken + row_numbers and counts[name] > 1]
+    keys = named(texts, request.keys)
+    groups = len(texts.drop_duplicates(keys)) if keys else 1
+    for name in free:
+        if counts[name] < len(texts) and all(texts[name]):
+            split = len(texts.drop_duplicates([*keys, name]))
+            if split > groups:
+                keys.append(name)
+                groups = split
+
+    measured = [name for name in free if _holds_numbers(texts[name])]
+    is_grid = len(keys) > 1 and groups >= _LEAST_FILLED_BY_KEYS * math.prod(counts[keys].tolist())
+    unassigned = [key for key in keys if key not in named(texts, request.modes)]
+    if is_grid and unassigned and (groups == len(texts) or request.duplicates != "error"):
+        sample, *_ = named(texts, [request.sample]) or unassigned
+        # A column that is constant within each observation is a baseline, not a value.
+        varies = texts.groupby(sample).nunique().max() > 1
+        values = request.values or [name for name in measured if name not in keys and varies[name]]
+        modes = [key for key in keys if key != sample]
+        return request._replace(sample=sample, modes=modes, values=values) if values else None
+
+    names = [name for name in free if counts[name] == len(texts) and name not in measured]
+    samples = named(texts, request.keys) or names or row_numbers
+    values = [*request.values, *measured]
+    repeats = [name for name in samples[:1] or named(texts, ["id"]) if counts[name] < len(texts)]
+    if request.modes or len(values) < 2 or repeats:
+        return None
+    return request._replace(sample=samples[0] if samples else None, values=values)

@@ -23,6 +23,7 @@ from .table_files import as_factor
 Node = Any  # one of rdata's `RObject`s, or None
 
 _ATOMIC = ("LGL", "INT", "REAL", "CPLX", "STR")
+_CLOCK_FIELDS = ("sec", "min", "hour", "mday", "mon", "year", "isdst")
 _LATIN_1 = 4
 _SECONDS_IN_A_DAY = 86_400
 _INTEGER64_NA = -(2**63)
@@ -73,7 +74,7 @@ def _inherits(node: Node, name: str) -> bool:
 
 
 def _is_vector(node: Node) -> bool:
-    """A POSIXlt is stored as a list of its fields, but stands for a vector of times."""
+    """Whether a node is atomic, or a POSIXlt, which is stored as a list of its fields."""
     return _kind_of(node) in _ATOMIC or (_kind_of(node) == "VEC" and _inherits(node, "POSIXlt"))
 
 
@@ -93,7 +94,7 @@ def _plain(node: Node) -> Array:
 
 
 def _factor(node: Node) -> pd.Categorical:
-    """R counts levels from 1, and lets NA be one of them."""
+    """A factor. R counts its levels from 1, and lets NA be one of them."""
     names = _texts_of(_attribute(node, "levels"))
     levels = pd.Index(names).dropna().unique()
     code_of = np.concatenate([[-1], levels.get_indexer(names)])
@@ -113,33 +114,21 @@ def _zone(node: Node) -> str | None:
     return names[0] if names and names[0] not in ("", "UTC", "GMT") else None
 
 
-def _posixct(node: Node) -> pd.DatetimeIndex:
-    times = _times(_plain(node))
-    zone = _zone(node)
-    return times.tz_localize("UTC").tz_convert(zone) if zone else times
-
-
 def _posixlt(node: Node) -> pd.DatetimeIndex:
-    """A POSIXlt's fields are a clock's reading, with years from 1900 and months from 0."""
-    fields = dict(zip(_texts_of(_attribute(node, "names")), node.value, strict=True))
-
-    def field(name: str) -> Array:
-        return _plain(fields[name]).astype(float)
-
-    months = 12 * (field("year") - 70) + field("mon")
+    """The times whose fields a clock would show, with years from 1900 and months from 0."""
+    children = dict(_children(node))
+    sec, minute, hour, day, month, year, is_summer = np.broadcast_arrays(
+        *(_plain(children[name]).astype(float) for name in _CLOCK_FIELDS)
+    )
+    months = 12 * (year - 70) + month
     first_of_month = np.nan_to_num(months).astype("datetime64[M]").astype("datetime64[D]")
-    days = np.where(np.isnan(months), np.nan, first_of_month.astype(float)) + field("mday") - 1
-    seconds = 3600 * field("hour") + 60 * field("min") + field("sec")
-    times = _times(_SECONDS_IN_A_DAY * days + seconds)
-    zone = _zone(node)
-    if not zone:
-        return times
-    is_summer_time = np.broadcast_to(field("isdst") > 0, times.shape)
-    return times.tz_localize(zone, ambiguous=is_summer_time, nonexistent="shift_forward")
+    days = np.where(np.isnan(months), np.nan, first_of_month.astype(float)) + day - 1
+    times = _times(_SECONDS_IN_A_DAY * days + 3600 * hour + 60 * minute + sec)
+    return times.tz_localize(_zone(node), ambiguous=is_summer > 0, nonexistent="shift_forward")
 
 
 def _without_missing_codes(node: Node) -> Array:
-    """haven keeps the codes that SPSS declares missing, and lists them in two attributes."""
+    """The values, with NaN for the codes that SPSS declares missing, as haven lists them."""
     values = _plain(node)
     is_missing = np.zeros(len(values), bool)
     codes = _attribute(node, "na_values")
@@ -159,7 +148,7 @@ def _values_of(node: Node) -> Array | pd.Categorical | pd.DatetimeIndex:
     if _inherits(node, "POSIXlt"):
         return _posixlt(node)
     if _inherits(node, "POSIXct"):
-        return _posixct(node)
+        return _times(_plain(node)).tz_localize("UTC").tz_convert(_zone(node))
     if _inherits(node, "Date"):
         return _times(_plain(node) * float(_SECONDS_IN_A_DAY))
     return _without_missing_codes(node)
@@ -203,7 +192,7 @@ def _array(node: Node) -> xr.DataArray:
 
 
 def _vector(node: Node) -> pd.Series:
-    """A vector can only be a covariate, so its value labels apply."""
+    """A vector under its names. It can only be a covariate, so its value labels apply."""
     vector = as_factor(pd.Series(_values_of(node)), _value_labels_of(node))
     labels = _labels(node, 0)
     if labels:

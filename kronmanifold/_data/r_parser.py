@@ -161,28 +161,19 @@ class _BinaryParser(ParserXDR):
 
 
 def _decompress_zstd(content: bytes) -> bytes:
-    zstandard = optional_module("zstandard", "data")
-    frames = []
-    while content:
-        stream = zstandard.ZstdDecompressor().decompressobj()
-        frames.append(stream.decompress(content))
-        if not stream.eof:
-            raise ValueError("It ends before its compressed data do.")
-        content = stream.unused_data
-    return b"".join(frames)
-
-
-_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-    b"\x28\xb5\x2f\xfd": _decompress_zstd,
-}
+    decompressor = optional_module("zstandard", "data").ZstdDecompressor()
+    return decompressor.decompressobj(read_across_frames=True).decompress(content)
 
 
 def parse(content: bytes) -> RObject:
     """The tree of R objects in a file's bytes."""
-    for magic, decompress in _DECOMPRESSORS.items():
+    decompressors: dict[bytes, Callable[[bytes], bytes]] = {
+        b"\x1f\x8b": gzip.decompress,
+        b"BZh": bz2.decompress,
+        b"\xfd7zXZ": lzma.decompress,
+        b"\x28\xb5\x2f\xfd": _decompress_zstd,
+    }
+    for magic, decompress in decompressors.items():
         if content.startswith(magic):
             content = decompress(content)
     body = content[_WORKSPACE_PREFIX_BYTES:] if content.startswith(b"RD") else content

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kronmanifold._checks import check_choice, is_instance
+from kronmanifold._checks import check_choice
 from kronmanifold._types import FilePath
 
 from .order import with_levels
@@ -90,7 +90,7 @@ def read(
     # These load pandas and xarray, which importing the package does not.
     from .columns import Table, with_factors
     from .pivot import pivot
-    from .table_files import as_pandas, frame_table
+    from .table_files import frame_table
 
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
@@ -98,6 +98,7 @@ def read(
     # Columns are named in any letter case, so one may be spelt in two ways.
     spellings = {folded(name): name for name in [*_listed(categorical), *_listed(covariates)]}
     factors = [spellings[folded(name)] for name in _listed(categorical)]
+    levels = {} if levels is None else levels
     request = Request(
         sample=sample,
         modes=_listed(modes),
@@ -106,41 +107,37 @@ def read(
         duplicates=duplicates,
         name=name,
         categorical=factors,
+        listed=list(levels),
+        decimal=decimal,
+        sheet=sheet or name,
     )
-    levels = {} if levels is None else levels
-    if isinstance(path, str | os.PathLike):
-        content = _read_file(Path(path), request, decimal, sheet or name)
-    else:
-        content = frame_table(as_pandas(path), decimal)
-    array = pivot(content, request, levels) if isinstance(content, Table) else content
+    is_file = isinstance(path, str | os.PathLike)
+    content = _read_file(Path(path), request) if is_file else frame_table(path, request)
+    array = pivot(content, request) if isinstance(content, Table) else content
+    if array.ndim == 2 and (sample is not None or isinstance(content, Table)):
+        # Two dimensions could be one observation of two modes, so the array says which it is.
+        array = array.assign_attrs(sample=array.dims[0])
     return with_levels(with_factors(array, factors), levels)
 
 
-def _read_file(
-    path: Path, request: Request, decimal: str | None, sheet: str | None
-) -> "Table | xarray.DataArray":
+def _read_file(path: Path, request: Request) -> "Table | xarray.DataArray":
     """The table or the labelled array in a file, by the reader that its extension calls for."""
-    from . import array_files, table_files
+    from .array_files import SUFFIXES, read_array
+    from .table_files import READERS, is_parquet_folder
 
     suffix = path.suffix.lower()
     is_store = path.is_dir() and suffix == ".zarr"
-    if not is_store and table_files.is_parquet_folder(path):
+    if not is_store and is_parquet_folder(path):
         suffix = ".parquet"
     elif not is_store and not path.is_file():
         raise FileNotFoundError(f"There is no file at {path}.")
-    known = (*table_files.SUFFIXES, *array_files.SUFFIXES)
-    if suffix not in known:
-        raise ValueError(
-            f"Cannot read {path.name}: its extension must be one of {', '.join(known)}."
-        )
+    readers = READERS | dict.fromkeys(SUFFIXES, read_array)
+    if suffix not in readers:
+        known = ", ".join(readers)
+        raise ValueError(f"Cannot read {path.name}: its extension must be one of {known}.")
     try:
-        if suffix in table_files.SUFFIXES:
-            return table_files.read_table(path, request, decimal, sheet)
-        content = array_files.read_file(path, request)
+        return readers[suffix](path, request)
     except (ImportError, MemoryError, PermissionError, IncompleteRequestError, Warning):
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
         raise ValueError(f"Cannot read {path.name}: {str(error) or 'It is damaged.'}") from error
-    if is_instance(content, "pandas", "DataFrame"):
-        return table_files.frame_table(content, decimal)
-    return content

@@ -1,7 +1,7 @@
-"""What a caller asked to read, and the error for a request that says too little."""
+"""A request to `read`, the error for one that says too little, and the matching of its names."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 DUPLICATES = ("error", "mean", "first")
@@ -18,6 +18,9 @@ class Request(NamedTuple):
     duplicates: str = "error"
     name: str | None = None
     categorical: Sequence[Any] = ()  # those of the covariates that are factors
+    listed: Sequence[Any] = ()  # the keys whose levels the caller has listed
+    decimal: str | None = None
+    sheet: str | None = None
 
     @property
     def keys(self) -> list[Any]:
@@ -31,12 +34,12 @@ class Request(NamedTuple):
 
     @property
     def is_wide(self) -> bool:
-        """Whether it takes each row of a table for a whole observation."""
+        """Whether the request takes each row of a table for a whole observation."""
         return not self.modes and len(self.values) > 1
 
     @property
     def is_complete(self) -> bool:
-        """Whether it says enough for a table."""
+        """Whether the request says enough for a table."""
         return self.is_wide or (self.sample is not None and bool(self.modes and self.values))
 
     @property
@@ -46,7 +49,7 @@ class Request(NamedTuple):
 
 
 class IncompleteRequestError(ValueError):
-    """Carries what the file holds and a guess at the request, for the command line to restate."""
+    """A refusal with the file's contents and a guess at the request, which the command restates."""
 
     def __init__(self, need: str, contents: Sequence[str], guess: Request | None) -> None:
         self.need = need
@@ -80,12 +83,14 @@ def find(name: Any, names: Sequence[Any], kind: str) -> int:
     raise ValueError(f"No {kind} is named {name!r}. The {kind}s are: {listed}.")
 
 
+def named(names: Iterable[Any], wanted: Iterable[Any]) -> list[Any]:
+    """Those of the names that are wanted, in any letter case or spacing."""
+    spellings = set(map(folded, wanted))
+    return [name for name in names if folded(name) in spellings]
+
+
 def unused_name(name: str, taken: Sequence[Any]) -> str:
+    """The name for a new dimension, with underscores after it if another has it."""
     while name in taken:
         name += "_"
     return name
-
-
-def value_mode_name(taken: Sequence[Any]) -> str:
-    """The name of the mode that several values make."""
-    return unused_name("variable", taken)

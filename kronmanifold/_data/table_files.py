@@ -1,4 +1,8 @@
-"""Text files, workbooks, Parquet, statistical packages' files and data frames, as pandas tables."""
+"""Text files, workbooks, Parquet, statistical packages' files and data frames, each as a `Table`.
+
+A text file or a sheet may have titles above its table, so the header is the row that names the most
+requested columns. Its rows are numbered as a spreadsheet would show them.
+"""
 
 import csv
 import io
@@ -6,8 +10,9 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,19 +25,9 @@ from kronmanifold._checks import optional_module
 from kronmanifold._warnings import foreign_warnings
 
 from .columns import MISSING, Table, decimal_mark
-from .request import Request, find, folded
+from .request import Request, find, folded, named
 
-_TEXT = (".csv", ".tsv", ".tab", ".txt", ".gz", ".bz2", ".xz", ".zip")
-_WORKBOOKS = (".xlsx", ".xlsm")
 _PARQUET = (".parquet", ".pq")
-_PYREADSTAT = {
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-}
-SUFFIXES = (*_TEXT, *_WORKBOOKS, *_PARQUET, ".dta", *_PYREADSTAT)
-
 _ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252"]
 _DELIMITERS = ",\t;|"
 _HEAD_ROWS = 200
@@ -43,37 +38,11 @@ _PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
 
 
-def read_table(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Table:
-    """The table in a file, by the reader that its extension calls for."""
-    suffix = path.suffix.lower()
-    if path.is_dir() or suffix in _PARQUET:
-        return frame_table(_read_parquet(path), decimal)
-    if suffix in _TEXT:
-        return _read_text(path, request, decimal)
-    if suffix in _WORKBOOKS:
-        return _read_workbook(path, request, decimal, sheet)
-
-    # Both libraries turn the codes that a file declares as missing into NaN.
-    wanted = set(map(folded, [*request.modes, *request.covariates]))
-    if suffix == ".dta":
-        frame, value_labels = _read_stata(path, wanted)
-    else:
-        reader = getattr(optional_module("pyreadstat", "data"), _PYREADSTAT[suffix])
-        frame, metadata = reader(str(path))
-        value_labels = metadata.variable_value_labels
-    frame.index += 1  # These packages count rows from 1.
-    value_labels = {name: labels for name, labels in value_labels.items() if folded(name) in wanted}
-    factors = {name: as_factor(frame[name], labels) for name, labels in value_labels.items()}
-    return frame_table(frame.assign(**factors), decimal)._replace(value_labels=value_labels)
+# Data frames, and the files that store them. A code that a file declares as missing becomes NaN.
 
 
-# Data frames
-
-
-def as_pandas(source: Any) -> pd.DataFrame:
+def _as_pandas(source: Any) -> pd.DataFrame:
     """A data frame of any library that narwhals knows, as one of pandas."""
-    if isinstance(source, pd.DataFrame):
-        return source
     frame = narwhals.from_native(source, pass_through=True)
     if isinstance(frame, narwhals.LazyFrame):
         frame = frame.collect()
@@ -88,13 +57,14 @@ def as_pandas(source: Any) -> pd.DataFrame:
     return converted
 
 
-def frame_table(frame: pd.DataFrame, decimal: str | None) -> Table:
+def frame_table(source: Any, request: Request) -> Table:
     """A data frame as a table, in which the named levels of its index are columns too."""
+    frame = source if isinstance(source, pd.DataFrame) else _as_pandas(source)
     index = frame.index
-    named = [name for name in index.names if name is not None and name not in frame.columns]
-    if named:
-        frame = frame.reset_index(named).set_axis(index)
-    return Table(frame, decimal, assumes_point=True, is_frame=True)
+    levels = [name for name in index.names if name is not None and name not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels).set_axis(index)
+    return Table(frame, request.decimal, assumes_point=True, is_frame=True)
 
 
 def as_factor(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
@@ -109,19 +79,28 @@ def as_factor(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
     return codes.map(labels).astype(pd.CategoricalDtype(levels, ordered=True))
 
 
-def _read_stata(path: Path, wanted: set[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The codes of all columns, and the value labels of those whose folded names are wanted."""
-    frame = pd.read_stata(path, convert_categoricals=False)
-    columns = [name for name in frame.columns if folded(name) in wanted]
-    if not columns:
-        return frame, {}
-    # pandas tells which set of labels a column has only by applying it.
-    labelled = pd.read_stata(path, columns=columns)
+def _coded_table(frame: pd.DataFrame, value_labels: dict[str, Any], request: Request) -> Table:
+    """A statistical package's table, whose value labels apply to the modes and the covariates."""
+    frame.index += 1  # These packages count rows from 1.
+    labelled = named(value_labels, [*request.modes, *request.covariates])
+    factors = {name: as_factor(frame[name], value_labels[name]) for name in labelled}
+    return frame_table(frame.assign(**factors), request)._replace(value_labels=value_labels)
+
+
+def _read_stata(path: Path, request: Request) -> Table:
+    codes = pd.read_stata(path, convert_categoricals=False)
     value_labels = {}
-    for name in labelled.select_dtypes("category"):
-        pairs = zip(frame[name], labelled[name], strict=True)
-        value_labels[name] = {code: label for code, label in pairs if isinstance(label, str)}
-    return frame, value_labels
+    # pandas tells which set of labels a column has only by applying it.
+    if columns := named(codes.columns, [*request.modes, *request.covariates]):
+        for name, labels in pd.read_stata(path, columns=columns).select_dtypes("category").items():
+            pairs = zip(codes[name], labels, strict=True)
+            value_labels[name] = {code: label for code, label in pairs if isinstance(label, str)}
+    return _coded_table(codes, value_labels, request)
+
+
+def _read_with_pyreadstat(function: str, path: Path, request: Request) -> Table:
+    codes, metadata = getattr(optional_module("pyreadstat", "data"), function)(str(path))
+    return _coded_table(codes, metadata.variable_value_labels, request)
 
 
 def is_parquet_folder(path: Path) -> bool:
@@ -131,7 +110,7 @@ def is_parquet_folder(path: Path) -> bool:
     return any(part.suffix.lower() in _PARQUET or "=" in part.name for part in path.iterdir())
 
 
-def _read_parquet(path: Path) -> pd.DataFrame:
+def _read_parquet(path: Path, request: Request) -> Table:
     pyarrow = optional_module("pyarrow", "data")
     datasets = optional_module("pyarrow.dataset", "data")
     path = path.resolve()
@@ -147,7 +126,7 @@ def _read_parquet(path: Path) -> pd.DataFrame:
         name = column["name"]
         if column["pandas_type"] == "categorical" and name in frame.columns:
             frame[name] = frame[name].astype("category")
-    return frame
+    return frame_table(frame, request)
 
 
 # The header of a text file or a sheet
@@ -188,32 +167,17 @@ def _below_header(body: pd.DataFrame, header: Sequence[Any], position: int) -> p
 # Text files
 
 
-class _Text(NamedTuple):
-    """A table in UTF-8, whose header is the row at `position`, counted from 0."""
-
-    content: bytes
-    delimiter: str
-    position: int = 0
-
-    def _reader(self, lines: Iterable[str]) -> Iterator[list[str]]:
-        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
-
-    def rows(self, count: int | None = None) -> Iterator[list[str]]:
-        """The rows from the header on."""
-        reader = self._reader(io.TextIOWrapper(io.BytesIO(self.content), "utf-8", newline=""))
-        stop = None if count is None else self.position + count
-        return itertools.islice(reader, self.position, stop)
-
-    def body(self) -> bytes:
-        """All that follows the header. pandas' `skiprows` may count the rows above it otherwise."""
-        stream = io.BytesIO(self.content)
-        reader = self._reader(line.decode() for line in stream)
-        for _ in range(self.position + 1):
-            next(reader)
-        return stream.read()
+def _rows(lines: io.BytesIO, delimiter: str) -> Iterator[list[str]]:
+    """The rows of a text in UTF-8. No line is taken from the stream until a row needs it."""
+    return csv.reader(map(bytes.decode, lines), delimiter=delimiter, skipinitialspace=True)
 
 
-def _read_text(path: Path, request: Request, decimal: str | None) -> Table:
+def _head(content: bytes, delimiter: str) -> list[list[str]]:
+    return list(itertools.islice(_rows(io.BytesIO(content), delimiter), _HEAD_ROWS))
+
+
+def _as_utf_8(path: Path) -> bytes:
+    """A file's text, decompressed, and with one kind of line ending."""
     with get_handle(path, "rb", compression="infer", is_text=False) as file:
         content = file.handle.read()
     # The first encoding that fits is taken, as a table is too unlike prose to be scored as such.
@@ -221,71 +185,80 @@ def _read_text(path: Path, request: Request, decimal: str | None) -> Table:
     match = min(matches, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
     if match is None or "\0" in str(match):
         raise ValueError("It is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
-    content = str(match).encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    text = _delimited(content, request)
-
-    header, *head = text.rows(_HEAD_ROWS)
-    values = [find(name, header, "column") for name in request.values]
-    mark = decimal or ("." if text.delimiter == "," else _shared_mark(head, values))
-    keys = [find(name, header, "column") for name in request.keys]
-    covariates = [find(name, header, "column") for name in request.covariates]
-    texts = covariates if request.is_complete else range(len(header))
-    as_text = dict.fromkeys(texts, object) | dict.fromkeys(keys, "category")
-    try:
-        body = _parse(text, dict.fromkeys(values, float) | as_text, mark)
-    except (ValueError, pd.errors.ParserWarning):
-        # Read as text, a value that is no plain number can be judged, and a faulty row named.
-        _check_widths(text)
-        body = _parse(text, dict.fromkeys(values, object) | as_text, mark)
-    else:
-        # pandas pads a short row with empty fields.
-        last = body.iloc[:, -2]
-        is_ragged = body.iloc[:, -1].notna().any() or last.isna().any() or (last == "").any()
-        spans_lines = content.count(b"\n", 0, -1) > text.position + len(body)
-        if is_ragged or spans_lines:
-            _check_widths(text)
-    for key in keys:  # Sorted categories declare no order.
-        body[key] = body[key].cat.reorder_categories(sorted(body[key].cat.categories))
-    body = _below_header(body.iloc[:, :-1], header, text.position)
-    return Table(body, decimal, assumes_point=mark == ".")
+    return str(match).encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
-def _delimited(content: bytes, request: Request) -> _Text:
-    """The text, split by the delimiter under which a header suits the request best."""
+def _layout(content: bytes, request: Request) -> tuple[str, int]:
+    """The delimiter under which a header suits the request best, and that header's position."""
     ranks = {}
     for delimiter in _DELIMITERS:
-        try:
-            header = _find_header(list(_Text(content, delimiter).rows(_HEAD_ROWS)), request)
-        except csv.Error:  # Under the wrong delimiter, a quoted field may never end.
-            continue
-        if header.width > 1:
-            # Decimal commas split the rows into columns too, but only below the header.
-            ranks[delimiter, header.position] = header.found, -header.position, header.width
+        with suppress(csv.Error):  # Under the wrong delimiter, a quoted field may never end.
+            header = _find_header(_head(content, delimiter), request)
+            if header.width > 1:
+                # Decimal commas split the rows into columns too, but only below the header.
+                ranks[delimiter, header.position] = header.found, -header.position, header.width
     if not ranks:
         raise ValueError("It holds no table split by commas, tabs, semicolons or bars.")
-    return _Text(content, *max(ranks, key=ranks.__getitem__))
+    return max(ranks, key=ranks.__getitem__)
 
 
-def _shared_mark(rows: list[list[str]], columns: list[int]) -> str:
-    """The decimal mark that each of these columns shows in these rows."""
+def _read_text(path: Path, request: Request) -> Table:
+    """A delimited table. Its values stay text, for `as_numbers`, unless all are plain numbers."""
+    content = _as_utf_8(path)
+    delimiter, position = _layout(content, request)
+    stream = io.BytesIO(content)
+    header = next(itertools.islice(_rows(stream, delimiter), position, None))
+    content = stream.read()
+
+    values = [find(name, header, "column") for name in request.values]
+    keys = [find(name, header, "column") for name in request.keys]
+    covariates = [find(name, header, "column") for name in request.covariates]
+    shown_mark = "." if delimiter == "," else _shared_mark(content, delimiter, values)
+    mark = request.decimal or shown_mark
+    texts = covariates if request.is_complete else range(len(header))
+    as_text = dict.fromkeys(texts, object) | dict.fromkeys(keys, "category")
+    parse = partial(_parse, content, delimiter, len(header), mark)
+    check_widths = partial(_check_widths, content, delimiter, header, position)
+    try:
+        body = parse(dict.fromkeys(values, float) | as_text)
+    except (ValueError, pd.errors.ParserWarning):
+        check_widths()
+        body = parse(dict.fromkeys(values, object) | as_text)
+    else:
+        # The check is slow, so it waits for a sign. pandas pads a short row with empty fields.
+        last = body.iloc[:, -2]
+        is_ragged = body.iloc[:, -1].notna().any() or last.isna().any() or (last == "").any()
+        if is_ragged or content.count(b"\n", 0, -1) >= len(body):
+            check_widths()
+    for key in keys:  # Sorted categories declare no order.
+        body[key] = body[key].cat.reorder_categories(sorted(body[key].cat.categories))
+    body = _below_header(body.iloc[:, :-1], header, position)
+    return Table(body, request.decimal, assumes_point=mark == ".")
+
+
+def _shared_mark(content: bytes, delimiter: str, columns: list[int]) -> str:
+    """The decimal mark that each of these columns shows in the first rows."""
+    rows = _head(content, delimiter)
     marks = {decimal_mark(row[column] for row in rows if column < len(row)) for column in columns}
     return (marks.pop() if len(marks) == 1 else None) or _NO_MARK
 
 
-def _parse(text: _Text, dtypes: dict[int, Any], mark: str) -> pd.DataFrame:
-    """The rows below the header, with one more column that catches a surplus field."""
-    columns = range(len(next(text.rows())) + 1)
+def _parse(
+    content: bytes, delimiter: str, width: int, mark: str, dtypes: dict[int, Any]
+) -> pd.DataFrame:
+    """The rows below a header, with one more column that catches a surplus field."""
+    columns = range(width + 1)
     may_be_missing = [column for column in columns if dtypes.get(column, float) is float]
     # Categories are the quickest text to parse. A word above keeps pandas from making 7 of 007.
     words = ["x" if dtypes.get(column) == "category" else "" for column in columns]
-    first_row = f"{text.delimiter.join(words)}\n".encode()
+    first_row = f"{delimiter.join(words)}\n".encode()
     with (
         foreign_warnings("error", pd.errors.ParserWarning),
         foreign_warnings("ignore", pd.errors.DtypeWarning),  # It is about unused columns.
     ):
         frame = pd.read_csv(
-            io.BytesIO(first_row + text.body()),
-            sep=text.delimiter,
+            io.BytesIO(first_row + content),
+            sep=delimiter,
             header=None,
             names=columns,
             index_col=False,
@@ -294,21 +267,19 @@ def _parse(text: _Text, dtypes: dict[int, Any], mark: str) -> pd.DataFrame:
             na_values=dict.fromkeys(may_be_missing, MISSING),
             decimal=mark,
             skip_blank_lines=False,
-            skipinitialspace=b'"' in text.content,  # It is slow, and only a quote needs it.
+            skipinitialspace=b'"' in content,  # It is slow, and only a quote needs it.
             **_EXACT_FLOATS,
         )
     return frame.iloc[1:].copy(deep=False)
 
 
-def _check_widths(text: _Text) -> None:
+def _check_widths(content: bytes, delimiter: str, header: list[str], position: int) -> None:
     """Refuse a row that stops short of the last named column, runs past it, or swallows rows."""
-    rows = text.rows()
-    header = next(rows)
     width = len(header)
     least = max(count for count, name in enumerate(header, 1) if name.strip())
-    for number, row in enumerate(rows, text.position + 2):
-        lines = text.delimiter.join(row).strip("\n ").split("\n")
-        if sum(line.count(text.delimiter) >= least - 1 for line in lines) > 1:
+    for number, row in enumerate(_rows(io.BytesIO(content), delimiter), position + 2):
+        lines = delimiter.join(row).strip("\n ").split("\n")
+        if sum(line.count(delimiter) >= least - 1 for line in lines) > 1:
             raise ValueError(
                 f"A quote in row {number} takes in the rows below it. Close it or delete it."
             )
@@ -347,11 +318,11 @@ def _shown(cell: Any) -> object:
     return cell.value
 
 
-def _choose_sheet(sheets: dict[str, Any], request: Request, name: str | None) -> tuple[str, int]:
+def _choose_sheet(sheets: dict[str, Any], request: Request) -> tuple[str, int]:
     """The title of the sheet that suits the request best, and the position of its header."""
     titles = list(sheets)
-    if name is not None:
-        titles = [titles[find(name, titles, "sheet")]]
+    if request.sheet is not None:
+        titles = [titles[find(request.sheet, titles, "sheet")]]
     heads = {title: list(itertools.islice(sheets[title].values, _HEAD_ROWS)) for title in titles}
     headers = {title: _find_header(head, request) for title, head in heads.items()}
     chosen = max(titles, key=lambda title: (headers[title].found, headers[title].width))
@@ -371,9 +342,9 @@ def _padded(rows: Sequence[Sequence[Any]]) -> pd.DataFrame:
     return pd.DataFrame([[*row, *[None] * (width - len(row))] for row in rows], dtype=object)
 
 
-def _read_workbook(path: Path, request: Request, decimal: str | None, sheet: str | None) -> Table:
+def _read_workbook(path: Path, request: Request) -> Table:
     with _sheets(path, data_only=True) as sheets:
-        title, position = _choose_sheet(sheets, request, sheet)
+        title, position = _choose_sheet(sheets, request)
         rows = [list(map(_shown, row)) for row in sheets[title].iter_rows()]
     cells = _padded(rows)
     if any(None in row for row in rows[position + 1 :]):
@@ -381,4 +352,15 @@ def _read_workbook(path: Path, request: Request, decimal: str | None, sheet: str
             formulas = _padded(list(sheets[title].values))
         cells = cells.where(cells.notna(), formulas)
     header = ["" if pd.isna(name) else name for name in cells.iloc[position]]
-    return Table(_below_header(cells.iloc[position + 1 :], header, position), decimal)
+    return Table(_below_header(cells.iloc[position + 1 :], header, position), request.decimal)
+
+
+READERS: dict[str, Callable[[Path, Request], Any]] = {
+    **dict.fromkeys([".csv", ".tsv", ".tab", ".txt", ".gz", ".bz2", ".xz", ".zip"], _read_text),
+    **dict.fromkeys([".xlsx", ".xlsm"], _read_workbook),
+    **dict.fromkeys(_PARQUET, _read_parquet),
+    ".dta": _read_stata,
+    **dict.fromkeys([".sav", ".zsav"], partial(_read_with_pyreadstat, "read_sav")),
+    ".sas7bdat": partial(_read_with_pyreadstat, "read_sas7bdat"),
+    ".xpt": partial(_read_with_pyreadstat, "read_xport"),
+}

@@ -64,6 +64,7 @@ def test_labels_stay_text_in_every_output(tmp_path):
     data["hour"] = [-6, 6]
     data.to_dataframe("value").to_csv("odd.csv")
     assert main(["fit", "odd.csv", *ROLES, "--modes", "../$\\up$", "hour", "--out", "out"]) == 0
+    assert Path("out/0-up-eigenvectors.png").is_file() and Path("out/diagnosis.png").is_file()
     assert {path.name for path in tmp_path.iterdir()} == {"table.csv", "odd.csv", "out"}
     written = pd.read_csv("out/0-up-correlation.csv")
     assert {*written["first"], *written["second"]} == {"'=1+1", "'@SUM(A1)", "$\\broken{$", "'-2+3"}

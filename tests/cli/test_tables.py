@@ -34,7 +34,7 @@ SHAPES = {
         f"--sample who {AS_WIDE}",
     ),
     "wide, numbered": (WIDE.assign(n=range(1, 31)), "", f"--sample n {AS_WIDE}"),
-    "wide, with gaps": (WIDE.mask(np.eye(30, 3) > 0).assign(note=""), "", AS_WIDE),
+    "wide, with missing values": (WIDE.mask(np.eye(30, 3) > 0).assign(note=""), "", AS_WIDE),
     "wide, of scores": (pd.DataFrame(SCORES, columns=WIDE.columns), "", AS_WIDE),
     "wide, rounded": ((WIDE * 3).round(), "", AS_WIDE),
     "wide, one value named": (WIDE, "--value m2", AS_WIDE),

@@ -112,7 +112,7 @@ def test_r_arrays_are_found_beside_models_in_slots_and_in_lists(name):
     assert array.dims == ("dim_2", "site", "site_1") and array.site.values.tolist() == ["é", "b"]
 
 
-def test_r_tables_keep_dates_zones_orders_and_gaps():
+def test_r_tables_keep_dates_zones_orders_and_missing_values():
     roles = {"sample": "id", "modes": ["time", "dose"], "value": "count", "covariates": "born"}
     array = km.read(R_FILES / "tables.RData", **roles)
     assert array.indexes["time"][0] == pd.Timestamp("2020-03-01 10:00", tz="Europe/Paris")

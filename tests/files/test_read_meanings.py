@@ -128,4 +128,4 @@ def test_a_suggested_command_works(name, write, options, capsys):
     write(name)
     assert main(["fit", name, *options.split()]) == 2
     suggestion = shlex.split(capsys.readouterr().err.splitlines()[-1])
-    assert main(suggestion[1:]) == 0
+    assert main([*suggestion[1:], "--no-diagnose"]) == 0

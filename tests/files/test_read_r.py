@@ -44,7 +44,7 @@ def test_posixlt_keeps_the_hour_that_repeats_when_summer_time_ends():
     assert_array_equal(seen, pd.to_datetime(["2021-01-31", None, "2020-02-29", "1969-12-31"]))
 
 
-def test_spss_missing_codes_are_gaps_and_labelled_values_stay_numbers():
+def test_spss_missing_codes_are_missing_and_labelled_values_stay_numbers():
     array = read_trial("score", covariates=["age", "pain", "town"])
     assert_array_equal(array.values.ravel(), [1, 2, np.nan, 2, np.nan, 1, np.nan, 2])
     assert_array_equal(array.age, [30, np.nan, 50, 60])
