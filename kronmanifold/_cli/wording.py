@@ -33,7 +33,6 @@ _PHRASES = {
     r"\bRaise tol\b": "Raise --tol",
     r"the option `(\w+)`": r"--\1",
     r"\bkm\.(select|diagnose)\b": r"--\1",
-    r"\blevels=\{\S+ \{label: position\}\}": "--levels MODE=A=0,B=2,C=8",
     r"\bcategorical=\s+of\s+km\.read[^.]*": "--categorical",
     r"\b([Pp]ass) `km\.read`": r"\1",
     r" For a DataArray, .*": "",
@@ -77,8 +76,9 @@ def in_flags(text: str, labels: str = "") -> str:
         flag = "--" + found["keyword"].replace("_", "-")
         try:
             value = ast.literal_eval(spaced(found["value"]))
-        except (ValueError, SyntaxError):  # The message names the argument, but no value.
-            return flag
+        except (ValueError, SyntaxError):  # The message names the argument, but no real value.
+            is_positions = flag == "--levels" and found["value"]
+            return f"{flag} MODE=A=0,B=2,C=8" if is_positions else flag
         return shlex.join([flag, *_as_words(value)])
 
     return _REMEDY.sub(as_flag, text)

@@ -97,4 +97,5 @@ def test_the_option_becomes_the_flag():
     assert in_flags("Pass categorical='my site'.") == "Pass --categorical 'my site'."
     assert in_flags("Pass categorical=['a', 'b'].") == "Pass --categorical a b."
     assert in_flags("rank={'a b': 3} or center=False.") == "--rank 'a b=3' or --no-center."
+    assert in_flags("levels={'my t': {label: position}}.") == "--levels MODE=A=0,B=2,C=8."
     assert in_flags("Name it in categorical=.") == "Name it in --categorical."
