@@ -11,8 +11,7 @@ Only sufficient statistics of the scatter are formed, and nothing the size of th
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -255,16 +254,10 @@ class EStep(Expectation):
     @property
     def scatter(self) -> Scatter:
         """The expected scatter, for an optimizer that asks for it at other factors."""
-        data = self.data
-        one_pass = partial(sum_over_blocks, data.blocks, data.mean, self.conditioning, self.given)
-        return _ExpectedScatter(self, partial(one_pass, known_weights=self.weights), 1.0)
+        return _ExpectedScatter(self)
 
     def of_rows(self, rows: Array, weight: float) -> Scatter:
-        blocks = blocks_of_rows(self.data, rows)
-        mean = self.data.mean.subset(rows)
-        conditioning = self.conditioning.for_rows(rows)
-        one_pass = partial(sum_over_blocks, blocks, mean, conditioning, self.given)
-        return _ExpectedScatter(self, partial(one_pass, known_weights=self.weights[rows]), weight)
+        return _ExpectedScatter(self, rows, weight)
 
     def refitted_tails(self) -> Tails:
         return self.tails.refitted(self._guarded, self.cells)
@@ -343,16 +336,29 @@ class EStep(Expectation):
 
 
 class _ExpectedScatter(Scatter):
-    """Some observations' part in an E-step's scatter, times a weight. Each use takes a pass."""
+    """An E-step's scatter, or some rows' part in it times a weight. Each use takes a pass."""
 
-    def __init__(self, e_step: EStep, one_pass: Callable[[Reading], Totals], weight: float) -> None:
-        self.statistic_types = e_step.data.metadata.statistic_types
+    def __init__(self, e_step: EStep, rows: Array | None = None, weight: float = 1.0) -> None:
+        data = e_step.data
+        self.statistic_types = data.metadata.statistic_types
         self._e_step = e_step
-        self._one_pass = one_pass
         self._weight = weight
+        self._blocks = data.blocks
+        self._mean = data.mean
+        self._conditioning = e_step.conditioning
+        self._weights = e_step.weights
+        if rows is not None:
+            self._blocks = blocks_of_rows(data, rows)
+            self._mean = data.mean.subset(rows)
+            self._conditioning = e_step.conditioning.for_rows(rows)
+            self._weights = e_step.weights[rows]
 
     def read(self, reading: Reading) -> Sums:
-        return self._e_step.joined(self._one_pass(reading), reading, self._weight)
+        given = self._e_step.given
+        totals = sum_over_blocks(
+            self._blocks, self._mean, self._conditioning, given, reading, self._weights
+        )
+        return self._e_step.joined(totals, reading, self._weight)
 
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
         statistics = self.read(ByFactors([factors], self.statistic_types))
