@@ -12,11 +12,13 @@ of the distribution, since a draw of Σ moves every mode.
 
 import math
 from dataclasses import replace
+from functools import partial
 from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
 
+from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.factors import Factor, Factors
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._model.dataset import Dataset
@@ -27,7 +29,7 @@ from kronmanifold._model.missing_base import Effort
 from kronmanifold._model.tails import Tails
 from kronmanifold._structures.base import ModeStructure
 from kronmanifold._structures.parametrised import Parametrised
-from kronmanifold._structures.uncertainty import ParameterUncertainty
+from kronmanifold._structures.uncertainty import ParameterUncertainty, Spread
 from kronmanifold._types import Array
 
 # With more parameters than this, the information that missing values take is one share for all.
@@ -63,13 +65,10 @@ def _tail_variance(metadata: Metadata, tails: Tails) -> float:
     return tails.scale_variance() / metadata.freedom
 
 
-def with_tail_error(
-    uncertainty: ParameterUncertainty, metadata: Metadata, tails: Tails
-) -> ParameterUncertainty:
-    """A distribution with the tails' variance added along the direction of the scale."""
-    along_scale = uncertainty.structure.scale_direction(uncertainty.values)
-    of_tails = along_scale * math.sqrt(_tail_variance(metadata, tails))
-    return replace(uncertainty, spread=np.vstack([uncertainty.spread, of_tails]))
+def tail_error(estimate: ParameterUncertainty, metadata: Metadata, tails: Tails) -> Array:
+    """The standard deviation that the tails add along the direction of the scale."""
+    along_scale = estimate.structure.scale_direction(estimate.values)
+    return along_scale * math.sqrt(_tail_variance(metadata, tails))
 
 
 def typical(structure: ModeStructure, factors: Factors, mode: int) -> ParameterUncertainty | None:
@@ -81,7 +80,8 @@ def typical(structure: ModeStructure, factors: Factors, mode: int) -> ParameterU
     )
     rescaled = structure.rescaled(structure.parameters(factors[mode]), log_scale)
     frozen, values = structure.frozen(rescaled)
-    return ParameterUncertainty(frozen, values, spread=np.empty((0, len(values))))
+    no_spread = Spread(np.empty((0, len(values))))
+    return ParameterUncertainty(frozen, values, Deferred.known(no_spread))
 
 
 def _precision_times(covariance: Kronecker, arrays: Array, missing: Array) -> Array:
@@ -92,8 +92,10 @@ def _precision_times(covariance: Kronecker, arrays: Array, missing: Array) -> Ar
     return covariance.inverse().multiply(arrays)
 
 
-def _missing_patterns(data: Dataset, probes: int) -> Array:
+def _missing_patterns(data: Dataset) -> Array:
     """The missing kept cells of evenly spread observations, repeated if they are too few."""
+    cells = math.prod(data.metadata.subspace.ranks)
+    probes = min(max(_PROBE_CELLS // cells, _LEAST_PROBES), _MOST_PROBES)
     positions = np.arange(probes) * data.mean.count // probes
     rows, repeats = np.unique(positions, return_counts=True)
     sample = data.source.subset(rows).restricted(data.metadata.subspace.kept).load()
@@ -108,7 +110,11 @@ def _inverse_root(matrix: Array) -> Array:
 
 
 def _retained(
-    data: Dataset, factors: Factors, mode: int, uncertainty: ParameterUncertainty, directions: Array
+    missing: Array,
+    factors: Factors,
+    mode: int,
+    uncertainty: ParameterUncertainty,
+    directions: Array,
 ) -> Array:
     """The information along r directions in the observed cells, relative to complete data's.
 
@@ -121,8 +127,6 @@ def _retained(
     at_estimate = list(factors)
     at_estimate[mode] = uncertainty.estimate
     covariance = Kronecker(at_estimate)
-    probes = min(max(_PROBE_CELLS // covariance.order, _LEAST_PROBES), _MOST_PROBES)
-    missing = _missing_patterns(data, probes)
     draws = covariance.colour(np.random.default_rng(0).normal(size=missing.shape))
 
     def information(mask: Array) -> Array:
@@ -140,17 +144,6 @@ def _retained(
     return root @ incomplete @ root
 
 
-def _with_missing(
-    data: Dataset, factors: Factors, mode: int, complete: ParameterUncertainty
-) -> ParameterUncertainty:
-    """The distribution for complete data, widened by the information that missing values take."""
-    if math.isfinite(complete.fibres):
-        share = _retained(data, factors, mode, complete, complete.directions(1)).item()
-        return replace(complete, fibres=complete.fibres * share)
-    retained = _retained(data, factors, mode, complete, complete.spread)
-    return replace(complete, spread=_inverse_root(retained) @ complete.spread)
-
-
 def _whitening_efficiency(metadata: Metadata, mode: int) -> float:
     """The share of a mode's information that is left when the other modes are estimated too.
 
@@ -165,29 +158,48 @@ def _whitening_efficiency(metadata: Metadata, mode: int) -> float:
     return efficiency
 
 
-def _of_mode(
-    data: Dataset, factors: Factors, tails: Tails, mode: int
-) -> ParameterUncertainty | None:
-    """One mode's distribution for complete normal data, widened for missing values and tails."""
-    metadata = data.metadata
-    estimate = typical(metadata.structures[mode], factors, mode)
-    if estimate is None:
-        return None
+def _spread(
+    estimate: ParameterUncertainty,
+    factors: Factors,
+    mode: int,
+    metadata: Metadata,
+    tails: Tails,
+    missing: Array | None,
+) -> Spread:
+    """A mode's covariance for complete normal data, widened for `missing` cells and for tails."""
     fibres = metadata.fibres(mode) * tail_efficiency(metadata, tails)
     fibres *= _whitening_efficiency(metadata, mode)
-    uncertainty = replace(estimate, fibres=fibres)
+    rows = estimate.parts.rows
+    complete = estimate.with_parts(rows, fibres)
     if len(estimate.values) <= _FEW:
-        uncertainty = replace(estimate, spread=uncertainty.directions(_FEW))
-    if data.has_gaps:
-        uncertainty = _with_missing(data, factors, mode, uncertainty)
-    return with_tail_error(uncertainty, metadata, tails) if tails.has_weights else uncertainty
+        rows = complete.directions(_FEW)
+        fibres = math.inf
+        if missing is not None:
+            rows = _inverse_root(_retained(missing, factors, mode, estimate, rows)) @ rows
+    elif missing is not None:
+        fibres *= _retained(missing, factors, mode, estimate, complete.directions(1)).item()
+    if tails.has_weights:
+        rows = np.vstack([rows, tail_error(estimate, metadata, tails)])
+    return Spread(rows, fibres)
 
 
 def parameter_uncertainties(
     data: Dataset, factors: Factors, tails: Tails
 ) -> list[ParameterUncertainty | None]:
-    """Each mode's distribution with the other modes' shapes held, or None if it reports nothing."""
-    return [_of_mode(data, factors, tails, mode) for mode in range(len(factors))]
+    """Each mode's distribution with the other modes' shapes held, or None if it reports nothing.
+
+    The covariances are worked out on first use, and keep no observations until then.
+    """
+    metadata = data.metadata
+    missing = _missing_patterns(data) if data.has_gaps else None
+    uncertainties = []
+    for mode, structure in enumerate(metadata.structures):
+        estimate = typical(structure, factors, mode)
+        if estimate is not None:
+            spread = partial(_spread, estimate, factors, mode, metadata, tails, missing)
+            estimate = replace(estimate, spread=Deferred(spread))
+        uncertainties.append(estimate)
+    return uncertainties
 
 
 def _log_trace_of_shape(factor: Factor) -> Array:
@@ -235,7 +247,7 @@ def _inflation_by_level(uncertainty: ParameterUncertainty, metadata: Metadata, m
     structure = uncertainty.structure
     length = len(uncertainty.values)
     inflation = np.ones(length + 1)  # The last position is that of a fixed zero.
-    if math.isfinite(uncertainty.fibres):
+    if math.isfinite(uncertainty.parts.fibres):
         shares = metadata.level_shares(mode)
         for name, (positions, _) in structure.quantities().items():
             if structure.is_by_level(name):
@@ -276,4 +288,4 @@ def jackknife_errors(
     bias = distribution.scale_bias(metadata) * along_scale
     variances = _own_variances(uncertainty) + bias**2
     df = np.full(len(variances), float(uncertainty.df))
-    return Errors(np.sqrt(variances), df, f"a jackknife of {len(uncertainty.spread)} groups")
+    return Errors(np.sqrt(variances), df, f"a jackknife of {len(uncertainty.parts.rows)} groups")

@@ -22,7 +22,7 @@ from kronmanifold._model.noise_information import Information
 from kronmanifold._model.solution import Solution
 from kronmanifold._types import Array
 
-from .parameter_errors import parameter_uncertainties, tail_efficiency, typical, with_tail_error
+from .parameter_errors import parameter_uncertainties, tail_efficiency, tail_error, typical
 
 # HANDOVER: import the first two from .parameter_errors, delete `__all__`, and rename this file to
 # signal_errors.py.
@@ -126,8 +126,8 @@ def with_signal_errors(distribution: Family, solution: Solution) -> Family:
             # R has fewer rows with the same outer products. Parameters rest on pairs of cells,
             # and taking the missing ones as scattered errs wide.
             spread = np.linalg.qr(steps[mode]).R * error / metadata.observed_share
-            estimate = replace(estimate, spread=spread)
-            parameters[mode] = with_tail_error(estimate, metadata, distribution.tails)
+            of_tails = tail_error(estimate, metadata, distribution.tails)
+            parameters[mode] = estimate.with_parts(np.vstack([spread, of_tails]))
     return replace(
         distribution,
         noise=distribution.noise._replace(z_errors=z_errors, partial_z_errors=partial_z_errors),

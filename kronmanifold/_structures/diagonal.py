@@ -68,9 +68,7 @@ class Identity(Structure):
         0.0
     """
 
-    @property
-    def bridges_levels(self) -> bool:
-        return True
+    bridges_levels = True
 
     def on(self, levels: ModeLevels) -> ModeStructure:
         return Independent(len(levels.kept), heterogeneous=False)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,6 +80,7 @@ class Matern(Structure):
     nugget: bool | None = None
     sphere: bool = False
     is_dense = True
+    bridges_levels = True
 
     def __post_init__(self) -> None:
         if positive_number(self.smoothness, "smoothness") > _MOST_SMOOTHNESS:
@@ -89,21 +90,14 @@ class Matern(Structure):
         if self.sphere and self.coordinates is None:
             raise ValueError("sphere=True needs coordinates: each level's longitude and latitude.")
 
-    @property
-    def bridges_levels(self) -> bool:
-        return True
-
-    def _places_of_labels(self, levels: ModeLevels) -> tuple[Array, Chart]:
-        positions = finite_array(levels.counts(self)[0], "coordinates")[levels.kept]
-        if levels.is_longitude:
-            chart = Chart(source="longitudes", names=None, has_times=False)
-            return of_longitudes(positions, positions), chart
-        return positions[:, None], Chart(source="labels", names=None, has_times=False)
-
     def _places(self, levels: ModeLevels) -> tuple[Array, Chart]:
         """The d×k places of the levels that are fitted, and how they were made."""
         if self.coordinates is None:
-            return self._places_of_labels(levels)
+            positions = finite_array(levels.counts(self)[0], "coordinates")[levels.kept]
+            chart = Chart(source="labels", names=None, has_times=False)
+            if levels.is_longitude:
+                return of_longitudes(positions, positions), chart | {"source": "longitudes"}
+            return positions[:, None], chart
         given = levels.labels.matched(self.coordinates)
         if given.values.ndim not in (1, 2) or len(given.values) != levels.total:
             raise ValueError(
@@ -135,15 +129,8 @@ class Matern(Structure):
         return mode
 
 
-class _Kernel(NamedTuple):
-    """The correlation at each of some distances, and its derivative by the log length."""
-
-    correlations: Array
-    slopes: Array
-
-
-def _kernel(distances: Array, smoothness: float, log_length: Array) -> _Kernel:
-    """The kernel at a vector of distances, of which the first is zero.
+def _kernel(distances: Array, smoothness: float, log_length: Array) -> Array:
+    """Two rows: the kernel at distances that start from zero, and its slope by the log length.
 
     With `x = √(2ν) r / length` and `c = 2^(1−ν) / Γ(ν)`, the correlation is `c x^ν K_ν(x)`, and its
     slope is `c x^(ν+1) K_(ν−1)(x)`. At zero they are 1 and 0.
@@ -156,7 +143,7 @@ def _kernel(distances: Array, smoothness: float, log_length: Array) -> _Kernel:
     scale = np.exp(log_constant + smoothness * np.log(x) - x)  # `kve` is K times exp(x).
     correlations = scale * special.kve(smoothness, x)
     slopes = scale * x * special.kve(smoothness - 1, x)
-    return _Kernel(np.append(1, correlations), np.append(0, slopes))
+    return np.array([np.append(1, correlations), np.append(0, slopes)])
 
 
 class MaternMode(DenseFunction):
@@ -193,7 +180,7 @@ class MaternMode(DenseFunction):
         self._distances, self._distance_index = np.unique(distances, return_inverse=True)
         self._nearest = self._distances[1]
         self._farthest = self._distances[-1]
-        self._kernels: Memo[_Kernel] = Memo(2)
+        self._kernels: Memo[Array] = Memo(2)
 
         lower = [-np.inf, math.log(self._nearest * _SHORTEST_LENGTH)]
         upper = [np.inf, math.log(self._farthest * _LONGEST_LENGTH)]
@@ -207,12 +194,13 @@ class MaternMode(DenseFunction):
     def without_nugget(self) -> "MaternMode":
         return MaternMode(self._places, self._smoothness, False, self._chart)
 
-    def _kernel_at(self, log_length: float) -> _Kernel:
+    def _kernel_at(self, log_length: float) -> Array:
         key = np.array([log_length])
         return self._kernels.get(partial(_kernel, self._distances, self._smoothness, key), key)
 
     def _kernel_matrix(self, log_length: float) -> Array:
-        return self._kernel_at(log_length).correlations[self._distance_index]
+        correlations, _ = self._kernel_at(log_length)
+        return correlations[self._distance_index]
 
     def _length_and_nugget(self, shape: Array) -> tuple[float, float]:
         """The log length and η, which is 0 if it is not fitted."""
@@ -224,7 +212,8 @@ class MaternMode(DenseFunction):
 
     def _derivatives(self, shape: Array) -> list[Array]:
         log_length, nugget = self._length_and_nugget(shape)
-        by_length = (1 - nugget) * self._kernel_at(log_length).slopes[self._distance_index]
+        _, slopes = self._kernel_at(log_length)
+        by_length = (1 - nugget) * slopes[self._distance_index]
         if not self._has_nugget:
             return [by_length]
         by_nugget = identity(self.size) - self._kernel_matrix(log_length)
@@ -338,8 +327,8 @@ class MaternMode(DenseFunction):
         shape = parameters[1:]
         log_length, nugget = self._length_and_nugget(shape)
         distances = cdist(self._places, new_places(self._chart, self._places, new))
-        kernel = _kernel(np.append(0, distances), self._smoothness, np.array([log_length]))
-        between = (1 - nugget) * kernel.correlations[1:].reshape(distances.shape)
+        kernel, _ = _kernel(np.append(0, distances), self._smoothness, np.array([log_length]))
+        between = (1 - nugget) * kernel[1:].reshape(distances.shape)
         among = self._build(np.append(0, shape))
         white = among.whiten(between, 0)
         weights = among.whiten(white, 0, transpose=True).T

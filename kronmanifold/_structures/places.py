@@ -137,7 +137,7 @@ def _as_fitted(chart: Chart, given: Coordinates, mode: str) -> Coordinates:
         raise ValueError(f"The coordinates of {mode} were {kind}, and so must those in at= be.")
     names = chart["names"]
     if names is None or given.names is None:
-        return given
+        return given._replace(names=given.names or names)
     if sorted(names) != sorted(given.names):
         raise ValueError(
             f"The coordinates of {mode} are {names}, and at= has {given.names}. Select or rename "
@@ -147,25 +147,20 @@ def _as_fitted(chart: Chart, given: Coordinates, mode: str) -> Coordinates:
     return given._replace(values=given.values[:, order], names=names)
 
 
-def _from_coordinates(chart: Chart | None, places: Array, given: Coordinates, mode: str) -> Array:
+def new_places(chart: Chart | None, places: Array, new: NewLevels) -> Array:
+    """The m×k places of new levels, beside the fitted `places`. Early files have no `chart`."""
+    given = new.coordinates
+    if given is None:
+        assert chart is not None
+        return _from_labels(chart, places, new)
     if chart is not None:
-        given = _as_fitted(chart, given, mode)
+        given = _as_fitted(chart, given, new.mode)
     is_sphere = chart is not None and chart["source"] == "sphere"
     columns = 2 if is_sphere else places.shape[1]
     values = given.values[:, None] if given.values.ndim == 1 else given.values
     if values.shape[1:] != (columns,):
         raise ValueError(
-            f"at= gives {mode} coordinates of shape {given.values.shape}, and must give a row of "
-            f"{columns} for each new level."
+            f"at= gives {new.mode} coordinates of shape {given.values.shape}, and must give a row "
+            f"of {columns} for each new level."
         )
-    if chart is not None and is_sphere:
-        return on_sphere(given._replace(names=given.names or chart["names"]))
-    return values
-
-
-def new_places(chart: Chart | None, places: Array, new: NewLevels) -> Array:
-    """The m×k places of new levels, beside the fitted `places`. Early files have no `chart`."""
-    if new.coordinates is not None:
-        return _from_coordinates(chart, places, new.coordinates, new.mode)
-    assert chart is not None
-    return _from_labels(chart, places, new)
+    return on_sphere(given) if is_sphere else values

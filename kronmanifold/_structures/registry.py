@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kronmanifold._archive import Archive, require
+from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.factors import Cholesky, DiagonalFactor, Factors, SavedFactor
 from kronmanifold._types import Dims
 
@@ -24,7 +25,7 @@ from .low_rank import LowRankMode
 from .matern import Matern, MaternMode
 from .parametric import Linearised
 from .parametrised import Parametrised
-from .uncertainty import ParameterUncertainty
+from .uncertainty import ParameterUncertainty, Spread
 
 NAMED: dict[str, Structure] = {
     "full": Full(),
@@ -68,8 +69,8 @@ def _save_mode(saved: Archive, mode: int, uncertainty: ParameterUncertainty) -> 
             saved.arrays[f"structure_{mode}_{name}"] = value
             arguments[name] = None
     saved.arrays[f"parameters_{mode}"] = uncertainty.values
-    saved.arrays[f"spread_{mode}"] = uncertainty.spread
-    fibres = None if math.isinf(uncertainty.fibres) else uncertainty.fibres
+    saved.arrays[f"spread_{mode}"] = uncertainty.parts.rows
+    fibres = None if math.isinf(uncertainty.parts.fibres) else uncertainty.parts.fibres
     return {"kind": structure.kind, "arguments": arguments, "fibres": fibres}
 
 
@@ -90,12 +91,8 @@ def _load_mode(saved: Archive, mode: int, entry: Entry, rank: int) -> ParameterU
     structure = SAVED[entry["kind"]](**arguments)
     values = saved.array(f"parameters_{mode}", [None])
     require(structure.factor(values).size == rank, f"the structure of mode {mode} does not fit it")
-    return ParameterUncertainty(
-        structure=structure,
-        values=values,
-        spread=saved.array(f"spread_{mode}", [None, len(values)]),
-        fibres=entry["fibres"] or math.inf,
-    )
+    spread = Spread(saved.array(f"spread_{mode}", [None, len(values)]), entry["fibres"] or math.inf)
+    return ParameterUncertainty(structure, values, Deferred.known(spread))
 
 
 def load_structures(

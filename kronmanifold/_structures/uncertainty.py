@@ -3,11 +3,13 @@
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.dense import eigh
 from kronmanifold._linalg.factors import Cholesky, Factor
 from kronmanifold._linalg.operators import Operator
@@ -37,42 +39,63 @@ def _log_variances(factor: Factor) -> Array:
     return np.log(factor.variances)
 
 
+class Spread(NamedTuple):
+    """A covariance of parameters, as the sum of two parts.
+
+    Attributes:
+        rows: Their outer products make one part.
+        fibres: The other is the inverse of the information in this many fibres, if finite.
+    """
+
+    rows: Array
+    fibres: float = math.inf
+
+
 @dataclass(frozen=True)
 class ParameterUncertainty:
-    """A normal distribution of a structure's parameters, whose covariance is the sum of two parts.
+    """A normal distribution of a structure's parameters.
 
     Attributes:
         structure: The structure.
         values: The estimate, for the covariance of a fibre of average variance.
-        spread: Rows whose outer products make one part.
-        fibres: The other is the inverse of the information in this many fibres, if finite.
+        spread: The covariance, which may be worked out on first use.
         df: The degrees of freedom of intervals.
     """
 
     structure: Parametrised
     values: Array
-    spread: Array
+    # HANDOVER: in `Fitted.parameter_uncertainty` pass `Deferred.known(Spread(rows))` and no
+    # `fibres`, and likewise in `ByParameters`. Then delete `| Array`, `fibres` and the isinstance.
+    spread: Deferred[Spread] | Array
     fibres: float = math.inf
     df: float = math.inf
+
+    @property
+    def parts(self) -> Spread:
+        return self.spread.get() if isinstance(self.spread, Deferred) else Spread(self.spread)
+
+    def with_parts(self, rows: Array, fibres: float = math.inf) -> Self:
+        """The distribution with another covariance."""
+        return replace(self, spread=Deferred.known(Spread(rows, fibres)))
 
     @cached_property
     def _by_information(self) -> Operator | None:
         """The second part of the covariance, if there is one."""
-        if math.isinf(self.fibres):
+        if math.isinf(self.parts.fibres):
             return None
-        return self.structure.information(self.values).inverse().scaled(2 / self.fibres)
+        return self.structure.information(self.values).inverse().scaled(2 / self.parts.fibres)
 
     @cached_property
     def standard_errors(self) -> Array:
         """Each parameter's standard error, which is NaN for one that changes nothing."""
-        variances = np.square(self.spread).sum(axis=0)
+        variances = np.square(self.parts.rows).sum(axis=0)
         if self._by_information is not None:
             variances = variances + self._by_information.diagonal()
         return np.sqrt(np.where(variances > 0, variances, np.nan))
 
     def _offsets(self, draws: int, rng: np.random.Generator) -> Array:
         """Draws of the parameters less their estimate, one in each row."""
-        offsets = rng.standard_normal((draws, len(self.spread))) @ self.spread
+        offsets = rng.standard_normal((draws, len(self.parts.rows))) @ self.parts.rows
         covariance = self._by_information
         if covariance is not None:
             offsets += covariance.colour(rng.standard_normal((draws, *covariance.ranks)))
@@ -82,11 +105,11 @@ class ParameterUncertainty:
         """Rows whose outer products sum to the covariance; past `most` of them, only on average."""
         covariance = self._by_information
         if covariance is None:
-            return self.spread
+            return self.parts.rows
         [rank] = covariance.ranks
         if rank > most:
             return self._offsets(most, np.random.default_rng(0)) / math.sqrt(most)
-        return np.concatenate([self.spread, covariance.colour(np.eye(rank))])
+        return np.concatenate([self.parts.rows, covariance.colour(np.eye(rank))])
 
     @cached_property
     def estimate(self) -> Factor:

@@ -48,3 +48,14 @@ def test_heywood_cases_converge():
         assert posterior.converged
         at_boundary += posterior.parameters(0)["unique_variance"].value.min() < 1e-4
     assert at_boundary
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_matern_fit_of_independent_levels_leaves_no_slope(seed):
+    """Its loss is a flat, curved ridge in the length and the nugget, which ends at their bounds."""
+    rng = np.random.default_rng(seed)
+    structure = {0: km.structures.Matern(coordinates=rng.uniform(size=(12, 2)))}
+    Y = rng.normal(size=(10, 12, 2))
+    posterior = km.fit(Y, structure=structure)
+    by_gradient = km.fit(Y, structure=structure, optimizer="l-bfgs")
+    assert posterior.converged and posterior.elbo > by_gradient.elbo - 1e-6
