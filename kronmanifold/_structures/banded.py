@@ -149,8 +149,8 @@ class LagPairs(NamedTuple):
     """The entry of the matrix that each place in its bands stands for.
 
     Attributes:
-        later: Its row, i, of shape `(d, 1)`.
-        earlier: Its column, `i − lag`, of shape `(d, q + 1)`. It is 0 where that is negative.
+        later: The row, i, of shape `(d, 1)`.
+        earlier: The column, `i − lag`, of shape `(d, q + 1)`, or 0 where that is negative.
         exists: Where `i − lag` is a level, of shape `(d, q + 1)`.
     """
 

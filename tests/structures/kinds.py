@@ -1,4 +1,4 @@
-"""Each structure, with a dense reference written from its definition and a point of that reference."""
+"""Each structure, with a dense reference written from its definition, and true parameters."""
 
 import autograd.numpy as anp
 import numpy as np

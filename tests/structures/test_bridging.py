@@ -122,7 +122,8 @@ def test_results_and_files_keep_the_callers_levels(family, are_absent):
     data = data.sel(t=STEPS) if are_absent else data
     design = {"age": np.arange(30.0)}
     options = {"structure": {"t": Autoregressive(2)}, "pool_mean": "t", "design": design}
-    posterior = km.fit(data, family=family, tails=8, **options)
+    intervals = "jackknife" if family == "mean-field" else "model"
+    posterior = km.fit(data, family=family, tails=8, intervals=intervals, **options)
     assert posterior.converged and posterior.ranks == posterior.dims == data.shape[1:]
     assert list(posterior.correlation("t").t) == list(data.t)
     posterior.save("fit.npz")

@@ -1,4 +1,4 @@
-"""One suite that every structure passes, against its dense twin."""
+"""One suite that every structure passes, against its dense reference."""
 
 import pickle
 
@@ -24,8 +24,8 @@ OTHER = np.array([[1, 0.5, 0.25], [0.5, 1, 0.5], [0.25, 0.5, 1]])
 
 @pytest.fixture(params=KINDS)
 def kind(request):
-    structure, twin, truth = KINDS[request.param]
-    return structure, twin, np.array(truth, float)
+    structure, reference, truth = KINDS[request.param]
+    return structure, reference, np.array(truth, float)
 
 
 def observations(kind, n=80):
@@ -41,18 +41,18 @@ def stationary_point(cost, start):
 @pytest.mark.parametrize("other", ["full", "ar1"])
 @pytest.mark.parametrize("position", [0, 1])
 def test_mle_is_that_of_a_general_optimiser_on_the_dense_likelihood(kind, other, position):
-    (structure, twin, truth), Y = kind, observations(kind)
+    (structure, reference, truth), Y = kind, observations(kind)
     residuals = Y - Y.mean(axis=0)
     scatter = np.einsum("nab,ncd->abcd", residuals, residuals).reshape(3 * D, -1) / len(Y)
 
     def matrices(t):
         own, rest = t[: len(truth)], t[len(truth) :]
         if other == "ar1":
-            return twin(own), anp.array([1, rest[0], rest[0] ** 2])[
+            return reference(own), anp.array([1, rest[0], rest[0] ** 2])[
                 np.abs(np.subtract.outer(range(3), range(3)))
             ]
         root = anp.array([[1, 0, 0], [rest[0], rest[1], 0], [rest[2], rest[3], rest[4]]])
-        return twin(own), root @ root.T
+        return reference(own), root @ root.T
 
     def cost(t):
         a, b = matrices(t)
@@ -103,7 +103,8 @@ def test_its_gradient_and_information_are_those_of_its_matrix(kind):
 def test_every_method_works_and_survives_a_file(kind, family, share):
     data = labelled(with_gaps(observations(kind), share))
     data["site"].attrs["order"] = "declared"
-    posterior = km.fit(data, family=family, structure={"site": kind[0]})
+    intervals = "jackknife" if family == "mean-field" else "model"
+    posterior = km.fit(data, family=family, structure={"site": kind[0]}, intervals=intervals)
     assert posterior.converged
     assert np.abs(posterior.correlation("site") - correlation_of(kind[1](kind[2]))).max() < 0.2
     dense, row = posterior.covariance.to_dense(), (data[0] - posterior.mean).values.ravel()
@@ -125,9 +126,9 @@ def test_every_method_works_and_survives_a_file(kind, family, share):
     posterior.save("fit.npz")
     expected = results(posterior)
     assert np.isfinite(expected).all()
-    for twin in km.load("fit.npz"), pickle.loads(pickle.dumps(posterior)):
-        assert_allclose(results(twin), expected, rtol=1e-7, atol=1e-9)
-        assert str(twin) == str(posterior)
+    for copy in km.load("fit.npz"), pickle.loads(pickle.dumps(posterior)):
+        assert_allclose(results(copy), expected, rtol=1e-7, atol=1e-9)
+        assert str(copy) == str(posterior)
 
 
 def test_dask_and_other_units_give_the_same_fit(kind):
