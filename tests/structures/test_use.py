@@ -163,7 +163,10 @@ def test_a_flat_level_and_lost_rank_elsewhere_are_left_out():
 def test_a_mistake_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         km.fit(Y, **options)
-    with pytest.raises(ValueError, match="full factors only"):
+
+
+def test_gibbs_refuses_a_structure():
+    with pytest.raises(ValueError, match="gibbs does not take structure="):
         km.gibbs(simulate((3, 2), 9), structure=options["structure"])
 
 
