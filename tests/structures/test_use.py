@@ -167,7 +167,7 @@ def test_a_mistake_is_named(options, message):
 
 def test_gibbs_refuses_a_structure():
     with pytest.raises(ValueError, match="gibbs does not take structure="):
-        km.gibbs(simulate((3, 2), 9), structure=options["structure"])
+        km.gibbs(simulate((3, 2), 9), structure={0: "ar1"})
 
 
 def test_a_search_steps_back_from_where_a_function_has_no_derivative():
