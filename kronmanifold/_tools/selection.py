@@ -14,12 +14,6 @@ if TYPE_CHECKING:
     import pandas
 
 
-_NOTES = {
-    BY_OBSERVATION: "",
-    BY_CELL: "The observations are too few for the folds, so these are of hidden cells.",
-}
-
-
 class Row(NamedTuple):
     """One candidate. The columns of `Selection.to_dataframe` say what each field is."""
 
@@ -83,13 +77,14 @@ class Selection:
         lines = [
             f"{line}  {reason}".rstrip() for line, reason in zip(aligned, reasons, strict=True)
         ]
-        return "\n".join([*lines, _NOTES[self.method]]).rstrip()
+        if self.method == BY_CELL:
+            lines.append(
+                "The observations are too few for the folds, so these are of hidden cells."
+            )
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        shown = self._shown()
-        shown[""] = [row.reason for row in self.rows]
-        table = shown.to_html(index=False, border=0)
-        return f'<div class="{_html.NO_MATH}">{table}<p>{_NOTES[self.method]}</p></div>'
+        return _html.preformatted(str(self))
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The table.
