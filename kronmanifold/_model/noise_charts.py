@@ -22,10 +22,15 @@ from kronmanifold._types import Array
 
 
 class WholeMatrix:
-    """The chart of a full factor. A step is a symmetric X, and leads to `L exp(X) Lᵀ`."""
+    """The chart of a full factor. A step is a symmetric X, and leads to `L O exp(X) Oᵀ Lᵀ`.
 
-    def __init__(self, factor: Factor) -> None:
+    The rotation O is the `frame`. It is carried along each step by parallel transport, which keeps
+    what L-BFGS remembers true near a singular factor, as at many maxima of the likelihood.
+    """
+
+    def __init__(self, factor: Factor, frame: Array | None = None) -> None:
         self.factor = factor
+        self.frame = identity(factor.size) if frame is None else frame
         self.length = factor.size**2
 
     @property
@@ -40,11 +45,11 @@ class WholeMatrix:
 
     def white(self, step: Array) -> Array:
         """`L⁻¹ ∂B L⁻ᵀ` along a step, of shape `(d, d)`."""
-        return symmetrize(step.reshape(self.factor.size, -1))
+        return symmetrize(self.frame @ step.reshape(self.factor.size, -1) @ self.frame.T)
 
     def pulled_back(self, white: Array) -> Array:
         """The gradient by a step, from one by the whitened matrix: the transpose of `white`."""
-        return white.ravel()
+        return (self.frame.T @ white @ self.frame).ravel()
 
     def lowered(self, step: Array) -> Array:
         """The gradient whose product with any step is that of their `white` matrices."""
@@ -64,13 +69,15 @@ class WholeMatrix:
 
     def reach(self, step: Array) -> float:
         """The largest change that a step makes in the log of any variance."""
-        return float(np.abs(np.linalg.eigvalsh(self.white(step))).max())
+        return float(np.abs(np.linalg.eigvalsh(step.reshape(self.factor.size, -1))).max())
 
     def moved(self, step: Array) -> "WholeMatrix":
         """The chart after a step."""
         exponents, axes = np.linalg.eigh(self.white(step))
-        growth = Cholesky.of(symmetrize(axes * np.exp(exponents) @ axes.T))
-        return WholeMatrix(Cholesky(self.factor.root @ growth.root))
+        half = axes * np.exp(exponents / 2) @ axes.T
+        growth = Cholesky.of(symmetrize(half @ half))
+        factor = Cholesky(self.factor.root @ growth.root)
+        return WholeMatrix(factor, growth.whitener @ half @ self.frame)
 
     def log_trace(self, step: Array) -> float:
         """The derivative of the log of the factor's trace along a step."""
@@ -79,7 +86,8 @@ class WholeMatrix:
 
     def step_of(self, tangent: Array) -> Array:
         """The step for a change of the factor's entry in a point of a manifold."""
-        return (self.factor.whitener @ tangent @ self.factor.whitener.T).ravel()
+        whitener = self.frame.T @ self.factor.whitener
+        return (whitener @ tangent @ whitener.T).ravel()
 
     def tangent_of(self, step: Array) -> Array:
         """The inverse of `step_of`."""

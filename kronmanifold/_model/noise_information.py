@@ -70,7 +70,10 @@ class _Mode:
     """
 
     def __init__(self, charts: Sequence[Chart], rotations: Sequence[Array], weights: Array) -> None:
-        self._rotations = rotations
+        self._rotations = [
+            rotation if isinstance(chart, ByParameters) else chart.frame.T @ rotation
+            for chart, rotation in zip(charts, rotations, strict=True)
+        ]
         self._size = len(rotations[0])
         self._structured = {
             term: chart for term, chart in enumerate(charts) if isinstance(chart, ByParameters)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
 from kronmanifold._linalg import common_basis as in_basis
-from kronmanifold._model import missing as routes
+from kronmanifold._model import conditioning
 from kronmanifold._model import missing_cells as cell_by_cell
 from tests.support import ar_factors, draw, error, heavy_tailed, labelled, with_gaps
 
@@ -172,7 +172,7 @@ def test_the_routes_of_large_arrays_give_the_fit_of_small_ones(pattern, monkeypa
 def test_simulated_gaps_give_nearly_the_exact_fit(monkeypatch):
     Y = with_gaps(noisy((10, 12), 20), 0.1)
     exact = km.fit(Y, noise="constant", structure=["ar1", "ar1"])
-    monkeypatch.setattr(routes, "_affordable_gaps", lambda *arguments: 0)
+    monkeypatch.setattr(conditioning, "MOST_EXACT", 0)
     ours = km.fit(Y, noise="constant", structure=["ar1", "ar1"])
     assert ours.converged and "simulated draws" in str(ours)
     truth = km.KroneckerMatrix([2 * ar_factors([10], 0.7)[0], *ar_factors([12], 0.7)])

@@ -43,12 +43,13 @@ def structure_of(name, size):
 
 
 def chart_named(name, size, rng):
-    """A chart at a random point."""
+    """A chart at a random point. A full factor's has taken a step, which turns its frame."""
     structure = structure_of(name, size)
     if name != "full":
         return chart_of(structure, structure.factor(rng.normal(0.5, 0.5, structure.count)))
     [first] = wishart_factors([size], rng)
-    return WholeMatrix(Cholesky.of(first))
+    step = rng.normal(0, 0.2, (size, size))
+    return WholeMatrix(Cholesky.of(first)).moved((step + step.T).ravel())
 
 
 def charts_of(pairing, dims):

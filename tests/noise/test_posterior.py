@@ -12,7 +12,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-from kronmanifold._results import imputation as gap_roots
+from kronmanifold._results import imputation
 from kronmanifold._results import prediction as covariance_error
 from tests.calibration.gap_intervals import regression_inflation
 from tests.structures.kinds import KINDS
@@ -103,7 +103,7 @@ def test_denoising_very_many_gaps_simulates_only_their_variances(monkeypatch):
     posterior = km.fit(Y, noise="diagonal")
     new = with_gaps(Y[:20], 0.3)
     values, deviations = posterior.denoise(new)
-    monkeypatch.setattr(gap_roots, "_MOST_EXACT_GAPS", 0)
+    monkeypatch.setattr(imputation, "_MOST_EXACT_MISSING", 0)
     simulated = posterior.denoise(new)
     close(simulated[0], values, 1e-7)
     assert 1e-6 < np.abs(simulated[1] / deviations - 1).mean() < 0.05
