@@ -8,7 +8,7 @@ from ._fit import fit, mle
 from ._linalg.covariance import Covariance, KroneckerMatrix
 from ._linalg.densities import TensorNormal
 from ._linalg.wishart import InverseWishart
-from ._metrics.partwise import TangentVector
+from ._metrics.points import TangentVector
 from ._model.solution import Step
 from ._optimizers.adam import Adam
 from ._optimizers.flip_flop import FlipFlop
@@ -52,8 +52,7 @@ if TYPE_CHECKING:
     from ._tools.gibbs import GibbsDraws, gibbs
     from ._tools.group_comparison import GroupComparison
     from ._tools.nearest import nearest_kronecker
-    from ._tools.select import select
-    from ._tools.selection import Selection
+    from ._tools.select import Selection, select
 
 __version__ = "0.1.0"
 
@@ -135,7 +134,7 @@ _ON_FIRST_USE = {
     "GroupComparison": "_tools.group_comparison",
     "nearest_kronecker": "_tools.nearest",
     "select": "_tools.select",
-    "Selection": "_tools.selection",
+    "Selection": "_tools.select",
 }
 
 

@@ -73,13 +73,13 @@ class Archive:
         self.header = header
         self.arrays = arrays
 
-    def array(self, name: str, shape: Sequence[int | None], gaps: bool = False) -> Array:
-        """A real array of this shape, where None is any size. It is finite, but for any `gaps`."""
+    def array(self, name: str, shape: Sequence[int | None], may_miss: bool = False) -> Array:
+        """A real array of this shape, where None is any size. It is finite unless it `may_miss`."""
         array = self.arrays[name]
         fits = all(size in (None, own) for size, own in zip(shape, array.shape, strict=False))
         require(array.ndim == len(shape) and fits, f"{name} has shape {array.shape}")
         require(array.dtype.kind in "fiu", f"{name} has dtype {array.dtype}")
-        is_valid = ~np.isinf(array) if gaps else np.isfinite(array)
+        is_valid = ~np.isinf(array) if may_miss else np.isfinite(array)
         require(is_valid.all(), f"{name} is not finite")
         return array
 

@@ -9,14 +9,14 @@ from pymanopt.optimizers.optimizer import Optimizer
 from ._checks import check_choice, positive_number, whole_number
 from ._data.labels import Mode
 from ._linalg.threads import serial_blas
-from ._model.bound_problem import Coordinates, problem_of
+from ._model.bound_problem import problem_of
 from ._model.dataset import Dataset
-from ._model.family import Prior
-from ._model.iteration import Status
+from ._model.exact import refilled
 from ._model.maximum import likelihood_model, maximum
-from ._model.mean import Center, Design, Modes, Structures
-from ._model.model import Model
+from ._model.mean import Center, Design, Modes
+from ._model.model import Model, Prior, Structures
 from ._model.noise import Noise
+from ._model.parametrisation import Parametrisation
 from ._model.pitfalls import (
     warn_if_undersampled,
     warn_of_seldom_observed_levels,
@@ -24,13 +24,13 @@ from ._model.pitfalls import (
 )
 from ._model.preparation import from_observations
 from ._model.report import DEFAULT_TOLERANCE, warn_of_boundaries, warn_unless_converged
-from ._model.separable import Joint
-from ._model.solution import FLIP_FLOP_TOLERANCE, Settings, Solution, Step
-from ._model.solve import refilled, solve
-from ._optimizers.flip_flop import FlipFlop
+from ._model.solution import Settings, Solution, Step
+from ._model.solve import solve
+from ._optimizers.flip_flop import FLIP_FLOP_TOLERANCE, FlipFlop
+from ._optimizers.iteration import Status
 from ._optimizers.running import CONVERGING, NAMED, check_optimizer, run
 from ._progress import progress_bar
-from ._results.assembly import assemble, for_prediction
+from ._results.fitted import assemble, for_prediction
 from ._results.jackknife import jackknife, least_observations
 from ._results.maximum_likelihood import MaximumLikelihood, NoisyMaximumLikelihood, estimate_of
 from ._results.posterior import Posterior
@@ -42,7 +42,7 @@ from .problem import VariationalProblem
 
 def _by_optimizer(optimizer: str | Optimizer, start: Solution, settings: Settings) -> Solution:
     """Maximise a bound with a pymanopt optimizer, from the problem's own initial point."""
-    problem = problem_of(VariationalProblem, start, Coordinates())
+    problem = problem_of(VariationalProblem, start, Parametrisation())
     history: list[Step] = []
 
     def record(iteration: int, point: Point) -> float:
@@ -87,7 +87,7 @@ def stated_settings(
     if isinstance(optimizer, str) and optimizer in NAMED and optimizer not in CONVERGING:
         raise ValueError(
             f"optimizer={optimizer!r} takes noisy steps, which never reach a fit's tolerance. Use "
-            "'l-bfgs' or the default, or race it in km.compare."
+            "'l-bfgs' or the default, or try it in km.compare."
         )
     if optimizer is not None:
         check_optimizer(optimizer, CONVERGING)
@@ -105,8 +105,8 @@ def check_intervals(intervals: str | None) -> None:
 
 
 def _log_likelihood(solution: Solution) -> float:
-    """That of a solution's own observations, under its signal and noise."""
-    fitted = for_prediction(replace(solution, model=replace(solution.model, family=Joint)))
+    """The log likelihood of a solution's own observations, under its signal and noise."""
+    fitted = for_prediction(replace(solution, model=replace(solution.model, family="joint")))
 
     def on_block(block: Array, rows: slice) -> list[Array]:
         return [log_density(fitted, block, solution.data.mean.rows(rows), is_predictive=False)]
@@ -130,7 +130,7 @@ def _noise_for_nuggets(solution: Solution, settings: Settings) -> Solution:
     if structures == list(data.metadata.structures):
         return solution
     metadata = replace(data.metadata, structures=structures)
-    pilot = data.pilot and replace(data.pilot, metadata=metadata)
+    pilot = data.pilot and replace(data.pilot, structures=structures)
     model = replace(solution.model, noise=solution.undetected_noise)
     rival = solve(replace(data, metadata=metadata, pilot=pilot), model, settings)
     if rival.is_noise_detected and _log_likelihood(rival) > _log_likelihood(solution):
@@ -227,8 +227,8 @@ def fit(
             EM is needed it runs on flip-flop updates, and any other solves its last problem.
             The default is flip-flop or, with noise, L-BFGS on the inverse of the information.
         tol: The bound on the fixed-point residual: by default 1e-8, or 1e-6 for an optimizer other
-            than those two, and 1e-4 where gaps are so many that the fit rests on simulated draws.
-        max_iterations: The limit on iterations, and on rounds of EM.
+            than those two, and 1e-4 where so much is missing that the fit rests on simulated draws.
+        max_iterations: The limit on iterations, and on those of EM.
         sample: The dimension of a `DataArray` that counts observations; by default its first.
         progress: Whether to show a progress bar; by default only for a long fit in a terminal.
 
@@ -241,7 +241,7 @@ def fit(
         FewObservationsWarning: If a mode has fewer fibres than its factor needs.
         BoundaryWarning: If the data cannot tell the noise from none. The fit is then separable.
         UnidentifiedWarning: If they determine only the sum of the signal and the noise.
-        OutlierWarning: If a few wild values decide the estimate.
+        OutlierWarning: If a few outliers decide the estimate.
 
     Example:
         >>> truth = km.KroneckerMatrix([[[1, 0.6], [0.6, 1]], np.eye(5)])

@@ -1,10 +1,13 @@
-"""The variational problem, as pymanopt sees it."""
+"""The ELBO and the likelihood as pymanopt problems.
+
+These two classes only gather their arguments. The metric is in `_metrics/pullback.py`. The ELBO and
+its derivatives are in `_variational/`: read `joint.py`, `bound.py` and `scatter.py` in that order.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
@@ -13,36 +16,22 @@ from kronmanifold._model import preparation
 from ._checks import check_choice, positive_number
 from ._data.labels import Mode
 from ._linalg.covariance import Covariance, public
-from ._linalg.operators import Kronecker
 from ._linalg.threads import serial_blas
-from ._model.bound_problem import (
-    BoundProblem,
-    Coordinates,
-    Preconditioner,
-    problem_of,
-    source_of,
-    variational_family,
-)
-from ._model.dataset import Dataset
-from ._model.e_step import ByFactors, likelihood_of
-from ._model.em import first_pilot
-from ._model.family import Prior
+from ._model.bound_problem import BoundProblem, Preconditioner, problem_of
 from ._model.maximum import likelihood_model, maximum
-from ._model.mean import Center, Design, Modes, Structures
-from ._model.missing_base import MOST_EXACT
-from ._model.model import Model
-from ._model.noise_bound import NoisyBound
-from ._model.observed_likelihood import HeldMean, NoisyObservedCells, ObservedCellsBound
+from ._model.mean import Center, Design, Modes
+from ._model.model import Model, Prior, Structures, check_variational
+from ._model.observed_likelihood import at_held_mean
+from ._model.parametrisation import Parametrisation
 from ._model.pitfalls import warn_of_unpaired_levels
-from ._model.preparation import from_observations
 from ._model.report import DEFAULT_TOLERANCE, Report
-from ._model.solution import Settings, Solution, Step
-from ._model.tails import NAMED, Tails, Tyler
-from ._results.assembly import assemble
+from ._model.solution import Settings, Step
+from ._model.solve import problem_source
+from ._model.tails import NAMED, Tyler
+from ._results.fitted import assemble
+from ._results.fitted_mean import fitted_mean
 from ._results.posterior import Posterior
-from ._results.standard_errors import fitted_mean
-from ._types import Array, Data, Point
-from ._variational.bound import Bound
+from ._types import Data, Point
 from .manifold import Metric
 
 
@@ -55,7 +44,7 @@ class VariationalProblem(BoundProblem):
     `initial_point()`, so they are in the data's units, unless the metric is a whole manifold.
 
     With missing cells, t tails or a pooled mean, EM runs first. The problem is then that of its
-    last round, whose optimum is `fit`'s answer.
+    last iteration, whose optimum is `fit`'s answer.
 
     Args:
         data: As for `fit`. Data on disk or on Dask must not change while it is in use.
@@ -108,7 +97,7 @@ class VariationalProblem(BoundProblem):
         preconditioner: Preconditioner | None = None,
         sample: str | None = None,
     ) -> None:
-        variational_family(family)
+        check_variational(family)
         model = Model.of(
             family=family,
             prior=prior,
@@ -121,10 +110,10 @@ class VariationalProblem(BoundProblem):
             pool_mean=pool_mean,
             sample=sample,
         )
-        coordinates = Coordinates(metric, df, scales)
+        coordinates = Parametrisation(metric, df, scales)
         coordinates.check()
         with serial_blas():
-            source = source_of(preparation.from_observations(data, model, copy=True), model)
+            source = problem_source(preparation.from_observations(data, model, copy=True), model)
             self._set_up(source, coordinates, preconditioner, share=1.0)
 
     @classmethod
@@ -154,16 +143,16 @@ class VariationalProblem(BoundProblem):
         Returns:
             The problem.
         """
-        variational_family(family)
+        check_variational(family)
         model = Model.of(
             family=family,
             prior=prior,
             structure=structure,
             noise=noise,
         )
-        coordinates = Coordinates(metric, df, scales)
+        coordinates = Parametrisation(metric, df, scales)
         coordinates.check()
-        source = source_of(preparation.from_scatter(S, n, dims, model), model)
+        source = problem_source(preparation.from_scatter(S, n, dims, model), model)
         return problem_of(cls, source, coordinates, preconditioner)
 
     def elbo(self, point: Point) -> float | None:
@@ -173,7 +162,7 @@ class VariationalProblem(BoundProblem):
             point: A point of the manifold.
 
         Returns:
-            Its value, or None if the prior is improper. After EM it is the last round's, which
+            Its value, or None if the prior is improper. After EM it is the last iteration's, which
             ranks points but does not bound the evidence.
         """
         return self.objective.elbo(self.objective.state(point))
@@ -204,19 +193,15 @@ class VariationalProblem(BoundProblem):
         return Posterior(replace(assemble(solution), report=report))
 
 
-# A residual this much shorter than the typical one is rounding, and has no direction.
-_LEAST_SQUARED_LENGTH = 1e-24
-
-
 class LikelihoodProblem(BoundProblem):
     """The likelihood of the observed cells, as a cost for any pymanopt optimizer to minimise.
 
     The cost is −2 times the log likelihood over the number of observations, less a constant. It
-    is the true one, also with gaps and heavy tails: each evaluation conditions the gaps and weighs
-    the observations anew. The mean is held at `mle`'s, which is fitted first.
+    is the true one, also with missing values and heavy tails: each evaluation conditions the
+    missing cells and weighs the observations anew. The mean is held at `mle`'s, fitted first.
 
-    The gradient has a closed form, and so has the Hessian without gaps, structures or noise.
-    Otherwise a Hessian product is a difference of gradients, and counts as two evaluations.
+    The gradient has a closed form, and so has the Hessian without missing values, structures or
+    noise. Otherwise a Hessian product is a difference of gradients, which takes two evaluations.
 
     Args:
         data: As for `mle`, and so are `center`, `rank`, `structure`, `design`, `pool_mean` and
@@ -268,14 +253,14 @@ class LikelihoodProblem(BoundProblem):
             pool_mean=pool_mean,
             sample=sample,
         )
-        coordinates = Coordinates(metric)
+        coordinates = Parametrisation(metric)
         coordinates.check()
         with serial_blas():
-            dataset = from_observations(data, model)
+            dataset = preparation.from_observations(data, model)
             warn_of_unpaired_levels(dataset.metadata)
             best = maximum(dataset, likelihood_model(dataset, model), Settings(may_loosen=True))
             cost_tails = Tyler() if is_tyler else best.expectation.tails.without_leverage()
-            self._set_up(_source(best, cost_tails), coordinates, preconditioner, share=1.0)
+            self._set_up(at_held_mean(best, cost_tails), coordinates, preconditioner, share=1.0)
 
     @property
     def mean(self) -> Data:
@@ -295,42 +280,3 @@ class LikelihoodProblem(BoundProblem):
         factors = self.objective.factors_of(self.objective.checked(point))
         covariance = self.objective.bound.mean_terms(factors).total()
         return public(covariance.embedded(self.source.data.metadata.subspace.embeddings))
-
-
-def _source(best: Solution, tails: Tails) -> Solution:
-    """The bound at the mean of `mle`'s solution. It starts where `mle` did."""
-    data = best.data
-    if best.expectation.is_plain and not tails.has_weights:
-        return replace(best, factors=best.bound.start)
-    covariance = best.terms.total()
-    held = HeldMean(
-        blocks=data.blocks,
-        likelihood=likelihood_of(data, like=covariance, is_exact=True),
-        mean=data.mean,
-        coefficients=data.metadata.subspace.select(best.expectation.coefficients),
-        tails=tails,
-    )
-    bound: Bound = ObservedCellsBound(held, first_pilot(data))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        reading = ByFactors([bound.start], data.metadata.statistic_types)
-        measured = held.measured(Kronecker(bound.start), reading)
-    if isinstance(best.bound, NoisyBound):
-        bound = NoisyObservedCells(held, best.bound)
-    if not tails.has_scale:
-        _check_directions(data, measured.distances, measured.cells)
-    if np.isnan(measured.deviance):
-        raise ValueError(
-            f"An observation has more than {MOST_EXACT:,} scattered gaps, which is too many for "
-            "its likelihood to be worked out exactly. VariationalProblem can take these data."
-        )
-    return replace(best, bound=bound, factors=bound.start)
-
-
-def _check_directions(data: Dataset, distances: Array, cells: Array) -> None:
-    is_at_mean = (distances <= _LEAST_SQUARED_LENGTH * np.median(distances)) & (cells > 0)
-    if is_at_mean.any():
-        first = data.metadata.labels.describe_observation(data.rows[is_at_mean.argmax()])
-        raise ValueError(
-            f"Tyler's cost needs a direction from each residual, and observation {first} equals "
-            "its mean. Drop it, or pass a number as tails=."
-        )

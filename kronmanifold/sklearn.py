@@ -11,8 +11,8 @@ from ._data.labels import Mode
 from ._fit import fit
 from ._linalg.covariance import Covariance, KroneckerMatrix
 from ._linalg.wishart import InverseWishart
-from ._model.family import Prior
-from ._model.mean import Center, Design, Modes, Structures
+from ._model.mean import Center, Design, Modes
+from ._model.model import Prior, Structures
 from ._types import Array, Data
 
 optional_module("sklearn", "sklearn")

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import typing
 from functools import cached_property
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pandas
@@ -22,55 +23,65 @@ FLOORS = [
     {"_cli"},
     {"plot", "sklearn"},
     {"_tools"},
-    {"_fit", "problem"},
+    {"_fit"},
+    {"problem"},
     {"_results"},
     {"_model"},
     {"_data"},
     {"_structures"},
     {"_optimizers"},
     {"_variational"},
-    {"manifold", "_metrics"},
+    {"manifold"},
+    {"_metrics"},
     {"_linalg"},
 ]
 PACKAGE = ROOT / "kronmanifold"
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in PACKAGE.rglob("*.py")
+    if path.stem != "__init__"
+}
 
 
-def test_importing_and_fitting_load_no_optional_dependency():
+def test_importing_and_fitting_load_no_tool_and_no_optional_dependency():
     script = (
         "import sys, numpy, kronmanifold\n"
         "kronmanifold.fit(numpy.random.rand(9, 3, 2))\n"
-        "print(*{name.partition('.')[0] for name in sys.modules})"
+        "print(*sys.modules)"
     )
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     optional = {"pandas", "xarray", "matplotlib", "dask", "sklearn", "rdata", "openpyxl", "h5py"}
+    optional |= {"kronmanifold._tools", "scipy.optimize", "scipy.stats"}
     assert "kronmanifold" in loaded.stdout and not optional & set(loaded.stdout.split())
 
 
-def folders_imported_by(path):
-    """The second part of the name of each of the package's modules that a file imports."""
+def imports_of(path):
+    """The names of the package's modules that a file imports, for annotations or at any time."""
     package = path.relative_to(ROOT).parent.parts
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
+        if isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), ".".join(package))
-            names = [f"{module}.{alias.name}" for alias in node.names]
-        else:
-            continue
-        yield from (name.split(".")[1] for name in names if name.startswith("kronmanifold."))
+            names = {module, *(f"{module}.{alias.name}" for alias in node.names)}
+            yield from names & MODULES.keys()
 
 
 def test_imports_run_down_the_folders():
     floor = {folder: index for index, folders in enumerate(FLOORS) for folder in folders}
     upward = []
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for other in set(folders_imported_by(path)) - {own}:
+    for name, path in MODULES.items():
+        own = name.split(".")[1]
+        for other in {module.split(".")[1] for module in imports_of(path)} - {own}:
             if own in floor and floor.get(other, len(FLOORS)) <= floor[own]:
-                upward.append((str(path.relative_to(PACKAGE)), other))
+                upward.append((name, other))
     assert not upward
+
+
+def test_imports_make_no_circle_and_no_folder_lies_in_another():
+    graph = {name: set(imports_of(path)) for name, path in MODULES.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+    assert max(name.count(".") for name in MODULES) == 2
 
 
 def test_every_folder_has_its_floor_and_says_what_lives_there():

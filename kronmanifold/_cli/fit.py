@@ -25,7 +25,7 @@ from kronmanifold._results.contrasts import contrasts
 from kronmanifold._structures.registry import NAMED
 from kronmanifold._tools.group_comparison import GroupComparison
 from kronmanifold._tools.group_statistics import MOST_LEVELS
-from kronmanifold._tools.selection import Selection
+from kronmanifold._tools.select import Selection
 from kronmanifold._warnings import SkippedWarning, warn
 
 from . import report
@@ -194,9 +194,7 @@ def _select(data: xr.DataArray, options: Namespace, model: Model) -> Selection:
     }
     selection = km.select(data, **model | candidates, rng=options.seed)
     # Nobody asked for noise with a family that takes none, so its refusal is no news.
-    rows = [
-        row for row in selection.rows if row.noise == NO_NOISE or FAMILIES[row.family].takes_noise
-    ]
+    rows = [row for row in selection.rows if row.noise == NO_NOISE or row.family != "mean-field"]
     return replace(selection, rows=rows)
 
 

@@ -262,7 +262,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.command == "demo":
             _demo()
         else:
-            from .fit import run  # Only a fit of a file needs pandas and xarray.
+            from .fit import run
 
             run(options)
         sys.stdout.flush()

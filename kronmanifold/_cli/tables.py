@@ -15,7 +15,7 @@ from kronmanifold._results.intervals import intervals
 from kronmanifold._results.posterior import Posterior
 from kronmanifold._tools.diagnosis import Diagnosis
 from kronmanifold._tools.group_comparison import GroupComparison
-from kronmanifold._tools.selection import Selection
+from kronmanifold._tools.select import Selection
 
 from .wording import optional
 
@@ -136,7 +136,7 @@ def _cells(results: Results) -> pd.DataFrame:
     columns = {"mean": np.ravel(posterior.mean), "standard_deviation": scales}
     if tails.has_weights:
         # A cell's variance is that of a missing value in an observation with nothing observed.
-        [inflation] = tails.gap_inflations(distances=np.zeros(1), cells=np.zeros(1))
+        [inflation] = tails.missing_inflations(distances=np.zeros(1), cells=np.zeros(1))
         columns["standard_deviation"] = scales * np.where(scales > 0, np.sqrt(inflation), 0)
         columns["scale"] = scales
     return _by_cell(results, {}, columns)

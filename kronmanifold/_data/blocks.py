@@ -228,9 +228,6 @@ class Blocks:
         return array
 
 
-ArrayBlocks = Blocks  # HANDOVER: rename ArrayBlocks to Blocks everywhere, and delete this line.
-
-
 class Moments(NamedTuple):
     """The count, mean and sum of squares of each cell's observed values.
 

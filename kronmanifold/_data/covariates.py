@@ -296,7 +296,7 @@ def _repeated_if_single(column: Any, count: int) -> Any:
     return [column] * count if is_single else column
 
 
-def fitted_table(
+def covariate_table(
     design: Any, labels: Labels, count: int, needed: Collection[str] | None = None
 ) -> CovariateTable:
     """The covariates of `count` observations.

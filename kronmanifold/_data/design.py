@@ -11,13 +11,7 @@ import numpy as np
 
 from kronmanifold._types import Array
 
-from .covariates import (
-    Covariate,
-    Origin,
-    fitted_table,
-    number_in,
-    numbered_names,
-)
+from .covariates import Covariate, Origin, covariate_table, number_in, numbered_names
 from .labels import Labels, level_texts, some
 
 INTERCEPT = "intercept"
@@ -65,7 +59,7 @@ class Coding(NamedTuple):
     @classmethod
     def of(cls, design: object, labels: Labels, count: int, rows: Array) -> tuple["Coding", Array]:
         """The coding of a fit's design, and its matrix at the observations that have any cell."""
-        table = fitted_table(design, labels, count).complete_at(rows, labels)
+        table = covariate_table(design, labels, count).complete_at(rows, labels)
         levels = {name: _levels(name, column) for name, column in table.columns.items()}
         codes = [name for name, column in table.columns.items() if _may_be_codes(column)]
         coding = cls(levels, False, [] if table.origin is Origin.FORMULA else codes)
@@ -119,7 +113,7 @@ class Coding(NamedTuple):
             raise ValueError(
                 f"The fit has a design, so new observations need design=, with {some(needed)}."
             )
-        table = fitted_table(needed if design is None else design, labels, count, needed)
+        table = covariate_table(needed if design is None else design, labels, count, needed)
         columns = table.complete_at(np.arange(count), labels).columns
         if list(columns) == numbered_names(len(columns)):  # It has no names to go by.
             if len(columns) == len(needed):

@@ -17,13 +17,7 @@ from kronmanifold._types import Array, Data
 from .alignment import as_labels, in_kind_of, is_numeric, is_text, locate
 from .coordinates import matched_coordinates
 from .labels import POSITIONS_ATTRIBUTE, Labels, Levels, level_texts, levels_of, quoted
-from .positions import (
-    Meaning,
-    agreed_counts,
-    agreed_order,
-    is_monotonic,
-    meanings,
-)
+from .positions import Meaning, agreed_counts, agreed_order, is_monotonic, meanings
 from .request import find
 
 _MOST_SHOWN = 12

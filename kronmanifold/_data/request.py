@@ -84,7 +84,7 @@ def find(name: Any, names: Sequence[Any], kind: str) -> int:
 
 
 def named(names: Iterable[Any], wanted: Iterable[Any]) -> list[Any]:
-    """Those of the names that are wanted, in any letter case or spacing."""
+    """The names that are wanted, in any letter case or spacing."""
     spellings = set(map(folded, wanted))
     return [name for name in names if folded(name) in spellings]
 

@@ -1,19 +1,16 @@
 """The tensor normal and t distributions: log densities, and the t's most likely df and scale."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import betaln, digamma, gammaln
+from scipy.special import betaln, gammaln
 
 from kronmanifold._checks import finite_array, whole_number
 from kronmanifold._types import Array, Dims, Seed
 
 from .covariance import Covariance
 
-LEAST_DF = 0.5
-MOST_DF = 1e4
 _LOG_DF_TOLERANCE = 1e-11
 
 
@@ -32,57 +29,6 @@ def t_logpdf(distances: Array, logdets: Array | float, cells: Array | float, df:
     log_ratio = np.where(cells, gammaln(half) - betaln(df / 2, half), 0)
     normaliser = log_ratio - (logdets + cells * (math.log(math.pi) + math.log(df))) / 2
     return normaliser - (df + cells) / 2 * np.log1p(distances / df)
-
-
-def _slope(df: float, distances: Array, cells: Array | int) -> float:
-    """Twice the log likelihood's derivative in ν, for squared distances δ over p cells.
-
-    It is the sum of `ψ((ν + p)/2) − ψ(ν/2) − log(1 + δ/ν) + (δ − p)/(ν + δ)`.
-    """
-    gammas = digamma((df + cells) / 2) - digamma(df / 2)
-    return float((gammas - np.log1p(distances / df) + (distances - cells) / (df + distances)).sum())
-
-
-def _root(slope: Callable[[float], float]) -> float:
-    """The df at which a falling slope crosses zero, or else the nearer end of the range."""
-    if slope(MOST_DF) >= 0:
-        return MOST_DF
-    if slope(LEAST_DF) <= 0:
-        return LEAST_DF
-
-    def slope_in_log(log_df: float) -> float:
-        df = math.exp(log_df)
-        return slope(df) * df
-
-    from scipy.optimize import brentq
-
-    log_df = brentq(slope_in_log, math.log(LEAST_DF), math.log(MOST_DF), xtol=_LOG_DF_TOLERANCE)
-    return math.exp(log_df)
-
-
-def best_df(distances: Array, cells: Array) -> float:
-    """The most likely degrees of freedom, with the scale held."""
-    return _root(lambda df: _slope(df, distances, cells))
-
-
-def best_scale(distances: Array, cells: int, df: float) -> float:
-    """The divisor of positive distances under which their weights average 1."""
-
-    def excess(log: float) -> float:
-        """The mean weight less 1, times df, in a form that does not cancel when df is huge."""
-        scaled = distances / math.exp(log)
-        return float(np.mean((cells - scaled) / (1 + scaled / df)))
-
-    from scipy.optimize import brentq
-
-    low = math.log(distances.min() / cells)
-    high = math.log(distances.max() / cells)
-    return math.exp(brentq(excess, low - 1, high + 1))
-
-
-def best_df_at_best_scale(distances: Array, cells: int) -> float:
-    """The most likely degrees of freedom, with the scale refitted for each."""
-    return _root(lambda df: _slope(df, distances / best_scale(distances, cells, df), cells))
 
 
 def cell_means(mean: object, dims: Dims, name: str) -> Array:

@@ -1,256 +1,33 @@
-"""What the problems on a dataset share: minibatches, one mode at a time, and pickling."""
+"""The methods that both problems share: the cost and its derivatives, minibatches, and one mode."""
 
 import inspect
-import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
+import pymanopt
 from numpy.typing import ArrayLike
-from pymanopt.manifolds.manifold import Manifold
 
-from kronmanifold._checks import check_choice, numeric_array
+from kronmanifold._checks import numeric_array
 from kronmanifold._data.labels import Mode
-from kronmanifold._linalg.factors import Factor
-from kronmanifold._linalg.memo import Memo
-from kronmanifold._metrics.part import Part
-from kronmanifold._metrics.partwise import PartwiseManifold, TangentVector
-from kronmanifold._optimizers.counted import CountedProblem
-from kronmanifold._structures.geometry import Parameters
 from kronmanifold._types import Array, Point
 from kronmanifold._variational.bound import Bound
-from kronmanifold._variational.free_df import FreeDfObjective
-from kronmanifold._variational.objective import Objective, are_matrices
+from kronmanifold._variational.objective import Objective
 from kronmanifold._variational.statistic import Gram
-from kronmanifold.manifold import (
-    KroneckerSPD,
-    Metric,
-    check_metric,
-    metric_name,
-    metric_parts,
-    split_scale,
-)
 
 from .dataset import Dataset
-from .family import Family
-from .model import FAMILIES, Model
-from .noise_bound import NoisyBound, NoisyEvaluation
-from .noise_charts import Chart, chart_of
-from .noise_fit import noisy_start
-from .noise_information import Information, damped_information
-from .pitfalls import warn_if_undersampled
-from .report import Report
-from .solution import Settings, Solution
-from .solve import needs_em, plain_start, solve, under_own_bound, without_noise
-
-_OBJECTIVES = {"optimal": Objective, "free": FreeDfObjective}
-
-
-class FixedScalesError(ValueError):
-    """The cost depends on how the factors share their scale, and the metric fixes that."""
-
-
-class _ModelManifold(KroneckerSPD):
-    """`KroneckerSPD` with any number of modes, each in its structure, for each term of a bound."""
-
-    def __init__(self, bound: Bound, metric: Metric) -> None:
-        # It keeps no bound, which would carry the data into every pickle of the manifold.
-        self._structures = bound.structures
-        self._nearest = bound.nearest
-        self._terms = bound.by_term(range(len(bound.structures)))
-        self.dims = tuple(structure.size for structure in bound.structures)
-        self.metric = metric
-        of_terms = [metric_parts(metric, tuple(dims)) for dims in bound.by_term(self.dims)]
-        parts = []
-        for index, of_matrices in enumerate(itertools.chain(*of_terms)):
-            structure = bound.structures[index]
-            length = len(structure.entry_of(bound.start[index]))
-            of_parameters = partial(Parameters, length=length, like=of_matrices)
-            parts.append(structure.manifold(of_matrices, of_parameters))
-        name = f"Kronecker SPD manifold of dims {self.dims} with the {metric_name(metric)} metric"
-        PartwiseManifold.__init__(self, name, parts)
-
-    def normalize(self, factors: Iterable[Any], split: str = "first") -> list[Array]:
-        """A structured mode takes the nearest matrix that its structure has."""
-        nearest = self._nearest(self._factors(factors))
-        shared: list[Factor] = []
-        for term in self._terms:
-            parts = [self.parts[index] for index in term]
-            shared += split_scale([nearest[index] for index in term], parts, split)
-        pairs = zip(self._structures, shared, strict=True)
-        return [structure.entry_of(factor) for structure, factor in pairs]
-
-
-def whole_manifold(manifold: Manifold, parts: Sequence[Part]) -> bool:
-    """Check a caller's manifold of lists of factors, and say whether it fixes any scale."""
-    shapes = [part.shape for part in parts]
-    dimension = sum(part.dim for part in parts)
-    # Only this package's manifolds state their shapes.
-    its_shapes = [part.shape for part in getattr(manifold, "parts", parts)]
-    layout = manifold.point_layout
-    entries = layout if isinstance(layout, int) else sum(layout)
-    if its_shapes != shapes or entries != len(parts) or manifold.dim > dimension:
-        raise ValueError(
-            f"A manifold given as the metric must have lists of factors of shapes {shapes} as its "
-            f"points, which {manifold} does not."
-        )
-    return manifold.dim < dimension
-
-
-class _Geometry(NamedTuple):
-    """A manifold, the parts that check its points, and whether it fixes any factor's scale."""
-
-    manifold: Manifold
-    parts: Sequence[Part]
-    fixes_scale: bool
-
-
-class Coordinates(NamedTuple):
-    """The arguments of `VariationalProblem` that do not change the model."""
-
-    metric: Metric | Manifold = "pullback"
-    df: str = "optimal"
-    scales: str | None = None
-
-    def check(self) -> None:
-        if not isinstance(self.metric, Manifold):
-            check_metric(self.metric)
-        check_choice(self.df, "df", _OBJECTIVES)
-        if self.scales is not None:
-            check_choice(self.scales, "scales", ("solved", "free"))
-
-    def _geometry(self, bound: Bound) -> _Geometry:
-        is_whole = isinstance(self.metric, Manifold)
-        if is_whole and self.df == "free":
-            raise ValueError("df='free' takes a metric for each factor, not a whole manifold.")
-        if (is_whole or self.df == "free") and bound.term_count > 1:
-            raise ValueError("noise= goes with neither df='free' nor a whole manifold as metric.")
-        own = _ModelManifold(bound, "product" if is_whole else self.metric)
-        if (is_whole or self.df == "free") and not are_matrices(own.parts):
-            raise ValueError(
-                "structure= goes with neither df='free' nor a whole manifold as metric."
-            )
-        if is_whole:
-            return _Geometry(self.metric, own.parts, whole_manifold(self.metric, own.parts))
-        return _Geometry(own, own.parts, any(part.fixes_scale for part in own.parts))
-
-    def _fixed_scales_error(self, geometry: _Geometry) -> FixedScalesError:
-        option = "df='free'" if self.df == "free" else "scales='free'"
-        remedy = "no scales=."
-        if geometry.fixes_scale:
-            remedy = "a metric that leaves them so, such as 'product'."
-        return FixedScalesError(
-            f"The mean-field family with {option} needs the factors' scales free. Pass {remedy}"
-        )
-
-    def objective(self, bound: Bound) -> Objective:
-        """The bound as a cost in these coordinates."""
-        geometry = self._geometry(bound)
-        is_solved = geometry.fixes_scale or self.scales == "solved"
-        depends_on_sharing = len(bound.wisharts) > 1
-        if depends_on_sharing and is_solved and "free" in (self.df, self.scales):
-            raise self._fixed_scales_error(geometry)
-        objective = _OBJECTIVES[self.df](bound, geometry.manifold, geometry.parts, is_solved)
-        if objective.manifold is not self.metric:  # A caller's own manifold is never changed.
-            objective.manifold.centre = objective.start
-        return objective
-
-
-class _AtPoint(NamedTuple):
-    charts: list[Chart]
-    information: Information
-
-
-class ByInformation:
-    """It takes a tangent vector under the pullback metric to the inverse Hessian times it, roughly.
-
-    That metric gives a term's scale to its first factor alone, and the information lets every
-    factor carry it. So the slope along the scale is first given to them all, and afterwards their
-    changes of scale are gathered in the first.
-    """
-
-    def __init__(self, objective: Objective, bound: NoisyBound) -> None:
-        self._objective = objective
-        self._bound = bound
-        self._points: Memo[_AtPoint] = Memo(1)
-
-    def _at(self, point: Point) -> _AtPoint:
-        evaluation = self._objective.state(point).evaluation
-        assert isinstance(evaluation, NoisyEvaluation)
-        charts = list(map(chart_of, self._bound.structures, evaluation.factors))
-        pairs = zip(charts, evaluation.updates, strict=True)
-        held = [chart.held(chart.gradient(update.statistic)) for chart, update in pairs]
-        return _AtPoint(charts, damped_information(evaluation, charts, held))
-
-    def __call__(self, point: Point, vector: Point) -> TangentVector:
-        charts, information = self._points.get(lambda: self._at(point), *point)
-        parts = self._objective.parts
-        gradients = [
-            part.weight * chart.lowered(chart.step_of(entry))
-            for part, chart, entry in zip(parts, charts, vector, strict=True)
-        ]
-        terms = self._bound.by_term(range(len(charts)))
-        for first, *others in terms:
-            slope = gradients[first] @ charts[first].scaling
-            for other in others:
-                gradients[other] = gradients[other] + slope * charts[other].log_scale_gradient
-
-        steps = information.solve(gradients)
-        for first, *others in terms:
-            for other in others:
-                growth = steps[other] @ charts[other].log_scale_gradient
-                steps[other] = steps[other] - growth * charts[other].scaling
-                steps[first] = steps[first] + growth * charts[first].scaling
-        return TangentVector(
-            chart.tangent_of(step) for chart, step in zip(charts, steps, strict=True)
-        )
-
-
-def variational_family(name: str) -> type[Family]:
-    if isinstance(name, str) and name in FAMILIES and not FAMILIES[name].is_variational:
-        raise ValueError(
-            f"The {name} family has nothing to optimise; use km.fit(data, family={name!r})."
-        )
-    check_choice(name, "family", [key for key in FAMILIES if FAMILIES[key].is_variational])
-    return FAMILIES[name]
-
-
-def source_of(data: Dataset, model: Model) -> Solution:
-    """The bound that a problem maximises: on the data's scatter, or on that of EM's last round."""
-    warn_if_undersampled(data.metadata, model.advice)
-    settings = Settings(may_loosen=True, may_drop_noise=False)
-    if not needs_em(data, model) and model.noise:
-        return noisy_start(without_noise(data, model, settings), model)
-    if not needs_em(data, model):
-        return plain_start(data, model, settings)
-    solution = solve(data, model, settings)
-    Report.of(solution).warn_unless_converged(
-        "That is of the EM whose last round makes this problem."
-    )
-    return solution if model.noise else under_own_bound(solution)
-
-
-def batch_rows(data: Dataset, indices: ArrayLike) -> tuple[Array, float]:
-    """A minibatch's rows among the observations that have any cell, and its share of them all."""
-    positions = numeric_array(indices, "indices")
-    if positions.ndim != 1 or not positions.size or positions.dtype.kind not in "iu":
-        raise ValueError("indices must list the positions of one or more observations.")
-    if positions.min() < 0 or positions.max() >= data.given_count:
-        raise ValueError(
-            f"indices must be from 0 to {data.given_count - 1}, not {positions.min()} to "
-            f"{positions.max()}."
-        )
-    with_cells = np.sort(positions[np.isin(positions, data.rows)])
-    return np.searchsorted(data.rows, with_cells), len(positions) / data.given_count
-
+from .noise_bound import NoisyBound
+from .noise_information import ByInformation
+from .observed_likelihood import NoisyObservedCells, ObservedCellsBound
+from .parametrisation import Parametrisation
+from .solution import Solution
 
 Preconditioner = Callable[[Point, Point], Point]
 
 
-class BoundProblem(CountedProblem):
+class BoundProblem(pymanopt.Problem):
     """A bound on some observations, in some coordinates."""
 
     objective: Objective
@@ -259,7 +36,7 @@ class BoundProblem(CountedProblem):
     def _set_up(
         self,
         source: Solution,
-        coordinates: Coordinates,
+        coordinates: Parametrisation,
         preconditioner: Preconditioner | None,
         share: float,
     ) -> None:
@@ -271,13 +48,99 @@ class BoundProblem(CountedProblem):
         is_pullback = coordinates.metric == "pullback"
         if preconditioner is None and isinstance(bound, NoisyBound) and is_pullback:
             preconditioner = ByInformation(objective, bound)
-        super().__init__(objective, preconditioner)
-        self.objective.share = share
+        objective.share = share
+        self.objective = objective
+        # pymanopt insists on a decorated cost, although the methods below replace it.
+        unused = pymanopt.function.numpy(objective.manifold)(lambda *point: 0.0)
+        super().__init__(objective.manifold, unused, preconditioner=preconditioner)
 
     def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...]]:
         """pymanopt's own attributes do not pickle, so a copy is set up anew."""
         parts = self.source, self.coordinates, self.own_preconditioner, self.objective.share
         return problem_of, (type(self), *parts)
+
+    def _note(self, kind: str, point: Point) -> None:
+        """A call on a minibatch is counted, but the listener is not told of it."""
+        if kind == "gradient":
+            self.objective.work.last_gradient_point = point
+        is_of_all_data = self.objective.share == 1
+        self.objective.work.note(kind, point if is_of_all_data else None)
+
+    def cost(self, point: Point) -> float:
+        """The cost.
+
+        Args:
+            point: A point of the manifold.
+
+        Returns:
+            Its value, which is infinite outside the domain.
+        """
+        value = self.objective.value(point)
+        self._note("cost", point)
+        return value
+
+    def euclidean_gradient(self, point: Point) -> list[Array]:
+        """The gradient of the cost.
+
+        Args:
+            point: A point of the manifold.
+
+        Returns:
+            The derivative by each entry of the point.
+        """
+        gradient = self.objective.gradient(point)
+        self._note("gradient", point)
+        return gradient
+
+    def euclidean_hessian(self, point: Point, vector: Point) -> list[Array]:
+        """The Hessian of the cost, applied to a vector.
+
+        Args:
+            point: A point of the manifold.
+            vector: A tangent vector there.
+
+        Returns:
+            The derivative of `euclidean_gradient` along it.
+        """
+        product = self.objective.hessian(point, vector)
+        self._note("hessian", point)
+        return product
+
+    def riemannian_hessian(self, point: Point, vector: Point) -> list[Array]:
+        """The Hessian in the manifold's metric, applied to a vector.
+
+        Args:
+            point: A point of the manifold.
+            vector: A tangent vector there.
+
+        Returns:
+            A tangent vector.
+        """
+        product = self.euclidean_hessian(point, self.manifold.embedding(point, vector))
+        gradient = self.objective.gradient(point)  # It is cached, so it is not a call.
+        return self.manifold.euclidean_to_riemannian_hessian(point, gradient, product, vector)
+
+    def initial_point(self) -> list[Array]:
+        """A good start: the centre of the default prior or, in `compare`, the common start.
+
+        Its scale is shared evenly among the factors whose scale the metric leaves free. Where the
+        split changes the cost, as with mean-field's free scales, it is the best one.
+
+        Returns:
+            A new point of the manifold.
+        """
+        return [entry.copy() for entry in self.objective.start]
+
+    def residual(self, point: Point) -> float:
+        """The stopping rule, which means the same under every metric.
+
+        Args:
+            point: A point of the manifold.
+
+        Returns:
+            The largest root-mean-square relative change that one factor's update would make.
+        """
+        return self.objective.state(point).residual
 
     @property
     def count(self) -> int:
@@ -305,12 +168,17 @@ class BoundProblem(CountedProblem):
         whole = self.source
         if not len(whole.data.rows) or self.objective.share != 1:
             raise ValueError("Only a problem on all of its observations has minibatches.")
-        rows, share = batch_rows(whole.data, indices)
+        rows, share = _batch_rows(whole.data, indices)
         weight = 1 / share
         if not len(rows):  # None has any cell. A pass needs an observation, so one counts for nil.
             rows = np.zeros(1, int)
             weight = 0.0
-        source = replace(whole, bound=whole.bound.of_rows(whole.expectation, rows, weight))
+        bound: Bound
+        if isinstance(whole.bound, ObservedCellsBound | NoisyObservedCells):
+            bound = whole.bound.of_rows(whole.data, rows, weight)
+        else:
+            bound = whole.bound.on(whole.expectation.of_rows(rows, weight))
+        source = replace(whole, bound=bound)
         batch = problem_like(self, source, self.coordinates, self.own_preconditioner, share)
         batch.objective.work = self.objective.work
         return batch
@@ -321,7 +189,7 @@ class BoundProblem(CountedProblem):
         This is `T^(k)` of Simonis and Wells: the symmetric matrix T with
         `tr((⊗A_j)⁻¹ S) = tr(A_k⁻¹ T)`, for the point's matrices `A_j`. Of D modes, one counts as
         1/D of an evaluation, or as none at a point whose cost is remembered. On a
-        `LikelihoodProblem` with gaps or heavy tails, a new point counts as a whole one.
+        `LikelihoodProblem` with missing values or heavy tails, a new point counts as a whole one.
 
         Args:
             point: A point of the manifold.
@@ -341,7 +209,7 @@ class BoundProblem(CountedProblem):
         """
         index = self._mode_index(mode)
         bound = self.objective.bound
-        structure = bound.structures[index]
+        structure = self.source.data.metadata.structures[index]
         if not isinstance(structure.statistic, Gram):
             raise ValueError(
                 f"A mode that is {structure.name} reads only part of its contraction, so the whole "
@@ -355,7 +223,7 @@ class BoundProblem(CountedProblem):
         return root @ white @ root.T * (divisors[index] / math.prod(divisors))
 
     def divisor(self, point: Point, mode: Mode) -> float:
-        """What divides `contraction(point, mode, prior=True)` to give the mode's best matrix.
+        """The divisor of `contraction(point, mode, prior=True)` in the mode's best matrix.
 
         For a likelihood it is the number of fibres along the mode, without empty observations or
         the levels that a lack of rank drops. A prior adds its own weight. It takes no evaluation.
@@ -408,7 +276,7 @@ Problem = TypeVar("Problem", bound=BoundProblem)
 def problem_of(
     problem_type: type[Problem],
     source: Solution,
-    coordinates: Coordinates,
+    coordinates: Parametrisation,
     preconditioner: Preconditioner | None = None,
     share: float = 1.0,
 ) -> Problem:
@@ -421,7 +289,7 @@ def problem_of(
 def problem_like(
     given: Problem,
     source: Solution,
-    coordinates: Coordinates,
+    coordinates: Parametrisation,
     preconditioner: Preconditioner | None,
     share: float = 1.0,
 ) -> Problem:
@@ -433,3 +301,17 @@ def problem_like(
         if name not in vars(problem) and not is_method:
             setattr(problem, name, value)
     return problem
+
+
+def _batch_rows(data: Dataset, indices: ArrayLike) -> tuple[Array, float]:
+    """A minibatch's rows among the observations that have any cell, and its share of them all."""
+    positions = numeric_array(indices, "indices")
+    if positions.ndim != 1 or not positions.size or positions.dtype.kind not in "iu":
+        raise ValueError("indices must list the positions of one or more observations.")
+    if positions.min() < 0 or positions.max() >= data.given_count:
+        raise ValueError(
+            f"indices must be from 0 to {data.given_count - 1}, not {positions.min()} to "
+            f"{positions.max()}."
+        )
+    with_cells = np.sort(positions[np.isin(positions, data.rows)])
+    return np.searchsorted(data.rows, with_cells), len(positions) / data.given_count

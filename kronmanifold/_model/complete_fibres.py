@@ -16,7 +16,7 @@ import numpy as np
 
 from kronmanifold._data.blocks import BLOCK_CELLS
 from kronmanifold._linalg.modes import mode_gram, outer
-from kronmanifold._structures.base import Span
+from kronmanifold._structures.relations import Span
 from kronmanifold._types import Array
 
 from .dataset import Dataset
@@ -120,7 +120,7 @@ def check_collapse(dataset: Dataset, mode: int) -> None:
     structure = metadata.structures[mode]
     mean = dataset.mean
     # With missing values, a pooled mean need not obey the relation.
-    is_inexact = mean.spent or mean.design is not None or (mean.pooled and dataset.has_gaps)
+    is_inexact = mean.spent or mean.design is not None or (mean.pooled and dataset.has_missing)
     centre = None if is_inexact else metadata.subspace.select(dataset.coefficients)[0]
     # Scales that are equal along the mode keep its relations.
     scales = dataset.cell_spreads().max(axis=mode, keepdims=True)

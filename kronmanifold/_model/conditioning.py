@@ -17,9 +17,9 @@ from kronmanifold._linalg.operators import Kronecker, Operator
 from kronmanifold._types import Array
 from kronmanifold._variational.statistic import Gram
 
+from .conditional import MOST_EXACT, Distinct, Effort
 from .dataset import Dataset
-from .missing import Assignment, Gaps, Plan
-from .missing_base import MOST_EXACT, Distinct, Effort
+from .missing import Assignment, MissingCells, Plan
 
 # Factorisations can take far more memory than the data, so only so many blocks keep theirs.
 _MOST_KEPT_BLOCKS = 16
@@ -79,12 +79,12 @@ class Conditioning:
 
     def __init__(self, data: Dataset, like: Operator | None = None, is_exact: bool = False) -> None:
         self._covariance = like or Kronecker([DiagonalFactor(own) for own in data.variances])
-        self._is_complete = not data.has_gaps
+        self._is_complete = not data.has_missing
         self._effort = Effort()
         self._assignments: dict[int, list[Assignment]] = {}
-        self._kept: dict[int, tuple[slice, Gaps]] = {}
+        self._kept: dict[int, tuple[slice, MissingCells]] = {}
         self._keeps = False
-        if data.has_gaps:
+        if data.has_missing:
             self._plan(data, is_exact)
 
     def _plan(self, data: Dataset, is_exact: bool) -> None:
@@ -115,23 +115,25 @@ class Conditioning:
         """The conditioning of some of the observations, which are numbered anew from 0."""
         return self._copy(_effort=self._effort._replace(seeds=rows, warm=None), _assignments={})
 
-    def gaps(self, block: Array, rows: slice) -> Gaps:
+    def of_block(self, block: Array, rows: slice) -> MissingCells:
         """The missing cells of a block of observations, conditioned on its other cells."""
         if self._is_complete:  # There is no NaN to look for.
-            return Gaps(np.zeros((len(block), 0), bool), self._covariance, assignments=[])
+            return MissingCells(np.zeros((len(block), 0), bool), self._covariance, assignments=[])
         if rows.start in self._kept:
             return self._kept[rows.start][1]
         all_seeds = self._effort.seeds
         seeds = np.arange(rows.start, rows.stop) if all_seeds is None else all_seeds[rows]
         effort = self._effort._replace(seeds=seeds)
-        gaps = Gaps(np.isnan(block), self._covariance, effort, self._assignments.get(rows.start))
+        unobserved = MissingCells(
+            np.isnan(block), self._covariance, effort, self._assignments.get(rows.start)
+        )
         if self._keeps:
-            self._assignments[rows.start] = gaps.assignments
-            self._kept[rows.start] = rows, gaps
-        return gaps
+            self._assignments[rows.start] = unobserved.assignments
+            self._kept[rows.start] = rows, unobserved
+        return unobserved
 
     @property
-    def kept(self) -> list[tuple[slice, Gaps]]:
+    def kept(self) -> list[tuple[slice, MissingCells]]:
         """The rows and the conditioned cells of all the blocks, or of none if they are not kept."""
         return [self._kept[start] for start in sorted(self._kept)]
 

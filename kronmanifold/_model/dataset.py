@@ -11,12 +11,12 @@ from kronmanifold._data.blocks import Blocks, Moments, cell_moments
 from kronmanifold._linalg.modes import mode_product, outer
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._types import Array
+from kronmanifold._variational.pilot import Pilot
 from kronmanifold._variational.scatter import Scatter
 
 from .mean import Columns, Mean
 from .metadata import Metadata
 from .observations import ObservationScatter
-from .pilot import Pilot
 
 # Two passes over the same observations agree to this, in whatever blocks they are summed.
 _SAME = 1e-6
@@ -63,7 +63,7 @@ class Dataset:
     checksum: int = 0
 
     @property
-    def has_gaps(self) -> bool:
+    def has_missing(self) -> bool:
         return self.metadata.cell_counts is not None
 
     @property

@@ -349,7 +349,7 @@ def without_relations(
         if not 0 < ranks[mode] < len(null):
             continue
         # A Gram matrix that is singular only because it sums too few fibres shows no relation.
-        fibres = metadata.freedom * math.prod(ranks) / ranks[mode]
+        fibres = metadata.residual_df * math.prod(ranks) / ranks[mode]
         if mode in stated or fibres > ranks[mode]:
             units = np.sqrt(dataset.variances[mode]) * spreads(grams[mode])
             kept, embedding = _elimination(null, units, metadata.observed_fibres(mode))

@@ -11,8 +11,8 @@ Only sufficient statistics of the scatter are formed, and nothing the size of th
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,21 +27,21 @@ from kronmanifold._types import Array
 from kronmanifold._variational.scatter import (
     KroneckerScatter,
     Modes,
-    Reading,
     Scatter,
     StatisticTypes,
+    SufficientStatistics,
     Sums,
     white_statistics,
     whitened_block,
 )
 
+from .conditional import Effort
 from .conditioning import Conditioning
 from .dataset import Dataset
 from .expectation import Expectation, Residuals, blocks_of_rows
 from .least_squares import joint_step, mean_step
 from .mean import Mean, pseudo_inverse
-from .missing import Gaps, gaps_by_block
-from .missing_base import Effort
+from .missing import MissingCells, missing_by_block
 from .missing_information import pair_information
 from .tails import Tails
 
@@ -49,6 +49,26 @@ from .tails import Tails
 _MOST_HIDDEN = 2
 # One draw does not repay the factorisation of more missing cells than this.
 _DRAWING_EFFORT = Effort(exact_limit=2000)
+
+
+class ExpectedStatistics(SufficientStatistics):
+    """Statistics of an expected scatter, with the distances under the covariance Σ behind it."""
+
+    @abstractmethod
+    def whitened(self, residuals: Array) -> tuple[Array, Array]:
+        """A whitened copy of a stack, in any layout, and each array's distance `rᵀ Σ⁻¹ r`."""
+
+    @abstractmethod
+    def of_residuals(self, residuals: Array, white: Array, weights: Array | None) -> Sums:
+        """The statistics of `Σ w r rᵀ`. The copy that `whitened` made may be overwritten."""
+
+    @abstractmethod
+    def of_missing(self, unobserved: MissingCells, weights: Array) -> Sums:
+        """The statistics of `Σ w V`, for each array's conditional covariance V."""
+
+    def of_arrays(self, arrays: Array) -> Sums:
+        white, _ = self.whitened(arrays)
+        return self.of_residuals(arrays, white, None)
 
 
 class Conditions(NamedTuple):
@@ -111,7 +131,7 @@ def sum_over_blocks(
     mean: Mean,
     conditioning: Conditioning,
     given: Conditions,
-    statistics: Reading,
+    statistics: ExpectedStatistics,
     known_weights: Array | None = None,
     log_variances: Array | None = None,
 ) -> Totals:
@@ -132,10 +152,10 @@ def sum_over_blocks(
     inverse_gram = pseudo_inverse(given.gram)
 
     def on_block(block: Array, rows: slice) -> Totals:
-        gaps = conditioning.gaps(block, rows)
-        residuals = gaps.fill(mean.residuals(given.coefficients, block, rows))
+        unobserved = conditioning.of_block(block, rows)
+        residuals = unobserved.fill(mean.residuals(given.coefficients, block, rows))
         white, distances = statistics.whitened(residuals)
-        cells = residuals[0].size - gaps.counts
+        cells = residuals[0].size - unobserved.counts
         leverages = mean.leverages(inverse_gram, rows)
         if known_weights is None:
             weights = tails.weights(guarded_distances(tails, distances, cells, leverages), cells)
@@ -151,10 +171,10 @@ def sum_over_blocks(
         # shares, so that EM's objective has the scatter as its gradient.
         absorbed = np.minimum(weights * leverages, 1) * given.is_restricted
         shares = 1 - absorbed
-        unseen = Term(gaps.total_variances(shares), statistics.of_gaps(gaps, shares))
-        logdet = math.nan if gaps.is_simulated else float(shares @ gaps.logdets())
+        unseen = Term(unobserved.total_variances(shares), statistics.of_missing(unobserved, shares))
+        logdet = math.nan if unobserved.is_simulated else float(shares @ unobserved.logdets())
         if log_variances is not None:
-            logdet += float(absorbed @ gaps.missing.reshape(flat.shape) @ log_variances)
+            logdet += float(absorbed @ unobserved.missing.reshape(flat.shape) @ log_variances)
         by_observation = distances, cells, weights, leverages
         return Totals(completed, unseen, logdet, design_products, [by_observation])
 
@@ -183,7 +203,7 @@ class EStep(Expectation):
         data: Dataset,
         conditioning: Conditioning,
         given: Conditions,
-        statistics: Reading,
+        statistics: ExpectedStatistics,
         known_weights: Array | None = None,
     ) -> None:
         self.data = data
@@ -193,7 +213,7 @@ class EStep(Expectation):
         self.tails = tails = given.tails
         self._statistics = statistics
 
-        weights_move = data.has_gaps and tails.has_weights
+        weights_move = data.has_missing and tails.has_weights
         log_variances = np.log(outer(data.variances)).ravel() if weights_move else None
         totals = sum_over_blocks(
             data.blocks, data.mean, conditioning, given, statistics, known_weights, log_variances
@@ -233,7 +253,7 @@ class EStep(Expectation):
         self.deviance += columns * (divergence - error.logdet())
         return share * weight
 
-    def joined(self, totals: Totals, statistics: Reading, weight: float = 1.0) -> Sums:
+    def joined(self, totals: Totals, statistics: ExpectedStatistics, weight: float = 1.0) -> Sums:
         """The statistics of all three terms, with `weight` on the two sums over observations."""
         pairs = zip(totals.completed.sums, totals.unseen.sums, strict=True)
         sums = [(seen / self._level + unseen) * weight for seen, unseen in pairs]
@@ -241,11 +261,6 @@ class EStep(Expectation):
             hidden = statistics.of_covariance(self._mean_error)
             sums = add(sums, [part * self._mean_error_weight for part in hidden])
         return sums
-
-    @property
-    def likelihood(self) -> Conditioning:
-        # HANDOVER: write `.conditioning` for `.likelihood` in solution.py and noise_fit.py.
-        return self.conditioning
 
     @property
     def coefficients(self) -> Array:
@@ -285,28 +300,28 @@ class EStep(Expectation):
         everyone = slice(0, mean.count)
         return mean.residuals(self.given.coefficients, self.data.blocks.load(), everyone)
 
-    def _by_block(self, residuals: Array) -> Iterator[tuple[slice, Gaps]]:
+    def _by_block(self, residuals: Array) -> Iterator[tuple[slice, MissingCells]]:
         """The rows and the conditioned cells of each block of the raw residuals."""
         step = self.data.blocks.step(self.conditioning.block_cells)
         for start in range(0, len(residuals), step):
             rows = slice(start, min(start + step, len(residuals)))
-            yield rows, self.conditioning.gaps(residuals[rows], rows)
+            yield rows, self.conditioning.of_block(residuals[rows], rows)
 
     def completed_residuals(self) -> Array:
         """All the residuals in memory, with each missing cell at its conditional mean."""
         residuals = self._raw_residuals()
-        for rows, gaps in self._by_block(residuals):
-            gaps.fill(residuals[rows])
+        for rows, unobserved in self._by_block(residuals):
+            unobserved.fill(residuals[rows])
         return residuals
 
     def _drawn_residuals(self, weights: Array) -> Array:
         """All the residuals, with a conditional draw under Σ / w in each missing cell."""
         residuals = self._raw_residuals()
         rng = np.random.default_rng(0)
-        for rows, gaps in gaps_by_block(residuals, self.covariance, _DRAWING_EFFORT):
+        for rows, unobserved in missing_by_block(residuals, self.covariance, _DRAWING_EFFORT):
             noise = self.covariance.colour(rng.standard_normal(residuals[rows].shape))
             noise /= along(np.sqrt(weights[rows]), 0, noise.ndim)
-            residuals[rows] = gaps.draw(residuals[rows], noise)
+            residuals[rows] = unobserved.draw(residuals[rows], noise)
         return residuals
 
     def residuals(self) -> Residuals:
@@ -353,19 +368,20 @@ class _ExpectedScatter(Scatter):
             self._conditioning = e_step.conditioning.for_rows(rows)
             self._weights = e_step.weights[rows]
 
-    def read(self, reading: Reading) -> Sums:
+    def read(self, statistics: SufficientStatistics) -> Sums:
+        assert isinstance(statistics, ExpectedStatistics)
         given = self._e_step.given
         totals = sum_over_blocks(
-            self._blocks, self._mean, self._conditioning, given, reading, self._weights
+            self._blocks, self._mean, self._conditioning, given, statistics, self._weights
         )
-        return self._e_step.joined(totals, reading, self._weight)
+        return self._e_step.joined(totals, statistics, self._weight)
 
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
         statistics = self.read(ByFactors([factors], self.statistic_types))
         return statistics if modes is None else [statistics[mode] for mode in modes]
 
 
-class ByFactors(Reading):
+class ByFactors(ExpectedStatistics):
     """The sufficient statistics of a separable model: each mode's, for each set of factors in turn.
 
     Attributes:
@@ -395,21 +411,13 @@ class ByFactors(Reading):
             sums += white_statistics(white, factors, self.statistic_types, range(len(factors)))
         return sums
 
-    def of_gaps(self, gaps: Gaps, weights: Array) -> Sums:
+    def of_missing(self, unobserved: MissingCells, weights: Array) -> Sums:
         sums = []
         for factors in self.sets:
-            sums += gaps.statistics(weights, factors, self.statistic_types)
+            sums += unobserved.statistics(weights, factors, self.statistic_types)
         return sums
 
     def of_covariance(self, covariance: Operator) -> Sums:
         assert isinstance(covariance, Kronecker)
         scatter = KroneckerScatter(covariance.factors, self.statistic_types)
         return [statistic for factors in self.sets for statistic in scatter.statistics(factors)]
-
-
-likelihood_of = Conditioning  # HANDOVER: import `Conditioning` from .conditioning in its place.
-
-
-def likelihood_type(data: Dataset) -> SimpleNamespace:
-    # HANDOVER: in solve.py, write `data.has_gaps` for `likelihood_type(data).needs_em`.
-    return SimpleNamespace(needs_em=data.has_gaps)

@@ -1,6 +1,6 @@
 """EM for missing values, heavy tails and a pooled mean, with one pass over the data per iteration.
 
-One iteration, `Rounds.round_at`, goes from a state to the updates of all its parts:
+One iteration, `EM.iterate_at`, goes from a state to the updates of all its parts:
 
 1. The E-step fills each missing cell with its conditional mean under the posterior-mean
    covariance, weighs the observations, and adds the conditional covariances to their scatter.
@@ -8,13 +8,13 @@ One iteration, `Rounds.round_at`, goes from a state to the updates of all its pa
 3. The M-step takes each mode's best factor under the bound on that scatter, the mean by
    generalised least squares, the tails, and the diagonal fit behind the prior's centre.
 
-`Rounds.step` applies those updates together. `Rounds.image` first lengthens them, for `iterate` to
+`EM.step` applies those updates together. `EM.image` first lengthens them, for `iterate` to
 extrapolate. The prior moves, so two iterates are compared under the later one's.
 """
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,18 +23,20 @@ import numpy as np
 from kronmanifold._linalg.dense import EPS, eigh, identity
 from kronmanifold._linalg.factors import DiagonalFactor, Factor, Factors, scale_first
 from kronmanifold._linalg.operators import Kronecker
-from kronmanifold._structures.base import Update
+from kronmanifold._optimizers.flip_flop import simultaneous
+from kronmanifold._optimizers.iteration import FixedPoint
 from kronmanifold._types import Array
 from kronmanifold._variational.bound import Bound, Evaluation
+from kronmanifold._variational.mean_field import MeanFieldBound
+from kronmanifold._variational.pilot import Pilot, diagonal_fit
 from kronmanifold._variational.scatter import KroneckerScatter, Scatter
+from kronmanifold._variational.update import Update
 
 from .conditioning import Conditioning
 from .dataset import Dataset
 from .e_step import ByFactors, Conditions, EStep
-from .flip_flop import simultaneous
-from .iteration import FixedPoint
+from .metadata import Metadata
 from .model import Model
-from .pilot import Pilot, diagonal_fit
 from .solution import Solution
 from .tails import Tails
 
@@ -81,7 +83,7 @@ class EMState(NamedTuple):
         return math.sqrt(max(np.vdot(part, part) for part in self.packed()))
 
 
-class Round(NamedTuple):
+class EMIterate(NamedTuple):
     """One EM iteration: an E-step, the bound on its scatter, and the updates that follow.
 
     Attributes:
@@ -104,6 +106,10 @@ class Round(NamedTuple):
     changes: EMState
     residual: float
 
+    @property
+    def factors(self) -> Factors:
+        return self.evaluation.factors
+
     def cost_under(self, bound: Bound) -> float:
         """EM's own objective at the starting state, with the prior of `bound`.
 
@@ -114,7 +120,7 @@ class Round(NamedTuple):
         return (bound.regulariser(self.evaluation.factors) + deviance) / bound.scale
 
 
-class Rounds(FixedPoint[Round]):
+class EM(FixedPoint[EMIterate]):
     """EM for one dataset, under the family and the prior of `model`."""
 
     patience = 60
@@ -123,19 +129,21 @@ class Rounds(FixedPoint[Round]):
         self.data = data
         self.model = model
         self.conditioning = Conditioning(data)
-        # HANDOVER: write `rounds.conditioning` for `rounds.likelihood` in solve.py.
-        self.likelihood = self.conditioning
         affordable = max(_HISTORY_CELLS // data.coefficients.size, data.mean.count // 8)
         self.depth = min(max(affordable, _LEAST_DEPTH), _MOST_DEPTH)
         self.held_centre: Factors | None = None
-        self.least_residual = math.inf
         self._structures = data.metadata.structures
         self._damping = 1.0
         self._accuracy = _ACCURACY_SHARE
         # This bound gives the start, and the scale of the posterior mean over the factors.
         self._first_bound = self._bound(_diagonal_scatter(data), first_pilot(data))
+        # The E-step's covariance, and that of the mean's error, over the product of the factors.
+        self._filling_scale = self._error_scale = self._first_bound.mean_scale()
+        if isinstance(self._first_bound, MeanFieldBound):
+            self._filling_scale = _mean_field_filling_scale(self._first_bound, data.metadata)
+            self._error_scale = 1.0
 
-    def round_at(self, state: EMState) -> Round:
+    def iterate_at(self, state: EMState) -> EMIterate:
         """Take one EM iteration from a state."""
         metadata = self.data.metadata
         pairs = zip(self._structures, state.covariance, strict=True)
@@ -144,14 +152,14 @@ class Rounds(FixedPoint[Round]):
         diagonal = [DiagonalFactor(own) for own in variances]
 
         # The E-step, with statistics for the M-step and for the prior's centre.
-        scale = self._first_bound.filling_scale()
+        scale = self._filling_scale
         given = Conditions(
             covariance=Kronecker(factors).scaled(scale),
             coefficients=state.coefficients,
             gram=state.gram,
             tails=self.model.tails.with_parameters(state.tails),
             is_restricted=self._first_bound.is_restricted,
-            error_scale=self._first_bound.error_scale() / scale,
+            error_scale=self._error_scale / scale,
         )
         conditioning = self.conditioning.under(given.covariance, self._accuracy)
         statistics = ByFactors([factors, diagonal], metadata.statistic_types, scale)
@@ -160,8 +168,8 @@ class Rounds(FixedPoint[Round]):
         under_diagonal = e_step.sums[len(factors) :]
 
         # The prior.
-        pilot = Pilot(metadata, float(e_step.squares.sum()), diagonal, under_diagonal, factors)
-        if self.model.family.is_centred_on_fit(metadata, self.model.prior):
+        pilot = metadata.pilot(float(e_step.squares.sum()), diagonal, under_diagonal, factors)
+        if self.model.is_centred_on_fit(metadata):
             pilot = replace(pilot, fitted=self._first_bound.mean_factors(factors))
         bound = self._bound(e_step.scatter, pilot).profiled()
 
@@ -169,7 +177,7 @@ class Rounds(FixedPoint[Round]):
         evaluation = bound.evaluate(factors, under_factors)
         updated, changes = refitted(e_step)
         heterogeneous = [structure.heterogeneous for structure in self._structures]
-        logs = _logs(diagonal_fit(e_step.squares, metadata.freedom, heterogeneous, variances))
+        logs = _logs(diagonal_fit(e_step.squares, metadata.residual_df, heterogeneous, variances))
         updated = updated._replace(log_variances=logs, covariance=state.covariance)
 
         moves = zip(logs, state.log_variances, strict=True)
@@ -179,50 +187,42 @@ class Rounds(FixedPoint[Round]):
         )
         residual = changes.largest()
         self._accuracy = min(self._accuracy, fill_accuracy(residual))
-        return Round(state, e_step, bound, evaluation, scale, updated, changes, residual)
+        return EMIterate(state, e_step, bound, evaluation, scale, updated, changes, residual)
 
     def _bound(self, scatter: Scatter, pilot: Pilot) -> Bound:
         if self.held_centre is not None:
-            pilot = pilot.centred_at(self.held_centre)
-        return self.model.family.bound(self.model.prior, scatter, pilot)
+            pilot = replace(pilot, held_centre=self.held_centre)
+        return self.model.bound(self.data.metadata, scatter, pilot)
 
-    def _state_after(self, last: Round, evaluation: Evaluation) -> EMState:
+    def _state_after(self, last: EMIterate, evaluation: Evaluation) -> EMState:
         last.e_step.conditioning.release()
         return last.updated._replace(covariance=simultaneous(evaluation, self._damping))
 
-    def step(self, state: Round) -> Round:
+    def step(self, state: EMIterate) -> EMIterate:
         """Simultaneous updates can overshoot on data far from separable; 1/D of them cannot."""
         safe = 1 / len(self._structures)
         while True:
-            new = self.round_at(self._state_after(state, state.evaluation))
+            new = self.iterate_at(self._state_after(state, state.evaluation))
             if self._damping == safe or self.accepts(new, state):
                 return new
             self._damping = max(_SHORTENING * self._damping, safe)
 
-    def image(self, state: Round) -> tuple[list[Array], list[Array]]:
+    def image(self, state: EMIterate) -> tuple[list[Array], list[Array]]:
         longer = lengthened(state.evaluation, state.e_step, state.bound)
         changes = state.changes._replace(covariance=[update.change for update in longer.updates])
         return self._state_after(state, longer).packed(), changes.packed()
 
-    def at(self, coordinates: Sequence[Array]) -> Round:
+    def at(self, coordinates: Sequence[Array]) -> EMIterate:
         coefficients, gram, tails, *by_mode = coordinates
         modes = len(self._structures)
-        return self.round_at(EMState(coefficients, gram, tails, by_mode[:modes], by_mode[modes:]))
+        return self.iterate_at(EMState(coefficients, gram, tails, by_mode[:modes], by_mode[modes:]))
 
-    def rise(self, new: Round, old: Round) -> float:
+    def rise(self, new: EMIterate, old: EMIterate) -> float:
         inflation = math.prod(factor.inflation for factor in new.evaluation.factors)
         rounding = EPS * max(_LEAST_ROUNDINGS, inflation)
         return (new.cost_under(new.bound) - old.cost_under(new.bound)) / new.bound.cells / rounding
 
-    def accepts(self, new: Round, old: Round) -> bool:
-        """The leverage terms make the cost only nearly monotone, so the residual counts too.
-
-        It must be the least so far, or steps that lower it and the cost in turn could cycle.
-        """
-        self.least_residual = min(self.least_residual, old.residual)
-        return new.residual < self.least_residual or self.rise(new, old) <= 1
-
-    def _first_round(self, factors: Factors, tails: Tails) -> Round:
+    def _first_iterate(self, factors: Factors, tails: Tails) -> EMIterate:
         pairs = zip(self._structures, factors, strict=True)
         state = EMState(
             coefficients=self.data.metadata.subspace.select(self.data.coefficients),
@@ -231,37 +231,62 @@ class Rounds(FixedPoint[Round]):
             log_variances=_logs(self.data.variances),
             covariance=[structure.parameters(factor) for structure, factor in pairs],
         )
-        return self.round_at(state)
+        return self.iterate_at(state)
 
-    def start(self) -> Round:
+    def start(self) -> EMIterate:
         """The iterate at the least-squares mean and the centre of the default prior."""
-        return self._first_round(self._first_bound.start, self.model.tails)
+        return self._first_iterate(self._first_bound.start, self.model.tails)
 
-    def start_from(self, near: Solution) -> Round:
+    def start_from(self, near: Solution) -> EMIterate:
         """The iterate at the least-squares mean, and the covariance and tails of similar data."""
         fitted = near.estimate if near.expectation.is_plain else near.filling_covariance.factors
-        return self._first_round(self._first_bound.point_of(fitted), near.expectation.tails)
+        return self._first_iterate(self._first_bound.point_of(fitted), near.expectation.tails)
 
-    def renewed(self) -> "Rounds":
+    def _renewed(self) -> "EM":
         """A copy for a run from another start."""
         fresh = copy.copy(self)
         fresh.least_residual = math.inf
         return fresh
 
-    def with_held_centre(self, last: Round) -> "Rounds":
+    def with_held_centre(self, last: EMIterate) -> "EM":
         """A copy whose default prior is centred for good at this iterate's estimate."""
-        held = self.renewed()
+        held = self._renewed()
         held.held_centre = last.bound.mean_factors(last.evaluation.factors)
         return held
 
-    def with_factor(self, last: Round, mode: int, factor: Factor) -> Round:
-        """The iterate after `last`, but with another shape for one mode's factor."""
+    def rivals(self, state: EMIterate) -> Iterator[tuple[int, Factor]]:
+        """Missing cells are filled in to suit the current optimum, which can hide all the others.
+
+        So the optima of the first iterate, which fills them in with the mean, are tried too, and
+        then starts that are no optima at all.
+        """
+        yield from state.evaluation.rivals()
+        updates = state.evaluation.updates
+        modes = [mode for mode, update in enumerate(updates) if update.structure.has_local_optima]
+        if not modes or not self.data.has_missing:
+            return
+        first_updates = self.start().evaluation.updates
+        for mode in modes:
+            first, last = first_updates[mode], updates[mode]
+            for factor in first.structure.rivals(first.statistic, first.start):
+                yield mode, factor.scaled(last.start.variances.mean() / factor.variances.mean())
+            for factor in last.structure.scattered_starts(last.statistic, last.start):
+                yield mode, factor
+
+    def excess(self, new: EMIterate, old: EMIterate) -> float:
+        """Each iterate's prior is centred on itself and favours it, so both priors judge."""
+        rises = [new.cost_under(bound) - old.cost_under(bound) for bound in (new.bound, old.bound)]
+        return sum(rises) / 2 / new.bound.cells
+
+    def restarted(self, last: EMIterate, mode: int, factor: Factor) -> tuple["EM", EMIterate]:
+        """A new run from the iterate after `last`, with another shape for one mode's factor."""
         structure = self._structures[mode]
         covariance = simultaneous(last.evaluation, self._damping)
         updated = structure.factor(covariance[mode])
         log_growth = updated.logdet - last.evaluation.factors[mode].logdet
         covariance[mode] = structure.parameters(factor.scaled(math.exp(log_growth / factor.size)))
-        return self.round_at(last.updated._replace(covariance=covariance))
+        em = self._renewed()
+        return em, em.iterate_at(last.updated._replace(covariance=covariance))
 
 
 class Refit(NamedTuple):
@@ -311,6 +336,29 @@ def lengthened(evaluation: Evaluation, e_step: EStep, bound: Bound) -> Evaluatio
     return Evaluation(evaluation.factors, evaluation.statistics, updates, evaluation.cost)
 
 
+def _mean_field_filling_scale(bound: Bound, metadata: Metadata) -> float:
+    """The posterior mean's scale, less what would blow up a seldom observed level.
+
+    A factor's mean is `N / (N − d − 1)` times `B_k`, so imputing under it adds the variance
+    of d + 1 fibres each time. Only a level's observed fibres draw that back, so no more
+    than half of their number is let in. The other modes' excess reaches that level too, so the
+    whole is cut by how much less it is observed than the average level.
+    """
+    scale = 1.0
+    for mode, wishart in enumerate(bound.wisharts):
+        if wishart.order:
+            enough = min(2 * (wishart.order + 1), metadata.fibres(mode))
+            share = min(float(metadata.observed_fibres(mode).min()) / enough, 1.0)
+            scale *= (wishart.df / (wishart.df - wishart.order - 1)) ** share
+    shares = [
+        metadata.level_shares(mode)
+        for mode, structure in enumerate(bound.structures)
+        if not structure.bridges_levels
+    ]
+    evenness = min((of_mode.min() / of_mode.mean() for of_mode in shares), default=1.0)
+    return scale ** float(evenness)
+
+
 def fill_accuracy(residual: float) -> float:
     """The error to allow in a filled cell, once the fit has had this residual."""
     return max(_ACCURACY_SHARE * residual, _BEST_ACCURACY)
@@ -327,7 +375,7 @@ def _diagonal_scatter(data: Dataset) -> Scatter:
     """The scatter that the data would have if their diagonal fit were all there is to them."""
     diagonal = [DiagonalFactor(own) for own in data.variances]
     metadata = data.metadata
-    return KroneckerScatter(scale_first(diagonal, metadata.freedom), metadata.statistic_types)
+    return KroneckerScatter(scale_first(diagonal, metadata.residual_df), metadata.statistic_types)
 
 
 def first_pilot(data: Dataset) -> Pilot:
@@ -335,5 +383,5 @@ def first_pilot(data: Dataset) -> Pilot:
     if data.pilot is not None:
         return data.pilot
     diagonal = [DiagonalFactor(own) for own in data.variances]
-    trace = data.metadata.freedom * math.prod(float(own.sum()) for own in data.variances)
-    return Pilot(data.metadata, trace, diagonal, _diagonal_scatter(data).statistics(diagonal))
+    trace = data.metadata.residual_df * math.prod(float(own.sum()) for own in data.variances)
+    return data.metadata.pilot(trace, diagonal, _diagonal_scatter(data).statistics(diagonal))

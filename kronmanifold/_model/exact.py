@@ -16,27 +16,26 @@ from kronmanifold._linalg.common_basis import CommonBasis, DiagonalInBasis
 from kronmanifold._linalg.factors import OnSubspace
 from kronmanifold._linalg.modes import row_squares
 from kronmanifold._linalg.operators import Kronecker, KroneckerPlusLowRank, Operator
+from kronmanifold._optimizers.iteration import Status
 from kronmanifold._structures.registry import load_factors, save_factors
 from kronmanifold._types import Array, Dims
-from kronmanifold._variational.bound import Bound, Terms
+from kronmanifold._variational.bound import Terms
 from kronmanifold._variational.joint import JointBound
 from kronmanifold._variational.scatter import KroneckerScatter, Scatter
 
-from .dataset import Dataset
 from .e_step import EStep
-from .exact_missing import OwnEStep, OwnRounds, WhitePrior, WholeMatrix, is_affordable, white_rows
-from .exact_weight import (
+from .empirical_bayes import (
     EmpiricalBayes,
     Weight,
     evidence_constant,
     log_evidence,
     with_free_variances,
 )
+from .exact_em import ExactEM, ExactEStep, WhitePrior, WholeMatrix, is_affordable, white_rows
 from .expectation import Residuals
-from .family import Optimum, Prior, Refilling, UnsuitedTypeError, prior_name
+from .family import Family, Joint, MeanField, NoPrior
 from .mean import LONE
-from .pilot import Pilot
-from .separable import Joint
+from .solution import Settings, Solution, Step
 from .tails import check_not_collapsed
 
 # An eigenvalue below this share of the largest is dropped.
@@ -45,70 +44,40 @@ _ROUNDING = 1e-15
 
 class Exact(Joint):
     name = "exact"
-    is_variational = False
 
     @classmethod
-    def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:
-        """The joint family's bound, whose optimum is the centre."""
-        return Joint.bound(None if _is_empirical_bayes(prior) else prior, scatter, pilot)
-
-    @classmethod
-    def check(cls, data: Dataset) -> None:
-        if not data.source.is_local:
-            raise UnsuitedTypeError(
-                "The exact family's posterior can be as large as the data, so it does not take a "
-                "Dask array. Call .compute() first, or use family='joint' or 'mean-field'."
-            )
-
-    @classmethod
-    def refilling(cls, optimum: Optimum) -> Refilling | None:
-        """EM under the family's own covariance. If that is too large, missing cells keep a draw.
-
-        A named prior is too weak to stop EM from fitting its imputations, so the default serves.
-        """
-        if not optimum.data.has_gaps or not is_affordable(optimum.data.metadata):
-            return None
-        assert isinstance(optimum.expectation, EStep) and isinstance(optimum.bound, JointBound)
-        centre = _centre(optimum, Joint.at(optimum))
-        own_prior = None
-        if not prior_name(optimum.model.prior):
-            prior = optimum.bound.prior
-            assert prior.scale is not None
-            own_prior = WhitePrior(Weight(prior.df - centre.order - 1), _dense(prior.scale, centre))
-        return OwnRounds(optimum.expectation, centre, own_prior)
-
-    @classmethod
-    def at(cls, optimum: Optimum) -> Self:
+    def at(cls, solution: Solution) -> Self:
         """The conjugate posterior around the joint fit. Heavy tails are then fitted again."""
-        joint = Joint.at(optimum)
-        metadata = optimum.data.metadata
-        expectation = optimum.expectation
-        if isinstance(expectation, OwnEStep):
+        joint = Joint.at(solution)
+        metadata = solution.data.metadata
+        expectation = solution.expectation
+        if isinstance(expectation, ExactEStep):
             centre = expectation.centre
             # The expected scatter belongs to the prior that EM ran under.
-            prior = optimum.model.prior
-            is_expected = _is_empirical_bayes(prior) or not prior_name(prior)
+            is_expected = solution.model.prior_name in ("empirical-bayes", None)
         else:
-            centre = _centre(optimum, joint)
+            centre = _centre(solution, joint)
             is_expected = False
-        prior_df, scale, evidence = _conjugate(optimum, centre, is_expected)
-        spare_df = prior_df + metadata.freedom - centre.order - 1
+        prior_df, scale, evidence = _conjugate(solution, centre, is_expected)
+        spare_df = prior_df + metadata.residual_df - centre.order - 1
         normal = cls(
             centre=joint.centre,
             noise=joint.noise,
             covariance=scale.scaled(1 / spare_df),
-            dfs=[prior_df + metadata.freedom * metadata.observed_share],
+            dfs=[prior_df + metadata.residual_df * metadata.observed_share],
             prior_dfs=joint.prior_dfs,
             added_dfs=joint.added_dfs,
             elbo=evidence if expectation.is_plain else None,
-            separability=max(0.0, 1 - metadata.freedom / spare_df),
+            separability=max(0.0, 1 - metadata.residual_df / spare_df),
         )
         if not joint.tails.has_weights:
             return normal
 
         # The fit's own distances collapse, so the tails and their scale come from left-out ones.
         # Only a scatter of whole observations can have one of them left out.
-        drawn_scale = _conjugate(optimum, centre, is_expected=False).scale if is_expected else scale
+        drawn_scale = (
+            _conjugate(solution, centre, is_expected=False).scale if is_expected else scale
+        )
         residuals = expectation.residuals()
         distances = _left_out_distances(residuals, drawn_scale)
         is_known = ~np.isnan(distances)
@@ -133,26 +102,57 @@ class Exact(Joint):
         return KroneckerPlusLowRank(load_base(archive, terms.signal.dims), directions, excess)
 
 
-def _is_empirical_bayes(prior: Prior) -> bool:
-    return prior is None or prior_name(prior) == "empirical-bayes"
+DISTRIBUTIONS: dict[str, type[Family]] = {
+    kind.name: kind for kind in (Joint, MeanField, Exact, NoPrior)
+}
 
 
-def _centre(optimum: Optimum, joint: Joint) -> Operator:
+def refilled(solution: Solution, settings: Settings) -> Solution:
+    """An exact fit, with its missing values and its mean under the family's own covariance.
+
+    Any other fit is left as it is, and so is one whose covariance is too large: its missing cells
+    keep a draw. The factors do not change, so a refit that wants only those does not call this.
+    """
+    data = solution.data
+    if solution.model.family != "exact" or not data.has_missing or not is_affordable(data.metadata):
+        return solution
+    centre = _centre(solution, Joint.at(solution))
+    own_prior = None
+    # A named prior is too weak to stop EM from fitting its imputations, so the default serves.
+    if not solution.model.prior_name:
+        assert isinstance(solution.bound, JointBound)
+        prior = solution.bound.prior
+        assert prior.scale is not None
+        own_prior = WhitePrior(Weight(prior.df - centre.order - 1), _dense(prior.scale, centre))
+    history = list(solution.history[:-1])
+
+    def record(residual: float) -> None:
+        history.append(Step(len(history), None, residual))
+        settings.tick(f"EM residual {residual:.1e}")
+
+    em = ExactEM(solution.e_step, centre, own_prior)
+    last, status, _ = em.run(solution.tol, settings.max_iterations - len(history), record)
+    history[-1] = history[-1]._replace(residual=max(last.residual, solution.residual))
+    solution = replace(solution, expectation=last.expectation, history=history)
+    return solution if status is Status.CONVERGED else replace(solution, status=status, detail="")
+
+
+def _centre(solution: Solution, joint: Joint) -> Operator:
     """The joint fit or, with noise, that with each variance in the common basis set free.
 
     Where the noise is at its boundary, they are set free only if the data call for it. Data with
     few fibres along a full mode cannot: the basis is then fitted to their accidents.
     """
-    data = optimum.data
+    data = solution.data
     if joint.noise is None or not (joint.has_noise or data.metadata.has_ample_fibres):
         return joint.centre
     summed = CommonBasis(joint.centre.factors, joint.noise.covariance.factors).covariance
     # The expected scatter is preferred, since a draw depends on the order of the observations.
-    is_expected = data.has_gaps and is_affordable(data.metadata)
-    if _has_few_rows(optimum, summed, is_expected):
-        squares = np.square(white_rows(optimum.expectation.residuals(), summed)).sum(axis=0)
+    is_expected = data.has_missing and is_affordable(data.metadata)
+    if _has_few_rows(solution, summed, is_expected):
+        squares = np.square(white_rows(solution.expectation.residuals(), summed)).sum(axis=0)
     else:
-        squares = _white_scatter(optimum, summed, is_expected).diagonal()
+        squares = _white_scatter(solution, summed, is_expected).diagonal()
     squares = squares.reshape(summed.ranks)
     freed, is_significant = with_free_variances(summed, squares, data.metadata)
     return freed if joint.has_noise or is_significant else joint.centre
@@ -167,34 +167,34 @@ def _dense(scatter: Scatter, base: Operator) -> Array:
     return scatter.dense(base.factors)
 
 
-def _white_scatter(optimum: Optimum, base: Operator, is_expected: bool) -> Array:
+def _white_scatter(solution: Solution, base: Operator, is_expected: bool) -> Array:
     """S as a p×p matrix, whitened by `base`.
 
     Unless S is the expected scatter, each missing cell holds a conditional draw.
     """
     check_dense_size(base.order, "use family='joint' or 'mean-field'")
-    expectation = optimum.expectation
+    expectation = solution.expectation
     if not isinstance(expectation, EStep):
-        return _dense(optimum.bound.scatter, base)
+        return _dense(solution.bound.scatter, base)
     if is_expected:
         return expectation.scatter.read(WholeMatrix(base, base))[0]
     rows = white_rows(expectation.residuals(), base)
     return rows.T @ rows
 
 
-def _has_few_rows(optimum: Optimum, base: Operator, is_expected: bool) -> bool:
+def _has_few_rows(solution: Solution, base: Operator, is_expected: bool) -> bool:
     """Whether S is the scatter of fewer whole observations than cells."""
-    return not is_expected and 0 < len(optimum.data.rows) < base.order
+    return not is_expected and 0 < len(solution.data.rows) < base.order
 
 
-def _spectrum(optimum: Optimum, base: Operator, is_expected: bool) -> tuple[Array, Array]:
+def _spectrum(solution: Solution, base: Operator, is_expected: bool) -> tuple[Array, Array]:
     """The non-zero eigenvalues of S whitened by `base`, and their vectors as rows."""
-    if _has_few_rows(optimum, base, is_expected):
-        rows = white_rows(optimum.expectation.residuals(), base)
+    if _has_few_rows(solution, base, is_expected):
+        rows = white_rows(solution.expectation.residuals(), base)
         vectors, singular, _ = np.linalg.svd(rows.T, full_matrices=False)
         values = singular**2
     else:
-        values, vectors = np.linalg.eigh(_white_scatter(optimum, base, is_expected))
+        values, vectors = np.linalg.eigh(_white_scatter(solution, base, is_expected))
     is_kept = values > _ROUNDING * values.max()
     return values[is_kept], vectors.T[is_kept]
 
@@ -207,16 +207,16 @@ class _Conjugate(NamedTuple):
     evidence: float
 
 
-def _conjugate(optimum: Optimum, centre: Operator, is_expected: bool) -> _Conjugate:
+def _conjugate(solution: Solution, centre: Operator, is_expected: bool) -> _Conjugate:
     """The posterior under the caller's prior, which by default is a multiple of `centre`."""
-    assert isinstance(optimum.bound, JointBound)
-    prior = optimum.bound.prior
-    if _is_empirical_bayes(optimum.model.prior):
-        values, vectors = _spectrum(optimum, centre, is_expected)
-        if isinstance(optimum.expectation, OwnEStep):
-            weight = optimum.expectation.prior.weight
+    assert isinstance(solution.bound, JointBound)
+    prior = solution.bound.prior
+    if solution.model.prior_name == "empirical-bayes":
+        values, vectors = _spectrum(solution, centre, is_expected)
+        if isinstance(solution.expectation, ExactEStep):
+            weight = solution.expectation.prior.weight
         else:
-            weight = EmpiricalBayes(optimum.data).weight(values)
+            weight = EmpiricalBayes(solution.data).weight(values)
         weight.warn_if_singular(centre.order)
         prior_df = centre.order + 1 + weight.value
         prior_scale = centre.scaled(weight.value)
@@ -224,19 +224,19 @@ def _conjugate(optimum: Optimum, centre: Operator, is_expected: bool) -> _Conjug
     elif isinstance(prior.scale, KroneckerScatter):
         prior_df = prior.df
         prior_scale = Kronecker(prior.scale.factors)
-        values, vectors = _spectrum(optimum, prior_scale, is_expected)
+        values, vectors = _spectrum(solution, prior_scale, is_expected)
     else:
-        return _under_dense_prior(optimum, centre, is_expected)
-    evidence = log_evidence(optimum.data.metadata.freedom, prior_df, prior_scale, values)
+        return _under_dense_prior(solution, centre, is_expected)
+    evidence = log_evidence(solution.data.metadata.residual_df, prior_df, prior_scale, values)
     return _Conjugate(prior_df, KroneckerPlusLowRank(prior_scale, vectors, values), evidence)
 
 
-def _under_dense_prior(optimum: Optimum, centre: Operator, is_expected: bool) -> _Conjugate:
+def _under_dense_prior(solution: Solution, centre: Operator, is_expected: bool) -> _Conjugate:
     """For a caller's dense scale, or the sample covariance, `Λ + S` is formed in full."""
-    bound = optimum.bound
+    bound = solution.bound
     assert isinstance(bound, JointBound)
     prior = bound.prior
-    if prior.scale is None and not optimum.expectation.is_plain:
+    if prior.scale is None and not solution.expectation.is_plain:
         raise ValueError(
             "With missing values, t tails or a pooled mean, the exact family does not take the "
             "'sample-covariance' prior. Use the default one."
@@ -247,15 +247,15 @@ def _under_dense_prior(optimum: Optimum, centre: Operator, is_expected: bool) ->
             "The sample covariance is singular, so under the 'sample-covariance' prior the "
             "exact posterior is improper. Use the default prior, or family='joint'."
         )
-    total = bound.data_weight * _white_scatter(optimum, centre, is_expected)
+    total = bound.data_weight * _white_scatter(solution, centre, is_expected)
     if prior.scale:
         total += _dense(prior.scale, centre)
     values, vectors = np.linalg.eigh(total)
     scale = KroneckerPlusLowRank(centre, vectors.T, values - 1)
 
-    freedom = optimum.data.metadata.freedom
-    evidence = evidence_constant(freedom, prior.df, centre.order)
-    evidence += prior.df / 2 * prior_logdets[0] - (prior.df + freedom) / 2 * scale.logdet()
+    residual_df = solution.data.metadata.residual_df
+    evidence = evidence_constant(residual_df, prior.df, centre.order)
+    evidence += prior.df / 2 * prior_logdets[0] - (prior.df + residual_df) / 2 * scale.logdet()
     return _Conjugate(prior.df, scale, evidence)
 
 

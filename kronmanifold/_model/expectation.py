@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmanifold._data.blocks import ArrayBlocks, Blocks
+from kronmanifold._data.blocks import Blocks
 from kronmanifold._linalg.factors import DiagonalFactor
 from kronmanifold._linalg.operators import Kronecker, Operator
 from kronmanifold._types import Array
@@ -75,7 +75,7 @@ class Expectation:
         batch = blocks_of_rows(self.data, rows)
         kept = metadata.subspace.select(self.coefficients)
         residuals = batch.mapped(partial(self.data.mean.subset(rows).residuals, kept)).load()
-        weighted = ArrayBlocks(residuals * weight**0.5)
+        weighted = Blocks(residuals * weight**0.5)
         return ObservationScatter(weighted, np.zeros(batch.dims), metadata.statistic_types)
 
     def equation_slope(self) -> float:
@@ -85,6 +85,3 @@ class Expectation:
     def pair_information(self, partial: bool = False) -> Sequence[Array | None]:
         """For each mode, the share of complete data's information on each (partial) correlation."""
         return self.data.metadata.pair_information
-
-
-Observed = Expectation  # HANDOVER: in solve.py, write `Expectation(data)` for `Observed(data)`.

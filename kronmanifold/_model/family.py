@@ -1,123 +1,35 @@
-"""What every family can do. Its class fits it, and an instance is the distribution of Σ."""
+"""The fitted distribution of Σ under each variational family: its draws and its predictions."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Generic, Protocol, Self, TypeVar
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
+from scipy.special import digamma
 
 from kronmanifold._archive import Archive
-from kronmanifold._linalg.covariance import Covariance
-from kronmanifold._linalg.factors import Cholesky, Factor, Factors
+from kronmanifold._linalg.covariance import Covariance, public
+from kronmanifold._linalg.dense import along
+from kronmanifold._linalg.densities import normal_logpdf, t_logpdf
+from kronmanifold._linalg.factors import Factor, Factors, unit_determinants
 from kronmanifold._linalg.operators import Kronecker, Operator
-from kronmanifold._linalg.wishart import InverseWishart
+from kronmanifold._linalg.wishart import draw_dense, draw_root
 from kronmanifold._structures.uncertainty import ParameterUncertainty
 from kronmanifold._types import Array
-from kronmanifold._variational.bound import Bound, Terms
-from kronmanifold._variational.scatter import Scatter
+from kronmanifold._variational.bound import Terms
 
-from .dataset import Dataset
 from .expectation import Expectation
 from .metadata import Metadata, Subspace
-from .noise import FittedNoise, Noise, negligible_noise
-from .pilot import Pilot
+from .model import NO_PRIOR, check_mean_exists
+from .noise import FittedNoise
+from .solution import Solution
 from .tails import NORMAL, Tails
 
-if TYPE_CHECKING:
-    from .model import Model
-
-
-class Refill(Protocol):
-    """One round: an E-step, and the update that follows.
-
-    Attributes:
-        expectation: What the round made of the observations.
-        image: The coordinates after the update.
-        changes: How far each of those moves, relatively.
-        residual: The length of the largest change.
-    """
-
-    @property
-    def expectation(self) -> Expectation: ...
-
-    image: list[Array]
-    changes: list[Array]
-    residual: float
-
-
-Round = TypeVar("Round", bound=Refill)
-
-
-class Refilling(ABC, Generic[Round]):
-    """How a family fills the gaps again, and refits the mean, under its own covariance.
-
-    Attributes:
-        first: The coordinates to start from, in which the rounds may be extrapolated.
-    """
-
-    first: list[Array]
-
-    @abstractmethod
-    def at(self, coordinates: Sequence[Array]) -> Round:
-        """The round that starts from these coordinates."""
-
-    @abstractmethod
-    def rise(self, new: Round, old: Round) -> float:
-        """The change of EM's objective, for each cell of each observation."""
-
-
-Prior = str | InverseWishart | Sequence[InverseWishart | None] | None
-
-
-class UnsuitedTypeError(TypeError):
-    """One family does not take a kind of data or of prior, which another family may."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Optimum(ABC):
-    """Where a bound was maximised.
-
-    Attributes:
-        model: What the caller assumed.
-        expectation: What the fit made of the observations.
-        bound: The bound; after EM, that on the last round's scatter.
-        factors: The point.
-        free_dfs: The degrees of freedom at the point, if they are not the optimal ones.
-        undetected_noise: The noise that was asked for, if the data cannot tell it from none.
-    """
-
-    model: "Model"
-    expectation: Expectation
-    bound: Bound
-    factors: Factors
-    free_dfs: Sequence[float] = ()
-    undetected_noise: Noise | None = None
-
-    @property
-    def data(self) -> Dataset:
-        return self.expectation.data
-
-    @property
-    def dfs(self) -> Sequence[float]:
-        return self.free_dfs or self.bound.dfs
-
-    @property
-    def terms(self) -> Terms:
-        """The posterior mean at the point."""
-        return self.bound.mean_terms(self.factors, self.dfs)
-
-    def fitted_noise(self, terms: Terms) -> FittedNoise | None:
-        if self.undetected_noise:
-            return negligible_noise(self.undetected_noise, terms.signal)
-        if self.model.noise is None or terms.noise is None:
-            return None
-        return FittedNoise(self.model.noise.name, terms.noise)
-
-    @property
-    @abstractmethod
-    def elbo(self) -> float | None:
-        """The bound's value at the point, if it bounds the evidence."""
+# With fewer fibres than levels, a partial correlation is all but unknown.
+_LEAST_PARTIAL_DF = 2
 
 
 @dataclass(frozen=True)
@@ -139,11 +51,6 @@ class Family(ABC):
     """
 
     name: ClassVar[str]
-    # Whether it is the optimum of its bound, so that an optimizer's point stands for it.
-    is_variational: ClassVar[bool] = True
-    takes_noise: ClassVar[bool] = False
-    # What to tell a caller whose data are too few for it.
-    advice: ClassVar[str] = "family='mean-field' does far better here, or add observations."
 
     centre: Kronecker
     covariance: Operator
@@ -171,68 +78,38 @@ class Family(ABC):
         return self.parameters[mode] if self.parameters else None
 
     @classmethod
-    @abstractmethod
-    def bound(cls, prior: Prior, scatter: Scatter, pilot: Pilot) -> Bound:
-        """Its bound, under a prior as the caller gave it."""
-
-    @classmethod
-    def check(cls, data: Dataset) -> None:
-        """Refuse data that it cannot take."""
-        return
-
-    @classmethod
-    def imputing(cls, data: Dataset, prior: Prior) -> "tuple[type[Family], Prior]":
-        """The family and prior under which EM fills the gaps."""
-        return cls, prior
-
-    @classmethod
-    def refilling(cls, optimum: Optimum) -> Refilling | None:
-        """The rounds that fill the gaps again, if its covariance is not that at the optimum."""
-        return None
-
-    @classmethod
-    def is_centred_on_fit(cls, metadata: Metadata, prior: Prior) -> bool:
-        """Whether the prior is centred on the fit itself, and not on the pilot estimate."""
-        return False
-
-    @classmethod
-    def has_moving_centre(cls, data: Dataset, prior: Prior) -> bool:
-        """Whether part of the prior's centre rests on little but the gaps filled under it."""
-        return False
-
-    @classmethod
-    def at(cls, optimum: Optimum) -> Self:
-        """The distribution. Gaps and heavy tails lower its degrees of freedom, but not its mean."""
-        bound = optimum.bound
-        tails = optimum.expectation.tails
-        observed = optimum.data.metadata.observed_share
+    def at(cls, solution: Solution) -> Self:
+        """Missing values and heavy tails lower its degrees of freedom, not its mean."""
+        bound = solution.bound
+        tails = solution.expectation.tails
+        observed = solution.data.metadata.observed_share
         information = observed * tails.shape_efficiency(bound.cells * observed)
         dfs = []
-        for df, wishart in zip(optimum.dfs, bound.wisharts, strict=True):
+        for df, wishart in zip(solution.dfs, bound.wisharts, strict=True):
             lowered = df - (1 - information) * wishart.added_df
             check_mean_exists(lowered, wishart.order)
             dfs.append(lowered)
         prior_dfs = [wishart.prior_df for wishart in bound.wisharts]
-        terms = optimum.terms
+        terms = solution.terms
         return cls(
             centre=terms.signal,
             covariance=terms.total(),
-            noise=optimum.fitted_noise(terms),
+            noise=solution.fitted_noise(terms),
             dfs=dfs,
             prior_dfs=prior_dfs,
             added_dfs=np.subtract(dfs, prior_dfs).tolist(),
-            elbo=optimum.elbo,
+            elbo=solution.elbo,
             tails=tails,
         )
 
     @classmethod
     def pair_information(cls, expectation: Expectation) -> Sequence[Array | None]:
-        """For each mode with gaps, the share of complete data's information on each correlation."""
+        """For each mode, the share of complete data's information on each correlation."""
         return expectation.data.metadata.pair_information
 
     @classmethod
     def partial_information(cls, expectation: Expectation) -> Sequence[Array | None]:
-        """The same for each partial correlation, if it is known."""
+        """The share of that information on each partial correlation, if it is known."""
         return ()
 
     @abstractmethod
@@ -259,7 +136,7 @@ class Family(ABC):
         return self.prior_dfs[index] - order + 2 + self.added_dfs[index] * information
 
     def partial_correlation_df(self, mode: int, information: Array | float) -> Array | float:
-        """Those of a 2×2 block of the inverse of a mode's d×d block, which has d − 2 more."""
+        """A 2×2 block of the inverse of a mode's d×d block has d − 2 more degrees of freedom."""
         return self.correlation_df(mode, information) + max(self.centre.dims[mode] - 2, 0)
 
     def scale_bias(self, metadata: Metadata) -> float:
@@ -275,26 +152,143 @@ class Family(ABC):
         return terms.total()
 
 
-def check_mean_exists(df: float, order: int) -> None:
-    if order and df <= order + 1:
-        raise ValueError(
-            f"With this prior the posterior has {df:g} degrees of freedom, and no mean unless it "
-            f"has more than {order + 1}. Raise the prior's df."
+class Joint(Family):
+    """One inverse-Wishart distribution on the whole covariance."""
+
+    name = "joint"
+
+    @property
+    def _spare_df(self) -> float:
+        """The scale matrix over the mean."""
+        return self.dfs[0] - self.covariance.order - 1
+
+    def wishart_of(self, mode: int) -> tuple[int, int]:
+        return 0, self.covariance.order
+
+    def draw(self, count: int, subspace: Subspace, rng: np.random.Generator) -> Array:
+        scale = self.covariance.scaled(self._spare_df).embedded(subspace.embeddings)
+        return draw_dense(self.dfs[0], scale, count, rng)
+
+    def draw_residuals(self, count: int, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal((count, *self.covariance.dims))
+        stretch = np.sqrt(self._spare_df / rng.chisquare(self._spare_df + 2, count))
+        return self.covariance.colour(noise) * along(stretch, 0, noise.ndim)
+
+    def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
+        """A t distribution with `ν − p + 1` degrees of freedom, and the predictive covariance."""
+        shape = self._spare_df / (self._spare_df + 2)
+        logdets = logdets + cells * math.log(shape)
+        return t_logpdf(distances / shape, logdets, cells, self._spare_df + 2)
+
+
+class MeanField(Family):
+    """Independent factors, each an inverse-Wishart or a structure with normal parameters."""
+
+    name = "mean-field"
+
+    @classmethod
+    def partial_information(cls, expectation: Expectation) -> Sequence[Array | None]:
+        return expectation.pair_information(partial=True)
+
+    @classmethod
+    def pair_information(cls, expectation: Expectation) -> Sequence[Array | None]:
+        return expectation.pair_information()
+
+    def scale_bias(self, metadata: Metadata) -> float:
+        """The mean of an inverse-Wishart of order d is `N / (N − d − 1)` times its `B_k`."""
+        bias = 0.0
+        for mode, structure in enumerate(metadata.structures):
+            if structure.wishart_order:
+                df = self.prior_dfs[mode] + metadata.fibres(mode)
+                bias += math.log(df / (df - structure.wishart_order - 1))
+        return bias
+
+    def partial_correlation_df(self, mode: int, information: Array | float) -> Array | float:
+        """The estimate loses a degree of freedom to each other level, as a regression does.
+
+        The posterior's own degrees of freedom gain one instead, and would cover too seldom.
+        """
+        regressors = max(self.centre.dims[mode] - 2, 0)
+        return np.maximum(self.correlation_df(mode, information) - regressors, _LEAST_PARTIAL_DF)
+
+    def wishart_of(self, mode: int) -> tuple[int, int]:
+        order = self.centre.dims[mode] if self.parameters_of(mode) is None else 0
+        return mode, order
+
+    def _draw_factor(self, mode: int, rng: np.random.Generator) -> Factor:
+        centre = self.centre.factors[mode]
+        uncertainty = self.parameters_of(mode)
+        if uncertainty is not None:
+            # The parameters are those of a fibre of average variance, not of the centre's scale.
+            scale = centre.variances.mean() / uncertainty.estimate.variances.mean()
+            return uncertainty.draw(rng).scaled(scale)
+        df = self.dfs[mode]
+        return draw_root(df, centre.root * math.sqrt(df - centre.size - 1), rng)
+
+    @cached_property
+    def _mean_logdets(self) -> list[float]:
+        """Each drawn factor's typical log-determinant.
+
+        For `IW(ν, A)` of order d, its mean is `log|A/2| − Σ_{i<d} ψ((ν − i)/2)`.
+        """
+        logdets = []
+        for mode, centre in enumerate(self.centre.factors):
+            logdet = centre.logdet
+            if self.parameters_of(mode) is None:
+                df = self.dfs[mode]
+                logdet += centre.size * math.log((df - centre.size - 1) / 2)
+                logdet -= digamma((df - np.arange(centre.size)) / 2).sum()
+            logdets.append(logdet)
+        return logdets
+
+    def _with_one_scale(self, factors: Factors, carrier: int) -> Factors:
+        """Only the mode `carrier` keeps the determinant that it was drawn with."""
+        held = [
+            factor.scaled(math.exp((logdet - factor.logdet) / factor.size))
+            for factor, logdet in zip(factors, self._mean_logdets, strict=True)
+        ]
+        held[carrier] = factors[carrier]
+        return held
+
+    def _draw_one(self, rng: np.random.Generator) -> Kronecker:
+        factors: Factors = [self._draw_factor(mode, rng) for mode in range(len(self.dfs))]
+        structured = [mode for mode in range(len(factors)) if self.parameters_of(mode) is not None]
+        if structured:
+            # Each structured mode's draw holds the whole error of the scale, which counts once.
+            factors = self._with_one_scale(factors, carrier=structured[0])
+        return Kronecker(unit_determinants(factors))
+
+    def draw(self, count: int, subspace: Subspace, rng: np.random.Generator) -> list[Covariance]:
+        return [public(self._draw_one(rng).embedded(subspace.embeddings)) for _ in range(count)]
+
+    def draw_residuals(self, count: int, rng: np.random.Generator) -> Array:
+        residuals = rng.standard_normal((count, *self.centre.dims))
+        for residual in residuals:
+            residual[...] = self._draw_one(rng).colour(residual)
+        return residuals
+
+    def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
+        """There is no closed form; this is the normal density with the predictive covariance."""
+        return normal_logpdf(distances, logdets, cells)
+
+
+class NoPrior(Joint):
+    """The maximum-likelihood estimate, as a distribution with no spread."""
+
+    name = NO_PRIOR
+
+    @classmethod
+    def at(cls, solution: Solution) -> Self:
+        terms = solution.terms
+        return cls(
+            centre=terms.signal,
+            covariance=terms.total(),
+            noise=solution.fitted_noise(terms),
+            dfs=[],
+            prior_dfs=[],
+            added_dfs=[],
+            tails=solution.expectation.tails,
         )
 
-
-def prior_name(prior: Prior) -> str | None:
-    """The name of a prior, or None if it is the caller's own distribution."""
-    if prior is None:
-        return "weak"
-    return prior if isinstance(prior, str) else None
-
-
-def unknown_prior(prior: Prior, family: str, choices: str) -> Exception:
-    error = ValueError if isinstance(prior, str) else UnsuitedTypeError
-    return error(f"For the {family} family, prior must be {choices}, not {prior!r}.")
-
-
-def at_levels(scale: Factor, kept: Array) -> Factor:
-    """A block of a prior's scale."""
-    return scale if len(kept) == scale.size else Cholesky.of(scale.matrix[np.ix_(kept, kept)])
+    def log_predictive(self, distances: Array, logdets: Array, cells: Array) -> Array:
+        return normal_logpdf(distances, logdets, cells)

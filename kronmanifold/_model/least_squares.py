@@ -33,9 +33,9 @@ from kronmanifold._linalg.operators import Operator
 from kronmanifold._linalg.threads import map_stripes
 from kronmanifold._types import Array
 
+from .conditional import Effort
 from .mean import Mean, whitening_basis
-from .missing import Gaps, Plan
-from .missing_base import Effort
+from .missing import MissingCells, Plan
 from .missing_iterative import UnitPrecision
 
 # A few solves do not repay the factorisation of more missing cells than this in one observation.
@@ -68,7 +68,7 @@ _NEGLIGIBLE = 1e-13
 _DAMPING = 1e-4
 
 # The rows of each block of observations, with the conditional distribution of its missing cells.
-ConditionedBlocks = Sequence[tuple[slice, Gaps]]
+ConditionedBlocks = Sequence[tuple[slice, MissingCells]]
 
 
 class KroneckerDesign:
@@ -136,11 +136,11 @@ class KroneckerDesign:
         sums = self._precision.multiply(stack).sum(self._pooled_axes, keepdims=True)
         return self._of_averages.colour(sums, transpose=True)
 
-    def filled_sums(self, coefficients: Array, block: slice, gaps: Gaps) -> Array:
+    def filled_sums(self, coefficients: Array, block: slice, unobserved: MissingCells) -> Array:
         """`apply_transpose(fill(apply(β)))` for a stack of β, at the cost of q arrays for each."""
         rows = self.rows[block]
         sums = rows.T @ rows @ coefficients
-        for members, conditional in gaps.parts:
+        for members, conditional in unobserved.parts:
             sums -= conditional.hidden(rows[members], coefficients)
         return sums
 
@@ -185,7 +185,7 @@ class NormalEquations:
         self.design = design
         self._missing = missing
         self._blocks = [block for block, _ in conditioned] or self._planned_blocks()
-        self._kept = {block.start: gaps for block, gaps in conditioned}
+        self._kept = {block.start: unobserved for block, unobserved in conditioned}
         self._kept_entries = 0
         self._entries = design.rows.shape[1] * design.covariance.order
 
@@ -196,16 +196,16 @@ class NormalEquations:
         step = max(1, Plan.of(sample, covariance, EFFORT).block_cells // covariance.order)
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
-    def _conditioned(self, block: slice) -> Gaps:
+    def _conditioned(self, block: slice) -> MissingCells:
         if block.start in self._kept:
             return self._kept[block.start]
-        gaps = Gaps(self._missing(block), self.design.covariance, EFFORT)
+        unobserved = MissingCells(self._missing(block), self.design.covariance, EFFORT)
         # A mask takes a byte where a number takes eight.
-        entries = gaps.missing.size // 8 + sum(part.entries for _, part in gaps.parts)
+        entries = unobserved.missing.size // 8 + sum(part.entries for _, part in unobserved.parts)
         if self._kept_entries + entries <= _KEPT_ENTRIES:
-            self._kept[block.start] = gaps
+            self._kept[block.start] = unobserved
             self._kept_entries += entries
-        return gaps
+        return unobserved
 
     def _filled_sums(self, arrays: Callable[[slice], Array], blocks: Sequence[slice]) -> Array:
         filled = ((self._conditioned(block).fill(arrays(block)), block) for block in blocks)
@@ -256,7 +256,7 @@ class NormalEquations:
     def is_small(self) -> bool:
         """Whether A is small, and its product with a stack costs little more than with one γ."""
         parts = (part for block in self._blocks for _, part in self._conditioned(block).parts)
-        return self._entries <= _MOST_SMALL and all(part.has_totals for part in parts)
+        return self._entries <= _MOST_SMALL and all(part.has_cheap_hidden for part in parts)
 
     def dense(self) -> Array:
         """A itself."""
@@ -300,7 +300,7 @@ def mean_step(
         sums: `XᵀW` times the completed residuals, of shape `(q, *dims)`, as the result is.
     """
     design = KroneckerDesign(mean.weighted_rows(weights), covariance, mean.pooled)
-    masks = {block.start: gaps.missing for block, gaps in blocks}
+    masks = {block.start: unobserved.missing for block, unobserved in blocks}
     equations = NormalEquations(design, lambda block: masks[block.start], blocks)
     right = design.scores(sums[None])
     if equations.is_small:
@@ -331,7 +331,7 @@ def joint_step(
     design = KroneckerDesign(mean.weighted_rows(weights), covariance, mean.pooled)
     unit = UnitPrecision(covariance)
     single_rows = design.rows.astype(np.float32)
-    cells = [np.flatnonzero(missing) for _, gaps in blocks for missing in gaps.missing]
+    cells = [np.flatnonzero(missing) for _, unobserved in blocks for missing in unobserved.missing]
     ends = np.cumsum([len(own) for own in cells])
 
     def refitted(changes: Array) -> Array:

@@ -4,13 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from kronmanifold._optimizers.iteration import Status
 from kronmanifold._warnings import LeverageWarning, warn
 
 from .dataset import Dataset
-from .iteration import Status
-from .model import Model
+from .model import NO_PRIOR, Model
 from .report import warn_unless_converged
-from .separable import NoPrior
 from .solution import Settings, Solution, Step
 from .solve import solve
 
@@ -25,7 +24,7 @@ def likelihood_model(data: Dataset, model: Model) -> Model:
     """The model with no prior, and with the tails adjusted if their likelihood has no maximum."""
     metadata = data.metadata
     observed_cells = math.prod(metadata.subspace.ranks) * metadata.observed_share
-    tails = model.tails.for_likelihood(observed_cells * data.mean.spent, metadata.freedom)
+    tails = model.tails.for_likelihood(observed_cells * data.mean.spent, metadata.residual_df)
     if tails.needs_leverage:
         warn(
             "With so many cells for each observation, the t likelihood grows without bound as the "
@@ -33,7 +32,7 @@ def likelihood_model(data: Dataset, model: Model) -> Model:
             "leverage added to its distance.",
             LeverageWarning,
         )
-    return replace(model, family=NoPrior, prior=None, tails=tails)
+    return replace(model, family=NO_PRIOR, prior=None, tails=tails)
 
 
 def _drifts(history: Sequence[Step]) -> bool:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronmanifold._checks import check_choice, listed
+from kronmanifold._checks import listed
 from kronmanifold._data.alignment import align
 from kronmanifold._data.blocks import Blocks, Moments
 from kronmanifold._data.design import Coding, orthogonalised
@@ -23,8 +23,6 @@ from kronmanifold._data.labels import Labels, Mode, is_data_array
 from kronmanifold._linalg.dense import eigh
 from kronmanifold._linalg.densities import cell_means
 from kronmanifold._linalg.operators import Operator
-from kronmanifold._structures.base import Structure
-from kronmanifold._structures.registry import NAMED
 from kronmanifold._types import Array, Dims
 
 # An observation whose leverage is this near 1 alone fixes a coefficient, and has no residual.
@@ -33,7 +31,6 @@ LONE = 1e-6
 _SINGULAR = 1e-11
 
 Center = bool | ArrayLike
-Structures = Mapping[Any, str | Structure] | Sequence[str | Structure] | None
 # Names of coordinates, a matrix, or any table that `covariate_table` takes apart.
 Design = str | Sequence[str] | ArrayLike | Mapping[str, Any] | None
 Modes = Mode | Sequence[Mode] | None
@@ -255,27 +252,6 @@ class Columns(NamedTuple):
 
     coding: Coding | None = None
     transform: Array = np.ones((1, 1))
-
-
-def stated_structures(given: Structures, labels: Labels) -> list[Structure]:
-    """The structure of each mode, from a caller's `structure=`."""
-    count = len(labels.dims)
-    if isinstance(given, str | Structure):
-        if count > 1:
-            raise TypeError(f"structure must say which mode it is for, as in {{0: {given!r}}}.")
-        given = [given]
-    elif given is None or isinstance(given, Mapping):
-        by_mode = {labels.index(mode): entry for mode, entry in (given or {}).items()}
-        if len(by_mode) < len(given or {}):
-            raise ValueError("structure names a mode twice, by its index and by its name.")
-        given = [by_mode.get(mode, "full") for mode in range(count)]
-    entries = listed(given, "structure")
-    if len(entries) != count:
-        raise ValueError(f"structure has {len(entries)} entries, and the data have {count} modes.")
-    for entry in entries:
-        if not isinstance(entry, Structure):
-            check_choice(entry, "A structure, if not an object from km.structures,", NAMED)
-    return [entry if isinstance(entry, Structure) else NAMED[entry] for entry in entries]
 
 
 def _pooled_modes(given: Modes, labels: Labels) -> list[int]:

@@ -7,20 +7,19 @@ level is flat, or a linear combination of those, so a fit in the subspace just d
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from kronmanifold._checks import check_dense_size
 from kronmanifold._data.blocks import take_levels
 from kronmanifold._data.labels import Labels
-from kronmanifold._linalg.factors import OnSubspace
+from kronmanifold._linalg.factors import Factors, OnSubspace
 from kronmanifold._linalg.modes import level_sums, mode_products
 from kronmanifold._structures.base import ModeStructure
 from kronmanifold._types import Array, Dims
+from kronmanifold._variational.pilot import AMPLE_FIBRES, Pilot, diagonal_share
 from kronmanifold._variational.statistic import Statistic
-
-# With this many fibres for each that a structure needs, its prior has no diagonal share.
-AMPLE_FIBRES = 4
 
 
 class Subspace:
@@ -113,7 +112,7 @@ class Metadata:
         subspace: The subspace that the data span.
         structures: Each mode's structure, on the kept levels.
         count: The number of observations.
-        freedom: The degrees of freedom of the scatter: the count, less what the mean spends.
+        residual_df: The degrees of freedom of the scatter: the count, less what the mean spends.
         cell_counts: How often each cell was observed. None for complete data.
         pair_information: With missing values, the information on each correlation of a mode, as a
             share of that in complete data. None for a mode that cannot lose rank.
@@ -124,7 +123,7 @@ class Metadata:
     subspace: Subspace
     structures: Sequence[ModeStructure]
     count: float
-    freedom: float
+    residual_df: float
     cell_counts: Array | None = None
     pair_information: Sequence[Array | None] = ()
     partial_information: Sequence[Array | None] = ()
@@ -160,11 +159,11 @@ class Metadata:
         return [mode for mode, structure in enumerate(self.structures) if structure.can_lose_rank]
 
     @property
-    def cell_freedom(self) -> Array | float:
+    def cell_df(self) -> Array | float:
         """The residual degrees of freedom of each kept cell, or of all if the data are complete."""
         if self.cell_counts is None:
-            return self.freedom
-        spent = self.count - self.freedom
+            return self.residual_df
+        spent = self.count - self.residual_df
         return np.maximum(self.subspace.select(self.cell_counts) - spent, 0.0)
 
     @property
@@ -174,20 +173,32 @@ class Metadata:
 
     def fibres(self, mode: int) -> float:
         """The independent fibres along a mode, if no cell were missing."""
-        return self.freedom * math.prod(self.subspace.ranks) / self.subspace.ranks[mode]
+        return self.residual_df * math.prod(self.subspace.ranks) / self.subspace.ranks[mode]
 
     def observed_fibres(self, mode: int) -> Array:
         """For each kept level of a mode, the independent fibres in which it is observed."""
         if self.cell_counts is None:
             return np.full(self.subspace.ranks[mode], self.fibres(mode))
-        return level_sums(np.asarray(self.cell_freedom), mode)
+        return level_sums(np.asarray(self.cell_df), mode)
 
-    def least_observed_fibres(self, mode: int) -> float:
-        """The fewest `observed_fibres` of a level that has any."""
-        if self.cell_counts is None:
-            return self.fibres(mode)
-        by_level = self.observed_fibres(mode)
-        return float(by_level[by_level > 0].min()) if by_level.any() else 0.0
+    @cached_property
+    def _diagonal_shares(self) -> list[float]:
+        """Under EM only these keep a factor from collapsing, so the least observed level counts."""
+        shares = []
+        for mode, structure in enumerate(self.structures):
+            fibres = self.fibres(mode)
+            if self.cell_counts is not None:
+                by_level = self.observed_fibres(mode)
+                fibres = float(by_level[by_level > 0].min()) if by_level.any() else 0.0
+            shares.append(diagonal_share(fibres, structure.least_fibres))
+        return shares
+
+    def pilot(
+        self, trace: float, diagonal: Factors, statistics: Sequence[Array], near: Factors = ()
+    ) -> Pilot:
+        """The pilot estimate of a scatter of these observations."""
+        shares = self._diagonal_shares
+        return Pilot(self.structures, self.residual_df, shares, trace, diagonal, statistics, near)
 
     def level_shares(self, mode: int) -> Array:
         """For each kept level of a mode, the observed share of its kept cells."""

@@ -18,7 +18,7 @@ from kronmanifold._linalg.operators import Kronecker, Operator
 from kronmanifold._types import Array
 from kronmanifold._variational.statistic import Statistic
 
-from .missing_base import Conditional, Distinct, Effort, missing_counts
+from .conditional import Conditional, Distinct, Effort, missing_counts
 from .missing_cells import CellByCell
 from .missing_grid import Grid
 from .missing_iterative import Iterative
@@ -124,13 +124,13 @@ class Plan(NamedTuple):
         return cls(max(cells, 1), is_simulated=False)
 
 
-class Gaps:
+class MissingCells:
     """The methods of a `Conditional` for any stack of arrays, complete ones included.
 
     Attributes:
         missing: The mask of the missing cells, of shape `(n, *dims)`.
         counts: The number of those in each array.
-        assignments: The methods in use. They may be passed on to the same mask's next `Gaps`.
+        assignments: The methods in use. They also serve the same mask under another covariance.
         parts: The rows and the `Conditional` of each of those.
         is_simulated: Whether any of them simulates.
     """
@@ -198,9 +198,9 @@ class Gaps:
         return [sum(part[mode] for part in parts) for mode in range(len(factors))]  # type: ignore[misc]
 
 
-def gaps_by_block(
+def missing_by_block(
     residuals: Array, covariance: Operator, effort: Effort = _DEFAULT_EFFORT
-) -> Iterator[tuple[slice, Gaps]]:
+) -> Iterator[tuple[slice, MissingCells]]:
     """The rows and the conditioned missing cells of each block of arrays, unless none has a NaN."""
     missing = np.isnan(residuals)
     if not missing.any():
@@ -210,4 +210,4 @@ def gaps_by_block(
     for start in range(0, len(missing), step):
         rows = slice(start, start + step)
         seeds = start + np.arange(len(missing[rows]))
-        yield rows, Gaps(missing[rows], covariance, effort._replace(seeds=seeds))
+        yield rows, MissingCells(missing[rows], covariance, effort._replace(seeds=seeds))

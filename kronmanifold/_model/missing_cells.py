@@ -20,7 +20,7 @@ from kronmanifold._linalg.kernel import cholesky_in_place, invert_in_place
 from kronmanifold._types import Array
 from kronmanifold._variational.statistic import Statistic
 
-from .missing_base import Conditional, Distinct, missing_counts
+from .conditional import Conditional, Distinct, missing_counts
 
 # The entries of a batch of covariances, and the most of any temporary array.
 _BATCH_ENTRIES = 2**18

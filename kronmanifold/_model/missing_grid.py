@@ -28,7 +28,7 @@ from kronmanifold._types import Array
 from kronmanifold._variational.scatter import KroneckerScatter
 from kronmanifold._variational.statistic import Statistic
 
-from .missing_base import MOST_EXACT, Conditional, Distinct, Padded, by_width, missing_counts
+from .conditional import MOST_EXACT, Conditional, Distinct, Padded, by_width, missing_counts
 from .missing_cells import invert
 
 _MOST_ABSENT_LEVELS = MOST_EXACT // 4

@@ -19,7 +19,7 @@ from kronmanifold._linalg.operators import Kronecker, Operator
 from kronmanifold._types import Array
 from kronmanifold._warnings import ConvergenceWarning, warn
 
-from .missing_base import Conditional
+from .conditional import Conditional
 
 _BATCH_CELLS = 2**20
 _MOST_STEPS = 2000

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from kronmanifold._linalg.dense import identity, lower_inverse
 from kronmanifold._types import Array
 
-from .missing_base import Conditional, Distinct, Padded, by_width
+from .conditional import Conditional, Distinct, Padded, by_width
 
 
 class _Group(NamedTuple):
@@ -69,7 +69,7 @@ def _orthonormal(vectors: Array, is_real: Array) -> tuple[Array, Array]:
 class Nested(Conditional):
     """The method that holds each `V` as a projection, and sums them as one p×p matrix."""
 
-    has_totals = True
+    has_cheap_hidden = True
     layout: _Layout
 
     @staticmethod

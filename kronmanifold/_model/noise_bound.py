@@ -35,14 +35,15 @@ from kronmanifold._linalg.factors import Factor, Factors, scale_first, unit_dete
 from kronmanifold._linalg.memo import cached_property
 from kronmanifold._linalg.modes import level_sums, mode_gram, outer, row_squares
 from kronmanifold._linalg.operators import Kronecker, Operator
-from kronmanifold._structures.base import Update
 from kronmanifold._types import Array
 from kronmanifold._variational.bound import Evaluation, Terms
 from kronmanifold._variational.joint import JointBound
-from kronmanifold._variational.scatter import Reading, Sums
+from kronmanifold._variational.scatter import Sums
 from kronmanifold._variational.statistic import GRAM
+from kronmanifold._variational.update import Update
 
-from .missing import Gaps
+from .e_step import ExpectedStatistics
+from .missing import MissingCells
 from .noise import Noise, noise_centre
 from .noise_charts import chart_of
 
@@ -82,7 +83,7 @@ def factor_penalty(factor: Factor, centre: Factor, weight: float, multiple: floa
     )
 
 
-class ByTerms(Reading):
+class TermGrams(ExpectedStatistics):
     """The Gram matrices G of `√t y`, for the signal's modes and then for the noise's.
 
     Where a term is white, `√t y` is its conditional mean. Any mode's two traces add up to `Σ y²`.
@@ -113,9 +114,9 @@ class ByTerms(Reading):
     def _nothing(self) -> Sums:
         return [np.zeros((size, size)) for size in self._covariance.dims * 2]
 
-    def of_gaps(self, gaps: Gaps, weights: Array) -> Sums:
+    def of_missing(self, unobserved: MissingCells, weights: Array) -> Sums:
         sums = self._nothing()
-        for arrays in gaps.roots(weights):
+        for arrays in unobserved.roots(weights):
             sums = add(sums, self.of_arrays(arrays))
         return sums
 
@@ -153,7 +154,7 @@ class ByTerms(Reading):
         ]
 
 
-class Seen(NamedTuple):
+class DataTerms(NamedTuple):
     """The data's Gram matrices at a point, and the data's part of −2 · ELBO."""
 
     sums: Sums
@@ -260,23 +261,21 @@ class NoisyBound(JointBound):
         triples = zip(factors, self._centres, self._penalty_weights, strict=True)
         return [factor_penalty(*triple, self.strength / self.count) for triple in triples]
 
-    pulls = penalties  # HANDOVER: write `.penalties(` for `.pulls(` in _results/parameters.py.
-
     def _trace(self, sums: Sums) -> float:
         return float(sums[0].trace() + sums[self.modes].trace())
 
-    def _seen(self, basis: CommonBasis) -> Seen:
+    def _data_terms(self, basis: CommonBasis) -> DataTerms:
         """One pass over the data."""
-        sums = self.scatter.read(ByTerms(basis))
-        return Seen(sums, self._trace(sums))
+        sums = self.scatter.read(TermGrams(basis))
+        return DataTerms(sums, self._trace(sums))
 
     def evaluate(
         self, factors: Factors, statistics: Sequence[Array] | None = None
     ) -> NoisyEvaluation:
         basis = CommonBasis(*self.by_term(factors))
-        return self.evaluation(factors, basis, self._seen(basis))
+        return self.evaluation(factors, basis, self._data_terms(basis))
 
-    def evaluation(self, factors: Factors, basis: CommonBasis, seen: Seen) -> NoisyEvaluation:
+    def evaluation(self, factors: Factors, basis: CommonBasis, seen: DataTerms) -> NoisyEvaluation:
         """The cost and the updates at a point, from what the data show in its common basis."""
         _, noise = self.by_term(factors)
         logdet = self.separable.log_volume(noise)
@@ -284,7 +283,7 @@ class NoisyBound(JointBound):
         total = logdet + self.data_weight * seen.deviance
         sums = [self.data_weight * gram for gram in seen.sums]
         if self.prior.scale is not None:
-            of_prior = self.prior.scale.read(ByTerms(basis))
+            of_prior = self.prior.scale.read(TermGrams(basis))
             total += self._trace(of_prior)
             sums = add(sums, of_prior)
 

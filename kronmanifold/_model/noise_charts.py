@@ -6,19 +6,20 @@ have the same methods, which `WholeMatrix` describes.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from operator import attrgetter, methodcaller
 
 import numpy as np
 
+from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.dense import identity, symmetrize
 from kronmanifold._linalg.factors import Cholesky, DiagonalFactor, Factor
 from kronmanifold._linalg.memo import cached_property
 from kronmanifold._linalg.operators import Operator
-from kronmanifold._structures.base import ModeStructure
-from kronmanifold._structures.parametrised import Parametrised, at_bounds
-from kronmanifold._structures.uncertainty import ParameterUncertainty
+from kronmanifold._structures.minimise import at_bounds
+from kronmanifold._structures.parametrised import Parametrised
+from kronmanifold._structures.uncertainty import ParameterUncertainty, Spread
 from kronmanifold._types import Array
+from kronmanifold._variational.update import FactorSet
 
 
 class WholeMatrix:
@@ -102,7 +103,8 @@ class ByParameters:
         self._structure = structure
         self._values = structure.parameters(factor)
         self.length = len(self._values)
-        self._about = ParameterUncertainty(structure, self._values, np.empty((0, self.length)))
+        no_spread = Deferred.known(Spread(np.empty((0, self.length))))
+        self._about = ParameterUncertainty(structure, self._values, no_spread)
 
     @cached_property
     def _information(self) -> Operator:
@@ -196,6 +198,7 @@ class ByParameters:
 Chart = WholeMatrix | ByParameters
 
 
-def chart_of(structure: ModeStructure, factor: Factor) -> Chart:
-    whole: Chart = WholeMatrix(factor)
-    return structure.manifold(whole, partial(ByParameters, factor))
+def chart_of(structure: FactorSet, factor: Factor) -> Chart:
+    if isinstance(structure, Parametrised):
+        return ByParameters(factor, structure)
+    return WholeMatrix(factor)

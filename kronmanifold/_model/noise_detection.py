@@ -15,6 +15,7 @@ from kronmanifold._linalg.factors import Factors
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._variational.scatter import KroneckerScatter
 
+from .metadata import Metadata
 from .noise_bound import NoisyBound
 
 # Data with no noise are taken to have some at most about this often.
@@ -25,16 +26,15 @@ _SETTLED_DEVIANCE = 0.01
 _NEGLIGIBLE_SHARE = 1e-5
 
 
-def _deviance(bound: NoisyBound, factors: Factors) -> float:
+def _deviance(bound: NoisyBound, factors: Factors, metadata: Metadata) -> float:
     """The statistic. K is found by flip-flop on Σ, and after an update the trace is p."""
-    metadata = bound.pilot.metadata
     terms = bound.mean_terms(factors)
     assert terms.noise is not None
     scatters = [
         KroneckerScatter(term.factors, metadata.statistic_types)
         for term in (terms.signal, terms.noise)
     ]
-    count = metadata.freedom * metadata.observed_share
+    count = metadata.residual_df * metadata.observed_share
     logdet = terms.total().logdet()
     nearest = list(bound.separable_estimate)
     deviance = math.inf
@@ -50,7 +50,7 @@ def _deviance(bound: NoisyBound, factors: Factors) -> float:
     return deviance
 
 
-def is_detected(bound: NoisyBound, factors: Factors) -> bool:
+def is_detected(bound: NoisyBound, factors: Factors, metadata: Metadata) -> bool:
     """Whether the noise gains more likelihood than it would by chance.
 
     For independent noise that gain is χ². Correlated noise is free to be the best product of rank
@@ -64,7 +64,7 @@ def is_detected(bound: NoisyBound, factors: Factors) -> bool:
         critical = (sum(map(math.sqrt, shapes)) + ndtri(1 - _FALSE_ALARMS)) ** 2
     else:
         critical = chdtri(1 + sum(shapes), _FALSE_ALARMS)
-    return bool(_deviance(bound, factors) > critical)
+    return bool(_deviance(bound, factors, metadata) > critical)
 
 
 class Vanished(NamedTuple):

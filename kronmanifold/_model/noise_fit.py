@@ -14,6 +14,7 @@ import numpy as np
 
 from kronmanifold._linalg.common_basis import CommonBasis
 from kronmanifold._linalg.memo import cached_property
+from kronmanifold._optimizers.iteration import FAILURES, Status, strict_arithmetic
 from kronmanifold._optimizers.lbfgs import QuasiNewton
 from kronmanifold._types import Array
 from kronmanifold._variational.joint import JointBound
@@ -22,11 +23,10 @@ from .conditioning import Conditioning
 from .e_step import Conditions, EStep
 from .em import EMState, Refit, fill_accuracy, refitted
 from .expectation import Expectation
-from .iteration import FAILURES, Status, strict_arithmetic
 from .metadata import Metadata
 from .model import Model
 from .noise import PROPORTIONAL, SIMPLEST
-from .noise_bound import ByTerms, NoisyBound, NoisyEvaluation, Seen
+from .noise_bound import DataTerms, NoisyBound, NoisyEvaluation, TermGrams
 from .noise_charts import Chart, chart_of
 from .noise_detection import is_detected
 from .noise_information import Information, damped_information
@@ -189,7 +189,7 @@ class _EMProblem(_ChartedProblem):
             )
         factors = [chart.factor for chart in charts]
         basis = CommonBasis(*bound.by_term(factors))
-        scale = bound.filling_scale()
+        scale = bound.mean_scale()
         given = Conditions(
             covariance=basis.covariance.scaled(scale),
             coefficients=state.coefficients,
@@ -200,9 +200,11 @@ class _EMProblem(_ChartedProblem):
         conditioning = self.conditioning.under(
             given.covariance, fill_accuracy(self._least_residual)
         )
-        e_step = EStep(data, conditioning, given, ByTerms(basis, scale))
+        e_step = EStep(data, conditioning, given, TermGrams(basis, scale))
         # The deviance is under `scale` times the point, and the bound measures it under the point.
-        evaluation = bound.evaluation(factors, basis, Seen(e_step.sums, scale * e_step.deviance))
+        evaluation = bound.evaluation(
+            factors, basis, DataTerms(e_step.sums, scale * e_step.deviance)
+        )
         return _EMIterate(bound, charts, evaluation, e_step)
 
 
@@ -338,9 +340,9 @@ def check_noise(metadata: Metadata, model: Model) -> None:
     """Refuse what cannot have the model's noise."""
     assert model.noise is not None
     name = f"noise={model.noise.name!r}"
-    if not model.family.takes_noise:
+    if model.family == "mean-field":
         raise ValueError(
-            f"The {model.family.name} family assumes that the covariance is separable, so it does "
+            "The mean-field family assumes that the covariance is separable, so it does "
             f"not take {name}. Use family='joint'."
         )
     subspace = metadata.subspace
@@ -417,4 +419,4 @@ def _has_proportional_noise(separable: Solution, model: Model) -> bool:
 def has_detected_noise(solution: Solution) -> bool:
     """Whether the noise of a converged fit gains more than it would by chance."""
     assert isinstance(solution.bound, NoisyBound)
-    return is_detected(solution.bound, solution.factors)
+    return is_detected(solution.bound, solution.factors, solution.data.metadata)

@@ -15,6 +15,7 @@ on the diagonals of the full factors and the parameters of the others.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, cho_solve, solve_triangular
@@ -22,16 +23,14 @@ from scipy.linalg import block_diag, cho_solve, solve_triangular
 from kronmanifold._linalg.common_basis import CommonBasis
 from kronmanifold._linalg.dense import identity
 from kronmanifold._linalg.factors import Factors
-from kronmanifold._linalg.memo import cached_property
+from kronmanifold._linalg.memo import Memo, cached_property
 from kronmanifold._linalg.modes import mode_gram
-from kronmanifold._types import Array
+from kronmanifold._metrics.points import TangentVector
+from kronmanifold._types import Array, Point
+from kronmanifold._variational.objective import Objective
 
 from .noise_bound import FactorPenalty, NoisyBound, NoisyEvaluation
 from .noise_charts import ByParameters, Chart, chart_of
-
-# HANDOVER: import these two from .noise_detection in report.py.
-from .noise_detection import is_detected as is_detected
-from .noise_detection import vanished_factor as vanished_factor
 
 # A mode's slopes keep every entry of their matrices up to this many numbers, and else a sample.
 _MOST_SLOPE_ENTRIES = 2**23
@@ -355,3 +354,53 @@ def undetermined_modes(bound: NoisyBound, factors: Factors) -> list[int] | None:
     changes = [charts[mode].white(steps[mode]) / variance for mode in range(bound.modes)]
     spreads = [np.ptp(np.linalg.eigvalsh(change)) for change in changes]
     return [mode for mode, spread in enumerate(spreads) if spread > _NEGLIGIBLE_CHANGE]
+
+
+class _AtPoint(NamedTuple):
+    charts: list[Chart]
+    information: Information
+
+
+class ByInformation:
+    """The preconditioner of a problem with noise: roughly its inverse Hessian, under the pullback.
+
+    That metric gives a term's scale to its first factor alone, and the information lets every
+    factor carry it. So the slope along the scale is first given to them all, and afterwards their
+    changes of scale are gathered in the first.
+    """
+
+    def __init__(self, objective: Objective, bound: NoisyBound) -> None:
+        self._objective = objective
+        self._bound = bound
+        self._points: Memo[_AtPoint] = Memo(1)
+
+    def _at(self, point: Point) -> _AtPoint:
+        evaluation = self._objective.state(point).evaluation
+        assert isinstance(evaluation, NoisyEvaluation)
+        charts = list(map(chart_of, self._bound.structures, evaluation.factors))
+        pairs = zip(charts, evaluation.updates, strict=True)
+        held = [chart.held(chart.gradient(update.statistic)) for chart, update in pairs]
+        return _AtPoint(charts, damped_information(evaluation, charts, held))
+
+    def __call__(self, point: Point, vector: Point) -> TangentVector:
+        charts, information = self._points.get(lambda: self._at(point), *point)
+        parts = self._objective.parts
+        gradients = [
+            part.weight * chart.lowered(chart.step_of(entry))
+            for part, chart, entry in zip(parts, charts, vector, strict=True)
+        ]
+        terms = self._bound.by_term(range(len(charts)))
+        for first, *others in terms:
+            slope = gradients[first] @ charts[first].scaling
+            for other in others:
+                gradients[other] = gradients[other] + slope * charts[other].log_scale_gradient
+
+        steps = information.solve(gradients)
+        for first, *others in terms:
+            for other in others:
+                growth = steps[other] @ charts[other].log_scale_gradient
+                steps[other] = steps[other] - growth * charts[other].scaling
+                steps[first] = steps[first] + growth * charts[first].scaling
+        return TangentVector(
+            chart.tangent_of(step) for chart, step in zip(charts, steps, strict=True)
+        )

@@ -14,9 +14,9 @@ from kronmanifold._linalg.threads import map_stripes
 from kronmanifold._types import Array
 from kronmanifold._variational.scatter import (
     Modes,
-    Reading,
     Scatter,
     StatisticTypes,
+    SufficientStatistics,
     Sums,
     block_couplings,
     block_statistics,
@@ -39,8 +39,8 @@ def _on_residuals(function: _OnResiduals, mean: Array, block: Array, _: slice) -
     return function(kernel.arrange(block, mean))
 
 
-def _read(reading: Reading, mean: Array, block: Array, _: slice) -> Sums:
-    return reading.of_arrays(np.subtract(block, mean, dtype=float))
+def _read(statistics: SufficientStatistics, mean: Array, block: Array, _: slice) -> Sums:
+    return statistics.of_arrays(np.subtract(block, mean, dtype=float))
 
 
 def _dense_scatter(mean: Array, factors: Factors, block: Array, _: slice) -> Array:
@@ -79,8 +79,8 @@ class ObservationScatter(Scatter):
     def couplings(self, factors: Factors, directions: list[Array]) -> list[Array]:
         return self._total(partial(block_couplings, factors, directions))
 
-    def read(self, reading: Reading) -> Sums:
-        return self._blocks.total(partial(_read, reading, self._mean), cells=self._block_cells)
+    def read(self, statistics: SufficientStatistics) -> Sums:
+        return self._blocks.total(partial(_read, statistics, self._mean), cells=self._block_cells)
 
     def dense(self, factors: Factors) -> Array:
         """The whitened p×p matrix; with no factors it is left as it is."""

@@ -11,6 +11,7 @@ that is expected under the same Σ.
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,25 +24,25 @@ from kronmanifold._linalg.factors import Factors
 from kronmanifold._linalg.modes import mode_gram, mode_product
 from kronmanifold._linalg.operators import Kronecker, Operator
 from kronmanifold._types import Array
-from kronmanifold._variational.bound import Evaluation
-from kronmanifold._variational.scatter import (
-    Modes,
-    Reading,
-    Scatter,
-    StatisticTypes,
-    Sums,
-    whitened_block,
-)
+from kronmanifold._variational.bound import Bound, Evaluation
+from kronmanifold._variational.joint import LikelihoodBound
+from kronmanifold._variational.pilot import Pilot
+from kronmanifold._variational.scatter import Modes, Scatter, StatisticTypes, Sums, whitened_block
 
+from .conditional import MOST_EXACT
 from .conditioning import Conditioning
 from .dataset import Dataset
-from .e_step import ByFactors, Conditions, sum_over_blocks
-from .expectation import Expectation, blocks_of_rows
+from .e_step import ByFactors, Conditions, ExpectedStatistics, sum_over_blocks
+from .em import first_pilot
+from .expectation import blocks_of_rows
 from .mean import Mean
-from .noise_bound import ByTerms, NoisyBound, Seen
-from .pilot import Pilot
-from .separable import LikelihoodBound
+from .metadata import Metadata
+from .noise_bound import DataTerms, NoisyBound, TermGrams
+from .solution import Solution
 from .tails import Tails
+
+# A residual this much shorter than the typical one is rounding, and has no direction.
+_LEAST_SQUARED_LENGTH = 1e-24
 
 
 class Measured(NamedTuple):
@@ -58,7 +59,7 @@ class HeldMean(NamedTuple):
 
     Attributes:
         blocks: The observations, at the kept levels.
-        likelihood: The exact conditioning of their missing cells.
+        conditioning: The exact conditioning of their missing cells.
         mean: The model of their mean.
         coefficients: Its coefficients, at the kept levels.
         tails: Their tails. A distance must not include the leverage.
@@ -66,19 +67,19 @@ class HeldMean(NamedTuple):
     """
 
     blocks: Blocks
-    likelihood: Conditioning  # HANDOVER: rename to `conditioning`, here and in problem.py.
+    conditioning: Conditioning
     mean: Mean
     coefficients: Array
     tails: Tails
     weight: float = 1.0
 
-    def measured(self, covariance: Operator, statistics: Reading) -> Measured:
+    def measured(self, covariance: Operator, statistics: ExpectedStatistics) -> Measured:
         """Take the E-step's pass, for statistics that belong to the covariance."""
         unused_gram = np.eye(len(self.coefficients))
         given = Conditions(
             covariance, self.coefficients, unused_gram, self.tails, is_restricted=False
         )
-        conditioning = self.likelihood.under(covariance, accuracy=0.0)
+        conditioning = self.conditioning.under(covariance, accuracy=0.0)
         totals = sum_over_blocks(self.blocks, self.mean, conditioning, given, statistics)
         distances, cells, _, _ = totals.by_observation()
         pairs = zip(totals.completed.sums, totals.unseen.sums, strict=True)
@@ -90,7 +91,7 @@ class HeldMean(NamedTuple):
         """Some of the observations of `data`, from which these came."""
         return self._replace(
             blocks=blocks_of_rows(data, rows),
-            likelihood=self.likelihood.for_rows(rows),
+            conditioning=self.conditioning.for_rows(rows),
             mean=self.mean.subset(rows),
             weight=weight,
         )
@@ -161,23 +162,22 @@ class ObservedCellsBound(LikelihoodBound):
     scatter: _MovingScatter
     takes_e_steps = True
 
-    def __init__(self, held: HeldMean, pilot: Pilot) -> None:
-        super().__init__(_MovingScatter(held, pilot.metadata.statistic_types), pilot)
-        self.has_hessian = pilot.metadata.cell_counts is None
+    def __init__(self, held: HeldMean, metadata: Metadata, pilot: Pilot) -> None:
+        super().__init__(_MovingScatter(held, metadata.statistic_types), pilot, metadata.count)
+        self.has_hessian = metadata.cell_counts is None
         self.has_unique_optimum = held.tails.has_scale
 
     @property
     def passes(self) -> int:
         return self.scatter.passes
 
-    def of_rows(self, expectation: Expectation, rows: Array, weight: float) -> Self:
+    def of_rows(self, data: Dataset, rows: Array, weight: float) -> Self:
         batch = copy.copy(self)
-        held = self.scatter.held.of_rows(expectation.data, rows, weight)
+        held = self.scatter.held.of_rows(data, rows, weight)
         batch.scatter = _MovingScatter(held, self.scatter.statistic_types)
         return batch
 
     def evaluate(self, factors: Factors, statistics: Sequence[Array] | None = None) -> Evaluation:
-        """Statistics that a sweep has carried over from other factors do not hold at these."""
         measured = self.scatter.measured(factors)
         evaluation = super().evaluate(factors, measured.sums)
         evaluation.cost = float(self.regulariser(factors) + measured.deviance) / self.scale
@@ -194,11 +194,50 @@ class NoisyObservedCells(NoisyBound):
         self._held = held
         self.has_unique_optimum = held.tails.has_scale
 
-    def of_rows(self, expectation: Expectation, rows: Array, weight: float) -> Self:
+    def of_rows(self, data: Dataset, rows: Array, weight: float) -> Self:
         batch = copy.copy(self)
-        batch._held = self._held.of_rows(expectation.data, rows, weight)  # noqa: SLF001  (A copy.)
+        batch._held = self._held.of_rows(data, rows, weight)  # noqa: SLF001  (A copy.)
         return batch
 
-    def _seen(self, basis: CommonBasis) -> Seen:
-        measured = self._held.measured(basis.covariance, ByTerms(basis))
-        return Seen(measured.sums, measured.deviance)
+    def _data_terms(self, basis: CommonBasis) -> DataTerms:
+        measured = self._held.measured(basis.covariance, TermGrams(basis))
+        return DataTerms(measured.sums, measured.deviance)
+
+
+def at_held_mean(best: Solution, tails: Tails) -> Solution:
+    """The bound at the mean of `mle`'s solution. It starts where `mle` did."""
+    data = best.data
+    if best.expectation.is_plain and not tails.has_weights:
+        return replace(best, factors=best.bound.start)
+    covariance = best.terms.total()
+    held = HeldMean(
+        blocks=data.blocks,
+        conditioning=Conditioning(data, like=covariance, is_exact=True),
+        mean=data.mean,
+        coefficients=data.metadata.subspace.select(best.expectation.coefficients),
+        tails=tails,
+    )
+    bound: Bound = ObservedCellsBound(held, data.metadata, first_pilot(data))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reading = ByFactors([bound.start], data.metadata.statistic_types)
+        measured = held.measured(Kronecker(bound.start), reading)
+    if isinstance(best.bound, NoisyBound):
+        bound = NoisyObservedCells(held, best.bound)
+    if not tails.has_scale:
+        _check_directions(data, measured.distances, measured.cells)
+    if np.isnan(measured.deviance):
+        raise ValueError(
+            f"An observation has more than {MOST_EXACT:,} scattered missing values, too many for "
+            "its likelihood to be worked out exactly. VariationalProblem can take these data."
+        )
+    return replace(best, bound=bound, factors=bound.start)
+
+
+def _check_directions(data: Dataset, distances: Array, cells: Array) -> None:
+    is_at_mean = (distances <= _LEAST_SQUARED_LENGTH * np.median(distances)) & (cells > 0)
+    if is_at_mean.any():
+        first = data.metadata.labels.describe_observation(data.rows[is_at_mean.argmax()])
+        raise ValueError(
+            f"Tyler's cost needs a direction from each residual, and observation {first} equals "
+            "its mean. Drop it, or pass a number as tails=."
+        )

@@ -38,7 +38,7 @@ def _may_have_outliers(dataset: Dataset) -> bool:
     moments = dataset.moments
     select = dataset.metadata.subspace.select
     variances = dataset.cell_spreads() ** 2
-    excess = select(moments.squares) / (variances * dataset.metadata.freedom)
+    excess = select(moments.squares) / (variances * dataset.metadata.residual_df)
     has_heavy_cell = excess.max() * max(excess.shape) > _HEAVY_SHARE * excess.size
     least = _LEAST_WITH_HEAVY_CELL if has_heavy_cell else _LEAST_CAPPED_SQUARE
 
@@ -194,10 +194,10 @@ def warn_of_seldom_observed_levels(metadata: Metadata) -> None:
             labels = metadata.labels
             levels = labels.describe_levels(mode, metadata.subspace.kept[mode][is_seldom])
             warn(
-                f"In {labels.describe(mode)}, gaps leave {levels} with as few as {fibres.min():g} "
-                f"fibres, for a factor of {structure.size} levels. The prior draws such a level's "
-                "correlations towards zero, and its intervals can miss. Give the mode a "
-                "structure=, or drop such levels.",
+                f"In {labels.describe(mode)}, missing values leave {levels} with as few as "
+                f"{fibres.min():g} fibres, for a factor of {structure.size} levels. The prior "
+                "draws such a level's correlations towards zero, and its intervals can miss. "
+                "Give the mode a structure=, or drop such levels.",
                 FewObservationsWarning,
             )
 

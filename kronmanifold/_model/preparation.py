@@ -26,6 +26,7 @@ from kronmanifold._structures.diagonal import Diagonal, Identity
 from kronmanifold._structures.exchangeable import Exchangeable
 from kronmanifold._structures.levels import ModeLevels
 from kronmanifold._types import Array, Data
+from kronmanifold._variational.pilot import diagonal_fit
 from kronmanifold._variational.scatter import DenseScatter, Scatter
 from kronmanifold._warnings import RankWarning, withheld
 
@@ -42,7 +43,6 @@ from .mean import Columns, Known, Mean, Regression
 from .metadata import Metadata
 from .model import Model
 from .observations import ObservationScatter
-from .pilot import Pilot, diagonal_fit
 from .pitfalls import check_constant_levels, has_outliers
 
 # Later steps multiply the sums of squares, so they must stay this far below overflow.
@@ -119,7 +119,7 @@ def _least_squares(
 def _variances(metadata: Metadata, squares: Array) -> list[Array]:
     """The diagonal fit at the kept levels, from every cell's sum of squared residuals."""
     heterogeneous = [structure.heterogeneous for structure in metadata.structures]
-    return diagonal_fit(metadata.subspace.select(squares), metadata.cell_freedom, heterogeneous)
+    return diagonal_fit(metadata.subspace.select(squares), metadata.cell_df, heterogeneous)
 
 
 def _at_live_levels(
@@ -155,7 +155,7 @@ def _at_live_levels(
         subspace=live,
         structures=on_levels,
         count=mean.count,
-        freedom=mean.count - spent,
+        residual_df=mean.count - spent,
         cell_counts=moments.counts if has_missing else None,
     )
     return Dataset(
@@ -181,7 +181,7 @@ def _with_pilot(dataset: Dataset, scatter_of: _ScatterOf) -> Dataset:
         scatter = DenseScatter(scatter.dense([]), metadata.subspace.ranks, metadata.statistic_types)
     diagonal = [DiagonalFactor(variances) for variances in dataset.variances]
     trace = float(metadata.subspace.select(dataset.squares).sum())
-    pilot = Pilot(metadata, trace, diagonal, scatter.statistics(diagonal))
+    pilot = metadata.pilot(trace, diagonal, scatter.statistics(diagonal))
     return replace(dataset, scatter=scatter, pilot=pilot)
 
 
@@ -207,7 +207,7 @@ def _within_rank(
     scatter_of: _ScatterOf = Dataset.residual_scatter,
 ) -> Dataset:
     """The dataset in the subspace that it spans, with its pilot estimate if it is complete."""
-    if dataset.has_gaps:
+    if dataset.has_missing:
         dataset, grams = surveyed(dataset)
     else:
         dataset = _with_pilot(dataset, scatter_of)
@@ -225,7 +225,7 @@ def _within_rank(
     if metadata is not dataset.metadata:
         variances = _variances(metadata, dataset.squares)
         dataset = replace(dataset, metadata=metadata, variances=variances)
-        if not dataset.has_gaps:
+        if not dataset.has_missing:
             dataset = _with_pilot(dataset, scatter_of)
     return _well_conditioned(dataset, scatter_of)
 
@@ -329,7 +329,7 @@ def from_observations(data: Data, model: Model, copy: bool = False) -> Dataset:
 def from_scatter(scatter: ArrayLike, n: float, dims: Sequence[int], model: Model) -> Dataset:
     """The dataset of a caller's p×p scatter matrix, with `n` degrees of freedom."""
     sizes = mode_sizes(dims)
-    freedom: Any = positive_number(n, "n")  # It stands for a count, and need not be whole.
+    residual_df: Any = positive_number(n, "n")  # It stands for a count, and need not be whole.
     matrix = symmetric_matrix(scatter, "S")
     order = len(matrix)
     if order != math.prod(sizes):
@@ -352,9 +352,9 @@ def from_scatter(scatter: ArrayLike, n: float, dims: Sequence[int], model: Model
     labels = Labels(sizes)
     dataset = _at_live_levels(
         source=Blocks(zero[None]),
-        moments=Moments([], freedom, mean=zero, squares=matrix.diagonal().reshape(sizes)),
+        moments=Moments([], residual_df, mean=zero, squares=matrix.diagonal().reshape(sizes)),
         labels=labels,
-        mean=Known(freedom, zero),
+        mean=Known(residual_df, zero),
         structures=model.structures(labels),
         rows=np.arange(0),
         columns=Columns(),
@@ -369,18 +369,22 @@ def resampled(data: Dataset, source: Blocks, mean: Mean, keep_pilot: bool = Fals
 
     With `keep_pilot`, complete data keep the prior's centre, which saves two passes.
     """
-    metadata = replace(data.metadata, count=mean.count, freedom=mean.count - mean.spent)
+    metadata = replace(data.metadata, count=mean.count, residual_df=mean.count - mean.spent)
     data = replace(data, metadata=metadata, source=source, rows=np.arange(mean.count), mean=mean)
     if keep_pilot and data.pilot is not None and not mean.pooled:
         coefficients = mean.refit(source, data.coefficients)
-        data = replace(data, coefficients=coefficients, pilot=data.pilot.carried_to(metadata))
+        share = metadata.residual_df / data.pilot.residual_df
+        statistics = [statistic * share for statistic in data.pilot.statistics]
+        trace = data.pilot.trace * share
+        pilot = metadata.pilot(trace, data.pilot.diagonal, statistics, near=data.pilot.centre)
+        data = replace(data, coefficients=coefficients, pilot=pilot)
         return replace(data, scatter=data.residual_scatter())
 
     moments = cell_moments(source)
     coefficients, squares = _least_squares(
         source, moments, metadata.labels, mean, metadata.structures
     )
-    if data.has_gaps:
+    if data.has_missing:
         metadata = replace(metadata, cell_counts=np.broadcast_to(moments.counts, squares.shape))
     data = replace(
         data,
@@ -390,6 +394,6 @@ def resampled(data: Dataset, source: Blocks, mean: Mean, keep_pilot: bool = Fals
         squares=squares,
         variances=_variances(metadata, squares),
     )
-    if data.has_gaps:
+    if data.has_missing:
         return data
     return _well_conditioned(_with_pilot(data, Dataset.residual_scatter), Dataset.residual_scatter)

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from kronmanifold._data.labels import some
+from kronmanifold._optimizers.iteration import Status
 from kronmanifold._warnings import BoundaryWarning, ConvergenceWarning, UnidentifiedWarning, warn
 
-from .iteration import Status
 from .noise import SIMPLEST
 from .noise_bound import NoisyBound
-from .noise_information import is_detected, undetermined_modes, vanished_factor
+from .noise_detection import vanished_factor
+from .noise_fit import has_detected_noise
+from .noise_information import undetermined_modes
 from .solution import Solution, Step
 
 # Rounding in the cost stalls a line search not far below this residual.
@@ -95,7 +97,7 @@ def _warn_of_structures(solution: Solution) -> None:
 
 
 def _warn_of_noise(solution: Solution, bound: NoisyBound) -> list[int] | None:
-    if not (solution.is_noise_detected or is_detected(bound, solution.factors)):
+    if not (solution.is_noise_detected or has_detected_noise(solution)):
         if solution.residual <= solution.tol:  # A fit that fell short says nothing of that.
             warn(f"{_NO_NOISE}, so the separable fit is as good.", BoundaryWarning)
         return None

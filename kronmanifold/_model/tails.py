@@ -7,24 +7,20 @@ the squared distance δ on p observed cells, t tails give the weight `(ν + p) /
 import copy
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+import scipy
+from scipy.special import digamma
 
 from kronmanifold._checks import check_choice, positive_number
-from kronmanifold._linalg.densities import (
-    LEAST_DF,
-    MOST_DF,
-    best_df,
-    best_df_at_best_scale,
-    best_scale,
-    normal_logpdf,
-    t_logpdf,
-)
+from kronmanifold._linalg.densities import _LOG_DF_TOLERANCE, normal_logpdf, t_logpdf
 from kronmanifold._types import Array
 
+LEAST_DF = 0.5
+MOST_DF = 1e4
 _SLOPE_STEP = 1e-7
 # The best scale is sought in ever wider brackets, between these two sizes of its log.
 _FIRST_LOG_SCALE = 0.01
@@ -35,6 +31,55 @@ _FIRST_DF = 8.0
 _MOST_SPREAD = 1e43
 # The nearest observation may lie on the mean, so the spread is measured from this quantile.
 _NEAR = 0.1
+
+
+def _slope(df: float, distances: Array, cells: Array | int) -> float:
+    """Twice the log likelihood's derivative in ν, for squared distances δ over p cells.
+
+    It is the sum of `ψ((ν + p)/2) − ψ(ν/2) − log(1 + δ/ν) + (δ − p)/(ν + δ)`.
+    """
+    gammas = digamma((df + cells) / 2) - digamma(df / 2)
+    return float((gammas - np.log1p(distances / df) + (distances - cells) / (df + distances)).sum())
+
+
+def _root(slope: Callable[[float], float]) -> float:
+    """The df at which a falling slope crosses zero, or else the nearer end of the range."""
+    if slope(MOST_DF) >= 0:
+        return MOST_DF
+    if slope(LEAST_DF) <= 0:
+        return LEAST_DF
+
+    def slope_in_log(log_df: float) -> float:
+        df = math.exp(log_df)
+        return slope(df) * df
+
+    log_df = scipy.optimize.brentq(
+        slope_in_log, math.log(LEAST_DF), math.log(MOST_DF), xtol=_LOG_DF_TOLERANCE
+    )
+    return math.exp(log_df)
+
+
+def best_df(distances: Array, cells: Array) -> float:
+    """The most likely degrees of freedom, with the scale held."""
+    return _root(lambda df: _slope(df, distances, cells))
+
+
+def best_scale(distances: Array, cells: int, df: float) -> float:
+    """The divisor of positive distances under which their weights average 1."""
+
+    def excess(log: float) -> float:
+        """The mean weight less 1, times df, in a form that does not cancel when df is huge."""
+        scaled = distances / math.exp(log)
+        return float(np.mean((cells - scaled) / (1 + scaled / df)))
+
+    low = math.log(distances.min() / cells)
+    high = math.log(distances.max() / cells)
+    return math.exp(scipy.optimize.brentq(excess, low - 1, high + 1))
+
+
+def best_df_at_best_scale(distances: Array, cells: int) -> float:
+    """The most likely degrees of freedom, with the scale refitted for each."""
+    return _root(lambda df: _slope(df, distances / best_scale(distances, cells, df), cells))
 
 
 class Tails(ABC):
@@ -99,7 +144,7 @@ class Tails(ABC):
             if abs(beyond) > _MOST_LOG_SCALE:
                 return 1.0
             beyond *= 2
-        return math.exp(plain - brentq(log_growth, 0.0, beyond, xtol=1e-14))
+        return math.exp(plain - scipy.optimize.brentq(log_growth, 0.0, beyond, xtol=1e-14))
 
     def refitted(self, distances: Array, cells: Array) -> Self:
         """The tails with the best parameters for these distances."""
@@ -117,15 +162,15 @@ class Tails(ABC):
             return -float(self.log_density(scaled, cells * log_scale, counts).sum())
 
         typical = math.log(np.median(distances) / cells)
-        best = minimize_scalar(loss, bracket=(typical - 1, typical + 1))
+        best = scipy.optimize.minimize_scalar(loss, bracket=(typical - 1, typical + 1))
         return self, math.exp(best.x)
 
-    def for_likelihood(self, cells_spent: float, freedom: float) -> Self:
+    def for_likelihood(self, cells_spent: float, residual_df: float) -> Self:
         """The tails for `mle`, which need the leverage only if the mean could collapse.
 
         Args:
             cells_spent: The observed cells of one observation, times the mean's columns.
-            freedom: The degrees of freedom of the scatter.
+            residual_df: The degrees of freedom of the scatter.
         """
         return self.without_leverage()
 
@@ -140,13 +185,13 @@ class Tails(ABC):
         step = _SLOPE_STEP * (distances + 1)
         return (self.weights(distances + step, cells) - self.weights(distances, cells)) / step
 
-    def gap_inflations(self, distances: Array, cells: Array) -> Array:
+    def missing_inflations(self, distances: Array, cells: Array) -> Array:
         """`E[u | δ]`, which multiplies the variance of a missing cell. This default is rough."""
         return 1 / self.weights(distances, cells)
 
     def draw_given(self, distances: Array, cells: Array, rng: np.random.Generator) -> Array:
         """Draws of u given δ. This default is its rough mean, which is exact for normal tails."""
-        return self.gap_inflations(distances, cells)
+        return self.missing_inflations(distances, cells)
 
     def shape_efficiency(self, cells: float) -> float:
         """An observation's information on the shape of Σ, over a normal one's."""
@@ -235,15 +280,15 @@ class Student(Tails):
         df = best_df_at_best_scale(distances, cells) if self.is_free else self.df
         return replace(self, df=df), best_scale(distances, cells, df)
 
-    def for_likelihood(self, cells_spent: float, freedom: float) -> Self:
+    def for_likelihood(self, cells_spent: float, residual_df: float) -> Self:
         """The likelihood is unbounded if `p q > n ν`. An estimated ν is taken to reach 1."""
         least_df = 1 if self.is_free else self.df
-        return replace(self, needs_leverage=cells_spent > freedom * least_df)
+        return replace(self, needs_leverage=cells_spent > residual_df * least_df)
 
     def weight_slopes(self, distances: Array, cells: Array) -> Array:
         return -self.weights(distances, cells) / (self.df + distances)
 
-    def gap_inflations(self, distances: Array, cells: Array) -> Array:
+    def missing_inflations(self, distances: Array, cells: Array) -> Array:
         """`(ν + δ) / (ν + p − 2)`, which is infinite unless `ν + p > 2`."""
         spare = self.df + cells - 2
         return np.where(spare > 0, (self.df + distances) / np.maximum(spare, 1e-9), np.inf)

@@ -7,8 +7,8 @@ import numpy as np
 from pymanopt.manifolds import Euclidean
 from pymanopt.manifolds.manifold import Manifold
 
-from kronmanifold._metrics.partwise import PartwiseManifold
 from kronmanifold._types import Array, Seed
+from kronmanifold.manifold import PartwiseManifold
 
 from .points import AnyPoint, AnyVector, transported
 from .stochastic_gradient import BATCH_SIZE, Directions, StepSize, StochasticGradient

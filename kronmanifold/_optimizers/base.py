@@ -1,4 +1,4 @@
-"""What the optimizers of a variational problem share: their run, their log and their limits."""
+"""The run, the log and the limits of the optimizers that need one of our own problems."""
 
 import time
 from abc import abstractmethod
@@ -10,10 +10,11 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from kronmanifold._linalg.covariance import KroneckerMatrix
 from kronmanifold._linalg.threads import serial_blas
-from kronmanifold._metrics.partwise import checked
-from kronmanifold._model.iteration import Status
+from kronmanifold._metrics.points import checked
 from kronmanifold._types import Array, Point
 from kronmanifold._variational.objective import Objective
+
+from .iteration import Status
 
 
 class DivergedResult(OptimizerResult):

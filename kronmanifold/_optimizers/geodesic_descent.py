@@ -3,13 +3,13 @@
 from typing import Any
 
 from kronmanifold._checks import positive_number
-from kronmanifold._metrics.partwise import safe_step
-from kronmanifold._model.iteration import Status
+from kronmanifold._metrics.points import safe_step
 from kronmanifold._types import Array, Point
 from kronmanifold._variational.free_df import FreeDfObjective
 from kronmanifold._variational.objective import Objective
 
 from .base import VariationalOptimizer, Visit
+from .iteration import Status
 
 # A step to a cost of this size has diverged.
 _DIVERGED_COST = 1e100

@@ -17,12 +17,12 @@ from pymanopt import optimizers
 from pymanopt.optimizers.optimizer import Optimizer
 
 from kronmanifold._checks import check_choice
-from kronmanifold._model.iteration import Status
 from kronmanifold._types import Point
 
 from .adam import Adam
 from .base import DivergedResult
 from .flip_flop import FlipFlop
+from .iteration import Status
 from .lbfgs import LBFGS
 from .stochastic_gradient import StochasticGradient
 

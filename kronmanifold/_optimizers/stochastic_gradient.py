@@ -16,11 +16,11 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from kronmanifold._checks import positive_number, whole_number
-from kronmanifold._model.iteration import Status
 from kronmanifold._types import Seed
 from kronmanifold._warnings import StepWarning, withheld
 
 from .base import as_diverged
+from .iteration import Status
 from .points import AnyPoint, AnyVector, components, joined, split
 from .step_sizes import MeasuredSteps
 

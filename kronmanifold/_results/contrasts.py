@@ -36,7 +36,7 @@ from .estimate import NO_ERRORS, Estimate, JointTest, NoJointTest
 from .fitted import Fitted
 from .fitted_data import FittedData, recognised
 from .fitted_mean import ROUNDING, STATED
-from .uncertainty import Uncertainty
+from .standard_errors import Uncertainty
 
 # The covariance of more combinations than this is not formed.
 _MOST_JOINT = 1000

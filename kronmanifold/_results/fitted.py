@@ -17,6 +17,7 @@ from kronmanifold._linalg.dense import correlation_matrix
 from kronmanifold._linalg.factors import JUST_INSIDE, Factor, correlations
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._linalg.threads import serial_blas
+from kronmanifold._model.exact import DISTRIBUTIONS
 from kronmanifold._model.family import Family
 from kronmanifold._model.metadata import Metadata
 from kronmanifold._model.report import Report, warn_of_boundaries
@@ -33,7 +34,7 @@ from .parameter_errors import (
     parameter_uncertainties,
     typical,
 )
-from .parameters import with_signal_errors
+from .signal_errors import with_signal_errors
 from .suitability import Suitability, suitability
 
 # A mode with no dense factor is shown by lag past this size, and up to this lag.
@@ -166,7 +167,7 @@ class Fitted:
         if by_model is None or self.jackknife is None:
             return by_model
         spreads = self.jackknife.spreads.get()
-        return replace(by_model, spread=spreads.plain[mode], fibres=math.inf, df=spreads.df[mode])
+        return replace(by_model.with_parts(spreads.plain[mode]), df=spreads.df[mode])
 
     def parameters(self, mode: int) -> dict[str, Estimate]:
         """The quantities that a mode's structure reports, by name."""
@@ -273,7 +274,7 @@ class Fitted:
 
 def for_prediction(solution: Solution) -> Fitted:
     """Enough of a fit to score observations. It has no standard errors, and gives no warning."""
-    estimate = solution.model.family.at(solution)
+    estimate = DISTRIBUTIONS[solution.model.family].at(solution)
     return Fitted(
         estimate=estimate,
         with_errors=Deferred.known(estimate),
@@ -301,7 +302,7 @@ def assemble(solution: Solution) -> Fitted:
     """All that a posterior holds. It warns of estimates at a boundary, or left undetermined."""
     data = solution.data
     expectation = solution.expectation
-    family = solution.model.family
+    family = DISTRIBUTIONS[solution.model.family]
     estimate = family.at(solution)
     undetermined = warn_of_boundaries(solution)
     if estimate.noise:

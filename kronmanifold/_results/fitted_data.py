@@ -91,10 +91,10 @@ class Record:
             constant=data.constant,
             equation_slope=float(expectation.equation_slope()),
         )
-        if data.has_gaps or data.mean.design is not None or expectation.tails.has_weights:
+        if data.has_missing or data.mean.design is not None or expectation.tails.has_weights:
             marker = record._marker(is_sampled=False)
-            marks, *bits = data.source.gather(partial(_marks_and_bits, marker, data.has_gaps))
-            if not data.has_gaps:
+            marks, *bits = data.source.gather(partial(_marks_and_bits, marker, data.has_missing))
+            if not data.has_missing:
                 return replace(record, marks=marks)
             return replace(record, marks=marks, seen=bits[0], covariance=expectation.covariance)
         sample = data.moments.sample[:_SAMPLED_MARKS]

@@ -14,13 +14,12 @@ from kronmanifold._checks import finite_array
 from kronmanifold._data.design import INTERCEPT, Coding
 from kronmanifold._data.labels import Labels, some
 from kronmanifold._deferred import Deferred, Value
-from kronmanifold._model.exact_missing import is_affordable
+from kronmanifold._model.exact_em import is_affordable, under_exact_covariance
 from kronmanifold._model.expectation import Expectation
 from kronmanifold._model.family import Family
 from kronmanifold._model.mean import Columns, Design, pseudo_inverse
 from kronmanifold._model.metadata import Metadata
 from kronmanifold._model.solution import Solution
-from kronmanifold._model.solve import under_exact_covariance
 from kronmanifold._types import Array
 from kronmanifold._warnings import UnidentifiedWarning, warn
 
@@ -29,7 +28,7 @@ from .fitted_data import FittedData, Record
 from .hc3 import cell_leverages, own_grams
 from .sandwich import MOST_UNDETERMINED_SHARE
 from .satterthwaite import Satterthwaite
-from .uncertainty import CellErrors, Uncertainty
+from .standard_errors import CellErrors, Uncertainty
 
 # A variance that is this share of its cell's largest, or less, is rounding.
 ROUNDING = 1e-14
@@ -179,7 +178,7 @@ class FittedMean:
 def _undetermined(expectation: Expectation) -> Array | None:
     """For each cell the projection `I − G⁺G`, or None if all of those are zero."""
     data = expectation.data
-    if not data.mean.is_estimated or (data.mean.design is None and not data.has_gaps):
+    if not data.mean.is_estimated or (data.mean.design is None and not data.has_missing):
         return None
     grams = own_grams(data, expectation.weights)
     projections = np.eye(grams.shape[-1]) - pseudo_inverse(grams) @ grams

@@ -49,7 +49,7 @@ def _block_grams(mean: Mean, design: Array, block: Array, rows: slice) -> Array:
 
 def own_grams(data: Dataset, weights: Array) -> Array:
     """Each cell's G, of shape `(*cells, q, q)`. Complete data share one, of shape `(q, q)`."""
-    if not data.has_gaps:
+    if not data.has_missing:
         return data.mean.gram(weights)
     if is_plain_average(data.mean, weights):
         return cell_counts(data.metadata)[..., None, None].astype(float)

@@ -12,9 +12,9 @@ import numpy as np
 
 from kronmanifold._linalg.dense import cholesky, lower_inverse
 from kronmanifold._linalg.operators import Operator
+from kronmanifold._model.conditional import MOST_EXACT, Distinct, Effort
 from kronmanifold._model.metadata import Subspace
-from kronmanifold._model.missing import Gaps, gaps_by_block
-from kronmanifold._model.missing_base import MOST_EXACT, Distinct, Effort
+from kronmanifold._model.missing import MissingCells, missing_by_block
 from kronmanifold._types import Array, Dims
 
 # `A V Aᵀ` is exact for this many missing cells, if their number times that of all the cells is
@@ -33,8 +33,10 @@ _REDUNDANT = 1e-10
 def filled(covariance: Operator, arrays: Array) -> Array:
     """A copy of a stack of arrays, with each NaN at its conditional mean."""
     arrays = np.array(arrays, order="C")
-    for rows, gaps in gaps_by_block(arrays, covariance, Effort(exact_limit=_MOST_EXACT_MISSING)):
-        gaps.fill(arrays[rows])
+    for rows, unobserved in missing_by_block(
+        arrays, covariance, Effort(exact_limit=_MOST_EXACT_MISSING)
+    ):
+        unobserved.fill(arrays[rows])
     return arrays
 
 
@@ -44,9 +46,9 @@ def impute(subspace: Subspace, covariance: Operator, residuals: Array) -> tuple[
     if not _has_relations(subspace):
         completed = kept.copy()
         variances = np.zeros(kept.shape)
-        for rows, gaps in gaps_by_block(completed, covariance):
-            gaps.fill(completed[rows])
-            variances[rows] = gaps.variances()
+        for rows, unobserved in missing_by_block(completed, covariance):
+            unobserved.fill(completed[rows])
+            variances[rows] = unobserved.variances()
         return completed, subspace.embed(variances)
 
     completed = filled(covariance, kept)
@@ -117,11 +119,11 @@ def _error_roots(
 def _scaled_draws(covariance: Operator, pattern: Array) -> Iterator[Array]:
     """Single rows of errors at the missing cells, whose outer products sum to about V."""
     effort = Effort(accuracy=_DRAW_ACCURACY, exact_limit=_MOST_EXACT_MISSING)
-    gaps = Gaps(pattern[None], covariance, effort)
+    unobserved = MissingCells(pattern[None], covariance, effort)
     rng = np.random.default_rng(0)
     for _ in range(_DRAWS):
         noise = covariance.colour(rng.standard_normal((1, *covariance.ranks)))
-        yield gaps.draw(np.zeros(noise.shape), noise)[:, pattern] / math.sqrt(_DRAWS)
+        yield unobserved.draw(np.zeros(noise.shape), noise)[:, pattern] / math.sqrt(_DRAWS)
 
 
 def _has_relations(subspace: Subspace) -> bool:

@@ -21,22 +21,23 @@ from kronmanifold._linalg.modes import level_sums
 from kronmanifold._linalg.operators import Operator
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.family import Family
-from kronmanifold._model.flip_flop import simultaneous
 from kronmanifold._model.mean import Regression
-from kronmanifold._model.metadata import AMPLE_FIBRES, Metadata
+from kronmanifold._model.metadata import Metadata
 from kronmanifold._model.noise_bound import NoisyBound
 from kronmanifold._model.noise_fit import on_fixed_bound
 from kronmanifold._model.preparation import resampled
 from kronmanifold._model.report import Report
 from kronmanifold._model.solution import Settings, Solution
 from kronmanifold._model.solve import solve
+from kronmanifold._optimizers.flip_flop import simultaneous
 from kronmanifold._progress import progress_bar
 from kronmanifold._types import Array
+from kronmanifold._variational.pilot import AMPLE_FIBRES
 from kronmanifold._warnings import withheld
 
 from .fitted import Fitted, Jackknife, Spreads
 from .intervals import signal_z_errors
-from .parameters import typical
+from .parameter_errors import typical
 
 _MOST_GROUPS = 20
 # The residuals must have this many degrees of freedom, and the observations be one more.
@@ -102,7 +103,7 @@ def _around_held_mean(solution: Solution, rows: Array) -> Dataset:
     mean = _HeldMean(data.mean.count, data.mean.design, coefficients).subset(rows)
     source = data.source.subset(rows)
     data = replace(data, coefficients=coefficients)
-    if not data.has_gaps:
+    if not data.has_missing:
         # The diagonal fit is held too, so a level that varies only in this run is no fault.
         rest = resampled(data, source, mean, keep_pilot=True)
         if max(_squared_errors(data.metadata)) < _SMALL_ERROR:
@@ -120,7 +121,7 @@ def _around_held_mean(solution: Solution, rows: Array) -> Dataset:
     metadata = replace(
         data.metadata,
         count=len(rows),
-        freedom=len(rows),
+        residual_df=len(rows),
         cell_counts=counts,
         pair_information=pair_information,
     )
@@ -211,7 +212,7 @@ def _deviations(data: Dataset, replicates: Sequence[Array]) -> Array:
     themselves than n independent observations do, by `(n − q − 1) / (n − 1)`.
     """
     groups = len(replicates)
-    of_held_mean = (data.mean.count - 1) / (data.metadata.freedom - 1)
+    of_held_mean = (data.mean.count - 1) / (data.metadata.residual_df - 1)
     deviations = np.array(replicates) - np.mean(replicates, axis=0)
     return deviations * math.sqrt(of_held_mean * (groups - 1) / groups)
 
@@ -280,7 +281,7 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
         deviations = _deviations(data, replicates[mode])
         # No refit shows the bias that all of them share, so the prior's pull counts as an error.
         pull = _replicate(distribution, free, mode) - _replicate(distribution, solution, mode)
-        df: float = min(groups - 1, metadata.freedom)
+        df: float = min(groups - 1, metadata.residual_df)
         if distribution.parameters_of(mode) is None:
             df = min(df, _satterthwaite_df(deviations[:, 0]))
             of_refits = np.linalg.norm(deviations, axis=0)

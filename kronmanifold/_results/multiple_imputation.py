@@ -26,7 +26,7 @@ import numpy as np
 import scipy.linalg
 
 from kronmanifold._data.alignment import Aligned
-from kronmanifold._data.blocks import ArrayBlocks, cell_moments
+from kronmanifold._data.blocks import Blocks, cell_moments
 from kronmanifold._linalg.dense import along
 from kronmanifold._linalg.factors import Cholesky, OnSubspace
 from kronmanifold._linalg.modes import mode_gram, row_squares
@@ -34,12 +34,12 @@ from kronmanifold._linalg.operators import Kronecker, KroneckerPlusLowRank, Oper
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._linalg.wishart import draw_root
 from kronmanifold._model.exact import Exact
-from kronmanifold._model.family import Family
+from kronmanifold._model.family import Family, Joint, MeanField
 from kronmanifold._model.least_squares import EFFORT, KroneckerDesign, NormalEquations
 from kronmanifold._model.metadata import Metadata, Subspace
-from kronmanifold._model.missing import gaps_by_block
-from kronmanifold._model.separable import WEAK_WEIGHT, Joint, MeanField
+from kronmanifold._model.missing import missing_by_block
 from kronmanifold._types import Array, Data
+from kronmanifold._variational.joint import WEAK_WEIGHT
 from kronmanifold._warnings import ChangedDataWarning, warn
 
 from .fitted import Fitted
@@ -62,8 +62,8 @@ _DIMENSION = "imputation"
 def _filled(residuals: Array, covariance: Operator) -> Array:
     """A copy with each missing cell at its conditional mean."""
     result = residuals.copy()
-    for rows, gaps in gaps_by_block(result, covariance, EFFORT):
-        gaps.fill(result[rows])
+    for rows, unobserved in missing_by_block(result, covariance, EFFORT):
+        unobserved.fill(result[rows])
     return result
 
 
@@ -243,7 +243,7 @@ def _are_the_fitted(fitted: Fitted, values: Array, rows: Array) -> bool:
     has_cells = _observed_counts(values) > 0
     if record is None or has_cells.sum() != record.count:
         return False
-    moments = cell_moments(ArrayBlocks(values))
+    moments = cell_moments(Blocks(values))
     if np.any(moments.counts != cell_counts(fitted.metadata)):
         return False
     is_same = record.has_observations_in_any_order(values[has_cells], rows[has_cells], _ROUNDING)

@@ -21,11 +21,11 @@ import numpy as np
 from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.factors import Factor, Factors
 from kronmanifold._linalg.operators import Kronecker
+from kronmanifold._model.conditional import Effort
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.family import Family
 from kronmanifold._model.metadata import Metadata
-from kronmanifold._model.missing import gaps_by_block
-from kronmanifold._model.missing_base import Effort
+from kronmanifold._model.missing import missing_by_block
 from kronmanifold._model.tails import Tails
 from kronmanifold._structures.base import ModeStructure
 from kronmanifold._structures.parametrised import Parametrised
@@ -62,7 +62,7 @@ def tail_efficiency(metadata: Metadata, tails: Tails) -> float:
 
 def _tail_variance(metadata: Metadata, tails: Tails) -> float:
     """The variance that the tails add to log c, since an observation has only one weight."""
-    return tails.scale_variance() / metadata.freedom
+    return tails.scale_variance() / metadata.residual_df
 
 
 def tail_error(estimate: ParameterUncertainty, metadata: Metadata, tails: Tails) -> Array:
@@ -87,7 +87,7 @@ def typical(structure: ModeStructure, factors: Factors, mode: int) -> ParameterU
 def _precision_times(covariance: Kronecker, arrays: Array, missing: Array) -> Array:
     """Multiply each array by the precision of its observed cells."""
     arrays = np.where(missing, np.nan, arrays)
-    for rows, conditional in gaps_by_block(arrays, covariance, _PROBE_EFFORT):
+    for rows, conditional in missing_by_block(arrays, covariance, _PROBE_EFFORT):
         conditional.fill(arrays[rows])
     return covariance.inverse().multiply(arrays)
 
@@ -191,7 +191,7 @@ def parameter_uncertainties(
     The covariances are worked out on first use, and keep no observations until then.
     """
     metadata = data.metadata
-    missing = _missing_patterns(data) if data.has_gaps else None
+    missing = _missing_patterns(data) if data.has_missing else None
     uncertainties = []
     for mode, structure in enumerate(metadata.structures):
         estimate = typical(structure, factors, mode)
@@ -275,7 +275,7 @@ def model_errors(
 
     of_tails = _tail_variance(metadata, distribution.tails) * sensitivity
     with np.errstate(divide="ignore", over="ignore"):
-        df = metadata.freedom * (variances / of_tails) ** 2
+        df = metadata.residual_df * (variances / of_tails) ** 2
     df = np.where(np.isnan(df), math.inf, df)
     return Errors(np.sqrt(variances), df, "the model's information")
 

@@ -16,7 +16,7 @@ from kronmanifold._linalg.dense import along
 from kronmanifold._linalg.modes import mode_products, row_squares
 from kronmanifold._linalg.operators import KroneckerPlusLowRank, Operator
 from kronmanifold._model.metadata import Metadata
-from kronmanifold._model.missing import gaps_by_block
+from kronmanifold._model.missing import missing_by_block
 from kronmanifold._types import Array
 from kronmanifold._warnings import InSampleWarning, RankWarning, warn
 
@@ -87,11 +87,11 @@ def score(
     coordinates = metadata.subspace.select(projected(metadata, covariance, residuals, mean))
     logdets = np.full(len(values), covariance.logdet())
     cells = np.full(len(values), covariance.order)
-    for rows, gaps in gaps_by_block(coordinates, covariance):
-        gaps.fill(coordinates[rows])
-        cells[rows] -= gaps.counts
+    for rows, unobserved in missing_by_block(coordinates, covariance):
+        unobserved.fill(coordinates[rows])
+        cells[rows] -= unobserved.counts
         if for_density:
-            logdets[rows] -= gaps.logdets()
+            logdets[rows] -= unobserved.logdets()
     logdets += metadata.subspace.log_volume() * cells / covariance.order
     return Scores(covariance.whiten(coordinates), logdets, cells)
 
@@ -105,7 +105,7 @@ def whitened(fitted: Fitted, values: Array, rows: Array) -> Array:
     """
     covariance = fitted.estimate.covariance
     white = score(fitted.metadata, covariance, values, fitted.mean.at(rows)).white
-    is_wide = fitted.metadata.freedom < covariance.order
+    is_wide = fitted.metadata.residual_df < covariance.order
     if not (is_wide and isinstance(covariance, KroneckerPlusLowRank)):
         return white
     absorbed = covariance.leverages(covariance.colour(white))
@@ -180,7 +180,7 @@ class Inflation:
         distances = row_squares(white)
         is_kept_and_seen = fitted.metadata.subspace.select(self._is_seen)
         counts = is_kept_and_seen.sum(axis=tuple(range(1, residuals.ndim)))
-        by_tails = tails.gap_inflations(distances, counts) if tails.has_weights else np.ones(1)
+        by_tails = tails.missing_inflations(distances, counts) if tails.has_weights else np.ones(1)
         self._by_tails = along(by_tails, 0, residuals.ndim)
         self._mean_squares = along(distances / np.maximum(counts, 1) / by_tails, 0, residuals.ndim)
 

@@ -28,7 +28,7 @@ from kronmanifold._linalg.operators import Operator
 from kronmanifold._model.least_squares import EFFORT, KroneckerDesign, NormalEquations
 from kronmanifold._model.mean import LONE
 from kronmanifold._model.metadata import Subspace
-from kronmanifold._model.missing import gaps_by_block
+from kronmanifold._model.missing import missing_by_block
 from kronmanifold._types import Array
 
 from .combinations import by_cell, pooled_covariance, reciprocals, row_shares, white_weights
@@ -77,8 +77,8 @@ class Influence(NamedTuple):
     def parts(self, block: Array, rows: slice) -> Array:
         """The `ψ_i`, of shape `(n, r, k)`, and zero for a lone observation."""
         residuals = self.subspace.select(self.fit.residuals(block, rows))
-        for own, gaps in gaps_by_block(residuals, self.covariance, EFFORT):
-            gaps.fill(residuals[own])
+        for own, unobserved in missing_by_block(residuals, self.covariance, EFFORT):
+            unobserved.fill(residuals[own])
         products = self.fit.design[rows, :, None] * residuals.reshape(len(block), 1, -1)
         moves = np.tensordot(products, self.pulls, ([1, 2], [2, 3]))
         return moves * self._inflations(block, rows)[:, :, None]

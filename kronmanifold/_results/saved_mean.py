@@ -17,7 +17,7 @@ from kronmanifold._types import Array, Dims
 from .fitted_data import Record
 from .fitted_mean import STATED, FittedMean
 from .satterthwaite import Satterthwaite
-from .uncertainty import CellErrors
+from .standard_errors import CellErrors
 
 # The record is an archive of its own within the posterior's: its arrays have this prefix.
 _PREFIX = "record_"
@@ -171,7 +171,7 @@ def load_mean(saved: Archive, metadata: Metadata) -> FittedMean:
     """The mean that `save_mean` added, with the shape of each array checked."""
     dims = metadata.labels.dims
     has_missing = metadata.cell_counts is not None
-    values = saved.array("mean", dims, gaps=has_missing)
+    values = saved.array("mean", dims, may_miss=has_missing)
     undetermined = None
     if saved.header["design"]:
         coding = Coding.from_header(saved.header["design"])

@@ -11,6 +11,7 @@ from kronmanifold._archive import Archive, read_archive, require
 from kronmanifold._data.saved_labels import load_labels, save_labels
 from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.operators import Kronecker
+from kronmanifold._model.exact import DISTRIBUTIONS
 from kronmanifold._model.family import Family
 from kronmanifold._model.metadata import Metadata, Subspace
 from kronmanifold._model.model import FAMILIES
@@ -48,7 +49,7 @@ def write_fit(path: FilePath | BinaryIO, fitted: Fitted) -> None:
     header = {
         "family": distribution.name,
         "count": metadata.count,
-        "n": metadata.freedom,
+        "n": metadata.residual_df,
         "separability": distribution.separability,
         "tail_df": distribution.tails.saved_df(),
         "jackknife_groups": None if jackknife is None else jackknife.groups,
@@ -145,7 +146,8 @@ def _distribution(
 ) -> Family:
     """The distribution of Σ, which must have a mean."""
     header = saved.header
-    family = FAMILIES[header["family"]]
+    require(header["family"] in FAMILIES, "its family is unknown")
+    family = DISTRIBUTIONS[header["family"]]
     ranks = metadata.subspace.ranks
     centre = Kronecker(load_factors(saved, "root", ranks))
     noise = load_noise(saved, metadata.subspace, metadata.structured_modes)
@@ -214,7 +216,7 @@ def _decode(saved: Archive) -> Fitted:
         subspace=subspace,
         structures=structures,
         count=_positive(saved, "count"),
-        freedom=_positive(saved, "n"),
+        residual_df=_positive(saved, "n"),
     )
     metadata = _with_missing(saved, metadata)
     distribution = _distribution(saved, metadata, parameters)
@@ -225,7 +227,7 @@ def _decode(saved: Archive) -> Fitted:
         metadata=metadata,
         mean=load_mean(saved, metadata),
         report=_report(saved),
-        weights=saved.array("weights", [count], gaps=True),
+        weights=saved.array("weights", [count], may_miss=True),
         jackknife=_jackknife(saved, distribution, labels.dims),
         saved_suitability=_suitability(saved, labels.dims),
     )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmanifold._linalg.modes import mode_gram
-from kronmanifold._model.exact_missing import smaller_gram, white_rows
-from kronmanifold._model.exact_weight import EmpiricalBayes
+from kronmanifold._model.empirical_bayes import EmpiricalBayes
+from kronmanifold._model.exact_em import smaller_gram, white_rows
 from kronmanifold._model.family import Family
 from kronmanifold._model.solution import Solution
 from kronmanifold._types import Array
@@ -47,7 +47,7 @@ def _separability(solution: Solution, distribution: Family) -> float | None:
         return None
     gram = smaller_gram(white_rows(solution.expectation.residuals(), covariance))
     weight = EmpiricalBayes(data).weight(np.maximum(np.linalg.eigvalsh(gram), 0)).value
-    return weight / (weight + data.metadata.freedom)
+    return weight / (weight + data.metadata.residual_df)
 
 
 def _pair_sums(mode: int, residuals: Array, _: slice) -> list[Array]:

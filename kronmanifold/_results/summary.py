@@ -7,7 +7,7 @@ import numpy as np
 
 from kronmanifold._data.labels import some
 from kronmanifold._linalg.operators import Kronecker
-from kronmanifold._model.exact_missing import MOST_CELLS
+from kronmanifold._model.exact_em import MOST_CELLS
 from kronmanifold._model.noise import FittedNoise
 from kronmanifold._text import shortened
 from kronmanifold._types import Array
@@ -184,9 +184,9 @@ def _fit_facts(fitted: Fitted) -> dict[str, str]:
     facts["df"] = ", ".join(f"{df:,.2f}".rstrip("0").rstrip(".") for df in distribution.dfs)
     facts["ELBO" if distribution.separability is None else "log evidence"] = _evidence(fitted)
     if distribution.separability is not None and report.is_refilled:
-        facts["gaps filled"] = "under this family's own covariance"
+        facts["imputed"] = "under this family's own covariance"
     elif distribution.separability is not None and _has_missing(fitted):
-        facts["gaps filled"] = f"by one draw; its own EM takes at most {MOST_CELLS:,} cells"
+        facts["imputed"] = f"by one draw; its own EM takes at most {MOST_CELLS:,} cells"
     return facts
 
 

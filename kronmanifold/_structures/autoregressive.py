@@ -19,9 +19,8 @@ from .base import ModeStructure, Structure
 from .information import Blocks
 from .levels import Extension, ModeLevels, NewLevels
 from .levinson import Windows, extension
-from .parametrised import CORRELATION, Quantity
+from .parametrised import CORRELATION, Quantity, ScaledCorrelation
 from .relations import Collapse, Span
-from .scaled_correlation import ScaledCorrelation
 from .steps import steps_beside, steps_of
 
 # The bound on each φ. It keeps a partial autocorrelation 2e-7 away from ±1.

@@ -1,22 +1,16 @@
 """A structure as the caller states it, and as it applies to the levels of one mode."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, SupportsIndex, TypeVar
+from typing import ClassVar, SupportsIndex
 
 from kronmanifold._linalg.factors import Factor
 from kronmanifold._pickling import reduced
 from kronmanifold._types import Array
+from kronmanifold._variational.update import FactorSet, PositiveDefinite
 
-from . import update
 from .levels import Extension, ModeLevels, NewLevels
 from .relations import Collapse, Span
-from .update import FactorSet, PositiveDefinite, unwhitened
-
-# HANDOVER: import Update and unwhitened from .update, and Span from .relations; delete `__all__`.
-__all__ = ["Full", "FullMode", "ModeStructure", "Span", "Structure", "Update", "unwhitened"]
-T = TypeVar("T")
 
 
 class ModeStructure(FactorSet):
@@ -24,7 +18,6 @@ class ModeStructure(FactorSet):
 
     Attributes:
         name: The name in summaries and messages.
-        count: The number of free parameters, the scale among them.
         least_fibres: With fewer fibres than this, there is no maximum-likelihood estimate. The
             default is low enough for a single fibre.
         regressors: The number of other levels on which the fit regresses a level freely. Each
@@ -38,7 +31,6 @@ class ModeStructure(FactorSet):
     """
 
     name: str
-    count: int
     least_fibres = 0.25
     regressors = 0
     heterogeneous = True
@@ -67,15 +59,6 @@ class ModeStructure(FactorSet):
     def extension(self, parameters: Array, new: NewLevels) -> Extension:
         """The regression of new levels on the fitted ones."""
         raise NotImplementedError
-
-    # HANDOVER: its callers test `isinstance(structure, Parametrised)` instead; delete this and T.
-    def manifold(self, of_matrices: T, of_parameters: Callable[[Any], T]) -> T:
-        return of_matrices if self.wishart_order else of_parameters(self)
-
-
-# HANDOVER: use `update.Update`, and let `chart_of` take a `FactorSet`; delete this class.
-class Update(update.Update):
-    structure: ModeStructure
 
 
 class Structure(ABC):
@@ -131,6 +114,5 @@ class FullMode(PositiveDefinite, ModeStructure):
 
     def __init__(self, size: int) -> None:
         super().__init__(size)
-        self.count = size * (size + 1) // 2
         self.least_fibres = size
         self.regressors = size - 1

@@ -11,7 +11,7 @@ from .banded import Bands, unit
 from .base import ModeStructure, Structure
 from .information import Blocks
 from .levels import ModeLevels
-from .scaled_correlation import ScaledCorrelation
+from .parametrised import ScaledCorrelation
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,8 @@ from kronmanifold._variational.statistic import Statistic
 from .base import ModeStructure, Structure
 from .information import Blocks
 from .levels import Extension, ModeLevels, NewLevels
-from .parametrised import Link, Quantity
+from .parametrised import Link, Quantity, ScaledCorrelation
 from .relations import Collapse, Span
-from .scaled_correlation import ScaledCorrelation
 
 # φ, the log of the ratio of the two eigenvalues, stays within this plus `log d` of zero.
 _LIMIT = 16

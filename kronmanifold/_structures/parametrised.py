@@ -18,12 +18,11 @@ from kronmanifold._linalg.factors import Cholesky, Factor
 from kronmanifold._linalg.operators import Operator
 from kronmanifold._types import Array
 from kronmanifold._variational.statistic import GRAM
+from kronmanifold._variational.update import Update
 
 from .base import ModeStructure
-from .information import dense_information
-from .minimise import at_bounds as at_bounds  # HANDOVER: import it from .minimise.
+from .information import Blocks, bordered_information, dense_information
 from .minimise import minimise
-from .update import Update
 
 _MOST_RIVALS = 4
 # Two matrices whose root-mean-square relative difference is less than this are one optimum.
@@ -277,3 +276,64 @@ class DenseFunction(Parametrised):
 def information_of_slopes(slopes: Array) -> Operator:
     """`tr(T_a T_b)`, for a stack of whitened derivatives T."""
     return dense_information(np.tensordot(slopes, slopes, axes=((1, 2), (1, 2))))
+
+
+class ScaledCorrelation(Parametrised):
+    """The parameters are one log variance or d of them, and then φ, which is called the shape.
+
+    Args:
+        size: The number of levels, d.
+        heterogeneous: Whether each level has a variance of its own.
+        order: The length of φ, k.
+        limit: The bound on the absolute value of each entry of φ.
+    """
+
+    def __init__(self, size: int, heterogeneous: bool, order: int, limit: float) -> None:
+        self.arguments = {"size": size, "heterogeneous": heterogeneous}
+        self.size = size
+        self.heterogeneous = heterogeneous
+        self.bridges_levels = not heterogeneous
+        self.order = order
+        self.variance_count = size if heterogeneous else 1
+        self.count = self.variance_count + order
+        self.upper = np.repeat([np.inf, limit], [self.variance_count, order])
+        self.lower = -self.upper
+
+    @abstractmethod
+    def _information_blocks(self, shape: Array) -> Blocks:
+        """The information at φ, as if each level had a variance of its own."""
+
+    def _variances(self, parameters: Array) -> Array:
+        """Each level's variance."""
+        return np.exp(parameters[: self.variance_count]) * np.ones(self.size)
+
+    def _shape(self, parameters: Array) -> Array:
+        return parameters[self.variance_count :]
+
+    def _gradient(self, by_level: Array, by_shape: Array | list[float]) -> Array:
+        """The gradient by the parameters, from that by each level's log variance and that by φ."""
+        by_variance = by_level if self.heterogeneous else by_level.sum(keepdims=True)
+        return np.concatenate([by_variance, by_shape])
+
+    def _log_variances(self, variances: Array) -> Array:
+        """The parameters that fit these variances of the levels: all their logs, or only one."""
+        if not self.heterogeneous:
+            variances = variances.mean(keepdims=True)
+        if not variances.min() > 0:
+            raise np.linalg.LinAlgError("A variance is zero.")
+        return np.log(variances)
+
+    def scale_direction(self, parameters: Array) -> Array:
+        return np.repeat([1.0, 0.0], [self.variance_count, self.order])
+
+    def quantities(self) -> dict[str, Quantity]:
+        positions = np.arange(self.size) if self.heterogeneous else 0
+        return {"variance": (positions, POSITIVE)}
+
+    def information(self, parameters: Array) -> Operator:
+        blocks = self._information_blocks(self._shape(parameters))
+        if self.heterogeneous:
+            return bordered_information(blocks)
+        # One log variance moves all d, so their entries add up.
+        between = blocks.border.sum(axis=0, keepdims=True)
+        return dense_information(np.block([[self.size, between], [between.T, blocks.corner]]))

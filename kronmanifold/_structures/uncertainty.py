@@ -64,15 +64,12 @@ class ParameterUncertainty:
 
     structure: Parametrised
     values: Array
-    # HANDOVER: in `Fitted.parameter_uncertainty` pass `Deferred.known(Spread(rows))` and no
-    # `fibres`, and likewise in `ByParameters`. Then delete `| Array`, `fibres` and the isinstance.
-    spread: Deferred[Spread] | Array
-    fibres: float = math.inf
+    spread: Deferred[Spread]
     df: float = math.inf
 
     @property
     def parts(self) -> Spread:
-        return self.spread.get() if isinstance(self.spread, Deferred) else Spread(self.spread)
+        return self.spread.get()
 
     def with_parts(self, rows: Array, fibres: float = math.inf) -> Self:
         """The distribution with another covariance."""

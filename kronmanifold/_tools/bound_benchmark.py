@@ -9,15 +9,15 @@ import numpy as np
 
 from kronmanifold._linalg.dense import EPS
 from kronmanifold._linalg.factors import Factor, Factors
-from kronmanifold._metrics.partwise import PartwiseManifold
-from kronmanifold._model.bound_problem import BoundProblem, Coordinates, problem_like, problem_of
+from kronmanifold._model.bound_problem import BoundProblem, problem_like, problem_of
 from kronmanifold._model.noise_fit import on_fixed_bound
+from kronmanifold._model.parametrisation import Parametrisation
 from kronmanifold._model.solution import Settings, Solution
 from kronmanifold._model.solve import flip_flop
 from kronmanifold._types import Point
 from kronmanifold._variational.objective import Objective
 from kronmanifold._warnings import withheld
-from kronmanifold.manifold import definite_factors
+from kronmanifold.manifold import PartwiseManifold, definite_factors
 from kronmanifold.problem import VariationalProblem
 
 from .comparison import Target
@@ -52,7 +52,7 @@ class BoundBenchmark:
         self._given = given
         self._truth = None if truth is None else self._kept_factors(truth, "truth")
         self._ignores_scale = not self._bound.has_unique_optimum
-        self.family = source.model.family.name
+        self.family = source.model.family
         self.is_last_round = not source.expectation.is_plain and not self._bound.takes_e_steps
         first = "flip-flop" if self._bound.has_sweeps else "l-bfgs"
         self.default_optimizers = [first, "steepest-descent", "conjugate-gradient", "trust-regions"]
@@ -73,7 +73,7 @@ class BoundBenchmark:
         return definite_factors(array[np.ix_(kept, kept)] for array, kept in pairs)
 
     def _random_factors(self) -> Factors:
-        objective = Coordinates().objective(self._bound)
+        objective = Parametrisation().objective(self._bound)
         return objective.factors_of(objective.manifold.random_point())
 
     def start(self, given: Matrices | None, *, is_random: bool) -> Start:
@@ -92,7 +92,7 @@ class BoundBenchmark:
             factors += starting_factors(term, own, keeps_split=start.chosen_by == "caller")
         return factors
 
-    def problem(self, coordinates: Coordinates, start: Start) -> BoundProblem:
+    def problem(self, coordinates: Parametrisation, start: Start) -> BoundProblem:
         """A fresh problem of the given one's type, whose `initial_point()` is the start."""
         problem: BoundProblem
         if (given := self._given) is None:

@@ -16,18 +16,13 @@ from pymanopt.optimizers.optimizer import Optimizer
 from kronmanifold._checks import listed, positive_number, whole_number
 from kronmanifold._data.labels import Mode
 from kronmanifold._linalg.threads import serial_blas
-from kronmanifold._model.bound_problem import (
-    BoundProblem,
-    Coordinates,
-    FixedScalesError,
-    source_of,
-    variational_family,
-)
-from kronmanifold._model.family import Prior
-from kronmanifold._model.mean import Center, Design, Modes, Structures
-from kronmanifold._model.model import Model
+from kronmanifold._model.bound_problem import BoundProblem
+from kronmanifold._model.mean import Center, Design, Modes
+from kronmanifold._model.model import Model, Prior, Structures, check_variational
+from kronmanifold._model.parametrisation import FixedScalesError, Parametrisation
 from kronmanifold._model.preparation import from_observations
 from kronmanifold._model.report import DEFAULT_TOLERANCE
+from kronmanifold._model.solve import problem_source
 from kronmanifold._optimizers.running import check_optimizer
 from kronmanifold._types import Data, Seed
 from kronmanifold._warnings import SkippedWarning, SplitWarning, warn
@@ -94,14 +89,14 @@ def _benchmarks(
         else:
             dataset = from_observations(problem, models[0])
             for model in models:
-                benchmarks.append((name, BoundBenchmark(source_of(dataset, model), truth)))
+                benchmarks.append((name, BoundBenchmark(problem_source(dataset, model), truth)))
     return benchmarks
 
 
 def _runs(
     benchmark: Benchmark,
     optimizers: Mapping[str, str | Optimizer],
-    geometries: Mapping[tuple[str, str], Coordinates],
+    geometries: Mapping[tuple[str, str], Parametrisation],
     start: Any,
     seeds: Sequence[int | None],
     **limits: Any,
@@ -122,11 +117,11 @@ def _runs(
 
 def _geometries(
     metrics: Mapping[str, Any], df: str, treatments: Sequence[str]
-) -> dict[tuple[str, str], Coordinates]:
+) -> dict[tuple[str, str], Parametrisation]:
     """Checked coordinates, by the metric's label and the treatment of the scales."""
     geometries = {}
     for treatment, label in itertools.product(treatments, metrics):
-        geometries[label, treatment] = Coordinates(metrics[label], df, treatment)
+        geometries[label, treatment] = Parametrisation(metrics[label], df, treatment)
         geometries[label, treatment].check()
     return geometries
 
@@ -230,7 +225,9 @@ def compare(
         sample=sample,
     )
     family_names = listed(families, "families")
-    models = [replace(model, family=variational_family(name)) for name in family_names]
+    for name in family_names:
+        check_variational(name)
+    models = [replace(model, family=name) for name in family_names]
     asked_metrics = _DEFAULT_METRICS if metrics is None else _labelled(metrics, "metrics")
     default_treatment = "free" if df == "free" else "solved"
     treatments = listed(default_treatment if scales is None else scales, "scales")

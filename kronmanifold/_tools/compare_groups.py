@@ -15,10 +15,11 @@ from kronmanifold._linalg.dense import along
 from kronmanifold._linalg.modes import mode_gram
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._linalg.threads import serial_blas
+from kronmanifold._model.conditioning import Conditioning
 from kronmanifold._model.dataset import Dataset
-from kronmanifold._model.e_step import ByFactors, likelihood_of
-from kronmanifold._model.mean import Design, Modes, Regression, Structures
-from kronmanifold._model.model import Model
+from kronmanifold._model.e_step import ByFactors
+from kronmanifold._model.mean import Design, Modes, Regression
+from kronmanifold._model.model import Model, Structures
 from kronmanifold._model.pitfalls import warn_if_undersampled
 from kronmanifold._model.preparation import from_observations, resampled
 from kronmanifold._model.report import Report
@@ -78,16 +79,16 @@ def _whitened(fit: Solution, whitener: Kronecker, rng: np.random.Generator) -> A
     """
     data = fit.data
     covariance = fit.filling_covariance
-    likelihood = likelihood_of(data).under(covariance, _ACCURACY)
-    layers = 2 if data.has_gaps else 1
+    likelihood = Conditioning(data).under(covariance, _ACCURACY)
+    layers = 2 if data.has_missing else 1
     white = room_for((data.mean.count, layers, *covariance.ranks), data.source.in_memory)
     seed = int(rng.integers(2**63))
 
     def write(block: Array, rows: slice) -> int:
-        missing = likelihood.gaps(block, rows)
+        missing = likelihood.of_block(block, rows)
         residuals = data.mean.residuals(fit.e_step.given.coefficients, block, rows)
         white[rows, 0] = whitener.whiten(missing.fill(residuals))
-        if data.has_gaps:
+        if data.has_missing:
             own_rng = np.random.default_rng([seed, rows.start])  # Threads keep no order.
             errors = covariance.colour(own_rng.standard_normal(residuals.shape))
             errors /= along(np.sqrt(fit.e_step.weights[rows]), 0, errors.ndim)
@@ -291,7 +292,7 @@ def compare_groups(
             mode: Pairs(whitener.factors[mode], subspace.embeddings[mode]) for mode in compared
         }
         scales = grouping.means(log_scales(shared, grouping))
-        own = _own_correlations(shared, grouping, whitener, pairs) if dataset.has_gaps else {}
+        own = _own_correlations(shared, grouping, whitener, pairs) if dataset.has_missing else {}
 
         tested = _fit_evened_out(shared, grouping, generator) if is_uneven else (shared, grouping)
         with progress_bar(progress, "compare_groups") as tick:

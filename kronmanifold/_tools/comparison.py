@@ -134,9 +134,6 @@ class Trace:
     place: int = 1
 
 
-column = getattr  # HANDOVER: in plot/_runs.py and plot/_bands.py, write getattr( for column(.
-
-
 def outcome(run: Trace) -> dict[str, float]:
     """The work and the measures of one moment: when the tolerance was met, or else the end.
 

@@ -22,8 +22,7 @@ from kronmanifold._data.covariates import as_covariate
 from kronmanifold._data.epochs import from_epochs
 from kronmanifold._data.labels import Levels, Mode, is_data_array, level_texts, levels_of, some
 from kronmanifold._fit import stated_settings
-from kronmanifold._model.mean import Structures
-from kronmanifold._model.model import Model
+from kronmanifold._model.model import Model, Structures
 from kronmanifold._pickling import reduced
 from kronmanifold._results.posterior import Posterior
 from kronmanifold._types import Array, Data

@@ -10,16 +10,16 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from kronmanifold._data.blocks import ArrayBlocks, Blocks
+from kronmanifold._data.blocks import Blocks
 from kronmanifold._linalg.dense import along
 from kronmanifold._model.dataset import Dataset
+from kronmanifold._model.exact import refilled
 from kronmanifold._model.mean import Known, Mean
 from kronmanifold._model.preparation import resampled
 from kronmanifold._model.solution import Settings, Solution
-from kronmanifold._model.solve import refilled, solve
+from kronmanifold._model.solve import solve
 from kronmanifold._progress import Tick
-from kronmanifold._results.assembly import for_prediction
-from kronmanifold._results.fitted import Fitted
+from kronmanifold._results.fitted import Fitted, for_prediction
 from kronmanifold._results.prediction import imputed, log_density
 from kronmanifold._types import Array
 
@@ -159,7 +159,7 @@ def by_cell(whole: Solution, order: Array, count: int, tick: Tick) -> Array:
             pair_information=data.metadata.pair_information or [None] * is_kept.ndim,
         )
         incomplete = replace(data, metadata=metadata, scatter=None, pilot=None, offsets={})
-        return resampled(incomplete, ArrayBlocks(shown), mean)
+        return resampled(incomplete, Blocks(shown), mean)
 
     def scored(fitted: Fitted, is_held_out: Array) -> Array:
         """A cell has the mean and the deviation that `impute` gives.

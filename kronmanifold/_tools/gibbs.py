@@ -7,18 +7,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from kronmanifold._checks import MAX_DENSE_BYTES, whole_number
-from kronmanifold._data.blocks import ArrayBlocks
+from kronmanifold._data.blocks import Blocks
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._linalg.dense import cholesky, correlation_matrix
 from kronmanifold._linalg.factors import Factors
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._linalg.wishart import draw_root
-from kronmanifold._model.family import Prior
+from kronmanifold._model.conditional import Effort
 from kronmanifold._model.mean import Center
-from kronmanifold._model.missing import gaps_by_block
-from kronmanifold._model.missing_base import Effort
-from kronmanifold._model.model import Model
+from kronmanifold._model.missing import missing_by_block
+from kronmanifold._model.model import Model, Prior
 from kronmanifold._model.observations import ObservationScatter
 from kronmanifold._model.pitfalls import warn_if_undersampled
 from kronmanifold._model.preparation import from_observations
@@ -133,7 +132,7 @@ def _chain(start: Solution, rng: np.random.Generator) -> Iterator[Factors]:
     assert isinstance(bound, MeanFieldBound)
     data = start.data
     state = _State(bound.balanced(start.factors), [1.0] * len(start.factors))
-    if not data.has_gaps:
+    if not data.has_missing:
         scatter = bound.scatter.for_sweeps()
         while True:
             state = _sweep(bound, scatter, state, rng)
@@ -146,11 +145,11 @@ def _chain(start: Solution, rng: np.random.Generator) -> Iterator[Factors]:
         residuals = data.mean.residuals(mean, values, slice(0, len(values)))
         covariance = Kronecker(state.factors)
         noise = covariance.colour(rng.standard_normal(values.shape))
-        for rows, missing in gaps_by_block(residuals, covariance, _IMPUTING_EFFORT):
+        for rows, missing in missing_by_block(residuals, covariance, _IMPUTING_EFFORT):
             residuals[rows] = missing.draw(residuals[rows], noise[rows])
 
         shift = residuals.mean(axis=0) * data.mean.spent
-        scatter = ObservationScatter(ArrayBlocks(residuals), shift, data.metadata.statistic_types)
+        scatter = ObservationScatter(Blocks(residuals), shift, data.metadata.statistic_types)
         state = _sweep(bound, scatter.for_sweeps(), state, rng)
         yield state.whole
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kronmanifold._data.blocks import ArrayBlocks
+from kronmanifold._data.blocks import Blocks
 from kronmanifold._linalg.modes import level_sums
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.model import Model
@@ -48,7 +48,7 @@ def _shares_missing(block: Array, _: slice) -> list[Array]:
 
 def evenness_p_value(data: Dataset, grouping: Grouping, rng: np.random.Generator) -> float:
     """The p-value of like shares missing in the groups: in all, at one level, and over levels."""
-    if not data.has_gaps:
+    if not data.has_missing:
         return 1.0
     by_mode = data.blocks.gather(_shares_missing)
     shares = np.column_stack([by_mode[0].mean(axis=1), *by_mode])
@@ -91,7 +91,7 @@ def evened_out(
     left = grouping._replace(codes=grouping.codes[kept])
     if left.counts.min() < LEAST_IN_GROUP:
         raise ValueError("Hiding cells leaves a group too few observations.")
-    return resampled(data, ArrayBlocks(values).subset(kept), data.mean.subset(kept)), left
+    return resampled(data, Blocks(values).subset(kept), data.mean.subset(kept)), left
 
 
 def without_needless_structures(
@@ -102,7 +102,7 @@ def without_needless_structures(
     A value that is imputed under a structure obeys it, and draws the correlations towards it.
     """
     metadata = stated.metadata
-    if not (stated.has_gaps and metadata.structured_modes):
+    if not (stated.has_missing and metadata.structured_modes):
         return stated
 
     def residual_dfs(rows: Array) -> Array:

@@ -261,7 +261,7 @@ def _leverages(fit: Solution) -> Array:
     data = fit.data
     mean = data.mean
     weights = fit.e_step.weights
-    if not data.has_gaps:
+    if not data.has_missing:
         return weights * mean.leverages(pseudo_inverse(mean.gram(weights)), slice(0, mean.count))
 
     def grams(block: Array, rows: slice) -> Array:

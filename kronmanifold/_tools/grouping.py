@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kronmanifold._data.covariates import Covariate, CovariateTable, Origin, fitted_table
+from kronmanifold._data.covariates import Covariate, CovariateTable, Origin, covariate_table
 from kronmanifold._data.labels import Labels, level_texts, some
 from kronmanifold._model.mean import LONE, Design
 from kronmanifold._types import Array
@@ -51,7 +51,7 @@ def design_with_groups(
             f"groups must give each observation's group, or name a coordinate, not {groups!r}."
         )
     try:
-        table = fitted_table(groups, labels, count)
+        table = covariate_table(groups, labels, count)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"groups is read as one column of a design. {error}") from None
@@ -68,7 +68,7 @@ def design_with_groups(
     if design is None:
         return CovariateTable({name: factor}, Origin.COVARIATES)
 
-    further = fitted_table(design, labels, count)
+    further = covariate_table(design, labels, count)
     others = {
         key: other
         for key, other in further.columns.items()

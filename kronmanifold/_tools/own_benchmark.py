@@ -15,7 +15,7 @@ import numpy as np
 import pymanopt
 
 from kronmanifold._linalg.factors import Factors
-from kronmanifold._model.bound_problem import Coordinates
+from kronmanifold._model.parametrisation import Parametrisation
 from kronmanifold._optimizers.points import AnyPoint
 from kronmanifold.manifold import definite_factors, metric_name
 
@@ -100,7 +100,7 @@ class OwnBenchmark:
             return Start(layout.plain_point())
         return Start(layout.random_around(layout.plain_point()))
 
-    def problem(self, coordinates: Coordinates, start: Start) -> OwnProblem:
+    def problem(self, coordinates: Parametrisation, start: Start) -> OwnProblem:
         """A fresh problem, whose `initial_point()` is the start."""
         is_own = self._layout.is_own(coordinates.metric)
         if not (is_own or self._is_euclidean):

@@ -15,9 +15,9 @@ import pymanopt
 from pymanopt.manifolds import Product
 
 from kronmanifold._linalg.dense import EPS
-from kronmanifold._optimizers.counted import BudgetSpent, Work
 from kronmanifold._optimizers.lbfgs import QuasiNewton
 from kronmanifold._optimizers.points import AnyPoint, AnyVector, arrays_in
+from kronmanifold._variational.work import BudgetSpent, Work
 from kronmanifold._warnings import withheld
 
 from .comparison import Target

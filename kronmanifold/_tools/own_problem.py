@@ -14,9 +14,9 @@ from pymanopt.manifolds.manifold import Manifold
 from kronmanifold._linalg.factors import Factors
 from kronmanifold._linalg.memo import Memo
 from kronmanifold._metrics.part import Part
-from kronmanifold._metrics.partwise import PartwiseManifold, shaped
-from kronmanifold._model.bound_problem import Preconditioner, whole_manifold
-from kronmanifold._optimizers.counted import Work
+from kronmanifold._metrics.points import shaped
+from kronmanifold._model.bound_problem import Preconditioner
+from kronmanifold._model.parametrisation import whole_manifold
 from kronmanifold._optimizers.points import (
     AnyPoint,
     AnyVector,
@@ -26,7 +26,8 @@ from kronmanifold._optimizers.points import (
     split,
 )
 from kronmanifold._types import Array, Dims
-from kronmanifold.manifold import KroneckerSPD, definite_factors, metric_parts
+from kronmanifold._variational.work import Work
+from kronmanifold.manifold import KroneckerSPD, PartwiseManifold, definite_factors, metric_parts
 
 from .recording import distance
 from .starts import each_matrix, factor_parts, global_seed, is_metric_of, starting_factors
@@ -223,7 +224,7 @@ class OwnProblem(pymanopt.Problem):
         self._given = given
         self._start = start
         self._is_own_metric = is_own_metric
-        self._seen = Memo[None]()
+        self._data_terms = Memo[None]()
         self.work = Work()
         self.share = 1.0
         if hasattr(given, "count"):
@@ -257,7 +258,7 @@ class OwnProblem(pymanopt.Problem):
         self, kind: str, method: Callable[..., Any], point: AnyPoint, *vector: AnyVector
     ) -> Any:
         """Charge for a call of the given problem, make it, and count it."""
-        self._seen.get(lambda: self.work.charge(self.share), *arrays_in(point))
+        self._data_terms.get(lambda: self.work.charge(self.share), *arrays_in(point))
         if kind == "hessian":
             self.work.charge(self.share)
         result = method(point, *vector)

@@ -13,11 +13,11 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from kronmanifold._linalg.factors import Factors, relative_error, scale_first
 from kronmanifold._linalg.threads import serial_blas
-from kronmanifold._model.iteration import Status
 from kronmanifold._optimizers import running
-from kronmanifold._optimizers.counted import BudgetSpent, Work
 from kronmanifold._optimizers.flip_flop import FlipFlop
+from kronmanifold._optimizers.iteration import Status
 from kronmanifold._optimizers.points import AnyPoint, arrays_in
+from kronmanifold._variational.work import BudgetSpent, Work
 
 from .comparison import MEASURES, WORK, Target, Trace
 

@@ -6,26 +6,27 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from kronmanifold import _html
 from kronmanifold._checks import listed, whole_number
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._fit import check_intervals, posterior_at, stated_settings
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._model.dataset import Dataset
-from kronmanifold._model.family import Prior, UnsuitedTypeError
 from kronmanifold._model.maximum import likelihood_model, maximum
-from kronmanifold._model.mean import Center, Design, Modes, Structures
-from kronmanifold._model.model import FAMILIES, Model
+from kronmanifold._model.mean import Center, Design, Modes
+from kronmanifold._model.model import FAMILIES, Model, Prior, Structures, UnsuitedTypeError
 from kronmanifold._model.noise import NO_NOISE, stated_noise
 from kronmanifold._model.preparation import from_observations
 from kronmanifold._model.solution import Settings
 from kronmanifold._model.solve import solve
 from kronmanifold._progress import Tick, progress_bar
-from kronmanifold._results.assembly import for_prediction
+from kronmanifold._results.fitted import for_prediction
+from kronmanifold._results.posterior import Posterior
 from kronmanifold._structures.base import Structure
 from kronmanifold._types import Array, Data, Seed
 from kronmanifold._warnings import LabelWarning, once_each, withheld
@@ -40,8 +41,9 @@ from .folds import (
     random_order,
     standard_error,
 )
-from .selection import Row, Selection
 
+if TYPE_CHECKING:
+    import pandas
 _LIKELIHOOD_SETTINGS = Settings(tol=1e-5, max_iterations=300)
 _BROKE_DOWN = (
     "A covariance became singular during the fit. Try a simpler structure, or drop the levels that "
@@ -49,6 +51,93 @@ _BROKE_DOWN = (
 )
 _NOT_COMPARABLE = "Its structure hides a mode's lost rank, so its density is not comparable."
 _UNDETECTED = "The data cannot tell this noise from none."
+
+
+class Row(NamedTuple):
+    """One candidate. The columns of `Selection.to_dataframe` say what each field is."""
+
+    family: str
+    tails: str | float
+    structure: str
+    log_density: float = math.nan
+    difference: float = math.nan
+    standard_error: float = math.nan
+    parameters: float = math.nan
+    aic: float = math.nan
+    bic: float = math.nan
+    reason: str = ""
+    noise: str = NO_NOISE
+
+
+@dataclass(frozen=True, repr=False)
+class Selection:
+    """The result of `select`. It prints as a table, best first.
+
+    Attributes:
+        best: The posterior of the best candidate, fitted to all the data.
+        options: That candidate's `family`, `tails` and `structure`, as arguments for `fit`, and
+            its `noise` if `select` was given any.
+        rows: The candidates, as in `to_dataframe`.
+        method: `"held-out observations"`, or `"hidden cells"` if they were too few for the folds.
+    """
+
+    best: Posterior
+    options: dict[str, Any]
+    rows: list[Row]
+    method: str = BY_OBSERVATION
+
+    def _shown(self) -> "pandas.DataFrame":
+        """The table as text, without the reasons."""
+        table = self.to_dataframe()
+        # A cell's log density is far smaller than an observation's, and so are the differences.
+        decimals = 4 if self.method == BY_CELL else 2
+
+        def texts(column: str, style: str) -> "pandas.Series":
+            return table[column].map(lambda value: "-" if math.isnan(value) else f"{value:{style}}")
+
+        shown = table[["family", "tails", "structure", "noise"]].astype(str)
+        if (table["noise"] == NO_NOISE).all():
+            del shown["noise"]
+        shown["log density"] = texts("log_density", f",.{decimals}f")
+        differences = texts("difference", f",.{decimals}f")
+        differences += " ± " + texts("standard_error", f",.{decimals}f")
+        shown["less the best"] = differences.where(table["difference"] < 0, "-")
+        shown["parameters"] = texts("parameters", ",.0f")
+        shown["AIC"] = texts("aic", ",.1f")
+        shown["BIC"] = texts("bic", ",.1f")
+        return shown
+
+    def __repr__(self) -> str:
+        shown = self._shown()
+        widths = {heading: len(heading) + 1 for heading in shown}
+        aligned = shown.to_string(index=False, col_space=widths).splitlines()
+        # A reason is far wider than any column, so it trails its row.
+        reasons = ["", *(row.reason for row in self.rows)]
+        lines = [
+            f"{line}  {reason}".rstrip() for line, reason in zip(aligned, reasons, strict=True)
+        ]
+        if self.method == BY_CELL:
+            lines.append(
+                "The observations are too few for the folds, so these are of hidden cells."
+            )
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return _html.preformatted(str(self))
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """The table.
+
+        Returns:
+            A row for each candidate, best first. `log_density` is the mean over held-out
+            observations or hidden cells, `difference` is that less the best's, and
+            `standard_error` is the paired one of the difference. `parameters`, `aic` and `bic` are
+            those of the separable model and its `noise`, by maximum likelihood, where that exists.
+            `reason` says why a candidate has no score.
+        """
+        import pandas
+
+        return pandas.DataFrame(self.rows)
 
 
 @dataclass
@@ -263,7 +352,7 @@ def select(
                 raise ValueError(_UNDETECTED)
             candidate.densities = cross_validated(solution, order, folds, tick)
         candidate.cells = math.prod(dataset.metadata.subspace.ranks)
-        if model.family.is_variational:
+        if model.family != "exact":
             likelihood = key, id(candidate.options["tails"]), candidate.options["noise"]
             if likelihood not in criteria:
                 criteria[likelihood] = _criteria(dataset, model, hides_cells)

@@ -16,10 +16,15 @@ from pymanopt.manifolds.manifold import Manifold
 from kronmanifold._linalg.covariance import KroneckerMatrix
 from kronmanifold._linalg.factors import Factors
 from kronmanifold._metrics.part import Part
-from kronmanifold._metrics.partwise import PartwiseManifold
 from kronmanifold._optimizers.points import AnyPoint
 from kronmanifold._types import Dims, Seed
-from kronmanifold.manifold import KroneckerSPD, is_by_mode, metric_parts, split_scale
+from kronmanifold.manifold import (
+    KroneckerSPD,
+    PartwiseManifold,
+    is_by_mode,
+    metric_parts,
+    split_scale,
+)
 
 # A covariance as a caller gives it: the matrices of its factors, or a `KroneckerMatrix`.
 Matrices = Iterable[ArrayLike] | KroneckerMatrix

@@ -1,33 +1,38 @@
-"""What the bounds of all families share.
+"""The ELBO as a cost on the factors, with its gradient, its Hessian and each factor's update.
 
-A bound is a function of factors `B_k` with `E[Σ⁻¹] = ⊗B_k⁻¹`. Up to a constant, −2 · ELBO is
+A bound is a function of factors `B_k` with `E[Σ⁻¹] = ⊗B_k⁻¹`, at the best degrees of freedom. The
+paper's scale matrix is `A = ν B`; `free_df` has its coordinates. Up to a constant,
 
-    Σ_k weight_k log|B_k| + tr((⊗B_k)⁻¹ S) + penalty(B),
+    −2 ELBO = Σ_k weight_k log|B_k| + tr((⊗B_k)⁻¹ S) + penalty(B),
 
-and a family supplies the weights and the prior's penalty. Everything is computed relative to the
-`B_k`, so that at the optimum a full mode's update is the identity.
+where `joint` and `mean_field` supply the weights and the prior's penalty. With the other factors
+fixed, that is `weight_k (log|B_k| + tr(B_k⁻¹ U_k))`, where
+
+    U_k = (T_k(S) + the prior's part) / weight_k.
+
+So `U_k` is a full mode's best factor, and the gradient is `weight_k B_k⁻¹ (B_k − U_k) B_k⁻¹`. All
+of it is computed where `B_k` is the identity, so that `U_k` is the identity too at the optimum.
 """
 
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from kronmanifold._linalg.common_basis import CommonBasis
-from kronmanifold._linalg.factors import Factors, scale_first, unit_determinants
+from kronmanifold._linalg.factors import Factor, Factors, scale_first, unit_determinants
 from kronmanifold._linalg.memo import cached_property
 from kronmanifold._linalg.operators import Kronecker, Operator
 from kronmanifold._linalg.wishart import log_gamma_rise
-from kronmanifold._model.expectation import Expectation
-from kronmanifold._model.pilot import Pilot
-from kronmanifold._structures.base import ModeStructure, Update, unwhitened
 from kronmanifold._types import Array
 
+from .pilot import Pilot
 from .scatter import Scatter
+from .update import FactorSet, Update, unwhitened
 
 Item = TypeVar("Item")
 
@@ -95,8 +100,14 @@ class Evaluation:
         """The largest root-mean-square relative change that an update would make."""
         return float(max([update.residual for update in self.updates]))
 
+    def rivals(self) -> Iterator[tuple[int, Factor]]:
+        """Each mode with each other local optimum that its structure has here."""
+        for mode, update in enumerate(self.updates):
+            for factor in update.structure.rivals(update.statistic, update.start):
+                yield mode, factor
 
-def _nearest(structures: Sequence[ModeStructure], diagonals: Factors, factors: Factors) -> Factors:
+
+def _nearest(structures: Sequence[FactorSet], diagonals: Factors, factors: Factors) -> Factors:
     triples = zip(structures, factors, diagonals, strict=True)
     return [structure.nearest(factor, diagonal) for structure, factor, diagonal in triples]
 
@@ -106,7 +117,7 @@ class Bound(ABC):
 
     Attributes:
         scatter: The scatter matrix S.
-        pilot: Its pilot estimate.
+        pilot: The pilot estimate from S.
         structures: Each mode's structure.
         cells: The order of S.
         wisharts: The inverse-Wishart distributions of the approximation.
@@ -138,8 +149,8 @@ class Bound(ABC):
         self.scatter = scatter
         self.pilot = pilot
         self.wisharts = wisharts
-        self.structures = pilot.metadata.structures
-        self.cells = math.prod(pilot.metadata.subspace.ranks)
+        self.structures = pilot.structures
+        self.cells = math.prod(pilot.dims)
         self.dfs = [wishart.df for wishart in wisharts]
 
     @abstractmethod
@@ -165,12 +176,12 @@ class Bound(ABC):
         """The passes over the data so far. Only a bound whose sweeps take several counts them."""
         return 0
 
-    def of_rows(self, expectation: Expectation, rows: Array, weight: float) -> Self:
-        """The same bound on some of the observations, each of which counts `weight` times."""
-        batch = copy.copy(self)
-        batch.elbo(0)  # Its constant is worked out now, since that may read the whole scatter.
-        batch.scatter = expectation.of_rows(rows, weight)
-        return batch
+    def on(self, scatter: Scatter) -> Self:
+        """The same bound and prior on another scatter, such as a minibatch's."""
+        bound = copy.copy(self)
+        bound.elbo(0)  # Its constant is worked out now, since that may read the whole scatter.
+        bound.scatter = scatter
+        return bound
 
     def profiled(self) -> Self:
         """The bound with the sharing of scale among the factors solved for."""
@@ -188,17 +199,6 @@ class Bound(ABC):
                 scale *= df / (df - wishart.order - 1)
         return scale
 
-    def filling_scale(self) -> float:
-        """The covariance under which EM fills gaps and weighs observations, over `⊗B_k`."""
-        return self.mean_scale()
-
-    def error_scale(self) -> float:
-        """The covariance under which the mean's error is taken, over `⊗B_k`.
-
-        It is the posterior mean, even where a family fills the gaps under less than that.
-        """
-        return self.mean_scale()
-
     def by_term(self, items: Sequence[Item]) -> list[Sequence[Item]]:
         """Split a list with an item for each factor of a point into one for each term."""
         modes = len(items) // self.term_count
@@ -206,7 +206,7 @@ class Bound(ABC):
 
     @property
     def nearest(self) -> Callable[[Factors], Factors]:
-        """What takes factors to the nearest that the structures have. It holds no data."""
+        """A function, free of data, from factors to the nearest that the structures have."""
         return partial(_nearest, self.structures, [*self.pilot.diagonal] * self.term_count)
 
     def normalised(self, factors: Factors, scale: float = 1.0) -> Factors:
@@ -214,7 +214,7 @@ class Bound(ABC):
         return unit_determinants(scale_first(factors, scale))
 
     def mean_factors(self, factors: Factors, dfs: Sequence[float] | None = None) -> Factors:
-        """Those of the posterior mean."""
+        """The factors of the posterior mean."""
         return self.normalised(factors, self.mean_scale(dfs))
 
     def mean_terms(self, factors: Factors, dfs: Sequence[float] | None = None) -> Terms:
@@ -312,7 +312,7 @@ class Bound(ABC):
         logdets = self.prior_logdets()
         if logdets is None:
             return None
-        values = self.pilot.metadata.freedom * self.cells
+        values = self.pilot.residual_df * self.cells
         constant = -values / 2 * math.log(2 * math.pi)
         for wishart, logdet in zip(self.wisharts, logdets, strict=True):
             if wishart.order:

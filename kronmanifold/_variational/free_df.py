@@ -16,8 +16,8 @@ from kronmanifold._linalg.dense import symmetrize
 from kronmanifold._linalg.factors import Cholesky, Factors
 from kronmanifold._linalg.wishart import log_gamma_rise, polygamma
 from kronmanifold._metrics.part import LogVector, Part
-from kronmanifold._metrics.partwise import PartwiseManifold
 from kronmanifold._types import Array, Point
+from kronmanifold.manifold import PartwiseManifold
 
 from .bound import Bound
 from .objective import Objective, State

@@ -1,23 +1,54 @@
-"""The mean-field family's ELBO."""
+"""The mean-field family: an inverse-Wishart distribution for each factor of a separable model.
+
+The model is `Σ = ⊗Σ_k` with `Σ_k ~ IW(ν₀ₖ, Λ_k)`, and the approximation is `∏ IW(ν_k, ν_k B_k)`.
+The best `ν_k` is `N_k = ν₀ₖ + n d_{-k}`, whatever the `B_k` are. There, up to a constant,
+
+    −2 ELBO = Σ N_k log|B_k| + tr((⊗B_k)⁻¹ S) + Σ tr(B_k⁻¹ Λ_k).
+
+Its gradient by `B_k` is `N_k B_k⁻¹ − B_k⁻¹ (T_k(S) + Λ_k) B_k⁻¹`, which is zero at the update
+
+    B_k = (T_k(S) + Λ_k) / N_k.
+"""
 
 import copy
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from kronmanifold._linalg.factors import Factors
-from kronmanifold._model.pilot import Pilot
+from kronmanifold._linalg.factors import DiagonalFactor, Factors
 from kronmanifold._types import Array
 
 from .bound import Bound, Wishart
+from .pilot import Pilot
 from .scatter import KroneckerScatter, Scatter
 
+PRIORS = "weak", "isotropic"
 # Newton's method for the sharing of scale stops at this step in a logarithm.
 _BALANCE_TOLERANCE = 1e-9
 _MOST_BALANCE_STEPS = 100
+
+
+class MeanFieldPrior(NamedTuple):
+    """The `ν₀ₖ` and the `Λ_k`. A structured mode has placeholders, which never enter the bound."""
+
+    dfs: Sequence[float]
+    scales: Factors
+
+    @classmethod
+    def named(cls, name: str, pilot: Pilot) -> "MeanFieldPrior":
+        """One of the `PRIORS`. The second is the paper's."""
+        dfs = [size + 2 for size in pilot.dims]  # With these, a prior's mean is its scale.
+        if name == "weak":
+            centres = [
+                pilot.mean_field_centre(mode) if structure.wishart_order else pilot.diagonal[mode]
+                for mode, structure in enumerate(pilot.structures)
+            ]
+            return cls(dfs, centres)
+        trace = (pilot.trace / pilot.residual_df) ** (1 / len(dfs))
+        return cls(dfs, [DiagonalFactor(np.full(size, trace / size)) for size in pilot.dims])
 
 
 @lru_cache(1)
@@ -60,28 +91,24 @@ class MeanFieldBound(Bound):
         is_profiled: Whether the sharing of scale is solved for.
     """
 
-    def __init__(
-        self, scatter: Scatter, pilot: Pilot, dfs: Sequence[float], scales: Factors
-    ) -> None:
-        metadata = pilot.metadata
+    def __init__(self, scatter: Scatter, pilot: Pilot, prior: MeanFieldPrior) -> None:
         wisharts = []
-        for mode, structure in enumerate(metadata.structures):
+        for mode, structure in enumerate(pilot.structures):
             order = structure.wishart_order
-            prior_df = dfs[mode] if order else 0
-            wisharts.append(Wishart(order, prior_df, metadata.fibres(mode)))
+            wisharts.append(Wishart(order, prior.dfs[mode] if order else 0, pilot.fibres(mode)))
         super().__init__(scatter, pilot, wisharts)
-        self.scale = metadata.freedom
+        self.scale = pilot.residual_df
         self.weights = self.dfs
-        self.prior_scales = KroneckerScatter(scales, metadata.statistic_types)
+        self.prior_scales = KroneckerScatter(prior.scales, scatter.statistic_types)
         self.strengths = tuple(wishart.prior_df * wishart.order for wishart in wisharts)
         self.is_profiled = False
 
     def profiled(self) -> Self:
         if self.is_profiled:
             return self
-        twin = copy.copy(self)
-        twin.is_profiled = True
-        return twin
+        bound = copy.copy(self)
+        bound.is_profiled = True
+        return bound
 
     def balanced(self, factors: Factors) -> Factors:
         _, traces = self.prior_scales.relative(factors)
@@ -91,48 +118,19 @@ class MeanFieldBound(Bound):
             for factor, multiplier in zip(factors, multipliers, strict=True)
         ]
 
-    def filling_scale(self) -> float:
-        """That of the posterior mean, less what would blow up a seldom observed level.
-
-        A factor's mean is `N / (N − d − 1)` times `B_k`, so filling gaps under it adds the variance
-        of d + 1 fibres in each round. Only a level's observed fibres draw that back, so no more
-        than half of their number is let in. The other modes' excess reaches that level too, so the
-        whole is cut by how much less it is observed than the average level.
-        """
-        metadata = self.pilot.metadata
-        scale = 1.0
-        for mode, wishart in enumerate(self.wisharts):
-            if wishart.order:
-                enough = min(2 * (wishart.order + 1), metadata.fibres(mode))
-                share = min(float(metadata.observed_fibres(mode).min()) / enough, 1.0)
-                scale *= (wishart.df / (wishart.df - wishart.order - 1)) ** share
-        shares = [
-            metadata.level_shares(mode)
-            for mode, structure in enumerate(self.structures)
-            if not structure.bridges_levels
-        ]
-        evenness = min((of_mode.min() / of_mode.mean() for of_mode in shares), default=1.0)
-        return scale ** float(evenness)
-
-    def error_scale(self) -> float:
-        return 1.0
-
     def _multipliers(self, traces: Sequence[float]) -> Sequence[float]:
         """The `c_k` by which the profiled bound divides the factors; otherwise they are 1."""
         return balance(tuple(traces), self.strengths) if self.is_profiled else [1.0] * len(traces)
 
-    def _penalty_of(self, traces: Sequence[float]) -> float:
+    def penalty(self, factors: Factors) -> float:
         """`Σ c_k t_k − a_k log c_k`, over the modes that have a strength `a_k`."""
+        _, traces = self.prior_scales.relative(factors)
         terms = zip(self._multipliers(traces), traces, self.strengths, strict=True)
         return sum(
             multiplier * trace - strength * math.log(multiplier)
             for multiplier, trace, strength in terms
             if strength
         )
-
-    def penalty(self, factors: Factors) -> float:
-        _, traces = self.prior_scales.relative(factors)
-        return self._penalty_of(traces)
 
     def prior_statistic(self, factors: Factors, mode: int) -> Array | float:
         if not self.strengths[mode]:

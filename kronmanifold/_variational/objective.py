@@ -11,13 +11,13 @@ from kronmanifold._linalg.dense import symmetrize
 from kronmanifold._linalg.factors import Factors
 from kronmanifold._linalg.memo import Memo
 from kronmanifold._metrics.part import Part
-from kronmanifold._metrics.partwise import checked, shaped
-from kronmanifold._optimizers.counted import Cost
-from kronmanifold._structures.base import Update
+from kronmanifold._metrics.points import checked, shaped
 from kronmanifold._types import Array, Point
 from kronmanifold.manifold import split_scale
 
 from .bound import Bound, Evaluation
+from .update import Update
+from .work import Work
 
 # A gradient is differenced over a step of this root-mean-square relative change.
 _DIFFERENCE_STEP = 1e-5
@@ -29,7 +29,7 @@ def are_matrices(parts: Sequence[Part]) -> bool:
 
 
 class State(NamedTuple):
-    """What a point stands for.
+    """The bound and the degrees of freedom at a point.
 
     Attributes:
         evaluation: The bound at its `B_k`.
@@ -56,11 +56,15 @@ class OneMode(NamedTuple):
     update: Update
 
 
-class Objective(Cost):
+class Objective:
     """The point has an entry for each `B_k`, and the degrees of freedom are the optimal ones.
 
     Attributes:
         bound: The bound.
+        manifold: The manifold of the points.
+        start: A good point from which to start.
+        work: The calls that have been made.
+        share: The part of the data that an evaluation reads.
         parts: The geometry of each entry, which checks a point.
         is_solved: Whether the sharing of scale among the factors is solved for at each point.
         depends_on_split: Whether that sharing changes the cost.
@@ -77,7 +81,10 @@ class Objective(Cost):
         self._states: Memo[State | None] = Memo()
         self._modes: Memo[OneMode] = Memo(1)
         self._gradients: Memo[list[Array]] = Memo(1)
-        super().__init__(manifold, self.first_point(self._shared(bound.start, manifold)))
+        self.manifold = manifold
+        self.start: Point = self.first_point(self._shared(bound.start, manifold))
+        self.work = Work()
+        self.share = 1.0
 
     def _shared(self, factors: Factors, manifold: Manifold) -> Factors:
         """The same product, with its scale shared evenly unless the cost prefers another split."""
@@ -177,15 +184,12 @@ class Objective(Cost):
     def elbo(self, state: State) -> float | None:
         return self.bound.elbo(state.cost - state.evaluation.penalty)
 
-    def residual(self, point: Point) -> float:
-        return self.state(point).residual
-
     def divisors(self, point: Point) -> list[float]:
         """Each matrix of the point over its `B_k`."""
         return [1.0] * len(self.bound.structures)
 
     def one_mode(self, point: Point, mode: int) -> OneMode:
-        """It counts as its share of an evaluation, unless the point or the mode is remembered.
+        """One mode's update, which counts as its share of an evaluation unless it is remembered.
 
         An E-step reads every mode, so a bound that takes one evaluates the whole point.
         """

@@ -10,7 +10,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -30,16 +29,27 @@ from kronmanifold._types import Array, Dims
 
 from .statistic import GRAM, Statistic
 
-if TYPE_CHECKING:
-    from kronmanifold._model.missing import Gaps
-
-
 # Arrays that are linear in the scatter matrix, so that those of its parts add up.
 Sums = list[Array]
 
 
 StatisticTypes = Sequence[Statistic]
 Modes = Sequence[int] | None
+
+
+class SufficientStatistics(ABC):
+    """A linear function of a p×p scatter matrix, for a covariance that is not separable.
+
+    It travels to workers with each block, so it holds no observations.
+    """
+
+    @abstractmethod
+    def of_arrays(self, arrays: Array) -> Sums:
+        """The statistics of the sum of the outer products of a stack."""
+
+    @abstractmethod
+    def of_covariance(self, covariance: Operator) -> Sums:
+        """The statistics of a covariance."""
 
 
 class Scatter(ABC):
@@ -77,8 +87,8 @@ class Scatter(ABC):
                     change += (after[mode] - before[mode]) * length
         return changes
 
-    def read(self, reading: "Reading") -> Sums:
-        """Its sufficient statistics for a covariance that is not separable."""
+    def read(self, statistics: SufficientStatistics) -> Sums:
+        """The sufficient statistics of a covariance that is not separable."""
         raise NotImplementedError(f"{type(self).__name__} serves only separable covariances.")
 
     def dense(self, factors: Factors) -> Array:
@@ -130,8 +140,8 @@ class KroneckerScatter(Scatter):
         pairs = zip(self.statistics(factors), rates, strict=True)
         return [gram * (rates.sum() - rate) for gram, rate in pairs]
 
-    def read(self, reading: "Reading") -> Sums:
-        return reading.of_covariance(Kronecker(self.factors))
+    def read(self, statistics: SufficientStatistics) -> Sums:
+        return statistics.of_covariance(Kronecker(self.factors))
 
     def dense(self, factors: Factors) -> Array:
         return reduce(np.kron, map(GRAM.of_factor, self.factors, factors))
@@ -183,8 +193,8 @@ class DenseScatter(Scatter):
         rows = semidefinite(matrix, "The scatter matrix").root.T.reshape(-1, *self._dims)
         return Kronecker(self._basis).colour(np.ascontiguousarray(rows))
 
-    def read(self, reading: "Reading") -> Sums:
-        return reading.of_arrays(self._roots)
+    def read(self, statistics: SufficientStatistics) -> Sums:
+        return statistics.of_arrays(self._roots)
 
     def dense(self, factors: Factors) -> Array:
         white = mode_products(self._folded(), self._whiteners(factors) * 2)
@@ -222,62 +232,3 @@ def block_couplings(factors: Factors, directions: Sequence[Array], block: Array)
     total = sum(moved[1:], moved[0])
     pairs = zip(axes, moved, strict=True)
     return [symmetrize(mode_gram(white, axis, total - own)) for axis, own in pairs]
-
-
-class Reading(ABC):
-    """A linear function of a p×p matrix, for each form in which a part of that matrix comes.
-
-    It belongs to one covariance Σ, under which it also measures distances. It travels to workers
-    with each block, so it holds no observations.
-    """
-
-    @abstractmethod
-    def whitened(self, residuals: Array) -> tuple[Array, Array]:
-        """A whitened copy of a stack, in any layout, and each array's distance `rᵀ Σ⁻¹ r`."""
-
-    @abstractmethod
-    def of_residuals(self, residuals: Array, white: Array, weights: Array | None) -> Sums:
-        """Of `Σ w r rᵀ`. The copy that `whitened` made may be overwritten."""
-
-    def of_arrays(self, arrays: Array) -> Sums:
-        """Of the sum of the outer products of a stack."""
-        white, _ = self.whitened(arrays)
-        return self.of_residuals(arrays, white, None)
-
-    @abstractmethod
-    def of_gaps(self, gaps: "Gaps", weights: Array) -> Sums:
-        """Of `Σ w V`, for the conditional covariance V of each array's gaps."""
-
-    @abstractmethod
-    def of_covariance(self, covariance: Operator) -> Sums:
-        """Of a covariance."""
-
-
-# HANDOVER: delete once the bootstrap has stopped using it.
-class Rotation:
-    """Residuals with the current mode in front, as the rows of a matrix X.
-
-    `Xᵀ Wᵀ` both whitens that mode and moves it to the back, so a mode takes two plain products.
-
-    Args:
-        residuals: Of shape `(*dims, n)`.
-
-    Attributes:
-        rows: X. After a whole cycle, its entries are in the order of `residuals` again.
-    """
-
-    def __init__(self, residuals: Array) -> None:
-        self._sizes = residuals.shape
-        self._mode = 0
-        self.rows = residuals.reshape(len(residuals), -1)
-
-    def gram(self) -> Array:
-        return self.rows.dot(self.rows.T)
-
-    def advance(self, whitener: Array | None) -> None:
-        rotated = self.rows.T.copy() if whitener is None else self.rows.T.dot(whitener.T)
-        self._mode += 1
-        if self._mode == len(self._sizes) - 1:  # The observations have come to the front.
-            rotated = np.ascontiguousarray(rotated.reshape(self._sizes[-1], -1).T)
-            self._mode = 0
-        self.rows = rotated.reshape(self._sizes[self._mode], -1)

@@ -1,4 +1,4 @@
-"""What a structure needs to know of the scatter `U` of its mode's fibres."""
+"""A structure's sufficient statistic of the scatter `U` of its mode's fibres."""
 
 from abc import ABC, abstractmethod
 

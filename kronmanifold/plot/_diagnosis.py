@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from scipy.special import fdtri
 
-from kronmanifold._tools.diagnosis import LEVEL, CellVariances, Diagnosis
-from kronmanifold._tools.misfit import MOST_SHOWN
+from kronmanifold._tools.diagnosis import LEVEL, Diagnosis
+from kronmanifold._tools.misfit import MOST_SHOWN, CellVariances
 from kronmanifold._types import Array
 
 from ._point_labels import PointLabels

@@ -21,7 +21,6 @@ from kronmanifold._tools.comparison import (
     WORK,
     Comparison,
     Trace,
-    column,
     distinct_runs,
     grouped,
     has_distance,
@@ -107,14 +106,15 @@ def _draw_method(ax: Axes, runs: list[Trace], x: str, y: str, look: dict[str, An
     runs = [run for run in runs if not run.error] or runs
     if all(len(run.iteration) <= 2 and not run.iteration[-1] <= 2 for run in runs):
         # The iterates between the start and the end are unknown, so no line joins those two.
-        places = np.median([column(run, x)[[0, -1]] for run in runs], axis=0)
-        ends = np.array([column(run, y)[[0, -1]] for run in runs])
+        places = np.median([getattr(run, x)[[0, -1]] for run in runs], axis=0)
+        ends = np.array([getattr(run, y)[[0, -1]] for run in runs])
         ax.plot(places, np.median(ends, axis=0), **look | _DOTS)
         ax.vlines(places, ends.min(axis=0), ends.max(axis=0), color=look["color"], alpha=0.4)
         return
     if len(runs) == 1:
-        is_known = ~np.isnan(column(runs[0], y))  # A long run has a distance at only some iterates.
-        ax.plot(column(runs[0], x)[is_known], column(runs[0], y)[is_known], **look)
+        # A long run has a distance at only some iterates.
+        is_known = ~np.isnan(getattr(runs[0], y))
+        ax.plot(getattr(runs[0], x)[is_known], getattr(runs[0], y)[is_known], **look)
         return
 
     # Between its iterates a run is a straight line on the axis's scale, and beyond them constant.
@@ -122,7 +122,7 @@ def _draw_method(ax: Axes, runs: list[Trace], x: str, y: str, look: dict[str, An
     curves = []
     for run in runs:
         with np.errstate(divide="ignore", invalid="ignore"):
-            curve = np.array([column(run, x), to_scale(column(run, y))])
+            curve = np.array([getattr(run, x), to_scale(getattr(run, y))])
         is_drawn = np.isfinite(curve).all(axis=0)
         if is_drawn.any():
             curves.append(curve[:, is_drawn])
@@ -239,7 +239,7 @@ def convergence(
         if panel is not ax and len(problems) > 1:
             panel.set_title(title, fontsize=10, **PLAIN)
 
-    lengths = [np.nanmax(column(run, x), initial=0) for run in traces]
+    lengths = [np.nanmax(getattr(run, x), initial=0) for run in traces]
     typical = np.median(lengths)
     for panel in panels:
         if max(lengths) > _LONG_RUN * typical > 0:

@@ -38,8 +38,8 @@ def _epochs():
 def across_cells():
     heading("Datasets with p < 0.05", "data", "datasets", "average", "joint", "power", "tested")
     for name, null in across.NULLS.items():
-        has_gaps = null.missing or null.spoil is across.seldom_seen
-        repeats = REPEATS_WITH_GAPS if has_gaps else COMPLETE_REPEATS
+        has_missing = null.missing or null.spoil is across.seldom_seen
+        repeats = REPEATS_WITH_GAPS if has_missing else COMPLETE_REPEATS
         found = across.p_values(null, repeats)
         row(name, repeats, *map(_share_found, found), f"{np.mean(~np.isnan(found.joint)):.0%}")
     if (DATA / "p300.npz").is_file():

@@ -13,7 +13,7 @@ COLUMNS = ["all cells", "one separable draw", "own EM"]
 
 
 def _three_fits(whole, Y, **options):
-    with mock.patch("kronmanifold._model.exact_missing.MOST_CELLS", 0):
+    with mock.patch("kronmanifold._model.exact_em.MOST_CELLS", 0):
         drawn = km.fit(Y, family="exact", **options)
     return km.fit(whole, family="exact", **options), drawn, km.fit(Y, family="exact", **options)
 

@@ -15,7 +15,7 @@ def with_uneven_gaps(Y, rng=0):
     return np.concatenate([with_gaps(Y[:half], 0.7, rng), Y[half:]])
 
 
-def with_spells(Y, spread, rng=0):
+def with_volatility_clusters(Y, spread, rng=0):
     """Each observation times a scale whose log is AR(1), with the coefficient 0.8."""
     lags = np.abs(np.subtract.outer(range(len(Y)), range(len(Y))))
     logs = np.linalg.cholesky(0.8**lags) @ np.random.default_rng(rng).normal(size=len(Y))
@@ -55,7 +55,9 @@ DIAGNOSED = {
     "cells' scales off by 20%": _scales_off,
     "smooth signal plus noise": lambda seed: two_sources(30, seed),
     "autocorrelation 0.1": _autocorrelated,
-    "spells of volatility": lambda seed: with_spells(simulate(DIMS, 30, seed), 0.2, seed + 1),
+    "spells of volatility": lambda seed: with_volatility_clusters(
+        simulate(DIMS, 30, seed), 0.2, seed + 1
+    ),
 }
 
 

@@ -39,7 +39,7 @@ def regression_inflation(posterior, y, distance, modes=None):
     for mode in range(y.ndim) if modes is None else modes:
         size = y.shape[mode]
         share = metadata.observed_fibres(mode).mean() / metadata.fibres(mode)
-        worth = metadata.freedom * share**2 + (0 if is_mean_field else 0.01)
+        worth = metadata.residual_df * share**2 + (0 if is_mean_field else 0.01)
         fibres = worth * y.size / size + (is_mean_field and mode in metadata.full_modes)
         free_share = 2 * (metadata.structures[mode].count - 1) / max((size - 1) * (size + 2), 1)
         spent += free_share * seen.sum(axis=mode, keepdims=True) / fibres

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
 from kronmanifold._model import least_squares
-from kronmanifold._results import contrasts, sandwich, uncertainty
+from kronmanifold._results import contrasts, sandwich, standard_errors
 from tests.calibration import across as calibration
 from tests.support import ar_factors, data_file, draw, heavy_tailed, simulate, with_gaps
 
@@ -205,7 +205,7 @@ def solve_iteratively(monkeypatch):
 
 def test_the_sandwich_has_no_limit_on_size_and_any_conditioning_method_gives_it(monkeypatch):
     expected = km.fit(GAPPY, design=DESIGN, tol=1e-4).contrast("arm")
-    monkeypatch.setattr(uncertainty, "_MOST_COEFFICIENTS", 10)
+    monkeypatch.setattr(standard_errors, "_MOST_COEFFICIENTS", 10)
     posterior = km.fit(GAPPY, design=DESIGN, tol=1e-4)
     assert "too many for a sandwich" in posterior.contrast("arm").method
     iterative = least_squares.EFFORT._replace(exact_limit=4)

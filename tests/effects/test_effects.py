@@ -14,7 +14,7 @@ from statsmodels.stats.multitest import multipletests
 
 import kronmanifold as km
 from kronmanifold._cli.main import main
-from kronmanifold._results import satterthwaite, uncertainty
+from kronmanifold._results import satterthwaite, standard_errors
 from tests.calibration.effects import SMALL_NULLS, p_values
 from tests.support import heavy_tailed, labelled, simulate, with_gaps
 
@@ -84,7 +84,7 @@ def test_among_independent_cells_the_sandwich_is_each_cells_hc3(monkeypatch):
     gappy[24, 0, 0] = 1.0
     options = {"design": DESIGN, "structure": ["diagonal", "diagonal"]}
     whole = km.fit(gappy, **options).contrast("arm")
-    monkeypatch.setattr(uncertainty, "_MOST_COEFFICIENTS", 35)
+    monkeypatch.setattr(standard_errors, "_MOST_COEFFICIENTS", 35)
     by_cell = km.fit(gappy, **options).contrast("arm")
     assert "sandwich across cells" in whole.method and "cells are too many" in by_cell.method
     assert_allclose(whole.standard_error, by_cell.standard_error, rtol=1e-5)
@@ -164,13 +164,13 @@ def test_t_tails_resist_an_outlier_beside_a_missing_value():
 
 def test_standard_errors_are_worked_out_once_and_on_first_use(monkeypatch):
     calls = []
-    of_cells = uncertainty.Uncertainty.of_cells
+    of_cells = standard_errors.Uncertainty.of_cells
 
     def counted(*arguments):
         calls.append(arguments)
         return of_cells(*arguments)
 
-    monkeypatch.setattr(uncertainty.Uncertainty, "of_cells", counted)
+    monkeypatch.setattr(standard_errors.Uncertainty, "of_cells", counted)
     posterior = km.fit(with_gaps(Y, 0.1), design=DESIGN, tol=1e-4)
     assert np.isfinite(posterior.mean).all() and not calls
     restored = pickle.loads(pickle.dumps(posterior))

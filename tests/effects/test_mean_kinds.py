@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kronmanifold._data.blocks import ArrayBlocks, cell_moments
+from kronmanifold._data.blocks import Blocks, cell_moments
 from kronmanifold._linalg.factors import Cholesky
 from kronmanifold._linalg.operators import Kronecker, Unstructured
 from kronmanifold._model.mean import Known, Mean, Pooled, Regression
@@ -74,7 +74,7 @@ def test_the_start_leaves_the_residuals_of_least_squares(case, data):
     solution = np.linalg.pinv(case.regressors[seen]) @ values[seen]
     expected = (values - case.regressors @ solution).reshape(data.shape)
 
-    blocks = ArrayBlocks(data)
+    blocks = Blocks(data)
     coefficients, squares = case.mean.start(blocks, cell_moments(blocks))
     residuals = case.mean.residuals(coefficients, data[SOME_ROWS], SOME_ROWS)
     assert_allclose(residuals, expected[SOME_ROWS], atol=1e-11)

@@ -13,8 +13,8 @@ from kronmanifold._linalg.factors import Cholesky, DiagonalFactor
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._model import missing as choice
 from kronmanifold._model import missing_cells as cell_by_cell
-from kronmanifold._model.missing import Gaps, Plan
-from kronmanifold._model.missing_base import Effort
+from kronmanifold._model.conditional import Effort
+from kronmanifold._model.missing import MissingCells, Plan
 from kronmanifold._model.missing_cells import CellByCell
 from kronmanifold._model.missing_grid import Grid
 from kronmanifold._model.missing_iterative import Iterative
@@ -100,7 +100,7 @@ def test_the_roots_of_gaps_give_their_conditional_covariance_under_noise(pattern
     for cells, weight in zip(missing.reshape(6, -1), weights, strict=True):
         expected[np.ix_(cells, cells)] += weight * np.linalg.inv(precision[np.ix_(cells, cells)])
 
-    gaps = Gaps(missing, covariance, Effort(draws=2000))
+    gaps = MissingCells(missing, covariance, Effort(draws=2000))
     assert gaps.is_simulated == (way == "simulated")
     roots = np.concatenate(list(gaps.roots(weights))).reshape(-1, 60)
     share = 0.1 if gaps.is_simulated else 1e-9

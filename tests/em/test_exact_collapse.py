@@ -6,8 +6,8 @@ import scipy.stats
 from sklearn.datasets import load_digits
 
 import kronmanifold as km
-from kronmanifold._linalg.densities import best_scale
 from kronmanifold._model.metadata import Metadata
+from kronmanifold._model.tails import best_scale
 from tests.support import DATA, ar_factors, draw, with_gaps
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import multigammaln
 
 import kronmanifold as km
-from kronmanifold._model import exact_missing as exact_gaps
+from kronmanifold._model import exact_em as exact_gaps
 from tests.support import heavy_tailed, kron, simulate, trial_with_dropout, with_gaps
 
 DIMS, P = (3, 2), 6
@@ -214,8 +214,8 @@ def test_its_rounds_count_towards_the_limit():
 def test_the_jackknife_refits_only_the_centre(monkeypatch):
     Y = with_gaps(not_separable(20), 0.1)
     runs = []
-    start = exact_gaps.OwnRounds.__init__
-    monkeypatch.setattr(exact_gaps.OwnRounds, "__init__", lambda *args: runs.append(start(*args)))
+    start = exact_gaps.ExactEM.__init__
+    monkeypatch.setattr(exact_gaps.ExactEM, "__init__", lambda *args: runs.append(start(*args)))
     exact = km.fit(Y, family="exact", intervals="jackknife")
     assert len(runs) == 1
     joint = km.fit(Y, intervals="jackknife")

@@ -59,7 +59,7 @@ def test_one_rare_level_leaves_the_rest_as_they_were():
     truth = ar_factors((10, 4), 0.99)
     Y = draw(truth, 60)
     Y[3:, 0] = np.nan
-    with pytest.warns(km.FewObservationsWarning, match="gaps leave level 0"):
+    with pytest.warns(km.FewObservationsWarning, match="missing values leave level 0"):
         first, second = km.fit(Y).covariance.factors
     assert error([first[1:, 1:], second], km.fit(Y[:, 1:]).covariance) < 0.25
     assert first[0, 1] / np.sqrt(first[0, 0] * first[1, 1]) > 0.9
@@ -71,7 +71,9 @@ def test_holding_the_centre_barely_moves_well_observed_data(monkeypatch):
     monkeypatch.setattr(solve, "_is_crawling", lambda history: len(history) > 8)
     monkeypatch.setattr(Metadata, "has_thin_pairs", lambda self, mode: True)
     monkeypatch.setattr(solve, "_SETTLED_RESIDUAL", 0)
-    with pytest.warns(km.UnidentifiedWarning, match="held the prior's centre .* after 8 rounds"):
+    with pytest.warns(
+        km.UnidentifiedWarning, match="held the prior's centre .* after 8 iterations"
+    ):
         held = km.fit(Y)
     assert held.converged
     assert [step.iteration for step in held.history] == list(range(held.iterations + 1))

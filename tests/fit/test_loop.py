@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kronmanifold._model.iteration import FixedPoint, Status, iterate
+from kronmanifold._optimizers.iteration import FixedPoint, Status, iterate
 
 RATES = np.array([0.99, 0.9, 0.5])
 

@@ -50,4 +50,4 @@ def test_its_inverse_and_its_multiples_are_plain_matrices():
 def test_the_estimate_still_serves_as_a_plain_matrix():
     estimate = km.mle(np.random.default_rng(0).normal(size=(40, 4, 3)))
     assert_allclose(np.mean(estimate), estimate.to_dense().mean())
-    assert_allclose(type(estimate)(estimate.factors).to_dense(), estimate.to_dense())
+    assert_allclose(km.KroneckerMatrix(estimate.factors).to_dense(), estimate.to_dense())

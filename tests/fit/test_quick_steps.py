@@ -53,7 +53,7 @@ def test_the_direct_step_of_the_mean_is_generalised_least_squares(monkeypatch):
     Y = with_gaps(simulate((3, 2), 40), 0.3)
     model = Model(design=np.arange(40.0), tails=stated_tails(5))
     data = from_observations(Y, model)
-    first = em.Rounds(data, model).start()
+    first = em.EM(data, model).start()
     covariance = first.e_step.covariance.dense()
     information = np.zeros((12, 12))
     scores = np.zeros(12)

@@ -30,11 +30,11 @@ def check_agreement(ours, theirs):
     assert ours.tail_df == pytest.approx(theirs.df, rel=1e-6)
 
 
-@pytest.mark.parametrize("has_gaps", [False, True])
+@pytest.mark.parametrize("has_missing", [False, True])
 @pytest.mark.parametrize("kind", NOISES)
-def test_each_kind_has_the_dense_maximum(kind, has_gaps):
+def test_each_kind_has_the_dense_maximum(kind, has_missing):
     Y = noisy(DIMS[kind], 600, kind) + 1
-    Y = with_patterns(Y) if has_gaps else Y
+    Y = with_patterns(Y) if has_missing else Y
     check_agreement(km.mle(Y, noise=kind), maximum_likelihood(Y, kind))
 
 
@@ -53,32 +53,32 @@ def test_each_structure_has_the_dense_maximum(name):
     check_agreement(ours, maximum_likelihood(Y, "diagonal", {0: twin}))
 
 
-@pytest.mark.parametrize("has_gaps", [False, True])
+@pytest.mark.parametrize("has_missing", [False, True])
 @pytest.mark.parametrize("kind", NOISES)
-def test_each_kind_has_the_dense_maximum_with_every_mode_structured(kind, has_gaps):
+def test_each_kind_has_the_dense_maximum_with_every_mode_structured(kind, has_missing):
     Y = noisy((4, 3), 600, kind) + 1
-    Y = with_patterns(Y) if has_gaps else Y
+    Y = with_patterns(Y) if has_missing else Y
     lags = [np.abs(np.subtract.outer(range(size), range(size))) for size in (4, 3)]
     twins = [Twin(lambda t, lag=lag: anp.exp(t[0]) * anp.tanh(t[1]) ** lag, [0, 1]) for lag in lags]
     ours = km.mle(Y, noise=kind, structure=["ar1", "ar1"])
     check_agreement(ours, maximum_likelihood(Y, kind, dict(enumerate(twins))))
 
 
-@pytest.mark.parametrize("has_gaps", [False, True])
+@pytest.mark.parametrize("has_missing", [False, True])
 @pytest.mark.parametrize("tails", [4.0, "t"])
-def test_t_tails_have_the_dense_maximum(tails, has_gaps):
+def test_t_tails_have_the_dense_maximum(tails, has_missing):
     Y = heavy_tailed(noisy((4, 3), 600), 4) + 1
-    Y = with_patterns(Y) if has_gaps else Y
+    Y = with_patterns(Y) if has_missing else Y
     ours = km.mle(Y, noise="diagonal", tails=tails)
     check_agreement(ours, maximum_likelihood(Y, "diagonal", tails=tails))
 
 
-@pytest.mark.parametrize("has_gaps", [False, True])
+@pytest.mark.parametrize("has_missing", [False, True])
 @pytest.mark.parametrize("pooled", [None, 0, [0, 1]], ids=str)
-def test_a_design_and_a_pooled_mean_have_the_dense_maximum(pooled, has_gaps):
+def test_a_design_and_a_pooled_mean_have_the_dense_maximum(pooled, has_missing):
     design = np.column_stack([np.ones(600), np.random.default_rng(0).normal(size=600)])
     Y = noisy((4, 3), 600) + (design @ [1, 2])[:, None, None]
-    Y = with_patterns(Y) if has_gaps else Y
+    Y = with_patterns(Y) if has_missing else Y
     modes = [] if pooled is None else np.ravel(pooled)
     basis = kron([np.ones((1, d)) if k in modes else np.eye(d) for k, d in enumerate((4, 3))])
     ours = km.mle(Y, noise="diagonal", design=design, pool_mean=pooled)

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
-from kronmanifold._data.blocks import ArrayBlocks
+from kronmanifold._data.blocks import Blocks
 from kronmanifold._linalg.common_basis import CommonBasis
 from kronmanifold._linalg.factors import Cholesky, DiagonalFactor, OnSubspace
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._model.e_step import ByFactors
 from kronmanifold._model.model import Model
-from kronmanifold._model.noise_bound import ByTerms
+from kronmanifold._model.noise_bound import TermGrams
 from kronmanifold._model.observations import ObservationScatter, WorkingCopy
 from kronmanifold._model.preparation import from_observations
 from kronmanifold._variational.scatter import DenseScatter, KroneckerScatter, Scatter
@@ -48,7 +48,7 @@ def test_each_source_gives_the_plain_grams_and_couplings(dims, n):
     Y, factors, other = simulate(dims, n), factors_of(dims, 1), factors_of(dims, 2)
     S, observations = (
         scatter_of(Y),
-        ObservationScatter(ArrayBlocks(Y), Y.mean(axis=0), [GRAM] * len(dims)),
+        ObservationScatter(Blocks(Y), Y.mean(axis=0), [GRAM] * len(dims)),
     )
     directions = [root.matrix - np.eye(len(root.root)) for root in other]
     for source, dense in [
@@ -81,7 +81,7 @@ def test_each_source_gives_a_reading_of_its_dense_matrix(dims, n):
     Y = simulate(dims, n)
     signal, noise, other = (factors_of(dims, seed) for seed in (1, 2, 3))
     types = [GRAM] * len(dims)
-    observations = ObservationScatter(ArrayBlocks(Y), Y.mean(axis=0), types)
+    observations = ObservationScatter(Blocks(Y), Y.mean(axis=0), types)
     basis = CommonBasis(signal, noise)
     rotations = [*basis.rotations[0], *basis.rotations[1]]
     for source, dense in [
@@ -90,7 +90,7 @@ def test_each_source_gives_a_reading_of_its_dense_matrix(dims, n):
         (DenseScatter(observations.dense(other), dims, types, other), scatter_of(Y)),
         (KroneckerScatter(other, types), kron([factor.matrix for factor in other])),
     ]:
-        sums = source.read(ByTerms(basis))
+        sums = source.read(TermGrams(basis))
         grams = [turn @ gram @ turn.T for turn, gram in zip(rotations, sums, strict=True)]
         assert_grams(grams, plain_grams_by_terms(dense, signal, noise), 1e-9)
         assert_grams(source.read(ByFactors([signal], types)), plain_grams(dense, signal), 1e-9)
@@ -111,7 +111,7 @@ def test_a_working_copy_follows_a_sweep(dims, step):
 @pytest.mark.parametrize(("dims", "n"), [((100, 7), 900), ((3, 150), 1300), ((2, 101, 3), 1000)])
 def test_blocks_threads_and_triangular_products_change_nothing(dims, n):
     Y = simulate(dims, n)
-    source = ObservationScatter(ArrayBlocks(Y), Y.mean(axis=0), [GRAM] * len(dims))
+    source = ObservationScatter(Blocks(Y), Y.mean(axis=0), [GRAM] * len(dims))
     for factors in factors_of(dims, 1), [DiagonalFactor(np.arange(1.0, size + 1)) for size in dims]:
         plain = plain_grams(scatter_of(Y), factors)
         assert_grams(source.statistics(factors), plain)
@@ -121,7 +121,7 @@ def test_blocks_threads_and_triangular_products_change_nothing(dims, n):
 def test_a_root_that_is_not_triangular_gives_the_plain_grams_too():
     Y, rng = simulate((100, 3), 9), np.random.default_rng(0)
     factors = [OnSubspace(np.linalg.qr(rng.normal(size=(d, d)))[0] * 2) for d in (100, 3)]
-    source = ObservationScatter(ArrayBlocks(Y), Y.mean(axis=0), [GRAM] * 2)
+    source = ObservationScatter(Blocks(Y), Y.mean(axis=0), [GRAM] * 2)
     assert_grams(source.statistics(factors), plain_grams(scatter_of(Y), factors))
 
 

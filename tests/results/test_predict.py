@@ -172,10 +172,10 @@ def test_a_mean_for_each_cell_is_kriged(mode, has_unseen_level):
         gappy(Y), *posterior.predict(gappy(Y), at([mode])), strict=True
     ):
         seen, weights, variances = dense.given(y)
-        of_gaps = variances - complete_variances
+        of_missing = variances - complete_variances
         residuals = (y - posterior.mean).ravel()[seen]
         assert_allclose(values.ravel(), means + weights @ residuals, atol=1e-9)
-        expected = dense.widened(y - posterior.mean) + leverage * of_gaps + of_kriging
+        expected = dense.widened(y - posterior.mean) + leverage * of_missing + of_kriging
         assert_allclose(deviations.ravel() ** 2, expected, atol=1e-9)
 
 

@@ -91,14 +91,14 @@ def test_its_mle_is_the_optimum_of_the_dense_likelihood():
 
 def test_its_parameters_and_their_errors_are_those_of_the_dense_likelihood():
     Y = observations(np.eye(3))
-    freedom = len(Y) - 1
+    residual_df = len(Y) - 1
     variance, correlation = minimum(
-        lambda vector: (moving_average(*vector), np.eye(3)), [1, 0], scatter_of(Y) / freedom
+        lambda vector: (moving_average(*vector), np.eye(3)), [1, 0], scatter_of(Y) / residual_df
     )
     precision = np.linalg.inv(np.kron(moving_average(variance, correlation), np.eye(3)))
     slopes = [moving_average(1, correlation), variance * neighbours(SIZE)]
     relative = np.array([precision @ np.kron(slope, np.eye(3)) for slope in slopes])
-    information = freedom / 2 * np.einsum("aij,bji->ab", relative, relative)
+    information = residual_df / 2 * np.einsum("aij,bji->ab", relative, relative)
 
     posterior = km.fit(
         Y, family="mean-field", structure=[MovingAverage(), "identity"], intervals="model"

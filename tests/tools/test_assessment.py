@@ -7,6 +7,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import kronmanifold as km
+from kronmanifold._tools import misfit
 from tests.calibration.diagnoses import rejections, selections
 from tests.support import ar_factors, draw, error, heavy_tailed, labelled, simulate, with_gaps
 
@@ -36,8 +37,10 @@ def test_sound_data_stop_early_and_repeat_exactly():
 
 
 @pytest.mark.parametrize("case", ["p > n", "t(3) tails"])
-def test_a_true_covariance_is_rejected_at_the_nominal_level(case):
+def test_a_true_covariance_is_rejected_at_the_nominal_level(case, monkeypatch):
     """The bound is 9 of 80. A true level of 20% would exceed it with probability 0.97."""
+    # The fits with noise take most of the time, and no p-value depends on them.
+    monkeypatch.setattr(misfit, "_MOST_NOISE_LEVELS", 0)
     repeats = 80
     most_rejections = scipy.stats.binom.ppf(0.99, repeats, 0.05)
     rejected = round(rejections(case, repeats, draws=19)["covariance"] * repeats)

@@ -61,8 +61,8 @@ def spread_terms(layers, weights, groups, factors):
         from_shared = np.sum((own - own.trace() * np.eye(len(own)) / len(own)) ** 2)
         from_group = np.sum((own - own.trace() * total / total.trace()) ** 2)
         correction = (is_mate.sum() - 1) / (is_mate.sum() - 2)
-        has_gaps = layers.shape[1] > 1
-        deviation = from_shared if has_gaps else (from_shared + correction * from_group) / 2
+        has_missing = layers.shape[1] > 1
+        deviation = from_shared if has_missing else (from_shared + correction * from_group) / 2
         terms.append([deviation, own.trace() ** 2])
     return np.array(terms)
 
@@ -183,8 +183,8 @@ def scale_scores(Y, groups, shared):
     for group in np.unique(groups):
         own = groups == group
         count = own.sum()
-        freedom = spare[own].sum()
-        stretch = np.sqrt(count**2 * (count - 1) / (freedom**2 * (freedom - 1)))
+        residual_df = spare[own].sum()
+        stretch = np.sqrt(count**2 * (count - 1) / (residual_df**2 * (residual_df - 1)))
         logs[own] = logs[own].mean() + stretch * (logs[own] - logs[own].mean())
     return logs
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kronmanifold._tools.shrinkage import _spikes, shrunk
+from kronmanifold._tools.classifier import _spikes, shrunk
 from tests.support import kron
 
 

@@ -1,5 +1,6 @@
 """What `diagnose` says of few draws, slight misfit, volatility, relations and correlations."""
 
+import re
 import tracemalloc
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 from kronmanifold._cli.wording import in_flags
-from tests.calibration.diagnoses import two_sources, with_spells, with_uneven_gaps
+from tests.calibration.diagnoses import two_sources, with_uneven_gaps, with_volatility_clusters
 from tests.support import data_file, heavy_tailed, labelled, simulate, with_gaps
 
 Y = simulate((4, 3), 60, 1)
@@ -54,7 +55,7 @@ def test_the_misfit_is_the_spread_of_the_whitened_eigenvalues():
 
 
 def test_volatility_that_clusters_is_found_and_shuffling_removes_it():
-    data = with_spells(Y, 0.5)
+    data = with_volatility_clusters(Y, 0.5)
     found = km.diagnose(data, draws=19, rng=0)
     assert found.volatility_p == 0.05
     assert "CLUSTERS" in words(found)
@@ -102,8 +103,8 @@ def test_a_relation_is_named_by_its_cells_and_the_remedy_removes_it():
     data[:, 0, 0] = data[:, 1, 1] - 2 * data[:, 3, 2] + trend
     diagnosis = km.diagnose(data, design=trend, draws=1, rng=0)
     assert diagnosis.relations == 1
-    assert sorted(diagnosis.details.relations.cells.tolist()) == [[0, 0], [1, 1], [3, 2]]
-    assert "cell (site=site d, hour=12)" in words(diagnosis)
+    named = set(re.findall(r"cell \(site=site (\w), hour=(\d+)\)", words(diagnosis)))
+    assert named == {("a", "0"), ("b", "6"), ("d", "12")}
     data[:, 0, 0] = np.nan
     assert km.diagnose(data, design=trend, draws=1, rng=0).relations == 0
 

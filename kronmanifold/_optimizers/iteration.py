@@ -1,4 +1,4 @@
-"""The one loop: it iterates, extrapolates and stops, for sweeps and rounds of EM alike."""
+"""The one loop: it iterates, extrapolates and stops, for flip-flop and EM alike."""
 
 import contextlib
 import enum
@@ -123,7 +123,7 @@ class Iteration(ABC, Generic[State]):
 
     @abstractmethod
     def stepper(self) -> Callable[[State, float], State]:
-        """What takes each step of one run, given the rate at which the residual has fallen."""
+        """The function that takes one run's steps, given the rate at which the residual falls."""
 
     @abstractmethod
     def rise(self, new: State, old: State) -> float:
@@ -145,6 +145,7 @@ class FixedPoint(Iteration[State]):
     """
 
     depth: int
+    least_residual = math.inf
 
     @abstractmethod
     def image(self, state: State) -> tuple[list[Array], list[Array]]:
@@ -163,8 +164,13 @@ class FixedPoint(Iteration[State]):
         return True
 
     def accepts(self, new: State, old: State) -> bool:
-        """Whether to keep an extrapolated step."""
-        return self.rise(new, old) <= 1
+        """Whether to keep an extrapolated step.
+
+        A prior that moves makes the cost only nearly monotone, so the residual counts too. It must
+        be the least so far, or steps that lower it and the cost in turn could cycle.
+        """
+        self.least_residual = min(self.least_residual, old.residual)
+        return new.residual < self.least_residual or self.rise(new, old) <= 1
 
     def stepper(self) -> Callable[[State, float], State]:
         return partial(self._next, Anderson(self.depth))

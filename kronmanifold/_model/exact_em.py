@@ -13,7 +13,7 @@ Every p×p matrix here is whitened by K, which takes out the units and most of t
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,22 +23,30 @@ import numpy as np
 from kronmanifold._linalg.factors import Cholesky
 from kronmanifold._linalg.modes import row_squares
 from kronmanifold._linalg.operators import Operator, Unstructured
+from kronmanifold._optimizers.iteration import FixedPoint, Outcome, Status, iterate
 from kronmanifold._types import Array
-from kronmanifold._variational.scatter import Reading, Sums
+from kronmanifold._variational.scatter import Sums
+from kronmanifold._warnings import ConvergenceWarning, warn
 
 from .conditioning import Conditioning
 from .dataset import Dataset
-from .e_step import EStep
-from .exact_weight import EmpiricalBayes, Weight
+from .e_step import EStep, ExpectedStatistics
+from .empirical_bayes import EmpiricalBayes, Weight
 from .expectation import Residuals
-from .family import Refilling
 from .metadata import Metadata
-from .missing import Gaps
+from .missing import MissingCells
+from .solution import Settings, Solution
 
 # An iteration takes about `10 p³` flops, and extrapolation keeps ten p×p matrices.
 MOST_CELLS = 1000
 # A draw needs all the observations in memory, so past this many values w is chosen without one.
 _MOST_DRAWN_VALUES = 2**24
+# Extrapolation remembers as many past iterates as fit this many numbers, within these limits.
+_HISTORY_CELLS = 2**22
+_LEAST_DEPTH = 5
+_MOST_DEPTH = 30
+# A change of the objective below this, for each cell, may be rounding.
+_ROUNDING = 1e-11
 
 
 def is_affordable(metadata: Metadata) -> bool:
@@ -53,7 +61,7 @@ class WhitePrior(NamedTuple):
     scale: Array
 
 
-class WholeMatrix(Reading):
+class WholeMatrix(ExpectedStatistics):
     """The whole scatter as a statistic, whitened by `centre`. Distances are under `covariance`."""
 
     def __init__(self, centre: Operator, covariance: Operator) -> None:
@@ -74,9 +82,9 @@ class WholeMatrix(Reading):
     def of_arrays(self, arrays: Array) -> Sums:
         return self.of_residuals(arrays, self._white_rows(arrays), None)
 
-    def of_gaps(self, gaps: Gaps, weights: Array) -> Sums:
+    def of_missing(self, unobserved: MissingCells, weights: Array) -> Sums:
         total = np.zeros((self._centre.order, self._centre.order))
-        for arrays in gaps.roots(weights):
+        for arrays in unobserved.roots(weights):
             total += self.of_arrays(arrays)[0]
         return [total]
 
@@ -161,16 +169,16 @@ class _FixedDraw:
 
 
 @dataclass
-class _Round:
+class _Iterate:
     """One EM iteration, in the coordinates of the coefficients and the white C's Cholesky root."""
 
-    expectation: "OwnEStep"
+    expectation: "ExactEStep"
     image: list[Array]
     changes: list[Array]
     residual: float
 
 
-class OwnRounds(Refilling[_Round]):
+class ExactEM(FixedPoint[_Iterate]):
     """The exact family's EM for one dataset, which starts at the centre.
 
     Attributes:
@@ -179,6 +187,8 @@ class OwnRounds(Refilling[_Round]):
         own_prior: The caller's prior, or None if each iteration chooses one.
     """
 
+    patience = 60
+
     def __init__(self, separable: EStep, centre: Operator, own_prior: WhitePrior | None) -> None:
         identity = Cholesky(np.eye(centre.order))
         self.separable = separable
@@ -186,17 +196,26 @@ class OwnRounds(Refilling[_Round]):
         self.own_prior = own_prior
         self.empirical_bayes = EmpiricalBayes(separable.data)
         self.conditioning = Conditioning(separable.data, _coloured(centre, identity), is_exact=True)
-        self.first = [separable.given.coefficients, identity.root]
+        self._first = [separable.given.coefficients, identity.root]
+        affordable = _HISTORY_CELLS // sum(part.size for part in self._first)
+        self.depth = min(max(affordable, _LEAST_DEPTH), _MOST_DEPTH)
+
+    def run(
+        self, tol: float, max_iterations: int, record: Callable[[float], None] = lambda _: None
+    ) -> Outcome[_Iterate]:
+        """Iterate from the centre. `record` takes each residual."""
+        first = self.at(self._first)
+        return iterate(self, first, tol, max_iterations, lambda state: record(state.residual))
 
     @cached_property
     def draw(self) -> _FixedDraw:
         return _FixedDraw(self.separable)
 
-    def at(self, coordinates: Sequence[Array]) -> _Round:
+    def at(self, coordinates: Sequence[Array]) -> _Iterate:
         coefficients, root = coordinates
         # Extrapolation may take a pivot below zero.
         white = Cholesky(root * np.sign(root.diagonal()))
-        e_step = OwnEStep(self, white, coefficients)
+        e_step = ExactEStep(self, white, coefficients)
         [scatter] = e_step.sums
         updated = Cholesky.of((e_step.prior.scale + scatter) / e_step.total_weight)
         mean_change = e_step.mean_change()
@@ -208,15 +227,21 @@ class OwnRounds(Refilling[_Round]):
             (relative @ relative.T - np.eye(updated.size)) / math.sqrt(updated.size),
         ]
         residual = max(float(np.linalg.norm(change)) for change in changes)
-        return _Round(e_step, [coefficients + mean_change, updated.root], changes, residual)
+        return _Iterate(e_step, [coefficients + mean_change, updated.root], changes, residual)
 
-    def rise(self, new: _Round, old: _Round) -> float:
+    def image(self, state: _Iterate) -> tuple[list[Array], list[Array]]:
+        return state.image, state.changes
+
+    def step(self, state: _Iterate) -> _Iterate:
+        return self.at(state.image)
+
+    def rise(self, new: _Iterate, old: _Iterate) -> float:
         e_step = new.expectation
         change = e_step.cost_under(e_step.prior) - old.expectation.cost_under(e_step.prior)
-        return change / e_step.total_weight / self.centre.order
+        return change / e_step.total_weight / self.centre.order / _ROUNDING
 
 
-class OwnEStep(EStep):
+class ExactEStep(EStep):
     """An E-step under the family's own covariance.
 
     Attributes:
@@ -228,33 +253,33 @@ class OwnEStep(EStep):
 
     is_refilled = True
 
-    def __init__(self, rounds: OwnRounds, white: Cholesky, coefficients: Array) -> None:
-        separable = rounds.separable
-        covariance = _coloured(rounds.centre, white)
+    def __init__(self, em: ExactEM, white: Cholesky, coefficients: Array) -> None:
+        separable = em.separable
+        covariance = _coloured(em.centre, white)
         given = separable.given._replace(
             covariance=covariance, coefficients=coefficients, error_scale=1.0
         )
-        conditioning = rounds.conditioning.under(covariance, accuracy=0.0)
-        statistics = WholeMatrix(rounds.centre, covariance)
+        conditioning = em.conditioning.under(covariance, accuracy=0.0)
+        statistics = WholeMatrix(em.centre, covariance)
         super().__init__(separable.data, conditioning, given, statistics, separable.weights)
-        self._rounds = rounds
-        self.centre = rounds.centre
+        self._em = em
+        self.centre = em.centre
         self.white = white
-        self.prior = rounds.own_prior or self._best_prior()
-        self.total_weight = self.prior.weight.value + self.data.metadata.freedom
+        self.prior = em.own_prior or self._best_prior()
+        self.total_weight = self.prior.weight.value + self.data.metadata.residual_df
 
     def _drawn_residuals(self, weights: Array) -> Array:
         assert isinstance(self.covariance, Unstructured)
         residuals = self._raw_residuals()
-        noise = self._rounds.draw.noise(self.covariance) / np.sqrt(weights)[:, None]
+        noise = self._em.draw.noise(self.covariance) / np.sqrt(weights)[:, None]
         noise = noise.reshape(residuals.shape)
-        for rows, gaps in self._by_block(residuals):
-            residuals[rows] = gaps.draw(residuals[rows], noise[rows])
+        for rows, unobserved in self._by_block(residuals):
+            residuals[rows] = unobserved.draw(residuals[rows], noise[rows])
         return residuals
 
     def residuals(self) -> Residuals:
         drawn = super().residuals()
-        return drawn._replace(values=drawn.values[self._rounds.draw.originals])
+        return drawn._replace(values=drawn.values[self._em.draw.originals])
 
     def _best_prior(self) -> WhitePrior:
         if len(self.weights) * self.centre.order > _MOST_DRAWN_VALUES:
@@ -262,7 +287,7 @@ class OwnEStep(EStep):
         else:
             gram = smaller_gram(white_rows(self.residuals(), self.centre))
         values = np.maximum(np.linalg.eigvalsh(gram), 0)
-        weight = self._rounds.empirical_bayes.weight_of_draws(values)
+        weight = self._em.empirical_bayes.weight_of_draws(values)
         return WhitePrior(weight, weight.value * np.eye(self.centre.order))
 
     @property
@@ -271,7 +296,7 @@ class OwnEStep(EStep):
 
     def cost_under(self, prior: WhitePrior) -> float:
         """`(w + n) log|C| + tr(C⁻¹Λ)`, plus the deviance of normal data with the held weights."""
-        total_weight = prior.weight.value + self.data.metadata.freedom
+        total_weight = prior.weight.value + self.data.metadata.residual_df
         of_prior = total_weight * self.white.logdet + np.vdot(self.white.precision, prior.scale)
         of_logdets = self.deviance - self.tails.deviance(self.distances, self.cells)
         return float(of_prior + of_logdets + self._mean_distance * len(self.distances))
@@ -284,4 +309,20 @@ class OwnEStep(EStep):
         that is `δ / (w + n)`, times the differences' share of the cells.
         """
         leverage = self._mean_distance / self.total_weight * (1 - self.data.mean.share)
-        return self._rounds.separable.equation_slope() * (1 - leverage)
+        return self._em.separable.equation_slope() * (1 - leverage)
+
+
+def under_exact_covariance(solution: Solution, centre: Operator) -> ExactEStep:
+    """The mean and the missing values of any family's fit, by the exact family's EM.
+
+    Its covariance is shrunk towards `centre`, by the weight that empirical Bayes chooses.
+    """
+    em = ExactEM(solution.e_step, centre, own_prior=None)
+    last, status, _ = em.run(solution.tol, Settings().max_iterations)
+    if status is not Status.CONVERGED:
+        warn(
+            "The covariance under which the effects are estimated has not converged: its residual "
+            f"is {last.residual:.2g}. The estimates and their errors are those of its last value.",
+            ConvergenceWarning,
+        )
+    return last.expectation

@@ -1,8 +1,15 @@
-"""A pilot estimate from one pass over the data: the centre of the default priors, and a start."""
+"""A pilot estimate from one pass over the data: the centre of the default priors, and a start.
+
+With `K₀` the best diagonal Kronecker fit, and `m_k` the number of fibres along mode k, it is
+
+    K_k = (1 − s) T_k(S; K₀⁻¹) / m_k + s K₀ₖ,
+
+where the diagonal fit's share s is zero unless the fibres are few.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -12,8 +19,10 @@ from kronmanifold._linalg.factors import Cholesky, Factor, Factors
 from kronmanifold._linalg.modes import contract_others, level_sums
 from kronmanifold._types import Array
 
-from .metadata import AMPLE_FIBRES, Metadata
+from .update import FactorSet
 
+# With this many fibres for each that a structure needs, its prior has no diagonal share.
+AMPLE_FIBRES = 4
 # The diagonal fit stops when a sweep changes no variance by more than this share.
 _TOLERANCE = 1e-8
 _MOST_SWEEPS = 200
@@ -44,21 +53,21 @@ def diagonal_fit(
     """
     dims = squares.shape
     if isinstance(counts, np.ndarray):
-        freedoms: list[Any] = [level_sums(counts, mode) for mode in range(len(dims))]
+        level_dfs: list[Any] = [level_sums(counts, mode) for mode in range(len(dims))]
     else:
-        freedoms = [counts * squares.size / size for size in dims]
+        level_dfs = [counts * squares.size / size for size in dims]
     # Each mode's precisions are a view of one vector, in which a sweep's change is measured.
     joined = 1 / np.concatenate(start) if start else np.ones(sum(dims))
     precisions = [joined[first:last] for first, last in pairwise([0, *accumulate(dims)])]
 
     for _ in range(_MOST_SWEEPS):
         before = joined.copy()
-        for mode, freedom in enumerate(freedoms):
+        for mode, residual_df in enumerate(level_dfs):
             sums = contract_others(squares, precisions, mode)
             if heterogeneous[mode]:
-                precisions[mode][:] = freedom / sums
+                precisions[mode][:] = residual_df / sums
             else:
-                precisions[mode][:] = np.mean(freedom) / sums.mean()
+                precisions[mode][:] = np.mean(residual_df) / sums.mean()
         change = np.maximum.reduce(abs(joined / before - 1))
         if not change > _TOLERANCE:  # NaN stops it too.
             break
@@ -74,12 +83,24 @@ def diagonal_fit(
     return [1 / precision for precision in precisions]
 
 
+def diagonal_share(fibres: float, needed: float) -> float:
+    """`s = max(0, (1 − r²/16) / (1 + r²))`, where r is the fibres over those that are needed.
+
+    The share reaches zero, or it would put a floor under the small eigenvalues. It goes by the
+    fibres that a structure needs, so a long series is not taken for a full matrix.
+    """
+    ratio = fibres / needed
+    return max(0.0, (1 - (ratio / AMPLE_FIBRES) ** 2) / (1 + ratio**2))
+
+
 @dataclass(frozen=True)
 class Pilot:
     """The statistics of a scatter matrix relative to its diagonal fit.
 
     Attributes:
-        metadata: The description of the data.
+        structures: The set in which each factor lies.
+        residual_df: The scatter's degrees of freedom, n.
+        diagonal_shares: Each mode's s.
         trace: The scatter's trace.
         diagonal: The scatter's diagonal fit.
         statistics: The scatter's statistics relative to that fit.
@@ -88,7 +109,9 @@ class Pilot:
         fitted: The factors of a fit, if mean-field's prior is centred on them.
     """
 
-    metadata: Metadata
+    structures: Sequence[FactorSet]
+    residual_df: float
+    diagonal_shares: Sequence[float]
     trace: float
     diagonal: Factors
     statistics: Sequence[Array]
@@ -97,14 +120,22 @@ class Pilot:
     fitted: Factors = ()
     _centres: dict[int, Factor] = field(default_factory=dict, init=False)
 
+    @property
+    def dims(self) -> list[int]:
+        return [structure.size for structure in self.structures]
+
+    def fibres(self, mode: int) -> float:
+        """`m_k = n d_{-k}`."""
+        return self.residual_df * math.prod(self.dims) / self.structures[mode].size
+
     def _shrunk(self, mode: int, share: float) -> Factor:
         """The structure's best fit to `(1 − share) S / f + share D`.
 
         S is the mode's statistic, f its number of fibres, and D the statistic of its diagonal fit.
         """
-        structure = self.metadata.structures[mode]
+        structure = self.structures[mode]
         diagonal = self.diagonal[mode]
-        mixed = self.statistics[mode] * ((1 - share) / self.metadata.fibres(mode))
+        mixed = self.statistics[mode] * ((1 - share) / self.fibres(mode))
         if share:
             mixed += share * structure.statistic.of_factor(diagonal, diagonal)
         start = self.near[mode] if self.near else None
@@ -113,21 +144,9 @@ class Pilot:
     def unshrunk(self) -> Factors:
         """Each structure's fit to its mode's fibres, with just enough added to be definite."""
         return [
-            self._shrunk(mode, _LEAST_SHARE) if self._diagonal_share(mode) else self.centre_of(mode)
-            for mode in range(len(self.diagonal))
+            self._shrunk(mode, _LEAST_SHARE) if share else self.centre_of(mode)
+            for mode, share in enumerate(self.diagonal_shares)
         ]
-
-    def _diagonal_share(self, mode: int) -> float:
-        """`max(0, (1 − r²/16) / (1 + r²))`, where r is the fibres over those that are needed.
-
-        The share reaches zero, or it would put a floor under the small eigenvalues. It goes by the
-        fibres that the structure needs, so a long series is not taken for a full matrix. Under EM
-        only this share keeps the factor from collapsing, so the fibres are those of the least
-        observed level, but for those that the structure bridges.
-        """
-        fibres = self.metadata.least_observed_fibres(mode)
-        ratio = fibres / self.metadata.structures[mode].least_fibres
-        return max(0.0, (1 - (ratio / AMPLE_FIBRES) ** 2) / (1 + ratio**2))
 
     def centre_of(self, mode: int) -> Factor:
         """A mode's fit, mixed with enough of the diagonal one to be definite for few fibres."""
@@ -135,7 +154,7 @@ class Pilot:
             return self.held_centre[mode]
         if mode not in self._centres:
             try:
-                self._centres[mode] = self._shrunk(mode, self._diagonal_share(mode))
+                self._centres[mode] = self._shrunk(mode, self.diagonal_shares[mode])
             except np.linalg.LinAlgError:
                 self._centres[mode] = self._shrunk(mode, _LEAST_SHARE)
         return self._centres[mode]
@@ -145,20 +164,10 @@ class Pilot:
         if self.held_centre or not self.fitted:
             return self.centre_of(mode)
         factor = self.fitted[mode]
-        share = self._diagonal_share(mode)
+        share = self.diagonal_shares[mode]
         if not share:
             return factor
         return Cholesky.of((1 - share) * factor.matrix + share * np.diag(factor.variances))
-
-    def carried_to(self, metadata: Metadata) -> "Pilot":
-        """The pilot for other observations, with its sums scaled to their degrees of freedom."""
-        share = metadata.freedom / self.metadata.freedom
-        statistics = [statistic * share for statistic in self.statistics]
-        return Pilot(metadata, self.trace * share, self.diagonal, statistics, near=self.centre)
-
-    def centred_at(self, centre: Factors) -> "Pilot":
-        """This pilot, with a centre that is given and not estimated."""
-        return replace(self, held_centre=centre)
 
     @property
     def centre(self) -> Factors:

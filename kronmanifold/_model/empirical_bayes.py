@@ -9,18 +9,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+import scipy
 from scipy.special import betaln
 
 from kronmanifold._linalg.common_basis import DiagonalInBasis
 from kronmanifold._linalg.operators import Operator
 from kronmanifold._linalg.wishart import digamma_rise, log_gamma_rise
 from kronmanifold._types import Array
+from kronmanifold._variational.joint import WEAK_WEIGHT
 from kronmanifold._warnings import RankWarning, warn
 
 from .dataset import Dataset
 from .metadata import Metadata
-from .separable import WEAK_WEIGHT
 
 # The prior's weight, per observation, is searched between the inverse of this and this.
 _MAX_ODDS = 1e4
@@ -39,24 +39,26 @@ _CHANCE_DEVIANCE = 5.4
 _TIED = 1e-6
 
 
-def evidence_constant(freedom: float, prior_df: float, cells: int) -> float:
+def evidence_constant(residual_df: float, prior_df: float, cells: int) -> float:
     """`log Γ_p((ν₀ + n)/2) − log Γ_p(ν₀/2) − (n p / 2) log π`."""
-    return log_gamma_rise(prior_df, freedom, cells) - freedom * cells / 2 * math.log(math.pi)
+    return log_gamma_rise(prior_df, residual_df, cells) - residual_df * cells / 2 * math.log(
+        math.pi
+    )
 
 
-def log_evidence(freedom: float, prior_df: float, scale: Operator, values: Array) -> float:
+def log_evidence(residual_df: float, prior_df: float, scale: Operator, values: Array) -> float:
     """The log evidence under `IW(prior_df, Λ)`, from the eigenvalues `values` of `Λ⁻¹ S`."""
-    constant = evidence_constant(freedom, prior_df, scale.order)
+    constant = evidence_constant(residual_df, prior_df, scale.order)
     log_growth = float(np.log1p(values).sum())
-    return constant - freedom / 2 * scale.logdet() - (prior_df + freedom) / 2 * log_growth
+    return constant - residual_df / 2 * scale.logdet() - (prior_df + residual_df) / 2 * log_growth
 
 
-def _is_unbounded(freedom: float, cells: int, rank: int) -> bool:
+def _is_unbounded(residual_df: float, cells: int, rank: int) -> bool:
     """Whether the evidence grows without bound as the prior's weight falls."""
-    return freedom * cells > (cells + 1 + freedom) * rank
+    return residual_df * cells > (cells + 1 + residual_df) * rank
 
 
-def _best_weight(freedom: float, cells: int, values: Array) -> float:
+def _best_weight(residual_df: float, cells: int, values: Array) -> float:
     """The best point of a grid, and then the root of the slope beside it.
 
     EM chooses the weight in each iteration, and needs more digits than the flat top would give.
@@ -66,24 +68,24 @@ def _best_weight(freedom: float, cells: int, values: Array) -> float:
         weight = math.exp(log_weight)
         prior_df = cells + 1 + weight
         log_growth = np.log1p(values / weight).sum()
-        constant = 2 * log_gamma_rise(prior_df, freedom, cells)
-        return constant - freedom * cells * log_weight - (prior_df + freedom) * log_growth
+        constant = 2 * log_gamma_rise(prior_df, residual_df, cells)
+        return constant - residual_df * cells * log_weight - (prior_df + residual_df) * log_growth
 
     def slope(log_weight: float) -> float:
         weight = math.exp(log_weight)
         prior_df = cells + 1 + weight
         log_growth = np.log1p(values / weight).sum()
         shares = (values / (weight + values)).sum()
-        of_df = digamma_rise(prior_df, freedom, cells) - log_growth
-        return weight * of_df - freedom * cells + (prior_df + freedom) * shares
+        of_df = digamma_rise(prior_df, residual_df, cells) - log_growth
+        return weight * of_df - residual_df * cells + (prior_df + residual_df) * shares
 
-    grid = math.log(freedom) + np.linspace(-1, 1, _GRID_POINTS) * math.log(_MAX_ODDS)
+    grid = math.log(residual_df) + np.linspace(-1, 1, _GRID_POINTS) * math.log(_MAX_ODDS)
     best = int(np.argmax([gain(log_weight) for log_weight in grid]))
     low = grid[max(best - 1, 0)]
     high = grid[min(best + 1, len(grid) - 1)]
     if not slope(low) > 0 > slope(high):
         return math.exp(grid[best])
-    return math.exp(brentq(slope, low, high, xtol=_LOG_TOLERANCE))
+    return math.exp(scipy.optimize.brentq(slope, low, high, xtol=_LOG_TOLERANCE))
 
 
 class Weight(NamedTuple):
@@ -122,15 +124,15 @@ class EmpiricalBayes:
     def weight(self, values: Array) -> Weight:
         """The weight of the greatest evidence, from the spectrum of the scatter whitened by K."""
         metadata = self._data.metadata
-        freedom = metadata.freedom
+        residual_df = metadata.residual_df
         cells = math.prod(metadata.subspace.ranks)
         rank = int((values > _NEGLIGIBLE * values.max()).sum())
-        if not _is_unbounded(freedom, cells, rank):
-            return Weight(_best_weight(freedom, cells, values))
+        if not _is_unbounded(residual_df, cells, rank):
+            return Weight(_best_weight(residual_df, cells, values))
         if _is_unbounded(self._distinct_df, cells, rank):
             return Weight(WEAK_WEIGHT, singular_rank=rank)
         # Repeated observations would be taken as proof of a singular covariance.
-        return Weight(_best_weight(rank, cells, values * rank / freedom))
+        return Weight(_best_weight(rank, cells, values * rank / residual_df))
 
     def weight_of_draws(self, values: Array) -> Weight:
         """The best weight, where the missing values were drawn under the posterior.
@@ -141,9 +143,11 @@ class EmpiricalBayes:
         """
         chosen = self.weight(values)
         metadata = self._data.metadata
-        is_slight = chosen.value < 1 or math.isclose(chosen.value, metadata.freedom / _MAX_ODDS)
+        is_slight = chosen.value < 1 or math.isclose(chosen.value, metadata.residual_df / _MAX_ODDS)
         rank = int((values > _DRAWN_WEIGHTS * chosen.value).sum())
-        if is_slight and _is_unbounded(metadata.freedom, math.prod(metadata.subspace.ranks), rank):
+        if is_slight and _is_unbounded(
+            metadata.residual_df, math.prod(metadata.subspace.ranks), rank
+        ):
             return chosen._replace(singular_rank=rank)
         return chosen
 
@@ -189,7 +193,7 @@ def with_free_variances(
     """
     ties = _summed_over_ties(np.ones(squares.shape), centre.variances)
     squares = _summed_over_ties(squares, centre.variances)
-    counts = metadata.freedom * ties
+    counts = metadata.residual_df * ties
     squares = squares + counts * _prior_shares(squares / counts, metadata.full_modes)
 
     def loss(log_weight: float) -> float:
@@ -199,7 +203,7 @@ def with_free_variances(
         return float((losses / ties).mean())
 
     bounds = math.log(_LEAST_WEIGHT), math.log(_MOST_WEIGHT)
-    best = minimize_scalar(loss, bounds=bounds, method="bounded")
+    best = scipy.optimize.minimize_scalar(loss, bounds=bounds, method="bounded")
     weight = math.exp(best.x)
     variances = centre.variances * (weight + squares) / (weight + counts)
     deviance = 2 * squares.size * (loss(bounds[1]) - best.fun)

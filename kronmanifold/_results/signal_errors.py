@@ -22,11 +22,7 @@ from kronmanifold._model.noise_information import Information
 from kronmanifold._model.solution import Solution
 from kronmanifold._types import Array
 
-from .parameter_errors import parameter_uncertainties, tail_efficiency, tail_error, typical
-
-# HANDOVER: import the first two from .parameter_errors, delete `__all__`, and rename this file to
-# signal_errors.py.
-__all__ = ["parameter_uncertainties", "typical", "with_signal_errors"]
+from .parameter_errors import tail_efficiency, tail_error, typical
 
 # With more free entries than this, the directions are random. A standard error is then good to 4%.
 _MOST_DIRECTIONS = 400
@@ -80,8 +76,8 @@ def _directions(
     The last is the bias: the Newton step that would undo the penalty.
     """
     basis = CommonBasis(*bound.by_term(factors))
-    information = Information(basis, charts, bound.penalised(_TRUSTED_PENALTY).pulls(factors))
-    pairs = zip(charts, bound.pulls(factors), strict=True)
+    information = Information(basis, charts, bound.penalised(_TRUSTED_PENALTY).penalties(factors))
+    pairs = zip(charts, bound.penalties(factors), strict=True)
     bias = information.solve([chart.pulled_back(pull.gradient / error) for chart, pull in pairs])
     return itertools.chain(information.directions(_MOST_DIRECTIONS), [bias])
 
@@ -101,7 +97,7 @@ def with_signal_errors(distribution: Family, solution: Solution) -> Family:
     ]
     noise_charts = list(map(chart_of, bound.structures[bound.modes :], noise))
     # The information is that of twice the log likelihood of one observation.
-    error = math.sqrt(2 / (metadata.freedom * tail_efficiency(metadata, distribution.tails)))
+    error = math.sqrt(2 / (metadata.residual_df * tail_efficiency(metadata, distribution.tails)))
 
     units = {
         mode: _unit_roots(metadata, mode, signal[mode])

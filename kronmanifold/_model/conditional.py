@@ -55,12 +55,12 @@ class Conditional(ABC):
 
     Attributes:
         is_simulated: Whether `V` rests on random draws.
-        has_totals: Whether `hidden` costs no more for many arrays u than for one.
+        has_cheap_hidden: Whether `hidden` costs no more for many arrays u than for one.
         entries: The numbers that the method holds, if those can far outnumber the cells.
     """
 
     is_simulated = False
-    has_totals = False
+    has_cheap_hidden = False
     entries = 0
 
     def __init__(

@@ -17,7 +17,8 @@ from kronmanifold._linalg.dense import cholesky, identity, symmetrize
 from kronmanifold._linalg.factors import Cholesky, Factor
 from kronmanifold._linalg.memo import cached_property
 from kronmanifold._types import Array
-from kronmanifold._variational.statistic import GRAM, Statistic
+
+from .statistic import GRAM, Statistic
 
 
 class FactorSet(ABC):
@@ -27,6 +28,7 @@ class FactorSet(ABC):
 
     Attributes:
         size: The number of levels, d.
+        count: The number of free parameters, the scale among them.
         statistic: The part of U on which the loss depends.
         wishart_order: The order of the inverse-Wishart prior and posterior under mean-field. It is
             0 if there is none, and the factor is maximised instead.
@@ -35,6 +37,7 @@ class FactorSet(ABC):
     """
 
     size: int
+    count: int
     statistic: Statistic
     wishart_order = 0
     bridges_levels = False
@@ -126,6 +129,7 @@ class PositiveDefinite(FactorSet):
 
     def __init__(self, size: int) -> None:
         self.size = size
+        self.count = size * (size + 1) // 2
         self.wishart_order = size
 
     def best(self, statistic: Array, factor: Factor, near: Factor | None = None) -> Factor:
