@@ -44,11 +44,11 @@ def axis_of(mode: int, block: Array) -> int:
     return mode + 1 if is_last else mode
 
 
-def arrange(observations: Array, mean: Array | None, out: Array | None = None) -> Array:
-    """Observations of shape `(n, *dims)`, less any mean, as a block; in `out` if that is given."""
+def arrange(observations: Array, mean: Array | None = None) -> Array:
+    """Observations of shape `(n, *dims)`, less any mean, as a new block."""
     last = observations.ndim - 1
     moved = observations.transpose(*range(1, last), 0, last)
-    out = np.empty(moved.shape) if out is None else out.reshape(moved.shape)
+    out = np.empty(moved.shape)
     if mean is None:
         out[...] = moved
         return out

@@ -19,7 +19,13 @@ def _dots(first: Array, second: Array) -> Array:
 
 
 def conjugate_gradients(
-    product: Product, right: Array, reduction: float, most: int, *, floor: float = 0.0
+    product: Product,
+    right: Array,
+    reduction: float,
+    most: int,
+    *,
+    floor: float = 0.0,
+    precondition: Product = np.copy,
 ) -> Array:
     """Solve `product(x) = right`, for each row of `right` at once.
 
@@ -29,11 +35,12 @@ def conjugate_gradients(
         reduction: The share of its first size to which every residual must shrink.
         most: The most steps to take.
         floor: A squared residual that is small enough, whatever the first was.
+        precondition: A rough inverse of the product, in whose norm the residuals are measured.
     """
     residual = right.copy()
-    direction = right.copy()
+    direction = precondition(right)
     solution = np.zeros_like(right)
-    squares = _dots(residual, residual)
+    squares = _dots(residual, direction)
     target = np.maximum(squares * reduction**2, floor)
     tiny = np.finfo(right.dtype).tiny
     for _ in range(most):
@@ -45,11 +52,12 @@ def conjugate_gradients(
         solution += length * direction
         residual -= length * image
         earlier_squares = squares
-        squares = _dots(residual, residual)
+        steepest = precondition(residual)
+        squares = _dots(residual, steepest)
         if (squares <= target).all():
             break
         direction *= squares / np.maximum(earlier_squares, tiny)
-        direction += residual
+        direction += steepest
     return solution
 
 

@@ -113,7 +113,7 @@ class Conditional(ABC):
         modes = range(len(factors))
         totals: list = [0.0] * len(factors)
         for arrays in self.roots(weights):
-            block = kernel.arrange(arrays, None)
+            block = kernel.arrange(arrays)
             totals = add(totals, block_statistics(factors, statistics, modes, block))
         return totals
 

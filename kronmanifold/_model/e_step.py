@@ -223,6 +223,7 @@ class EStep(Expectation):
         self._level = tails.weight_level(self._guarded, self.cells, self.weights)
         self.is_simulated = math.isnan(totals.logdet)
         self.unseen = totals.unseen.sums
+        self._unseen_variances = totals.unseen.variances
         self.design_products = totals.design_products.reshape(given.coefficients.shape)
         self.deviance = tails.deviance(self.distances, self.cells) - totals.logdet
 
@@ -289,10 +290,21 @@ class EStep(Expectation):
             change = np.tensordot(pseudo_inverse(mean.gram(self.weights)), self.design_products, 1)
             return mean.project(change, self.covariance)
         if not self.is_simulated:
-            return mean_step(mean, self.weights, self.covariance, blocks, self.design_products)
+            has_noise = not mean.pooled and any(cells.has_scattered for _, cells in blocks)
+            noise = self._scattered_noise() if has_noise else None
+            sums = self.design_products
+            return mean_step(mean, self.weights, self.covariance, blocks, sums, noise)
         step = joint_step(mean, self.weights, self.covariance, blocks, self.design_products)
         self.conditioning.move_warm_starts(step.residual_changes)
         return step.change
+
+    def _scattered_noise(self) -> Array:
+        """Scattered missing values act on the mean as noise of about their conditional variance."""
+        metadata = self.data.metadata
+        assert metadata.cell_counts is not None
+        counts = metadata.subspace.select(metadata.cell_counts)
+        variances = self._unseen_variances.reshape(counts.shape)
+        return np.where(counts > 0, variances / np.maximum(counts, 1), 0)
 
     def _raw_residuals(self) -> Array:
         """All the residuals in memory, with NaN in the missing cells."""
@@ -398,14 +410,14 @@ class ByFactors(ExpectedStatistics):
         self.scale = scale
 
     def whitened(self, residuals: Array) -> tuple[Array, Array]:
-        white = whitened_block(kernel.arrange(residuals, None), self.sets[0])
+        white = whitened_block(kernel.arrange(residuals), self.sets[0])
         return white, kernel.products(white, white) / self.scale
 
     def of_residuals(self, residuals: Array, white: Array, weights: Array | None) -> Sums:
         sums: Sums = []
         for index, factors in enumerate(self.sets):
             if index:
-                white = whitened_block(kernel.arrange(residuals, None), factors)
+                white = whitened_block(kernel.arrange(residuals), factors)
             if weights is not None:  # The observations lie along the last axis but one.
                 white *= np.sqrt(weights)[:, None]
             sums += white_statistics(white, factors, self.statistic_types, range(len(factors)))

@@ -285,8 +285,20 @@ class NormalEquations:
         return solution * scales
 
 
+def _with_noise(covariance: Operator, noise: Array, white: Array) -> Array:
+    """`A⁻¹ γ` if the data were complete, and had the covariance `Σ + diag(noise)`."""
+    arrays = covariance.colour(white.reshape(-1, *covariance.ranks))
+    pulls = covariance.inverse().multiply(arrays)
+    return white + covariance.whiten(noise * pulls).reshape(white.shape)
+
+
 def mean_step(
-    mean: Mean, weights: Array, covariance: Operator, blocks: ConditionedBlocks, sums: Array
+    mean: Mean,
+    weights: Array,
+    covariance: Operator,
+    blocks: ConditionedBlocks,
+    sums: Array,
+    noise: Array | None,
 ) -> Array:
     """The change of the coefficients towards generalised least squares, within an EM iteration.
 
@@ -298,6 +310,8 @@ def mean_step(
         covariance: The covariance of a complete observation.
         blocks: All the observations, conditioned under that covariance.
         sums: `XᵀW` times the completed residuals, of shape `(q, *dims)`, as the result is.
+        noise: For each cell, the variance of independent noise that would cost the mean about as
+            much as the missing values do, if there is such a thing.
     """
     design = KroneckerDesign(mean.weighted_rows(weights), covariance, mean.pooled)
     masks = {block.start: unobserved.missing for block, unobserved in blocks}
@@ -306,9 +320,13 @@ def mean_step(
     if equations.is_small:
         step = np.linalg.solve(equations.dense() + _DAMPING * np.eye(design.size), right.T).T
     else:
-        floor = _NEGLIGIBLE**2 * design.size
         step = conjugate_gradients(
-            equations.product, right, _EM_REDUCTION, _MOST_EM_STEPS, floor=floor
+            equations.product,
+            right,
+            _EM_REDUCTION,
+            _MOST_EM_STEPS,
+            floor=_NEGLIGIBLE**2 * design.size,
+            precondition=np.copy if noise is None else partial(_with_noise, covariance, noise),
         )
     return design.coefficients(step).reshape(sums.shape)
 

@@ -157,6 +157,11 @@ class MissingCells:
         ]
         self.is_simulated = any(part.is_simulated for _, part in self.parts)
 
+    @property
+    def has_scattered(self) -> bool:
+        """Whether any missing cell lies outside the absent levels of a grid."""
+        return any(not isinstance(part, Grid) or part.scattered for _, part in self.parts)
+
     def fill(self, residuals: Array) -> Array:
         """Overwrite the missing cells of C-ordered residuals with their conditional means."""
         if self.parts:

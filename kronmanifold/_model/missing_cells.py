@@ -77,16 +77,22 @@ def invert(blocks: Array) -> Array:
 
 
 def _all_pairs(batch: Patterns, weights: Array, factors: Factors) -> _Terms:
-    """The terms of every pair of missing cells, with a weight for each pattern."""
+    """The terms of every pair of missing cells, with a weight for each pattern.
+
+    Each term overwrites the values of the one before.
+    """
     for panel in batch.panels():
         pairs = [(level[:, panel, None], level[:, None, :]) for level in batch.levels]
         precisions = [
             factor.precision_entries(*pair) for factor, pair in zip(factors, pairs, strict=True)
         ]
         weighted = batch.covariance[:, panel] * weights[:, None, None]
+        scratch = np.empty_like(weighted)
         for mode, (rows, columns) in enumerate(pairs):
-            others = precisions[:mode] + precisions[mode + 1 :]
-            yield mode, rows, columns, math.prod(others, start=weighted)
+            values = weighted
+            for precision in precisions[:mode] + precisions[mode + 1 :]:
+                values = np.multiply(values, precision, out=scratch)
+            yield mode, rows, columns, values
 
 
 def _pairs_in_fibres(batch: Patterns, weights: Array, factors: Factors) -> _Terms:

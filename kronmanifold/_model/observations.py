@@ -101,8 +101,13 @@ class ObservationScatter(Scatter):
     def for_sweeps(self) -> Scatter:
         if not self._blocks.in_memory or self._values > _MAX_COPIED_CELLS:
             return self
+        if self._values <= BLOCK_CELLS:
+            return WorkingCopy([self._only_block.copy], self.statistic_types)
+        observations = self._blocks.load()
         step = self._blocks.step(self._block_cells)
-        return WorkingCopy(self._blocks.load(), self._mean, self.statistic_types, step)
+        pieces = [observations[start : start + step] for start in range(0, len(observations), step)]
+        makers = [partial(kernel.arrange, piece, self._mean) for piece in pieces]
+        return WorkingCopy(makers, self.statistic_types)
 
 
 class WorkingCopy(Scatter):
@@ -113,37 +118,39 @@ class WorkingCopy(Scatter):
     it suits a run of moderate steps, not the wild trial points of a line search.
 
     Args:
-        observations: An array of shape `(n, *dims)`.
-        mean: Their mean.
+        makers: For each block, a function that gives its residuals in the kernel's layout. The
+            thread that first needs a block makes it.
         statistic_types: The statistic to take of each mode.
-        step: The observations in a block.
     """
 
     is_incremental = True
 
     def __init__(
-        self, observations: Array, mean: Array, statistic_types: StatisticTypes, step: int
+        self, makers: Sequence[Callable[[], Array]], statistic_types: StatisticTypes
     ) -> None:
         self.statistic_types = statistic_types
-        self._observations = observations
-        self._mean = mean
-        self._step = step
-        self._starts = range(0, len(observations), step)
-        self._memory = np.empty(observations.shape)
-        self._whitened_by: list[Factor | None] = [None] * mean.ndim
-        self._blocks: dict[int, Array] = {}  # by their first observation
+        self._makers = makers
+        self._whitened_by: list[Factor | None] = [None] * len(statistic_types)
+        self._grams: dict[int, tuple[Factors, Array]] = {}  # each mode's last, and its factors
+        self._blocks: dict[int, Array] = {}
         self._spares: dict[tuple[int, int], Array] = {}  # by stripe and size
 
     def statistics(self, factors: Factors, modes: Modes = None) -> list[Array]:
         modes = range(len(factors)) if modes is None else modes
         mode, *others = modes
         held = self._whitened_by[mode]
-        is_lone_gram = not others and self.statistic_types[mode] is GRAM
-        if not is_lone_gram or held is None or held is factors[mode]:
+        if others or held is None or self.statistic_types[mode] is not GRAM:
             return self._after_moving(factors, modes)
-        # A lone Gram matrix can change its basis after the sum, which saves a product.
-        [gram] = self._after_moving([*factors[:mode], held, *factors[mode + 1 :]], modes)
-        return [GRAM.rebased(gram, held, factors[mode])]
+        # A lone Gram matrix can change its basis after the sum, so only the other modes count.
+        wanted = [*factors[:mode], held, *factors[mode + 1 :]]
+        basis, gram = self._grams.get(mode, ([], None))
+        if gram is None or [*basis[:mode], held, *basis[mode + 1 :]] != wanted:
+            [gram] = self._after_moving(wanted, modes)
+            basis = wanted
+            self._grams[mode] = basis, gram
+        if basis[mode] is factors[mode]:
+            return [gram]
+        return [GRAM.rebased(gram, basis[mode], factors[mode])]
 
     def _after_moving(self, factors: Factors, modes: Sequence[int]) -> list[Array]:
         """Move the copy along each mode whose factor has changed, and sum over its blocks."""
@@ -153,23 +160,16 @@ class WorkingCopy(Scatter):
         ]
         self._whitened_by = list(factors)
 
-        def on_stripe(starts: Sequence[int]) -> list[Array]:
-            total = None
-            for start in starts:
-                white = self._moved(start, moves, stripe=starts[0])
-                own = white_statistics(white, factors, self.statistic_types, modes)
-                total = own if total is None else add(total, own)
-            return total or []
+        def on_block(index: int, stripe: int) -> list[Array]:
+            block = self._blocks[index] if index in self._blocks else self._makers[index]()
+            key = stripe, block.size
+            block, self._spares[key] = kernel.transform(block, moves, self._spares.get(key))
+            self._blocks[index] = block
+            return white_statistics(block, factors, self.statistic_types, modes)
 
-        return reduce(add, map_stripes(on_stripe, self._starts))
+        def on_stripe(indices: Sequence[int]) -> list[Array]:
+            return reduce(add, (on_block(index, stripe=indices[0]) for index in indices))
 
-    def _moved(self, start: int, moves: Sequence[kernel.Move | None], stripe: int) -> Array:
-        """The block that begins at observation `start`, after these moves."""
-        block = self._blocks.get(start)
-        if block is None:
-            rows = slice(start, start + self._step)
-            block = kernel.arrange(self._observations[rows], self._mean, self._memory[rows])
-        key = stripe, block.size
-        block, self._spares[key] = kernel.transform(block, moves, self._spares.get(key))
-        self._blocks[start] = block
-        return block
+        if len(self._makers) == 1:
+            return on_block(0, stripe=0)
+        return reduce(add, map_stripes(on_stripe, range(len(self._makers))))

@@ -135,7 +135,7 @@ class _MovingScatter(Scatter):
 
         def on_block(block: Array, rows: slice) -> list[Array]:
             residuals = mean.residuals(coefficients, block, rows)
-            white = whitened_block(kernel.arrange(residuals, None), factors)
+            white = whitened_block(kernel.arrange(residuals), factors)
             axes = [kernel.axis_of(mode, white) for mode in range(len(factors))]
             moved = [mode_product(white, *pair) for pair in zip(directions, axes, strict=True)]
             total = sum(moved[1:], moved[0])

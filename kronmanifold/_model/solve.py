@@ -120,13 +120,9 @@ class _CentringSweeps(Sweeps):
         self.bound = self.centred_on(factors).profiled()
         return super().evaluate(factors)
 
-    def accepts(self, new: Evaluation, old: Evaluation) -> bool:
-        return self.rise(new, old) <= 1
-
-    def rise(self, new: Evaluation, old: Evaluation) -> float:
+    def excess(self, new: Evaluation, old: Evaluation) -> float:
         """Both points are compared under the later one's prior."""
-        cost = self.bound.cost(old.factors, old.statistics[0])
-        return super().rise(new, Evaluation(old.factors, old.statistics, old.updates, cost))
+        return (new.cost - self.bound.cost(old.factors, old.statistics[0])) / self.bound.cells
 
 
 def flip_flop(start: Solution, settings: Settings, searches: bool = False) -> Solution:

@@ -81,9 +81,15 @@ class Sweeps(FixedPoint[Evaluation]):
         self.depth = _LONG_MODE_DEPTH if has_long_mode else _DEPTH
         self._scatter = bound.scatter.for_sweeps()
         self._extrapolates = accelerate and not self._scatter.is_incremental
+        self._has_strayed = False
         # A copy that an ill-conditioned start has whitened keeps that start's rounding.
         loss = EPS * math.sqrt(math.prod([factor.inflation for factor in start]))
         self._has_lost_digits = self._scatter is not bound.scatter and loss > _HARMLESS_LOSS * tol
+
+    def _renew(self) -> None:
+        """Start the working copy again from the data."""
+        self._scatter = self.bound.scatter.for_sweeps()
+        self._has_strayed = self._has_lost_digits = False
 
     def _after(self, update: Update) -> Factor:
         """A mode that is within the tolerance is left alone, which saves a product."""
@@ -112,7 +118,8 @@ class Sweeps(FixedPoint[Evaluation]):
 
     def extrapolates(self, state: Evaluation, rate: float) -> bool:
         self._extrapolates |= self._accelerate and rate > _FAST_RATE
-        return self._extrapolates
+        is_nearly_done = self._scatter.is_incremental and state.residual * rate <= self._tol
+        return self._extrapolates and not is_nearly_done
 
     def image(self, state: Evaluation) -> tuple[list[Array], list[Array]]:
         changes = [update.change for update in state.updates]
@@ -121,12 +128,13 @@ class Sweeps(FixedPoint[Evaluation]):
         return [update.structure.parameters(update.factor) for update in state.updates], changes
 
     def at(self, coordinates: list[Array]) -> Evaluation:
+        self._has_strayed = True
         pairs = zip(self.bound.structures, coordinates, strict=True)
         return self.evaluate([structure.factor(parameters) for structure, parameters in pairs])
 
     def step(self, state: Evaluation) -> Evaluation:
-        if self._extrapolates:  # That failed, and may have taken the working copy far away.
-            self._scatter = self.bound.scatter.for_sweeps()
+        if self._has_strayed:  # An extrapolation failed, and took the working copy with it.
+            self._renew()
         if not self._scatter.is_incremental:
             state = self._sweep(state.factors)
         return self.evaluate([self._after(update) for update in state.updates])
@@ -136,13 +144,13 @@ class Sweeps(FixedPoint[Evaluation]):
         return self.excess(new, old) / rounding
 
     def accepts(self, new: Evaluation, old: Evaluation) -> bool:
-        return new.cost <= old.cost or self.rise(new, old) <= 1
+        self._has_strayed = self.excess(new, old) > 0 and self.rise(new, old) > 1
+        return not self._has_strayed
 
     def confirmed(self, state: Evaluation) -> Evaluation:
         if not self._has_lost_digits:
             return state
-        self._scatter = self.bound.scatter.for_sweeps()
-        self._has_lost_digits = False
+        self._renew()
         return self.evaluate(state.factors)
 
     def is_singular(self, state: Evaluation) -> bool:

@@ -224,7 +224,7 @@ def iterate(
         try:
             with strict_arithmetic():
                 new = advance(state, rate)
-                is_singular = iteration.is_singular(new)
+                is_singular = new.residual > state.residual / 2 and iteration.is_singular(new)
         except FAILURES:
             is_singular = True
         if is_singular:

@@ -104,8 +104,8 @@ class _Gauge:
         mean = data.mean
         self._metadata = data.metadata
         self._leverages = mean.leverages(pseudo_inverse(mean.gram()), slice(0, mean.count))
-        self._data_terms = ~np.isnan(data.blocks.load())
-        self._cells = self._data_terms.reshape(mean.count, -1).sum(axis=1)
+        self._seen = ~np.isnan(data.blocks.load())
+        self._cells = self._seen.reshape(mean.count, -1).sum(axis=1)
 
     def _tail_weight(self, distances: Array) -> float:
         """`1/ν` for the likeliest t tails, with what the mean has absorbed of each distance."""
@@ -135,7 +135,7 @@ class _Gauge:
         Leaving out i = j keeps the cells' kurtosis from counting. With far more cells than
         observations, the alignment misses what this finds.
         """
-        excess = (squares - squares.mean(where=self._data_terms)) * self._data_terms
+        excess = (squares - squares.mean(where=self._seen)) * self._seen
         squared_excess = np.square(excess)
         by_cell = squared_excess.sum(axis=0)
         products = np.square(excess.sum(axis=0)).sum() - by_cell.sum()

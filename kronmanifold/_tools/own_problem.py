@@ -224,7 +224,7 @@ class OwnProblem(pymanopt.Problem):
         self._given = given
         self._start = start
         self._is_own_metric = is_own_metric
-        self._data_terms = Memo[None]()
+        self._seen = Memo[None]()
         self.work = Work()
         self.share = 1.0
         if hasattr(given, "count"):
@@ -258,7 +258,7 @@ class OwnProblem(pymanopt.Problem):
         self, kind: str, method: Callable[..., Any], point: AnyPoint, *vector: AnyVector
     ) -> Any:
         """Charge for a call of the given problem, make it, and count it."""
-        self._data_terms.get(lambda: self.work.charge(self.share), *arrays_in(point))
+        self._seen.get(lambda: self.work.charge(self.share), *arrays_in(point))
         if kind == "hessian":
             self.work.charge(self.share)
         result = method(point, *vector)

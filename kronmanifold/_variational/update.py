@@ -106,7 +106,7 @@ class Update:
     def change(self) -> Array:
         return self.structure.change(self)
 
-    @property
+    @cached_property
     def residual(self) -> float:
         """The root-mean-square relative change of the factor."""
         change = self.change.ravel()

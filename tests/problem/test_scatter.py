@@ -1,6 +1,7 @@
 """Every source of contractions, and the tuned kernel, against a plain dense partial trace."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import kronmanifold as km
 from kronmanifold._data.blocks import Blocks
 from kronmanifold._linalg.common_basis import CommonBasis
 from kronmanifold._linalg.factors import Cholesky, DiagonalFactor, OnSubspace
+from kronmanifold._linalg.kernel import arrange
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._model.e_step import ByFactors
 from kronmanifold._model.model import Model
@@ -99,7 +101,8 @@ def test_each_source_gives_a_reading_of_its_dense_matrix(dims, n):
 @given(shapes, st.integers(1, 7))
 def test_a_working_copy_follows_a_sweep(dims, step):
     Y, factors = simulate(dims, 7), factors_of(dims, 0)
-    copy = WorkingCopy(Y, Y.mean(axis=0), [GRAM] * len(dims), step)
+    makers = [partial(arrange, Y[row : row + step], Y.mean(axis=0)) for row in range(0, 7, step)]
+    copy = WorkingCopy(makers, [GRAM] * len(dims))
     for seed, mode in enumerate([*range(len(dims))] * 2):
         for _ in range(2):  # Before and after the mode's own factor changes.
             plain = plain_grams(scatter_of(Y), factors)
