@@ -321,7 +321,7 @@ def under_exact_covariance(solution: Solution, centre: Operator) -> ExactEStep:
     last, status, _ = em.run(solution.tol, Settings().max_iterations)
     if status is not Status.CONVERGED:
         warn(
-            "The covariance under which the effects are estimated has not converged: its residual "
+            "The covariance under which the mean is estimated has not converged: its residual "
             f"is {last.residual:.2g}. The estimates and their errors are those of its last value.",
             ConvergenceWarning,
         )

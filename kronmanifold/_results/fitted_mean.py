@@ -1,6 +1,6 @@
 """The fitted mean: its coefficients, their uncertainty, and its values at new designs.
 
-Whatever takes another pass over the data waits for its first use. So does the refit of a design
+Whatever takes another pass over the data waits for its first use. So does the refit of a mean
 with missing values under the exact family's covariance.
 """
 
@@ -212,10 +212,9 @@ def fitted_mean(expectation: Expectation) -> FittedMean:
     )
 
 
-def needs_exact_covariance(mean: FittedMean, metadata: Metadata) -> bool:
-    """Whether a separable covariance that nobody chose could bias the effects, as under dropout."""
-    has_design = mean.columns.coding is not None
-    return has_design and metadata.cell_counts is not None and not metadata.structured_modes
+def needs_exact_covariance(metadata: Metadata) -> bool:
+    """Whether a separable covariance that nobody chose could bias the mean, as under dropout."""
+    return metadata.cell_counts is not None and not metadata.structured_modes
 
 
 def can_take_exact_covariance(mean: FittedMean, metadata: Metadata) -> bool:
@@ -239,7 +238,7 @@ def posterior_mean(solution: Solution, distribution: Family) -> FittedMean:
 
     expectation = Deferred.known(solution.expectation)
     coefficients = mean.deferred_coefficients
-    is_biased = needs_exact_covariance(mean, data.metadata) and not solution.expectation.is_refilled
+    is_biased = needs_exact_covariance(data.metadata) and not solution.expectation.is_refilled
     if is_biased and can_take_exact_covariance(mean, data.metadata):
         expectation = on_first_use(
             lambda: under_exact_covariance(solution, distribution.modelled())

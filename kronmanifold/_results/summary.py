@@ -136,7 +136,7 @@ def _model_facts(fitted: Fitted) -> dict[str, str]:
     if mean.columns.coding:
         facts["design"] = some(_short(mean.names), _MOST_NAMES)
     is_separable = not (fitted.report.is_refilled or can_take_exact_covariance(mean, metadata))
-    if is_separable and needs_exact_covariance(mean, metadata):
+    if is_separable and mean.columns.coding and needs_exact_covariance(metadata):
         cause = "the mean is pooled" if mean.pooled else f"the cells are over {MOST_CELLS:,}"
         facts["effects"] = f"assume separability, as {cause}"
     if mean.pooled:

@@ -77,7 +77,6 @@ class Selection:
         best: The posterior of the best candidate, fitted to all the data.
         options: That candidate's `family`, `tails` and `structure`, as arguments for `fit`, and
             its `noise` if `select` was given any.
-        rows: The candidates, as in `to_dataframe`.
         method: `"held-out observations"`, or `"hidden cells"` if they were too few for the folds.
     """
 
