@@ -1,4 +1,14 @@
-"""Bayesian covariances of multiway data, on a pymanopt manifold of Kronecker products."""
+"""Bayesian covariances of multiway data, on a pymanopt manifold of Kronecker products.
+
+To read the source beside Simonis and Wells (2025), take these in turn:
+
+    _metrics/pullback.py       the metric, whose manifold is in manifold.py
+    _variational/joint.py      the ELBO, with mean_field.py beside it
+    _variational/bound.py      its gradient and Hessian, from the updates in update.py
+    _variational/scatter.py    the contraction T^(k), through which it reads the data
+    _variational/free_df.py    the paper's own coordinates (A, z)
+    _model/em.py               missing values and heavy tails, which go beyond the paper
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

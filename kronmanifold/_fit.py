@@ -224,7 +224,8 @@ def fit(
             the family's own credible intervals. `"jackknife"` makes the refits at once.
         optimizer: `"flip-flop"`, `"l-bfgs"`, `"steepest-descent"`, `"conjugate-gradient"`,
             `"trust-regions"`, or a pymanopt optimizer, which keeps its own stopping rules. Where
-            EM is needed it runs on flip-flop updates, and any other solves its last problem.
+            EM is needed it runs on flip-flop updates, and any other solves its last problem. Only
+            the default searches among a structure's local optima.
             The default is flip-flop or, with noise, L-BFGS on the inverse of the information.
         tol: The bound on the fixed-point residual: by default 1e-8, or 1e-6 for an optimizer other
             than those two, and 1e-4 where so much is missing that the fit rests on simulated draws.

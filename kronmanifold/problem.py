@@ -1,7 +1,6 @@
 """The ELBO and the likelihood as pymanopt problems.
 
-These two classes only gather their arguments. The metric is in `_metrics/pullback.py`. The ELBO and
-its derivatives are in `_variational/`: read `joint.py`, `bound.py` and `scatter.py` in that order.
+These two classes only gather their arguments. The cost is the ELBO in `_variational/`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -110,11 +109,11 @@ class VariationalProblem(BoundProblem):
             pool_mean=pool_mean,
             sample=sample,
         )
-        coordinates = Parametrisation(metric, df, scales)
-        coordinates.check()
+        parametrisation = Parametrisation(metric, df, scales)
+        parametrisation.check()
         with serial_blas():
             source = problem_source(preparation.from_observations(data, model, copy=True), model)
-            self._set_up(source, coordinates, preconditioner, share=1.0)
+            self._set_up(source, parametrisation, preconditioner)
 
     @classmethod
     def from_scatter(
@@ -150,10 +149,10 @@ class VariationalProblem(BoundProblem):
             structure=structure,
             noise=noise,
         )
-        coordinates = Parametrisation(metric, df, scales)
-        coordinates.check()
+        parametrisation = Parametrisation(metric, df, scales)
+        parametrisation.check()
         source = problem_source(preparation.from_scatter(S, n, dims, model), model)
-        return problem_of(cls, source, coordinates, preconditioner)
+        return problem_of(cls, source, parametrisation, preconditioner)
 
     def elbo(self, point: Point) -> float | None:
         """The bound on the log evidence, with its constants.
@@ -253,14 +252,14 @@ class LikelihoodProblem(BoundProblem):
             pool_mean=pool_mean,
             sample=sample,
         )
-        coordinates = Parametrisation(metric)
-        coordinates.check()
+        parametrisation = Parametrisation(metric)
+        parametrisation.check()
         with serial_blas():
             dataset = preparation.from_observations(data, model)
             warn_of_unpaired_levels(dataset.metadata)
             best = maximum(dataset, likelihood_model(dataset, model), Settings(may_loosen=True))
             cost_tails = Tyler() if is_tyler else best.expectation.tails.without_leverage()
-            self._set_up(at_held_mean(best, cost_tails), coordinates, preconditioner, share=1.0)
+            self._set_up(at_held_mean(best, cost_tails), parametrisation, preconditioner)
 
     @property
     def mean(self) -> Data:

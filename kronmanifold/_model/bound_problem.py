@@ -36,16 +36,16 @@ class BoundProblem(pymanopt.Problem):
     def _set_up(
         self,
         source: Solution,
-        coordinates: Parametrisation,
+        parametrisation: Parametrisation,
         preconditioner: Preconditioner | None,
-        share: float,
+        share: float = 1.0,
     ) -> None:
         self.source = source
-        self.coordinates = coordinates
+        self.parametrisation = parametrisation
         self.own_preconditioner = preconditioner
         bound = source.bound
-        objective = coordinates.objective(bound)
-        is_pullback = coordinates.metric == "pullback"
+        objective = parametrisation.objective(bound)
+        is_pullback = parametrisation.metric == "pullback"
         if preconditioner is None and isinstance(bound, NoisyBound) and is_pullback:
             preconditioner = ByInformation(objective, bound)
         objective.share = share
@@ -56,7 +56,7 @@ class BoundProblem(pymanopt.Problem):
 
     def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...]]:
         """pymanopt's own attributes do not pickle, so a copy is set up anew."""
-        parts = self.source, self.coordinates, self.own_preconditioner, self.objective.share
+        parts = self.source, self.parametrisation, self.own_preconditioner, self.objective.share
         return problem_of, (type(self), *parts)
 
     def _note(self, kind: str, point: Point) -> None:
@@ -179,7 +179,7 @@ class BoundProblem(pymanopt.Problem):
         else:
             bound = whole.bound.on(whole.expectation.of_rows(rows, weight))
         source = replace(whole, bound=bound)
-        batch = problem_like(self, source, self.coordinates, self.own_preconditioner, share)
+        batch = problem_like(self, source, self.parametrisation, self.own_preconditioner, share)
         batch.objective.work = self.objective.work
         return batch
 
@@ -276,25 +276,25 @@ Problem = TypeVar("Problem", bound=BoundProblem)
 def problem_of(
     problem_type: type[Problem],
     source: Solution,
-    coordinates: Parametrisation,
+    parametrisation: Parametrisation,
     preconditioner: Preconditioner | None = None,
     share: float = 1.0,
 ) -> Problem:
     """The problem of a bound that is made already. It reads this `share` of the data."""
     problem = object.__new__(problem_type)
-    problem._set_up(source, coordinates, preconditioner, share)
+    problem._set_up(source, parametrisation, preconditioner, share)
     return problem
 
 
 def problem_like(
     given: Problem,
     source: Solution,
-    coordinates: Parametrisation,
+    parametrisation: Parametrisation,
     preconditioner: Preconditioner | None,
     share: float = 1.0,
 ) -> Problem:
     """As `problem_of`, with a given problem's type and what a subclass's `__init__` set on it."""
-    problem = problem_of(type(given), source, coordinates, preconditioner, share)
+    problem = problem_of(type(given), source, parametrisation, preconditioner, share)
     for name, value in vars(given).items():
         # What stands in for a method, or caches a property, belongs to the given problem.
         is_method = hasattr(inspect.getattr_static(type(given), name, None), "__get__")

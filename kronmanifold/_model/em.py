@@ -10,6 +10,9 @@ One iteration, `EM.iterate_at`, goes from a state to the updates of all its part
 
 `EM.step` applies those updates together. `EM.image` first lengthens them, for `iterate` to
 extrapolate. The prior moves, so two iterates are compared under the later one's.
+
+With missing values, `solve` runs this under mean-field whatever the family, unless the prior is the
+caller's own. It then fits the family itself to the last expected scatter.
 """
 
 import copy
@@ -117,7 +120,7 @@ class EMIterate(NamedTuple):
         `filling_scale` times that, so its deviance is scaled back.
         """
         deviance = bound.data_weight * self.filling_scale * self.e_step.deviance
-        return (bound.regulariser(self.evaluation.factors) + deviance) / bound.scale
+        return (bound.regulariser(self.evaluation.factors) + deviance) / bound.divisor
 
 
 class EM(FixedPoint[EMIterate]):
@@ -131,7 +134,7 @@ class EM(FixedPoint[EMIterate]):
         self.conditioning = Conditioning(data)
         affordable = max(_HISTORY_CELLS // data.coefficients.size, data.mean.count // 8)
         self.depth = min(max(affordable, _LEAST_DEPTH), _MOST_DEPTH)
-        self.held_centre: Factors | None = None
+        self.held_centre: Factors = ()
         self._structures = data.metadata.structures
         self._damping = 1.0
         self._accuracy = _ACCURACY_SHARE
@@ -190,7 +193,7 @@ class EM(FixedPoint[EMIterate]):
         return EMIterate(state, e_step, bound, evaluation, scale, updated, changes, residual)
 
     def _bound(self, scatter: Scatter, pilot: Pilot) -> Bound:
-        if self.held_centre is not None:
+        if self.held_centre:
             pilot = replace(pilot, held_centre=self.held_centre)
         return self.model.bound(self.data.metadata, scatter, pilot)
 
@@ -198,19 +201,19 @@ class EM(FixedPoint[EMIterate]):
         last.e_step.conditioning.release()
         return last.updated._replace(covariance=simultaneous(evaluation, self._damping))
 
-    def step(self, state: EMIterate) -> EMIterate:
+    def step(self, last: EMIterate) -> EMIterate:
         """Simultaneous updates can overshoot on data far from separable; 1/D of them cannot."""
         safe = 1 / len(self._structures)
         while True:
-            new = self.iterate_at(self._state_after(state, state.evaluation))
-            if self._damping == safe or self.accepts(new, state):
+            new = self.iterate_at(self._state_after(last, last.evaluation))
+            if self._damping == safe or self.accepts(new, last):
                 return new
             self._damping = max(_SHORTENING * self._damping, safe)
 
-    def image(self, state: EMIterate) -> tuple[list[Array], list[Array]]:
-        longer = lengthened(state.evaluation, state.e_step, state.bound)
-        changes = state.changes._replace(covariance=[update.change for update in longer.updates])
-        return self._state_after(state, longer).packed(), changes.packed()
+    def image(self, last: EMIterate) -> tuple[list[Array], list[Array]]:
+        longer = lengthened(last.evaluation, last.e_step, last.bound)
+        changes = last.changes._replace(covariance=[update.change for update in longer.updates])
+        return self._state_after(last, longer).packed(), changes.packed()
 
     def at(self, coordinates: Sequence[Array]) -> EMIterate:
         coefficients, gram, tails, *by_mode = coordinates
@@ -254,23 +257,23 @@ class EM(FixedPoint[EMIterate]):
         held.held_centre = last.bound.mean_factors(last.evaluation.factors)
         return held
 
-    def rivals(self, state: EMIterate) -> Iterator[tuple[int, Factor]]:
+    def rivals(self, last: EMIterate) -> Iterator[tuple[int, Factor]]:
         """Missing cells are filled in to suit the current optimum, which can hide all the others.
 
         So the optima of the first iterate, which fills them in with the mean, are tried too, and
         then starts that are no optima at all.
         """
-        yield from state.evaluation.rivals()
-        updates = state.evaluation.updates
+        yield from last.evaluation.rivals()
+        updates = last.evaluation.updates
         modes = [mode for mode, update in enumerate(updates) if update.structure.has_local_optima]
         if not modes or not self.data.has_missing:
             return
         first_updates = self.start().evaluation.updates
         for mode in modes:
-            first, last = first_updates[mode], updates[mode]
+            first, final = first_updates[mode], updates[mode]
             for factor in first.structure.rivals(first.statistic, first.start):
-                yield mode, factor.scaled(last.start.variances.mean() / factor.variances.mean())
-            for factor in last.structure.scattered_starts(last.statistic, last.start):
+                yield mode, factor.scaled(final.start.variances.mean() / factor.variances.mean())
+            for factor in final.structure.scattered_starts(final.statistic, final.start):
                 yield mode, factor
 
     def excess(self, new: EMIterate, old: EMIterate) -> float:

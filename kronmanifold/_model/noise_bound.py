@@ -206,7 +206,7 @@ class NoisyBound(JointBound):
         self.is_restricted = separable.is_restricted
         self.has_prior = separable.has_prior
         self.modes = len(estimate)
-        self.count = self.scale / self.mean_scale()
+        self.count = self.divisor / self.mean_scale()
 
         signal_structures = self.structures
         noise_structures = [noise.structure(factor.size) for factor in estimate]
@@ -279,7 +279,7 @@ class NoisyBound(JointBound):
         """The cost and the updates at a point, from what the data show in its common basis."""
         _, noise = self.by_term(factors)
         logdet = self.separable.log_volume(noise)
-        logdet += self.scale * np.log(basis.covariance.variances).sum()
+        logdet += self.divisor * np.log(basis.covariance.variances).sum()
         total = logdet + self.data_weight * seen.deviance
         sums = [self.data_weight * gram for gram in seen.sums]
         if self.prior.scale is not None:
@@ -298,7 +298,7 @@ class NoisyBound(JointBound):
             white = identity(factor.size) - gradient / self.gradient_weight(index)
             updates.append(Update(structure, structure.statistic.of_gram(white, factor), factor))
 
-        evaluation = NoisyEvaluation(factors, seen.sums, updates, total / self.scale + penalty)
+        evaluation = NoisyEvaluation(factors, seen.sums, updates, total / self.divisor + penalty)
         evaluation.penalty = penalty
         evaluation.basis = basis
         evaluation.penalties = penalties
@@ -307,7 +307,7 @@ class NoisyBound(JointBound):
     def _white_gradient(self, basis: CommonBasis, index: int, gram: Array) -> Array:
         """The gradient `diag(Σ t) − G / N`, rotated to where the factor is white."""
         term, mode = divmod(index, self.modes)
-        in_basis = np.diag(level_sums(basis.shares[term], mode)) - gram / self.scale
+        in_basis = np.diag(level_sums(basis.shares[term], mode)) - gram / self.divisor
         rotation = basis.rotations[term][mode]
         return symmetrize(rotation @ in_basis @ rotation.T)
 

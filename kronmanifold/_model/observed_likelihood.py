@@ -180,7 +180,7 @@ class ObservedCellsBound(LikelihoodBound):
     def evaluate(self, factors: Factors, statistics: Sequence[Array] | None = None) -> Evaluation:
         measured = self.scatter.measured(factors)
         evaluation = super().evaluate(factors, measured.sums)
-        evaluation.cost = float(self.regulariser(factors) + measured.deviance) / self.scale
+        evaluation.cost = float(self.regulariser(factors) + measured.deviance) / self.divisor
         return evaluation
 
 
@@ -219,8 +219,8 @@ def at_held_mean(best: Solution, tails: Tails) -> Solution:
     )
     bound: Bound = ObservedCellsBound(held, data.metadata, first_pilot(data))
     with np.errstate(divide="ignore", invalid="ignore"):
-        reading = ByFactors([bound.start], data.metadata.statistic_types)
-        measured = held.measured(Kronecker(bound.start), reading)
+        statistics = ByFactors([bound.start], data.metadata.statistic_types)
+        measured = held.measured(Kronecker(bound.start), statistics)
     if isinstance(best.bound, NoisyBound):
         bound = NoisyObservedCells(held, best.bound)
     if not tails.has_scale:

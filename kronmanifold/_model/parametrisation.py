@@ -42,7 +42,7 @@ class _ModelManifold(KroneckerSPD):
         self._terms = bound.by_term(range(len(bound.structures)))
         self.dims = tuple(structure.size for structure in bound.structures)
         self.metric = metric
-        of_terms = [metric_parts(metric, tuple(dims)) for dims in bound.by_term(self.dims)]
+        of_terms = [metric_parts(metric, tuple(own)) for own in bound.by_term(self.dims)]
         parts: list[Part] = []
         for index, of_matrices in enumerate(itertools.chain(*of_terms)):
             structure = bound.structures[index]
@@ -51,7 +51,8 @@ class _ModelManifold(KroneckerSPD):
                 parts.append(Parameters(structure, length=length, like=of_matrices))
             else:
                 parts.append(of_matrices)
-        name = f"Kronecker SPD manifold of dims {self.dims} with the {metric_name(metric)} metric"
+        dims = " and ".join(map(str, bound.by_term(self.dims)))
+        name = f"Kronecker SPD manifold of dims {dims} with the {metric_name(metric)} metric"
         PartwiseManifold.__init__(self, name, parts)
 
     def normalize(self, factors: Iterable[Any], split: str = "first") -> list[Array]:
@@ -131,8 +132,8 @@ class Parametrisation(NamedTuple):
         """The bound as a cost in these coordinates."""
         geometry = self._geometry(bound)
         is_solved = geometry.fixes_scale or self.scales == "solved"
-        depends_on_sharing = len(bound.wisharts) > 1
-        if depends_on_sharing and is_solved and "free" in (self.df, self.scales):
+        depends_on_split = len(bound.wisharts) > 1
+        if depends_on_split and is_solved and "free" in (self.df, self.scales):
             raise self._fixed_scales_error(geometry)
         objective = _OBJECTIVES[self.df](bound, geometry.manifold, geometry.parts, is_solved)
         if objective.manifold is not self.metric:  # A caller's own manifold is never changed.

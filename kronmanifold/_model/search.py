@@ -12,7 +12,7 @@ from typing import Protocol, TypeVar
 from kronmanifold._linalg.factors import Factor, relative_error
 from kronmanifold._optimizers.iteration import (
     FAILURES,
-    Iteration,
+    FixedPoint,
     Outcome,
     Status,
     iterate,
@@ -42,7 +42,7 @@ class Searchable(Protocol[State]):
 
     def restarted(
         self, state: State, mode: int, factor: Factor, /
-    ) -> tuple[Iteration[State], State]:
+    ) -> tuple[FixedPoint[State], State]:
         """A new run, and its start: the state with another factor for one mode."""
 
     def excess(self, new: State, old: State, /) -> float:

@@ -69,7 +69,7 @@ class GeodesicDescent(VariationalOptimizer):
     def _solve(
         self, objective: Objective, start: Point | None, visit: Visit
     ) -> tuple[list[Array], float, Status]:
-        """Step along the ELBO's gradient, which is the cost's times `−scale / 2`."""
+        """Step along the ELBO's gradient, which is the cost's times `−divisor / 2`."""
         manifold = objective.manifold
         stages = self._stages(objective)
         point = list(start or objective.start)
@@ -90,7 +90,7 @@ class GeodesicDescent(VariationalOptimizer):
                 if stage > 0:
                     gradient = gradient_at(point)
                 ascent = [
-                    -step * objective.bound.scale / 2 * slope
+                    -step * objective.bound.divisor / 2 * slope
                     for step, slope in zip(steps, gradient, strict=True)
                 ]
                 moved = safe_step(objective.parts, point, ascent)

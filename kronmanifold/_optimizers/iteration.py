@@ -6,7 +6,6 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -89,7 +88,7 @@ def strict_arithmetic() -> np.errstate:
 class Status(enum.Enum):
     """Why an iteration stopped. Whether it converged is for the residual to say."""
 
-    CONVERGED = "the residual is within the tolerance"
+    CONVERGED = "the residual is within the optimizer's tolerance"
     MAX_ITERATIONS = "max iterations reached"
     MAX_TIME = "max time reached"
     STALLED = "rounding keeps the residual from falling further"
@@ -112,39 +111,16 @@ class HasResidual(Protocol):
 State = TypeVar("State", bound=HasResidual)
 
 
-class Iteration(ABC, Generic[State]):
-    """Steps from one state to a better one.
-
-    Attributes:
-        patience: The steps without progress after which it has stalled.
-    """
-
-    patience: int
-
-    @abstractmethod
-    def stepper(self) -> Callable[[State, float], State]:
-        """The function that takes one run's steps, given the rate at which the residual falls."""
-
-    @abstractmethod
-    def rise(self, new: State, old: State) -> float:
-        """The change in cost, in multiples of what rounding could explain."""
-
-    def confirmed(self, state: State) -> State:
-        """The state as judged in full precision."""
-        return state
-
-    def is_singular(self, state: State) -> bool:
-        return False
-
-
-class FixedPoint(Iteration[State]):
+class FixedPoint(ABC, Generic[State]):
     """A fixed-point iteration, which is extrapolated from its last few steps.
 
     Attributes:
         depth: How many past steps an extrapolation combines.
+        patience: The steps without progress after which it has stalled.
     """
 
     depth: int
+    patience: int
     least_residual = math.inf
 
     @abstractmethod
@@ -172,10 +148,18 @@ class FixedPoint(Iteration[State]):
         self.least_residual = min(self.least_residual, old.residual)
         return new.residual < self.least_residual or self.rise(new, old) <= 1
 
-    def stepper(self) -> Callable[[State, float], State]:
-        return partial(self._next, Anderson(self.depth))
+    @abstractmethod
+    def rise(self, new: State, old: State) -> float:
+        """The change in cost, in multiples of what rounding could explain."""
 
-    def _next(self, anderson: Anderson, state: State, rate: float) -> State:
+    def confirmed(self, state: State) -> State:
+        """The state as judged from the data themselves, and not from a copy that lost digits."""
+        return state
+
+    def is_singular(self, state: State) -> bool:
+        return False
+
+    def advance(self, anderson: Anderson, state: State, rate: float) -> State:
         """An extrapolated step if one is wanted and it succeeds, and else a plain one."""
         if self.extrapolates(state, rate):
             with contextlib.suppress(*FAILURES):
@@ -196,14 +180,14 @@ class Outcome(NamedTuple, Generic[State]):
 
 
 def iterate(
-    iteration: Iteration[State],
+    iteration: FixedPoint[State],
     state: State,
     tol: float,
     max_iterations: float,
     observe: Callable[[State], Status | None],
 ) -> Outcome[State]:
     """Run to a residual of `tol`. `observe` sees the start and each iterate, and may stop it."""
-    advance = iteration.stepper()
+    anderson = Anderson(iteration.depth)
     rate = min(state.residual, _FIRST_RATE)
     least_residual = math.inf
     idle_steps = 0
@@ -223,7 +207,7 @@ def iterate(
 
         try:
             with strict_arithmetic():
-                new = advance(state, rate)
+                new = iteration.advance(anderson, state, rate)
                 is_singular = new.residual > state.residual / 2 and iteration.is_singular(new)
         except FAILURES:
             is_singular = True

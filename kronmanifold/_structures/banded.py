@@ -219,6 +219,3 @@ class Bands(Statistic):
         pairs = lag_pairs(factor.size, self.order)
         products = factor.precision_entries(pairs.later, pairs.earlier) * statistic
         return float(2 * products.sum() - products[:, 0].sum()) * unit(factor)
-
-    def rebased(self, statistic: Array, old: Factor, new: Factor) -> Array:
-        return statistic * (unit(old) / unit(new))

@@ -92,20 +92,20 @@ class BoundBenchmark:
             factors += starting_factors(term, own, keeps_split=start.chosen_by == "caller")
         return factors
 
-    def problem(self, coordinates: Parametrisation, start: Start) -> BoundProblem:
+    def problem(self, parametrisation: Parametrisation, start: Start) -> BoundProblem:
         """A fresh problem of the given one's type, whose `initial_point()` is the start."""
         problem: BoundProblem
         if (given := self._given) is None:
-            problem = problem_of(VariationalProblem, self._source, coordinates)
+            problem = problem_of(VariationalProblem, self._source, parametrisation)
         else:  # A preconditioner belongs to its own metric.
-            is_own = is_metric_of(coordinates.metric, given.manifold)
+            is_own = is_metric_of(parametrisation.metric, given.manifold)
             preconditioner = given.own_preconditioner if is_own else None
-            problem = problem_like(given, self._source, coordinates, preconditioner)
+            problem = problem_like(given, self._source, parametrisation, preconditioner)
         objective = problem.objective
         objective.start = objective.first_point(self._starting_factors(objective, start))
         manifold = problem.manifold
         # A caller's own manifold is never changed.
-        if isinstance(manifold, PartwiseManifold) and manifold is not coordinates.metric:
+        if isinstance(manifold, PartwiseManifold) and manifold is not parametrisation.metric:
             manifold.centre = problem.initial_point()
         return problem
 

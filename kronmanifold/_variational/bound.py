@@ -3,15 +3,16 @@
 A bound is a function of factors `B_k` with `E[Σ⁻¹] = ⊗B_k⁻¹`, at the best degrees of freedom. The
 paper's scale matrix is `A = ν B`; `free_df` has its coordinates. Up to a constant,
 
-    −2 ELBO = Σ_k weight_k log|B_k| + tr((⊗B_k)⁻¹ S) + penalty(B),
+    −2 ELBO = Σ_k weight_k log|B_k| + tr((⊗B_k)⁻¹ S) + prior_term(B),
 
-where `joint` and `mean_field` supply the weights and the prior's penalty. With the other factors
+where `joint` and `mean_field` supply the weights and the prior's term. With the other factors
 fixed, that is `weight_k (log|B_k| + tr(B_k⁻¹ U_k))`, where
 
     U_k = (T_k(S) + the prior's part) / weight_k.
 
-So `U_k` is a full mode's best factor, and the gradient is `weight_k B_k⁻¹ (B_k − U_k) B_k⁻¹`. All
-of it is computed where `B_k` is the identity, so that `U_k` is the identity too at the optimum.
+So `U_k` is a full mode's best factor, and the gradient is `weight_k B_k⁻¹ (B_k − U_k) B_k⁻¹`.
+`update` has both, for any structure. They are computed where `B_k` is the identity, so that `U_k`
+is the identity too at the optimum.
 """
 
 import copy
@@ -37,7 +38,7 @@ from .update import FactorSet, Update, unwhitened
 Item = TypeVar("Item")
 
 
-class Wishart(NamedTuple):
+class InverseWishartDf(NamedTuple):
     """One inverse-Wishart distribution of an approximation.
 
     Attributes:
@@ -81,7 +82,7 @@ class Evaluation:
         factors: The point.
         statistics: The data's, relative to it.
         updates: Each factor's best value with the others fixed.
-        cost: −2 · ELBO over the bound's `scale`, less a constant.
+        cost: −2 · ELBO over the bound's `divisor`, less a constant.
         penalty: The part of the cost that is no part of the ELBO, if there is one.
     """
 
@@ -123,7 +124,7 @@ class Bound(ABC):
         wisharts: The inverse-Wishart distributions of the approximation.
         dfs: Their degrees of freedom.
         weights: The weight of each factor's log-determinant.
-        scale: The divisor that brings the cost's Hessian near the pullback metric.
+        divisor: The cost is −2 · ELBO over this, which brings its Hessian near the pullback metric.
         data_weight: The weight of the scatter matrix.
         is_restricted: Whether the mean is integrated out, as in REML, rather than maximised.
         takes_e_steps: Whether each point has an E-step of its own, and not one fixed scatter.
@@ -135,7 +136,7 @@ class Bound(ABC):
     """
 
     weights: Sequence[float]
-    scale: float
+    divisor: float
     data_weight = 1.0
     is_restricted = True
     takes_e_steps = False
@@ -145,7 +146,9 @@ class Bound(ABC):
     term_count = 1
     has_unique_optimum = True
 
-    def __init__(self, scatter: Scatter, pilot: Pilot, wisharts: Sequence[Wishart]) -> None:
+    def __init__(
+        self, scatter: Scatter, pilot: Pilot, wisharts: Sequence[InverseWishartDf]
+    ) -> None:
         self.scatter = scatter
         self.pilot = pilot
         self.wisharts = wisharts
@@ -154,7 +157,7 @@ class Bound(ABC):
         self.dfs = [wishart.df for wishart in wisharts]
 
     @abstractmethod
-    def penalty(self, factors: Factors) -> float:
+    def prior_term(self, factors: Factors) -> float:
         """The prior's part of the cost."""
 
     @abstractmethod
@@ -162,9 +165,7 @@ class Bound(ABC):
         """The prior's part of a mode's statistic."""
 
     @abstractmethod
-    def penalty_couplings(
-        self, factors: Factors, directions: list[Array]
-    ) -> Sequence[Array | float]:
+    def prior_couplings(self, factors: Factors, directions: list[Array]) -> Sequence[Array | float]:
         """The prior's part of `Scatter.couplings`."""
 
     @abstractmethod
@@ -238,19 +239,19 @@ class Bound(ABC):
     def log_volume(self, factors: Factors) -> float:
         """`Σ weight_k log|B_k|`, less a constant."""
         total = 0.0
-        # Pivots are taken relative to the start's: a large total would round small changes away.
+        # Pivots are taken relative to the origin's: a large total would round small changes away.
         for weight, factor, origin in zip(self.weights, factors, self._origin, strict=True):
             total += 2 * weight * np.add.reduce(np.log(factor.pivots / origin.pivots))
         return total
 
     def regulariser(self, factors: Factors) -> float:
         """All of −2 · ELBO but its constant and the data's trace."""
-        return self.penalty(factors) + self.log_volume(factors)
+        return self.prior_term(factors) + self.log_volume(factors)
 
     def cost(self, factors: Factors, first_statistic: Array) -> float:
         """The cost, from the data's statistic of the first mode, whose trace is `tr(B⁻¹S)`."""
         trace = self.structures[0].statistic.trace(first_statistic, factors[0])
-        return float(self.regulariser(factors) + self.data_weight * trace) / self.scale
+        return float(self.regulariser(factors) + self.data_weight * trace) / self.divisor
 
     def evaluate(self, factors: Factors, statistics: Sequence[Array] | None = None) -> Evaluation:
         """The cost and the updates at a point, from the data's `statistics` if they are known."""
@@ -278,26 +279,26 @@ class Bound(ABC):
 
     def gradient_weight(self, mode: int) -> float:
         """The cost's gradient over that of the loss of a mode's update."""
-        return self.weights[mode] / self.scale
+        return self.weights[mode] / self.divisor
 
     def hessian(self, at: Evaluation, vector: Sequence[Array]) -> list[Array]:
         """The cost's Euclidean Hessian applied to symmetric matrices, at a point of matrices.
 
         For mode k, let D be the whitened direction and W the update's statistic, both d×d. The
         whitened product is the symmetric part of `weight_k (2 D W − D)`, plus the couplings with
-        the other modes' directions, over `scale`.
+        the other modes' directions, over `divisor`.
         """
         directions = [
             factor.whitener.dot(part).dot(factor.whitener.T)
             for factor, part in zip(at.factors, vector, strict=True)
         ]
         of_data = self.scatter.couplings(at.factors, directions)
-        of_prior = self.penalty_couplings(at.factors, directions)
+        of_prior = self.prior_couplings(at.factors, directions)
         products = []
         for mode, direction in enumerate(directions):
             own = 2 * direction.dot(at.updates[mode].statistic) - direction
             white = own * self.weights[mode] + self.data_weight * of_data[mode] + of_prior[mode]
-            products.append(unwhitened(white / self.scale, at.factors[mode]))
+            products.append(unwhitened(white / self.divisor, at.factors[mode]))
         return products
 
     @cached_property
@@ -328,4 +329,4 @@ class Bound(ABC):
     def elbo(self, cost: float) -> float | None:
         """The ELBO, with all its constants, that has this cost."""
         constant = self._elbo_constant
-        return None if constant is None else constant - self.scale * cost / 2
+        return None if constant is None else constant - self.divisor * cost / 2

@@ -110,7 +110,7 @@ class FreeDfObjective(Objective):
         return State(
             evaluation=evaluation,
             dfs=dfs,
-            cost=evaluation.cost - 2 * gain / self.bound.scale,
+            cost=evaluation.cost - 2 * gain / self.bound.divisor,
             df_residual=float(np.abs(excess / best_excess - 1).max()),
         )
 
@@ -135,7 +135,7 @@ class FreeDfObjective(Objective):
             update = state.evaluation.updates[index]
             by_scale.append(bound.weights[index] * (update.start.size - update.statistic.trace()))
             by_df.append(2 * (df - bound.dfs[index]) * _stiffness(df, self._orders[index]))
-        return _Slopes(np.array(by_scale) / bound.scale, np.array(by_df) / bound.scale)
+        return _Slopes(np.array(by_scale) / bound.divisor, np.array(by_df) / bound.divisor)
 
     def _gradient(self, point: Point, state: State) -> list[Array]:
         """A rise in `ν_i` with `A_i` fixed also shrinks `B_i`, at the rate `1 / ν_i`."""
@@ -170,7 +170,7 @@ class FreeDfObjective(Objective):
 
         slopes = self._slopes(state)
         curvature = np.array(list(map(_curvature, state.dfs, bound.dfs, self._orders)))
-        curvature *= -2 / bound.scale
+        curvature *= -2 / bound.divisor
         through_df = excess * (slopes.by_df + excess * curvature)
         through_share = slopes.by_scale * share * (1 - share)
         scale_slope_changes = [

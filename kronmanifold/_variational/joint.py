@@ -21,7 +21,7 @@ from kronmanifold._linalg.factors import Cholesky, DiagonalFactor, Factors, scal
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._types import Array
 
-from .bound import Bound, Wishart
+from .bound import Bound, InverseWishartDf
 from .pilot import Pilot
 from .scatter import KroneckerScatter, Scatter
 
@@ -58,17 +58,17 @@ class JointPrior(NamedTuple):
 
 
 class JointBound(Bound):
-    """The penalty is `tr((⊗B_k)⁻¹ Λ)`: the prior's scale adds to the scatter."""
+    """The prior's term is `tr((⊗B_k)⁻¹ Λ)`: the prior's scale adds to the scatter."""
 
     def __init__(self, scatter: Scatter, pilot: Pilot, prior: JointPrior) -> None:
-        wishart = Wishart(math.prod(pilot.dims), prior.df, pilot.residual_df)
+        wishart = InverseWishartDf(math.prod(pilot.dims), prior.df, pilot.residual_df)
         super().__init__(scatter, pilot, [wishart])
         self.prior = prior
         self.data_weight = 1 + prior.data_share
-        self.scale = wishart.df
-        self.weights = [self.scale * self.cells / size for size in pilot.dims]
+        self.divisor = wishart.df
+        self.weights = [self.divisor * self.cells / size for size in pilot.dims]
 
-    def penalty(self, factors: Factors) -> float:
+    def prior_term(self, factors: Factors) -> float:
         scale = self.prior.scale
         if scale is None:
             return 0.0
@@ -78,9 +78,7 @@ class JointBound(Bound):
     def prior_statistic(self, factors: Factors, mode: int) -> Array | float:
         return 0.0 if self.prior.scale is None else self.prior.scale.statistics(factors, [mode])[0]
 
-    def penalty_couplings(
-        self, factors: Factors, directions: list[Array]
-    ) -> Sequence[Array | float]:
+    def prior_couplings(self, factors: Factors, directions: list[Array]) -> Sequence[Array | float]:
         if self.prior.scale is None:
             return [0.0] * len(factors)
         return self.prior.scale.couplings(factors, directions)

@@ -21,7 +21,7 @@ import numpy as np
 from kronmanifold._linalg.factors import DiagonalFactor, Factors
 from kronmanifold._types import Array
 
-from .bound import Bound, Wishart
+from .bound import Bound, InverseWishartDf
 from .pilot import Pilot
 from .scatter import KroneckerScatter, Scatter
 
@@ -79,9 +79,9 @@ def balance(traces: tuple[float, ...], strengths: tuple[float, ...]) -> Sequence
 
 
 class MeanFieldBound(Bound):
-    """The penalty is `Σ t_k`, where `t_k = tr(B_k⁻¹ Λ_k)`.
+    """The prior's term is `Σ t_k`, where `t_k = tr(B_k⁻¹ Λ_k)`.
 
-    Only this penalty decides how the factors share the scale, so that direction is nearly flat
+    Only this term decides how the factors share the scale, so that direction is nearly flat
     and any iteration crawls along it. The profiled bound solves it exactly at each point.
     A structured mode has no prior: its parameters are maximised.
 
@@ -95,9 +95,11 @@ class MeanFieldBound(Bound):
         wisharts = []
         for mode, structure in enumerate(pilot.structures):
             order = structure.wishart_order
-            wisharts.append(Wishart(order, prior.dfs[mode] if order else 0, pilot.fibres(mode)))
+            wisharts.append(
+                InverseWishartDf(order, prior.dfs[mode] if order else 0, pilot.fibres(mode))
+            )
         super().__init__(scatter, pilot, wisharts)
-        self.scale = pilot.residual_df
+        self.divisor = pilot.residual_df
         self.weights = self.dfs
         self.prior_scales = KroneckerScatter(prior.scales, scatter.statistic_types)
         self.strengths = tuple(wishart.prior_df * wishart.order for wishart in wisharts)
@@ -122,7 +124,7 @@ class MeanFieldBound(Bound):
         """The `c_k` by which the profiled bound divides the factors; otherwise they are 1."""
         return balance(tuple(traces), self.strengths) if self.is_profiled else [1.0] * len(traces)
 
-    def penalty(self, factors: Factors) -> float:
+    def prior_term(self, factors: Factors) -> float:
         """`Σ c_k t_k − a_k log c_k`, over the modes that have a strength `a_k`."""
         _, traces = self.prior_scales.relative(factors)
         terms = zip(self._multipliers(traces), traces, self.strengths, strict=True)
@@ -138,10 +140,8 @@ class MeanFieldBound(Bound):
         scales, traces = self.prior_scales.relative(factors)
         return self._multipliers(traces)[mode] * scales[mode]
 
-    def penalty_couplings(
-        self, factors: Factors, directions: list[Array]
-    ) -> Sequence[Array | float]:
-        """Only the profiled penalty couples the modes, through the change in each `c_k`.
+    def prior_couplings(self, factors: Factors, directions: list[Array]) -> Sequence[Array | float]:
+        """Only the profiled term couples the modes, through the change in each `c_k`.
 
         The directions lower `log t_k` at the rates `r_k`. Since `c_k t_k = a_k − μ`, and the
         product of the `c_k` stays 1, μ rises by `Σ r_k / Σ 1/(c_k t_k)`. A mode's coupling is its

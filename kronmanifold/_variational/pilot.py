@@ -62,12 +62,12 @@ def diagonal_fit(
 
     for _ in range(_MOST_SWEEPS):
         before = joined.copy()
-        for mode, residual_df in enumerate(level_dfs):
+        for mode, level_df in enumerate(level_dfs):
             sums = contract_others(squares, precisions, mode)
             if heterogeneous[mode]:
-                precisions[mode][:] = residual_df / sums
+                precisions[mode][:] = level_df / sums
             else:
-                precisions[mode][:] = np.mean(residual_df) / sums.mean()
+                precisions[mode][:] = np.mean(level_df) / sums.mean()
         change = np.maximum.reduce(abs(joined / before - 1))
         if not change > _TOLERANCE:  # NaN stops it too.
             break
@@ -104,7 +104,7 @@ class Pilot:
         trace: The scatter's trace.
         diagonal: The scatter's diagonal fit.
         statistics: The scatter's statistics relative to that fit.
-        near: Factors from which to search for the centre.
+        near: Factors from which to search for the centre, and from which a cost is measured.
         held_centre: The centre, if it is not to be estimated.
         fitted: The factors of a fit, if mean-field's prior is centred on them.
     """

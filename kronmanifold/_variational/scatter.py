@@ -38,7 +38,7 @@ Modes = Sequence[int] | None
 
 
 class SufficientStatistics(ABC):
-    """A linear function of a p×p scatter matrix, for a covariance that is not separable.
+    """A linear function of a p×p scatter matrix, such as the gradient of a fit with noise needs.
 
     It travels to workers with each block, so it holds no observations.
     """
@@ -88,7 +88,7 @@ class Scatter(ABC):
         return changes
 
     def read(self, statistics: SufficientStatistics) -> Sums:
-        """The sufficient statistics of a covariance that is not separable."""
+        """These sufficient statistics of the matrix."""
         raise NotImplementedError(f"{type(self).__name__} serves only separable covariances.")
 
     def dense(self, factors: Factors) -> Array:

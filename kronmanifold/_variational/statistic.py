@@ -53,10 +53,6 @@ class Statistic(ABC):
         """From all of the whitened `U`."""
         return self.of_matrix(factor.colour(factor.colour(gram, 0), 1), factor)
 
-    def rebased(self, statistic: Array, old: Factor, new: Factor) -> Array | None:
-        """The same `U` relative to another factor, if that needs no pass over the data."""
-        return None
-
 
 class Gram(Statistic):
     """All of `U`, whitened: the d×d matrix `L⁻¹ U L⁻ᵀ`, where L is the factor's root.

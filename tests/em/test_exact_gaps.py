@@ -174,6 +174,13 @@ def test_every_family_estimates_effects_under_it(options):
     assert posterior.contrast("arm").value[3, 0] == pytest.approx(truth, abs=0.025)
 
 
+def test_dropout_does_not_bias_a_mean_without_a_design():
+    whole, Y, arm = trial_with_dropout(8000)
+    treated = arm == 1
+    found = km.fit(Y[treated], tol=1e-4).mean[3, 0]
+    assert found == pytest.approx(whole[treated, 3, 0].mean(), abs=0.025)
+
+
 def test_the_default_effects_are_the_exact_familys_up_to_its_limit(monkeypatch):
     _, Y, arm = trial_with_dropout(200)
     expected = km.fit(Y, design={"arm": arm}, family="exact").contrast("arm").to_dataframe()
