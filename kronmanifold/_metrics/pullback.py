@@ -3,7 +3,8 @@
 The map from the factors to their Kronecker product pulls the affine-invariant metric of the p×p
 matrices back to the factors. Its terms across modes are multiples of `tr(A_k⁻¹ U_k)`, and vanish
 once every factor but the first has determinant 1. What is left is each factor's own
-affine-invariant metric, with the weight `p / d_k`. The map is then an isometry.
+affine-invariant metric, with the weight `p / d_k`. The map is then an isometry. (The paper
+prints the reciprocal of that weight; its proof has this one.)
 
 The *product* metric is the same with weights of 1 and free determinants. A cost that depends on the
 Kronecker product alone is then flat along D − 1 directions.
