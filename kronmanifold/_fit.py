@@ -7,6 +7,7 @@ from functools import partial
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ._checks import check_choice, positive_number, whole_number
+from ._data.clusters import Cluster
 from ._data.labels import Mode
 from ._linalg.threads import serial_blas
 from ._model.bound_problem import problem_of
@@ -184,7 +185,9 @@ def fit(
     structure: Structures = None,
     noise: str | None = None,
     design: Design = None,
+    formula: str | None = None,
     pool_mean: Modes = None,
+    cluster: Cluster = None,
     tails: str | float = "normal",
     intervals: str | None = None,
     optimizer: str | Optimizer | None = None,
@@ -216,7 +219,15 @@ def fit(
         design: Covariates on which each cell's mean depends: an n×q array or DataFrame, or names
             of coordinates along the observations. An intercept comes first, unless the columns
             span one. Text becomes indicators against its first level, as in `arm[treated]`.
+        formula: The right-hand side of an R formula for every cell's mean, as in
+            `"baseline + arm * visit"`, with coefficients that the cells share. Its variables are
+            the modes and the coordinates of a `DataArray`. It takes the place of `design`,
+            `pool_mean` and `center`.
         pool_mean: Modes along which the mean is constant.
+        cluster: The independent units, if the observations are not: a coordinate's name, a label
+            for each observation, or a number k for runs of k consecutive ones. By default it is
+            the first of several `sample` columns that `read` was given, and 1 sets that aside.
+            It changes the intervals and the standard errors, but not the estimates.
         tails: `"normal"`, `"t"` to estimate the degrees of freedom, or their number.
         intervals: By default those of the jackknife, which assume neither separability nor
             normality. Its refits, 20 at most, wait until an interval is asked for. With fewer than
@@ -266,7 +277,9 @@ def fit(
         rank=rank,
         center=center,
         design=design,
+        formula=formula,
         pool_mean=pool_mean,
+        cluster=cluster,
         sample=sample,
     )
     settings = stated_settings(optimizer, tol, max_iterations, model.noise)
@@ -283,6 +296,7 @@ def mle(
     structure: Structures = None,
     noise: str | None = None,
     design: Design = None,
+    formula: str | None = None,
     pool_mean: Modes = None,
     tails: str | float = "normal",
     optimizer: str | Optimizer | None = None,
@@ -325,6 +339,7 @@ def mle(
         rank=rank,
         center=center,
         design=design,
+        formula=formula,
         pool_mean=pool_mean,
         sample=sample,
     )

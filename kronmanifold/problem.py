@@ -88,6 +88,7 @@ class VariationalProblem(BoundProblem):
         structure: Structures = None,
         noise: str | None = None,
         design: Design = None,
+        formula: str | None = None,
         pool_mean: Modes = None,
         tails: str | float = "normal",
         metric: Metric | Manifold = "pullback",
@@ -106,6 +107,7 @@ class VariationalProblem(BoundProblem):
             rank=rank,
             center=center,
             design=design,
+            formula=formula,
             pool_mean=pool_mean,
             sample=sample,
         )
@@ -233,6 +235,7 @@ class LikelihoodProblem(BoundProblem):
         structure: Structures = None,
         noise: str | None = None,
         design: Design = None,
+        formula: str | None = None,
         pool_mean: Modes = None,
         tails: str | float = "normal",
         metric: Metric | Manifold = "pullback",
@@ -249,6 +252,7 @@ class LikelihoodProblem(BoundProblem):
             rank=rank,
             center=center,
             design=design,
+            formula=formula,
             pool_mean=pool_mean,
             sample=sample,
         )

@@ -83,6 +83,7 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         structure: Structures = None,
         noise: str | None = None,
         design: Design = None,
+        formula: str | None = None,
         pool_mean: Modes = None,
         tails: str | float = "normal",
         tol: float | None = None,
@@ -96,6 +97,7 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         self.structure = structure
         self.noise = noise
         self.design = design
+        self.formula = formula
         self.pool_mean = pool_mean
         self.tails = tails
         self.tol = tol
@@ -110,7 +112,7 @@ class KroneckerCovariance(TakesArrays, OneToOneFeatureMixin, TransformerMixin, B
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"formula": None} | state)  # Earlier pickles lack it.
         self.prior = _unpacked_prior(state["prior"])
         if "posterior_" in state and "covariance_" not in state:
             self.covariance_ = self.posterior_.covariance

@@ -53,7 +53,7 @@ def test_importing_and_fitting_load_no_tool_and_no_optional_dependency():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     optional = {"pandas", "xarray", "matplotlib", "dask", "sklearn", "rdata", "openpyxl", "h5py"}
-    optional |= {"kronmanifold._tools", "scipy.optimize", "scipy.stats"}
+    optional |= {"formulaic", "kronmanifold._tools", "scipy.optimize", "scipy.stats"}
     assert "kronmanifold" in loaded.stdout and not optional & set(loaded.stdout.split())
 
 

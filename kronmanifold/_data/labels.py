@@ -159,6 +159,7 @@ class Labels:
         sample: The name of the dimension that holds the observations.
         observations: The labels along that dimension.
         covariates: The coordinates along that dimension, by name.
+        cluster: The covariate that is marked as the observations' default cluster, if any.
         longitudes: The modes whose levels are degrees around a circle.
         declared: The modes whose owner has stated the order of their levels.
         unordered: The modes whose order `read` could not tell.
@@ -175,6 +176,7 @@ class Labels:
     declared: tuple[int, ...] = ()
     unordered: tuple[int, ...] = ()
     positions: Mapping[int, Array] = field(default_factory=dict)
+    cluster: str | None = None
 
     @classmethod
     def along(cls, data: Data, sample: Hashable) -> "Labels":
@@ -184,7 +186,15 @@ class Labels:
             for name, coordinate in data.coords.items()
             if coordinate.dims == (sample,)
         }
-        return cls((), sample=str(sample), observations=levels_of(data, sample), covariates=own)
+        coordinates = data.coords.items()
+        marked = (str(name) for name, one in coordinates if one.attrs.get("role") == "cluster")
+        return cls(
+            (),
+            sample=str(sample),
+            observations=levels_of(data, sample),
+            covariates=own,
+            cluster=next(marked, None),
+        )
 
     @classmethod
     def split(cls, data: Data, sample: str | None) -> tuple[Data, "Labels"]:

@@ -44,6 +44,7 @@ class Dataset:
         pilot: The scatter's pilot estimate.
         offsets: With missing values, the shift of `coefficients` that obeys a mode's relations.
         columns: How the caller's design became the mean's.
+        clusters: Each observation's cluster, numbered from 0, or None if they are independent.
         checksum: The `source`'s checksum when it was fitted.
     """
 
@@ -60,6 +61,7 @@ class Dataset:
     pilot: Pilot | None = None
     offsets: Mapping[int, Array] = field(default_factory=dict)
     columns: Columns = field(default_factory=Columns)
+    clusters: Array | None = None
     checksum: int = 0
 
     @property

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from kronmanifold._checks import check_choice, listed
+from kronmanifold._data.clusters import Cluster
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._linalg.factors import Cholesky, Factor
 from kronmanifold._linalg.wishart import InverseWishart
@@ -79,7 +80,9 @@ class Model:
     rank: Mapping[Mode, int] | None = None
     center: Center = True
     design: Design = None
+    formula: str | None = None
     pool_mean: Modes = None
+    cluster: Cluster = None
     sample: str | None = None
 
     @classmethod

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from kronmanifold._checks import mode_sizes, positive_number, symmetric_matrix
 from kronmanifold._data.blocks import Blocks, Moments, cell_moments
+from kronmanifold._data.clusters import cluster_numbers
 from kronmanifold._data.inputs import as_blocks, check_factor_size, checked_moments
 from kronmanifold._data.labels import Labels
 from kronmanifold._data.order import ModeLabels
@@ -323,7 +324,8 @@ def from_observations(data: Data, model: Model, copy: bool = False) -> Dataset:
         if on_levels.can_collapse:
             check_collapse(dataset, mode)
     _check_pooling(dataset, precision, stated)
-    return dataset
+    clusters = cluster_numbers(model.cluster, labels, given.count, rows)
+    return dataset if clusters is None else replace(dataset, clusters=clusters)
 
 
 def from_scatter(scatter: ArrayLike, n: float, dims: Sequence[int], model: Model) -> Dataset:

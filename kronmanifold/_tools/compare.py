@@ -138,6 +138,7 @@ def compare(
     structure: Structures = None,
     noise: str | None = None,
     design: Design = None,
+    formula: str | None = None,
     pool_mean: Modes = None,
     tails: str | float = "normal",
     scales: str | Sequence[str] | None = None,
@@ -221,6 +222,7 @@ def compare(
         rank=rank,
         center=center,
         design=design,
+        formula=formula,
         pool_mean=pool_mean,
         sample=sample,
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from kronmanifold._checks import whole_number
 from kronmanifold._data.blocks import Blocks
+from kronmanifold._data.clusters import Cluster
 from kronmanifold._data.labels import Mode
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._model.dataset import Dataset
@@ -57,7 +58,9 @@ def diagnose(
     structure: Structures = None,
     noise: str | None = None,
     design: Design = None,
+    formula: str | None = None,
     pool_mean: Modes = None,
+    cluster: Cluster = None,
     tails: str | float = "normal",
     draws: int = 199,
     rng: Seed = None,
@@ -109,7 +112,9 @@ def diagnose(
         rank=rank,
         center=center,
         design=design,
+        formula=formula,
         pool_mean=pool_mean,
+        cluster=cluster,
         sample=sample,
     )
     separable = replace(model, noise=None)

@@ -169,6 +169,7 @@ def gibbs(
     structure: None = None,
     noise: None = None,
     design: None = None,
+    formula: None = None,
     pool_mean: None = None,
     tails: str = "normal",
     rng: Seed = None,
@@ -183,8 +184,8 @@ def gibbs(
 
     Args:
         data: As for `fit`, and so are `prior`, `center`, `rank`, `sample` and `progress`.
-        structure: Refused, and so are `noise`, `design`, `pool_mean` and any `tails` but
-            `"normal"`.
+        structure: Refused, and so are `noise`, `design`, `formula`, `pool_mean` and any `tails`
+            but `"normal"`.
         draws: The sweeps kept from each chain.
         warmup: The sweeps discarded before those.
         chains: The number of chains.
@@ -205,7 +206,13 @@ def gibbs(
     model = Model.of(
         family="mean-field", prior=prior, rank=rank, center=center, tails=tails, sample=sample
     )
-    refused = {"noise": noise, "structure": structure, "design": design, "pool_mean": pool_mean}
+    refused = {
+        "noise": noise,
+        "structure": structure,
+        "design": design,
+        "formula": formula,
+        "pool_mean": pool_mean,
+    }
     given = [name for name, value in refused.items() if value is not None]
     if model.tails.has_weights:
         given.append("tails")

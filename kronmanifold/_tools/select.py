@@ -12,6 +12,7 @@ import numpy as np
 
 from kronmanifold import _html
 from kronmanifold._checks import listed, whole_number
+from kronmanifold._data.clusters import Cluster
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._fit import check_intervals, posterior_at, stated_settings
@@ -261,7 +262,9 @@ def select(
     center: Center = True,
     rank: Mapping[Mode, int] | None = None,
     design: Design = None,
+    formula: str | None = None,
     pool_mean: Modes = None,
+    cluster: Cluster = None,
     intervals: str | None = None,
     folds: int = 5,
     rng: Seed = None,
@@ -310,7 +313,9 @@ def select(
         rank=rank,
         center=center,
         design=design,
+        formula=formula,
         pool_mean=pool_mean,
+        cluster=cluster,
         sample=sample,
     )
     candidates = []
