@@ -4,11 +4,14 @@ The groups share one fit, with a mean for each. Its whitened residuals are shuff
 """
 
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from kronmanifold._checks import listed, whole_number
+from kronmanifold._data.blocks import Blocks
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._linalg.dense import along
@@ -63,6 +66,14 @@ _UNEVEN_P = 0.05
 _PLAINLY_UNEVEN_P = 0.01
 
 
+class _Tests(NamedTuple):
+    """The overall p-value, the scale's, and the results of each mode that is compared."""
+
+    p_value: float
+    scale_p: float
+    by_mode: dict[int, ModeResult]
+
+
 def _fitted(data: Dataset, model: Model, near: Solution | None = None) -> Solution:
     solution = solve(data, model, _SETTINGS, near)
     report = Report(solution.residual, _ROUGHEST_RESIDUAL)
@@ -107,8 +118,8 @@ def _shuffled_tests(
     draws: int,
     rng: np.random.Generator,
     tick: Tick,
-) -> tuple[float, float, dict[int, ModeResult]]:
-    """The overall p-value, the scale's, and the results of each mode that has `pairs`."""
+) -> _Tests:
+    """The permutation tests of the scale, and of each mode that has `pairs`."""
     labellings = grouping.labellings(draws, rng)
     matrices = GroupMatrices(_whitened(fit, whitener, rng), fit.e_step.weights, list(pairs))
     of_scale = welch_statistics(log_scales(fit, grouping), labellings)
@@ -121,7 +132,19 @@ def _shuffled_tests(
         tests += [found.whole, found.widest_pair]
         correlations = pairs[mode].correlations(observed)
         by_mode[mode] = ModeResult(p_value(found.whole), found.pair_p, correlations)
-    return combined_p_value(tests), p_value(of_scale), by_mode
+    return _Tests(combined_p_value(tests), p_value(of_scale), by_mode)
+
+
+def _larger_p_values(one: _Tests, other: _Tests) -> _Tests:
+    """The larger of two p-values is valid if either of them is."""
+    by_mode = {
+        mode: found._replace(
+            p_value=max(found.p_value, other.by_mode[mode].p_value),
+            pair_p=np.maximum(found.pair_p, other.by_mode[mode].pair_p),
+        )
+        for mode, found in one.by_mode.items()
+    }
+    return _Tests(max(one.p_value, other.p_value), max(one.scale_p, other.scale_p), by_mode)
 
 
 def _fit_alone(shared: Solution, rows: Array, name: str) -> Solution:
@@ -185,6 +208,24 @@ def _fit_evened_out(
             "fewer groups at a time."
         ) from error
     return fit, left
+
+
+def _fit_completed(shared: Solution, rng: np.random.Generator) -> Solution:
+    """The fit of the residuals, with each missing value drawn from its conditional distribution.
+
+    If the shared fit is right and the values are missing at random, the groups are then alike.
+    """
+    covariance = shared.filling_covariance
+    layers = _whitened(shared, covariance, rng)
+    data = shared.data
+    subspace = data.metadata.subspace
+    residuals = room_for((len(layers), *subspace.dims), data.source.in_memory)
+    for row, (expected, error) in enumerate(layers):
+        [drawn] = covariance.colour((expected + error)[None])
+        residuals[row] = subspace.embed(drawn)
+    metadata = replace(data.metadata, cell_counts=None, pair_information=())
+    completed = resampled(replace(data, metadata=metadata), Blocks(residuals), data.mean)
+    return _fitted(completed, _EQUALISING, near=shared)
 
 
 def _stated_modes(modes: Modes, labels: Labels) -> list[int]:
@@ -294,11 +335,18 @@ def compare_groups(
         scales = grouping.means(log_scales(shared, grouping))
         own = _own_correlations(shared, grouping, whitener, pairs) if dataset.has_missing else {}
 
-        tested = _fit_evened_out(shared, grouping, generator) if is_uneven else (shared, grouping)
+        versions = [(shared, grouping)]
+        if is_uneven:
+            # Hiding fails if the missingness depends on the values, and completion fails if the
+            # covariance is not separable. So a difference must show under both.
+            hidden = _fit_evened_out(shared, grouping, generator)
+            versions = [hidden, (_fit_completed(shared, generator), grouping)]
         with progress_bar(progress, "compare_groups") as tick:
-            overall_p, scale_p, by_mode = _shuffled_tests(
-                *tested, whitener, pairs, draws, generator, tick
-            )
+            tests = [
+                _shuffled_tests(*version, whitener, pairs, draws, generator, tick)
+                for version in versions
+            ]
+        overall_p, scale_p, by_mode = reduce(_larger_p_values, tests)
 
     if evenness_p <= _PLAINLY_UNEVEN_P:
         warn(UNEVEN, UnevenGapsWarning)

@@ -23,10 +23,11 @@ if TYPE_CHECKING:
 
 LEVEL = 0.05
 UNEVEN = (
-    "The groups differ in their missing values, so the tests hide further cells to make those "
-    "alike, which costs power. The p-values are valid if the missingness does not depend on the "
-    "values, and may be too small if it does. The correlations use every observed cell, and assume "
-    "a separable covariance."
+    "The groups differ in their missing values, so each p-value is the larger of two, which costs "
+    "power. One hides further cells, and is valid if the missingness ignores the values. The other "
+    "draws the missing values, and is valid if the covariance is separable and the missingness "
+    "depends only on observed values. The correlations use every observed cell, and assume a "
+    "separable covariance."
 )
 _MOST_PAIRS = 5
 _MOST_GROUPS = 8

@@ -4,6 +4,7 @@ Observations can be shuffled only if the groups are alike in their missing value
 finds that they are not, each observation also loses the cells that a random member of each other
 group lacks. Its missing cells are then the union of one pattern from every group, whichever group
 it is in. So the shuffles are valid under any covariance, if the missingness ignores the values.
+For missingness that depends on them, `compare_groups` also tests data that it completes by draws.
 """
 
 import tempfile

@@ -62,6 +62,20 @@ class Case:
 
 
 @dataclass(frozen=True)
+class ErraticDropout:
+    """The first group's observations end after a first column that is far from its mean."""
+
+    count: int
+
+    def arguments(self, seed):
+        groups = np.repeat([0, 1], self.count)
+        Y = draw([np.eye(6), *ar_factors([5], 0.6)], len(groups), np.random.default_rng(seed))
+        is_erratic = np.square(Y[:, :, 0]).mean(axis=1) > 1
+        Y[(groups == 0) & is_erratic, :, 1:] = np.nan
+        return {"data": Y, "groups": groups}
+
+
+@dataclass(frozen=True)
 class NotSeparable:
     """A smooth signal that the rows share plus white noise, with 40% missing in one group."""
 
@@ -110,6 +124,7 @@ UNEVEN_GAPS = {
     "8 and 40, 40% and none missing": Case(missing=(0.4, 0)),
     "8 and 40, t(3), none and 40% missing": Case(df=3, missing=(0, 0.4)),
     "25 and 25, dropout in one": Case((25, 25), dropout=True),
+    "100 and 100, erratic dropout in one": ErraticDropout(100),
 }
 # Hiding leaves a quarter of their cells.
 MANY_UNEVEN_GAPS = {

@@ -223,10 +223,16 @@ def test_hiding_gives_every_group_the_same_gaps():
 
 
 @pytest.mark.parametrize(
-    "case", [calibration.NotSeparable(1000), calibration.Case((500, 500), dropout=True)]
+    "case",
+    [
+        calibration.NotSeparable(1000),
+        calibration.ErraticDropout(500),
+        calibration.Case((500, 500), dropout=True),
+    ],
 )
 def test_uneven_gaps_make_no_difference_in_large_groups(case):
-    # At these sizes a bias gives the least p-value, as imputing alone does in the first case.
+    # At these sizes a bias gives the least p-value. Completion alone has one in the first case, and
+    # hiding alone in the second.
     assert min(calibration.p_values(case, seed=0)) > 1 / (1 + calibration.DRAWS)
 
 
