@@ -1,7 +1,7 @@
 """From a file that holds arrays to the one labelled array, or the table, that a request means.
 
 Each format gives its contents by dotted path. The request chooses among them, names the sample and
-the modes, and may add vectors of the file as covariates.
+the modes, and may add other variables of the file as covariates.
 """
 
 import re
@@ -42,6 +42,11 @@ def read_array(path: Path, request: Request) -> xr.DataArray | Table:
         first = contents[names[0]]
         if _is_table(first):
             return frame_table(first, request)
+        if len(request.samples) > 1:
+            raise ValueError(
+                "An array has one sample dimension. Read it with one, join the others to it with "
+                "xarray's `stack`, and name the independent units in cluster=."
+            )
         if request.sample is None and path.suffix.lower() not in _NUMPY:
             raise IncompleteRequestError(
                 "An array needs the dimension that counts its observations, as the sample.",
@@ -233,54 +238,57 @@ def _as_vector(name: str, item: Any) -> pd.Series:
     return pd.Series(values, _labels(item, dim)).rename_axis(index=[dim])
 
 
-def _matched(name: str, vector: pd.Series, observations: list[str] | None) -> pd.Series:
-    """The vector in the order of the observations, by label if both have labels."""
+def _matched(name: str, vector: pd.Series, levels: list[str] | None) -> pd.Series:
+    """The vector in the order of a dimension's levels, by label if both have labels."""
     labels = vector.index
-    if observations is None or isinstance(labels, pd.RangeIndex) or list(labels) == observations:
+    if levels is None or isinstance(labels, pd.RangeIndex) or list(labels) == levels:
         return vector
     if not labels.is_unique:
-        if not labels.isin(observations).any():
+        if not labels.isin(levels).any():
             return vector  # R leaves such names on `doses[group]`. They identify nothing.
         repeated = labels[labels.duplicated()][0]
         raise ValueError(
             f"The covariate {name!r} has the label {repeated!r} more than once, so it must list "
-            "the observations in the array's order."
+            "its values in the array's order."
         )
-    lacking = [repr(label) for label in observations if label not in labels]
+    lacking = [repr(label) for label in levels if label not in labels]
     if lacking:
         raise ValueError(
-            f"The covariate {name!r} is matched to the observations by its labels, and lacks "
+            f"The covariate {name!r} is matched to the array by its labels, and lacks "
             f"{some(lacking)}. Correct its labels, or remove them to match it by position."
         )
-    return vector.loc[observations]
+    return vector.loc[levels]
 
 
 def _with_covariate(array: xr.DataArray, name: str, contents: Contents) -> xr.DataArray:
-    """The array, whose observations come first, with a vector as a coordinate along them."""
-    sample = array.dims[0]
-    is_own = name in array.coords or name in array.dims[1:]
-    item = array[name] if is_own else contents[_lookup(name, contents, "variable")]
+    """The array, whose observations come first, with a variable of the file as a coordinate."""
+    if name in array.coords or name in array.dims[1:]:
+        return array
+    item = contents[_lookup(name, contents, "variable")]
+    is_array = isinstance(item, xr.DataArray) and item.ndim > 1
+    if is_array and set(item.dims) <= set(array.dims) and not any(map(_is_unnamed, item.dims)):
+        _, item = xr.align(array, loaded(name, item), join="exact", copy=False)
+        return array.assign_coords({name: item.variable})
     vector = _as_vector(name, item)
     along = vector.index.name
-    if not is_own and (_is_unnamed(along) or (along not in array.dims and _is_unnamed(sample))):
+    if _is_unnamed(along) or (along not in array.dims and _is_unnamed(array.dims[0])):
         # The names do not place the vector, but its labels may.
         alike = (dim for dim in array.dims if set(vector.index) == set(_labels(array, dim) or ()))
-        along = next(alike, sample)
-    if along != sample:
+        along = next(alike, array.dims[0])
+    if along not in array.dims:
         raise ValueError(
-            f"The covariate {name!r} lies along {along!r}, but the observations lie along "
-            f"{sample!r}. A covariate has one value for each observation: leave it out, or choose "
-            "another sample."
+            f"The covariate {name!r} lies along {along!r}, which is not among the array's "
+            f"dimensions, {array.dims}. Leave it out."
         )
-    if is_own:
-        return array
-    vector = _matched(name, vector, _labels(array, sample))
-    if len(vector) != len(array):
+    vector = _matched(name, vector, _labels(array, along))
+    size = array.sizes[along]
+    if len(vector) != size:
+        entries = "observations" if along == array.dims[0] else f"levels of {along!r}"
         raise ValueError(
             f"The covariate {name!r} has shape {vector.shape}, and needs one value for each of "
-            f"the {len(array)} observations."
+            f"the {size} {entries}."
         )
-    return array.assign_coords({name: covariate_coordinate(sample, vector)})
+    return array.assign_coords({name: covariate_coordinate({along: size}, vector)})
 
 
 # The answer to a request that says too little

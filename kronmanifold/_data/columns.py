@@ -411,33 +411,40 @@ def as_plain(entries: Any) -> Array:
     return np.where(is_null, np.array(np.nan, object), texts) if is_null.any() else texts
 
 
-def covariate_coordinate(sample: Hashable, values: pd.Series) -> xr.Variable:
-    """A coordinate along the observations. A factor's has plain values, and lists its levels."""
+def covariate_coordinate(sizes: Mapping[Any, int], values: pd.Series) -> xr.Variable:
+    """A coordinate from its entries in C order. A factor's is plain, and lists its levels."""
+    if values.dtype.kind in "mM" and len(sizes) == 1:  # Only an index keeps a time zone.
+        return xr.Variable(list(sizes), pd.Index(values.array))
+    attrs = {}
     if isinstance(values.dtype, pd.CategoricalDtype):
-        used = values.array.remove_unused_categories()
-        return xr.Variable(sample, as_plain(used), factor_attributes(as_plain(used.categories)))
-    # Only an index keeps a time zone.
-    is_time = values.dtype.kind in "mM"
-    return xr.Variable(sample, pd.Index(values.array) if is_time else as_plain(values))
+        values = values.cat.remove_unused_categories()
+        attrs = factor_attributes(as_plain(values.cat.categories))
+    return xr.Variable(list(sizes), as_plain(values.values).reshape(*sizes.values()), attrs)
 
 
 def with_factors(array: xr.DataArray, names: Sequence[Any]) -> xr.DataArray:
-    """The array, with these coordinates of its observations as factors."""
-    sample = array.dims[0]
+    """The array, with these coordinates as factors."""
     for name in map(str, names):
-        if name == sample or array[name].dims != (sample,):
+        coordinate = array[name].variable
+        if name in array.dims or not coordinate.ndim:
             raise ValueError(
-                f"categorical= names {name!r}, which is no covariate: it must have one value for "
-                f"each level of {sample!r}, and not be their identifier."
+                f"categorical= names {name!r}, which is no covariate: it must lie along the "
+                "observations or the modes, and not be their labels."
             )
-        if isinstance(coordinate_values(array[name]), pd.Categorical):
+        flat = (
+            coordinate
+            if coordinate.ndim == 1
+            else xr.Variable("entry", coordinate.values.ravel(), coordinate.attrs)
+        )
+        if isinstance(coordinate_values(xr.DataArray(flat)), pd.Categorical):
             continue
-        values = array[name].variable.to_index()
+        values = flat.to_index()
         levels = values.dropna().unique().sort_values()
         if levels.inferred_type == "string":
             levels, _ = sorted_labels(list(levels))
         elif levels.dtype.kind == "f" and (levels % 1 == 0).all() and (abs(levels) < 2**63).all():
             levels = levels.astype(np.int64)
-        factor = pd.Series(pd.Categorical(values, levels))
-        array = array.assign_coords({name: covariate_coordinate(sample, factor)})
+        factor = covariate_coordinate(coordinate.sizes, pd.Series(pd.Categorical(values, levels)))
+        factor.attrs = coordinate.attrs | factor.attrs
+        array = array.assign_coords({name: factor})
     return array

@@ -1,8 +1,9 @@
 """From a long or wide table to a labelled array.
 
-The sample and the modes are the table's keys, and each becomes a dimension. Rows that are certainly
-not data, such as a repeated header or a total, are skipped with a warning. Any in doubt is refused.
-A request that says too little is refused with a guess at the columns' roles.
+The sample and the modes are the table's keys. Each mode becomes a dimension, and the sample's
+columns together become one. Rows that are certainly not data, such as a repeated header or a total,
+are skipped with a warning. Any in doubt is refused. A request that says too little is refused with
+a guess at the columns' roles.
 """
 
 import itertools
@@ -11,6 +12,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable
+from operator import getitem
 from typing import Any, NoReturn
 
 import numpy as np
@@ -67,7 +69,6 @@ def pivot(table: Table, request: Request) -> xr.DataArray:
     if not request.is_complete:
         _ask_for_columns(table, request)
     key_columns, value_columns, covariate_columns = _locate(list(table.body.columns), request)
-    is_listed = [bool(named([name], request.listed)) for name in request.keys]
 
     table = _without_headers(table, key_columns, value_columns)
     table = _without_units(table, key_columns, value_columns)
@@ -77,34 +78,45 @@ def pivot(table: Table, request: Request) -> xr.DataArray:
     table = table._replace(assumes_point=assumes_point)
     values = np.column_stack([as_numbers(table.column(i), table) for i in value_columns])
 
-    names = [str(name) for name in request.keys] or [unused_name("row", request.covariates)]
-    keys = [as_levels(table.column(i), table, axis > 0) for axis, i in enumerate(key_columns)]
-    keys = keys or [_rows_as_observations(table)]
-    filled = _filled_rows(table, names, keys, values)
+    count = len(request.samples)
+    key_names = [str(name) for name in request.keys] or [unused_name("row", request.covariates)]
+    columns = [as_levels(table.column(i), table, at >= count) for at, i in enumerate(key_columns)]
+    columns = columns or [_rows_as_observations(table)]
+    filled = _filled_rows(table, key_names, columns, values)
+    names, keys = key_names, columns  # those of the dimensions
+    if count > 1:
+        sample = unused_name("_".join(key_names[:count]), [*key_names, *request.covariates])
+        names = [sample, *key_names[count:]]
+        keys = [_joined(columns[:count], filled), *columns[count:]]
     array = _cells(table, request, names, keys, values, filled)
-    if not key_columns or not is_listed[0]:
+    if not key_columns or not named(names[:1], request.listed):
         # A wide table with no identifier may have its rows' names in its first column.
         naming = key_columns[:1] or [i for i in [0] if i not in value_columns + covariate_columns]
         totals = _total_rows(table, naming, keys[0], array)
         if totals.any():
             return pivot(_skip(table, totals, "a total is not data"), request)
 
+    for place, name in enumerate(request.keys):
+        if not named([name], request.listed) and columns[place].order != "declared":
+            _check_spellings(str(name), place, columns, filled, is_mode=place >= count)
     coords: dict[str, Any] = {}
     for axis, (name, key) in enumerate(zip(names, keys, strict=True)):
-        if key_columns and not is_listed[axis] and key.order != "declared":
-            _check_spellings(name, axis, keys, filled)
         order = key.order
         if axis > 0 and order is None and _is_listed_otherwise(keys[0], key, filled):
             order = "unknown"
         attrs = {"order": order} if order else {}
         if axis > 0 and order == "declared":
-            attrs |= _coded_positions(table, key_columns[axis], key)
+            attrs |= _coded_positions(table, key_columns[count + axis - 1], key)
         coords[name] = (name, key.labels, attrs)
     for name, position in zip(request.covariates, covariate_columns, strict=True):
         column = table.column(position).rename(str(name))
         typed = as_covariate_column(column, table, name in request.categorical)
-        by_observation = _by_observation(typed.set_axis(column.index), str(name), keys[0])
-        coords[str(name)] = covariate_coordinate(names[0], by_observation)
+        typed = typed.set_axis(column.index).rename(column.name)
+        coords[str(name)] = _on_fewest_dimensions(typed, names, keys, filled)
+    if count > 1:
+        for name, part in zip(key_names[:count], columns, strict=False):
+            coords[name] = _sample_coordinate(part, names[0], keys[0], filled)
+        coords[key_names[0]].attrs["role"] = "cluster"
 
     if len(value_columns) == 1:
         return xr.DataArray(array[..., 0], coords, names, str(request.values[0]))
@@ -119,8 +131,9 @@ def _locate(header: list[Any], request: Request) -> tuple[list[int], list[int], 
     keys = [find(name, header, "column") for name in request.keys]
     values = [find(name, header, "column") for name in request.values]
     covariates = [find(name, header, "column") for name in request.covariates]
-    # Two spellings of one covariate are one role.
-    for position, uses in Counter([*keys, *values, *set(covariates)]).items():
+    # Two spellings of one covariate are one role, and each of several sample columns is one anyway.
+    parts = keys[: len(request.samples)] if len(request.samples) > 1 else []
+    for position, uses in Counter([*keys, *values, *set(covariates) - set(parts)]).items():
         if uses > 1:
             raise ValueError(
                 f"Column {header[position]!r} is named {uses} times among the sample, the modes, "
@@ -251,6 +264,24 @@ def _rows_as_observations(table: Table) -> Levels:
     return Levels(codes, np.arange(is_filled.sum()))
 
 
+def _joined(parts: list[Levels], rows: Array) -> Levels:
+    """The combinations of several columns' levels that occur in these rows, labelled as `P1/3`.
+
+    A part that holds a slash or a quote is quoted as in CSV, so no two combinations share a label.
+    """
+    frame = pd.DataFrame({place: part.codes[rows] for place, part in enumerate(parts)})
+    groups = frame.groupby(list(frame))
+    codes = np.full(len(parts[0].codes), -1)
+    codes[rows] = groups.ngroup()
+    texts = [[_quoted(text) for text in level_texts(part.labels)] for part in parts]
+    labels = ["/".join(map(getitem, texts, levels)) for levels in groups.size().index]
+    return Levels(codes, np.array(labels, str))
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if "/" in text or '"' in text else text
+
+
 def _filled_rows(table: Table, names: list[str], keys: list[Levels], values: Array) -> Array:
     """The positions of the rows that are not empty. Each of those must have all its labels."""
     unlabelled = np.array([key.codes < 0 for key in keys])
@@ -304,9 +335,9 @@ def _cells(
     return flat.reshape(*shape, -1)
 
 
-def _check_spellings(name: str, axis: int, keys: list[Levels], rows: Array) -> None:
+def _check_spellings(name: str, place: int, keys: list[Levels], rows: Array, is_mode: bool) -> None:
     """Refuse two labels that look alike, unless two rows differ in nothing else."""
-    key = keys[axis]
+    key = keys[place]
     if key.labels.dtype.kind != "U":
         return
     labels = key.labels.tolist()
@@ -318,7 +349,7 @@ def _check_spellings(name: str, axis: int, keys: list[Levels], rows: Array) -> N
     places_of = pd.Series(places).groupby(key.codes[rows])
     for first, second in pairs:
         if not places_of.get_group(first).isin(places_of.get_group(second)).any():
-            remedy = "list both in `levels`" if axis else "rename one"
+            remedy = "list both in `levels`" if is_mode else "rename one"
             raise ValueError(
                 f"In column {name!r}, the labels {labels[first]!r} and {labels[second]!r} look "
                 f"alike. If they are one, spell them alike. If they are two, {remedy}."
@@ -347,24 +378,44 @@ def _is_listed_otherwise(sample: Levels, mode: Levels, rows: Array) -> bool:
     return not (ranks.groupby("observation")["rank"].diff() < 0).any()
 
 
-def _by_observation(values: pd.Series, name: str, sample: Levels) -> pd.Series:
-    """A covariate's one value for each observation. An empty cell states none."""
+# Columns into coordinates
+
+
+def _sample_coordinate(part: Levels, name: str, sample: Levels, rows: Array) -> xr.Variable:
+    """One of several sample columns, as a coordinate along the observations."""
+    codes = np.empty(len(sample.labels), int)
+    codes[sample.codes[rows]] = part.codes[rows]
+    values = pd.Categorical.from_codes(codes, part.labels) if part.order else part.labels[codes]
+    return covariate_coordinate({name: len(codes)}, pd.Series(values))
+
+
+def _on_fewest_dimensions(
+    values: pd.Series, names: list[str], keys: list[Levels], rows: Array
+) -> xr.Variable:
+    """A covariate along the first of the smallest sets of dimensions that determine it.
+
+    An empty entry states nothing, so another row may give its value.
+    """
     codes, distinct_values = pd.factorize(values)
-    rows = np.flatnonzero((codes >= 0) & (sample.codes >= 0))
-    observations = sample.codes[rows]
-    firsts = pd.Series(codes[rows]).groupby(observations).first()
-    stated = firsts.reindex(range(len(sample.labels)), fill_value=-1).to_numpy()
-    varying = rows[codes[rows] != stated[observations]]
-    if len(varying):
-        row = varying[0]
-        observation = sample.codes[row]
-        raise ValueError(
-            f"In {row_name(values.index, row)}, the covariate {name!r} is {values.iloc[row]}, but "
-            f"an earlier row of observation {level_texts(sample.labels)[observation]!r} has "
-            f"{distinct_values[stated[observation]]}. A covariate has one value for each "
-            "observation."
-        )
-    return pd.Series(distinct_values.array.take(stated, allow_fill=True))
+    rows = rows[codes[rows] >= 0]
+    for count in range(1, len(keys) + 1):
+        for axes in itertools.combinations(range(len(keys)), count):
+            sizes = {names[axis]: len(keys[axis].labels) for axis in axes}
+            places = np.ravel_multi_index(
+                [keys[axis].codes[rows] for axis in axes], [*sizes.values()]
+            )
+            stated = np.full(math.prod(sizes.values()), -1)
+            stated[places] = codes[rows]
+            differs = codes[rows] != stated[places]
+            if not differs.any():
+                entries = distinct_values.array.take(stated, allow_fill=True)
+                return covariate_coordinate(sizes, pd.Series(entries))
+    place = differs.argmax()
+    raise ValueError(
+        f"In {row_name(values.index, rows[place])}, the covariate {values.name!r} is "
+        f"{values.iloc[rows[place]]}, but another row with the same keys has "
+        f"{distinct_values[stated[places[place]]]}. Only values are merged: make the two agree."
+    )
 
 
 # The guess for a request that says too little
@@ -423,17 +474,20 @@ def _guess(texts: pd.DataFrame, request: Request) -> Request | None:
     is_grid = len(keys) > 1 and groups >= _LEAST_FILLED_BY_KEYS * math.prod(counts[keys].tolist())
     unassigned = [key for key in keys if key not in named(texts, request.modes)]
     if is_grid and unassigned and (groups == len(texts) or request.duplicates != "error"):
-        sample, *_ = named(texts, [request.sample]) or unassigned
+        samples = named(texts, request.samples) or unassigned[:1]
         # A column that is constant within each observation is a baseline, not a value.
-        varies = texts.groupby(sample).nunique().max() > 1
+        varies = texts.groupby(samples).nunique().max() > 1
         values = request.values or [name for name in measured if name not in keys and varies[name]]
-        modes = [key for key in keys if key != sample]
+        modes = [key for key in keys if key not in samples]
+        sample = request.sample if len(samples) > 1 else samples[0]
         return request._replace(sample=sample, modes=modes, values=values) if values else None
 
     names = [name for name in free if counts[name] == len(texts) and name not in measured]
     samples = named(texts, request.keys) or names or row_numbers
     values = [*request.values, *measured]
+    if len(request.samples) > 1 and not request.modes and len(values) > 1:
+        return None if texts.duplicated(samples).any() else request._replace(values=values)
     repeats = [name for name in samples[:1] or named(texts, ["id"]) if counts[name] < len(texts)]
     if request.modes or len(values) < 2 or repeats:
         return None
-    return request._replace(sample=samples[0] if samples else None, values=values)
+    return request._replace(sample=next(iter(samples), None), values=values)

@@ -9,7 +9,7 @@ from kronmanifold._checks import check_choice
 from kronmanifold._types import FilePath
 
 from .order import with_levels
-from .request import DUPLICATES, IncompleteRequestError, Request, folded
+from .request import DUPLICATES, IncompleteRequestError, Request, as_list, folded
 
 if TYPE_CHECKING:
     import pandas
@@ -18,16 +18,10 @@ if TYPE_CHECKING:
     from .columns import Table
 
 
-def _listed(names: Any) -> list[Any]:
-    if names is None:
-        return []
-    return [names] if isinstance(names, str | int) else list(names)
-
-
 def read(
     path: "FilePath | pandas.DataFrame | Any",
     *,
-    sample: str | int | None = None,
+    sample: str | int | Sequence[str] | None = None,
     modes: str | Sequence[str] | None = None,
     value: str | Sequence[str] | None = None,
     decimal: str | None = None,
@@ -51,13 +45,16 @@ def read(
             Some formats need the `data` extra.
         sample: The column or dimension that tells the observations apart. For an array it may
             be an axis number, and for NumPy's files it is 0 by default. A wide table needs none.
+            Several columns, as in `["person", "trial"]`, identify the observations together. Each
+            becomes a coordinate, and the first is the default `cluster` of a fit.
         modes: The columns or dimensions that make the modes, in order. For an array without
             dimension names, the names to give them.
         value: The column or array that holds the values. Several become a last mode, `variable`.
         decimal: `"."` or `","`, for a table whose numbers do not show their decimal mark.
         sheet: The sheet to read, for a workbook in which several have the columns.
-        covariates: Columns, or vectors of the file, with one value for each observation. They
-            become coordinates along the sample dimension. A factor keeps its levels' order.
+        covariates: Columns, or variables of the file, to keep as coordinates. A column lies along
+            the fewest dimensions that determine it: the observations, a mode, or several. It is
+            NaN where no row gives it. A factor keeps its levels' order.
         name: The array or table to read, as in `"EEG.data"`, if several fit the request.
         duplicates: What to do with rows that share their keys: `"error"`, `"mean"` or `"first"`.
         categorical: Covariates whose numbers are codes, to be read as factors. They need not be
@@ -96,14 +93,15 @@ def read(
         check_choice(decimal, "decimal", (".", ","))
     check_choice(duplicates, "duplicates", DUPLICATES)
     # Columns are named in any letter case, so one may be spelt in two ways.
-    spellings = {folded(name): name for name in [*_listed(categorical), *_listed(covariates)]}
-    factors = [spellings[folded(name)] for name in _listed(categorical)]
+    spellings = {folded(name): name for name in [*as_list(categorical), *as_list(covariates)]}
+    factors = [spellings[folded(name)] for name in as_list(categorical)]
     levels = {} if levels is None else levels
+    samples = as_list(sample)
     request = Request(
-        sample=sample,
-        modes=_listed(modes),
-        values=_listed(value),
-        covariates=list(dict.fromkeys([*_listed(covariates), *factors])),
+        sample=samples if len(samples) > 1 else next(iter(samples), None),
+        modes=as_list(modes),
+        values=as_list(value),
+        covariates=list(dict.fromkeys([*as_list(covariates), *factors])),
         duplicates=duplicates,
         name=name,
         categorical=factors,
@@ -114,7 +112,7 @@ def read(
     is_file = isinstance(path, str | os.PathLike)
     content = _read_file(Path(path), request) if is_file else frame_table(path, request)
     array = pivot(content, request) if isinstance(content, Table) else content
-    if array.ndim == 2 and (sample is not None or isinstance(content, Table)):
+    if array.ndim == 2 and (samples or isinstance(content, Table)):
         # Two dimensions could be one observation of two modes, so the array says which it is.
         array = array.assign_attrs(sample=array.dims[0])
     return with_levels(with_factors(array, factors), levels)

@@ -11,7 +11,7 @@ _MOST_LISTED = 30
 class Request(NamedTuple):
     """The arguments of `read` that say what to take from a file, and in which roles."""
 
-    sample: Any
+    sample: Any  # a list only if it names several columns
     modes: list[Any]
     values: list[Any]
     covariates: Sequence[Any] = ()
@@ -23,9 +23,14 @@ class Request(NamedTuple):
     sheet: str | None = None
 
     @property
+    def samples(self) -> list[Any]:
+        """The columns of a table that tell its observations apart."""
+        return as_list(self.sample)
+
+    @property
     def keys(self) -> list[Any]:
         """The columns of a table that tell its rows apart."""
-        return list(self.modes) if self.sample is None else [self.sample, *self.modes]
+        return [*self.samples, *self.modes]
 
     @property
     def folded_columns(self) -> set[str]:
@@ -62,6 +67,13 @@ class IncompleteRequestError(ValueError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.need, self.contents, self.guess)
+
+
+def as_list(names: Any) -> list[Any]:
+    """No name, one name or several, as a list."""
+    if names is None:
+        return []
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
 def folded(name: Any) -> str:

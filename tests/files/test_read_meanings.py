@@ -54,7 +54,7 @@ def test_hdf5_fill_values_packing_and_ranges():
         assert_array_equal(read_hdf5(stored, fillvalue=9), [1, 2, np.nan, 65535])
 
 
-def test_a_covariate_of_another_dimension_is_refused_though_its_length_agrees():
+def test_a_covariate_keeps_its_own_dimension_though_its_length_fits_another():
     values = np.ones((3, 3, 2))
     variables = {
         "x": (("t", "a", "b"), values),
@@ -67,9 +67,10 @@ def test_a_covariate_of_another_dimension_is_refused_though_its_length_agrees():
         file["height"] = [1, 2, 3]
         file["x"].dims[1].label = "a"
         file["height"].dims[0].label = "a"
-    for path, name in ("a.nc", "height"), ("a.nc", "far"), ("a.nc", "depth"), ("a.h5", "height"):
-        with pytest.raises(ValueError, match=f"'{name}' lies along"):
-            km.read(path, sample=0, covariates=name)
+    for path, name in ("a.nc", "height"), ("a.nc", "depth"), ("a.h5", "height"):
+        assert km.read(path, sample=0, covariates=name)[name].dims == ("a",)
+    with pytest.raises(ValueError, match="'far' lies along 'c'"):
+        km.read("a.nc", sample=0, covariates="far")
     assert_array_equal(km.read("a.nc", sample="a", covariates="height").height, [1, 2, 3])
 
 

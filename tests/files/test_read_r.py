@@ -68,5 +68,4 @@ def test_a_vector_is_matched_by_its_names():
     with pytest.raises(ValueError, match=r"'stranger'.*lacks 'c'"):
         read_beside("stranger")
     for name in "height", "depth":
-        with pytest.raises(ValueError, match=f"'{name}' lies along 'site'"):
-            read_beside(name)
+        assert read_beside(name).dims == ("site",)

@@ -200,12 +200,12 @@ def test_duplicates_are_refused_averaged_or_dropped():
     assert read(content, duplicates="first").values.tolist() == [[1, 7]]
 
 
-def test_covariates_become_coordinates_and_must_not_vary():
+def test_covariates_become_coordinates():
     content = "s,m,v,arm,age\n2,a,1,x,30.5\n2,b,2,x,\n1,a,3,y,41\n1,b,4,y,41\n"
     array = read(content, covariates=["arm", "age"])
     assert (array.arm.values.tolist(), array.age.values.tolist()) == (["y", "x"], [41, 30.5])
-    with pytest.raises(ValueError, match="row 5, the covariate 'arm' is z"):
-        read(content.replace("4,y", "4,z"), covariates="arm")
+    varying = read(content.replace("4,y", "4,z"), covariates="arm")
+    assert varying.arm.values.tolist() == [["y", "z"], ["x", "x"]]
 
 
 def test_a_baseline_column_is_not_suggested_as_a_value():
