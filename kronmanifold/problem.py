@@ -27,8 +27,7 @@ from ._model.report import DEFAULT_TOLERANCE, Report
 from ._model.solution import Settings, Step
 from ._model.solve import problem_source
 from ._model.tails import NAMED, Tyler
-from ._results.fitted import assemble
-from ._results.fitted_mean import fitted_mean
+from ._results.fitted import assemble, mean_of
 from ._results.posterior import Posterior
 from ._types import Data, Point
 from .manifold import Metric
@@ -268,7 +267,7 @@ class LikelihoodProblem(BoundProblem):
     @property
     def mean(self) -> Data:
         """The mean that is held, at the average row of any design."""
-        fitted = fitted_mean(self.source.expectation)
+        fitted = mean_of(self.source.expectation)
         return self.source.data.metadata.labels.arrays(fitted.at(fitted.average[None])[0])
 
     def covariance(self, point: Point) -> Covariance:

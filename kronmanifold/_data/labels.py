@@ -186,7 +186,7 @@ class Labels:
             for name, coordinate in data.coords.items()
             if coordinate.dims == (sample,)
         }
-        coordinates = data.coords.items()
+        coordinates = [(name, one) for name, one in data.coords.items() if str(name) in own]
         marked = (str(name) for name, one in coordinates if one.attrs.get("role") == "cluster")
         return cls(
             (),

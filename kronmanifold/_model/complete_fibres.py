@@ -21,7 +21,7 @@ from kronmanifold._types import Array
 
 from .dataset import Dataset
 from .degeneracy import FIBRES_PER_LEVEL, arithmetic_tolerance, precision_of, storage_tolerance
-from .mean import Mean, cell_grams, solve_cells
+from .mean import Known, Mean, Shared, cell_grams, solve_cells
 
 # A block that is centred by one of its own observations must hold several.
 _BLOCK_OBSERVATIONS = 16
@@ -69,6 +69,8 @@ def surveyed(dataset: Dataset) -> tuple[Dataset, dict[int, Array]]:
     for inverse, kept, variances in zip(inverse_spreads, live.kept, dataset.variances, strict=True):
         inverse[kept] = variances**-0.5
     residuals = dataset.source.mapped(partial(mean.residuals, dataset.coefficients))
+    if isinstance(mean, Shared):  # It has no coefficients for each cell to shift.
+        mean = Known(mean.count, np.zeros(live.dims))
     by_mode = residuals.total(partial(_fibre_sums, mean, modes, inverse_spreads)) if modes else []
 
     shares: list[Array | None] = [None] * len(live.dims)

@@ -39,7 +39,7 @@ class Effort(NamedTuple):
     accuracy: float = 1e-9
     draws: int = 16
     seeds: Array | None = None
-    warm: dict[Hashable, Array] | None = None
+    warm: dict[Hashable, Any] | None = None
     exact_limit: int = MOST_EXACT
     is_fitting: bool = False
 

@@ -3,11 +3,12 @@
 With r an observation's residuals, completed by the conditional means of its missing cells, w its
 weight, h its leverage and V the conditional covariance of those cells, that scatter is
 
-    Σ w r rᵀ / level  +  Σ (1 − w h) V  +  what the error of a pooled mean hides.
+    Σ w r rᵀ / level  +  Σ (1 − w h) V  +  what the error of a pooled or shared mean hides.
 
 The level is the tails' `weight_level`, which is 1 for normal tails and the mean weight for t.
 `sum_over_blocks` takes the first two terms in one pass over the data, and `EStep` joins all three.
-Only sufficient statistics of the scatter are formed, and nothing the size of the data is kept.
+Only sufficient statistics of the scatter are formed, and nothing the size of the data is kept,
+apart from a formula's design. For that the third term is exact, and h is left out of the second.
 """
 
 import math
@@ -39,8 +40,8 @@ from .conditional import Effort
 from .conditioning import Conditioning
 from .dataset import Dataset
 from .expectation import Expectation, Residuals, blocks_of_rows
-from .least_squares import joint_step, mean_step
-from .mean import Mean, pseudo_inverse
+from .least_squares import SharedEquations, joint_step, mean_step
+from .mean import Held, Mean, Shared, pseudo_inverse
 from .missing import MissingCells, missing_by_block
 from .missing_information import pair_information
 from .tails import Tails
@@ -150,13 +151,15 @@ def sum_over_blocks(
     """
     tails = given.tails
     inverse_gram = pseudo_inverse(given.gram)
+    absorbs = given.is_restricted and not isinstance(mean, Shared)
+    needs_leverages = absorbs or tails.needs_leverage
 
     def on_block(block: Array, rows: slice) -> Totals:
         unobserved = conditioning.of_block(block, rows)
         residuals = unobserved.fill(mean.residuals(given.coefficients, block, rows))
         white, distances = statistics.whitened(residuals)
         cells = residuals[0].size - unobserved.counts
-        leverages = mean.leverages(inverse_gram, rows)
+        leverages = mean.leverages(inverse_gram, rows) if needs_leverages else np.zeros(len(block))
         if known_weights is None:
             weights = tails.weights(guarded_distances(tails, distances, cells, leverages), cells)
         else:
@@ -164,12 +167,12 @@ def sum_over_blocks(
 
         sums = statistics.of_residuals(residuals, white, weights if tails.has_weights else None)
         flat = residuals.reshape(len(block), -1)
-        design_products = (mean.rows(rows).T * weights) @ flat
+        design_products = mean.weighted_products(flat, weights, rows)
         completed = Term(weights @ np.square(flat, out=flat), sums)
 
         # A mean that is integrated out absorbs the share `w h` of V. `log|V|` takes the same
         # shares, so that EM's objective has the scatter as its gradient.
-        absorbed = np.minimum(weights * leverages, 1) * given.is_restricted
+        absorbed = np.minimum(weights * leverages, 1) * absorbs
         shares = 1 - absorbed
         unseen = Term(unobserved.total_variances(shares), statistics.of_missing(unobserved, shares))
         logdet = math.nan if unobserved.is_simulated else float(shares @ unobserved.logdets())
@@ -192,11 +195,13 @@ class EStep(Expectation):
         unseen: The part of `sums` that is conditional covariance.
         distances: Each observation's squared distance, on its observed cells.
         cells: The number of those.
+        equations: The normal equations of a formula's mean.
         design_products: `XᵀW` times the completed residuals, shaped as the coefficients.
         deviance: −2 times the log likelihood, less that of the covariance's determinant.
     """
 
     is_plain = False
+    equations: SharedEquations | None = None
 
     def __init__(
         self,
@@ -231,6 +236,12 @@ class EStep(Expectation):
         self.squares = squares.reshape(self.covariance.dims)
         self._mean_error = data.mean.error(self.covariance) if given.is_restricted else None
         self._mean_error_weight = self._add_mean_error(self._mean_error) if self._mean_error else 0
+        if isinstance(data.mean, Shared):
+            self.equations = SharedEquations(
+                data, given.coefficients, self.weights, self.covariance, conditioning
+            )
+            if given.is_restricted:
+                self._mean_error_weight = self._add_shared_error(self.equations)
         self.sums = self.joined(totals, statistics)
 
     def _add_mean_error(self, error: Operator) -> float:
@@ -254,14 +265,34 @@ class EStep(Expectation):
         self.deviance += columns * (divergence - error.logdet())
         return share * weight
 
+    def _add_shared_error(self, equations: SharedEquations) -> float:
+        """`_add_mean_error` for a formula's mean, with the same limit on what it may hide."""
+        columns = len(equations.root)
+        weight = self.given.error_scale
+        variances = np.einsum("jn...,jn...->...", equations.columns, equations.columns)
+        units = self.covariance.diagonal()
+        seen_over_hidden = (self.squares / units).sum() / (weight * (variances / units).sum())
+        share = min(1.0, _MOST_HIDDEN * columns * seen_over_hidden)
+        self.squares += share * weight * variances
+        divergence = columns * (share - 1 - math.log(share))
+        logdet = equations.logdet()
+        if self.tails.has_weights:  # Their own part in `log|A|` is none of EM's objective.
+            logdet -= np.linalg.slogdet(self.data.mean.gram(self.weights))[1]
+        self.deviance += weight * (divergence + logdet)
+        return share * weight
+
     def joined(self, totals: Totals, statistics: ExpectedStatistics, weight: float = 1.0) -> Sums:
         """The statistics of all three terms, with `weight` on the two sums over observations."""
         pairs = zip(totals.completed.sums, totals.unseen.sums, strict=True)
         sums = [(seen / self._level + unseen) * weight for seen, unseen in pairs]
         if self._mean_error:
             hidden = statistics.of_covariance(self._mean_error)
-            sums = add(sums, [part * self._mean_error_weight for part in hidden])
-        return sums
+        elif self.equations and self.given.is_restricted:
+            arrays = Blocks(self.equations.columns.reshape(-1, *self.covariance.dims))
+            hidden = arrays.total(lambda block, _: statistics.of_arrays(block))
+        else:
+            return sums
+        return add(sums, [part * self._mean_error_weight for part in hidden])
 
     @property
     def coefficients(self) -> Array:
@@ -284,6 +315,8 @@ class EStep(Expectation):
         That needs the factorisations. Without them it is EM's own step, `(XᵀWX)⁻¹ XᵀW r`, which
         is exact for complete data and slow otherwise.
         """
+        if self.equations:
+            return self.equations.step()
         mean = self.data.mean
         blocks = self.conditioning.kept
         if not blocks or not mean.is_estimated:
@@ -297,6 +330,14 @@ class EStep(Expectation):
         step = joint_step(mean, self.weights, self.covariance, blocks, self.design_products)
         self.conditioning.move_warm_starts(step.residual_changes)
         return step.change
+
+    def relative(self, change: Array) -> Array:
+        """A change of the coefficients, whose length is the means' in standard deviations."""
+        if self.equations:
+            return self.equations.root @ change / math.sqrt(self.equations.columns[0].size)
+        if not self.data.mean.is_estimated:
+            return change
+        return self.covariance.whiten(change) / math.sqrt(change.size)
 
     def _scattered_noise(self) -> Array:
         """Scattered missing values act on the mean as noise of about their conditional variance."""
@@ -337,11 +378,21 @@ class EStep(Expectation):
         return residuals
 
     def residuals(self) -> Residuals:
-        """Missing cells hold draws of a fixed seed. Those move the mean, so it is fitted again."""
+        """Missing cells hold draws of a fixed seed. Those move the mean, so it is fitted again.
+
+        A formula's coefficients are drawn too. That puts back what they absorbed, which no one
+        leverage for each observation could describe.
+        """
         mean = self.data.mean
         everyone = slice(0, mean.count)
         weights = self.weights / self.weights.mean()
         values = self._drawn_residuals(weights)
+        if self.equations:
+            white = np.random.default_rng(1).standard_normal(len(self.equations.root))
+            errors = np.tensordot(white, self.equations.columns, 1)
+            values -= errors / along(np.sqrt(self.weights), 0, values.ndim)
+        if self.equations or isinstance(mean, Held):
+            return Residuals(values, weights, np.zeros(mean.count))
         inverse_gram = pseudo_inverse(mean.gram(weights))
         change = np.tensordot(inverse_gram @ mean.rows(everyone).T * weights, values, 1)
         values -= mean.at(mean.project(change, self.covariance), everyone)

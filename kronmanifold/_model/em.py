@@ -309,7 +309,7 @@ def refitted(e_step: EStep) -> Refit:
         tails=e_step.refitted_tails().parameters,
     )
     changes = EMState(
-        coefficients=e_step.covariance.whiten(change) / math.sqrt(change.size),
+        coefficients=e_step.relative(change),
         gram=(state.gram - given.gram) / state.gram.trace(),
         tails=state.tails - given.tails.parameters,
     )

@@ -33,6 +33,7 @@ from .dataset import Dataset
 from .e_step import EStep, ExpectedStatistics
 from .empirical_bayes import EmpiricalBayes, Weight
 from .expectation import Residuals
+from .mean import upper_root
 from .metadata import Metadata
 from .missing import MissingCells
 from .solution import Settings, Solution
@@ -93,16 +94,10 @@ class WholeMatrix(ExpectedStatistics):
         return self.of_arrays(covariance.colour(units))
 
 
-def _cholesky_root(rows: Array) -> Array:
-    """The Cholesky root of `rowsᵀ rows`, by QR, so that the product is never formed."""
-    upper = np.asarray(np.linalg.qr(rows, mode="r"))
-    return upper.T * np.sign(upper.diagonal())
-
-
 def _coloured(centre: Operator, white: Cholesky) -> Unstructured:
     """`R W Rᵀ`, for the centre's root R."""
     columns = centre.colour(white.root.T.reshape(-1, *centre.ranks))
-    root = _cholesky_root(columns.reshape(white.size, -1))
+    root = upper_root(columns.reshape(white.size, -1)).T
     return Unstructured(Cholesky(root), centre.dims)
 
 
@@ -162,7 +157,7 @@ class _FixedDraw:
 
     def noise(self, covariance: Unstructured) -> Array:
         """A row with this covariance for each observation, of shape `(n, p)`."""
-        root = _cholesky_root(covariance.factor.root[self._cell_order].T)
+        root = upper_root(covariance.factor.root[self._cell_order].T).T
         noise = np.empty(self._normals.shape)
         noise[:, self._cell_order] = self._normals @ root.T
         return noise
@@ -223,7 +218,7 @@ class ExactEM(FixedPoint[_Iterate]):
 
         relative = white.whiten(updated.root, 0)
         changes = [
-            e_step.covariance.whiten(mean_change) / math.sqrt(mean_change.size),
+            e_step.relative(mean_change),
             (relative @ relative.T - np.eye(updated.size)) / math.sqrt(updated.size),
         ]
         residual = max(float(np.linalg.norm(change)) for change in changes)
@@ -234,6 +229,10 @@ class ExactEM(FixedPoint[_Iterate]):
 
     def step(self, state: _Iterate) -> _Iterate:
         return self.at(state.image)
+
+    def accepts(self, new: _Iterate, old: _Iterate) -> bool:
+        """Each iterate chooses a prior that favours it, so only the residual can judge."""
+        return new.residual < old.residual
 
     def rise(self, new: _Iterate, old: _Iterate) -> float:
         e_step = new.expectation

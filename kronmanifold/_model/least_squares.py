@@ -13,7 +13,8 @@ covariance of the missing cells, and let `fill` put those cells at their conditi
 The equations are solved for *white* coefficients γ, with `β = T γ` and T such that complete data
 would have `Tᵀ A T = I`. They are then well scaled, and a solver only makes up for what is missing.
 
-`NormalEquations` knows the design only by its methods, so no `X_i` need exist as a matrix.
+`NormalEquations` knows the design only by its methods, so no `X_i` need exist as a matrix. A
+formula's `X_i` do exist, and REML needs each one filled, so `SharedEquations` solves directly.
 
 In the shapes, k counts the members of a stack, q the columns of the design and p the cells.
 `free` is the shape of an observation, with 1 along each mode over which the mean is pooled.
@@ -28,13 +29,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from kronmanifold._linalg.dense import along
 from kronmanifold._linalg.krylov import conjugate_gradients
 from kronmanifold._linalg.operators import Operator
 from kronmanifold._linalg.threads import map_stripes
 from kronmanifold._types import Array
 
 from .conditional import Effort
-from .mean import Mean, whitening_basis
+from .conditioning import Conditioning
+from .dataset import Dataset
+from .mean import Mean, Shared, upper_root, whitening_basis
 from .missing import MissingCells, Plan
 from .missing_iterative import UnitPrecision
 
@@ -283,6 +287,82 @@ class NormalEquations:
                 "its uncertainty is not known. Drop the levels that are seldom observed."
             )
         return solution * scales
+
+
+class SharedEquations:
+    """The normal equations of a formula's mean, with `A = Σ w_i X_iᵀ P_i X_i = L Lᵀ`.
+
+    Here `T = L⁻ᵀ`, so the white coefficients have the covariance I.
+
+    Args:
+        data: The observations.
+        coefficients: The current β.
+        weights: Each observation's weight.
+        covariance: The covariance of a complete observation.
+        conditioning: Their missing cells, under that covariance.
+
+    Attributes:
+        root: `Lᵀ`.
+        inverse_root: T.
+        columns: `√w_i fill(X_i) T`, of shape `(q, n, *dims)`. Their outer products sum to the
+            scatter that the error of β hides.
+        scores: Each observation's `Tᵀ w_i X_iᵀ P_i r_i`, of shape `(n, q)`.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        coefficients: Array,
+        weights: Array,
+        covariance: Operator,
+        conditioning: Conditioning,
+    ) -> None:
+        mean = data.mean
+        assert isinstance(mean, Shared)
+        self._covariance = covariance
+        count = len(coefficients)
+        roots = along(np.sqrt(weights), 0, mean.design.ndim - 1)
+        # Iterative conditioning is accurate to a share of a standard deviation, so scale matters.
+        scale = math.sqrt(covariance.diagonal().min())
+        filled = np.empty((count, *mean.design.shape[:-1]))
+
+        def on_block(block: Array, rows: slice) -> list[Array]:
+            unobserved = conditioning.of_block(block, rows)
+            columns = filled[:, rows]
+            columns[:] = np.moveaxis(mean.design[rows], -1, 0) * scale
+            for index, column in enumerate(columns):
+                unobserved.for_other_arrays(("column", index)).fill(column)
+            columns *= roots[rows] / scale
+            white = self._whitened(columns)
+            residuals = unobserved.fill(mean.residuals(coefficients, block, rows)) * roots[rows]
+            white_residuals = covariance.whiten(residuals).reshape(len(block), -1)
+            # A itself would square the condition that cells in different units give the columns.
+            upper = upper_root(white.reshape(count, -1).T)
+            return [upper, np.einsum("jnp,np->nj", white, white_residuals)]
+
+        uppers, scores = data.blocks.gather(on_block, conditioning.block_cells)
+        self.root = upper_root(uppers)
+        self.inverse_root = np.linalg.inv(self.root)
+        self.columns = np.tensordot(self.inverse_root.T, filled, 1)
+        self.scores = scores @ self.inverse_root
+
+    def _whitened(self, columns: Array) -> Array:
+        """From the shape `(q, n, *dims)` to `(q, n, p)`."""
+        white = self._covariance.whiten(columns.reshape(-1, *self._covariance.dims))
+        return white.reshape(*columns.shape[:2], -1)
+
+    def logdet(self) -> float:
+        """`log|A|`."""
+        return 2 * float(np.log(self.root.diagonal()).sum())
+
+    def step(self) -> Array:
+        """The change of β that solves the equations."""
+        return self.inverse_root @ self.scores.sum(axis=0)
+
+    def informations(self) -> Array:
+        """Each observation's `Tᵀ A_i T`, of shape `(n, q, q)`. They sum to I."""
+        white = self._whitened(self.columns).transpose(1, 0, 2)
+        return white @ white.transpose(0, 2, 1)
 
 
 def _with_noise(covariance: Operator, noise: Array, white: Array) -> Array:

@@ -1,15 +1,17 @@
-"""Models of the mean: known, a regression in each cell, or one that pooled cells share.
+"""Models of the mean: known, a regression in each cell, or one that several cells share.
 
 Observation i has the mean `Σ_j X_ij M_j`, for a design X of q columns and coefficients M of shape
 `(q, *dims)`. Each model gives its ordinary least squares, from which a fit starts, and says what
 estimating M costs the scatter. `least_squares` refines M where values are missing.
+
+A formula's mean is `X_i β` instead, with a row of `X_i` for each cell and β of shape `(q,)`.
 """
 
 import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,16 +21,19 @@ from kronmanifold._checks import listed
 from kronmanifold._data.alignment import align
 from kronmanifold._data.blocks import Blocks, Moments
 from kronmanifold._data.design import Coding, orthogonalised
+from kronmanifold._data.formula import Formula, Variables, check_size, fitted_formula
 from kronmanifold._data.labels import Labels, Mode, is_data_array
 from kronmanifold._linalg.dense import eigh
 from kronmanifold._linalg.densities import cell_means
 from kronmanifold._linalg.operators import Operator
-from kronmanifold._types import Array, Dims
+from kronmanifold._types import Array, Data, Dims
 
 # An observation whose leverage is this near 1 alone fixes a coefficient, and has no residual.
 LONE = 1e-6
 # An eigenvalue of a Gram matrix below this share of the largest is taken for zero.
 _SINGULAR = 1e-11
+# A column with less than this share of its length outside the earlier ones' span depends on them.
+_LEAST_PIVOT = 1e-10
 
 Center = bool | ArrayLike
 # Names of coordinates, a matrix, or any table that `covariate_table` takes apart.
@@ -59,6 +64,12 @@ def whitening_basis(gram: Array) -> Array:
     values, vectors = eigh(gram)
     kept = values > _SINGULAR * values[-1]
     return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def upper_root(rows: Array) -> Array:
+    """The upper Cholesky root of `rowsᵀ rows`, by QR, so that the product is never formed."""
+    upper = np.asarray(np.linalg.qr(rows, mode="r"))
+    return upper * np.where(upper.diagonal() < 0, -1, 1)[:, None]
 
 
 def solve_cells(grams: Array, sums: Array) -> Array:
@@ -140,6 +151,18 @@ class Mean(ABC):
     def _products(self, block: Array, rows: slice) -> Array:
         return np.tensordot(self.rows(rows), block, (0, 0))
 
+    def weighted_products(self, flat: Array, weights: Array, rows: slice) -> Array:
+        """`XᵀW r` for a block's flattened residuals, with as many entries as the coefficients."""
+        return (self.rows(rows).T * weights) @ flat
+
+    def squares(self, coefficients: Array, block: Array, rows: slice) -> Array:
+        """Each cell's sum of squared residuals in a block."""
+        return np.nansum(np.square(self.residuals(coefficients, block, rows)), axis=0)
+
+    def held(self, coefficients: Array) -> "Mean":
+        """This mean at these coefficients, with nothing left to estimate."""
+        return Held(self, coefficients)
+
     def refit(self, blocks: Blocks, coefficients: Array) -> Array:
         """The coefficients of other complete observations, if they need no covariance."""
         if not self.spent:
@@ -173,6 +196,42 @@ class Known(Mean):
         return np.zeros_like(change)
 
 
+class Held(Mean):
+    """Another model of the mean, whose coefficients are given."""
+
+    spent = 0
+    share = 0.0
+
+    def __init__(self, model: Mean, coefficients: Array) -> None:
+        super().__init__(model.count, model.design)
+        self._model = model
+        self._coefficients = coefficients
+
+    def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
+        return self._coefficients, blocks.total(partial(self.squares, self._coefficients))
+
+    def project(self, change: Array, covariance: Operator) -> Array:
+        return np.zeros_like(change)
+
+    def rows(self, rows: slice) -> Array:
+        return self._model.rows(rows)
+
+    def gram(self, weights: Array | None = None) -> Array:
+        return np.eye(len(self._coefficients))
+
+    def at(self, coefficients: Array, rows: slice) -> Array:
+        return self._model.at(coefficients, rows)
+
+    def leverages(self, inverse_gram: Array, rows: slice) -> Array:
+        return np.zeros(rows.stop - rows.start)
+
+    def weighted_products(self, flat: Array, weights: Array, rows: slice) -> Array:
+        return self._model.weighted_products(flat, weights, rows)
+
+    def subset(self, rows: Array) -> Self:
+        return type(self)(self._model.subset(rows), self._coefficients)
+
+
 class Regression(Mean):
     """Each cell is regressed on the design."""
 
@@ -199,10 +258,6 @@ class Regression(Mean):
         constant = pseudo_inverse(self.gram()) @ self.design.sum(axis=0)
         coefficients = solve_cells(grams, sums) + np.multiply.outer(constant, centre)
         return coefficients, blocks.total(partial(self.squares, coefficients))
-
-    def squares(self, coefficients: Array, block: Array, rows: slice) -> Array:
-        """Each cell's sum of squared residuals in a block."""
-        return np.nansum(np.square(self.residuals(coefficients, block, rows)), axis=0)
 
     def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
         if self.design is None:
@@ -245,6 +300,134 @@ class Pooled(Regression):
             for mode, size in enumerate(covariance.dims)
         ]
         return covariance.of_averages(self.pooled).embedded(repeats)
+
+
+class Shared(Mean):
+    """The mean `X_i β` of a formula, whose coefficients all the cells share.
+
+    Its `design` has the shape `(n, *dims, q)`. That is a basis of the formula's columns, which is
+    orthogonal over the observed cells, and zero in a missing cell that lacks a variable.
+
+    Attributes:
+        formula: The coding.
+        of_modes: The formula's variables that are the same for every observation.
+        transform: The T that takes the formula's columns X to the basis, `X @ T`.
+        average: The mean of the formula's columns over the observations, `(*dims, q)`.
+    """
+
+    design: Array
+    spent = 0
+    needs_covariance = True
+
+    def __init__(self, formula: Formula, matrix: Array, of_modes: Variables, seen: Array) -> None:
+        observed = matrix[seen]
+        if len(observed) <= len(formula.names):
+            raise ValueError(
+                f"The formula's {len(formula.names):,} columns leave nothing of "
+                f"{len(observed):,} observed cells. Use fewer terms."
+            )
+        self.transform = _orthogonalising(observed, formula.names)
+        del observed
+        is_known = ~np.isnan(matrix[..., :1])
+        np.nan_to_num(matrix, copy=False)
+        with np.errstate(invalid="ignore"):
+            self.average = matrix.sum(axis=0) / is_known.sum(axis=0)
+        super().__init__(len(matrix), _times(matrix, self.transform))
+        self.formula = formula
+        self.of_modes = of_modes
+
+    @cached_property
+    def share(self) -> float:  # type: ignore[override]
+        """The coefficients over those of a regression in each cell, on the same covariates."""
+        cells = self.design[0, ..., 0].size
+        # Random sums of the cells and columns span what the design does along the observations.
+        flat = self.design.reshape(self.count, -1)
+        mixing = np.random.default_rng(0).standard_normal((flat.shape[1], len(self.transform)))
+        covariates = whitening_basis((flat @ mixing).T @ (flat @ mixing)).shape[1]
+        return min(len(self.transform) / (covariates * cells), 1.0)
+
+    @property
+    def is_estimated(self) -> bool:
+        return True
+
+    def _sums(self, block: Array, rows: slice) -> list[Array]:
+        """`XᵀX` and `Xᵀy` over a block's observed cells."""
+        seen = ~np.isnan(block)
+        observed = self.design[rows][seen]
+        return [observed.T @ observed, block[seen] @ observed]
+
+    def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
+        gram, sums = blocks.total(self._sums)
+        if whitening_basis(gram).shape[1] < len(gram):
+            raise ValueError(
+                "A part of the observations does not determine the formula's coefficients, as when "
+                "a level of a factor occurs only in the rest. Merge such levels."
+            )
+        coefficients = np.linalg.solve(gram, sums)
+        return coefficients, blocks.total(partial(self.squares, coefficients))
+
+    def project(self, change: Array, covariance: Operator) -> Array:
+        return change
+
+    def rows(self, rows: slice) -> Array:
+        """The formula's own columns at these observations, of shape `(n, *dims, q)`."""
+        return _times(self.design[rows], np.linalg.inv(self.transform))
+
+    def gram(self, weights: Array | None = None) -> Array:
+        design = self.design.reshape(self.count, -1, len(self.transform))
+        if weights is not None and (weights != 1).any():
+            design = design * np.sqrt(weights)[:, None, None]
+        flat = design.reshape(-1, len(self.transform))
+        return flat.T @ flat
+
+    def at(self, coefficients: Array, rows: slice) -> Array:
+        return _times(self.design[rows], coefficients)
+
+    def leverages(self, inverse_gram: Array, rows: slice) -> Array:
+        """The mean over each observation's cells of their leverages in ordinary least squares."""
+        design = self.design[rows]
+        products = _times(design, inverse_gram) * design
+        return products.reshape(len(design), -1).mean(axis=1) * len(inverse_gram)
+
+    def weighted_products(self, flat: Array, weights: Array, rows: slice) -> Array:
+        return (flat * weights[:, None]).ravel() @ self.design[rows].reshape(flat.size, -1)
+
+
+def _times(design: Array, right: Array) -> Array:
+    """`design @ right` as one product, and not as a stack of small ones."""
+    return np.tensordot(design, right, 1)
+
+
+def _orthogonalising(observed: Array, names: Sequence[str]) -> Array:
+    """The T that makes the columns of `observed @ T` orthogonal, with mean squares of 1."""
+    lengths = np.linalg.norm(observed, axis=0)
+    upper = upper_root(observed / np.where(lengths > 0, lengths, 1))
+    is_dependent = np.abs(upper.diagonal()) < _LEAST_PIVOT
+    if is_dependent.any():
+        raise ValueError(
+            f"The formula lacks rank: in the observed cells, its column "
+            f"{names[int(is_dependent.argmax())]!r} is zero or a combination of those before it. Drop "
+            "that term, or merge levels."
+        )
+    return np.linalg.inv(upper) / lengths[:, None] * math.sqrt(len(observed))
+
+
+def _seen(block: Array, _: slice) -> list[Array]:
+    return [~np.isnan(block)]
+
+
+def shared_mean(formula: str, data: Data, source: Blocks, labels: Labels, rows: Array) -> Shared:
+    """The mean of a formula in the caller's `data`, whose observations `rows` are the `source`."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text, such as 'arm * visit', not {formula!r}.")
+    if not source.is_local:
+        raise ValueError(
+            "formula= holds a row for every cell in memory, so it does not take a Dask array. Call "
+            ".compute() first, or use design=."
+        )
+    check_size(source.count, math.prod(source.dims), 1)
+    [seen] = source.gather(_seen)
+    return Shared(*fitted_formula(formula, data, labels, rows, seen), seen)
 
 
 class Columns(NamedTuple):

@@ -8,7 +8,8 @@
 | more cells than that                             | `Iterative`  |
 """
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -172,6 +173,17 @@ class MissingCells:
             if not isinstance(rows, slice):  # Then `own` is a copy.
                 residuals[rows] = own
         return residuals
+
+    def for_other_arrays(self, key: Hashable) -> "MissingCells":
+        """A copy to fill another stack with, whose warm starts are kept apart under `key`."""
+        if not self.is_simulated:
+            return self
+        other = copy.copy(self)
+        other.parts = [(rows, copy.copy(part)) for rows, part in self.parts]
+        for _, part in other.parts:
+            if part.effort.warm is not None:
+                part.effort = part.effort._replace(warm=part.effort.warm.setdefault(key, {}))
+        return other
 
     def draw(self, residuals: Array, noise: Array) -> Array:
         """The residuals with a conditional draw in each missing cell, from unconditional noise."""

@@ -98,6 +98,18 @@ class Model:
         check_choice(family, "family", FAMILIES)
         return cls(family=family, tails=stated_tails(tails), noise=stated_noise(noise), **options)
 
+    def __post_init__(self) -> None:
+        if self.formula is None:
+            return
+        is_given = {
+            "design": self.design is not None,
+            "pool_mean": self.pool_mean is not None,
+            "center": self.center is not True and self.center is not np.True_,
+            "rank": bool(self.rank),
+        }
+        for option in filter(is_given.get, is_given):
+            raise ValueError(f"formula= states the whole mean, so it does not go with {option}=.")
+
     @property
     def prior_name(self) -> str | None:
         """The name of the prior, or None if it is the caller's own distribution."""

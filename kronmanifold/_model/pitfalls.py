@@ -105,12 +105,11 @@ def has_outliers(dataset: Dataset, warns: bool) -> bool:
     rows = _above_a_jump(scores, values)
     ordinary_squares = np.delete(mean_squares, rows).sum()
 
-    design = dataset.mean.design
-    if design is not None:
+    if dataset.mean.design is not None and len(rows):
         # The design accounts for a small group that is far off. An outlier in a group of two or
         # more keeps at least half of its deviation as a residual.
-        coefficients = dataset.coefficients.reshape(design.shape[1], -1)[:, cells[rows]]
-        residuals = values[rows] - np.einsum("ij,ji->i", design[rows], coefficients)
+        means = dataset.mean.subset(rows).at(dataset.coefficients, slice(0, len(rows)))
+        residuals = values[rows] - means.reshape(len(rows), -1)[np.arange(len(rows)), cells[rows]]
         deviations = values[rows] - median.ravel()[cells[rows]]
         rows = rows[np.abs(residuals) >= np.abs(deviations) / 4]
     labels = dataset.metadata.labels

@@ -7,6 +7,7 @@ is the pilot estimate.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -40,8 +41,8 @@ from .degeneracy import (
     without_flat_levels,
     without_relations,
 )
-from .mean import Columns, Known, Mean, Regression
-from .metadata import Metadata
+from .mean import Columns, Known, Mean, Regression, Shared, shared_mean
+from .metadata import Metadata, Subspace
 from .model import Model
 from .observations import ObservationScatter
 from .pitfalls import check_constant_levels, has_outliers
@@ -123,6 +124,17 @@ def _variances(metadata: Metadata, squares: Array) -> list[Array]:
     return diagonal_fit(metadata.subspace.select(squares), metadata.cell_df, heterogeneous)
 
 
+def _check_full_rank(mean: Mean, subspace: Subspace, labels: Labels) -> None:
+    """Refuse a formula for data that lack rank, since its mean need not obey their relations."""
+    for mode in range(len(labels.dims)) if isinstance(mean, Shared) else ():
+        redundant = subspace.dropped(mode)
+        if len(redundant):
+            raise ValueError(
+                f"formula= needs data of full rank, and {labels.describe(mode)} lacks rank. Drop "
+                f"its flat or redundant {labels.describe_levels(mode, redundant)}."
+            )
+
+
 def _at_live_levels(
     source: Blocks,
     moments: Moments,
@@ -136,6 +148,7 @@ def _at_live_levels(
     coefficients, squares = _least_squares(source, moments, labels, mean, structures)
     varies = varying_cells(moments, squares, precision_of(source.array.dtype))
     live, constant = without_flat_levels(varies, moments, labels, mean, structures)
+    _check_full_rank(mean, live, labels)
     squares = squares * varies
 
     spent = mean.spent
@@ -222,7 +235,9 @@ def _within_rank(
                 "instead."
             )
 
-    metadata = without_relations(dataset, grams, precision, stated, drops_noise)
+    with withheld(RankWarning) if isinstance(dataset.mean, Shared) else nullcontext():
+        metadata = without_relations(dataset, grams, precision, stated, drops_noise)
+    _check_full_rank(dataset.mean, metadata.subspace, metadata.labels)
     if metadata is not dataset.metadata:
         variances = _variances(metadata, dataset.squares)
         dataset = replace(dataset, metadata=metadata, variances=variances)
@@ -245,7 +260,8 @@ def _check_shared_component(mean: Mean, structures: Sequence[Structure], labels:
 
 def _unpooled(dataset: Dataset, precision: float, stated: Mapping[int, int]) -> Dataset:
     """The dataset around a mean for each cell, if it has the observations for one."""
-    mean = Regression(dataset.mean.count, dataset.mean.design)
+    design = None if isinstance(dataset.mean, Shared) else dataset.mean.design
+    mean = Regression(dataset.mean.count, design)
     moments = dataset.moments
     labels = dataset.metadata.labels
     plain: list[Structure] = []
@@ -273,6 +289,9 @@ def _check_pooling(dataset: Dataset, precision: float, stated: Mapping[int, int]
     and shrink its variance without end, unless the structure ties that to the other levels'.
     """
     metadata = dataset.metadata
+    if isinstance(dataset.mean, Shared) and any(own.heterogeneous for own in metadata.structures):
+        spanned = _unpooled(dataset, precision, stated).metadata.subspace
+        _check_full_rank(dataset.mean, spanned, metadata.labels)
     can_shrink = [mode for mode in dataset.mean.pooled if metadata.structures[mode].heterogeneous]
     unpooled = _unpooled(dataset, precision, stated) if can_shrink else dataset
     for mode in dataset.mean.pooled:
@@ -311,6 +330,8 @@ def from_observations(data: Data, model: Model, copy: bool = False) -> Dataset:
         rows = np.delete(rows, moments.empty)
         source = given.subset(rows)
     mean, columns = model.mean(labels, given.count, rows)
+    if model.formula is not None:
+        mean = shared_mean(model.formula, data, source, labels, rows)
     _check_shared_component(mean, structures, labels)
     dataset = _at_live_levels(source, moments, labels, mean, structures, rows, columns)
 
@@ -372,8 +393,9 @@ def resampled(data: Dataset, source: Blocks, mean: Mean, keep_pilot: bool = Fals
     With `keep_pilot`, complete data keep the prior's centre, which saves two passes.
     """
     metadata = replace(data.metadata, count=mean.count, residual_df=mean.count - mean.spent)
-    data = replace(data, metadata=metadata, source=source, rows=np.arange(mean.count), mean=mean)
-    if keep_pilot and data.pilot is not None and not mean.pooled:
+    rows = np.arange(mean.count)
+    data = replace(data, metadata=metadata, source=source, rows=rows, mean=mean, clusters=None)
+    if keep_pilot and data.pilot is not None and not mean.needs_covariance:
         coefficients = mean.refit(source, data.coefficients)
         share = metadata.residual_df / data.pilot.residual_df
         statistics = [statistic * share for statistic in data.pilot.statistics]

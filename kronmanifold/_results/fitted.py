@@ -18,7 +18,9 @@ from kronmanifold._linalg.factors import JUST_INSIDE, Factor, correlations
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._model.exact import DISTRIBUTIONS
+from kronmanifold._model.expectation import Expectation
 from kronmanifold._model.family import Family
+from kronmanifold._model.mean import Shared
 from kronmanifold._model.metadata import Metadata
 from kronmanifold._model.report import Report, warn_of_boundaries
 from kronmanifold._model.solution import Solution
@@ -34,6 +36,7 @@ from .parameter_errors import (
     parameter_uncertainties,
     typical,
 )
+from .shared_mean import SharedMean, posterior_shared_mean, shared_mean
 from .signal_errors import with_signal_errors
 from .suitability import Suitability, suitability
 
@@ -112,7 +115,7 @@ class Fitted:
     estimate: Family
     with_errors: Deferred[Family]
     metadata: Metadata
-    mean: FittedMean
+    mean: FittedMean | SharedMean
     report: Report
     weights: Array
     jackknife: Jackknife | None = None
@@ -150,9 +153,7 @@ class Fitted:
     def without_data(self) -> "Fitted":
         """A copy without the observations, for which all that was waiting is worked out."""
         self.with_errors.get()
-        self.mean.deferred_coefficients.get()
-        self.mean.deferred_errors.get()
-        self.mean.deferred_record.get()
+        self.mean.work_out()
         if self.jackknife:
             self.jackknife.spreads.get()
         return replace(self, saved_suitability=self.suitability, solution=None)
@@ -272,6 +273,12 @@ class Fitted:
         return np.tanh([z, z - reach, z + reach])
 
 
+def mean_of(expectation: Expectation) -> FittedMean | SharedMean:
+    """The mean under the fit's own covariance, without standard errors."""
+    is_shared = isinstance(expectation.data.mean, Shared)
+    return shared_mean(expectation) if is_shared else fitted_mean(expectation)
+
+
 def for_prediction(solution: Solution) -> Fitted:
     """Enough of a fit to score observations. It has no standard errors, and gives no warning."""
     estimate = DISTRIBUTIONS[solution.model.family].at(solution)
@@ -279,7 +286,7 @@ def for_prediction(solution: Solution) -> Fitted:
         estimate=estimate,
         with_errors=Deferred.known(estimate),
         metadata=solution.data.metadata,
-        mean=fitted_mean(solution.expectation),
+        mean=mean_of(solution.expectation),
         report=Report.of(solution),
         weights=solution.data.for_every_row(solution.expectation.weights),
     )
@@ -323,10 +330,14 @@ def assemble(solution: Solution) -> Fitted:
         partial_information=family.partial_information(expectation),
     )
     with_errors = Deferred(partial(_with_errors, estimate, solution))
-    # A pooled mean's errors need the parameters', and observations on disk may be gone later.
-    can_wait = data.source.in_memory and not data.mean.pooled
-    mean = posterior_mean(solution, estimate if can_wait else with_errors.get())
-    warn_of_undetermined(mean, metadata)
+    mean: FittedMean | SharedMean
+    if isinstance(data.mean, Shared):
+        mean = posterior_shared_mean(solution, estimate, with_errors)
+    else:
+        # A pooled mean's errors need the parameters', and observations on disk may be gone later.
+        can_wait = data.source.in_memory and not data.mean.pooled
+        mean = posterior_mean(solution, estimate if can_wait else with_errors.get())
+        warn_of_undetermined(mean, metadata)
     return Fitted(
         estimate=estimate,
         with_errors=with_errors,

@@ -20,7 +20,7 @@ from kronmanifold._model.family import Family
 from kronmanifold._model.mean import Columns, Design, pseudo_inverse
 from kronmanifold._model.metadata import Metadata
 from kronmanifold._model.solution import Solution
-from kronmanifold._types import Array
+from kronmanifold._types import Array, Data
 from kronmanifold._warnings import UnidentifiedWarning, warn
 
 from .estimate import Estimate, JointTest, NoJointTest
@@ -90,6 +90,16 @@ class FittedMean:
     def is_stated(self) -> bool:
         """Whether the caller gave the mean, so that no observation has any leverage."""
         return not self.inverse_gram.any()
+
+    def work_out(self) -> None:
+        """Work out all that waits for the observations."""
+        self.deferred_coefficients.get()
+        self.deferred_errors.get()
+        self.deferred_record.get()
+
+    def labelled_coefficients(self, labels: Labels) -> Data:
+        """Each of the caller's columns' effect on each cell."""
+        return labels.stacked(self.at(self.columns.transform), "coefficient", self.names)
 
     def at(self, rows: Array) -> Array:
         """The means, of shape `(n, *dims)`, at rows of the basis, of shape `(n, q)`.

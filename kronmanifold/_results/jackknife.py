@@ -14,14 +14,12 @@ from functools import partial
 
 import numpy as np
 
-from kronmanifold._data.blocks import Blocks, Moments, cell_moments
+from kronmanifold._data.blocks import cell_moments
 from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.factors import Factor, fisher_z
 from kronmanifold._linalg.modes import level_sums
-from kronmanifold._linalg.operators import Operator
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.family import Family
-from kronmanifold._model.mean import Regression
 from kronmanifold._model.metadata import Metadata
 from kronmanifold._model.noise_bound import NoisyBound
 from kronmanifold._model.noise_fit import on_fixed_bound
@@ -60,23 +58,6 @@ _LEAST_SHARE_OF_MODEL = 0.5
 _LEAST_SPARE_FIBRES = 1e-2
 
 
-class _HeldMean(Regression):
-    """A regression whose coefficients are given, so that nothing is estimated."""
-
-    spent = 0
-    share = 0.0
-
-    def __init__(self, count: int, design: Array | None, coefficients: Array) -> None:
-        super().__init__(count, design)
-        self._coefficients = coefficients
-
-    def start(self, blocks: Blocks, moments: Moments) -> tuple[Array, Array]:
-        return self._coefficients, blocks.total(partial(self.squares, self._coefficients))
-
-    def project(self, change: Array, covariance: Operator) -> Array:
-        return np.zeros_like(change)
-
-
 def least_observations(data: Dataset) -> int:
     """The fewest observations from which the jackknife can tell a spread, under this mean."""
     return max(data.mean.spent, 1) + _LEAST_RESIDUAL_DF
@@ -100,7 +81,7 @@ def _around_held_mean(solution: Solution, rows: Array) -> Dataset:
     """Some of the observations, with the mean that all of them gave."""
     data = solution.data
     coefficients = solution.expectation.coefficients
-    mean = _HeldMean(data.mean.count, data.mean.design, coefficients).subset(rows)
+    mean = data.mean.held(coefficients).subset(rows)
     source = data.source.subset(rows)
     data = replace(data, coefficients=coefficients)
     if not data.has_missing:

@@ -7,7 +7,7 @@ from kronmanifold._model.report import Report
 from kronmanifold._model.solution import Solution
 from kronmanifold._types import Data
 
-from .fitted_mean import fitted_mean
+from .fitted import mean_of
 
 
 class _Estimate(Covariance):
@@ -19,7 +19,7 @@ class _Estimate(Covariance):
         self._terms = solution.terms
         self._embeddings = data.metadata.subspace.embeddings
         self._labels = replace(data.metadata.labels, covariates={})
-        self._mean = fitted_mean(expectation)
+        self._mean = mean_of(expectation)
         self._tail_df = expectation.tails.df
         self._weights = data.for_every_row(expectation.weights)
         self._report = Report.of(solution)
@@ -44,9 +44,11 @@ class _Estimate(Covariance):
 
     @property
     def coefficients(self) -> Data:
-        """Each column of the design's effect on each cell, of shape `(q, *dims)`."""
-        effects = self._mean.at(self._mean.columns.transform)
-        return self._labels.stacked(effects, "coefficient", self._mean.names)
+        """Each column of the design's effect on each cell, of shape `(q, *dims)`.
+
+        A formula's coefficients have the shape `(q,)`.
+        """
+        return self._mean.labelled_coefficients(self._labels)
 
     @property
     def tail_df(self) -> float:

@@ -28,6 +28,7 @@ from .intervals import intervals
 from .kriging import predicted, wanted_by_mode
 from .multiple_imputation import completions
 from .prediction import denoised, draws, imputed, log_density, whitened
+from .shared_mean import SharedMean
 from .storage import packed, read_fit, unpacked, write_fit
 from .summary import summary
 
@@ -99,8 +100,7 @@ class Posterior:
     @property
     def coefficients(self) -> Data:
         """Each column of the design's effect on each cell, of shape `(q, *dims)`."""
-        mean = self.fitted.mean
-        return self._labels.stacked(mean.at(mean.columns.transform), "coefficient", mean.names)
+        return self.fitted.mean.labelled_coefficients(self._labels)
 
     @property
     def tail_df(self) -> float:
@@ -253,7 +253,12 @@ class Posterior:
             >>> effect.value.shape, effect.joint_p_value > 0.01
             ((3,), True)
         """
-        return contrast(self.fitted, self.fitted.mean.row_of_contrast(weights), cells, data)
+        mean = self.fitted.mean
+        if isinstance(mean, SharedMean):
+            if cells is not None:
+                raise ValueError("A formula's coefficients belong to no cell. Leave cells= out.")
+            return mean.estimate(mean.row_of_contrast(weights))
+        return contrast(self.fitted, mean.row_of_contrast(weights), cells, data)
 
     def sample(self, size: int, rng: Seed = None) -> Array | list[Covariance]:
         """Draws of Σ.

@@ -15,11 +15,13 @@ from kronmanifold._variational.bound import Terms
 
 from .estimate import Estimate
 from .fitted import Fitted, lag_z
-from .fitted_mean import can_take_exact_covariance, needs_exact_covariance
+from .fitted_mean import FittedMean, can_take_exact_covariance, needs_exact_covariance
+from .shared_mean import SharedMean, assumes_separability, can_drop_separability
 from .suitability import Discrepancy
 
 _WIDTH = 79
 _LABEL_WIDTH = 24
+_MOST_COEFFICIENTS = 30
 _MOST_NAMES = 8
 _LEADING_EIGENVALUES = 3
 # A parameter with more values than this is shown as their range.
@@ -120,6 +122,44 @@ def _has_missing(fitted: Fitted) -> bool:
     return fitted.metadata.cell_counts is not None
 
 
+def _mean_facts(fitted: Fitted, mean: FittedMean) -> dict[str, str]:
+    metadata = fitted.metadata
+    facts = {}
+    if mean.columns.coding:
+        facts["design"] = some(_short(mean.names), _MOST_NAMES)
+    is_separable = not (fitted.report.is_refilled or can_take_exact_covariance(mean, metadata))
+    if is_separable and mean.columns.coding and needs_exact_covariance(metadata):
+        cause = "the mean is pooled" if mean.pooled else f"the cells are over {MOST_CELLS:,}"
+        facts["effects"] = f"assume separability, as {cause}"
+    if mean.pooled:
+        pooled = [metadata.labels.describe(mode) for mode in mean.pooled]
+        facts["mean"] = f"constant along {some(pooled)}"
+    return facts
+
+
+def _formula_facts(fitted: Fitted, mean: SharedMean) -> dict[str, str]:
+    metadata = fitted.metadata
+    facts = {"formula": mean.formula.text}
+    is_separable = not (fitted.report.is_refilled or can_drop_separability(metadata))
+    if is_separable and assumes_separability(metadata):
+        facts["effects"] = "assume separability, as the cells are too many"
+    return facts
+
+
+def _coefficient_table(fitted: Fitted) -> str | None:
+    mean = fitted.mean
+    if not isinstance(mean, SharedMean):
+        return None
+    shown = mean.names[:_MOST_COEFFICIENTS]
+    estimate = mean.estimate(np.eye(len(shown), len(mean.names)))
+    columns = shown, estimate.value, estimate.standard_error, estimate.df, estimate.p_value
+    rows = [["coefficient", "estimate", "standard error", "df", "p"]]
+    for name, value, error, df, p_value in zip(*columns, strict=True):
+        rows.append([name, f"{value:.4g}", f"{error:.3g}", f"{df:.1f}", f"{p_value:.2g}"])
+    hidden = len(mean.names) - len(shown)
+    return table(rows) + (f"\n  and {hidden:,} more" if hidden else "")
+
+
 def _model_facts(fitted: Fitted) -> dict[str, str]:
     """The data, and the model of their mean, tails and noise."""
     metadata = fitted.metadata
@@ -133,15 +173,10 @@ def _model_facts(fitted: Fitted) -> dict[str, str]:
     empty = np.count_nonzero(np.isnan(fitted.weights))
     if empty:
         facts["data"] += f"; {empty:,} with no values left out"
-    if mean.columns.coding:
-        facts["design"] = some(_short(mean.names), _MOST_NAMES)
-    is_separable = not (fitted.report.is_refilled or can_take_exact_covariance(mean, metadata))
-    if is_separable and mean.columns.coding and needs_exact_covariance(metadata):
-        cause = "the mean is pooled" if mean.pooled else f"the cells are over {MOST_CELLS:,}"
-        facts["effects"] = f"assume separability, as {cause}"
-    if mean.pooled:
-        pooled = [metadata.labels.describe(mode) for mode in mean.pooled]
-        facts["mean"] = f"constant along {some(pooled)}"
+    if isinstance(mean, SharedMean):
+        facts |= _formula_facts(fitted, mean)
+    else:
+        facts |= _mean_facts(fitted, mean)
     if tails.has_weights:
         facts["tails"] = tails.description
     if fitted.distribution.noise:
@@ -166,6 +201,8 @@ def _evidence(fitted: Fitted) -> str:
         return "none: cells are missing"
     if fitted.distribution.tails.has_weights:
         return "none: the tails are " + ("t" if fitted.distribution.tails.df > 0 else "not normal")
+    if isinstance(fitted.mean, SharedMean):
+        return "none: the mean is a formula's"
     if fitted.mean.pooled:
         return "none: the mean is pooled"
     return "none: the prior is improper"
@@ -227,10 +264,12 @@ def _correlation_facts(fitted: Fitted) -> dict[str, str]:
 
 def _about_effects(fitted: Fitted) -> str | None:
     mean = fitted.mean
-    if not mean.columns.coding or mean.errors is None:
-        return None
-    if not mean.errors.covariance.any():
-        return "The observations are too few for standard errors of effects."
+    if isinstance(mean, FittedMean):
+        if not mean.columns.coding or mean.errors is None:
+            return None
+        if not mean.errors.covariance.any():
+            return "The observations are too few for standard errors of effects."
+    assert mean.errors is not None
     return textwrap.fill(f"Standard errors of effects are from {mean.errors.method}.", _WIDTH)
 
 
@@ -253,6 +292,7 @@ def summary(fitted: Fitted) -> str:
     facts = _model_facts(fitted) | _fit_facts(fitted)
     sections = [
         f"{title}\n{table(list(facts.items()))}",
+        _coefficient_table(fitted),
         _mode_table(fitted),
         _parameter_table(fitted),
         table(list(_correlation_facts(fitted).items())),

@@ -1,0 +1,429 @@
+"""The design of an R formula, with a row for every cell of every observation.
+
+A *variable* is an array that broadcasts to `(n, *dims)`: of floats with NaN where it has no value,
+or of a factor's texts with "" there. formulaic codes the variables, and runs each of a formula's
+calls as Python. It therefore never sees a name in backticks, which an alias replaces, and a formula
+from a file is applied only if its syntax tree holds nothing but what is listed here.
+"""
+
+import ast
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kronmanifold._types import Array, Data, Dims
+
+from .covariates import as_covariate
+from .design import INTERCEPT
+from .labels import Labels, coordinate_values, is_data_array, level_texts, some
+
+# The most numbers in a design, and in the q×q matrices of all the observations: 800 MB.
+MOST_ENTRIES = 10**8
+_MOST_LEVELS = 1000
+_KEPT_VALUES = 20
+
+_QUOTED_NAME = re.compile("`([^`]*)`")
+_ALIAS = re.compile(r"_quoted_(\d+)_")
+_FUNCTIONS = ("log", "log2", "log10", "exp")
+_NUMPY_FUNCTIONS = (*_FUNCTIONS, "log1p", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
+_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
+_TRANSFORMS = {
+    *("C", "I", "center", "scale", "poly", "bs", "cr", "cs", "cc", "Treatment", "Sum", "np.pi"),
+    *_FUNCTIONS,
+    *(f"np.{name}" for name in _NUMPY_FUNCTIONS),
+    *(f"contr.{name}" for name in _CONTRASTS),
+}
+# Within a call, these names are formulaic's although they are not called.
+_NAMESPACES = ("np", "contr", "Sum", "Treatment", "Helmert", "Diff", "Poly")
+_PLAIN_SYNTAX = (
+    *(ast.Expression, ast.Name, ast.Load, ast.List, ast.Tuple, ast.keyword),
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
+)
+
+Variables = Mapping[str, Array]
+
+
+def as_variable(name: str, column: Any) -> tuple[Array, Sequence[str] | None]:
+    """A variable in the shape of its column, and any declared levels. A time counts days."""
+    shape = np.shape(column)
+    if len(shape) != 1:
+        column = np.ravel(column)
+    kind = getattr(getattr(column, "dtype", None), "kind", None)
+    if kind in ("M", "m"):
+        times = np.asarray(column, f"{kind}8[us]")
+        column = (times - np.zeros((), times.dtype)) / np.timedelta64(1, "D")
+    covariate = as_covariate(name, column)
+    if covariate.is_factor:
+        values = np.where(covariate.is_missing, "", covariate.values)
+    else:
+        values = np.where(covariate.is_missing, np.nan, covariate.values.astype(float))
+    return values.reshape(shape), covariate.declared
+
+
+def _is_factor(variable: Array) -> bool:
+    return variable.dtype.kind == "U"
+
+
+def _coordinate(name: str, data: Data, labels: Labels) -> tuple[Array, Sequence[str] | None]:
+    """A mode or a coordinate of the data as a variable, and any declared levels."""
+    modes = [labels.name(mode) for mode in range(len(labels.dims))]
+    coordinates = {str(key): one for key, one in data.coords.items()} if is_data_array(data) else {}
+    if name in coordinates:
+        along = list(map(str, coordinates[name].dims))
+        flat = coordinates[name]
+        if flat.ndim != 1:
+            flat = type(data)(flat.values.ravel(), attrs=flat.attrs)
+        values, declared = as_variable(name, coordinate_values(flat))
+        values = values.reshape(coordinates[name].shape)
+    elif name in modes:
+        along = [name]
+        values, declared = as_variable(name, labels.or_positions(modes.index(name)))
+    else:
+        known = some(list(map(repr, dict.fromkeys([*modes, *coordinates]))), 20)
+        raise ValueError(
+            f"The formula names {name!r}, which is no mode or coordinate of the data. Those are: "
+            f"{known}. Put backticks around a name that has spaces or signs."
+        )
+    if name in modes and _is_factor(values):
+        declared = declared or values.tolist()
+    axes = [[labels.sample, *modes].index(dim) for dim in along]
+    padded = values.reshape(values.shape + (1,) * (1 + len(modes) - values.ndim))
+    return np.moveaxis(padded, range(len(axes)), axes), declared
+
+
+@contextmanager
+def _explained(text: str) -> Iterator[None]:
+    """A context in which formulaic's errors become ours, and a value that is not finite passes."""
+    from formulaic.errors import FormulaicError
+
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (FormulaicError, SyntaxError) as error:
+        cause = _unaliased(str(error).splitlines()[0], text)
+        raise ValueError(f"The formula {text!r} cannot be applied: {cause}") from None
+
+
+def _unaliased(phrase: str, text: str) -> str:
+    """A phrase of formulaic's, with the names that the formula `text` has in backticks."""
+    quoted = _QUOTED_NAME.findall(text)
+    return _ALIAS.sub(lambda alias: quoted[int(alias[1])], phrase)
+
+
+def _parsed(text: str) -> Any:
+    """formulaic's terms of a formula. Parsing evaluates nothing."""
+    import formulaic
+
+    quoted = _QUOTED_NAME.findall(text)
+    aliased = _QUOTED_NAME.sub(lambda name: f"_quoted_{quoted.index(name[1])}_", text)
+    with _explained(text):
+        terms = formulaic.Formula(aliased)
+    if not isinstance(terms, formulaic.SimpleFormula) or not len(terms):
+        raise ValueError(
+            "formula must be the right-hand side of an R formula, with at least one term and no "
+            f"response or '|', as in 'baseline + arm * visit'. It is {text!r}."
+        )
+    return terms
+
+
+def _syntax(factor: Any) -> list[ast.AST]:
+    """The nodes of one factor of a term, such as `arm` or `center(age)`."""
+    if factor.eval_method.value == "lookup":
+        return [ast.Name(factor.expr)]
+    return list(ast.walk(ast.parse(factor.expr, mode="eval")))
+
+
+def _aliases(factors: Sequence[Any]) -> list[str]:
+    """The names in some factors that stand for variables, and not for transforms."""
+    names = []
+    for factor in factors:
+        nodes = _syntax(factor)
+        called = [node.func for node in nodes if isinstance(node, ast.Call)]
+        bare = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+        names += [name for name in bare if len(nodes) == 1 or name not in _NAMESPACES]
+    return list(dict.fromkeys(names))
+
+
+def _factors_of(terms: Any) -> list[Any]:
+    return list(dict.fromkeys(factor for term in terms for factor in term.factors))
+
+
+def variables(text: str) -> list[str]:
+    """The names of a formula's variables."""
+    return [_unaliased(alias, text) for alias in _aliases(_factors_of(_parsed(text)))]
+
+
+def _is_listed(node: ast.AST) -> bool:
+    """Whether a formula from a file may hold this piece of syntax."""
+    if isinstance(node, ast.Call):
+        return ast.unparse(node.func) in _TRANSFORMS
+    if isinstance(node, ast.Attribute):
+        return ast.unparse(node) in _TRANSFORMS
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        # formulaic pastes the text of a call into code, between quotes.
+        return node.value.isprintable() and not set(node.value) & set("'\"\\`")
+    if isinstance(node, ast.Constant):
+        return isinstance(node.value, int | float | None)
+    if isinstance(node, ast.keyword):
+        return node.arg is not None and not node.arg.startswith("_")
+    if isinstance(node, ast.Name):
+        return not node.id.startswith("__")
+    return isinstance(node, _PLAIN_SYNTAX)
+
+
+def _with_numbers_as_keys(entries: dict[str, Any]) -> dict[Any, Any]:
+    return {int(key) if key.isdigit() else key: value for key, value in entries.items()}
+
+
+def check_size(count: int, cells: int, columns: int) -> None:
+    entries = count * max(cells, columns) * columns
+    if entries > MOST_ENTRIES:
+        raise ValueError(
+            f"A formula of {columns:,} or more columns, for {count:,} observations of {cells:,} "
+            f"cells, needs {entries:.2g} numbers, and the limit is {MOST_ENTRIES:.0e}. Use fewer "
+            "terms, or design= and pool_mean=, which need no row for each cell."
+        )
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The coding of a formula as it was fitted. Its fields are those of a saved posterior.
+
+    Attributes:
+        text: The formula.
+        names: The names of the design's q columns.
+        terms: The variables of each term, by the term's name. The intercept is not among them.
+        columns: The positions of each term's columns.
+        levels: Each variable's texts in the order of their coding, or None if it holds numbers.
+        factors: The levels of each variable that is coded as a factor, with the reference first.
+        means: The mean of each other variable, over the observed cells.
+        values: A few of each of those variables' observed values, spread over its range.
+        state: What the transforms learned from the data, such as centres and knots, in JSON.
+        is_from_file: Whether it was loaded, and so may hold only the listed syntax.
+    """
+
+    text: str
+    names: Sequence[str]
+    terms: Mapping[str, Sequence[str]]
+    columns: Mapping[str, Sequence[int]]
+    levels: Mapping[str, Sequence[str] | None]
+    factors: Mapping[str, Sequence[Any]]
+    means: Mapping[str, float]
+    values: Mapping[str, Sequence[float]]
+    state: str
+    is_from_file: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_spec"}
+
+    @cached_property
+    def _spec(self) -> Any:
+        """formulaic's own form of the coding."""
+        from formulaic import ModelSpec
+        from formulaic.parser.types import Factor
+
+        terms = _parsed(self.text)
+        for factor in _factors_of(terms) if self.is_from_file else ():
+            if not all(map(_is_listed, _syntax(factor))):
+                raise ValueError(
+                    f"The saved formula holds {_unaliased(factor.expr, self.text)!r}, which is not "
+                    "among the transforms that are run from a file, so it takes no new data. Make "
+                    "that a coordinate of the data, and fit again."
+                )
+        state = json.loads(self.state, object_hook=_with_numbers_as_keys)
+        encoders = {
+            expression: (Factor.Kind.CATEGORICAL, {"categories": levels})
+            for expression, levels in state["levels"].items()
+        }
+        return ModelSpec(
+            terms, na_action="ignore", transform_state=state["transforms"], encoder_state=encoders
+        )
+
+    def _codes(self, name: str, variable: Array) -> Array:
+        """A variable's numbers or, if it was fitted as text, the positions of its levels."""
+        known = self.levels[name] or self.factors.get(name)
+        if self.levels[name] is None and _is_factor(variable):
+            raise ValueError(f"The formula's {name!r} has text, where the fit's had numbers.")
+        if known is None:
+            return variable
+        distinct, inverse = np.unique(variable, return_inverse=True)
+        code_of = {text: code for code, text in enumerate(level_texts(np.array(known)))}
+        has_value = distinct != "" if _is_factor(distinct) else ~np.isnan(distinct)
+        codes = np.full(len(distinct), np.nan)
+        for index, text in zip(np.flatnonzero(has_value), level_texts(distinct[has_value])):  # noqa: B905
+            if text not in code_of:
+                raise ValueError(f"The formula's {name!r} has {text!r}, which the fit's did not.")
+            codes[index] = code_of[text]
+        return codes[inverse].reshape(variable.shape) if self.levels[name] else variable
+
+    def _table(self, terms: Any, variables: Variables, shape: Dims) -> tuple[Any, Array]:
+        """A DataFrame of the cells that have every variable, and the flat mask of those cells."""
+        import pandas
+
+        absent = [name for name in self.levels if name not in variables]
+        if absent:
+            raise ValueError(f"The formula needs the variable {absent[0]!r}, which was not given.")
+        codes = {
+            name: np.broadcast_to(self._codes(name, variables[name]), shape).ravel()
+            for name in self.levels
+        }
+        is_known = np.ones(math.prod(shape), bool)
+        for column in codes.values():
+            is_known &= ~np.isnan(column)
+        table = {}
+        for alias in _aliases(_factors_of(terms)):
+            name = _unaliased(alias, self.text)
+            table[alias] = codes[name][is_known]
+            if levels := self.levels[name]:
+                positions = table[alias].astype(int)
+                table[alias] = pandas.Categorical.from_codes(positions, list(levels))
+        return pandas.DataFrame(table, index=range(np.count_nonzero(is_known))), is_known
+
+    def rows(self, variables: Variables, shape: Dims) -> Array:
+        """The design, of shape `(*shape, q)`. It is NaN in a cell that lacks a variable."""
+        table, is_known = self._table(self._spec.formula, variables, shape)
+        design = np.full((len(is_known), len(self.names)), np.nan)
+        if is_known.any():
+            with _explained(self.text):
+                design[is_known] = self._spec.get_model_matrix(table, context={}, output="numpy")
+        design[~np.isfinite(design).all(axis=1)] = np.nan
+        return design.reshape(*shape, -1)
+
+    def matrix(self, table: Any) -> Array:
+        """The design of a DataFrame that has a column for each variable, of shape `(rows, q)`."""
+        given = [name for name in self.levels if name in table]
+        variables = {name: as_variable(name, table[name])[0] for name in given}
+        return self.rows(variables, (len(table),))
+
+
+def _observed(name: str, variable: Array, is_seen: Array, labels: Labels, rows: Array) -> Array:
+    """The mask of a variable's entries that serve an observed cell. Each must have a value."""
+    is_lacking = is_seen & (variable == "" if _is_factor(variable) else np.isnan(variable))
+    if is_lacking.any():
+        raise ValueError(
+            f"The formula's {name!r} is missing or infinite in {_place(is_lacking, labels, rows)}, "
+            "which is observed. Fill it in, or set that cell to NaN."
+        )
+    spanned = tuple(axis for axis, size in enumerate(variable.shape) if size == 1)
+    return np.asarray(is_seen.any(spanned, keepdims=True))
+
+
+def _place(mask: Array, labels: Labels, rows: Array) -> str:
+    """The first cell of a mask over the observations `rows`, for a message."""
+    row, *cell = map(int, np.unravel_index(mask.argmax(), mask.shape))
+    observation = labels.describe_observation(int(rows[row]))
+    return f"observation {observation}, {labels.describe_cell(cell)}"
+
+
+def _learned(blank: Formula, variables: Variables, is_seen: Array) -> Formula:
+    """A formula that knows only its text and levels, fitted to the variables.
+
+    Each factor is first coded alone and sparsely, so that no large design is formed.
+    """
+    import formulaic
+    from formulaic.parser.types import Term
+
+    text = blank.text
+    terms = _parsed(text)
+    table, _ = blank._table(terms, variables, is_seen.shape)  # noqa: SLF001
+    alone = formulaic.SimpleFormula([Term([factor]) for factor in _factors_of(terms)])
+    with _explained(text):
+        spec = alone.get_model_matrix(table, context={}, output="sparse", na_action="ignore")
+    spec = spec.model_spec
+
+    levels = {}
+    factors = {name: own for name, own in blank.levels.items() if own}
+    for factor in _factors_of(terms):
+        _, state = spec.encoder_state.get(factor.expr, (None, {}))
+        if "categories" not in state:
+            continue
+        levels[factor.expr] = own = np.array(state["categories"]).tolist()
+        if not 1 < len(own) <= _MOST_LEVELS:
+            raise ValueError(
+                f"The formula's factor {_unaliased(factor.expr, text)!r} has {len(own):,} levels, "
+                f"and needs from 2 to {_MOST_LEVELS:,}. Drop it or, if it is a quantity, make it "
+                "numbers."
+            )
+        coded = re.match(r"(?:C\()?(\w+)(?:[,)]|$)", factor.expr)
+        if coded:
+            reference = getattr(state["contrasts"].contrasts, "base", None)
+            factors[_unaliased(coded[1], text)] = sorted(own, key=lambda one: one != reference)
+    state = {"levels": levels, "transforms": spec.transform_state}
+    coding = replace(blank, state=json.dumps(state, default=lambda array: array.tolist()))
+    with _explained(text):
+        first = coding._spec.get_model_matrix(table[:1], context={}, output="sparse")  # noqa: SLF001
+
+    names = [name.replace("[T.", "[") for name in first.model_spec.column_names]
+    names = [INTERCEPT if name == "Intercept" else _unaliased(name, text) for name in names]
+    named = {_unaliased(str(term), text): term for term in terms if term.degree}
+    observed = {
+        name: np.broadcast_to(variable, is_seen.shape)[is_seen]
+        for name, variable in variables.items()
+        if name not in factors
+    }
+    return replace(
+        coding,
+        names=names,
+        terms={
+            name: [_unaliased(alias, text) for alias in _aliases(term.factors)]
+            for name, term in named.items()
+        },
+        columns={name: first.model_spec.term_indices[term] for name, term in named.items()},
+        factors=factors,
+        means={name: float(values.mean()) for name, values in observed.items()},
+        values={name: _spread(values) for name, values in observed.items()},
+    )
+
+
+def _spread(values: Array) -> list[float]:
+    """A few of the distinct values, from the least to the greatest."""
+    distinct = np.unique(values)
+    positions = np.linspace(0, len(distinct) - 1, min(len(distinct), _KEPT_VALUES))
+    return distinct[positions.round().astype(int)].tolist()
+
+
+def fitted_formula(
+    text: str, data: Data, labels: Labels, rows: Array, is_seen: Array
+) -> tuple[Formula, Array, Variables]:
+    """Fit a formula's coding to the observations `rows`, whose observed cells are `is_seen`.
+
+    Returns:
+        The coding; the design, of shape `(n, *dims, q)`, which is NaN only in missing cells; and
+        those variables that are the same for every observation.
+    """
+    arrays = {}
+    levels: dict[str, list[str] | None] = {}
+    of_modes = {}
+    for name in variables(text):
+        variable, declared = _coordinate(name, data, labels)
+        is_of_modes = len(variable) == 1 and name not in labels.covariates
+        variable = variable if is_of_modes else variable[rows]
+        is_used = _observed(name, variable, is_seen, labels, rows)
+        levels[name] = None
+        if _is_factor(variable):
+            used = set(variable[is_used].tolist())
+            in_order = dict.fromkeys(declared or sorted(used))
+            levels[name] = [level for level in in_order if level in used]
+            variable = np.where(np.isin(variable, list(used)), variable, "")
+        arrays[name] = variable
+        if is_of_modes:
+            of_modes[name] = variable
+
+    blank = Formula(text, [], {}, {}, levels, {}, {}, {}, "")
+    formula = _learned(blank, arrays, is_seen)
+    check_size(len(rows), is_seen[0].size, len(formula.names))
+    design = formula.rows(arrays, is_seen.shape)
+    is_lacking = is_seen & np.isnan(design[..., 0])
+    if is_lacking.any():
+        raise ValueError(
+            f"The formula {text!r} is not finite in {_place(is_lacking, labels, rows)}, as the log "
+            "of zero is not. Change the transform, or set that cell to NaN."
+        )
+    return formula, design, of_modes
