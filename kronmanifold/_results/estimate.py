@@ -130,6 +130,8 @@ class Estimate:
         method: str = "",
         joint: Deferred[JointTest | NoJointTest] | None = None,
         axis_names: Sequence[str] = (),
+        axis_levels: Sequence[Levels] = (),
+        note: str | None = None,
     ) -> None:
         self._centre = centre
         self._spread = spread
@@ -138,6 +140,8 @@ class Estimate:
         self._label = label
         self._joint = joint or Deferred.known(_UNKNOWN_COVARIANCE)
         self._axis_names = axis_names
+        self._axis_levels = axis_levels
+        self._note = note  # It is printed in place of the joint test.
         self.method = method
 
     def _shown(self, values: Array) -> Data:
@@ -217,7 +221,7 @@ class Estimate:
         value = self.value
         shape = np.shape(value)
         names = list(self._axis_names) or [f"axis_{axis}" for axis in range(len(shape))]
-        levels: list[Levels] = [np.arange(size) for size in shape]
+        levels = list(self._axis_levels) or [np.arange(size) for size in shape]
         if is_data_array(value):
             names = [str(dim) for dim in value.dims]
             for axis, dim in enumerate(value.dims):
@@ -258,11 +262,13 @@ class Estimate:
 
     def _notes(self) -> list[str]:
         count = np.size(self._centre)
-        method = f"Intervals are {_PRINTED_LEVEL:.0%}. Standard errors: {self.method}."
+        notes = [self._note] if self._note else []
+        notes.append(f"Intervals are {_PRINTED_LEVEL:.0%}. Standard errors: {self.method}.")
         # A test of many entries can take far longer than the fit, so printing does not start one.
         if count > _MOST_ROWS:
-            return [f"These are {2 * _END_ROWS} of {count:,} rows; to_dataframe() has all.", method]
-        return [method, str(self.joint_test)] if count > 1 and self._link.has_null else [method]
+            return [f"These are {2 * _END_ROWS} of {count:,} rows; to_dataframe() has all.", *notes]
+        shows_test = count > 1 and self._link.has_null and self._note is None
+        return [*notes, str(self.joint_test)] if shows_test else notes
 
     def to_dataframe(self, level: float = 0.95) -> "pandas.DataFrame":
         """A pandas table with a row for each entry, indexed by its labels or positions.

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Self, SupportsIndex
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,11 +26,15 @@ from .estimate import Estimate
 from .fitted import Fitted
 from .intervals import intervals
 from .kriging import predicted, wanted_by_mode
+from .marginal import Factors, marginal, term_tests
 from .multiple_imputation import completions
 from .prediction import denoised, draws, imputed, log_density, whitened
 from .shared_mean import SharedMean
 from .storage import packed, read_fit, unpacked, write_fit
 from .summary import summary
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Posterior:
@@ -259,6 +263,70 @@ class Posterior:
                 raise ValueError("A formula's coefficients belong to no cell. Leave cells= out.")
             return mean.estimate(mean.row_of_contrast(weights))
         return contrast(self.fitted, mean.row_of_contrast(weights), cells, data)
+
+    def marginal_means(self, factor: Mode, by: Factors = None, *, data: Data = None) -> Estimate:
+        """The mean at each level of a factor, adjusted for the other variables, as in emmeans.
+
+        The other factors weigh their levels equally, and numeric covariates are at their mean over
+        the observed cells. After `design=`, the modes are factors too.
+
+        Args:
+            factor: The name of a categorical covariate, or a mode.
+            by: One or several further factors, whose levels are kept apart.
+            data: The observations that were fitted, where `contrast` would need them.
+
+        Returns:
+            An `Estimate` with a dimension for each factor in `by`, and last one for `factor`.
+
+        Example:
+            >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
+            >>> posterior = km.fit(Y, design={"arm": ["control", "treated"] * 20})
+            >>> posterior.marginal_means("arm", by=0).value.shape
+            (4, 2)
+        """
+        return marginal(self.fitted, factor, by, data, subtracts=False)
+
+    def differences(self, factor: Mode, by: Factors = None, *, data: Data = None) -> Estimate:
+        """The `marginal_means` of a factor's levels, each less that of its first, the reference.
+
+        Args:
+            factor: The name of a categorical covariate, or a mode.
+            by: One or several further factors, within whose levels the differences are taken.
+            data: The observations that were fitted, where `contrast` would need them.
+
+        Returns:
+            An `Estimate` shaped as `marginal_means`, without the reference level. Its intervals
+            and p-values are not adjusted for their number.
+
+        Example:
+            >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
+            >>> posterior = km.fit(Y, design={"arm": ["control", "treated"] * 20})
+            >>> posterior.differences("arm", by=0).value.shape
+            (4, 1)
+        """
+        return marginal(self.fitted, factor, by, data, subtracts=True)
+
+    def term_tests(self, *, data: Data = None) -> "pandas.DataFrame":
+        """An F test of each term of the mean, on marginal means, as emmeans' `joint_tests`.
+
+        A main effect is averaged over the factors that it interacts with, so no test depends on
+        the reference levels or on the order of the terms. After `design=`, the terms are the
+        covariates, the modes, and their interactions.
+
+        Args:
+            data: The observations that were fitted, where `contrast` would need them.
+
+        Returns:
+            A row for each term, with the columns `F`, `numerator_df`, `denominator_df` and
+            `p_value`. They are NaN for a term that is too large for the observations to test.
+
+        Example:
+            >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
+            >>> posterior = km.fit(Y, design={"arm": ["control", "treated"] * 20})
+            >>> posterior.term_tests().index[:5].tolist()
+            ['arm', 'mode_0', 'mode_1', 'arm:mode_0', 'arm:mode_1']
+        """
+        return term_tests(self.fitted, data)
 
     def sample(self, size: int, rng: Seed = None) -> Array | list[Covariance]:
         """Draws of Σ.

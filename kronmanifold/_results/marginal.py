@@ -1,0 +1,317 @@
+"""Marginal means, their differences, and the F test of each term, as in emmeans.
+
+The *reference grid* has a point for every combination of the factors' levels, with each numeric
+covariate at its mean. Every table here is a Kronecker product of one *operator* for each variable,
+applied to the fitted means on that grid:
+
+    the identity        keeps a factor's levels;
+    [−1 | I]            takes each level less the first;
+    d I − 11ᵀ           compares all d levels, whatever their order;
+    1ᵀ / d              averages over a factor that is not named.
+
+A term is tested by comparing the levels of all its variables at once. For r independent values b
+with the estimated covariance V, the test is Hotelling's, `bᵀV⁻¹b (η − r + 1) / (η r)` against
+`F(r, η − r + 1)`. Here η is the degrees of freedom of a Wishart matrix that varies as much as V.
+
+References:
+    Searle, Speed and Milliken (1980). Population marginal means in the linear model. The American
+    Statistician 34.
+    Tipton and Pustejovsky (2015). Small-sample adjustments for tests of moderators and model fit
+    using robust variance estimation in meta-regression. Journal of Educational and Behavioral
+    Statistics 40.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from kronmanifold._checks import listed
+from kronmanifold._data.design import Coding
+from kronmanifold._data.labels import Labels, Levels, Mode, level_texts, some
+from kronmanifold._deferred import Deferred
+from kronmanifold._model.mean import whitening_basis
+from kronmanifold._types import Array, Data
+
+from .combinations import by_cell
+from .contrasts import _pooled_weights, _uncertainty, contrasts
+from .estimate import NO_ERRORS, Estimate, JointTest, NoJointTest
+from .fitted import Fitted
+
+if TYPE_CHECKING:
+    import pandas
+
+Factors = Mode | Sequence[Mode] | None
+# An operator for each variable that is named, with a column for each of its levels.
+Operators = Mapping[str, csr_array]
+Test = JointTest | NoJointTest
+
+# No test takes more combinations than this.
+_MOST_TESTED = 1000
+# An eigenvalue below this share of the largest is rounding.
+_ROUNDING = 1e-12
+_TOO_MANY = NoJointTest("the entries are too many for the degrees of freedom")
+
+
+def _identity(size: int) -> csr_array:
+    return sparse.eye_array(size, format="csr")
+
+
+def _less_the_first(size: int) -> csr_array:
+    return csr_array(sparse.hstack([-np.ones((size - 1, 1)), _identity(size - 1)]))
+
+
+def _comparing(size: int) -> csr_array:
+    """Whole numbers, so that each row sums to exactly zero. Two levels need only one row."""
+    rows = size * np.eye(size) - 1
+    return csr_array(rows[:1] if size == 2 else rows)
+
+
+def _average(size: int) -> csr_array:
+    return csr_array(np.full((1, size), 1 / size))
+
+
+def _product(operators: Sequence[csr_array]) -> csr_array:
+    return csr_array(reduce(partial(sparse.kron, format="csr"), operators, _identity(1)))
+
+
+def _subsets(names: Sequence[str]) -> list[tuple[str, ...]]:
+    """Every subset, from the empty one to the whole."""
+    sizes = range(len(names) + 1)
+    return [subset for size in sizes for subset in itertools.combinations(names, size)]
+
+
+def _wishart_df(shares: Array, repeats: int = 1) -> float:
+    """The η of a sum of independent outer products, whose means are `shares ⊗ I`.
+
+    The variances of the entries of a standardised Wishart matrix of order r sum to
+    `r (r + 1) / η`. Those of an outer product with the mean S sum to `tr(S)² + ‖S‖²`.
+
+    Args:
+        shares: Each cluster's part in the covariance of k combinations, of shape `(g, k, k)`.
+        repeats: The order of I.
+    """
+    basis = whitening_basis(shares.sum(axis=0))
+    white = basis.T @ shares @ basis
+    traces = np.einsum("gjj->g", white)
+    order = basis.shape[1] * repeats
+    variance = repeats**2 * np.square(traces).sum() + repeats * np.square(white).sum()
+    return order * (order + 1) / variance
+
+
+def _joint_df(shares: Array, df: Array, repeats: int = 1) -> float:
+    """`_wishart_df`, lowered by as much as that overstates the known `df` of each combination."""
+    alone = [_wishart_df(shares[:, [row]][:, :, [row]]) for row in range(len(df))]
+    return _wishart_df(shares, repeats) / float(np.mean(alone / df))
+
+
+def _hotelling(values: Array, covariance: Array, rank: int, df: float) -> Test:
+    """The test of values of which `rank` are independent, if their covariance has `df`."""
+    denominator_df = df - rank + 1
+    if not round(denominator_df, 6) >= 1:
+        return _TOO_MANY
+    errors = np.sqrt(covariance.diagonal())
+    variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])
+    if variances[-rank] <= _ROUNDING * variances[-1]:
+        return NoJointTest("some entries follow exactly from the others")
+    squares = np.square(values / errors @ axes[:, -rank:]) / variances[-rank:]
+    return JointTest(float(squares.sum() * denominator_df / (df * rank)), rank, denominator_df)
+
+
+class _Table(NamedTuple):
+    """Combinations of the grid's means, in arrays with an axis for each operator."""
+
+    values: Array
+    standard_errors: Array
+    df: Array
+    method: str
+    test: Callable[[], Test]
+
+
+class _DesignGrid:
+    """The grid after `design=`, or with no covariate. Each mode interacts with every covariate.
+
+    An entry is a contrast of the design's columns, in a combination of the cells.
+
+    Attributes:
+        factors: The levels of each factor. The modes are factors, unless the mean is pooled there.
+        means: The value at which each numeric covariate is held.
+        terms: The variables of each term, and for each of them the number of values to compare.
+    """
+
+    def __init__(self, fitted: Fitted, data: Data) -> None:
+        self._fitted = fitted
+        self._data = data
+        mean = fitted.mean
+        labels = fitted.metadata.labels
+        self._coding = coding = mean.columns.coding or Coding({})
+        if not coding.adds_intercept:
+            raise ValueError(
+                "The design was coded already, with its own intercept, so its factors are not "
+                "known. Fit with formula=, or give design= the covariates themselves."
+            )
+        self._modes = {labels.name(mode): size for mode, size in enumerate(labels.dims)}
+        if shared_names := sorted(self._modes.keys() & coding.levels.keys()):
+            raise ValueError(f"{shared_names[0]!r} names a mode and a covariate. Rename one.")
+        free_modes = {
+            labels.name(mode): labels.or_positions(mode)
+            for mode in range(len(labels.dims))
+            if mode not in mean.pooled
+        }
+        self.factors = {name: np.array(own) for name, own in coding.levels.items() if own}
+        self.factors |= free_modes
+        by_column = dict(zip(coding.names, self._observed_average(), strict=True))
+        self.means = {name: by_column[name] for name, own in coding.levels.items() if not own}
+
+        # A slope is the difference between the values 0 and 1.
+        sizes = dict.fromkeys(self.means, 2)
+        sizes |= {name: len(levels) for name, levels in self.factors.items()}
+        covariates = [(), *((name,) for name in coding.levels)]
+        terms = [own + modes for modes in _subsets(list(free_modes)) for own in covariates]
+        self.terms = [{name: sizes[name] for name in term} for term in terms[1:]]
+
+    def _observed_average(self) -> Array:
+        """The mean of the caller's columns over the observed cells."""
+        mean = self._fitted.mean
+        average = mean.average
+        record = mean.record if mean.columns.coding else None
+        if record is not None and record.design is not None and record.seen is not None:
+            counts = np.bitwise_count(record.seen).sum(axis=1)
+            average = np.average(record.design, axis=0, weights=counts)
+        return np.linalg.solve(mean.columns.transform.T, average)
+
+    def _rows(self, operators: Operators) -> Array:
+        """The contrasts, on the basis of the design, from the operators of its covariates."""
+        sums = {name: csr_array(own.sum(axis=1)[:, None]) for name, own in operators.items()}
+        parts = [_product(list(sums.values()))]
+        for name, levels in self._coding.levels.items():
+            if name in operators:
+                own = operators[name][:, 1:]
+            else:
+                own = _average(len(levels))[:, 1:] if levels else csr_array([[self.means[name]]])
+            parts.append(_product(list((sums | {name: own}).values())))
+        return sparse.hstack(parts).toarray() @ self._fitted.mean.columns.transform
+
+    def table(self, operators: Operators) -> _Table:
+        covariates = {name: own for name, own in operators.items() if name not in self._modes}
+        rows = self._rows(covariates)
+        weights = _product([operators.get(name, _average(d)) for name, d in self._modes.items()])
+        count, cell_count = weights.shape
+        cells = weights.toarray().reshape(-1, *self._modes.values())
+        # The errors of single cells are at hand, even in a posterior without its observations.
+        are_single = count == cell_count and not (weights != _identity(count)).nnz
+        estimates = contrasts(self._fitted, list(rows), None if are_single else cells, self._data)
+
+        names = [*covariates, *(name for name in self._modes if name in operators)]
+        shape = [operators[name].shape[0] for name in names]
+        order = [names.index(name) for name in operators]
+        values, errors, df = (
+            np.reshape([getattr(one, part) for one in estimates], shape).transpose(order)
+            for part in ("value", "standard_error", "df")
+        )
+        test = partial(self._test, rows, weights, estimates)
+        return _Table(values, errors, df, estimates[0].method, test)
+
+    def _covariance(self, rows: Array, weights: csr_array) -> Array:
+        errors = _uncertainty(self._fitted, self._data)
+        weights = by_cell(_pooled_weights(self._fitted, weights), errors.varies.ravel())
+        of = partial(errors.covariance, weights)
+        return np.block([[(of(a + b) - of(a - b)) / 4 for b in rows] for a in rows])
+
+    def _test(self, rows: Array, weights: csr_array, estimates: Sequence[Estimate]) -> Test:
+        """The test of several contrasts builds on that of each, which knows the missing values."""
+        tests = []
+        for estimate in estimates:
+            test = estimate.joint_test
+            if len(rows) == 1 or isinstance(test, NoJointTest):
+                return test
+            tests.append(test)
+        repeats = tests[0].numerator_df
+        if any(test.left_out or test.numerator_df != repeats for test in tests):
+            return NoJointTest("some entries have no standard error")
+        if len(rows) * weights.shape[0] > _MOST_TESTED:
+            return _TOO_MANY
+        record = self._fitted.mean.record
+        assert record is not None and record.design is not None
+        influences = record.design @ rows.T  # The basis is orthogonal.
+        shares = influences[:, :, None] * influences[:, None]
+        df = np.array([test.denominator_df + repeats - 1 for test in tests])
+        values = np.ravel([estimate.value for estimate in estimates])
+        rank = whitening_basis(shares.sum(axis=0)).shape[1] * repeats
+        covariance = self._covariance(rows, weights)
+        return _hotelling(values, covariance, rank, _joint_df(shares, df, repeats))
+
+
+def _grid(fitted: Fitted, data: Data) -> _DesignGrid:
+    return _DesignGrid(fitted, data)
+
+
+def _named(grid: _DesignGrid, labels: Labels, factor: Mode, by: Factors) -> dict[str, Levels]:
+    """The levels of the factors in `by`, and last those of `factor`."""
+    given = [factor] if by is None or not np.size(by) else [*listed(by, "by"), factor]
+    names = [one if isinstance(one, str) else labels.name(labels.index(one)) for one in given]
+    if len(set(names)) < len(names):
+        raise ValueError(f"A factor is named twice, among {some(list(map(repr, names)))}.")
+    for name in names:
+        if name not in grid.factors:
+            kind = "is numeric, and so" if name in grid.means else "is"
+            known = some(list(map(repr, grid.factors)), 20) or "none"
+            raise ValueError(f"{name!r} {kind} not a factor of the mean. Those are: {known}.")
+    return {name: grid.factors[name] for name in names}
+
+
+def marginal(fitted: Fitted, factor: Mode, by: Factors, data: Data, subtracts: bool) -> Estimate:
+    """`Posterior.marginal_means` or, if it `subtracts` the reference level, `differences`."""
+    labels = fitted.metadata.labels
+    grid = _grid(fitted, data)
+    levels = _named(grid, labels, factor, by)
+    operators = {name: _identity(len(own)) for name, own in levels.items()}
+    notes = []
+    if subtracts:
+        name, own = list(levels.items())[-1]
+        if len(own) < 2:
+            raise ValueError(f"{name!r} has only one level, so it has no differences.")
+        operators[name] = _less_the_first(len(own))
+        levels[name] = own[1:]
+        notes.append(f"Each level of {name} is less {level_texts(own[:1])[0]}.")
+    if averaged := [name for name in grid.factors if name not in levels]:
+        notes.append(f"Averaged over {some(averaged)}.")
+    if held := [f"{name} = {mean:.4g}" for name, mean in grid.means.items() if name not in levels]:
+        notes.append(f"At {some(held)}.")
+
+    table = grid.table(operators)
+    axes = Labels(table.values.shape, tuple(levels), tuple(levels.values()))
+    return Estimate(
+        table.values,
+        table.standard_errors,
+        table.df,
+        label=axes.arrays if labels.names else np.asarray,
+        method=table.method,
+        joint=Deferred(table.test),
+        axis_names=list(levels),
+        axis_levels=list(levels.values()),
+        note=" ".join(notes),
+    )
+
+
+def term_tests(fitted: Fitted, data: Data) -> "pandas.DataFrame":
+    """`Posterior.term_tests`. A term that cannot be tested has a row of NaN."""
+    import pandas
+
+    grid = _grid(fitted, data)
+    rows = {}
+    for term in sorted(grid.terms, key=len):
+        if min(term.values()) < 2:
+            continue
+        test: Test = NO_ERRORS
+        if math.prod(size - 1 for size in term.values()) <= _MOST_TESTED:
+            test = grid.table({name: _comparing(size) for name, size in term.items()}).test()
+        figures = test[:3] if isinstance(test, JointTest) else [math.nan] * 3
+        rows[":".join(term)] = [*figures, test.p_value]
+    columns = ["F", "numerator_df", "denominator_df", "p_value"]
+    return pandas.DataFrame(rows.values(), pandas.Index(rows, name="term"), columns, float)

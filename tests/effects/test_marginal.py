@@ -1,0 +1,124 @@
+"""Marginal means, their differences and the tests of terms, against dense algebra and emmeans."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import kronmanifold as km
+from tests.calibration.terms import Trial, p_values
+from tests.support import simulate, with_gaps
+
+RNG = np.random.default_rng(0)
+ARMS = np.repeat(["a", "b", "c"], [10, 14, 24])
+AGES = RNG.normal(50, 9, 48)
+SEXES = RNG.choice(["f", "m"], 48, p=[0.7, 0.3])
+DESIGN = ["arm", "sex", "age"]
+COORDINATES = {
+    "eye": ["left", "right"],
+    "visit": ["V1", "V2", "V3"],
+    "arm": ("subject", ARMS),
+    "sex": ("subject", SEXES),
+    "age": ("subject", AGES),
+}
+Y = xr.DataArray(simulate((2, 3), 48), COORDINATES, ["subject", "eye", "visit"])
+GAPPY = Y.copy(data=with_gaps(Y.values, 0.15))
+
+
+def assert_same(first, second, rtol=1e-7):
+    for part in "value", "standard_error", "df":
+        assert_allclose(getattr(first, part), getattr(second, part), rtol=rtol)
+
+
+@pytest.mark.parametrize("data", [Y, GAPPY], ids=["complete", "missing"])
+def test_the_tables_after_a_design_are_its_contrasts(data):
+    posterior = km.fit(data, design=DESIGN)
+    age = np.average(AGES, weights=data.count(["eye", "visit"]))
+    means = posterior.marginal_means("arm", by="visit").to_dataframe()
+    weights = {"intercept": 1, "arm[b]": 1, "sex[m]": 0.5, "age": age}
+    expected = posterior.contrast(weights, cells={"eye": "mean"}).to_dataframe()
+    assert_allclose(means.xs("b", level="arm"), expected)
+
+    changes = posterior.differences("visit", by=["eye", "arm"]).to_dataframe()
+    expected = posterior.contrast(weights, cells={"visit": {"V3": 1, "V1": -1}}).to_dataframe()
+    assert_allclose(changes.xs(("b", "V3"), level=["arm", "visit"]), expected)
+
+    in_cells = posterior.differences("arm", by=["visit", "eye"]).value
+    assert in_cells.dims == ("visit", "eye", "arm")
+    assert_allclose(in_cells.sel(arm="c").T, posterior.contrast("arm[c]").value)
+
+
+def test_the_statistic_of_a_term_is_walds_with_hc3():
+    X = np.column_stack([np.ones(48), ARMS == "b", ARMS == "c", SEXES == "m", AGES])
+    changes = np.diff(Y.mean("eye").values, axis=1)
+    solver = np.linalg.pinv(X)
+    residuals = (changes - X @ solver @ changes) / (1 - np.diag(X @ solver))[:, None]
+    parts = np.einsum("ji,ik->ijk", solver[1:3], residuals).reshape(48, 4)
+    values = (solver[1:3] @ changes).ravel()
+    wald = values @ np.linalg.solve(parts.T @ parts, values)
+    test = km.fit(Y, design=DESIGN).term_tests().loc["arm:visit"]
+    assert test.numerator_df == 4
+    assert_allclose(test.F, wald / 4 * test.denominator_df / (test.denominator_df + 3))
+
+
+def test_no_test_depends_on_a_reference_level_or_on_units():
+    table = {"arm": pd.Categorical(ARMS, ["c", "a", "b"]), "sex": SEXES, "age": AGES * 1e6}
+    other = km.fit(1e-13 * Y.isel(visit=[2, 0, 1]), design=table)
+    assert_allclose(other.term_tests(), km.fit(Y, design=DESIGN).term_tests(), rtol=1e-6)
+
+
+def test_a_table_prints_its_levels_and_what_was_held():
+    posterior = km.fit(Y.values, design={"arm": ARMS, "age": AGES})
+    differences = posterior.differences("arm", by=1)
+    assert isinstance(differences.value, np.ndarray)
+    lines = str(differences).splitlines()
+    assert [line.split()[:2] for line in lines[:3]] == [["mode_1", "arm"], ["0", "b"], ["0", "c"]]
+    assert f"less a. Averaged over mode_0. At age = {AGES.mean():.4g}." in str(differences)
+    assert differences.joint_test.numerator_df == 6
+
+
+def test_a_loaded_posterior_needs_its_data_only_to_combine_cells(tmp_path):
+    posterior = km.fit(GAPPY, design=DESIGN)
+    posterior.save(tmp_path / "fit")
+    loaded = km.load(tmp_path / "fit")
+    by = ["eye", "visit"]
+    assert_same(loaded.marginal_means("arm", by), posterior.marginal_means("arm", by))
+    assert_same(loaded.differences("arm", data=GAPPY), posterior.differences("arm"))
+    assert_allclose(loaded.term_tests(data=GAPPY), posterior.term_tests())
+    with pytest.raises(ValueError, match="needs data="):
+        loaded.differences("arm")
+
+
+def test_a_term_that_is_too_large_is_not_tested():
+    tests = km.fit(simulate((12, 3), 10)).term_tests()
+    assert tests.isna().all(axis=1).tolist() == [True, False, True]
+
+
+def test_a_pooled_mode_is_no_factor():
+    tests = km.fit(Y, design=["arm"], pool_mean="eye").term_tests()
+    assert list(tests.dropna().index) == ["arm", "visit", "arm:visit"]
+
+
+@pytest.mark.parametrize(
+    ("factor", "by", "message"),
+    [
+        ("age", None, "'age' is numeric"),
+        ("arm", "site", "'site' is not a factor.*'arm', 'sex', 'eye', 'visit'"),
+        ("visit", 1, "named twice"),
+    ],
+)
+def test_only_factors_can_be_named(factor, by, message):
+    with pytest.raises(ValueError, match=message):
+        km.fit(Y, design=DESIGN).marginal_means(factor, by)
+
+
+def test_a_coded_design_has_no_known_factors():
+    with pytest.raises(ValueError, match="coded already"):
+        km.fit(Y, design=np.column_stack([np.ones(48), ARMS == "b"])).term_tests()
+
+
+@pytest.mark.parametrize("mean", ["design"])
+def test_small_trials_seldom_reject(mean):
+    rejected = p_values(Trial((6, 6, 6)), mean, 40) < 0.05
+    assert rejected.mean(axis=None) <= 0.08
