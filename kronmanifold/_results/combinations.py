@@ -179,8 +179,10 @@ def _of_array(given: Data, labels: Labels) -> Combinations:
     return Combinations(matrix, stack.dims, [name], stack.arrays)
 
 
-def stated_combinations(cells: Cells, labels: Labels) -> Combinations:
+def stated_combinations(cells: Cells | Combinations, labels: Labels) -> Combinations:
     """The combinations that a caller's `cells=` stands for, in a fit with these labels."""
+    if isinstance(cells, Combinations):
+        return cells
     if isinstance(cells, Mapping):
         return _of_modes(cells, labels)
     if isinstance(cells, str):

@@ -286,7 +286,7 @@ def _test_of_all_cells(
 
 
 def contrasts(
-    fitted: Fitted, rows: Sequence[Array], cells: Cells | None, data: Data = None
+    fitted: Fitted, rows: Sequence[Array], cells: Cells | Combinations | None, data: Data = None
 ) -> list[Estimate]:
     """A `contrast` for each row. They share the check of the data, and the solves."""
     mean = fitted.mean

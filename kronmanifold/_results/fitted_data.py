@@ -66,6 +66,7 @@ class Record:
         equation_slope: The slope of the mean's estimating equation, over that with fixed weights.
         seen: With missing values, the `packed` mask of the observed cells.
         covariance: With missing values, the covariance under which the mean was fitted.
+        clusters: Each observation's cluster, numbered from 0, or None if they are independent.
     """
 
     count: int
@@ -77,6 +78,7 @@ class Record:
     equation_slope: float
     seen: Array | None = None
     covariance: Operator | None = None
+    clusters: Array | None = None
 
     @classmethod
     def of(cls, expectation: Expectation) -> "Record":
@@ -90,8 +92,10 @@ class Record:
             design=data.mean.design,
             constant=data.constant,
             equation_slope=float(expectation.equation_slope()),
+            clusters=data.clusters,
         )
-        if data.has_missing or data.mean.design is not None or expectation.tails.has_weights:
+        has_roles = data.mean.design is not None or data.clusters is not None
+        if has_roles or data.has_missing or expectation.tails.has_weights:
             marker = record._marker(is_sampled=False)
             marks, *bits = data.source.gather(partial(_marks_and_bits, marker, data.has_missing))
             if not data.has_missing:
@@ -121,6 +125,7 @@ class Record:
             marks=self.marks if self.is_sampled else self.marks[order],
             design=None if self.design is None else self.design[order],
             seen=None if self.seen is None else self.seen[order],
+            clusters=None if self.clusters is None else self.clusters[order],
         )
 
     def _spreads(self, squares: Array) -> Array:
@@ -286,5 +291,6 @@ def recognised(
         mean=mean,
         coefficients=coefficients,
         constant=record.constant,
+        clusters=record.clusters,
     )
     return FittedData(dataset, record, weights[positions[rows]])

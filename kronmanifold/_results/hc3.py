@@ -12,6 +12,9 @@ leverage `h_i = x_iᵀ G⁻¹ x_i`. The divisor makes up for the fit's pull towa
 A *lone* observation has leverage 1, as the only member of a group does. Its residual says nothing,
 so its `v_i` is the cell's residual variance, `Σ r_i² / Σ (1 − h_i)` over the other observations.
 
+With clusters, `x_i r_i / (1 − h_i)` becomes a cluster's sum of inflated rows times residuals, as
+`leave_out` explains. Nothing is then assumed of a lone cluster.
+
 Cells that a pooled mean joins count as one, which is seen if any of them is. In the shapes below,
 `cells` is `dims` with 1 along each pooled mode.
 """
@@ -28,6 +31,7 @@ from kronmanifold._model.mean import LONE, Mean, cell_grams
 from kronmanifold._types import Array
 
 from .fitted_data import cell_counts
+from .leave_out import Inflation, cell_products, cluster_total
 
 # Residual degrees of freedom are a whole number but for rounding, so this tells one from none.
 _HALF_A_DEGREE = 0.5
@@ -138,17 +142,41 @@ def _block_sums(fit: Regressions, block: Array, rows: slice) -> list[Array]:
     return [middle, lone_grams, squares.sum(axis=0), (spare * has_residual).sum(axis=0)]
 
 
+def _flat_seen(mean: Mean, block: Array, _: slice) -> list[Array]:
+    return [seen_cells(mean, block).reshape(len(block), -1)]
+
+
+def _scores(fit: Regressions, inflation: Inflation, block: Array, rows: slice) -> Array:
+    """Each `J x r`, of shape `(n, g, q)` for the g cells, and zero for a missing value."""
+    residuals = np.nan_to_num(fit.pooled_residuals(block, rows))
+    return inflation.inflated(fit.design, rows) * residuals.reshape(len(block), -1, 1)
+
+
+def _of_clusters(data: Dataset, fit: Regressions, clusters: Array) -> HC3:
+    """`hc3` from the scores themselves, whose products for single observations are `v x xᵀ`."""
+    seen = np.ones((len(clusters), 1))
+    if data.has_missing:
+        [seen] = data.source.gather(partial(_flat_seen, fit.mean))
+    scores = partial(_scores, fit, Inflation.of(fit.design, seen, clusters))
+    middle = cluster_total(data.source, clusters, scores, cell_products)
+    cells = np.shape(data.constant.all(fit.mean.pooled, keepdims=True))
+    measured = fit.inverses @ middle.reshape(*cells, *middle.shape[1:]) @ fit.inverses
+    return HC3(measured, np.zeros((1, 1)), np.ones(cells, bool), np.zeros(cells))
+
+
 def hc3(data: Dataset, fit: Regressions) -> HC3:
     """Each cell's `G⁻¹ (Σ v x xᵀ) G⁻¹`, with the lone observations' part kept apart."""
+    if not (fit.is_weighted or fit.mean.pooled):
+        # The formula is for each cell's own least squares, which are then at hand.
+        fit = fit._replace(coefficients=data.coefficients)
+    if data.clusters is not None:
+        return _of_clusters(data, fit, data.clusters)
     if is_plain_average(fit.mean, fit.weights):
         # The average of m values has `G = m` and `h = 1 / m`, so it needs no pass over the data.
         residual_df = cell_counts(data.metadata) - 1.0
         variances = data.moments.squares / np.maximum(residual_df, 1) ** 2
         assumed = np.zeros((1, 1))
         return HC3(variances[..., None, None], assumed, residual_df > 0, variances * residual_df)
-    if not (fit.is_weighted or fit.mean.pooled):
-        # The formula is for each cell's own least squares, which are then at hand.
-        fit = fit._replace(coefficients=data.coefficients)
     middle, lone_grams, squares, residual_df = data.source.total(partial(_block_sums, fit))
     residual_variances = squares / np.maximum(residual_df, 1)
     return HC3(

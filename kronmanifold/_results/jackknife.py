@@ -1,7 +1,8 @@
 """The grouped jackknife: the spread of refits that each leave out a run of observations.
 
 The mean is held, so no refit can lose an arm of the design. The runs can then be consecutive, which
-keeps most related neighbours of a time series together.
+keeps most related neighbours of a time series together. Where the observations come in clusters, a
+run is made of whole clusters.
 
 A correlation's error is the larger of the refits' spread and a floor from the model, combined with
 the prior's pull, which all the refits share and so cannot show.
@@ -15,11 +16,13 @@ from functools import partial
 import numpy as np
 
 from kronmanifold._data.blocks import cell_moments
+from kronmanifold._data.clusters import cluster_sums
 from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.factors import Factor, fisher_z
 from kronmanifold._linalg.modes import level_sums
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.family import Family
+from kronmanifold._model.mean import LONE, Shared, whitening_basis
 from kronmanifold._model.metadata import Metadata
 from kronmanifold._model.noise_bound import NoisyBound
 from kronmanifold._model.noise_fit import on_fixed_bound
@@ -60,7 +63,59 @@ _LEAST_SPARE_FIBRES = 1e-2
 
 def least_observations(data: Dataset) -> int:
     """The fewest observations from which the jackknife can tell a spread, under this mean."""
-    return max(data.mean.spent, 1) + _LEAST_RESIDUAL_DF
+    spent = _spent_clusters(replace(data, clusters=None))
+    return max(round(spent), 1) + _LEAST_RESIDUAL_DF
+
+
+def _clusters(data: Dataset) -> Array:
+    """Each observation's cluster, which is its own if they are independent."""
+    return np.arange(data.mean.count) if data.clusters is None else data.clusters
+
+
+def _spent_clusters(data: Dataset) -> float:
+    """How many clusters the mean uses up in an average cell, which is q for single observations.
+
+    It is the sum of the leverages of the clusters' averages. A column that varies only within
+    clusters adds nothing. Nor does a cluster's own intercept, which leaves the others independent.
+    """
+    mean = data.mean
+    share = 1 / math.prod(data.source.dims) if isinstance(mean, Shared) else mean.share
+    if data.clusters is None or not mean.is_estimated:
+        return share * len(data.coefficients) if isinstance(mean, Shared) else mean.spent
+    design = np.ones((mean.count, 1)) if mean.design is None else mean.design
+    sizes = np.bincount(data.clusters)
+    sums = cluster_sums(data.clusters, design).reshape(len(sizes), -1, design.shape[-1])
+    singular_values = np.linalg.svdvals(sums @ whitening_basis(mean.gram()))
+    leverages = singular_values**2 / sizes[:, None]
+    return share * float(leverages[leverages < 1 - LONE].sum())
+
+
+def uses_jackknife(data: Dataset, intervals: str | None) -> bool:
+    """Whether a fit's intervals are the jackknife's. It refuses a choice that the data rule out."""
+    count = data.mean.count
+    least = least_observations(data)
+    if data.clusters is None:
+        if intervals == "jackknife" and count < least:
+            raise ValueError(
+                f"intervals='jackknife' needs at least {least} observations, and there are "
+                f"{count}. Use intervals='model'."
+            )
+        return intervals != "model" and count >= least
+    remedy = "pass cluster=1, which takes the observations as independent"
+    if intervals == "model":
+        raise ValueError(
+            "intervals='model' does not go with cluster=, as the model's intervals ignore "
+            f"clusters. Leave intervals= out, or {remedy}."
+        )
+    clusters = data.clusters.max() + 1
+    least_clusters = max(round(_spent_clusters(data)), 1) + _LEAST_RESIDUAL_DF
+    if clusters < least_clusters or count < least:
+        raise ValueError(
+            f"With this mean, cluster= needs at least {least_clusters} clusters and {least} "
+            f"observations to tell their spread, and there are {clusters} and {count}. Use more "
+            f"clusters or a simpler mean, or {remedy}."
+        )
+    return True
 
 
 def _squared_errors(metadata: Metadata) -> list[float]:
@@ -83,7 +138,7 @@ def _around_held_mean(solution: Solution, rows: Array) -> Dataset:
     coefficients = solution.expectation.coefficients
     mean = data.mean.held(coefficients).subset(rows)
     source = data.source.subset(rows)
-    data = replace(data, coefficients=coefficients)
+    data = replace(data, coefficients=coefficients, clusters=None)
     if not data.has_missing:
         # The diagonal fit is held too, so a level that varies only in this run is no fault.
         rest = resampled(data, source, mean, keep_pilot=True)
@@ -190,12 +245,22 @@ def _deviations(data: Dataset, replicates: Sequence[Array]) -> Array:
     """Rows whose outer products sum to the jackknife's covariance, one for each of g replicates.
 
     The usual factor on the squares is `(g − 1) / g`. Residuals from q columns vary less among
-    themselves than n independent observations do, by `(n − q − 1) / (n − 1)`.
+    themselves than n independent observations do, by `(n − q − 1) / (n − 1)`. With clusters, n
+    counts those, and q is `_spent_clusters`.
     """
     groups = len(replicates)
-    of_held_mean = (data.mean.count - 1) / (data.metadata.residual_df - 1)
+    count = _clusters(data).max() + 1
+    of_held_mean = (count - 1) / (count - _spent_clusters(data) - 1)
     deviations = np.array(replicates) - np.mean(replicates, axis=0)
     return deviations * math.sqrt(of_held_mean * (groups - 1) / groups)
+
+
+def _most_df(data: Dataset, groups: int) -> float:
+    """The degrees of freedom of normal deviations. Clusters of sizes m count as `(Σm)² / Σm²`."""
+    sizes = np.bincount(_clusters(data))
+    effective_count = sizes.sum() ** 2 / np.square(sizes).sum()
+    left = float(effective_count - _spent_clusters(data))
+    return max(min(groups - 1, left), 1)
 
 
 def _satterthwaite_df(deviations: Array) -> float:
@@ -219,7 +284,8 @@ def _satterthwaite_df(deviations: Array) -> float:
 def _refits(solution: Solution, groups: int, settings: Settings) -> Iterator[Solution]:
     """Refit the covariance without each run in turn, starting from the solution for all of them."""
     data = solution.data
-    membership = np.arange(data.mean.count) * groups // data.mean.count
+    clusters = _clusters(data)
+    membership = clusters * groups // (clusters.max() + 1)
     is_plain = solution.expectation.is_plain and not isinstance(solution.bound, NoisyBound)
     has_first_step = is_plain and max(_squared_errors(data.metadata)) < _SMALL_ERROR
     statistics = solution.bound.scatter.statistics(solution.factors) if has_first_step else ()
@@ -262,7 +328,7 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
         deviations = _deviations(data, replicates[mode])
         # No refit shows the bias that all of them share, so the prior's pull counts as an error.
         pull = _replicate(distribution, free, mode) - _replicate(distribution, solution, mode)
-        df: float = min(groups - 1, metadata.residual_df)
+        df = _most_df(data, groups)
         if distribution.parameters_of(mode) is None:
             df = min(df, _satterthwaite_df(deviations[:, 0]))
             of_refits = np.linalg.norm(deviations, axis=0)
@@ -280,5 +346,5 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
 
 def jackknife(solution: Solution, fitted: Fitted, progress: bool | None) -> Jackknife:
     """The jackknife of a fit, whose refits wait until an interval is asked for."""
-    groups = min(_MOST_GROUPS, solution.data.mean.count)
+    groups = min(_MOST_GROUPS, int(_clusters(solution.data).max()) + 1)
     return Jackknife(groups, Deferred(partial(_spreads, solution, fitted, groups, progress)))

@@ -11,6 +11,9 @@ As in HC3, `h_i` is a leverage. The covariance is `Σ ψ_i ψ_iᵀ`. It measures
 residuals, so it does not rely on the model's covariance being right. A single cell is the
 combination that weighs no other.
 
+With clusters, the `ψ_i` are summed over each. The row `x_i / (1 − h_i)` is then inflated as in
+`leave_out`, for a regression that weighs each observation by its share of the combination.
+
 In the shapes, n counts the observations of a block, q the columns of the design, k the contrasts, r
 the combinations, p the cells at the kept levels, and g all the cells, with pooled ones as one.
 """
@@ -34,6 +37,7 @@ from kronmanifold._types import Array
 from .combinations import by_cell, pooled_covariance, reciprocals, row_shares, white_weights
 from .fitted_data import FittedData
 from .hc3 import Regressions, cell_leverages, seen_cells
+from .leave_out import Inflation, cell_products, cluster_total
 
 # A contrast is undetermined if more than this share of its squared length lies in what is open.
 MOST_UNDETERMINED_SHARE = 1e-9
@@ -46,6 +50,11 @@ def _own_leverages(fit: Regressions, block: Array, rows: slice) -> tuple[Array, 
     """Which cells a block has, and its leverages among each cell's own observations: `(n, g)`."""
     seen = seen_cells(fit.mean, block).reshape(len(block), -1)
     return seen, cell_leverages(fit.inverses, fit.design[rows]).reshape(seen.shape) * seen
+
+
+def _seen_shares(fit: Regressions, shares: csr_array, block: Array, _: slice) -> list[Array]:
+    """The share of each combination that each observation has, of shape `(n, r)`."""
+    return [seen_cells(fit.mean, block).reshape(len(block), -1).astype(float) @ shares.T]
 
 
 def _is_lone(leverages: Array, shares: csr_array) -> Array:
@@ -64,6 +73,7 @@ class Influence(NamedTuple):
         pulls: `(I ⊗ P) A⁻¹ (c ⊗ L)`, of shape `(r, k, q, p)`.
         inverse_grams: Each combination's block of `A⁻¹` over its variance, of shape `(r, q, q)`.
         complete_inverse: `(XᵀWX)⁻¹`, which is what those blocks are if nothing is missing.
+        inflation: The inflation of the clusters in each combination, if there are any.
     """
 
     fit: Regressions
@@ -73,23 +83,31 @@ class Influence(NamedTuple):
     pulls: Array
     inverse_grams: Array
     complete_inverse: Array
+    inflation: Inflation | None
 
     def parts(self, block: Array, rows: slice) -> Array:
         """The `ψ_i`, of shape `(n, r, k)`, and zero for a lone observation."""
         residuals = self.subspace.select(self.fit.residuals(block, rows))
         for own, unobserved in missing_by_block(residuals, self.covariance, EFFORT):
             unobserved.fill(residuals[own])
-        products = self.fit.design[rows, :, None] * residuals.reshape(len(block), 1, -1)
-        moves = np.tensordot(products, self.pulls, ([1, 2], [2, 3]))
-        return moves * self._inflations(block, rows)[:, :, None]
+        residuals = residuals.reshape(len(block), -1)
+        inflated = self._inflated(block, rows)
+        combinations, contrasts, columns, _ = self.pulls.shape
+        moves = np.zeros((len(block), combinations, contrasts))
+        for column in range(columns):
+            pulled = np.tensordot(residuals, self.pulls[:, :, column], (1, 2))
+            moves += pulled * inflated[:, :, column, None]
+        return moves
 
-    def _inflations(self, block: Array, rows: slice) -> Array:
-        """`1 / (1 − h)`, of shape `(n, r)`.
+    def _inflated(self, block: Array, rows: slice) -> Array:
+        """The rows `J x`, which are `x / (1 − h)` for single observations, of shape `(n, r, q)`.
 
         For the share of a combination that an observation has, h is the part of its variance that
         the fit absorbs, but no more than among the cells' own observations. For the rest, h is the
         leverage in the whole design.
         """
+        if self.inflation is not None:
+            return self.inflation.inflated(self.fit.design, rows)
         design = self.fit.design[rows]
         seen, leverages = _own_leverages(self.fit, block, rows)
         seen_shares = seen.astype(float) @ self.shares.T
@@ -98,12 +116,7 @@ class Influence(NamedTuple):
         of_unseen = (1 - seen_shares) * cell_leverages(self.complete_inverse, design)[:, None]
         spare = 1 - of_seen - of_unseen
         has_residual = (spare > LONE) & ~_is_lone(leverages, self.shares)
-        return has_residual / np.maximum(spare, LONE)
-
-
-def _cell_squares(influence: Influence, block: Array, rows: slice) -> Array:
-    moves = influence.parts(block, rows).swapaxes(0, 1)
-    return moves.swapaxes(1, 2) @ moves
+        return design[:, None] * (has_residual / np.maximum(spare, LONE))[:, :, None]
 
 
 def _block_assumed(
@@ -141,6 +154,7 @@ class Sandwich:
     def __init__(self, data: FittedData, fit: Regressions, grams: Array) -> None:
         assert data.record.covariance is not None
         self._source = data.dataset.source
+        self._clusters = data.dataset.clusters
         self._subspace = subspace = data.dataset.metadata.subspace
         self._fit = fit
         self._design = KroneckerDesign(fit.design, data.record.covariance, fit.mean.pooled)
@@ -181,21 +195,27 @@ class Sandwich:
         white = (contrasts @ solutions).reshape(-1, design.size)
         pulls = design.times_precision(design.coefficients(white))
         variances = row_squares(white_weights(weights, self.of_cells))
+        shares = row_shares(by_cell(weights, self._deviations.ravel()))
+        inflation = None
+        if self._clusters is not None:
+            [seen] = self._source.gather(partial(_seen_shares, self._fit, shares))
+            inflation = Inflation.of(self._fit.design, seen, self._clusters)
         return Influence(
             fit=self._fit,
             covariance=design.covariance,
             subspace=self._subspace,
-            shares=row_shares(by_cell(weights, self._deviations.ravel())),
+            shares=shares,
             pulls=pulls.reshape(len(blocks), len(contrasts), *pulls.shape[1:]),
             inverse_grams=blocks * reciprocals(variances)[:, None, None],
             complete_inverse=np.linalg.inv(design.rows.T @ design.rows),
+            inflation=inflation,
         )
 
     def of_each_cell(self) -> Array:
         """The q×q covariance of each cell's coefficients, which replaces `HC3.measured`."""
         cells = eye_array(self.of_cells.order, format="csr")
         influence = self.influence(cells, np.eye(len(self._determined)))
-        squares = self._source.total(partial(_cell_squares, influence))
+        squares = cluster_total(self._source, self._clusters, influence.parts, cell_products)
         return squares.reshape(self._fit.inverses.shape)
 
     def assumed(self, weights: csr_array, contrast: Array, residual_variances: Array) -> Array:

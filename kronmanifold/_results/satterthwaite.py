@@ -6,15 +6,20 @@ in a small group. Its square is matched to a scaled χ², whose degrees of freed
     η = 2 mean² / variance.
 
 In one cell, with the design X of its own observations, the contrast c is `bᵀy` for
-`b = X (XᵀX)⁻¹ c`. Its HC3 variance is `Σ d_i r_i²`, for residuals r with leverages h, where
+`b = X (XᵀX)⁻¹ c`. Its estimated variance is `Σ_g (Σ a_i r_i)²`, for residuals r, where the inner
+sum is over a cluster and `a_i` is the `b_i` of an inflated row. For independent observations with
+leverages h,
 
-    d_i = b_i² / (1 − h_i)² + (Σ_lone b_j²) / Σ (1 − h_j).
+    a_i² = b_i² / (1 − h_i)² + (Σ_lone b_j²) / Σ (1 − h_j).
 
 The second term is there because lone observations borrow the cell's residual variance. Their own
-`d_i` is zero. If y is independent normal noise of variance 1, that estimate has
+`a_i` is zero. A lone cluster has nothing to borrow, so a contrast that rests on one has the η NaN.
 
-    mean = Σ d_i (1 − h_i),
-    variance / 2 = Σ d_i² (1 − 2 h_i) + tr K²,    K = Xᵀ diag(d) X (XᵀX)⁻¹.
+Let `d_g = Σ a_i²`, `v_g = Σ a_i x_i` and `t_g = v_gᵀ (XᵀX)⁻¹ v_g`. If y is independent normal noise
+of variance 1, the estimate has
+
+    mean = Σ (d_g − t_g),
+    variance / 2 = Σ d_g (d_g − 2 t_g) + tr K²,    K = Σ v_g v_gᵀ (XᵀX)⁻¹.
 """
 
 import math
@@ -24,8 +29,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from kronmanifold._data.clusters import cluster_sums
 from kronmanifold._model.mean import LONE, pseudo_inverse
 from kronmanifold._types import Array, Dims
+
+from .leave_out import Inflation
 
 # Each cell gets a copy of the design. This many entries of those are held at once.
 _CHUNK_ENTRIES = 2**20
@@ -34,30 +42,48 @@ _CELLS_IN_BYTE = 8
 _HIGHEST_BIT = 0b1000_0000
 
 
-def variance_form(design: Array, seen: Array, contrast: Array) -> tuple[Array, Array, Array]:
-    """The `d_i` and `d_i (1 − h_i)`, of shape `(g, n)`, and half the variance, in each of g cells.
+def _of_observations(design: Array, seen: Array, solved: Array, contrast: Array) -> Array:
+    """The `a_i` of independent observations, given each cell's `X (XᵀX)⁻¹`."""
+    spare = 1 - np.einsum("giq,iq->gi", solved, design)
+    has_residual = seen & (spare > LONE)
+    squares = np.square(solved @ contrast)  # b²
+    lone_squares = np.sum(squares, axis=1, where=seen & ~has_residual, keepdims=True)
+    residual_df = np.sum(spare, axis=1, where=has_residual, keepdims=True)
+    borrowed = lone_squares / np.maximum(residual_df, 1)
+    return np.sqrt(squares / np.maximum(spare, LONE) ** 2 + borrowed) * has_residual
+
+
+def variance_form(
+    design: Array, seen: Array, contrast: Array, clusters: Array | None
+) -> tuple[Array, Array, Array]:
+    """In each of g cells: the `a_i`, each cluster's part in the mean, and half the variance.
 
     Args:
         design: X, of shape `(n, q)`.
         seen: Which of its rows each cell has, of shape `(g, n)`.
         contrast: c, of shape `(q,)`.
+        clusters: Each observation's cluster, or None if they are independent.
     """
     own_designs = design * seen[:, :, None]
-    solved = own_designs @ pseudo_inverse(design.T @ own_designs)  # X (XᵀX)⁻¹
-    leverages = np.einsum("giq,iq->gi", solved, design)
-    spare = 1 - leverages
-    has_residual = seen & (spare > LONE)
+    inverses = pseudo_inverse(design.T @ own_designs)
+    solved = own_designs @ inverses
+    is_lone = np.zeros(len(seen), bool)
+    if clusters is None:
+        multipliers = _of_observations(design, seen, solved, contrast)
+    else:
+        inflation = Inflation.of(design, seen.T, clusters)
+        inflated = inflation.inflated(design, slice(None))
+        multipliers = np.einsum("igq,gq->gi", inflated, inverses @ contrast) * seen
+        is_lone = inflation.lone @ contrast @ contrast > LONE * (inverses @ contrast @ contrast)
 
-    squares = np.square(solved @ contrast)  # b²
-    lone_squares = np.sum(squares, axis=1, where=seen & ~has_residual, keepdims=True)
-    residual_df = np.sum(spare, axis=1, where=has_residual, keepdims=True)
-    borrowed = lone_squares / np.maximum(residual_df, 1)
-    weights = np.where(has_residual, squares / np.maximum(spare, LONE) ** 2 + borrowed, 0)  # d
-
-    products = design.T @ (solved * weights[:, :, None])  # K
-    half_variance = (weights**2 * (1 - 2 * leverages)).sum(axis=1)
+    squares = cluster_sums(clusters, multipliers**2, axis=1)  # d
+    sums = cluster_sums(clusters, design * multipliers[:, :, None], axis=1)  # v
+    solved_sums = sums @ inverses
+    absorbed = np.einsum("gmq,gmq->gm", sums, solved_sums)  # t
+    products = sums.mT @ solved_sums  # K
+    half_variance = (squares * (squares - 2 * absorbed)).sum(axis=1)
     half_variance += np.einsum("gjk,gkj->g", products, products)
-    return weights, weights * spare, half_variance
+    return multipliers, squares - absorbed, np.where(is_lone, np.nan, half_variance)
 
 
 def _unit(vector: Array) -> Array:
@@ -68,12 +94,13 @@ def _unit(vector: Array) -> Array:
 def _matched_df(parts: Array, half_variance: Array) -> Array:
     """The η of the scaled χ² whose mean is the sum of each row of parts, or 1 with no residual."""
     mean = parts.sum(axis=1)
-    return np.divide(mean**2, half_variance, out=np.ones(len(mean)), where=half_variance > 0)
+    has_no_residual = half_variance <= 0
+    return np.divide(mean**2, half_variance, out=np.ones(len(mean)), where=~has_no_residual)
 
 
 @dataclass(frozen=True)
 class Satterthwaite:
-    """The design and the pattern of missing values, which are all that η depends on.
+    """The design, the clusters and the pattern of missing values, which are all that η depends on.
 
     The `shares` of r combinations of the g cells have the shape `(r, g)`. They are each cell's
     squared weight times its variance, scaled to sum to 1 in each combination.
@@ -83,12 +110,19 @@ class Satterthwaite:
         shape: The shape of the cells, with 1 along a pooled mode.
         seen: With missing values, a bit for each cell of each observation, from `np.packbits`.
         share: The part of the degrees of freedom that the weights of a pooled mean leave.
+        clusters: Each observation's cluster, or None if they are independent.
     """
 
     design: Array
     shape: Dims
     seen: Array | None = None
     share: float = 1.0
+    clusters: Array | None = None
+
+    @property
+    def counts(self) -> Array:
+        """The number of observations in each cluster."""
+        return cluster_sums(self.clusters, np.ones(len(self.design)))
 
     def of_cells(self, contrast: Array) -> Array:
         """Each cell's η, in the shape `shape`. Complete data have one number for all cells."""
@@ -125,17 +159,20 @@ class Satterthwaite:
         A sum of independent parts, of sizes s, has about `(Σ s)² / Σ s²` degrees of freedom. One
         observation says little of its own variance, so that is fitted as a linear function of its
         influence `cᵀ(XᵀX)⁻¹x` on the contrast. Two groups then have a variance each, as in Welch's
-        test and in Krishnamoorthy and Yu's for several outcomes.
+        test and in Krishnamoorthy and Yu's for several outcomes. A cluster has its members' mean
+        influence, and its variance may also grow with their number.
 
         Args:
             contrast: c, of shape `(q,)`.
             shares: The shares of the cells.
-            sizes: Each observation's part in the trace of the whitened covariance.
+            sizes: Each cluster's part in the trace of the whitened covariance.
             roots: The roots of the observations' weights, which the influences leave out.
         """
         [expected], _ = self._trace_moments(contrast, shares)
         influences = self.design @ (pseudo_inverse(self.design.T @ self.design) @ contrast) / roots
-        basis = np.column_stack([np.ones(len(influences)), _unit(influences)])
+        counts = self.counts
+        mean_influences = cluster_sums(self.clusters, _unit(influences)) / counts
+        basis = np.column_stack([np.ones(len(counts)), mean_influences, _unit(counts)])
         coefficients = pseudo_inverse(basis.T * expected @ basis) @ (basis.T @ sizes)
         fitted = expected * np.maximum(basis @ coefficients, 0)
         if not fitted.any():
@@ -150,9 +187,9 @@ class Satterthwaite:
         return self._moments(contrast, csr_array((factors @ shares)[None]))
 
     def _moments(self, contrast: Array, shares: csr_array) -> tuple[Array, Array]:
-        """Each observation's part in the mean of each estimated variance, and half its variance.
+        """Each cluster's part in the mean of each estimated variance, and half its variance.
 
-        If the cells were independent, the observations' parts in a combination would have the
+        If the cells were independent, the clusters' parts in a combination would have the
         covariance `Ω = Σ λ Ω_cell`, where λ is a cell's share. The moments are `tr Ω` and `‖Ω‖²`.
         The diagonal of Ω is summed exactly. The norm of the rest is bounded by the sum of the
         cells' own, which is exact if they have the same observations, and otherwise errs towards
@@ -161,7 +198,7 @@ class Satterthwaite:
         if self.seen is None:  # All cells are alike, so one stands for every combination.
             shares = csr_array([[1.0]])
         by_cell = shares.tocsc()
-        diagonals = np.zeros((shares.shape[0], len(self.design)))
+        diagonals = np.zeros((shares.shape[0], len(self.counts)))
         off_diagonal_norms = np.zeros(shares.shape[0])
         for cells, parts, half_variance in self._forms(contrast, np.unique(shares.indices)):
             rest = half_variance - np.square(parts).sum(axis=1)
@@ -174,7 +211,10 @@ class Satterthwaite:
         step = max(_CHUNK_ENTRIES // self.design.size, 1)
         for start in range(0, len(wanted), step):
             cells = wanted[start : start + step]
-            _, parts, half_variance = variance_form(self.design, self._has(cells), _unit(contrast))
+            seen = self._has(cells)
+            _, parts, half_variance = variance_form(
+                self.design, seen, _unit(contrast), self.clusters
+            )
             yield cells, parts, half_variance
 
     def _has(self, cells: Array) -> Array:

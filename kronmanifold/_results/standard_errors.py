@@ -2,14 +2,15 @@
 
     complete data                      HC3
     missing values                     the sandwich, or HC3 for single cells if they are too many
-    a pooled mean of few observations  the model's covariance
+    a pooled mean of few observations  the model's covariance, unless they come in clusters
+
+Every sandwich is a sum over clusters, which are single observations unless the caller gave others.
 
 Combinations are sparse weights L of shape `(r, g)`, on the g cells with pooled ones counted as one.
 A contrast c has a weight for each of the q columns of the design.
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -17,7 +18,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from kronmanifold._linalg.factors import Factor
-from kronmanifold._linalg.modes import row_squares
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.family import Family
 from kronmanifold._model.least_squares import MOST_DENSE
@@ -27,7 +27,8 @@ from kronmanifold._types import Array
 from .combinations import by_cell, pooled_covariance, reciprocals, row_shares, white_weights
 from .fitted_data import FittedData, cell_counts, packed
 from .hc3 import HC3, Regressions, hc3, is_plain_average, own_grams, seen_cells
-from .sandwich import Sandwich
+from .leave_out import OfSums, cluster_total
+from .sandwich import Influence, Sandwich
 from .satterthwaite import Satterthwaite, variance_form
 
 # The sandwich of every cell inverts a matrix with a row for each coefficient. A fit with no design
@@ -51,9 +52,6 @@ _LONE_IN_COMBINATION = (
     "leverage 1"
 )
 
-# A function from a block and its rows to each observation's part ψ in r combinations, `(n, r)`.
-Parts = Callable[[Array, slice], Array]
-
 
 class CellErrors(NamedTuple):
     """The uncertainty of each cell's coefficients.
@@ -70,10 +68,15 @@ class CellErrors(NamedTuple):
 
 
 def _free_fibres(data: Dataset, mode: int) -> float:
-    """The fibres along a pooled mode that the coefficients leave, less the missing share."""
+    """The fibres along a pooled mode that the coefficients leave, less the missing share.
+
+    A cluster's observations may be all but copies, so they count as one.
+    """
     ranks = data.metadata.subspace.ranks
     means = math.prod(rank for other, rank in enumerate(ranks) if other not in data.mean.pooled)
     fibres = data.metadata.fibres(mode) - len(data.coefficients) * means
+    if data.clusters is not None:
+        fibres *= (data.clusters.max() + 1) / len(data.clusters)
     return fibres * data.metadata.observed_share
 
 
@@ -138,23 +141,27 @@ def _packed_seen(mean: Mean, block: Array, _: slice) -> list[Array]:
 
 
 def _complete_parts(
-    fit: Regressions, weights: csr_array, roots: Array, block: Array, rows: slice
+    fit: Regressions, weights: csr_array, multipliers: Array, block: Array, rows: slice
 ) -> Array:
     residuals = fit.pooled_residuals(block, rows).reshape(len(block), -1)
-    return residuals @ weights.T * roots[rows, None]
+    return residuals @ weights.T * multipliers[rows, None]
 
 
-def _products(parts: Parts, block: Array, rows: slice) -> Array:
-    moves = parts(block, rows).reshape(len(block), -1)
-    return moves.T @ moves
+def _products(sums: Array, _: Array) -> Array:
+    return sums.T @ sums
 
 
-def _squares(parts: Parts, block: Array, rows: slice) -> Array:
-    return np.square(parts(block, rows)).sum(axis=0)
+def _squares(sums: Array, _: Array) -> Array:
+    return np.square(sums).sum(axis=0)
 
 
-def _white_squares(parts: Parts, whitener: Array, block: Array, rows: slice) -> list[Array]:
-    return [row_squares(parts(block, rows).reshape(len(block), -1) @ whitener.T)]
+def _white_squares(whitener: Array, count: int, sums: Array, clusters: Array) -> Array:
+    """These clusters' squared lengths after whitening, in their places among all `count`."""
+    return np.bincount(clusters, np.square(sums @ whitener.T).sum(axis=1), count)
+
+
+def _single_contrast(influence: Influence, block: Array, rows: slice) -> Array:
+    return influence.parts(block, rows)[:, :, 0]
 
 
 class Uncertainty:
@@ -178,7 +185,8 @@ class Uncertainty:
         subspace = dataset.metadata.subspace
         self._inflation, self._df_share = _cost_of_pooling(dataset)
         is_few = bool(mean.pooled) and mean.count < len(coefficients) + _LEAST_OBSERVATIONS
-        self._is_by_model = is_few or math.isinf(self._inflation)
+        self._clusters = dataset.clusters
+        self._is_by_model = (is_few and self._clusters is None) or math.isinf(self._inflation)
 
         modelled = distribution.modelled()
         is_averaged = mean.pooled and not dataset.has_missing
@@ -212,7 +220,8 @@ class Uncertainty:
         seen = self._record.seen
         if seen is not None and self._fit.mean.pooled:
             [seen] = self._data.source.gather(partial(_packed_seen, self._fit.mean))
-        return Satterthwaite(self._fit.design, self.varies.shape, seen, self._df_share)
+        shape = self.varies.shape
+        return Satterthwaite(self._fit.design, shape, seen, self._df_share, self._clusters)
 
     @property
     def _scale(self) -> float:
@@ -221,7 +230,10 @@ class Uncertainty:
 
     def _name(self, is_sandwich: bool) -> str:
         weighted = "weighted " if self._fit.is_weighted else ""
-        return f"a {weighted}sandwich across cells" if is_sandwich else f"{weighted}HC3"
+        name = f"a {weighted}sandwich across cells" if is_sandwich else f"{weighted}HC3"
+        if self._clusters is None:
+            return name
+        return f"{name} over {self._clusters.max() + 1:,} clusters"
 
     def of_cells(self) -> CellErrors:
         """The covariance of each cell's coefficients."""
@@ -250,13 +262,16 @@ class Uncertainty:
             method += _TOO_MANY
         if own.assumed.any():
             method += _LONE_IN_CELL
+        return CellErrors(covariance, self._df_of_cells(), method)
 
-        df: Array | Satterthwaite = self._satterthwaite
+    def _df_of_cells(self) -> Array | Satterthwaite:
+        """The degrees of freedom themselves, where that is all that a posterior need keep."""
+        fit = self._fit
+        if len(fit.coefficients) > 1 or self._clusters is not None:
+            return self._satterthwaite
         if is_plain_average(fit.mean, fit.weights):
-            df = np.maximum(cell_counts(self._data.metadata) - 1.0, 1)
-        elif len(fit.coefficients) == 1:
-            df = self._satterthwaite.of_cells(np.ones(1))
-        return CellErrors(covariance, df, method)
+            return np.maximum(cell_counts(self._data.metadata) - 1.0, 1)
+        return self._satterthwaite.of_cells(np.ones(1))
 
     def _has_lone(self, weights: csr_array) -> bool:
         has_lone = np.broadcast_to(self._hc3.assumed.any(axis=(-2, -1)), self.varies.shape)
@@ -269,13 +284,26 @@ class Uncertainty:
         name = self._name(is_sandwich=True)
         return name + _LONE_IN_COMBINATION if self._has_lone(weights) else name
 
-    def _parts(self, weights: csr_array, contrast: Array) -> Parts:
-        """With complete data A cancels, and `ψ_i = √d_i L r_i` with the `d_i` of HC3."""
+    def _total(self, weights: csr_array, contrast: Array, of_sums: OfSums) -> Array:
+        """The total of a function of the clusters' parts ψ in r combinations.
+
+        With complete data A cancels, and `ψ_i = a_i L r_i` with the `a_i` of `variance_form`.
+        """
         if self._has_sandwich:
-            return self._sandwich.influence(weights, contrast[None]).parts
-        everyone = np.ones((1, self._fit.mean.count), bool)
-        [multipliers], _, _ = variance_form(self._fit.design, everyone, contrast)
-        return partial(_complete_parts, self._fit, weights, np.sqrt(multipliers))
+            parts = partial(_single_contrast, self._sandwich.influence(weights, contrast[None]))
+        else:
+            everyone = np.ones((1, self._fit.mean.count), bool)
+            [multipliers], _, _ = variance_form(
+                self._fit.design, everyone, contrast, self._clusters
+            )
+            parts = partial(_complete_parts, self._fit, weights, multipliers)
+        return cluster_total(self._data.source, self._clusters, parts, of_sums)
+
+    def _is_replicated(self, weights: csr_array, contrast: Array) -> Array:
+        """Whether each combination can still be estimated without any one of the clusters."""
+        if self._clusters is None:
+            return np.ones(weights.shape[0], bool)
+        return ~np.isnan(self.df(weights, contrast))
 
     def covariance(self, weights: csr_array, contrast: Array) -> Array:
         """The covariance of the combinations, with a variance of 0 for one that has no error."""
@@ -285,15 +313,15 @@ class Uncertainty:
             scales = np.sqrt(variances) * reciprocals(self.deviations)
             white = white_weights(by_cell(weights, scales.ravel()), self._of_cells)
             return white @ white.T
-        covariance = self._data.source.total(partial(_products, self._parts(weights, contrast)))
+        covariance = self._total(weights, contrast, _products)
+        has_error = self._is_replicated(weights, contrast)
         if self._has_sandwich:
             own = self._hc3
             if self._has_lone(weights):
                 covariance += self._sandwich.assumed(weights, contrast, own.residual_variances)
             has_residuals = abs(weights) @ ~own.has_residuals.ravel() == 0
-            has_error = has_residuals & self._sandwich.is_determined(weights, contrast)
-            covariance *= np.outer(has_error, has_error)
-        return covariance * self._scale
+            has_error &= has_residuals & self._sandwich.is_determined(weights, contrast)
+        return covariance * np.outer(has_error, has_error) * self._scale
 
     def variances(self, weights: csr_array, contrast: Array) -> Array:
         """The diagonal of `covariance`, for combinations that are too many for all of it."""
@@ -301,8 +329,8 @@ class Uncertainty:
             starts = range(0, weights.shape[0], _BATCH)
             batches = (weights[start : start + _BATCH] for start in starts)
             return np.concatenate([self.covariance(one, contrast).diagonal() for one in batches])
-        parts = self._parts(weights, contrast)
-        return self._data.source.total(partial(_squares, parts)) * self._scale
+        variances = self._total(weights, contrast, _squares)
+        return variances * self._is_replicated(weights, contrast) * self._scale
 
     def _variance_shares(self, weights: csr_array) -> csr_array:
         # The first shares are only there so that no square can overflow.
@@ -321,13 +349,13 @@ class Uncertainty:
         return self._satterthwaite.of_covariance(contrast, self._variance_shares(weights), rank)
 
     def welch_share(self, weights: csr_array, contrast: Array, whitener: Array) -> float:
-        """The share of `joint_df` that is left, given how the observations' variances differ.
+        """The share of `joint_df` that is left, given how the clusters' variances differ.
 
         `whitener` takes the combinations to independent ones of unit estimated variance.
         """
         if self._is_by_model:
             return 1.0
-        on_block = partial(_white_squares, self._parts(weights, contrast), whitener)
-        [sizes] = self._data.source.gather(on_block)
+        of_sums = partial(_white_squares, whitener, len(self._satterthwaite.counts))
+        sizes = self._total(weights, contrast, of_sums)
         shares = self._variance_shares(weights)
         return self._satterthwaite.welch_share(contrast, shares, sizes, np.sqrt(self._fit.weights))
