@@ -32,7 +32,7 @@ from ._optimizers.iteration import Status
 from ._optimizers.running import CONVERGING, NAMED, check_optimizer, run
 from ._progress import progress_bar
 from ._results.fitted import assemble, for_prediction
-from ._results.jackknife import jackknife, least_observations
+from ._results.jackknife import jackknife, uses_jackknife
 from ._results.maximum_likelihood import MaximumLikelihood, NoisyMaximumLikelihood, estimate_of
 from ._results.posterior import Posterior
 from ._results.prediction import log_density
@@ -143,12 +143,7 @@ def posterior_at(
     data: Dataset, model: Model, settings: Settings, intervals: str | None, progress: bool | None
 ) -> Posterior:
     """`fit`, from its checked arguments."""
-    can_refit = data.mean.count >= least_observations(data)
-    if intervals == "jackknife" and not can_refit:
-        raise ValueError(
-            f"intervals='jackknife' needs at least {least_observations(data)} observations, and "
-            f"there are {data.mean.count}. Use intervals='model'."
-        )
+    has_jackknife = uses_jackknife(data, intervals)
     warn_if_undersampled(data.metadata, model.advice)
     warn_of_seldom_observed_levels(data.metadata)
     warn_of_unpaired_levels(data.metadata)
@@ -167,7 +162,7 @@ def posterior_at(
         warn_unless_converged(final)
         fitted = assemble(final)
     solution.release()
-    if intervals == "model" or not can_refit:
+    if not has_jackknife:
         return Posterior(fitted)
     refits = jackknife(solution, fitted, progress)
     if intervals == "jackknife":
@@ -227,7 +222,8 @@ def fit(
         cluster: The independent units, if the observations are not: a coordinate's name, a label
             for each observation, or a number k for runs of k consecutive ones. By default it is
             the first of several `sample` columns that `read` was given, and 1 sets that aside.
-            It changes the intervals and the standard errors, but not the estimates.
+            It changes the intervals and the standard errors, but not the estimates. It needs 3
+            clusters beyond those that the mean uses up, and does not go with `intervals="model"`.
         tails: `"normal"`, `"t"` to estimate the degrees of freedom, or their number.
         intervals: By default those of the jackknife, which assume neither separability nor
             normality. Its refits, 20 at most, wait until an interval is asked for. With fewer than

@@ -41,14 +41,14 @@ class VariationalProblem(BoundProblem):
     three share one pass over the data. The manifold's random points are drawn around
     `initial_point()`, so they are in the data's units, unless the metric is a whole manifold.
 
-    With missing cells, t tails or a pooled mean, EM runs first. The problem is then that of its
+    With missing cells, t tails or a shared mean, EM runs first. The problem is then that of its
     last iteration, whose optimum is `fit`'s answer.
 
     Args:
         data: As for `fit`. Data on disk or on Dask must not change while it is in use.
         family: `"joint"` or `"mean-field"`.
-        prior: As for `fit`, and so are `center`, `rank`, `design`, `pool_mean`, `tails` and
-            `sample`.
+        prior: As for `fit`, and so are `center`, `rank`, `design`, `formula`, `pool_mean`,
+            `tails` and `sample`.
         structure: As for `fit`. A structured mode's entry of the point is its vector of
             parameters, under the metric pulled back from its matrix.
         noise: As for `fit`. A point is then the signal's factors, followed by the noise's, of
@@ -185,10 +185,9 @@ class VariationalProblem(BoundProblem):
             self.source,
             factors=state.evaluation.factors,
             free_dfs=state.dfs,
-            tol=positive_number(tol, "tol"),
             history=[Step(0, self.elbo(point), state.residual)],
         )
-        report = Report.of(solution)._replace(history=())
+        report = Report.of(replace(solution, tol=positive_number(tol, "tol")))._replace(history=())
         report.warn_unless_converged("Run the optimizer for longer, or from `initial_point()`.")
         return Posterior(replace(assemble(solution), report=report))
 
@@ -204,8 +203,9 @@ class LikelihoodProblem(BoundProblem):
     noise. Otherwise a Hessian product is a difference of gradients, which takes two evaluations.
 
     Args:
-        data: As for `mle`, and so are `center`, `rank`, `structure`, `design`, `pool_mean` and
-            `sample`. They are read in place, so do not change them while it is in use.
+        data: As for `mle`, and so are `center`, `rank`, `structure`, `design`, `formula`,
+            `pool_mean` and `sample`. They are read in place, so do not change them while it is in
+            use.
         tails: `"normal"`, the degrees of freedom of t tails, `"t"` to hold those at `mle`'s, or
             `"tyler"`. Tyler's cost takes the mean of the normal fit, and is the same for every
             multiple of a covariance.

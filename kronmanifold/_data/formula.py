@@ -113,8 +113,8 @@ def _explained(text: str) -> Iterator[None]:
 
 def _unaliased(phrase: str, text: str) -> str:
     """A phrase of formulaic's, with the names that the formula `text` has in backticks."""
-    quoted = _QUOTED_NAME.findall(text)
-    return _ALIAS.sub(lambda alias: quoted[int(alias[1])], phrase)
+    quoted = {str(index): name for index, name in enumerate(_QUOTED_NAME.findall(text))}
+    return _ALIAS.sub(lambda alias: quoted.get(alias[1], alias[0]), phrase)
 
 
 def _parsed(text: str) -> Any:
@@ -125,7 +125,7 @@ def _parsed(text: str) -> Any:
     aliased = _QUOTED_NAME.sub(lambda name: f"_quoted_{quoted.index(name[1])}_", text)
     with _explained(text):
         terms = formulaic.Formula(aliased)
-    if not isinstance(terms, formulaic.SimpleFormula) or not len(terms):
+    if not isinstance(terms, formulaic.SimpleFormula) or not (len(terms) and text.strip()):
         raise ValueError(
             "formula must be the right-hand side of an R formula, with at least one term and no "
             f"response or '|', as in 'baseline + arm * visit'. It is {text!r}."
@@ -178,7 +178,14 @@ def _is_listed(node: ast.AST) -> bool:
     return isinstance(node, _PLAIN_SYNTAX)
 
 
-def _with_numbers_as_keys(entries: dict[str, Any]) -> dict[Any, Any]:
+def _as_json(value: Any) -> Any:
+    return {"array": value.tolist()} if isinstance(value, np.ndarray) else value.item()
+
+
+def _from_json(entries: dict[str, Any]) -> Any:
+    """An array that `_as_json` wrote, or a dict with its whole numbers as keys again."""
+    if list(entries) == ["array"] and isinstance(entries["array"], list | float):
+        return np.array(entries["array"])
     return {int(key) if key.isdigit() else key: value for key, value in entries.items()}
 
 
@@ -223,24 +230,31 @@ class Formula:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_spec"}
 
+    def unlisted(self) -> list[str]:
+        """The parts of the formula that would not be run from a file."""
+        return [
+            _unaliased(factor.expr, self.text)
+            for factor in _factors_of(_parsed(self.text))
+            if not all(map(_is_listed, _syntax(factor)))
+        ]
+
     @cached_property
     def _spec(self) -> Any:
         """formulaic's own form of the coding."""
         from formulaic import ModelSpec
         from formulaic.parser.types import Factor
 
+        if self.is_from_file and (unlisted := self.unlisted()):
+            raise ValueError(
+                f"The saved formula holds {unlisted[0]!r}, which is not among the transforms that "
+                "are run from a file, so it takes no new data. Make that a coordinate of the data, "
+                "and fit again."
+            )
         terms = _parsed(self.text)
-        for factor in _factors_of(terms) if self.is_from_file else ():
-            if not all(map(_is_listed, _syntax(factor))):
-                raise ValueError(
-                    f"The saved formula holds {_unaliased(factor.expr, self.text)!r}, which is not "
-                    "among the transforms that are run from a file, so it takes no new data. Make "
-                    "that a coordinate of the data, and fit again."
-                )
-        state = json.loads(self.state, object_hook=_with_numbers_as_keys)
+        state = json.loads(self.state, object_hook=_from_json)
         encoders = {
             expression: (Factor.Kind.CATEGORICAL, {"categories": levels})
-            for expression, levels in state["levels"].items()
+            for expression, levels in state["levels"]
         }
         return ModelSpec(
             terms, na_action="ignore", transform_state=state["transforms"], encoder_state=encoders
@@ -257,7 +271,8 @@ class Formula:
         code_of = {text: code for code, text in enumerate(level_texts(np.array(known)))}
         has_value = distinct != "" if _is_factor(distinct) else ~np.isnan(distinct)
         codes = np.full(len(distinct), np.nan)
-        for index, text in zip(np.flatnonzero(has_value), level_texts(distinct[has_value])):  # noqa: B905
+        texts = level_texts(distinct[has_value])
+        for index, text in zip(np.flatnonzero(has_value), texts, strict=True):
             if text not in code_of:
                 raise ValueError(f"The formula's {name!r} has {text!r}, which the fit's did not.")
             codes[index] = code_of[text]
@@ -344,7 +359,10 @@ def _learned(blank: Formula, variables: Variables, is_seen: Array) -> Formula:
         _, state = spec.encoder_state.get(factor.expr, (None, {}))
         if "categories" not in state:
             continue
-        levels[factor.expr] = own = np.array(state["categories"]).tolist()
+        own = np.array(state["categories"]).tolist()
+        if all(isinstance(level, float) and level.is_integer() for level in own):
+            own = list(map(int, own))
+        levels[factor.expr] = own
         if not 1 < len(own) <= _MOST_LEVELS:
             raise ValueError(
                 f"The formula's factor {_unaliased(factor.expr, text)!r} has {len(own):,} levels, "
@@ -355,8 +373,8 @@ def _learned(blank: Formula, variables: Variables, is_seen: Array) -> Formula:
         if coded:
             reference = getattr(state["contrasts"].contrasts, "base", None)
             factors[_unaliased(coded[1], text)] = sorted(own, key=lambda one: one != reference)
-    state = {"levels": levels, "transforms": spec.transform_state}
-    coding = replace(blank, state=json.dumps(state, default=lambda array: array.tolist()))
+    state = {"levels": list(levels.items()), "transforms": spec.transform_state}
+    coding = replace(blank, state=json.dumps(state, default=_as_json))
     with _explained(text):
         first = coding._spec.get_model_matrix(table[:1], context={}, output="sparse")  # noqa: SLF001
 

@@ -404,10 +404,10 @@ def _orthogonalising(observed: Array, names: Sequence[str]) -> Array:
     upper = upper_root(observed / np.where(lengths > 0, lengths, 1))
     is_dependent = np.abs(upper.diagonal()) < _LEAST_PIVOT
     if is_dependent.any():
+        name = names[int(is_dependent.argmax())]
         raise ValueError(
-            f"The formula lacks rank: in the observed cells, its column "
-            f"{names[int(is_dependent.argmax())]!r} is zero or a combination of those before it. Drop "
-            "that term, or merge levels."
+            f"The formula lacks rank: in the observed cells, its column {name!r} is zero or a "
+            "combination of those before it. Drop that term, or merge levels."
         )
     return np.linalg.inv(upper) / lengths[:, None] * math.sqrt(len(observed))
 

@@ -117,6 +117,7 @@ class Metadata:
         pair_information: With missing values, the information on each correlation of a mode, as a
             share of that in complete data. None for a mode that cannot lose rank.
         partial_information: That share for each partial correlation. Only a posterior may have it.
+        cluster_count: The number of clusters, if the observations come in any. Likewise.
     """
 
     labels: Labels
@@ -127,6 +128,7 @@ class Metadata:
     cell_counts: Array | None = None
     pair_information: Sequence[Array | None] = ()
     partial_information: Sequence[Array | None] = ()
+    cluster_count: int | None = None
 
     @property
     def statistic_types(self) -> list[Statistic]:

@@ -328,6 +328,7 @@ def assemble(solution: Solution) -> Fitted:
         labels=replace(data.metadata.labels, covariates={}),
         pair_information=family.pair_information(expectation),
         partial_information=family.partial_information(expectation),
+        cluster_count=None if data.clusters is None else int(data.clusters.max()) + 1,
     )
     with_errors = Deferred(partial(_with_errors, estimate, solution))
     mean: FittedMean | SharedMean

@@ -164,15 +164,14 @@ class FittedMean:
         [values] = self.at(row[None])
         variances = covariance @ row @ row
 
-        has_error = ~np.isnan(values)
+        df = self.errors.df
+        if isinstance(df, Satterthwaite):
+            df = df.of_cells(row)
+        has_error = ~np.isnan(values) & ~np.isnan(df)
         if not self.is_stated:
             traces = np.einsum("...jj", covariance)
             has_error &= variances > ROUNDING * traces * (row @ row)
         standard_errors = np.sqrt(np.where(has_error, variances, np.nan))
-
-        df = self.errors.df
-        if isinstance(df, Satterthwaite):
-            df = df.of_cells(row)
         df = np.where(has_error, df, np.nan)
         return Estimate(
             values,

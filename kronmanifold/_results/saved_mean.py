@@ -1,11 +1,13 @@
 """The fitted mean and its uncertainty, in a saved posterior."""
 
 import math
+from dataclasses import fields
 
 import numpy as np
 
 from kronmanifold._archive import Archive, require
 from kronmanifold._data.design import Coding
+from kronmanifold._data.formula import Formula
 from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.factors import Cholesky
 from kronmanifold._linalg.operators import KroneckerPlusLowRank, Operator, Unstructured
@@ -17,12 +19,15 @@ from kronmanifold._types import Array, Dims
 from .fitted_data import Record
 from .fitted_mean import STATED, FittedMean
 from .satterthwaite import Satterthwaite
+from .shared_mean import SharedErrors, SharedMean
 from .standard_errors import CellErrors
 
 # The record is an archive of its own within the posterior's: its arrays have this prefix.
 _PREFIX = "record_"
 # Every saved array is finite, so this stands for infinite degrees of freedom.
 _MOST_DF = 1e12
+# A file has no say in whether its formula is trusted.
+_FORMULA_KEYS = [field.name for field in fields(Formula) if field.name != "is_from_file"]
 
 
 def _save_covariance(part: Archive, covariance: Operator) -> None:
@@ -57,6 +62,7 @@ def _save_record(saved: Archive, record: Record) -> None:
         "marks": record.marks,
         "design": record.design,
         "seen": record.seen,
+        "clusters": record.clusters,
         "constant": np.flatnonzero(record.constant),
     }
     part = Archive({"equation_slope": record.equation_slope}, arrays)
@@ -72,6 +78,17 @@ def _load_seen(saved: Archive, count: int, shape: Dims) -> Array:
     return seen
 
 
+def _load_clusters(saved: Archive, count: int) -> Array | None:
+    """Each observation's cluster, as numbers from 0 with none left out."""
+    if _PREFIX + "clusters" not in saved.arrays:
+        return None
+    clusters = saved.array(_PREFIX + "clusters", [count])
+    numbers = np.unique(clusters)
+    is_valid = clusters.dtype.kind == "i" and np.array_equal(numbers, np.arange(len(numbers)))
+    require(is_valid, "the record's clusters are invalid")
+    return clusters
+
+
 def _load_record(saved: Archive, metadata: Metadata, column_count: int) -> Record | None:
     if "record" not in saved.header:
         return None
@@ -85,7 +102,9 @@ def _load_record(saved: Archive, metadata: Metadata, column_count: int) -> Recor
     count = int(metadata.count)
     has_missing = metadata.cell_counts is not None
     has_design = bool(saved.header["design"])
-    is_ordered = has_missing or has_design or saved.header["tail_df"] is not None
+    clusters = _load_clusters(saved, count)
+    has_roles = has_design or clusters is not None
+    is_ordered = has_missing or has_roles or saved.header["tail_df"] is not None
     constant = np.zeros(dims, bool)
     constant.flat[part.array("constant", [None])] = True
     [equation_slope] = part.numbers("equation_slope", 1, least=-math.inf)
@@ -97,6 +116,7 @@ def _load_record(saved: Archive, metadata: Metadata, column_count: int) -> Recor
         design=part.array("design", [count, column_count]) if has_design else None,
         constant=constant,
         equation_slope=equation_slope,
+        clusters=clusters,
         seen=_load_seen(part, count, dims) if has_missing else None,
         covariance=_load_covariance(part, metadata.subspace.ranks) if has_missing else None,
     )
@@ -113,8 +133,55 @@ def _save_errors(saved: Archive, errors: CellErrors) -> None:
         saved.arrays["mean_df"] = np.minimum(errors.df, _MOST_DF)
 
 
-def save_mean(saved: Archive, mean: FittedMean) -> None:
+def _save_shared(saved: Archive, mean: SharedMean) -> None:
+    errors = mean.errors
+    saved.header["formula"] = {key: getattr(mean.formula, key) for key in _FORMULA_KEYS}
+    saved.header["of_modes"] = list(mean.of_modes)
+    saved.header["mean_method"] = errors.method
+    saved.header["model_df"] = errors.model_df
+    saved.arrays |= {f"variable_{index}": one for index, one in enumerate(mean.of_modes.values())}
+    saved.arrays["coefficients"] = mean.coefficients
+    saved.arrays["average"] = mean.average
+    saved.arrays["leverage_root"] = mean.leverage_root
+    for name in "root", "sandwich", "gains", "lone", "slopes":
+        saved.arrays[f"mean_{name}"] = getattr(errors, name)
+
+
+def _load_shared(saved: Archive, dims: Dims) -> SharedMean:
+    """A formula's mean. The formula is not even parsed until new data need it."""
+    header = saved.header
+    formula = Formula(**{key: header["formula"][key] for key in _FORMULA_KEYS}, is_from_file=True)
+    require(isinstance(formula.text, str), "the formula is not text")
+    of_modes = {}
+    for index, name in enumerate(header["of_modes"]):
+        of_modes[name] = variable = saved.arrays[f"variable_{index}"]
+        has_shape = np.broadcast_shapes(variable.shape, (1, *dims)) == (1, *dims)
+        require(has_shape and variable.dtype.kind in "fU", f"variable_{index} is invalid")
+    size = len(formula.names)
+    errors = SharedErrors(
+        root=saved.array("mean_root", [size, size]),
+        sandwich=saved.array("mean_sandwich", [size, size]),
+        gains=saved.array("mean_gains", [None, size, size]),
+        lone=saved.array("mean_lone", [size, size]),
+        slopes=saved.array("mean_slopes", [None, size, size]),
+        model_df=saved.numbers("model_df", 1)[0],
+        method=str(header["mean_method"]),
+    )
+    return SharedMean(
+        formula=formula,
+        of_modes=of_modes,
+        average=saved.array("average", [*dims, size], may_miss=True),
+        leverage_root=saved.array("leverage_root", [size, size]),
+        deferred_coefficients=Deferred.known(saved.array("coefficients", [size])),
+        deferred_errors=Deferred.known(errors),
+    )
+
+
+def save_mean(saved: Archive, mean: FittedMean | SharedMean) -> None:
     """Add the mean to an archive. With no design, its values stand for its one coefficient."""
+    if isinstance(mean, SharedMean):
+        _save_shared(saved, mean)
+        return
     coding = mean.columns.coding
     saved.header["design"] = coding._asdict() if coding else None
     saved.header["pooled"] = mean.pooled
@@ -149,7 +216,7 @@ def _load_df(saved: Archive, metadata: Metadata, column_count: int) -> Array | S
     shape = tuple(1 if mode in saved.header["pooled"] else size for mode, size in enumerate(dims))
     seen = None if metadata.cell_counts is None else _load_seen(saved, len(design), shape)
     [share] = saved.numbers("df_share", 1)
-    return Satterthwaite(design, shape, seen, share)
+    return Satterthwaite(design, shape, seen, share, _load_clusters(saved, len(design)))
 
 
 def _load_errors(saved: Archive, metadata: Metadata, inverse_gram: Array) -> CellErrors | None:
@@ -167,9 +234,11 @@ def _load_errors(saved: Archive, metadata: Metadata, inverse_gram: Array) -> Cel
     )
 
 
-def load_mean(saved: Archive, metadata: Metadata) -> FittedMean:
+def load_mean(saved: Archive, metadata: Metadata) -> FittedMean | SharedMean:
     """The mean that `save_mean` added, with the shape of each array checked."""
     dims = metadata.labels.dims
+    if "formula" in saved.header:
+        return _load_shared(saved, dims)
     has_missing = metadata.cell_counts is not None
     values = saved.array("mean", dims, may_miss=has_missing)
     undetermined = None

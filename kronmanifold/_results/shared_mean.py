@@ -17,16 +17,20 @@ References:
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kronmanifold._checks import finite_array
+from kronmanifold._data.clusters import cluster_sums
 from kronmanifold._data.covariates import covariate_table
 from kronmanifold._data.formula import Formula, Variables, as_variable
 from kronmanifold._data.labels import Labels, some
 from kronmanifold._deferred import Deferred
+from kronmanifold._linalg.factors import Factor
+from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._model.e_step import EStep
 from kronmanifold._model.exact_em import is_affordable, under_exact_covariance
@@ -46,6 +50,8 @@ _LEAST_OBSERVATIONS = 5
 OBSERVATIONS_PER_CELL = 2
 # A contrast with more than this share of its variance in a lone cluster rests on that cluster.
 _LONE_SHARE = 1e-8
+# A structure with more parameters is followed along this many random directions.
+_MOST_DIRECTIONS = 40
 
 
 class SharedErrors(NamedTuple):
@@ -56,7 +62,8 @@ class SharedErrors(NamedTuple):
         sandwich: Their covariance.
         gains: `B_g (I − B_g)⁻¹` for each of g clusters, of shape `(g, q, q)`.
         lone: The projection on the directions that have the model's variance.
-        model_df: The degrees of freedom of that variance. It is 0 if it does not hold.
+        slopes: The changes of that variance with the errors of structures' parameters, `(m, q, q)`.
+        model_df: Its degrees of freedom apart from those, or 0 if it does not hold.
         method: A phrase that says how the covariance was made.
     """
 
@@ -64,6 +71,7 @@ class SharedErrors(NamedTuple):
     sandwich: Array
     gains: Array
     lone: Array
+    slopes: Array
     model_df: float
     method: str
 
@@ -84,7 +92,9 @@ class SharedErrors(NamedTuple):
             return float(trace**2 / squares)
         if not self.model_df:
             return math.nan
-        return float((trace + lone) ** 2 / (squares + lone**2 / self.model_df))
+        own = self.lone @ contrast
+        squares += lone**2 / self.model_df + np.square(self.slopes @ own @ own).sum() / 2
+        return max(float((trace + lone) ** 2 / squares), 1.0)
 
 
 @dataclass(frozen=True)
@@ -248,17 +258,41 @@ def shared_mean(expectation: Expectation) -> SharedMean:
     )
 
 
-def _model_df(e_step: EStep, distribution: Family) -> float:
-    """The degrees of freedom of the model's variance of a combination."""
-    return max(float(e_step.cells.sum()) - len(e_step.coefficients), 1.0)
+def _model_df(e_step: EStep) -> float:
+    """The degrees of freedom that the scale and the full factors leave the model's variance.
+
+    A full factor counts as it would for a combination of one level, which is the least.
+    """
+    metadata = e_step.data.metadata
+    free_values = max(float(e_step.cells.sum()) - len(e_step.coefficients), 1.0)
+    return free_values / max(sum(metadata.labels.dims[mode] for mode in metadata.full_modes), 1)
 
 
-def _by_cluster(parts: Array, clusters: Array | None) -> Array:
-    if clusters is None:
-        return parts
-    sums = np.zeros((clusters.max() + 1, *parts.shape[1:]))
-    np.add.at(sums, clusters, parts)
-    return sums
+def _variance_slopes(e_step: EStep, distribution: Family) -> Array:
+    """How the white coefficients' covariance changes with each error of a structure's parameters.
+
+    With `a = Σ⁻¹ fill(X) T`, it changes by `aᵀ ∂Σ a`.
+    """
+    assert e_step.equations is not None
+    columns = e_step.equations.columns
+    size = len(columns)
+    pulls = e_step.covariance.inverse().multiply(columns.reshape(-1, *e_step.covariance.dims))
+
+    def covariance(mode: int, scale: float, factor: Factor) -> Array:
+        factors = list(distribution.centre.factors)
+        factors[mode] = factor
+        moved = Kronecker(factors).multiply(pulls)
+        return scale * pulls.reshape(size, -1) @ moved.reshape(size, -1).T
+
+    slopes = []
+    for mode, factor in enumerate(distribution.centre.factors):
+        uncertainty = distribution.parameters_of(mode)
+        if uncertainty is None:
+            continue
+        scale = factor.variances.mean() / uncertainty.estimate.variances.mean()
+        for direction in uncertainty.directions(_MOST_DIRECTIONS):
+            slopes.append(uncertainty.slope(partial(covariance, mode, scale), direction))
+    return np.reshape(slopes, (-1, size, size))
 
 
 def _errors(e_step: EStep, distribution: Deferred[Family]) -> SharedErrors:
@@ -269,15 +303,17 @@ def _errors(e_step: EStep, distribution: Deferred[Family]) -> SharedErrors:
     slope = e_step.equation_slope()
     root = data.mean.transform @ equations.inverse_root / math.sqrt(slope)
     identity = np.eye(len(root))
-    if data.clusters is None and data.mean.count < _LEAST_OBSERVATIONS:
-        model_df = _model_df(e_step, distribution.get())
-        no_gains = np.zeros((0, *identity.shape))
-        return SharedErrors(root, identity, no_gains, identity, model_df, "the model's covariance")
+    nothing = np.zeros((0, *identity.shape))
+    is_few = data.clusters is None and data.mean.count < _LEAST_OBSERVATIONS
+    if is_few:
+        slopes = _variance_slopes(e_step, distribution.get())
+        method = "the model's covariance"
+        return SharedErrors(root, identity, nothing, identity, slopes, _model_df(e_step), method)
 
-    shares, axes = np.linalg.eigh(_by_cluster(equations.informations(), data.clusters))
+    shares, axes = np.linalg.eigh(cluster_sums(data.clusters, equations.informations()))
     is_lone = shares > 1 - LONE
     stretches = 1 / np.where(is_lone, np.inf, 1 - shares)
-    scores = np.einsum("gjk,gj->gk", axes, _by_cluster(equations.scores, data.clusters))
+    scores = np.einsum("gjk,gj->gk", axes, cluster_sums(data.clusters, equations.scores))
     moves = np.einsum("gjk,gk->gj", axes, scores * stretches)
     gains = axes * (shares * stretches)[:, None] @ axes.transpose(0, 2, 1)
     lone_axes = axes.transpose(0, 2, 1)[is_lone]
@@ -286,9 +322,8 @@ def _errors(e_step: EStep, distribution: Deferred[Family]) -> SharedErrors:
 
     units = "observations" if data.clusters is None else "clusters"
     method = f"a sandwich that leaves out each of {len(moves):,} {units}"
-    has_model = data.clusters is None and is_lone.any()
-    model_df = _model_df(e_step, distribution.get()) if has_model else 0.0
-    return SharedErrors(root, sandwich, gains, lone, model_df, method)
+    model_df = _model_df(e_step) if data.clusters is None else 0.0
+    return SharedErrors(root, sandwich, gains, lone, nothing, model_df, method)
 
 
 def assumes_separability(metadata: Metadata) -> bool:

@@ -31,6 +31,7 @@ from kronmanifold._variational.bound import Terms
 
 from .fitted import Fitted, Jackknife, Spreads
 from .saved_mean import load_mean, save_mean
+from .shared_mean import SharedMean
 from .suitability import Discrepancy, Suitability
 
 # The least value of a number that must be positive.
@@ -60,6 +61,8 @@ def write_fit(path: FilePath | BinaryIO, fitted: Fitted) -> None:
         "prior_dfs": list(distribution.prior_dfs),
         "added_dfs": list(distribution.added_dfs),
     }
+    if metadata.cluster_count:
+        header["clusters"] = metadata.cluster_count
     saved = Archive(header, {"cell_counts": metadata.cell_counts, "weights": fitted.weights})
     saved.arrays |= _by_mode("kept", metadata.subspace.kept)
     saved.arrays |= _by_mode("embedding", metadata.subspace.embeddings)
@@ -217,6 +220,7 @@ def _decode(saved: Archive) -> Fitted:
         structures=structures,
         count=_positive(saved, "count"),
         residual_df=_positive(saved, "n"),
+        cluster_count=int(_positive(saved, "clusters")) if "clusters" in saved.header else None,
     )
     metadata = _with_missing(saved, metadata)
     distribution = _distribution(saved, metadata, parameters)
@@ -241,6 +245,9 @@ def read_fit(path: FilePath | BinaryIO) -> Fitted:
 def packed(fitted: Fitted) -> bytes | Fitted:
     """The fit in the saved format or, if that would lose something, the fit itself."""
     fitted = fitted.without_data()
+    mean = fitted.mean
+    if isinstance(mean, SharedMean) and not mean.formula.is_from_file and mean.formula.unlisted():
+        return fitted
     file = io.BytesIO()
     try:
         write_fit(file, fitted)

@@ -168,6 +168,8 @@ def _model_facts(fitted: Fitted) -> dict[str, str]:
     shape = " x ".join(map(str, metadata.labels.dims))
     noun = "observation" if metadata.count == 1 else "observations"
     facts = {"data": f"{metadata.count:,.0f} {noun} of {shape}"}
+    if metadata.cluster_count:
+        facts["data"] += f", in {metadata.cluster_count:,} clusters"
     if _has_missing(fitted):
         facts["data"] += f", {1 - metadata.observed_share:.1%} of cells missing"
     empty = np.count_nonzero(np.isnan(fitted.weights))
@@ -257,6 +259,8 @@ def _correlation_facts(fitted: Fitted) -> dict[str, str]:
         facts["separability"] = _separability(fitted, separability)
     if fitted.jackknife:
         facts["intervals"] = f"from a jackknife of {fitted.jackknife.groups} groups"
+        if fitted.metadata.cluster_count:
+            facts["intervals"] += " of whole clusters"
     else:
         facts["intervals"] = "the model's own, which assume that it holds"
     return facts
