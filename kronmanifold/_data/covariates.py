@@ -6,7 +6,7 @@ and becomes real numbers or a factor.
 
 import numbers
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from enum import Enum, auto
@@ -153,10 +153,12 @@ class CovariateTable(NamedTuple):
     Attributes:
         columns: The covariates.
         origin: How far they are coded.
+        learned: For a matrix from patsy or formulaic, the levels, centres and knots of each factor.
     """
 
     columns: Mapping[str, Covariate]
     origin: Origin
+    learned: Mapping[str, Sequence[str]] | None = None
 
     def complete_at(self, rows: Array, labels: Labels) -> "CovariateTable":
         """The table at some observations, none of which may lack a value."""
@@ -189,7 +191,8 @@ def _coordinate_names(design: Any, labels: Labels) -> list[str] | None:
     known = some(list(map(repr, labels.covariates)), 20) or "none"
     raise ValueError(
         f"design names {absent[0]!r}, which is not a coordinate along the observations. Those "
-        f"are: {known}. A formula is not evaluated: name the columns, or pass a matrix."
+        f"are: {known}. In design=, a formula is not evaluated. For one, or for a covariate that "
+        "varies within an observation, fit with formula=."
     )
 
 
@@ -198,7 +201,7 @@ def _refuse_modes(name: object, dimensions: Iterable[Any], labels: Labels) -> No
         if dimension in (labels.names or ()):
             raise ValueError(
                 f"The covariate {str(name)!r} lies along {dimension!r}, which is a mode. A "
-                "covariate needs one value for each observation."
+                "covariate in design= needs one value for each observation; others need formula=."
             )
 
 
@@ -241,6 +244,33 @@ def _names_and_columns(design: Any, labels: Labels) -> tuple[Iterable[Any], list
     if patsy_info:
         return patsy_info.column_names, parts, Origin.FORMULA
     return numbered_names(len(parts)), parts, Origin.MATRIX
+
+
+def _leaves(state: Any) -> list[str]:
+    """The numbers and texts within a transform's state, each as text."""
+    if hasattr(state, "__dict__"):
+        state = vars(state)
+    if isinstance(state, Mapping):
+        state = [state[key] for key in sorted(state, key=str)]
+    if isinstance(state, list | tuple):
+        return [leaf for part in state for leaf in _leaves(part)]
+    return [str(leaf) for leaf in np.ravel(state)]
+
+
+def _learned(design: Any) -> dict[str, list[str]] | None:
+    """The levels, centres and knots that patsy or formulaic took from the data, by factor."""
+    if is_instance(design, "formulaic", "ModelMatrix"):
+        spec = design.model_spec
+        states = {name: own.get("categories") for name, (_, own) in spec.encoder_state.items()}
+        states |= spec.transform_state
+    elif patsy_info := getattr(design, "__dict__", {}).get("design_info"):
+        states = {
+            factor.name(): own.categories or own.state.get("transforms")
+            for factor, own in patsy_info.factor_infos.items()
+        }
+    else:
+        return None
+    return {name: _leaves(state) for name, state in states.items() if state}
 
 
 def _key(columns: Mapping[str, Any], labels: Labels) -> Levels | None:
@@ -337,4 +367,4 @@ def covariate_table(
                 "observations."
             )
         covariates[name] = covariate
-    return CovariateTable(covariates, origin)
+    return CovariateTable(covariates, origin, _learned(design))

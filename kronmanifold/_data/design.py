@@ -39,11 +39,13 @@ class Coding(NamedTuple):
             reference, and each other one has an indicator.
         adds_intercept: Whether a column of ones comes first.
         possible_codes: The slopes whose values are a few whole numbers.
+        learned: For a matrix from patsy or formulaic, the levels, centres and knots of each factor.
     """
 
     levels: Mapping[str, Sequence[str] | None]
     adds_intercept: bool = True
     possible_codes: Sequence[str] = ()
+    learned: Mapping[str, Sequence[str]] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -62,7 +64,7 @@ class Coding(NamedTuple):
         table = covariate_table(design, labels, count).complete_at(rows, labels)
         levels = {name: _levels(name, column) for name, column in table.columns.items()}
         codes = [name for name, column in table.columns.items() if _may_be_codes(column)]
-        coding = cls(levels, False, [] if table.origin is Origin.FORMULA else codes)
+        coding = cls(levels, False, [] if table.origin is Origin.FORMULA else codes, table.learned)
         matrix = coding._encoded(table.columns, len(rows))
         if _has_intercept(matrix, coding, table.origin):
             return coding, matrix
@@ -114,6 +116,8 @@ class Coding(NamedTuple):
                 f"The fit has a design, so new observations need design=, with {some(needed)}."
             )
         table = covariate_table(needed if design is None else design, labels, count, needed)
+        if self.learned and table.learned is not None:
+            _refuse_other_coding(self.learned, table.learned)
         columns = table.complete_at(np.arange(count), labels).columns
         if list(columns) == numbered_names(len(columns)):  # It has no names to go by.
             if len(columns) == len(needed):
@@ -139,6 +143,26 @@ class Coding(NamedTuple):
                 indicators = positions[:, None] == np.arange(1, len(levels))
                 parts.append(indicators)
         return np.hstack(parts)
+
+
+def _is_same(first: str, second: str) -> bool:
+    """Whether two texts are equal, or are the same number but for rounding."""
+    numbers = [number for text in (first, second) if (number := number_in(text)) is not None]
+    return first == second or (len(numbers) == 2 and math.isclose(*numbers, rel_tol=1e-12))
+
+
+def _refuse_other_coding(
+    fitted: Mapping[str, Sequence[str]], given: Mapping[str, Sequence[str]]
+) -> None:
+    """Columns of the same names mean something else under other levels, centres or knots."""
+    for name, own in fitted.items():
+        other = given.get(name, ())
+        if len(own) != len(other) or not all(map(_is_same, own, other)):
+            raise ValueError(
+                f"design codes {name!r} with other levels, centres or knots than the fit's did. "
+                "Build it from the fit's matrix, by formulaic's model_spec.get_model_matrix or "
+                "patsy's build_design_matrices, or fit with formula=."
+            )
 
 
 def _levels(name: str, column: Covariate) -> list[str] | None:

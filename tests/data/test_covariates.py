@@ -228,6 +228,27 @@ def test_a_coded_matrix_keeps_its_own_intercept(build, formula):
     assert np.isfinite(posterior.log_predictive(DATA, design=design)).all()
 
 
+@pytest.mark.parametrize("term", ["g", "C(g, Sum)", "g:center(age)", "bs(age, df=4)"])
+@pytest.mark.parametrize("build", [patsy.dmatrix, formulaic.model_matrix])
+def test_a_matrix_that_was_coded_differently_is_refused(build, term, tmp_path):
+    table = pd.DataFrame({"g": np.array(["b", "c", "d"])[CODES], "age": AGE})
+    design = build(term, table)
+    km.fit(Y, design=design).save(tmp_path / "fit")
+    posterior = km.load(tmp_path / "fit")
+    expected = posterior.log_predictive(Y, design=design)
+    reversed_design = build(term, table[::-1])
+    assert_allclose(posterior.log_predictive(Y[::-1], design=reversed_design), expected[::-1])
+    if build is patsy.dmatrix:
+        [first] = patsy.build_design_matrices([design.design_info], table[:9])
+    else:
+        first = design.model_spec.get_model_matrix(table[:9])
+    assert_allclose(posterior.log_predictive(Y[:9], design=first), expected[:9])
+
+    other = table[:9] if "age" in term else table[:9].assign(g=list("abcdabcda"))
+    with pytest.raises(ValueError, match="other levels, centres or knots"):
+        posterior.log_predictive(Y[:9], design=build(term, other))
+
+
 @pytest.mark.parametrize(
     ("weights", "expected"),
     [
