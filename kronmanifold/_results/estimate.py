@@ -111,6 +111,7 @@ class Estimate:
 
     Attributes:
         method: A phrase that says how the standard error was made, such as `"HC3"`.
+        note: For marginal means, what was averaged over or held, which prints below the table.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 6, 3))
@@ -141,7 +142,7 @@ class Estimate:
         self._joint = joint or Deferred.known(_UNKNOWN_COVARIANCE)
         self._axis_names = axis_names
         self._axis_levels = axis_levels
-        self._note = note  # It is printed in place of the joint test.
+        self.note = note
         self.method = method
 
     def _shown(self, values: Array) -> Data:
@@ -262,12 +263,12 @@ class Estimate:
 
     def _notes(self) -> list[str]:
         count = np.size(self._centre)
-        notes = [self._note] if self._note else []
+        notes = [self.note] if self.note else []
         notes.append(f"Intervals are {_PRINTED_LEVEL:.0%}. Standard errors: {self.method}.")
         # A test of many entries can take far longer than the fit, so printing does not start one.
         if count > _MOST_ROWS:
             return [f"These are {2 * _END_ROWS} of {count:,} rows; to_dataframe() has all.", *notes]
-        shows_test = count > 1 and self._link.has_null and self._note is None
+        shows_test = count > 1 and self._link.has_null and self.note is None
         return [*notes, str(self.joint_test)] if shows_test else notes
 
     def to_dataframe(self, level: float = 0.95) -> "pandas.DataFrame":

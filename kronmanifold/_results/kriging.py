@@ -7,12 +7,10 @@ ones add, plus the error of the mean. The error of the covariance widens the fir
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from kronmanifold._data.labels import Mode
-from kronmanifold._data.new_levels import Wanted, wanted_levels
+from kronmanifold._data.new_levels import Wanted
 from kronmanifold._linalg.common_basis import CommonBasis
 from kronmanifold._linalg.dense import along
 from kronmanifold._linalg.modes import mode_product, mode_products, outer
@@ -21,8 +19,9 @@ from kronmanifold._model.noise import NOISES
 from kronmanifold._types import Array
 
 from .fitted import Fitted
+from .fitted_mean import FittedMean
 from .imputation import filled, propagate
-from .prediction import Inflation, deviations_of, projected, residuals_of
+from .prediction import Inflation, deviations_of, of_shared_mean, projected, residuals_of
 
 
 class _ModeWeights:
@@ -165,34 +164,26 @@ class _Predictor:
         return np.where(self._weights.is_new, signal, measurements)
 
 
-def wanted_by_mode(fitted: Fitted, at: Mapping[Mode, Any] | None) -> dict[int, Wanted]:
-    """A caller's `at=`, checked against the fit."""
-    if at is None:
-        return {}
-    if not isinstance(at, Mapping):
-        raise TypeError("at must be a dict from modes to their levels, as in {0: [10, 11]}.")
-    metadata = fitted.metadata
-    wanted = {}
-    for key, given in at.items():
-        mode = metadata.labels.index(key)
-        if mode in wanted:
-            raise ValueError("at names a mode twice, by its index and by its name.")
-        structure = metadata.structures[mode]
-        structure.check_extends(metadata.labels.describe(mode))
-        kept = metadata.subspace.kept[mode]
-        wanted[mode] = wanted_levels(
-            metadata.labels, mode, kept, given, structure.takes_coordinates
-        )
-    return wanted
-
-
 def predicted(
-    fitted: Fitted, values: Array, rows: Array, wanted: Mapping[int, Wanted]
+    original: Fitted,
+    fitted: Fitted,
+    values: Array,
+    rows: Array,
+    wanted: Mapping[int, Wanted],
+    wanted_rows: Array,
 ) -> tuple[Array, Array]:
-    """The values and standard deviations at the wanted levels, for `values` of shape `(n, *dims)`.
+    """The values and standard deviations at the wanted levels.
 
     The exact family is conditioned under its centre. The rest of its covariance has absorbed the
     fitted observations, which would then seem to have no uncertain cell.
+
+    Args:
+        original: The fit, whose counts say how well its covariance is known.
+        fitted: That fit, carried to the levels of `values` if those are others.
+        values: The observations, of shape `(n, *dims)`.
+        rows: Their design.
+        wanted: The levels to predict, by mode.
+        wanted_rows: The design at those levels, which is another only under a formula.
     """
     metadata = fitted.metadata
     subspace = metadata.subspace
@@ -208,7 +199,7 @@ def predicted(
     exposed = of_missing + predictor.of_remainder
 
     # A new level is regressed along the predicted modes only, and a missing cell along all.
-    inflation = Inflation(fitted, residuals, covariance.whiten(completed))
+    inflation = Inflation(original, residuals, covariance.whiten(completed), subspace)
     axes = tuple(range(1, values.ndim))
     is_missing = np.isnan(residuals)
     is_estimated = is_missing | ~is_missing.any(axes, keepdims=True)
@@ -218,15 +209,20 @@ def predicted(
     variances += weights.unexplained(fitted.centre) * along_predicted
     variances = inflation.with_tails(variances)
 
-    if fitted.mean.pooled:
-        variances += _of_pooled_mean(fitted, residuals, rows, weights)
+    if isinstance(fitted.mean, FittedMean):
+        new_means, of_new_means = _kriged_means(fitted, means, weights)
+        if fitted.mean.pooled:
+            variances += _of_pooled_mean(fitted, residuals, rows, weights)
+        else:
+            # The errors of the cells' own means have the data's covariance, times the leverage.
+            leverages = fitted.mean.leverages(rows) / metadata.observed_share
+            variances += exposed * along(leverages, 0, values.ndim)
+        variances = variances + of_new_means
     else:
-        # The errors of the cells' own means have the covariance of the data, times the leverage.
-        leverages = fitted.mean.leverages(rows) / metadata.observed_share
-        variances += exposed * along(leverages, 0, values.ndim)
-    new_means, of_new_means = _kriged_means(fitted, means, weights)
+        new_means = fitted.mean.at(wanted_rows)
+        variances += of_shared_mean(fitted, covariance, residuals, rows, predictor, wanted_rows)
     prediction = new_means + predictor(completed)
-    deviations = deviations_of(prediction, variances + of_new_means)
+    deviations = deviations_of(prediction, variances)
 
     for mode, own in by_mode.items():
         values = values.take(subspace.kept[mode][own.positions], mode + 1)
@@ -290,7 +286,7 @@ def _ordinary_kriging(
 def _of_pooled_mean(fitted: Fitted, residuals: Array, rows: Array, weights: _Weights) -> Array:
     """The square of a pooled mean's standard error, less the part that the residuals carry back."""
     subspace = fitted.metadata.subspace
-    assert fitted.mean.errors is not None
+    assert isinstance(fitted.mean, FittedMean) and fitted.mean.errors is not None
     covariances = fitted.mean.errors.covariance
     covariances = np.broadcast_to(covariances, (*subspace.dims, *covariances.shape[-2:]))
     variances = np.maximum(np.einsum("...jk,ij,ik->i...", covariances, rows, rows), 0)

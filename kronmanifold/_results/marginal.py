@@ -32,16 +32,21 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from kronmanifold._checks import listed
-from kronmanifold._data.design import Coding
+from kronmanifold._data.alignment import locate
+from kronmanifold._data.clusters import cluster_sums
+from kronmanifold._data.design import INTERCEPT, Coding
+from kronmanifold._data.formula import as_variable
 from kronmanifold._data.labels import Labels, Levels, Mode, level_texts, some
 from kronmanifold._deferred import Deferred
 from kronmanifold._model.mean import whitening_basis
 from kronmanifold._types import Array, Data
 
-from .combinations import by_cell
+from .combinations import Combinations, by_cell
 from .contrasts import _pooled_weights, _uncertainty, contrasts
 from .estimate import NO_ERRORS, Estimate, JointTest, NoJointTest
 from .fitted import Fitted
+from .fitted_mean import FittedMean
+from .shared_mean import SharedMean
 
 if TYPE_CHECKING:
     import pandas
@@ -55,6 +60,8 @@ Test = JointTest | NoJointTest
 _MOST_TESTED = 1000
 # An eigenvalue below this share of the largest is rounding.
 _ROUNDING = 1e-12
+# A combination that is this much shorter than the longest follows from the others.
+_LEAST_SIZE = 1e-9
 _TOO_MANY = NoJointTest("the entries are too many for the degrees of freedom")
 
 
@@ -74,6 +81,11 @@ def _comparing(size: int) -> csr_array:
 
 def _average(size: int) -> csr_array:
     return csr_array(np.full((1, size), 1 / size))
+
+
+def _total(operator: csr_array) -> csr_array:
+    """The operator on a quantity that is the same at all the levels."""
+    return csr_array(operator.sum(axis=1)[:, None])
 
 
 def _product(operators: Sequence[csr_array]) -> csr_array:
@@ -104,9 +116,10 @@ def _wishart_df(shares: Array, repeats: int = 1) -> float:
     return order * (order + 1) / variance
 
 
-def _joint_df(shares: Array, df: Array, repeats: int = 1) -> float:
-    """`_wishart_df`, lowered by as much as that overstates the known `df` of each combination."""
-    alone = [_wishart_df(shares[:, [row]][:, :, [row]]) for row in range(len(df))]
+def _joint_df(shares: Array, directions: Array, df: Array, repeats: int = 1) -> float:
+    """`_wishart_df`, lowered by as much as that overstates the known `df` in some directions."""
+    parts = np.sum(directions @ shares * directions, axis=-1)
+    alone = parts.sum(axis=0) ** 2 / np.square(parts).sum(axis=0)
     return _wishart_df(shares, repeats) / float(np.mean(alone / df))
 
 
@@ -144,10 +157,10 @@ class _DesignGrid:
         terms: The variables of each term, and for each of them the number of values to compare.
     """
 
-    def __init__(self, fitted: Fitted, data: Data) -> None:
+    def __init__(self, fitted: Fitted, mean: FittedMean, data: Data) -> None:
         self._fitted = fitted
+        self._mean = mean
         self._data = data
-        mean = fitted.mean
         labels = fitted.metadata.labels
         self._coding = coding = mean.columns.coding or Coding({})
         if not coding.adds_intercept:
@@ -177,7 +190,7 @@ class _DesignGrid:
 
     def _observed_average(self) -> Array:
         """The mean of the caller's columns over the observed cells."""
-        mean = self._fitted.mean
+        mean = self._mean
         average = mean.average
         record = mean.record if mean.columns.coding else None
         if record is not None and record.design is not None and record.seen is not None:
@@ -187,7 +200,7 @@ class _DesignGrid:
 
     def _rows(self, operators: Operators) -> Array:
         """The contrasts, on the basis of the design, from the operators of its covariates."""
-        sums = {name: csr_array(own.sum(axis=1)[:, None]) for name, own in operators.items()}
+        sums = {name: _total(own) for name, own in operators.items()}
         parts = [_product(list(sums.values()))]
         for name, levels in self._coding.levels.items():
             if name in operators:
@@ -195,14 +208,14 @@ class _DesignGrid:
             else:
                 own = _average(len(levels))[:, 1:] if levels else csr_array([[self.means[name]]])
             parts.append(_product(list((sums | {name: own}).values())))
-        return sparse.hstack(parts).toarray() @ self._fitted.mean.columns.transform
+        return sparse.hstack(parts).toarray() @ self._mean.columns.transform
 
     def table(self, operators: Operators) -> _Table:
         covariates = {name: own for name, own in operators.items() if name not in self._modes}
         rows = self._rows(covariates)
         weights = _product([operators.get(name, _average(d)) for name, d in self._modes.items()])
         count, cell_count = weights.shape
-        cells = weights.toarray().reshape(-1, *self._modes.values())
+        cells = Combinations(weights, (count,), ["combination"], np.asarray)
         # The errors of single cells are at hand, even in a posterior without its observations.
         are_single = count == cell_count and not (weights != _identity(count)).nnz
         estimates = contrasts(self._fitted, list(rows), None if are_single else cells, self._data)
@@ -217,11 +230,21 @@ class _DesignGrid:
         test = partial(self._test, rows, weights, estimates)
         return _Table(values, errors, df, estimates[0].method, test)
 
+    def test(self, operators: Operators) -> Test:
+        count = math.prod(own.shape[0] for own in operators.values())
+        return _TOO_MANY if count > _MOST_TESTED else self.table(operators).test()
+
     def _covariance(self, rows: Array, weights: csr_array) -> Array:
+        """The covariance of the contrasts in the combinations, by polarisation of each one's."""
         errors = _uncertainty(self._fitted, self._data)
         weights = by_cell(_pooled_weights(self._fitted, weights), errors.varies.ravel())
-        of = partial(errors.covariance, weights)
-        return np.block([[(of(a + b) - of(a - b)) / 4 for b in rows] for a in rows])
+        own = [errors.covariance(weights, row) for row in rows]
+        blocks = [[block] * len(rows) for block in own]
+        for first, second in itertools.combinations(range(len(rows)), 2):
+            of_difference = errors.covariance(weights, rows[first] - rows[second])
+            between = (own[first] + own[second] - of_difference) / 2
+            blocks[first][second] = blocks[second][first] = between
+        return np.block(blocks)
 
     def _test(self, rows: Array, weights: csr_array, estimates: Sequence[Estimate]) -> Test:
         """The test of several contrasts builds on that of each, which knows the missing values."""
@@ -236,22 +259,119 @@ class _DesignGrid:
             return NoJointTest("some entries have no standard error")
         if len(rows) * weights.shape[0] > _MOST_TESTED:
             return _TOO_MANY
-        record = self._fitted.mean.record
+        record = self._mean.record
         assert record is not None and record.design is not None
         influences = record.design @ rows.T  # The basis is orthogonal.
-        shares = influences[:, :, None] * influences[:, None]
+        shares = cluster_sums(record.clusters, influences[:, :, None] * influences[:, None])
         df = np.array([test.denominator_df + repeats - 1 for test in tests])
         values = np.ravel([estimate.value for estimate in estimates])
         rank = whitening_basis(shares.sum(axis=0)).shape[1] * repeats
         covariance = self._covariance(rows, weights)
-        return _hotelling(values, covariance, rank, _joint_df(shares, df, repeats))
+        joint_df = _joint_df(shares, np.eye(len(rows)), df, repeats)
+        return _hotelling(values, covariance, rank, joint_df)
 
 
-def _grid(fitted: Fitted, data: Data) -> _DesignGrid:
-    return _DesignGrid(fitted, data)
+class _FormulaGrid:
+    """The grid after `formula=`, with the attributes of a `_DesignGrid`. An entry is a contrast.
+
+    The grid itself is never formed, since each term's columns depend only on its own variables.
+    """
+
+    def __init__(self, mean: SharedMean, labels: Labels) -> None:
+        self._mean = mean
+        formula = mean.formula
+        self.means = formula.means
+        self.factors = {name: np.array(levels) for name, levels in formula.factors.items()}
+        # A numeric variable is compared at enough values to show the whole of a curve.
+        self._values = {name: np.array(values) for name, values in formula.values.items()}
+        self._values |= self.factors
+        for mode in range(len(labels.dims)):
+            name = labels.name(mode)
+            levels = labels.or_positions(mode)
+            if name in self.means:  # A mode with a slope is shown at its own levels.
+                self.factors[name] = levels
+            elif name in self.factors:
+                # A mode's labels may be numbers or dates, which the formula holds in another form.
+                found = locate(as_variable(name, levels)[0], self.factors[name])
+                self.factors[name] = levels[found]
+
+        # An interaction holds the main effects of its factors, even if the formula omits them.
+        terms: dict[frozenset[str], dict[str, int]] = {}
+        for variables in formula.terms.values():
+            for left_out in _subsets([name for name in variables if name in formula.factors]):
+                term = {name: len(self._values[name]) for name in variables if name not in left_out}
+                terms.setdefault(frozenset(term), term)
+        self.terms = [term for term in terms.values() if term]
+
+    def _weights(self, operators: Operators, values: Mapping[str, Array]) -> Array:
+        """The weights on the q columns, for operators on these values of their variables."""
+        import pandas
+
+        formula = self._mean.formula
+        held = {name: np.array([mean]) for name, mean in self.means.items()}
+        values = {**self._values, **held, **values}
+        averages = {name: _average(len(values[name])) for name in values if name not in operators}
+        operators = {**operators, **averages}
+        count = math.prod(own.shape[0] for own in operators.values())
+        weights = np.zeros((count, len(formula.names)))
+        terms = [(formula.terms[term], list(columns)) for term, columns in formula.columns.items()]
+        if INTERCEPT in formula.names:
+            terms.append(([], [formula.names.index(INTERCEPT)]))
+        for variables, columns in terms:
+            # The term is constant in any other variable, so one value of that serves for all.
+            points = [values[name][: None if name in variables else 1] for name in operators]
+            own = [one if name in variables else _total(one) for name, one in operators.items()]
+            if not all(one.nnz for one in own):
+                continue
+            grid = pandas.DataFrame(itertools.product(*points), columns=list(operators))
+            weights[:, columns] = _product(own) @ formula.matrix(grid)[:, columns]
+        return weights
+
+    def table(self, operators: Operators) -> _Table:
+        values = {name: as_variable(name, self.factors[name])[0] for name in operators}
+        weights = self._weights(operators, values)
+        shape = [own.shape[0] for own in operators.values()]
+        estimate = self._mean.estimate(weights.reshape(*shape, -1))
+        test = partial(self._test, weights)
+        return _Table(estimate.value, estimate.standard_error, estimate.df, estimate.method, test)
+
+    def test(self, operators: Operators) -> Test:
+        values = {name: self._values[name] for name in operators}
+        return self._test(self._weights(operators, values))
+
+    def _test(self, weights: Array) -> Test:
+        """The test that the combinations are zero, on a basis of them with unit model variance."""
+        errors = self._mean.errors
+        white = weights @ errors.root
+        if not np.isfinite(white).all() or not white.any():
+            return NO_ERRORS
+        axes, sizes, basis = np.linalg.svd(white, full_matrices=False)
+        is_free = sizes > _LEAST_SIZE * sizes[0]
+        axes, basis = axes[:, is_free], basis[is_free]
+        to_weights = (axes / sizes[is_free]).T @ weights
+        # Each row's nearest among the white combinations does not depend on the basis.
+        axes = axes[np.square(axes).sum(axis=1) > _ROUNDING]
+        df = self._mean.df(axes @ to_weights)
+        if np.isnan(df).any():
+            return NO_ERRORS
+        # The directions that have the model's variance count as spread over all the clusters.
+        parts = errors.gains if len(errors.gains) else np.zeros((1, *errors.lone.shape))
+        shares = basis @ (parts + errors.lone / len(parts)) @ basis.T
+        values = to_weights @ self._mean.coefficients
+        covariance = basis @ errors.sandwich @ basis.T
+        return _hotelling(values, covariance, len(basis), _joint_df(shares, axes, df))
 
 
-def _named(grid: _DesignGrid, labels: Labels, factor: Mode, by: Factors) -> dict[str, Levels]:
+_Grid = _DesignGrid | _FormulaGrid
+
+
+def _grid(fitted: Fitted, data: Data) -> _Grid:
+    if isinstance(fitted.mean, SharedMean):
+        return _FormulaGrid(fitted.mean, fitted.metadata.labels)
+    return _DesignGrid(fitted, fitted.mean, data)
+
+
+def _named(grid: _Grid, labels: Labels, factor: Mode, by: Factors) -> dict[str, Levels]:
     """The levels of the factors in `by`, and last those of `factor`."""
     given = [factor] if by is None or not np.size(by) else [*listed(by, "by"), factor]
     names = [one if isinstance(one, str) else labels.name(labels.index(one)) for one in given]
@@ -279,7 +399,7 @@ def marginal(fitted: Fitted, factor: Mode, by: Factors, data: Data, subtracts: b
         operators[name] = _less_the_first(len(own))
         levels[name] = own[1:]
         notes.append(f"Each level of {name} is less {level_texts(own[:1])[0]}.")
-    if averaged := [name for name in grid.factors if name not in levels]:
+    if averaged := [name for name in grid.factors if name not in (*levels, *grid.means)]:
         notes.append(f"Averaged over {some(averaged)}.")
     if held := [f"{name} = {mean:.4g}" for name, mean in grid.means.items() if name not in levels]:
         notes.append(f"At {some(held)}.")
@@ -308,9 +428,9 @@ def term_tests(fitted: Fitted, data: Data) -> "pandas.DataFrame":
     for term in sorted(grid.terms, key=len):
         if min(term.values()) < 2:
             continue
-        test: Test = NO_ERRORS
-        if math.prod(size - 1 for size in term.values()) <= _MOST_TESTED:
-            test = grid.table({name: _comparing(size) for name, size in term.items()}).test()
+        test: Test = _TOO_MANY
+        if max(term.values()) <= _MOST_TESTED:
+            test = grid.test({name: _comparing(size) for name, size in term.items()})
         figures = test[:3] if isinstance(test, JointTest) else [math.nan] * 3
         rows[":".join(term)] = [*figures, test.p_value]
     columns = ["F", "numerator_df", "denominator_df", "p_value"]

@@ -14,7 +14,8 @@ drawn given that completion, so the completions form a Markov chain: this is dat
 finds the whole uncertainty where missing values hide more than their share, as under dropout.
 
 For other observations, b is the least squares of fresh noise that has the fit's design and missing
-cells, and the completions are independent.
+cells, and the completions are independent. So they are under a formula, whose few coefficients are
+drawn from `N(0, A⁻¹)` for any observations.
 """
 
 import math
@@ -46,6 +47,7 @@ from .fitted import Fitted
 from .fitted_data import cell_counts
 from .imputation import impute
 from .prediction import residuals_of
+from .shared_mean import SharedMean
 
 # An inverse-Wishart matrix of up to this order is drawn in full.
 _MOST_DENSE_CELLS = 256
@@ -269,6 +271,8 @@ def _least_squares(equations: NormalEquations, arrays: Callable[[slice], Array])
 def _error_of_the_fit(fitted: Fitted, covariance: Operator, rng: np.random.Generator) -> Array:
     """A draw from `N(0, A⁻¹)`, for the fit's own design and missing cells."""
     mean = fitted.mean
+    if isinstance(mean, SharedMean):
+        return mean.errors.root @ rng.standard_normal(len(mean.names))
     record = mean.record
     # Heavy tails flatten A by the slope of the estimating equation.
     scale = 1 / math.sqrt(record.equation_slope) if record else 1.0
@@ -296,7 +300,7 @@ class _Imputer:
     Args:
         fitted: The fit.
         residuals: An array of shape `(n, *dims)`, with NaN for a missing value.
-        rows: The basis of the design, of shape `(n, q)`.
+        rows: The basis of the design, of shape `(n, q)`, or a formula's `(n, *dims, q)`.
         are_fitted: Whether these are the fit's own observations.
     """
 
@@ -320,7 +324,7 @@ class _Imputer:
     def _mean_change(
         self, covariance: Operator, noise: Array, roots: Array, rng: np.random.Generator
     ) -> Array:
-        """b, which broadcasts to `(q, *ranks)`. `roots` are those of the observations' weights."""
+        """b, in the shape of the coefficients. `roots` are those of the observations' weights."""
         mean = self._fitted.mean
         if mean.is_stated:
             return np.zeros([1] * self._kept.ndim)
@@ -380,7 +384,8 @@ def completions(
 ) -> Data:
     """`Posterior.sample_missing`, given the observations' `rows` of the design, or one for all."""
     mean = fitted.mean
-    if mean.record is None and not mean.is_stated and fitted.metadata.cell_counts is not None:
+    needs_record = not (mean.is_stated or isinstance(mean, SharedMean))
+    if needs_record and mean.record is None and fitted.metadata.cell_counts is not None:
         raise ValueError(
             "This posterior comes from a file of an earlier release, which kept too little of its "
             "missing values for sample_missing to draw the mean. Fit the data again."
@@ -396,7 +401,7 @@ def completions(
     # A constant cell is known, even where it is missing.
     is_known = missing & (mean.record.constant if mean.record else False)
     residuals[is_known & ~np.isnan(means)] = 0
-    rows = np.broadcast_to(rows, (len(values), rows.shape[1]))
+    rows = np.broadcast_to(np.nan_to_num(rows), (len(values), *rows.shape[1:]))
     with serial_blas():
         imputer = _Imputer(fitted, residuals, rows, _are_the_fitted(fitted, values, rows))
         for copy in copies:

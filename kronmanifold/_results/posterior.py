@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from kronmanifold import _html
 from kronmanifold._checks import whole_number
-from kronmanifold._data.alignment import Aligned, align
 from kronmanifold._data.labels import Labels, Mode
 from kronmanifold._linalg.covariance import Covariance, KroneckerMatrix, public, wrap
 from kronmanifold._linalg.modes import row_squares
@@ -25,9 +24,9 @@ from .contrasts import contrast
 from .estimate import Estimate
 from .fitted import Fitted
 from .intervals import intervals
-from .kriging import predicted, wanted_by_mode
 from .marginal import Factors, marginal, term_tests
 from .multiple_imputation import completions
+from .new_data import new_data, predictions
 from .prediction import denoised, draws, imputed, log_density, whitened
 from .shared_mean import SharedMean
 from .storage import packed, read_fit, unpacked, write_fit
@@ -42,7 +41,9 @@ class Posterior:
 
     A mode is named by its index from 0, not counting the observations, or by its name. New data
     `Y` is a stack of observations or a single one, and may have missing cells. If the fit's data
-    had labels, results have them too, and `Y` is aligned by its own. `print` gives a summary.
+    had labels, results have them too, and `Y` is aligned by its own. `print` gives a summary. Under
+    a formula, `Y` brings its covariates as coordinates, or in `design=` if each is one value for an
+    observation. Those along modes alone are the fit's, unless `Y` has its own.
 
     Intervals and standard errors are worked out on first use, so a posterior keeps its observations
     until `remove_data`. A pickle holds only what `save` writes, and later releases can load it.
@@ -96,14 +97,14 @@ class Posterior:
 
     @property
     def mean(self) -> Data:
-        """The mean of each cell, at the average row of any design; NaN if it is undetermined."""
+        """The mean of each cell, at its average row of any design; NaN if it is undetermined."""
         mean = self.fitted.mean
         [at_average] = mean.at(mean.average[None])
         return self._labels.arrays(at_average)
 
     @property
     def coefficients(self) -> Data:
-        """Each column of the design's effect on each cell, of shape `(q, *dims)`."""
+        """Each column's effect on each cell, of shape `(q, *dims)`, or a formula's `(q,)`."""
         return self.fitted.mean.labelled_coefficients(self._labels)
 
     @property
@@ -248,7 +249,8 @@ class Posterior:
                 refused. If they have labels, they may be in any order.
 
         Returns:
-            An `Estimate` with an entry for each cell or, with `cells`, for each combination.
+            An `Estimate` with an entry for each cell or, with `cells`, for each combination. Under
+            a formula it is one number, and there is no `cells`.
 
         Example:
             >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
@@ -361,12 +363,6 @@ class Posterior:
         rows = self.fitted.mean.rows_of(design, Labels(()), count)
         return self._labels.arrays(draws(self.fitted, count, rows, np.random.default_rng(rng)))
 
-    def _new(self, Y: Data, design: Design) -> tuple[Aligned, Array]:
-        """New observations in the fit's order of levels, and their rows of the design."""
-        aligned = align(self._labels, Y)
-        rows = self.fitted.mean.rows_of(design, aligned.sample_labels(), len(aligned.values))
-        return aligned, rows
-
     def log_predictive(self, Y: Data, *, design: Design = None) -> Data:
         """The log predictive density of each observation's observed cells.
 
@@ -380,7 +376,7 @@ class Posterior:
         Returns:
             One value for each observation.
         """
-        aligned, rows = self._new(Y, design)
+        aligned, rows = new_data(self.fitted, Y, design)
         return aligned.per_observation(log_density(self.fitted, aligned.values, rows))
 
     def mahalanobis(self, Y: Data, *, design: Design = None) -> Data:
@@ -396,7 +392,7 @@ class Posterior:
         Returns:
             One value for each observation.
         """
-        aligned, rows = self._new(Y, design)
+        aligned, rows = new_data(self.fitted, Y, design)
         return aligned.per_observation(row_squares(whitened(self.fitted, aligned.values, rows)))
 
     def whiten(self, Y: Data, *, design: Design = None) -> Data:
@@ -413,7 +409,7 @@ class Posterior:
         Returns:
             An array shaped as `Y`.
         """
-        aligned, rows = self._new(Y, design)
+        aligned, rows = new_data(self.fitted, Y, design)
         white = whitened(self.fitted, aligned.values, rows)
         return aligned.like_input(self.covariance.operator.to_levels(white))
 
@@ -431,7 +427,7 @@ class Posterior:
             `(values, standard_deviations)`, shaped as `Y`. An observed cell keeps its value, with a
             deviation of 0. A missing cell whose mean is NaN has NaN for both.
         """
-        aligned, rows = self._new(Y, design)
+        aligned, rows = new_data(self.fitted, Y, design)
         values, deviations = imputed(self.fitted, aligned.values, rows)
         return aligned.like_input(values, True), aligned.like_input(deviations, True)
 
@@ -461,7 +457,7 @@ class Posterior:
             ((5, 40, 4, 3), 10)
         """
         count = whole_number(size, "size")
-        aligned, rows = self._new(Y, design)
+        aligned, rows = new_data(self.fitted, Y, design)
         return completions(self.fitted, aligned, rows, count, np.random.default_rng(rng))
 
     def denoise(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
@@ -477,7 +473,7 @@ class Posterior:
             `(values, standard_deviations)`, shaped as `Y`. The values include the mean, and
             missing cells have theirs too. A cell whose mean is NaN has NaN for both.
         """
-        aligned, rows = self._new(Y, design)
+        aligned, rows = new_data(self.fitted, Y, design)
         values, deviations = denoised(self.fitted, aligned.values, rows)
         return aligned.like_input(values, True), aligned.like_input(deviations, True)
 
@@ -491,10 +487,13 @@ class Posterior:
         is a measurement that is predicted, so its deviation includes the noise's.
 
         Args:
-            Y: Observations at the fit's levels, or a single one. The fitted ones will do.
+            Y: Observations, or a single one. The fitted ones will do. Along a series that `at`
+                names they may be a later or longer stretch, if the mean is known there: it is
+                pooled along that mode, stated as a constant, or given by a formula.
             at: A dict from Matérn, autoregressive or exchangeable modes to the levels wanted there.
                 They are labels like the mode's own, or positions from 0 if it has none. If a
                 `Matern` was given coordinates, they are coordinates. Other modes stay as they are.
+                A DataFrame, indexed by the labels, can hold a formula's covariates too.
             design: The design of `Y`, if the fit had one; by default its coordinates of its names.
 
         Returns:
@@ -506,12 +505,7 @@ class Posterior:
             >>> values.shape
             (40, 2, 3)
         """
-        wanted = wanted_by_mode(self.fitted, at)
-        aligned, rows = self._new(Y, design)
-        values, deviations = predicted(self.fitted, aligned.values, rows, wanted)
-        for mode, levels in wanted.items():
-            aligned = aligned.at_levels(mode, len(levels.fitted), levels.labels)
-        return aligned.like_input(values, True), aligned.like_input(deviations, True)
+        return predictions(self.fitted, Y, at, design)
 
     def remove_data(self) -> None:
         """Work out the intervals and standard errors now, and let go of the observations.

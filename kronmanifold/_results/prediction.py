@@ -1,11 +1,11 @@
 """The predictive distribution of new observations: densities, distances, draws and imputations.
 
 Throughout, `values` is a stack of observations with NaN for a missing value, and `rows` is the
-design's basis at each of them, or one row for all.
+design's basis at each of them, or one row for all. Under a formula it has a row for each cell too.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +15,14 @@ from kronmanifold._linalg.common_basis import CommonBasis, DiagonalInBasis
 from kronmanifold._linalg.dense import along
 from kronmanifold._linalg.modes import mode_products, row_squares
 from kronmanifold._linalg.operators import KroneckerPlusLowRank, Operator
-from kronmanifold._model.metadata import Metadata
+from kronmanifold._model.metadata import Metadata, Subspace
 from kronmanifold._model.missing import missing_by_block
 from kronmanifold._types import Array
 from kronmanifold._warnings import InSampleWarning, RankWarning, warn
 
 from .fitted import Fitted
 from .imputation import impute, propagate
+from .shared_mean import SharedMean
 
 # A cell leaves the subspace if it is off by this share of its size, or of its mean's rounding.
 _OFF_SUBSPACE = 1e-3
@@ -171,21 +172,30 @@ class Inflation:
         fitted: The fit.
         residuals: The observations less their means, with NaN for a missing value.
         white: The completed residuals, whitened.
+        subspace: The residuals' own, if they have other levels than the fit.
     """
 
-    def __init__(self, fitted: Fitted, residuals: Array, white: Array) -> None:
+    def __init__(
+        self, fitted: Fitted, residuals: Array, white: Array, subspace: Subspace | None = None
+    ) -> None:
         self._fitted = fitted
+        self._subspace = subspace or fitted.metadata.subspace
         self._is_seen = ~np.isnan(residuals)
         tails = fitted.estimate.tails
         distances = row_squares(white)
-        is_kept_and_seen = fitted.metadata.subspace.select(self._is_seen)
+        is_kept_and_seen = self._subspace.select(self._is_seen)
         counts = is_kept_and_seen.sum(axis=tuple(range(1, residuals.ndim)))
         by_tails = tails.missing_inflations(distances, counts) if tails.has_weights else np.ones(1)
         self._by_tails = along(by_tails, 0, residuals.ndim)
         self._mean_squares = along(distances / np.maximum(counts, 1) / by_tails, 0, residuals.ndim)
 
     def by_mean(self, rows: Array) -> Array:
-        """`1 + h`, with the leverage h raised in each cell by how seldom that cell was observed."""
+        """`1 + h`, with the leverage h raised in each cell by how seldom that cell was observed.
+
+        A formula's coefficients are no cell's own, and `of_shared_mean` adds their error instead.
+        """
+        if isinstance(self._fitted.mean, SharedMean):
+            return np.ones(1)
         metadata = self._fitted.metadata
         leverages = along(self._fitted.mean.leverages(rows), 0, self._is_seen.ndim)
         if metadata.cell_counts is None:
@@ -207,8 +217,9 @@ class Inflation:
         is_seen = self._is_seen
         spent = np.zeros(is_seen.shape)
         for mode in range(is_seen.ndim - 1) if modes is None else modes:
-            kept = metadata.subspace.kept[mode]
-            regressors = is_seen.take(kept, axis=mode + 1).sum(axis=mode + 1, keepdims=True)
+            kept = self._subspace.kept[mode]
+            seen_share = is_seen.take(kept, axis=mode + 1).mean(axis=mode + 1, keepdims=True)
+            regressors = seen_share * metadata.subspace.ranks[mode]
             spent += regressors * _spent_by_a_cell(self._fitted, mode)
         # Mean-field's covariance exceeds the maximum-likelihood one by this multiple already.
         excess = math.exp(self._fitted.estimate.scale_bias(metadata))
@@ -239,6 +250,35 @@ def _spent_by_a_cell(fitted: Fitted, mode: int) -> float:
     return free_share / (of_prior + of_data)
 
 
+def of_shared_mean(
+    fitted: Fitted,
+    covariance: Operator,
+    residuals: Array,
+    rows: Array,
+    linear: Callable[[Array], Array] = np.asarray,
+    wanted_rows: Array | None = None,
+) -> Array | float:
+    """The variance that the error of a formula's coefficients adds, as in universal kriging.
+
+    The prediction `x β + K (y − X β)` moves with β by `d = x − K X`, which adds `d A⁻¹ dᵀ`. Here K
+    fills the missing cells and then applies `linear`, and x is in `wanted_rows`, or else in `rows`.
+    It is zero for any other mean, and for a fit that has no standard errors.
+    """
+    mean = fitted.mean
+    errors = mean.deferred_errors.get() if isinstance(mean, SharedMean) else None
+    if errors is None:
+        return 0.0
+    wanted_rows = rows if wanted_rows is None else wanted_rows
+    blocks = list(missing_by_block(residuals, covariance))
+    variances = 0.0
+    for change in errors.root.T:
+        shifts = np.broadcast_to(rows @ change, residuals.shape).copy()
+        for block, unobserved in blocks:
+            unobserved.fill(shifts[block])
+        variances += np.square(wanted_rows @ change - linear(shifts))
+    return variances
+
+
 def deviations_of(values: Array, variances: Array) -> Array:
     """The standard deviations, with NaN wherever a value is NaN."""
     return np.where(np.isnan(values), np.nan, np.sqrt(variances))
@@ -253,10 +293,12 @@ def imputed(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     completed, variances = impute(subspace, covariance, residuals)
     inflation = Inflation(fitted, residuals, covariance.whiten(completed))
     variances *= inflation.by_mean(rows) * inflation.by_covariance()
+    variances = inflation.with_tails(variances)
+    variances += of_shared_mean(fitted, covariance, residuals, rows)
 
     missing = np.isnan(values)
     filled = np.where(missing, subspace.embed(completed) + mean, values)
-    return filled, np.where(missing, deviations_of(filled, inflation.with_tails(variances)), 0.0)
+    return filled, np.where(missing, deviations_of(filled, variances), 0.0)
 
 
 def denoised(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
@@ -295,5 +337,7 @@ def denoised(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     inflation = Inflation(fitted, residuals, common.covariance.whiten(completed))
     by_errors = inflation.by_mean(rows) * inflation.by_covariance()
     variances = hidden + in_signal + (by_errors - 1) * (remainder + in_whole - in_remainder)
+    variances = inflation.with_tails(variances)
+    variances += of_shared_mean(fitted, common.covariance, residuals, rows, common.signal_of)
     signal = subspace.embed(common.signal_of(completed)) + mean
-    return signal, deviations_of(signal, inflation.with_tails(variances))
+    return signal, deviations_of(signal, variances)

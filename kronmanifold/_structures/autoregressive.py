@@ -153,7 +153,7 @@ class AutoregressiveMode(ScaledCorrelation):
         self.statistic = Bands(self._windows.reach)
         self.least_fibres = 2 if heterogeneous else max(self.least_fibres, 2 * order / size)
         self.is_closed_form = order == 1 and not heterogeneous and steps is None
-        self.can_extend = not heterogeneous
+        self.can_extend = self.can_move = not heterogeneous
 
     def collapse(self, span: Span) -> Collapse | None:
         """The innovations vanish if all runs of `order + 1` levels obey one undamped recursion."""
@@ -270,6 +270,19 @@ class AutoregressiveMode(ScaledCorrelation):
                 f"{_FURTHEST:,}. Check that it is in the units of the mode's labels."
             )
         return extension(self._shape(parameters), self._steps, steps)
+
+    def moved(self, fitted: Array, new: NewLevels) -> tuple["AutoregressiveMode", Array]:
+        steps = self._steps[fitted]
+        if new.size:
+            steps[fitted < 0] = self._new_steps(new)
+        order = np.argsort(steps)
+        steps = steps[order] - steps.min()
+        if len(steps) <= self.order or not np.diff(steps).all() or steps[-1] > _FURTHEST:
+            raise ValueError(
+                f"In {new.mode}, Y needs at least {self.order + 1} levels, each at a step of its "
+                f"own and all within {_FURTHEST:,} steps."
+            )
+        return AutoregressiveMode(len(steps), self.order, False, steps), order
 
     def quantities(self) -> dict[str, Quantity]:
         quantities = super().quantities()

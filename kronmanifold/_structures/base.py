@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, SupportsIndex
+from typing import Any, ClassVar, SupportsIndex
 
 from kronmanifold._linalg.factors import Factor
 from kronmanifold._pickling import reduced
@@ -27,7 +27,9 @@ class ModeStructure(FactorSet):
             statistic is then the Gram matrix, in which such levels are sought.
         can_collapse: Whether there is a `collapse` to look for.
         can_extend: Whether there is an `extension` to new levels.
+        can_move: Whether it can be `moved` to another stretch of levels.
         takes_coordinates: Whether new levels are given by their coordinates, and not by labels.
+        coordinate_names: The names of those coordinates, if they have any.
     """
 
     name: str
@@ -37,7 +39,9 @@ class ModeStructure(FactorSet):
     can_lose_rank = False
     can_collapse = False
     can_extend = False
+    can_move = False
     takes_coordinates = False
+    coordinate_names: list[str] | None = None
 
     def collapse(self, span: Span) -> Collapse | None:
         """A relation in the fibres along which the matrix can become singular, if there is one."""
@@ -58,6 +62,13 @@ class ModeStructure(FactorSet):
 
     def extension(self, parameters: Array, new: NewLevels) -> Extension:
         """The regression of new levels on the fitted ones."""
+        raise NotImplementedError
+
+    def moved(self, fitted: Array, new: NewLevels) -> tuple[Any, Array]:
+        """The structure with the same parameters on other levels, and the order that it needs.
+
+        `fitted` has each of those levels' index among the fitted ones, or −1 if it is `new`.
+        """
         raise NotImplementedError
 
 

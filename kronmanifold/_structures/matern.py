@@ -168,6 +168,8 @@ class MaternMode(DenseFunction):
         if chart is not None:
             self.arguments["chart"] = chart
         self.takes_coordinates = chart is None or chart["source"] in ("coordinates", "sphere")
+        self.can_move = not self.takes_coordinates
+        self.coordinate_names = chart["names"] if chart else None
         self._chart = chart
         self.name = f"Matern({smoothness:g})"
         self.size = len(places)
@@ -333,6 +335,17 @@ class MaternMode(DenseFunction):
         white = among.whiten(between, 0)
         weights = among.whiten(white, 0, transpose=True).T
         return Extension(weights, unexplained=1 - np.square(white).sum(axis=0))
+
+    def moved(self, fitted: Array, new: NewLevels) -> tuple["MaternMode", Array]:
+        places = self._places[fitted]
+        if new.size:
+            places[fitted < 0] = new_places(self._chart, self._places, new)
+        if len(np.unique(places, axis=0)) < max(len(places), 2):
+            raise ValueError(f"In {new.mode}, Y needs at least 2 levels, each at its own place.")
+        moved = MaternMode(places, self._smoothness, self._has_nugget, self._chart)
+        moved.lower = self.lower
+        moved.upper = self.upper
+        return moved, np.arange(len(places))
 
     def quantities(self) -> dict[str, Quantity]:
         quantities: dict[str, Quantity] = {"variance": (0, POSITIVE), "length": (1, POSITIVE)}

@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import kronmanifold as km
@@ -192,5 +193,64 @@ def intervals(datasets=300):
             (setting.count, setting.size, setting.fibres),
             "pooled" if setting.is_pooled else "kriged",
             "t tails" if setting.tails == "t" else extra,
+            f"{np.mean(shares):.1%} ± {100 * np.std(shares) / np.sqrt(datasets):.1f}",
+        )
+
+
+class Terrain(NamedTuple):
+    """Fields of stations × 8 days that cool with height. The 10 highest stations are left out."""
+
+    count: int
+    stations: int
+    gaps: float = 0.0
+    noise: str | None = None
+
+
+TERRAINS = [
+    Terrain(1, 15),
+    Terrain(1, 40, gaps=0.2),
+    Terrain(1, 40, gaps=0.1, noise="constant"),
+    Terrain(10, 15, gaps=0.2),
+]
+
+
+def covered_on_terrain(terrain, seed):
+    """Whether each interval covers, at new stations on the last day and on the next."""
+    rng = np.random.default_rng(seed)
+    size = terrain.stations
+    table = pd.DataFrame(rng.uniform(0, 3, (size + 10, 2)), columns=["east", "north"])
+    space = np.exp(-np.linalg.norm(table.values[:, None] - table.values, axis=2))
+    matern = km.structures.Matern(0.5, coordinates=table[:size], nugget=False)
+    table["height"] = np.sort(rng.exponential(size=size + 10))
+    Y = draw([space, *ar_factors([9], 0.6)], terrain.count, rng)
+    Y += 20 - 6 * table.height.values[:, None] + 0.2 * np.arange(9)
+    if terrain.noise:
+        Y += rng.normal(scale=0.5, size=Y.shape)
+    old = xr.DataArray(
+        with_gaps(Y[:, :size, :8], terrain.gaps, rng),
+        {"height": ("station", table.height[:size])},
+        ["year", "station", "day"],
+    )
+    structure = {"station": matern, "day": "ar1"}
+    with warnings.catch_warnings(action="ignore"):
+        posterior = km.fit(old, structure=structure, formula="height + day", noise=terrain.noise)
+    values, deviations = posterior.predict(old, at={"station": table[size:], "day": [7, 8]})
+    return np.abs(values.values - Y[:, size:, 7:]) < 1.96 * deviations.values
+
+
+def universal(datasets=200):
+    heading(
+        f"Higher stations under a formula, over {datasets} datasets",
+        "shape of the data",
+        "missing",
+        "noise",
+        "95% intervals cover",
+    )
+    for terrain in TERRAINS:
+        shares = [covered_on_terrain(terrain, seed).mean() for seed in range(datasets)]
+        row(
+            (terrain.count, terrain.stations, 8),
+            f"{terrain.gaps:.0%}",
+            terrain.noise or "none",
             f"{np.mean(shares):.1%} ± {100 * np.std(shares) / np.sqrt(datasets):.1f}",
         )

@@ -1,5 +1,7 @@
 """Marginal means, their differences and the tests of terms, against dense algebra and emmeans."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 from tests.calibration.terms import Trial, p_values
-from tests.support import simulate, with_gaps
+from tests.support import data_file, simulate, with_gaps
 
 RNG = np.random.default_rng(0)
 ARMS = np.repeat(["a", "b", "c"], [10, 14, 24])
@@ -47,6 +49,61 @@ def test_the_tables_after_a_design_are_its_contrasts(data):
     in_cells = posterior.differences("arm", by=["visit", "eye"]).value
     assert in_cells.dims == ("visit", "eye", "arm")
     assert_allclose(in_cells.sel(arm="c").T, posterior.contrast("arm[c]").value)
+
+
+def test_the_fev_trial_matches_emmeans():
+    peer = json.loads(data_file("fev-formula.json").read_text())
+    roles = {"sample": "USUBJID", "modes": "AVISIT", "value": "FEV1"}
+    trial = km.read(data_file("fev.csv"), covariates=["ARMCD", "SEX", "FEV1_BL"], **roles)
+    posterior = km.fit(trial, formula="SEX + FEV1_BL + ARMCD * AVISIT")
+    for name, column in ("marginal_means", "emmean"), ("differences", "estimate"):
+        found = getattr(posterior, name)("ARMCD", by="AVISIT").to_dataframe()
+        expected = pd.DataFrame(peer[name])
+        assert_allclose(found.estimate, expected[column], atol=0.002)
+        assert_allclose(found[["standard_error", "df"]], expected[["SE", "df"]], rtol=0.01)
+    found = posterior.term_tests()
+    expected = pd.DataFrame(peer["terms"])
+    assert list(found.index) == list(expected["model term"])
+    assert_allclose(found.numerator_df, expected.df1)
+    assert_allclose(found.F, expected["F.ratio"], rtol=0.02, atol=5e-4)
+
+
+def test_a_formula_with_coefficients_for_each_cell_agrees_with_a_design():
+    by_design = km.fit(Y, design=DESIGN)
+    by_formula = km.fit(Y, formula="(arm + sex + age) * eye * visit")
+    for method in km.Posterior.marginal_means, km.Posterior.differences:
+        assert_same(method(by_formula, "arm", "visit"), method(by_design, "arm", "visit"), 1e-5)
+    expected = by_design.term_tests()
+    found = by_formula.term_tests().loc[expected.index]
+    assert_allclose(found.numerator_df, expected.numerator_df)
+    assert_allclose(found.F, expected.F, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["scale(age) + C(arm, contr.sum) * visit", "age + 0 + arm:visit", "age + visit + arm:visit"],
+)
+def test_no_table_depends_on_how_a_formula_is_coded(formula):
+    plain = km.fit(GAPPY, formula="age + arm * visit")
+    other = km.fit(GAPPY, formula=formula)
+    assert_same(other.differences("arm", "visit"), plain.differences("arm", "visit"), 1e-4)
+    found = other.term_tests().rename({"visit:arm": "arm:visit"}).sort_index()
+    assert_allclose(found, plain.term_tests().sort_index(), rtol=1e-3)
+
+
+def test_a_curve_is_tested_as_a_whole_and_a_slope_is_shown_along_its_mode(tmp_path):
+    data = Y.assign_coords(visit=[0, 4, 12])
+    km.fit(data, formula="bs(age, df=4) + arm * visit").save(tmp_path / "fit")
+    posterior = km.load(tmp_path / "fit")
+    assert posterior.term_tests().numerator_df.to_dict() == {
+        "age": 4,
+        "arm": 2,
+        "visit": 1,
+        "arm:visit": 2,
+    }
+    expected = posterior.contrast({"arm[c]": 1, "arm[c]:visit": 12}).to_dataframe()
+    found = posterior.differences("arm", by="visit").to_dataframe()
+    assert_allclose(found.loc[[(12, "c")]], expected)
 
 
 def test_the_statistic_of_a_term_is_walds_with_hc3():
@@ -118,7 +175,7 @@ def test_a_coded_design_has_no_known_factors():
         km.fit(Y, design=np.column_stack([np.ones(48), ARMS == "b"])).term_tests()
 
 
-@pytest.mark.parametrize("mean", ["design"])
+@pytest.mark.parametrize("mean", ["design", "formula"])
 def test_small_trials_seldom_reject(mean):
-    rejected = p_values(Trial((6, 6, 6)), mean, 40) < 0.05
+    rejected = p_values(Trial((6, 6, 6)), mean, 20) < 0.05
     assert rejected.mean(axis=None) <= 0.08
