@@ -35,7 +35,7 @@ from .combinations import (
 from .estimate import NO_ERRORS, Estimate, JointTest, NoJointTest
 from .fitted import Fitted
 from .fitted_data import FittedData, recognised
-from .fitted_mean import ROUNDING, STATED
+from .fitted_mean import ROUNDING, STATED, FittedMean
 from .standard_errors import Uncertainty
 
 # The covariance of more combinations than this is not formed.
@@ -65,6 +65,12 @@ def _over_the_limit(count: int) -> NoJointTest | None:
     if count > _MOST_JOINT:
         return _too_many(count, f"one test, which takes at most {_MOST_JOINT:,}")
     return None
+
+
+def _cell_mean(fitted: Fitted) -> FittedMean:
+    """The regression of each cell. A formula's coefficients have no contrast across cells."""
+    assert isinstance(fitted.mean, FittedMean)
+    return fitted.mean
 
 
 def _whitener(covariance: Array) -> Array | None:
@@ -117,8 +123,9 @@ class _Combined:
     """One contrast `row` in r combinations of the cells, with weights of shape `(r, p)`."""
 
     def __init__(self, fitted: Fitted, errors: Uncertainty, row: Array, weights: csr_array) -> None:
-        assert fitted.mean.errors is not None
-        self._cell_errors = fitted.mean.errors
+        cell_errors = _cell_mean(fitted).errors
+        assert cell_errors is not None
+        self._cell_errors = cell_errors
         self._errors = errors
         self._row = row
         self._values = _values(fitted, row, weights)
@@ -279,7 +286,7 @@ def _test_of_all_cells(
     labels = fitted.metadata.labels
     if refusal := _over_the_limit(math.prod(labels.dims)):
         return refusal
-    has_error = ~np.isnan(np.ravel(fitted.mean.estimate(row, labels).standard_error))
+    has_error = ~np.isnan(np.ravel(_cell_mean(fitted).estimate(row, labels).standard_error))
     with serial_blas():
         cells = along_modes(labels.dims, {})
         return _Combined(fitted, errors.get(), row, cells).joint_test(has_error)
@@ -289,7 +296,7 @@ def contrasts(
     fitted: Fitted, rows: Sequence[Array], cells: Cells | Combinations | None, data: Data = None
 ) -> list[Estimate]:
     """A `contrast` for each row. They share the check of the data, and the solves."""
-    mean = fitted.mean
+    mean = _cell_mean(fitted)
     labels = fitted.metadata.labels
     if mean.is_stated:
         combinations = stated_combinations({} if cells is None else cells, labels)

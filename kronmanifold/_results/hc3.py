@@ -118,12 +118,14 @@ class HC3(NamedTuple):
         assumed: The part of the lone ones, which are given the cell's residual variance.
         has_residuals: Whether each cell has more observations than its coefficients need.
         residual_variances: Each cell's `Σ r² / Σ (1 − h)`.
+        has_lone_cluster: Whether some contrast in some cell rests on a single cluster.
     """
 
     measured: Array
     assumed: Array
     has_residuals: Array
     residual_variances: Array
+    has_lone_cluster: bool = False
 
 
 def _block_sums(fit: Regressions, block: Array, rows: slice) -> list[Array]:
@@ -157,11 +159,17 @@ def _of_clusters(data: Dataset, fit: Regressions, clusters: Array) -> HC3:
     seen = np.ones((len(clusters), 1))
     if data.has_missing:
         [seen] = data.source.gather(partial(_flat_seen, fit.mean))
-    scores = partial(_scores, fit, Inflation.of(fit.design, seen, clusters))
-    middle = cluster_total(data.source, clusters, scores, cell_products)
+    inflation = Inflation.of(fit.design, seen, clusters)
+    middle = cluster_total(data.source, clusters, partial(_scores, fit, inflation), cell_products)
     cells = np.shape(data.constant.all(fit.mean.pooled, keepdims=True))
     measured = fit.inverses @ middle.reshape(*cells, *middle.shape[1:]) @ fit.inverses
-    return HC3(measured, np.zeros((1, 1)), np.ones(cells, bool), np.zeros(cells))
+    return HC3(
+        measured=measured,
+        assumed=np.zeros((1, 1)),
+        has_residuals=np.ones(cells, bool),  # A cell with none has only lone clusters.
+        residual_variances=np.zeros(cells),
+        has_lone_cluster=bool(inflation.lone.any()),
+    )
 
 
 def hc3(data: Dataset, fit: Regressions) -> HC3:

@@ -5,7 +5,8 @@ keeps most related neighbours of a time series together. Where the observations 
 run is made of whole clusters.
 
 A correlation's error is the larger of the refits' spread and a floor from the model, combined with
-the prior's pull, which all the refits share and so cannot show.
+the prior's pull, which all the refits share and so cannot show. Under clusters they also share
+a bias of the scale, which counts in the errors of a structure's parameters.
 """
 
 import math
@@ -19,10 +20,10 @@ from kronmanifold._data.blocks import cell_moments
 from kronmanifold._data.clusters import cluster_sums
 from kronmanifold._deferred import Deferred
 from kronmanifold._linalg.factors import Factor, fisher_z
-from kronmanifold._linalg.modes import level_sums
+from kronmanifold._linalg.modes import level_sums, row_squares
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.family import Family
-from kronmanifold._model.mean import LONE, Shared, whitening_basis
+from kronmanifold._model.mean import LONE, Mean, Shared, whitening_basis
 from kronmanifold._model.metadata import Metadata
 from kronmanifold._model.noise_bound import NoisyBound
 from kronmanifold._model.noise_fit import on_fixed_bound
@@ -38,6 +39,7 @@ from kronmanifold._warnings import withheld
 
 from .fitted import Fitted, Jackknife, Spreads
 from .intervals import signal_z_errors
+from .leave_out import cluster_total
 from .parameter_errors import typical
 
 _MOST_GROUPS = 20
@@ -61,39 +63,50 @@ _LEAST_SHARE_OF_MODEL = 0.5
 _LEAST_SPARE_FIBRES = 1e-2
 
 
-def least_observations(data: Dataset) -> int:
-    """The fewest observations from which the jackknife can tell a spread, under this mean."""
-    spent = _spent_clusters(replace(data, clusters=None))
-    return max(round(spent), 1) + _LEAST_RESIDUAL_DF
-
-
 def _clusters(data: Dataset) -> Array:
     """Each observation's cluster, which is its own if they are independent."""
     return np.arange(data.mean.count) if data.clusters is None else data.clusters
 
 
-def _spent_clusters(data: Dataset) -> float:
-    """How many clusters the mean uses up in an average cell, which is q for single observations.
+def _spent_observations(data: Dataset) -> float:
+    """The q observations that the mean uses up. A formula's columns are shared among the cells."""
+    if isinstance(data.mean, Shared):
+        return len(data.coefficients) / math.prod(data.source.dims)
+    return data.mean.spent
 
-    It is the sum of the leverages of the clusters' averages. A column that varies only within
-    clusters adds nothing. Nor does a cluster's own intercept, which leaves the others independent.
+
+def _average_leverages(data: Dataset, clusters: Array) -> Array:
+    """The leverage of each cluster's average, in an average cell.
+
+    A column that varies only within clusters adds nothing. A cluster's own intercept is left out,
+    as it does not tie that cluster's residuals to the others'.
     """
     mean = data.mean
-    share = 1 / math.prod(data.source.dims) if isinstance(mean, Shared) else mean.share
-    if data.clusters is None or not mean.is_estimated:
-        return share * len(data.coefficients) if isinstance(mean, Shared) else mean.spent
+    sizes = np.bincount(clusters)
     design = np.ones((mean.count, 1)) if mean.design is None else mean.design
-    sizes = np.bincount(data.clusters)
-    sums = cluster_sums(data.clusters, design).reshape(len(sizes), -1, design.shape[-1])
+    sums = cluster_sums(clusters, design).reshape(len(sizes), -1, design.shape[-1])
     singular_values = np.linalg.svdvals(sums @ whitening_basis(mean.gram()))
     leverages = singular_values**2 / sizes[:, None]
-    return share * float(leverages[leverages < 1 - LONE].sum())
+    share = 1 / math.prod(data.source.dims) if isinstance(mean, Shared) else mean.share
+    return share * leverages.sum(axis=1, where=leverages < 1 - LONE)
+
+
+def _spent_clusters(data: Dataset) -> float:
+    """The number of clusters that the mean uses up."""
+    if data.clusters is None:
+        return _spent_observations(data)
+    return float(_average_leverages(data, data.clusters).sum())
+
+
+def _least_count(spent: float) -> int:
+    """The fewest clusters that show a spread, if the mean uses up so many."""
+    return max(round(spent), 1) + _LEAST_RESIDUAL_DF
 
 
 def uses_jackknife(data: Dataset, intervals: str | None) -> bool:
     """Whether a fit's intervals are the jackknife's. It refuses a choice that the data rule out."""
     count = data.mean.count
-    least = least_observations(data)
+    least = _least_count(_spent_observations(data))
     if data.clusters is None:
         if intervals == "jackknife" and count < least:
             raise ValueError(
@@ -107,15 +120,46 @@ def uses_jackknife(data: Dataset, intervals: str | None) -> bool:
             "intervals='model' does not go with cluster=, as the model's intervals ignore "
             f"clusters. Leave intervals= out, or {remedy}."
         )
-    clusters = data.clusters.max() + 1
-    least_clusters = max(round(_spent_clusters(data)), 1) + _LEAST_RESIDUAL_DF
-    if clusters < least_clusters or count < least:
+    cluster_count = data.clusters.max() + 1
+    least_clusters = _least_count(_spent_clusters(data))
+    if cluster_count < least_clusters or count < least:
         raise ValueError(
             f"With this mean, cluster= needs at least {least_clusters} clusters and {least} "
-            f"observations to tell their spread, and there are {clusters} and {count}. Use more "
-            f"clusters or a simpler mean, or {remedy}."
+            f"observations to tell their spread, and there are {cluster_count} and {count}. Use "
+            f"more clusters or a simpler mean, or {remedy}."
         )
     return True
+
+
+def _scaled_residuals(
+    mean: Mean, coefficients: Array, scales: Array, block: Array, rows: slice
+) -> Array:
+    residuals = np.nan_to_num(mean.residuals(coefficients, block, rows))
+    return (residuals * scales).reshape(len(block), -1)
+
+
+def _weighted_squares(weights: Array, sums: Array, clusters: Array) -> Array:
+    return weights[clusters] @ row_squares(sums)
+
+
+def _hidden_variance(data: Dataset) -> float:
+    """The share of a cell's variance that the fitted mean absorbs, beyond that of independent data.
+
+    It is the fitted mean's own variance. A cluster of m, whose average has the leverage h and whose
+    residuals have the sum s, adds about `h s² / ((1 − h) m)` to that. Independence would give h.
+    """
+    if data.clusters is None:
+        return 0.0
+    leverages = _average_leverages(data, data.clusters)
+    weights = leverages / (1 - leverages) / np.bincount(data.clusters)
+    varies = ~data.constant
+    scales = varies / np.sqrt(np.where(varies, data.squares, 1))
+    residuals = partial(_scaled_residuals, data.mean, data.coefficients, scales)
+    total = cluster_total(
+        data.source, data.clusters, residuals, partial(_weighted_squares, weights)
+    )
+    of_independent = leverages.sum() / data.metadata.residual_df
+    return max(float(total / varies.sum() - of_independent), 0.0)
 
 
 def _squared_errors(metadata: Metadata) -> list[float]:
@@ -319,6 +363,7 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
             residual = max(residual, refit.residual)
             tick("")
         free = _without_prior(solution, settings)
+        log_scale_bias = math.log1p(_hidden_variance(data))
     Report(residual, rough_tolerance).warn_unless_converged(
         "That is of a refit of the jackknife, whose intervals may be too narrow."
     )
@@ -329,14 +374,18 @@ def _spreads(solution: Solution, fitted: Fitted, groups: int, progress: bool | N
         # No refit shows the bias that all of them share, so the prior's pull counts as an error.
         pull = _replicate(distribution, free, mode) - _replicate(distribution, solution, mode)
         df = _most_df(data, groups)
-        if distribution.parameters_of(mode) is None:
+        parameters = distribution.parameters_of(mode)
+        if parameters is None:
             df = min(df, _satterthwaite_df(deviations[:, 0]))
             of_refits = np.linalg.norm(deviations, axis=0)
             of_model = _model_errors(fitted, mode, least_observed[mode])
             plain, of_partial = np.hypot(np.maximum(of_refits, of_model), pull)
         else:
-            # The g deviations sum to zero, so this adds `pull pullᵀ` to their covariance.
-            plain = deviations + pull / math.sqrt(groups) if distribution.has_noise else deviations
+            bias = log_scale_bias * parameters.structure.scale_direction(parameters.values)
+            if distribution.has_noise:
+                bias = bias + pull
+            # The g deviations sum to zero, so this adds `bias biasᵀ` to their covariance.
+            plain = deviations + bias / math.sqrt(groups)
             of_partial = None
         spreads.plain.append(plain)
         spreads.partial.append(of_partial)

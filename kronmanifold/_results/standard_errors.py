@@ -46,6 +46,7 @@ _BY_NOTHING = (
     "structure=, or add observations"
 )
 _TOO_MANY = " on each cell's own observations, as the cells are too many for a sandwich"
+_LONE_CLUSTER = ", and none for an effect that rests on a single cluster"
 _LONE_IN_CELL = ", with the cell's residual variance for an observation of leverage 1"
 _LONE_IN_COMBINATION = (
     ", with the cells' residual variances and the model's correlations for an observation of "
@@ -233,7 +234,8 @@ class Uncertainty:
         name = f"a {weighted}sandwich across cells" if is_sandwich else f"{weighted}HC3"
         if self._clusters is None:
             return name
-        return f"{name} over {self._clusters.max() + 1:,} clusters"
+        name += f" over {self._clusters.max() + 1:,} clusters"
+        return name + _LONE_CLUSTER if self._hc3.has_lone_cluster else name
 
     def of_cells(self) -> CellErrors:
         """The covariance of each cell's coefficients."""
