@@ -152,7 +152,7 @@ def _hidden_variance(data: Dataset) -> float:
         return 0.0
     leverages = _average_leverages(data, data.clusters)
     weights = leverages / (1 - leverages) / np.bincount(data.clusters)
-    varies = ~data.constant
+    varies = ~data.constant & (data.squares > 0)
     scales = varies / np.sqrt(np.where(varies, data.squares, 1))
     residuals = partial(_scaled_residuals, data.mean, data.coefficients, scales)
     total = cluster_total(

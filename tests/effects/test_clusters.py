@@ -119,6 +119,13 @@ def test_a_contrast_that_rests_on_one_cluster_has_no_error(data):
     assert_left_out(posterior.contrast("dose"), data, design, np.eye(3)[2])
 
 
+def test_a_cell_that_is_never_observed_leaves_the_intervals_finite():
+    data = Y.copy()
+    data[:, 0, 0] = np.nan
+    posterior = km.fit(data, cluster=PERSON, structure={0: "ar1"}, tol=1e-3)
+    assert np.isfinite(posterior.parameters(0)["variance"].interval()).all()
+
+
 def test_each_cluster_may_have_an_intercept_of_its_own():
     posterior = km.fit(Y, design={"person": NAMES, "dose": DOSE}, cluster=PERSON)
     design = np.column_stack([np.eye(10)[PERSON], DOSE])
