@@ -12,8 +12,8 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -117,6 +117,7 @@ def _unaliased(phrase: str, text: str) -> str:
     return _ALIAS.sub(lambda alias: quoted.get(alias[1], alias[0]), phrase)
 
 
+@lru_cache
 def _parsed(text: str) -> Any:
     """formulaic's terms of a formula. Parsing evaluates nothing."""
     import formulaic
@@ -189,8 +190,21 @@ def _from_json(entries: dict[str, Any]) -> Any:
     return {int(key) if key.isdigit() else key: value for key, value in entries.items()}
 
 
+def _in_cells(matrix: Array, is_known: Array) -> Array:
+    """The rows of the known cells in their places, with NaN for any other or any not finite."""
+    design = np.full((*is_known.shape, matrix.shape[1]), np.nan)
+    design[is_known] = matrix
+    design[~np.isfinite(design).all(axis=-1)] = np.nan
+    return design
+
+
+def _entries(count: int, cells: int, columns: int) -> int:
+    return count * max(cells, columns) * columns
+
+
 def check_size(count: int, cells: int, columns: int) -> None:
-    entries = count * max(cells, columns) * columns
+    """Refuse a design that is past the limit."""
+    entries = _entries(count, cells, columns)
     if entries > MOST_ENTRIES:
         raise ValueError(
             f"A formula of {columns:,} or more columns, for {count:,} observations of {cells:,} "
@@ -205,10 +219,10 @@ class Formula:
 
     Attributes:
         text: The formula.
+        levels: Each variable's texts in the order of their coding, or None if it holds numbers.
         names: The names of the design's q columns.
         terms: The variables of each term, by the term's name. The intercept is not among them.
         columns: The positions of each term's columns.
-        levels: Each variable's texts in the order of their coding, or None if it holds numbers.
         factors: The levels of each variable that is coded as a factor, with the reference first.
         means: The mean of each other variable, over the observed cells.
         values: A few of each of those variables' observed values, spread over its range.
@@ -217,14 +231,14 @@ class Formula:
     """
 
     text: str
-    names: Sequence[str]
-    terms: Mapping[str, Sequence[str]]
-    columns: Mapping[str, Sequence[int]]
     levels: Mapping[str, Sequence[str] | None]
-    factors: Mapping[str, Sequence[Any]]
-    means: Mapping[str, float]
-    values: Mapping[str, Sequence[float]]
-    state: str
+    names: Sequence[str] = ()
+    terms: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    columns: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    factors: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    means: Mapping[str, float] = field(default_factory=dict)
+    values: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    state: str = ""
     is_from_file: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -238,18 +252,21 @@ class Formula:
             if not all(map(_is_listed, _syntax(factor)))
         ]
 
-    @cached_property
-    def _spec(self) -> Any:
-        """formulaic's own form of the coding."""
-        from formulaic import ModelSpec
-        from formulaic.parser.types import Factor
-
+    def _check_trusted(self) -> None:
         if self.is_from_file and (unlisted := self.unlisted()):
             raise ValueError(
                 f"The saved formula holds {unlisted[0]!r}, which is not among the transforms that "
                 "are run from a file, so it takes no new data. Make that a coordinate of the data, "
                 "and fit again."
             )
+
+    @cached_property
+    def _spec(self) -> Any:
+        """formulaic's own form of the coding."""
+        from formulaic import ModelSpec
+        from formulaic.parser.types import Factor
+
+        self._check_trusted()
         terms = _parsed(self.text)
         state = json.loads(self.state, object_hook=_from_json)
         encoders = {
@@ -278,38 +295,39 @@ class Formula:
             codes[index] = code_of[text]
         return codes[inverse].reshape(variable.shape) if self.levels[name] else variable
 
-    def _table(self, terms: Any, variables: Variables, shape: Dims) -> tuple[Any, Array]:
-        """A DataFrame of the cells that have every variable, and the flat mask of those cells."""
+    def table(self, variables: Variables, shape: Dims) -> tuple[Any, Array]:
+        """formulaic's DataFrame of the cells that have every variable, and the mask of those."""
         import pandas
 
+        self._check_trusted()
         absent = [name for name in self.levels if name not in variables]
         if absent:
             raise ValueError(f"The formula needs the variable {absent[0]!r}, which was not given.")
         codes = {
-            name: np.broadcast_to(self._codes(name, variables[name]), shape).ravel()
-            for name in self.levels
+            name: np.broadcast_to(self._codes(name, variables[name]), shape) for name in self.levels
         }
-        is_known = np.ones(math.prod(shape), bool)
+        is_known = np.ones(shape, bool)
         for column in codes.values():
             is_known &= ~np.isnan(column)
         table = {}
-        for alias in _aliases(_factors_of(terms)):
+        for alias in _aliases(_factors_of(_parsed(self.text))):
             name = _unaliased(alias, self.text)
             table[alias] = codes[name][is_known]
             if levels := self.levels[name]:
-                positions = table[alias].astype(int)
-                table[alias] = pandas.Categorical.from_codes(positions, list(levels))
+                table[alias] = pandas.Categorical.from_codes(table[alias].astype(int), list(levels))
         return pandas.DataFrame(table, index=range(np.count_nonzero(is_known))), is_known
+
+    def coded(self, table: Any, output: str = "numpy") -> Any:
+        """formulaic's matrix of a `table`."""
+        spec = self._spec
+        with _explained(self.text):
+            return spec.get_model_matrix(table, context={}, output=output)
 
     def rows(self, variables: Variables, shape: Dims) -> Array:
         """The design, of shape `(*shape, q)`. It is NaN in a cell that lacks a variable."""
-        table, is_known = self._table(self._spec.formula, variables, shape)
-        design = np.full((len(is_known), len(self.names)), np.nan)
-        if is_known.any():
-            with _explained(self.text):
-                design[is_known] = self._spec.get_model_matrix(table, context={}, output="numpy")
-        design[~np.isfinite(design).all(axis=1)] = np.nan
-        return design.reshape(*shape, -1)
+        table, is_known = self.table(variables, shape)
+        matrix = self.coded(table) if len(table) else np.zeros((0, len(self.names)))
+        return _in_cells(matrix, is_known)
 
     def matrix(self, table: Any) -> Array:
         """The design of a DataFrame that has a column for each variable, of shape `(rows, q)`."""
@@ -337,67 +355,70 @@ def _place(mask: Array, labels: Labels, rows: Array) -> str:
     return f"observation {observation}, {labels.describe_cell(cell)}"
 
 
-def _learned(blank: Formula, variables: Variables, is_seen: Array) -> Formula:
-    """A formula that knows only its text and levels, fitted to the variables.
+def _check_levels(name: str, levels: Sequence[Any]) -> None:
+    if not 1 < len(levels) <= _MOST_LEVELS:
+        raise ValueError(
+            f"The formula's factor {name!r} has {len(levels):,} levels, and needs from 2 to "
+            f"{_MOST_LEVELS:,}. Drop it or, if it is a quantity, make it numbers."
+        )
 
-    Each factor is first coded alone and sparsely, so that no large design is formed.
+
+def _with_state(formula: Formula, table: Any) -> tuple[Formula, int]:
+    """The formula with its `state` and `factors`, and a bound on the number of its columns.
+
+    Each call is coded alone and sparsely, so that no large design is formed.
     """
     import formulaic
     from formulaic.parser.types import Term
 
-    text = blank.text
+    text = formula.text
     terms = _parsed(text)
-    table, _ = blank._table(terms, variables, is_seen.shape)  # noqa: SLF001
-    alone = formulaic.SimpleFormula([Term([factor]) for factor in _factors_of(terms)])
-    with _explained(text):
-        spec = alone.get_model_matrix(table, context={}, output="sparse", na_action="ignore")
-    spec = spec.model_spec
+    calls = [Term([one]) for one in _factors_of(terms) if one.eval_method.value == "python"]
+    spec = formulaic.ModelSpec(formulaic.SimpleFormula(calls), output="sparse", na_action="ignore")
+    if calls:
+        with _explained(text):
+            spec = spec.get_model_matrix(table, context={}).model_spec
 
-    levels = {}
-    factors = {name: own for name, own in blank.levels.items() if own}
-    for factor in _factors_of(terms):
-        _, state = spec.encoder_state.get(factor.expr, (None, {}))
+    factors = {name: levels for name, levels in formula.levels.items() if levels}
+    widths = {name: len(levels) for name, levels in factors.items()}
+    categories = []
+    for call in calls:
+        expression = call.factors[0].expr
+        name = _unaliased(expression, text)
+        widths[name] = len(spec.term_indices[call]) + 1
+        _, state = spec.encoder_state.get(expression, (None, {}))
         if "categories" not in state:
             continue
-        own = np.array(state["categories"]).tolist()
-        if all(isinstance(level, float) and level.is_integer() for level in own):
-            own = list(map(int, own))
-        levels[factor.expr] = own
-        if not 1 < len(own) <= _MOST_LEVELS:
-            raise ValueError(
-                f"The formula's factor {_unaliased(factor.expr, text)!r} has {len(own):,} levels, "
-                f"and needs from 2 to {_MOST_LEVELS:,}. Drop it or, if it is a quantity, make it "
-                "numbers."
-            )
-        coded = re.match(r"(?:C\()?(\w+)(?:[,)]|$)", factor.expr)
-        if coded:
+        levels = np.array(state["categories"]).tolist()
+        _check_levels(name, levels)
+        if all(isinstance(level, float) and level.is_integer() for level in levels):
+            levels = list(map(int, levels))
+        categories.append((expression, levels))
+        if of_variable := re.match(r"C\((\w+)[,)]", expression):
             reference = getattr(state["contrasts"].contrasts, "base", None)
-            factors[_unaliased(coded[1], text)] = sorted(own, key=lambda one: one != reference)
-    state = {"levels": list(levels.items()), "transforms": spec.transform_state}
-    coding = replace(blank, state=json.dumps(state, default=_as_json))
-    with _explained(text):
-        first = coding._spec.get_model_matrix(table[:1], context={}, output="sparse")  # noqa: SLF001
-
-    names = [name.replace("[T.", "[") for name in first.model_spec.column_names]
-    names = [INTERCEPT if name == "Intercept" else _unaliased(name, text) for name in names]
-    named = {_unaliased(str(term), text): term for term in terms if term.degree}
-    observed = {
-        name: np.broadcast_to(variable, is_seen.shape)[is_seen]
-        for name, variable in variables.items()
-        if name not in factors
-    }
-    return replace(
-        coding,
-        names=names,
-        terms={
-            name: [_unaliased(alias, text) for alias in _aliases(term.factors)]
-            for name, term in named.items()
-        },
-        columns={name: first.model_spec.term_indices[term] for name, term in named.items()},
-        factors=factors,
-        means={name: float(values.mean()) for name, values in observed.items()},
-        values={name: _spread(values) for name, values in observed.items()},
+            others_later = sorted(levels, key=lambda level: level != reference)
+            factors[_unaliased(of_variable[1], text)] = others_later
+    most_columns = sum(
+        math.prod(widths.get(_unaliased(one.expr, text), 1) for one in term.factors)
+        for term in terms
     )
+    state = json.dumps({"levels": categories, "transforms": spec.transform_state}, default=_as_json)
+    return replace(formula, state=state, factors=factors), most_columns
+
+
+def _with_names(formula: Formula, spec: Any) -> Formula:
+    """The formula with its `names`, `terms` and `columns`, from those of formulaic's matrix."""
+    text = formula.text
+    names = [name.replace("[T.", "[") for name in spec.column_names]
+    terms = {}
+    columns = {}
+    for term, positions in spec.term_indices.items():
+        if term.degree:
+            name = _unaliased(str(term), text)
+            terms[name] = [_unaliased(alias, text) for alias in _aliases(term.factors)]
+            columns[name] = positions
+    names = [INTERCEPT if name == "Intercept" else _unaliased(name, text) for name in names]
+    return replace(formula, names=names, terms=terms, columns=columns)
 
 
 def _spread(values: Array) -> list[float]:
@@ -429,19 +450,34 @@ def fitted_formula(
             used = set(variable[is_used].tolist())
             in_order = dict.fromkeys(declared or sorted(used))
             levels[name] = [level for level in in_order if level in used]
+            _check_levels(name, list(used))
             variable = np.where(np.isin(variable, list(used)), variable, "")
         arrays[name] = variable
         if is_of_modes:
             of_modes[name] = variable
 
-    blank = Formula(text, [], {}, {}, levels, {}, {}, {}, "")
-    formula = _learned(blank, arrays, is_seen)
-    check_size(len(rows), is_seen[0].size, len(formula.names))
-    design = formula.rows(arrays, is_seen.shape)
+    formula = Formula(text, levels)
+    table, is_known = formula.table(arrays, is_seen.shape)
+    formula, most_columns = _with_state(formula, table)
+    cells = is_seen[0].size
+    if _entries(len(rows), cells, most_columns) > MOST_ENTRIES:
+        check_size(len(rows), cells, formula.coded(table[:1], "sparse").shape[1])
+    matrix = formula.coded(table)
+    design = _in_cells(matrix, is_known)
     is_lacking = is_seen & np.isnan(design[..., 0])
     if is_lacking.any():
         raise ValueError(
             f"The formula {text!r} is not finite in {_place(is_lacking, labels, rows)}, as the log "
             "of zero is not. Change the transform, or set that cell to NaN."
         )
+    observed = {
+        name: np.broadcast_to(variable, is_seen.shape)[is_seen]
+        for name, variable in arrays.items()
+        if name not in formula.factors
+    }
+    formula = replace(
+        _with_names(formula, matrix.model_spec),
+        means={name: float(values.mean()) for name, values in observed.items()},
+        values={name: _spread(values) for name, values in observed.items()},
+    )
     return formula, design, of_modes

@@ -359,6 +359,31 @@ class SharedEquations:
         """The change of β that solves the equations."""
         return self.inverse_root @ self.scores.sum(axis=0)
 
+    def regressors(self, modes: Sequence[int]) -> Array:
+        """How many regressors the weights cost the white coefficients, as a q×q matrix.
+
+        Let the covariance among the d levels of some adjacent modes be estimated freely, from ν
+        fibres. To first order, that adds this matrix over ν to the coefficients' covariance. With
+        `Z_a` the whitened columns at level a and `M_ab = Z_aᵀ Z_b`, it is
+
+            (d + 1) I − Σ M_ab (M_ab + M_ba).
+
+        That is 0 for a mean in each level, and d − 1 for their pooled mean, which stands in where
+        the `M_ab` are too many.
+        """
+        size = len(self.root)
+        dims = self._covariance.dims
+        levels = math.prod(dims[mode] for mode in modes)
+        if levels * size > MOST_DENSE:
+            return (levels - 1) * np.eye(size)
+        later = math.prod(dims[modes[-1] + 1 :])
+        white = self._whitened(self.columns).reshape(size, -1, levels, later)
+        fibres = white.transpose(0, 2, 1, 3).reshape(size * levels, -1)
+        products = (fibres @ fibres.T).reshape(size, levels, size, levels)
+        symmetric = products + products.transpose(0, 3, 2, 1)
+        kept = np.tensordot(products, symmetric, ([1, 2, 3], [1, 0, 3]))
+        return (levels + 1) * np.eye(size) - kept
+
     def informations(self) -> Array:
         """Each observation's `Tᵀ A_i T`, of shape `(n, q, q)`. They sum to I."""
         white = self._whitened(self.columns).transpose(1, 0, 2)

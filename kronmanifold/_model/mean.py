@@ -11,7 +11,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -317,6 +317,7 @@ class Shared(Mean):
 
     design: Array
     spent = 0
+    share = 1.0
     needs_covariance = True
 
     def __init__(self, formula: Formula, matrix: Array, of_modes: Variables, seen: Array) -> None:
@@ -335,20 +336,6 @@ class Shared(Mean):
         super().__init__(len(matrix), _times(matrix, self.transform))
         self.formula = formula
         self.of_modes = of_modes
-
-    @cached_property
-    def share(self) -> float:  # type: ignore[override]
-        """The coefficients over those of a regression in each cell, on the same covariates."""
-        cells = self.design[0, ..., 0].size
-        # Random sums of the cells and columns span what the design does along the observations.
-        flat = self.design.reshape(self.count, -1)
-        mixing = np.random.default_rng(0).standard_normal((flat.shape[1], len(self.transform)))
-        covariates = whitening_basis((flat @ mixing).T @ (flat @ mixing)).shape[1]
-        return min(len(self.transform) / (covariates * cells), 1.0)
-
-    @property
-    def is_estimated(self) -> bool:
-        return True
 
     def _sums(self, block: Array, rows: slice) -> list[Array]:
         """`XᵀX` and `Xᵀy` over a block's observed cells."""

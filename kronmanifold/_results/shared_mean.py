@@ -5,13 +5,18 @@ the score `s_g = Σ X_iᵀ P_i r_i`. Leaving it out moves the coefficients by `d
 and the sandwich is `Σ d_g d_gᵀ`. For a contrast c let `v_g = B_g (I − B_g)⁻¹ c`. Satterthwaite's
 degrees of freedom are `(tr G)² / ‖G‖²`, with `G = diag(cᵀv_g + v_gᵀv_g) − [v_gᵀ v_h]`.
 
+The weights `P_i` are estimated from the same data, which neither the sandwich nor A⁻¹ sees, so
+both are widened where the fibres are few.
+
 A direction that one cluster alone determines leaves no residual. It takes the model's variance if
 that cluster is one observation, and otherwise has no standard error.
 
 References:
     Bell and McCaffrey (2002). Bias reduction in standard errors for linear regression with
     multi-stage samples. Survey Methodology 28, 169-181. Pustejovsky and Tipton (2018). Small-sample
-    methods for cluster-robust variance estimation. J. Bus. Econ. Stat. 36, 672-683.
+    methods for cluster-robust variance estimation. J. Bus. Econ. Stat. 36, 672-683. Kackar and
+    Harville (1984). Approximations for standard errors of estimators of fixed and random effects in
+    mixed linear models. J. Am. Stat. Assoc. 79, 853-862.
 """
 
 import math
@@ -33,7 +38,7 @@ from kronmanifold._linalg.factors import Factor
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._model.e_step import EStep
-from kronmanifold._model.exact_em import is_affordable, under_exact_covariance
+from kronmanifold._model.exact_em import ExactEStep, is_affordable, under_exact_covariance
 from kronmanifold._model.expectation import Expectation
 from kronmanifold._model.family import Family
 from kronmanifold._model.mean import LONE, Columns, Design, Shared, pseudo_inverse
@@ -52,6 +57,10 @@ OBSERVATIONS_PER_CELL = 2
 _LONE_SHARE = 1e-8
 # A structure with more parameters is followed along this many random directions.
 _MOST_DIRECTIONS = 40
+# Weights may spend the first share of the fibres at no charge, which costs an interval under one
+# point of its coverage, and keeps a large trial's errors the usual ones. The prior stops the rise.
+_HARMLESS_SHARE = 0.03
+_MOST_SHARE = 0.9
 
 
 class SharedErrors(NamedTuple):
@@ -258,14 +267,19 @@ def shared_mean(expectation: Expectation) -> SharedMean:
     )
 
 
+def _free_values(e_step: EStep) -> float:
+    """The observed values, less the coefficients."""
+    return float(e_step.cells.sum()) - len(e_step.coefficients)
+
+
 def _model_df(e_step: EStep) -> float:
     """The degrees of freedom that the scale and the full factors leave the model's variance.
 
     A full factor counts as it would for a combination of one level, which is the least.
     """
     metadata = e_step.data.metadata
-    free_values = max(float(e_step.cells.sum()) - len(e_step.coefficients), 1.0)
-    return free_values / max(sum(metadata.labels.dims[mode] for mode in metadata.full_modes), 1)
+    levels = sum(metadata.labels.dims[mode] for mode in metadata.full_modes)
+    return _free_values(e_step) / max(levels, 1)
 
 
 def _variance_slopes(e_step: EStep, distribution: Family) -> Array:
@@ -295,6 +309,26 @@ def _variance_slopes(e_step: EStep, distribution: Family) -> Array:
     return np.reshape(slopes, (-1, size, size))
 
 
+def _widening(e_step: EStep) -> Array:
+    """The matrix that widens the white coefficients' errors for weights that the data chose.
+
+    Weights that cost r regressors of ν fibres raise the variance by about `1 / (1 − r / ν)`, and
+    shrink the residuals' by as much. A structure has few parameters, and is taken to cost none.
+    """
+    equations = e_step.equations
+    assert equations is not None
+    metadata = e_step.data.metadata
+    dims = metadata.labels.dims
+    shares = np.zeros(equations.root.shape)
+    for mode in metadata.full_modes:
+        shares += equations.regressors([mode]) * dims[mode] / _free_values(e_step)
+    if isinstance(e_step, ExactEStep):
+        fibres = e_step.total_weight * metadata.observed_share
+        shares += equations.regressors(range(len(dims))) / fibres
+    values, axes = np.linalg.eigh(shares)
+    return axes / (1 - np.clip(values - _HARMLESS_SHARE, 0, _MOST_SHARE)) @ axes.T
+
+
 def _errors(e_step: EStep, distribution: Deferred[Family]) -> SharedErrors:
     """The sandwich over the clusters, or the model's covariance if the observations are few."""
     data = e_step.data
@@ -303,12 +337,14 @@ def _errors(e_step: EStep, distribution: Deferred[Family]) -> SharedErrors:
     slope = e_step.equation_slope()
     root = data.mean.transform @ equations.inverse_root / math.sqrt(slope)
     identity = np.eye(len(root))
+    widening = _widening(e_step)
     nothing = np.zeros((0, *identity.shape))
     is_few = data.clusters is None and data.mean.count < _LEAST_OBSERVATIONS
     if is_few:
         slopes = _variance_slopes(e_step, distribution.get())
         method = "the model's covariance"
-        return SharedErrors(root, identity, nothing, identity, slopes, _model_df(e_step), method)
+        widened = widening @ widening
+        return SharedErrors(root, widened, nothing, identity, slopes, _model_df(e_step), method)
 
     shares, axes = np.linalg.eigh(cluster_sums(data.clusters, equations.informations()))
     is_lone = shares > 1 - LONE
@@ -318,7 +354,7 @@ def _errors(e_step: EStep, distribution: Deferred[Family]) -> SharedErrors:
     gains = axes * (shares * stretches)[:, None] @ axes.transpose(0, 2, 1)
     lone_axes = axes.transpose(0, 2, 1)[is_lone]
     lone = lone_axes.T @ lone_axes
-    sandwich = moves.T @ moves / slope + lone
+    sandwich = widening @ (moves.T @ moves / slope + lone) @ widening
 
     units = "observations" if data.clusters is None else "clusters"
     method = f"a sandwich that leaves out each of {len(moves):,} {units}"
