@@ -50,16 +50,28 @@ _PLAIN_SYNTAX = (
 Variables = Mapping[str, Array]
 
 
+def _in_days(column: Any) -> Any:
+    """Dates and durations as numbers of days, and any other column as it is."""
+    import pandas
+
+    if getattr(getattr(column, "dtype", None), "kind", None) not in ("M", "m", "O"):
+        return column
+    times = pandas.Index(column).infer_objects()
+    if isinstance(times, pandas.PeriodIndex):
+        times = times.to_timestamp()
+    if isinstance(times, pandas.DatetimeIndex):
+        times = pandas.to_datetime(times, utc=True) - pandas.Timestamp("1970-01-01", tz="UTC")
+    if isinstance(times, pandas.TimedeltaIndex):
+        return np.asarray(times / pandas.Timedelta(days=1))
+    return column
+
+
 def as_variable(name: str, column: Any) -> tuple[Array, Sequence[str] | None]:
-    """A variable in the shape of its column, and any declared levels. A time counts days."""
+    """A variable in the shape of its column, and any declared levels."""
     shape = np.shape(column)
     if len(shape) != 1:
         column = np.ravel(column)
-    kind = getattr(getattr(column, "dtype", None), "kind", None)
-    if kind in ("M", "m"):
-        times = np.asarray(column, f"{kind}8[us]")
-        column = (times - np.zeros((), times.dtype)) / np.timedelta64(1, "D")
-    covariate = as_covariate(name, column)
+    covariate = as_covariate(name, _in_days(column))
     if covariate.is_factor:
         values = np.where(covariate.is_missing, "", covariate.values)
     else:

@@ -342,9 +342,9 @@ def _errors(e_step: EStep, distribution: Deferred[Family]) -> SharedErrors:
     is_few = data.clusters is None and data.mean.count < _LEAST_OBSERVATIONS
     if is_few:
         slopes = _variance_slopes(e_step, distribution.get())
-        method = "the model's covariance"
+        df = _model_df(e_step) / float(np.linalg.norm(widening, 2))  # Weights spend fibres too.
         widened = widening @ widening
-        return SharedErrors(root, widened, nothing, identity, slopes, _model_df(e_step), method)
+        return SharedErrors(root, widened, nothing, identity, slopes, df, "the model's covariance")
 
     shares, axes = np.linalg.eigh(cluster_sums(data.clusters, equations.informations()))
     is_lone = shares > 1 - LONE

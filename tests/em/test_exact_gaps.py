@@ -240,3 +240,11 @@ def test_a_linear_relation_is_reported_through_the_gaps():
     Y[:, 0, 0] = Y[:, 1, 1]
     with pytest.warns(km.RankWarning, match="only 5 of their 6"):
         km.fit(with_gaps(Y, 0.1), family="exact")
+
+
+def test_a_constant_cell_does_not_keep_em_from_converging():
+    Y = with_gaps(simulate((4, 3), 200), 0.1)
+    Y[:, 0, 0] = Y[:, 0, 0] * 0 + 37.2
+    assert km.fit(Y).mean[0, 0] == pytest.approx(37.2)
+    with pytest.warns(km.RankWarning):
+        assert km.fit(Y, family="exact").converged
