@@ -280,6 +280,14 @@ def _uncertainty(fitted: Fitted, data: Data) -> Uncertainty:
         return Uncertainty(observed, mean.coefficients, fitted.distribution)
 
 
+def in_combinations(
+    fitted: Fitted, weights: csr_array, data: Data
+) -> tuple[Uncertainty, csr_array]:
+    """The mean's errors, and weights on all the cells in the form that those take."""
+    errors = _uncertainty(fitted, data)
+    return errors, by_cell(_pooled_weights(fitted, weights), errors.varies.ravel())
+
+
 def _test_of_all_cells(
     fitted: Fitted, errors: Deferred[Uncertainty], row: Array
 ) -> JointTest | NoJointTest:

@@ -46,11 +46,13 @@ def _of_observations(design: Array, seen: Array, solved: Array, contrast: Array)
     """The `a_i` of independent observations, given each cell's `X (XᵀX)⁻¹`."""
     spare = 1 - np.einsum("giq,iq->gi", solved, design)
     has_residual = seen & (spare > LONE)
-    squares = np.square(solved @ contrast)  # b²
+    influences = solved @ contrast  # b
+    squares = np.square(influences)
     lone_squares = np.sum(squares, axis=1, where=seen & ~has_residual, keepdims=True)
     residual_df = np.sum(spare, axis=1, where=has_residual, keepdims=True)
     borrowed = lone_squares / np.maximum(residual_df, 1)
-    return np.sqrt(squares / np.maximum(spare, LONE) ** 2 + borrowed) * has_residual
+    sizes = np.sqrt(squares / np.maximum(spare, LONE) ** 2 + borrowed)
+    return np.copysign(sizes, influences) * has_residual
 
 
 def variance_form(

@@ -161,6 +161,13 @@ def _white_squares(whitener: Array, count: int, sums: Array, clusters: Array) ->
     return np.bincount(clusters, np.square(sums @ whitener.T).sum(axis=1), count)
 
 
+def _in_place(count: int, sums: Array, clusters: Array) -> Array:
+    """These clusters' sums, in their places among all `count`."""
+    placed = np.zeros((count, sums.shape[1]))
+    placed[clusters] = sums
+    return placed
+
+
 def _single_contrast(influence: Influence, block: Array, rows: slice) -> Array:
     return influence.parts(block, rows)[:, :, 0]
 
@@ -300,6 +307,13 @@ class Uncertainty:
             )
             parts = partial(_complete_parts, self._fit, weights, multipliers)
         return cluster_total(self._data.source, self._clusters, parts, of_sums)
+
+    def parts(self, weights: csr_array, contrast: Array) -> Array:
+        """Each of the m clusters' parts ψ, of shape `(m, r)`. The model's covariance has none."""
+        if self._is_by_model:
+            return np.zeros((1, weights.shape[0]))
+        of_sums = partial(_in_place, len(self._satterthwaite.counts))
+        return self._total(weights, contrast, of_sums) * math.sqrt(self._scale)
 
     def _is_replicated(self, weights: csr_array, contrast: Array) -> Array:
         """Whether each combination can still be estimated without any one of the clusters."""
