@@ -1,8 +1,8 @@
 """The parametric bootstrap behind the p-values of `diagnose`.
 
 Each replicate is normal data, drawn under the data's fit with the same design and missing values,
-and then refitted. A p-value is `(1 + exceedances) / (1 + replicates)`. The replicates stop once no
-test can reject (Besag and Clifford, 1991).
+and then refitted. A p-value is `(1 + exceedances) / (1 + replicates)`. A test takes no more
+replicates once it cannot reject (Besag and Clifford, 1991).
 
 The data are measured under their fit with t tails, whose weights keep heavy tails from passing for
 another fault. A replicate has no use for weights, so it takes the far cheaper normal fit. The
@@ -10,6 +10,7 @@ statistic of the tails comes from the normal fit for the data too.
 """
 
 import math
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,38 +37,32 @@ from .correlation_shift import shift_statistic
 # a tolerance of this over √n keeps the error within a few percent of that.
 _TOLERANCE = 0.1
 _MOST_ITERATIONS = 200
-# Once each statistic has been exceeded in this share of the draws, none can end up significant.
+# A statistic that has been exceeded in this share of the draws cannot end up significant.
 _ENOUGH = 0.075
 _TINY = 1e-300
 _T_TAILS = stated_tails("t")
+_TESTS = "covariance", "correlation", "tails", "independence", "volatility"
 
-
-class Statistics(NamedTuple):
-    """The statistics of one fit. All but the last are large where an assumption fails."""
-
-    alignment: float
-    variances: float
-    tails: float
-    independence: float
-    volatility: float
-    correlation: float
-    autocorrelation: float
+# Each test's one or two statistics, which are large where its assumption fails.
+Statistics = dict[str, Sequence[float]]
 
 
 class Bootstrap(NamedTuple):
     """The data's statistics, and how they compare with the replicates'.
 
     Attributes:
-        observed: The data's statistics.
         p_values: The p-value of each test, by its name.
         draws: The number of replicates.
         misfit: `√(tr Δ² / p)`, where `I + Δ` is the whitened residuals' true covariance.
+        autocorrelations: The lag-1 correlations of the standardised and the whitened residuals.
+        volatility: The lag-1 correlation of the log distances.
     """
 
-    observed: Statistics
     p_values: dict[str, float]
     draws: int
     misfit: float
+    autocorrelations: Sequence[float]
+    volatility: float
 
 
 def _covariance_and_residuals(fit: Solution) -> tuple[Operator, Array]:
@@ -77,24 +72,32 @@ def _covariance_and_residuals(fit: Solution) -> tuple[Operator, Array]:
     return fit.e_step.covariance, fit.e_step.completed_residuals()
 
 
-def _direction_statistics(white: Array) -> tuple[float, float, float]:
-    """The alignment, the statistic of independence and the autocorrelation.
+def _directions(residuals: Array) -> Array:
+    """The residuals at length 1, as the rows `u_i` of a matrix."""
+    rows = residuals.reshape(len(residuals), -1)
+    return rows * np.maximum(row_squares(rows), _TINY)[:, None] ** -0.5
 
-    With `u_i` the whitened residuals at length 1, the alignment is `p · mean (u_iᵀu_j)²` over all
-    pairs. The autocorrelation is the mean of `u_iᵀu_{i+1}` less that of all pairs, which skew can
-    make alike. The statistic is its size over the spread of all pairs' products.
-    """
-    count = len(white)
-    pairs = count * (count - 1)
-    rows = white.reshape(count, -1)
-    cells = rows.shape[1]
-    units = rows * np.maximum(row_squares(rows), _TINY)[:, None] ** -0.5
+
+def _alignment(white: Array) -> float:
+    """`p · mean (u_iᵀu_j)²` over all pairs."""
+    units = _directions(white)
+    count, cells = units.shape
     gram = units @ units.T if count < cells else units.T @ units
-    mean_square = float(np.vdot(gram, gram) - count) / pairs
-    mean_product = (np.square(units.sum(axis=0)).sum() - count) / pairs
-    spread = math.sqrt(max(mean_square - mean_product**2, _TINY))
-    autocorrelation = float(np.vdot(units[1:], units[:-1]) / (count - 1) - mean_product)
-    return cells * mean_square, abs(autocorrelation) / spread, autocorrelation
+    return cells * float(np.vdot(gram, gram) - count) / (count * (count - 1))
+
+
+def _lag_products(residuals: Array) -> Array:
+    """Each `u_iᵀu_{i+1}`, less the mean over all pairs, which skew can make alike."""
+    units = _directions(residuals)
+    count = len(units)
+    total = units.sum(axis=0)
+    of_all_pairs = (total @ total - count) / (count * (count - 1))
+    return np.einsum("ij,ij->i", units[1:], units[:-1]) - of_all_pairs
+
+
+def _studentised(products: Array) -> float:
+    """`|Σ x| / √(Σ x²)`, whose distribution hardly depends on how the cells are correlated."""
+    return abs(products.sum()) / math.sqrt(max(float(products @ products), _TINY))
 
 
 class _Gauge:
@@ -142,42 +145,52 @@ class _Gauge:
         variance = np.vdot(by_cell, by_cell) - np.vdot(squared_excess, squared_excess)
         return float(products / math.sqrt(max(variance, _TINY)))
 
-    def measure(self, fit: Solution) -> Statistics:
+    def measure(self, fit: Solution, tests: Collection[str]) -> Statistics:
+        """The statistics of these tests."""
         covariance, residuals = _covariance_and_residuals(fit)
         white = covariance.whiten(residuals)
         distances = row_squares(white)
-        alignment, independence, autocorrelation = _direction_statistics(white)
         tails = fit.expectation.tails
         if tails.has_weights:
             scales = along(np.sqrt(fit.expectation.weights), 0, white.ndim)
             residuals = residuals * scales
             white = white * scales
-        shift = 0.0
-        if isinstance(covariance, Kronecker):  # With noise, no mode can be whitened alone.
-            shift = shift_statistic(self._metadata, covariance, residuals, white)
-        return Statistics(
-            alignment=alignment,
-            variances=self._variance_statistic(np.square(residuals) / covariance.diagonal()),
-            tails=self._tail_weight(distances),
-            independence=independence,
-            volatility=self._volatility(distances, tails.df),
-            correlation=shift,
-            autocorrelation=autocorrelation,
-        )
+        standardised = residuals / np.sqrt(covariance.diagonal())
+
+        def shift() -> float:
+            if not isinstance(covariance, Kronecker):  # With noise, no mode is whitened alone.
+                return 0.0
+            return shift_statistic(self._metadata, covariance, residuals, white)
+
+        statistics = {
+            "covariance": lambda: [_alignment(white), self._variance_statistic(standardised**2)],
+            "correlation": lambda: [shift()],
+            "tails": lambda: [self._tail_weight(distances)],
+            # Whitening hides a dependence that lies in the few directions of most variance.
+            "independence": lambda: [
+                _studentised(_lag_products(one)) for one in (standardised, white)
+            ],
+            "volatility": lambda: [self._volatility(distances, tails.df)],
+        }
+        return {test: statistics[test]() for test in tests}
 
 
-def _exceedances(table: Array) -> dict[str, int]:
-    """For each test, the replicates that are at least as extreme as the data in the first row.
+def _autocorrelations(fit: Solution) -> list[float]:
+    covariance, residuals = _covariance_and_residuals(fit)
+    both = residuals / np.sqrt(covariance.diagonal()), covariance.whiten(residuals)
+    return [float(_lag_products(one).mean()) for one in both]
 
-    The covariance's two statistics make one test: each is standardised over the data and the
-    replicates alike, and the larger counts.
+
+def _exceedances(table: Array) -> int:
+    """The replicates that are at least as extreme as the data, which are in the first row.
+
+    Two statistics make one test: each is standardised over the data and the replicates alike, and
+    the larger counts.
     """
-    columns = dict(zip(Statistics._fields, table.T, strict=True))
-    del columns["autocorrelation"]
-    both = np.array([columns.pop("alignment"), columns.pop("variances")])
-    spreads = np.maximum(both.std(axis=1, keepdims=True), _TINY)
-    columns["covariance"] = ((both - both.mean(axis=1, keepdims=True)) / spreads).max(axis=0)
-    return {test: int((column[1:] >= column[0]).sum()) for test, column in columns.items()}
+    if table.shape[1] > 1:
+        table = (table - table.mean(axis=0)) / np.maximum(table.std(axis=0), _TINY)
+    largest = table.max(axis=1)
+    return int(np.count_nonzero(largest[1:] >= largest[0]))
 
 
 def bootstrap(
@@ -200,22 +213,27 @@ def bootstrap(
 
     with progress_bar(progress, "diagnose", draws) as tick, withheld():
         normal_fit = solve(data, model, settings)
-        observed = gauge.measure(fit)._replace(tails=gauge.measure(normal_fit).tails)
-        table = np.array([observed])
+        observed = gauge.measure(fit, _TESTS) | gauge.measure(normal_fit, ["tails"])
+        tables = {test: np.array([row]) for test, row in observed.items()}
         # Outliers can take the data's normal fit far from the replicates'. So those take their
         # start and their prior's centre from the fit of a spare replicate.
         spare = solve(resampled(data, drawn(), data.mean), model, settings)
-        while len(table) <= draws and min(_exceedances(table).values()) < enough:
+        undecided = list(_TESTS)
+        while undecided and len(tables[undecided[0]]) <= draws:
             replicate = resampled(spare.data, drawn(), data.mean, keep_pilot=True)
             refit = solve(replicate, model, settings, near=spare)
-            table = np.vstack([table, gauge.measure(refit)])
+            for test, row in gauge.measure(refit, undecided).items():
+                tables[test] = np.vstack([tables[test], row])
+            undecided = [test for test in undecided if _exceedances(tables[test]) < enough]
             tick("")
 
-    p_values = {test: (1 + found) / len(table) for test, found in _exceedances(table).items()}
+    p_values = {test: (1 + _exceedances(table)) / len(table) for test, table in tables.items()}
     # Only a wrong covariance can part the two correlations, so that test must reject as well.
     p_values["correlation"] = max(p_values["correlation"], p_values["covariance"])
-    typical = Statistics._make(table[1:].mean(axis=0))
+    alignments = tables["covariance"][:, 0]
+    excess = max(alignments[0] - alignments[1:].mean(), 0)
     # Scaling the residuals to length 1 shrinks Δ by `p / (p + 2)`, to first order.
-    excess = max(observed.alignment - typical.alignment, 0)
     misfit = math.sqrt(excess) * (covariance.order + 2) / covariance.order
-    return Bootstrap(observed, p_values, len(table) - 1, misfit)
+    replicates = max(map(len, tables.values())) - 1
+    [volatility] = observed["volatility"]
+    return Bootstrap(p_values, replicates, misfit, _autocorrelations(fit), volatility)

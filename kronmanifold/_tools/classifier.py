@@ -16,13 +16,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.spatial.distance import pdist
 from scipy.special import log_softmax, softmax
 
 from kronmanifold._checks import numeric_array
+from kronmanifold._data.clusters import cluster_numbers
 from kronmanifold._data.epochs import from_epochs
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, is_data_array, some
@@ -159,7 +160,9 @@ class Examples(NamedTuple):
 
     def dataset(self, model: Model) -> Dataset:
         """The observations, with a design that gives each class a mean of its own."""
-        return from_observations(self.data, replace(model, design={CLASS: self.names[self.codes]}))
+        design = {CLASS: self.names[self.codes]}
+        # Clusters matter only to the folds, since a rule has no intervals.
+        return from_observations(self.data, replace(model, design=design, cluster=1))
 
     def at(self, rows: Array) -> Self:
         """Some of the examples, by position."""
@@ -312,12 +315,24 @@ def fold_numbers(examples: Examples, folds: int) -> Array:
 
     Runs keep most neighbours together, which matters where they overlap or drift. An observation
     is in no fold if it has no cell, or is the only one of its class.
+
+    If the data carry two default clusters or more, those are dealt whole, class by class.
     """
     numbers = np.full(len(examples.codes), _NO_FOLD)
     has_cells = examples.observed_cells > 0
     for code in np.flatnonzero(examples.counts > 1):
         members = np.flatnonzero(has_cells & (examples.codes == code))
         numbers[members] = np.arange(len(members)) * folds // len(members)
+
+    data: Any = examples.data
+    _, labels = as_blocks(data, None)
+    rows = np.flatnonzero(numbers != _NO_FOLD)
+    if labels.cluster is None or len(set(data[labels.cluster].values[rows])) < 2:
+        return numbers
+    rows = rows[np.argsort(examples.codes[rows], kind="stable")]
+    clusters = cluster_numbers(None, labels, len(numbers), rows)
+    if clusters is not None:
+        numbers[rows] = clusters % folds
     return numbers
 
 

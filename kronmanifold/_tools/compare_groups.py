@@ -12,13 +12,12 @@ import numpy as np
 
 from kronmanifold._checks import listed, whole_number
 from kronmanifold._data.blocks import Blocks
+from kronmanifold._data.clusters import Cluster, cluster_numbers
 from kronmanifold._data.inputs import as_blocks
 from kronmanifold._data.labels import Labels, Mode
-from kronmanifold._linalg.dense import along
 from kronmanifold._linalg.modes import mode_gram
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._linalg.threads import serial_blas
-from kronmanifold._model.conditioning import Conditioning
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.e_step import ByFactors
 from kronmanifold._model.mean import Design, Modes, Regression
@@ -40,14 +39,17 @@ from kronmanifold._warnings import (
 )
 
 from .group_comparison import UNEVEN, Details, GroupComparison, ModeResult, structure_caveat
-from .group_missing import evened_out, evenness_p_value, room_for, without_needless_structures
+from .group_missing import evened_out, evenness_p_value, without_needless_structures
 from .group_statistics import (
     MOST_LEVELS,
     GroupMatrices,
     Pairs,
+    errors_of_means,
     log_scales,
     mode_statistics,
+    room_for,
     welch_statistics,
+    whitened,
 )
 from .grouping import check_shuffling, design_with_groups, grouping_at
 from .permutation import Grouping, combined_p_value, p_value
@@ -59,8 +61,6 @@ _ESTIMATING = Model.of(family="mean-field", tails="t")
 # All labellings share the fit, so its last digits cancel.
 _SETTINGS = Settings(1e-3)
 _ROUGHEST_RESIDUAL = 1e-2
-# The error to allow in an imputed value, in conditional standard deviations.
-_ACCURACY = 1e-3
 # Missingness is taken for uneven at the first p-value, and warned of at the second.
 _UNEVEN_P = 0.05
 _PLAINLY_UNEVEN_P = 0.01
@@ -81,35 +81,6 @@ def _fitted(data: Dataset, model: Model, near: Solution | None = None) -> Soluti
     return solution
 
 
-def _whitened(fit: Solution, whitener: Kronecker, rng: np.random.Generator) -> Array:
-    """The whitened residuals, of shape `(n, layers, *ranks)`. Complete data have one layer.
-
-    The first layer has each missing value at its conditional mean. The second is a draw of that
-    mean's error. It restores the variance that imputed values lack, so that their pattern does not
-    drown what the data show.
-    """
-    data = fit.data
-    covariance = fit.filling_covariance
-    likelihood = Conditioning(data).under(covariance, _ACCURACY)
-    layers = 2 if data.has_missing else 1
-    white = room_for((data.mean.count, layers, *covariance.ranks), data.source.in_memory)
-    seed = int(rng.integers(2**63))
-
-    def write(block: Array, rows: slice) -> int:
-        missing = likelihood.of_block(block, rows)
-        residuals = data.mean.residuals(fit.e_step.given.coefficients, block, rows)
-        white[rows, 0] = whitener.whiten(missing.fill(residuals))
-        if data.has_missing:
-            own_rng = np.random.default_rng([seed, rows.start])  # Threads keep no order.
-            errors = covariance.colour(own_rng.standard_normal(residuals.shape))
-            errors /= along(np.sqrt(fit.e_step.weights[rows]), 0, errors.ndim)
-            white[rows, 1] = whitener.whiten(errors - missing.fill(errors.copy()))
-        return len(block)
-
-    data.blocks.total(write, cells=likelihood.block_cells)
-    return np.asarray(white)
-
-
 def _shuffled_tests(
     fit: Solution,
     grouping: Grouping,
@@ -121,8 +92,12 @@ def _shuffled_tests(
 ) -> _Tests:
     """The permutation tests of the scale, and of each mode that has `pairs`."""
     labellings = grouping.labellings(draws, rng)
-    matrices = GroupMatrices(_whitened(fit, whitener, rng), fit.e_step.weights, list(pairs))
-    of_scale = welch_statistics(log_scales(fit, grouping), labellings)
+    white = whitened(fit, whitener, rng)
+    if grouping.moves_clusters or grouping.strata.any():
+        errors = errors_of_means(white[:, 0], fit.e_step.weights, grouping, rng)
+        white[:, 0] += errors[grouping.codes]
+    matrices = GroupMatrices(white, fit.e_step.weights, list(pairs))
+    of_scale = welch_statistics(log_scales(fit, grouping), labellings[:, grouping.firsts])
     of_modes = mode_statistics(matrices, list(pairs.values()), labellings, tick)
     tests = [of_scale]
     by_mode = {}
@@ -216,7 +191,7 @@ def _fit_completed(shared: Solution, rng: np.random.Generator) -> Solution:
     If the shared fit is right and the values are missing at random, the groups are then alike.
     """
     covariance = shared.filling_covariance
-    layers = _whitened(shared, covariance, rng)
+    layers = whitened(shared, covariance, rng)
     data = shared.data
     subspace = data.metadata.subspace
     residuals = room_for((len(layers), *subspace.dims), data.source.in_memory)
@@ -249,6 +224,7 @@ def compare_groups(
     rng: Seed = None,
     modes: Modes = None,
     design: Design = None,
+    cluster: Cluster = None,
     structure: Structures = None,
     noise: None = None,
     rank: Mapping[Mode, int] | None = None,
@@ -259,7 +235,8 @@ def compare_groups(
 
     The data are fitted once, with a mean for each group. Each p-value compares the groups'
     residuals with those of groups whose labels are shuffled, so it needs neither normal tails nor,
-    with complete data, a separable covariance. The observations must be independent.
+    with complete data, a separable covariance. The observations, or else their clusters, must be
+    independent.
 
     Args:
         data: As for `fit`, but not a Dask array. So are `rank`, `sample` and `progress`.
@@ -270,7 +247,10 @@ def compare_groups(
         rng: A seed or a NumPy generator.
         modes: The modes to compare; by default all. Each may have up to 1,000 levels.
         design: Further covariates of the mean, as for `fit`. The groups share their effects.
-            Many small strata, such as matched pairs, are refused.
+            Many small strata are refused: give those as `cluster`.
+        cluster: As for `fit`. If each cluster lies in one group, whole clusters are shuffled, and
+            each group needs three. Otherwise, as for matched pairs, the groups are shuffled within
+            each cluster.
         structure: As for `fit`. It says how a mode is whitened. The groups are still compared in
             every pair of levels, and missing values are imputed without it wherever the data
             allow that.
@@ -312,10 +292,14 @@ def compare_groups(
         )
     chosen = _stated_modes(modes, labels)
     covariates = design_with_groups(groups, design, labels, blocks.count)
-    model = Model.of(tails=1, design=covariates, structure=structure, rank=rank, sample=sample)
+    # The clusters decide only the shuffles, so the fits are without them.
+    model = Model.of(
+        tails=1, design=covariates, cluster=1, structure=structure, rank=rank, sample=sample
+    )
     with serial_blas(), once_each(UserWarning):
         dataset = from_observations(data, model)
-        grouping = grouping_at(covariates, dataset.rows)
+        clusters = cluster_numbers(cluster, labels, blocks.count, dataset.rows)
+        grouping = grouping_at(covariates, dataset.rows, clusters)
         subspace = dataset.metadata.subspace
         # A mode of rank one has nothing but its scale.
         compared = [mode for mode in chosen if subspace.ranks[mode] > 1]
@@ -332,7 +316,7 @@ def compare_groups(
         pairs = {
             mode: Pairs(whitener.factors[mode], subspace.embeddings[mode]) for mode in compared
         }
-        scales = grouping.means(log_scales(shared, grouping))
+        scales = grouping.of_units.means(log_scales(shared, grouping))
         own = _own_correlations(shared, grouping, whitener, pairs) if dataset.has_missing else {}
 
         versions = [(shared, grouping)]
@@ -365,5 +349,5 @@ def compare_groups(
         counts=dict(zip(grouping.names, grouping.counts.tolist(), strict=True)),
         scales=dict(zip(grouping.names, np.exp(scales - scales[0]).tolist(), strict=True)),
         draws=draws,
-        details=Details(labels, by_mode, missing_share, is_uneven, imputed_by_structure),
+        details=Details(labels, grouping, by_mode, missing_share, is_uneven, imputed_by_structure),
     )

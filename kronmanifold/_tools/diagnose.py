@@ -1,5 +1,6 @@
 """`diagnose`: tests of whether data meet a model's assumptions."""
 
+import ast
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -15,12 +16,13 @@ from kronmanifold._model.exact import Exact, refilled
 from kronmanifold._model.family import Family
 from kronmanifold._model.mean import Center, Design, Modes
 from kronmanifold._model.model import Model, Structures
-from kronmanifold._model.preparation import from_observations
+from kronmanifold._model.preparation import from_observations, resampled
 from kronmanifold._model.report import Report
 from kronmanifold._model.solution import Settings, Solution
 from kronmanifold._model.solve import solve
 from kronmanifold._model.tails import stated_tails
-from kronmanifold._types import Data, Seed
+from kronmanifold._types import Array, Data, Seed
+from kronmanifold._warnings import withheld
 
 from .bootstrap import bootstrap
 from .correlation_shift import correlation_shifts
@@ -30,6 +32,8 @@ from .relations import linear_relations
 
 _LEAST_RESIDUAL_DF = 3
 _SETTINGS = Settings(1e-5)
+# In the recommended call, an argument that would take more letters is shown by its name.
+_MOST_LETTERS = 80
 
 
 def _in_memory(data: Data, model: Model) -> Dataset:
@@ -42,6 +46,44 @@ def _in_memory(data: Data, model: Model) -> Dataset:
     if dataset.source.in_memory:
         return dataset
     return replace(dataset, source=Blocks(np.array(dataset.source.load())))
+
+
+def _fit_of_independent(fit: Solution, clusters: Array, rng: np.random.Generator) -> Solution:
+    """The fit of one random observation from each cluster, in the order of the clusters.
+
+    Those are independent whatever relates a cluster's observations, which no simulation could copy.
+    """
+    data = fit.data
+    shuffled = rng.permutation(len(clusters))
+    rows = shuffled[np.unique(clusters[shuffled], return_index=True)[1]]
+    mean = data.mean.subset(rows)
+    try:
+        if len(rows) < mean.spent + _LEAST_RESIDUAL_DF:
+            raise ValueError(f"This mean needs at least {mean.spent + _LEAST_RESIDUAL_DF}.")
+        with withheld():  # The fit of all the data has given the warnings.
+            chosen = resampled(data, data.source.subset(rows), mean)
+            return solve(chosen, fit.model, _SETTINGS._replace(may_drop_noise=False), near=fit)
+    except ValueError as error:
+        raise ValueError(
+            f"diagnose tests one observation from each cluster, and {len(rows):,} are too few. "
+            f"{error} Give smaller clusters, or cluster=1 to test all as if they were independent."
+        ) from error
+
+
+def _as_typed(options: Mapping[str, object]) -> dict[str, str]:
+    """The options that are not at their defaults, as they would be typed in a call."""
+    defaults = diagnose.__kwdefaults__ or {}
+    typed = {}
+    for name, value in options.items():
+        text = repr(value)
+        if text == repr(defaults[name]):
+            continue
+        try:
+            ast.literal_eval(text[:_MOST_LETTERS])
+        except (ValueError, SyntaxError):
+            text = name
+        typed[name] = text
+    return typed
 
 
 def _under_exact_family(fit: Solution) -> Family:
@@ -76,17 +118,19 @@ def diagnose(
     the ordinary ones, and for noise that the model lacks. The data are held in memory.
 
     Args:
-        data: As for `fit`, and so are `center`, `rank`, `structure`, `design`, `pool_mean`,
-            `sample` and `progress`.
+        data: As for `fit`, and so are `center`, `rank`, `structure`, `design`, `formula`,
+            `pool_mean`, `sample` and `progress`.
+        cluster: As for `fit`. The p-values and the search for noise then use one random
+            observation of each cluster, so independence is judged between consecutive clusters.
         noise: The noise of the model in question. Each simulation is then refitted with noise,
             which takes several times as long.
         tails: The tails of the model in question, against which outliers are judged.
-        draws: The most simulations to run. They stop once no p-value can end up at 0.05 or less.
-            It takes 19 to reach that.
+        draws: The most simulations to run. A test stops once its p-value cannot end up at 0.05 or
+            less. It takes 19 to reach that.
         rng: A seed or a NumPy generator.
 
     Returns:
-        A `Diagnosis`, which prints its verdicts and has `plot()`.
+        A `Diagnosis`, which has `plot()`. It prints the faults, and one call to make next.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -104,38 +148,41 @@ def diagnose(
             "diagnose judges outliers only under normal or t tails. Pass one of those."
         )
     generator = np.random.default_rng(rng)
-    model = Model.of(
-        family="mean-field" if noise is None else "joint",  # Mean-field takes no noise.
-        tails="t",
-        structure=structure,
-        noise=noise,
-        rank=rank,
-        center=center,
-        design=design,
-        formula=formula,
-        pool_mean=pool_mean,
-        cluster=cluster,
-        sample=sample,
-    )
+    options = {
+        "center": center,
+        "rank": rank,
+        "structure": structure,
+        "design": design,
+        "formula": formula,
+        "pool_mean": pool_mean,
+        "sample": sample,
+        "cluster": cluster,
+    }
+    family = "mean-field" if noise is None else "joint"  # Mean-field takes no noise.
+    model = Model.of(family=family, tails="t", noise=noise, **options)
     separable = replace(model, noise=None)
     with serial_blas():
         dataset = _in_memory(data, separable)
+        clusters = dataset.clusters
         fit = solve(dataset, model, _SETTINGS)
         Report(fit.residual, 1e-3).warn_unless_converged("So the diagnosis is only a guide.")
+        tested = fit if clusters is None else _fit_of_independent(fit, clusters, generator)
         e_step = fit.e_step
         residuals = e_step.completed_residuals()
+        tested_residuals = residuals if tested is fit else tested.e_step.completed_residuals()
         exact = _under_exact_family(fit)
         relations, on_relations = linear_relations(dataset, e_step.covariance, e_step.weights)
-        found_noise = noise_in(fit) if model.noise else helpful_noise(fit)
+        found_noise = noise_in(fit) if model.noise else helpful_noise(tested)
         # A signal's correlations are not meant to be the ordinary ones.
         shifts = [] if fit.model.noise else correlation_shifts(data, dataset, separable, assumed)
-        simulated = bootstrap(fit, draws, generator, progress)
+        simulated = bootstrap(tested, draws, generator, progress)
 
     labels = dataset.metadata.labels
     distances = left_out_distances(fit, residuals, exact, assumed)
     names = labels.observations
     outliers = distances.outliers if names is None else names[distances.outliers]
     constant = np.flatnonzero(dataset.metadata.subspace.select(dataset.constant)).tolist()
+    plain_autocorrelation, autocorrelation = simulated.autocorrelations
     details = Details(
         labels=labels,
         is_structured=bool(dataset.metadata.structured_modes),
@@ -144,11 +191,14 @@ def diagnose(
         most_draws=draws,
         misfit=simulated.misfit,
         distances=distances,
-        variances=cell_variances(fit, residuals),
+        variances=cell_variances(tested, tested_residuals),
         constant=[described_cell(dataset, cell) for cell in constant],
         on_relations=on_relations,
         shifts=shifts,
         noise=found_noise,
+        clusters=0 if clusters is None else tested.data.mean.count,
+        plain_autocorrelation=plain_autocorrelation,
+        options=_as_typed({**options, "noise": noise, "tails": tails}),
     )
     assert exact.separability is not None
     return Diagnosis(
@@ -157,7 +207,7 @@ def diagnose(
         independence_p=simulated.p_values["independence"],
         tail_df=e_step.tails.df,
         separability=exact.separability,
-        autocorrelation=simulated.observed.autocorrelation,
+        autocorrelation=autocorrelation,
         distances=labels.stacked(
             dataset.for_every_row(distances.values), str(labels.sample), names
         ),
@@ -165,7 +215,7 @@ def diagnose(
         outliers=list(outliers) if outliers.dtype.kind in "mM" else outliers.tolist(),
         draws=simulated.draws,
         volatility_p=simulated.p_values["volatility"],
-        volatility_autocorrelation=simulated.observed.volatility,
+        volatility_autocorrelation=simulated.volatility,
         correlation_p=simulated.p_values["correlation"],
         correlation_shift=max((shift.size for shift in shifts), default=0.0),
         relations=relations,

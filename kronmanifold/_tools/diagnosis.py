@@ -1,7 +1,7 @@
 """The result of `diagnose`, and its verdicts in words."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -24,7 +24,7 @@ LEVEL = 0.05
 _LEAST_DRAWS = 19
 _SLIGHT_VARIANCE_ERROR = 0.25
 _SLIGHT_CORRELATION_SHIFT = 0.1
-_HIGH_SEPARABILITY = 0.8
+_WIDTH = 79
 _INDENT = 14
 
 
@@ -44,6 +44,9 @@ class Details(NamedTuple):
         shifts: The two kinds of correlation, for each mode in which they can differ.
         assumes_noise: Whether the model in question has noise.
         noise: The finding of a fit with that noise or, if it has none, with independent noise.
+        clusters: The number of clusters, or 0 if the observations were taken to be independent.
+        plain_autocorrelation: The lag-1 correlation of the standardised residuals.
+        options: The model in question, as the arguments that would be typed for it.
     """
 
     labels: Labels
@@ -58,6 +61,9 @@ class Details(NamedTuple):
     shifts: Sequence[CorrelationShift]
     assumes_noise: bool
     noise: NoiseFinding
+    clusters: int
+    plain_autocorrelation: float
+    options: Mapping[str, str]
 
     @property
     def widest_shift(self) -> CorrelationShift | None:
@@ -66,9 +72,10 @@ class Details(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Diagnosis:
-    """The result of `diagnose`. It prints a verdict on each assumption, and the remedy.
+    """The result of `diagnose`. It prints the faults that were found, and one call to make next.
 
-    A p-value of 0.05 or less rejects its assumption.
+    A p-value of 0.05 or less rejects its assumption. With clusters, the p-values and the
+    autocorrelations are of one random observation from each.
 
     Attributes:
         covariance_p: The p-value of a separable covariance, in any structures and with any noise
@@ -135,184 +142,204 @@ class Diagnosis:
         return optional_module("kronmanifold.plot._diagnosis", "plot").diagnosis(self, axes)
 
 
-def _no_sign(result: Diagnosis, fault: str, p_value: float) -> str:
-    can_tell = result.details.most_draws >= _LEAST_DRAWS
-    opening = "no sign that" if can_tell else "too few draws to tell whether"
-    return f"{opening} {fault} (p = {p_value:.3f})."
+class _Verdict(NamedTuple):
+    """The words on one assumption, which are none if it plainly holds."""
+
+    text: str = ""
+    is_fault: bool = False
 
 
-def _covariance(result: Diagnosis) -> str:
+def _p_text(p_value: float) -> str:
+    return f"(p = {p_value:.3f})"
+
+
+def _lacks_noise(result: Diagnosis) -> bool:
+    return result.noise is not None and not result.details.assumes_noise
+
+
+def _independence(result: Diagnosis) -> _Verdict:
+    if result.independence_p > LEVEL:
+        return _Verdict()
     details = result.details
-    has_noise = result.noise and details.assumes_noise
-    lacks_noise = result.noise and not details.assumes_noise
+    units = "clusters" if details.clusters else "observations"
+    meaning = "each one's person or session, or a number k for runs of k consecutive ones"
+    if details.clusters:
+        meaning = "larger clusters, unless the cause is a trend that the mean lacks"
+    text = (
+        f"consecutive {units} are RELATED {_p_text(result.independence_p)}, which can set off the "
+        f"other tests. They correlate by {details.plain_autocorrelation:+.2f}, and by "
+        f"{result.autocorrelation:+.2f} once whitened. As cluster=, give {meaning}."
+    )
+    return _Verdict(text, is_fault=True)
+
+
+def _relations(result: Diagnosis) -> _Verdict:
+    words = result.details.on_relations
+    if result.relations:
+        return _Verdict(words, is_fault=True)
+    return _Verdict(words and f"not checked. {words}")
+
+
+def _covariance(result: Diagnosis) -> _Verdict:
+    details = result.details
     model = "separable with these structures" if details.is_structured else "separable"
-    model += " plus noise" if has_noise else ""
-    p_value = f"(p = {result.covariance_p:.3f})"
-
-    low, high = np.quantile(details.variances.own / details.variances.model, [0.05, 0.95])
-    cells = f"Most cells' own variances are {low:.2f} to {high:.2f} times the model's."
-    if details.constant:
-        cells += (
-            f" The model gives a variance to what is constant: {some(details.constant, 3)}. Set "
-            "that to NaN if it is no measurement."
-        )
-    value = f"{result.separability:.2f} of 1"
-    weight = f"Separability, the exact family's weight on the model, is {value}."
-    # Separability weighs the model against the data's own covariance, and is no measure of misfit.
-    weight_despite_misfit = weight
-    if result.separability >= _HIGH_SEPARABILITY:
-        weight_despite_misfit = (
-            f"Separability is still {value}, which says only that the exact family can do little "
-            "better from these observations."
-        )
-
+    model += " plus noise" if result.noise and details.assumes_noise else ""
+    p_value = _p_text(result.covariance_p)
     if result.covariance_p > LEVEL:
-        if not (result.relations or lacks_noise):
-            return f"{_no_sign(result, f'it is not {model}', result.covariance_p)} {cells} {weight}"
+        if not (result.relations or _lacks_noise(result)):
+            return _Verdict()
         cause = "relation" if result.relations else "noise"
-        return (
-            f"NOT {model}, because of the {cause} below, which the general test misses "
-            f"{p_value}. {cells} {weight_despite_misfit}"
-        )
+        text = f"NOT {model}, because of the {cause}, which the general test misses {p_value}."
+        return _Verdict(text, is_fault=True)
 
     error = max(details.misfit, details.variances.misfit)
-    size = f"Beyond sampling noise, its variances are off by about {error:.0%}. {cells}"
+    size = f"Beyond sampling noise, its variances are off by about {error:.0%}."
     shift = result.correlation_shift if result.correlation_p <= LEVEL else 0
-    shift = max(shift, details.noise.shift if lacks_noise else 0)
-    if (
-        error < _SLIGHT_VARIANCE_ERROR
-        and shift < _SLIGHT_CORRELATION_SHIFT
-        and not result.relations
-    ):
-        return f"nearly {model}: the departure is significant {p_value} but slight. {size} {weight}"
-    remedy = "Use family='exact' to predict, or for the variance of a sum of cells."
-    if details.is_structured:
-        remedy += " Compare other choices of structure= with km.select."
-    if has_noise:
-        remedy += " Compare other kinds of noise= with km.select."
-    return f"NOT {model} {p_value}. {size} {weight_despite_misfit} {remedy}"
+    shift = max(shift, details.noise.shift if _lacks_noise(result) else 0)
+    is_slight = error < _SLIGHT_VARIANCE_ERROR and shift < _SLIGHT_CORRELATION_SHIFT
+    if is_slight and not result.relations:
+        return _Verdict(
+            f"nearly {model}: the departure is significant {p_value} but slight. {size}"
+        )
+    low, high = np.quantile(details.variances.own / details.variances.model, [0.05, 0.95])
+    cells = f"Most cells' own are {low:.2f} to {high:.2f} times the model's."
+    return _Verdict(f"NOT {model} {p_value}. {size} {cells}", is_fault=True)
 
 
-def _noise(result: Diagnosis) -> str:
+def _noise(result: Diagnosis) -> _Verdict:
     found = result.details.noise
     if found.obstacle:
-        return f"not checked. {found.obstacle}"
+        return _Verdict(f"not checked. {found.obstacle}")
     if found.kind is None and result.details.assumes_noise:
-        return "these data cannot tell the model's from none, so it is judged without. Drop noise=."
-    if found.kind is None:
-        return "these data cannot tell independent noise from none."
-    size = (
-        f"It has {100 * found.share:.3g}% of a cell's variance on average, and leaving it out "
-        f"moves a correlation by up to {found.shift:.2f}."
+        return _Verdict("these data cannot tell the model's from none, so it is judged without.")
+    if not _lacks_noise(result):
+        return _Verdict()
+    text = (
+        f"a model with NOISE fits better. It has {100 * found.share:.3g}% of a cell's variance on "
+        f"average, and leaving it out moves a correlation by up to {found.shift:.2f}. Other faults "
+        "can pass for noise."
     )
-    if result.details.assumes_noise:
-        return f"the data bear out the model's. {size}"
-    return (
-        f"a model with NOISE fits better. {size} Use noise={found.kind!r}, and diagnose that "
-        "model too, since other departures can pass for noise."
-    )
+    return _Verdict(text, is_fault=True)
 
 
-def _correlations(result: Diagnosis) -> str:
+def _correlations(result: Diagnosis) -> _Verdict:
     labels = result.details.labels
     shift = result.details.widest_shift
-    if result.noise and result.details.assumes_noise:
-        return "the model's are the signal's, so they are not compared with the ordinary ones."
-    if shift is None:
-        return "not checked, as this needs two modes, one of them with correlations."
-    if result.correlation_p > LEVEL:
-        fault = "whitening the other modes moves them from the ordinary ones"
-        verdict = _no_sign(result, fault, result.correlation_p)
-        return f"{verdict} With sampling noise, the two differ by up to {shift.size:.2f}."
-
-    p_value = f"(p = {result.correlation_p:.3f})"
+    if shift is None or result.correlation_p > LEVEL:
+        return _Verdict()
+    p_value = _p_text(result.correlation_p)
     if shift.size < _SLIGHT_CORRELATION_SHIFT:
-        return (
-            f"whitening the other modes moves them from the ordinary ones {p_value}, but by no "
-            f"more than {shift.size:.2f}."
-        )
-    sentences = [f"the model's, which whiten the other modes, are NOT the ordinary ones {p_value}."]
-    for one in sorted(result.details.shifts, key=lambda one: -one.size):
-        if one.size >= _SLIGHT_CORRELATION_SHIFT:
-            flipped = np.mean(one.whitened * one.ordinary < 0)
-            sentences.append(
-                f"In {labels.describe(one.mode)}, "
-                f"{labels.describe_levels(one.mode, one.worst_levels)} have "
-                f"{one.whitened[one.worst]:+.2f} in the model and {one.ordinary[one.worst]:+.2f} "
-                f"ordinarily, and {flipped:.0%} of pairs change sign."
-            )
-    keys = labels.names or range(len(labels.dims))
-    others = {key: "identity" for mode, key in enumerate(keys) if mode != shift.mode}
-    options = f"structure={others}"
-    if shift.is_structured:
-        options += " added to its own structure"
-    sentences.append(f"For the ordinary ones of {labels.describe(shift.mode)}, fit with {options}.")
-    return " ".join(sentences)
+        return _Verdict(f"nearly the ordinary ones: within {shift.size:.2f} {p_value}.")
+    flipped = np.mean(shift.whitened * shift.ordinary < 0)
+    text = (
+        f"the model's, which whiten the other modes, are NOT the ordinary ones {p_value}. In "
+        f"{labels.describe(shift.mode)}, {labels.describe_levels(shift.mode, shift.worst_levels)} "
+        f"have {shift.whitened[shift.worst]:+.2f} in the model and "
+        f"{shift.ordinary[shift.worst]:+.2f} ordinarily"
+    )
+    text += f", and {flipped:.0%} of pairs change sign." if flipped else "."
+    return _Verdict(text, is_fault=True)
 
 
-def _tails(result: Diagnosis) -> str:
-    df = "over 1,000" if result.tail_df > 1000 else f"{result.tail_df:,.1f}"
-    size = f"A t law fits with {df} degrees of freedom."
+def _tails(result: Diagnosis) -> _Verdict:
     if result.tails_p > LEVEL:
-        return f"{_no_sign(result, 'they are heavier than normal', result.tails_p)} {size}"
-    remedy = "Use tails='t'." if result.details.assumes_normal else "The model allows for that."
-    return f"HEAVIER than normal (p = {result.tails_p:.3f}). {size} {remedy}"
+        return _Verdict()
+    df = "over 1,000" if result.tail_df > 1000 else f"{result.tail_df:,.1f}"
+    size = f"{_p_text(result.tails_p)}. A t law fits with {df} degrees of freedom."
+    if result.details.assumes_normal:
+        return _Verdict(f"HEAVIER than normal {size}", is_fault=True)
+    return _Verdict(f"heavier than normal, as the model allows {size}")
 
 
-def _independence(result: Diagnosis) -> str:
-    p_value = result.independence_p
-    size = f"Their correlation is {result.autocorrelation:+.3f}."
-    if p_value > LEVEL:
-        return f"{_no_sign(result, 'consecutive observations are related', p_value)} {size}"
-    return (
-        f"consecutive observations are RELATED (p = {p_value:.3f}). {size} Put a trend or their "
-        "groups in design=, or make their order a mode with a structure= such as 'ar1'."
-    )
-
-
-def _volatility(result: Diagnosis) -> str:
-    size = f"Consecutive log distances correlate by {result.volatility_autocorrelation:+.2f}."
+def _volatility(result: Diagnosis) -> _Verdict:
     if result.volatility_p > LEVEL:
-        return f"{_no_sign(result, 'it clusters', result.volatility_p)} {size}"
-    return (
-        f"it CLUSTERS in runs of high and low variance (p = {result.volatility_p:.3f}). {size} The "
-        "fit is an average over them. With tails='t' each observation has its own scale. The "
-        "default intervals allow for short runs if the rows are in order."
+        return _Verdict()
+    text = (
+        f"the variance comes in RUNS of high and low {_p_text(result.volatility_p)}, and a fit "
+        f"averages them. Consecutive log distances correlate by "
+        f"{result.volatility_autocorrelation:+.2f}."
     )
+    return _Verdict(text, is_fault=True)
 
 
-def _outliers(result: Diagnosis) -> str:
+def _outliers(result: Diagnosis) -> _Verdict:
     count = len(result.outliers)
     if not count:
-        return "none."
-    found = f"{count:,} of {len(result.details.distances.values):,} observations"
-    return f"{found}; the worst {MOST_SHOWN} are:" if count > MOST_SHOWN else f"{found}:"
+        return _Verdict()
+    distances = result.details.distances
+    found = f"{count:,} of {len(distances.values):,} observations"
+    found += f"; the worst {MOST_SHOWN} are:" if count > MOST_SHOWN else ":"
+    return _Verdict("\n".join([found, *distances.notes]), is_fault=True)
+
+
+def _verdicts(result: Diagnosis) -> dict[str, _Verdict]:
+    """The verdict on each assumption. A fault comes before those that it can cause."""
+    details = result.details
+    verdicts = {
+        "independence": _independence(result),
+        "relations": _relations(result),
+        "noise": _noise(result),
+        "covariance": _covariance(result),
+        "correlations": _correlations(result),
+        "tails": _tails(result),
+        "volatility": _volatility(result),
+        "outliers": _outliers(result),
+    }
+    if not details.shifts:
+        del verdicts["correlations"]
+    if details.constant:
+        text = (
+            f"the model gives a variance to what is constant: {some(details.constant, 3)}. Set "
+            "that to NaN if it is no measurement."
+        )
+        verdicts["cells"] = _Verdict(text)
+    return verdicts
+
+
+def _next_call(result: Diagnosis, faults: Sequence[str]) -> str:
+    """The fit that answers the faults, or another diagnosis if this one cannot be trusted."""
+    details = result.details
+    options = dict(details.options)
+    function = "diagnose"
+    if "independence" in faults:
+        options["cluster"] = "..."
+    elif details.most_draws >= _LEAST_DRAWS and "relations" not in faults:
+        function = "fit"
+        if "noise" in faults:
+            options["noise"] = repr(result.noise)
+        if "covariance" in faults and result.covariance_p <= LEVEL:
+            options["family"] = "'exact'"
+        if result.noise is None:
+            options.pop("noise", None)
+        if details.assumes_normal and {"tails", "volatility", "outliers"} & set(faults):
+            options["tails"] = "'t'"
+    arguments = ["data", *(f"{name}={value}" for name, value in options.items())]
+    call = f"km.{function}({', '.join(arguments)})"
+    return f"{call}  # once the relations are removed" if result.relations else call
 
 
 def _in_words(result: Diagnosis) -> str:
+    """The answer, a paragraph on each fault and each caveat, the checks that passed, and a call."""
     details = result.details
-    heading = f"Diagnosis, from {result.draws} simulations"
-    if result.draws < details.most_draws:
-        heading += " (they stopped once no test could reject)"
-    verdicts = [
-        ("covariance", _covariance(result)),
-        ("noise", _noise(result)),
-        ("relations", details.on_relations),
-        ("correlations", _correlations(result)),
-        ("tails", _tails(result)),
-        ("independence", _independence(result)),
-        ("volatility", _volatility(result)),
-        ("outliers", _outliers(result)),
-        *(("", note) for note in details.distances.notes),
-    ]
+    verdicts = _verdicts(result)
+    faults = [topic for topic, verdict in verdicts.items() if verdict.is_fault]
+    passed = [topic for topic, verdict in verdicts.items() if not verdict.text]
+    answer = f"The model FAILS in: {', '.join(faults)}." if faults else "No sign of a fault."
+    if details.clusters:
+        answer += f" The tests use one observation from each of {details.clusters:,} clusters."
     if details.most_draws < _LEAST_DRAWS:
-        shortage = (
-            f"TOO FEW: with draws={details.most_draws} no p-value can reach {LEVEL}. "
-            f"Use draws={_LEAST_DRAWS} at least, or leave it at its default."
+        answer = (
+            f"TOO FEW draws for any p-value to reach {LEVEL}. Use draws={_LEAST_DRAWS} or more."
         )
-        verdicts.insert(0, ("draws", shortage))
-    paragraphs = [
-        textwrap.fill(text, 79, initial_indent=name.ljust(_INDENT), subsequent_indent=" " * _INDENT)
-        for name, text in verdicts
-    ]
-    return "\n".join([heading, *paragraphs])
+        passed = [topic for topic in passed if topic in ("relations", "noise", "outliers")]
+
+    ordered = sorted(verdicts.items(), key=lambda item: not item[1].is_fault)
+    paragraphs = [(topic, verdict.text) for topic, verdict in ordered]
+    paragraphs.append(("passed", ", ".join(passed)))
+    lines = textwrap.wrap(answer, _WIDTH)
+    margin = " " * _INDENT
+    for topic, text in paragraphs:
+        for index, part in enumerate(text.splitlines()):
+            start = margin if index else topic.ljust(_INDENT)
+            lines += textwrap.wrap(part, _WIDTH, initial_indent=start, subsequent_indent=margin)
+    return "\n".join([*lines, "next".ljust(_INDENT) + _next_call(result, faults)])

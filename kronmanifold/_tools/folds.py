@@ -1,6 +1,7 @@
 """Cross-validation, which holds out whole observations or, where those are too few, cells.
 
-Each unit is scored by its log predictive density under a fit to the folds other than its own.
+Each unit is scored by its log predictive density under a fit to the folds other than its own. The
+observations of a cluster share a fold.
 """
 
 import math
@@ -94,16 +95,26 @@ def _cross_validated(
 def by_observation(whole: Solution, order: Array, count: int, tick: Tick) -> Array:
     """The held-out log density of each observation, in `count` folds."""
     data = whole.data
+    clusters = np.arange(len(data.rows)) if data.clusters is None else data.clusters
 
     def without(is_held_out: Array) -> Dataset:
         rows = np.flatnonzero(~is_held_out)
-        return resampled(data, data.source.subset(rows), data.mean.subset(rows))
+        mean = data.mean.subset(rows)
+        lost_columns = data.mean.spent - mean.spent
+        if data.clusters is not None and lost_columns >= len(set(clusters[is_held_out])):
+            raise ValueError(
+                "The design gives each cluster of the fold a mean of its own, which nothing "
+                "predicts. Take the clusters out of design=, or pass cluster=1."
+            )
+        return resampled(data, data.source.subset(rows), mean)
 
     def scored(fitted: Fitted, is_held_out: Array) -> Array:
         return densities_of(fitted, data, np.flatnonzero(is_held_out))
 
-    # Empty observations have been dropped, so the rest are ranked anew for even folds.
-    folds = order[data.rows].argsort().argsort() % count
+    # Empty observations have been dropped, so the clusters are ranked anew for even folds.
+    _, firsts = np.unique(clusters, return_index=True)
+    ranks = order[data.rows[firsts]].argsort().argsort()
+    folds = ranks[clusters] % count
     return _cross_validated(whole, folds, without, scored, tick)
 
 
@@ -147,6 +158,11 @@ def by_cell(whole: Solution, order: Array, count: int, tick: Tick) -> Array:
     from scipy.stats import t  # It is slow to import, and only this needs it.
 
     data = whole.data
+    if data.clusters is not None:
+        raise ValueError(
+            "The observations are fewer than the folds, so their clusters cannot be held out. "
+            "Lower folds=, or pass cluster=1 if they are independent."
+        )
     is_kept = np.zeros(data.metadata.labels.dims, bool)
     is_kept[np.ix_(*data.metadata.subspace.kept)] = True
     values, mean = _free_of_cell_means(data, is_kept)
@@ -182,14 +198,18 @@ def by_cell(whole: Solution, order: Array, count: int, tick: Tick) -> Array:
     return _cross_validated(whole, folds, without, scored, tick)
 
 
-def standard_error(differences: Array) -> float:
+def standard_error(differences: Array, clusters: Array | None) -> float:
     """The standard error of the mean of a difference for each observation, or for each cell.
 
     NaN marks a cell with none. Two cells of a fibre each help to predict the other, so the products
-    of their deviations count too, for each mode in which they add to the variance.
+    of their deviations count too, for each mode in which they add to the variance. So do those
+    of two observations of a cluster.
     """
     count = np.count_nonzero(~np.isnan(differences))
     deviations = np.nan_to_num(differences - np.nanmean(differences))
+    if clusters is not None:
+        sums = np.bincount(clusters, deviations)
+        return math.sqrt(len(sums) * sums.var(ddof=1)) / count
     squares = np.square(deviations).sum()
     products = [
         np.square(deviations.sum(axis=axis)).sum() - squares for axis in range(1, deviations.ndim)

@@ -180,7 +180,7 @@ def gibbs(
 
     Each sweep draws every factor given the others (Hoff, 2011), then moves scale between
     modes. Missing cells are drawn too, and data with any are held in memory. Each
-    chain starts at the mean-field fit.
+    chain starts at the mean-field fit. Data that carry a default cluster are refused.
 
     Args:
         data: As for `fit`, and so are `prior`, `center`, `rank`, `sample` and `progress`.
@@ -228,6 +228,12 @@ def gibbs(
     with serial_blas(), progress_bar(progress, "gibbs", chains * (warmup + draws)) as tick:
         dataset = from_observations(data, model)
         labels = dataset.metadata.labels
+        if dataset.clusters is not None:
+            raise ValueError(
+                f"gibbs needs independent observations, and these come in clusters of "
+                f"{labels.cluster!r}, so its draws would vary too little. Use the intervals of "
+                "km.fit. To ignore the clusters, delete that coordinate's attribute 'role'."
+            )
         if 8 * chains * draws * sum(size**2 for size in labels.dims) > _MOST_BYTES:
             raise ValueError("The draws would need more than 8 GB. Ask for fewer draws or chains.")
         warn_if_undersampled(dataset.metadata, model.advice)

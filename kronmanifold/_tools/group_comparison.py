@@ -14,7 +14,7 @@ from kronmanifold._data.labels import Labels, Mode, level_texts, some
 from kronmanifold._text import printable
 from kronmanifold._types import Array, Data
 
-from .permutation import chance_of_the_true_split
+from .permutation import Grouping
 
 if TYPE_CHECKING:
     import pandas
@@ -67,6 +67,7 @@ class Details(NamedTuple):
 
     Attributes:
         labels: The data's labels.
+        grouping: The groups, and how they were shuffled.
         by_mode: The results of the modes that were compared, by their indices.
         missing_share: The share of the values that are missing.
         is_uneven: Whether the groups differ in their missing values.
@@ -74,6 +75,7 @@ class Details(NamedTuple):
     """
 
     labels: Labels
+    grouping: Grouping
     by_mode: Mapping[int, ModeResult]
     missing_share: float
     is_uneven: bool
@@ -287,8 +289,11 @@ def _overall(result: GroupComparison) -> str:
     p_value = f"({p_text(result.p_value)})"
     if 1 / (result.draws + 1) > LEVEL:
         return f"TOO FEW draws for any p-value to reach {LEVEL} {p_value}. Leave draws= out."
-    if chance_of_the_true_split(list(result.counts.values())) > LEVEL:
-        return f"TOO FEW observations for any p-value to reach {LEVEL} {p_value}."
+    grouping = result.details.grouping
+    if grouping.chance_of_the_true_split() > LEVEL:
+        units = "clusters" if grouping.moves_clusters else "observations"
+        units = "clusters with more than one group" if grouping.strata.any() else units
+        return f"TOO FEW {units} for any p-value to reach {LEVEL} {p_value}."
     if result.p_value <= LEVEL:
         return f"the groups DIFFER in covariance {p_value}."
     verdict = f"no sign that the groups differ in covariance {p_value}."
@@ -348,6 +353,16 @@ def _missing(details: Details) -> list[str]:
     return lines
 
 
+def _shuffles(result: GroupComparison) -> str:
+    grouping = result.details.grouping
+    shuffles = f"{result.draws:,} shuffles"
+    if grouping.moves_clusters:
+        return f"{shuffles} of {len(grouping.firsts):,} clusters"
+    if grouping.strata.any():
+        return f"{shuffles} within {grouping.strata.max() + 1:,} clusters"
+    return shuffles
+
+
 def _in_words(result: GroupComparison) -> str:
     """A heading, and then a paragraph on each topic, with any further lines indented below it."""
     labels = result.details.labels
@@ -366,7 +381,7 @@ def _in_words(result: GroupComparison) -> str:
 
     counts = zip(group_names(result), result.counts.values(), strict=True)
     groups = some([f"{name} (n = {count:,})" for name, count in counts], _MOST_GROUPS)
-    paragraphs = [paragraph("", f"Covariance of {groups}, from {result.draws:,} shuffles")]
+    paragraphs = [paragraph("", f"Covariance of {groups}, from {_shuffles(result)}")]
     indent = max(len(topic) for topic, _ in topics) + 2
     for topic, (first, *further) in topics:
         paragraphs.append(paragraph(topic.ljust(indent), first))

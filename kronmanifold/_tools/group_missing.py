@@ -7,7 +7,6 @@ it is in. So the shuffles are valid under any covariance, if the missingness ign
 For missingness that depends on them, `compare_groups` also tests data that it completes by draws.
 """
 
-import tempfile
 from dataclasses import replace
 
 import numpy as np
@@ -18,10 +17,10 @@ from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.model import Model
 from kronmanifold._model.preparation import from_observations, resampled
 from kronmanifold._structures.base import Full
-from kronmanifold._types import Array, Data, Dims
+from kronmanifold._types import Array, Data
 from kronmanifold._warnings import withheld
 
-from .group_statistics import MOST_LEVELS
+from .group_statistics import MOST_LEVELS, room_for
 from .grouping import LEAST_IN_GROUP
 from .permutation import Grouping, between_groups, combined_p_value, memberships
 
@@ -30,14 +29,6 @@ _DRAWS = 399
 _ROUNDING = 1e-12
 # To be fitted alone with no structure, a group needs this many fibres for each level of the mode.
 _FIBRES_PER_LEVEL = 2
-
-
-def room_for(shape: Dims, in_memory: bool, dtype: type = float) -> Array:
-    """An empty array, in memory or else in a temporary file."""
-    if in_memory:
-        return np.empty(shape, dtype)
-    with tempfile.TemporaryFile() as file:  # The map outlives the handle.
-        return np.memmap(file, dtype, "w+", shape=shape)
 
 
 def _shares_missing(block: Array, _: slice) -> list[Array]:
@@ -55,9 +46,9 @@ def evenness_p_value(data: Dataset, grouping: Grouping, rng: np.random.Generator
     shares = np.column_stack([by_mode[0].mean(axis=1), *by_mode])
     varies = np.ptp(shares, axis=0) > _ROUNDING
     scores = shares / np.where(varies, shares.std(axis=0), np.inf)
-    counts = grouping.counts
     statistics = []
     for labelling in grouping.labellings(_DRAWS, rng):
+        counts = np.bincount(labelling)
         means = memberships(labelling[None]) @ scores / counts[:, None]
         [differences] = between_groups(means, counts[None])
         statistics.append([differences[0], differences.max(), differences.sum()])
@@ -89,8 +80,8 @@ def evened_out(
         has_cells[row] = not np.isnan(data.metadata.subspace.select(values[row])).all()
 
     kept = np.flatnonzero(has_cells)
-    left = grouping._replace(codes=grouping.codes[kept])
-    if left.counts.min() < LEAST_IN_GROUP:
+    left = grouping.at(kept)
+    if left.of_units.counts.min() < LEAST_IN_GROUP:
         raise ValueError("Hiding cells leaves a group too few observations.")
     return resampled(data, Blocks(values).subset(kept), data.mean.subset(kept)), left
 

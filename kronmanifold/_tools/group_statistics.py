@@ -11,19 +11,23 @@ where `z_g` is Fisher's z of the pair's correlation in the group. A pair's stati
 its mean over all labellings, and judged against the largest of those in the mode.
 """
 
+import tempfile
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import digamma
 
+from kronmanifold._data.clusters import cluster_sums
 from kronmanifold._linalg.dense import EPS, along, correlation_matrix
 from kronmanifold._linalg.factors import Factor
 from kronmanifold._linalg.modes import row_squares
+from kronmanifold._linalg.operators import Kronecker
+from kronmanifold._model.conditioning import Conditioning
 from kronmanifold._model.mean import LONE, cell_grams, pseudo_inverse
 from kronmanifold._model.solution import Solution
 from kronmanifold._progress import Tick
-from kronmanifold._types import Array
+from kronmanifold._types import Array, Dims
 
 from .permutation import Grouping, between_groups, group_sums, memberships, shares_reaching
 
@@ -41,6 +45,69 @@ _PERFECT = 1 - 1e-11
 _FLAT = 1e-12
 # A group of three has 2 residual degrees of freedom, and a further design may take a little.
 _LEAST_RESIDUAL_DF = 1.5
+# The error to allow in an imputed value, in conditional standard deviations.
+_ACCURACY = 1e-3
+
+
+def room_for(shape: Dims, in_memory: bool, dtype: type = float) -> Array:
+    """An empty array, in memory or else in a temporary file."""
+    if in_memory:
+        return np.empty(shape, dtype)
+    with tempfile.TemporaryFile() as file:  # The map outlives the handle.
+        return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def whitened(fit: Solution, whitener: Kronecker, rng: np.random.Generator) -> Array:
+    """The whitened residuals, of shape `(n, layers, *ranks)`. Complete data have one layer.
+
+    The first layer has each missing value at its conditional mean. The second is a draw of that
+    mean's error. It restores the variance that imputed values lack, so that their pattern does not
+    drown what the data show.
+    """
+    data = fit.data
+    covariance = fit.filling_covariance
+    likelihood = Conditioning(data).under(covariance, _ACCURACY)
+    layers = 2 if data.has_missing else 1
+    white = room_for((data.mean.count, layers, *covariance.ranks), data.source.in_memory)
+    seed = int(rng.integers(2**63))
+
+    def write(block: Array, rows: slice) -> int:
+        missing = likelihood.of_block(block, rows)
+        residuals = data.mean.residuals(fit.e_step.given.coefficients, block, rows)
+        white[rows, 0] = whitener.whiten(missing.fill(residuals))
+        if data.has_missing:
+            own_rng = np.random.default_rng([seed, rows.start])  # Threads keep no order.
+            errors = covariance.colour(own_rng.standard_normal(residuals.shape))
+            errors /= along(np.sqrt(fit.e_step.weights[rows]), 0, errors.ndim)
+            white[rows, 1] = whitener.whiten(errors - missing.fill(errors.copy()))
+        return len(block)
+
+    data.blocks.total(write, cells=likelihood.block_cells)
+    return np.asarray(white)
+
+
+def errors_of_means(
+    white: Array, weights: Array, grouping: Grouping, rng: np.random.Generator
+) -> Array:
+    """A draw of the errors of the groups' means, of shape `(groups, *ranks)`, under clusters.
+
+    Residuals about one mean correlate negatively, which makes shuffled groups more alike than the
+    true ones. That matters where a few clusters decide the mean. Adding its error back undoes it,
+    and leaves the true groups' matrices as they are. The errors are white, and their covariance
+    among the groups is a sandwich over the clusters.
+    """
+    clusters = grouping.strata if grouping.strata.any() else grouping.units
+    groups = len(grouping.names)
+    parts = clusters * groups + grouping.codes
+    shares = weights / np.bincount(grouping.codes, weights)[grouping.codes]
+    spare = np.maximum(1 - np.bincount(parts, shares)[parts], LONE)
+    terms = white.reshape(len(white), -1) * (shares / np.sqrt(spare))[:, None]
+    by_group = np.zeros((groups, clusters.max() + 1, terms.shape[1]))
+    np.add.at(by_group, (grouping.codes, clusters), terms)
+    flat = by_group.reshape(groups, -1)
+    covariance = flat @ flat.T / terms.shape[1]
+    errors = rng.multivariate_normal(np.zeros(groups), covariance, white.shape[1:])
+    return np.moveaxis(errors, -1, 0)
 
 
 def _own_grams(arrays: Array, mode: int) -> Array:
@@ -143,7 +210,8 @@ class GroupMatrices:
         sizes = group_sums(labellings, squared_weights * squared_traces)
         spreads = group_sums(labellings, squared_weights * deviations)
         spreads /= np.where(sizes > 0, sizes, 1)
-        return (counts[:, None] - 1) / np.maximum(spreads, EPS)
+        members = group_sums(labellings, np.ones((len(codes), 1)))  # Clusters can differ in size.
+        return (members - 1) / np.maximum(spreads, EPS)
 
 
 class Pairs:
@@ -278,33 +346,52 @@ def _leverages(fit: Solution) -> Array:
     return weights * leverages / np.maximum(fit.e_step.cells, 1)
 
 
+def _shares_in_means(fit: Solution, units: Array) -> Array:
+    """For each unit, the share of its whitened residuals' sum of squares that is in their mean."""
+    layers = whitened(fit, fit.filling_covariance, np.random.default_rng(0))
+    white = layers[:, 0].reshape(len(units), -1)
+    in_means = row_squares(cluster_sums(units, white)) / np.bincount(units)
+    totals = np.bincount(units, row_squares(white))
+    return in_means / np.where(totals > 0, totals, 1)
+
+
 def log_scales(fit: Solution, grouping: Grouping) -> Array:
-    """Each observation's log scale, `log(δ / (1 − h)) − ψ(m/2)`, less a constant.
+    """Each unit's log scale. An observation's is `log(δ / (1 − h)) − ψ(m/2)`, less a constant.
 
     Here δ is its squared distance on its m observed cells, and h its leverage. The two corrections
-    keep a small group, or one with many missing values, from seeming to vary less.
+    keep a small group, or one with many missing values, from seeming to vary less. A cluster has
+    the mean of its observations' logs and the sum of their leverages. The fit absorbs only from
+    the share s of its squares that is in its mean, so `1/(1 − h)` becomes `1 + s h/(1 − h)`.
 
     Residuals about one mean share their errors, so their spread understates that of their average.
     For n normal ones with f degrees of freedom, the ratio of the variances is
     `n² (n − 1) / (f² (f − 1))`. As in O'Brien's test, the logs are spread out by its root.
     """
+    units = grouping.units
+    shares = _shares_in_means(fit, units) if grouping.moves_clusters else 1
+    kind = "clusters" if grouping.moves_clusters else "observations"
+    grouping = grouping.of_units
     codes = grouping.codes
     counts = grouping.counts
-    spare = 1 - _leverages(fit)
+    spare = 1 - np.bincount(units, _leverages(fit))
     dfs = np.bincount(codes, spare)
     least = int(dfs.argmin())
     if dfs[least] < _LEAST_RESIDUAL_DF:
         raise ValueError(
             f"The group {grouping.names[least]!r} has too little left once its mean is fitted: its "
-            f"{counts[least]} observations keep {dfs[least]:.1f} degrees of freedom "
+            f"{counts[least]} {kind} keep {dfs[least]:.1f} degrees of freedom "
             "in a typical cell. Merge it with another, drop it, or use fewer columns in design=."
         )
 
-    # An observation that the mean fits exactly says nothing, so it gets a typical scale.
+    # A unit that the mean fits exactly says nothing, so it gets a typical scale.
     distances = fit.e_step.distances
-    has_scale = (spare > LONE) & (distances > EPS * np.median(distances))
-    halves = fit.e_step.cells[has_scale] / 2
-    known = np.log(distances[has_scale] / spare[has_scale]) - digamma(halves)
+    rows = np.flatnonzero((spare[units] > LONE) & (distances > EPS * np.median(distances)))
+    own_logs = np.log(distances[rows]) - digamma(fit.e_step.cells[rows] / 2)
+    sizes = np.bincount(units[rows], minlength=len(codes))
+    has_scale = sizes > 0
+    restored = 1 + shares * (1 - spare) / np.maximum(spare, LONE)
+    known = np.bincount(units[rows], own_logs, len(codes))[has_scale] / sizes[has_scale]
+    known += np.log(restored[has_scale])
     logs = np.zeros(len(codes))
     logs[has_scale] = known - np.median(known)
     centres = grouping.means(logs)[codes]

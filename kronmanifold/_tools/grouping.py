@@ -78,13 +78,15 @@ def design_with_groups(
     return further._replace(columns={name: factor, **others})
 
 
-def grouping_at(covariates: CovariateTable, rows: Array) -> Grouping:
+def grouping_at(covariates: CovariateTable, rows: Array, clusters: Array | None) -> Grouping:
     """The groups of the observations that have any cell, which are at these rows."""
     factor = next(iter(covariates.columns.values())).at(rows)
     _check_sizes(factor.values, "observations that have any cell")
     position = {name: index for index, name in enumerate(factor.levels())}
     codes = np.array([position[name] for name in factor.values.tolist()])
-    return Grouping(tuple(position), codes)
+    grouping = Grouping.of(tuple(position), codes, clusters)
+    _check_sizes(factor.values[grouping.firsts], "clusters")
+    return grouping
 
 
 def _inflation(is_member: Array, basis: Array, spare: Array) -> float:
@@ -128,11 +130,14 @@ def check_shuffling(
     _, *further = covariates.columns
     if not further:
         return
-    codes = grouping.codes
-    counts = grouping.counts
     group_means = np.column_stack([grouping.means(column) for column in design.T])
-    directions = np.linalg.svd(design - group_means[codes], full_matrices=False).U
-    basis = directions[:, : design.shape[1] - len(counts)]
+    directions = np.linalg.svd(design - group_means[grouping.codes], full_matrices=False).U
+    directions = directions[:, : design.shape[1] - len(grouping.names)]
+    # Where whole clusters are shuffled, the degrees of freedom that count are those between them.
+    sums = np.column_stack([np.bincount(grouping.units, column) for column in directions.T])
+    basis = sums / np.sqrt(np.bincount(grouping.units))[:, None]
+    codes = grouping.of_units.codes
+    counts = grouping.of_units.counts
     leverages = np.square(basis).sum(axis=1)
     absorbed = np.bincount(codes, leverages) / (counts - 1)
     spare = 1 - 1 / counts[codes] - leverages
@@ -149,6 +154,6 @@ def check_shuffling(
     raise ValueError(
         f"The design's {named} would take {absorbed[group]:.0%} of the degrees of freedom of the "
         f"group {grouping.names[group]!r}, whose residuals then cannot be shuffled with the "
-        "others. Merge small categories, or use fewer covariates. Matched pairs are not "
-        "independent, so this test does not suit them."
+        "others. Merge small categories, or use fewer covariates. Give matched pairs as cluster=, "
+        "and not in design=."
     )

@@ -3,13 +3,16 @@
 A labelling is a group for each observation. In any stack of labellings, or of their statistics,
 the first is the true one. A p-value is the share of the labellings whose statistic is at least as
 large as that one's.
+
+Clusters are shuffled whole if each lies in one group. Otherwise each is shuffled within itself.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import gammaln
 
 from kronmanifold._types import Array
 
@@ -20,10 +23,49 @@ _BATCH_VALUES = 2**20
 
 
 class Grouping(NamedTuple):
-    """The groups' names in order, and for each observation the position of its group among them."""
+    """The groups of the observations, and the ways in which those may be shuffled.
+
+    Attributes:
+        names: The groups' names, in order.
+        codes: Each observation's group, as a position among the names.
+        units: Each observation's unit, numbered from 0. A unit keeps together in a shuffle.
+        strata: Each observation's stratum, numbered from 0. A shuffle stays within each.
+    """
 
     names: tuple[str, ...]
     codes: Array
+    units: Array
+    strata: Array
+
+    @classmethod
+    def of(cls, names: tuple[str, ...], codes: Array, clusters: Array | None) -> Self:
+        """The clusters are the units if each lies in one group, and otherwise the strata."""
+        singles = np.arange(len(codes))
+        together = np.zeros_like(singles)
+        whole = cls(names, codes, singles if clusters is None else clusters, together)
+        if np.array_equal(codes[whole.firsts][whole.units], codes):
+            return whole
+        return cls(names, codes, singles, whole.units)
+
+    def at(self, rows: Array) -> Self:
+        """The grouping of some of the observations."""
+        _, units = np.unique(self.units[rows], return_inverse=True)
+        _, strata = np.unique(self.strata[rows], return_inverse=True)
+        return self._replace(codes=self.codes[rows], units=units, strata=strata)
+
+    @property
+    def firsts(self) -> Array:
+        """The position of each unit's first observation."""
+        return np.unique(self.units, return_index=True)[1]
+
+    @property
+    def of_units(self) -> Self:
+        """The grouping in which each unit is one observation."""
+        return self.at(self.firsts)
+
+    @property
+    def moves_clusters(self) -> bool:
+        return bool(self.units.max() + 1 < len(self.units))
 
     @property
     def counts(self) -> Array:
@@ -40,10 +82,26 @@ class Grouping(NamedTuple):
 
     def labellings(self, draws: int, rng: np.random.Generator) -> Array:
         """The true labelling and `draws` shuffles of it, of shape `(1 + draws, n)`."""
-        codes = self.codes.astype(np.min_scalar_type(len(self.names)))
+        units = self.of_units
+        codes = units.codes.astype(np.min_scalar_type(len(self.names)))
         labellings = np.tile(codes, (1 + draws, 1))
-        rng.permuted(labellings[1:], axis=1, out=labellings[1:])
-        return labellings
+        ends = np.bincount(units.strata).cumsum()
+        for members in np.split(np.argsort(units.strata, kind="stable"), ends[:-1]):
+            labellings[1:, members] = rng.permuted(labellings[1:].take(members, axis=1), axis=1)
+        return labellings.take(self.units, axis=1)
+
+    def chance_of_the_true_split(self) -> float:
+        """The chance that a shuffle parts the units as they are. No p-value is far below it.
+
+        A stratum of n units, with `n_g` in group g, stays as it is with the chance `Π n_g! / n!`.
+        Any m groups that have the same counts in every stratum can also swap, in `m!` ways.
+        """
+        units = self.of_units
+        counts = np.zeros((len(self.names), units.strata.max() + 1))
+        np.add.at(counts, (units.codes, units.strata), 1)
+        _, alike = np.unique(counts, axis=0, return_counts=True)
+        log_ways = gammaln(counts + 1).sum() + gammaln(alike + 1).sum()
+        return math.exp(log_ways - gammaln(counts.sum(axis=0) + 1).sum())
 
 
 def memberships(labellings: Array) -> Array:
@@ -93,13 +151,3 @@ def combined_p_value(tests: Sequence[Array]) -> float:
     largest = np.max([(test - test.mean()) / test.std() for test in varying], axis=0)
     is_no_smaller = largest >= largest[0] - _TIE * abs(largest[0])
     return float(np.mean((least < least[0]) | ((least == least[0]) & is_no_smaller)))
-
-
-def chance_of_the_true_split(counts: Sequence[int]) -> float:
-    """The chance that a shuffle parts the observations as they are. No p-value is far below it.
-
-    With `m_s` groups of size s, the chance is `Π n_g! · Π m_s! / n!`.
-    """
-    _, alike = np.unique(counts, return_counts=True)
-    log_ways = sum(math.lgamma(count + 1) for count in [*counts, *alike])
-    return math.exp(log_ways - math.lgamma(sum(counts) + 1))

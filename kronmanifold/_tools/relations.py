@@ -16,6 +16,7 @@ from kronmanifold._linalg.dense import EPS
 from kronmanifold._linalg.modes import outer
 from kronmanifold._linalg.operators import Operator
 from kronmanifold._model.dataset import Dataset
+from kronmanifold._model.mean import Shared
 from kronmanifold._types import Array
 
 from .misfit import described_cell
@@ -35,11 +36,17 @@ def _complete_residuals(data: Dataset, weights: Array) -> tuple[Array, Array, in
     that do not vary are left out.
     """
     count = data.mean.count
-    values = data.blocks.load().reshape(count, -1)
+    everyone = slice(0, count)
+    values = data.blocks.load()
+    design = np.ones((count, 1))
+    if isinstance(data.mean, Shared):  # No cell has coefficients of its own to fit anew.
+        values = data.mean.residuals(data.coefficients, values, everyone)
+    else:
+        design = np.column_stack([design, data.mean.rows(everyone)])
+    values = values.reshape(count, -1)
     is_missing = np.isnan(values)
     cells = np.flatnonzero(~is_missing.all(axis=0))
     rows = np.flatnonzero(~is_missing[:, cells].any(axis=1))
-    design = np.column_stack([np.ones(count), data.mean.rows(slice(0, count))])
     if len(rows) == 0:
         return np.empty((0, len(cells))), cells, int(np.linalg.matrix_rank(design))
 
@@ -88,6 +95,7 @@ def linear_relations(data: Dataset, covariance: Operator, weights: Array) -> tup
     """The number of independent relations that are found, and the verdict in words.
 
     With more complete observations than cells, all combinations are searched; or else their sum.
+    If none is found, the words say what could not be searched, if anything.
     """
     residuals, cells, rank = _complete_residuals(data, weights)
     df = len(residuals) - rank
@@ -116,12 +124,9 @@ def linear_relations(data: Dataset, covariance: Operator, weights: Array) -> tup
     found = len(relations)
     is_partial = df < len(cells)
     limit = f"takes {len(cells) + rank:,} complete observations, and there are {len(residuals):,}."
-    if not found and not is_partial:
-        return 0, "no linear relation among the cells."
-    if not found and df > 0:
-        return 0, f"none in the sum of all cells. To look for any other {limit}"
     if not found:
-        return 0, f"not checked. To look for a linear relation among the cells {limit}"
+        sought = "any but a constant sum of all cells" if df > 0 else "one"
+        return 0, f"To find {sought} {limit}" if is_partial else ""
 
     involved = _cells_in_words(data, np.abs(relations[0]) * norms, cells)
     example = "the sum of all cells" if is_sum else f"a combination of {some(involved, 3)}"

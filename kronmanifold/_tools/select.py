@@ -19,7 +19,7 @@ from kronmanifold._fit import check_intervals, posterior_at, stated_settings
 from kronmanifold._linalg.threads import serial_blas
 from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.maximum import likelihood_model, maximum
-from kronmanifold._model.mean import Center, Design, Modes
+from kronmanifold._model.mean import Center, Design, Modes, Shared
 from kronmanifold._model.model import FAMILIES, Model, Prior, Structures, UnsuitedTypeError
 from kronmanifold._model.noise import NO_NOISE, stated_noise
 from kronmanifold._model.preparation import from_observations
@@ -28,6 +28,7 @@ from kronmanifold._model.solve import solve
 from kronmanifold._progress import Tick, progress_bar
 from kronmanifold._results.fitted import for_prediction
 from kronmanifold._results.posterior import Posterior
+from kronmanifold._results.summary import table as aligned
 from kronmanifold._structures.base import Structure
 from kronmanifold._types import Array, Data, Seed
 from kronmanifold._warnings import LabelWarning, once_each, withheld
@@ -45,6 +46,7 @@ from .folds import (
 
 if TYPE_CHECKING:
     import pandas
+
 _LIKELIHOOD_SETTINGS = Settings(tol=1e-5, max_iterations=300)
 _BROKE_DOWN = (
     "A covariance became singular during the fit. Try a simpler structure, or drop the levels that "
@@ -109,18 +111,12 @@ class Selection:
 
     def __repr__(self) -> str:
         shown = self._shown()
-        widths = {heading: len(heading) + 1 for heading in shown}
-        aligned = shown.to_string(index=False, col_space=widths).splitlines()
-        # A reason is far wider than any column, so it trails its row.
-        reasons = ["", *(row.reason for row in self.rows)]
-        lines = [
-            f"{line}  {reason}".rstrip() for line, reason in zip(aligned, reasons, strict=True)
-        ]
+        # A reason is far wider than any column, so it trails its row under no heading.
+        shown[""] = [row.reason for row in self.rows]
+        text = aligned([list(shown), *shown.to_numpy().tolist()])
         if self.method == BY_CELL:
-            lines.append(
-                "The observations are too few for the folds, so these are of hidden cells."
-            )
-        return "\n".join(lines)
+            text += "\nThe observations are too few for the folds, so these are of hidden cells."
+        return text
 
     def _repr_html_(self) -> str:
         return _html.preformatted(str(self))
@@ -133,6 +129,7 @@ class Selection:
             observations or hidden cells, `difference` is that less the best's, and
             `standard_error` is the paired one of the difference. `parameters`, `aic` and `bic` are
             those of the separable model and its `noise`, by maximum likelihood, where that exists.
+            AIC and BIC assume independent observations, so with clusters they are NaN.
             `reason` says why a candidate has no score.
         """
         import pandas
@@ -149,6 +146,7 @@ class _Candidate:
         model: The model that they make with the shared options.
         error: The reason that it has no score, if it has none.
         densities: The log density of each observation or cell when held out; NaN if it never is.
+        clusters: Each observation's cluster, or None if they are independent.
         cells: The dimension of the subspace in which those are densities.
         criteria: The count of parameters, AIC and BIC, as far as they exist.
     """
@@ -157,6 +155,7 @@ class _Candidate:
     model: Model
     error: Exception | None = None
     densities: Array = field(init=False)
+    clusters: Array | None = None
     cells: int = 0
     criteria: dict[str, Any] = field(default_factory=dict)
 
@@ -176,7 +175,7 @@ class _Candidate:
         return row._replace(
             log_density=float(np.nanmean(self.densities)),
             difference=float(np.nanmean(differences)),
-            standard_error=standard_error(differences),
+            standard_error=standard_error(differences, self.clusters),
             **self.criteria,
         )
 
@@ -209,6 +208,8 @@ def _parameter_count(data: Dataset, model: Model) -> int:
         of_noise = map(model.noise.structure, metadata.subspace.ranks)
         of_covariance += 1 + sum(structure.count - 1 for structure in of_noise)
     of_tails = len(model.tails.parameters)
+    if isinstance(data.mean, Shared):
+        return of_covariance + of_tails + len(data.coefficients)
     is_seen = np.broadcast_to(data.moments.counts, metadata.labels.dims) > 0
     has_own_mean = metadata.subspace.select(is_seen).any(axis=data.mean.pooled)
     is_mean_estimated = data.mean.is_estimated
@@ -220,6 +221,8 @@ def _criteria(data: Dataset, model: Model, counts_cells: bool) -> dict[str, floa
     """The count of parameters, with AIC and BIC unless the likelihood's maximum is in doubt."""
     parameters = _parameter_count(data, model)
     criteria: dict[str, float] = {"parameters": parameters}
+    if data.clusters is not None:
+        return criteria
     with withheld() as doubts, suppress(ValueError):
         plain = likelihood_model(data, model)
         if doubts:
@@ -274,13 +277,15 @@ def select(
     """Rank every combination of some families, tails, structures and noises by cross-validation.
 
     Args:
-        data: As for `fit`, and so are `prior`, `center`, `rank`, `design`, `pool_mean`, `sample`
-            and `progress`, and `intervals` for the best.
+        data: As for `fit`, and so are `prior`, `center`, `rank`, `design`, `formula`,
+            `pool_mean`, `sample` and `progress`, and `intervals` for the best.
         family: A list of candidates for `fit`'s argument, and so are `tails`, `structure` and
             `noise`, whose list may hold None. If all are left out, each family is tried with both
             tails. Otherwise the defaults are full factors, normal tails, no noise, and mean-field,
             which predicts by the model's own density. That takes no noise, so if any is listed,
             the default family is joint.
+        cluster: As for `fit`. Each cluster is held out whole, and the standard errors are over
+            clusters.
         folds: The number of random parts, each of which is held out in turn. They are parts of the
             observations or, if those are fewer than `folds`, of the cells.
         rng: A seed or a NumPy generator, for the parts.
@@ -355,6 +360,7 @@ def select(
                 # It would tie with the candidate that has no noise, and might win by rounding.
                 raise ValueError(_UNDETECTED)
             candidate.densities = cross_validated(solution, order, folds, tick)
+        candidate.clusters = dataset.clusters
         candidate.cells = math.prod(dataset.metadata.subspace.ranks)
         if model.family != "exact":
             likelihood = key, id(candidate.options["tails"]), candidate.options["noise"]

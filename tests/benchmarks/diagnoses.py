@@ -10,8 +10,8 @@ def diagnoses():
     columns = [*calibration.TESTS, "relations"]
     heading("Rejections with 19 draws", "data", "datasets", *columns)
     for case in calibration.DIAGNOSED:
-        # Fits with gaps take several times as long.
-        repeats = 150 if "gaps" in case or "missing" in case else 400
+        # Fits with missing values or a formula take several times as long.
+        repeats = 150 if any(word in case for word in ("gaps", "missing", "formula")) else 400
         shares = calibration.rejections(case, repeats, 19)
         row(case, repeats, *(f"{shares[column]:.1%}" for column in columns))
 

@@ -33,6 +33,16 @@ def level_and_power():
     _rows(calibration.DIFFERENCES, 200)
     _rows(calibration.OTHER_MODE, 800)
     _rows(calibration.DIFFERENCES_WITH_GAPS, 100)
+    _with_clusters()
+
+
+def _with_clusters():
+    columns = ["datasets", *calibration.TESTS]
+    heading("Rejections of one covariance, with clusters", "groups", *columns)
+    _rows(calibration.CLUSTERED, 1000)
+    _rows(calibration.CLUSTERED_WITH_GAPS, 100)
+    heading("Rejections where the first group differs, with clusters", "it has", *columns)
+    _rows(calibration.CLUSTERED_DIFFERENCES, 200)
 
 
 def cost():

@@ -1,6 +1,7 @@
 """The level and power of `diagnose`, and the choices of `select`."""
 
 import numpy as np
+import xarray as xr
 
 import kronmanifold as km
 from tests.support import ar_factors, draw, heavy_tailed, simulate, wishart_factors, with_gaps
@@ -31,6 +32,18 @@ def two_sources(n, rng=0):
     return draw([shared, smooth], n, rng) + 0.6 * noise
 
 
+def in_clusters(clusters, rng=0, dims=(6, 5), share=0.5, spread=0.3):
+    """White observations, with the `share` of their variance in their cluster's mean.
+
+    Each cluster also mixes the levels of each mode in a way of its own, by about `spread`.
+    """
+    rng = np.random.default_rng(rng)
+    count = clusters.max() + 1
+    left, right = (np.eye(d) + spread * rng.normal(size=(count, d, d)) / d**0.5 for d in dims)
+    own = left[clusters] @ rng.normal(size=(len(clusters), *dims)) @ right[clusters]
+    return share**0.5 * rng.normal(size=(count, *dims))[clusters] + (1 - share) ** 0.5 * own
+
+
 def _scales_off(seed):
     scales = np.exp(0.2 * np.random.default_rng(seed + 1).normal(size=DIMS))
     return simulate(DIMS, 30, seed) * scales
@@ -41,6 +54,22 @@ def _autocorrelated(seed):
     return Y[1:] + 0.1 * Y[:-1]
 
 
+def with_a_level_for_each_person(seed):
+    """20 people's five trials. Only their overall levels are related, which whitening hides."""
+    rng = np.random.default_rng(seed)
+    Y = draw([0.95 + 0.05 * np.eye(size) for size in (12, 12)], 100, rng)
+    levels = Y.mean(axis=(1, 2), keepdims=True)
+    return Y - 0.3 * levels + 0.7 * levels[rng.permutation(100)[:20]].repeat(5, axis=0)
+
+
+def with_a_covariate(seed):
+    x = np.random.default_rng(seed + 10**7).normal(size=(30, 4, 3))
+    dims = ["person", "site", "hour"]
+    coords = {"x": (dims, x), "arm": ("person", ["a"] * 15 + ["b"] * 15), "site": list("pqrs")}
+    return xr.DataArray(simulate((4, 3), 30, seed) + 2 * x, coords, dims)
+
+
+_PEOPLE = np.arange(100) // 5
 DIAGNOSED = {
     "n > p": lambda seed: simulate((4, 3), 50, seed),
     "p > n": lambda seed: simulate(DIMS, 20, seed),
@@ -55,16 +84,25 @@ DIAGNOSED = {
     "cells' scales off by 20%": _scales_off,
     "smooth signal plus noise": lambda seed: two_sources(30, seed),
     "autocorrelation 0.1": _autocorrelated,
-    "spells of volatility": lambda seed: with_volatility_clusters(
+    "volatility clusters": lambda seed: with_volatility_clusters(
         simulate(DIMS, 30, seed), 0.2, seed + 1
     ),
+    "a formula": with_a_covariate,
+    "20 clusters of 5, with `cluster=`": lambda seed: in_clusters(_PEOPLE, seed),
+    "20 clusters of 5, without": lambda seed: in_clusters(_PEOPLE, seed),
+    "related in one direction only": with_a_level_for_each_person,
+}
+_OPTIONS = {
+    "a formula": {"formula": "x + arm * site"},
+    "20 clusters of 5, with `cluster=`": {"cluster": _PEOPLE},
 }
 
 
 def rejections(case, repeats, draws, first=0):
     """For each test the share of p-values of at most 0.05, and the share with a relation."""
     seeds = range(first, first + repeats)
-    found = [km.diagnose(DIAGNOSED[case](seed), draws=draws, rng=seed + 10**6) for seed in seeds]
+    options = {**_OPTIONS.get(case, {}), "draws": draws}
+    found = [km.diagnose(DIAGNOSED[case](seed), rng=seed + 10**6, **options) for seed in seeds]
     shares = {test: np.mean([getattr(one, f"{test}_p") <= 0.05 for one in found]) for test in TESTS}
     shares["relations"] = np.mean([one.relations > 0 for one in found])
     return shares

@@ -1,14 +1,14 @@
 """The level and power of `compare_groups`."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 import kronmanifold as km
 from tests.support import ar_factors, data_file, draw, heavy_tailed, with_gaps
 
-from .diagnoses import two_sources
+from .diagnoses import in_clusters, two_sources
 
 TESTS = ["overall", "scale", "mode 0", "mode 1", "pairs 0", "pairs 1"]
 DRAWS = 99
@@ -89,6 +89,47 @@ class NotSeparable:
 
 
 @dataclass(frozen=True)
+class Clustered:
+    """Clusters that differ in mean and in covariance, in groups whose means are far apart.
+
+    Attributes:
+        counts: The clusters in each of two groups.
+        sizes: The sizes from which each cluster's is drawn.
+        matched: Whether the groups alternate within each cluster instead.
+        share: The share of the variance that is in the clusters' means.
+        correlation: That of the first two levels of the first mode, in the first group.
+        ignored: Whether the clusters are kept from `compare_groups`.
+    """
+
+    counts: tuple = (10, 10)
+    sizes: tuple = (5,)
+    matched: bool = False
+    dims: tuple = (6, 5)
+    share: float = 0.5
+    missing: float | tuple = 0.0
+    variance: float = 1.0
+    correlation: float = 0.0
+    ignored: bool = False
+
+    def arguments(self, seed):
+        rng = np.random.default_rng(seed)
+        count = sum(self.counts)
+        clusters = np.repeat(np.arange(count), rng.choice(self.sizes, count))
+        groups = np.repeat([0, 1], self.counts)[clusters]
+        if self.matched:
+            groups = np.arange(len(clusters)) % 2
+        Y = in_clusters(clusters, rng, self.dims, self.share)
+        first = groups == 0
+        kept = (1 - self.correlation**2) ** 0.5
+        Y[first, 1] = self.correlation * Y[first, 0] + kept * Y[first, 1]
+        Y[first] *= self.variance**0.5
+        Y += 3 * rng.normal(size=(2, *self.dims))[groups]
+        shares = np.broadcast_to(self.missing, 2)[groups]
+        Y[rng.random(Y.shape) < shares[:, None, None]] = np.nan
+        return {"data": Y, "groups": groups, "cluster": None if self.ignored else clusters}
+
+
+@dataclass(frozen=True)
 class ShuffledEpochs:
     """A run of consecutive epochs of `p300.npz`, with their labels shuffled."""
 
@@ -161,6 +202,27 @@ DIFFERENCES_WITH_GAPS = {
     "a correlation of 0.5, 30% and 10% missing": Case(
         (25, 25), missing=(0.3, 0.1), correlation=0.5
     ),
+}
+_PAIRS = Clustered(sizes=(2,), matched=True)
+CLUSTERED = {
+    "10 and 10 clusters of 5": Clustered(),
+    "the same without `cluster=`": Clustered(ignored=True),
+    "4 and 16 clusters of 5": Clustered((4, 16)),
+    "10 and 10 clusters of 1, 3 or 12": Clustered(sizes=(1, 3, 12)),
+    "20 matched pairs": _PAIRS,
+    "20 pairs that share 90%, 20×5 cells": replace(_PAIRS, share=0.9, dims=(20, 5)),
+    "20 clusters with 3 in each group": Clustered(sizes=(6,), matched=True),
+}
+CLUSTERED_WITH_GAPS = {
+    "10 and 10 clusters of 5, 20% missing": Clustered(missing=0.2),
+    "10 and 10 clusters of 5, 30% and none missing": Clustered(missing=(0.3, 0)),
+}
+CLUSTERED_DIFFERENCES = {
+    "a correlation of 0.5, 10 and 10 clusters of 5": Clustered(correlation=0.5),
+    "a correlation of 0.5, 20 matched pairs": replace(_PAIRS, correlation=0.5),
+    "the same without `cluster=`": replace(_PAIRS, correlation=0.5, ignored=True),
+    "1.25 times the variance, 10 and 10 clusters of 5": Clustered(variance=1.25),
+    "1.25 times the variance, 20 matched pairs": replace(_PAIRS, variance=1.25),
 }
 
 

@@ -19,20 +19,21 @@ Y = simulate((4, 3), 60, 1)
     [
         (lambda Y: Y * np.exp(np.eye(4, 3)), "covariance_p", "family='exact'"),
         (lambda Y: heavy_tailed(Y, 3), "tails_p", "tails='t'"),
-        (lambda Y: Y + 0.8 * np.roll(Y, 1, 0), "independence_p", "design="),
+        (lambda Y: Y + 0.8 * np.roll(Y, 1, 0), "independence_p", "cluster="),
     ],
     ids=["covariance", "tails", "independence"],
 )
 @pytest.mark.parametrize("share", [0, 0.1])
 def test_each_departure_is_found_and_answered(departure, failing, remedy, share):
     diagnosis = km.diagnose(with_gaps(departure(Y), share), draws=39, rng=0)
-    assert getattr(diagnosis, failing) == 1 / 40 and remedy in str(diagnosis)
+    assert getattr(diagnosis, failing) == 1 / 40 and remedy in str(diagnosis).splitlines()[-1]
 
 
 def test_sound_data_stop_early_and_repeat_exactly():
     first, second = (km.diagnose(data, rng=1) for data in (Y, da.from_array(Y, 30)))
     assert min(first.covariance_p, first.tails_p, first.independence_p) > 0.05 and first.draws < 199
-    assert str(first) == str(second) and first.outliers == [] and "Use " not in str(first)
+    assert str(first) == str(second) and first.outliers == []
+    assert str(first).startswith("No sign of a fault.") and str(first).endswith(" km.fit(data)")
     assert scipy.stats.kstest(first.distances, scipy.stats.chi2(12).cdf).pvalue > 0.05
 
 
@@ -73,7 +74,13 @@ def test_select_ranks_by_the_held_out_density_of_plain_fits():
     gappy = with_gaps(heavy_tailed(Y, 3), 0.1)
     structures = [None, {0: "diagonal"}, {1: km.structures.LowRank(2)}]
     selection = km.select(
-        gappy, family="mean-field", tails=["normal", "t"], structure=structures, folds=3, rng=0
+        gappy,
+        family="mean-field",
+        tails=["normal", "t"],
+        structure=structures,
+        center=False,
+        folds=3,
+        rng=0,
     )
     table, folds = selection.to_dataframe(), np.random.default_rng(0).permutation(60) % 3
     assert selection.options == {"family": "mean-field", "tails": "t", "structure": None}
@@ -81,10 +88,18 @@ def test_select_ranks_by_the_held_out_density_of_plain_fits():
         table.reason[4:].str.contains("needs at least").all()
         and len(str(selection).splitlines()) == 7
     )
-    assert error(selection.best.covariance, km.fit(gappy, **selection.options).covariance) < 1e-9
+    assert (
+        error(
+            selection.best.covariance, km.fit(gappy, center=False, **selection.options).covariance
+        )
+        < 1e-9
+    )
 
     def held_out(tails):
-        fits = [km.fit(gappy[folds != f], family="mean-field", tails=tails) for f in range(3)]
+        fits = [
+            km.fit(gappy[folds != f], family="mean-field", tails=tails, center=False)
+            for f in range(3)
+        ]
         return np.concatenate([fit.log_predictive(gappy[folds == f]) for f, fit in enumerate(fits)])
 
     best, normal = held_out("t"), held_out("normal")

@@ -13,7 +13,6 @@ from kronmanifold._model.preparation import from_observations
 from kronmanifold._model.solution import Settings
 from kronmanifold._model.solve import solve
 from kronmanifold._tools import group_statistics
-from kronmanifold._tools.compare_groups import _whitened
 from kronmanifold._tools.group_missing import evened_out
 from kronmanifold._tools.group_statistics import (
     GroupMatrices,
@@ -21,6 +20,7 @@ from kronmanifold._tools.group_statistics import (
     log_scales,
     mode_statistics,
     welch_statistics,
+    whitened,
 )
 from kronmanifold._tools.permutation import Grouping, combined_p_value, p_value
 from tests.benchmarks.timing import peak_bytes
@@ -139,7 +139,7 @@ def test_the_layers_of_gaps_are_the_conditional_mean_and_a_draw_of_its_error():
     covariance = shared.filling_covariance
     factors = [factor.root @ factor.root.T for factor in covariance.factors]
     weights = shared.e_step.weights
-    white = _whitened(shared, covariance, np.random.default_rng(0))
+    white = whitened(shared, covariance, np.random.default_rng(0))
 
     seed = np.random.default_rng(0).integers(2**63)
     noise = np.random.default_rng([seed, 0]).standard_normal((30, 12))
@@ -199,7 +199,7 @@ def test_the_scale_has_welch_statistic(missing):
     labellings = np.array(with_shuffles(groups, 5))
     by_group = [[scores[one == group] for one in labellings] for group in (0, 1)]
     welch = ttest_ind(*by_group, axis=1, equal_var=False).statistic ** 2
-    logs = log_scales(shared, Grouping(("0", "1"), groups))
+    logs = log_scales(shared, Grouping.of(("0", "1"), groups, None))
     assert_allclose(welch_statistics(logs, labellings), welch, rtol=1e-6)
     ratio = km.compare_groups(Y, groups, draws=1, rng=0).scales["1"]
     assert_allclose(ratio, np.exp(scores[8:].mean() - scores[:8].mean()))
@@ -214,7 +214,7 @@ def test_hiding_gives_every_group_the_same_gaps():
     shares = np.array([[0.5, 0, 0], [0.2, 0.4, 0], [0, 0, 0]])
     Y[np.random.default_rng(1).random((len(Y), 3)) < shares[groups]] = np.nan
     data = from_observations(Y, Model(design=groups.astype(str)))
-    hidden, _ = evened_out(data, Grouping(tuple("abc"), groups), np.random.default_rng(0))
+    hidden, _ = evened_out(data, Grouping.of(tuple("abc"), groups, None), np.random.default_rng(0))
     values = hidden.source.load()
     is_hidden = np.isnan(values)
     assert_array_equal(values[~is_hidden], Y[~is_hidden])

@@ -58,8 +58,8 @@ def test_select_scores_the_exact_family_with_gaps_as_fit_gives_it():
 
 def test_diagnose_names_the_simplest_noise_that_helps():
     diagnosis = km.diagnose(Y, draws=19, rng=0)
-    assert diagnosis.noise == "constant" and "Use noise='constant'" in words(diagnosis)
-    assert "no sign that it is not separable" not in words(diagnosis)
+    assert diagnosis.noise == "constant" and words(diagnosis).endswith("noise='constant')")
+    assert "NOT separable" in words(diagnosis)
     plain, fit = (km.fit(Y, tails="t", noise=noise) for noise in (None, "constant"))
     shift = max(np.abs(fit.correlation(k) - plain.correlation(k)).max() for k in range(2))
     assert diagnosis.details.noise.shift == pytest.approx(shift, abs=2e-3)
@@ -80,7 +80,7 @@ def test_diagnose_judges_a_model_with_noise():
     many = uneven_noise(300, 0)
     right, wrong = (km.diagnose(many, noise=kind, draws=19, rng=0) for kind in ("diagonal", None))
     assert wrong.covariance_p <= 0.05 < right.covariance_p
-    assert "not separable plus noise" in words(right) and right.noise == "diagonal"
+    assert "No sign of a fault" in words(right) and right.noise == "diagonal"
     exact = km.fit(many, family="exact", tails="t", noise="diagonal")
     assert right.separability == pytest.approx(exact.separability, abs=1e-3)
     assert "signal's" in right.plot()[0].figure.axes[2].texts[0].get_text()

@@ -29,7 +29,7 @@ def test_the_smallest_p_value_is_never_an_all_clear():
     assert enough.tails_p == 0.05
     assert "HEAVIER" in words(enough)
     too_few = words(km.diagnose(heavy, draws=18, rng=0))
-    assert "no sign" not in too_few
+    assert "No sign" not in too_few
     assert "Use draws=19" in too_few
 
 
@@ -43,7 +43,6 @@ def test_a_slight_departure_is_told_from_a_gross_one():
     diagnosis = km.diagnose(gross, draws=19, rng=0)
     assert diagnosis.separability > 0.9
     assert "NOT separable" in words(diagnosis)
-    assert "Separability is still" in words(diagnosis)
 
 
 def test_the_misfit_is_the_spread_of_the_whitened_eigenvalues():
@@ -58,7 +57,7 @@ def test_volatility_that_clusters_is_found_and_shuffling_removes_it():
     data = with_volatility_clusters(Y, 0.5)
     found = km.diagnose(data, draws=19, rng=0)
     assert found.volatility_p == 0.05
-    assert "CLUSTERS" in words(found)
+    assert "RUNS" in words(found)
     shuffled = km.diagnose(np.random.default_rng(0).permutation(data), draws=19, rng=0)
     assert shuffled.volatility_p > 0.05
 
@@ -116,7 +115,7 @@ def test_lost_rank_quiet_cells_and_few_observations_are_no_relation():
     quiet[:, 1, 1] *= 1e-4
     referenced = Y - Y.mean(axis=1, keepdims=True)
     for data in quiet, referenced, Y[:13]:
-        assert "no linear relation" in words(km.diagnose(data, draws=1, rng=0))
+        assert "passed relations" in words(km.diagnose(data, draws=1, rng=0))
     assert "takes 13 complete observations, and there are 12" in words(
         km.diagnose(Y[:12], draws=1, rng=0)
     )
@@ -140,12 +139,15 @@ def test_the_gap_is_between_the_fit_and_pearsons_correlation(lacks_rank):
     first, second = sorted(np.unravel_index(differences.argmax(), differences.shape))
     assert diagnosis.correlation_p == 0.05
     assert_allclose(diagnosis.details.shifts[0].size, differences.max(), atol=1e-3)
-    assert (
-        f"levels 'site {'abcdefgh'[first]}', 'site {'abcdefgh'[second]}' have "
-        f"{whitened[first, second]:+.2f} in the model and {pearson[first, second]:+.2f} ordinarily"
-    ) in words(diagnosis)
-    other = ["hour", "site"][diagnosis.details.widest_shift.mode]
-    assert f"structure={{'{other}': 'identity'}}" in words(diagnosis)
+    shift = diagnosis.details.shifts[0]
+    assert shift.worst_levels == [first, second]
+    found = shift.whitened[shift.worst], shift.ordinary[shift.worst]
+    assert_allclose(found, [whitened[first, second], pearson[first, second]], atol=1e-3)
+    if not lacks_rank:  # The verdict is on the mode with the widest shift.
+        assert (
+            f"levels 'site {'abcdefgh'[first]}', 'site {'abcdefgh'[second]}' have "
+            f"{found[0]:+.2f} in the model and {found[1]:+.2f} ordinarily"
+        ) in words(diagnosis)
     advised = km.fit(labelled(data), design=trend, structure={"hour": "identity"})
     assert_allclose(advised.correlation("site"), pearson, atol=1e-8)
 
@@ -161,7 +163,7 @@ def test_the_gap_is_found_through_missing_cells():
 def test_sampling_noise_is_not_called_a_gap():
     diagnosis = km.diagnose(Y[:8], draws=19, rng=0)
     assert diagnosis.correlation_shift > 0.1
-    assert "no sign that whitening" in words(diagnosis)
+    assert "correlations" in words(diagnosis).partition("passed")[2]
 
 
 def test_a_model_that_whitens_nothing_has_no_gap():
