@@ -47,6 +47,7 @@ from .estimate import NO_ERRORS, Estimate, JointTest, NoJointTest
 from .fitted import Fitted
 from .fitted_mean import FittedMean
 from .shared_mean import SharedMean
+from .standard_errors import Uncertainty
 
 if TYPE_CHECKING:
     import pandas
@@ -134,6 +135,21 @@ def _hotelling(values: Array, covariance: Array, rank: int, df: float) -> Test:
         return NoJointTest("some entries follow exactly from the others")
     squares = np.square(values / errors @ axes[:, -rank:]) / variances[-rank:]
     return JointTest(float(squares.sum() * denominator_df / (df * rank)), rank, denominator_df)
+
+
+def _in_place(count: int, sums: Array, clusters: Array) -> Array:
+    placed = np.zeros((count, sums.shape[1]))
+    placed[clusters] = sums
+    return placed
+
+
+# HANDOVER: make this the method `Uncertainty.parts`.
+def _parts(errors: Uncertainty, weights: csr_array, contrast: Array) -> Array:
+    """Each cluster's part in the combinations, of shape `(m, r)`."""
+    if errors._is_by_model:  # noqa: SLF001
+        return np.zeros((1, weights.shape[0]))
+    of_sums = partial(_in_place, len(errors._satterthwaite.counts))  # noqa: SLF001
+    return errors._total(weights, contrast, of_sums) * math.sqrt(errors._scale)  # noqa: SLF001
 
 
 class _Table(NamedTuple):
@@ -235,15 +251,22 @@ class _DesignGrid:
         return _TOO_MANY if count > _MOST_TESTED else self.table(operators).test()
 
     def _covariance(self, rows: Array, weights: csr_array) -> Array:
-        """The covariance of the contrasts in the combinations, by polarisation of each one's."""
+        """The covariance of the contrasts in the combinations, with a block for each pair.
+
+        A block's symmetric part follows from the covariances of single contrasts, which allow for
+        lone observations. The rest comes from the clusters' own parts in the two contrasts.
+        """
         errors = _uncertainty(self._fitted, self._data)
         weights = by_cell(_pooled_weights(self._fitted, weights), errors.varies.ravel())
         own = [errors.covariance(weights, row) for row in rows]
+        parts = [_parts(errors, weights, row) for row in rows]
         blocks = [[block] * len(rows) for block in own]
         for first, second in itertools.combinations(range(len(rows)), 2):
             of_difference = errors.covariance(weights, rows[first] - rows[second])
-            between = (own[first] + own[second] - of_difference) / 2
-            blocks[first][second] = blocks[second][first] = between
+            products = parts[first].T @ parts[second]
+            between = (own[first] + own[second] - of_difference + products - products.T) / 2
+            blocks[first][second] = between
+            blocks[second][first] = between.T
         return np.block(blocks)
 
     def _test(self, rows: Array, weights: csr_array, estimates: Sequence[Estimate]) -> Test:
@@ -379,9 +402,11 @@ def _named(grid: _Grid, labels: Labels, factor: Mode, by: Factors) -> dict[str, 
         raise ValueError(f"A factor is named twice, among {some(list(map(repr, names)))}.")
     for name in names:
         if name not in grid.factors:
-            kind = "is numeric, and so" if name in grid.means else "is"
             known = some(list(map(repr, grid.factors)), 20) or "none"
-            raise ValueError(f"{name!r} {kind} not a factor of the mean. Those are: {known}.")
+            remedy = ""
+            if name in grid.means:
+                remedy = f" {name!r} is numeric; for its levels, fit it as a Categorical or in C()."
+            raise ValueError(f"{name!r} is not a factor of the mean. Those are: {known}.{remedy}")
     return {name: grid.factors[name] for name in names}
 
 
@@ -398,7 +423,7 @@ def marginal(fitted: Fitted, factor: Mode, by: Factors, data: Data, subtracts: b
             raise ValueError(f"{name!r} has only one level, so it has no differences.")
         operators[name] = _less_the_first(len(own))
         levels[name] = own[1:]
-        notes.append(f"Each level of {name} is less {level_texts(own[:1])[0]}.")
+        notes.append(f"Differences from {name} = {level_texts(own[:1])[0]}.")
     if averaged := [name for name in grid.factors if name not in (*levels, *grid.means)]:
         notes.append(f"Averaged over {some(averaged)}.")
     if held := [f"{name} = {mean:.4g}" for name, mean in grid.means.items() if name not in levels]:

@@ -119,6 +119,15 @@ def test_the_statistic_of_a_term_is_walds_with_hc3():
     assert_allclose(test.F, wald / 4 * test.denominator_df / (test.denominator_df + 3))
 
 
+def test_a_factor_within_clusters_keeps_the_covariances_between_its_levels():
+    data = Y.isel(eye=0).assign_coords(arm=("subject", np.repeat(["a", "b", "c"], 16)))
+    data = data.copy()
+    data[:16, 1] = data[16:32, 2].values
+    options = {"sample": "subject", "cluster": np.tile(np.arange(16), 3)}
+    by_design = km.fit(data, design="arm", **options).term_tests()
+    assert_allclose(by_design, km.fit(data, formula="arm * visit", **options).term_tests(), 1e-5)
+
+
 def test_no_test_depends_on_a_reference_level_or_on_units():
     table = {"arm": pd.Categorical(ARMS, ["c", "a", "b"]), "sex": SEXES, "age": AGES * 1e6}
     other = km.fit(1e-13 * Y.isel(visit=[2, 0, 1]), design=table)
@@ -131,7 +140,7 @@ def test_a_table_prints_its_levels_and_what_was_held():
     assert isinstance(differences.value, np.ndarray)
     lines = str(differences).splitlines()
     assert [line.split()[:2] for line in lines[:3]] == [["mode_1", "arm"], ["0", "b"], ["0", "c"]]
-    assert f"less a. Averaged over mode_0. At age = {AGES.mean():.4g}." in str(differences)
+    assert f"from arm = a. Averaged over mode_0. At age = {AGES.mean():.4g}." in str(differences)
     assert differences.joint_test.numerator_df == 6
 
 
