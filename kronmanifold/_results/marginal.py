@@ -57,8 +57,10 @@ Factors = Mode | Sequence[Mode] | None
 Operators = Mapping[str, csr_array]
 Test = JointTest | NoJointTest
 
-# No test takes more combinations than this.
+# No test takes more combinations than this after `design=`, or a factor with more levels.
 _MOST_TESTED = 1000
+# The degrees of freedom of a formula's test are measured in at most so many directions.
+_MOST_DIRECTIONS = 200
 # An eigenvalue below this share of the largest is rounding.
 _ROUNDING = 1e-12
 # A combination that is this much shorter than the longest follows from the others.
@@ -91,6 +93,14 @@ def _total(operator: csr_array) -> csr_array:
 
 def _product(operators: Sequence[csr_array]) -> csr_array:
     return csr_array(reduce(partial(sparse.kron, format="csr"), operators, _identity(1)))
+
+
+def _applied(operators: Sequence[csr_array], matrix: Array) -> Array:
+    """`_product(operators) @ matrix`, with one operator at a time."""
+    columns = matrix.shape[1]
+    for operator in operators:
+        matrix = (operator @ matrix.reshape(operator.shape[1], -1)).T
+    return matrix.reshape(columns, -1).T
 
 
 def _subsets(names: Sequence[str]) -> list[tuple[str, ...]]:
@@ -347,7 +357,7 @@ class _FormulaGrid:
             if not all(one.nnz for one in own):
                 continue
             grid = pandas.DataFrame(itertools.product(*points), columns=list(operators))
-            weights[:, columns] = _product(own) @ formula.matrix(grid)[:, columns]
+            weights[:, columns] = _applied(own, formula.matrix(grid)[:, columns])
         return weights
 
     def table(self, operators: Operators) -> _Table:
@@ -372,8 +382,9 @@ class _FormulaGrid:
         is_free = sizes > _LEAST_SIZE * sizes[0]
         axes, basis = axes[:, is_free], basis[is_free]
         to_weights = (axes / sizes[is_free]).T @ weights
-        # Each row's nearest among the white combinations does not depend on the basis.
+        # The rows of the axes give directions that do not depend on the choice of basis.
         axes = axes[np.square(axes).sum(axis=1) > _ROUNDING]
+        axes = axes[:: math.ceil(len(axes) / _MOST_DIRECTIONS)]
         df = self._mean.df(axes @ to_weights)
         if np.isnan(df).any():
             return NO_ERRORS

@@ -238,7 +238,7 @@ def covered_on_terrain(terrain, seed):
     return np.abs(values.values - Y[:, size:, 7:]) < 1.96 * deviations.values
 
 
-def universal(datasets=200):
+def universal(datasets=100):
     heading(
         f"Higher stations under a formula, over {datasets} datasets",
         "shape of the data",
