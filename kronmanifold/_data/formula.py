@@ -454,7 +454,8 @@ def fitted_formula(
     of_modes = {}
     for name in variables(text):
         variable, declared = _coordinate(name, data, labels)
-        is_of_modes = len(variable) == 1 and name not in labels.covariates
+        is_coordinate = is_data_array(data) and name in data.coords
+        is_of_modes = not (is_coordinate and labels.sample in data.coords[name].dims)
         variable = variable if is_of_modes else variable[rows]
         is_used = _observed(name, variable, is_seen, labels, rows)
         levels[name] = None

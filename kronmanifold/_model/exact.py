@@ -238,8 +238,8 @@ def _under_dense_prior(solution: Solution, centre: Operator, is_expected: bool) 
     prior = bound.prior
     if prior.scale is None and not solution.expectation.is_plain:
         raise ValueError(
-            "With missing values, t tails or a pooled mean, the exact family does not take the "
-            "'sample-covariance' prior. Use the default one."
+            "With a formula, missing values, t tails or a pooled mean, the exact family does not "
+            "take the 'sample-covariance' prior. Use the default one."
         )
     prior_logdets = bound.prior_logdets()
     if prior_logdets is None:

@@ -337,6 +337,13 @@ class Shared(Mean):
         self.formula = formula
         self.of_modes = of_modes
 
+    def spans_averages(self, mode: int) -> bool:
+        """Whether the design can add any constant to each fibre along a mode."""
+        sums = self.design.sum(axis=mode + 1)
+        sizes = self.design.any(axis=-1).sum(axis=mode + 1)
+        explained = np.sum(sums @ pseudo_inverse(self.gram()) * sums, axis=-1)
+        return bool((explained >= (1 - LONE) * sizes).all())
+
     def _sums(self, block: Array, rows: slice) -> list[Array]:
         """`XᵀX` and `Xᵀy` over a block's observed cells."""
         seen = ~np.isnan(block)

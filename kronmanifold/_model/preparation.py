@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from kronmanifold._checks import mode_sizes, positive_number, symmetric_matrix
 from kronmanifold._data.blocks import Blocks, Moments, cell_moments
 from kronmanifold._data.clusters import cluster_numbers
+from kronmanifold._data.epochs import from_epochs
 from kronmanifold._data.inputs import as_blocks, check_factor_size, checked_moments
 from kronmanifold._data.labels import Labels
 from kronmanifold._data.order import ModeLabels
@@ -131,7 +132,8 @@ def _check_full_rank(mean: Mean, subspace: Subspace, labels: Labels) -> None:
         if len(redundant):
             raise ValueError(
                 f"formula= needs data of full rank, and {labels.describe(mode)} lacks rank. Drop "
-                f"its flat or redundant {labels.describe_levels(mode, redundant)}."
+                f"its flat or redundant {labels.describe_levels(mode, redundant)} or, if the "
+                "formula leaves too few observations for that mode, give it a structure=."
             )
 
 
@@ -247,7 +249,15 @@ def _within_rank(
 
 
 def _check_shared_component(mean: Mean, structures: Sequence[Structure], labels: Labels) -> None:
-    """Refuse an exchangeable mode whose shared component a pooled mean absorbs whole."""
+    """Refuse an exchangeable mode whose shared component the mean absorbs whole."""
+    for mode, structure in enumerate(structures):
+        can_absorb = isinstance(structure, Exchangeable) and labels.dims[mode] > 1
+        if can_absorb and isinstance(mean, Shared) and mean.spans_averages(mode):
+            raise ValueError(
+                f"The formula fits the average of every fibre along the exchangeable "
+                f"{labels.describe(mode)}, so what its levels share cannot be told from their "
+                "mean. Use fewer terms, or give the mode the structure 'identity'."
+            )
     pooled = [mode for mode in mean.pooled if labels.dims[mode] > 1]
     is_exchangeable = len(pooled) == 1 and isinstance(structures[pooled[0]], Exchangeable)
     if is_exchangeable and mean.count <= len(mean.gram()):
@@ -311,6 +321,7 @@ def from_observations(data: Data, model: Model, copy: bool = False) -> Dataset:
 
     With `copy`, the dataset may outlive the call, so it does not share the caller's memory.
     """
+    data = from_epochs(data)  # A formula reads its coordinates.
     given, labels = as_blocks(data, model.sample)
     if copy and given.in_memory:
         given = given.copied()

@@ -4,10 +4,11 @@ import xarray as xr
 
 import kronmanifold as km
 from tests.calibration.formula import STUDIES, coverage
+from tests.support import data_file
 
-from .jobs import TRIAL_DESIGN, trial
 from .timing import heading, medians, peak_bytes, row
 
+DESIGN = ["SEX", "FEV1_BL", "ARMCD"]
 FORMULA = "SEX + FEV1_BL + ARMCD * AVISIT"
 REPEATS = 400
 
@@ -15,12 +16,13 @@ REPEATS = 400
 def cost():
     columns = "subjects", "design, ms", "formula, ms", "ratio", "formula, MB"
     heading("A fit of fev.csv and one standard error", *columns)
-    original = trial()
+    roles = {"sample": "USUBJID", "modes": "AVISIT", "value": "FEV1"}
+    original = km.read(data_file("fev.csv"), covariates=DESIGN, **roles)
     for copies in 1, 10, 100:
         data = xr.concat([original] * copies, original.dims[0])
 
         def by_design(data=data):
-            return km.fit(data, design=TRIAL_DESIGN).contrast("ARMCD[TRT]")
+            return km.fit(data, design=DESIGN).contrast("ARMCD[TRT]")
 
         def by_formula(data=data):
             return km.fit(data, formula=FORMULA).contrast("ARMCD[TRT]")

@@ -11,6 +11,8 @@ import kronmanifold as km
 from kronmanifold._warnings import withheld
 from tests.support import ar_factors, draw, heavy_tailed, with_gaps
 
+PLACES = np.random.default_rng(0).random((80, 2))
+
 
 def trial(n, dims=(4, 1), missing=0.2, seed=0, tail_df=None, correlation=0.6):
     """Two arms with no effect, a covariate for each subject, and one for each visit of each."""
@@ -33,6 +35,15 @@ def series(length, correlation, n=1, seed=0):
     """An autoregression with no trend, and no slope on a covariate."""
     Y = trial(n, (length, 1), 0.1, seed, correlation=correlation)
     return Y.assign_coords(visit=np.arange(length))
+
+
+def field(seed=0):
+    """One map of four months at the `PLACES`, with no slope on elevation."""
+    rng = np.random.default_rng(seed)
+    distances = np.linalg.norm(PLACES[:, None] - PLACES, axis=2)
+    Y = draw([np.exp(-distances / 0.3), np.eye(4) + 1], 1, rng)
+    coords = {"month": list("abcd"), "elevation": ("site", rng.normal(size=len(PLACES)))}
+    return xr.DataArray(Y, coords, ["map", "site", "month"])
 
 
 class Study(NamedTuple):
@@ -61,6 +72,12 @@ STUDIES = {
         partial(trial, 10, (4, 3)), OUTCOMES, OF_TRIAL, {"family": "exact"}
     ),
     "4 subjects, 3 x 3": Study(partial(trial, 4, (3, 3), 0), "dose + arm", OF_TRIAL[1:]),
+    "one field of 80 x 4": Study(
+        field,
+        "month + elevation",
+        ("intercept", "month[b]", "elevation"),
+        {"structure": {"site": km.structures.Matern(0.5, coordinates=PLACES)}},
+    ),
     "one series of 40, 0.5": Study(partial(series, 40, 0.5), TREND, OF_TREND, AR1),
     "one series of 200, 0.9": Study(partial(series, 200, 0.9), TREND, OF_TREND, AR1),
     "one series of 60, 0.5, exact": Study(

@@ -104,6 +104,13 @@ def test_a_flat_or_redundant_level_is_refused(multiple):
         km.fit(data, formula="dose")
 
 
+def test_a_mean_that_absorbs_an_exchangeable_modes_shared_part_is_refused():
+    options = {"formula": "dose", "structure": {"visit": "exchangeable"}}
+    with pytest.raises(ValueError, match="exchangeable mode 'visit'"):
+        km.fit(trial(1, (30, 1)), **options)
+    assert km.fit(trial(6, (30, 1)), **options).converged
+
+
 def test_too_large_a_design_is_refused_before_it_is_formed():
     data = trial(500, (400, 1), missing=0).assign_coords(site=("subject", np.arange(500) % 4))
     with pytest.raises(ValueError, match=r"1,600 or more columns.*the limit is 1e\+08"):
