@@ -127,7 +127,8 @@ class KroneckerDiscriminant(
         priors: How common the classes will be: a dict by class, or positive numbers in the order
             of `classes_`. They are scaled to sum to 1. By default, as common as they are in `y`.
         folds: How many refits calibrate the probabilities. Each leaves out a run of consecutive
-            observations of each class. None makes no refit, and leaves them uncalibrated.
+            observations of each class, or whole clusters if the data carry default ones. None
+            makes no refit, and leaves them uncalibrated.
         family: As for `fit`, and so are the other arguments. The defaults of `family` and `tails`
             differ from those of `fit`.
 
