@@ -18,7 +18,9 @@ import xarray as xr
 
 import kronmanifold as km
 from kronmanifold._data.covariates import as_covariate, number_in
+from kronmanifold._data.formula import variable_names
 from kronmanifold._data.labels import coordinate_values, level_texts
+from kronmanifold._data.request import named
 from kronmanifold._model.model import FAMILIES
 from kronmanifold._model.noise import NO_NOISE
 from kronmanifold._results.contrasts import contrasts
@@ -29,6 +31,7 @@ from kronmanifold._tools.select import Selection
 from kronmanifold._warnings import SkippedWarning, warn
 
 from . import report
+from .answers import answer_tables, compared_factors
 from .folder import ResultsFolder
 from .tables import Effect, Results, all_tables
 from .wording import STRUCTURES, one_line, optional, spaced
@@ -48,6 +51,8 @@ _FLOPS_PER_SECOND = 2e10
 _DIAGNOSIS_FITS = 130  # its bootstrap replicates, and its two fits with noise
 _FITS_PER_SOLVE = 0.01
 _LEAST_RESIDUAL_DF = 3
+# After --design, more cells than this have their coefficients' maps, and no marginal means.
+_MOST_TABULATED_CELLS = 1000
 
 
 # The options' values
@@ -96,8 +101,21 @@ def _structure(text: str) -> str | km.structures.Structure:
     raise ValueError(f"No structure is named {text!r}. Choose from: {STRUCTURES}.")
 
 
+def _cluster(options: Namespace) -> str | int | None:
+    text = options.cluster
+    return int(text) if text and text.isdecimal() else text
+
+
 def _read(options: Namespace) -> xr.DataArray:
+    """The data, with every column that the options name."""
+    needed = variable_names(options.formula) if options.formula else []
+    if isinstance(_cluster(options), str):
+        needed.append(options.cluster)
+    keys = [*(options.sample or ()), *(options.modes or ())]
+    if len(options.value or ()) > 1:
+        keys.append("variable")
     covariates = [*(options.covariates or ()), *(options.design or ())]
+    covariates += [name for name in needed if not named([name], keys)]
     if options.groups is not None:
         covariates.append(options.groups)
     roles = {name: getattr(options, name) for name in _ROLES}
@@ -122,6 +140,8 @@ def _model(options: Namespace, modes: list[str]) -> Model:
         "structure": {mode: _structure(name) for mode, name in structures.items()},
         "noise": None if options.noise == NO_NOISE else options.noise,
         "design": options.design,
+        "formula": options.formula,
+        "cluster": _cluster(options),
         "pool_mean": [_mode(mode, modes) for mode in options.pool_mean or ()],
         "tails": options.tails or "normal",
     }
@@ -220,9 +240,11 @@ def _compare_groups(data: xr.DataArray, options: Namespace, model: Model) -> Gro
         else:
             message = f"--groups does not compare {name}, which has over {MOST_LEVELS:,} levels."
             warn(message, SkippedWarning)
+    covariates = variable_names(options.formula) if options.formula else options.design or []
+    own = [name for name in covariates if data[name].dims == data.dims[:1]]
     # The groups have means of their own already.
-    design = [name for name in model["design"] or () if name != options.groups] or None
-    shared = {name: model[name] for name in ("structure", "rank")}
+    design = [name for name in own if name != options.groups] or None
+    shared = {name: model[name] for name in ("structure", "rank", "cluster")}
     return km.compare_groups(
         data, options.groups, modes=modes, design=design, rng=options.seed, **shared
     )
@@ -266,6 +288,12 @@ def _results(data: xr.DataArray, options: Namespace) -> Results:
         fits = _fits_for_averages(data, columns)
         if _should_run("averages", options.averages, fits * seconds, skipped):
             results.effects = _effects(data, results)
+            if data[0].size <= _MOST_TABULATED_CELLS:
+                results.compared = compared_factors(fitted)
+    if options.formula:
+        results.compared = compared_factors(fitted)
+    if options.formula or results.compared:
+        results.answers = list(answer_tables(results))
     if options.groups is not None:
         with optional("--groups"):
             results.groups = _compare_groups(data, options, model)
@@ -298,7 +326,7 @@ def run(options: Namespace) -> None:
         with folder.draft() as draft:
             results.posterior.save(draft / "posterior.npz")
             tables = list(all_tables(results))
-            for table in tables:
+            for table in results.answers + tables:
                 table.write(draft)
             figures = report.write_figures(results, draft)
             with optional(_REPORT):

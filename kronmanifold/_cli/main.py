@@ -23,7 +23,9 @@ _INTERRUPTED = 130  # The status that shells give to a command stopped by Ctrl-C
 _EXAMPLES = """examples:
   kronmanifold fit gapminder.tsv --sample country --modes year --value lifeExp pop gdpPercap
   kronmanifold fit comtrade.RData --sample 3 --modes exporter importer commodity
-  kronmanifold fit fev.csv --sample USUBJID --modes AVISIT --value FEV1 --design ARMCD FEV1_BL
+  kronmanifold fit fev.csv --sample USUBJID --modes AVISIT --value FEV1 \\
+      --formula "FEV1_BL + ARMCD * AVISIT"
+  kronmanifold fit eeg.csv --sample person trial --modes channel time --value voltage
   kronmanifold fit wide.csv --value week1 week2 week3 --design site --categorical site
   kronmanifold fit table.csv      (lists the columns, and suggests the options)
 """
@@ -44,8 +46,9 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("what to read").add_argument
     add(
         "--sample",
+        nargs="+",
         metavar="NAME",
-        help="the column, dimension or axis number that tells observations apart; without it "
+        help="the columns, dimension or axis number that tell observations apart; without it "
         "and --modes, each row of a table is one",
     )
     add(
@@ -74,7 +77,7 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
         help="a mode's labels in their order or, as MODE=A=0,B=2,C=8, with their positions",
     )
     add("--name", help="the array or table to read, such as EEG.data, if several fit")
-    add("--covariates", nargs="+", metavar="NAME", help="columns with one value per observation")
+    add("--covariates", nargs="+", metavar="NAME", help="further columns to read")
     add(
         "--categorical",
         nargs="+",
@@ -108,10 +111,21 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> None:
         "correlated (default: none, unless --select finds some)",
     )
     add(
+        "--formula",
+        metavar="TERMS",
+        help="the mean as in R, such as 'baseline + arm * visit', over columns and modes",
+    )
+    add(
         "--design",
         nargs="+",
         metavar="NAME",
         help="the covariates on which each cell's mean depends",
+    )
+    add(
+        "--cluster",
+        metavar="NAME",
+        help="the column of the independent units, or the length of a run of observations "
+        "(default: the first of several --sample columns)",
     )
     add("--pool-mean", nargs="+", metavar="MODE", help="modes along which the mean is constant")
     add("--tails", type=tails, help="normal (the default), t, or the degrees of freedom")

@@ -6,6 +6,7 @@ The page, `report.html`, needs no network and no script.
 import base64
 import itertools
 import json
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
@@ -15,10 +16,12 @@ from typing import Any
 from urllib.parse import quote
 
 import numpy as np
+import pandas as pd
 
 from kronmanifold import __version__
 from kronmanifold._checks import optional_module
 from kronmanifold._results.posterior import Posterior
+from kronmanifold._results.shared_mean import SharedMean
 from kronmanifold._warnings import SkippedWarning, warn
 
 from . import tables
@@ -26,7 +29,8 @@ from .tables import Effect, Results, Table
 from .wording import in_flags, optional
 
 _ROUNDED: dict[str, Any] = {"index": False, "float_format": "{:.4g}".format, "na_rep": "nan"}
-_MOST_PRINTED_COEFFICIENTS = 40
+_MOST_PRINTED_ROWS = 40
+_WIDTH = 79
 # The page shows a table whole up to so many rows. Of a longer one it shows the first rows or, if
 # the table has blocks, the first of each.
 _MOST_ROWS = 30
@@ -107,14 +111,36 @@ def _effects_in_words(results: Results) -> str:
     return "\n".join(lines)
 
 
+def _shown(table: Table, most_rows: int) -> tuple[pd.DataFrame, str]:
+    """A table as a reader sees it, abridged and without columns that say nothing, and its note."""
+    _, _, shown, keys, note = table
+    if len(shown) > most_rows:
+        blocks = list(shown.columns[:keys])
+        shown = shown.groupby(blocks).head(_ROWS_PER_BLOCK) if keys else shown.head(_ABRIDGED_ROWS)
+    shown = shown.loc[:, ((shown != "") & shown.notna()).any()]
+    if list(shown.columns[-1:]) == ["method"] and shown["method"].nunique() == 1:
+        note = f"Standard errors: {shown['method'].iloc[0]}. {note}".strip()
+        shown = shown.drop(columns="method")
+    return shown, note
+
+
+def _answer_as_text(table: Table) -> str:
+    shown, note = _shown(table, _MOST_PRINTED_ROWS)
+    if len(shown) < len(table.frame):
+        note += f" These are {len(shown)} of {len(table.frame):,} rows. {table.name}.csv has all."
+    lines = [table.title, shown.to_string(**_ROUNDED), *textwrap.wrap(note.strip(), _WIDTH)]
+    return "\n".join(lines)
+
+
 def as_text(results: Results) -> str:
     """The summary that the command prints."""
     coefficients = ""
     count = results.posterior.fitted.mean.coefficients.size
-    if results.has_design and count <= _MOST_PRINTED_COEFFICIENTS:
+    if results.has_design and not results.answers and count <= _MOST_PRINTED_ROWS:
         # The posterior's summary has just named the method, which is the same in each row.
         coefficients = tables.coefficients(results).drop(columns="method").to_string(**_ROUNDED)
     parts = [
+        *map(_answer_as_text, results.answers),
         _printed(results.selection, results),
         _printed(results.posterior, results),
         coefficients,
@@ -145,14 +171,15 @@ def _about_mode(posterior: Posterior, mode: int) -> dict[str, object]:
 def _about_effects(posterior: Posterior) -> dict[str, object] | None:
     """The method, and the range of each coefficient's degrees of freedom over the cells."""
     mean = posterior.fitted.mean
-    if not mean.columns.coding or mean.errors is None:
+    if not isinstance(mean, SharedMean) and (not mean.columns.coding or mean.errors is None):
         return None
     ranges = {}
     for name in mean.names:
-        df = np.ravel(posterior.contrast(name).df)
+        estimate = posterior.contrast(name)
+        df = np.ravel(estimate.df)
         known = df[np.isfinite(df)]
         ranges[name] = [float(known.min()), float(known.max())] if len(known) else None
-    return {"method": mean.errors.method, "df": ranges}
+    return {"method": estimate.method, "df": ranges}
 
 
 def as_json(results: Results, files: Sequence[Path], warnings: Sequence[str]) -> str:
@@ -176,6 +203,7 @@ def as_json(results: Results, files: Sequence[Path], warnings: Sequence[str]) ->
         "noise": {"kind": noise.kind, "at_boundary": noise.is_at_boundary} if noise else None,
         "intervals": "jackknife" if fitted.jackknife else "model",
         "effects": _about_effects(posterior),
+        "answers": {table.name: table.frame.to_dict("records") for table in results.answers},
         "joint_tests": tables.joint_tests(results).to_dict("records"),
         "modes": [_about_mode(posterior, mode) for mode in range(len(posterior.dims))],
         **dict.fromkeys(["groups", "diagnosis", "selection", "selection_method"]),
@@ -204,6 +232,9 @@ def _drawings(results: Results, plot: ModuleType) -> Iterator[tuple[str, str, Ca
     """Each figure's file name, its title, and the call that draws it and returns its axes."""
     posterior = results.posterior
     fitted = posterior.fitted
+    for index, (factor, by) in enumerate(results.compared.items()):
+        draw = partial(plot.marginal_means, posterior, factor, by, level=results.level)
+        yield f"means-{tables.file_stem(index, factor)}", f"Marginal means of {factor}", draw
     for index, name in enumerate(fitted.mean.names if results.has_design else []):
         draw = partial(plot.contrast, posterior, name, level=results.level)
         yield f"coefficient-{tables.file_stem(index, name)}", f"Coefficient {name}", draw
@@ -225,17 +256,17 @@ def _drawings(results: Results, plot: ModuleType) -> Iterator[tuple[str, str, Ca
         yield "groups", "Differences between the groups' correlations", results.groups.plot
 
 
-def write_figures(results: Results, folder: Path) -> list[str]:
-    """Write each figure as PNG and as PDF, and give its HTML for the page."""
+def write_figures(results: Results, folder: Path) -> dict[str, str]:
+    """Write each figure as PNG and as PDF, and give its HTML for the page, by its name."""
     try:
         plot = optional_module("kronmanifold.plot", "plot")
     except ImportError as error:
         warn(f"No figures were drawn. {error}", SkippedWarning)
-        return []
+        return {}
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
-    elements = []
+    elements = {}
     for name, title, draw in _drawings(results, plot):
         with optional(f"the figure {name}.png"):
             figure = np.ravel(draw())[0].figure
@@ -247,7 +278,7 @@ def write_figures(results: Results, folder: Path) -> list[str]:
             bounds = figure.get_tightbbox().padded(_MARGIN_INCHES)
             for suffix in "png", "pdf":
                 figure.savefig(folder / f"{name}.{suffix}", dpi=_DOTS_PER_INCH, bbox_inches=bounds)
-            elements.append(_figure(folder / f"{name}.png", title, figure.get_figwidth()))
+            elements[name] = _figure(folder / f"{name}.png", title, figure.get_figwidth())
     return elements
 
 
@@ -269,23 +300,22 @@ def _figure(png: Path, title: str, inches: float) -> str:
 
 
 def _table(table: Table) -> str:
-    """A table's HTML, abridged if it is long, and without columns that say nothing."""
-    name, title, whole, keys = table
-    link = _link(f"{name}.csv")
-    shown = whole
+    """A table's HTML, or nothing if it holds no number."""
+    if not table.frame.infer_objects().select_dtypes("number").notna().any(axis=None):
+        return ""
+    shown, note = _shown(table, _MOST_ROWS)
+    link = _link(f"{table.name}.csv")
     source = f"From {link}."
-    if len(whole) > _MOST_ROWS:
-        blocks = list(whole.columns[:keys])
-        shown = whole.groupby(blocks).head(_ROWS_PER_BLOCK) if keys else whole.head(_ABRIDGED_ROWS)
-    if len(shown) < len(whole):
-        source = f"These are {len(shown)} of {len(whole):,} rows. {link} has all."
-    if len(shown):
-        shown = shown.loc[:, (shown != "").any()]
-        if shown.columns[-1] == "method" and shown["method"].nunique() == 1:
-            source += f" Standard errors: {escape(shown['method'].iloc[0])}."
-            shown = shown.drop(columns="method")
+    if len(shown) < len(table.frame):
+        source = f"These are {len(shown)} of {len(table.frame):,} rows. {link} has all."
     body = shown.to_html(escape=True, border=0, **_ROUNDED)
-    return f'<h3>{escape(title)}</h3>\n<div>{body}</div>\n<p class="source">{source}</p>'
+    caption = f'<p class="source">{source} {escape(note)}</p>'
+    return f"<h3>{escape(table.title)}</h3>\n<div>{body}</div>\n{caption}"
+
+
+def _list(notes: list[str]) -> list[str]:
+    items = "".join(f"<li>{escape(note)}</li>" for note in notes)
+    return [f"<ul>{items}</ul>"] if notes else []
 
 
 def _texts(by_title: dict[str, str]) -> list[str]:
@@ -296,10 +326,14 @@ def _texts(by_title: dict[str, str]) -> list[str]:
 
 
 def as_page(
-    results: Results, source: str, written: list[Table], figures: list[str], warnings: list[str]
+    results: Results,
+    source: str,
+    written: list[Table],
+    figures: dict[str, str],
+    warnings: list[str],
 ) -> str:
     """The page about a fit of the file named `source`."""
-    notes = "".join(f"<li>{escape(note)}</li>" for note in warnings + results.skipped)
+    answers = {table.name: figures.get(table.name, "") + _table(table) for table in results.answers}
     summaries = {
         "The fit": _printed(results.posterior, results),
         "Effects across cells": _effects_in_words(results),
@@ -310,16 +344,18 @@ def as_page(
         "Which model predicts best?": _printed(results.selection, results),
     }
     sections = {
-        "Warnings": [f"<ul>{notes}</ul>"] if notes else [],
+        "Warnings": _list(warnings),
+        "Answer": list(answers.values()),
         "Summary": _texts(summaries),
         "Verdicts": _texts(verdicts),
         "Tables": list(map(_table, written)),
-        "Figures": figures,
+        "Figures": [figure for name, figure in figures.items() if name not in answers],
+        "Skipped": _list(results.skipped),
     }
     links = []
     body = []
     for heading, parts in sections.items():
-        if parts:
+        if any(parts):
             links.append(f'<a href="#{heading.lower()}">{heading}</a>')
             body += [f'<h2 id="{heading.lower()}">{heading}</h2>', *parts]
     title = escape(f"A fit of {source}")

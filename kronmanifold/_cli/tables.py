@@ -13,6 +13,7 @@ import pandas as pd
 from kronmanifold._results.estimate import Estimate, JointTest, adjusted
 from kronmanifold._results.intervals import intervals
 from kronmanifold._results.posterior import Posterior
+from kronmanifold._results.shared_mean import SharedMean
 from kronmanifold._tools.diagnosis import Diagnosis
 from kronmanifold._tools.group_comparison import GroupComparison
 from kronmanifold._tools.select import Selection
@@ -44,6 +45,9 @@ class Results:
     diagnosis: Diagnosis | None = None
     groups: GroupComparison | None = None
     effects: list[Effect] = field(default_factory=list)
+    # Each factor that has marginal means, and the factors by which they are split.
+    compared: dict[str, list[str]] = field(default_factory=dict)
+    answers: list["Table"] = field(default_factory=list)  # the tables that come first
     partial_modes: list[int] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
 
@@ -53,7 +57,12 @@ class Results:
 
     @property
     def has_design(self) -> bool:
-        return bool(self.posterior.fitted.mean.columns.coding)
+        mean = self.posterior.fitted.mean
+        return not isinstance(mean, SharedMean) and bool(mean.columns.coding)
+
+    @property
+    def has_formula(self) -> bool:
+        return isinstance(self.posterior.fitted.mean, SharedMean)
 
 
 class Table(NamedTuple):
@@ -63,6 +72,7 @@ class Table(NamedTuple):
     title: str
     frame: pd.DataFrame
     keys: int = 0
+    note: str = ""
 
     def write(self, folder: Path) -> None:
         """Write the CSV. Its texts are quoted, and no spreadsheet runs them."""
@@ -110,22 +120,29 @@ def _method(estimate: Estimate) -> dict[str, Any]:
     return {"df": np.ravel(estimate.df), "method": estimate.method}
 
 
+def labelled_rows(
+    levels: dict[str, list[str]], before: dict[str, Any], after: dict[str, Any]
+) -> pd.DataFrame:
+    """A row for each combination of some factors' levels, with its labels between other columns."""
+    combinations = pd.MultiIndex.from_product(list(levels.values()))
+    others = before | after
+    columns = {}
+    for axis, name in enumerate(levels):
+        heading = name
+        while heading in others or heading in columns or (heading != name and heading in levels):
+            heading = f"mode_{heading}"
+        columns[heading] = combinations.get_level_values(axis)
+    return pd.DataFrame(before | columns | after)
+
+
 def _by_cell(
     results: Results, before: dict[str, Any], after: dict[str, Any], over: str | None = None
 ) -> pd.DataFrame:
-    """A row for each cell, with its labels between other columns. The mode `over` has none."""
+    """A row for each cell. The mode `over` has no labels."""
     labels = results.posterior.fitted.metadata.labels
-    modes = results.modes
-    levels = [[""] if name == over else labels.texts(mode) for mode, name in enumerate(modes)]
-    cells = pd.MultiIndex.from_product(levels)
-    others = before | after
-    columns = {}
-    for mode, name in enumerate(modes):
-        heading = name
-        while heading in others or heading in columns or (heading != name and heading in modes):
-            heading = f"mode_{heading}"
-        columns[heading] = cells.get_level_values(mode)
-    return pd.DataFrame(before | columns | after)
+    modes = enumerate(results.modes)
+    levels = {name: [""] if name == over else labels.texts(mode) for mode, name in modes}
+    return labelled_rows(levels, before, after)
 
 
 def _cells(results: Results) -> pd.DataFrame:
@@ -197,6 +214,16 @@ def coefficients(results: Results) -> pd.DataFrame:
     return pd.concat(blocks)
 
 
+def shared_coefficients(results: Results) -> Table:
+    """The coefficients of a formula."""
+    rows = []
+    for name in results.posterior.fitted.mean.names:
+        estimate = results.posterior.contrast(name)
+        columns = measures(estimate, results.level) | {"p_value": estimate.p_value}
+        rows.append(pd.DataFrame({"coefficient": name} | columns | _method(estimate)))
+    return Table("coefficients", "Coefficients", pd.concat(rows))
+
+
 def _averages(results: Results) -> pd.DataFrame:
     """A row for each coefficient, each mode, and each combination of the other modes' levels."""
     blocks = []
@@ -235,11 +262,13 @@ def group_tests(groups: GroupComparison) -> pd.DataFrame:
 
 
 def all_tables(results: Results) -> Iterator[Table]:
-    """Every table of these results, in the report's order, which has the effects first."""
+    """Every table but the `answers`, in the report's order, which has the effects first."""
     distribution = results.posterior.fitted.distribution
     groups = results.groups
     if results.has_design:
         yield Table("coefficients", "Coefficients", coefficients(results), keys=1)
+    if results.has_formula and results.compared:
+        yield shared_coefficients(results)
     if any(effect.over is not None for effect in results.effects):
         with optional("averages.csv"):
             yield Table("averages", "Coefficients averaged over a mode", _averages(results), keys=2)

@@ -20,8 +20,8 @@ _QUOTED = r"""(?:'[^']*'|"[^"]*")"""
 _DICT = rf"\{{(?:{_QUOTED}|\{{[^{{}}]*\}}|[^{{}}'\"])*\}}"
 _LIST = rf"\[(?:{_QUOTED},?\s*)+\]"
 _KEYWORDS = (
-    "categorical|covariates|design|duplicates|family|intervals|levels|name|noise|pool_mean|rank|"
-    "structure|tails"
+    "categorical|cluster|covariates|design|duplicates|family|formula|intervals|levels|name|noise|"
+    "pool_mean|rank|structure|tails"
 )
 # A message shows a label in quotes, or in the name of a cell.
 _LABEL = rf"(?<![\w=]){_QUOTED}(?!\w)|\bcell\s+\([^()]*\)"

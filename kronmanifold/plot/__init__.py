@@ -8,6 +8,7 @@ from kronmanifold._checks import optional_module
 
 optional_module("matplotlib", "plot")
 
+from ._means import marginal_means  # noqa: E402
 from ._posterior import contrast, correlation, eigenvalues, eigenvectors, intervals  # noqa: E402
 from ._runs import convergence, performance_profile  # noqa: E402
 
@@ -18,5 +19,6 @@ __all__ = [
     "eigenvalues",
     "eigenvectors",
     "intervals",
+    "marginal_means",
     "performance_profile",
 ]
