@@ -18,7 +18,7 @@ import xarray as xr
 
 import kronmanifold as km
 from kronmanifold._data.covariates import as_covariate, number_in
-from kronmanifold._data.formula import variable_names
+from kronmanifold._data.formula import variables
 from kronmanifold._data.labels import coordinate_values, level_texts
 from kronmanifold._data.request import named
 from kronmanifold._model.model import FAMILIES
@@ -108,7 +108,7 @@ def _cluster(options: Namespace) -> str | int | None:
 
 def _read(options: Namespace) -> xr.DataArray:
     """The data, with every column that the options name."""
-    needed = variable_names(options.formula) if options.formula else []
+    needed = variables(options.formula) if options.formula else []
     if isinstance(_cluster(options), str):
         needed.append(options.cluster)
     keys = [*(options.sample or ()), *(options.modes or ())]
@@ -240,7 +240,7 @@ def _compare_groups(data: xr.DataArray, options: Namespace, model: Model) -> Gro
         else:
             message = f"--groups does not compare {name}, which has over {MOST_LEVELS:,} levels."
             warn(message, SkippedWarning)
-    covariates = variable_names(options.formula) if options.formula else options.design or []
+    covariates = variables(options.formula) if options.formula else options.design or []
     own = [name for name in covariates if data[name].dims == data.dims[:1]]
     # The groups have means of their own already.
     design = [name for name in own if name != options.groups] or None

@@ -73,3 +73,19 @@ def test_a_diagnosis_draws_on_two_axes_or_three():
     assert_allclose(axes[2].collections[0].get_offsets(), expected, atol=1e-3)
     with pytest.raises(ValueError, match="two or three axes"):
         diagnosis.plot(axes[:1])
+
+
+def test_marginal_means_are_drawn_along_a_numeric_mode_at_its_values():
+    data = labelled(Y)
+    data = data.assign_coords(site=[0, 1, 4, 12], arm=(data.dims[0], ["$a", "_b$"] * 15))
+    posterior = km.fit(data, design="arm")
+    means = posterior.marginal_means("arm", "site")
+    ax = km.plot.marginal_means(posterior, "arm", "site", level=0.8)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["$a", "_b$"]
+    for group, (line, bars) in enumerate(zip(ax.lines, ax.collections, strict=True)):
+        assert_allclose(line.get_xdata(), [0, 1, 4, 12], atol=0.1)
+        assert_allclose(line.get_ydata(), means.value[:, group])
+        ends = np.array(bars.get_segments())[..., 1]
+        assert_allclose(ends.T, np.array(means.interval(0.8))[..., group])
+    for by in None, [1, 0]:
+        km.plot.marginal_means(posterior, "arm", by).figure.canvas.draw()
