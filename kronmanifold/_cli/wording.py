@@ -7,6 +7,7 @@ import re
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from kronmanifold._structures.registry import NAMED
 from kronmanifold._warnings import SkippedWarning, warn
@@ -26,6 +27,8 @@ _KEYWORDS = (
 # A message shows a label in quotes, or in the name of a cell.
 _LABEL = rf"(?<![\w=]){_QUOTED}(?!\w)|\bcell\s+\([^()]*\)"
 _ARGUMENT = rf"\b(?P<keyword>{_KEYWORDS})=(?P<value>{_QUOTED}|{_LIST}|{_DICT}|(?!\w))"
+# A diagnosis ends with a whole call.
+_CALL = r"\bkm\.(?:fit|diagnose)\(data\b.*\)(?=$|\n|  #)"
 # These remedies are not of the form `keyword=value`.
 _PHRASES = {
     r"\bcenter=(?:False)?(?!\w)": "--no-center",
@@ -37,7 +40,7 @@ _PHRASES = {
     r"\b([Pp]ass) `km\.read`": r"\1",
     r" For a DataArray, .*": "",
 }
-_REMEDY = re.compile("|".join([f"(?P<label>{_LABEL})", *_PHRASES, _ARGUMENT]))
+_REMEDY = re.compile("|".join([f"(?P<label>{_LABEL})", f"(?P<call>{_CALL})", *_PHRASES, _ARGUMENT]))
 
 
 def spaced(text: str) -> str:
@@ -59,6 +62,21 @@ def _as_words(value: object) -> list[str]:
     return words
 
 
+def _as_command(call: str) -> str:
+    """A call of `fit` or `diagnose` as the command, with dots for what the call does not spell."""
+    node: Any = ast.parse(call, mode="eval").body
+    words = ["kronmanifold", "fit", "..."]
+    for keyword in node.keywords:
+        is_spelt = not isinstance(keyword.value, ast.Name)
+        value = ast.literal_eval(keyword.value) if is_spelt else ...
+        flag = keyword.arg.replace("_", "-")
+        if value is False:
+            words.append(f"--no-{flag}")
+        elif value:
+            words += [f"--{flag}", *map(str, _as_words("..." if value is ... else value))]
+    return shlex.join(words)
+
+
 def in_flags(text: str, labels: str = "") -> str:
     """The text, with each of the library's arguments replaced by the command's flag.
 
@@ -70,6 +88,8 @@ def in_flags(text: str, labels: str = "") -> str:
     def as_flag(found: re.Match[str]) -> str:
         if found["label"] or spaced(found[0]) in labels:
             return found[0]
+        if found["call"]:
+            return _as_command(found[0])
         if not found["keyword"]:
             pattern = next(pattern for pattern in _PHRASES if re.fullmatch(pattern, found[0]))
             return re.sub(pattern, _PHRASES[pattern], found[0])

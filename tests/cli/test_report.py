@@ -97,11 +97,17 @@ def test_a_quoted_label_stays_in_a_message():
     assert in_flags(f"{kept} max_iterations.") == f"{kept} --max-iterations."
 
 
-def test_the_effects_lead_without_columns_that_say_nothing(monkeypatch):
+def test_a_recommended_call_becomes_a_command():
+    call = "km.fit(data, center=False, rank={}, formula='a * b', structure=structure, cluster=...)"
+    flags = "--no-center --formula 'a * b' --structure ... --cluster ..."
+    assert in_flags(f"next  {call}") == f"next  kronmanifold fit ... {flags}"
+
+
+def test_the_effects_have_no_columns_that_say_nothing(monkeypatch):
     monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
     assert main([*write_long_table(range(3)), "--design", "arm"]) == 0
     page = read_page()
-    _, averages, *_ = page.iter("thead")
+    [averages, _] = [head for head in page.iter("thead") if "averaged_over" in head.itertext()]
     assert [cell.text for cell in averages.iter("th")][:3] == [
         "coefficient",
         "averaged_over",
