@@ -21,6 +21,7 @@ def compared_factors(fitted: Fitted) -> dict[str, list[str]]:
 
     They are the covariates whose effect may differ along a mode, as an arm's does along the visits.
     If there are none, they are all the categorical covariates, or else the modes of the formula.
+    Covariates of few levels come first, since one of many, such as a site, is seldom the question.
     """
     mean = fitted.mean
     labels = fitted.metadata.labels
@@ -28,13 +29,15 @@ def compared_factors(fitted: Fitted) -> dict[str, list[str]]:
     if not isinstance(mean, SharedMean):
         levels = mean.columns.coding.levels if mean.columns.coding else {}
         by = [name for name in reversed(modes) if labels.index(name) not in mean.pooled]
-        return {name: by for name, own in levels.items() if own}
+        sizes = {name: len(own) for name, own in levels.items() if own}
+        return dict.fromkeys(sorted(sizes, key=sizes.__getitem__), by)
 
     def partners(factor: str) -> set[str]:
         terms = [term for term in mean.formula.terms.values() if factor in term]
         return set().union(*terms) - {factor}
 
-    covariates = [name for name in mean.formula.factors if name not in modes]
+    sizes = {name: len(own) for name, own in mean.formula.factors.items() if name not in modes}
+    covariates = sorted(sizes, key=sizes.__getitem__)
     # The first mode comes last, since a figure's lines run along the last factor.
     coded_modes = [name for name in reversed(modes) if name in mean.formula.factors]
     varying = [name for name in covariates if partners(name) & set(modes)]

@@ -142,7 +142,7 @@ def _model(options: Namespace, modes: list[str]) -> Model:
         "design": options.design,
         "formula": options.formula,
         "cluster": _cluster(options),
-        "pool_mean": [_mode(mode, modes) for mode in options.pool_mean or ()],
+        "pool_mean": [_mode(mode, modes) for mode in options.pool_mean or ()] or None,
         "tails": options.tails or "normal",
     }
 

@@ -107,7 +107,7 @@ def test_the_effects_have_no_columns_that_say_nothing(monkeypatch):
     monkeypatch.setitem(sys.modules, "kronmanifold.plot", None)
     assert main([*write_long_table(range(3)), "--design", "arm"]) == 0
     page = read_page()
-    [averages, _] = [head for head in page.iter("thead") if "averaged_over" in head.itertext()]
+    averages = next(head for head in page.iter("thead") if "averaged_over" in head.itertext())
     assert [cell.text for cell in averages.iter("th")][:3] == [
         "coefficient",
         "averaged_over",
