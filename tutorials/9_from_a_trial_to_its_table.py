@@ -62,7 +62,7 @@ assert (by_visit.to_dataframe().lower > 0).all()
 # are not.
 
 tests = posterior.term_tests()
-print(tests.round(3))
+print(tests.to_string(float_format="{:.4g}".format))
 assert tests.p_value["ARMCD"] < 0.001 and tests.p_value["ARMCD:AVISIT"] > 0.05
 
 # %%

@@ -65,7 +65,8 @@ def answer_tables(results: Results) -> Iterator[Table]:
         with optional(f"the marginal means of {factor}"):
             means = posterior.marginal_means(factor, by)
             rows = _rows(means, results.level, []).drop(columns=["p_value", "method"])
-            yield Table(f"means-{stem}", f"Marginal means of {factor}", rows, note=means.note or "")
+            note = means.note or ""  # It says where the other variables are held.
+            yield Table(f"means-{stem}", f"Marginal means of {factor}", rows, note=note)
 
             differences = posterior.differences(factor, by)
             rows = _rows(differences, results.level, [])
@@ -73,7 +74,7 @@ def answer_tables(results: Results) -> Iterator[Table]:
                 rows = pd.concat([_rows(posterior.differences(factor), results.level, by), rows])
             reference = level_texts(means.value[factor].values)[0]
             title = f"Differences of {factor} from {reference}"
-            yield Table(f"differences-{stem}", title, rows)
+            yield Table(f"differences-{stem}", title, rows, note=note)
     if not results.compared:
         yield shared_coefficients(results)
     with optional("term-tests.csv"):

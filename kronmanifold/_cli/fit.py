@@ -126,6 +126,10 @@ def _read(options: Namespace) -> xr.DataArray:
             f"The array has one mode, {data.dims[1]!r}, or is one observation of two. Add an "
             "axis of size 1 to say which, or give the data as a long table."
         )
+    if options.groups is not None and data[options.groups].dims != data.dims[:1]:
+        raise ValueError(
+            f"--groups needs one value for each observation, and {options.groups!r} has several."
+        )
     return data
 
 

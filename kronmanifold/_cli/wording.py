@@ -32,6 +32,7 @@ _CALL = r"\bkm\.(?:fit|diagnose)\(data\b.*\)(?=$|\n|  #)"
 # These remedies are not of the form `keyword=value`.
 _PHRASES = {
     r"\bcenter=(?:False)?(?!\w)": "--no-center",
+    r"\bcluster=(\d+|\.\.\.)": r"--cluster \1",
     r"\bmax_iterations": "--max-iterations",
     r"\bRaise tol\b": "Raise --tol",
     r"the option `(\w+)`": r"--\1",

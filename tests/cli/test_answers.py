@@ -93,9 +93,11 @@ def test_clusters_reach_the_standard_errors(flags, table):
     assert expected.df.item() < 12
 
 
-def test_a_design_with_a_covariate_that_varies_points_to_the_formula(table, capsys):
+def test_a_covariate_that_varies_is_no_design_and_no_group(table, capsys):
     assert main([*COMMAND, *ROLES, "--design", "dose"]) == 1
     assert "--formula" in capsys.readouterr().err
+    assert main([*COMMAND, *ROLES, "--groups", "dose"]) == 1
+    assert "one value for each observation" in capsys.readouterr().err
 
 
 def test_the_page_leaves_out_a_table_with_no_number(table):

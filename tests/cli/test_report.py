@@ -101,6 +101,7 @@ def test_a_recommended_call_becomes_a_command():
     call = "km.fit(data, center=False, rank={}, formula='a * b', structure=structure, cluster=...)"
     flags = "--no-center --formula 'a * b' --structure ... --cluster ..."
     assert in_flags(f"next  {call}") == f"next  kronmanifold fit ... {flags}"
+    assert in_flags("Pass cluster=1, or formula=.") == "Pass --cluster 1, or --formula."
 
 
 def test_the_effects_have_no_columns_that_say_nothing(monkeypatch):
