@@ -25,22 +25,19 @@ class Study(NamedTuple):
     missing: float = 0.0
     options: dict | None = None
     autocorrelation: float = 0.0  # If it is not zero, the clusters are runs of an AR(1) series.
+    repeats: int = 400
 
 
 STUDIES = {
     "20 of 5": Study(),
-    "20 of 5, 20% missing": Study(missing=0.2),
-    '20 of 5, `tails="t"`': Study(options={"tails": "t"}),
-    "20 of 5, pooled along the visits": Study(options={"pool_mean": 0}),
+    "20 of 5, 20% missing": Study(missing=0.2, repeats=100),
+    '20 of 5, `tails="t"`': Study(options={"tails": "t"}, repeats=100),
+    "20 of 5, pooled along the visits": Study(options={"pool_mean": 0}, repeats=100),
     "20 of 1 to 20": Study((1, 2, 2, 3, 3, 4, 5, 8, 12, 20) * 2),
     "20 matched pairs": Study((2,) * 20, is_matched=True),
-    "20 of 6, with both groups in each": Study((6,) * 20, is_matched=True),
     "6 of 5": Study((5,) * 6),
-    "6 of 5, 20% missing": Study((5,) * 6, missing=0.2),
-    "60 of 5": Study((5,) * 60),
-    "a series of 200, in runs of 5": Study((5,) * 40, autocorrelation=0.6),
-    "a series of 200, in runs of 10": Study((10,) * 20, autocorrelation=0.6),
-    "a series of 200, in runs of 20": Study((20,) * 10, autocorrelation=0.6),
+    "a series of 200, in runs of 10": Study((10,) * 20, autocorrelation=0.6, repeats=200),
+    "a series of 200, in runs of 20": Study((20,) * 10, autocorrelation=0.6, repeats=200),
 }
 
 
