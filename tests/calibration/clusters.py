@@ -36,6 +36,7 @@ STUDIES = {
     "20 of 1 to 20": Study((1, 2, 2, 3, 3, 4, 5, 8, 12, 20) * 2),
     "20 matched pairs": Study((2,) * 20, is_matched=True),
     "6 of 5": Study((5,) * 6),
+    "a series of 200, in runs of 5": Study((5,) * 40, autocorrelation=0.6, repeats=200),
     "a series of 200, in runs of 10": Study((10,) * 20, autocorrelation=0.6, repeats=200),
     "a series of 200, in runs of 20": Study((20,) * 10, autocorrelation=0.6, repeats=200),
 }
