@@ -41,13 +41,12 @@ from kronmanifold._deferred import Deferred
 from kronmanifold._model.mean import whitening_basis
 from kronmanifold._types import Array, Data
 
-from .combinations import Combinations, by_cell
-from .contrasts import _pooled_weights, _uncertainty, contrasts
+from .combinations import Combinations
+from .contrasts import contrasts, in_combinations
 from .estimate import NO_ERRORS, Estimate, JointTest, NoJointTest
 from .fitted import Fitted
 from .fitted_mean import FittedMean
 from .shared_mean import SharedMean
-from .standard_errors import Uncertainty
 
 if TYPE_CHECKING:
     import pandas
@@ -145,21 +144,6 @@ def _hotelling(values: Array, covariance: Array, rank: int, df: float) -> Test:
         return NoJointTest("some entries follow exactly from the others")
     squares = np.square(values / errors @ axes[:, -rank:]) / variances[-rank:]
     return JointTest(float(squares.sum() * denominator_df / (df * rank)), rank, denominator_df)
-
-
-def _in_place(count: int, sums: Array, clusters: Array) -> Array:
-    placed = np.zeros((count, sums.shape[1]))
-    placed[clusters] = sums
-    return placed
-
-
-# HANDOVER: make this the method `Uncertainty.parts`.
-def _parts(errors: Uncertainty, weights: csr_array, contrast: Array) -> Array:
-    """Each cluster's part in the combinations, of shape `(m, r)`."""
-    if errors._is_by_model:  # noqa: SLF001
-        return np.zeros((1, weights.shape[0]))
-    of_sums = partial(_in_place, len(errors._satterthwaite.counts))  # noqa: SLF001
-    return errors._total(weights, contrast, of_sums) * math.sqrt(errors._scale)  # noqa: SLF001
 
 
 class _Table(NamedTuple):
@@ -266,10 +250,9 @@ class _DesignGrid:
         A block's symmetric part follows from the covariances of single contrasts, which allow for
         lone observations. The rest comes from the clusters' own parts in the two contrasts.
         """
-        errors = _uncertainty(self._fitted, self._data)
-        weights = by_cell(_pooled_weights(self._fitted, weights), errors.varies.ravel())
+        errors, weights = in_combinations(self._fitted, weights, self._data)
         own = [errors.covariance(weights, row) for row in rows]
-        parts = [_parts(errors, weights, row) for row in rows]
+        parts = [errors.parts(weights, row) for row in rows]
         blocks = [[block] * len(rows) for block in own]
         for first, second in itertools.combinations(range(len(rows)), 2):
             of_difference = errors.covariance(weights, rows[first] - rows[second])
