@@ -14,8 +14,7 @@ drawn given that completion, so the completions form a Markov chain: this is dat
 finds the whole uncertainty where missing values hide more than their share, as under dropout.
 
 For other observations, b is the least squares of fresh noise that has the fit's design and missing
-cells, and the completions are independent. So they are under a formula, whose few coefficients are
-drawn from `N(0, A⁻¹)` for any observations.
+cells, and the completions are independent.
 """
 
 import math
@@ -240,14 +239,20 @@ def _given_completion(
 
 
 def _are_the_fitted(fitted: Fitted, values: Array, rows: Array) -> bool:
-    """Whether these are the fit's observations, in any order, each with its own design."""
-    record = fitted.mean.record
+    """Whether these are the fit's observations, in any order, each with its own design.
+
+    A formula keeps no record, so the counts decide. Other observations with the same counts are
+    then imputed from their own information, which is as much as the fit's.
+    """
     has_cells = _observed_counts(values) > 0
-    if record is None or has_cells.sum() != record.count:
+    if has_cells.sum() != fitted.metadata.count:
         return False
     moments = cell_moments(Blocks(values))
     if np.any(moments.counts != cell_counts(fitted.metadata)):
         return False
+    record = fitted.mean.record
+    if record is None:
+        return isinstance(fitted.mean, SharedMean)
     is_same = record.has_observations_in_any_order(values[has_cells], rows[has_cells], _ROUNDING)
     if is_same and not record.differing_cells(moments, _ROUNDING).any():
         return True
@@ -266,6 +271,21 @@ def _least_squares(equations: NormalEquations, arrays: Callable[[slice], Array])
     design = equations.design
     white = equations.solve(equations.right_side(arrays), _REDUCTION)
     return design.coefficients(white).reshape(-1, *design.covariance.dims)
+
+
+def _shared_least_squares(rows: Array, arrays: Array, covariance: Operator, roots: Array) -> Array:
+    """Weighted generalised least squares on a formula's `rows`, of shape `(n, *dims, q)`.
+
+    Filling and then whitening an array takes it to coordinates in which `P_i` is the identity.
+    """
+    blocks = list(missing_by_block(arrays, covariance, EFFORT))
+    white = []
+    for column in arrays, *np.moveaxis(rows, -1, 0):
+        completed = np.array(column, order="C")
+        for block, unobserved in blocks:
+            unobserved.fill(completed[block])
+        white.append(np.ravel(covariance.whiten(completed) * along(roots, 0, arrays.ndim)))
+    return np.linalg.lstsq(np.transpose(white[1:]), white[0])[0]
 
 
 def _error_of_the_fit(fitted: Fitted, covariance: Operator, rng: np.random.Generator) -> Array:
@@ -330,6 +350,10 @@ class _Imputer:
             return np.zeros([1] * self._kept.ndim)
         if not self._are_fitted:
             return _error_of_the_fit(self._fitted, covariance, rng)
+        if isinstance(mean, SharedMean):
+            root = mean.errors.root  # It makes the columns well scaled.
+            arrays = self._kept - noise
+            return root @ _shared_least_squares(self._rows @ root, arrays, covariance, roots)
         design = KroneckerDesign(self._rows * roots[:, None], covariance, mean.pooled)
         equations = NormalEquations(design, self._missing.__getitem__)
         weighted = (self._kept - noise) * along(roots, 0, self._kept.ndim)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import kronmanifold as km
 from kronmanifold.structures import Autoregressive, Matern
 from tests.benchmarks import prediction as benchmark
+from tests.calibration.terms import Trial
 from tests.support import ALL_FAMILIES, ar_factors, draw, with_gaps
 
 pytestmark = pytest.mark.filterwarnings("ignore::kronmanifold.BoundaryWarning")
@@ -27,8 +28,9 @@ RAIN = RNG.exponential(size=40)
 FORMULA = "center(height) + east + rain"
 # The formula's columns at every station and day, but for their centring.
 X = np.stack(np.broadcast_arrays(1, *STATIONS[["height", "east"]].values.T[..., None], RAIN), -1)
+NOISE = RNG.normal(scale=0.7, size=(2, 15, 40))
 WHOLE = xr.DataArray(
-    draw([np.exp(-DISTANCES), 0.6**LAGS], 2) + X @ [20, -3, 1, 2],
+    draw([np.exp(-DISTANCES), 0.6**LAGS], 2) + X @ [20, -3, 1, 2] + NOISE,
     {
         "station": STATIONS.index,
         "day": DAYS,
@@ -112,8 +114,8 @@ def test_impute_and_denoise_are_universal_kriging(posterior):
     dense = Universal(posterior)
     assert_kriged(posterior.impute(OLD[0]), dense(OLD[0], cells, cells))
     if posterior.noise:
-        values, _ = posterior.denoise(OLD[0])
-        assert_allclose(np.ravel(values), dense(OLD[0], cells, cells, True)[0], atol=1e-3)
+        assert posterior.noise.to_dense()[0, 0] > 0.2
+        assert_kriged(posterior.denoise(OLD[0]), dense(OLD[0], cells, cells, of_signal=True))
 
 
 def test_a_later_stretch_brings_its_own_covariates(posterior):
@@ -205,7 +207,22 @@ def test_new_observations_are_measured_from_their_own_means(family):
         posterior.log_predictive(new)
 
 
-SERIES = draw([0.7**LAGS, np.eye(2)], 8) + 5
+def test_imputations_under_dropout_allow_for_the_error_of_the_covariance():
+    data = Trial((100, 100)).data(1)
+    data[:, 2:] = data[:, 2:].where(data[:, 1] < data[:, 1].median())
+    posterior = km.fit(data, sample="subject", formula="arm * visit")
+    averages = posterior.sample_missing(data, 60, rng=0)[:, :, 3].mean("subject")
+
+    # The last visit is regressed on the first two, and extrapolated to those who dropped out.
+    last = data.values[:, 3]
+    is_seen = ~np.isnan(last)
+    X = np.column_stack([np.ones(200), np.arange(200) >= 100, data[:, :2]])
+    _, [squares], *_ = np.linalg.lstsq(X[is_seen], last[is_seen])
+    leverage = X.mean(axis=0) @ np.linalg.solve(X[is_seen].T @ X[is_seen], X.mean(axis=0))
+    assert_allclose(averages.std(), np.sqrt(squares / 96 * (leverage - 1 / 200)), rtol=0.25)
+
+
+SERIES = draw([0.7**LAGS, np.eye(2)], 8) + RNG.normal(5, 0.7, (8, 40, 2))
 
 
 @pytest.mark.parametrize("structure", ["ar1", Autoregressive(2), "matern"], ids=str)
