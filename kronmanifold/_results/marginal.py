@@ -133,6 +133,17 @@ def _joint_df(shares: Array, directions: Array, df: Array, repeats: int = 1) -> 
     return _wishart_df(shares, repeats) / float(np.mean(alone / df))
 
 
+def _welch_share(shares: Array, parts: Array, sandwich: Array) -> float:
+    """The share of `_wishart_df` that is left if the clusters' variances differ, at most 1.
+
+    A cluster's variance is read from the sandwich, in the directions that the cluster informs.
+    `parts` are the clusters' expected parts in the sandwich, and `shares` are those in the test.
+    """
+    found, expected = (np.tensordot(parts, total) for total in (sandwich, parts.sum(axis=0)))
+    variances = np.divide(found, expected, out=np.ones(len(parts)), where=expected > 0)
+    return min(_wishart_df(shares * variances[:, None, None]) / _wishart_df(shares), 1.0)
+
+
 def _hotelling(values: Array, covariance: Array, rank: int, df: float) -> Test:
     """The test of values of which `rank` are independent, if their covariance has `df`."""
     denominator_df = df - rank + 1
@@ -373,10 +384,14 @@ class _FormulaGrid:
             return NO_ERRORS
         # The directions that have the model's variance count as spread over all the clusters.
         parts = errors.gains if len(errors.gains) else np.zeros((1, *errors.lone.shape))
-        shares = basis @ (parts + errors.lone / len(parts)) @ basis.T
+        parts = parts + errors.lone / len(parts)
+        shares = basis @ parts @ basis.T
+        joint_df = _joint_df(shares, axes, df)
+        if len(basis) > 1:  # A single combination keeps its t test.
+            joint_df *= _welch_share(shares, parts, errors.sandwich)
         values = to_weights @ self._mean.coefficients
         covariance = basis @ errors.sandwich @ basis.T
-        return _hotelling(values, covariance, len(basis), _joint_df(shares, axes, df))
+        return _hotelling(values, covariance, len(basis), joint_df)
 
 
 _Grid = _DesignGrid | _FormulaGrid
