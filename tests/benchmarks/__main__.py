@@ -6,11 +6,13 @@ from . import (
     across,
     beside,
     classes,
+    clusters,
     correlations,
     diagnoses,
     effects,
     exact_gaps,
     fitting,
+    formula,
     gap_intervals,
     geometry,
     groups,
@@ -24,6 +26,7 @@ from . import (
     statistics,
     stochastic,
     sweep,
+    terms,
 )
 
 BENCHMARKS = {
@@ -49,6 +52,10 @@ BENCHMARKS = {
     "stochastic": stochastic.three_passes,
     "parameters": parameters.parameters,
     "effects": effects.effects,
+    "formula": formula.intervals,
+    "formula-cost": formula.cost,
+    "term-tests": terms.levels,
+    "clusters": clusters.level_and_coverage,
     "partial": correlations.partial_correlations,
     "across": across.across_cells,
     "imputations": across.imputations,
@@ -80,6 +87,7 @@ BENCHMARKS = {
     "optima": optima.optima,
     "prediction": prediction.stations,
     "prediction-intervals": prediction.intervals,
+    "prediction-formula": prediction.universal,
     "sweep": sweep.sweep,
 }
 
