@@ -120,6 +120,8 @@ def _explained(text: str) -> Iterator[None]:
             yield
     except (FormulaicError, SyntaxError) as error:
         cause = _unaliased(str(error).splitlines()[0], text)
+        if "`|`" in cause:
+            cause = "the cells' covariance takes the place of random effects. See also cluster=."
         raise ValueError(f"The formula {text!r} cannot be applied: {cause}") from None
 
 

@@ -82,6 +82,7 @@ def test_a_covariate_may_be_missing_only_with_its_cells(data):
         ("age + I(2 * age)", {}, r"lacks rank.*'I\(2 \* age\)'"),
         ("weight", {}, "names 'weight'.*'visit', 'outcome'"),
         ("y ~ age", {}, "right-hand side"),
+        ("age + (1 | arm)", {}, "place of random effects"),
         ("age +", {}, "cannot be applied"),
         ("log(dose)", {}, "not finite in observation"),
         ("C(dose) * C(age)", {}, "the limit is"),
