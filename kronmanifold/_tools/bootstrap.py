@@ -78,12 +78,23 @@ def _directions(residuals: Array) -> Array:
     return rows * np.maximum(row_squares(rows), _TINY)[:, None] ** -0.5
 
 
-def _alignment(white: Array) -> float:
-    """`p · mean (u_iᵀu_j)²` over all pairs."""
-    units = _directions(white)
+def _squared_products(units: Array) -> float:
+    """`Σ (u_iᵀu_j)²` over all i and j."""
     count, cells = units.shape
     gram = units @ units.T if count < cells else units.T @ units
-    return cells * float(np.vdot(gram, gram) - count) / (count * (count - 1))
+    return float(np.vdot(gram, gram))
+
+
+def _alignment(white: Array, clusters: Array | None) -> float:
+    """`p · mean (u_iᵀu_j)²` over all pairs that are not in one cluster."""
+    units = _directions(white)
+    count, cells = units.shape
+    within, pairs_within = float(count), count
+    if clusters is not None:
+        sizes = np.bincount(clusters)
+        members = np.split(units[np.argsort(clusters)], sizes.cumsum()[:-1])
+        within, pairs_within = sum(map(_squared_products, members)), int(sizes @ sizes)
+    return cells * (_squared_products(units) - within) / (count**2 - pairs_within)
 
 
 def _lag_products(residuals: Array) -> Array:
@@ -106,6 +117,7 @@ class _Gauge:
     def __init__(self, data: Dataset) -> None:
         mean = data.mean
         self._metadata = data.metadata
+        self._clusters = data.clusters
         self._leverages = mean.leverages(pseudo_inverse(mean.gram()), slice(0, mean.count))
         self._seen = ~np.isnan(data.blocks.load())
         self._cells = self._seen.reshape(mean.count, -1).sum(axis=1)
@@ -163,7 +175,10 @@ class _Gauge:
             return shift_statistic(self._metadata, covariance, residuals, white)
 
         statistics = {
-            "covariance": lambda: [_alignment(white), self._variance_statistic(standardised**2)],
+            "covariance": lambda: [
+                _alignment(white, self._clusters),
+                self._variance_statistic(standardised**2),
+            ],
             "correlation": lambda: [shift()],
             "tails": lambda: [self._tail_weight(distances)],
             # Whitening hides a dependence that lies in the few directions of most variance.

@@ -250,7 +250,8 @@ def compare_groups(
             Many small strata are refused: give those as `cluster`.
         cluster: As for `fit`. If each cluster lies in one group, whole clusters are shuffled, and
             each group needs three. Otherwise, as for matched pairs, the groups are shuffled within
-            each cluster.
+            each cluster. If that would leave out most observations, or a whole group, runs of k
+            are cut where the groups meet and shuffled whole, and other clusters are refused.
         structure: As for `fit`. It says how a mode is whitened. The groups are still compared in
             every pair of levels, and missing values are imputed without it wherever the data
             allow that.
@@ -299,7 +300,8 @@ def compare_groups(
     with serial_blas(), once_each(UserWarning):
         dataset = from_observations(data, model)
         clusters = cluster_numbers(cluster, labels, blocks.count, dataset.rows)
-        grouping = grouping_at(covariates, dataset.rows, clusters)
+        are_runs = isinstance(cluster, int | np.integer)
+        grouping = grouping_at(covariates, dataset.rows, clusters, are_runs=are_runs)
         subspace = dataset.metadata.subspace
         # A mode of rank one has nothing but its scale.
         compared = [mode for mode in chosen if subspace.ranks[mode] > 1]

@@ -32,6 +32,8 @@ from .relations import linear_relations
 
 _LEAST_RESIDUAL_DF = 3
 _SETTINGS = Settings(1e-5)
+# The simulations that measure the misfit's sampling noise, where no p-value rests on them.
+_MISFIT_DRAWS = 3
 # In the recommended call, an argument that would take more letters is shown by its name.
 _MOST_LETTERS = 80
 
@@ -122,6 +124,7 @@ def diagnose(
             `pool_mean`, `sample` and `progress`.
         cluster: As for `fit`. The p-values and the search for noise then use one random
             observation of each cluster, so independence is judged between consecutive clusters.
+            The sizes of the faults still come from all the observations.
         noise: The noise of the model in question. Each simulation is then refitted with noise,
             which takes several times as long.
         tails: The tails of the model in question, against which outliers are judged.
@@ -169,13 +172,18 @@ def diagnose(
         tested = fit if clusters is None else _fit_of_independent(fit, clusters, generator)
         e_step = fit.e_step
         residuals = e_step.completed_residuals()
-        tested_residuals = residuals if tested is fit else tested.e_step.completed_residuals()
         exact = _under_exact_family(fit)
         relations, on_relations = linear_relations(dataset, e_step.covariance, e_step.weights)
         found_noise = noise_in(fit) if model.noise else helpful_noise(tested)
         # A signal's correlations are not meant to be the ordinary ones.
         shifts = [] if fit.model.noise else correlation_shifts(data, dataset, separable, assumed)
         simulated = bootstrap(tested, draws, generator, progress)
+        misfit = simulated.misfit
+        if tested is not fit:  # The size of a fault comes from all the observations.
+            misfit = bootstrap(fit, _MISFIT_DRAWS, generator, progress=False).misfit
+            if found_noise.kind and not model.noise:
+                in_all = helpful_noise(fit)
+                found_noise = in_all if in_all.kind else found_noise
 
     labels = dataset.metadata.labels
     distances = left_out_distances(fit, residuals, exact, assumed)
@@ -189,9 +197,9 @@ def diagnose(
         assumes_normal=not assumed.has_weights,
         assumes_noise=model.noise is not None,
         most_draws=draws,
-        misfit=simulated.misfit,
+        misfit=misfit,
         distances=distances,
-        variances=cell_variances(tested, tested_residuals),
+        variances=cell_variances(fit, residuals),
         constant=[described_cell(dataset, cell) for cell in constant],
         on_relations=on_relations,
         shifts=shifts,

@@ -24,6 +24,8 @@ LEVEL = 0.05
 _LEAST_DRAWS = 19
 _SLIGHT_VARIANCE_ERROR = 0.25
 _SLIGHT_CORRELATION_SHIFT = 0.1
+# Below this separability, a fit's summary recommends the exact family.
+_NEARLY_SEPARABLE = 0.9
 _WIDTH = 79
 _INDENT = 14
 
@@ -185,15 +187,21 @@ def _covariance(result: Diagnosis) -> _Verdict:
     model = "separable with these structures" if details.is_structured else "separable"
     model += " plus noise" if result.noise and details.assumes_noise else ""
     p_value = _p_text(result.covariance_p)
+    error = max(details.misfit, details.variances.misfit)
+    size = f"Beyond sampling noise, its variances are off by about {error:.0%}."
     if result.covariance_p > LEVEL:
         if not (result.relations or _lacks_noise(result)):
+            if details.clusters and error >= _SLIGHT_VARIANCE_ERROR:
+                text = (
+                    f"in DOUBT: the test does not reject {p_value}, but over all the "
+                    f"observations the model's variances are off by about {error:.0%}."
+                )
+                return _Verdict(text)
             return _Verdict()
         cause = "relation" if result.relations else "noise"
         text = f"NOT {model}, because of the {cause}, which the general test misses {p_value}."
         return _Verdict(text, is_fault=True)
 
-    error = max(details.misfit, details.variances.misfit)
-    size = f"Beyond sampling noise, its variances are off by about {error:.0%}."
     shift = result.correlation_shift if result.correlation_p <= LEVEL else 0
     shift = max(shift, details.noise.shift if _lacks_noise(result) else 0)
     is_slight = error < _SLIGHT_VARIANCE_ERROR and shift < _SLIGHT_CORRELATION_SHIFT
@@ -225,9 +233,16 @@ def _noise(result: Diagnosis) -> _Verdict:
 def _correlations(result: Diagnosis) -> _Verdict:
     labels = result.details.labels
     shift = result.details.widest_shift
-    if shift is None or result.correlation_p > LEVEL:
+    if shift is None:
         return _Verdict()
     p_value = _p_text(result.correlation_p)
+    if result.correlation_p > LEVEL:
+        if not result.details.clusters or shift.size < _SLIGHT_CORRELATION_SHIFT:
+            return _Verdict()
+        return _Verdict(
+            f"in DOUBT: the test does not reject {p_value}, but over all the observations the "
+            f"model's are up to {shift.size:.2f} from the ordinary ones."
+        )
     if shift.size < _SLIGHT_CORRELATION_SHIFT:
         return _Verdict(f"nearly the ordinary ones: within {shift.size:.2f} {p_value}.")
     flipped = np.mean(shift.whitened * shift.ordinary < 0)
@@ -307,7 +322,9 @@ def _next_call(result: Diagnosis, faults: Sequence[str]) -> str:
         function = "fit"
         if "noise" in faults:
             options["noise"] = repr(result.noise)
-        if "covariance" in faults and result.covariance_p <= LEVEL:
+        is_rejected = "covariance" in faults and result.covariance_p <= LEVEL
+        # With clusters the test is too weak to overrule the summary of a fit.
+        if is_rejected or (details.clusters and result.separability < _NEARLY_SEPARABLE):
             options["family"] = "'exact'"
         if result.noise is None:
             options.pop("noise", None)
@@ -326,7 +343,11 @@ def _in_words(result: Diagnosis) -> str:
     passed = [topic for topic, verdict in verdicts.items() if not verdict.text]
     answer = f"The model FAILS in: {', '.join(faults)}." if faults else "No sign of a fault."
     if details.clusters:
-        answer += f" The tests use one observation from each of {details.clusters:,} clusters."
+        answer = answer if faults else "No test rejects the model."
+        answer += (
+            f" The tests use one observation from each of {details.clusters:,} clusters, so they "
+            "can miss a fault."
+        )
     if details.most_draws < _LEAST_DRAWS:
         answer = (
             f"TOO FEW draws for any p-value to reach {LEVEL}. Use draws={_LEAST_DRAWS} or more."
@@ -335,7 +356,7 @@ def _in_words(result: Diagnosis) -> str:
 
     ordered = sorted(verdicts.items(), key=lambda item: not item[1].is_fault)
     paragraphs = [(topic, verdict.text) for topic, verdict in ordered]
-    paragraphs.append(("passed", ", ".join(passed)))
+    paragraphs.append(("not rejected" if details.clusters else "passed", ", ".join(passed)))
     lines = textwrap.wrap(answer, _WIDTH)
     margin = " " * _INDENT
     for topic, text in paragraphs:

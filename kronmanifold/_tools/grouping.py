@@ -78,13 +78,36 @@ def design_with_groups(
     return further._replace(columns={name: factor, **others})
 
 
-def grouping_at(covariates: CovariateTable, rows: Array, clusters: Array | None) -> Grouping:
-    """The groups of the observations that have any cell, which are at these rows."""
+def _shuffles_too_little(grouping: Grouping) -> bool:
+    """Whether shuffles within strata leave most observations as they are, or all of one group."""
+    has_group = np.zeros((grouping.strata.max() + 1, len(grouping.names)), bool)
+    has_group[grouping.strata, grouping.codes] = True
+    can_move = (has_group.sum(axis=1) > 1)[grouping.strata]
+    return bool(can_move.mean() < 0.5 or not grouping.means(can_move).all())
+
+
+def grouping_at(
+    covariates: CovariateTable, rows: Array, clusters: Array | None, *, are_runs: bool
+) -> Grouping:
+    """The groups of the observations that have any cell, which are at these rows.
+
+    Runs of a series end at arbitrary places, so a few that span groups are cut where those meet.
+    """
     factor = next(iter(covariates.columns.values())).at(rows)
     _check_sizes(factor.values, "observations that have any cell")
     position = {name: index for index, name in enumerate(factor.levels())}
     codes = np.array([position[name] for name in factor.values.tolist()])
     grouping = Grouping.of(tuple(position), codes, clusters)
+    if _shuffles_too_little(grouping):
+        if not are_runs:
+            raise ValueError(
+                "cluster has some clusters that span groups, so the groups would be shuffled "
+                "within clusters. That leaves out most of the observations, or a whole group, "
+                "whose clusters have one group each. Keep only one of the two kinds of cluster. "
+                "If they are stretches of a series, give each group's part a label of its own."
+            )
+        _, pieces = np.unique(grouping.strata * len(position) + codes, return_inverse=True)
+        grouping = Grouping.of(grouping.names, codes, pieces)
     _check_sizes(factor.values[grouping.firsts], "clusters")
     return grouping
 

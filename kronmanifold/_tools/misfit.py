@@ -69,7 +69,11 @@ def cell_variances(fit: Solution, residuals: Array) -> CellVariances:
     dfs = seen.sum(axis=0) - fit.data.mean.spent
     known = dfs > 0
     model = fit.e_step.covariance.diagonal()
-    return CellVariances(own=squares[known] / dfs[known], dfs=dfs[known], model=model[known])
+    # At worst, a cluster says no more than one observation.
+    clusters = fit.data.clusters
+    worth = 1 if clusters is None else (clusters.max() + 1) / len(clusters)
+    own = squares[known] / dfs[known]
+    return CellVariances(own=own, dfs=worth * dfs[known], model=model[known])
 
 
 class Distances(NamedTuple):

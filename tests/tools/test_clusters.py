@@ -111,11 +111,37 @@ def test_the_groups_decide_how_the_default_clusters_are_shuffled():
     assert "39 shuffles within 20 clusters" in compared(np.arange(100) % 2)
     assert compared(PEOPLE % 2, cluster=1).splitlines()[0].endswith("39 shuffles")
     assert "TOO FEW clusters for" in compared(PEOPLE[:30] % 2, TRIALS[:30])
-    assert "TOO FEW clusters with more than one group" in compared(np.arange(100) < 52)
+    four_pairs = compared(np.arange(8) % 2, Y[::5][:8], cluster=2)
+    assert "TOO FEW clusters with more than one group" in four_pairs
     with pytest.raises(ValueError, match="at least 3 clusters"):
         compared(PEOPLE < 2)
     with pytest.raises(ValueError, match="cannot be shuffled"):
         compared(PEOPLE % 2, design=np.random.default_rng(0).normal(size=(20, 5))[PEOPLE])
+
+
+def test_a_few_clusters_that_span_the_groups_do_not_decide_the_shuffles():
+    is_later = np.arange(100) > 51
+    series = np.random.default_rng(0).normal(size=Y.shape)
+    series[is_later] *= 2
+    found = km.compare_groups(series, is_later, cluster=5, draws=99, rng=0)
+    assert "99 shuffles of 21 clusters" in str(found)
+    assert found.p_value == 0.01
+    with pytest.raises(ValueError, match="some clusters that span groups"):
+        km.compare_groups(series, is_later, cluster=PEOPLE)
+    rows = np.delete(np.arange(100), [0, 7, 12])
+    pairs = km.compare_groups(series[rows], rows % 2, cluster=rows // 2, draws=39, rng=0)
+    assert "39 shuffles within 50 clusters" in str(pairs)
+
+
+def test_few_clusters_give_no_clean_bill_and_the_misfit_of_all_the_observations():
+    data = np.random.default_rng(0).normal(size=(160, 4, 4))
+    data[:, range(4), range(4)] += 1.5 * data[:, :1, 0]
+    alone, clustered = (km.diagnose(data, cluster=k, draws=19, rng=0) for k in (1, 20))
+    assert clustered.details.misfit == pytest.approx(alone.details.misfit, rel=0.1)
+    assert "can miss a fault" in " ".join(str(clustered).split())
+    assert "passed" not in str(clustered) and "nearly separable" not in str(clustered)
+    assert "family='exact'" in str(km.fit(data, cluster=20))
+    assert "family='exact'" in next_call(clustered)
 
 
 def test_the_classifier_keeps_a_default_cluster_in_one_fold():
