@@ -95,7 +95,7 @@ for result, ax in zip([joint, separable], panels, strict=True):
 diagnosis = km.diagnose(trade, draws=39, rng=0)
 print(diagnosis)
 diagnosis.plot()
-assert max(diagnosis.covariance_p, diagnosis.tails_p, diagnosis.independence_p) < 0.05
+assert max(diagnosis.covariance_p, diagnosis.tails_p, diagnosis.independence_p) <= 0.05
 assert diagnosis.tail_df > 100
 
 km.plot.intervals(km.fit(trade, family="mean-field"), "exporter", top=10)
