@@ -26,7 +26,7 @@ _MOST_NAMES = 8
 _LEADING_EIGENVALUES = 3
 # A parameter with more values than this is shown as their range.
 _MOST_VALUES = 4
-_NEARLY_SEPARABLE = 0.9
+NEARLY_SEPARABLE = 0.9
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -234,7 +234,7 @@ def _separability(fitted: Fitted, separability: float) -> str:
     has_own_draws = fitted.report.is_refilled and fitted.distribution.separability is not None
     is_rough = _has_missing(fitted) and not has_own_draws
     figure = f"roughly {separability:.2f}" if is_rough else f"{separability:.2f}"
-    if separability < _NEARLY_SEPARABLE and fitted.distribution.separability is None:
+    if separability < NEARLY_SEPARABLE and fitted.distribution.separability is None:
         return f"{figure} of 1, so use family='exact' for the variance of a sum of cells"
     return f"{figure} of 1"
 

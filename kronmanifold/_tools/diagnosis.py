@@ -10,6 +10,7 @@ import numpy as np
 from kronmanifold import _html
 from kronmanifold._checks import optional_module
 from kronmanifold._data.labels import Labels, some
+from kronmanifold._results.summary import NEARLY_SEPARABLE
 from kronmanifold._types import Data
 
 from .correlation_shift import CorrelationShift
@@ -24,8 +25,6 @@ LEVEL = 0.05
 _LEAST_DRAWS = 19
 _SLIGHT_VARIANCE_ERROR = 0.25
 _SLIGHT_CORRELATION_SHIFT = 0.1
-# Below this separability, a fit's summary recommends the exact family.
-_NEARLY_SEPARABLE = 0.9
 _WIDTH = 79
 _INDENT = 14
 
@@ -324,7 +323,7 @@ def _next_call(result: Diagnosis, faults: Sequence[str]) -> str:
             options["noise"] = repr(result.noise)
         is_rejected = "covariance" in faults and result.covariance_p <= LEVEL
         # With clusters the test is too weak to overrule the summary of a fit.
-        if is_rejected or (details.clusters and result.separability < _NEARLY_SEPARABLE):
+        if is_rejected or (details.clusters and result.separability < NEARLY_SEPARABLE):
             options["family"] = "'exact'"
         if result.noise is None:
             options.pop("noise", None)
