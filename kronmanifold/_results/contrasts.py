@@ -32,7 +32,7 @@ from .combinations import (
     reciprocals,
     stated_combinations,
 )
-from .estimate import NO_ERRORS, Estimate, JointTest, NoJointTest
+from .estimate import NO_ERRORS, Estimate, JointTest, NoJointTest, hotelling
 from .fitted import Fitted
 from .fitted_data import FittedData, recognised
 from .fitted_mean import ROUNDING, STATED, FittedMean
@@ -46,7 +46,7 @@ _CANCELLED = 1e-12
 # only roughly, so even an absent effect breaks it a little.
 _MOST_IGNORED = 1
 
-_NEEDS_DATA = NoJointTest("this posterior holds no observations", "Pass data= to contrast.")
+_NEEDS_DATA = NoJointTest("this posterior holds no observations", "Pass data=.")
 _SINGULAR = NoJointTest("some entries follow exactly from the others", "Leave those out.")
 _BROKEN_RELATION = NoJointTest(
     "the estimates break a linear relation that their errors obey, and a test would miss that "
@@ -174,11 +174,9 @@ class _Combined:
         rank = len(to_white)
         df = plan.df
         if rank > 1:  # A single combination keeps its t test.
-            share = self._errors.welch_share(self._weights[tested], self._row, to_white)
-            df = max(df * share, rank)
-        denominator_df = df - rank + 1
-        statistic = np.square(to_white @ values).sum() * denominator_df / (df * rank)
-        return JointTest(float(statistic), rank, denominator_df, len(self._values) - len(values))
+            df *= self._errors.welch_share(self._weights[tested], self._row, to_white)
+        wald = np.square(to_white @ values).sum()
+        return hotelling(wald, rank, df, left_out=len(self._values) - len(values))
 
     def _roundings(self, weights: csr_array) -> Array:
         """The variance of each combination that is no more than rounding, as in a single cell."""
@@ -268,8 +266,8 @@ def _uncertainty(fitted: Fitted, data: Data) -> Uncertainty:
     solution = fitted.solution
     if data is None and solution is None:
         raise ValueError(
-            "This posterior was loaded, or has let go of its observations, so cells= needs data=, "
-            "the observations that were fitted."
+            "This posterior was loaded, or has let go of its observations, so combining cells "
+            "needs data=, the observations that were fitted."
         )
     if data is not None:  # They are checked even if the fit's own will serve.
         observed = recognised(data, fitted.metadata, mean.record, fitted.weights, mean.pooled)

@@ -87,6 +87,17 @@ _UNKNOWN_COVARIANCE = NoJointTest("the covariance among the entries is not known
 NO_ERRORS = NoJointTest("no entry has a standard error")
 
 
+def hotelling(wald: float, rank: int, df: float, left_out: int = 0) -> JointTest:
+    """Hotelling's test of `wald = bᵀV⁻¹b`, for r independent values b and V of η = `df`.
+
+    It refers `wald (η − r + 1) / (η r)` to `F(r, η − r + 1)`. The caller has made sure that V can
+    have full rank, so an η that unequal variances have lowered stops at r.
+    """
+    df = max(df, rank)
+    denominator_df = df - rank + 1
+    return JointTest(float(wald * denominator_df / (df * rank)), rank, denominator_df, left_out)
+
+
 def critical_value(level: float, df: Array | float) -> Array:
     """The half-width, in standard errors, of a central t interval with this probability."""
     upper_quantile = (1 + probability(level, "level")) / 2

@@ -11,9 +11,18 @@ applied to the fitted means on that grid:
 
 A term is tested by comparing the levels of all its variables at once. For r independent values b
 with the estimated covariance V, the test is Hotelling's, `bᵀV⁻¹b (η − r + 1) / (η r)` against
-`F(r, η − r + 1)`. Here η is the degrees of freedom of a Wishart matrix that varies as much as V.
+`F(r, η − r + 1)`.
+
+To find η, standardise V to the mean I, and take the eigenvalues m of `E (V − I)²`. A Wishart matrix
+has `m = (r + 1) / η` in every direction, and Tipton and Pustejovsky match the mean of the m. But a
+small group makes a few of them large, and those decide the tail of the statistic. So η matches the
+statistic's mean, `Σ 1 / (1 − m)`, as Fai and Cornelius do. That sum is exact if V consists of
+independent Wishart blocks. Where it is infinite, at most 2 denominator degrees of freedom are left.
 
 References:
+    Fai and Cornelius (1996). Approximate F-tests of multiple degree of freedom hypotheses in
+    generalized least squares analyses of unbalanced split-plot experiments. Journal of Statistical
+    Computation and Simulation 54.
     Searle, Speed and Milliken (1980). Population marginal means in the linear model. The American
     Statistician 34.
     Tipton and Pustejovsky (2015). Small-sample adjustments for tests of moderators and model fit
@@ -38,12 +47,13 @@ from kronmanifold._data.design import INTERCEPT, Coding
 from kronmanifold._data.formula import as_variable
 from kronmanifold._data.labels import Labels, Levels, Mode, level_texts, some
 from kronmanifold._deferred import Deferred
-from kronmanifold._model.mean import whitening_basis
+from kronmanifold._model.mean import LONE
 from kronmanifold._types import Array, Data
+from kronmanifold._warnings import JointTestWarning, warn
 
 from .combinations import Combinations
 from .contrasts import contrasts, in_combinations
-from .estimate import NO_ERRORS, Estimate, JointTest, NoJointTest
+from .estimate import NO_ERRORS, Estimate, JointTest, NoJointTest, hotelling
 from .fitted import Fitted
 from .fitted_mean import FittedMean
 from .shared_mean import SharedMean
@@ -58,13 +68,15 @@ Test = JointTest | NoJointTest
 
 # No test takes more combinations than this after `design=`, or a factor with more levels.
 _MOST_TESTED = 1000
-# The degrees of freedom of a formula's test are measured in at most so many directions.
-_MOST_DIRECTIONS = 200
 # An eigenvalue below this share of the largest is rounding.
 _ROUNDING = 1e-12
 # A combination that is this much shorter than the longest follows from the others.
 _LEAST_SIZE = 1e-9
-_TOO_MANY = NoJointTest("the entries are too many for the degrees of freedom")
+_TOO_MANY = NoJointTest(f"one test takes at most {_MOST_TESTED:,} entries")
+_TOO_FEW = NoJointTest(
+    "a few observations, such as a small group, carry more comparisons than they can inform",
+    "Compare fewer levels, or merge small groups.",
+)
 
 
 def _identity(size: int) -> csr_array:
@@ -108,53 +120,78 @@ def _subsets(names: Sequence[str]) -> list[tuple[str, ...]]:
     return [subset for size in sizes for subset in itertools.combinations(names, size)]
 
 
-def _wishart_df(shares: Array, repeats: int = 1) -> float:
-    """The η of a sum of independent outer products, whose means are `shares ⊗ I`.
+def _frame(white: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of the rows, and on it a direction near each row that is not zero.
 
-    The variances of the entries of a standardised Wishart matrix of order r sum to
-    `r (r + 1) / η`. Those of an outer product with the mean S sum to `tr(S)² + ‖S‖²`.
+    The directions' outer products sum to I, and do not depend on the order of the rows.
+    """
+    directions, sizes, basis = np.linalg.svd(white, full_matrices=False)
+    is_free = sizes > _LEAST_SIZE * sizes[0]
+    directions = directions[:, is_free]
+    return basis[is_free], directions[np.square(directions).sum(axis=1) > _ROUNDING]
+
+
+def _dispersion(shares: Array, repeats: int = 1) -> Array:
+    """`E (V − I)²`, if V is a standardised sum of independent outer products.
+
+    One with the mean S adds `S² + S tr(S)`.
 
     Args:
         shares: Each cluster's part in the covariance of k combinations, of shape `(g, k, k)`.
-        repeats: The order of I.
+        repeats: The order of I, if the means are `shares ⊗ I`. The result lacks that factor too.
     """
-    basis = whitening_basis(shares.sum(axis=0))
-    white = basis.T @ shares @ basis
+    variances, axes = np.linalg.eigh(shares.sum(axis=0))
+    root = axes / np.sqrt(np.where(variances > _ROUNDING * variances[-1], variances, np.inf))
+    root = root @ axes.T  # The symmetric root keeps the directions where they were.
+    white = root @ shares @ root
     traces = np.einsum("gjj->g", white)
-    order = basis.shape[1] * repeats
-    variance = repeats**2 * np.square(traces).sum() + repeats * np.square(white).sum()
-    return order * (order + 1) / variance
+    return (white @ white).sum(axis=0) + repeats * np.tensordot(traces, white, 1)
 
 
-def _joint_df(shares: Array, directions: Array, df: Array, repeats: int = 1) -> float:
-    """`_wishart_df`, lowered by as much as that overstates the known `df` in some directions."""
+def _eigenvalues(shares: Array, directions: Array, df: Array, repeats: int = 1) -> Array:
+    """The m, largest first, given the `df` of a test in each of the `directions` of a `_frame`.
+
+    Residuals are not independent, so the `_dispersion` is scaled to agree with those.
+    """
     parts = np.sum(directions @ shares * directions, axis=-1)
-    alone = parts.sum(axis=0) ** 2 / np.square(parts).sum(axis=0)
-    return _wishart_df(shares, repeats) / float(np.mean(alone / df))
+    if_independent = parts.sum(axis=0) ** 2 / np.square(parts).sum(axis=0)
+    scaling = np.linalg.cholesky(directions.T * (if_independent / df) @ directions)
+    ascending = np.linalg.eigvalsh(scaling.T @ _dispersion(shares, repeats) @ scaling)
+    return np.repeat(ascending[::-1], repeats)
 
 
 def _welch_share(shares: Array, parts: Array, sandwich: Array) -> float:
-    """The share of `_wishart_df` that is left if the clusters' variances differ, at most 1.
+    """The share of the degrees of freedom that unequal variances leave, at most 1.
 
     A cluster's variance is read from the sandwich, in the directions that the cluster informs.
     `parts` are the clusters' expected parts in the sandwich, and `shares` are those in the test.
     """
     found, expected = (np.tensordot(parts, total) for total in (sandwich, parts.sum(axis=0)))
     variances = np.divide(found, expected, out=np.ones(len(parts)), where=expected > 0)
-    return min(_wishart_df(shares * variances[:, None, None]) / _wishart_df(shares), 1.0)
+    unequal = np.trace(_dispersion(shares * variances[:, None, None]))
+    return min(float(np.trace(_dispersion(shares)) / unequal), 1.0)
 
 
-def _hotelling(values: Array, covariance: Array, rank: int, df: float) -> Test:
-    """The test of values of which `rank` are independent, if their covariance has `df`."""
-    denominator_df = df - rank + 1
-    if not round(denominator_df, 6) >= 1:
-        return _TOO_MANY
+def _joint_test(values: Array, covariance: Array, eigenvalues: Array, share: float = 1) -> Test:
+    """The test of values that have an m for each independent one, and Welch's `share`."""
+    rank = len(eigenvalues)
+    # A Wishart block of order k is singular if its η is below k, so if its m exceed (k + 1) / k.
+    # One direction alone has its t test. Rounding must not decide a tie.
+    orders = np.arange(1, rank + 1)
+    if (np.round(eigenvalues - (orders + 1) / orders, 6) > 0)[1:].any():
+        return _TOO_FEW
     errors = np.sqrt(covariance.diagonal())
     variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])
     if variances[-rank] <= _ROUNDING * variances[-1]:
         return NoJointTest("some entries follow exactly from the others")
-    squares = np.square(values / errors @ axes[:, -rank:]) / variances[-rank:]
-    return JointTest(float(squares.sum() * denominator_df / (df * rank)), rank, denominator_df)
+    wald = np.sum(np.square(values / errors @ axes[:, -rank:]) / variances[-rank:])
+
+    eigenvalues = eigenvalues / share
+    if eigenvalues[0] < 1:
+        matched = float(np.average(eigenvalues, weights=1 / (1 - eigenvalues)))
+    else:
+        matched = max(float(eigenvalues.mean()), 1)
+    return hotelling(wald, rank, (rank + 1) / matched)
 
 
 class _Table(NamedTuple):
@@ -231,29 +268,35 @@ class _DesignGrid:
             parts.append(_product(list((sums | {name: own}).values())))
         return sparse.hstack(parts).toarray() @ self._mean.columns.transform
 
-    def table(self, operators: Operators) -> _Table:
+    def _entries(self, operators: Operators) -> tuple[Array, csr_array]:
+        """The contrasts of the design's columns, and the combinations of the cells."""
         covariates = {name: own for name, own in operators.items() if name not in self._modes}
-        rows = self._rows(covariates)
-        weights = _product([operators.get(name, _average(d)) for name, d in self._modes.items()])
+        along_modes = [operators.get(name, _average(d)) for name, d in self._modes.items()]
+        return self._rows(covariates), _product(along_modes)
+
+    def _estimates(self, rows: Array, weights: csr_array) -> list[Estimate]:
         count, cell_count = weights.shape
         cells = Combinations(weights, (count,), ["combination"], np.asarray)
         # The errors of single cells are at hand, even in a posterior without its observations.
         are_single = count == cell_count and not (weights != _identity(count)).nnz
-        estimates = contrasts(self._fitted, list(rows), None if are_single else cells, self._data)
+        return contrasts(self._fitted, list(rows), None if are_single else cells, self._data)
 
-        names = [*covariates, *(name for name in self._modes if name in operators)]
+    def table(self, operators: Operators) -> _Table:
+        rows, weights = self._entries(operators)
+        estimates = self._estimates(rows, weights)
+        names = [name for name in operators if name not in self._modes]
+        names += [name for name in self._modes if name in operators]
         shape = [operators[name].shape[0] for name in names]
         order = [names.index(name) for name in operators]
         values, errors, df = (
             np.reshape([getattr(one, part) for one in estimates], shape).transpose(order)
             for part in ("value", "standard_error", "df")
         )
-        test = partial(self._test, rows, weights, estimates)
-        return _Table(values, errors, df, estimates[0].method, test)
+        return _Table(values, errors, df, estimates[0].method, partial(self._test, rows, weights))
 
     def test(self, operators: Operators) -> Test:
         count = math.prod(own.shape[0] for own in operators.values())
-        return _TOO_MANY if count > _MOST_TESTED else self.table(operators).test()
+        return _TOO_MANY if count > _MOST_TESTED else self._test(*self._entries(operators))
 
     def _covariance(self, rows: Array, weights: csr_array) -> Array:
         """The covariance of the contrasts in the combinations, with a block for each pair.
@@ -273,29 +316,41 @@ class _DesignGrid:
             blocks[second][first] = between.T
         return np.block(blocks)
 
-    def _test(self, rows: Array, weights: csr_array, estimates: Sequence[Estimate]) -> Test:
+    def _shares(self, rows: Array) -> Array:
+        """Each cluster's part in the covariance of k contrasts, of shape `(g, k, k)`."""
+        record = self._mean.record
+        assert record is not None and record.design is not None
+        influences = record.design @ rows.T  # The basis is orthogonal.
+        products = influences[:, :, None] * influences[:, None]
+        # A lone observation borrows its variance, so its part counts as spread over all.
+        is_lone = np.square(record.design).sum(axis=1) / record.count > 1 - LONE
+        borrowed = products[is_lone].sum(axis=0) / record.count
+        products[is_lone] = 0
+        return cluster_sums(record.clusters, products + borrowed)
+
+    def _test(self, rows: Array, weights: csr_array) -> Test:
         """The test of several contrasts builds on that of each, which knows the missing values."""
+        if len(rows) == 1:
+            return self._estimates(rows, weights)[0].joint_test
+        if len(rows) * weights.shape[0] > _MOST_TESTED:
+            return _TOO_MANY
+        basis, directions = _frame(rows)
+        rows = directions @ basis
+        estimates = self._estimates(rows, weights)
         tests = []
         for estimate in estimates:
             test = estimate.joint_test
-            if len(rows) == 1 or isinstance(test, NoJointTest):
+            if isinstance(test, NoJointTest):
                 return test
             tests.append(test)
         repeats = tests[0].numerator_df
         if any(test.left_out or test.numerator_df != repeats for test in tests):
             return NoJointTest("some entries have no standard error")
-        if len(rows) * weights.shape[0] > _MOST_TESTED:
-            return _TOO_MANY
-        record = self._mean.record
-        assert record is not None and record.design is not None
-        influences = record.design @ rows.T  # The basis is orthogonal.
-        shares = cluster_sums(record.clusters, influences[:, :, None] * influences[:, None])
+        shares = self._shares(basis)
         df = np.array([test.denominator_df + repeats - 1 for test in tests])
         values = np.ravel([estimate.value for estimate in estimates])
-        rank = whitening_basis(shares.sum(axis=0)).shape[1] * repeats
-        covariance = self._covariance(rows, weights)
-        joint_df = _joint_df(shares, np.eye(len(rows)), df, repeats)
-        return _hotelling(values, covariance, rank, joint_df)
+        eigenvalues = _eigenvalues(shares, directions, df, repeats)
+        return _joint_test(values, self._covariance(rows, weights), eigenvalues)
 
 
 class _FormulaGrid:
@@ -372,26 +427,21 @@ class _FormulaGrid:
         white = weights @ errors.root
         if not np.isfinite(white).all() or not white.any():
             return NO_ERRORS
-        axes, sizes, basis = np.linalg.svd(white, full_matrices=False)
-        is_free = sizes > _LEAST_SIZE * sizes[0]
-        axes, basis = axes[:, is_free], basis[is_free]
-        to_weights = (axes / sizes[is_free]).T @ weights
-        # The rows of the axes give directions that do not depend on the choice of basis.
-        axes = axes[np.square(axes).sum(axis=1) > _ROUNDING]
-        axes = axes[:: math.ceil(len(axes) / _MOST_DIRECTIONS)]
-        df = self._mean.df(axes @ to_weights)
+        basis, directions = _frame(white)
+        to_weights = np.linalg.pinv(white @ basis.T) @ weights
+        df = self._mean.df(directions @ to_weights)
         if np.isnan(df).any():
             return NO_ERRORS
         # The directions that have the model's variance count as spread over all the clusters.
         parts = errors.gains if len(errors.gains) else np.zeros((1, *errors.lone.shape))
         parts = parts + errors.lone / len(parts)
         shares = basis @ parts @ basis.T
-        joint_df = _joint_df(shares, axes, df)
-        if len(basis) > 1:  # A single combination keeps its t test.
-            joint_df *= _welch_share(shares, parts, errors.sandwich)
         values = to_weights @ self._mean.coefficients
         covariance = basis @ errors.sandwich @ basis.T
-        return _hotelling(values, covariance, len(basis), joint_df)
+        eigenvalues = _eigenvalues(shares, directions, df)
+        # A single combination keeps its t test.
+        share = _welch_share(shares, parts, errors.sandwich) if len(basis) > 1 else 1
+        return _joint_test(values, covariance, eigenvalues, share)
 
 
 _Grid = _DesignGrid | _FormulaGrid
@@ -405,6 +455,8 @@ def _grid(fitted: Fitted, data: Data) -> _Grid:
 
 def _named(grid: _Grid, labels: Labels, factor: Mode, by: Factors) -> dict[str, Levels]:
     """The levels of the factors in `by`, and last those of `factor`."""
+    if np.ndim(factor):
+        raise TypeError("factor takes one factor. Name the others in by=.")
     given = [factor] if by is None or not np.size(by) else [*listed(by, "by"), factor]
     names = [one if isinstance(one, str) else labels.name(labels.index(one)) for one in given]
     if len(set(names)) < len(names):
@@ -435,7 +487,7 @@ def marginal(fitted: Fitted, factor: Mode, by: Factors, data: Data, subtracts: b
         notes.append(f"Differences from {name} = {level_texts(own[:1])[0]}.")
     if averaged := [name for name in grid.factors if name not in (*levels, *grid.means)]:
         notes.append(f"Averaged over {some(averaged)}.")
-    if held := [f"{name} = {mean:.4g}" for name, mean in grid.means.items() if name not in levels]:
+    if held := [f"{name} = {mean:g}" for name, mean in grid.means.items() if name not in levels]:
         notes.append(f"At {some(held)}.")
 
     table = grid.table(operators)
@@ -454,7 +506,7 @@ def marginal(fitted: Fitted, factor: Mode, by: Factors, data: Data, subtracts: b
 
 
 def term_tests(fitted: Fitted, data: Data) -> "pandas.DataFrame":
-    """`Posterior.term_tests`. A term that cannot be tested has a row of NaN."""
+    """`Posterior.term_tests`. A term that cannot be tested has a row of NaN, and a warning."""
     import pandas
 
     grid = _grid(fitted, data)
@@ -465,7 +517,11 @@ def term_tests(fitted: Fitted, data: Data) -> "pandas.DataFrame":
         test: Test = _TOO_MANY
         if max(term.values()) <= _MOST_TESTED:
             test = grid.test({name: _comparing(size) for name, size in term.items()})
-        figures = test[:3] if isinstance(test, JointTest) else [math.nan] * 3
-        rows[":".join(term)] = [*figures, test.p_value]
+        label = ":".join(term)
+        if isinstance(test, JointTest):
+            rows[label] = [*test[:3], test.p_value]
+        else:
+            rows[label] = [math.nan] * 4
+            warn(f"The term {label} has no test: {test.reason}.", JointTestWarning)
     columns = ["F", "numerator_df", "denominator_df", "p_value"]
     return pandas.DataFrame(rows.values(), pandas.Index(rows, name="term"), columns, float)

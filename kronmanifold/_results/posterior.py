@@ -322,6 +322,9 @@ class Posterior:
             A row for each term, with the columns `F`, `numerator_df`, `denominator_df` and
             `p_value`. They are NaN for a term that is too large for the observations to test.
 
+        Warns:
+            JointTestWarning: For each term that has no test, with the reason.
+
         Example:
             >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
             >>> posterior = km.fit(Y, design={"arm": ["control", "treated"] * 20})

@@ -44,6 +44,7 @@ TRIALS = {
     "3 arms of 6": Trial((6, 6, 6)),
     "3 arms of 10, 20% missing": Trial((10, 10, 10), missing=0.2),
     "arms of 6, 12 and 24, the first 3 times as spread": Trial((6, 12, 24), (3, 1, 1)),
+    "arms of 52, 25, 33, 30 and 2": Trial((52, 25, 33, 30, 2)),
     "8 arms of 8": Trial((8,) * 8),
     "3 arms of 50, 20% missing": Trial((50, 50, 50), missing=0.2),
 }
@@ -53,6 +54,7 @@ def p_values(trial, mean, datasets):
     """A row for each dataset, and a column for each term."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", km.UnidentifiedWarning)
+        warnings.simplefilter("ignore", km.JointTestWarning)
         fits = (
             km.fit(trial.data(seed), sample="subject", **MEANS[mean]) for seed in range(datasets)
         )

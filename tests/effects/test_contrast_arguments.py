@@ -138,7 +138,7 @@ def test_labels_that_differ_or_absent_data_are_refused():
     km.fit(DATA).save("fit.npz")
     posterior = km.load("fit.npz")
     for other, message in [
-        (None, "cells= needs data="),
+        (None, "combining cells needs data="),
         (DATA.rename(hour="time"), "its dimensions are"),
         (DATA.assign_coords(hour=[0, 6, 18]), "lacks '12'"),
         (DATA.assign_coords(day=DATA.day + 1), "lacks '0'"),

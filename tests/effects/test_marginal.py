@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -93,10 +94,10 @@ def test_no_table_depends_on_how_a_formula_is_coded(formula):
 
 def test_a_curve_is_tested_as_a_whole_and_a_slope_is_shown_along_its_mode(tmp_path):
     data = Y.assign_coords(visit=[0, 4, 12])
-    km.fit(data, formula="bs(age, df=4) + arm * visit").save(tmp_path / "fit")
+    km.fit(data, formula="bs(age, df=3) + arm * visit").save(tmp_path / "fit")
     posterior = km.load(tmp_path / "fit")
     assert posterior.term_tests().numerator_df.to_dict() == {
-        "age": 4,
+        "age": 3,
         "arm": 2,
         "visit": 1,
         "arm:visit": 2,
@@ -140,7 +141,7 @@ def test_a_table_prints_its_levels_and_what_was_held():
     assert isinstance(differences.value, np.ndarray)
     lines = str(differences).splitlines()
     assert [line.split()[:2] for line in lines[:3]] == [["mode_1", "arm"], ["0", "b"], ["0", "c"]]
-    assert f"from arm = a. Averaged over mode_0. At age = {AGES.mean():.4g}." in str(differences)
+    assert f"from arm = a. Averaged over mode_0. At age = {AGES.mean():g}." in str(differences)
     assert differences.joint_test.numerator_df == 6
 
 
@@ -152,12 +153,13 @@ def test_a_loaded_posterior_needs_its_data_only_to_combine_cells(tmp_path):
     assert_same(loaded.marginal_means("arm", by), posterior.marginal_means("arm", by))
     assert_same(loaded.differences("arm", data=GAPPY), posterior.differences("arm"))
     assert_allclose(loaded.term_tests(data=GAPPY), posterior.term_tests())
-    with pytest.raises(ValueError, match="needs data="):
+    with pytest.raises(ValueError, match="combining cells needs data="):
         loaded.differences("arm")
 
 
 def test_a_term_that_is_too_large_is_not_tested():
-    tests = km.fit(simulate((12, 3), 10)).term_tests()
+    with pytest.warns(km.JointTestWarning, match="term mode_0.* has no test: .* too many"):
+        tests = km.fit(simulate((12, 3), 10)).term_tests()
     assert tests.isna().all(axis=1).tolist() == [True, False, True]
 
 
@@ -179,6 +181,11 @@ def test_only_factors_can_be_named(factor, by, message):
         km.fit(Y, design=DESIGN).marginal_means(factor, by)
 
 
+def test_further_factors_belong_in_by():
+    with pytest.raises(TypeError, match="others in by="):
+        km.fit(Y, design=DESIGN).marginal_means(["arm", "visit"])
+
+
 def test_a_coded_design_has_no_known_factors():
     with pytest.raises(ValueError, match="coded already"):
         km.fit(Y, design=np.column_stack([np.ones(48), ARMS == "b"])).term_tests()
@@ -188,3 +195,24 @@ def test_a_coded_design_has_no_known_factors():
 def test_small_trials_seldom_reject(mean):
     rejected = p_values(Trial((6, 6, 6)), mean, 20) < 0.05
     assert rejected.mean(axis=None) <= 0.08
+
+
+def test_a_tiny_group_gives_one_answer_by_every_route():
+    data = Trial((52, 25, 33, 30, 2)).data(0)
+    found = []
+    for mean in {"design": "arm"}, {"formula": "arm * visit"}:
+        posterior = km.fit(data, sample="subject", **mean)
+        with pytest.warns(km.JointTestWarning, match="has no test"):
+            tests = posterior.term_tests()
+        assert tests.loc["arm:visit"].isna().all()
+        assert isinstance(posterior.differences("arm", by="visit").joint_test, km.NoJointTest)
+        found += [tests.p_value["arm"], posterior.differences("arm").joint_p_value]
+    assert_allclose(found, found[0], rtol=1e-5)
+
+
+def test_a_joint_test_holds_its_level_with_a_tiny_group():
+    trial = Trial((52, 25, 33, 30, 2), visits=2)
+    fits = (km.fit(trial.data(seed), sample="subject", formula="arm * visit") for seed in range(80))
+    found = np.array([fit.differences("arm").joint_p_value for fit in fits])
+    for level in 0.05, 0.01:
+        assert np.sum(found < level) <= scipy.stats.binom.ppf(0.95, len(found), level)
