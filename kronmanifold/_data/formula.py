@@ -17,6 +17,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from kronmanifold._types import Array, Data, Dims
 
@@ -27,7 +28,7 @@ from .labels import Labels, coordinate_values, is_data_array, level_texts, some
 # The most numbers in a design, and in the q×q matrices of all the observations: 800 MB.
 MOST_ENTRIES = 10**8
 _MOST_LEVELS = 1000
-_KEPT_VALUES = 20
+_ROUNDING = 1e-12
 
 _QUOTED_NAME = re.compile("`([^`]*)`")
 _ALIAS = re.compile(r"_quoted_(\d+)_")
@@ -239,7 +240,7 @@ class Formula:
         columns: The positions of each term's columns.
         factors: The levels of each variable that is coded as a factor, with the reference first.
         means: The mean of each other variable, over the observed cells.
-        values: A few of each of those variables' observed values, spread over its range.
+        values: For each of those, observed values that determine any curve of its transforms.
         state: What the transforms learned from the data, such as centres and knots, in JSON.
         is_from_file: Whether it was loaded, and so may hold only the listed syntax.
     """
@@ -377,29 +378,30 @@ def _check_levels(name: str, levels: Sequence[Any]) -> None:
         )
 
 
-def _with_state(formula: Formula, table: Any) -> tuple[Formula, int]:
-    """The formula with its `state` and `factors`, and a bound on the number of its columns.
-
-    Each call is coded alone and sparsely, so that no large design is formed.
-    """
+def _coded_calls(text: str, table: Any) -> Any:
+    """formulaic's matrix of each call in a formula alone. It is sparse, and so never large."""
     import formulaic
     from formulaic.parser.types import Term
 
-    text = formula.text
-    terms = _parsed(text)
-    calls = [Term([one]) for one in _factors_of(terms) if one.eval_method.value == "python"]
-    spec = formulaic.ModelSpec(formulaic.SimpleFormula(calls), output="sparse", na_action="ignore")
-    if calls:
-        with _explained(text):
-            spec = spec.get_model_matrix(table, context={}).model_spec
+    factors = _factors_of(_parsed(text))
+    calls = [Term([one]) for one in factors if one.eval_method.value == "python"]
+    # With the intercept, each factor leaves out its reference.
+    terms = formulaic.SimpleFormula([*formulaic.Formula("1"), *calls])
+    spec = formulaic.ModelSpec(terms, output="sparse", na_action="ignore")
+    with _explained(text):
+        return spec.get_model_matrix(table, context={})
 
+
+def _with_state(formula: Formula, table: Any, spec: Any) -> tuple[Formula, int]:
+    """The formula with its `state` and `factors`, and a bound on the number of its columns."""
+    text = formula.text
     factors = {name: levels for name, levels in formula.levels.items() if levels}
     widths = {name: len(levels) for name, levels in factors.items()}
     categories = []
-    for call in calls:
+    for call, columns in spec.term_indices.items():
         expression = call.factors[0].expr
         name = _unaliased(expression, text)
-        widths[name] = len(spec.term_indices[call]) + 1
+        widths[name] = len(columns) + 1
         _, state = spec.encoder_state.get(expression, (None, {}))
         if "categories" not in state:
             continue
@@ -409,15 +411,38 @@ def _with_state(formula: Formula, table: Any) -> tuple[Formula, int]:
             levels = list(map(int, levels))
         categories.append((expression, levels))
         if of_variable := re.match(r"C\((\w+)[,)]", expression):
-            reference = getattr(state["contrasts"].contrasts, "base", None)
+            alias = of_variable[1]
+            if left_out := sorted(set(table[alias]) - set(levels)):
+                raise ValueError(f"The levels of {name} leave out {left_out[0]!r}, which occurs.")
+            reference = state["contrasts"].contrasts.get_drop_field(levels, reduced_rank=False)
             others_later = sorted(levels, key=lambda level: level != reference)
-            factors[_unaliased(of_variable[1], text)] = others_later
+            factors[_unaliased(alias, text)] = others_later
     most_columns = sum(
         math.prod(widths.get(_unaliased(one.expr, text), 1) for one in term.factors)
-        for term in terms
+        for term in _parsed(text)
     )
     state = json.dumps({"levels": categories, "transforms": spec.transform_state}, default=_as_json)
     return replace(formula, state=state, factors=factors), most_columns
+
+
+def _check_rowwise(formula: Formula, table: Any, matrix: Array) -> None:
+    """Refuse a transform that looks at other rows, since new data would change its meaning.
+
+    The listed transforms remember what they learned. Any other must code the lower and the upper
+    half of each variable as it coded them among the rest.
+    """
+    if not formula.unlisted():
+        return
+    rounding = _ROUNDING * np.abs(np.nan_to_num(matrix, posinf=0, neginf=0)).max(axis=0)
+    for alias in table:
+        for half in np.array_split(np.argsort(table[alias].to_numpy()), 2):
+            alone = formula.coded(table.iloc[half])
+            if not np.isclose(alone, matrix[half], atol=rounding, equal_nan=True).all():
+                raise ValueError(
+                    f"In {some(formula.unlisted())}, a cell's value depends on other cells, so it "
+                    "cannot be applied to new data. Use center() or scale(), or compute it "
+                    "yourself and make it a coordinate."
+                )
 
 
 def _with_names(formula: Formula, spec: Any) -> Formula:
@@ -435,11 +460,21 @@ def _with_names(formula: Formula, spec: Any) -> Formula:
     return replace(formula, names=names, terms=terms, columns=columns)
 
 
-def _spread(values: Array) -> list[float]:
-    """A few of the distinct values, from the least to the greatest."""
-    distinct = np.unique(values)
-    positions = np.linspace(0, len(distinct) - 1, min(len(distinct), _KEPT_VALUES))
-    return distinct[positions.round().astype(int)].tolist()
+def _spanning_values(formula: Formula, name: str, values: Array, calls: Any, rows: Array) -> Array:
+    """As few of a variable's values, from those rows of the `calls`, as determine its curves."""
+    distinct, firsts = np.unique(values, return_index=True)
+    columns = [
+        column
+        for call, own in calls.model_spec.term_indices.items()
+        if name in (_unaliased(alias, formula.text) for alias in _aliases(call.factors))
+        for column in own
+    ]
+    curves = np.column_stack([distinct, calls[:, columns].toarray()[rows[firsts]]])
+    spreads = np.ptp(curves, axis=0)
+    curves = (curves - curves.mean(axis=0)) / np.where(spreads > 0, spreads, 1)
+    basis = np.column_stack([np.ones(len(curves)), curves])
+    _, pivots = scipy.linalg.qr(basis.T, mode="r", pivoting=True)
+    return np.sort(distinct[pivots[: basis.shape[1]]])
 
 
 def fitted_formula(
@@ -473,11 +508,13 @@ def fitted_formula(
 
     formula = Formula(text, levels)
     table, is_known = formula.table(arrays, is_seen.shape)
-    formula, most_columns = _with_state(formula, table)
+    calls = _coded_calls(text, table)
+    formula, most_columns = _with_state(formula, table, calls.model_spec)
     cells = is_seen[0].size
     if _entries(len(rows), cells, most_columns) > MOST_ENTRIES:
         check_size(len(rows), cells, formula.coded(table[:1], "sparse").shape[1])
     matrix = formula.coded(table)
+    _check_rowwise(formula, table, matrix)
     design = _in_cells(matrix, is_known)
     is_lacking = is_seen & np.isnan(design[..., 0])
     if is_lacking.any():
@@ -490,9 +527,13 @@ def fitted_formula(
         for name, variable in arrays.items()
         if name not in formula.factors
     }
+    seen_rows = np.flatnonzero(is_seen[is_known])
     formula = replace(
         _with_names(formula, matrix.model_spec),
         means={name: float(values.mean()) for name, values in observed.items()},
-        values={name: _spread(values) for name, values in observed.items()},
+        values={
+            name: _spanning_values(formula, name, values, calls, seen_rows).tolist()
+            for name, values in observed.items()
+        },
     )
     return formula, design, of_modes

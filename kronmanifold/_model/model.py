@@ -107,8 +107,10 @@ class Model:
             "center": self.center is not True and self.center is not np.True_,
             "rank": bool(self.rank),
         }
-        for option in filter(is_given.get, is_given):
-            raise ValueError(f"formula= states the whole mean, so it does not go with {option}=.")
+        if rivals := [option for option in is_given if is_given[option]]:
+            raise ValueError(
+                f"formula= states the whole mean, so it does not go with {rivals[0]}=."
+            )
 
     @property
     def prior_name(self) -> str | None:

@@ -21,7 +21,7 @@ from kronmanifold._types import Array
 from .fitted import Fitted
 from .fitted_mean import FittedMean
 from .imputation import filled, propagate
-from .prediction import Inflation, deviations_of, of_shared_mean, projected, residuals_of
+from .prediction import VarianceMultiples, deviations_of, of_shared_mean, projected, residuals_of
 
 
 class _ModeWeights:
@@ -199,7 +199,7 @@ def predicted(
     exposed = of_missing + predictor.of_remainder
 
     # A new level is regressed along the predicted modes only, and a missing cell along all.
-    inflation = Inflation(original, residuals, covariance.whiten(completed), subspace)
+    inflation = VarianceMultiples(original, residuals, covariance.whiten(completed), subspace)
     axes = tuple(range(1, values.ndim))
     is_missing = np.isnan(residuals)
     is_estimated = is_missing | ~is_missing.any(axes, keepdims=True)

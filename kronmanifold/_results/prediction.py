@@ -165,7 +165,7 @@ def draws(fitted: Fitted, count: int, rows: Array, rng: np.random.Generator) -> 
     return fitted.metadata.subspace.embed(residuals) + fitted.mean.at(rows)
 
 
-class Inflation:
+class VarianceMultiples:
     """The multiples of a conditional variance that allow for the tails and for the fit's errors.
 
     Args:
@@ -291,7 +291,7 @@ def imputed(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
     mean = fitted.mean.at(rows)
     residuals = residuals_of(values, mean, fitted.metadata.labels)
     completed, variances = impute(subspace, covariance, residuals)
-    inflation = Inflation(fitted, residuals, covariance.whiten(completed))
+    inflation = VarianceMultiples(fitted, residuals, covariance.whiten(completed))
     variances *= inflation.by_mean(rows) * inflation.by_covariance()
     variances = inflation.with_tails(variances)
     variances += of_shared_mean(fitted, covariance, residuals, rows)
@@ -334,7 +334,7 @@ def denoised(fitted: Fitted, values: Array, rows: Array) -> tuple[Array, Array]:
         common.covariance, residuals, split, (3, *subspace.dims), subspace
     )
     in_whole, in_signal, in_remainder = of_missing.swapaxes(0, 1)
-    inflation = Inflation(fitted, residuals, common.covariance.whiten(completed))
+    inflation = VarianceMultiples(fitted, residuals, common.covariance.whiten(completed))
     by_errors = inflation.by_mean(rows) * inflation.by_covariance()
     variances = hidden + in_signal + (by_errors - 1) * (remainder + in_whole - in_remainder)
     variances = inflation.with_tails(variances)

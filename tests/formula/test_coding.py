@@ -60,6 +60,28 @@ def test_numbers_and_dates_are_slopes_unless_they_are_coded(data):
         assert posterior.contrast("visit").value == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*categories")
+def test_a_factor_lists_every_level_and_has_the_reference_of_its_coding(data):
+    posterior = km.fit(data, formula="C(arm, contr.SAS)")
+    assert posterior.differences("arm").value.item() == pytest.approx(
+        posterior.coefficients[1].item()
+    )
+    sites = data.assign_coords(site=("subject", np.arange(30) % 3))
+    with pytest.raises(ValueError, match="leave out 2"):
+        km.fit(sites, formula="C(site, levels=[0, 1])")
+
+
+def test_a_term_is_tested_in_all_of_its_columns():
+    Y = np.random.default_rng(0).normal(size=(200, 100, 1))
+    Y[:, 50] += 5
+    options = {"structure": {0: "identity"}}
+    pulse = km.fit(Y, formula="I(mode_0 == 50)", **options)
+    [test] = pulse.term_tests().itertuples()
+    assert test.p_value == pytest.approx(pulse.contrast([0, 1]).p_value, rel=1e-3, abs=0)
+    [test] = km.fit(Y, formula="bs(mode_0, df=25)", **options).term_tests().itertuples()
+    assert test.numerator_df == 25
+
+
 def test_a_coordinate_may_have_its_dimensions_in_any_order(data):
     turned = data.transpose("visit", "subject", "outcome")
     found = km.fit(turned, formula="dose", sample="subject")
@@ -86,6 +108,9 @@ def test_a_covariate_may_be_missing_only_with_its_cells(data):
         ("age +", {}, "cannot be applied"),
         ("log(dose)", {}, "not finite in observation"),
         ("C(dose) * C(age)", {}, "the limit is"),
+        ("I(age / age.max())", {}, "depends on other cells"),
+        ("I(dose > dose.median())", {}, "depends on other cells"),
+        ("lag(dose)", {}, "depends on other cells"),
         ("age", {"design": "arm"}, "design="),
         ("age", {"pool_mean": 0}, "pool_mean="),
         ("age", {"center": False}, "center="),
