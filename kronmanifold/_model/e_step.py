@@ -230,7 +230,8 @@ class EStep(Expectation):
         self.unseen = totals.unseen.sums
         self._unseen_variances = totals.unseen.variances
         self.design_products = totals.design_products.reshape(given.coefficients.shape)
-        self.deviance = tails.deviance(self.distances, self.cells) - totals.logdet
+        # The weights are the slopes of this deviance only if both take the same distances.
+        self.deviance = tails.deviance(self._guarded, self.cells) - totals.logdet
 
         squares = totals.completed.variances / self._level + totals.unseen.variances
         self.squares = squares.reshape(self.covariance.dims)

@@ -297,7 +297,7 @@ class ExactEStep(EStep):
         """`(w + n) log|C| + tr(C⁻¹Λ)`, plus the deviance of normal data with the held weights."""
         total_weight = prior.weight.value + self.data.metadata.residual_df
         of_prior = total_weight * self.white.logdet + np.vdot(self.white.precision, prior.scale)
-        of_logdets = self.deviance - self.tails.deviance(self.distances, self.cells)
+        of_logdets = self.deviance - self.tails.deviance(self._guarded, self.cells)
         return float(of_prior + of_logdets + self._mean_distance * len(self.distances))
 
     def equation_slope(self) -> float:

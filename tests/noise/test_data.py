@@ -11,7 +11,7 @@ import kronmanifold as km
 from kronmanifold._linalg import common_basis as in_basis
 from kronmanifold._model import conditioning
 from kronmanifold._model import missing_cells as cell_by_cell
-from tests.support import ar_factors, draw, error, heavy_tailed, labelled, with_gaps
+from tests.support import ar_factors, draw, error, heavy_tailed, labelled, trade_array, with_gaps
 
 from .dense import NOISES, close, noise_factors, noisy
 
@@ -266,3 +266,10 @@ def test_heavy_tails_and_missing_values_take_the_same_steps_in_any_units():
     assert tiny.converged
     residuals = [[step.residual for step in fit.history[:8]] for fit in (plain, tiny)]
     assert_allclose(*residuals, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.OutlierWarning")
+def test_t_tails_converge_where_each_observation_has_a_high_leverage():
+    years = np.nan_to_num(trade_array())[np.arange(10) % 5 != 1]
+    posterior = km.fit(years, tails="t", noise="diagonal")
+    assert posterior.converged and posterior.iterations < 60
