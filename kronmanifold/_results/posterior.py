@@ -143,7 +143,8 @@ class Posterior:
     def elbo(self) -> float | None:
         """The bound on the log evidence, or for the exact family the log evidence itself.
 
-        It is None under an improper prior, and with missing cells, t tails or a pooled mean.
+        It is None under an improper prior, and with missing cells, t tails, a pooled mean or a
+        formula.
         """
         return self.fitted.estimate.elbo
 

@@ -1,4 +1,4 @@
-"""The summary that a posterior prints: its data, its fit, and a table of its modes."""
+"""The summary that a posterior prints: its tables first, and then the facts that they rest on."""
 
 import textwrap
 from collections.abc import Sequence
@@ -59,8 +59,9 @@ def _mode_row(fitted: Fitted, mode: int) -> dict[str, str]:
     row = {
         "mode": _mode_name(fitted, mode),
         "size": str(fitted.centre.dims[mode]),
-        "rank": str(metadata.subspace.ranks[mode]),
     }
+    if metadata.subspace.ranks != fitted.centre.dims:
+        row["rank"] = str(metadata.subspace.ranks[mode])
     if fitted.distribution.parameters:
         row["structure"] = metadata.structures[mode].name
     if fitted.is_undetermined(mode):
@@ -160,25 +161,31 @@ def _coefficient_table(fitted: Fitted) -> str | None:
     return table(rows) + (f"\n  and {hidden:,} more" if hidden else "")
 
 
-def _model_facts(fitted: Fitted) -> dict[str, str]:
-    """The data, and the model of their mean, tails and noise."""
+def _title(fitted: Fitted) -> str:
     metadata = fitted.metadata
-    mean = fitted.mean
-    tails = fitted.distribution.tails
     shape = " x ".join(map(str, metadata.labels.dims))
     noun = "observation" if metadata.count == 1 else "observations"
-    facts = {"data": f"{metadata.count:,.0f} {noun} of {shape}"}
+    title = f"Posterior from {metadata.count:,.0f} {noun} of {shape}"
     if metadata.cluster_count:
-        facts["data"] += f", in {metadata.cluster_count:,} clusters"
+        title += f", in {metadata.cluster_count:,} clusters"
     if _has_missing(fitted):
-        facts["data"] += f", {1 - metadata.observed_share:.1%} of cells missing"
+        title += f", {1 - metadata.observed_share:.1%} of cells missing"
     empty = np.count_nonzero(np.isnan(fitted.weights))
     if empty:
-        facts["data"] += f"; {empty:,} with no values left out"
+        title += f"; {empty:,} with no values left out"
+    if not fitted.report.converged:
+        title += f"\nNOT CONVERGED: the residual is {fitted.report.residual:.1e}."
+    return title
+
+
+def _model_facts(fitted: Fitted) -> dict[str, str]:
+    """The model of the mean, the tails and the noise."""
+    mean = fitted.mean
+    tails = fitted.distribution.tails
     if isinstance(mean, SharedMean):
-        facts |= _formula_facts(fitted, mean)
+        facts = _formula_facts(fitted, mean)
     else:
-        facts |= _mean_facts(fitted, mean)
+        facts = _mean_facts(fitted, mean)
     if tails.has_weights:
         facts["tails"] = tails.description
     if fitted.distribution.noise:
@@ -195,33 +202,19 @@ def _noise(noise: FittedNoise, signal: Kronecker) -> str:
     return f"{noise.kind}, {100 * share:.3g}% of a cell's variance on average"
 
 
-def _evidence(fitted: Fitted) -> str:
-    """The ELBO or the log evidence, or else why there is none."""
-    if fitted.distribution.elbo is not None:
-        return f"{fitted.distribution.elbo:,.2f}"
-    if _has_missing(fitted):
-        return "none: cells are missing"
-    if fitted.distribution.tails.has_weights:
-        return "none: the tails are " + ("t" if fitted.distribution.tails.df > 0 else "not normal")
-    if isinstance(fitted.mean, SharedMean):
-        return "none: the mean is a formula's"
-    if fitted.mean.pooled:
-        return "none: the mean is pooled"
-    return "none: the prior is improper"
-
-
 def _fit_facts(fitted: Fitted) -> dict[str, str]:
-    """How the fit ended."""
+    """The family, how its fit ended, and how it filled in the missing values."""
     distribution = fitted.distribution
     report = fitted.report
-    outcome = "converged" if report.converged else "NOT CONVERGED"
+    outcome = "converged" if report.converged else "stopped"
     if report.iterations:
         outcome += f" after {report.iterations} iterations"
-    facts = {"fit": f"{outcome} (residual {report.residual:.1e})"}
+    facts = {"fit": f"{distribution.name} family, {outcome}"}
+    if distribution.elbo is not None:
+        name = "ELBO" if distribution.separability is None else "log evidence"
+        facts["fit"] += f", {name} {distribution.elbo:,.2f}"
     if report.is_simulated:
         facts["missing"] = "so many that the fit rests on simulated draws, from a fixed seed"
-    facts["df"] = ", ".join(f"{df:,.2f}".rstrip("0").rstrip(".") for df in distribution.dfs)
-    facts["ELBO" if distribution.separability is None else "log evidence"] = _evidence(fitted)
     if distribution.separability is not None and report.is_refilled:
         facts["imputed"] = "under this family's own covariance"
     elif distribution.separability is not None and _has_missing(fitted):
@@ -266,15 +259,23 @@ def _correlation_facts(fitted: Fitted) -> dict[str, str]:
     return facts
 
 
-def _about_effects(fitted: Fitted) -> str | None:
+def _error_facts(fitted: Fitted) -> dict[str, str]:
+    """Whose the standard errors of effects are."""
     mean = fitted.mean
     if isinstance(mean, FittedMean):
         if not mean.columns.coding or mean.errors is None:
-            return None
+            return {}
         if not mean.errors.covariance.any():
-            return "The observations are too few for standard errors of effects."
+            return {"effects' errors": "none: the observations are too few"}
     assert mean.errors is not None
-    return textwrap.fill(f"Standard errors of effects are from {mean.errors.method}.", _WIDTH)
+    return {"effects' errors": f"from {mean.errors.method}"}
+
+
+def _fact_table(facts: dict[str, str]) -> str:
+    """Each fact beside its name, wrapped to the width of a terminal."""
+    indent = max(map(len, facts)) + 2
+    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+    return "\n".join(wrapper.fill(name.ljust(indent) + fact) for name, fact in facts.items())
 
 
 def _about_possible_codes(fitted: Fitted) -> str | None:
@@ -292,15 +293,14 @@ def _about_possible_codes(fitted: Fitted) -> str | None:
 
 def summary(fitted: Fitted) -> str:
     """The text that a posterior prints."""
-    title = f"Posterior of a multiway covariance, {fitted.distribution.name} family"
-    facts = _model_facts(fitted) | _fit_facts(fitted)
+    facts = _model_facts(fitted) | _correlation_facts(fitted)
+    facts |= _error_facts(fitted) | _fit_facts(fitted)
     sections = [
-        f"{title}\n{table(list(facts.items()))}",
+        _title(fitted),
         _coefficient_table(fitted),
         _mode_table(fitted),
         _parameter_table(fitted),
-        table(list(_correlation_facts(fitted).items())),
-        _about_effects(fitted),
+        _fact_table(facts),
         _about_possible_codes(fitted),
     ]
     return "\n\n".join(section for section in sections if section)
