@@ -147,21 +147,6 @@ class SharedMean:
         assert errors is not None
         return errors
 
-    @property
-    def covariance(self) -> Array:
-        """The covariance of β. It does not hold for a combination whose `df` is NaN."""
-        return self.errors.root @ self.errors.sandwich @ self.errors.root.T
-
-    @property
-    def model_covariance(self) -> Array:
-        """A⁻¹."""
-        return self.errors.root @ self.errors.root.T
-
-    @property
-    def method(self) -> str:
-        """A phrase that says how `covariance` was made."""
-        return self.errors.method
-
     def df(self, weights: Array) -> Array:
         """The degrees of freedom of each row of weights, from the shape `(r, q)` to `(r,)`."""
         return np.array([self.errors.df(row) for row in weights])
