@@ -19,7 +19,7 @@ from .fitted_mean import FittedMean, can_take_exact_covariance, needs_exact_cova
 from .shared_mean import SharedMean, assumes_separability, can_drop_separability
 from .suitability import Discrepancy
 
-_WIDTH = 79
+_WIDTH = 88
 _LABEL_WIDTH = 24
 _MOST_COEFFICIENTS = 30
 _MOST_NAMES = 8
