@@ -69,9 +69,9 @@ JOBS = {
     "t tails": lambda: partial(km.fit, heavy_tailed(field(), 4), tails="t"),
     "trust regions": lambda: partial(km.fit, simulate(PAPER_DIMS, 50), optimizer="trust-regions"),
     "two bad channels": lambda: partial(km.fit, with_bad_channels(field())),
-    "10% scattered gaps": lambda: partial(km.fit, with_gaps(field(), 0.1)),
+    "10% missing at random": lambda: partial(km.fit, with_gaps(field(), 0.1)),
     "`pbc.npz`": lambda: partial(km.fit, real_array("pbc.npz")),
-    "30 rounds of `pm10.npz`": lambda: partial(km.fit, pm10_quarter(), max_iterations=PM10_ROUNDS),
+    "`pm10.npz`, 30 steps": lambda: partial(km.fit, pm10_quarter(), max_iterations=PM10_ROUNDS),
     "`diagnose`": lambda: partial(km.diagnose, heavy_tailed(simulate(PAPER_DIMS, 50), 4), rng=0),
     "jackknife of `fev.csv`": lambda: partial(
         km.fit, trial(), design=TRIAL_DESIGN, intervals="jackknife"

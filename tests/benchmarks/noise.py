@@ -159,7 +159,7 @@ def _unchanged(point, vector):
 
 
 def _default_work(Y, noise):
-    """The evaluations of `fit`'s own solver, from the problem's start to a race's tolerance."""
+    """The evaluations of `fit`'s own solver, from the problem's start to `compare`'s tolerance."""
     source = km.VariationalProblem(Y, noise=noise).source
     with mock.patch.object(source.bound, "evaluate", wraps=source.bound.evaluate) as evaluate:
         solution = on_fixed_bound(source, Settings(tol=1e-6))

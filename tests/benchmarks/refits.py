@@ -1,4 +1,4 @@
-"""What gaps, tails, the jackknife, `diagnose`, long modes and threads cost, in plain fits."""
+"""What missing values, tails, `diagnose`, long modes and threads cost, in plain fits."""
 
 import itertools
 import time
@@ -27,7 +27,7 @@ def against_plain_fits():
     eeg, paper = WORKLOADS["EEG-sized"](), WORKLOADS["the paper's"]()
     for plain, name, run in [
         (Y, "two bad channels a trial", partial(km.fit, bad)),
-        (Y, "10% scattered gaps", partial(km.fit, with_gaps(Y, 0.1))),
+        (Y, "10% missing at random", partial(km.fit, with_gaps(Y, 0.1))),
         (eeg, "t tails, on normal data", partial(km.fit, eeg, tails="t")),
         (eeg, "t tails, on t(4) data", partial(km.fit, heavy_tailed(eeg, 4), tails="t")),
         (paper, "`diagnose`, all 199 draws", partial(km.diagnose, heavy_tailed(paper, 4), rng=0)),
@@ -37,7 +37,7 @@ def against_plain_fits():
 
 
 def whole_analysis():
-    """The steps of an analysis of a small table with gaps, and of a race."""
+    """The steps of an analysis of a small table with missing values, and an optimizer's step."""
     heading("A whole analysis", "data", "call", "ms")
     table = real_array("pbc.npz")
     epochs = real_array("p300.npz")[:200]
@@ -61,13 +61,13 @@ def whole_analysis():
 
 def very_many_gaps():
     columns = (
-        "gaps in an observation",
+        "missing in an observation",
         "seconds",
         "over a complete fit",
         "memory over the data",
         "error over a complete fit's",
     )
-    heading("Scattered gaps in (10; 100, 100, 100)", *columns)
+    heading("Scattered missing values in (10; 100, 100, 100)", *columns)
     Y = draw(truth := wishart_factors((100, 100, 100)), 10)
     [base], least = medians(partial(km.fit, Y), rounds=3), error(km.fit(Y).covariance, truth)
     for share in 0.01, 0.1:

@@ -1,5 +1,7 @@
 """The kernel's rate, memory, scaling, passes over the data, and reading a large table."""
 
+import subprocess
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -75,9 +77,17 @@ def reading():
         path = Path(folder) / "table.csv"
         for name, frame, style in [
             ("plain", table, {}),
-            ("semicolons, decimal commas, gaps", gappy, {"sep": ";", "decimal": ","}),
+            ("semicolons, decimal commas, missing values", gappy, {"sep": ";", "decimal": ","}),
         ]:
             frame.to_csv(path, **style)
             read = partial(km.read, path, sample="day", modes=["from", "to"], value="flow")
             theirs, ours = medians(partial(pd.read_csv, path, **style), read, rounds=3)
             row(name, f"{theirs:.2f}", f"{ours:.2f}", f"{ours / theirs:.1f}")
+
+
+def importing():
+    statements = "import pymanopt, scipy.linalg", "import kronmanifold"
+    runs = [partial(subprocess.run, [sys.executable, "-c", one], check=True) for one in statements]
+    theirs, ours = medians(*runs, rounds=9)
+    heading("Starting Python and importing", "pymanopt and SciPy ms", "kronmanifold ms", "ratio")
+    row(f"{1e3 * theirs:.0f}", f"{1e3 * ours:.0f}", f"{ours / theirs:.2f}")

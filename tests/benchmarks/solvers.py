@@ -57,7 +57,7 @@ def rankings(table):
         row(*method, *places.loc[method], *map(count_cell, values))
 
 
-def race():
+def by_optimizer_and_metric():
     data = suite()
     with warnings.catch_warnings(action="ignore"):
         runs = km.compare(

@@ -99,7 +99,9 @@ def structures():
 
 
 def many_gaps():
-    heading("Error on dims (12, 20), n = 30, over 5 datasets", "missing", *FAMILIES, "most rounds")
+    heading(
+        "Error on dims (12, 20), n = 30, over 5 datasets", "missing", *FAMILIES, "most iterations"
+    )
     for share in 0.2, 0.4, 0.6, 0.85:
         with warnings.catch_warnings(action="ignore", category=km.RankWarning):
             data = [with_gaps(simulate((12, 20), 30, seed), share, seed) for seed in range(5)]
@@ -123,7 +125,7 @@ def seldom_observed():
         "Every fourth week of log PM10, scored on the weeks halfway between",
         "stations",
         "converged",
-        "rounds",
+        "iterations",
         "least eigenvalue",
         "error of hidden cells",
         "coverage",
@@ -188,9 +190,9 @@ def intervals():
 def missing_cells():
     columns = [
         "error, complete",
-        "error, with gaps",
+        "error, with missing values",
         "worst ratio",
-        "most rounds",
+        "most iterations",
         "imputation coverage",
     ]
     heading("20% missing, dims (8, 6, 5), n = 60, over 20 datasets", "family", *columns)

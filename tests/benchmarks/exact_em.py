@@ -1,4 +1,4 @@
-"""The exact family with gaps: its own EM, against one draw under the separable fit."""
+"""The exact family with missing values: its own EM, against one draw under the separable fit."""
 
 from unittest import mock
 
@@ -45,8 +45,8 @@ def _serology(tails, splits=5):
     row("its held-out log density", *(f"{one:.1f}" for one in densities))
 
 
-def exact_gaps(trials=400):
-    heading("The exact family with gaps", "", *COLUMNS)
+def against_one_draw(trials=400):
+    heading("The exact family with missing values", "", *COLUMNS)
     for n in 40, 300:
         _dropout(n, trials)
     for tails in "normal", "t":

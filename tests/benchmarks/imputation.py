@@ -19,9 +19,9 @@ _SETTINGS = {
 }
 
 
-def gap_intervals():
+def intervals():
     heading(
-        "Coverage of 95% intervals for gaps in the fitted observations, and in new ones",
+        "Coverage of 95% intervals for missing values in the fitted observations, and in new ones",
         "data and fit",
         *(f"n = {count}" for count in _REPEATS),
     )
