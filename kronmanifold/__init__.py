@@ -64,7 +64,7 @@ if TYPE_CHECKING:
     from ._tools.nearest import nearest_kronecker
     from ._tools.select import Selection, select
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "LBFGS",

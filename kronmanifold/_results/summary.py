@@ -46,7 +46,8 @@ def _mode_name(fitted: Fitted, mode: int) -> str:
 
 def _strongest_pair(correlation: Array, texts: Sequence[str]) -> str:
     strengths = np.abs(np.triu(np.nan_to_num(correlation), 1))
-    first, second = divmod(int(strengths.argmax()), len(strengths))
+    # A structure ties many pairs, and rounding errors should not choose among them.
+    first, second = divmod(int(strengths.round(12).argmax()), len(strengths))
     if first == second:  # No two levels are correlated.
         return "-"
     names = _short(texts)
