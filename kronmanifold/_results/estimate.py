@@ -189,6 +189,9 @@ class Estimate:
         It needs the covariance among the entries, which takes a pass over the observations on
         first use. Entries that have no standard error are left out, and one that follows from the
         others adds nothing. For a single entry, F is the square of t.
+
+        There is no test of over 1,000 entries, of more than their degrees of freedom allow, or of
+        entries whose covariance is singular or unknown, as that of a structure's parameters is.
         """
         if np.size(self._centre) != 1:
             return self._joint.get()

@@ -238,11 +238,16 @@ def compare_groups(
     with complete data, a separable covariance. The observations, or else their clusters, must be
     independent.
 
+    Large observations get less weight in the reported correlations. With missing values, those
+    come from a separable fit of each group alone. They and `scales` can then be biased if the
+    covariance is not separable, and `scales` also if observations drop out after large residuals.
+
     Args:
-        data: As for `fit`, but not a Dask array. So are `rank`, `sample` and `progress`.
+        data: As for `fit`, but not a Dask array. So are `rank`, `sample` and `progress`. Data on
+            disk stay there, and their whitened copies go to the folder that `TMPDIR` names.
         groups: Each observation's group: a list or an array, a Series that is matched by its
             index, or the name of a coordinate. Numbers are codes. It takes two groups or more, of
-            three observations or more.
+            three observations or more. With missing values, each group must have every level.
         draws: The number of shuffles. The least possible p-value is `1 / (draws + 1)`.
         rng: A seed or a NumPy generator.
         modes: The modes to compare; by default all. Each may have up to 1,000 levels.
@@ -252,6 +257,7 @@ def compare_groups(
             each group needs three. Otherwise, as for matched pairs, the groups are shuffled within
             each cluster. If that would leave out most observations, or a whole group, runs of k
             are cut where the groups meet and shuffled whole, and other clusters are refused.
+            The tests of the modes lose power if one group's clusters are much the larger.
         structure: As for `fit`. It says how a mode is whitened. The groups are still compared in
             every pair of levels, and missing values are imputed without it wherever the data
             allow that.

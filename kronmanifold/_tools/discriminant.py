@@ -186,14 +186,17 @@ class KroneckerDiscriminant(
 
         Args:
             X: The observations.
-            y: The class of each, in the order of `X`. Labels that show another order are refused.
+            y: The class of each, in the order of `X`. Labels that show another order are refused;
+                pass `np.asarray(y)` to have them ignored.
 
         Returns:
             The estimator.
 
         Warns:
-            SkippedWarning: If t tails cannot be fitted, so that normal ones are used; or if a refit
-                fails, so that calibration rests on fewer folds or none.
+            LabelWarning: If the labels of `y` suggest that it is in another order than `X`.
+            SkippedWarning: If t tails cannot be fitted, as when most observations share a value in
+                some cells, so that normal ones are used; or if a refit fails, so that calibration
+                rests on fewer folds or none.
         """
         model = Model.of(
             family=self.family,
@@ -313,7 +316,8 @@ class KroneckerDiscriminant(
 
         Returns:
             A row for each. There is one column fewer than there are classes, unless the cells are
-            fewer still. The first column separates the means the most.
+            fewer still. The first column separates the means the most. The fitted observations
+            look better separated than new ones will be.
         """
         values = self._new(X)
         return self._rule.coordinates(values, self.priors_)
