@@ -196,35 +196,74 @@ def fit(
     Args:
         data: Observations of shape `(n, d_0, …, d_{D-1})`: an array, a `np.memmap`, a Dask array,
             an h5py dataset, an `xarray.DataArray` or MNE's `Epochs`. NaN or a masked entry is a
-            missing cell.
+            missing value, and an observation with no value is left out. A `DataArray`'s
+            `valid_range` is not applied, but the default fill values of unwritten floats and large
+            integers, such as 9.97e36, count as missing. Pass float32 data as float32, since rank
+            is judged by their precision.
         family: `"joint"` approximates the unstructured posterior by one with a Kronecker scale.
             `"mean-field"` assumes that the covariance is separable. `"exact"` is the unstructured
             posterior itself, and does not take Dask.
         prior: None for the family's default; `"weak"`, `"isotropic"`, `"sample-covariance"` (not
             for mean-field) or `"empirical-bayes"` (exact only); an `InverseWishart`; or for
             mean-field a list of one `InverseWishart` for each mode, or None for a structured one.
+            A dense scale follows the order of `data[i].ravel()`. Give a prior at the full size,
+            even if a mode lacks rank. `"sample-covariance"` is improper with fewer observations
+            than cells, and the joint fit then has no ELBO.
         center: True to estimate each cell's mean, False for a mean of zero, or a known mean.
-        rank: A dict from modes to their ranks, where rounding or noise hides a lost rank.
+        rank: A dict from modes to their ranks, where rounding or noise hides a lost rank. A mode's
+            full size keeps the faint directions that the fit would drop. With missing values, the
+            fit finds a lost rank only if a mode has twice as many complete fibres as levels.
         structure: A dict by mode, or a sequence with an entry for each. Each is an object from
             `km.structures`, or `"full"`, `"identity"`, `"diagonal"`, `"exchangeable"`, `"ar1"`,
-            `"antedependent"` or `"matern"`.
+            `"antedependent"` or `"matern"`. A mode that is left out is full. A structure that
+            depends on the order or spacing of the levels is refused if their labels leave that in
+            doubt: state it with `levels=` of `read`. So is one that an exact relation among the
+            levels would make singular.
         noise: A second Kronecker product that is added to the first, which is then the signal:
             `"constant"` for one variance, `"diagonal"` for one that varies by level, or
-            `"separable"` for correlated noise. Mean-field does not take it.
-        design: Covariates on which each cell's mean depends: an n×q array or DataFrame, or names
-            of coordinates along the observations. An intercept comes first, unless the columns
-            span one. Text becomes indicators against its first level, as in `arm[treated]`.
+            `"separable"` for correlated noise. Mean-field does not take it. Of two modes, only the
+            sum is determined if the noise is separable and a mode is full, or if it is diagonal,
+            one mode is full and the other identity or diagonal.
+        design: Covariates on which each cell's mean depends, with a value for each observation:
+            names of the data's coordinates, a dict of columns, a pandas, polars, Arrow or xarray
+            table, or a matrix, also from patsy or formulaic. Unnamed columns are `x0`, `x1`, ….
+
+            If the observations have labels, rows are matched to them by the index, or by a column
+            with the name of their dimension. Otherwise rows are taken by position, as they are if
+            the index is 0 to n − 1 and does not have that name.
+
+            Numbers get a slope. Text and categorical columns become indicators, as in
+            `arm[treated]`, against the first declared category, or else the first in the alphabet.
+            Unused categories are dropped. An intercept comes first, unless the design has one: a
+            column of ones, indicators of every group, or a matrix's columns that add up to one.
+
+            A covariate must be finite wherever its observation has a value. It may not be
+            constant, a date, or a combination of the others.
         formula: The right-hand side of an R formula for every cell's mean, as in
-            `"baseline + arm * visit"`, with coefficients that the cells share. Its variables are
-            the modes and the coordinates of a `DataArray`. It takes the place of `design`,
-            `pool_mean` and `center`.
-        pool_mean: Modes along which the mean is constant.
+            `"baseline + arm * visit"`, with coefficients that the cells share. It takes the place
+            of `design`, `pool_mean` and `center`, and has no random effects. Its calls run as
+            Python, so pass only a formula that you trust.
+
+            Its variables are the modes and the coordinates of a `DataArray`. A plain array's modes
+            are `mode_0`, `mode_1`, …. Put a name with spaces in backticks. Numbers are a slope,
+            even as a mode's labels, unless you write `C(visit)`. Dates count days from 1970.
+
+            A covariate may be NaN only where its cell is missing. A transform may not depend on
+            other cells, so `I(age / age.max())` is refused. `center`, `scale` and splines are
+            fine: they are fitted on the cells that have every covariate, and kept for new data.
+        pool_mean: Modes along which the mean is constant. If such a mode is full, the mean has a
+            standard error only with more fibres than levels, so give a long one a structure.
         cluster: The independent units, if the observations are not: a coordinate's name, a label
             for each observation, or a number k for runs of k consecutive ones. By default it is
             the first of several `sample` columns that `read` was given, and 1 sets that aside.
-            It changes the intervals and the standard errors, but not the estimates. It needs 3
-            clusters beyond those that the mean uses up, and does not go with `intervals="model"`.
-        tails: `"normal"`, `"t"` to estimate the degrees of freedom, or their number.
+            A Series or `DataArray` is matched to labelled observations by its index.
+
+            It changes the intervals and the standard errors, but not the estimates, predictions or
+            draws. It needs 3 clusters beyond those that the mean uses up, and does not go with
+            `intervals="model"`. An effect that rests on one cluster has no standard error.
+        tails: `"normal"`, `"t"` to estimate the degrees of freedom, or their number. t tails are
+            refused where most observations share a value in some cells, as at an image's blank
+            edge, since the likelihood then has no maximum.
         intervals: By default those of the jackknife, which assume neither separability nor
             normality. Its refits, 20 at most, wait until an interval is asked for. With fewer than
             3 observations beyond the mean's columns, as of one series, the default is `"model"`:
@@ -242,13 +281,16 @@ def fit(
 
     Returns:
         The `Posterior`, which prints as a summary. It keeps a copy of data that are in memory.
+        Data on disk or on Dask are read again for the first interval, so call `remove_data()`
+        before you change or delete them.
 
     Warns:
         ConvergenceWarning: If the residual ends above `tol`.
         RankWarning: If a mode lacks rank. The fit is then in the subspace that the data span.
         FewObservationsWarning: If a mode has fewer fibres than its factor needs.
         BoundaryWarning: If the data cannot tell the noise from none. The fit is then separable.
-        UnidentifiedWarning: If they determine only the sum of the signal and the noise.
+        UnidentifiedWarning: If they determine only the sum of the signal and the noise, or leave a
+            coefficient or a correlation open.
         OutlierWarning: If a few outliers decide the estimate.
 
     Example:
@@ -303,7 +345,8 @@ def mle(
 ) -> MaximumLikelihood | NoisyMaximumLikelihood:
     """The maximum-likelihood estimate of a separable covariance.
 
-    Its divisor is the full count of observations, whether or not the mean is estimated.
+    Its divisor is the full count of observations, whether or not the mean is estimated. With
+    `noise`, it neither tests for the noise nor penalises it, so a factor often ends up singular.
 
     Args:
         data: As for `fit`, and so are the other arguments.

@@ -23,7 +23,7 @@ class RankWarning(UserWarning):
 
 
 class FewObservationsWarning(UserWarning):
-    """A mode has fewer fibres than levels, so the prior decides part of its factor."""
+    """A mode or a level has too few fibres, so the data leave part of a factor open."""
 
 
 class OutlierWarning(UserWarning):
@@ -47,7 +47,7 @@ class InSampleWarning(UserWarning):
 
 
 class ChangedDataWarning(UserWarning):
-    """Observations have the fit's missing cells but other values or covariates, so count as new."""
+    """Observations lack the same cells as the fit's but differ otherwise, so count as new."""
 
 
 class LabelWarning(UserWarning):
@@ -55,7 +55,7 @@ class LabelWarning(UserWarning):
 
 
 class ReadWarning(UserWarning):
-    """Part of a file was skipped, merged or read as missing."""
+    """Part of a file was skipped or read as missing, or its labels are suspect."""
 
 
 class BoundaryWarning(UserWarning):
@@ -75,7 +75,7 @@ class SkippedWarning(UserWarning):
 
 
 class UnevenGapsWarning(UserWarning):
-    """Groups differ in their missing cells, so comparing them rests on further assumptions."""
+    """Groups differ in their missing values, so comparing them rests on further assumptions."""
 
 
 class _Hold(NamedTuple):

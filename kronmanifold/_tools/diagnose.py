@@ -119,6 +119,10 @@ def diagnose(
     clusters, for linear relations among the cells, for a shift between the model's correlations and
     the ordinary ones, and for noise that the model lacks. The data are held in memory.
 
+    Independence and volatility are judged between neighbours, so clusters show only if their
+    observations are next to each other. Noise is not checked if a mode has over 500 levels, if its
+    levels obey a linear relation, or if values are missing and an observation has over 1,000 cells.
+
     Args:
         data: As for `fit`, and so are `center`, `rank`, `structure`, `design`, `formula`,
             `pool_mean`, `sample` and `progress`.

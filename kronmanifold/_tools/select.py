@@ -79,7 +79,7 @@ class Selection:
     Attributes:
         best: The posterior of the best candidate, fitted to all the data.
         options: That candidate's `family`, `tails` and `structure`, as arguments for `fit`, and
-            its `noise` if `select` was given any.
+            its `noise` if `select` was given any. Shared options, such as `design`, are left out.
         method: `"held-out observations"`, or `"hidden cells"` if they were too few for the folds.
     """
 
@@ -287,7 +287,8 @@ def select(
         cluster: As for `fit`. Each cluster is held out whole, and the standard errors are over
             clusters.
         folds: The number of random parts, each of which is held out in turn. They are parts of the
-            observations or, if those are fewer than `folds`, of the cells.
+            observations or, if those are fewer than `folds`, of the cells. Hidden cells rank the
+            models by how well they impute, which says little about forecasts or tails.
         rng: A seed or a NumPy generator, for the parts.
 
     Returns:
