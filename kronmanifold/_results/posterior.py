@@ -39,9 +39,17 @@ if TYPE_CHECKING:
 class Posterior:
     """The posterior of a covariance, as `fit` and `VariationalProblem.posterior` return it.
 
-    A mode is named by its index from 0, not counting the observations, or by its name. New data
-    `Y` is a stack of observations or a single one, and may have missing cells. If the fit's data
-    had labels, results have them too, and `Y` is aligned by its own. `print` gives a summary. Under
+    A mode is named by its index from 0, not counting the observations, or by its name. If the fit's
+    data had labels, results have them too. `print` gives a summary.
+
+    New data `Y` is a stack of observations or a single one, and may have missing values. It must
+    have the fit's levels. Its dimensions and labels are matched in any order, and a result of its
+    shape keeps that order. If only one side has labels, they are matched by position, with a
+    `LabelWarning`. If the fit lacks rank, `Y` is projected onto the subspace of the fitted data,
+    with a warning if that changes it.
+
+    The `design` of new data is coded as the fit's was, and one value in a dict serves for all the
+    observations. A matrix from patsy or formulaic must be built from the fit's specification. Under
     a formula, `Y` brings its covariates as coordinates, or in `design=` if each is one value for an
     observation. Those along modes alone are the fit's, unless `Y` has its own.
 
@@ -75,7 +83,8 @@ class Posterior:
 
         For the exact family it is a Kronecker product plus a matrix of low rank, with the same
         operations but `factors`. Under t tails it is the scale matrix. With noise, the joint
-        family's is the sum of `signal` and `noise`, and has no `factors` either.
+        family's is the sum of `signal` and `noise`, and has no `factors` either. It has no labels,
+        and its levels are in the order of the fitted array.
         """
         embeddings = self.fitted.metadata.subspace.embeddings
         return public(self.fitted.estimate.covariance.embedded(embeddings))
@@ -143,7 +152,7 @@ class Posterior:
     def elbo(self) -> float | None:
         """The bound on the log evidence, or for the exact family the log evidence itself.
 
-        It is None under an improper prior, and with missing cells, t tails, a pooled mean or a
+        It is None under an improper prior, and with missing values, t tails, a pooled mean or a
         formula.
         """
         return self.fitted.estimate.elbo
@@ -214,7 +223,15 @@ class Posterior:
         return self._labels.matrix(index, lower), self._labels.matrix(index, upper)
 
     def parameters(self, mode: Mode) -> dict[str, Estimate]:
-        """The parameters of a structured mode. Their variances are a fibre's of average variance.
+        """The parameters of a structured mode.
+
+        They describe its factor when the variances of every other factor average 1. Under t tails
+        they describe the scale matrix, so the data's variance is ν / (ν − 2) times theirs.
+
+        An interval is symmetric on the log scale for a variance or a length, and on Fisher's z for
+        an autoregression's correlations. A parameter at the end of its range has the model's
+        interval, not the jackknife's. With estimated tails and about ten observations or fewer, the
+        interval of a variance can be too narrow.
 
         Args:
             mode: The mode's index or name.
@@ -236,18 +253,24 @@ class Posterior:
         Its errors do not assume separability. Intervals and p-values use Satterthwaite's degrees of
         freedom, which are few for a contrast that rests on a small group. The result's `df` and
         `method` say how it was made, which `intervals="jackknife"` does not change. A cell that is
-        constant, or that the design explains exactly, has a value but NaN for all else.
+        constant, or that the design explains exactly, has a value but NaN for all else, and so has
+        a combination that cannot vary. A coefficient that its cell's observations do not determine
+        is NaN, with a warning, and so is a combination that weighs it.
 
         Args:
             weights: A column's name, as in `"arm[treated]"`, a weight for each of the q columns,
                 or a dict of weights by name. A level is compared with its factor's reference
-                level; the manual's page on covariates says how the reference itself is read.
+                level. The reference may be named too, if its factor's weights sum to zero.
             cells: How to combine the cells. It is an array of weights, of shape `dims` or
                 `(r, *dims)`, or a dict from modes to `"mean"`, a level, or weights on the levels
                 as an array, a Series or a dict. The modes that a dict does not name are kept.
+                A level is a label or, in a mode without labels, a position. A `DataArray` is
+                matched by its labels. `{}` keeps every cell, and gives each the sandwich across
+                cells, however large the data are.
             data: The observations that were fitted. Only a posterior that no longer holds them,
                 such as a loaded one, needs them for `cells` and `joint_p_value`. Any others are
-                refused. If they have labels, they may be in any order.
+                refused. If they have labels, they may be in any order, and otherwise must be in
+                the fit's. The design and the clusters are not needed again.
 
         Returns:
             An `Estimate` with an entry for each cell or, with `cells`, for each combination. Under
@@ -271,7 +294,8 @@ class Posterior:
         """The mean at each level of a factor, adjusted for the other variables, as in emmeans.
 
         The other factors weigh their levels equally, and numeric covariates are at their mean over
-        the observed cells. After `design=`, the modes are factors too.
+        the observed cells. After `design=`, the modes are factors too, unless the mean is pooled
+        along them. A design that came as a coded matrix is refused, as its factors are not known.
 
         Args:
             factor: The name of a categorical covariate, or a mode.
@@ -313,18 +337,20 @@ class Posterior:
         """An F test of each term of the mean, on marginal means, as emmeans' `joint_tests`.
 
         A main effect is averaged over the factors that it interacts with, so no test depends on
-        the reference levels or on the order of the terms. After `design=`, the terms are the
-        covariates, the modes, and their interactions.
+        the reference levels or on the order of the terms. All the columns of a numeric covariate,
+        such as a spline's, are tested together. After `design=`, the terms are the covariates, the
+        modes, and their interactions.
 
         Args:
             data: The observations that were fitted, where `contrast` would need them.
 
         Returns:
             A row for each term, with the columns `F`, `numerator_df`, `denominator_df` and
-            `p_value`. They are NaN for a term that is too large for the observations to test.
+            `p_value`. The row is NaN where there is no test: a group is too small for one, or the
+            term has more parts than the observations can test.
 
         Warns:
-            JointTestWarning: For each term that has no test, with the reason.
+            JointTestWarning: For each row of NaN, with the reason.
 
         Example:
             >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
@@ -418,10 +444,11 @@ class Posterior:
         return aligned.like_input(self.covariance.operator.to_levels(white))
 
     def impute(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
-        """Each missing cell, given its observation's other cells.
+        """An estimate of each missing value, given its observation's other cells.
 
         The deviations allow for the errors of the mean and of the covariance. To carry the missing
-        values' uncertainty into another analysis, use `sample_missing`.
+        values' uncertainty into another analysis, use `sample_missing`. A linear relation among the
+        levels is used, so after an average reference one missing channel is filled in exactly.
 
         Args:
             Y: New observations, or a single one.
@@ -443,6 +470,13 @@ class Posterior:
         Each copy has its own draw of the mean and of the covariance, which all its observations
         share. So the copies can be analysed one by one, and pooled by Rubin's rules.
 
+        The fitted observations, in any order, are completed by data augmentation, which allows for
+        dropout that depends on the observed values. That redraws only full modes under a default
+        prior from the completed data, so after strong dropout a structure or noise can leave the
+        copies too alike. Other observations are completed independently, from the posterior. With
+        far more cells than observations, the joint family's copies vary somewhat too little, so
+        prefer another family there.
+
         Args:
             Y: The fitted observations, new ones, or a single one.
             size: How many copies.
@@ -452,6 +486,10 @@ class Posterior:
         Returns:
             An array of shape `(size, *Y.shape)`. With labels, its first dimension is `imputation`.
             An observed cell keeps its value, and a missing cell whose mean is NaN stays NaN.
+
+        Warns:
+            ChangedDataWarning: If `Y` has the fit's counts of missing values, but another design,
+                or values that differ by over 1% of a cell's spread. It then counts as new data.
 
         Example:
             >>> Y = np.random.default_rng(0).normal(size=(40, 4, 3))
@@ -467,7 +505,8 @@ class Posterior:
     def denoise(self, Y: Data, *, design: Design = None) -> tuple[Data, Data]:
         """Each cell without its noise, given all the observed cells of its observation.
 
-        The fit must have had `noise=`. The exact family uses its `signal` and `noise` for this.
+        The fit must have had `noise=`. The exact family uses its `signal` and `noise` for this. It
+        is refused if the data do not determine the division into signal and noise.
 
         Args:
             Y: New observations, or a single one. The fitted ones will do too.
@@ -486,18 +525,30 @@ class Posterior:
     ) -> tuple[Data, Data]:
         """Each observation at other levels, such as new places or later times, given its cells.
 
-        The deviations include the errors of the mean and of the covariance, and what missing cells
-        leave unknown. The exact family predicts under its separable centre. With noise it
-        is a measurement that is predicted, so its deviation includes the noise's.
+        The deviations include the errors of the mean and of the covariance, and what missing values
+        leave unknown. The exact family predicts under its separable centre, so at a fitted level it
+        can differ from `impute`. With noise it is a measurement that is predicted, so its deviation
+        includes the noise's. Under diagonal noise a new level has the average noise variance, and
+        separable noise is refused.
+
+        A mean that is neither pooled nor given by a formula is kriged from the fitted levels. The
+        result is NaN where a fibre has fewer than two known means, or a level lacks a covariate.
 
         Args:
             Y: Observations, or a single one. The fitted ones will do. Along a series that `at`
                 names they may be a later or longer stretch, if the mean is known there: it is
-                pooled along that mode, stated as a constant, or given by a formula.
+                pooled along that mode, stated as a constant, or given by a formula. That mode must
+                be autoregressive, or Matérn without coordinates. If it has no labels, its levels
+                count from 0 in `Y`.
             at: A dict from Matérn, autoregressive or exchangeable modes to the levels wanted there.
-                They are labels like the mode's own, or positions from 0 if it has none. If a
-                `Matern` was given coordinates, they are coordinates. Other modes stay as they are.
-                A DataFrame, indexed by the labels, can hold a formula's covariates too.
+                Other modes stay as they are. The levels are labels like the mode's own, and dates
+                may be text. If it has no labels or only names, numbers are positions: those that
+                `read` was given, or else from 0. A fitted label stands for that same level, where
+                an observed cell keeps its value. If a `Matern` was given coordinates, numbers are
+                coordinates, and always stand for a new level with a nugget of its own.
+                A DataFrame, indexed by the labels, can hold a formula's covariates too. Its
+                coordinates are the columns named as the `Matern`'s were or, if those had no names,
+                the columns that the formula does not use.
             design: The design of `Y`, if the fit had one; by default its coordinates of its names.
 
         Returns:
@@ -515,7 +566,8 @@ class Posterior:
         """Work out the intervals and standard errors now, and let go of the observations.
 
         The posterior is then as if it had been saved and loaded: it takes little memory, and
-        `contrast` needs `data=` to combine cells.
+        `data=` is needed to combine cells or to test them jointly. Data on disk or on Dask are read
+        again for the intervals, so call this before you change or delete them.
         """
         self.fitted = self.fitted.without_data()
 
@@ -566,6 +618,8 @@ class Posterior:
 
 def load(path: FilePath) -> Posterior:
     """Open a file that `Posterior.save` wrote, in this or any earlier release.
+
+    It runs no code from the file, but a crafted file can still exhaust time or memory.
 
     Args:
         path: The file.

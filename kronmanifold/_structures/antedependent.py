@@ -26,7 +26,7 @@ class Antedependent(Structure):
     """A series that need be neither stationary nor evenly spaced: a sparse Cholesky factor.
 
     It reports each level's `"innovation_variance"`, and its `"coefficients"` on the levels 1 to
-    `order` before it.
+    `order` before it. An exact relation within `order + 1` neighbouring levels is refused.
 
     Args:
         order: The number of earlier levels on which each depends.

@@ -35,7 +35,13 @@ class Autoregressive(Structure):
 
     It reports the `"variance"`, the `"correlation"` of neighbours and, past order 1, all the
     `"partial_correlations"`. At order 1, levels k apart have that correlation to the power k.
-    A label that is absent from an otherwise even sequence counts as a step with no data.
+
+    A label that is absent from an otherwise even sequence counts as a step with no data, as does a
+    level that never varies. At least two thirds of the neighbours must be one step apart, and at
+    least half of the steps must have a level. Months, quarters, years, business days and the days
+    of a 365-day calendar count as even. To pass over holidays, label the levels 0, 1, 2 and so on.
+    Months with no year run from January, and times of day from midnight, so state any other order.
+    Data that obey an exact undamped recursion of this order are refused.
 
     Args:
         order: The number of earlier levels on which each depends.

@@ -99,6 +99,9 @@ class Equicorrelated(SavedFactor):
 class Exchangeable(Structure):
     """One `"correlation"` between any two levels, as from an effect that they all share.
 
+    Levels with a constant sum, as after an average reference, are refused. `predict` refuses d
+    levels whose correlation is below −1/d, which d + 1 levels cannot have.
+
     Args:
         heterogeneous: Whether each level has a `"variance"` of its own.
 

@@ -32,8 +32,13 @@ _AT_FLOOR = 10 * LEAST_NOISE
 class LowRank(Structure):
     """Factor analysis: `Λ Λᵀ + diag(ψ)`. It reports the `"loadings"` and the `"unique_variance"`.
 
+    Columns of Λ that are about equally long can turn into each other, and a column can change its
+    sign, so the loadings' intervals may miss. Those of `correlation_interval` do not depend on the
+    axes. An exact relation among `rank + 1` levels or fewer, such as a repeated one, is refused.
+
     Args:
-        rank: The number of columns of Λ. They are reported along their principal axes.
+        rank: The number of columns of Λ. They are reported along their principal axes, each with
+            its largest entry positive.
 
     Example:
         >>> rng = np.random.default_rng(0)

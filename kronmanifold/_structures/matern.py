@@ -56,13 +56,17 @@ class Matern(Structure):
         smoothness: ν, at most 50. At 0.5 the correlation falls exponentially.
         coordinates: A position for each level, or a d×k array of places. Dates and durations
             count in days. A Series, DataFrame, DataArray or dict is matched to the mode's labels
-            by its index. By default the positions are the mode's labels or, if it has none, 0 to
-            d − 1. Labels that are longitudes are taken around the circle; coordinates that you
-            give are not, but with `sphere`.
+            by its index, but an unnamed index of 0 to d − 1 only counts the rows. By default the
+            positions are the mode's labels or, if it has none, 0 to d − 1. Labels such as `4 h`
+            count in their unit, or in seconds if their units differ. Labels that are longitudes
+            wrap around the circle: their `units` are `degrees_east`, their `standard_name` is
+            `longitude`, or their name is such as `lon`. Over more than half a circle, their
+            distance is the chord. Coordinates that you give wrap only with `sphere`.
         nugget: Whether to fit a nugget. By default there is one, unless it hides the `noise=` of
             `fit` and the data are likelier with that noise in its place.
         sphere: Whether `coordinates` are longitudes and latitudes on the Earth, in degrees. The
-            distance is then the chord between two places, and the length is in km.
+            distance is then the chord between two places, and the length is in km. Longitude comes
+            first, unless the columns have names such as `lat` and `lon`.
 
     Example:
         >>> Y = np.random.default_rng(0).normal(size=(40, 5, 3))

@@ -38,7 +38,8 @@ class _NoDerivativeError(ValueError, ArithmeticError):
 class Parametric(Structure):
     """Your own `θ ↦ matrix`, times a scale. It reports `"theta"`, and a `"scale"` if θ has none.
 
-    A posterior keeps the fitted matrix and its derivatives, never the function.
+    A posterior keeps the fitted matrix and its derivatives, never the function. The order of the
+    levels is not checked, since only you know whether the matrix depends on it.
 
     Args:
         function: From a vector to a d×d positive-definite matrix, written in `autograd.numpy`.
