@@ -5,7 +5,7 @@ the factors, so each operation is done factor by factor, by that factor's *part*
 
 The docstrings here give the formulas of the default metric, which is the orthogonalised pullback
 metric of Simonis and Wells (2025), and `_metrics/pullback.py` computes them. It has the weights
-`w_k = p / d_k`, and `det A_k = 1` for k ≥ 1. `sym(M)` is `(M + Mᵀ) / 2`.
+`w_k = p / d_k`, and `det A_k = 1` for k ≥ 1.
 """
 
 import math
@@ -128,7 +128,12 @@ class PartwiseManifold(Manifold):
         return self.norm(point_a, self.log(point_a, point_b))
 
     def transport(self, point_a: Point, point_b: Point, tangent_vector_a: Point) -> TangentVector:
-        """U carried along the geodesic from A to B: `E_k U_k E_kᵀ`, for `E_k = (B_k A_k⁻¹)^½`."""
+        """U carried along the geodesic from A to B: `E_k U_k E_kᵀ`, for `E_k = (B_k A_k⁻¹)^½`.
+
+        Parallel transport has no closed form under Bures-Wasserstein. There this map carries the
+        geodesic's own velocity exactly, and never lengthens a vector. Applied between n successive
+        points of `geodesic`, it approaches parallel transport with an error of order 1/n.
+        """
         end = checked(point_b, self.parts)
         return TangentVector(self._each("transport", point_a, end, tangent_vector_a))
 
@@ -332,6 +337,10 @@ class KroneckerSPD(PartwiseManifold):
     `np.random.seed`. A point of the wrong shape or off the manifold raises `ValueError`. A step
     that is NaN or infinite raises it in `exp`, and gives a `StepWarning` in `retraction`.
 
+    The methods' formulas are those of the pullback metric. In them, A and B are points, U and V
+    are tangent vectors at A, `w_k = p / d_k` is the weight of mode k, and `sym(M)` is
+    `(M + Mᵀ) / 2`. A `KroneckerMatrix` may take the place of a point.
+
     Where the scales are free, `[c * A, B / c]` and `[A, B]` are different points with the same
     Kronecker product. So `dist` depends on how each point splits its scale among the factors, and
     so do `log`, `geodesic`, `mean`, `distances` and `coordinates`. To compare covariances,
@@ -347,6 +356,10 @@ class KroneckerSPD(PartwiseManifold):
             gives one metric for each mode, and each mode has the geometry that it would have under
             that metric alone. So a `"pullback"` mode has the weight p / d, and determinant 1 unless
             it is the first. The first factor's scale, and so the overall one, is always free.
+            Lengths under log-Cholesky and Bures-Wasserstein have the data's units, whereas
+            pymanopt's first step and trust radius are fixed, so its optimizers can fail under those
+            two in extreme units. A callable's manifold is called for one point at a time, which
+            makes `distances`, `mean` and `coordinates` slower.
 
     Example:
         >>> manifold = km.KroneckerSPD((2, 3))

@@ -60,7 +60,8 @@ class VariationalProblem(BoundProblem):
             only where the metric fixes them, as the pullback does.
         df: With `"optimal"` the degrees of freedom are at their known optimum, and a point is the
             list of factors `B_k` with `E[Σ⁻¹] = ⊗B_k⁻¹`. With `"free"` it is the paper's: the
-            scales `A_k`, then one array `z`, with `ν = order + 1 + exp(z)`.
+            scales `A_k`, then one array `z`. The joint family has `ν = p + 1 + exp(z)`, and
+            mean-field has `ν_k = d_k + 1 + exp(z_k)`.
         preconditioner: As for pymanopt's `Problem`. With noise, under the pullback metric, the
             default divides by the information.
 
@@ -156,7 +157,7 @@ class VariationalProblem(BoundProblem):
         return problem_of(cls, source, parametrisation, preconditioner)
 
     def elbo(self, point: Point) -> float | None:
-        """The bound on the log evidence, with its constants.
+        """The ELBO, which is a lower bound on the log evidence, with its constants.
 
         Args:
             point: A point of the manifold.
@@ -207,8 +208,10 @@ class LikelihoodProblem(BoundProblem):
             `pool_mean` and `sample`. They are read in place, so do not change them while it is in
             use.
         tails: `"normal"`, the degrees of freedom of t tails, `"t"` to hold those at `mle`'s, or
-            `"tyler"`. Tyler's cost takes the mean of the normal fit, and is the same for every
-            multiple of a covariance.
+            `"tyler"`. Tyler's cost is the same for every multiple of a covariance. It takes the
+            mean of the normal fit, so for very heavy tails give your own as `center`. The t cost
+            lacks the adjustment that `mle` announces with a `LeverageWarning`, so after that
+            warning their optima differ.
         metric: As for `VariationalProblem`, and so are `noise` and `preconditioner`.
 
     Example:

@@ -3,7 +3,7 @@ Choosing an optimizer and a metric
 ==================================
 
 A ``VariationalProblem`` is an ordinary pymanopt problem, so any optimizer can maximise its ELBO
-under any metric. Here we race three of each, and then see why the pullback metric needs its
+under any metric. Here we compare three of each, and then see why the pullback metric needs its
 unit determinants.
 """
 
@@ -25,8 +25,8 @@ result = ConjugateGradient(verbosity=0).run(problem, initial_point=problem.initi
 print(problem.posterior(result.point))
 
 # %%
-# The race
-# --------
+# The benchmark
+# -------------
 # ``compare`` runs every optimizer under every metric on one cost and from one start, here the
 # identity.
 

@@ -3,7 +3,7 @@ Your own metric and optimizer
 =============================
 
 A metric is any pymanopt manifold of positive-definite matrices, and an optimizer is any pymanopt
-optimizer. Here we write one of each, race them against the built-in ones, and predict the ranking
+optimizer. Here we write one of each, compare them with the built-in ones, and predict the ranking
 of the metrics from the Hessian.
 """
 
@@ -71,8 +71,8 @@ class SVRG(Optimizer):
 
 
 # %%
-# The race
-# --------
+# The benchmark
+# -------------
 # Every run has the same cost, start and tolerance. ``rng`` seeds ``np.random`` for each.
 # A minibatch counts as its share of an evaluation, so all three can be judged by their work.
 

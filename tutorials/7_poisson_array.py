@@ -5,7 +5,7 @@ Variational inference for an array of counts
 A table of counts, such as cases by district and month, has an unknown log rate in each cell. Its
 posterior has no closed form, so we approximate it by a normal distribution with a mean and a
 Kronecker covariance. That is a problem on a pymanopt ``Product`` of a Euclidean space and
-``KroneckerSPD``. We solve it, and then race stochastic and full-gradient optimizers on it.
+``KroneckerSPD``. We solve it, and then compare stochastic and full-gradient optimizers on it.
 """
 
 import autograd.numpy as anp
@@ -100,8 +100,8 @@ for ax, (name, values) in zip(panels, {"truth": log_rates, **estimates}.items(),
 figure.colorbar(image, ax=panels, label="log rate")
 
 # %%
-# The race
-# --------
+# The benchmark
+# -------------
 # ``compare`` swaps the metric of the Kronecker factors and leaves the mean's alone. A stochastic
 # optimizer never meets the tolerance, so every run gets the same budget of passes over the cells.
 # Runs are then ranked by their excess, which is their cost above the optimum's. Each repeat starts

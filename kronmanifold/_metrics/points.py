@@ -44,6 +44,7 @@ class TangentVector(list[Array]):
         return type(self)(map(operation, self, other))
 
     def copy(self) -> Self:
+        """A tangent vector that holds copies of the arrays."""
         return type(self)(part.copy() for part in self)
 
     def __add__(self, other: float | Iterable[Array]) -> Self:  # type: ignore[override]

@@ -220,11 +220,13 @@ class StochasticGradient(Optimizer):
         step_size: A number, or a function of the step's number from 0, which is used as it is. By
             default it is measured by line searches on a few batches, so it follows the units of
             the data and the cost, and it shrinks once noise outweighs the progress. Each component
-            of a `Product` then has its own.
+            of a `Product` then has its own. A given step that leads to a cost or a gradient that is
+            not finite ends the run at the point before, and `stopping_criterion` says so.
         batch_size: The most observations in a minibatch. A pass is cut into nearly equal batches.
         max_passes: Stop after this many passes over the observations, by default 10. It may be a
             fraction, or `math.inf`. A problem with `resample` has no passes, and its run takes
-            `max_iterations` steps, by default 1,000.
+            `max_iterations` steps, by default 1,000. Allow more passes from a start whose variances
+            are far too small, above all with few observations.
         rng: A seed or a NumPy generator, for the batches. By default they obey `np.random.seed`.
         **options: Those of any pymanopt optimizer. By default `verbosity` is 0, and the only other
             limit is `max_time`. Gradient norms and cost evaluations are those of batches.

@@ -154,6 +154,12 @@ def compare(
 ) -> Comparison:
     """Run each optimizer under each metric, on one cost, from one start and to one tolerance.
 
+    A cost of one's own is judged afterwards, by the least cost known. Leave out a constant that
+    dwarfs its changes, since a run within rounding of that cost has converged. Inside such a run,
+    `problem.residual(point)` is the gradient's length over its length at the start. The problem's
+    preconditioner is used under its own metric only. On pymanopt's `SymmetricPositiveDefinite`,
+    factors in `start` and `truth` are multiplied out, so a dense baseline can join a suite.
+
     Args:
         data: Observations, as for `VariationalProblem`, which says what the cost is on data with
             missing values. Or any pymanopt problem with a gradient; its `minibatch`, `count` and
@@ -167,8 +173,8 @@ def compare(
             holds no `KroneckerSPD` runs under its own metric alone.
         families: Any of `"joint"` and `"mean-field"`.
         prior: As for `fit`, and so are `center`, `rank`, `structure`, `noise`, `design`,
-            `pool_mean`, `tails` and `sample`. A problem that is given keeps its own, and its
-            family.
+            `formula`, `pool_mean`, `tails` and `sample`. A problem that is given keeps its own,
+            and its family.
         scales: `"solved"`, the default, `"free"` or both. Free scales, and `df="free"`, skip
             mean-field under a metric that fixes them.
         df: As for `VariationalProblem`.
@@ -181,10 +187,13 @@ def compare(
         truth: The covariance to measure distances to; by default the optimum. If the cost ignores
             the overall scale, as Tyler's does, they are to its nearest multiple.
         tol: The residual at which the work is counted, and at which named optimizers stop. On a
-            cost of one's own they stop when it no longer falls.
+            cost of one's own they stop when it no longer falls, and an instance's own
+            `min_gradient_norm` may stop it short. Lower `tol` if the `distance` is much larger than
+            the residual, as it can be after a start that is far off in a stiff direction.
         max_iterations: The limit for named optimizers: by default 1000, or none if there is a
             budget. Instances keep their own rules.
-        budget: The evaluations, or passes over the data, after which every run is stopped.
+        budget: The evaluations, or passes over the data, after which every run is stopped. A run
+            ends at its last iterate or, if its iterates are unknown, at its best evaluated point.
         repeats: How often to make each run. With several and no `start`, each has a random one.
         rng: A seed or a NumPy generator, for the starts and for optimizers that use `np.random`.
 

@@ -1,5 +1,6 @@
 """Costs in JAX and PyTorch. These skip without their library, which `nox -s backends` installs."""
 
+import doctest
 import re
 
 import numpy as np
@@ -67,10 +68,11 @@ def test_stochastic_optimizers_come_near_it(backend, optimizer):
 @pytest.mark.parametrize("library", ["jax", "torch"])
 def test_the_manuals_example_finds_the_maximum_likelihood_estimate(library):
     pytest.importorskip(library)
-    page = (ROOT / "docs" / "stochastic.md").read_text(encoding="utf-8")
-    shared, *examples = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    page = (ROOT / "docs" / "optimizers.md").read_text(encoding="utf-8")
+    first_example = re.findall(r"```pycon\n(.*?)```", page, re.DOTALL)[0]
+    examples = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     [example] = [code for code in examples if f"import {library}" in code]
-    names = {}
-    exec(shared + example, names)
+    names = {"pymanopt": pymanopt}
+    exec(doctest.script_from_examples(first_example) + example, names)
     expected = np.asarray(km.mle(names["Y"], center=False))
     assert_allclose(kron(names["result"].point), expected, atol=1e-5)
