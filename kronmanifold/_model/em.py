@@ -11,6 +11,9 @@ One iteration, `EM.iterate_at`, goes from a state to the updates of all its part
 `EM.step` applies those updates together. `EM.image` first lengthens them, for `iterate` to
 extrapolate. The prior moves, so two iterates are compared under the later one's.
 
+The E-step does not use `E[Σ⁻¹]`. With far more cells than observations, the joint family's is about
+p / n times the inverse of the posterior mean, and would leave the imputations almost no variance.
+
 With missing values, `solve` runs this under mean-field whatever the family, unless the prior is the
 caller's own. It then fits the family itself to the last expected scatter.
 """

@@ -1,11 +1,13 @@
 """The missing cells of a stack of arrays, conditioned by the method that suits their pattern.
 
-| pattern                                          | method       |
-|--------------------------------------------------|--------------|
-| mostly whole levels, under a Kronecker product   | `Grid`       |
-| small arrays, with few or mostly nested patterns | `Nested`     |
-| any other, up to `Effort.exact_limit` cells      | `CellByCell` |
-| more cells than that                             | `Iterative`  |
+| pattern                                          | method       | work for one pattern      |
+|--------------------------------------------------|--------------|---------------------------|
+| mostly whole levels, under a Kronecker product   | `Grid`       | a few mode products, `s³` |
+| small arrays, with few or mostly nested patterns | `Nested`     | `s² p`                    |
+| any other, up to `Effort.exact_limit` cells      | `CellByCell` | `m³`                      |
+| more cells than that                             | `Iterative`  | tens of mode products     |
+
+A pattern lacks m of the p cells, and s of those lie outside its whole levels or its nested part.
 """
 
 import copy

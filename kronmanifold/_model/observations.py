@@ -1,4 +1,9 @@
-"""The scatter of complete observations, which is never formed. A contraction costs `n p Σd`."""
+"""The scatter of complete observations, known by its contractions, each of which costs `n p Σd`.
+
+Data in memory are swept one mode at a time, on a `WorkingCopy`. For any others, one pass gives the
+contractions of all the modes, and each block returns only `Σd²` numbers. The p×p matrix is formed
+only for many small observations, where its `n p²` operations cost less than the passes would.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -115,7 +120,7 @@ class WorkingCopy(Scatter):
 
     When one factor changes at a time, as in a sweep, a Gram matrix then costs one mode product
     where starting from the data would cost D − 1. Each product adds its rounding to the copy, so
-    it suits a run of moderate steps, not the wild trial points of a line search.
+    it suits a run of moderate steps, not the distant trial points of a line search.
 
     Args:
         makers: For each block, a function that gives its residuals in the kernel's layout. The

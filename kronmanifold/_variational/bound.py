@@ -12,7 +12,8 @@ fixed, that is `weight_k (log|B_k| + tr(B_k⁻¹ U_k))`, where
 
 So `U_k` is a full mode's best factor, and the gradient is `weight_k B_k⁻¹ (B_k − U_k) B_k⁻¹`.
 `update` has both, for any structure. They are computed where `B_k` is the identity, so that `U_k`
-is the identity too at the optimum.
+is the identity too at the optimum. `T_k` is linear in each other `B_j⁻¹`, so Hessian products have
+a closed form as well.
 """
 
 import copy
