@@ -4,6 +4,7 @@ import argparse
 import os
 import shlex
 import sys
+import textwrap
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -19,15 +20,15 @@ from .wording import STRUCTURES, one_line
 
 _DEMO_OBSERVATIONS = 50
 _DEMO_CORRELATIONS = {5: 0.8, 6: -0.5, 4: 0.3, 3: 0.6}  # of neighbouring levels, by the mode's size
+_WIDTH = 79
 _INTERRUPTED = 130  # The status that shells give to a command stopped by Ctrl-C.
 _EXAMPLES = """examples:
-  kronmanifold fit gapminder.tsv --sample country --modes year --value lifeExp pop gdpPercap
-  kronmanifold fit comtrade.RData --sample 3 --modes exporter importer commodity
-  kronmanifold fit fev.csv --sample USUBJID --modes AVISIT --value FEV1 \\
-      --formula "FEV1_BL + ARMCD * AVISIT"
+  kronmanifold fit trial.csv      # lists the columns, and suggests the options
+  kronmanifold fit trial.csv --sample id --modes week --value sleep mood
+  kronmanifold fit trial.csv --sample id --modes week --value sleep --formula "arm * C(week)"
   kronmanifold fit eeg.csv --sample person trial --modes channel time --value voltage
   kronmanifold fit wide.csv --value week1 week2 week3 --design site --categorical site
-  kronmanifold fit table.csv      (lists the columns, and suggests the options)
+  kronmanifold fit eeg.mat --sample 2 --modes channel time --structure time=ar1
 """
 
 
@@ -220,7 +221,6 @@ def _demo() -> None:
     """Fit simulated arrays, and print some correlations beside the true ones."""
     factors = [toeplitz(rho ** np.arange(size)) for size, rho in _DEMO_CORRELATIONS.items()]
     truth = km.KroneckerMatrix(factors)
-    print(f"Simulating {_DEMO_OBSERVATIONS} arrays of shape {truth.dims}, AR(1) along each mode.\n")
     data = km.TensorNormal(truth).rvs(_DEMO_OBSERVATIONS, rng=0)
     posterior = km.fit(data, family="mean-field")
     rows = [["mode", "levels", "truth", "estimate", "95% interval"]]
@@ -231,7 +231,8 @@ def _demo() -> None:
             correlations = [f"{factor[pair]:+.3f}", f"{estimate[pair]:+.3f}"]
             interval = f"{lower[pair]:+.3f} to {upper[pair]:+.3f}"
             rows.append([str(mode), str(pair), *correlations, interval])
-    print(posterior, "Correlations beside the truth\n" + table(rows), sep="\n\n")
+    print(f"Correlations from {_DEMO_OBSERVATIONS} simulated arrays of shape {truth.dims}")
+    print(table(rows))
     total = posterior.covariance.trace()
     print(f"\nTotal variance: truth {truth.trace():.1f}, estimate {total:.1f}")
 
@@ -244,7 +245,7 @@ def _as_word(value: object) -> str:
 
 def _guidance(options: argparse.Namespace, error: IncompleteRequestError) -> str:
     """A list of the file's contents, and the user's command with the roles that were guessed."""
-    lines = [f"kronmanifold: {error.need}", f"{options.file} holds:"]
+    lines = [textwrap.fill(f"kronmanifold: {error.need}", _WIDTH), f"{options.file} holds:"]
     lines += [f"  {item}" for item in error.contents]
     if error.guess is None:
         return "\n".join([*lines, "Name them with --sample NAME --modes NAME... --value NAME..."])

@@ -6,6 +6,7 @@ The page, `report.html`, needs no network and no script.
 import base64
 import itertools
 import json
+import re
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -31,6 +32,9 @@ from .wording import in_flags, optional
 _ROUNDED: dict[str, Any] = {"index": False, "float_format": "{:.4g}".format, "na_rep": "nan"}
 _MOST_PRINTED_ROWS = 40
 _WIDTH = 79
+# The parts of a posterior's summary that are about the effects: a table, and one fact.
+_COEFFICIENT_TABLE = re.compile(r"(?<=\n\n)coefficient  (.+\n)+\n")
+_METHOD_OF_ERRORS = re.compile(r"^effects' errors  .*\n( .*\n)*", re.MULTILINE)
 # The page shows a table whole up to so many rows. Of a longer one it shows the first rows or, if
 # the table has blocks, the first of each.
 _MOST_ROWS = 30
@@ -82,6 +86,36 @@ def _printed(result: object, results: Results) -> str:
     return in_flags(str(result), results.labels) if result else ""
 
 
+def _summary(results: Results) -> str:
+    """The posterior's summary, which leaves the effects to the answer if that gives them."""
+    text = _printed(results.posterior, results)
+    if any("method" in table.frame for table in results.answers):
+        text = _COEFFICIENT_TABLE.sub("", text)
+        text = _METHOD_OF_ERRORS.sub("", text)
+    return text
+
+
+def _diagnosis(results: Results) -> str:
+    """The diagnosis, without its last line if that recommends the fit that was just made."""
+    if not results.diagnosis:
+        return ""
+    text = str(results.diagnosis)
+    verdicts, _, advice = text.rpartition("\n")
+    options = results.diagnosis.details.options
+    arguments = ", ".join(["data", *(f"{name}={value}" for name, value in options.items())])
+    # A diagnosis is not told the family.
+    advice = advice.replace(f", family={results.posterior.family!r}", "")
+    return _printed(verdicts if advice.endswith(f"km.fit({arguments})") else text, results)
+
+
+def _choice(results: Results) -> str:
+    """How `--select` chose the model, which the summary describes."""
+    if not results.selection:
+        return ""
+    method = results.selection.method
+    return f"This model predicted {method} best. selection.csv has the others."
+
+
 def _effect_in_words(effect: Effect, level: float) -> str:
     """A single average with its interval, or the joint test of several entries."""
     _, over, estimate = effect
@@ -102,12 +136,19 @@ def _effect_in_words(effect: Effect, level: float) -> str:
 
 
 def _effects_in_words(results: Results) -> str:
-    """A line for each effect but the intercept's, which is seldom the question."""
+    """A line for each effect, but for the intercept's and those that the answer has."""
+    tabulated = tuple(f"{factor}[" for factor in results.compared)
+
+    def is_news(effect: Effect) -> bool:
+        is_difference = effect.coefficient.startswith(tabulated)
+        is_in_answer = is_difference and np.size(effect.estimate.value) == 1
+        return effect.coefficient != "intercept" and not is_in_answer
+
     lines = []
-    for coefficient, effects in itertools.groupby(results.effects, lambda own: own.coefficient):
-        if coefficient != "intercept":
-            lines.append(coefficient)
-            lines += [f"  {_effect_in_words(effect, results.level)}" for effect in effects]
+    news = filter(is_news, results.effects)
+    for coefficient, effects in itertools.groupby(news, lambda own: own.coefficient):
+        lines.append(coefficient)
+        lines += [f"  {_effect_in_words(effect, results.level)}" for effect in effects]
     return "\n".join(lines)
 
 
@@ -133,20 +174,20 @@ def _answer_as_text(table: Table) -> str:
 
 
 def as_text(results: Results) -> str:
-    """The summary that the command prints."""
+    """The command's output: what was asked for, then the fit, and then its checks."""
     coefficients = ""
     count = results.posterior.fitted.mean.coefficients.size
     if results.has_design and not results.answers and count <= _MOST_PRINTED_ROWS:
-        # The posterior's summary has just named the method, which is the same in each row.
+        # The posterior's summary names the method, which is the same in each row.
         coefficients = tables.coefficients(results).drop(columns="method").to_string(**_ROUNDED)
     parts = [
         *map(_answer_as_text, results.answers),
-        _printed(results.selection, results),
-        _printed(results.posterior, results),
         coefficients,
         _effects_in_words(results),
         _printed(results.groups, results),
-        _printed(results.diagnosis, results),
+        _summary(results),
+        _choice(results),
+        _diagnosis(results),
         "\n".join(results.skipped),
     ]
     return "\n\n".join(part for part in parts if part)
@@ -335,12 +376,12 @@ def as_page(
     """The page about a fit of the file named `source`."""
     answers = {table.name: figures.get(table.name, "") + _table(table) for table in results.answers}
     summaries = {
-        "The fit": _printed(results.posterior, results),
+        "The fit": _summary(results),
         "Effects across cells": _effects_in_words(results),
     }
     verdicts = {
         "Do the groups differ in covariance?": _printed(results.groups, results),
-        "Does the model hold?": _printed(results.diagnosis, results),
+        "Does the model hold?": _diagnosis(results),
         "Which model predicts best?": _printed(results.selection, results),
     }
     sections = {

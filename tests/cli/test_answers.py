@@ -1,6 +1,7 @@
 """Formulas and clusters on the command line, and the tables with which its output opens."""
 
 import json
+import re
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
@@ -66,6 +67,48 @@ def test_a_formula_with_no_factor_opens_with_its_coefficients(table, capsys):
     answers = json.loads(capsys.readouterr().out)["answers"]
     assert [row["coefficient"] for row in answers["coefficients"]] == ["intercept", "dose"]
     assert headings("h3")[:2] == ["Coefficients", "Tests of the terms"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "tables"),
+    [(["--formula", "dose"], 1), (["--formula", "arm * visit"], 0), (["--design", "arm"], 0)],
+)
+def test_the_summary_does_not_repeat_the_answer(flags, tables, table, capsys):
+    assert main([*COMMAND, *ROLES, *flags]) == 0
+    printed = capsys.readouterr().out
+    assert len(re.findall(r"^ *coefficient ", printed, re.MULTILINE)) == tables
+    assert printed.count("Standard errors:") == 1 and "effects' errors" not in printed
+    assert "strongest correlation" in printed and "joint family" in printed
+
+
+@pytest.mark.parametrize(
+    ("flags", "first"),
+    [(["--design", "family"], "coefficient"), (["--groups", "arm"], "Covariance")],
+)
+def test_what_was_asked_for_comes_before_the_summary(flags, first, table, capsys):
+    assert main([*COMMAND, *ROLES, *flags]) == 0
+    assert capsys.readouterr().out.split()[0] == first
+
+
+def test_the_candidates_of_select_stay_in_their_file(table, capsys):
+    assert main([*COMMAND, *ROLES, "--select", "--noise", "none", "--tails", "normal"]) == 0
+    printed = capsys.readouterr().out
+    assert printed.startswith("Posterior") and "selection.csv" in printed
+    families = pd.read_csv("out/selection.csv").family
+    assert [family in printed for family in families] == [True, False, False]
+
+
+def test_a_next_command_is_shown_only_if_it_differs(table, capsys):
+    def output(*flags):
+        assert main([*COMMAND, *ROLES, "--diagnose", "--overwrite", *flags]) == 0
+        return capsys.readouterr().out
+
+    sound = output("--formula", "arm * visit")
+    assert "No sign of a fault" in sound and "kronmanifold fit" not in sound
+    table.loc[table.id == 7, "y"] *= 30
+    table.to_csv("t.csv", index=False)
+    [advice] = re.findall(r"kronmanifold fit \.\.\. (.*--tails t.*)", output())
+    assert "kronmanifold fit" not in output(*advice.split())
 
 
 def test_names_and_labels_stay_text(table):

@@ -28,7 +28,7 @@ def without_figures(monkeypatch):
 
 def test_demo_prints_the_estimate_beside_the_truth(capsys):
     assert main(["demo"]) == 0
-    assert "truth   estimate" in capsys.readouterr().out
+    assert "truth   estimate" in capsys.readouterr().out.splitlines()[1]
 
 
 def test_the_trade_data_in_one_command(capsys, without_figures):

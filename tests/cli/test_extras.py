@@ -65,7 +65,8 @@ def test_the_trials_average_and_joint_test_agree_with_mmrm(capsys, without_figur
     test = pd.read_csv("out/joint-tests.csv").set_index("coefficient").loc["ARMCD[TRT]"]
     assert pytest.approx(11.9, rel=0.05) == test.F  # mmrm 0.3.18
     printed = capsys.readouterr().out
-    assert f"average over AVISIT: {average.estimate:.4g}" in printed
+    assert printed.count(f" {average.estimate:.4g} ") == 1
+    assert printed.count("average over AVISIT") == 1  # The baseline's is in no table.
     assert f"F = {test.F:.4g} on 4" in printed
 
 
