@@ -86,7 +86,7 @@ assert (wide >= narrow).all()
 # The design answers a question of its own: how far is Europe from Africa, the first continent, in
 # each cell? These standard errors assume neither separability nor normality.
 
-gap = best.contrast("continent[Europe]")
-print(np.exp(gap.value.sel(year=[1952, 2007])).to_pandas().round(2))
+difference = best.contrast("continent[Europe]")
+print(np.exp(difference.value.sel(year=[1952, 2007])).to_pandas().round(2))
 km.plot.contrast(best, "continent[Europe]")
 plt.show()
