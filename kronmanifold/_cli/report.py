@@ -6,7 +6,6 @@ The page, `report.html`, needs no network and no script.
 import base64
 import itertools
 import json
-import re
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -23,6 +22,7 @@ from kronmanifold import __version__
 from kronmanifold._checks import optional_module
 from kronmanifold._results.posterior import Posterior
 from kronmanifold._results.shared_mean import SharedMean
+from kronmanifold._results.summary import summary
 from kronmanifold._warnings import SkippedWarning, warn
 
 from . import tables
@@ -32,9 +32,6 @@ from .wording import in_flags, optional
 _ROUNDED: dict[str, Any] = {"index": False, "float_format": "{:.4g}".format, "na_rep": "nan"}
 _MOST_PRINTED_ROWS = 40
 _WIDTH = 79
-# The parts of a posterior's summary that are about the effects: a table, and one fact.
-_COEFFICIENT_TABLE = re.compile(r"(?<=\n\n)coefficient  (.+\n)+\n")
-_METHOD_OF_ERRORS = re.compile(r"^effects' errors  .*\n( .*\n)*", re.MULTILINE)
 # The page shows a table whole up to so many rows. Of a longer one it shows the first rows or, if
 # the table has blocks, the first of each.
 _MOST_ROWS = 30
@@ -88,11 +85,8 @@ def _printed(result: object, results: Results) -> str:
 
 def _summary(results: Results) -> str:
     """The posterior's summary, which leaves the effects to the answer if that gives them."""
-    text = _printed(results.posterior, results)
-    if any("method" in table.frame for table in results.answers):
-        text = _COEFFICIENT_TABLE.sub("", text)
-        text = _METHOD_OF_ERRORS.sub("", text)
-    return text
+    has_effects = any("method" in table.frame for table in results.answers)
+    return _printed(summary(results.posterior.fitted, with_effects=not has_effects), results)
 
 
 def _diagnosis(results: Results) -> str:

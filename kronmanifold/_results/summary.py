@@ -166,11 +166,11 @@ def _title(fitted: Fitted) -> str:
     metadata = fitted.metadata
     shape = " x ".join(map(str, metadata.labels.dims))
     noun = "observation" if metadata.count == 1 else "observations"
-    title = f"Posterior from {metadata.count:,.0f} {noun} of {shape}"
+    title = f"Posterior from {metadata.count:,.0f} {noun} of {shape} cells"
     if metadata.cluster_count:
         title += f", in {metadata.cluster_count:,} clusters"
     if _has_missing(fitted):
-        title += f", {1 - metadata.observed_share:.1%} of cells missing"
+        title += f", {1 - metadata.observed_share:.1%} missing"
     empty = np.count_nonzero(np.isnan(fitted.weights))
     if empty:
         title += f"; {empty:,} with no values left out"
@@ -292,16 +292,17 @@ def _about_possible_codes(fitted: Fitted) -> str | None:
     return textwrap.fill(text, _WIDTH, break_on_hyphens=False)
 
 
-def summary(fitted: Fitted) -> str:
-    """The text that a posterior prints."""
+def summary(fitted: Fitted, with_effects: bool = True) -> str:
+    """The text that a posterior prints. A caller that shows the effects itself leaves them out."""
     facts = _model_facts(fitted) | _correlation_facts(fitted)
-    facts |= _error_facts(fitted) | _fit_facts(fitted)
+    if with_effects:
+        facts |= _error_facts(fitted)
     sections = [
         _title(fitted),
-        _coefficient_table(fitted),
+        _coefficient_table(fitted) if with_effects else None,
         _mode_table(fitted),
         _parameter_table(fitted),
-        _fact_table(facts),
+        _fact_table(facts | _fit_facts(fitted)),
         _about_possible_codes(fitted),
     ]
     return "\n\n".join(section for section in sections if section)

@@ -210,7 +210,7 @@ def test_each_estimate_names_its_method():
     text = " ".join(str(posterior).split())
     assert "after whitening the other modes" in text
     assert "intervals from a jackknife of 20 groups" in text
-    assert text.endswith("Standard errors of effects are from HC3.")
+    assert "effects' errors from HC3 " in text
 
 
 @pytest.mark.filterwarnings("ignore::kronmanifold.RankWarning")

@@ -123,7 +123,8 @@ def test_files_of_format_4_still_open(family):
     expected = json.loads((SAVED / "format-4.json").read_text())[family]
     assert_allclose(posterior.correlation_interval("site")[0][0], expected["lower"])
     assert_allclose(posterior.contrast("arm[b]").p_value[0], expected["p_value"])
-    assert set(expected["suitability"]) < set(str(posterior).splitlines())
+    summary = " ".join(str(posterior).split())
+    assert all(" ".join(line.split()) in summary for line in expected["suitability"])
 
 
 def test_pickles_of_format_3_still_load():

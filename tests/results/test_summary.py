@@ -24,7 +24,7 @@ def test_it_names_the_pair_that_is_furthest_from_pearson_s(share):
     modelled = float(posterior.correlation(0)[0, 1])
     assert pearson - modelled > 0.3
     expected = f"{modelled:+.2f} here and {pearson:+.2f} there, for site a / site b of site"
-    assert expected in str(posterior)
+    assert expected in " ".join(str(posterior).split())
 
 
 def test_its_separability_is_the_exact_family_s():
