@@ -164,10 +164,12 @@ class _EMProblem(_ChartedProblem):
         self.conditioning = Conditioning(start.data, like=bound.mean_terms(bound.start).total())
         self._least_residual = 1.0
         super().__init__(start)
-        # Leverages make EM only nearly monotone, so a step may raise the deviance by 1. Where the
-        # missing values are simulated there is no cost, and the slopes alone judge a step.
+        # Leverages make EM only nearly monotone, so a step may raise the deviance by 1. Weights
+        # move the leverages and so the cost itself, and simulated missing values leave no cost.
+        # The slopes alone then judge a step.
         is_simulated = math.isnan(self.first.evaluation.cost)
-        self.cost_error = math.inf if is_simulated else 1 / self._bound.count
+        by_slopes = is_simulated or start.model.tails.has_weights
+        self.cost_error = math.inf if by_slopes else 1 / self._bound.count
 
     def cost(self, point: _Iterate | None) -> float:
         cost = super().cost(point)

@@ -1,5 +1,6 @@
 """The kernel's rate, memory, scaling, passes over the data, and reading a large table."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -86,6 +87,7 @@ def reading():
 
 
 def importing():
+    compileall.compile_dir(Path(km.__file__).parent, quiet=1)  # As pip does when it installs.
     statements = "import pymanopt, scipy.linalg", "import kronmanifold"
     runs = [partial(subprocess.run, [sys.executable, "-c", one], check=True) for one in statements]
     theirs, ours = medians(*runs, rounds=9)

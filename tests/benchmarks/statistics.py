@@ -126,7 +126,6 @@ def seldom_observed():
         "stations",
         "converged",
         "iterations",
-        "least eigenvalue",
         "error of hidden cells",
         "coverage",
     )
@@ -144,7 +143,6 @@ def seldom_observed():
             structure,
             posterior.converged,
             posterior.iterations,
-            f"{np.linalg.eigvalsh(posterior.correlation(0))[0]:.3f}",
             f"{np.sqrt(np.mean(errors**2)):.3f}",
             f"{np.mean(np.abs(errors) < 1.96 * deviations[is_scored]):.1%}",
         )
