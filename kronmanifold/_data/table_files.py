@@ -277,9 +277,14 @@ def _check_widths(content: bytes, delimiter: str, header: list[str], position: i
     """Refuse a row that stops short of the last named column, runs past it, or swallows rows."""
     width = len(header)
     least = max(count for count, name in enumerate(header, 1) if name.strip())
-    for number, row in enumerate(_rows(io.BytesIO(content), delimiter), position + 2):
+    has_quotes = b'"' in content
+
+    def holds_rows(row: list[str]) -> bool:
         lines = delimiter.join(row).strip("\n ").split("\n")
-        if sum(line.count(delimiter) >= least - 1 for line in lines) > 1:
+        return len(lines) > 1 and sum(line.count(delimiter) >= least - 1 for line in lines) > 1
+
+    for number, row in enumerate(_rows(io.BytesIO(content), delimiter), position + 2):
+        if has_quotes and holds_rows(row):
             raise ValueError(
                 f"A quote in row {number} takes in the rows below it. Close it or delete it."
             )

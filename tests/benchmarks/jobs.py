@@ -64,6 +64,7 @@ JOBS = {
     "(20; 3, 2)": lambda: partial(km.fit, simulate((3, 2), 20)),
     "EEG-sized": lambda: partial(km.fit, WORKLOADS["EEG-sized"]()),
     "many small observations": lambda: partial(km.fit, WORKLOADS["many small observations"]()),
+    "a million cells": lambda: partial(km.fit, WORKLOADS["a million cells"]()),
     "mean-field": lambda: partial(km.fit, simulate(PAPER_DIMS, 50), family="mean-field"),
     "exact": lambda: partial(km.fit, simulate(PAPER_DIMS, 50), family="exact"),
     "t tails": lambda: partial(km.fit, heavy_tailed(field(), 4), tails="t"),
