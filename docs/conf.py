@@ -1,6 +1,7 @@
 """Sphinx settings."""
 
 import os
+import re
 from pathlib import Path
 
 from sphinx_gallery.sorting import ExplicitOrder
@@ -44,3 +45,13 @@ sphinx_gallery_conf = {
     "download_all_examples": False,
     "write_computation_times": False,
 }
+
+
+def _link_to_gallery(app, page, source):
+    """The pages link to the tutorials' sources, so that they work on a code host too."""
+    text = source[0].replace("](../tutorials)", "](gallery/index.rst)")
+    source[0] = re.sub(r"]\(\.\./tutorials/(\w+)\.py\)", r"](gallery/\1.rst)", text)
+
+
+def setup(app):
+    app.connect("source-read", _link_to_gallery)

@@ -4,6 +4,8 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
+# Printed prose is wrapped to this many columns.
+WIDTH = 79
 # In less room than this, a label cannot show both its start and the place where it differs.
 _LEAST_SPLIT_WIDTH = 8
 

@@ -117,7 +117,14 @@ class PartwiseManifold(Manifold):
         """The end of the geodesic from A with velocity U: `A_k^½ exp(A_k^-½ U_k A_k^-½) A_k^½`."""
         if not _is_finite(tangent_vector):
             raise ValueError(f"The step has NaN or infinite entries. {_STEP_REMEDY}")
-        return self._each("exp", point, tangent_vector)
+        end = self._each("exp", point, tangent_vector)
+        try:
+            return checked(end, self.parts)
+        except ValueError as reason:
+            raise ValueError(
+                "The step is so long that float64 holds no positive-definite point at its end. "
+                "Shorten it, or use `retraction`, which does that for you."
+            ) from reason
 
     def log(self, point_a: Point, point_b: Point) -> TangentVector:
         """The velocity of the geodesic from A to B: `A_k^½ log(A_k^-½ B_k A_k^-½) A_k^½`."""

@@ -285,7 +285,7 @@ def _results(data: xr.DataArray, options: Namespace) -> Results:
         skipped.append("There are too few observations for --diagnose.")
     elif _should_run("diagnose", options.diagnose, _DIAGNOSIS_FITS * seconds, skipped):
         try:
-            results.diagnosis = km.diagnose(data, rng=options.seed, **model)
+            results.diagnosis = km.diagnose(data, family=family, rng=options.seed, **model)
         except ValueError as error:  # The fit is done, and must not be lost.
             skipped.append(one_line(f"--diagnose failed. {error}", results.labels))
     if options.design:

@@ -15,12 +15,12 @@ import kronmanifold as km
 from kronmanifold._data.request import DUPLICATES, IncompleteRequestError
 from kronmanifold._model.noise import NO_NOISE, NOISES
 from kronmanifold._results.summary import table
+from kronmanifold._text import WIDTH
 
 from .wording import STRUCTURES, one_line
 
 _DEMO_OBSERVATIONS = 50
 _DEMO_CORRELATIONS = {5: 0.8, 6: -0.5, 4: 0.3, 3: 0.6}  # of neighbouring levels, by the mode's size
-_WIDTH = 79
 _INTERRUPTED = 130  # The status that shells give to a command stopped by Ctrl-C.
 _EXAMPLES = """examples:
   kronmanifold fit trial.csv      # lists the columns, and suggests the options
@@ -245,7 +245,7 @@ def _as_word(value: object) -> str:
 
 def _guidance(options: argparse.Namespace, error: IncompleteRequestError) -> str:
     """A list of the file's contents, and the user's command with the roles that were guessed."""
-    lines = [textwrap.fill(f"kronmanifold: {error.need}", _WIDTH), f"{options.file} holds:"]
+    lines = [textwrap.fill(f"kronmanifold: {error.need}", WIDTH), f"{options.file} holds:"]
     lines += [f"  {item}" for item in error.contents]
     if error.guess is None:
         return "\n".join([*lines, "Name them with --sample NAME --modes NAME... --value NAME..."])

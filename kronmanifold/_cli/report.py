@@ -23,6 +23,8 @@ from kronmanifold._checks import optional_module
 from kronmanifold._results.posterior import Posterior
 from kronmanifold._results.shared_mean import SharedMean
 from kronmanifold._results.summary import summary
+from kronmanifold._text import WIDTH
+from kronmanifold._tools.diagnosis import findings, next_call
 from kronmanifold._warnings import SkippedWarning, warn
 
 from . import tables
@@ -31,7 +33,6 @@ from .wording import in_flags, optional
 
 _ROUNDED: dict[str, Any] = {"index": False, "float_format": "{:.4g}".format, "na_rep": "nan"}
 _MOST_PRINTED_ROWS = 40
-_WIDTH = 79
 # The page shows a table whole up to so many rows. Of a longer one it shows the first rows or, if
 # the table has blocks, the first of each.
 _MOST_ROWS = 30
@@ -93,13 +94,9 @@ def _diagnosis(results: Results) -> str:
     """The diagnosis, without its last line if that recommends the fit that was just made."""
     if not results.diagnosis:
         return ""
-    text = str(results.diagnosis)
-    verdicts, _, advice = text.rpartition("\n")
-    options = results.diagnosis.details.options
-    arguments = ", ".join(["data", *(f"{name}={value}" for name, value in options.items())])
-    # A diagnosis is not told the family.
-    advice = advice.replace(f", family={results.posterior.family!r}", "")
-    return _printed(verdicts if advice.endswith(f"km.fit({arguments})") else text, results)
+    diagnosis = results.diagnosis
+    is_made = next_call(diagnosis) == ("fit", diagnosis.details.options)
+    return _printed(findings(diagnosis) if is_made else diagnosis, results)
 
 
 def _choice(results: Results) -> str:
@@ -163,7 +160,7 @@ def _answer_as_text(table: Table) -> str:
     shown, note = _shown(table, _MOST_PRINTED_ROWS)
     if len(shown) < len(table.frame):
         note += f" These are {len(shown)} of {len(table.frame):,} rows. {table.name}.csv has all."
-    lines = [table.title, shown.to_string(**_ROUNDED), *textwrap.wrap(note.strip(), _WIDTH)]
+    lines = [table.title, shown.to_string(**_ROUNDED), *textwrap.wrap(note.strip(), WIDTH)]
     return "\n".join(lines)
 
 

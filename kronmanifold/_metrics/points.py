@@ -102,6 +102,12 @@ def shaped(point: object, shapes: Sequence[Dims]) -> list[Array]:
         )
     arrays = as_arrays(point)
     given = [array.shape for array in arrays]
+    if given != shapes and all(shape == (len(given),) for shape in given):
+        raise ValueError(
+            f"A point must be a list of arrays of shapes {shapes}, not one matrix of order "
+            f"{len(given)}. Where several points are wanted, put a single one in a list. For the "
+            "factors of a dense covariance, use `km.nearest_kronecker`."
+        )
     if given != shapes:
         raise ValueError(
             f"A point must be a list of arrays of shapes {shapes}, not {given}. {_REMEDY}"

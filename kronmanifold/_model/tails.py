@@ -249,7 +249,8 @@ class Student(Tails):
     needs_leverage: bool = True
 
     def __post_init__(self) -> None:
-        self.description = f"t, with {self.df:,.3g} degrees of freedom"
+        rounded = float(f"{self.df:.3g}")
+        self.description = f"t, with {rounded:,g} degrees of freedom"
         self.parameters = np.array([1 / self.df] if self.is_free else [])
 
     def weights(self, distances: Array, cells: Array) -> Array:

@@ -13,7 +13,7 @@ from kronmanifold._checks import probability
 from kronmanifold._data.labels import Levels, is_data_array, level_texts, levels_of
 from kronmanifold._deferred import Deferred
 from kronmanifold._structures.parametrised import LINEAR, Link
-from kronmanifold._text import shortened
+from kronmanifold._text import WIDTH, shortened
 from kronmanifold._types import Array, Data
 from kronmanifold._warnings import JointTestWarning, warn
 
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 # SciPy's t and F functions get this in place of infinite degrees of freedom.
 _NORMAL_DF = 1e12
 _PRINTED_LEVEL = 0.95
-_WIDTH = 79
 _LABEL_WIDTH = 24
 # A table with more rows than the first shows only the second number at each end.
 _MOST_ROWS = 30
@@ -324,7 +323,7 @@ class Estimate:
             width = max(map(len, texts))
             padded.append([pad(text, width) for text in texts])
         lines = ["  ".join(row) for row in zip(*padded, strict=True)]
-        return "\n".join([*lines, "", *(textwrap.fill(note, _WIDTH) for note in self._notes())])
+        return "\n".join([*lines, "", *(textwrap.fill(note, WIDTH) for note in self._notes())])
 
     def __repr__(self) -> str:
         if np.ndim(self._centre):

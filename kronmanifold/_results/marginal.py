@@ -178,7 +178,8 @@ def _joint_test(values: Array, covariance: Array, eigenvalues: Array, share: flo
     # A Wishart block of order k is singular if its η is below k, so if its m exceed (k + 1) / k.
     # One direction alone has its t test. Rounding must not decide a tie.
     orders = np.arange(1, rank + 1)
-    if (np.round(eigenvalues - (orders + 1) / orders, 6) > 0)[1:].any():
+    is_singular = np.round(eigenvalues - (orders + 1) / orders, 6) > 0
+    if is_singular[1:].any():
         return _TOO_FEW
     errors = np.sqrt(covariance.diagonal())
     variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])

@@ -9,7 +9,7 @@ from kronmanifold._data.labels import some
 from kronmanifold._linalg.operators import Kronecker
 from kronmanifold._model.exact_em import MOST_CELLS
 from kronmanifold._model.noise import FittedNoise
-from kronmanifold._text import shortened
+from kronmanifold._text import WIDTH, shortened
 from kronmanifold._types import Array
 from kronmanifold._variational.bound import Terms
 
@@ -19,7 +19,6 @@ from .fitted_mean import FittedMean, can_take_exact_covariance, needs_exact_cova
 from .shared_mean import SharedMean, assumes_separability, can_drop_separability
 from .suitability import Discrepancy
 
-_WIDTH = 88
 _LABEL_WIDTH = 24
 _MOST_COEFFICIENTS = 30
 _MOST_NAMES = 8
@@ -275,7 +274,7 @@ def _error_facts(fitted: Fitted) -> dict[str, str]:
 def _fact_table(facts: dict[str, str]) -> str:
     """Each fact beside its name, wrapped to the width of a terminal."""
     indent = max(map(len, facts)) + 2
-    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
     return "\n".join(wrapper.fill(name.ljust(indent) + fact) for name, fact in facts.items())
 
 
@@ -289,7 +288,7 @@ def _about_possible_codes(fitted: Fitted) -> str | None:
         "codes for groups, name the covariate in categorical= of km.read (--categorical on the "
         "command line), or make it a pandas Categorical."
     )
-    return textwrap.fill(text, _WIDTH, break_on_hyphens=False)
+    return textwrap.fill(text, WIDTH, break_on_hyphens=False)
 
 
 def summary(fitted: Fitted, with_effects: bool = True) -> str:

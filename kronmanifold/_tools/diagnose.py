@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kronmanifold._checks import whole_number
+from kronmanifold._checks import check_choice, whole_number
 from kronmanifold._data.blocks import Blocks
 from kronmanifold._data.clusters import Cluster
 from kronmanifold._data.labels import Mode
@@ -15,7 +15,7 @@ from kronmanifold._model.dataset import Dataset
 from kronmanifold._model.exact import Exact, refilled
 from kronmanifold._model.family import Family
 from kronmanifold._model.mean import Center, Design, Modes
-from kronmanifold._model.model import Model, Structures
+from kronmanifold._model.model import FAMILIES, Model, Structures
 from kronmanifold._model.preparation import from_observations, resampled
 from kronmanifold._model.report import Report
 from kronmanifold._model.solution import Settings, Solution
@@ -43,7 +43,8 @@ def _in_memory(data: Data, model: Model) -> Dataset:
     least = dataset.mean.spent + _LEAST_RESIDUAL_DF
     if dataset.mean.count < least:
         raise ValueError(
-            f"diagnose needs at least {least} observations, and there are {dataset.mean.count}."
+            f"diagnose needs at least {least} observations, and there are {dataset.mean.count}. "
+            "km.select can still compare models, by holding out cells."
         )
     if dataset.source.in_memory:
         return dataset
@@ -97,6 +98,7 @@ def _under_exact_family(fit: Solution) -> Family:
 def diagnose(
     data: Data,
     *,
+    family: str = "joint",
     center: Center = True,
     rank: Mapping[Mode, int] | None = None,
     structure: Structures = None,
@@ -126,6 +128,8 @@ def diagnose(
     Args:
         data: As for `fit`, and so are `center`, `rank`, `structure`, `design`, `formula`,
             `pool_mean`, `sample` and `progress`.
+        family: The family of the model in question. It changes no test, but the exact family allows
+            for a covariance that is not separable, so that is then no fault.
         cluster: As for `fit`. The p-values and the search for noise then use one random
             observation of each cluster, so independence is judged between consecutive clusters.
             The sizes of the faults still come from all the observations.
@@ -149,6 +153,7 @@ def diagnose(
         Besag and Clifford (1991). Sequential Monte Carlo p-values. Biometrika 78, 301-304.
     """
     draws = whole_number(draws, "draws")
+    check_choice(family, "family", FAMILIES)
     assumed = stated_tails(tails)
     if np.isnan(assumed.df):
         raise ValueError(
@@ -165,8 +170,8 @@ def diagnose(
         "sample": sample,
         "cluster": cluster,
     }
-    family = "mean-field" if noise is None else "joint"  # Mean-field takes no noise.
-    model = Model.of(family=family, tails="t", noise=noise, **options)
+    refitted_by = "mean-field" if noise is None else "joint"  # Mean-field takes no noise.
+    model = Model.of(family=refitted_by, tails="t", noise=noise, **options)
     separable = replace(model, noise=None)
     with serial_blas():
         dataset = _in_memory(data, separable)
@@ -198,6 +203,7 @@ def diagnose(
     details = Details(
         labels=labels,
         is_structured=bool(dataset.metadata.structured_modes),
+        assumes_separable=family != "exact",
         assumes_normal=not assumed.has_weights,
         assumes_noise=model.noise is not None,
         most_draws=draws,
@@ -210,7 +216,7 @@ def diagnose(
         noise=found_noise,
         clusters=0 if clusters is None else tested.data.mean.count,
         plain_autocorrelation=plain_autocorrelation,
-        options=_as_typed({**options, "noise": noise, "tails": tails}),
+        options=_as_typed({**options, "noise": noise, "family": family, "tails": tails}),
     )
     assert exact.separability is not None
     return Diagnosis(

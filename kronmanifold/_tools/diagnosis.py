@@ -11,6 +11,7 @@ from kronmanifold import _html
 from kronmanifold._checks import optional_module
 from kronmanifold._data.labels import Labels, some
 from kronmanifold._results.summary import NEARLY_SEPARABLE
+from kronmanifold._text import WIDTH
 from kronmanifold._types import Data
 
 from .correlation_shift import CorrelationShift
@@ -25,7 +26,6 @@ LEVEL = 0.05
 _LEAST_DRAWS = 19
 _SLIGHT_VARIANCE_ERROR = 0.25
 _SLIGHT_CORRELATION_SHIFT = 0.1
-_WIDTH = 79
 _INDENT = 14
 
 
@@ -35,6 +35,7 @@ class Details(NamedTuple):
     Attributes:
         labels: The data's labels.
         is_structured: Whether any mode has a structure.
+        assumes_separable: Whether the model in question has a family that needs that.
         assumes_normal: Whether the model in question has normal tails.
         most_draws: The simulations that the caller allowed.
         misfit: The spread of the true covariance's eigenvalues, once the model has whitened it.
@@ -52,6 +53,7 @@ class Details(NamedTuple):
 
     labels: Labels
     is_structured: bool
+    assumes_separable: bool
     assumes_normal: bool
     most_draws: int
     misfit: float
@@ -208,6 +210,8 @@ def _covariance(result: Diagnosis) -> _Verdict:
         return _Verdict(
             f"nearly {model}: the departure is significant {p_value} but slight. {size}"
         )
+    if not (details.assumes_separable or result.relations):
+        return _Verdict(f"not {model}, as the exact family allows {p_value}. {size}")
     low, high = np.quantile(details.variances.own / details.variances.model, [0.05, 0.95])
     cells = f"Most cells' own are {low:.2f} to {high:.2f} times the model's."
     return _Verdict(f"NOT {model} {p_value}. {size} {cells}", is_fault=True)
@@ -252,6 +256,7 @@ def _correlations(result: Diagnosis) -> _Verdict:
         f"{shift.ordinary[shift.worst]:+.2f} ordinarily"
     )
     text += f", and {flipped:.0%} of pairs change sign." if flipped else "."
+    text += " For the ordinary ones, give the other modes the structure 'identity'."
     return _Verdict(text, is_fault=True)
 
 
@@ -310,8 +315,16 @@ def _verdicts(result: Diagnosis) -> dict[str, _Verdict]:
     return verdicts
 
 
-def _next_call(result: Diagnosis, faults: Sequence[str]) -> str:
-    """The fit that answers the faults, or another diagnosis if this one cannot be trusted."""
+def _faults(result: Diagnosis) -> list[str]:
+    return [topic for topic, verdict in _verdicts(result).items() if verdict.is_fault]
+
+
+def next_call(result: Diagnosis) -> tuple[str, dict[str, str]]:
+    """The function and the typed options that answer the faults.
+
+    It is `fit`, or `diagnose` again if this diagnosis cannot be trusted.
+    """
+    faults = _faults(result)
     details = result.details
     options = dict(details.options)
     function = "diagnose"
@@ -321,6 +334,8 @@ def _next_call(result: Diagnosis, faults: Sequence[str]) -> str:
         function = "fit"
         if "noise" in faults:
             options["noise"] = repr(result.noise)
+            if details.assumes_separable:
+                options.pop("family", None)  # Mean-field takes no noise.
         is_rejected = "covariance" in faults and result.covariance_p <= LEVEL
         # With clusters the test is too weak to overrule the summary of a fit.
         if is_rejected or (details.clusters and result.separability < NEARLY_SEPARABLE):
@@ -329,16 +344,14 @@ def _next_call(result: Diagnosis, faults: Sequence[str]) -> str:
             options.pop("noise", None)
         if details.assumes_normal and {"tails", "volatility", "outliers"} & set(faults):
             options["tails"] = "'t'"
-    arguments = ["data", *(f"{name}={value}" for name, value in options.items())]
-    call = f"km.{function}({', '.join(arguments)})"
-    return f"{call}  # once the relations are removed" if result.relations else call
+    return function, options
 
 
-def _in_words(result: Diagnosis) -> str:
-    """The answer, a paragraph on each fault and each caveat, the checks that passed, and a call."""
+def findings(result: Diagnosis) -> str:
+    """The answer, a paragraph on each fault and each caveat, and the checks that passed."""
     details = result.details
     verdicts = _verdicts(result)
-    faults = [topic for topic, verdict in verdicts.items() if verdict.is_fault]
+    faults = _faults(result)
     passed = [topic for topic, verdict in verdicts.items() if not verdict.text]
     answer = f"The model FAILS in: {', '.join(faults)}." if faults else "No sign of a fault."
     if details.clusters:
@@ -356,10 +369,19 @@ def _in_words(result: Diagnosis) -> str:
     ordered = sorted(verdicts.items(), key=lambda item: not item[1].is_fault)
     paragraphs = [(topic, verdict.text) for topic, verdict in ordered]
     paragraphs.append(("not rejected" if details.clusters else "passed", ", ".join(passed)))
-    lines = textwrap.wrap(answer, _WIDTH)
+    lines = textwrap.wrap(answer, WIDTH)
     margin = " " * _INDENT
     for topic, text in paragraphs:
         for index, part in enumerate(text.splitlines()):
             start = margin if index else topic.ljust(_INDENT)
-            lines += textwrap.wrap(part, _WIDTH, initial_indent=start, subsequent_indent=margin)
-    return "\n".join([*lines, "next".ljust(_INDENT) + _next_call(result, faults)])
+            lines += textwrap.wrap(part, WIDTH, initial_indent=start, subsequent_indent=margin)
+    return "\n".join(lines)
+
+
+def _in_words(result: Diagnosis) -> str:
+    function, options = next_call(result)
+    arguments = ["data", *(f"{name}={value}" for name, value in options.items())]
+    call = f"km.{function}({', '.join(arguments)})"
+    if result.relations:
+        call += "  # once the relations are removed"
+    return f"{findings(result)}\n{'next'.ljust(_INDENT)}{call}"

@@ -11,7 +11,7 @@ from kronmanifold import _html
 from kronmanifold._checks import optional_module
 from kronmanifold._data.covariates import number_in
 from kronmanifold._data.labels import Labels, Mode, level_texts, some
-from kronmanifold._text import printable
+from kronmanifold._text import WIDTH, printable
 from kronmanifold._types import Array, Data
 
 from .permutation import Grouping
@@ -31,7 +31,6 @@ UNEVEN = (
 )
 _MOST_PAIRS = 5
 _MOST_GROUPS = 8
-_WIDTH = 100
 _MOST_TOPIC_LETTERS = 24
 
 
@@ -376,7 +375,7 @@ def _in_words(result: GroupComparison) -> str:
     def paragraph(start: str, text: str) -> str:
         hanging = " " * len(start)
         return textwrap.fill(
-            printable(text), _WIDTH, initial_indent=start, subsequent_indent=hanging
+            printable(text), WIDTH, initial_indent=start, subsequent_indent=hanging
         )
 
     counts = zip(group_names(result), result.counts.values(), strict=True)

@@ -166,6 +166,17 @@ def test_sampling_noise_is_not_called_a_gap():
     assert "correlations" in words(diagnosis).partition("passed")[2]
 
 
+def test_following_the_advice_ends_with_the_covariance_allowed_for():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(200, 4, 3)) * rng.uniform(0.5, 2, size=(4, 3))
+    first = km.diagnose(data, draws=19, rng=0)
+    assert "covariance" in str(first).splitlines()[0] and "family='exact'" in words(first)
+    second = km.diagnose(data, family="exact", draws=19, rng=0)
+    assert "covariance" not in str(second).splitlines()[0]
+    assert "as the exact family allows" in words(second) and "family='exact'" in words(second)
+    assert second.covariance_p == first.covariance_p
+
+
 def test_a_model_that_whitens_nothing_has_no_gap():
     for data, structure in (Y, {1: "identity"}), (Y[:, :1], None):
         diagnosis = km.diagnose(data, structure=structure, draws=1, rng=0)
