@@ -168,7 +168,7 @@ def test_sampling_noise_is_not_called_a_gap():
 
 def test_following_the_advice_ends_with_the_covariance_allowed_for():
     rng = np.random.default_rng(0)
-    data = rng.normal(size=(200, 4, 3)) * rng.uniform(0.5, 2, size=(4, 3))
+    data = rng.normal(size=(200, 4, 3)) + rng.normal(size=(200, 1, 1)) * rng.normal(size=(4, 3))
     first = km.diagnose(data, draws=19, rng=0)
     assert "covariance" in str(first).splitlines()[0] and "family='exact'" in words(first)
     second = km.diagnose(data, family="exact", draws=19, rng=0)
