@@ -13,7 +13,7 @@ import kronmanifold as km
 from kronmanifold._linalg.threads import map_stripes, serial_blas
 from kronmanifold._warnings import foreign_warnings, warn, withheld
 
-from .support import simulate
+from .support import error, simulate, with_gaps
 
 needs_fork = pytest.mark.skipif(
     "fork" not in multiprocessing.get_all_start_methods(), reason="this system cannot fork"
@@ -38,6 +38,18 @@ def test_refits_never_touch_the_filters_of_the_process(call, monkeypatch):
         list(pool.map(call, [Y, Y]))
     monkeypatch.undo()
     assert warnings.filters == before
+
+
+@pytest.mark.parametrize(
+    ("options", "missing"), [({}, 0), ({"tails": "t"}, 0), ({"design": np.arange(400) % 2}, 0.01)]
+)
+def test_two_threads_give_the_answer_of_one(options, missing):
+    Y = with_gaps(simulate((40, 20), 400), missing)
+    fits = []
+    for count in 1, 2:
+        with threadpoolctl.threadpool_limits(count):
+            fits.append(km.fit(Y, **options))
+    assert error(fits[0].covariance, fits[1].covariance) < 1e-7
 
 
 def test_a_thread_withholds_only_its_own_warnings():

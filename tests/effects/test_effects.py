@@ -235,7 +235,8 @@ def test_the_command_line_shows_degrees_of_freedom_and_method(capsys, monkeypatc
     command = "fit trial.csv --sample day --modes site hour --value value --design arm"
     command = [*command.split(), "--no-diagnose"]
     assert main(command) == 0
-    assert "effects are from HC3.\n\ncoefficient" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert printed.startswith("coefficient") and "effects' errors  from HC3\n" in printed
 
     table = pd.read_csv("trial-fit/coefficients.csv").query("coefficient == 'arm'")
     assert list(table.columns[-4:]) == ["p_value", "p_fdr", "df", "method"]

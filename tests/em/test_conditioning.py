@@ -145,6 +145,7 @@ def test_em_by_each_method_is_cell_by_cell_em(monkeypatch, options, method):
 def test_simulated_em_is_near_cell_by_cell_em_and_repeats(monkeypatch, options):
     truth = [*ar_factors([12], 0.7), *wishart_factors((10, 8))]
     data = with_gaps(draw(truth, 8), 0.1)
+    options = {"intervals": "model"} | options
     plain = km.fit(data, **options)
     ours = fit_by(monkeypatch, Iterative, data, **options)
     assert error(ours.covariance, plain.covariance) < 0.2 * error(plain.covariance, truth)

@@ -29,6 +29,7 @@ def check_same_terms(ours, theirs, share=1e-6, unit=1.0):
     "options",
     [
         *({"noise": kind} for kind in NOISES),
+        {"noise": "constant", "intervals": "jackknife"},
         {"noise": "diagonal", "family": "exact", "tails": "t"},
         {"noise": "constant", "structure": {0: km.structures.LowRank(1), 1: "matern"}},
         {"noise": "diagonal", "structure": {0: "antedependent"}, "pool_mean": 1},
@@ -38,6 +39,7 @@ def check_same_terms(ours, theirs, share=1e-6, unit=1.0):
 @pytest.mark.filterwarnings("ignore::kronmanifold.BoundaryWarning")
 def test_a_unit_changes_nothing_but_the_scale(options, unit):
     Y = with_gaps(noisy((4, 4, 2), 200, options["noise"]), 0.01)
+    options = {"intervals": "model"} | options
     ours, theirs = km.fit(Y * unit, **options), km.fit(Y, **options)
     assert "none is detected" not in str(theirs)
     check_same_terms(ours, theirs, 1e-5, unit)
@@ -63,7 +65,7 @@ def test_each_level_may_have_its_own_unit_and_the_order_of_the_modes_is_free(kin
 @pytest.mark.parametrize("name", ["plain", "gaps", "tails and a design", "pooled", "jackknife"])
 def test_every_store_gives_the_fit_of_the_array(store, name):
     Y = noisy((5, 4), 200)
-    options = {"noise": "diagonal"} | {
+    options = {"noise": "diagonal", "intervals": "model"} | {
         "tails and a design": {"tails": "t", "design": np.arange(200.0)},
         "pooled": {"pool_mean": 1},
         "jackknife": {"intervals": "jackknife", "noise": "constant"},
@@ -173,7 +175,7 @@ def test_simulated_gaps_give_nearly_the_exact_fit(monkeypatch):
     Y = with_gaps(noisy((10, 12), 20), 0.1)
     exact = km.fit(Y, noise="constant", structure=["ar1", "ar1"])
     monkeypatch.setattr(conditioning, "MOST_EXACT", 0)
-    ours = km.fit(Y, noise="constant", structure=["ar1", "ar1"])
+    ours = km.fit(Y, noise="constant", structure=["ar1", "ar1"], intervals="model")
     assert ours.converged and "simulated draws" in str(ours)
     truth = km.KroneckerMatrix([2 * ar_factors([10], 0.7)[0], *ar_factors([12], 0.7)])
     assert error(ours.signal, exact.signal) < 0.3 * error(exact.signal, truth)
@@ -198,6 +200,7 @@ def test_data_without_noise_give_the_separable_answer_and_say_so(name, kind, fam
     Y = draw(ar_factors((5, 4), 0.7), 100)
     Y = with_gaps(Y, 0.05) if name == "gaps" else Y
     options = {"tails": {"tails": 5}, "jackknife": {"intervals": "jackknife"}}.get(name, {})
+    options = {"intervals": "model"} | options
     with pytest.warns(km.BoundaryWarning, match="left out of the fit"):
         ours = km.fit(Y, noise=kind, family=family, **options)
     theirs = km.fit(Y, family=family, **options)

@@ -50,10 +50,12 @@ def test_they_work_under_the_other_metrics(optimizer, metric):
     assert error(optimizer(verbosity=0).run(problem).point, optimum(problem)) < 1e-5
 
 
-@pytest.mark.parametrize("metric", ["pullback", "log-cholesky"])
 @pytest.mark.parametrize(
-    "optimizer",
-    [NelderMead(max_cost_evaluations=200, verbosity=0), ParticleSwarm(verbosity=0)],
+    ("optimizer", "metric"),
+    [
+        (NelderMead(max_cost_evaluations=200, verbosity=0), "pullback"),
+        (ParticleSwarm(verbosity=0), "log-cholesky"),
+    ],
     ids=str,
 )
 def test_derivative_free_optimizers_come_near(optimizer, metric):

@@ -105,11 +105,11 @@ def test_ignored_clusters_feign_a_difference_and_pairs_show_a_true_one():
 
 def test_the_groups_decide_how_the_default_clusters_are_shuffled():
     def compared(codes, data=TRIALS, **options):
-        return str(km.compare_groups(data, codes, draws=39, rng=0, **options))
+        return " ".join(str(km.compare_groups(data, codes, draws=39, rng=0, **options)).split())
 
     assert "39 shuffles of 20 clusters" in compared(PEOPLE % 2)
     assert "39 shuffles within 20 clusters" in compared(np.arange(100) % 2)
-    assert compared(PEOPLE % 2, cluster=1).splitlines()[0].endswith("39 shuffles")
+    assert "39 shuffles overall" in compared(PEOPLE % 2, cluster=1)
     assert "TOO FEW clusters for" in compared(PEOPLE[:30] % 2, TRIALS[:30])
     four_pairs = compared(np.arange(8) % 2, Y[::5][:8], cluster=2)
     assert "TOO FEW clusters with more than one group" in four_pairs
@@ -124,13 +124,13 @@ def test_a_few_clusters_that_span_the_groups_do_not_decide_the_shuffles():
     series = np.random.default_rng(0).normal(size=Y.shape)
     series[is_later] *= 2
     found = km.compare_groups(series, is_later, cluster=5, draws=99, rng=0)
-    assert "99 shuffles of 21 clusters" in str(found)
+    assert "99 shuffles of 21 clusters" in " ".join(str(found).split())
     assert found.p_value == 0.01
     with pytest.raises(ValueError, match="some clusters that span groups"):
         km.compare_groups(series, is_later, cluster=PEOPLE)
     rows = np.delete(np.arange(100), [0, 7, 12])
     pairs = km.compare_groups(series[rows], rows % 2, cluster=rows // 2, draws=39, rng=0)
-    assert "39 shuffles within 50 clusters" in str(pairs)
+    assert "39 shuffles within 50 clusters" in " ".join(str(pairs).split())
 
 
 def test_few_clusters_give_no_clean_bill_and_the_misfit_of_all_the_observations():

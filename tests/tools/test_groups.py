@@ -142,7 +142,8 @@ class TestWithAndWithoutGaps:
 
 
 def test_only_uneven_gaps_are_warned_of():
-    assert "no sign that the groups differ in that" in repr(compare(with_gaps(Y, 0.2)))
+    printed = " ".join(repr(compare(with_gaps(Y, 0.2))).split())
+    assert "no sign that the groups differ in that" in printed
     with pytest.warns(km.UnevenGapsWarning, match="separable"):
         assert "costs power" in repr(compare(UNEVEN))
 
