@@ -28,3 +28,7 @@ def intervals():
     for name, (dims, share, options) in _SETTINGS.items():
         found = [coverage(dims, share, *sizes, **options) for sizes in _REPEATS.items()]
         row(name, *(f"{fitted:.1%} ({new:.1%})" for fitted, new in found))
+    heading("The same for 8 × 6 with 20% missing, over 40 datasets", "n", "coverage")
+    for count in 5, 8:
+        fitted, new = coverage((8, 6), 0.2, count, 40)
+        row(count, f"{fitted:.1%} ({new:.1%})")
