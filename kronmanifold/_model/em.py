@@ -61,6 +61,8 @@ _LEAST_ROUNDINGS = 1e4
 _MOST_HIDDEN = 0.9
 # The eigenvectors of a longer mode can cost more than the iterations that lengthening saves.
 _MOST_LENGTHENED_LEVELS = 500
+# Imputation may raise a seldom observed level's variance by this share, to steady the other modes.
+_MOST_INFLATION = 0.2
 
 
 class EMState(NamedTuple):
@@ -345,24 +347,37 @@ def lengthened(evaluation: Evaluation, e_step: EStep, bound: Bound) -> Evaluatio
 def _mean_field_filling_scale(bound: Bound, metadata: Metadata) -> float:
     """The posterior mean's scale, less what would blow up a seldom observed level.
 
-    A factor's mean is `N / (N − d − 1)` times `B_k`, so imputing under it adds the variance
-    of d + 1 fibres each time. Only a level's observed fibres draw that back, so no more
-    than half of their number is let in. The other modes' excess reaches that level too, so the
-    whole is cut by how much less it is observed than the average level.
+    A factor's mean is `N / (N − d − 1)` times `B_k`, so imputing under it adds the variance of
+    d + 1 fibres each time. That excess keeps EM from fitting its own imputations. Only a level's
+    observed fibres draw it back, so no more than half of their number is let in.
     """
-    scale = 1.0
+    excesses = np.ones(len(bound.wisharts))
     for mode, wishart in enumerate(bound.wisharts):
         if wishart.order:
             enough = min(2 * (wishart.order + 1), metadata.fibres(mode))
             share = min(float(metadata.observed_fibres(mode).min()) / enough, 1.0)
-            scale *= (wishart.df / (wishart.df - wishart.order - 1)) ** share
-    shares = [
-        metadata.level_shares(mode)
-        for mode, structure in enumerate(bound.structures)
-        if not structure.bridges_levels
-    ]
-    evenness = min((of_mode.min() / of_mode.mean() for of_mode in shares), default=1.0)
-    return scale ** float(evenness)
+            excesses[mode] = (wishart.df / (wishart.df - wishart.order - 1)) ** share
+
+    powers = np.ones(len(excesses))
+    for mode, structure in enumerate(bound.structures):
+        if not structure.bridges_levels:
+            others = np.arange(len(excesses)) != mode
+            power = _harmless_power(float(excesses[others].prod()), metadata.level_shares(mode))
+            powers[others] = np.minimum(powers[others], power)
+    return float(np.prod(excesses**powers))
+
+
+def _harmless_power(excess: float, level_shares: Array) -> float:
+    """The power of the other modes' excess c that a mode's least observed level can bear.
+
+    The variance of a level that is observed in the share o of its cells grows by about
+    `(c − 1) (1/o − 1/ō)`, relative to that of the average level.
+    """
+    least = float(level_shares.min())
+    average = float(level_shares.mean())
+    growth = (excess - 1) * (average - least)
+    allowed = _MOST_INFLATION * least * average
+    return allowed / growth if growth > allowed else 1.0
 
 
 def fill_accuracy(residual: float) -> float:

@@ -25,26 +25,26 @@ def effects():
     _shares("the mean of one series", calibration.p_values_of_a_series(POOLED_REPEATS))
 
 
-def _trial_with_dropout(steepness, rng):
-    """200 subjects, who tend to leave after a value above 1, or above 0.5 if they are treated."""
+def _trial_with_dropout(steepness, threshold, rng):
+    """200 subjects, who tend to leave after a value above a threshold, 0.5 lower if treated."""
     arm = np.arange(200) % 2
     lags = np.abs(np.subtract.outer(range(4), range(4)))
     Y = rng.multivariate_normal(np.zeros(4), 0.6**lags, len(arm))
-    chances = expit(steepness * (Y[:, :-1] - 1 + arm[:, None] / 2))
+    chances = expit(steepness * (Y[:, :-1] - threshold + arm[:, None] / 2))
     has_left = np.logical_or.accumulate(rng.random(chances.shape) < chances, axis=1)
     Y[:, 1:][has_left] = np.nan
     return Y[..., None], arm
 
 
 def under_dropout(datasets=400):
-    columns = "steepness", "lack the last visit", "its mean", "the arms' difference there"
+    columns = "steepness", "threshold", "lack the last visit", "its mean", "the arms' difference"
     heading(f"Coverage of 95% intervals under dropout, in {datasets} trials", *columns)
-    for steepness in 2, 20:
+    for steepness, threshold in (2, 1), (20, 1), (20, 0.5):
         results = []
         for seed in range(datasets):
-            Y, arm = _trial_with_dropout(steepness, np.random.default_rng(seed))
+            Y, arm = _trial_with_dropout(steepness, threshold, np.random.default_rng(seed))
             posterior = km.fit(Y, design=arm)
             estimates = posterior.contrast([1, 0.5]), posterior.contrast([0, 1])
             covers = [estimate.p_value[-1, 0] > 0.05 for estimate in estimates]
             results.append([np.isnan(Y[:, -1]).mean(), *covers])
-        row(steepness, *(f"{share:.1%}" for share in np.mean(results, axis=0)))
+        row(steepness, threshold, *(f"{share:.1%}" for share in np.mean(results, axis=0)))

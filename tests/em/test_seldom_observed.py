@@ -87,5 +87,17 @@ def test_a_seldom_observed_level_keeps_its_variance_beside_a_long_mode():
         Y[5:, 0] = np.nan
         variances = km.fit(Y).covariance.factors[0].diagonal()
         ratios.append(variances[0] / variances[1:].mean())
-    # Its own mean takes one of its five observations, as under maximum likelihood.
-    assert np.mean(ratios) == pytest.approx(4 / 5, abs=0.15)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::kronmanifold.FewObservationsWarning")
+def test_a_level_seen_half_as_often_costs_little_accuracy():
+    truth = ar_factors((8, 6), 0.6)
+    ratios = []
+    for seed in range(5):
+        even = with_gaps(draw(truth, 30, seed), 0.5, seed)
+        uneven = even.copy()
+        uneven[15:, 0] = np.nan
+        errors = [error(km.fit(Y).covariance, truth) for Y in (uneven, even)]
+        ratios.append(errors[0] / errors[1])
+    assert np.mean(ratios) < 1.15

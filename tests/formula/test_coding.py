@@ -200,10 +200,9 @@ def test_a_pickle_keeps_a_formula_that_a_file_would_not_run(data):
 
 
 def test_the_kept_file_opens(data):
+    """The values are those of the fit that was saved."""
     loaded = km.load(SAVED)
-    fresh = km.fit(data, formula=SAVED_FORMULA)
-    assert_allclose(loaded.coefficients, fresh.coefficients, atol=1e-5)
-    assert_allclose(
-        loaded.contrast("dose").interval(), fresh.contrast("dose").interval(), rtol=1e-4
-    )
-    assert_allclose(loaded.mahalanobis(data), fresh.mahalanobis(data), rtol=1e-4)
+    coefficients = [0.084121, 0.004722, -0.07994, 0.061309, -0.144084, -0.118881]
+    assert_allclose(loaded.coefficients, coefficients, atol=1e-5)
+    assert_allclose(loaded.contrast("dose").interval(), [-0.234918, 0.075039], rtol=1e-4)
+    assert_allclose(loaded.mahalanobis(data)[:3], [1.399739, 4.072729, 7.296619], rtol=1e-4)
