@@ -210,15 +210,6 @@ class Metadata:
         counts = self.subspace.select(self.cell_counts)
         return level_sums(counts, mode) * size / (counts.size * self.count)
 
-    def has_thin_pairs(self, mode: int) -> bool:
-        """Whether two levels of a full mode are observed together in fewer than ample fibres."""
-        shares = self.pair_information[mode] if self.pair_information else None
-        if shares is None:
-            return False
-        kept = self.subspace.kept[mode]
-        least = shares[np.ix_(kept, kept)].min() * self.fibres(mode)
-        return bool(least < AMPLE_FIBRES * len(kept))
-
     def undersampled_modes(self) -> list[str]:
         """A sentence for each mode whose fibres are too few for its structure."""
         return [

@@ -197,9 +197,7 @@ def _run_em(
     little, the two then draw each other on without end, so a fit that crawls holds the centre.
     """
     tol = settings.tol
-    metadata = em.data.metadata
-    has_thin_pairs = any(map(metadata.has_thin_pairs, metadata.full_modes))
-    has_moving_centre = em.model.has_weak_mean_field_prior and has_thin_pairs
+    has_moving_centre = em.model.has_weak_mean_field_prior and em.data.has_missing
 
     def record(state: EMIterate) -> None:
         history.append(Step(len(history), None, state.residual))

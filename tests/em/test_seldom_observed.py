@@ -5,8 +5,15 @@ import pytest
 
 import kronmanifold as km
 from kronmanifold._model import solve
-from kronmanifold._model.metadata import Metadata
-from tests.support import ALL_FAMILIES, ar_factors, draw, error, simulate, with_gaps
+from tests.support import (
+    ALL_FAMILIES,
+    ar_factors,
+    draw,
+    error,
+    simulate,
+    wishart_factors,
+    with_gaps,
+)
 
 
 def mostly_every_fourth_level(seed):
@@ -69,7 +76,6 @@ def test_holding_the_centre_barely_moves_well_observed_data(monkeypatch):
     Y = with_gaps(simulate((4, 3), 200), 0.2)
     following = km.fit(Y)
     monkeypatch.setattr(solve, "_is_crawling", lambda history: len(history) > 8)
-    monkeypatch.setattr(Metadata, "has_thin_pairs", lambda self, mode: True)
     monkeypatch.setattr(solve, "_SETTLED_RESIDUAL", 0)
     with pytest.warns(
         km.UnidentifiedWarning, match="held the prior's centre .* after 8 iterations"
@@ -78,6 +84,15 @@ def test_holding_the_centre_barely_moves_well_observed_data(monkeypatch):
     assert held.converged
     assert [step.iteration for step in held.history] == list(range(held.iterations + 1))
     assert 0 < error(held.covariance, following.covariance) < 1e-3
+
+
+def test_too_few_complete_fibres_do_not_collapse_a_factor():
+    """Every pair of levels is seen often, but the likelihood has no maximum."""
+    Y = with_gaps(simulate((8, 6), 12, 136), 0.2, 9136)
+    with pytest.warns(km.HeldCentreWarning):
+        posterior = km.fit(Y, design=np.repeat([0, 1], 6))
+    assert posterior.converged
+    assert error(posterior.covariance, wishart_factors((8, 6), 136)) < 2.5
 
 
 def test_a_seldom_observed_level_keeps_its_variance_beside_a_long_mode():
