@@ -61,7 +61,7 @@ _LEAST_ROUNDINGS = 1e4
 _MOST_HIDDEN = 0.9
 # The eigenvectors of a longer mode can cost more than the iterations that lengthening saves.
 _MOST_LENGTHENED_LEVELS = 500
-# Imputation may raise a seldom observed level's variance by this share, to steady the other modes.
+# The other modes' excess may raise a seldom observed level's variance by this share.
 _MOST_INFLATION = 0.2
 
 
@@ -350,6 +350,9 @@ def _mean_field_filling_scale(bound: Bound, metadata: Metadata) -> float:
     A factor's mean is `N / (N − d − 1)` times `B_k`, so imputing under it adds the variance of
     d + 1 fibres each time. That excess keeps EM from fitting its own imputations. Only a level's
     observed fibres draw it back, so no more than half of their number is let in.
+
+    The other modes' excess reaches that level too, and is cut to what it can bear. A structure that
+    bridges levels needs no such cut, since the other levels then set that one's variance.
     """
     excesses = np.ones(len(bound.wisharts))
     for mode, wishart in enumerate(bound.wisharts):
@@ -371,10 +374,12 @@ def _harmless_power(excess: float, level_shares: Array) -> float:
     """The power of the other modes' excess c that a mode's least observed level can bear.
 
     The variance of a level that is observed in the share o of its cells grows by about
-    `(c − 1) (1/o − 1/ō)`, relative to that of the average level.
+    `(c − 1) (1/o − 1/ō)`, relative to that of a level with the average share ō. A power t below 1
+    leaves at most t times that growth, since `cᵗ − 1 ≤ t (c − 1)`.
     """
     least = float(level_shares.min())
     average = float(level_shares.mean())
+    # The growth and its limit are both multiplied by `o ō`, since o may be zero.
     growth = (excess - 1) * (average - least)
     allowed = _MOST_INFLATION * least * average
     return allowed / growth if growth > allowed else 1.0

@@ -315,8 +315,8 @@ def _verdicts(result: Diagnosis) -> dict[str, _Verdict]:
     return verdicts
 
 
-def _faults(result: Diagnosis) -> list[str]:
-    return [topic for topic, verdict in _verdicts(result).items() if verdict.is_fault]
+def _faults(verdicts: dict[str, _Verdict]) -> list[str]:
+    return [topic for topic, verdict in verdicts.items() if verdict.is_fault]
 
 
 def next_call(result: Diagnosis) -> tuple[str, dict[str, str]]:
@@ -324,7 +324,7 @@ def next_call(result: Diagnosis) -> tuple[str, dict[str, str]]:
 
     It is `fit`, or `diagnose` again if this diagnosis cannot be trusted.
     """
-    faults = _faults(result)
+    faults = _faults(_verdicts(result))
     details = result.details
     options = dict(details.options)
     function = "diagnose"
@@ -351,7 +351,7 @@ def findings(result: Diagnosis) -> str:
     """The answer, a paragraph on each fault and each caveat, and the checks that passed."""
     details = result.details
     verdicts = _verdicts(result)
-    faults = _faults(result)
+    faults = _faults(verdicts)
     passed = [topic for topic, verdict in verdicts.items() if not verdict.text]
     answer = f"The model FAILS in: {', '.join(faults)}." if faults else "No sign of a fault."
     if details.clusters:
