@@ -16,7 +16,6 @@ from tests.calibration.formula import trial
 from tests.support import ROOT
 
 SAVED = ROOT / "tests" / "saved" / "format-4-formula.npz"
-SAVED_FORMULA = "center(age) + dose + arm + visit"
 CODE = "x)+__import__('pathlib').Path('ran').touch()+("
 
 
@@ -200,9 +199,14 @@ def test_a_pickle_keeps_a_formula_that_a_file_would_not_run(data):
 
 
 def test_the_kept_file_opens(data):
-    """The values are those of the fit that was saved."""
+    """The values are those of the saved fit, of `center(age) + dose + arm + visit`."""
     loaded = km.load(SAVED)
     coefficients = [0.084121, 0.004722, -0.07994, 0.061309, -0.144084, -0.118881]
     assert_allclose(loaded.coefficients, coefficients, atol=1e-5)
     assert_allclose(loaded.contrast("dose").interval(), [-0.234918, 0.075039], rtol=1e-4)
-    assert_allclose(loaded.mahalanobis(data)[:3], [1.399739, 4.072729, 7.296619], rtol=1e-4)
+    distances = [
+        [1.39974, 4.07273, 7.29662, 2.98752, 1.89155, 1.49325, 6.77743, 4.90584, 6.72944, 4.08558],
+        [3.54639, 10.6163, 7.85656, 6.89338, 7.46495, 4.87336, 2.42858, 6.52177, 5.45303, 5.87828],
+        [3.54033, 3.67311, 6.95191, 8.61039, 5.1328, 4.28223, 6.24085, 6.78789, 4.09703, 7.07395],
+    ]
+    assert_allclose(loaded.mahalanobis(data), np.ravel(distances), rtol=1e-4)

@@ -9,7 +9,7 @@ from .run import FITTED, check_case
 from .symmetries import check_symmetry, other_units
 
 
-@pytest.mark.parametrize("first", range(0, 40, 20))
+@pytest.mark.parametrize("first", range(0, 80, 20))
 def test_random_combinations_of_options(first):
     endings = [check_case(seed) for seed in range(first, first + 20)]
     assert endings.count(FITTED) >= 15
