@@ -136,3 +136,8 @@ def trial_with_dropout(n, rng=0):
         has_left |= rng.logistic(size=n) < 1.5 * (whole[:, visit - 1, 0] + arm) - 3
         Y[has_left, visit] = np.nan
     return whole, Y, arm
+
+
+def words(result):
+    """What a result prints, on one line, so that a test does not depend on where it wraps."""
+    return " ".join(str(result).split())

@@ -9,7 +9,7 @@ from pymanopt.manifolds import Product, Sphere, Stiefel, SymmetricPositiveDefini
 from pymanopt.optimizers import TrustRegions
 
 import kronmanifold as km
-from tests.support import METRICS, error, kron
+from tests.support import METRICS, error, kron, words
 
 from .own import IDENTITIES, RESIDUALS, Y, logdet, normal, problem_of, tyler, with_mean
 
@@ -48,7 +48,7 @@ def test_a_cost_that_depends_on_the_split_is_two_problems():
     problem = problem_of(lambda a, b: normal(a, b) + anp.trace(a) + 9 * anp.trace(b))
     with pytest.warns(km.SplitWarning, match="scale"):
         comparison = km.compare(problem, optimizers="l-bfgs")
-    assert "own optimum and places: pullback; product." in " ".join(str(comparison).split())
+    assert "own optimum and places: pullback; product." in words(comparison)
     runs = comparison.summary()
     assert runs.cost[1] < runs.cost[0] - 1
     assert runs.converged.all() and runs.distance.max() < 1e-4 and runs.excess.max() < 1e-8

@@ -6,7 +6,7 @@ import autograd.numpy as anp
 import numpy as np
 
 import kronmanifold as km
-from tests.support import METRICS, heavy_tailed, simulate, with_gaps
+from tests.support import METRICS, heavy_tailed, simulate, with_gaps, words
 
 from .own import IDENTITIES, Batched, problem_of
 
@@ -76,7 +76,7 @@ def test_a_long_failure_is_cut_between_words_and_given_in_full_below():
     message = "something " * 9 + "happened"
     runs = km.compare(Y, optimizers=Raises(message), metrics="pullback")
     assert rows_of(runs)[0]["converged"].endswith(" something …")
-    assert " ".join(str(runs).split()).endswith(message)
+    assert words(runs).endswith(message)
 
 
 def test_divergence_is_a_value_and_not_a_word_in_a_message():

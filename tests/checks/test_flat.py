@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kronmanifold as km
-from tests.support import error, simulate, with_gaps
+from tests.support import error, simulate, with_gaps, words
 
 
 def covariates(seed):
@@ -40,7 +40,7 @@ def test_constant_cells_are_those_that_could_have_varied():
     Y[:, 0, 0] = 37.2
     Y[:, 1, 1] = design["age"] / 7
     Y[3:, 2, 2] = np.nan  # Three coefficients fit what is left, whatever it is.
-    report = " ".join(str(km.diagnose(Y, design=design, draws=1, rng=0)).split())
+    report = words(km.diagnose(Y, design=design, draws=1, rng=0))
     assert "constant: cell (0, 0), cell (1, 1). " in report
 
 

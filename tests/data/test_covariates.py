@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import kronmanifold as km
 from kronmanifold._data.design import Coding
+from tests.support import words
 
 COUNT = 24
 RNG = np.random.default_rng(0)
@@ -155,7 +156,7 @@ def test_indicators_of_every_level_give_the_groups_means(carry):
 
 def test_a_slope_of_a_few_whole_values_is_pointed_out_even_after_saving(carry):
     fit(carry(site=CODES + 1, age=AGE)).save("fit.npz")
-    text = " ".join(str(km.load("fit.npz")).split())
+    text = words(km.load("fit.npz"))
     assert "whole values: 'site'. " in text
     assert "categorical=" in text
 

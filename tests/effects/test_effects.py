@@ -16,7 +16,7 @@ import kronmanifold as km
 from kronmanifold._cli.main import main
 from kronmanifold._results import satterthwaite, standard_errors
 from tests.calibration.effects import SMALL_NULLS, p_values
-from tests.support import heavy_tailed, labelled, simulate, with_gaps
+from tests.support import heavy_tailed, labelled, simulate, with_gaps, words
 
 COUNT = 30
 ARM = np.repeat([0.0, 1.0], [24, 6])
@@ -207,7 +207,7 @@ def test_each_estimate_names_its_method():
     assert model.method == "the model's information"
     assert (resampled.method, resampled.df) == ("a jackknife of 20 groups", 19)
     assert posterior.contrast("arm").method == "HC3"
-    text = " ".join(str(posterior).split())
+    text = words(posterior)
     assert "after whitening the other modes" in text
     assert "intervals from a jackknife of 20 groups" in text
     assert "effects' errors from HC3 " in text

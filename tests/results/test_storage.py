@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kronmanifold as km
 from kronmanifold._results import storage
-from tests.support import ALL_FAMILIES, ROOT, labelled, simulate, with_gaps
+from tests.support import ALL_FAMILIES, ROOT, labelled, simulate, with_gaps, words
 
 SAVED = ROOT / "tests" / "saved"
 
@@ -123,7 +123,7 @@ def test_files_of_format_4_still_open(family):
     expected = json.loads((SAVED / "format-4.json").read_text())[family]
     assert_allclose(posterior.correlation_interval("site")[0][0], expected["lower"])
     assert_allclose(posterior.contrast("arm[b]").p_value[0], expected["p_value"])
-    summary = " ".join(str(posterior).split())
+    summary = words(posterior)
     assert all(" ".join(line.split()) in summary for line in expected["suitability"])
 
 

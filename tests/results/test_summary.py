@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import kronmanifold as km
-from tests.support import ar_factors, draw, labelled, with_gaps
+from tests.support import ar_factors, draw, labelled, with_gaps, words
 
 
 def unlike_fibres(count=300):
@@ -24,7 +24,7 @@ def test_it_names_the_pair_that_is_furthest_from_pearson_s(share):
     modelled = float(posterior.correlation(0)[0, 1])
     assert pearson - modelled > 0.3
     expected = f"{modelled:+.2f} here and {pearson:+.2f} there, for site a / site b of site"
-    assert expected in " ".join(str(posterior).split())
+    assert expected in words(posterior)
 
 
 def test_its_separability_is_the_exact_family_s():

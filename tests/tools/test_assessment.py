@@ -9,7 +9,16 @@ from numpy.testing import assert_allclose
 import kronmanifold as km
 from kronmanifold._tools import misfit
 from tests.calibration.diagnoses import rejections, selections
-from tests.support import ar_factors, draw, error, heavy_tailed, labelled, simulate, with_gaps
+from tests.support import (
+    ar_factors,
+    draw,
+    error,
+    heavy_tailed,
+    labelled,
+    simulate,
+    with_gaps,
+    words,
+)
 
 Y = simulate((4, 3), 60, 1)
 
@@ -64,7 +73,7 @@ def test_outliers_are_named_with_their_cells_even_with_more_cells_than_observati
     data[3] *= 2.5
     diagnosis = km.diagnose(data, draws=19, rng=0)
     assert diagnosis.outliers == [107, 103] and diagnosis.distances.idxmax() == 107
-    assert "cell (site=site c, hour=18)" in " ".join(str(diagnosis).split())
+    assert "cell (site=site c, hour=18)" in words(diagnosis)
     assert len(diagnosis.plot()) == 2
     with pytest.raises(ValueError, match="at least 4 observations"):
         km.diagnose(Y[:3])

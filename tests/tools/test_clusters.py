@@ -10,7 +10,7 @@ import kronmanifold as km
 from kronmanifold._tools.classifier import Examples, fold_numbers
 from tests.calibration import groups
 from tests.calibration.diagnoses import in_clusters, with_a_covariate, with_a_level_for_each_person
-from tests.support import heavy_tailed
+from tests.support import heavy_tailed, words
 
 PEOPLE = np.arange(100) // 5
 Y = in_clusters(PEOPLE, dims=(4, 3))
@@ -105,7 +105,7 @@ def test_ignored_clusters_feign_a_difference_and_pairs_show_a_true_one():
 
 def test_the_groups_decide_how_the_default_clusters_are_shuffled():
     def compared(codes, data=TRIALS, **options):
-        return " ".join(str(km.compare_groups(data, codes, draws=39, rng=0, **options)).split())
+        return words(km.compare_groups(data, codes, draws=39, rng=0, **options))
 
     assert "39 shuffles of 20 clusters" in compared(PEOPLE % 2)
     assert "39 shuffles within 20 clusters" in compared(np.arange(100) % 2)
@@ -124,13 +124,13 @@ def test_a_few_clusters_that_span_the_groups_do_not_decide_the_shuffles():
     series = np.random.default_rng(0).normal(size=Y.shape)
     series[is_later] *= 2
     found = km.compare_groups(series, is_later, cluster=5, draws=99, rng=0)
-    assert "99 shuffles of 21 clusters" in " ".join(str(found).split())
+    assert "99 shuffles of 21 clusters" in words(found)
     assert found.p_value == 0.01
     with pytest.raises(ValueError, match="some clusters that span groups"):
         km.compare_groups(series, is_later, cluster=PEOPLE)
     rows = np.delete(np.arange(100), [0, 7, 12])
     pairs = km.compare_groups(series[rows], rows % 2, cluster=rows // 2, draws=39, rng=0)
-    assert "39 shuffles within 50 clusters" in " ".join(str(pairs).split())
+    assert "39 shuffles within 50 clusters" in words(pairs)
 
 
 def test_few_clusters_give_no_clean_bill_and_the_misfit_of_all_the_observations():
@@ -138,7 +138,7 @@ def test_few_clusters_give_no_clean_bill_and_the_misfit_of_all_the_observations(
     data[:, range(4), range(4)] += 1.5 * data[:, :1, 0]
     alone, clustered = (km.diagnose(data, cluster=k, draws=19, rng=0) for k in (1, 20))
     assert clustered.details.misfit == pytest.approx(alone.details.misfit, rel=0.1)
-    assert "can miss a fault" in " ".join(str(clustered).split())
+    assert "can miss a fault" in words(clustered)
     assert "passed" not in str(clustered) and "nearly separable" not in str(clustered)
     assert "family='exact'" in str(km.fit(data, cluster=20))
     assert "family='exact'" in next_call(clustered)

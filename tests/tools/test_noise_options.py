@@ -7,13 +7,9 @@ from numpy.testing import assert_allclose
 import kronmanifold as km
 from tests.calibration import noise_checks
 from tests.calibration.noise_checks import noisy, uneven_noise
-from tests.support import with_gaps
+from tests.support import with_gaps, words
 
 Y = noisy(80, 0)
-
-
-def words(result):
-    return " ".join(str(result).split())
 
 
 def test_select_ranks_noise_by_the_held_out_density_of_plain_fits():

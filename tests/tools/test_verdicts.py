@@ -10,13 +10,9 @@ from numpy.testing import assert_allclose
 import kronmanifold as km
 from kronmanifold._cli.wording import in_flags
 from tests.calibration.diagnoses import two_sources, with_uneven_gaps, with_volatility_clusters
-from tests.support import data_file, heavy_tailed, labelled, simulate, with_gaps
+from tests.support import data_file, heavy_tailed, labelled, simulate, with_gaps, words
 
 Y = simulate((4, 3), 60, 1)
-
-
-def words(diagnosis):
-    return " ".join(str(diagnosis).split())
 
 
 def with_constant_sum(Y):
